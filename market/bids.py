@@ -1,0 +1,50 @@
+"""Bids, their anonymous form, and the merit order."""
+
+from collections.abc import Iterable
+from typing import Literal
+
+from .record import Record
+
+Direction = Literal["up", "down"]
+
+# Below this a volume is the solver's rounding, not power.
+NEGLIGIBLE_MW = 1e-9
+
+
+class Bid(Record, frozen=True, omit_defaults=True):
+    """Flexibility at a bus. It clears at 0, or between `min_mw` and `volume_mw`."""
+
+    name: str
+    bus: str
+    direction: Direction
+    volume_mw: float
+    price: float
+    min_mw: float = 0.0
+
+
+class Offer(Record, frozen=True):
+    """A bid as it is forwarded: no bus, no provider, no name."""
+
+    id: int
+    direction: Direction
+    volume_mw: float
+    price: float
+    min_mw: float
+
+
+def sign(direction: Direction) -> float:
+    """The change in injection per activated MW, which is also the sign of its cost."""
+    return 1.0 if direction == "up" else -1.0
+
+
+def merit(bid: Bid) -> tuple[bool, float, str]:
+    """Sort key: up bids cheapest first, then down bids highest price first, ties by name."""
+    return bid.direction == "down", sign(bid.direction) * bid.price, bid.name
+
+
+def midpoint_price(bids: Iterable[Bid]) -> float:
+    """Mean of the highest down price and the lowest up price, of those that exist."""
+    best: dict[Direction, float] = {}
+    for bid in sorted(bids, key=merit):
+        best.setdefault(bid.direction, bid.price)
+    return sum(best.values()) / len(best) if best else 0.0

@@ -1,0 +1,67 @@
+"""An operator's order book: the bids it received and what has become of them."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+from msgspec.structs import replace
+
+from .bids import NEGLIGIBLE_MW, Bid, Direction, merit, sign
+from .record import Record
+
+
+class Award(Record, frozen=True):
+    """An activation, paid as bid."""
+
+    bid: str
+    layer: int
+    direction: Direction
+    mw: float
+    price: float
+
+    @property
+    def cost(self) -> float:
+        return sign(self.direction) * self.price * self.mw
+
+
+@dataclass
+class Entry:
+    fsp: str
+    bid: Bid
+    layers: tuple[int, ...] = (1, 2, 3)
+    activated_mw: float = 0.0
+
+
+class Book:
+    """A bid's key is its place in `entries`, which does not depend on the order of arrival."""
+
+    def __init__(self, entries: Iterable[Entry] = ()) -> None:
+        self.entries = sorted(entries, key=lambda e: (merit(e.bid), e.fsp, e.layers))
+        self.awards: defaultdict[str, list[Award]] = defaultdict(list)
+
+    def open_bids(self, layer: int | None = None) -> dict[int, Bid]:
+        """What is left for a layer, in merit order. A bid once activated has no minimum."""
+        left = {}
+        for key, entry in enumerate(self.entries):
+            bid, volume_mw = entry.bid, entry.bid.volume_mw - entry.activated_mw
+            if volume_mw > NEGLIGIBLE_MW and (layer is None or layer in entry.layers):
+                left[key] = (
+                    replace(bid, volume_mw=volume_mw, min_mw=0.0) if entry.activated_mw else bid
+                )
+        return dict(sorted(left.items(), key=lambda item: merit(item[1])))
+
+    def activate(self, layer: int, activations: Mapping[int, float]) -> None:
+        for key, mw in sorted(activations.items()):
+            entry = self.entries[key]
+            bid = entry.bid
+            if not 0 <= mw <= bid.volume_mw - entry.activated_mw + 1e-7:
+                raise ValueError(f'bid "{bid.name}" cannot deliver {mw:g} MW in Layer {layer}')
+            entry.activated_mw += mw
+            self.awards[entry.fsp].append(Award(bid.name, layer, bid.direction, mw, bid.price))
+
+    def injections_mw(self) -> dict[str, float]:
+        """The net activation so far, by bus."""
+        by_bus: defaultdict[str, float] = defaultdict(float)
+        for entry in self.entries:
+            by_bus[entry.bid.bus] += sign(entry.bid.direction) * entry.activated_mw
+        return by_bus

@@ -1,0 +1,141 @@
+"""A DSO's market over its own grid: Ananduta (1) and (6)."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from .bids import Bid
+from .curves import Curve, Point, trace_curve
+from .diagnosis import explain
+from .errors import InfeasibleError
+from .grid import Grid
+from .limits import interface_limit
+from .network import Network
+from .program import Program, Solution
+from .system import Interface
+
+# The pull, in €/MWh, that settles ties between flows: far below any price tick, and well above
+# the solver's tolerance.
+_TIE_BREAK = 1e-5
+# A flow that another solver found at the very end of the reach may overshoot it by rounding.
+_FLOW_SLACKS_MW = (0.0, 1e-8)
+
+
+@dataclass(frozen=True)
+class LocalClearing:
+    flow_mw: float
+    cost: float
+    activations: dict[int, float]
+    nodal_prices: dict[str, float]
+    flow_dual: float
+    """What one more MW of interface flow adds to the cost."""
+
+
+class LocalMarket:
+    """One program, re-solved for each price or flow. Raises `InfeasibleError` with the cause."""
+
+    def __init__(
+        self, grid: Grid, interface: Interface, bids: Mapping[int, Bid], layer: int
+    ) -> None:
+        self.bids = bids
+        self._interface = interface
+        self._layer = layer
+        self._program = program = Program()
+        self._network = Network(program, grid, interface.dso_bus, bids)
+        self._flow = program.variable(interface.min_mw, interface.max_mw)
+        self._shortage = program.variable(0.0, 0.0)
+        self._network.inject(interface.dso_bus, self._flow, 1.0)
+        self._network.inject(interface.dso_bus, self._shortage, 1.0)
+        # flow = target + above - below; pinning both to zero fixes the flow.
+        self._above, self._below = program.variable(0.0), program.variable(0.0)
+        terms = [(self._flow, 1.0), (self._above, -1.0), (self._below, 1.0)]
+        self._target = program.equation(terms, 0.0)
+
+    @property
+    def divisible(self) -> bool:
+        return not any(bid.min_mw for bid in self.bids.values())
+
+    def clear_at_price(self, price: float, prefer_mw: float) -> LocalClearing:
+        """Minimise cost + price × flow; of equally cheap results, the nearest to `prefer_mw`."""
+        self._pose(price, prefer_mw, pull=_TIE_BREAK)
+        solution = self._solve()
+        # The pull would show in the duals, so those come from a solve without it.
+        self._pose(price)
+        return self._clearing(solution, duals_of=self._solve())
+
+    def clear_at_flow(self, flow_mw: float, price: float | None = None) -> LocalClearing:
+        """The least cost at a fixed flow.
+
+        At a breakpoint many nodal prices fit. Given the `price` that led to this flow, they are
+        the ones that agree with it.
+        """
+        solution = self._solve_at(flow_mw) or self._fail(f" at an interface flow of {flow_mw:g} MW")
+        if price is None:
+            return self._clearing(solution, duals_of=solution)
+        self._pose(price)
+        return self._clearing(solution, duals_of=self._solve())
+
+    def cost_at(self, flow_mw: float) -> float | None:
+        """The least cost at a fixed flow, or None if the grid cannot have that flow."""
+        solution = self._solve_at(flow_mw)
+        return self._network.bids.cost(solution) if solution else None
+
+    def reach(self) -> tuple[float, float]:
+        """The lowest and highest safe interface flow, with the bids' minimums ignored."""
+        costs = self._network.bids.costs
+        for variable in costs:
+            self._program.set_cost(variable, 0.0)
+        try:
+            low, high = self._cheapest_at(1.0)[0], self._cheapest_at(-1.0)[0]
+        finally:
+            for variable, cost in costs.items():
+                self._program.set_cost(variable, cost)
+        return low, max(low, high)
+
+    def curve(self) -> Curve:
+        """The exact least cost of every safe flow, with the bids' minimums ignored."""
+        first, last = (
+            (flow, self._network.bids.cost(self._solve_at(flow, relaxed=True) or self._fail()))
+            for flow in self.reach()
+        )
+        return trace_curve(first, last, self._cheapest_at)
+
+    def _cheapest_at(self, price: float) -> Point:
+        self._pose(price)
+        solution = self._solve(relaxed=True)
+        return solution.values[self._flow], self._network.bids.cost(solution)
+
+    def _pose(
+        self, price: float, target_mw: float = 0.0, pull: float = 0.0, slack_mw: float = math.inf
+    ) -> None:
+        self._program.set_cost(self._flow, price)
+        self._program.set_row_bounds(self._target, target_mw, target_mw)
+        for side in (self._above, self._below):
+            self._program.set_cost(side, pull)
+            self._program.set_bounds(side, 0.0, slack_mw)
+
+    def _solve_at(self, flow_mw: float, *, relaxed: bool = False) -> Solution | None:
+        for slack_mw in _FLOW_SLACKS_MW:
+            self._pose(0.0, flow_mw, slack_mw=slack_mw)
+            if solution := self._program.solve(relaxed=relaxed):
+                return solution
+        return None
+
+    def _solve(self, *, relaxed: bool = False) -> Solution:
+        return self._program.solve(relaxed=relaxed) or self._fail()
+
+    def _fail(self, condition: str = "") -> Solution:
+        dso = self._interface.dso
+        limits = {**self._network.limits, self._flow: interface_limit(self._interface)}
+        cause = explain(self._program, {dso: limits}, self._shortage)
+        raise InfeasibleError(f"{dso} cannot clear Layer {self._layer}{condition}: {cause}")
+
+    def _clearing(self, solution: Solution, duals_of: Solution) -> LocalClearing:
+        prices = self._network.nodal_prices(duals_of)
+        return LocalClearing(
+            flow_mw=solution.values[self._flow],
+            cost=self._network.bids.cost(solution),
+            activations=self._network.bids.activations(solution),
+            nodal_prices=prices,
+            flow_dual=-prices[self._interface.dso_bus],
+        )

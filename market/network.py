@@ -1,0 +1,110 @@
+"""A grid and its bids as rows and variables of a program."""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping
+
+from .bids import NEGLIGIBLE_MW, Bid, Offer, sign
+from .grid import Grid
+from .limits import Limit, grid_limits
+from .program import Program, Solution
+
+
+class BidVariables:
+    """One variable per bid, in MW, with a binary where the bid has a minimum."""
+
+    def __init__(self, program: Program, bids: Mapping[int, Bid] | Mapping[int, Offer]) -> None:
+        self.bids = bids
+        self.variables: dict[int, int] = {}
+        self.costs: dict[int, float] = {}
+        for key, bid in bids.items():
+            cost = sign(bid.direction) * bid.price
+            self.variables[key] = mw = program.variable(0.0, bid.volume_mw, cost)
+            self.costs[mw] = cost
+            if bid.min_mw > 0:
+                accepted = program.binary()  # Sanjab (8), (9)
+                program.row([(mw, 1.0), (accepted, -bid.min_mw)], 0.0, math.inf)
+                program.row([(mw, 1.0), (accepted, -bid.volume_mw)], -math.inf, 0.0)
+
+    def cost(self, solution: Solution) -> float:
+        return math.fsum(cost * solution.values[mw] for mw, cost in self.costs.items())
+
+    def activations(self, solution: Solution) -> dict[int, float]:
+        """MW by bid. Bids that the program cannot tell apart are filled in merit order."""
+        alike: defaultdict[object, list[int]] = defaultdict(list)
+        for key, bid in self.bids.items():
+            place = bid.bus if isinstance(bid, Bid) else None
+            alike[key if bid.min_mw else (place, bid.direction, bid.price)].append(key)
+        activated = {}
+        for keys in alike.values():
+            left_mw = sum(solution.values[self.variables[key]] for key in keys)
+            for key in keys:
+                if left_mw > NEGLIGIBLE_MW:
+                    activated[key] = min(left_mw, self.bids[key].volume_mw)
+                    left_mw -= activated[key]
+        return activated
+
+
+class Network:
+    """A balance row per bus, a variable per limited quantity, and the grid's bids."""
+
+    def __init__(self, program: Program, grid: Grid, root: str, bids: Mapping[int, Bid]) -> None:
+        self._program = program
+        self._grid = grid
+        limits = grid_limits(grid)
+        variables = [program.variable(limit.low, limit.high) for limit in limits]
+        self.limits: dict[int, Limit] = dict(zip(variables, limits, strict=True))
+        count = len(grid.lines)
+        flow_mw, flow_mvar = variables[:count], variables[count : 2 * count]
+
+        net_load = {bus.name: bus.load_mw - bus.generation_mw for bus in grid.buses}
+        self._active = self._balance(net_load, flow_mw)
+        self._reactive: dict[str, int] = {}
+        if grid.model == "lindistflow":
+            load_mvar = {bus.name: bus.load_mvar for bus in grid.buses}
+            self._reactive = self._balance(load_mvar, flow_mvar)
+            program.set_term(self._reactive[root], program.variable(), 1.0)
+            self._add_voltages(root, flow_mw, flow_mvar, variables[2 * count :])
+        elif not grid.is_radial:
+            self._add_angles(root, flow_mw)
+
+        self.bids = BidVariables(program, bids)
+        ratio = grid.mvar_per_mw
+        for key, bid in bids.items():
+            mw, direction = self.bids.variables[key], sign(bid.direction)
+            self.inject(bid.bus, mw, direction)
+            if self._reactive and ratio:
+                program.set_term(self._reactive[bid.bus], mw, direction * ratio)
+
+    def inject(self, bus: str, variable: int, coefficient: float) -> None:
+        self._program.set_term(self._active[bus], variable, coefficient)
+
+    def nodal_prices(self, solution: Solution) -> dict[str, float]:
+        """The cost of one more MW of load at each bus."""
+        return {bus: solution.duals[row] + 0.0 for bus, row in self._active.items()}
+
+    def _balance(self, load: Mapping[str, float], flows: list[int]) -> dict[str, int]:
+        rows = {bus: self._program.equation([], value) for bus, value in load.items()}
+        for line, flow in zip(self._grid.lines, flows, strict=True):
+            self._program.set_term(rows[line.from_bus], flow, -1.0)
+            self._program.set_term(rows[line.to_bus], flow, 1.0)
+        return rows
+
+    def _add_angles(self, root: str, flow_mw: list[int]) -> None:
+        # Only the ratios of the reactances matter, so angles are scaled to keep the rows near 1.
+        scale = sum(abs(line.x_pu) for line in self._grid.lines) / len(self._grid.lines)
+        angle = {bus: self._program.variable() for bus in self._active}
+        self._program.set_bounds(angle[root], 0.0, 0.0)
+        for line, flow in zip(self._grid.lines, flow_mw, strict=True):
+            ends = [(angle[line.from_bus], 1.0), (angle[line.to_bus], -1.0)]
+            self._program.equation([*ends, (flow, -line.x_pu / scale)], 0.0)
+
+    def _add_voltages(
+        self, root: str, flow_mw: list[int], flow_mvar: list[int], voltages: list[int]
+    ) -> None:
+        squared = dict(zip(self._active, voltages, strict=True))
+        self._program.equation([(squared[root], 1.0)], 1.0)
+        half_base = self._grid.base_mva / 2
+        for line, mw, mvar in zip(self._grid.lines, flow_mw, flow_mvar, strict=True):
+            ends = [(squared[line.from_bus], half_base), (squared[line.to_bus], -half_base)]
+            self._program.equation([*ends, (mw, -line.r_pu), (mvar, -line.x_pu)], 0.0)  # Lind 4.1g

@@ -1,0 +1,144 @@
+"""The one place that calls OR-Tools: GLOP for linear programs, SCIP where there are binaries."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from ortools.linear_solver import linear_solver_pb2, pywraplp
+
+from .errors import RunError
+
+# OR-Tools builds these classes at import time, out of a type checker's sight.
+_pb: Any = linear_solver_pb2
+
+# Presolve would discard the previous basis, which is what makes a re-solve quick.
+_WARM = "use_preprocessing:false use_dual_simplex:true"
+_EXACT_MILP = "limits/gap = 0\nnumerics/feastol = 1e-9"
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A copy: the solver's own values read 0.0 after any edit of the program."""
+
+    objective: float
+    values: list[float]
+    duals: list[float]
+
+
+class Program:
+    """A minimisation that is built once; bounds and costs may change between solves."""
+
+    def __init__(self) -> None:
+        self._solver: Any = pywraplp.Solver.CreateSolver("GLOP")
+        self._solver.SetSolverSpecificParametersAsString(_WARM)
+        self._objective = self._solver.Objective()
+        self._objective.SetMinimization()
+        self._variables: list[Any] = []
+        self._rows: list[Any] = []
+        self._binaries: list[int] = []
+
+    def variable(self, low: float = -math.inf, high: float = math.inf, cost: float = 0.0) -> int:
+        self._variables.append(self._solver.NumVar(low, high, ""))
+        if cost:
+            self._objective.SetCoefficient(self._variables[-1], cost)
+        return len(self._variables) - 1
+
+    def binary(self, cost: float = 0.0) -> int:
+        self._binaries.append(self.variable(0.0, 1.0, cost))
+        return self._binaries[-1]
+
+    def row(self, terms: Iterable[tuple[int, float]], low: float, high: float) -> int:
+        """Add `low <= sum(coefficient * variable) <= high`."""
+        row = self._solver.Constraint(low, high)
+        for variable, coefficient in terms:
+            row.SetCoefficient(self._variables[variable], coefficient)
+        self._rows.append(row)
+        return len(self._rows) - 1
+
+    def equation(self, terms: Iterable[tuple[int, float]], value: float) -> int:
+        return self.row(terms, value, value)
+
+    def set_term(self, row: int, variable: int, coefficient: float) -> None:
+        self._rows[row].SetCoefficient(self._variables[variable], coefficient)
+
+    def set_row_bounds(self, row: int, low: float, high: float) -> None:
+        self._rows[row].SetBounds(low, high)
+
+    def set_bounds(self, variable: int, low: float, high: float) -> None:
+        self._variables[variable].SetBounds(low, high)
+
+    def set_cost(self, variable: int, cost: float) -> None:
+        self._objective.SetCoefficient(self._variables[variable], cost)
+
+    def solve(self, *, relaxed: bool = False) -> Solution | None:
+        """The optimum, or None if there is no feasible point. `relaxed` ignores integrality."""
+        if relaxed or not self._binaries:
+            return self._solve_linear()
+        mixed = _solve_cold(self._export(), self._binaries)
+        if mixed is None:
+            return None
+        # A linear solve with the binaries fixed removes SCIP's integrality slack and gives duals.
+        for binary in self._binaries:
+            value = float(round(mixed.values[binary]))
+            self.set_bounds(binary, value, value)
+        solution = self._solve_linear()
+        for binary in self._binaries:
+            self.set_bounds(binary, 0.0, 1.0)
+        if solution is None:
+            raise RunError("SCIP and GLOP disagree on whether the market can clear")
+        return solution
+
+    def least_violation(self, weights: Mapping[int, float]) -> list[float] | None:
+        """Values that overstep the bounds of the weighted variables least and keep all others."""
+        model = self._export()
+        for variable in model.variable:
+            variable.objective_coefficient = 0.0
+        for index, weight in weights.items():
+            variable, first = model.variable[index], len(model.variable)
+            model.constraint.add(
+                var_index=[index, first, first + 1],
+                coefficient=[1.0, 1.0, -1.0],
+                lower_bound=variable.lower_bound,
+                upper_bound=variable.upper_bound,
+            )
+            variable.lower_bound, variable.upper_bound = -math.inf, math.inf
+            for _ in range(2):
+                model.variable.add(lower_bound=0.0, objective_coefficient=weight)
+        solution = _solve_cold(model, self._binaries)
+        return solution.values if solution else None
+
+    def _solve_linear(self) -> Solution | None:
+        if self._solver.Solve() != pywraplp.Solver.OPTIMAL:
+            # A stale basis can make GLOP give up, so only a cold solve may declare infeasibility.
+            return _solve_cold(self._export(), [])
+        response = _pb.MPSolutionResponse()
+        self._solver.FillSolutionResponseProto(response)
+        return _copy(response)
+
+    def _export(self) -> Any:
+        model = _pb.MPModelProto()
+        self._solver.ExportModelToProto(model)
+        return model
+
+
+def _solve_cold(model: Any, binaries: list[int]) -> Solution | None:
+    request = _pb.MPModelRequest(model=model, solver_type="GLOP_LINEAR_PROGRAMMING")
+    if binaries:
+        request.solver_type = _pb.MPModelRequest.SCIP_MIXED_INTEGER_PROGRAMMING
+        request.solver_specific_parameters = _EXACT_MILP
+        for binary in binaries:
+            request.model.variable[binary].is_integer = True
+    response = _pb.MPSolutionResponse()
+    pywraplp.Solver.SolveWithProto(request, response)
+    # Presolve calls an unbounded program infeasible, but every market here has bounded volumes.
+    if response.status == _pb.MPSOLVER_INFEASIBLE:
+        return None
+    if response.status != _pb.MPSOLVER_OPTIMAL:
+        status = _pb.MPSolverResponseStatus.Name(response.status)
+        raise RunError(f"the solver stopped with {status}; look for extreme values in the data")
+    return _copy(response)
+
+
+def _copy(response: Any) -> Solution:
+    return Solution(response.objective_value, response.variable_value[:], response.dual_value[:])
