@@ -1,0 +1,1 @@
+"""Who tells whom what, in which order. No sockets, no files."""

@@ -1,0 +1,65 @@
+"""Finding a scheme by name, and setting it up with options that suit it."""
+
+import importlib
+import pkgutil
+from collections.abc import Mapping
+from functools import cache
+from types import ModuleType
+
+import msgspec
+
+from ..market.errors import InputError, unknown
+from ..market.system import System
+from . import schemes
+from .options import Options, check_prices, flag, in_force, parse_options
+from .scheme import Scheme
+
+
+@cache
+def built_in() -> dict[str, type[Scheme]]:
+    """Every scheme in the `schemes` folder, by name."""
+    modules = (
+        importlib.import_module(f"{schemes.__name__}.{module.name}")
+        for module in pkgutil.iter_modules(schemes.__path__)
+    )
+    return {scheme.name: scheme for module in modules for scheme in schemes_in(module)}
+
+
+def schemes_in(module: ModuleType) -> list[type[Scheme]]:
+    return [
+        value
+        for value in vars(module).values()
+        if isinstance(value, type)
+        and issubclass(value, Scheme)
+        and value.__module__ == module.__name__
+        and "name" in vars(value)
+    ]
+
+
+def find_scheme(name: str) -> type[Scheme]:
+    if name not in built_in():
+        raise InputError(unknown("scheme", name, built_in()))
+    return built_in()[name]
+
+
+def configure(scheme: type[Scheme], given: Mapping[str, object], system: System) -> Scheme:
+    """An option that would have no effect is refused, never ignored."""
+    for name in given:
+        if name in Options.__struct_fields__ and name not in scheme.accepts:
+            users = [other.name for other in built_in().values() if name in other.accepts]
+            raise InputError(
+                f"{flag(name)} has no meaning for {scheme.name}; leave it out, "
+                f"or use a scheme that takes it: {', '.join(users)}"
+            )
+    options = parse_options(given)
+    check_prices(options, system)
+    return scheme(options)
+
+
+def options_in_force(scheme: Scheme) -> dict[str, object]:
+    """The options that shape a run, defaults included."""
+    return {
+        name: msgspec.to_builtins(getattr(scheme.options, name))
+        for name in scheme.accepts
+        if in_force(name, scheme.options)
+    }

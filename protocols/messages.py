@@ -1,0 +1,98 @@
+"""Everything that agents say to each other. A message's type is its class's name."""
+
+from typing import Literal
+
+from ..market.bids import Bid, Offer
+from ..market.book import Award
+from ..market.curves import Curve, Point
+from ..market.grid import Grid
+from ..market.record import Record
+
+
+class Message(Record, frozen=True, omit_defaults=True):
+    """Base of all messages. They travel as JSON, so every number must be finite."""
+
+
+class Bids(Message, frozen=True):
+    """An FSP's bids to one operator."""
+
+    bids: tuple[Bid, ...]
+
+
+class Notice(Record, frozen=True):
+    """Why a bid did not reach Layer 2 whole, in words that give away nothing of the grid."""
+
+    bid: str
+    outcome: Literal["dropped", "trimmed"]
+    forwarded_mw: float
+    reason: str
+
+
+class Awards(Message, frozen=True):
+    """What an operator tells an FSP about that FSP's own bids."""
+
+    awards: tuple[Award, ...]
+    notices: tuple[Notice, ...] = ()
+
+
+class CostCurve(Message, frozen=True):
+    """A DSO's least cost for every interface flow that is safe for its grid."""
+
+    curve: Curve
+
+
+class InterfacePrice(Message, frozen=True):
+    """The price of Layer 1's change in interface flow, and the flow that ties go to."""
+
+    price: float
+    tie_flow_mw: float
+
+
+class Layer1Result(Message, frozen=True):
+    """Where Layer 1 left the interface flow, and what the DSO owes for moving it."""
+
+    flow_mw: float
+    payment: float
+
+
+class ForwardedBids(Message, frozen=True):
+    """The interface flow as it stands, and anonymous bids that would move it."""
+
+    flow_mw: float
+    payment: float
+    offers: tuple[Offer, ...]
+
+
+class GridAndBids(Message, frozen=True):
+    """A DSO's whole grid as it stands, its bids, and the bus of each."""
+
+    grid: Grid
+    payment: float
+    offers: tuple[Offer, ...]
+    buses: tuple[str, ...]
+
+
+class Activations(Message, frozen=True):
+    """MW by forwarded id. Nodal prices come back only to a DSO that sent its grid."""
+
+    mw: dict[int, float]
+    nodal_prices: dict[str, float] | None = None
+
+
+class StepCosts(Message, frozen=True):
+    """A residual supply function: (interface flow, least cost) points."""
+
+    points: tuple[Point, ...]
+
+
+class StepPrices(Message, frozen=True):
+    """A dual residual supply function: (interface flow, dual price) points."""
+
+    points: tuple[Point, ...]
+
+
+class SetPoint(Message, frozen=True):
+    """The interface flow that the TSO chose, and the nodal price on its side if it has one."""
+
+    flow_mw: float
+    price: float | None = None

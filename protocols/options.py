@@ -1,0 +1,87 @@
+"""A run's options: their defaults, their ranges, and which go together."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, Literal, get_args
+
+import msgspec
+
+from ..market.errors import InputError, unknown
+from ..market.record import Record
+from ..market.system import System
+
+Pricing = Literal["none", "no-change", "midpoint", "optimal", "fixed"]
+Rsf = Literal["primal", "dual"]
+
+
+class Options(Record, frozen=True):
+    pricing: Pricing = "none"
+    price: dict[str, float] = msgspec.field(default_factory=dict)
+    step: float = 0.1
+    rsf: Rsf = "primal"
+    refine: int = 0
+
+
+CHOICES: dict[str, tuple[str, ...]] = {"pricing": get_args(Pricing), "rsf": get_args(Rsf)}
+
+# An option that means something only while another has one of certain values.
+ONLY_WITH: dict[str, tuple[str, tuple[str, ...]]] = {"price": ("pricing", ("fixed",))}
+
+_RANGES: dict[str, tuple[Callable[[Any], bool], str]] = {
+    "step": (lambda mw: 1e-6 <= mw < math.inf, "a number of MW, at least 0.000001"),
+    "refine": (lambda count: 0 <= count <= 10, "a whole number from 0 to 10"),
+    "price": (lambda prices: all(map(math.isfinite, prices.values())), "finite prices"),
+}
+
+
+def flag(option: str) -> str:
+    return "--" + option.replace("_", "-")
+
+
+def parse_options(given: Mapping[str, object]) -> Options:
+    """Check each option by itself, and those that depend on another."""
+    fields = {field.name: field.type for field in msgspec.structs.fields(Options)}
+    values: dict[str, Any] = {}
+    for name, value in given.items():
+        if name not in fields:
+            raise InputError(unknown("option", name, fields))
+        if name in CHOICES and value not in CHOICES[name]:
+            raise InputError(unknown(flag(name), str(value), CHOICES[name]))
+        in_range, wanted = _RANGES.get(name, (lambda _: True, ""))
+        try:
+            plain = msgspec.to_builtins(value, enc_hook=lambda array: array.tolist())
+            values[name] = msgspec.convert(plain, fields[name], strict=False)
+            valid = in_range(values[name])
+        except (msgspec.ValidationError, AttributeError):
+            valid = False
+        if not valid:
+            raise InputError(f"{flag(name)} takes {wanted}, not {value!r}")
+    options = Options(**values)
+    for name in given:
+        if not in_force(name, options):
+            parent, wanted_values = ONLY_WITH[name]
+            raise InputError(
+                f"{flag(name)} has no effect with {flag(parent)} {getattr(options, parent)}; "
+                f"use {flag(parent)} {' or '.join(wanted_values)}, or leave it out"
+            )
+    return options
+
+
+def in_force(name: str, options: Options) -> bool:
+    if name not in ONLY_WITH:
+        return True
+    parent, values = ONLY_WITH[name]
+    return getattr(options, parent) in values
+
+
+def check_prices(options: Options, system: System) -> None:
+    dsos = system.named("dso")
+    for name in options.price:
+        if name not in dsos:
+            raise InputError("--price: " + unknown("DSO", name, dsos))
+    missing = [dso for dso in dsos if dso not in options.price]
+    if options.pricing == "fixed" and missing:
+        raise InputError(
+            f"--pricing fixed needs a price for every DSO; add --price {missing[0]}=VALUE"
+            + (f" and the same for {', '.join(missing[1:])}" if missing[1:] else "")
+        )

@@ -1,0 +1,48 @@
+"""What an agent tells the launcher when it ends. This is not market traffic."""
+
+from typing import Literal
+
+import msgspec
+
+from ..market.bids import Direction
+from ..market.book import Award
+from ..market.limits import Violation
+from ..market.record import Record
+
+Ending = Literal["finished", "bad_input", "unsupported", "infeasible", "abandoned", "crashed"]
+"""An agent is abandoned when it waits for one that has ended."""
+
+
+class Forwarding(Record, frozen=True):
+    """A bid's way into Layer 2. It stays in the operator's own folder."""
+
+    fsp: str
+    bid: str
+    direction: Direction
+    left_mw: float
+    forwarded_mw: float
+    rule: str
+    limit: str
+
+
+class RefusedBid(Record, frozen=True):
+    """A bid that only its operator can see is wrong, and only its FSP can find in a file."""
+
+    fsp: str
+    bid: str
+    cause: str
+
+
+class Report(Record, frozen=True, omit_defaults=True):
+    ending: Ending
+    error: str = ""
+    # From an operator.
+    refused_bids: tuple[RefusedBid, ...] = ()
+    violations: tuple[Violation, ...] = ()
+    activation_cost: float = 0.0
+    interface_payment: float = 0.0
+    flows_mw: dict[str, float] = msgspec.field(default_factory=dict)
+    interface_prices: dict[str, float] = msgspec.field(default_factory=dict)
+    # From an FSP: awards by operator; and, if it did not finish, where each bid was written.
+    awards: dict[str, tuple[Award, ...]] = msgspec.field(default_factory=dict)
+    bid_places: dict[str, str] = msgspec.field(default_factory=dict)

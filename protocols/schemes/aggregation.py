@@ -1,0 +1,49 @@
+from ...market.curves import sum_prices
+from ...market.supply import ResidualSupply
+from ..bidding import require_divisible
+from ..conversation import Script
+from ..messages import SetPoint, StepCosts, StepPrices
+from ..parties import Dso, Tso
+from ..scheme import Scheme
+
+
+class Aggregation(Scheme):
+    """Each DSO prices a ladder of interface flows, and the TSO picks one of each."""
+
+    name = "aggregation"
+    source = "Ananduta Alg. 2"
+    accepts = ("step", "rsf", "refine")
+    allowed = (("dso", StepCosts, "tso"), ("tso", SetPoint, "dso"))
+
+    def between_operators(self) -> Script:
+        ladder = StepPrices if self.options.rsf == "dual" else StepCosts
+        return (("dso", ladder, "tso"), ("tso", SetPoint, "dso")) * (1 + self.options.refine)
+
+    async def dso(self, dso: Dso) -> None:
+        if self.options.rsf == "dual":
+            require_divisible(dso, "--rsf dual", instead="--rsf primal")
+        market = dso.market()
+        supply = ResidualSupply(market, dso.interface, self.options.step)
+        chosen_mw = await self._exchange(dso, supply)
+        for _ in range(self.options.refine):  # Remark 3
+            supply.refine(around_mw=chosen_mw)
+            chosen_mw = await self._exchange(dso, supply)
+        dso.activate(market.clear_at_flow(chosen_mw))
+
+    async def _exchange(self, dso: Dso, supply: ResidualSupply) -> float:
+        dual = self.options.rsf == "dual"
+        dso.send(dso.tso, StepPrices(supply.prices()) if dual else StepCosts(supply.costs()))
+        return (await dso.receive(dso.tso, SetPoint)).flow_mw
+
+    async def tso(self, tso: Tso) -> None:
+        for exchanges_left in range(self.options.refine, -1, -1):
+            ladders = await tso.gather(StepCosts, StepPrices)
+            market = tso.market()
+            for dso, ladder in ladders.items():
+                dual = isinstance(ladder, StepPrices)
+                market.add_steps(dso, sum_prices(ladder.points) if dual else ladder.points)
+            clearing = market.clear()
+            for dso, ladder in ladders.items():
+                tso.send(dso, SetPoint(ladder.points[clearing.choices[dso]][0]))
+            if not exchanges_left:
+                tso.activate(clearing)

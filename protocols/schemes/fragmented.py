@@ -1,0 +1,24 @@
+from ..layers import LayeredScheme
+from ..messages import Layer1Result
+from ..parties import Dso, Tso
+from ..pricing import clear_layer_1, set_interface_prices
+
+
+class Fragmented(LayeredScheme):
+    """Each operator buys only from its own grid: Layer 1, then Layer 2."""
+
+    name = "fragmented"
+    source = "Ananduta Def. 4"
+    allowed = (("dso", Layer1Result, "tso"),)
+
+    async def dso(self, dso: Dso) -> None:
+        await clear_layer_1(dso)
+        dso.send(dso.tso, Layer1Result(dso.flow_mw, dso.interface_payment))
+
+    async def tso(self, tso: Tso) -> None:
+        await set_interface_prices(tso)
+        market = tso.market()
+        for dso, result in (await tso.gather(Layer1Result)).items():
+            market.add_offers(dso, result.flow_mw, ())
+            tso.interface_payment -= result.payment
+        tso.activate(market.clear())

@@ -1,0 +1,16 @@
+from ..layers import LayeredScheme, disclose_grid
+from ..messages import Activations, GridAndBids
+from ..parties import Dso
+from ..pricing import clear_layer_1
+
+
+class Idealized(LayeredScheme):
+    """As sequential, but DSOs also send their grids, and Layer 2 respects them."""
+
+    name = "idealized"
+    source = "Ananduta Def. 2"
+    allowed = (("dso", GridAndBids, "tso"), ("tso", Activations, "dso"))
+
+    async def dso(self, dso: Dso) -> None:
+        await clear_layer_1(dso)
+        await disclose_grid(dso, dso.layer_2_bids())

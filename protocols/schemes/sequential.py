@@ -1,0 +1,14 @@
+from ..layers import LayeredScheme, forward
+from ..parties import Dso
+from ..pricing import clear_layer_1
+
+
+class Sequential(LayeredScheme):
+    """All that Layer 1 leaves goes to a TSO who cannot see the grid. May be unsafe."""
+
+    name = "sequential"
+    source = "Ananduta Def. 1"
+
+    async def dso(self, dso: Dso) -> None:
+        await clear_layer_1(dso)
+        await forward(dso, dso.layer_2_bids())
