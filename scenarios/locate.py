@@ -1,0 +1,33 @@
+"""From what a user calls a case to its folder."""
+
+from pathlib import Path
+
+from ..market.errors import InputError, did_you_mean
+
+BUNDLED = Path(__file__).resolve().parent / "cases"
+PUBLIC_FILE = "scenario.toml"
+
+
+def bundled_cases() -> dict[str, Path]:
+    return {file.parent.name: file.parent for file in sorted(BUNDLED.glob(f"*/{PUBLIC_FILE}"))}
+
+
+def locate(case: str | Path) -> Path:
+    """A scenario folder, its public file, or a bundled case's name. A folder goes first."""
+    path, cases = Path(case).expanduser(), bundled_cases()
+    try:
+        if path.name == PUBLIC_FILE and path.is_file():
+            return path.resolve().parent
+        if (path / PUBLIC_FILE).is_file():
+            return path.resolve()
+        is_folder = path.is_dir()
+    except OSError as error:
+        raise InputError(f"{case}: {error.strerror}") from None
+    if str(case) in cases:
+        return cases[str(case)]
+    if is_folder:
+        raise InputError(f"{case} has no {PUBLIC_FILE}, so it is not a scenario folder")
+    raise InputError(
+        f'"{case}" is neither a scenario folder nor a bundled case{did_you_mean(str(case), cases)}'
+        f"; the bundled cases are {', '.join(cases)}"
+    )
