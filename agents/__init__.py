@@ -1,0 +1,1 @@
+"""The TSO, DSO and FSP as Mesa agents, and the life of an agent's process."""

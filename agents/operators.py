@@ -1,0 +1,75 @@
+"""The TSO and the DSO. After the market, each checks its own grid."""
+
+import math
+from pathlib import Path
+from typing import ClassVar
+
+import mesa
+from msgspec.structs import astuple
+
+from ..market.powerflow import PowerFlow
+from ..market.system import System
+from ..protocols.options import Options
+from ..protocols.parties import Dso, Tso
+from ..protocols.report import Forwarding, Report
+from ..scenarios.grids import read_grid
+from .base import MarketAgent
+
+PERIOD = 1
+
+
+class OperatorAgent(MarketAgent):
+    tables: ClassVar = {
+        "flows": ("period", "from_bus", "to_bus", "flow_mw", "limit_mw", "flow_mvar", "limit_mvar"),
+        "voltages": ("period", "bus", "v_pu", "v_min_pu", "v_max_pu"),
+        "nodal_prices": ("period", "layer", "bus", "price"),
+        "forwarding": ("period", *Forwarding.__struct_fields__),
+    }
+
+    def __init__(self, model: mesa.Model, name: str, system: System, scenario: Path) -> None:
+        super().__init__(model, name, system)
+        self.grid = read_grid(scenario, system, name)
+
+    def make_party(self, options: Options) -> Tso | Dso:
+        role = Tso if self.name == self.system.tso else Dso
+        return role(self.name, self.system, options, self.grid)
+
+    def conclude(self) -> Report:
+        party = self.party
+        assert isinstance(party, Tso | Dso)
+        flow = party.power_flow()
+        self._record_state(flow)
+        self.record("forwarding", ((PERIOD, *astuple(row)) for row in party.forwarding))
+        for layer, prices in party.nodal_prices.items():
+            self.record("nodal_prices", ((PERIOD, layer, *item) for item in prices.items()))
+        awards = [award for awards in party.book.awards.values() for award in awards]
+        if isinstance(party, Tso):
+            flows_mw = party.flows_mw
+            costs = [party.forwarded_cost, *(award.cost for award in awards)]
+        else:
+            flows_mw = {self.name: party.flow_mw}
+            costs = [award.cost for award in awards if award.layer != 2]
+        return Report(
+            "finished",
+            violations=tuple(flow.violations(self.name)),
+            activation_cost=math.fsum(costs),
+            interface_payment=party.interface_payment,
+            flows_mw=flows_mw,
+            interface_prices=party.interface_prices,
+        )
+
+    def _record_state(self, flow: PowerFlow) -> None:
+        state, count = flow.state.tolist(), len(self.grid.lines)
+        with_voltages = self.grid.model == "lindistflow"
+        for i, line in enumerate(self.grid.lines):
+            reactive = (state[count + i], line.limit_mvar) if with_voltages else (None, None)
+            active = (line.from_bus, line.to_bus, state[i], line.limit_mw)
+            self.record("flows", [(PERIOD, *active, *reactive)])
+        if with_voltages:
+            self.record(
+                "voltages",
+                (
+                    (PERIOD, bus.name, math.sqrt(max(squared, 0.0)), bus.v_min_pu, bus.v_max_pu)
+                    for bus, squared in zip(self.grid.buses, state[2 * count : -1], strict=True)
+                ),
+            )

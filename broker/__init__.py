@@ -1,0 +1,1 @@
+"""ZeroMQ routing, identity and the journal."""

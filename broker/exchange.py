@@ -1,0 +1,185 @@
+"""The broker's logic with no socket attached: frames in, frames and journal entries out."""
+
+import time
+from collections import Counter
+from collections.abc import Callable
+
+import msgspec
+
+from ..market.system import System
+from ..protocols.conversation import Script
+from ..protocols.mailbox import Envelope
+from ..protocols.report import Report
+from . import frames
+from .journal import JournalEntry
+from .outcome import Communication, Outcome
+from .rules import RefusalError, Rules
+
+_WAITS_SHOWN = 8
+
+
+class Exchange:
+    def __init__(
+        self,
+        system: System,
+        script: Script,
+        start: frames.Start,
+        record: Callable[[JournalEntry], object],
+    ) -> None:
+        self.outgoing: list[tuple[str, frames.FromBroker]] = []
+        self.joined: dict[str, frames.Hello] = {}
+        self.started = False
+        self.over = False
+        self.communication = Communication()
+        self._system = system
+        self._fingerprint = frames.fingerprint(system)
+        self._rules = Rules(system, script)
+        self._start = start
+        self._record = record
+        self._bidding = set(system.named("fsp"))
+        self._reports: dict[str, Report] = {}
+        self._frames_sent: Counter[str] = Counter()
+        self._waiting: dict[str, frames.Waiting] = {}
+        self._failure = ""
+        self._started_at = self._opened = self._last_message = 0.0
+
+    def handle(self, name: str, frame: frames.FromAgent) -> None:
+        """Act on a frame from the agent that `name` proves. Raises `RefusalError`."""
+        if isinstance(frame, frames.Hello):
+            self._join(name, frame)
+        elif not self.started or name in self._reports:
+            raise RefusalError("out of turn: the market is not open to this agent")
+        elif isinstance(frame, Envelope):
+            self._relay(name, frame)
+        elif isinstance(frame, frames.BidsSent):
+            self._end_bidding(name)
+        elif isinstance(frame, frames.Waiting):
+            self._note_wait(name, frame)
+        else:
+            self._finish(name, frame.report)
+
+    def lose(self, name: str, cause: str) -> None:
+        """An agent is out of reach. Until the market opens it may join again."""
+        if not self.started:
+            self.joined.pop(name, None)
+            return
+        self._waiting.pop(name, None)
+        self.fail(f"{name} {cause}{self._who_waits()}")
+
+    def fail(self, failure: str) -> None:
+        if not self.over:
+            self._failure = failure
+            self._release()
+
+    def outcome(self) -> Outcome:
+        names = [name for name in self._system.agents if name in self.joined]
+        return Outcome(
+            failure=self._failure,
+            reports={name: self._reports[name] for name in names if name in self._reports},
+            communication=self.communication,
+            processes={name: self.joined[name].pid for name in names},
+            isolation={name: self.joined[name].isolation for name in names},
+            started_at=self._started_at,
+            market_s=self._last_message - self._opened,
+        )
+
+    def _send(self, name: str, frame: frames.FromBroker) -> None:
+        self._waiting.pop(name, None)
+        self._frames_sent[name] += 1
+        self.outgoing.append((name, frame))
+
+    def _join(self, name: str, hello: frames.Hello) -> None:
+        if hello.version != frames.PROTOCOL_VERSION:
+            raise RefusalError(
+                f"it speaks protocol {hello.version}, and the broker {frames.PROTOCOL_VERSION}"
+            )
+        if hello.scenario != self._fingerprint:
+            raise RefusalError("its scenario.toml differs from the broker's")
+        if name in self.joined:
+            raise RefusalError("out of turn: this agent has already joined")
+        self.joined[name] = hello
+        if len(self.joined) < len(self._system.agents):
+            return
+        self._started_at = time.time()
+        self._opened = self._last_message = time.perf_counter()
+        self._reports = {name: h.refusal for name, h in self.joined.items() if h.refusal}
+        if self._reports:
+            self._release()
+            return
+        self.started = True
+        for agent in self._system.agents:
+            self._send(agent, self._start)
+        if not self._bidding:
+            self._close_gate()
+
+    def _relay(self, name: str, envelope: Envelope) -> None:
+        receiver, agents = envelope.receiver, self._system.agents
+        from_fsp = agents[name].role == "fsp"
+        if from_fsp and name not in self._bidding and not self._rules.sent[name, receiver]:
+            raise RefusalError("out of turn: this FSP has finished bidding")
+        body = self._rules.admit(name, envelope)
+        count = self.communication
+        count.rounds = max(count.rounds, envelope.round)
+        count.messages += 1
+        count.bytes += len(body)
+        if not from_fsp and agents[receiver].role != "fsp":
+            count.operator_messages += 1
+            count.operator_bytes += len(body)
+        heading = (count.messages, envelope.round, name, receiver, envelope.type, len(body))
+        self._record(JournalEntry(*heading, msgspec.Raw(body)))
+        self._send(receiver, msgspec.structs.replace(envelope, body=body))
+        self._last_message = time.perf_counter()
+
+    def _end_bidding(self, name: str) -> None:
+        if name in self._bidding:
+            self._bidding.remove(name)
+            if not self._bidding:
+                self._close_gate()
+
+    def _close_gate(self) -> None:
+        agents = self._system.agents
+        for operator in self._system.operators:
+            bidders = sorted(n for n in self._rules.heard_from[operator] if agents[n].role == "fsp")
+            self._send(operator, frames.GateClosed(tuple(bidders)))
+
+    def _finish(self, name: str, report: Report) -> None:
+        self._reports[name] = report
+        self._waiting.pop(name, None)
+        if report.ending == "crashed":
+            self.fail(f"{name} crashed: {report.error}")
+            return
+        self._end_bidding(name)
+        if len(self._reports) == len(self._system.agents):
+            self._release()
+            return
+        if report.ending != "finished":
+            # The others go on as far as they can, so that timing cannot change what is reported.
+            for partner in self._rules.partners(name):
+                if partner not in self._reports:
+                    self._send(partner, frames.Gone(name, self._rules.sent[name, partner]))
+        self._check_progress()
+
+    def _note_wait(self, name: str, waiting: frames.Waiting) -> None:
+        if waiting.frames_seen == self._frames_sent[name]:
+            self._waiting[name] = waiting
+            self._check_progress()
+
+    def _check_progress(self) -> None:
+        if len(self._waiting) + len(self._reports) == len(self._system.agents):
+            self.fail(f"the scheme is stuck, with every agent waiting{self._who_waits()}")
+
+    def _who_waits(self) -> str:
+        lines = []
+        for name in (*self._system.operators, *self._system.named("fsp")):
+            if name in self._waiting:
+                wait = self._waiting[name].wait
+                source = f" from {wait.sender}" if wait.sender else ""
+                ended = ", which has ended" if wait.sender in self._reports else ""
+                lines.append(f"\n  {name} was waiting for {wait.what}{source}{ended}")
+        hidden = len(lines) - _WAITS_SHOWN
+        return "".join(lines[:_WAITS_SHOWN]) + (f"\n  and {hidden} more" if hidden > 0 else "")
+
+    def _release(self) -> None:
+        self.over = True
+        for name in self.joined:
+            self._send(name, frames.Release(self._failure))

@@ -1,0 +1,81 @@
+"""What travels between an agent and the broker: envelopes, and the frames that run the session."""
+
+import hashlib
+from typing import Any
+
+import msgspec
+
+from ..market.record import Record
+from ..market.system import System
+from ..protocols.mailbox import Envelope, Wait
+from ..protocols.report import Report
+
+PROTOCOL_VERSION = 1
+MAX_MESSAGE_BYTES = 64 * 2**20
+
+
+class Hello(Record, frozen=True, tag_field="frame"):
+    """An agent has read its files. With a `refusal`, it cannot take part."""
+
+    version: int
+    scenario: str
+    pid: int
+    isolation: str
+    refusal: Report | None = None
+
+
+class BidsSent(Record, frozen=True, tag_field="frame"):
+    """From an FSP: no more bids will follow."""
+
+
+class Waiting(Record, frozen=True, tag_field="frame"):
+    """From an agent that has been idle for a while, after `frames_seen` frames from the broker."""
+
+    wait: Wait
+    frames_seen: int
+
+
+class Done(Record, frozen=True, tag_field="frame"):
+    report: Report
+
+
+class Start(Record, frozen=True, tag_field="frame"):
+    scheme: str
+    options: dict[str, Any]
+    seed: int = 0
+
+
+class GateClosed(Record, frozen=True, tag_field="frame"):
+    """To an operator: these FSPs have sent it bids, and no others will."""
+
+    bidders: tuple[str, ...]
+
+
+class Gone(Record, frozen=True, tag_field="frame"):
+    """An agent ended early, after sending the receiver this many messages."""
+
+    name: str
+    sent: int
+
+
+class Probe(Record, frozen=True, tag_field="frame"):
+    """Sent only to learn whether an agent is still connected."""
+
+
+class Release(Record, frozen=True, tag_field="frame"):
+    """The run is over for the receiver; with a `failure`, it ended badly."""
+
+    failure: str = ""
+
+
+FromAgent = Hello | Envelope | BidsSent | Waiting | Done
+FromBroker = Start | Envelope | GateClosed | Gone | Probe | Release
+
+encode = msgspec.msgpack.Encoder().encode
+decode_from_agent = msgspec.msgpack.Decoder(FromAgent).decode
+decode_from_broker = msgspec.msgpack.Decoder(FromBroker).decode
+
+
+def fingerprint(system: System) -> str:
+    """Equal for two parties only if they hold the same public data."""
+    return hashlib.sha256(encode(system)).hexdigest()

@@ -1,0 +1,40 @@
+"""The record of every market message, one JSON object a line."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import msgspec
+
+from ..market.errors import InputError
+
+JOURNAL_FILE = "messages.jsonl"
+
+
+class JournalEntry(msgspec.Struct, frozen=True):
+    seq: int
+    round: int
+    sender: str
+    receiver: str
+    type: str
+    bytes: int
+    body: msgspec.Raw
+
+
+def journal_line(entry: JournalEntry) -> bytes:
+    return msgspec.json.encode(entry) + b"\n"
+
+
+def read_journal(run_folder: Path) -> Iterator[JournalEntry]:
+    """Every whole line. A broker killed in mid-write leaves part of one, which is passed over."""
+    path, decoder = run_folder / JOURNAL_FILE, msgspec.json.Decoder(JournalEntry)
+    if not path.is_file():
+        runs = sorted(run_folder.glob(f"*/*/{JOURNAL_FILE}"))
+        hint = f"; it holds several runs, such as {runs[0].parent}" if runs else ""
+        raise InputError(f"{run_folder} is not a run's folder, as it has no {JOURNAL_FILE}{hint}")
+    with path.open("rb") as lines:
+        for number, line in enumerate(lines, start=1):
+            try:
+                yield decoder.decode(line)
+            except (msgspec.DecodeError, UnicodeDecodeError) as error:
+                if line.endswith(b"\n"):
+                    raise InputError(f"{path} line {number}: {error}") from None

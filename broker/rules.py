@@ -1,0 +1,71 @@
+"""The broker's check of each market message against the scheme's script."""
+
+from collections import Counter, defaultdict
+
+import msgspec
+
+from ..market.errors import RunError
+from ..market.system import System
+from ..protocols.conversation import Conversation, Script, turns_of
+from ..protocols.mailbox import Envelope
+from .frames import MAX_MESSAGE_BYTES
+
+
+class RefusalError(RunError):
+    """Why the broker will not pass a frame on."""
+
+
+class Rules:
+    def __init__(self, system: System, script: Script) -> None:
+        self._system = system
+        self._script = script
+        self._turns = {(a, kind.__name__, b): (a, kind, b) for a, kind, b in turns_of(script)}
+        self._conversations: dict[frozenset[str], Conversation] = {}
+        self.sent: Counter[tuple[str, str]] = Counter()
+        self.heard_from: defaultdict[str, set[str]] = defaultdict(set)
+
+    def admit(self, sender: str, envelope: Envelope) -> bytes:
+        """The body in its canonical form. `sender` is the name that the key proves."""
+        receiver, agents = envelope.receiver, self._system.agents
+        if envelope.sender != sender:
+            raise RefusalError(f'false sender: it claims to be from "{envelope.sender:.64}"')
+        if len(envelope.body) > MAX_MESSAGE_BYTES:
+            size = f"{len(envelope.body):,} bytes, where the limit is {MAX_MESSAGE_BYTES:,}"
+            raise RefusalError(f"oversized: {size}")
+        if receiver not in agents or receiver == sender:
+            raise RefusalError(f'not allowed: "{receiver:.64}" is not another agent')
+        roles = agents[sender].role, agents[receiver].role
+        what = f"{envelope.type:.64} to {receiver}"
+        turn = self._turns.get((roles[0], envelope.type, roles[1]))
+        if turn is None:
+            listed = f"({roles[0]}, {envelope.type:.64}, {roles[1]})"
+            raise RefusalError(f"not allowed: {what}, as the scheme does not list {listed}")
+        try:
+            body = msgspec.json.encode(msgspec.json.decode(envelope.body, type=turn[1]))
+        except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
+            raise RefusalError(f"malformed: {what}: {error}") from None
+
+        pair = frozenset((sender, receiver))
+        if pair not in self._conversations:
+            self._conversations[pair] = Conversation(self._script, set(roles))
+        conversation = self._conversations[pair]
+        if envelope.number != self.sent[sender, receiver]:
+            raise RefusalError(f"out of turn: {what} bears the number {envelope.number}")
+        if not conversation.take(turn):
+            due = [f"{kind.__name__} from the {a}" for a, kind, _ in conversation.expected()]
+            raise RefusalError(f"out of turn: {what}, when {' or '.join(due) or 'nothing'} was due")
+        self.sent[sender, receiver] += 1
+        self.heard_from[receiver].add(sender)
+        return body
+
+    def partners(self, name: str) -> list[str]:
+        """The agents that may be waiting for a message from this one."""
+        agents = self._system.agents
+        heeds = {b for a, _, b in self._turns if a == agents[name].role}
+        return [
+            other
+            for other, agent in agents.items()
+            if other != name
+            and agent.role in heeds
+            and (agent.role != "fsp" or other in self.heard_from[name])
+        ]
