@@ -1,0 +1,36 @@
+"""pandas tables. pandas is imported only when one is asked for, as the commands need none."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import msgspec
+
+from ..scenarios.writing import unguard
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+# Names stay text even where they look like a number or like "NA".
+_TEXT_COLUMNS = ("bid", "bus", "from_bus", "to_bus", "fsp", "operator", "buyer", "rule", "limit")
+
+
+def frame_of(
+    kind: type[msgspec.Struct],
+    rows: Iterable[msgspec.Struct],
+    index: tuple[str, list[str]] | None = None,
+) -> "DataFrame":
+    import pandas as pd
+
+    return pd.DataFrame(
+        [msgspec.structs.astuple(row) for row in rows],
+        columns=pd.Index(kind.__struct_fields__),
+        index=pd.Index(index[1], name=index[0]) if index else None,
+    )
+
+
+def read_frame(path: Path) -> "DataFrame":
+    import pandas as pd
+
+    converters = dict.fromkeys(_TEXT_COLUMNS, unguard)
+    return pd.read_csv(path, converters=converters, keep_default_na=False, na_values=[""])

@@ -1,0 +1,36 @@
+"""The life of the broker's process."""
+
+import math
+import os
+from collections.abc import Callable
+from contextlib import closing
+from pathlib import Path
+
+import msgspec
+
+from ..broker.exchange import Exchange
+from ..broker.journal import JOURNAL_FILE, journal_line
+from ..broker.keys import BrokerKey, read_key
+from ..broker.outcome import Outcome
+from ..broker.server import Server
+from ..protocols.catalogue import configure, find_scheme
+from ..scenarios.public import read_system
+from .jobs import BROKER, BrokerTask
+
+
+def host(task: BrokerTask, log: Callable[[str], object], wait_s: float = math.inf) -> Outcome:
+    system = read_system(Path(task.scenario))
+    scheme = configure(find_scheme(task.start.scheme), task.start.options, system)
+    key = read_key(Path(task.key_file), BrokerKey)
+    with (
+        # Unbuffered, so that the journal is whole up to the moment of any crash.
+        open(Path(task.out) / JOURNAL_FILE, "ab", buffering=0) as journal,
+        closing(Server(task.address, key, task.timeout_s, log)) as server,
+    ):
+        log(f"listening on {server.address}")
+        exchange = Exchange(
+            system, scheme.script(), task.start, lambda entry: journal.write(journal_line(entry))
+        )
+        server.serve(exchange, wait_s)
+    outcome = exchange.outcome()
+    return msgspec.structs.replace(outcome, processes={BROKER: os.getpid(), **outcome.processes})

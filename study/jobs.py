@@ -1,0 +1,50 @@
+"""What the launcher and its nursery say to each other, as lines of JSON."""
+
+from typing import Literal
+
+from ..agents.task import AgentTask
+from ..broker.frames import Start
+from ..market.record import Record
+
+StartMethod = Literal["fork", "spawn"]
+
+BROKER = "broker"
+BROKER_LOG = "broker.log"
+AGENT_LOG = "log.txt"
+# A child's exit status when the run broke off for a reason that lies with another process.
+EXIT_LET_DOWN = 104
+
+
+class BrokerTask(Record, frozen=True, tag=True):
+    scenario: str
+    out: str
+    key_file: str
+    address: str
+    timeout_s: float
+    start: Start
+    outcome_file: str
+
+
+Task = BrokerTask | AgentTask
+
+
+class Child(Record, frozen=True):
+    name: str
+    log_file: str
+    task: Task
+
+
+class Job(Record, frozen=True):
+    """The processes of one run. It is over when the first of them ends."""
+
+    children: tuple[Child, ...]
+    timeout_s: float
+
+
+class Tick(Record, frozen=True, tag=True):
+    """The job goes on. A tick that cannot be written tells the nursery that it is orphaned."""
+
+
+class Ended(Record, frozen=True, tag=True):
+    deaths: dict[str, str]
+    """How each process that did not leave in good order ended, by name."""

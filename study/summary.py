@@ -1,0 +1,146 @@
+"""The content of `result.json`, put together from the agents' reports."""
+
+import math
+from typing import Any, Literal
+
+import msgspec
+
+from ..broker.outcome import Communication, Outcome
+from ..market.errors import InputError, RunError, UnsupportedError
+from ..market.limits import SAFETY_TOLERANCE, Violation
+from ..market.system import System
+from ..protocols.report import Report
+
+RESULT_FORMAT = 1
+_ERRORS_SHOWN = 20
+
+Status = Literal["safe", "unsafe", "infeasible"]
+
+
+class OperatorCost(msgspec.Struct, frozen=True):
+    activation_cost: float
+    interface_payment: float
+    net_cost: float
+
+
+class InterfaceResult(msgspec.Struct, frozen=True):
+    dso: str
+    flow_mw: float
+    price: float | None
+
+
+class Timing(msgspec.Struct, frozen=True):
+    startup_s: float
+    market_s: float
+
+
+class Summary(msgspec.Struct, frozen=True, kw_only=True):
+    format: int
+    scenario: str
+    source: str
+    """The bundled case's name, or the scenario folder's path."""
+    scheme: str
+    options: dict[str, Any]
+    status: Status
+    reason: str | None = None
+    """Why the market is infeasible."""
+    total_cost: float | None = None
+    operators: dict[str, OperatorCost] = {}
+    interfaces: list[InterfaceResult] = []
+    violations: list[Violation] = []
+    communication: Communication
+    roles: dict[str, str]
+    processes: dict[str, int]
+    isolation: str
+    timing: Timing
+
+
+def summarise(
+    system: System,
+    source: str,
+    scheme: str,
+    options: dict[str, Any],
+    outcome: Outcome,
+    launched_at: float,
+) -> Summary:
+    """Raises `InputError` or `RunError` for a run that has no result."""
+    _raise_for_faults(outcome)
+    reports = outcome.reports
+    reasons = [report.error for report in reports.values() if report.ending == "infeasible"]
+    return Summary(
+        format=RESULT_FORMAT,
+        scenario=system.name,
+        source=source,
+        scheme=scheme,
+        options=options,
+        communication=outcome.communication,
+        roles={name: agent.role for name, agent in system.agents.items()},
+        processes=outcome.processes,
+        isolation="landlock" if set(outcome.isolation.values()) == {"landlock"} else "none",
+        timing=Timing(outcome.started_at - launched_at, outcome.market_s),
+        **(
+            {"status": "infeasible", "reason": "\n".join(reasons)}
+            if reasons
+            else _cleared(system, reports)
+        ),
+    )
+
+
+def _raise_for_faults(outcome: Outcome) -> None:
+    if outcome.failure:
+        raise RunError(outcome.failure)
+    reports = outcome.reports
+    faults = []
+    for name, report in reports.items():
+        if report.ending == "crashed":
+            raise RunError(f"{name} crashed: {report.error}")
+        if report.ending == "bad_input":
+            faults += report.error.splitlines()
+        for refused in report.refused_bids:
+            unplaced = f'{refused.fsp}, bid "{refused.bid}"'
+            place = reports[refused.fsp].bid_places.get(refused.bid, unplaced)
+            faults.append(f"{place}: {refused.cause}")
+    if faults:
+        more = ["... and more"] if faults[_ERRORS_SHOWN:] else []
+        raise InputError("\n".join(faults[:_ERRORS_SHOWN] + more))
+    for report in reports.values():
+        if report.ending == "unsupported":
+            raise UnsupportedError(report.error)
+
+
+def _cleared(system: System, reports: dict[str, Report]) -> dict[str, Any]:
+    tso = reports[system.tso]
+    operators = {}
+    for name in system.operators:
+        cost, payment = reports[name].activation_cost, reports[name].interface_payment
+        operators[name] = OperatorCost(tidy(cost), tidy(payment), tidy(cost + payment))
+    violations = [violation for name in operators for violation in reports[name].violations]
+    interfaces = []
+    for dso in system.named("dso"):
+        flow_mw, planned_mw = reports[dso].flows_mw[dso], tso.flows_mw[dso]
+        price = reports[dso].interface_prices.get(dso, tso.interface_prices.get(dso))
+        interfaces.append(InterfaceResult(dso, tidy(flow_mw), price and tidy(price)))
+        # The TSO checked its grid at the flow that it planned, which must be the one that occurs.
+        if (gap_mw := abs(flow_mw - planned_mw)) > SAFETY_TOLERANCE:
+            element = f"the flow that {system.tso} planned for {dso}"
+            violations.append(Violation(dso, "balance", element, flow_mw, planned_mw, gap_mw, "MW"))
+
+    total_cost = math.fsum(reports[name].activation_cost for name in operators)
+    paid = [a.cost for r in reports.values() for awards in r.awards.values() for a in awards]
+    if abs(total_cost - math.fsum(paid)) > 1e-4 + 1e-9 * sum(map(abs, paid)):
+        raise RunError(
+            f"the operators booked {total_cost:.4f} €, but the FSPs were awarded "
+            f"{math.fsum(paid):.4f} €; the scheme must pass on each activation that it pays for"
+        )
+    return {
+        "status": "unsafe" if violations else "safe",
+        "total_cost": tidy(total_cost),
+        "operators": operators,
+        "interfaces": interfaces,
+        "violations": sorted(violations, key=lambda v: -round(v.excess, 9)),
+    }
+
+
+def tidy(value: float) -> float:
+    """Without the solvers' rounding noise, and without a minus sign on zero."""
+    return round(value, 9) + 0.0
