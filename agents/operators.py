@@ -11,7 +11,7 @@ from ..market.powerflow import PowerFlow
 from ..market.system import System
 from ..protocols.options import Options
 from ..protocols.parties import Dso, Tso
-from ..protocols.report import Forwarding, Report
+from ..protocols.report import Forwarding, Repair, Report
 from ..scenarios.grids import read_grid
 from .base import MarketAgent
 
@@ -43,16 +43,22 @@ class OperatorAgent(MarketAgent):
         for layer, prices in party.nodal_prices.items():
             self.record("nodal_prices", ((PERIOD, layer, *item) for item in prices.items()))
         awards = [award for awards in party.book.awards.values() for award in awards]
+        repair = None
         if isinstance(party, Tso):
             flows_mw = party.flows_mw
             costs = [party.forwarded_cost, *(award.cost for award in awards)]
         else:
             flows_mw = {self.name: party.flow_mw}
             costs = [award.cost for award in awards if award.layer != 2]
+            if repairs := [award.cost for award in awards if award.layer == 3]:
+                mended = party.power_flow(up_to_layer=2).violations(self.name)
+                repair = Repair(math.fsum(repairs), tuple(mended))
         return Report(
             "finished",
             violations=tuple(flow.violations(self.name)),
             activation_cost=math.fsum(costs),
+            repair=repair,
+            iterations=party.iterations if isinstance(party, Tso) else 0,
             interface_payment=party.interface_payment,
             flows_mw=flows_mw,
             interface_prices=party.interface_prices,

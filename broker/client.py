@@ -41,7 +41,7 @@ class Client:
             socket.connect(address)
         except zmq.ZMQError as error:
             self.close()
-            raise InputError(f"cannot connect to {address}: {zmq.strerror(error.errno)}") from None
+            raise InputError(f"cannot connect to {address}: {error.strerror}") from None
 
     def send(self, frame: frames.FromAgent) -> None:
         try:

@@ -6,7 +6,7 @@ import msgspec
 
 from ..market.errors import RunError
 from ..market.system import System
-from ..protocols.conversation import Conversation, Script, turns_of
+from ..protocols.conversation import Conversation, Script, Turn, turns_of
 from ..protocols.mailbox import Envelope
 from .frames import MAX_MESSAGE_BYTES
 
@@ -19,7 +19,9 @@ class Rules:
     def __init__(self, system: System, script: Script) -> None:
         self._system = system
         self._script = script
-        self._turns = {(a, kind.__name__, b): (a, kind, b) for a, kind, b in turns_of(script)}
+        self._turns: dict[tuple[str, str, str], Turn] = {
+            (turn[0], turn[1].__name__, turn[2]): turn for turn in turns_of(script)
+        }
         self._conversations: dict[frozenset[str], Conversation] = {}
         self.sent: Counter[tuple[str, str]] = Counter()
         self.heard_from: defaultdict[str, set[str]] = defaultdict(set)

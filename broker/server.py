@@ -43,7 +43,7 @@ class Server:
             router.bind(address)
         except zmq.ZMQError as error:
             self.close()
-            raise InputError(f"cannot listen on {address}: {zmq.strerror(error.errno)}") from None
+            raise InputError(f"cannot listen on {address}: {error.strerror}") from None
         self.address = router.getsockopt_string(zmq.LAST_ENDPOINT)
 
     def serve(self, exchange: Exchange, wait_s: float = math.inf) -> None:

@@ -38,6 +38,7 @@ class Book:
     def __init__(self, entries: Iterable[Entry] = ()) -> None:
         self.entries = sorted(entries, key=lambda e: (merit(e.bid), e.fsp, e.layers))
         self.awards: defaultdict[str, list[Award]] = defaultdict(list)
+        self._injections: list[tuple[int, str, float]] = []
 
     def open_bids(self, layer: int | None = None) -> dict[int, Bid]:
         """What is left for a layer, in merit order. A bid once activated has no minimum."""
@@ -57,11 +58,13 @@ class Book:
             if not 0 <= mw <= bid.volume_mw - entry.activated_mw + 1e-7:
                 raise ValueError(f'bid "{bid.name}" cannot deliver {mw:g} MW in Layer {layer}')
             entry.activated_mw += mw
+            self._injections.append((layer, bid.bus, sign(bid.direction) * mw))
             self.awards[entry.fsp].append(Award(bid.name, layer, bid.direction, mw, bid.price))
 
-    def injections_mw(self) -> dict[str, float]:
+    def injections_mw(self, up_to_layer: int = 3) -> dict[str, float]:
         """The net activation so far, by bus."""
         by_bus: defaultdict[str, float] = defaultdict(float)
-        for entry in self.entries:
-            by_bus[entry.bid.bus] += sign(entry.bid.direction) * entry.activated_mw
+        for layer, bus, mw in self._injections:
+            if layer <= up_to_layer:
+                by_bus[bus] += mw
         return by_bus

@@ -3,9 +3,10 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
-from .bids import Bid, Offer, sign
-from .curves import Curve, Point
+from .bids import NEGLIGIBLE_MW, Bid, Offer, sign
+from .curves import Curve, Point, convex_curve
 from .diagnosis import explain
 from .errors import InfeasibleError
 from .grid import Grid
@@ -96,7 +97,19 @@ class CentralMarket:
 
     def add_steps(self, dso: str, points: Sequence[Point]) -> None:
         """Flows with their costs, of which the TSO must pick one: Ananduta (10)."""
-        self.add_choices(dso, [Choice(flow, flow, cost) for flow, cost in points])
+        flows = [flow for flow, _ in points]
+        *steps, last_mw = [b - a for a, b in pairwise(flows)] or [0.0]
+        curve = convex_curve(points)
+        if not steps or curve is None or max(steps) - min(steps) > NEGLIGIBLE_MW:
+            self.add_choices(dso, [Choice(flow, flow, cost) for flow, cost in points])
+            return
+        # An even ladder under a convex cost needs one integer in place of a binary per flow.
+        self.add_curve(dso, curve)
+        count, to_the_end = self.program.integer(len(steps)), self.program.binary()
+        step_mw = (flows[-2] - flows[0]) / len(steps)
+        terms = [(self.flows[dso], 1.0), (count, -step_mw), (to_the_end, -last_mw)]
+        self.program.equation(terms, flows[0])
+        self.program.row([(count, 1.0), (to_the_end, -len(steps))], 0.0, math.inf)
 
     def add_choices(self, dso: str, choices: Sequence[Choice]) -> None:
         program = self.program

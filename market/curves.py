@@ -62,6 +62,18 @@ def trace_curve(first: Point, last: Point, cheapest_at: Callable[[float], Point]
     return Curve(tuple(found))
 
 
+def convex_curve(points: Sequence[Point]) -> Curve | None:
+    """The curve through these points with only its corners kept, or None if it is not convex."""
+    corners: list[Point] = []
+    for point in points:
+        while len(corners) > 1 and not _is_corner(corners[-2], corners[-1], point):
+            corners.pop()
+        corners.append(point)
+    curve = Curve(tuple(corners))
+    above = (cost - curve.cost(flow) > 1e-7 + 1e-11 * abs(cost) for flow, cost in points)
+    return None if any(above) else curve
+
+
 def sum_prices(prices: Sequence[Point]) -> list[Point]:
     """Costs rebuilt from (flow, dual price) points: a step costs the price at its lower end."""
     steps = (price * (end - start) for (start, price), (end, _) in pairwise(prices))

@@ -1,7 +1,7 @@
-"""The one place that calls OR-Tools: GLOP for linear programs, SCIP where there are binaries."""
+"""The one place that calls OR-Tools: GLOP for linear programs, SCIP where there are integers."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -36,7 +36,7 @@ class Program:
         self._objective.SetMinimization()
         self._variables: list[Any] = []
         self._rows: list[Any] = []
-        self._binaries: list[int] = []
+        self._integers: dict[int, int] = {}
 
     def variable(self, low: float = -math.inf, high: float = math.inf, cost: float = 0.0) -> int:
         self._variables.append(self._solver.NumVar(low, high, ""))
@@ -45,8 +45,12 @@ class Program:
         return len(self._variables) - 1
 
     def binary(self, cost: float = 0.0) -> int:
-        self._binaries.append(self.variable(0.0, 1.0, cost))
-        return self._binaries[-1]
+        return self.integer(1, cost)
+
+    def integer(self, high: int, cost: float = 0.0) -> int:
+        variable = self.variable(0.0, high, cost)
+        self._integers[variable] = high
+        return variable
 
     def row(self, terms: Iterable[tuple[int, float]], low: float, high: float) -> int:
         """Add `low <= sum(coefficient * variable) <= high`."""
@@ -73,18 +77,18 @@ class Program:
 
     def solve(self, *, relaxed: bool = False) -> Solution | None:
         """The optimum, or None if there is no feasible point. `relaxed` ignores integrality."""
-        if relaxed or not self._binaries:
+        if relaxed or not self._integers:
             return self._solve_linear()
-        mixed = _solve_cold(self._export(), self._binaries)
+        mixed = _solve_cold(self._export(), self._integers)
         if mixed is None:
             return None
-        # A linear solve with the binaries fixed removes SCIP's integrality slack and gives duals.
-        for binary in self._binaries:
-            value = float(round(mixed.values[binary]))
-            self.set_bounds(binary, value, value)
+        # A linear solve with the integers fixed removes SCIP's integrality slack and gives duals.
+        for integer in self._integers:
+            value = float(round(mixed.values[integer]))
+            self.set_bounds(integer, value, value)
         solution = self._solve_linear()
-        for binary in self._binaries:
-            self.set_bounds(binary, 0.0, 1.0)
+        for integer, high in self._integers.items():
+            self.set_bounds(integer, 0.0, high)
         if solution is None:
             raise RunError("SCIP and GLOP disagree on whether the market can clear")
         return solution
@@ -105,7 +109,7 @@ class Program:
             variable.lower_bound, variable.upper_bound = -math.inf, math.inf
             for _ in range(2):
                 model.variable.add(lower_bound=0.0, objective_coefficient=weight)
-        solution = _solve_cold(model, self._binaries)
+        solution = _solve_cold(model, self._integers)
         return solution.values if solution else None
 
     def _solve_linear(self) -> Solution | None:
@@ -122,13 +126,13 @@ class Program:
         return model
 
 
-def _solve_cold(model: Any, binaries: list[int]) -> Solution | None:
+def _solve_cold(model: Any, integers: Collection[int]) -> Solution | None:
     request = _pb.MPModelRequest(model=model, solver_type="GLOP_LINEAR_PROGRAMMING")
-    if binaries:
+    if integers:
         request.solver_type = _pb.MPModelRequest.SCIP_MIXED_INTEGER_PROGRAMMING
         request.solver_specific_parameters = _EXACT_MILP
-        for binary in binaries:
-            request.model.variable[binary].is_integer = True
+        for integer in integers:
+            request.model.variable[integer].is_integer = True
     response = _pb.MPSolutionResponse()
     pywraplp.Solver.SolveWithProto(request, response)
     # Presolve calls an unbounded program infeasible, but every market here has bounded volumes.

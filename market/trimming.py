@@ -32,7 +32,7 @@ def filter_bids(flow: PowerFlow, bids: Mapping[int, Bid]) -> dict[int, Trim]:
     kept: dict[Direction, list[int]] = {"up": [], "down": []}
     used = {direction: np.zeros_like(headroom) for direction in kept}
     dropped: dict[int, Trim] = {}
-    # Use only grows along the merit order, so the bids to drop start at the first that does not fit.
+    # Use only grows along the merit order, so dropping starts at the first bid that does not fit.
     blocked: dict[Direction, Trim] = {}
     for key, bid in bids.items():
         if bid.direction not in blocked:
@@ -48,7 +48,8 @@ def filter_bids(flow: PowerFlow, bids: Mapping[int, Bid]) -> dict[int, Trim]:
     # On a mesh, up and down bids can push toward the same limit. The heavier user gives way.
     while (excess := used["up"] + used["down"] - headroom).max() > 0:
         worst = int(np.argmax(excess))
-        direction = max((d for d in kept if kept[d]), key=lambda d: used[d][worst])
+        heavier_up = kept["up"] and (not kept["down"] or used["up"][worst] >= used["down"][worst])
+        direction = "up" if heavier_up else "down"
         key = kept[direction].pop()
         used[direction] -= bids[key].volume_mw * _push(flow, bids[key])
         dropped[key] = Trim(0.0, "filtering", _name(flow, worst))

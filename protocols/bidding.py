@@ -1,12 +1,14 @@
 """What passes between FSPs and operators under every scheme: bids first, awards last."""
 
 from ..market.book import Book, Entry
-from ..market.errors import InputError, UnsupportedError
+from ..market.errors import InputError, UnsupportedError, did_you_mean
 from .conversation import Script
 from .messages import Awards, Bids
 from .options import Options
 from .parties import Fsp, Operator
 from .report import RefusedBid
+
+_REFUSALS_SHOWN = 21
 
 
 class RefusedBidsError(InputError):
@@ -39,11 +41,11 @@ async def collect_bids(operator: Operator) -> None:
         message = await operator.receive(fsp, Bids)
         entries += [Entry(fsp, bid) for bid in message.bids]
     buses = {bus.name for bus in operator.scheduled_grid.buses}
-    refused = [
-        RefusedBid(e.fsp, e.bid.name, f'bus "{e.bid.bus}" is not in {operator.name}/buses.csv')
-        for e in entries
-        if e.bid.bus not in buses
-    ]
+    refused = []
+    for entry in [entry for entry in entries if entry.bid.bus not in buses][:_REFUSALS_SHOWN]:
+        bus = entry.bid.bus
+        cause = f'bus "{bus}" is not in {operator.name}/buses.csv{did_you_mean(bus, sorted(buses))}'
+        refused.append(RefusedBid(entry.fsp, entry.bid.name, cause))
     if refused:
         raise RefusedBidsError(refused)
     operator.book = Book(entries)

@@ -42,14 +42,17 @@ def find_scheme(name: str) -> type[Scheme]:
     return built_in()[name]
 
 
+def schemes_taking(option: str) -> list[str]:
+    return [name for name, scheme in built_in().items() if option in scheme.accepts]
+
+
 def configure(scheme: type[Scheme], given: Mapping[str, object], system: System) -> Scheme:
     """An option that would have no effect is refused, never ignored."""
     for name in given:
         if name in Options.__struct_fields__ and name not in scheme.accepts:
-            users = [other.name for other in built_in().values() if name in other.accepts]
             raise InputError(
                 f"{flag(name)} has no meaning for {scheme.name}; leave it out, "
-                f"or use a scheme that takes it: {', '.join(users)}"
+                f"or use a scheme that takes it: {', '.join(schemes_taking(name))}"
             )
     options = parse_options(given)
     check_prices(options, system)

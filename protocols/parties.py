@@ -87,8 +87,9 @@ class Dso(Operator):
             self._market = state, LocalMarket(state[1], self.interface, bids, layer)
         return self._market[1]
 
-    def power_flow(self) -> PowerFlow:
-        return PowerFlow(self.grid, self.interface)
+    def power_flow(self, up_to_layer: int = 3) -> PowerFlow:
+        grid = self.scheduled_grid.after(self.book.injections_mw(up_to_layer))
+        return PowerFlow(grid, self.interface)
 
     def activate(self, clearing: LocalClearing, layer: int = 1) -> None:
         self.book.activate(layer, clearing.activations)
@@ -102,6 +103,8 @@ class Tso(Operator):
         self.flows_mw: dict[str, float] = {}
         self.forwarded_cost = 0.0
         """What the TSO pays for bids in the DSOs' grids."""
+        self.iterations = 0
+        """The number of proposals made, in an iterative scheme."""
 
     async def gather(self, *kinds: type[M]) -> dict[str, M]:
         """The next message from every DSO."""

@@ -33,6 +33,13 @@ class RefusedBid(Record, frozen=True):
     cause: str
 
 
+class Repair(Record, frozen=True):
+    """What a DSO's Layer 3 cost, and the limits that were broken before it."""
+
+    cost: float
+    mended: tuple[Violation, ...]
+
+
 class Report(Record, frozen=True, omit_defaults=True):
     ending: Ending
     error: str = ""
@@ -40,6 +47,8 @@ class Report(Record, frozen=True, omit_defaults=True):
     refused_bids: tuple[RefusedBid, ...] = ()
     violations: tuple[Violation, ...] = ()
     activation_cost: float = 0.0
+    repair: Repair | None = None
+    iterations: int = 0
     interface_payment: float = 0.0
     flows_mw: dict[str, float] = msgspec.field(default_factory=dict)
     interface_prices: dict[str, float] = msgspec.field(default_factory=dict)

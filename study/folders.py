@@ -1,12 +1,13 @@
 """Where results go. A run never overwrites an earlier one."""
 
 import itertools
-import os
 import re
 import shutil
 import tempfile
 import time
 import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ..market.errors import InputError
@@ -49,28 +50,35 @@ def give_back(folder: Path) -> None:
             item.unlink()
 
 
-def new_folder(label: str) -> Path:
-    """A folder under `runs`, named for the time, that did not exist before."""
-    stem = f"{time.strftime('%Y%m%d-%H%M%S')}-{safe_name(label)}"
+@contextmanager
+def destination(out: Path | None, label: str) -> Iterator[Path]:
+    """`out`, or a new folder under `runs`, named for the time, which goes if it stays empty."""
+    folder = out or _new_folder(f"{time.strftime('%Y%m%d-%H%M%S')}-{safe_name(label)}")
+    try:
+        yield folder
+    finally:
+        if out is None:
+            with suppress(OSError):
+                folder.rmdir()
+
+
+def _new_folder(stem: str) -> Path:
     try:
         RUNS.mkdir(exist_ok=True)
-        for count in itertools.count(1):
-            folder = RUNS / (stem if count == 1 else f"{stem}-{count}")
-            try:
-                folder.mkdir(mode=0o700)
-            except FileExistsError:
-                continue
-            return folder
+        for name in numbered(stem):
+            with suppress(FileExistsError):
+                (RUNS / name).mkdir(mode=0o700)
+                return RUNS / name
     except OSError as error:
         raise InputError(f"cannot write to {RUNS}: {error.strerror}; give --out DIR") from None
     raise AssertionError
 
 
+def numbered(name: str) -> Iterator[str]:
+    """`name`, `name-2`, `name-3` and so on."""
+    yield name
+    yield from (f"{name}-{count}" for count in itertools.count(2))
+
+
 def safe_name(label: str) -> str:
     return re.sub(r"[^\w.-]+", "-", label).strip("-.")[:80] or "run"
-
-
-def write_atomically(path: Path, data: bytes) -> None:
-    partial = path.with_name(f".{path.name}.partial")
-    partial.write_bytes(data)
-    os.replace(partial, path)

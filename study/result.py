@@ -13,8 +13,9 @@ from ..market.limits import Violation
 from ..market.system import System
 from ..scenarios.writing import write_table
 from .dataframes import frame_of, read_frame
-from .folders import TemporaryFolder, write_atomically
-from .summary import RESULT_FORMAT, InterfaceResult, OperatorCost, Status, Summary
+from .folders import TemporaryFolder
+from .stored import read_stored, write_stored
+from .summary import RESULT_FORMAT, InterfaceResult, OperatorCost, Status, Summary, counted
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -31,7 +32,7 @@ class Result:
 
     def __init__(self, folder: str | Path) -> None:
         self.folder = Path(folder).resolve()
-        self._summary = read_summary(Path(folder))
+        self._summary = read_stored(Path(folder) / RESULT_FILE, Summary, RESULT_FORMAT)
 
     @property
     def scenario(self) -> str:
@@ -59,6 +60,10 @@ class Result:
     def total_cost(self) -> float | None:
         """The sum of all activation costs in €, or None if the market is infeasible."""
         return self._summary.total_cost
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self._summary.warnings)
 
     @property
     def communication(self) -> dict[str, int]:
@@ -108,34 +113,16 @@ class Result:
         return f"<Result of {self.scheme} on {self.scenario}: {self.status}{cost}>"
 
 
-def read_summary(folder: Path) -> Summary:
-    path = folder / RESULT_FILE
-    try:
-        document = msgspec.json.decode(path.read_bytes(), type=dict[str, Any])
-        if document.get("format") != RESULT_FORMAT:
-            raise InputError(
-                f"{path} has format {document.get('format')}; this flexrelay reads {RESULT_FORMAT}"
-            )
-        return msgspec.convert(document, Summary)
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}") from None
-    except (msgspec.DecodeError, UnicodeDecodeError) as error:
-        raise InputError(f"{path}: {error}") from None
-
-
 def write_result(folder: Path, system: System, summary: Summary, outcome: Outcome) -> None:
     """`result.json` comes last, so a folder that has it is complete."""
     rows = [
         (1, a.bid, fsp, operator, a.layer, a.direction, a.mw, a.price, buyer)
-        for fsp, report in outcome.reports.items()
+        for fsp, report in counted(outcome.reports)[0].items()
         for operator, awards in report.awards.items()
         for a in awards
         for buyer in [system.tso if a.layer == 2 else operator]
         if summary.status != "infeasible"
     ]
-    write_table(folder / ACTIVATIONS_FILE, _ACTIVATIONS, sorted(rows, key=lambda row: row[4]))
-    write_atomically(folder / RESULT_FILE, as_json(summary))
-
-
-def as_json(document: object) -> bytes:
-    return msgspec.json.format(msgspec.json.encode(document)) + b"\n"
+    rows.sort(key=lambda row: row[4])
+    write_table(folder / ACTIVATIONS_FILE, _ACTIVATIONS, rows)
+    write_stored(folder / RESULT_FILE, summary)

@@ -4,6 +4,7 @@ import math
 from typing import Any, Literal
 
 import msgspec
+from msgspec.structs import replace
 
 from ..broker.outcome import Communication, Outcome
 from ..market.errors import InputError, RunError, UnsupportedError
@@ -48,6 +49,7 @@ class Summary(msgspec.Struct, frozen=True, kw_only=True):
     operators: dict[str, OperatorCost] = {}
     interfaces: list[InterfaceResult] = []
     violations: list[Violation] = []
+    warnings: list[str] = []
     communication: Communication
     roles: dict[str, str]
     processes: dict[str, int]
@@ -65,25 +67,47 @@ def summarise(
 ) -> Summary:
     """Raises `InputError` or `RunError` for a run that has no result."""
     _raise_for_faults(outcome)
-    reports = outcome.reports
+    reports, warnings = counted(outcome.reports)
+    iterations = reports[system.tso].iterations
     reasons = [report.error for report in reports.values() if report.ending == "infeasible"]
+    infeasible: dict[str, Any] = {"status": "infeasible", "reason": "\n".join(reasons)}
     return Summary(
         format=RESULT_FORMAT,
         scenario=system.name,
         source=source,
         scheme=scheme,
         options=options,
-        communication=outcome.communication,
+        warnings=warnings,
+        communication=replace(outcome.communication, iterations=iterations),
         roles={name: agent.role for name, agent in system.agents.items()},
         processes=outcome.processes,
         isolation="landlock" if set(outcome.isolation.values()) == {"landlock"} else "none",
         timing=Timing(outcome.started_at - launched_at, outcome.market_s),
-        **(
-            {"status": "infeasible", "reason": "\n".join(reasons)}
-            if reasons
-            else _cleared(system, reports)
-        ),
+        **(infeasible if reasons else _cleared(system, reports)),
     )
+
+
+def counted(reports: dict[str, Report]) -> tuple[dict[str, Report], list[str]]:
+    """The reports as the result counts them, and a warning for what it leaves out.
+
+    A Layer 3 that leaves any grid unsafe has failed, and the result is that of Layers 1 and 2.
+    """
+    repairs = {name: report.repair for name, report in reports.items() if report.repair}
+    unsafe = [name for name, report in reports.items() if report.violations]
+    if not (repairs and unsafe):
+        return reports, []
+    void = {}
+    for name, report in reports.items():
+        awards = {k: tuple(a for a in v if a.layer != 3) for k, v in report.awards.items()}
+        void[name] = replace(report, awards=awards)
+    for name, repair in repairs.items():
+        cost = reports[name].activation_cost - repair.cost
+        void[name] = replace(reports[name], activation_cost=cost, violations=repair.mended)
+    warning = (
+        f"{unsafe[0]} cannot clear Layer 3, so the result is that of Layers 1 and 2; it leaves out "
+        f"repairs by {', '.join(repairs)} for {sum(r.cost for r in repairs.values()):,.2f} €"
+    )
+    return void, [warning]
 
 
 def _raise_for_faults(outcome: Outcome) -> None:

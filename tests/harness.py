@@ -11,7 +11,7 @@ from flexrelay.broker.exchange import Exchange
 from flexrelay.protocols.catalogue import configure, find_scheme, options_in_force
 from flexrelay.scenarios.locate import locate
 from flexrelay.scenarios.public import read_system
-from flexrelay.study.summary import Summary, summarise
+from flexrelay.study.summary import Summary, counted, summarise
 
 
 @dataclass
@@ -30,10 +30,10 @@ class Played:
         return self.summary.total_cost
 
     def awards(self):
-        """(operator, award) for every activation."""
+        """(operator, award) for every activation that the result counts."""
         return [
             (operator, award)
-            for report in self.reports.values()
+            for report in counted(self.reports)[0].values()
             for operator, awards in report.awards.items()
             for award in awards
         ]

@@ -1,7 +1,7 @@
 from ...market.curves import sum_prices
 from ...market.supply import ResidualSupply
 from ..bidding import require_divisible
-from ..conversation import Script
+from ..conversation import Script, Turn
 from ..messages import SetPoint, StepCosts, StepPrices
 from ..parties import Dso, Tso
 from ..scheme import Scheme
@@ -17,7 +17,8 @@ class Aggregation(Scheme):
 
     def between_operators(self) -> Script:
         ladder = StepPrices if self.options.rsf == "dual" else StepCosts
-        return (("dso", ladder, "tso"), ("tso", SetPoint, "dso")) * (1 + self.options.refine)
+        exchange: list[Turn] = [("dso", ladder, "tso"), ("tso", SetPoint, "dso")]
+        return exchange * (1 + self.options.refine)
 
     async def dso(self, dso: Dso) -> None:
         if self.options.rsf == "dual":
@@ -44,6 +45,10 @@ class Aggregation(Scheme):
                 market.add_steps(dso, sum_prices(ladder.points) if dual else ladder.points)
             clearing = market.clear()
             for dso, ladder in ladders.items():
-                tso.send(dso, SetPoint(ladder.points[clearing.choices[dso]][0]))
+                flows = [flow for flow, _ in ladder.points]
+                gaps = [abs(flow - clearing.flows_mw[dso]) for flow in flows]
+                tso.send(dso, SetPoint(flows[gaps.index(min(gaps))]))
             if not exchanges_left:
                 tso.activate(clearing)
+        if self.options.refine:
+            tso.iterations = 1 + self.options.refine

@@ -1,1 +1,1 @@
-"""The command line."""
+"""The `flexrelay` command."""

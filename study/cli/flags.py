@@ -1,0 +1,104 @@
+"""The flags that several commands share, declared once."""
+
+import functools
+import inspect
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ...market.errors import InputError
+from ...protocols.options import CHOICES, Options, flag
+
+Case = Annotated[str, typer.Argument(metavar="CASE", help="A scenario folder or a bundled case.")]
+RunFolder = Annotated[Path, typer.Argument(metavar="DIR", help="A run's folder.")]
+Out = Annotated[
+    Path | None,
+    typer.Option("--out", metavar="DIR", help="A new or empty folder. Default: one under runs/."),
+]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON and nothing else.")]
+
+
+@dataclass(frozen=True)
+class Flag:
+    name: str
+    kind: Any
+    metavar: str
+    help: str
+    panel: str
+    variable: bool = False
+    """Whether `compare` takes it several times, for a run with each value."""
+
+
+_PRICING, _AGGREGATION = "Interface pricing in Layer 1", "aggregation"
+SCHEME_FLAGS = (
+    Flag("pricing", str, "RULE", "One of: {choices}.", _PRICING, variable=True),
+    Flag("price", list[str], "DSO=VALUE", "€/MWh for `fixed`; give one per DSO.", _PRICING),
+    Flag("step", float, "MW", "The distance between priced flows.", _AGGREGATION, variable=True),
+    Flag(
+        "rsf",
+        str,
+        "KIND",
+        "Send each flow's cost, or its dual price: {choices}.",
+        _AGGREGATION,
+        True,
+    ),
+    Flag("refine", int, "N", "More exchanges, each five times finer.", _AGGREGATION, variable=True),
+)
+
+
+def with_flags(
+    flags: Sequence[Flag], *, varying: bool = False
+) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Give a command these flags. It receives those that the user gave, as `**options`."""
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        @functools.wraps(command)
+        def with_given(**values: Any) -> None:
+            for declared in flags:
+                if values[declared.name] in (None, [], ()) or values[declared.name] is False:
+                    del values[declared.name]
+            if "price" in values:
+                values["price"] = _prices(values["price"])
+            command(**values)
+
+        own = [p for p in inspect.signature(command).parameters.values() if p.kind != p.VAR_KEYWORD]
+        parameters = own + [_parameter(declared, varying) for declared in flags]
+        vars(with_given)["__signature__"] = inspect.Signature(parameters)
+        with_given.__annotations__ = {p.name: p.annotation for p in parameters}
+        return with_given
+
+    return decorate
+
+
+def _parameter(declared: Flag, varying: bool) -> inspect.Parameter:
+    text = declared.help.format(choices=", ".join(CHOICES.get(declared.name, ())))
+    default = getattr(Options(), declared.name, None)
+    if default not in (None, {}):
+        values = default if isinstance(default, tuple) else (default,)
+        text += f" Default: {' '.join(v if isinstance(v, str) else f'{v:g}' for v in values)}."
+    kind = list[declared.kind] if varying and declared.variable else declared.kind
+    option = typer.Option(
+        flag(declared.name), metavar=declared.metavar, help=text, rich_help_panel=declared.panel
+    )
+    return inspect.Parameter(
+        declared.name,
+        inspect.Parameter.KEYWORD_ONLY,
+        default=False if kind is bool else None,
+        annotation=Annotated[kind if kind is bool else kind | None, option],
+    )
+
+
+def _prices(pairs: list[str]) -> dict[str, float]:
+    prices = {}
+    for pair in pairs:
+        dso, _, value = pair.partition("=")
+        if dso in prices:
+            raise InputError(f"--price is given twice for {dso}")
+        try:
+            prices[dso] = float(value)
+        except ValueError:
+            raise InputError(f'--price takes DSO=VALUE, such as dso1=-18.5, not "{pair}"') from None
+    return prices

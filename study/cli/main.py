@@ -1,0 +1,69 @@
+"""The command line's entry point, and how an error becomes an exit status."""
+
+import io
+import os
+import sys
+from importlib.metadata import version
+from typing import Annotated
+
+import typer
+
+from ...market.errors import FlexrelayError, InputError
+from . import compare, listings, run, trace
+from .terminal import EXIT_BAD_INPUT, EXIT_FAILED, EXIT_INTERRUPTED, complain
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode="markdown",
+    context_settings={"help_option_names": ["-h", "--help"]},
+    epilog="Exit status: 0 the run finished, safe or unsafe; 2 bad input or usage; "
+    "3 infeasible; 4 an agent or link failed.",
+)
+
+_COMMANDS = {
+    "Clear markets": (run.run, compare.compare),
+    "Scenarios and schemes": (listings.cases, listings.schemes),
+    "Study a run": (trace.trace,),
+}
+for panel, commands in _COMMANDS.items():
+    for command in commands:
+        app.command(command.__name__.rstrip("_"), rich_help_panel=panel)(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"flexrelay {version('flexrelay')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    _version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Co-simulate TSO-DSO flexibility markets, with every party in a process of its own.
+
+    Start with: `flexrelay compare forwarding-b`
+    """
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")
+    try:
+        app(prog_name="flexrelay")
+    except FlexrelayError as error:
+        complain(f"error: {error}")
+        sys.exit(EXIT_BAD_INPUT if isinstance(error, InputError) else EXIT_FAILED)
+    except KeyboardInterrupt:
+        sys.exit(EXIT_INTERRUPTED)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except OSError as error:
+        complain(f"error: {error.filename or 'the system'}: {error.strerror or error}")
+        sys.exit(EXIT_FAILED)

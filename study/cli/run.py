@@ -1,0 +1,106 @@
+"""`flexrelay run`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ...broker.journal import JOURNAL_FILE
+from ..comparison import label_of
+from ..folders import destination
+from ..launcher import nursery_of
+from ..local_run import run_locally
+from ..plan import make_plan
+from ..summary import Summary
+from .flags import SCHEME_FLAGS, Case, Json, Out, with_flags
+from .terminal import (
+    EXIT_INFEASIBLE,
+    complain,
+    console,
+    figure,
+    print_json,
+    print_table,
+    progress,
+    say,
+    verdict,
+)
+
+SchemeName = Annotated[
+    str, typer.Option("--scheme", "-s", metavar="NAME", help="One of `flexrelay schemes`.")
+]
+_ROWS_SHOWN = 12
+
+
+@with_flags(SCHEME_FLAGS)
+def run(
+    case: Case, scheme: SchemeName, out: Out = None, json: Json = False, **options: Any
+) -> None:
+    """Clear one case under one scheme.
+
+    Example: `flexrelay run forwarding-b --scheme filtering --pricing midpoint`
+    """
+    plan = make_plan(case, scheme, options)
+    with (
+        destination(out, f"{plan.system.name}-{plan.scheme}") as folder,
+        nursery_of(None) as nursery,
+        progress() as show,
+    ):
+
+        def tick() -> None:
+            size = (folder / JOURNAL_FILE).stat().st_size
+            starting = f"starting {len(plan.system.agents)} agents"
+            show(0, None, f"clearing; {size / 1000:,.0f} kB exchanged" if size else starting)
+
+        result = run_locally(plan, folder, nursery, tick)
+    conclude(result._summary, folder, json)
+
+
+def conclude(summary: Summary, folder: Path, json: bool) -> None:
+    """Print a run's result, and leave with the exit status that it calls for."""
+    if json:
+        print_json(summary)
+    else:
+        _print_summary(summary)
+        say(f"Results are in {folder}")
+    if summary.status == "infeasible":
+        complain(f"infeasible: {summary.reason}")
+        raise typer.Exit(EXIT_INFEASIBLE)
+
+
+def _print_summary(summary: Summary) -> None:
+    label = label_of(summary.options)
+    heading = f"{summary.scheme}{f' ({label})' if label else ''} on {summary.scenario}: "
+    cost = "" if summary.total_cost is None else f", total cost {figure(summary.total_cost)} €"
+    console.print(heading, verdict(summary.status), cost, sep="")
+    for violation in summary.violations[:_ROWS_SHOWN]:
+        say(f"  {violation.operator}: {violation.describe()}")
+    if hidden := len(summary.violations[_ROWS_SHOWN:]):
+        say(f"  and {hidden} more in result.json")
+    for warning in summary.warnings:
+        say(f"warning: {warning}", "yellow")
+    if summary.operators:
+        say()
+        _print_operators(summary)
+    say()
+    talk, timing = summary.communication, summary.timing
+    counts = [(talk.rounds, "round"), (talk.iterations, "iteration"), (talk.messages, "message")]
+    said = [f"{count:,} {unit}{'s' * (count != 1)}" for count, unit in counts if count]
+    say(", ".join([*said, f"{talk.bytes:,} bytes"]))
+    say(
+        f"{len(summary.processes)} processes; "
+        f"start-up {timing.startup_s:.2f} s, market {timing.market_s:.2f} s"
+    )
+
+
+def _print_operators(summary: Summary) -> None:
+    interfaces = {interface.dso: interface for interface in summary.interfaces}
+    rows = []
+    for name, cost in list(summary.operators.items())[:_ROWS_SHOWN]:
+        at = interfaces.get(name)
+        costs = (cost.activation_cost, cost.interface_payment, cost.net_cost)
+        flow = (figure(at.flow_mw, 3), figure(at.price)) if at else ("", "")
+        rows.append((name, *map(figure, costs), *flow))
+    header = ("activation\ncost €", "interface\npayment €", "net\ncost €")
+    print_table(("operator", *header, "interface\nflow MW", "price\n€/MWh"), rows)
+    if hidden := len(summary.operators) - len(rows):
+        say(f"and {hidden} more in result.json")

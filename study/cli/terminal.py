@@ -1,0 +1,101 @@
+"""Writing to the terminal. Results go to standard output, and all else to standard error."""
+
+import re
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from ..stored import as_json
+
+EXIT_BAD_INPUT, EXIT_INFEASIBLE, EXIT_FAILED, EXIT_INTERRUPTED = 2, 3, 4, 130
+
+_STYLES = {"safe": "green", "unsafe": "bold red", "infeasible": "bold yellow", "unsupported": "dim"}
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+# In a log, where nothing can be redrawn, progress gets a line this often.
+_LOG_INTERVAL_S = 10.0
+
+# Users' text must never be read as markup.
+console = Console(markup=False, highlight=False, emoji=False)
+
+
+def say(text: str = "", style: str = "") -> None:
+    """One line, which the terminal wraps, so that a path or an error can be copied whole."""
+    console.print(_harmless(text), style=style, soft_wrap=True)
+
+
+def paragraph(text: str) -> None:
+    console.print(_harmless(text))
+
+
+def complain(text: str) -> None:
+    print(_harmless(text), file=sys.stderr, flush=True)
+
+
+def print_json(document: object) -> None:
+    sys.stdout.buffer.write(as_json(document))
+    sys.stdout.flush()
+
+
+def print_table(
+    header: Sequence[str], rows: Iterable[Sequence[str | Text]], words: int = 1
+) -> None:
+    """The first `words` columns hold text and may wrap. The others hold figures and never do."""
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for i, title in enumerate(header):
+        wordy = i < words
+        justify = "left" if wordy else "right"
+        table.add_column(title, justify=justify, overflow="fold", no_wrap=not wordy)
+    for row in rows:
+        table.add_row(*(_harmless(cell) if isinstance(cell, str) else cell for cell in row))
+    console.print(table)
+
+
+def verdict(status: str) -> Text:
+    return Text(status, _STYLES.get(status, ""))
+
+
+def figure(value: float | None, decimals: int = 2) -> str:
+    return "-" if value is None else f"{round(value, decimals) + 0:,.{decimals}f}"
+
+
+@contextmanager
+def progress() -> Iterator[Callable[[int, int | None, str], None]]:
+    """Yields a function to call with (done, total, what is being done)."""
+    errors = Console(stderr=True)
+    if not errors.is_terminal:
+        due = time.monotonic() + _LOG_INTERVAL_S
+
+        def log(done: int, total: int | None, doing: str) -> None:
+            nonlocal due
+            if time.monotonic() > due:
+                due = time.monotonic() + _LOG_INTERVAL_S
+                complain(f"[{done}/{total}] {doing}" if total else doing)
+
+        yield log
+        return
+
+    from rich import progress as bars
+
+    columns = (
+        bars.SpinnerColumn(),
+        bars.BarColumn(20),
+        bars.TaskProgressColumn("{task.completed}/{task.total}"),
+        bars.TimeElapsedColumn(),
+        bars.TextColumn("{task.description}", markup=False),
+    )
+    with bars.Progress(*columns, console=errors, transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task("starting", total=None)
+        yield lambda done, total, doing: bar.update(
+            task, completed=done, total=total, description=_harmless(doing)
+        )
+
+
+def _harmless(text: str) -> str:
+    """Without the control characters by which a name in a file could drive the terminal."""
+    return _CONTROL.sub("?", text)

@@ -1,0 +1,85 @@
+"""Which runs a comparison makes on each case."""
+
+import itertools
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from ..market.errors import InputError
+from ..protocols.catalogue import find_scheme, schemes_taking
+from ..protocols.options import Options, flag
+
+Entrant = str | tuple[str, Mapping[str, Any]]
+
+BENCHMARK = "common"
+_TELLING = (
+    "fragmented",
+    "sequential",
+    "three-layer",
+    "filtering",
+    "envelope",
+    "idealized",
+    "aggregation",
+    "exact",
+)
+_PRICINGS = ["none", "optimal", "midpoint"]
+# The rows of Ananduta's Table 1, then the two schemes that are not in it.
+_TABLE_1: tuple[Entrant, ...] = (
+    ("three-layer", {"pricing": _PRICINGS}),
+    ("filtering", {"pricing": _PRICINGS}),
+    ("aggregation", {"step": [0.03, 0.1, 0.5, 1.3]}),
+    ("fragmented", {"pricing": "midpoint"}),
+    ("envelope", {"pricing": "midpoint"}),
+    "exact",
+)
+
+
+@dataclass(frozen=True)
+class Variant:
+    scheme: str
+    options: dict[str, Any] = field(default_factory=dict)
+
+
+def line_up(
+    schemes: Iterable[Entrant] | None, options: Mapping[str, Any], several_cases: bool
+) -> list[Variant]:
+    """The benchmark first. An option that none of the schemes takes is refused."""
+    given = {name: value for name, value in options.items() if value not in (None, [], ())}
+    entrants = list(schemes or (_TABLE_1 if several_cases else _TELLING))
+    named = [(entrant, {}) if isinstance(entrant, str) else entrant for entrant in entrants]
+    if not schemes:
+        named = [(name, {k: v for k, v in own.items() if k not in given}) for name, own in named]
+    benchmarks = [entrant for entrant in named if entrant[0] == BENCHMARK] or [(BENCHMARK, {})]
+    variants: list[Variant] = []
+    unused = dict(given)
+    for name, own in benchmarks + named:
+        accepts = find_scheme(name).accepts
+        # What is no scheme's option concerns the run itself, and goes to every run.
+        shared = {k: v for k, v in given.items() if k in accepts or not _is_scheme_option(k)}
+        unused = {k: v for k, v in unused.items() if k not in shared}
+        for combination in _combinations({**shared, **own}):
+            if (variant := Variant(name, combination)) not in variants:
+                variants.append(variant)
+    for name in unused:
+        raise InputError(
+            f"{flag(name)} has no meaning for these schemes; leave it out, "
+            f"or add a scheme that takes it: {', '.join(schemes_taking(name))}"
+        )
+    return variants
+
+
+def _is_scheme_option(name: str) -> bool:
+    return name in Options.__struct_fields__
+
+
+def _combinations(options: Mapping[str, Any]) -> list[dict[str, Any]]:
+    choices = [_values(name, value) for name, value in options.items()]
+    return [dict(zip(options, values, strict=True)) for values in itertools.product(*choices)]
+
+
+def _values(name: str, value: Any) -> list[Any]:
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if not isinstance(value, list | tuple | range):
+        return [value]
+    is_pair = isinstance(getattr(Options(), name, None), tuple)
+    return [value] if is_pair and not isinstance(value[0], list | tuple) else list(value)

@@ -1,0 +1,99 @@
+"""A power flow and a common market that share no code with the product.
+
+The flow inverts the dense Laplacian. The market is in sensitivity form, solved by SciPy's HiGHS.
+"""
+
+import math
+
+import numpy as np
+from scipy.optimize import Bounds, LinearConstraint, milp
+
+
+def state(grid, root, injections):
+    """Line flows, voltages and the power drawn at `root`, after extra injections by bus."""
+    buses, lines = grid["buses"], grid["lines"]
+    at = {bus["bus"]: i for i, bus in enumerate(buses)}
+    extra = np.array([injections.get(name, 0.0) for name in at])
+    p = extra + [bus.get("generation_mw", 0) - bus.get("load_mw", 0) for bus in buses]
+    q = extra * math.tan(math.acos(grid.get("power_factor", 1)))
+    q -= [bus.get("load_mvar", 0) for bus in buses]
+    incidence = np.zeros((len(lines), len(buses)))
+    for k, line in enumerate(lines):
+        incidence[k, at[line["from_bus"]]], incidence[k, at[line["to_bus"]]] = 1, -1
+    rest = [i for i in at.values() if i != at[root]]
+    reduced = incidence[:, rest]
+    x, r = (np.array([line.get(key, 0.0) for line in lines]) for key in ("x_pu", "r_pu"))
+    weighted = reduced / x[:, None]
+    shift = weighted @ np.linalg.inv(reduced.T @ weighted)
+    result = {"mw": shift @ p[rest], "drawn": -p.sum()}
+    if grid.get("grid_model") == "lindistflow":
+        result["mvar"] = shift @ q[rest]
+        squared = np.ones(len(buses))
+        drop = 2 * (r * result["mw"] + x * result["mvar"]) / grid.get("base_mva", 100)
+        squared[rest] += np.linalg.solve(reduced, drop)
+        result |= {"squared": squared, "v": np.sqrt(np.abs(squared))}
+    return result
+
+
+def feeder_margins(spec, dso, injections):
+    """How far each one-sided limit of a feeder is from breaking, and the power that it draws."""
+    (interface,) = (row for row in spec.interfaces if row["dso"] == dso)
+    grid = spec.grids[dso]
+    now = state(grid, interface["dso_bus"], injections)
+    margins = [now["drawn"] - interface["min_mw"], interface["max_mw"] - now["drawn"]]
+    margins += _line_margins(grid, now)
+    for bus, squared in zip(grid["buses"], now.get("squared", ()), strict=False):
+        margins += [
+            squared - bus.get("v_min_pu", 0.9) ** 2,
+            bus.get("v_max_pu", 1.1) ** 2 - squared,
+        ]
+    return margins, now["drawn"]
+
+
+def margins(spec, mw_by_bid):
+    """The same for the whole system, with the TSO's balance as two more limits."""
+    injections = {name: {} for name in spec.grids}
+    for bid in spec.bids:
+        at, mw = injections[bid["operator"]], mw_by_bid.get(bid["bid"], 0.0)
+        at[bid["bus"]] = at.get(bid["bus"], 0.0) + (mw if bid["direction"] == "up" else -mw)
+    found = []
+    for interface in spec.interfaces:
+        own, drawn = feeder_margins(spec, interface["dso"], injections[interface["dso"]])
+        found += own
+        bus = interface["tso_bus"]
+        injections["tso"][bus] = injections["tso"].get(bus, 0.0) - drawn
+    grid = spec.grids["tso"]
+    now = state(grid, grid["buses"][0]["bus"], injections["tso"])
+    return np.array([*found, *_line_margins(grid, now), now["drawn"], -now["drawn"]])
+
+
+def _line_margins(grid, now):
+    return [
+        line[key] + side * now[quantity][k]
+        for key, quantity in (("limit_mw", "mw"), ("limit_mvar", "mvar"))
+        for k, line in enumerate(grid["lines"])
+        if line.get(key) is not None and quantity in now
+        for side in (1, -1)
+    ]
+
+
+def is_safe(spec, played):
+    mw_by_bid = {}
+    for _, award in played.awards():
+        mw_by_bid[award.bid] = mw_by_bid.get(award.bid, 0.0) + award.mw
+    return bool(margins(spec, mw_by_bid).min() > -1e-6)
+
+
+def common_cost(spec):
+    """None if the common market is infeasible."""
+    base = margins(spec, {})
+    slopes = np.array([margins(spec, {bid["bid"]: 1.0}) - base for bid in spec.bids]).T
+    least = np.array([bid.get("min_mw", 0.0) for bid in spec.bids])
+    solved = milp(
+        [bid["price"] * (1 if bid["direction"] == "up" else -1) for bid in spec.bids],
+        constraints=LinearConstraint(slopes, lb=-base - 1e-9),
+        bounds=Bounds(least, [bid["volume_mw"] for bid in spec.bids]),
+        integrality=2 * (least > 0),  # Semi-continuous: zero, or within the bounds.
+        options={"mip_rel_gap": 0},
+    )
+    return solved.fun

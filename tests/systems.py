@@ -1,0 +1,151 @@
+"""Scenarios for tests, as plain data: written by hand, or drawn from a seed."""
+
+import csv
+import json
+import random
+from dataclasses import dataclass, field
+
+from reference import state
+
+
+@dataclass
+class Spec:
+    grids: dict
+    """By operator: `buses` and `lines` as lists of rows, and its keys in scenario.toml."""
+    interfaces: list
+    bids: list = field(default_factory=list)
+
+    def write(self, folder):
+        folder.mkdir(parents=True)
+        toml = ["format = 1", 'name = "test"']
+        for name, grid in self.grids.items():
+            toml += [f"[agents.{name}]", f'role = "{"tso" if name == "tso" else "dso"}"']
+            toml += [
+                f"{k} = {json.dumps(v)}" for k, v in grid.items() if k not in ("buses", "lines")
+            ]
+            write_rows(folder / name / "buses.csv", grid["buses"], ["bus"])
+            write_rows(folder / name / "lines.csv", grid["lines"], ["from_bus", "to_bus", "x_pu"])
+        for fsp in dict.fromkeys(bid["fsp"] for bid in self.bids):
+            toml += [f"[agents.{fsp}]", 'role = "fsp"']
+            rows = [
+                {k: v for k, v in b.items() if k != "fsp"} for b in self.bids if b["fsp"] == fsp
+            ]
+            write_rows(folder / fsp / "bids.csv", rows, [])
+        for interface in self.interfaces:
+            toml += ["[[interfaces]]", *(f"{k} = {json.dumps(v)}" for k, v in interface.items())]
+        (folder / "scenario.toml").write_text("\n".join(toml) + "\n")
+        return folder
+
+
+def write_rows(path, rows, columns):
+    path.parent.mkdir(exist_ok=True)
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.DictWriter(file, dict.fromkeys([*columns, *(k for row in rows for k in row)]))
+        writer.writeheader()
+        writer.writerows(rows)
+
+
+def bid(name, operator, bus, direction, volume_mw, price, fsp="fsp", **more):
+    return {
+        "fsp": fsp,
+        "bid": name,
+        "operator": operator,
+        "bus": bus,
+        "direction": direction,
+        "volume_mw": volume_mw,
+        "price": price,
+        **more,
+    }
+
+
+def line(from_bus, to_bus, limit_mw=None, x_pu=0.1, **more):
+    return {"from_bus": from_bus, "to_bus": to_bus, "x_pu": x_pu, "limit_mw": limit_mw, **more}
+
+
+def interface(dso, tso_bus="t", dso_bus="root", min_mw=-100, max_mw=100):
+    return {"dso": dso, "tso_bus": tso_bus, "dso_bus": dso_bus, "min_mw": min_mw, "max_mw": max_mw}
+
+
+def feeders(shortage_mw, bids, load_mw=1.0, limit_mw=2.0, names=("dso",)):
+    """A one-bus TSO, `t`, short of power, and feeders with one line from `root` to `end`."""
+    generation_mw = load_mw * len(names) - shortage_mw
+    grids = {"tso": {"buses": [{"bus": "t", "generation_mw": generation_mw}], "lines": []}}
+    for name in names:
+        buses = [{"bus": "root"}, {"bus": "end", "load_mw": load_mw}]
+        grids[name] = {"buses": buses, "lines": [line("root", "end", limit_mw)]}
+    return Spec(grids, [interface(name) for name in names], bids)
+
+
+def random_system(seed, kind="radial", minimums=False):
+    """Feeders of this kind, `radial`, `meshed` or `voltage`, under a three-bus ring.
+
+    Each feeder's limits are set around a dispatch that its bids can reach, so Layer 1 is feasible
+    and mostly has work to do. The TSO has deep, dear reserves, so Layer 2 is feasible too.
+    """
+    rng = random.Random(f"{kind} {seed}")
+    spec = Spec({"tso": {}}, [])
+    for number in range(rng.randint(1, 3)):
+        _add_feeder(spec, f"dso{number}", rng, kind, minimums)
+    load_mw = sum(
+        b["load_mw"] - b["generation_mw"] for g in spec.grids.values() if g for b in g["buses"]
+    )
+    buses = [
+        {"bus": "t0", "generation_mw": round(load_mw + 5 + rng.uniform(-7, 3), 2)},
+        {"bus": "t1", "load_mw": 5},
+        {"bus": "t2"},
+    ]
+    lines = [line(f"t{i}", f"t{(i + 1) % 3}", round(rng.uniform(4, 15), 1)) for i in range(3)]
+    spec.grids["tso"] = {"buses": buses, "lines": lines}
+    for i in range(3):
+        for direction, low, high in (("up", 70, 150), ("down", -40, 10)):
+            price = round(rng.uniform(low, high), 3)
+            spec.bids.append(bid(f"{direction}-t{i}", "tso", f"t{i}", direction, 60, price, "big"))
+    return spec
+
+
+def _add_feeder(spec, name, rng, kind, minimums):
+    names = [f"{name}-bus{i}" for i in range(rng.randint(4, 8))]
+    buses = [
+        {
+            "bus": bus,
+            "load_mw": round(rng.uniform(0, 1), 2),
+            "generation_mw": rng.choice([0, 0, round(rng.uniform(0, 1.5), 2)]),
+            "load_mvar": round(rng.uniform(0, 0.3), 2),
+        }
+        for bus in names
+    ]
+    ends = [(rng.choice(names[max(0, i - 3) : i]), names[i]) for i in range(1, len(names))]
+    if kind == "meshed":
+        ends += [tuple(rng.sample(names, 2)) for _ in range(rng.randint(1, 3))]
+    lines = [
+        line(
+            *rng.sample(pair, 2),
+            x_pu=round(rng.uniform(0.02, 0.2), 3),
+            r_pu=round(rng.uniform(0.02, 0.2), 3),
+        )
+        for pair in ends
+    ]
+    spec.grids[name] = grid = {"buses": buses, "lines": lines}
+    if kind == "voltage":
+        grid |= {"grid_model": "lindistflow", "base_mva": 10, "power_factor": rng.choice([1, 0.9])}
+    injections = dict.fromkeys(names, 0.0)
+    for i in range(rng.randint(6, 12)):
+        direction, bus = rng.choice(["up", "down"]), rng.choice(names)
+        volume_mw = round(rng.uniform(0.1, 1.2), 2)
+        price = round(rng.uniform(30, 90) if direction == "up" else rng.uniform(-5, 29), 3)
+        more = {"min_mw": round(volume_mw * rng.choice([0, 0.5, 1]), 3)} if minimums else {}
+        fsp = rng.choice(["north", "south"])
+        spec.bids.append(bid(f"{name}-bid{i}", name, bus, direction, volume_mw, price, fsp, **more))
+        if rng.random() < 0.25:
+            injections[bus] += volume_mw if direction == "up" else -volume_mw
+    reachable = state(grid, names[0], injections)
+    for row, flow in zip(lines, reachable["mw"], strict=True):
+        row["limit_mw"] = rng.choice([None, *[round(abs(flow) + rng.uniform(0.05, 0.4), 3)] * 3])
+    if kind == "voltage":
+        for row, flow in zip(lines, reachable["mvar"], strict=True):
+            row["limit_mvar"] = rng.choice([None, round(abs(flow) + rng.uniform(0.05, 0.4), 3)])
+        for row, voltage in zip(buses, reachable["v"], strict=True):
+            row["v_min_pu"] = round(voltage - rng.uniform(0.002, 0.03), 4)
+            row["v_max_pu"] = round(voltage + rng.uniform(0.002, 0.03), 4)
+    low, high = (round(reachable["drawn"] + side * rng.uniform(0.5, 4), 2) for side in (-1, 1))
+    spec.interfaces.append(interface(name, f"t{rng.randint(0, 2)}", names[0], low, high))
