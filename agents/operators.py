@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import ClassVar
 
 import mesa
-from msgspec.structs import astuple
+from msgspec.structs import astuple, replace
 
 from ..market.powerflow import PowerFlow
 from ..market.system import System
@@ -43,25 +43,31 @@ class OperatorAgent(MarketAgent):
         for layer, prices in party.nodal_prices.items():
             self.record("nodal_prices", ((PERIOD, layer, *item) for item in prices.items()))
         awards = [award for awards in party.book.awards.values() for award in awards]
-        repair = None
-        if isinstance(party, Tso):
-            flows_mw = party.flows_mw
-            costs = [party.forwarded_cost, *(award.cost for award in awards)]
-        else:
-            flows_mw = {self.name: party.flow_mw}
-            costs = [award.cost for award in awards if award.layer != 2]
-            if repairs := [award.cost for award in awards if award.layer == 3]:
-                mended = party.power_flow(up_to_layer=2).violations(self.name)
-                repair = Repair(math.fsum(repairs), tuple(mended))
-        return Report(
+        report = Report(
             "finished",
             violations=tuple(flow.violations(self.name)),
-            activation_cost=math.fsum(costs),
-            repair=repair,
-            iterations=party.iterations if isinstance(party, Tso) else 0,
             interface_payment=party.interface_payment,
-            flows_mw=flows_mw,
             interface_prices=party.interface_prices,
+        )
+        if isinstance(party, Tso):
+            return replace(
+                report,
+                activation_cost=math.fsum([party.forwarded_cost, *(a.cost for a in awards)]),
+                flows_mw=party.flows_mw,
+                iterations=party.iterations,
+                converged=party.converged,
+                history=tuple(party.history),
+            )
+        repair = None
+        if repairs := [award.cost for award in awards if award.layer == 3]:
+            mended = party.power_flow(up_to_layer=2).violations(self.name)
+            repair = Repair(math.fsum(repairs), tuple(mended))
+        return replace(
+            report,
+            activation_cost=math.fsum(award.cost for award in awards if award.layer != 2),
+            flows_mw={self.name: party.flow_mw},
+            repair=repair,
+            exposure=tuple(party.exposure),
         )
 
     def _record_state(self, flow: PowerFlow) -> None:

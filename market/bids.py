@@ -48,3 +48,8 @@ def midpoint_price(bids: Iterable[Bid]) -> float:
     for bid in sorted(bids, key=merit):
         best.setdefault(bid.direction, bid.price)
     return sum(best.values()) / len(best) if best else 0.0
+
+
+def marked_up(bid: Bid, percent: float) -> float:
+    """The price moved in the provider's favour: higher for an up bid, lower for a down bid."""
+    return bid.price + sign(bid.direction) * abs(bid.price) * percent / 100

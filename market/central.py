@@ -87,6 +87,10 @@ class CentralMarket:
         network.inject(root, self.flows[dso], 1.0)
         self._offers[dso] = network.bids
 
+    def add_reach(self, dso: str, low_mw: float, high_mw: float) -> None:
+        """The flows that are safe for a DSO, with nothing said of their cost."""
+        self.program.row([(self.flows[dso], 1.0)], low_mw, high_mw)
+
     def add_curve(self, dso: str, curve: Curve) -> None:
         """A convex cost of the flow, whose pieces fill in order without binaries."""
         pieces = [

@@ -64,13 +64,39 @@ def envelope(flow: PowerFlow, bids: Mapping[int, Bid]) -> dict[int, Trim]:
         push = _push(flow, bid)
         room_mw = np.divide(headroom, push, out=np.full_like(push, np.inf), where=push > 0)
         tightest = int(np.argmin(room_mw))
-        volume_mw = bid.volume_mw
-        if room_mw[tightest] < volume_mw - _ROUNDING:
-            volume_mw = float(room_mw[tightest])
-            trims[key] = Trim(volume_mw, "envelope", _name(flow, tightest))
-        if volume_mw >= bid.min_mw - _ROUNDING:
-            headroom = np.maximum(headroom - volume_mw * push, 0.0)
+        if room_mw[tightest] < bid.volume_mw - _ROUNDING:
+            trims[key] = Trim(float(room_mw[tightest]), "envelope", _name(flow, tightest))
+        headroom = np.maximum(headroom - kept_mw(bid, trims.get(key)) * push, 0.0)
     return trims
+
+
+def pro_rata(flow: PowerFlow, bids: Mapping[int, Bid]) -> dict[int, Trim]:
+    """Papayiannis (4) to (6): the bids that push toward a limit share its headroom by volume."""
+    headroom = _headroom(flow)
+    # The TSO knows the interface's limits and keeps them itself.
+    headroom[[len(flow.limits) - 1, -1]] = np.inf
+    wanted = np.zeros_like(headroom)
+    for bid in bids.values():
+        wanted += bid.volume_mw * _push(flow, bid)
+    shares = np.divide(
+        headroom, wanted, out=np.ones_like(wanted), where=wanted > headroom + _ROUNDING
+    )
+    trims = {}
+    for key, bid in bids.items():
+        own_shares = np.where(_push(flow, bid) > 0, shares, 1.0)
+        tightest = int(np.argmin(own_shares))
+        if (share := float(own_shares[tightest])) < 1:
+            trims[key] = Trim(share * bid.volume_mw, "pro rata", _name(flow, tightest))
+    return trims
+
+
+def kept_mw(bid: Bid, trim: Trim | None) -> float:
+    """What is forwarded of a bid: nothing, if it is trimmed below its minimum."""
+    if trim is None:
+        return bid.volume_mw
+    if not 0 <= trim.volume_mw <= bid.volume_mw:
+        raise ValueError(f"a bid of {bid.volume_mw:g} MW cannot be cut to {trim.volume_mw:g}")
+    return trim.volume_mw if trim.volume_mw > max(bid.min_mw - _ROUNDING, _ROUNDING) else 0.0
 
 
 def _headroom(flow: PowerFlow) -> Vector:

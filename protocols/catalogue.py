@@ -8,11 +8,22 @@ from types import ModuleType
 
 import msgspec
 
-from ..market.errors import InputError, unknown
+from ..market.errors import InputError, UnsupportedError, unknown
 from ..market.system import System
 from . import schemes
 from .options import Options, check_prices, flag, in_force, parse_options
+from .pricing import LEADING
 from .scheme import Scheme
+
+_NO_USE = "which has no use for it"
+_WHY_NOT = {
+    **dict.fromkeys(("pricing", "price"), "which has no Layer 1 with an interface price"),
+    **dict.fromkeys(("step", "rsf", "refine"), "which prices no ladder of flows"),
+    **dict.fromkeys(("penalty", "tolerance"), "which is not ADMM"),
+    "max_iterations": "which does not iterate to convergence",
+    "entry_threshold": "in which the TSO sees none of the DSOs' bids",
+    "bidding": "which does not forward what a Layer 1 leaves",
+}
 
 
 @cache
@@ -48,11 +59,17 @@ def schemes_taking(option: str) -> list[str]:
 
 def configure(scheme: type[Scheme], given: Mapping[str, object], system: System) -> Scheme:
     """An option that would have no effect is refused, never ignored."""
+    if (pricing := given.get("pricing")) in LEADING and not scheme.lets_the_tso_lead:
+        leading = [name for name, other in built_in().items() if other.lets_the_tso_lead]
+        raise UnsupportedError(
+            f"--pricing {pricing} does not go with {scheme.name}: the TSO can pick its best price "
+            f"only if that price alone sets each flow; use --scheme {' or '.join(leading)}"
+        )
     for name in given:
         if name in Options.__struct_fields__ and name not in scheme.accepts:
             raise InputError(
-                f"{flag(name)} has no meaning for {scheme.name}; leave it out, "
-                f"or use a scheme that takes it: {', '.join(schemes_taking(name))}"
+                f"{flag(name)} has no meaning for {scheme.name}, {_WHY_NOT.get(name, _NO_USE)}; "
+                f"leave it out, or use a scheme that takes it: {', '.join(schemes_taking(name))}"
             )
     options = parse_options(given)
     check_prices(options, system)

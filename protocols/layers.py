@@ -2,26 +2,25 @@
 
 from collections.abc import Mapping
 
-from ..market.bids import NEGLIGIBLE_MW, Bid, Offer
-from ..market.central import CentralClearing
-from ..market.trimming import Trim
-from .conversation import Script
-from .messages import Activations, ForwardedBids, GridAndBids, Notice
-from .parties import Dso, Operator, Tso
-from .pricing import pricing_script, set_interface_prices
-from .report import Forwarding
-from .scheme import Scheme
+from msgspec.structs import replace
 
-_REASONS = {
-    "filtering": "the grid could not take it in full on top of the bids ahead in merit order",
-    "envelope": "the grid has no more room for it once the bids ahead in merit order have theirs",
-}
+from ..market.bids import Bid, Offer
+from ..market.central import CentralClearing
+from ..market.trimming import Trim, kept_mw, pro_rata
+from .conversation import Script
+from .messages import Activations, ForwardedBids, GridAndBids
+from .parties import Dso, Tso
+from .pricing import pricing_script, set_interface_prices
+from .scheme import Scheme
 
 
 class LayeredScheme(Scheme):
     """Layer 1 in each DSO, then Layer 2 on what they forward. A subclass writes the DSO's part."""
 
-    accepts = ("pricing", "price")
+    accepts = (
+        *("pricing", "price", "entry_threshold"),
+        *("bidding", "split", "layer1_markup", "layer2_markup"),
+    )
     allowed = (("dso", ForwardedBids, "tso"), ("tso", Activations, "dso"))
 
     def between_operators(self) -> Script:
@@ -39,6 +38,17 @@ async def forward(
     keys, offers = _anonymise(dso, bids, trims or {})
     dso.send(dso.tso, ForwardedBids(dso.flow_mw, dso.interface_payment, offers))
     await _activate(dso, keys)
+
+
+async def prequalify(dso: Dso) -> None:
+    """Forward every bid, trimmed pro rata, and note the lines' exposure before and after."""
+    bids = dso.layer_2_bids()
+    trims = pro_rata(dso.power_flow(), bids)
+    kept = [replace(bid, volume_mw=kept_mw(bid, trims.get(key))) for key, bid in bids.items()]
+    dso.note_exposure("before prequalification", bids.values())
+    dso.note_exposure("after prequalification", kept)
+    await forward(dso, bids, trims)
+    dso.note_exposure("after Layer 2")
 
 
 async def disclose_grid(dso: Dso, bids: Mapping[int, Bid]) -> None:
@@ -73,29 +83,10 @@ def _anonymise(
     keys: list[int] = []
     offers: list[Offer] = []
     for key, bid in bids.items():
-        if volume_mw := _record(dso, key, bid, trims.get(key)):
+        if volume_mw := dso.note_forwarding(key, bid, trims.get(key)):
             offers.append(Offer(len(keys), bid.direction, volume_mw, bid.price, bid.min_mw))
             keys.append(key)
     return keys, tuple(offers)
-
-
-def _record(operator: Operator, key: int, bid: Bid, trim: Trim | None) -> float:
-    """Note a bid's fate for the operator and for its FSP, and return the volume that goes on."""
-    fsp, volume_mw = operator.book.entries[key].fsp, bid.volume_mw
-    if trim:
-        if not 0 <= trim.volume_mw <= bid.volume_mw:
-            raise ValueError(f"a bid of {bid.volume_mw:g} MW cannot be cut to {trim.volume_mw:g}")
-        volume_mw = trim.volume_mw if trim.volume_mw > NEGLIGIBLE_MW else 0.0
-        reason = _REASONS.get(trim.rule, "the operator's forwarding rule limits it")
-        if volume_mw and volume_mw < bid.min_mw - NEGLIGIBLE_MW:
-            volume_mw, reason = 0.0, f"{reason}, and what is left is below the bid's minimum"
-        outcome = "trimmed" if volume_mw else "dropped"
-        operator.notices[fsp].append(Notice(bid.name, outcome, volume_mw, reason))
-    rule, limit = (trim.rule, trim.limit) if trim else ("", "")
-    operator.forwarding.append(
-        Forwarding(fsp, bid.name, bid.direction, bid.volume_mw, volume_mw, rule, limit)
-    )
-    return volume_mw
 
 
 async def _activate(dso: Dso, keys: list[int]) -> None:

@@ -14,9 +14,22 @@ class Message(Record, frozen=True, omit_defaults=True):
 
 
 class Bids(Message, frozen=True):
-    """An FSP's bids to one operator."""
+    """An FSP's bids to one operator. With a list for Layer 2, `bids` is for the DSO's layers."""
 
     bids: tuple[Bid, ...]
+    layer_2_bids: tuple[Bid, ...] | None = None
+
+
+class Layer1Awards(Message, frozen=True):
+    """What an FSP has sold so far, before it sets new prices."""
+
+    awards: tuple[Award, ...]
+
+
+class NewPrices(Message, frozen=True):
+    """Prices for what Layer 1 left, by bid."""
+
+    prices: dict[str, float]
 
 
 class Notice(Record, frozen=True):
@@ -39,6 +52,19 @@ class CostCurve(Message, frozen=True):
     """A DSO's least cost for every interface flow that is safe for its grid."""
 
     curve: Curve
+
+
+class Schedule(Message, frozen=True):
+    """The scheduled interface flow, from which a payment is measured."""
+
+    flow_mw: float
+
+
+class DownSums(Message, frozen=True):
+    """The total volume of an operator's down bids, and the total of volume × price."""
+
+    volume_mw: float
+    value: float
 
 
 class InterfacePrice(Message, frozen=True):
@@ -96,3 +122,36 @@ class SetPoint(Message, frozen=True):
 
     flow_mw: float
     price: float | None = None
+
+
+class Reach(Message, frozen=True):
+    """The lowest and the highest interface flow that a DSO can make safe."""
+
+    low_mw: float
+    high_mw: float
+
+
+class Proposal(Message, frozen=True):
+    """An interface flow whose cost the TSO wants to know."""
+
+    flow_mw: float
+
+
+class Cut(Message, frozen=True):
+    """A DSO's least cost at the proposed flow, and its slope there."""
+
+    cost: float
+    slope: float
+
+
+class PricedProposal(Message, frozen=True):
+    """The interface flow that the TSO would like, and the price as it stands."""
+
+    flow_mw: float
+    price: float
+
+
+class FlowWish(Message, frozen=True):
+    """The interface flow that a DSO would like in return."""
+
+    flow_mw: float

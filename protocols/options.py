@@ -10,27 +10,60 @@ from ..market.errors import InputError, unknown
 from ..market.record import Record
 from ..market.system import System
 
-Pricing = Literal["none", "no-change", "midpoint", "optimal", "fixed"]
+Pricing = Literal["none", "no-change", "midpoint", "optimal", "fixed", "strategic", "cap-floor"]
+Bidding = Literal["same", "parallel", "reprice"]
 Rsf = Literal["primal", "dual"]
 
 
 class Options(Record, frozen=True):
     pricing: Pricing = "none"
     price: dict[str, float] = msgspec.field(default_factory=dict)
+    price_range: tuple[float, float] = (-1000.0, 1000.0)
+    band: tuple[float, float] = (0.5, 1.5)
+    entry_threshold: float = 0.0
+    bidding: Bidding = "same"
+    split: float = 0.5
+    layer1_markup: float = 0.0
+    layer2_markup: float = 0.0
     step: float = 0.1
     rsf: Rsf = "primal"
     refine: int = 0
+    penalty: float = 20.0
+    tolerance: float = 1e-5
+    max_iterations: int = 1000
 
 
-CHOICES: dict[str, tuple[str, ...]] = {"pricing": get_args(Pricing), "rsf": get_args(Rsf)}
+CHOICES: dict[str, tuple[str, ...]] = {
+    "pricing": get_args(Pricing),
+    "bidding": get_args(Bidding),
+    "rsf": get_args(Rsf),
+}
 
 # An option that means something only while another has one of certain values.
-ONLY_WITH: dict[str, tuple[str, tuple[str, ...]]] = {"price": ("pricing", ("fixed",))}
+ONLY_WITH: dict[str, tuple[str, tuple[str, ...]]] = {
+    "price": ("pricing", ("fixed",)),
+    "price_range": ("pricing", ("strategic",)),
+    "band": ("pricing", ("cap-floor",)),
+    "split": ("bidding", ("parallel",)),
+    "layer1_markup": ("bidding", ("parallel",)),
+    "layer2_markup": ("bidding", ("parallel", "reprice")),
+}
 
+_PAIR = (lambda pair: -1e6 <= pair[0] <= pair[1] <= 1e6, "LOW and HIGH, in order, within ±1e6")
+_MARKUP = (lambda percent: -100 <= percent <= 1e4, "a percentage from -100 to 10000")
 _RANGES: dict[str, tuple[Callable[[Any], bool], str]] = {
+    "price": (lambda prices: all(abs(p) <= 1e9 for p in prices.values()), "prices within ±1e9"),
+    "price_range": _PAIR,
+    "band": _PAIR,
+    "entry_threshold": (lambda mw: 0 <= mw < math.inf, "a number of MW, at least 0"),
+    "split": (lambda share: 0 <= share <= 1, "a fraction from 0 to 1"),
+    "layer1_markup": _MARKUP,
+    "layer2_markup": _MARKUP,
     "step": (lambda mw: 1e-6 <= mw < math.inf, "a number of MW, at least 0.000001"),
     "refine": (lambda count: 0 <= count <= 10, "a whole number from 0 to 10"),
-    "price": (lambda prices: all(map(math.isfinite, prices.values())), "finite prices"),
+    "penalty": (lambda penalty: 1e-3 <= penalty <= 1e4, "a number from 0.001 to 10000"),
+    "tolerance": (lambda size: 1e-6 <= size < math.inf, "a number, at least 0.000001"),
+    "max_iterations": (lambda count: 1 <= count <= 10**6, "a whole number from 1 to 1000000"),
 }
 
 

@@ -1,22 +1,32 @@
 """What each role knows and can do. A scheme is written against these."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeVar
 
-from ..market.bids import Bid
+from ..market.bids import NEGLIGIBLE_MW, Bid, marked_up
 from ..market.book import Book
 from ..market.central import CentralClearing, CentralMarket
+from ..market.exposure import ThermalViolation, thermal_violation
 from ..market.grid import Grid
 from ..market.local import LocalClearing, LocalMarket
 from ..market.powerflow import PowerFlow
 from ..market.system import System
+from ..market.trimming import Trim, kept_mw
 from .mailbox import Mailbox
-from .messages import Awards, Message, Notice
+from .messages import Awards, Message, Notice, SetPoint
 from .options import Options
 from .report import Forwarding
 
 M = TypeVar("M", bound=Message)
+
+# What an FSP is told, by rule. It names no line, bus or limit.
+_REASONS = {
+    "filtering": "the grid could not take it in full on top of the bids ahead in merit order",
+    "envelope": "the grid has no more room for it once the bids ahead in merit order have theirs",
+    "pro rata": "it shares the grid's room, in proportion to volume, with other bids",
+    "entry threshold": "it is smaller than the entry threshold of the TSO's market",
+}
 
 
 class Party:
@@ -43,6 +53,10 @@ class Fsp(Party):
         """By operator."""
         self.answers: dict[str, Awards] = {}
 
+    def reprice(self, bid: Bid, awarded_mw: float) -> float:
+        """The price for what Layer 1 left of a bid."""
+        return marked_up(bid, self.options.layer2_markup)
+
 
 class Operator(Party):
     def __init__(self, name: str, system: System, options: Options, grid: Grid) -> None:
@@ -64,7 +78,24 @@ class Operator(Party):
 
     def layer_2_bids(self) -> dict[int, Bid]:
         """What is left for the TSO's market, in merit order."""
-        return self.book.open_bids(2)
+        entries, least_mw = self.book.entries, self.options.entry_threshold - NEGLIGIBLE_MW
+        left = self.book.open_bids(2)
+        return {key: bid for key, bid in left.items() if entries[key].bid.volume_mw >= least_mw}
+
+    def note_forwarding(self, key: int, bid: Bid, trim: Trim | None) -> float:
+        """Note a bid's fate for the operator and its FSP, and return the volume that goes on."""
+        fsp, volume_mw = self.book.entries[key].fsp, kept_mw(bid, trim)
+        if trim:
+            reason = _REASONS.get(trim.rule, "the operator's forwarding rule limits it")
+            if trim.volume_mw > NEGLIGIBLE_MW and not volume_mw:
+                reason += ", and what is left is below the bid's minimum"
+            outcome = "trimmed" if volume_mw else "dropped"
+            self.notices[fsp].append(Notice(bid.name, outcome, volume_mw, reason))
+        rule, limit = (trim.rule, trim.limit) if trim else ("", "")
+        self.forwarding.append(
+            Forwarding(fsp, bid.name, bid.direction, bid.volume_mw, volume_mw, rule, limit)
+        )
+        return volume_mw
 
 
 class Dso(Operator):
@@ -72,6 +103,7 @@ class Dso(Operator):
         super().__init__(name, system, options, grid)
         self.tso = system.tso
         (self.interface,) = system.interfaces_of(name)
+        self.exposure: list[ThermalViolation] = []
         self._market: tuple[tuple[int, Grid], LocalMarket] | None = None
 
     @property
@@ -91,6 +123,10 @@ class Dso(Operator):
         grid = self.scheduled_grid.after(self.book.injections_mw(up_to_layer))
         return PowerFlow(grid, self.interface)
 
+    def note_exposure(self, stage: str, bids: Iterable[Bid] = ()) -> None:
+        """Note the mean thermal limit violation, with `bids` activated as badly as they can be."""
+        self.exposure.append(thermal_violation(stage, self.power_flow(), bids))
+
     def activate(self, clearing: LocalClearing, layer: int = 1) -> None:
         self.book.activate(layer, clearing.activations)
         self.nodal_prices[layer] = clearing.nodal_prices
@@ -105,15 +141,19 @@ class Tso(Operator):
         """What the TSO pays for bids in the DSOs' grids."""
         self.iterations = 0
         """The number of proposals made, in an iterative scheme."""
+        self.converged: bool | None = None
+        self.history: list[dict[str, float]] = []
 
     async def gather(self, *kinds: type[M]) -> dict[str, M]:
         """The next message from every DSO."""
         return {dso: await self.receive(dso, *kinds) for dso in self.dsos}
 
-    def market(self, title: str = "Layer 2") -> CentralMarket:
+    def market(
+        self, title: str = "Layer 2", bids: Mapping[int, Bid] | None = None
+    ) -> CentralMarket:
         """A market of the TSO's own grid and bids, to which a scheme adds what DSOs told it."""
-        interfaces = self.system.interfaces
-        return CentralMarket(self.name, self.grid, interfaces, self.layer_2_bids(), title)
+        bids = self.layer_2_bids() if bids is None else bids
+        return CentralMarket(self.name, self.grid, self.system.interfaces, bids, title)
 
     def power_flow(self) -> PowerFlow:
         drawn: defaultdict[str, float] = defaultdict(float)
@@ -126,3 +166,18 @@ class Tso(Operator):
         self.nodal_prices[2] = clearing.nodal_prices
         self.flows_mw = clearing.flows_mw
         self.forwarded_cost += clearing.offers_cost
+
+    def set_flows(
+        self, clearing: CentralClearing, priced_as: CentralClearing | None = None
+    ) -> None:
+        """Activate, and send each DSO its flow and its price."""
+        self.activate(clearing)
+        self.nodal_prices[2] = (priced_as or clearing).nodal_prices
+        self.interface_prices = (priced_as or clearing).interface_prices
+        for dso in self.dsos:
+            self.send(dso, SetPoint(clearing.flows_mw[dso], self.interface_prices[dso]))
+
+    def note_iteration(self, converged: bool, **figures: float) -> None:
+        self.iterations += 1
+        self.converged = converged
+        self.history.append(figures)

@@ -6,6 +6,7 @@ import msgspec
 
 from ..market.bids import Direction
 from ..market.book import Award
+from ..market.exposure import ThermalViolation
 from ..market.limits import Violation
 from ..market.record import Record
 
@@ -48,7 +49,10 @@ class Report(Record, frozen=True, omit_defaults=True):
     violations: tuple[Violation, ...] = ()
     activation_cost: float = 0.0
     repair: Repair | None = None
+    exposure: tuple[ThermalViolation, ...] = ()
     iterations: int = 0
+    converged: bool | None = None
+    history: tuple[dict[str, float], ...] = ()
     interface_payment: float = 0.0
     flows_mw: dict[str, float] = msgspec.field(default_factory=dict)
     interface_prices: dict[str, float] = msgspec.field(default_factory=dict)

@@ -22,6 +22,8 @@ class Scheme(ABC):
     """The options that mean something to this scheme. Any other is refused."""
     allowed: ClassVar[Script]
     """The messages between the TSO and each DSO, in order. The broker refuses all others."""
+    lets_the_tso_lead: ClassVar[bool] = False
+    """Whether the interface price alone sets each flow, as `strategic` pricing assumes."""
 
     def __init__(self, options: Options) -> None:
         self.options = options

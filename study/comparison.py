@@ -13,7 +13,7 @@ from ..scenarios.writing import write_table
 from .dataframes import frame_of
 from .folders import TemporaryFolder, claim, give_back, numbered, safe_name
 from .launcher import NurseryHandle
-from .lineup import BENCHMARK, Variant
+from .lineup import BENCHMARK, Variant, benchmark_of
 from .local_run import run_locally
 from .plan import Plan, make_plan
 from .result import Result
@@ -42,6 +42,7 @@ class Row(msgspec.Struct, frozen=True, kw_only=True):
     rounds: int | None = None
     messages: int | None = None
     bytes: int | None = None
+    converged: bool | None = None
     note: str = ""
     options: dict[str, Any] = {}
     folder: str | None = None
@@ -100,7 +101,11 @@ class Comparison:
         return result
 
     def _shown(self) -> "DataFrame":
-        return self.table.drop(columns=["note", "folder"])
+        return (
+            self.table.drop(columns=["folder"])
+            .dropna(axis="columns", how="all")
+            .drop(columns=["note"])
+        )
 
     def __repr__(self) -> str:
         return self._shown().to_string()
@@ -126,19 +131,24 @@ def run_comparison(
         first = next(plan for plan in case_plans if isinstance(plan, Plan))
         case = next(name for name in numbered(first.system.name) if name not in names)
         names.add(case)
+        costs: list[float | None] = []
         for variant, plan in zip(variants, case_plans, strict=True):
             if progress:
                 doing = f"{case}: {variant.scheme} {label_of(variant.options)}"
                 progress(len(rows), len(cases) * len(variants), doing.strip())
             try:
-                rows.append(_run(case, variant, plan, folder, nursery))
+                row = _run(case, variant, plan, folder, nursery)
             except InputError as error:
                 if not rows:
                     give_back(folder)
                 raise InputError(f"in {case}:\n{error}" if cases[1:] else str(error)) from None
             except RunError as error:
                 raise RunError(f"{variant.scheme} on {case}: {error}") from None
-    rows = _measured(rows)
+            costs.append(row.total_cost)
+            share = inefficiency(
+                row.status, row.total_cost, costs[variants.index(benchmark_of(variant))]
+            )
+            rows.append(msgspec.structs.replace(row, inefficiency=share))
     header = [name for name in Row.__struct_fields__ if name != "options"]
     write_table(folder / TABLE_FILE, header, ([getattr(row, n) for n in header] for row in rows))
     write_stored(folder / COMPARISON_FILE, Stored(COMPARISON_FORMAT, rows))
@@ -196,26 +206,10 @@ def _run(
         rounds=summary.communication.rounds,
         messages=summary.communication.messages,
         bytes=summary.communication.bytes,
+        converged=summary.converged,
         note=summary.reason or "; ".join(worst + more + summary.warnings),
         folder=folder.relative_to(root).as_posix(),
     )
-
-
-def _measured(rows: list[Row]) -> list[Row]:
-    """Each row against the common market of its case that has the same rules."""
-    benchmarks = [row for row in rows if row.scheme == BENCHMARK]
-    measured = []
-    for row in rows:
-        fitting = [
-            benchmark
-            for benchmark in benchmarks
-            if benchmark.case == row.case
-            and all(row.options.get(k, v) == v for k, v in benchmark.options.items())
-        ]
-        common = fitting[0].total_cost if fitting else None
-        share = inefficiency(row.status, row.total_cost, common)
-        measured.append(msgspec.structs.replace(row, inefficiency=share))
-    return measured
 
 
 def inefficiency(status: str, cost: float | None, common: float | None) -> float | None:

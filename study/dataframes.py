@@ -1,6 +1,6 @@
 """pandas tables. pandas is imported only when one is asked for, as the commands need none."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -27,6 +27,12 @@ def frame_of(
         columns=pd.Index(kind.__struct_fields__),
         index=pd.Index(index[1], name=index[0]) if index else None,
     )
+
+
+def frame_of_records(rows: Sequence[Mapping[str, object]]) -> "DataFrame":
+    import pandas as pd
+
+    return pd.DataFrame(rows)
 
 
 def read_frame(path: Path) -> "DataFrame":

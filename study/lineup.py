@@ -17,9 +17,11 @@ _TELLING = (
     "sequential",
     "three-layer",
     "filtering",
+    "prequalification",
     "envelope",
     "idealized",
     "aggregation",
+    "benders",
     "exact",
 )
 _PRICINGS = ["none", "optimal", "midpoint"]
@@ -49,10 +51,9 @@ def line_up(
     named = [(entrant, {}) if isinstance(entrant, str) else entrant for entrant in entrants]
     if not schemes:
         named = [(name, {k: v for k, v in own.items() if k not in given}) for name, own in named]
-    benchmarks = [entrant for entrant in named if entrant[0] == BENCHMARK] or [(BENCHMARK, {})]
     variants: list[Variant] = []
     unused = dict(given)
-    for name, own in benchmarks + named:
+    for name, own in named:
         accepts = find_scheme(name).accepts
         # What is no scheme's option concerns the run itself, and goes to every run.
         shared = {k: v for k, v in given.items() if k in accepts or not _is_scheme_option(k)}
@@ -65,7 +66,22 @@ def line_up(
             f"{flag(name)} has no meaning for these schemes; leave it out, "
             f"or add a scheme that takes it: {', '.join(schemes_taking(name))}"
         )
-    return variants
+    benchmarks: list[Variant] = []
+    for variant in variants:
+        if (benchmark := benchmark_of(variant)) not in benchmarks:
+            benchmarks.append(benchmark)
+    return benchmarks + [variant for variant in variants if variant not in benchmarks]
+
+
+def benchmark_of(variant: Variant) -> Variant:
+    """The common market under the same rules, such as an entry threshold."""
+    accepts, defaults = find_scheme(BENCHMARK).accepts, Options()
+    options = {
+        name: value
+        for name, value in variant.options.items()
+        if not _is_scheme_option(name) or (name in accepts and value != getattr(defaults, name))
+    }
+    return Variant(BENCHMARK, options)
 
 
 def _is_scheme_option(name: str) -> bool:

@@ -12,10 +12,19 @@ from ..market.errors import InputError, unknown
 from ..market.limits import Violation
 from ..market.system import System
 from ..scenarios.writing import write_table
-from .dataframes import frame_of, read_frame
+from .dataframes import frame_of, frame_of_records, read_frame
 from .folders import TemporaryFolder
 from .stored import read_stored, write_stored
-from .summary import RESULT_FORMAT, InterfaceResult, OperatorCost, Status, Summary, counted
+from .summary import (
+    RESULT_FORMAT,
+    FspSettlement,
+    InterfaceResult,
+    OperatorCost,
+    StageViolation,
+    Status,
+    Summary,
+    counted,
+)
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -62,6 +71,11 @@ class Result:
         return self._summary.total_cost
 
     @property
+    def converged(self) -> bool | None:
+        """None unless the scheme iterates to convergence."""
+        return self._summary.converged
+
+    @property
     def warnings(self) -> list[str]:
         return list(self._summary.warnings)
 
@@ -73,6 +87,21 @@ class Result:
     def operators(self) -> "DataFrame":
         costs = self._summary.operators
         return frame_of(OperatorCost, costs.values(), index=("operator", list(costs)))
+
+    @cached_property
+    def fsps(self) -> "DataFrame":
+        paid = self._summary.fsps
+        return frame_of(FspSettlement, paid.values(), index=("fsp", list(paid)))
+
+    @cached_property
+    def thermal_violation(self) -> "DataFrame":
+        """Papayiannis's mean thermal limit violation, by DSO and stage of prequalification."""
+        return frame_of(StageViolation, self._summary.thermal_violation)
+
+    @cached_property
+    def history(self) -> "DataFrame":
+        """The bounds or residuals of each iteration."""
+        return frame_of_records(self._summary.history)
 
     @cached_property
     def interfaces(self) -> "DataFrame":
@@ -110,7 +139,8 @@ class Result:
 
     def __repr__(self) -> str:
         cost = "" if self.total_cost is None else f", {self.total_cost:,.2f} €"
-        return f"<Result of {self.scheme} on {self.scenario}: {self.status}{cost}>"
+        doubt = ", not converged" if self.converged is False else ""
+        return f"<Result of {self.scheme} on {self.scenario}: {self.status}{doubt}{cost}>"
 
 
 def write_result(folder: Path, system: System, summary: Summary, outcome: Outcome) -> None:

@@ -24,6 +24,21 @@ class OperatorCost(msgspec.Struct, frozen=True):
     net_cost: float
 
 
+class FspSettlement(msgspec.Struct, frozen=True):
+    """Paid as bid. A negative revenue is paid by the FSP."""
+
+    up_mwh: float
+    down_mwh: float
+    revenue: float
+
+
+class StageViolation(msgspec.Struct, frozen=True):
+    dso: str
+    stage: str
+    mean_mw: float
+    mean_pct: float
+
+
 class InterfaceResult(msgspec.Struct, frozen=True):
     dso: str
     flow_mw: float
@@ -47,8 +62,14 @@ class Summary(msgspec.Struct, frozen=True, kw_only=True):
     """Why the market is infeasible."""
     total_cost: float | None = None
     operators: dict[str, OperatorCost] = {}
+    fsps: dict[str, FspSettlement] = {}
     interfaces: list[InterfaceResult] = []
     violations: list[Violation] = []
+    thermal_violation: list[StageViolation] = []
+    converged: bool | None = None
+    """None unless the scheme iterates to convergence."""
+    history: list[dict[str, Any]] = []
+    """Bounds or residuals, by iteration."""
     warnings: list[str] = []
     communication: Communication
     roles: dict[str, str]
@@ -69,6 +90,11 @@ def summarise(
     _raise_for_faults(outcome)
     reports, warnings = counted(outcome.reports)
     iterations = reports[system.tso].iterations
+    if reports[system.tso].converged is False:
+        warnings.append(
+            f"{scheme} did not converge in {iterations} iterations, so this cost is not the least; "
+            "raise --max-iterations"
+        )
     reasons = [report.error for report in reports.values() if report.ending == "infeasible"]
     infeasible: dict[str, Any] = {"status": "infeasible", "reason": "\n".join(reasons)}
     return Summary(
@@ -160,9 +186,23 @@ def _cleared(system: System, reports: dict[str, Report]) -> dict[str, Any]:
         "status": "unsafe" if violations else "safe",
         "total_cost": tidy(total_cost),
         "operators": operators,
+        "fsps": {name: _settlement(reports[name]) for name in system.named("fsp")},
         "interfaces": interfaces,
+        "thermal_violation": [
+            StageViolation(name, at.stage, tidy(at.mean_mw), tidy(at.mean_pct))
+            for name in operators
+            for at in reports[name].exposure
+        ],
+        "converged": tso.converged,
+        "history": [{"iteration": i, **figures} for i, figures in enumerate(tso.history, start=1)],
         "violations": sorted(violations, key=lambda v: -round(v.excess, 9)),
     }
+
+
+def _settlement(report: Report) -> FspSettlement:
+    awards = [award for awards in report.awards.values() for award in awards]
+    up, down = (math.fsum(a.mw for a in awards if a.direction == way) for way in ("up", "down"))
+    return FspSettlement(tidy(up), tidy(down), tidy(math.fsum(award.cost for award in awards)))
 
 
 def tidy(value: float) -> float:

@@ -3,9 +3,12 @@
 import csv
 import json
 import random
+import shutil
 from dataclasses import dataclass, field
 
 from reference import state
+
+from flexrelay.scenarios.locate import locate
 
 
 @dataclass
@@ -149,3 +152,17 @@ def _add_feeder(spec, name, rng, kind, minimums):
             row["v_max_pu"] = round(voltage + rng.uniform(0.002, 0.03), 4)
     low, high = (round(reachable["drawn"] + side * rng.uniform(0.5, 4), 2) for side in (-1, 1))
     spec.interfaces.append(interface(name, f"t{rng.randint(0, 2)}", names[0], low, high))
+
+
+def scaled_copy(case, folder, dso_down_volumes, tso_down_prices):
+    """A bundled case with Lind's two factors applied to its down bids."""
+    shutil.copytree(locate(case), folder)
+    for path in folder.glob("*/bids.csv"):
+        rows = list(csv.DictReader(path.read_text().splitlines()))
+        for row in (row for row in rows if row["direction"] == "down"):
+            if row["operator"] == "tso":
+                row["price"] = float(row["price"]) * tso_down_prices
+            else:
+                row["volume_mw"] = float(row["volume_mw"]) * dso_down_volumes
+        write_rows(path, rows, [])
+    return folder

@@ -94,3 +94,15 @@ def test_listings(command, name):
     out = flexrelay(command).out
     assert name in out and fits_a_terminal(out)
     assert name in [item["name"] for item in json.loads(flexrelay(command, "--json").out)]
+
+
+def test_a_run_out_of_iterations_is_never_shown_as_converged(launcher):
+    options = ("bus102", "--scheme", "benders", "--max-iterations", "1")
+    assert "NOT CONVERGED" in flexrelay("run", *options, launcher=launcher).out
+    assert "unconverged" in flexrelay("compare", *options, launcher=launcher).out
+
+
+def test_a_price_range_takes_negative_numbers(launcher):
+    options = ("--pricing", "strategic", "--price-range", "-1000", "0")
+    done = flexrelay("run", "pjm5", "--scheme", "fragmented", *options, launcher=launcher)
+    assert "14,788.45" in done.out and fits_a_terminal(done.out)

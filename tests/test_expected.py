@@ -6,13 +6,10 @@ from pathlib import Path
 import pytest
 from harness import play
 
-from flexrelay.protocols.catalogue import built_in
-
 ROWS = [
     pytest.param(path.stem, row, id="-".join([path.stem, *filter(None, list(row.values())[:3])]))
     for path in sorted((Path(__file__).parent / "expected").glob("*.csv"))
     for row in csv.DictReader(path.read_text().splitlines())
-    if row["scheme"] in built_in()
 ]
 
 

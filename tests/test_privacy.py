@@ -21,6 +21,9 @@ SECRETS = [
 VARIANTS = [
     *((name, {}) for name in built_in() if name not in SHARING),
     ("filtering", {"pricing": "optimal"}),
+    ("fragmented", {"pricing": "cap-floor"}),
+    ("envelope", {"bidding": "reprice"}),
+    ("prequalification", {"bidding": "parallel"}),
     ("aggregation", {"rsf": "dual", "refine": 1}),
 ]
 

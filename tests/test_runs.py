@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from commands import edit
 from harness import play
+from systems import bid, feeders, random_system
 
 from flexrelay.protocols.catalogue import built_in
 from flexrelay.scenarios.locate import bundled_cases
@@ -131,3 +132,20 @@ def test_a_comparison_measures_each_run_against_common(launcher, tmp_path):
 def test_a_comparison_refuses_an_option_that_no_scheme_takes():
     with pytest.raises(InputError, match="--step has no meaning for these schemes"):
         compare("pjm5", schemes=["filtering"], step=0.5)
+
+
+def test_a_comparison_keeps_a_row_for_a_scheme_that_cannot_take_the_bids(launcher, tmp_path):
+    case = random_system(0, minimums=True).write(tmp_path / "case")
+    table = compare(case, schemes=["exact", "aggregation"], launcher=launcher).table
+    assert list(table.status) == ["safe", "unsupported", "safe"]
+    assert "use --scheme aggregation" in table.note[1]
+
+
+def test_each_run_is_measured_against_the_common_market_with_its_rules(launcher, tmp_path):
+    bids = [bid("small", "dso", "end", "up", 1, 10), bid("large", "tso", "t", "up", 5, 50)]
+    case = feeders(1, bids).write(tmp_path / "case")
+    table = compare(
+        case, schemes=["idealized", "exact"], entry_threshold=2, launcher=launcher
+    ).table
+    assert list(table.scheme) == ["common", "common", "idealized", "exact"]
+    assert (list(table.total_cost), list(table.inefficiency)) == ([50, 10, 50, 10], [0] * 4)

@@ -9,6 +9,7 @@ class Common(Scheme):
 
     name = "common"
     source = "Ananduta (4)"
+    accepts = ("entry_threshold",)
     allowed = (("dso", GridAndBids, "tso"), ("tso", Activations, "dso"))
 
     async def dso(self, dso: Dso) -> None:

@@ -23,8 +23,4 @@ class Exact(Scheme):
         market = tso.market()
         for dso, message in (await tso.gather(CostCurve)).items():
             market.add_curve(dso, message.curve)
-        clearing = market.clear()
-        tso.activate(clearing)
-        tso.interface_prices = clearing.interface_prices
-        for dso in tso.dsos:
-            tso.send(dso, SetPoint(clearing.flows_mw[dso], clearing.interface_prices[dso]))
+        tso.set_flows(market.clear())

@@ -9,6 +9,8 @@ class Fragmented(LayeredScheme):
 
     name = "fragmented"
     source = "Ananduta Def. 4"
+    accepts = ("pricing", "price", "price_range", "band", "entry_threshold")
+    lets_the_tso_lead = True
     allowed = (("dso", Layer1Result, "tso"),)
 
     async def dso(self, dso: Dso) -> None:

@@ -66,7 +66,7 @@ def _print_case(rows: Sequence[Row]) -> None:
         (
             (
                 _title(row.scheme, row.label),
-                verdict(row.status),
+                verdict(_status(row)),
                 figure(row.total_cost),
                 _percent(row.inefficiency),
                 *(figure(count, 0) for count in (row.rounds, row.messages, row.bytes)),
@@ -98,9 +98,9 @@ def _print_cases(rows: Sequence[Row]) -> None:
 
 
 def _cell(rows: Sequence[Row]) -> str | Text:
-    safe = [row for row in rows if row.status == "safe"]
+    safe = [row for row in rows if _status(row) == "safe"]
     if not safe:
-        return verdict(rows[0].status)
+        return verdict(_status(rows[0]))
     if rows[0].scheme == "common":
         return f"{figure(safe[0].total_cost)} €"
     shares = [row.inefficiency for row in safe if row.inefficiency is not None]
@@ -114,11 +114,15 @@ def _print_notes(rows: Sequence[Row], with_case: bool) -> None:
     for row in rows:
         if row.note:
             label = row.label or row.options.get("pricing", "") if with_case else row.label
-            titles[row.case, row.status, row.note].append(_title(row.scheme, label))
+            titles[row.case, _status(row), row.note].append(_title(row.scheme, label))
     for (case, status, note), names in titles.items():
         where = f" on {case}" if with_case else ""
         paragraph(f"\n{status.capitalize()}{where}: {', '.join(names)}")
         say("  " + note.replace("\n", "\n  "))
+
+
+def _status(row: Row) -> str:
+    return "unconverged" if row.converged is False and row.status == "safe" else row.status
 
 
 def _title(scheme: str, label: str) -> str:

@@ -28,31 +28,51 @@ class Flag:
     metavar: str
     help: str
     panel: str
-    variable: bool = False
-    """Whether `compare` takes it several times, for a run with each value."""
 
 
-_PRICING, _AGGREGATION = "Interface pricing in Layer 1", "aggregation"
+def _panel(title: str, *flags: tuple[str, Any, str, str]) -> tuple[Flag, ...]:
+    return tuple(Flag(*declared, panel=title) for declared in flags)
+
+
+_PAIR = tuple[float, float]
 SCHEME_FLAGS = (
-    Flag("pricing", str, "RULE", "One of: {choices}.", _PRICING, variable=True),
-    Flag("price", list[str], "DSO=VALUE", "€/MWh for `fixed`; give one per DSO.", _PRICING),
-    Flag("step", float, "MW", "The distance between priced flows.", _AGGREGATION, variable=True),
-    Flag(
-        "rsf",
-        str,
-        "KIND",
-        "Send each flow's cost, or its dual price: {choices}.",
-        _AGGREGATION,
-        True,
+    *_panel(
+        "Interface pricing in Layer 1",
+        ("pricing", str, "RULE", "One of: {choices}."),
+        ("price", list[str], "DSO=VALUE", "€/MWh for `fixed`; give one per DSO."),
+        ("price_range", _PAIR, "LOW HIGH", "The prices open to a `strategic` TSO."),
+        ("band", _PAIR, "LOW HIGH", "For `cap-floor`: factors on the mean down price."),
     ),
-    Flag("refine", int, "N", "More exchanges, each five times finer.", _AGGREGATION, variable=True),
+    *_panel(
+        "Market rules",
+        ("entry_threshold", float, "MW", "Smaller bids stay out of the TSO's market."),
+        ("bidding", str, "RULE", "How FSPs bid in two layers: {choices}."),
+        ("split", float, "FRACTION", "For `parallel`: Layer 1's share of each volume."),
+        ("layer1_markup", float, "PERCENT", "For `parallel`: in the FSP's favour."),
+        ("layer2_markup", float, "PERCENT", "For `parallel` and `reprice`."),
+    ),
+    *_panel(
+        "aggregation",
+        ("step", float, "MW", "The distance between priced flows."),
+        ("rsf", str, "KIND", "Send each flow's cost, or its dual price: {choices}."),
+        ("refine", int, "N", "More exchanges, each five times finer."),
+    ),
+    *_panel(
+        "benders and admm",
+        ("max_iterations", int, "N", "Stop here, converged or not."),
+        ("penalty", float, "RHO", "For `admm`: €/MWh per MW of disagreement."),
+        ("tolerance", float, "SIZE", "For `admm`: both residuals, in MW and €/MWh."),
+    ),
 )
 
 
 def with_flags(
     flags: Sequence[Flag], *, varying: bool = False
 ) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """Give a command these flags. It receives those that the user gave, as `**options`."""
+    """Give a command these flags. It receives those that the user gave, as `**options`.
+
+    With `varying`, a flag that takes one value may be repeated, and gives a list.
+    """
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         @functools.wraps(command)
@@ -79,7 +99,7 @@ def _parameter(declared: Flag, varying: bool) -> inspect.Parameter:
     if default not in (None, {}):
         values = default if isinstance(default, tuple) else (default,)
         text += f" Default: {' '.join(v if isinstance(v, str) else f'{v:g}' for v in values)}."
-    kind = list[declared.kind] if varying and declared.variable else declared.kind
+    kind = list[declared.kind] if varying and declared.kind in (str, int, float) else declared.kind
     option = typer.Option(
         flag(declared.name), metavar=declared.metavar, help=text, rich_help_panel=declared.panel
     )

@@ -29,6 +29,7 @@ SchemeName = Annotated[
     str, typer.Option("--scheme", "-s", metavar="NAME", help="One of `flexrelay schemes`.")
 ]
 _ROWS_SHOWN = 12
+_DSOS_SHOWN = 4
 
 
 @with_flags(SCHEME_FLAGS)
@@ -71,7 +72,8 @@ def _print_summary(summary: Summary) -> None:
     label = label_of(summary.options)
     heading = f"{summary.scheme}{f' ({label})' if label else ''} on {summary.scenario}: "
     cost = "" if summary.total_cost is None else f", total cost {figure(summary.total_cost)} €"
-    console.print(heading, verdict(summary.status), cost, sep="")
+    doubt = ", NOT CONVERGED" if summary.converged is False else ""
+    console.print(heading, verdict(summary.status), doubt, cost, sep="")
     for violation in summary.violations[:_ROWS_SHOWN]:
         say(f"  {violation.operator}: {violation.describe()}")
     if hidden := len(summary.violations[_ROWS_SHOWN:]):
@@ -81,6 +83,16 @@ def _print_summary(summary: Summary) -> None:
     if summary.operators:
         say()
         _print_operators(summary)
+    if 0 < len(summary.fsps) <= _ROWS_SHOWN:
+        say()
+        rows = [
+            (name, figure(paid.up_mwh, 3), figure(paid.down_mwh, 3), figure(paid.revenue))
+            for name, paid in summary.fsps.items()
+        ]
+        print_table(("FSP", "up MWh", "down MWh", "revenue €"), rows)
+    if summary.thermal_violation:
+        say()
+        _print_stages(summary)
     say()
     talk, timing = summary.communication, summary.timing
     counts = [(talk.rounds, "round"), (talk.iterations, "iteration"), (talk.messages, "message")]
@@ -104,3 +116,12 @@ def _print_operators(summary: Summary) -> None:
     print_table(("operator", *header, "interface\nflow MW", "price\n€/MWh"), rows)
     if hidden := len(summary.operators) - len(rows):
         say(f"and {hidden} more in result.json")
+
+
+def _print_stages(summary: Summary) -> None:
+    dsos = list(dict.fromkeys(row.dso for row in summary.thermal_violation))[:_DSOS_SHOWN]
+    by_stage: dict[str, list[str]] = {}
+    for row in summary.thermal_violation:
+        if row.dso in dsos:
+            by_stage.setdefault(row.stage, [row.stage]).append(figure(row.mean_pct, 3))
+    print_table(("mean thermal limit violation %", *dsos), by_stage.values())

@@ -15,7 +15,13 @@ from ..stored import as_json
 
 EXIT_BAD_INPUT, EXIT_INFEASIBLE, EXIT_FAILED, EXIT_INTERRUPTED = 2, 3, 4, 130
 
-_STYLES = {"safe": "green", "unsafe": "bold red", "infeasible": "bold yellow", "unsupported": "dim"}
+_STYLES = {
+    "safe": "green",
+    "unsafe": "bold red",
+    "infeasible": "bold yellow",
+    "unconverged": "yellow",
+    "unsupported": "dim",
+}
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 # In a log, where nothing can be redrawn, progress gets a line this often.
 _LOG_INTERVAL_S = 10.0
