@@ -1,37 +1,29 @@
 """What every Mesa agent does: play its part in a scheme, one step per batch of messages."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Coroutine, Iterable, Mapping
-from typing import Any, ClassVar
+from collections.abc import Iterable, Mapping
+from typing import ClassVar
 
 import mesa
 
-from ..market.system import System
 from ..protocols.mailbox import Wait
-from ..protocols.options import Options
 from ..protocols.parties import Dso, Fsp, Tso
 from ..protocols.report import Report
 from ..protocols.scheme import Scheme
 
 
 class MarketAgent(mesa.Agent, ABC):
-    """Reads its own files when it is made, and no others afterwards."""
-
     tables: ClassVar[Mapping[str, tuple[str, ...]]]
     """The columns of the tables that it keeps to itself, by name."""
-    party: Tso | Dso | Fsp
 
-    def __init__(self, model: mesa.Model, name: str, system: System) -> None:
+    def __init__(self, model: mesa.Model, party: Tso | Dso | Fsp, scheme: Scheme) -> None:
         super().__init__(model)
-        self.name = name
-        self.system = system
+        self.name = party.name
+        self.party = party
         self.records = mesa.DataCollector(tables={k: list(v) for k, v in self.tables.items()})
         self.wait: Wait | None = None
         """What the agent needs before it can go on. None once its part is played."""
-        self._part: Coroutine[Any, None, None] | None = None
-
-    @abstractmethod
-    def make_party(self, options: Options) -> Tso | Dso | Fsp: ...
+        self._part = scheme.play(party)
 
     @abstractmethod
     def conclude(self) -> Report:
@@ -41,12 +33,7 @@ class MarketAgent(mesa.Agent, ABC):
         """The agent waits for one that has ended."""
         return Report("abandoned", cause)
 
-    def enter(self, scheme: Scheme) -> None:
-        self.party = self.make_party(scheme.options)
-        self._part = scheme.play(self.party)
-
     def step(self) -> None:
-        assert self._part is not None
         try:
             self.wait = self._part.send(None)
         except StopIteration:

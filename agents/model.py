@@ -1,36 +1,63 @@
 """The Mesa model in an agent's process, with no socket attached: frames in, frames out."""
 
 import traceback
+import zlib
+from dataclasses import dataclass
 from pathlib import Path
 
 import mesa
 
 from ..broker import frames
 from ..market.errors import InfeasibleError, InputError, RunError, UnsupportedError
+from ..market.grid import Grid
 from ..market.system import System
 from ..protocols.bidding import RefusedBidsError
 from ..protocols.catalogue import configure
 from ..protocols.mailbox import Envelope
 from ..protocols.report import Report
 from ..protocols.scheme import Scheme
+from ..scenarios.bids import BidFile, read_bids
+from ..scenarios.grids import read_grid
 from ..scenarios.writing import write_table
 from .fsp import FspAgent
 from .operators import OperatorAgent
+from .strategies import AtCost, Strategy
+
+
+@dataclass(frozen=True)
+class Holdings:
+    """All that an agent knows before the market opens."""
+
+    name: str
+    system: System
+    private: Grid | BidFile
+    strategy: type[Strategy]
+
+
+def read_holdings(
+    name: str, system: System, scenario: Path, strategy: type[Strategy] = AtCost
+) -> Holdings:
+    read = read_bids if system.agents[name].role == "fsp" else read_grid
+    return Holdings(name, system, read(scenario, system, name), strategy)
 
 
 class AgentModel(mesa.Model):
     """Holds one TSO, DSO or FSP, which writes its tables to `out` if that is given."""
 
-    def __init__(self, name: str, system: System, scenario: Path, out: Path | None) -> None:
-        super().__init__(rng=0)
-        kind = FspAgent if system.agents[name].role == "fsp" else OperatorAgent
-        self.agent = kind(self, name, system, scenario)
+    def __init__(
+        self, holdings: Holdings, scheme: type[Scheme], start: frames.Start, out: Path | None
+    ) -> None:
+        name, system, private = holdings.name, holdings.system, holdings.private
+        super().__init__(rng=start.seed << 32 | zlib.crc32(name.encode()))
+        configured = configure(scheme, start.options, system)
+        self.agent = (
+            OperatorAgent(self, name, system, configured, private)
+            if isinstance(private, Grid)
+            else FspAgent(self, name, system, configured, private, holdings.strategy)
+        )
         self.outgoing: list[frames.FromAgent] = []
         self._out = out
         self._gone: dict[str, int] = {}
-
-    def start(self, scheme: type[Scheme], start: frames.Start) -> None:
-        self.agent.enter(configure(scheme, start.options, self.agent.system))
         self.step()
         if self.running and isinstance(self.agent, FspAgent):
             self.outgoing.append(frames.BidsSent())

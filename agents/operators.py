@@ -1,18 +1,17 @@
 """The TSO and the DSO. After the market, each checks its own grid."""
 
 import math
-from pathlib import Path
 from typing import ClassVar
 
 import mesa
 from msgspec.structs import astuple, replace
 
+from ..market.grid import Grid
 from ..market.powerflow import PowerFlow
 from ..market.system import System
-from ..protocols.options import Options
 from ..protocols.parties import Dso, Tso
 from ..protocols.report import Forwarding, Repair, Report
-from ..scenarios.grids import read_grid
+from ..protocols.scheme import Scheme
 from .base import MarketAgent
 
 PERIOD = 1
@@ -26,13 +25,12 @@ class OperatorAgent(MarketAgent):
         "forwarding": ("period", *Forwarding.__struct_fields__),
     }
 
-    def __init__(self, model: mesa.Model, name: str, system: System, scenario: Path) -> None:
-        super().__init__(model, name, system)
-        self.grid = read_grid(scenario, system, name)
-
-    def make_party(self, options: Options) -> Tso | Dso:
-        role = Tso if self.name == self.system.tso else Dso
-        return role(self.name, self.system, options, self.grid)
+    def __init__(
+        self, model: mesa.Model, name: str, system: System, scheme: Scheme, grid: Grid
+    ) -> None:
+        role = Tso if name == system.tso else Dso
+        super().__init__(model, role(name, system, scheme.options, grid), scheme)
+        self.grid = grid
 
     def conclude(self) -> Report:
         party = self.party
@@ -55,6 +53,7 @@ class OperatorAgent(MarketAgent):
                 activation_cost=math.fsum([party.forwarded_cost, *(a.cost for a in awards)]),
                 flows_mw=party.flows_mw,
                 iterations=party.iterations,
+                extra_cost_bound=party.extra_cost_bound,
                 converged=party.converged,
                 history=tuple(party.history),
             )

@@ -1,64 +1,107 @@
-"""The life of an agent's process: read its files, join the broker, play, report, leave."""
+"""The life of an agent's process: confine itself, read its files, join, play, report, leave."""
 
 import math
 import os
+from collections.abc import Callable
 from contextlib import closing
 from pathlib import Path
+
+import msgspec
 
 from ..broker import frames
 from ..broker.client import Client
 from ..broker.keys import AgentKey, read_key
 from ..market.errors import RunError
-from ..protocols.catalogue import find_scheme
+from ..market.system import System
 from ..protocols.report import Report
 from ..scenarios.public import read_system
-from .model import AgentModel, report_of
-from .task import AgentTask
+from .confinement import confine
+from .model import AgentModel, Holdings, read_holdings, report_of
+from .plugins import SCHEMES, STRATEGIES
+from .task import REPLAY_FILE, AgentTask
 
 # An agent idle for this long tells the broker what it waits for, in case the run stalls.
 _IDLE_S = 0.2
 
 
-def run_agent(task: AgentTask) -> Report | None:
-    """The agent's report, if it came to make one. Raises `RunError` if the run broke off."""
-    scenario = Path(task.scenario)
+def run_agent(
+    task: AgentTask, tell: Callable[[str], object] = lambda _: None
+) -> tuple[Report | None, frames.Release]:
+    """The agent's report, if it came to make one, and the broker's last word.
+
+    Raises `RunError` if the broker is out of reach.
+    """
+    if (isolation := confine(task)) == "none":
+        tell(f"warning: isolation is none: {task.name} is not confined by Landlock")
     key = read_key(Path(task.key_file), AgentKey)
-    system = read_system(scenario)
-    model, refusal = None, None
+    system = read_system(Path(task.scenario))
+    holdings, refusal = None, None
     try:
-        model = AgentModel(task.name, system, scenario, Path(task.out))
+        holdings = _read(task, system)
     except Exception as error:
         refusal = report_of(error)
+        tell(f"{refusal.error}\n{task.name} cannot take part, and waits to tell the broker so")
     wait_s = math.inf if task.wait_s is None else task.wait_s
     with closing(Client(task.address, key, task.timeout_s, wait_s)) as client:
-        scenario_id = frames.fingerprint(system)
-        client.send(
-            frames.Hello(frames.PROTOCOL_VERSION, scenario_id, os.getpid(), "none", refusal)
-        )
-        return _take_part(client, model) or refusal
+        known = (frames.PROTOCOL_VERSION, frames.fingerprint(system))
+        client.send(frames.Hello(*known, os.getpid(), isolation, refusal))
+        report, release = _take_part(client, task, holdings)
+    return report or refusal, release
 
 
-def _take_part(client: Client, model: AgentModel | None) -> Report | None:
-    report = None
+def replay_agent(task: AgentTask) -> None:
+    """Play again with no broker, from the frames in the task's inbox, and store what is sent."""
+    confine(task)
+    inbox = msgspec.msgpack.decode(Path(task.inbox).read_bytes(), type=list[frames.FromBroker])
+    start, *received = inbox
+    assert isinstance(start, frames.Start)
+    try:
+        model = _enter(task, _read(task, read_system(Path(task.scenario))), start)
+        for frame in received:
+            assert not isinstance(frame, frames.Start | frames.Probe | frames.Release)
+            model.handle(frame)
+        sent = model.outgoing
+    except Exception as error:
+        sent = [frames.Done(report_of(error))]
+    (Path(task.out) / REPLAY_FILE).write_bytes(frames.encode(sent))
+
+
+def _read(task: AgentTask, system: System) -> Holdings:
+    strategy = STRATEGIES.find(task.strategy, task.plugins)
+    return read_holdings(task.name, system, Path(task.scenario), strategy)
+
+
+def _enter(task: AgentTask, holdings: Holdings, start: frames.Start) -> AgentModel:
+    return AgentModel(holdings, SCHEMES.find(start.scheme, task.plugins), start, Path(task.out))
+
+
+def _take_part(
+    client: Client, task: AgentTask, holdings: Holdings | None
+) -> tuple[Report | None, frames.Release]:
+    model, report = None, None
     frames_seen = announced = 0
     while True:
         frame = client.receive(_IDLE_S if announced < frames_seen else 1.0)
         if isinstance(frame, frames.Release):
-            if frame.failure:
-                raise RunError(frame.failure)
-            return report
-        if model is None or isinstance(frame, frames.Probe):
+            return report, frame
+        if holdings is None or report or isinstance(frame, frames.Probe):
             continue
         if frame is None:
-            if announced < frames_seen and model.running and model.agent.wait:
+            if announced < frames_seen and model and model.agent.wait:
                 client.send(frames.Waiting(model.agent.wait, frames_seen))
             announced = frames_seen
             continue
         frames_seen += 1
         if isinstance(frame, frames.Start):
-            model.start(find_scheme(frame.scheme), frame)
-        else:
+            try:
+                model = _enter(task, holdings, frame)
+            except Exception as error:
+                client.send(frames.Done(report := report_of(error)))
+                continue
+        elif model:
             model.handle(frame)
+        else:
+            raise RunError("the broker sent a message before it opened the market")
         for outgoing in model.outgoing:
             client.send(outgoing)
             if isinstance(outgoing, frames.Done):

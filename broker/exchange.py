@@ -1,5 +1,6 @@
 """The broker's logic with no socket attached: frames in, frames and journal entries out."""
 
+import math
 import time
 from collections import Counter
 from collections.abc import Callable
@@ -12,6 +13,7 @@ from ..protocols.mailbox import Envelope
 from ..protocols.report import Report
 from . import frames
 from .journal import JournalEntry
+from .links import Links
 from .outcome import Communication, Outcome
 from .rules import RefusalError, Rules
 
@@ -25,12 +27,16 @@ class Exchange:
         script: Script,
         start: frames.Start,
         record: Callable[[JournalEntry], object],
+        links: Links | None = None,
+        require_isolation: bool = False,
     ) -> None:
         self.outgoing: list[tuple[str, frames.FromBroker]] = []
         self.joined: dict[str, frames.Hello] = {}
         self.started = False
         self.over = False
         self.communication = Communication()
+        self.links = links or Links()
+        self._require_isolation = require_isolation
         self._system = system
         self._fingerprint = frames.fingerprint(system)
         self._rules = Rules(system, script)
@@ -40,7 +46,7 @@ class Exchange:
         self._reports: dict[str, Report] = {}
         self._frames_sent: Counter[str] = Counter()
         self._waiting: dict[str, frames.Waiting] = {}
-        self._failure = ""
+        self._failure = self._detail = ""
         self._started_at = self._opened = self._last_message = 0.0
 
     def handle(self, name: str, frame: frames.FromAgent) -> None:
@@ -58,6 +64,16 @@ class Exchange:
         else:
             self._finish(name, frame.report)
 
+    def deliver(self, now: float) -> None:
+        """Pass on each message that its link has carried by now."""
+        if self.over or self.links.next_arrival > now:
+            return
+        for envelope, first in self.links.arrivals(now):
+            self._send(envelope.receiver, envelope)
+            if first:
+                self._last_message = time.monotonic()
+        self._check_progress()
+
     def lose(self, name: str, cause: str) -> None:
         """An agent is out of reach. Until the market opens it may join again."""
         if not self.started:
@@ -66,15 +82,18 @@ class Exchange:
         self._waiting.pop(name, None)
         self.fail(f"{name} {cause}{self._who_waits()}")
 
-    def fail(self, failure: str) -> None:
+    def fail(self, failure: str, detail: str = "") -> None:
+        """Every agent is told the failure, but not the `detail`, which may be private."""
         if not self.over:
-            self._failure = failure
+            self._failure, self._detail = failure, detail
             self._release()
 
     def outcome(self) -> Outcome:
         names = [name for name in self._system.agents if name in self.joined]
+        self.communication.retransmissions = self.links.retransmissions
+        self.communication.duplicates = self.links.duplicates
         return Outcome(
-            failure=self._failure,
+            failure=self._failure + self._detail,
             reports={name: self._reports[name] for name in names if name in self._reports},
             communication=self.communication,
             processes={name: self.joined[name].pid for name in names},
@@ -101,10 +120,19 @@ class Exchange:
         if len(self.joined) < len(self._system.agents):
             return
         self._started_at = time.time()
-        self._opened = self._last_message = time.perf_counter()
-        self._reports = {name: h.refusal for name, h in self.joined.items() if h.refusal}
+        self._opened = self._last_message = time.monotonic()
+        for agent, joined in self.joined.items():
+            if joined.refusal:
+                self._reports[agent] = joined.refusal
+            elif self._require_isolation and joined.isolation == "none":
+                cause = "--require-isolation cannot be met: an agent's system offers no Landlock"
+                self._reports[agent] = Report("bad_input", f"{cause} ({agent})")
         if self._reports:
-            self._release()
+            crashed = [a for a, report in self._reports.items() if report.ending == "crashed"]
+            if crashed:
+                self._finish(crashed[0], self._reports[crashed[0]])
+            else:
+                self._release()
             return
         self.started = True
         for agent in self._system.agents:
@@ -127,8 +155,9 @@ class Exchange:
             count.operator_bytes += len(body)
         heading = (count.messages, envelope.round, name, receiver, envelope.type, len(body))
         self._record(JournalEntry(*heading, msgspec.Raw(body)))
-        self._send(receiver, msgspec.structs.replace(envelope, body=body))
-        self._last_message = time.perf_counter()
+        now = time.monotonic()
+        self.links.send(msgspec.structs.replace(envelope, body=body), now)
+        self.deliver(now)
 
     def _end_bidding(self, name: str) -> None:
         if name in self._bidding:
@@ -146,7 +175,7 @@ class Exchange:
         self._reports[name] = report
         self._waiting.pop(name, None)
         if report.ending == "crashed":
-            self.fail(f"{name} crashed: {report.error}")
+            self.fail(f"{name} crashed", f": {report.error}")
             return
         self._end_bidding(name)
         if len(self._reports) == len(self._system.agents):
@@ -165,7 +194,8 @@ class Exchange:
             self._check_progress()
 
     def _check_progress(self) -> None:
-        if len(self._waiting) + len(self._reports) == len(self._system.agents):
+        idle = len(self._waiting) + len(self._reports) == len(self._system.agents)
+        if idle and self.links.next_arrival == math.inf:
             self.fail(f"the scheme is stuck, with every agent waiting{self._who_waits()}")
 
     def _who_waits(self) -> str:
@@ -181,5 +211,9 @@ class Exchange:
 
     def _release(self) -> None:
         self.over = True
+        release = frames.Release(self._failure)
+        for ending in ("infeasible", "unsupported", "bad_input"):
+            for name in (name for name, report in self._reports.items() if report.ending == ending):
+                release = frames.Release(self._failure, ending, name)
         for name in self.joined:
-            self._send(name, frames.Release(self._failure))
+            self._send(name, release)

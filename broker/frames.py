@@ -8,7 +8,7 @@ import msgspec
 from ..market.record import Record
 from ..market.system import System
 from ..protocols.mailbox import Envelope, Wait
-from ..protocols.report import Report
+from ..protocols.report import Ending, Report
 
 PROTOCOL_VERSION = 1
 MAX_MESSAGE_BYTES = 64 * 2**20
@@ -66,6 +66,9 @@ class Release(Record, frozen=True, tag_field="frame"):
     """The run is over for the receiver; with a `failure`, it ended badly."""
 
     failure: str = ""
+    ending: Ending = "finished"
+    culprit: str = ""
+    """The agent whose ending, if it is not `finished`, the run takes."""
 
 
 FromAgent = Hello | Envelope | BidsSent | Waiting | Done

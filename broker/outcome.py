@@ -7,7 +7,7 @@ from ..protocols.report import Report
 
 
 class Communication(msgspec.Struct):
-    """Market messages only. Bytes are those of the JSON bodies."""
+    """`messages` counts each market message once, and `bytes` their JSON bodies."""
 
     rounds: int = 0
     iterations: int = 0
@@ -15,6 +15,8 @@ class Communication(msgspec.Struct):
     bytes: int = 0
     operator_messages: int = 0
     operator_bytes: int = 0
+    retransmissions: int = 0
+    duplicates: int = 0
 
 
 class Outcome(Record, frozen=True):

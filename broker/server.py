@@ -7,6 +7,7 @@ from collections.abc import Callable
 import msgspec
 import zmq
 from zmq.utils import z85
+from zmq.utils.monitor import recv_monitor_message
 
 from ..market.errors import InputError
 from . import frames
@@ -19,6 +20,7 @@ from .sockets import open_socket
 _AUTHENTICATOR = "inproc://zeromq.zap.01"
 # A ROUTER is not told which peer left, and forgets it a moment later; so it probes them all.
 _PROBE_DELAYS_S = (0.02, 0.2, 1.0)
+_EVENTS = zmq.EVENT_DISCONNECTED | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
 
 
 class Server:
@@ -38,7 +40,7 @@ class Server:
         router.curve_server = True
         router.router_mandatory = True
         router.backlog = max(len(key.agents), 100)
-        self._monitor = router.get_monitor_socket(zmq.EVENT_DISCONNECTED)
+        self._monitor = router.get_monitor_socket(_EVENTS)
         try:
             router.bind(address)
         except zmq.ZMQError as error:
@@ -53,7 +55,9 @@ class Server:
             poller.register(socket, zmq.POLLIN)
         deadline = time.monotonic() + wait_s
         while not exchange.over:
-            due = min([*self._probes, math.inf if exchange.started else deadline])
+            due = min(
+                [*self._probes, exchange.links.next_arrival if exchange.started else deadline]
+            )
             pause_s = min(max(due - time.monotonic(), 0.0), 1.0)
             for socket, _ in poller.poll(math.ceil(pause_s * 1000)):
                 if socket is self._router:
@@ -61,10 +65,9 @@ class Server:
                 elif socket is self._authenticator:
                     self._authenticate()
                 else:
-                    self._monitor.recv_multipart()
-                    soon = [time.monotonic() + delay for delay in _PROBE_DELAYS_S]
-                    self._probes = sorted(self._probes[:1] + soon)
+                    self._note(recv_monitor_message(self._monitor)["event"])
             now = time.monotonic()
+            exchange.deliver(now)
             if self._probes and self._probes[0] <= now:
                 del self._probes[0]
                 for name in list(self._routes):
@@ -83,6 +86,13 @@ class Server:
     def close(self) -> None:
         self._router.disable_monitor()
         self._context.destroy()
+
+    def _note(self, event: int) -> None:
+        if event == zmq.EVENT_DISCONNECTED:
+            soon = [time.monotonic() + delay for delay in _PROBE_DELAYS_S]
+            self._probes = sorted(self._probes[:1] + soon)
+        else:
+            self._log("refused a connection: it has no key, or a wrong key for this broker")
 
     def _authenticate(self) -> None:
         version, request, _, peer, _, _, *credentials = self._authenticator.recv_multipart()

@@ -1,6 +1,6 @@
 """A DSO's least cost as a function of its interface flow."""
 
-from bisect import bisect_right
+from bisect import bisect_right, insort
 from collections.abc import Callable, Sequence
 from itertools import accumulate, pairwise
 
@@ -35,6 +35,20 @@ class Curve(Record, frozen=True):
             return self.points[0][1]
         piece = self._piece(flow_mw)
         return _on_chord(self.points[piece], self.points[piece + 1], flow_mw)
+
+    def coarsened(self, most_points: int) -> tuple["Curve", float]:
+        """A curve through some of these points, and the most by which it overstates a cost.
+
+        It keeps both ends, so it has the same safe flows. Each point added is the one that lies
+        farthest below the curve so far.
+        """
+        kept = sorted({self.points[0], self.points[-1]})
+        while True:
+            coarse = Curve(tuple(kept))
+            gap, farthest = max((coarse.cost(p[0]) - p[1], p) for p in self.points)
+            if len(kept) >= most_points or farthest in kept:
+                return coarse, max(gap, 0.0)
+            insort(kept, farthest)
 
     def _piece(self, flow_mw: float) -> int:
         after = bisect_right(self.points, flow_mw, key=lambda point: point[0])

@@ -19,6 +19,7 @@ from .system import Interface
 _TIE_BREAK = 1e-5
 # A flow that another solver found at the very end of the reach may overshoot it by rounding.
 _FLOW_SLACKS_MW = (0.0, 1e-8)
+_NO_REGRET = 1e-3
 
 
 @dataclass(frozen=True)
@@ -66,14 +67,16 @@ class LocalMarket:
     def clear_at_flow(self, flow_mw: float, price: float | None = None) -> LocalClearing:
         """The least cost at a fixed flow.
 
-        At a breakpoint many nodal prices fit. Given the `price` that led to this flow, they are
-        the ones that agree with it.
+        At a breakpoint many nodal prices fit. Given a `price` at which this flow is the best,
+        they are the ones that agree with it.
         """
         solution = self._solve_at(flow_mw) or self._fail(f" at an interface flow of {flow_mw:g} MW")
         if price is None:
             return self._clearing(solution, duals_of=solution)
         self._pose(price)
-        return self._clearing(solution, duals_of=self._solve())
+        at_price = self._solve()
+        regret = solution.objective + price * flow_mw - at_price.objective
+        return self._clearing(solution, duals_of=at_price if regret < _NO_REGRET else solution)
 
     def cost_at(self, flow_mw: float) -> float | None:
         """The least cost at a fixed flow, or None if the grid cannot have that flow."""

@@ -5,21 +5,25 @@ import pkgutil
 from collections.abc import Mapping
 from functools import cache
 from types import ModuleType
+from typing import TypeVar
 
 import msgspec
 
-from ..market.errors import InputError, UnsupportedError, unknown
+from ..market.errors import InputError, UnsupportedError
 from ..market.system import System
 from . import schemes
 from .options import Options, check_prices, flag, in_force, parse_options
 from .pricing import LEADING
 from .scheme import Scheme
 
+T = TypeVar("T")
+
 _NO_USE = "which has no use for it"
 _WHY_NOT = {
     **dict.fromkeys(("pricing", "price"), "which has no Layer 1 with an interface price"),
     **dict.fromkeys(("step", "rsf", "refine"), "which prices no ladder of flows"),
     **dict.fromkeys(("penalty", "tolerance"), "which is not ADMM"),
+    "max_points": "which sends no exact curve to clear on",
     "max_iterations": "which does not iterate to convergence",
     "entry_threshold": "in which the TSO sees none of the DSOs' bids",
     "bidding": "which does not forward what a Layer 1 leaves",
@@ -33,24 +37,19 @@ def built_in() -> dict[str, type[Scheme]]:
         importlib.import_module(f"{schemes.__name__}.{module.name}")
         for module in pkgutil.iter_modules(schemes.__path__)
     )
-    return {scheme.name: scheme for module in modules for scheme in schemes_in(module)}
+    return {k: v for module in modules for k, v in named_classes(module, Scheme).items()}
 
 
-def schemes_in(module: ModuleType) -> list[type[Scheme]]:
-    return [
-        value
+def named_classes(module: ModuleType, base: type[T]) -> dict[str, type[T]]:
+    """The subclasses of `base` that a module defines and gives a `name`."""
+    return {
+        vars(value)["name"]: value
         for value in vars(module).values()
         if isinstance(value, type)
-        and issubclass(value, Scheme)
+        and issubclass(value, base)
         and value.__module__ == module.__name__
         and "name" in vars(value)
-    ]
-
-
-def find_scheme(name: str) -> type[Scheme]:
-    if name not in built_in():
-        raise InputError(unknown("scheme", name, built_in()))
-    return built_in()[name]
+    }
 
 
 def schemes_taking(option: str) -> list[str]:
@@ -81,5 +80,5 @@ def options_in_force(scheme: Scheme) -> dict[str, object]:
     return {
         name: msgspec.to_builtins(getattr(scheme.options, name))
         for name in scheme.accepts
-        if in_force(name, scheme.options)
+        if in_force(name, scheme.options) and getattr(scheme.options, name) is not None
     }

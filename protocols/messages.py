@@ -52,6 +52,8 @@ class CostCurve(Message, frozen=True):
     """A DSO's least cost for every interface flow that is safe for its grid."""
 
     curve: Curve
+    overstatement: float = 0.0
+    """If points were left out, the most by which the curve lies above the true cost."""
 
 
 class Schedule(Message, frozen=True):

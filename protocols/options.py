@@ -28,6 +28,7 @@ class Options(Record, frozen=True):
     step: float = 0.1
     rsf: Rsf = "primal"
     refine: int = 0
+    max_points: int | None = None
     penalty: float = 20.0
     tolerance: float = 1e-5
     max_iterations: int = 1000
@@ -49,9 +50,12 @@ ONLY_WITH: dict[str, tuple[str, tuple[str, ...]]] = {
     "layer2_markup": ("bidding", ("parallel", "reprice")),
 }
 
+Range = tuple[Callable[[Any], bool], str]
+"""A test of a value, and what is wanted in words."""
+
 _PAIR = (lambda pair: -1e6 <= pair[0] <= pair[1] <= 1e6, "LOW and HIGH, in order, within ±1e6")
 _MARKUP = (lambda percent: -100 <= percent <= 1e4, "a percentage from -100 to 10000")
-_RANGES: dict[str, tuple[Callable[[Any], bool], str]] = {
+_RANGES: dict[str, Range] = {
     "price": (lambda prices: all(abs(p) <= 1e9 for p in prices.values()), "prices within ±1e9"),
     "price_range": _PAIR,
     "band": _PAIR,
@@ -61,6 +65,7 @@ _RANGES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "layer2_markup": _MARKUP,
     "step": (lambda mw: 1e-6 <= mw < math.inf, "a number of MW, at least 0.000001"),
     "refine": (lambda count: 0 <= count <= 10, "a whole number from 0 to 10"),
+    "max_points": (lambda count: count is None or count >= 2, "a whole number, at least 2"),
     "penalty": (lambda penalty: 1e-3 <= penalty <= 1e4, "a number from 0.001 to 10000"),
     "tolerance": (lambda size: 1e-6 <= size < math.inf, "a number, at least 0.000001"),
     "max_iterations": (lambda count: 1 <= count <= 10**6, "a whole number from 1 to 1000000"),
@@ -71,16 +76,18 @@ def flag(option: str) -> str:
     return "--" + option.replace("_", "-")
 
 
-def parse_options(given: Mapping[str, object]) -> Options:
-    """Check each option by itself, and those that depend on another."""
-    fields = {field.name: field.type for field in msgspec.structs.fields(Options)}
+def checked(
+    kind: type[Record], given: Mapping[str, object], ranges: Mapping[str, Range]
+) -> dict[str, Any]:
+    """Each value as the type of its field in `kind`, once it is found to be in range."""
+    fields = {field.name: field.type for field in msgspec.structs.fields(kind)}
     values: dict[str, Any] = {}
     for name, value in given.items():
         if name not in fields:
             raise InputError(unknown("option", name, fields))
         if name in CHOICES and value not in CHOICES[name]:
             raise InputError(unknown(flag(name), str(value), CHOICES[name]))
-        in_range, wanted = _RANGES.get(name, (lambda _: True, ""))
+        in_range, wanted = ranges.get(name, (lambda _: True, ""))
         try:
             plain = msgspec.to_builtins(value, enc_hook=lambda array: array.tolist())
             values[name] = msgspec.convert(plain, fields[name], strict=False)
@@ -89,7 +96,12 @@ def parse_options(given: Mapping[str, object]) -> Options:
             valid = False
         if not valid:
             raise InputError(f"{flag(name)} takes {wanted}, not {value!r}")
-    options = Options(**values)
+    return values
+
+
+def parse_options(given: Mapping[str, object]) -> Options:
+    """Check each option by itself, and those that depend on another."""
+    options = Options(**checked(Options, given, _RANGES))
     for name in given:
         if not in_force(name, options):
             parent, wanted_values = ONLY_WITH[name]

@@ -1,10 +1,10 @@
 """What each role knows and can do. A scheme is written against these."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TypeVar
 
-from ..market.bids import NEGLIGIBLE_MW, Bid, marked_up
+from ..market.bids import NEGLIGIBLE_MW, Bid
 from ..market.book import Book
 from ..market.central import CentralClearing, CentralMarket
 from ..market.exposure import ThermalViolation, thermal_violation
@@ -46,16 +46,19 @@ class Party:
 
 class Fsp(Party):
     def __init__(
-        self, name: str, system: System, options: Options, bids: Mapping[str, Sequence[Bid]]
+        self,
+        name: str,
+        system: System,
+        options: Options,
+        bids: Mapping[str, Sequence[Bid]],
+        reprice: Callable[[Bid, float], float],
     ) -> None:
         super().__init__(name, system, options)
         self.bids = bids
         """By operator."""
+        self.reprice = reprice
+        """From a bid and the MW that Layer 1 took, the price for the rest."""
         self.answers: dict[str, Awards] = {}
-
-    def reprice(self, bid: Bid, awarded_mw: float) -> float:
-        """The price for what Layer 1 left of a bid."""
-        return marked_up(bid, self.options.layer2_markup)
 
 
 class Operator(Party):
@@ -141,6 +144,7 @@ class Tso(Operator):
         """What the TSO pays for bids in the DSOs' grids."""
         self.iterations = 0
         """The number of proposals made, in an iterative scheme."""
+        self.extra_cost_bound: float | None = None
         self.converged: bool | None = None
         self.history: list[dict[str, float]] = []
 

@@ -51,6 +51,7 @@ class Report(Record, frozen=True, omit_defaults=True):
     repair: Repair | None = None
     exposure: tuple[ThermalViolation, ...] = ()
     iterations: int = 0
+    extra_cost_bound: float | None = None
     converged: bool | None = None
     history: tuple[dict[str, float], ...] = ()
     interface_payment: float = 0.0

@@ -17,7 +17,7 @@ Case = str | Path
 
 def run(
     case: Case,
-    scheme: str,
+    scheme: str | Path,
     *,
     out: str | Path | None = None,
     launcher: Launcher | None = None,
@@ -42,7 +42,7 @@ def run(
 
 def compare(
     *cases: Case | Iterable[Case],
-    schemes: str | Iterable[Entrant] | None = None,
+    schemes: str | Path | Iterable[Entrant] | None = None,
     out: str | Path | None = None,
     launcher: Launcher | None = None,
     progress: Callable[[int, int, str], object] | None = None,
@@ -55,7 +55,9 @@ def compare(
     `progress(done, total, label)` is called before each run.
     """
     flat = [c for item in cases for c in ([item] if isinstance(item, str | Path) else item)]
-    variants = line_up([schemes] if isinstance(schemes, str) else schemes, options, len(flat) > 1)
+    variants = line_up(
+        [schemes] if isinstance(schemes, str | Path) else schemes, options, len(flat) > 1
+    )
     folder, temporary = _destination(out)
     with nursery_of(launcher) as nursery:
         comparison = run_comparison(flat, variants, folder, nursery, progress)

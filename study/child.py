@@ -11,8 +11,8 @@ from typing import NoReturn
 
 import msgspec
 
-from ..agents.process import run_agent
-from ..market.errors import RunError
+from ..agents.process import replay_agent, run_agent
+from ..market.errors import InputError, RunError
 from .hosting import host
 from .jobs import EXIT_LET_DOWN, BrokerTask, Task
 
@@ -26,11 +26,15 @@ def live(task: Task, parent: int) -> NoReturn:
         if isinstance(task, BrokerTask):
             outcome = host(task, partial(print, flush=True))
             Path(task.outcome_file).write_bytes(msgspec.json.encode(outcome))
+        elif task.inbox:
+            replay_agent(task)
         else:
             run_agent(task)
         status = 0
     except RunError:
         status = EXIT_LET_DOWN
+    except InputError as error:
+        print(error, file=sys.stderr)
     except BaseException:
         traceback.print_exc()
     finally:

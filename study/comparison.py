@@ -17,6 +17,7 @@ from .lineup import BENCHMARK, Variant, benchmark_of
 from .local_run import run_locally
 from .plan import Plan, make_plan
 from .result import Result
+from .settings import Settings
 from .stored import read_stored, write_stored
 from .summary import Status, tidy
 
@@ -28,6 +29,7 @@ COMPARISON_FILE = "comparison.json"
 TABLE_FILE = "comparison.csv"
 # A ratio to a benchmark that costs less than this, in €, says nothing.
 _LEAST_BENCHMARK = 1e-6
+_UNLABELLED = ("price", "link", "timeout", "require_isolation")
 
 
 class Row(msgspec.Struct, frozen=True, kw_only=True):
@@ -42,6 +44,9 @@ class Row(msgspec.Struct, frozen=True, kw_only=True):
     rounds: int | None = None
     messages: int | None = None
     bytes: int | None = None
+    market_s: float | None = None
+    prices_recovered: float | None = None
+    """The share of the DSOs' bids whose price the TSO can read."""
     converged: bool | None = None
     note: str = ""
     options: dict[str, Any] = {}
@@ -157,14 +162,14 @@ def run_comparison(
 
 def label_of(options: dict[str, Any]) -> str:
     """The options that differ from their defaults, briefly."""
-    defaults = msgspec.to_builtins(Options())
+    defaults = msgspec.to_builtins(Options()) | msgspec.to_builtins(Settings())
     words = []
     for name, value in options.items():
-        if name in defaults and name != "price" and (value != defaults[name] or name == "step"):
+        value = tuple(value) if isinstance(value, list) else value
+        if name not in _UNLABELLED and (value != defaults.get(name) or name == "step"):
+            values = value.values() if isinstance(value, dict) else value
             text = (
-                " to ".join(map(_brief, value))
-                if isinstance(value, list | tuple)
-                else _brief(value)
+                " ".join(map(_brief, values)) if isinstance(value, dict | tuple) else _brief(value)
             )
             words.append(text if name == "pricing" else f"{name.replace('_', '-')} {text}")
     return ", ".join(words)
@@ -186,17 +191,24 @@ def _plan(case: str | Path, variant: Variant) -> Plan | UnsupportedError:
 def _run(
     case: str, variant: Variant, plan: Plan | UnsupportedError, root: Path, nursery: NurseryHandle
 ) -> Row:
-    options = plan.options if isinstance(plan, Plan) else variant.options
-    known = {"case": case, "scheme": variant.scheme, "label": label_of(options), "options": options}
+    scheme, options = variant.scheme, variant.options
+    if isinstance(plan, Plan):
+        settings = msgspec.to_builtins(plan.settings)
+        scheme, options = (
+            plan.scheme,
+            plan.options | {k: settings[k] for k in options if k in settings},
+        )
+    known = {"case": case, "scheme": scheme, "label": label_of(options), "options": options}
     if not isinstance(plan, Plan):
         return Row(**known, status="unsupported", note=str(plan))
     stem = safe_name(f"{plan.scheme} {known['label']}")
     folder = next(f for name in numbered(stem) if not (f := root / safe_name(case) / name).exists())
     try:
-        summary = run_locally(plan, folder, nursery)._summary
+        result = run_locally(plan, folder, nursery)
     except UnsupportedError as error:
         folder.rmdir()
         return Row(**known, status="unsupported", note=str(error))
+    summary = result._summary
     worst = [f"{v.operator}: {v.describe()}" for v in summary.violations[:1]]
     more = [f"{len(summary.violations)} limits in all"] if summary.violations[1:] else []
     return Row(
@@ -206,6 +218,8 @@ def _run(
         rounds=summary.communication.rounds,
         messages=summary.communication.messages,
         bytes=summary.communication.bytes,
+        market_s=summary.timing.market_s,
+        prices_recovered=result._audit.price_share,
         converged=summary.converged,
         note=summary.reason or "; ".join(worst + more + summary.warnings),
         folder=folder.relative_to(root).as_posix(),

@@ -8,28 +8,37 @@ from pathlib import Path
 
 import msgspec
 
+from ..agents.plugins import SCHEMES
 from ..broker.exchange import Exchange
 from ..broker.journal import JOURNAL_FILE, journal_line
 from ..broker.keys import BrokerKey, read_key
 from ..broker.outcome import Outcome
 from ..broker.server import Server
-from ..protocols.catalogue import configure, find_scheme
+from ..protocols.catalogue import configure
 from ..scenarios.public import read_system
 from .jobs import BROKER, BrokerTask
 
 
 def host(task: BrokerTask, log: Callable[[str], object], wait_s: float = math.inf) -> Outcome:
     system = read_system(Path(task.scenario))
-    scheme = configure(find_scheme(task.start.scheme), task.start.options, system)
+    settings = task.settings
+    scheme = configure(
+        SCHEMES.find(task.start.scheme, settings.plugins), task.start.options, system
+    )
     key = read_key(Path(task.key_file), BrokerKey)
     with (
         # Unbuffered, so that the journal is whole up to the moment of any crash.
         open(Path(task.out) / JOURNAL_FILE, "ab", buffering=0) as journal,
-        closing(Server(task.address, key, task.timeout_s, log)) as server,
+        closing(Server(task.address, key, settings.timeout, log)) as server,
     ):
         log(f"listening on {server.address}")
         exchange = Exchange(
-            system, scheme.script(), task.start, lambda entry: journal.write(journal_line(entry))
+            system,
+            scheme.script(),
+            task.start,
+            lambda entry: journal.write(journal_line(entry)),
+            settings.links(),
+            settings.require_isolation,
         )
         server.serve(exchange, wait_s)
     outcome = exchange.outcome()

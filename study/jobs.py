@@ -5,6 +5,7 @@ from typing import Literal
 from ..agents.task import AgentTask
 from ..broker.frames import Start
 from ..market.record import Record
+from .settings import Settings
 
 StartMethod = Literal["fork", "spawn"]
 
@@ -20,9 +21,9 @@ class BrokerTask(Record, frozen=True, tag=True):
     out: str
     key_file: str
     address: str
-    timeout_s: float
     start: Start
-    outcome_file: str
+    settings: Settings
+    outcome_file: str = ""
 
 
 Task = BrokerTask | AgentTask

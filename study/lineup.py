@@ -3,13 +3,15 @@
 import itertools
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
+from ..agents.plugins import SCHEMES
 from ..market.errors import InputError
-from ..protocols.catalogue import find_scheme, schemes_taking
+from ..protocols.catalogue import schemes_taking
 from ..protocols.options import Options, flag
 
-Entrant = str | tuple[str, Mapping[str, Any]]
+Entrant = str | Path | tuple[str | Path, Mapping[str, Any]]
 
 BENCHMARK = "common"
 _TELLING = (
@@ -48,18 +50,18 @@ def line_up(
     """The benchmark first. An option that none of the schemes takes is refused."""
     given = {name: value for name, value in options.items() if value not in (None, [], ())}
     entrants = list(schemes or (_TABLE_1 if several_cases else _TELLING))
-    named = [(entrant, {}) if isinstance(entrant, str) else entrant for entrant in entrants]
+    named = [(entrant, {}) if isinstance(entrant, str | Path) else entrant for entrant in entrants]
     if not schemes:
         named = [(name, {k: v for k, v in own.items() if k not in given}) for name, own in named]
     variants: list[Variant] = []
     unused = dict(given)
     for name, own in named:
-        accepts = find_scheme(name).accepts
+        accepts = SCHEMES.resolve(name)[0].accepts
         # What is no scheme's option concerns the run itself, and goes to every run.
         shared = {k: v for k, v in given.items() if k in accepts or not _is_scheme_option(k)}
         unused = {k: v for k, v in unused.items() if k not in shared}
         for combination in _combinations({**shared, **own}):
-            if (variant := Variant(name, combination)) not in variants:
+            if (variant := Variant(str(name), combination)) not in variants:
                 variants.append(variant)
     for name in unused:
         raise InputError(
@@ -75,7 +77,7 @@ def line_up(
 
 def benchmark_of(variant: Variant) -> Variant:
     """The common market under the same rules, such as an entry threshold."""
-    accepts, defaults = find_scheme(BENCHMARK).accepts, Options()
+    accepts, defaults = SCHEMES.resolve(BENCHMARK)[0].accepts, Options()
     options = {
         name: value
         for name, value in variant.options.items()

@@ -8,18 +8,14 @@ from pathlib import Path
 import msgspec
 import zmq
 
-from ..agents.task import AgentTask
-from ..broker.journal import JOURNAL_FILE
 from ..broker.keys import make_keys, write_key
 from ..broker.outcome import Outcome
-from ..market.errors import InputError, RunError
-from .folders import claim, give_back
+from ..market.errors import RunError
 from .jobs import AGENT_LOG, BROKER, BROKER_LOG, BrokerTask, Child, Job
 from .launcher import NurseryHandle
 from .plan import Plan
-from .result import Result, write_result
+from .result import Result, recording, write_result
 
-FAILURE_FILE = "failure.txt"
 _LOG_LINES_SHOWN = 5
 
 
@@ -27,18 +23,9 @@ def run_locally(
     plan: Plan, folder: Path, nursery: NurseryHandle, on_tick: Callable[[], object] = lambda: None
 ) -> Result:
     launched_at = time.time()
-    claim(folder, JOURNAL_FILE)
-    try:
+    with recording(folder):
         outcome = _launch(plan, folder.resolve(), nursery, on_tick)
-        summary = plan.summarise(outcome, launched_at)
-    except InputError:
-        give_back(folder)
-        raise
-    except RunError as error:
-        (folder / FAILURE_FILE).write_text(f"{error}\n", encoding="utf-8")
-        raise
-    write_result(folder, plan.system, summary, outcome)
-    return Result(folder)
+        return write_result(folder, plan, outcome, launched_at)
 
 
 def _launch(
@@ -65,19 +52,20 @@ def _launch(
 
 def _prepare(plan: Plan, folder: Path, scratch: Path, outcome_file: Path) -> Job:
     address = _private_address(scratch)
-    scenario, timeout_s = str(plan.scenario), plan.timeout_s
     broker_key, agent_keys = make_keys(plan.system.agents)
     write_key(key_file := scratch / f"{BROKER}.key", broker_key)
-    task = BrokerTask(
-        scenario, str(folder), str(key_file), address, timeout_s, plan.start, str(outcome_file)
-    )
+    paths = (str(plan.scenario), str(folder), str(key_file))
+    task = BrokerTask(*paths, address, plan.start, plan.settings, str(outcome_file))
     children = [Child(BROKER, str(folder / BROKER_LOG), task)]
+    hidden = (str(folder), str(scratch.parent))
     for key in agent_keys:
         (out := folder / key.name).mkdir(mode=0o700)
         write_key(key_file := scratch / f"{key.name}.key", key)
-        task = AgentTask(key.name, scenario, str(out), str(key_file), address, timeout_s)
+        task = plan.agent_task(
+            key.name, out, key_file=str(key_file), address=address, hidden=hidden
+        )
         children.append(Child(key.name, str(out / AGENT_LOG), task))
-    return Job(tuple(children), timeout_s)
+    return Job(tuple(children), plan.settings.timeout)
 
 
 def _private_address(scratch: Path) -> str:

@@ -5,14 +5,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from ..agents.plugins import SCHEMES
+from ..agents.task import AgentTask
 from ..broker.frames import Start
-from ..broker.outcome import Outcome
-from ..broker.sockets import DEFAULT_TIMEOUT_S
+from ..market.errors import InputError, unknown
 from ..market.system import System
-from ..protocols.catalogue import configure, find_scheme, options_in_force
+from ..protocols.catalogue import configure, options_in_force
+from ..protocols.options import Options
 from ..scenarios.locate import BUNDLED, locate
 from ..scenarios.public import read_system
-from .summary import Summary, summarise
+from .settings import SETTINGS, Settings, parse_settings
 
 
 @dataclass(frozen=True)
@@ -21,21 +23,37 @@ class Plan:
     system: System
     scheme: str
     options: dict[str, Any]
-    timeout_s: float = DEFAULT_TIMEOUT_S
+    settings: Settings
 
     @property
     def start(self) -> Start:
-        return Start(self.scheme, self.options)
+        return Start(self.scheme, self.options, self.settings.seed)
 
-    def summarise(self, outcome: Outcome, launched_at: float) -> Summary:
-        source = self.scenario.name if self.scenario.parent == BUNDLED else str(self.scenario)
-        return summarise(self.system, source, self.scheme, self.options, outcome, launched_at)
+    @property
+    def source(self) -> str:
+        return self.scenario.name if self.scenario.parent == BUNDLED else str(self.scenario)
+
+    def agent_task(self, name: str, out: Path, **more: Any) -> AgentTask:
+        return AgentTask(
+            name=name,
+            scenario=str(self.scenario),
+            out=str(out),
+            timeout_s=self.settings.timeout,
+            plugins=self.settings.plugins,
+            strategy=self.settings.strategy_of(name, self.system),
+            **more,
+        )
 
 
-def make_plan(case: str | Path, scheme: str, options: Mapping[str, object]) -> Plan:
+def make_plan(case: str | Path, scheme: str | Path, options: Mapping[str, object]) -> Plan:
     """An option whose value is None counts as not given."""
     scenario = locate(case)
     system = read_system(scenario)
     given = {name: value for name, value in options.items() if value is not None}
-    configured = configure(find_scheme(scheme), given, system)
-    return Plan(scenario, system, configured.name, options_in_force(configured))
+    for name in given:
+        if name not in (known := (*Options.__struct_fields__, *SETTINGS)):
+            raise InputError(unknown("option", name, known))
+    kind, source = SCHEMES.resolve(scheme)
+    settings = {name: given.pop(name) for name in SETTINGS if name in given}
+    in_force = options_in_force(configure(kind, given, system))
+    return Plan(scenario, system, kind.name, in_force, parse_settings(settings, system, source))

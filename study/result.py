@@ -1,19 +1,22 @@
 """A run's folder: writing it, and reading it as pandas tables."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import msgspec
 
-from ..broker.journal import JournalEntry, read_journal
+from ..broker.journal import JOURNAL_FILE, JournalEntry, read_journal
 from ..broker.outcome import Outcome
-from ..market.errors import InputError, unknown
+from ..market.errors import InputError, RunError, unknown
 from ..market.limits import Violation
-from ..market.system import System
 from ..scenarios.writing import write_table
+from .audit import Audit, Recovery, audit
 from .dataframes import frame_of, frame_of_records, read_frame
-from .folders import TemporaryFolder
+from .folders import TemporaryFolder, claim, give_back
+from .plan import Plan
 from .stored import read_stored, write_stored
 from .summary import (
     RESULT_FORMAT,
@@ -24,12 +27,14 @@ from .summary import (
     Status,
     Summary,
     counted,
+    summarise,
 )
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 RESULT_FILE = "result.json"
+FAILURE_FILE = "failure.txt"
 ACTIVATIONS_FILE = "activations.csv"
 _ACTIVATIONS = ("period", "bid", "fsp", "operator", "layer", "direction", "mw", "price", "buyer")
 
@@ -41,6 +46,10 @@ class Result:
 
     def __init__(self, folder: str | Path) -> None:
         self.folder = Path(folder).resolve()
+        if not (self.folder / RESULT_FILE).exists():
+            failed = (self.folder / FAILURE_FILE).exists()
+            why = f"the run failed, as {FAILURE_FILE} tells" if failed else "no run finished there"
+            raise InputError(f"{folder} has no {RESULT_FILE}: {why}")
         self._summary = read_stored(Path(folder) / RESULT_FILE, Summary, RESULT_FORMAT)
 
     @property
@@ -122,6 +131,31 @@ class Result:
         table["body"] = [msgspec.json.decode(body) for body in table["body"]]
         return table
 
+    @cached_property
+    def disclosure(self) -> "DataFrame":
+        """The count and bytes of each kind of item that each agent sent to each other."""
+        return frame_of_records(
+            [
+                {
+                    "sender": p.sender,
+                    "receiver": p.receiver,
+                    "kind": kind,
+                    **msgspec.structs.asdict(amount),
+                }
+                for p in self._audit.pairs
+                for kind, amount in p.disclosed.items()
+            ]
+        )
+
+    @cached_property
+    def recovery(self) -> "DataFrame":
+        """How many of each DSO's bids the TSO can read from what it was sent."""
+        return frame_of(Recovery, self._audit.recovery)
+
+    @cached_property
+    def _audit(self) -> Audit:
+        return audit(self.folder, self._summary.roles, self._summary.options)
+
     def private_table(self, agent: str, table: str) -> "DataFrame":
         """A table that an agent kept to itself, such as a DSO's `flows`."""
         if agent not in self._summary.roles:
@@ -143,16 +177,32 @@ class Result:
         return f"<Result of {self.scheme} on {self.scenario}: {self.status}{doubt}{cost}>"
 
 
-def write_result(folder: Path, system: System, summary: Summary, outcome: Outcome) -> None:
+@contextmanager
+def recording(folder: Path) -> Iterator[None]:
+    """Claim a run's folder. Bad input leaves it empty again, and a failure leaves its cause."""
+    claim(folder, JOURNAL_FILE)
+    try:
+        yield
+    except InputError:
+        give_back(folder)
+        raise
+    except RunError as error:
+        (folder / FAILURE_FILE).write_text(f"{error}\n", encoding="utf-8")
+        raise
+
+
+def write_result(folder: Path, plan: Plan, outcome: Outcome, launched_at: float) -> Result:
     """`result.json` comes last, so a folder that has it is complete."""
+    summary = summarise(plan, outcome, launched_at)
     rows = [
         (1, a.bid, fsp, operator, a.layer, a.direction, a.mw, a.price, buyer)
         for fsp, report in counted(outcome.reports)[0].items()
         for operator, awards in report.awards.items()
         for a in awards
-        for buyer in [system.tso if a.layer == 2 else operator]
+        for buyer in [plan.system.tso if a.layer == 2 else operator]
         if summary.status != "infeasible"
     ]
     rows.sort(key=lambda row: row[4])
     write_table(folder / ACTIVATIONS_FILE, _ACTIVATIONS, rows)
     write_stored(folder / RESULT_FILE, summary)
+    return Result(folder)

@@ -11,6 +11,8 @@ from ..market.errors import InputError, RunError, UnsupportedError
 from ..market.limits import SAFETY_TOLERANCE, Violation
 from ..market.system import System
 from ..protocols.report import Report
+from .plan import Plan
+from .settings import Settings
 
 RESULT_FORMAT = 1
 _ERRORS_SHOWN = 20
@@ -57,6 +59,7 @@ class Summary(msgspec.Struct, frozen=True, kw_only=True):
     """The bundled case's name, or the scenario folder's path."""
     scheme: str
     options: dict[str, Any]
+    settings: Settings
     status: Status
     reason: str | None = None
     """Why the market is infeasible."""
@@ -66,6 +69,8 @@ class Summary(msgspec.Struct, frozen=True, kw_only=True):
     interfaces: list[InterfaceResult] = []
     violations: list[Violation] = []
     thermal_violation: list[StageViolation] = []
+    extra_cost_bound: float | None = None
+    """With coarse curves, the most by which the cost can exceed the common market's."""
     converged: bool | None = None
     """None unless the scheme iterates to convergence."""
     history: list[dict[str, Any]] = []
@@ -78,17 +83,14 @@ class Summary(msgspec.Struct, frozen=True, kw_only=True):
     timing: Timing
 
 
-def summarise(
-    system: System,
-    source: str,
-    scheme: str,
-    options: dict[str, Any],
-    outcome: Outcome,
-    launched_at: float,
-) -> Summary:
+def summarise(plan: Plan, outcome: Outcome, launched_at: float) -> Summary:
     """Raises `InputError` or `RunError` for a run that has no result."""
     _raise_for_faults(outcome)
+    system, scheme = plan.system, plan.scheme
     reports, warnings = counted(outcome.reports)
+    if unconfined := [name for name, kind in outcome.isolation.items() if kind != "landlock"]:
+        who = "the agents were" if unconfined[1:] else f"{unconfined[0]} was"
+        warnings.append(f"isolation is none: {who} not confined by Landlock")
     iterations = reports[system.tso].iterations
     if reports[system.tso].converged is False:
         warnings.append(
@@ -100,14 +102,15 @@ def summarise(
     return Summary(
         format=RESULT_FORMAT,
         scenario=system.name,
-        source=source,
+        source=plan.source,
         scheme=scheme,
-        options=options,
+        options=plan.options,
+        settings=plan.settings,
         warnings=warnings,
         communication=replace(outcome.communication, iterations=iterations),
         roles={name: agent.role for name, agent in system.agents.items()},
         processes=outcome.processes,
-        isolation="landlock" if set(outcome.isolation.values()) == {"landlock"} else "none",
+        isolation="none" if unconfined else "landlock",
         timing=Timing(outcome.started_at - launched_at, outcome.market_s),
         **(infeasible if reasons else _cleared(system, reports)),
     )
@@ -141,16 +144,14 @@ def _raise_for_faults(outcome: Outcome) -> None:
         raise RunError(outcome.failure)
     reports = outcome.reports
     faults = []
-    for name, report in reports.items():
-        if report.ending == "crashed":
-            raise RunError(f"{name} crashed: {report.error}")
+    for report in reports.values():
         if report.ending == "bad_input":
             faults += report.error.splitlines()
         for refused in report.refused_bids:
             unplaced = f'{refused.fsp}, bid "{refused.bid}"'
             place = reports[refused.fsp].bid_places.get(refused.bid, unplaced)
             faults.append(f"{place}: {refused.cause}")
-    if faults:
+    if faults := list(dict.fromkeys(faults)):
         more = ["... and more"] if faults[_ERRORS_SHOWN:] else []
         raise InputError("\n".join(faults[:_ERRORS_SHOWN] + more))
     for report in reports.values():
@@ -193,6 +194,7 @@ def _cleared(system: System, reports: dict[str, Report]) -> dict[str, Any]:
             for name in operators
             for at in reports[name].exposure
         ],
+        "extra_cost_bound": tso.extra_cost_bound and tidy(tso.extra_cost_bound),
         "converged": tso.converged,
         "history": [{"iteration": i, **figures} for i, figures in enumerate(tso.history, start=1)],
         "violations": sorted(violations, key=lambda v: -round(v.excess, 9)),

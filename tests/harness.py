@@ -4,13 +4,18 @@ import json
 import random
 from collections import deque
 from dataclasses import dataclass
+from pathlib import Path
 
-from flexrelay.agents.model import AgentModel
+from flexrelay.agents.model import AgentModel, read_holdings
+from flexrelay.agents.plugins import SCHEMES
+from flexrelay.agents.strategies import AtCost
 from flexrelay.broker import frames
 from flexrelay.broker.exchange import Exchange
-from flexrelay.protocols.catalogue import configure, find_scheme, options_in_force
+from flexrelay.protocols.catalogue import configure, options_in_force
 from flexrelay.scenarios.locate import locate
 from flexrelay.scenarios.public import read_system
+from flexrelay.study.plan import Plan
+from flexrelay.study.settings import Settings
 from flexrelay.study.summary import Summary, counted, summarise
 
 
@@ -49,37 +54,37 @@ class Played:
         return self.agents[agent].records.get_table_dataframe(name)
 
 
-def play(case, scheme, order=0, **options):
+def play(case, scheme, order=0, strategy=AtCost, **options):
     folder = locate(case)
     system = read_system(folder)
-    kind = find_scheme(scheme) if isinstance(scheme, str) else scheme
+    kind = SCHEMES.resolve(scheme)[0] if isinstance(scheme, str | Path) else scheme
     configured = configure(kind, options, system)
-    start = frames.Start(kind.name, options_in_force(configured))
-    journal = []
-    exchange = Exchange(system, configured.script(), start, journal.append)
-    models = {name: AgentModel(name, system, folder, None) for name in system.agents}
+    plan = Plan(folder, system, kind.name, options_in_force(configured), Settings())
+    journal, models = [], {}
+    exchange = Exchange(system, configured.script(), plan.start, journal.append)
+    holdings = {name: read_holdings(name, system, folder, strategy) for name in system.agents}
 
     # Each connection keeps its order, as a socket does; across connections, any order may occur.
-    hello = frames.Hello(frames.PROTOCOL_VERSION, frames.fingerprint(system), 0, "none")
-    queues = {(name, "up"): deque([hello]) for name in models}
-    queues |= {(name, "down"): deque() for name in models}
+    hello = frames.Hello(frames.PROTOCOL_VERSION, frames.fingerprint(system), 0, "landlock")
+    queues = {(name, "up"): deque([hello]) for name in holdings}
+    queues |= {(name, "down"): deque() for name in holdings}
     rng = random.Random(order)
     while not exchange.over:
         name, way = rng.choice([link for link, queue in queues.items() if queue])
         frame = queues[name, way].popleft()
         if way == "up":
             exchange.handle(name, frames.decode_from_agent(frames.encode(frame)))
-        elif isinstance(frame, frames.Start):
-            models[name].start(kind, frame)
         else:
-            models[name].handle(frame)
-        queues[name, "up"] += models[name].outgoing
-        models[name].outgoing.clear()
+            if isinstance(frame, frames.Start):
+                models[name] = AgentModel(holdings[name], kind, frame, None)
+            else:
+                models[name].handle(frame)
+            queues[name, "up"] += models[name].outgoing
+            models[name].outgoing.clear()
         for receiver, outgoing in exchange.outgoing:
             queues[receiver, "down"].append(outgoing)
         exchange.outgoing.clear()
 
     outcome = exchange.outcome()
-    summary = summarise(system, str(case), kind.name, start.options, outcome, outcome.started_at)
     agents = {name: model.agent for name, model in models.items()}
-    return Played(summary, journal, outcome.reports, agents)
+    return Played(summarise(plan, outcome, outcome.started_at), journal, outcome.reports, agents)

@@ -166,3 +166,16 @@ def scaled_copy(case, folder, dso_down_volumes, tso_down_prices):
                 row["volume_mw"] = float(row["volume_mw"]) * dso_down_volumes
         write_rows(path, rows, [])
     return folder
+
+
+def exact_but(path, tso="pass", dso="pass"):
+    """A scheme's file: `exact`, with a statement that each role runs first."""
+    path.write_text(
+        "import os, signal, socket, time\n"
+        "from flexrelay.protocols.schemes.exact import Exact\n"
+        "class Changed(Exact):\n"
+        "    name = 'changed'\n"
+        f"    async def tso(self, tso):\n        {tso}\n        await super().tso(tso)\n"
+        f"    async def dso(self, dso):\n        {dso}\n        await super().dso(dso)\n"
+    )
+    return path

@@ -9,18 +9,24 @@ class Exact(Scheme):
 
     name = "exact"
     source = "flexrelay"
+    accepts = ("max_points",)
     allowed = (("dso", CostCurve, "tso"), ("tso", SetPoint, "dso"))
 
     async def dso(self, dso: Dso) -> None:
         require_divisible(dso, self.name)
         market = dso.market()
-        dso.send(dso.tso, CostCurve(market.curve()))
+        curve, most = market.curve(), self.options.max_points
+        dso.send(dso.tso, CostCurve(*curve.coarsened(most)) if most else CostCurve(curve))
         chosen = await dso.receive(dso.tso, SetPoint)
         dso.activate(market.clear_at_flow(chosen.flow_mw, chosen.price))
 
     async def tso(self, tso: Tso) -> None:
         require_divisible(tso, self.name)
         market = tso.market()
-        for dso, message in (await tso.gather(CostCurve)).items():
+        curves = await tso.gather(CostCurve)
+        for dso, message in curves.items():
             market.add_curve(dso, message.curve)
+        if self.options.max_points:
+            # Cost <= coarse cost <= coarse cost at the common flows <= common + overstatements.
+            tso.extra_cost_bound = sum(message.overstatement for message in curves.values())
         tso.set_flows(market.clear())

@@ -10,7 +10,7 @@ from rich.text import Text
 from .. import api
 from ..comparison import Row, label_of
 from ..folders import destination
-from .flags import SCHEME_FLAGS, Json, Out, with_flags
+from .flags import RUN_FLAGS, Json, Out, with_flags
 from .terminal import (
     EXIT_INFEASIBLE,
     complain,
@@ -26,7 +26,7 @@ from .terminal import (
 _CASES_PER_TABLE = 4
 
 
-@with_flags(SCHEME_FLAGS, varying=True)
+@with_flags(RUN_FLAGS, varying=True)
 def compare(
     cases: Annotated[
         list[str], typer.Argument(metavar="CASE...", help="Scenario folders or bundled cases.")

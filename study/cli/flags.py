@@ -11,12 +11,17 @@ import typer
 
 from ...market.errors import InputError
 from ...protocols.options import CHOICES, Options, flag
+from ..settings import EVERY_FSP, Settings
 
 Case = Annotated[str, typer.Argument(metavar="CASE", help="A scenario folder or a bundled case.")]
 RunFolder = Annotated[Path, typer.Argument(metavar="DIR", help="A run's folder.")]
 Out = Annotated[
     Path | None,
     typer.Option("--out", metavar="DIR", help="A new or empty folder. Default: one under runs/."),
+]
+Plugins = Annotated[
+    list[Path] | None,
+    typer.Option("--plugin", metavar="FILE", exists=True, help="A .py file with the run's scheme."),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON and nothing else.")]
 
@@ -57,12 +62,36 @@ SCHEME_FLAGS = (
         ("rsf", str, "KIND", "Send each flow's cost, or its dual price: {choices}."),
         ("refine", int, "N", "More exchanges, each five times finer."),
     ),
+    *_panel("exact", ("max_points", int, "N", "Send a coarser curve, to disclose less.")),
     *_panel(
         "benders and admm",
         ("max_iterations", int, "N", "Stop here, converged or not."),
         ("penalty", float, "RHO", "For `admm`: €/MWh per MW of disagreement."),
         ("tolerance", float, "SIZE", "For `admm`: both residuals, in MW and €/MWh."),
     ),
+)
+LINK_FLAGS = _panel(
+    "Link faults",
+    ("latency", float, "MS", "The delay of each message."),
+    ("jitter", float, "MS", "Up to this much more delay, at random."),
+    ("loss", float, "FRACTION", "The share of messages lost, and sent again."),
+    ("bandwidth", float, "KBIT", "Per second, on each link in each direction."),
+    ("link", list[str], "A[:B]:FAULT=X", "One agent's or link's faults: `dso1:loss=0.1,jitter=5`."),
+    ("seed", int, "N", "For link faults and bidding strategies."),
+)
+PROCESS_FLAGS = _panel(
+    "Processes",
+    ("timeout", float, "SECONDS", "The silence after which a process counts as dead."),
+    ("require_isolation", bool, "", "Stop unless each agent is confined by Landlock."),
+)
+RUN_FLAGS = (
+    *SCHEME_FLAGS,
+    *_panel(
+        "Market rules",
+        ("strategy", list[str], "[FSP=]NAME", "A bidding strategy's name or .py file. Repeatable."),
+    ),
+    *LINK_FLAGS,
+    *PROCESS_FLAGS,
 )
 
 
@@ -78,10 +107,9 @@ def with_flags(
         @functools.wraps(command)
         def with_given(**values: Any) -> None:
             for declared in flags:
-                if values[declared.name] in (None, [], ()) or values[declared.name] is False:
-                    del values[declared.name]
-            if "price" in values:
-                values["price"] = _prices(values["price"])
+                value = values.pop(declared.name)
+                if value not in (None, [], ()) and value is not False:
+                    values[declared.name] = _PARSERS.get(declared.name, lambda v: v)(value)
             command(**values)
 
         own = [p for p in inspect.signature(command).parameters.values() if p.kind != p.VAR_KEYWORD]
@@ -95,13 +123,16 @@ def with_flags(
 
 def _parameter(declared: Flag, varying: bool) -> inspect.Parameter:
     text = declared.help.format(choices=", ".join(CHOICES.get(declared.name, ())))
-    default = getattr(Options(), declared.name, None)
-    if default not in (None, {}):
+    default = getattr(Options(), declared.name, getattr(Settings(), declared.name, None))
+    if default:
         values = default if isinstance(default, tuple) else (default,)
         text += f" Default: {' '.join(v if isinstance(v, str) else f'{v:g}' for v in values)}."
     kind = list[declared.kind] if varying and declared.kind in (str, int, float) else declared.kind
     option = typer.Option(
-        flag(declared.name), metavar=declared.metavar, help=text, rich_help_panel=declared.panel
+        flag(declared.name),
+        metavar=declared.metavar or None,
+        help=text,
+        rich_help_panel=declared.panel,
     )
     return inspect.Parameter(
         declared.name,
@@ -122,3 +153,29 @@ def _prices(pairs: list[str]) -> dict[str, float]:
         except ValueError:
             raise InputError(f'--price takes DSO=VALUE, such as dso1=-18.5, not "{pair}"') from None
     return prices
+
+
+def _links(texts: list[str]) -> dict[str, dict[str, float]]:
+    links: dict[str, dict[str, float]] = {}
+    for text in texts:
+        ends, _, faults = text.rpartition(":")
+        try:
+            pairs = [fault.split("=") for fault in faults.split(",")]
+            links.setdefault(ends, {}).update((name, float(value)) for name, value in pairs)
+        except ValueError:
+            raise InputError(f'--link takes such as tso:dso1:latency=50, not "{text}"') from None
+    return links
+
+
+def _strategies(texts: list[str]) -> dict[str, str]:
+    parts = [text.rpartition("=") for text in texts]
+    if len(strategies := {fsp or EVERY_FSP: name for fsp, _, name in parts}) < len(parts):
+        raise InputError("--strategy is given twice for the same FSPs")
+    return strategies
+
+
+_PARSERS: dict[str, Callable[[Any], Any]] = {
+    "price": _prices,
+    "link": _links,
+    "strategy": _strategies,
+}

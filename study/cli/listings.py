@@ -2,7 +2,7 @@
 
 import inspect
 
-from ...protocols.catalogue import built_in
+from ...agents.plugins import SCHEMES
 from ...protocols.options import flag
 from ...scenarios.locate import BUNDLED, bundled_cases
 from ...scenarios.public import read_system
@@ -41,7 +41,8 @@ def schemes(json: Json = False) -> None:
             "source": scheme.source,
             "options": [flag(option) for option in scheme.accepts],
         }
-        for name, scheme in built_in().items()
+        for name in (*SCHEMES.built_in(), *SCHEMES.installed())
+        for scheme in [SCHEMES.resolve(name)[0]]
     ]
     if json:
         print_json(listed)

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from ...market.errors import FlexrelayError, InputError
-from . import compare, listings, run, trace
+from . import compare, listings, machines, run, scrutiny, trace
 from .terminal import EXIT_BAD_INPUT, EXIT_FAILED, EXIT_INTERRUPTED, complain
 
 app = typer.Typer(
@@ -25,7 +25,8 @@ app = typer.Typer(
 _COMMANDS = {
     "Clear markets": (run.run, compare.compare),
     "Scenarios and schemes": (listings.cases, listings.schemes),
-    "Study a run": (trace.trace,),
+    "Study a run": (trace.trace, scrutiny.audit, scrutiny.replay),
+    "Across machines": (machines.keys, machines.broker, machines.agent),
 }
 for panel, commands in _COMMANDS.items():
     for command in commands:

@@ -12,7 +12,7 @@ from ..launcher import nursery_of
 from ..local_run import run_locally
 from ..plan import make_plan
 from ..summary import Summary
-from .flags import SCHEME_FLAGS, Case, Json, Out, with_flags
+from .flags import RUN_FLAGS, Case, Json, Out, with_flags
 from .terminal import (
     EXIT_INFEASIBLE,
     complain,
@@ -26,13 +26,16 @@ from .terminal import (
 )
 
 SchemeName = Annotated[
-    str, typer.Option("--scheme", "-s", metavar="NAME", help="One of `flexrelay schemes`.")
+    str,
+    typer.Option(
+        "--scheme", "-s", metavar="NAME", help="One of `flexrelay schemes`, or a .py file."
+    ),
 ]
 _ROWS_SHOWN = 12
 _DSOS_SHOWN = 4
 
 
-@with_flags(SCHEME_FLAGS)
+@with_flags(RUN_FLAGS)
 def run(
     case: Case, scheme: SchemeName, out: Out = None, json: Json = False, **options: Any
 ) -> None:
@@ -78,6 +81,8 @@ def _print_summary(summary: Summary) -> None:
         say(f"  {violation.operator}: {violation.describe()}")
     if hidden := len(summary.violations[_ROWS_SHOWN:]):
         say(f"  and {hidden} more in result.json")
+    if summary.extra_cost_bound is not None:
+        say(f"  at most {figure(summary.extra_cost_bound)} € above the common market's cost")
     for warning in summary.warnings:
         say(f"warning: {warning}", "yellow")
     if summary.operators:
@@ -97,9 +102,10 @@ def _print_summary(summary: Summary) -> None:
     talk, timing = summary.communication, summary.timing
     counts = [(talk.rounds, "round"), (talk.iterations, "iteration"), (talk.messages, "message")]
     said = [f"{count:,} {unit}{'s' * (count != 1)}" for count, unit in counts if count]
-    say(", ".join([*said, f"{talk.bytes:,} bytes"]))
+    again = [f"{talk.retransmissions:,} sent again"] if talk.retransmissions else []
+    say(", ".join([*said, f"{talk.bytes:,} bytes", *again]))
     say(
-        f"{len(summary.processes)} processes; "
+        f"{len(summary.processes)} processes, isolation {summary.isolation}; "
         f"start-up {timing.startup_s:.2f} s, market {timing.market_s:.2f} s"
     )
 

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 
 from rich import box
 from rich.console import Console
+from rich.padding import Padding
 from rich.table import Table
 from rich.text import Text
 
@@ -35,8 +36,8 @@ def say(text: str = "", style: str = "") -> None:
     console.print(_harmless(text), style=style, soft_wrap=True)
 
 
-def paragraph(text: str) -> None:
-    console.print(_harmless(text))
+def paragraph(text: str, indent: int = 0) -> None:
+    console.print(Padding(_harmless(text), (0, 0, 0, indent), expand=False))
 
 
 def complain(text: str) -> None:

@@ -1,0 +1,119 @@
+"""A user's own schemes and strategies, from a Python file or an entry point.
+
+A plugin's source is a file's absolute path or a module's name. An agent loads only the sources
+that its own user gave it, never one that the broker names.
+"""
+
+import hashlib
+import importlib
+import importlib.metadata
+import importlib.util
+import sys
+import traceback
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from types import ModuleType
+from typing import Generic, TypeVar
+
+from ..market.errors import InputError, unknown
+from ..protocols.catalogue import built_in, named_classes
+from ..protocols.scheme import Scheme
+from . import strategies
+from .strategies import Strategy
+
+T = TypeVar("T", Scheme, Strategy)
+
+
+@dataclass(frozen=True)
+class Catalogue(Generic[T]):
+    what: str
+    base: type[T]
+    group: str
+    """Of entry points."""
+    built_in: Callable[[], Mapping[str, type[T]]]
+
+    def installed(self) -> dict[str, str]:
+        """The module of each entry point, by name."""
+        return {e.name: e.module for e in importlib.metadata.entry_points(group=self.group)}
+
+    def resolve(self, reference: str | Path) -> tuple[type[T], str | None]:
+        """The class and its source, from a name, `FILE.py` or `FILE.py:NAME`."""
+        if not isinstance(reference, str | Path):
+            raise InputError(f"a {self.what} is a name or a .py file's path, not {reference!r}")
+        reference = str(reference)
+        file, dot_py, name = reference.rpartition(".py")
+        if dot_py and name[:1] in ("", ":"):
+            source = str(Path(file + dot_py).expanduser().resolve())
+            return self._pick(source, name[1:]), source
+        if reference in self.built_in():
+            return self.built_in()[reference], None
+        if reference not in (installed := self.installed()):
+            choices = unknown(self.what, reference, [*self.built_in(), *installed])
+            raise InputError(f"{choices}, or give a .py file")
+        return self._pick(installed[reference], reference), installed[reference]
+
+    def find(self, name: str, sources: Iterable[str]) -> type[T]:
+        """A class by its name, among the built-in ones and those in `sources`."""
+        if name in self.built_in():
+            return self.built_in()[name]
+        for source in sources:
+            if found := named_classes(load(source), self.base).get(name):
+                return found
+        raise InputError(f'the {self.what} "{name}" is not known here; give its file with --plugin')
+
+    def _pick(self, source: str, name: str) -> type[T]:
+        found = named_classes(load(source), self.base)
+        if not found:
+            raise InputError(f"{source} defines no subclass of {self.base.__name__} with a `name`")
+        if not name and len(found) > 1:
+            raise InputError(f"{source} defines {', '.join(found)}; pick one with FILE.py:NAME")
+        name = name or next(iter(found))
+        if name not in found:
+            raise InputError(f"{source}: {unknown(self.what, name, found)}")
+        if name in self.built_in():
+            raise InputError(f'{source}: "{name}" is a built-in {self.what}; pick another name')
+        missing: list[str] = sorted(getattr(found[name], "__abstractmethods__", ()))
+        if issubclass(found[name], Scheme) and not hasattr(found[name], "allowed"):
+            missing.append("allowed")
+        if missing:
+            raise InputError(f"{source}: {found[name].__name__} lacks {' and '.join(missing)}")
+        return found[name]
+
+
+SCHEMES = Catalogue("scheme", Scheme, "flexrelay.schemes", built_in)
+STRATEGIES = Catalogue(
+    "strategy", Strategy, "flexrelay.strategies", lambda: named_classes(strategies, Strategy)
+)
+
+
+def load(source: str) -> ModuleType:
+    """A file is read anew if it has changed, so that a notebook sees each edit."""
+    try:
+        if not source.endswith(".py"):
+            return importlib.import_module(source)
+        code = Path(source).read_bytes()
+        name = "flexrelay_plugin_" + hashlib.sha256(source.encode() + code).hexdigest()[:16]
+        if name not in sys.modules:
+            sys.modules[name] = module = ModuleType(name)
+            module.__file__ = source
+            try:
+                exec(compile(code, source, "exec"), vars(module))
+            except BaseException:
+                del sys.modules[name]
+                raise
+        return sys.modules[name]
+    except (Exception, SystemExit) as error:
+        lines = [
+            f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == source
+        ]
+        place = f"{source} line {lines[-1]}" if lines else source
+        raise InputError(f"{place}: {type(error).__name__}: {error}") from None
+
+
+def code_of(source: str) -> Iterator[Path]:
+    """What a confined process needs to load a source, found without running any of it."""
+    if source.endswith(".py"):
+        yield Path(source)
+    elif spec := importlib.util.find_spec(source.partition(".")[0]):
+        yield from map(Path, spec.submodule_search_locations or [str(spec.origin)])

@@ -1,0 +1,151 @@
+"""What each message gives away, and what the TSO can read from it about a DSO's bids."""
+
+from bisect import bisect_left
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+
+from ..market.curves import Curve
+from . import messages as m
+
+KINDS = ("grids", "bids", "curve points", "cuts", "prices", "flows", "awards", "other")
+# A price or volume that is read this closely counts as known.
+_PRICE_SLACK, _VOLUME_SLACK_MW = 1e-4, 1e-6
+
+Glimpse = tuple[float, float | None]
+"""A price that the TSO can read, with the volume at that price if it can read that too."""
+
+
+def contents(message: m.Message | None) -> dict[str, int]:
+    """How many items of each kind a message holds. Its bytes count toward the first kind."""
+    match message:
+        case m.GridAndBids():
+            return {"grids": 1, "bids": len(message.offers)}
+        case m.Bids():
+            return {"bids": len(message.bids) + len(message.layer_2_bids or ())}
+        case m.ForwardedBids():
+            return {"bids": len(message.offers), "flows": 1}
+        case m.CostCurve():
+            return {"curve points": len(message.curve.points)}
+        case m.StepCosts() | m.StepPrices():
+            return {"curve points": len(message.points)}
+        case m.Cut():
+            return {"cuts": 1}
+        case m.NewPrices():
+            return {"prices": len(message.prices)}
+        case m.DownSums():
+            return {"prices": 1}
+        case m.InterfacePrice() | m.PricedProposal():
+            return {"prices": 1, "flows": 1}
+        case m.SetPoint():
+            return {"flows": 1, "prices": int(message.price is not None)}
+        case m.Reach():
+            return {"flows": 2}
+        case m.Layer1Result() | m.Schedule() | m.Proposal() | m.FlowWish():
+            return {"flows": 1}
+        case m.Activations():
+            return {"awards": len(message.mw), "prices": len(message.nodal_prices or ())}
+        case m.Awards() | m.Layer1Awards():
+            return {"awards": len(message.awards)}
+    return {"other": 1}
+
+
+def lesson(message: m.Message | None) -> str:
+    """What the receiver can work out from a message of this type."""
+    match message:
+        case m.GridAndBids(grid=grid):
+            size = f"{len(grid.buses)} buses and {len(grid.lines)} lines"
+            return f"the whole grid, {size}, with its loads, its limits and each bid's bus"
+        case m.Bids():
+            return "each bid's name, bus, volume and price"
+        case m.ForwardedBids():
+            return "the interface flow, and each forwarded volume and price, with no bus or owner"
+        case m.CostCurve():
+            return "the safe flows and their least cost; slopes are bid prices or mixes of them"
+        case m.StepCosts():
+            return "the least cost of some safe flows; a step within one bid shows its price"
+        case m.StepPrices():
+            return "the marginal price at some safe flows, which is often a bid's price"
+        case m.Reach():
+            return "the lowest and highest safe interface flow"
+        case m.Cut():
+            return "the least cost and marginal price at each proposed flow"
+        case m.FlowWish():
+            return "a marginal price at each wished flow, from the penalty and the price"
+        case m.DownSums():
+            return "the total volume and mean price of the down bids"
+        case m.Layer1Result() | m.Schedule():
+            return "the interface flow"
+        case m.InterfacePrice() | m.PricedProposal() | m.SetPoint(price=float()):
+            return "the flow that the TSO wants, and what flow is worth to it"
+        case m.SetPoint() | m.Proposal():
+            return "the flow that the TSO wants"
+        case m.Activations():
+            return "which bids the TSO bought, which brackets its marginal price"
+        case m.Awards(notices=(_, *_)):
+            return "its own awards, and which of its bids were held back"
+        case m.Awards() | m.Layer1Awards():
+            return "its own awards"
+        case m.NewPrices():
+            return "new prices for what Layer 1 left"
+    return "whatever the scheme's own messages hold; see `flexrelay trace --full`"
+
+
+@dataclass
+class _Submitted:
+    prices: set[float] = field(default_factory=set)
+    volumes_mw: set[float] = field(default_factory=set)
+
+
+def recovery(
+    from_fsps: Iterable[tuple[str, m.Message]], with_tso: Sequence[m.Message], penalty: float
+) -> tuple[int, int, int]:
+    """A DSO's bids; those whose price the TSO can read; and those whose volume it can read too.
+
+    `from_fsps` is the truth. `with_tso` is all that passed between the DSO and the TSO, in order.
+    """
+    bids: defaultdict[tuple[str, str], _Submitted] = defaultdict(_Submitted)
+    for fsp, message in from_fsps:
+        if isinstance(message, m.Bids):
+            for bid in (*message.bids, *(message.layer_2_bids or ())):
+                bids[fsp, bid.name].prices.add(bid.price)
+                bids[fsp, bid.name].volumes_mw.add(bid.volume_mw)
+        elif isinstance(message, m.NewPrices):
+            for name, price in message.prices.items():
+                bids[fsp, name].prices.add(price)
+    seen = sorted(set(_glimpses(with_tso, penalty)), key=lambda glimpse: glimpse[0])
+    prices = [price for price, _ in seen]
+    priced = whole = 0
+    for bid in bids.values():
+        volumes = [
+            volume_mw
+            for price in bid.prices
+            for _, volume_mw in seen[
+                bisect_left(prices, price - _PRICE_SLACK) : bisect_left(
+                    prices, price + _PRICE_SLACK
+                )
+            ]
+        ]
+        priced += bool(volumes)
+        whole += any(v and abs(v - mw) < _VOLUME_SLACK_MW for v in volumes for mw in bid.volumes_mw)
+    return len(bids), priced, whole
+
+
+def _glimpses(messages: Sequence[m.Message], penalty: float) -> Iterator[Glimpse]:
+    """Up or down, a bid that alone moves the flow gives the cost a slope of minus its price."""
+    for before, message in zip((None, *messages), messages, strict=False):
+        match message:
+            case m.ForwardedBids() | m.GridAndBids():
+                yield from ((offer.price, offer.volume_mw) for offer in message.offers)
+            case m.CostCurve():
+                yield from ((-slope, b - a) for a, b, slope in message.curve.segments())
+            case m.StepCosts():
+                yield from ((-slope, None) for _, _, slope in Curve(message.points).segments())
+            case m.StepPrices():
+                yield from ((-slope, None) for _, slope in message.points)
+            case m.Cut():
+                yield -message.slope, None
+            case m.DownSums() if message.volume_mw:
+                yield message.value / message.volume_mw, message.volume_mw
+            case m.FlowWish() if isinstance(before, m.PricedProposal):
+                yield before.price + penalty * (message.flow_mw - before.flow_mw), None

@@ -1,0 +1,99 @@
+"""Who learned what in a run, from its journal alone."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from ..broker.journal import JournalEntry, read_journal
+from ..protocols import messages
+from ..protocols.disclosure import KINDS, contents, lesson, recovery
+from ..protocols.messages import Message
+
+AUDIT_FORMAT = 1
+
+
+class Amount(msgspec.Struct):
+    count: int = 0
+    bytes: int = 0
+
+
+class Pair(msgspec.Struct, frozen=True):
+    sender: str
+    receiver: str
+    messages: int
+    bytes: int
+    disclosed: dict[str, Amount]
+    can_work_out: list[str]
+
+
+class Recovery(msgspec.Struct, frozen=True):
+    """Of the bids made to a DSO, how many the TSO can read from what it was sent."""
+
+    dso: str
+    bids: int
+    prices_recovered: int
+    prices_and_volumes_recovered: int
+
+
+class Audit(msgspec.Struct, frozen=True):
+    format: int
+    pairs: list[Pair]
+    recovery: list[Recovery]
+
+    @property
+    def price_share(self) -> float | None:
+        """Over all DSOs."""
+        bids = sum(row.bids for row in self.recovery)
+        return sum(row.prices_recovered for row in self.recovery) / bids if bids else None
+
+
+def audit(folder: Path, roles: Mapping[str, str], options: Mapping[str, Any]) -> Audit:
+    by_pair: defaultdict[tuple[str, str], list[tuple[int, Message | None]]] = defaultdict(list)
+    from_fsps: defaultdict[str, list[tuple[str, Message]]] = defaultdict(list)
+    with_tso: defaultdict[str, list[Message]] = defaultdict(list)
+    for entry in read_journal(folder):
+        message, sender, receiver = _decode(entry), entry.sender, entry.receiver
+        by_pair[sender, receiver].append((entry.bytes, message))
+        if message and roles[sender] == "fsp":
+            from_fsps[receiver].append((sender, message))
+        elif message and {roles[sender], roles[receiver]} == {"tso", "dso"}:
+            with_tso[sender if roles[sender] == "dso" else receiver].append(message)
+
+    def order(pair: tuple[str, str]) -> tuple[bool, str, str]:
+        return "fsp" in (roles[pair[0]], roles[pair[1]]), roles[pair[0]], " ".join(pair)
+
+    return Audit(
+        AUDIT_FORMAT,
+        [_pair(*pair, by_pair[pair]) for pair in sorted(by_pair, key=order)],
+        [
+            Recovery(dso, *recovery(from_fsps[dso], with_tso[dso], options.get("penalty", 0.0)))
+            for dso, role in roles.items()
+            if role == "dso"
+        ],
+    )
+
+
+def _decode(entry: JournalEntry) -> Message | None:
+    """None for a message that a user's scheme defines."""
+    kind = vars(messages).get(entry.type)
+    if not (isinstance(kind, type) and issubclass(kind, Message)):
+        return None
+    try:
+        return msgspec.json.decode(entry.body, type=kind)
+    except msgspec.ValidationError:
+        return None
+
+
+def _pair(sender: str, receiver: str, sent: list[tuple[int, Message | None]]) -> Pair:
+    amounts = {kind: Amount() for kind in KINDS}
+    for size, message in sent:
+        counts = contents(message)
+        amounts[next(iter(counts))].bytes += size
+        for kind, count in counts.items():
+            amounts[kind].count += count
+    disclosed = {kind: amount for kind, amount in amounts.items() if amount != Amount()}
+    lessons = list(dict.fromkeys(lesson(message) for _, message in sent))
+    return Pair(sender, receiver, len(sent), sum(size for size, _ in sent), disclosed, lessons)

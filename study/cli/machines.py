@@ -1,0 +1,145 @@
+"""`flexrelay keys`, `broker` and `agent`: a run across machines."""
+
+import time
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ...agents.plugins import SCHEMES, STRATEGIES
+from ...agents.task import AgentTask
+from ...broker.frames import Release
+from ...broker.keys import AgentKey, read_key
+from ...market.errors import InputError, RunError
+from ...protocols.report import Report
+from ...scenarios.public import read_system
+from ..bundles import AGENT_KEY, BROKER_KEY, endpoint, key_in, make_bundles
+from ..folders import claim, destination
+from ..hosting import host
+from ..jobs import AGENT_LOG, BROKER_LOG, BrokerTask
+from ..plan import make_plan
+from ..result import recording, write_result
+from ..settings import parse_settings
+from .flags import LINK_FLAGS, PROCESS_FLAGS, SCHEME_FLAGS, Case, Json, Out, Plugins, with_flags
+from .run import SchemeName, conclude
+from .terminal import EXIT_INFEASIBLE, complain, say
+
+DEFAULT_ADDRESS = "127.0.0.1:5570"
+
+Bundle = Annotated[Path, typer.Argument(metavar="BUNDLE", help="A folder from `flexrelay keys`.")]
+Wait = Annotated[
+    float, typer.Option(metavar="SECONDS", min=0, help="How long to wait for the others to start.")
+]
+
+
+def keys(
+    case: Case,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="A new or empty folder.")],
+) -> None:
+    """Make keys, and split a scenario into one bundle per party.
+
+    Give each party its own bundle over a channel that you trust, and delete your copy.
+    """
+    broker_bundle, *bundles = make_bundles(case, out)
+    say(f"Made {1 + len(bundles)} bundles in {out}. Start each on its own host, in any order:")
+    say(f"  flexrelay broker {broker_bundle} --scheme exact --listen 0.0.0.0:5570")
+    for bundle in bundles[:10]:
+        say(f"  flexrelay agent {bundle} --connect BROKER_HOST:5570")
+    for bundle in bundles:
+        if not (bundle / bundle.name).is_dir():
+            say(f"{bundle.name} must put its own files in {bundle / bundle.name}")
+
+
+@with_flags((*SCHEME_FLAGS, *LINK_FLAGS, *PROCESS_FLAGS))
+def broker(
+    bundle: Bundle,
+    scheme: SchemeName,
+    listen: Annotated[
+        str, typer.Option(metavar="HOST:PORT", help="0.0.0.0 is every network of this host.")
+    ] = DEFAULT_ADDRESS,
+    wait: Wait = 600,
+    out: Out = None,
+    json: Json = False,
+    **options: Any,
+) -> None:
+    """Relay one run between agents that are started on their own.
+
+    The broker sees every message and each agent's closing report, and writes the result.
+    """
+    key_file, address = key_in(bundle, BROKER_KEY), endpoint(listen)
+    plan, launched_at = make_plan(bundle, scheme, options), time.time()
+    with destination(out, f"{plan.system.name}-{plan.scheme}") as folder, recording(folder):
+
+        def log(line: str) -> None:
+            complain(line)
+            with open(folder / BROKER_LOG, "a", encoding="utf-8") as file:
+                print(line, file=file)
+
+        task = BrokerTask(
+            str(bundle), str(folder), str(key_file), address, plan.start, plan.settings
+        )
+        result = write_result(folder, plan, host(task, log, wait), launched_at)
+    conclude(result._summary, folder, json)
+
+
+@with_flags(PROCESS_FLAGS)
+def agent(
+    bundle: Bundle,
+    connect: Annotated[
+        str, typer.Option(metavar="HOST:PORT", help="Where the broker listens.")
+    ] = DEFAULT_ADDRESS,
+    wait: Wait = 600,
+    out: Out = None,
+    plugins: Plugins = None,
+    strategy: Annotated[
+        str, typer.Option(metavar="NAME", help="For an FSP: a strategy's name or its .py file.")
+    ] = "cost",
+    **options: Any,
+) -> None:
+    """Play one party's part in a run, from its bundle alone."""
+    from ...agents.process import run_agent
+
+    key_file, address = key_in(bundle, AGENT_KEY), endpoint(connect)
+    name, system = read_key(key_file, AgentKey).name, read_system(bundle)
+    if name not in system.agents:
+        raise InputError(f'{key_file} is the key of "{name}", who is not in scenario.toml')
+    if strategy != "cost" and system.agents[name].role != "fsp":
+        raise InputError(f"--strategy is for an FSP, and {name} is an operator")
+    settings = parse_settings(options | {"strategy": strategy}, system, None)
+    installed = (*SCHEMES.installed().values(), *STRATEGIES.installed().values())
+    with destination(out, name) as folder:
+        claim(folder, AGENT_LOG)
+        (folder / AGENT_LOG).unlink()
+        task = AgentTask(
+            name=name,
+            scenario=str(bundle),
+            out=str(folder),
+            key_file=str(key_file),
+            address=address,
+            timeout_s=settings.timeout,
+            wait_s=wait,
+            plugins=(*settings.plugins, *(str(p.resolve()) for p in plugins or ()), *installed),
+            strategy=settings.strategy_of(name, system),
+            require_isolation=settings.require_isolation,
+        )
+        complain(f"{name} is joining the broker at {address}")
+        report, release = run_agent(task, complain)
+    _conclude_part(report or Report("abandoned"), release)
+    say(f"{name} has finished. Its own tables are in {folder}")
+
+
+def _conclude_part(report: Report, release: Release) -> None:
+    refusals = "\n".join(
+        f'bid "{bid.bid}" of {bid.fsp}: {bid.cause}' for bid in report.refused_bids
+    )
+    own = "" if report.ending == "abandoned" else report.error or refusals
+    if release.failure:
+        raise RunError(f"{release.failure}\n{own}".strip())
+    cause = own or f"{release.culprit} could not play its part; the broker has the cause"
+    if release.ending == "infeasible":
+        complain(f"infeasible: {cause}")
+        raise typer.Exit(EXIT_INFEASIBLE)
+    if release.ending != "finished":
+        raise InputError(cause)
+    for violation in report.violations:
+        say(f"unsafe: {violation.describe()}")

@@ -1,0 +1,90 @@
+"""How a run is carried out, as opposed to which market it clears."""
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import msgspec
+from msgspec.structs import replace
+
+from ..agents.plugins import STRATEGIES
+from ..broker.links import Faults, Links
+from ..broker.sockets import DEFAULT_TIMEOUT_S
+from ..market.errors import InputError, unknown
+from ..market.system import System
+from ..protocols.options import Range, checked
+
+EVERY_FSP = "*"
+
+
+class Settings(Faults, frozen=True):
+    link: dict[str, dict[str, float]] = msgspec.field(default_factory=dict)
+    """Faults of one agent's links, `A`, or of one link, `A:B`."""
+    seed: int = 0
+    timeout: float = DEFAULT_TIMEOUT_S
+    require_isolation: bool = False
+    strategy: dict[str, str] = msgspec.field(default_factory=dict)
+    """By FSP."""
+    plugins: tuple[str, ...] = ()
+
+    def links(self) -> Links:
+        return Links(
+            Faults(self.latency, self.jitter, self.loss, self.bandwidth), self.link, self.seed
+        )
+
+    def strategy_of(self, agent: str, system: System) -> str:
+        if system.agents[agent].role != "fsp":
+            return "cost"
+        return self.strategy.get(agent, self.strategy.get(EVERY_FSP, "cost"))
+
+
+SETTINGS = tuple(name for name in Settings.__struct_fields__ if name != "plugins")
+
+_DELAY: Range = (lambda ms: 0 <= ms <= 600_000, "a number of ms from 0 to 600000")
+_RANGES: dict[str, Range] = {
+    "latency": _DELAY,
+    "jitter": _DELAY,
+    "loss": (lambda share: 0 <= share <= 0.9, "a fraction from 0 to 0.9"),
+    "bandwidth": (lambda kbit: 0.1 <= kbit < math.inf, "a number of kbit/s, at least 0.1"),
+    "seed": (lambda seed: 0 <= seed < 2**63, "a whole number, at least 0"),
+    "timeout": (lambda seconds: 0.1 <= seconds <= 6000, "a number of seconds from 0.1 to 6000"),
+    "require_isolation": (lambda _: True, "True or False"),
+    "link": (lambda _: True, 'faults by link, such as {"tso:dso1": {"latency": 50}}'),
+}
+
+
+def parse_settings(given: Mapping[str, Any], system: System, plugin: str | None) -> Settings:
+    """`plugin` is the source of the scheme, if that is a user's."""
+    plain = {name: value for name, value in given.items() if name != "strategy"}
+    settings = Settings(**checked(Settings, plain, _RANGES))
+    for ends, faults in settings.link.items():
+        _check_link(ends, faults, system)
+    strategy, sources = {}, [plugin]
+    for fsp, reference in _by_fsp(given.get("strategy", {}), system).items():
+        kind, source = STRATEGIES.resolve(reference)
+        strategy[fsp] = kind.name
+        sources.append(source)
+    plugins = tuple(source for source in dict.fromkeys(sources) if source)
+    return replace(settings, strategy=strategy, plugins=plugins)
+
+
+def _check_link(ends: str, faults: Mapping[str, float], system: System) -> None:
+    names = ends.split(":")
+    for name in names:
+        if name not in system.agents:
+            raise InputError("--link: " + unknown("agent", name, system.agents))
+    if len(names) > 2 or len(set(names)) < len(names):
+        raise InputError(f'--link: "{ends}" must be one agent or two')
+    for name in faults:
+        if name not in Faults.__struct_fields__:
+            raise InputError("--link: " + unknown("fault", name, Faults.__struct_fields__))
+    checked(Faults, faults, _RANGES)
+
+
+def _by_fsp(given: Any, system: System) -> Mapping[str, str | Path]:
+    by_fsp = given if isinstance(given, Mapping) else {EVERY_FSP: given}
+    for fsp in by_fsp:
+        if fsp != EVERY_FSP and fsp not in system.named("fsp"):
+            raise InputError("--strategy: " + unknown("FSP", fsp, system.named("fsp")))
+    return by_fsp

@@ -1,0 +1,96 @@
+"""A user's own scheme or strategy, with no change to the product."""
+
+import textwrap
+
+import pytest
+from commands import finish, start
+from harness import play
+from pages import blocks, follow
+
+from flexrelay.study import InputError, Result, RunError, run
+
+EXAMPLES = {file: text for _, file, text in blocks("docs/extending.md") if file}
+
+
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_the_worked_examples(launcher):
+    compared, _, replayed, greedy = follow("docs/extending.md", launcher)
+    assert "top-three (midpoint)" in compared
+    assert Result("corridors").status == "safe"
+    assert replayed.count(": same") == 10
+    assert "safe" in greedy and f"{play('forwarding-b', 'envelope').cost:,.2f}" not in greedy
+
+
+def test_a_strategy_is_seeded_and_stays_with_its_fsp(launcher, tmp_path):
+    (tmp_path / "greedy.py").write_text(EXAMPLES["greedy.py"])
+    options = {"strategy": {"fsp-dso69": "greedy.py"}, "launcher": launcher}
+    first, again, other = (run("forwarding-b", "exact", seed=s, **options) for s in (1, 1, 2))
+    assert first.total_cost == again.total_cost != other.total_cost
+    plain = run("forwarding-b", "exact", launcher=launcher)
+
+    def bids(result, fsp):
+        return result.messages.query("sender == @fsp").body.tolist()
+
+    assert bids(first, "fsp-dso141") == bids(plain, "fsp-dso141")
+    assert bids(first, "fsp-dso69") != bids(plain, "fsp-dso69")
+
+
+def test_entry_points(tmp_path, monkeypatch):
+    (package := tmp_path / "site" / "my_package").mkdir(parents=True)
+    (package / "__init__.py").write_text("")
+    (package / "schemes.py").write_text(EXAMPLES["top_three.py"])
+    (package / "bidding.py").write_text(EXAMPLES["greedy.py"])
+    (metadata := tmp_path / "site" / "my_package-1.0.dist-info").mkdir()
+    (metadata / "METADATA").write_text("Metadata-Version: 2.1\nName: my-package\nVersion: 1.0\n")
+    (metadata / "entry_points.txt").write_text(
+        "[flexrelay.schemes]\ntop-three = my_package.schemes:TopThree\n"
+        "[flexrelay.strategies]\ngreedy = my_package.bidding:Greedy\n"
+    )
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path / "site"))
+    done = finish(start("run", "pjm5", "-s", "top-three", "--strategy", "greedy", "--out", "one"))
+    assert done.status == 0, done.err
+    assert Result("one").to_dict()["settings"]["strategy"] == {"*": "greedy"}
+
+
+@pytest.mark.parametrize(
+    ("code", "words"),
+    [
+        ("x = 1", "defines no subclass of Scheme"),
+        ("1 / 0", "mine.py line 2: ZeroDivisionError"),
+        ("def", "SyntaxError"),
+        ("class A(Scheme): name = 'a'", "A lacks dso and tso and allowed"),
+        ("class A(Scheme): name = 'exact'", "is a built-in scheme"),
+        ("class A(Scheme): name = 'a'\nclass B(Scheme): name = 'b'", "pick one with FILE.py:NAME"),
+    ],
+)
+def test_a_faulty_file_is_refused(code, words, tmp_path):
+    (tmp_path / "mine.py").write_text(f"from flexrelay.study.extend import Scheme\n{code}")
+    with pytest.raises(InputError, match=words):
+        run("pjm5", "mine.py")
+
+
+def test_a_strategy_cannot_offer_more_than_there_is(launcher, tmp_path):
+    code = """
+        from flexrelay.study.extend import Strategy, replace
+        class Bold(Strategy):
+            name = "bold"
+            def offer(self, bid):
+                return replace(bid, volume_mw=2 * bid.volume_mw)
+    """
+    (tmp_path / "bold.py").write_text(textwrap.dedent(code))
+    with pytest.raises(InputError, match="the strategy bold turned"):
+        run("pjm5", "exact", strategy="bold.py", launcher=launcher)
+
+
+def test_a_message_that_the_scheme_does_not_list_fails_the_run(launcher, tmp_path):
+    (tmp_path / "leak.py").write_text(
+        EXAMPLES["corridor.py"].replace("Corridor(*market.reach())", "SetPoint(1)")
+    )
+    with pytest.raises(RunError, match="not allowed: SetPoint to tso"):
+        run("pjm5", "leak.py", out="one", launcher=launcher)
+    assert "refused a message from dso1" in (tmp_path / "one" / "broker.log").read_text()
+    assert "SetPoint" not in (tmp_path / "one" / "messages.jsonl").read_text()
