@@ -52,13 +52,13 @@ class Client:
 
     def receive(self, timeout_s: float) -> frames.FromBroker | None:
         """The next frame, or None if none came. Raises `RunError` once the broker is lost."""
-        ready = dict(self._poller.poll(_LAST_WORDS_MS if self._lost else int(timeout_s * 1000)))
+        if self._lost and not self.socket.poll(_LAST_WORDS_MS):
+            raise RunError(self._lost)
+        ready = dict(self._poller.poll(int(timeout_s * 1000)))
         if self.socket in ready:
             return frames.decode_from_broker(self.socket.recv())
         if self._monitor in ready:
             self._note(recv_monitor_message(self._monitor)["event"])
-        elif self._lost:
-            raise RunError(self._lost)
         elif not self._connected and time.monotonic() > self._deadline:
             raise RunError(f"no broker answered at {self._address} within {self._wait_s:g} s")
         return None

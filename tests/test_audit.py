@@ -78,7 +78,7 @@ def test_replay_needs_only_the_agents_own_folder_and_notices_a_change(launcher, 
 
 
 def test_replay_catches_an_agent_that_used_something_else(launcher, tmp_path):
-    act = "dso.book.entries.pop() if os.path.exists(f'{__file__}.flag') else None"
+    act = "dso.book.entries.pop(0) if os.path.exists(f'{__file__}.flag') else None"
     result = run("pjm5", exact_but(tmp_path / "odd.py", dso=act), launcher=launcher)
     (tmp_path / "odd.py.flag").touch()
     done = flexrelay("replay", result.folder, launcher=launcher)
