@@ -1,7 +1,14 @@
 """The ways a run can end without a cleared market."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Iterator
 from difflib import get_close_matches
+from string import ascii_lowercase, digits
+
+# Among more choices than this, difflib is slow, and only those a single slip away are weighed.
+_MANY_CHOICES = 300
+_LONGEST_WORD = 200
+_ACCENTED = re.compile(r"[^\x00-\x3e\x40-\x7f]+")
 
 
 class FlexrelayError(Exception):
@@ -26,14 +33,33 @@ class RunError(FlexrelayError):
 
 def did_you_mean(word: str, choices: Iterable[str]) -> str:
     """A hint to append to an error about `word`, or nothing if no choice is close."""
-    by_folded = {choice.casefold(): choice for choice in choices}
-    lookalike = word.replace("O", "0").replace("l", "1").casefold()
-    close = (
-        [lookalike]
-        if lookalike in by_folded
-        else get_close_matches(word.casefold(), by_folded, n=1)
-    )
+    if len(word) > _LONGEST_WORD:
+        return ""
+    # Sorted, so that a set of names gives the same hint in every process.
+    by_folded = {choice.casefold(): choice for choice in sorted(choices)}
+    folded, lookalike = word.casefold(), word.replace("O", "0").replace("l", "1").casefold()
+    for same in (folded, lookalike):
+        if same in by_folded:
+            return f' (did you mean "{by_folded[same]}"?)'
+    if _ACCENTED.search(word):
+        outline = _ACCENTED.sub("?", word)
+        twins = [choice for choice in by_folded.values() if _ACCENTED.sub("?", choice) == outline]
+        if len(twins) == 1:
+            return f' (did you mean "{twins[0]}"? If the encodings differ, save the files as UTF-8)'
+    near = by_folded.keys() & _slips(folded) if len(by_folded) > _MANY_CHOICES else by_folded
+    close = get_close_matches(folded, near, n=1)
     return f' (did you mean "{by_folded[close[0]]}"?)' if close else ""
+
+
+def _slips(word: str) -> Iterator[str]:
+    """The word with one character dropped, swapped with the next, changed or added."""
+    for i in range(len(word) + 1):
+        head, tail = word[:i], word[i:]
+        yield head + tail[1:]
+        yield head + tail[1:2] + tail[:1] + tail[2:]
+        for character in f"{ascii_lowercase}{digits}-_. ":
+            yield head + character + tail[1:]
+            yield head + character + tail
 
 
 def unknown(what: str, word: str, choices: Iterable[str]) -> str:

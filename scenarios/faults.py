@@ -7,18 +7,26 @@ _SHOWN = 20
 
 class Faults:
     def __init__(self) -> None:
-        self._lines: list[str] = []
+        self.lines: list[str] = []
+        self.notes: list[str] = []
+        """What the user may want to know, though it does not stop a run."""
 
     @property
     def full(self) -> bool:
         """Whether further faults are only counted, so that a costly hint would be wasted."""
-        return len(self._lines) >= _SHOWN
+        return len(self.lines) >= _SHOWN
 
     def add(self, place: str, cause: str) -> None:
-        self._lines.append(f"{place}: {cause}")
+        self.lines.append(f"{place}: {cause}")
+
+    def include(self, error: InputError) -> None:
+        self.lines.append(str(error))
+
+    def note(self, place: str, remark: str) -> None:
+        self.notes.append(f"{place}: {remark}")
 
     def raise_any(self) -> None:
-        if self._lines:
-            hidden = len(self._lines) - _SHOWN
-            more = [f"... and {hidden} more"] if hidden > 0 else []
-            raise InputError("\n".join(self._lines[:_SHOWN] + more))
+        if self.lines:
+            hidden = len(self.lines) - _SHOWN
+            more = [f"... and {hidden} more; `flexrelay check` lists all"] if hidden > 0 else []
+            raise InputError("\n".join(self.lines[:_SHOWN] + more))

@@ -1,17 +1,20 @@
 """An operator's private files, `buses.csv` and `lines.csv`."""
 
 from collections.abc import Collection
+from dataclasses import dataclass
 from pathlib import Path
 
-from ..market.errors import InputError, did_you_mean
+from ..market.errors import did_you_mean
 from ..market.grid import Bus, Grid, Line
-from ..market.system import System
+from ..market.system import GridModel, System
+from .cells import quoted
 from .faults import Faults
+from .limits import MAX_BUSES
 from .locate import PUBLIC_FILE
-from .tables import Column, Row, read_table
+from .tables import Column, Row, Table, scan_table
 
 BUS_COLUMNS = (
-    Column("bus", "text", required=True),
+    Column("bus", "bus", required=True),
     Column("load_mw", "number"),
     Column("generation_mw", "number"),
     Column("load_mvar", "number"),
@@ -19,87 +22,124 @@ BUS_COLUMNS = (
     Column("v_max_pu", "non-negative"),
 )
 LINE_COLUMNS = (
-    Column("from_bus", "text", required=True),
-    Column("to_bus", "text", required=True),
+    Column("from_bus", "bus", required=True),
+    Column("to_bus", "bus", required=True),
     Column("x_pu", "number", required=True),
     Column("r_pu", "number"),
     Column("limit_mw", "non-negative"),
     Column("limit_mvar", "non-negative"),
 )
+_ENDS = ("from_bus", "to_bus")
+
+
+@dataclass(frozen=True)
+class BusList:
+    """The names that lines, interfaces and bids may refer to."""
+
+    file: str
+    names: Collection[str]
+    """Empty if the file cannot be read, and then no reference is judged."""
+
+    def check(self, key: str, bus: str, place: str, faults: Faults, folder: str = "") -> None:
+        if self.names and bus not in self.names:
+            hint = "" if faults.full else did_you_mean(bus, self.names)
+            file = f"{folder}/{self.file}" if folder else self.file
+            faults.add(place, f"{key} {quoted(bus)} is not in {file}{hint}")
 
 
 def read_grid(scenario: Path, system: System, operator: str) -> Grid:
-    folder, faults, agent = scenario / operator, Faults(), system.agents[operator]
-    bus_rows = read_table(folder, "buses.csv", BUS_COLUMNS, faults)
-    line_rows = read_table(folder, "lines.csv", LINE_COLUMNS, faults)
-    faults.raise_any()
-    if not bus_rows:
-        raise InputError(f"{operator}/buses.csv: there is no bus below the header")
-
-    by_name: dict[str, Row] = {}
-    buses = [_bus(row, by_name, faults) for row in bus_rows]
-    lines = [_line(row, by_name, faults) for row in line_rows]
-    key = "tso_bus" if agent.role == "tso" else "dso_bus"
-    for interface in system.interfaces if agent.role == "tso" else system.interfaces_of(operator):
-        if (bus := getattr(interface, key)) not in by_name:
-            place = f"{PUBLIC_FILE} interface of {interface.dso}"
-            hint = did_you_mean(bus, by_name)
-            faults.add(place, f'{key} "{bus}" is not in {operator}/buses.csv{hint}')
-    faults.raise_any()
-
-    grid = Grid(tuple(buses), tuple(lines), agent.grid_model, agent.base_mva, agent.power_factor)
-    _check_topology(grid, by_name, line_rows, faults)
+    faults = Faults()
+    grid, _ = scan_grid(scenario, system, operator, faults)
     faults.raise_any()
     return grid
 
 
-def _bus(row: Row, by_name: dict[str, Row], faults: Faults) -> Bus:
-    bus = Bus(name=row.cells.pop("bus"), **row.cells)
-    if (first := by_name.setdefault(bus.name, row)) is not row:
-        faults.add(row.place, f'bus "{bus.name}" is already in row {first.number}')
-    if bus.v_min_pu > bus.v_max_pu:
-        faults.add(row.place, f"v_min_pu {bus.v_min_pu:g} is above v_max_pu {bus.v_max_pu:g}")
-    return bus
+def scan_grid(
+    scenario: Path, system: System, operator: str, faults: Faults
+) -> tuple[Grid, BusList]:
+    """The grid of the sound rows, which is the whole grid only if no fault was added."""
+    folder, agent = scenario / operator, system.agents[operator]
+    buses = scan_table(folder, "buses.csv", BUS_COLUMNS, faults, MAX_BUSES)
+    if buses.readable and not buses.rows:
+        faults.add(f"{operator}/{buses.file}", "there is no bus below the header")
+    by_name = _by_name(buses, faults)
+    listed = BusList(buses.file, frozenset(by_name))
+
+    lines = scan_table(folder, "lines.csv", LINE_COLUMNS, faults)
+    joining = [row for row in lines.rows if _joins(row, listed, faults)]
+    key = "tso_bus" if agent.role == "tso" else "dso_bus"
+    for interface in system.interfaces if agent.role == "tso" else system.interfaces_of(operator):
+        place = f"{PUBLIC_FILE} interface of {interface.dso}"
+        listed.check(key, getattr(interface, key), place, faults, operator)
+    # A line with a faulty end may be the one that joins what would look like an island.
+    complete = lines.readable and len(joining) == len(lines.rows)
+    _check_topology(agent.grid_model, by_name, joining, complete, faults)
+
+    grid = Grid(
+        tuple(Bus(name=row.cells.pop("bus"), **row.cells) for row in buses.rows if row.sound),
+        tuple(Line(**row.cells) for row in lines.rows if row.sound),
+        agent.grid_model,
+        agent.base_mva,
+        agent.power_factor,
+    )
+    return grid, listed
 
 
-def _line(row: Row, buses: Collection[str], faults: Faults) -> Line:
-    for end in ("from_bus", "to_bus"):
-        if (bus := row.cells[end]) not in buses:
-            hint = "" if faults.full else did_you_mean(bus, buses)
-            faults.add(row.place, f'{end} "{bus}" is not in buses.csv{hint}')
-    line = Line(**row.cells)
-    if line.from_bus == line.to_bus:
-        faults.add(row.place, f'the line runs from bus "{line.to_bus}" to itself')
-    return line
+def _by_name(buses: Table, faults: Faults) -> dict[str, Row]:
+    by_name: dict[str, Row] = {}
+    default = Bus("")
+    for row in buses.rows:
+        if (name := row.cells.get("bus")) and (first := by_name.setdefault(name, row)) is not row:
+            hint = f" ({name}.0 counts as {name})" if name.isdecimal() else ""
+            faults.add(row.place, f"bus {quoted(name)} is already in row {first.number}{hint}")
+        low = row.cells.get("v_min_pu", default.v_min_pu)
+        high = row.cells.get("v_max_pu", default.v_max_pu)
+        if low > high and (row.sound or {"v_min_pu", "v_max_pu"} <= row.cells.keys()):
+            faults.add(row.place, f"v_min_pu {low:g} is above v_max_pu {high:g}")
+    return by_name
 
 
-def _check_topology(grid: Grid, buses: dict[str, Row], lines: list[Row], faults: Faults) -> None:
+def _joins(row: Row, buses: BusList, faults: Faults) -> bool:
+    """Whether the line runs between two of the buses."""
+    start, end = (row.cells.get(key) for key in _ENDS)
+    for key, bus in zip(_ENDS, (start, end), strict=True):
+        if bus:
+            buses.check(key, bus, row.place, faults)
+    if start and start == end:
+        faults.add(row.place, f"the line runs from bus {quoted(start)} to itself")
+    return start != end and start in buses.names and end in buses.names
+
+
+def _check_topology(
+    model: GridModel, buses: dict[str, Row], lines: list[Row], complete: bool, faults: Faults
+) -> None:
     # Imported here so that the launcher, which reads no grid, does not wait for it.
     import networkx as nx
 
+    ends = [(row.cells["from_bus"], row.cells["to_bus"]) for row in lines]
     joined = nx.utils.UnionFind(buses)
     closing = []
-    for row, line in zip(lines, grid.lines, strict=True):
-        if joined[line.from_bus] == joined[line.to_bus]:
+    for row, (start, end) in zip(lines, ends, strict=True):
+        if joined[start] == joined[end]:
             closing.append(row)
-        joined.union(line.from_bus, line.to_bus)
+        joined.union(start, end)
 
     parts = sorted(joined.to_sets(), key=lambda p: (-len(p), min(buses[b].number for b in p)))
-    for island in parts[1:]:
+    for island in parts[1:] if complete else ():
         bus = min(island, key=lambda name: buses[name].number)
         others = f" with {len(island) - 1} more buses" if len(island) > 1 else ""
         faults.add(
-            buses[bus].place, f'bus "{bus}" is an island{others}: no line joins it to the rest'
+            buses[bus].place,
+            f"bus {quoted(bus)} is an island{others}: no line joins it to the rest",
         )
 
-    if grid.model == "lindistflow":
+    if model == "lindistflow":
         for row in closing:
             faults.add(
                 row.place, 'this line closes a loop; lindistflow needs a radial grid, "dc" does not'
             )
-    elif closing and any(line.x_pu == 0 for line in grid.lines):
-        graph = nx.MultiGraph([(line.from_bus, line.to_bus) for line in grid.lines])
-        bridges = {frozenset(ends) for ends in nx.bridges(graph)}
-        for row, line in zip(lines, grid.lines, strict=True):
-            if line.x_pu == 0 and frozenset((line.from_bus, line.to_bus)) not in bridges:
+    elif closing and any(row.cells.get("x_pu") == 0 for row in lines):
+        bridges = {frozenset(pair) for pair in nx.bridges(nx.MultiGraph(ends))}
+        for row, pair in zip(lines, ends, strict=True):
+            if row.cells.get("x_pu") == 0 and frozenset(pair) not in bridges:
                 faults.add(row.place, "x_pu is 0 on a line in a loop, where it decides the flow")

@@ -16,9 +16,9 @@ def locate(case: str | Path) -> Path:
     """A scenario folder, its public file, or a bundled case's name. A folder goes first."""
     path, cases = Path(case).expanduser(), bundled_cases()
     try:
-        if path.name == PUBLIC_FILE and path.is_file():
+        if path.name == PUBLIC_FILE and path.exists():
             return path.resolve().parent
-        if (path / PUBLIC_FILE).is_file():
+        if (path / PUBLIC_FILE).exists():
             return path.resolve()
         is_folder = path.is_dir()
     except OSError as error:

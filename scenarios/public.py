@@ -2,16 +2,17 @@
 
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, get_args
 
 from ..market.errors import InputError, did_you_mean, unknown
 from ..market.system import GridModel, Interface, Participant, Role, System
+from .cells import bus_name, tidy
 from .faults import Faults
+from .limits import MAX_AGENTS, MAX_MAGNITUDE, MAX_PUBLIC_BYTES
 from .locate import PUBLIC_FILE
-from .tables import MAX_MAGNITUDE
-from .text import read_text
+from .text import decode, read_bytes
 
 FORMAT = 1
 
@@ -19,42 +20,83 @@ FORMAT = 1
 _AGENT_NAME = re.compile(r"\w([\w .-]{0,62}[\w-])?")
 _RESERVED = re.compile(r"broker|.*\.(json|jsonl|csv|toml|txt|log|html)", re.IGNORECASE)
 _KIND_NAMES = {str: "text in quotes", float: "a number", dict: "a table", list: "a list of tables"}
+_SLIPS = (
+    (r"[\u2018-\u201f«»]", 'the line has curly quotes, and TOML takes only straight ones (")'),
+    (r"[\xa0\u202f\u200b\ufeff]", "the line has a non-breaking or invisible space; retype it"),
+    (r"=\s*[\u2212\u2013]", "write the minus sign as a plain hyphen (-)"),
+    (r"=\s*[+-]?\d+,\d", "write the number with a decimal point and no comma"),
+    (r"\\", "a backslash within quotes must be doubled"),
+    (r"=\s*[^\W\d]", 'text needs quotes, as in role = "dso"'),
+)
+
+
+class _Written(float):
+    """A float that remembers its spelling, as bus 1.10 is not bus 1.1."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
 
 
 def read_system(folder: Path) -> System:
-    try:
-        document = tomllib.loads(read_text(folder / PUBLIC_FILE, PUBLIC_FILE))
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{PUBLIC_FILE}: {error}") from None
-    _check_format(document.pop("format", None))
     faults = Faults()
+    system = scan_system(folder, faults)
+    faults.raise_any()
+    return system
+
+
+def scan_system(folder: Path, faults: Faults) -> System:
+    """The agents and interfaces that can be read, which is all of them if no fault was added."""
+    try:
+        document = _document(folder, faults)
+        _check_format(document.pop("format", None), faults)
+    except InputError as error:
+        faults.include(error)
+        return System("", {}, ())
     kinds = {"name": str, "description": str, "agents": dict, "interfaces": list}
     top = _typed(document, kinds, ("name", "agents"), PUBLIC_FILE, faults)
-    agents = {name: _agent(name, table, faults) for name, table in top.get("agents", {}).items()}
-    interfaces = [
-        _interface(table, _interface_place(i), faults)
-        for i, table in enumerate(top.get("interfaces", []))
-    ]
-    faults.raise_any()
+    tables, entries = top.get("agents", {}), top.get("interfaces", [])
+    if (count := max(len(tables), len(entries))) > MAX_AGENTS:
+        faults.add(PUBLIC_FILE, f"{count:,} agents are more than the limit of {MAX_AGENTS:,}")
+        return System("", {}, ())
+    agents = {name: _agent(name, table, faults) for name, table in tables.items()}
+    interfaces = [_interface(entry, _interface_place(i), faults) for i, entry in enumerate(entries)]
     system = System(
-        top["name"],
+        top.get("name", ""),
         {name: agent for name, agent in agents.items() if agent},
         tuple(interface for interface in interfaces if interface),
         top.get("description", ""),
     )
-    _check_system(system, faults)
-    faults.raise_any()
+    # An entry that could not be read must not be reported again as one that is absent.
+    if "agents" in top and all(agents.values()):
+        _check_agents(system, faults)
+        _check_interfaces(system.named("dso"), interfaces, faults)
     return system
+
+
+def _document(folder: Path, faults: Faults) -> dict[str, Any]:
+    data = read_bytes(folder / PUBLIC_FILE, PUBLIC_FILE, MAX_PUBLIC_BYTES)
+    text, assumed = decode(data, PUBLIC_FILE)
+    if assumed:
+        faults.note(PUBLIC_FILE, "read as Windows-1252; if a name looks wrong, save it as UTF-8")
+    try:
+        return tomllib.loads(text, parse_float=_Written)
+    except RecursionError:
+        raise InputError(f"{PUBLIC_FILE}: its brackets are nested too deeply") from None
+    except ValueError as error:
+        at = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(at[1]) - 1 if at else -1]
+        hint = next((f"; {hint}" for slip, hint in _SLIPS if re.search(slip, line)), "")
+        raise InputError(f"{PUBLIC_FILE}: {error}{hint}") from None
 
 
 def _interface_place(index: int) -> str:
     return f"{PUBLIC_FILE} [[interfaces]] number {index + 1}"
 
 
-def _check_format(version: object) -> None:
+def _check_format(version: object, faults: Faults) -> None:
     if version is None:
-        raise InputError(f'{PUBLIC_FILE}: "format" is missing; start with format = {FORMAT}')
-    if type(version) is not int or version != FORMAT:
+        faults.add(PUBLIC_FILE, f'"format" is missing; start with format = {FORMAT}')
+    elif type(version) is not int or version != FORMAT:
         raise InputError(
             f"{PUBLIC_FILE}: format {version!r} is not one that this flexrelay reads; "
             f"it reads format = {FORMAT}"
@@ -71,8 +113,12 @@ def _typed(
     values: dict[str, Any] = {}
     for key, value in table.items():
         kind = kinds.get(key)
-        if type(value) is int and (kind is float or key.endswith("_bus")):
-            value = float(min(max(value, -1e300), 1e300)) if kind is float else str(value)
+        if type(value) is int and abs(value) > 1e300:
+            value = float("inf")
+        if type(value) in (int, _Written, str) and key.endswith("_bus"):
+            value = bus_name(tidy(value.text if isinstance(value, _Written) else str(value)))
+        elif type(value) in (int, _Written) and kind is float:
+            value = float(value)
         if kind is None:
             hint = did_you_mean(key, kinds) or f"; the keys are {', '.join(kinds)}"
             faults.add(place, f'unknown key "{key}"{hint}')
@@ -90,7 +136,7 @@ def _typed(
 
 def _agent(name: str, table: object, faults: Faults) -> Participant | None:
     place = f"{PUBLIC_FILE} [agents.{name}]"
-    if not _AGENT_NAME.fullmatch(name):
+    if not (is_folder_name := _AGENT_NAME.fullmatch(name)):
         faults.add(place, "a name is also a folder's: use up to 64 letters, digits, - and _")
     elif _RESERVED.fullmatch(name):
         faults.add(place, "this name is taken by the broker or by a run's own files")
@@ -111,7 +157,7 @@ def _agent(name: str, table: object, faults: Faults) -> Participant | None:
         faults.add(place, f"base_mva must be above 0, not {agent.base_mva:g}")
     if not 0 < agent.power_factor <= 1:
         faults.add(place, f"power_factor must be above 0 and at most 1, not {agent.power_factor:g}")
-    return agent
+    return agent if is_folder_name and agent.role in get_args(Role) else None
 
 
 def _interface(table: object, place: str, faults: Faults) -> Interface | None:
@@ -125,20 +171,29 @@ def _interface(table: object, place: str, faults: Faults) -> Interface | None:
     return interface
 
 
-def _check_system(system: System, faults: Faults) -> None:
+def _check_agents(system: System, faults: Faults) -> None:
     if (count := len(system.named("tso"))) != 1:
         faults.add(PUBLIC_FILE, f'exactly one agent must have role = "tso", but {count} do')
     folders: dict[str, str] = {}
     for name in system.agents:
         if (twin := folders.setdefault(name.casefold(), name)) != name:
             faults.add(PUBLIC_FILE, f'agents "{twin}" and "{name}" differ only in case')
-    dsos, connected = system.named("dso"), set()
-    for i, interface in enumerate(system.interfaces):
+
+
+def _check_interfaces(
+    dsos: Sequence[str], interfaces: Sequence[Interface | None], faults: Faults
+) -> None:
+    known, connected = set(dsos), set()
+    for i, interface in enumerate(interfaces):
+        if interface is None:
+            continue
         if interface.dso in connected:
             faults.add(_interface_place(i), f"{interface.dso} already has an interface")
-        elif interface.dso not in dsos:
+        elif interface.dso not in known and faults.full:
+            faults.add(_interface_place(i), f'unknown dso "{interface.dso}"')
+        elif interface.dso not in known:
             faults.add(_interface_place(i), unknown("dso", interface.dso, dsos))
         connected.add(interface.dso)
-    for dso in dsos:
+    for dso in dsos if all(interfaces) else ():
         if dso not in connected:
             faults.add(PUBLIC_FILE, f'{dso} has no [[interfaces]] entry with dso = "{dso}"')

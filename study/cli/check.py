@@ -1,0 +1,48 @@
+"""`flexrelay check`."""
+
+from dataclasses import asdict
+
+import typer
+
+from ...scenarios.checking import Findings, check_scenario
+from ...scenarios.locate import locate
+from ..bundles import AGENT_KEY, BROKER_KEY
+from .flags import Case, Json
+from .terminal import EXIT_BAD_INPUT, complain, figure, print_json, say
+
+
+def check(case: Case, json: Json = False) -> None:
+    """List every fault in a scenario's files, without running it."""
+    folder = locate(case)
+    bundle = any((folder / key).exists() for key in (AGENT_KEY, BROKER_KEY))
+    findings = check_scenario(folder, bundle)
+    if json:
+        print_json(asdict(findings))
+    else:
+        for note in findings.notes:
+            complain(f"note: {note}")
+        if findings.faults:
+            complain(
+                "\n".join([*findings.faults, f"{_count(len(findings.faults), 'fault')} found"])
+            )
+        else:
+            _summarise(findings)
+    if findings.faults:
+        raise typer.Exit(EXIT_BAD_INPUT)
+
+
+def _summarise(findings: Findings) -> None:
+    say(f"{findings.scenario}: no faults", "green")
+    say("agents     " + ", ".join(_count(n, role.upper()) for role, n in findings.agents.items()))
+    say(f"buses      {findings.buses:,}")
+    say(f"lines      {findings.lines:,}")
+    say(f"bids       {findings.bids:,}")
+    if findings.imbalance_mw is not None:
+        say(f"imbalance  {figure(findings.imbalance_mw, 3)} MW (load less generation)")
+    if findings.unchecked:
+        others = _count(len(findings.unchecked), "agent")
+        say(f"This bundle lacks the files of {others}, so those are neither checked nor counted.")
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
