@@ -51,7 +51,7 @@ class AgentModel(mesa.Model):
         super().__init__(rng=start.seed << 32 | zlib.crc32(name.encode()))
         configured = configure(scheme, start.options, system)
         self.agent = (
-            OperatorAgent(self, name, system, configured, private)
+            OperatorAgent(self, name, system, configured, private, start.ac_check)
             if isinstance(private, Grid)
             else FspAgent(self, name, system, configured, private, holdings.strategy)
         )

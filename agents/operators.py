@@ -1,11 +1,13 @@
 """The TSO and the DSO. After the market, each checks its own grid."""
 
 import math
+from itertools import zip_longest
 from typing import ClassVar
 
 import mesa
 from msgspec.structs import astuple, replace
 
+from ..market.ac import AcCheck, compare_with_ac, solve_ac
 from ..market.grid import Grid
 from ..market.powerflow import PowerFlow
 from ..market.system import System
@@ -21,16 +23,25 @@ class OperatorAgent(MarketAgent):
     tables: ClassVar = {
         "flows": ("period", "from_bus", "to_bus", "flow_mw", "limit_mw", "flow_mvar", "limit_mvar"),
         "voltages": ("period", "bus", "v_pu", "v_min_pu", "v_max_pu"),
+        "ac_flows": ("period", "from_bus", "to_bus", "linear_mw", "ac_mw", "ac_mvar", "limit_mw"),
+        "ac_voltages": ("period", "bus", "linear_v_pu", "ac_v_pu"),
         "nodal_prices": ("period", "layer", "bus", "price"),
         "forwarding": ("period", *Forwarding.__struct_fields__),
     }
 
     def __init__(
-        self, model: mesa.Model, name: str, system: System, scheme: Scheme, grid: Grid
+        self,
+        model: mesa.Model,
+        name: str,
+        system: System,
+        scheme: Scheme,
+        grid: Grid,
+        ac_check: bool,
     ) -> None:
         role = Tso if name == system.tso else Dso
         super().__init__(model, role(name, system, scheme.options, grid), scheme)
         self.grid = grid
+        self._ac_check = ac_check
 
     def conclude(self) -> Report:
         party = self.party
@@ -66,6 +77,7 @@ class OperatorAgent(MarketAgent):
             activation_cost=math.fsum(award.cost for award in awards if award.layer != 2),
             flows_mw={self.name: party.flow_mw},
             repair=repair,
+            ac=self._check_ac(party, flow) if self._ac_check else None,
             exposure=tuple(party.exposure),
         )
 
@@ -76,11 +88,17 @@ class OperatorAgent(MarketAgent):
             reactive = (state[count + i], line.limit_mvar) if with_voltages else (None, None)
             active = (line.from_bus, line.to_bus, state[i], line.limit_mw)
             self.record("flows", [(PERIOD, *active, *reactive)])
-        if with_voltages:
-            self.record(
-                "voltages",
-                (
-                    (PERIOD, bus.name, math.sqrt(max(squared, 0.0)), bus.v_min_pu, bus.v_max_pu)
-                    for bus, squared in zip(self.grid.buses, state[2 * count : -1], strict=True)
-                ),
-            )
+        for bus, v_pu in zip(self.grid.buses, flow.voltages_pu, strict=False):
+            self.record("voltages", [(PERIOD, bus.name, v_pu, bus.v_min_pu, bus.v_max_pu)])
+
+    def _check_ac(self, dso: Dso, linear: PowerFlow) -> AcCheck:
+        ac = solve_ac(linear.grid, dso.interface.dso_bus)
+        if ac:
+            for i, line in enumerate(self.grid.lines):
+                flows = (linear.state[i], ac.flow_mw[i], ac.flow_mvar[i])
+                self.record(
+                    "ac_flows", [(PERIOD, line.from_bus, line.to_bus, *flows, line.limit_mw)]
+                )
+            voltages = zip_longest(self.grid.buses, linear.voltages_pu, ac.v_pu)
+            self.record("ac_voltages", ((PERIOD, bus.name, *v_pu) for bus, *v_pu in voltages))
+        return compare_with_ac(self.name, linear, ac)

@@ -43,6 +43,7 @@ class Start(Record, frozen=True, tag_field="frame"):
     scheme: str
     options: dict[str, Any]
     seed: int = 0
+    ac_check: bool = False
 
 
 class GateClosed(Record, frozen=True, tag_field="frame"):

@@ -53,6 +53,12 @@ class PowerFlow:
         reactive = np.array([-bus.load_mvar for bus in grid.buses])
         self.state = self._solve(active, reactive, root_voltage=1.0)
 
+    @property
+    def voltages_pu(self) -> list[float]:
+        """By bus, or none in a `dc` grid."""
+        first = 2 * len(self.grid.lines) if self.grid.model == "lindistflow" else -1
+        return np.sqrt(np.maximum(self.state[first:-1], 0.0)).tolist()
+
     def response(self, bus: str) -> Vector:
         """The change in `state` per MW of upward activation at a bus."""
         active = np.zeros(len(self._index))

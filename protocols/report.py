@@ -4,6 +4,7 @@ from typing import Literal
 
 import msgspec
 
+from ..market.ac import AcCheck
 from ..market.bids import Direction
 from ..market.book import Award
 from ..market.exposure import ThermalViolation
@@ -49,6 +50,7 @@ class Report(Record, frozen=True, omit_defaults=True):
     violations: tuple[Violation, ...] = ()
     activation_cost: float = 0.0
     repair: Repair | None = None
+    ac: AcCheck | None = None
     exposure: tuple[ThermalViolation, ...] = ()
     iterations: int = 0
     extra_cost_bound: float | None = None

@@ -29,7 +29,7 @@ COMPARISON_FILE = "comparison.json"
 TABLE_FILE = "comparison.csv"
 # A ratio to a benchmark that costs less than this, in €, says nothing.
 _LEAST_BENCHMARK = 1e-6
-_UNLABELLED = ("price", "link", "timeout", "require_isolation")
+_UNLABELLED = ("price", "link", "timeout", "require_isolation", "ac_check")
 
 
 class Row(msgspec.Struct, frozen=True, kw_only=True):

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import msgspec
 
@@ -38,5 +38,5 @@ def frame_of_records(rows: Sequence[Mapping[str, object]]) -> "DataFrame":
 def read_frame(path: Path) -> "DataFrame":
     import pandas as pd
 
-    converters = dict.fromkeys(_TEXT_COLUMNS, unguard)
+    converters: Any = dict.fromkeys(_TEXT_COLUMNS, unguard)
     return pd.read_csv(path, converters=converters, keep_default_na=False, na_values=[""])

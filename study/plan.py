@@ -27,7 +27,7 @@ class Plan:
 
     @property
     def start(self) -> Start:
-        return Start(self.scheme, self.options, self.settings.seed)
+        return Start(self.scheme, self.options, self.settings.seed, self.settings.ac_check)
 
     @property
     def source(self) -> str:

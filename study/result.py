@@ -10,6 +10,7 @@ import msgspec
 
 from ..broker.journal import JOURNAL_FILE, JournalEntry, read_journal
 from ..broker.outcome import Outcome
+from ..market.ac import AcCheck
 from ..market.errors import InputError, RunError, unknown
 from ..market.limits import Violation
 from ..scenarios.writing import write_table
@@ -106,6 +107,12 @@ class Result:
     def thermal_violation(self) -> "DataFrame":
         """Papayiannis's mean thermal limit violation, by DSO and stage of prequalification."""
         return frame_of(StageViolation, self._summary.thermal_violation)
+
+    @cached_property
+    def ac_check(self) -> "DataFrame":
+        """Under `ac_check=True`, each DSO's AC figures beside the linear ones."""
+        checks = self._summary.ac_check
+        return frame_of(AcCheck, checks.values(), index=("dso", list(checks)))
 
     @cached_property
     def history(self) -> "DataFrame":

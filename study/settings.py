@@ -22,6 +22,7 @@ class Settings(Faults, frozen=True):
     link: dict[str, dict[str, float]] = msgspec.field(default_factory=dict)
     """Faults of one agent's links, `A`, or of one link, `A:B`."""
     seed: int = 0
+    ac_check: bool = False
     timeout: float = DEFAULT_TIMEOUT_S
     require_isolation: bool = False
     strategy: dict[str, str] = msgspec.field(default_factory=dict)
@@ -50,6 +51,7 @@ _RANGES: dict[str, Range] = {
     "seed": (lambda seed: 0 <= seed < 2**63, "a whole number, at least 0"),
     "timeout": (lambda seconds: 0.1 <= seconds <= 6000, "a number of seconds from 0.1 to 6000"),
     "require_isolation": (lambda _: True, "True or False"),
+    "ac_check": (lambda _: True, "True or False"),
     "link": (lambda _: True, 'faults by link, such as {"tso:dso1": {"latency": 50}}'),
 }
 

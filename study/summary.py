@@ -7,6 +7,7 @@ import msgspec
 from msgspec.structs import replace
 
 from ..broker.outcome import Communication, Outcome
+from ..market.ac import AcCheck
 from ..market.errors import InputError, RunError, UnsupportedError
 from ..market.limits import SAFETY_TOLERANCE, Violation
 from ..market.system import System
@@ -69,6 +70,7 @@ class Summary(msgspec.Struct, frozen=True, kw_only=True):
     interfaces: list[InterfaceResult] = []
     violations: list[Violation] = []
     thermal_violation: list[StageViolation] = []
+    ac_check: dict[str, AcCheck] = {}
     extra_cost_bound: float | None = None
     """With coarse curves, the most by which the cost can exceed the common market's."""
     converged: bool | None = None
@@ -91,6 +93,7 @@ def summarise(plan: Plan, outcome: Outcome, launched_at: float) -> Summary:
     if unconfined := [name for name, kind in outcome.isolation.items() if kind != "landlock"]:
         who = "the agents were" if unconfined[1:] else f"{unconfined[0]} was"
         warnings.append(f"isolation is none: {who} not confined by Landlock")
+    warnings += _ac_warnings(reports)
     iterations = reports[system.tso].iterations
     if reports[system.tso].converged is False:
         warnings.append(
@@ -137,6 +140,17 @@ def counted(reports: dict[str, Report]) -> tuple[dict[str, Report], list[str]]:
         f"repairs by {', '.join(repairs)} for {sum(r.cost for r in repairs.values()):,.2f} €"
     )
     return void, [warning]
+
+
+def _ac_warnings(reports: dict[str, Report]) -> list[str]:
+    warnings = []
+    for name, ac in ((name, report.ac) for name, report in reports.items() if report.ac):
+        if not ac.converged:
+            warnings.append(f"the AC power flow of {name} has no solution; check r_pu and base_mva")
+        elif ac.violations:
+            more = f"; {len(ac.violations)} limits in all" if ac.violations[1:] else ""
+            warnings.append(f"under AC, in {name} {ac.violations[0].describe()}{more}")
+    return warnings
 
 
 def _raise_for_faults(outcome: Outcome) -> None:
@@ -195,6 +209,7 @@ def _cleared(system: System, reports: dict[str, Report]) -> dict[str, Any]:
             for at in reports[name].exposure
         ],
         "extra_cost_bound": tso.extra_cost_bound and tidy(tso.extra_cost_bound),
+        "ac_check": {name: report.ac for name, report in reports.items() if report.ac},
         "converged": tso.converged,
         "history": [{"iteration": i, **figures} for i, figures in enumerate(tso.history, start=1)],
         "violations": sorted(violations, key=lambda v: -round(v.excess, 9)),

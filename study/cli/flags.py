@@ -70,6 +70,7 @@ SCHEME_FLAGS = (
         ("tolerance", float, "SIZE", "For `admm`: both residuals, in MW and €/MWh."),
     ),
 )
+AC_FLAGS = _panel("Checks", ("ac_check", bool, "", "Each DSO also runs a full AC power flow."))
 LINK_FLAGS = _panel(
     "Link faults",
     ("latency", float, "MS", "The delay of each message."),
@@ -90,6 +91,7 @@ RUN_FLAGS = (
         "Market rules",
         ("strategy", list[str], "[FSP=]NAME", "A bidding strategy's name or .py file. Repeatable."),
     ),
+    *AC_FLAGS,
     *LINK_FLAGS,
     *PROCESS_FLAGS,
 )

@@ -20,7 +20,17 @@ from ..jobs import AGENT_LOG, BROKER_LOG, BrokerTask
 from ..plan import make_plan
 from ..result import recording, write_result
 from ..settings import parse_settings
-from .flags import LINK_FLAGS, PROCESS_FLAGS, SCHEME_FLAGS, Case, Json, Out, Plugins, with_flags
+from .flags import (
+    AC_FLAGS,
+    LINK_FLAGS,
+    PROCESS_FLAGS,
+    SCHEME_FLAGS,
+    Case,
+    Json,
+    Out,
+    Plugins,
+    with_flags,
+)
 from .run import SchemeName, conclude
 from .terminal import EXIT_INFEASIBLE, complain, say
 
@@ -50,7 +60,7 @@ def keys(
             say(f"{bundle.name} must put its own files in {bundle / bundle.name}")
 
 
-@with_flags((*SCHEME_FLAGS, *LINK_FLAGS, *PROCESS_FLAGS))
+@with_flags((*SCHEME_FLAGS, *AC_FLAGS, *LINK_FLAGS, *PROCESS_FLAGS))
 def broker(
     bundle: Bundle,
     scheme: SchemeName,

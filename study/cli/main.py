@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from ...market.errors import FlexrelayError, InputError
-from . import compare, listings, machines, run, scrutiny, trace
+from . import check, compare, creating, importing, listings, machines, run, scrutiny, trace
 from .terminal import EXIT_BAD_INPUT, EXIT_FAILED, EXIT_INTERRUPTED, complain
 
 app = typer.Typer(
@@ -25,6 +25,7 @@ app = typer.Typer(
 _COMMANDS = {
     "Clear markets": (run.run, compare.compare),
     "Scenarios and schemes": (listings.cases, listings.schemes),
+    "Your own scenario": (creating.new, importing.import_, creating.generate, check.check),
     "Study a run": (trace.trace, scrutiny.audit, scrutiny.replay),
     "Across machines": (machines.keys, machines.broker, machines.agent),
 }

@@ -98,6 +98,9 @@ def _print_summary(summary: Summary) -> None:
     if summary.thermal_violation:
         say()
         _print_stages(summary)
+    if summary.ac_check:
+        say()
+        _print_ac(summary)
     say()
     talk, timing = summary.communication, summary.timing
     counts = [(talk.rounds, "round"), (talk.iterations, "iteration"), (talk.messages, "message")]
@@ -131,3 +134,18 @@ def _print_stages(summary: Summary) -> None:
         if row.dso in dsos:
             by_stage.setdefault(row.stage, [row.stage]).append(figure(row.mean_pct, 3))
     print_table(("mean thermal limit violation %", *dsos), by_stage.values())
+
+
+def _print_ac(summary: Summary) -> None:
+    rows = [
+        (
+            name,
+            figure(ac.losses_mw, 3),
+            *(figure(pct, 1) for pct in (ac.linear_loading_pct, ac.ac_loading_pct)),
+            *(figure(v, 3) for v in (ac.linear_v_min_pu, ac.ac_v_min_pu, ac.ac_v_max_pu)),
+        )
+        for name, ac in list(summary.ac_check.items())[:_ROWS_SHOWN]
+    ]
+    loading = ("linear\nloading %", "AC\nloading %")
+    voltages = ("linear\nmin p.u.", "AC\nmin p.u.", "AC\nmax p.u.")
+    print_table(("AC check", "losses\nMW", *loading, *voltages), rows)

@@ -1,0 +1,108 @@
+"""`flexrelay new` and `flexrelay generate`."""
+
+import json
+import math
+import shutil
+from pathlib import Path
+from typing import Annotated, Any, get_args
+
+import typer
+
+from ...market.errors import InputError, unknown
+from ...market.system import GridModel
+from ...scenarios import generating
+from ...scenarios.locate import BUNDLED, PUBLIC_FILE
+from ..folders import claim, give_back
+from .terminal import say
+
+_MOST_DSOS = 5000
+_NETWORK = "A folder from `flexrelay import`, or bundled: "
+
+
+def new(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A new or empty folder.")],
+) -> None:
+    """Write a small, commented scenario to edit."""
+    claim(folder, PUBLIC_FILE)
+    shutil.copytree(
+        BUNDLED.with_name("template"), folder, dirs_exist_ok=True, copy_function=shutil.copyfile
+    )
+    public, name = folder / PUBLIC_FILE, json.dumps(folder.resolve().name, ensure_ascii=False)
+    public.write_text(public.read_text("utf-8").replace('"my-scenario"', name), "utf-8")
+    say(f"Edit {public} and the tables beside it. Then:")
+    say(f"  flexrelay check {folder}\n  flexrelay compare {folder}")
+
+
+def generate(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="A new or empty folder.")],
+    transmission: Annotated[
+        str, typer.Option(metavar="GRID", help=_NETWORK + "case9, case14.")
+    ] = "case14",
+    feeders: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--feeder",
+            metavar="GRID",
+            help=_NETWORK + "case33bw, case69, case141. Repeatable. Default: the last two.",
+        ),
+    ] = None,
+    dsos: Annotated[
+        int | None,
+        typer.Option(metavar="N", min=1, max=_MOST_DSOS, help="Default: one per feeder."),
+    ] = None,
+    fsps: Annotated[
+        int | None,
+        typer.Option(metavar="N", min=1, help="Default: one per operator, up to 50."),
+    ] = None,
+    recipe: Annotated[
+        str, typer.Option(metavar="a|b|c|d", help="The case of Ananduta et al. to follow.")
+    ] = "b",
+    grid_model: Annotated[
+        str, typer.Option(metavar="MODEL", help="Of the feeders: dc or lindistflow.")
+    ] = "dc",
+    buses: Annotated[
+        list[str] | None,
+        typer.Option("--bus", metavar="BUS", help="Where feeders join. Default: loaded buses."),
+    ] = None,
+    imbalance: Annotated[
+        float | None, typer.Option(metavar="MW", help="The shortage; negative for a surplus.")
+    ] = None,
+    seed: Annotated[int, typer.Option(metavar="N", min=0)] = 0,
+) -> None:
+    """Make a seeded scenario with congestion, imbalance and bids, which is always feasible.
+
+    Example: `flexrelay generate --transmission case9 --feeder case33bw --dsos 4 --out mine`
+    """
+    if imbalance is not None and not (math.isfinite(imbalance) and abs(imbalance) < 1e7):
+        raise InputError(f"--imbalance takes a number of MW, not {imbalance}")
+    grids = [generating.read_network(name) for name in feeders or ("case69", "case141")]
+    dsos = dsos or len(grids)
+    if dsos < len(feeders or ()):
+        raise InputError(f"--dsos {dsos} would leave some of the {len(grids)} feeders unused")
+    if fsps and fsps > dsos + 1:
+        raise InputError(f"--fsps can be at most {dsos + 1}, one per operator")
+    blueprint = generating.Blueprint(
+        name=out.resolve().name,
+        transmission=generating.read_network(transmission),
+        feeders=grids,
+        dsos=dsos,
+        fsps=fsps or min(dsos + 1, 50),
+        recipe=_one_of("--recipe", recipe.lower(), generating.Recipe),
+        grid_model=_one_of("--grid-model", grid_model, GridModel),
+        buses=buses or (),
+        imbalance_mw=imbalance,
+        seed=seed,
+    )
+    claim(out, PUBLIC_FILE)
+    try:
+        generating.generate(blueprint, out)
+    except BaseException:
+        give_back(out)
+        raise
+    say(f"Made {out}, with {dsos:,} DSO{'s' * (dsos > 1)}. Next: flexrelay compare {out}")
+
+
+def _one_of(flag: str, value: str, choices: Any) -> Any:
+    if value not in get_args(choices):
+        raise InputError(unknown(flag, value, get_args(choices)))
+    return value
