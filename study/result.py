@@ -176,7 +176,7 @@ class Result:
 
     def to_dict(self) -> dict[str, Any]:
         """The content of `result.json`."""
-        return msgspec.to_builtins(self._summary)
+        return msgspec.json.decode(msgspec.json.encode(self._summary))
 
     def __repr__(self) -> str:
         cost = "" if self.total_cost is None else f", {self.total_cost:,.2f} €"

@@ -5,10 +5,10 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from textwrap import TextWrapper
 
 from rich import box
 from rich.console import Console
-from rich.padding import Padding
 from rich.table import Table
 from rich.text import Text
 
@@ -37,7 +37,8 @@ def say(text: str = "", style: str = "") -> None:
 
 
 def paragraph(text: str, indent: int = 0) -> None:
-    console.print(Padding(_harmless(text), (0, 0, 0, indent), expand=False))
+    for line in text.split("\n"):
+        say(TextWrapper(console.width, " " * indent, " " * indent, break_on_hyphens=False).fill(line))
 
 
 def complain(text: str) -> None:
