@@ -1,0 +1,1 @@
+"""Grid files of other tools, turned into `buses.csv` and `lines.csv`."""

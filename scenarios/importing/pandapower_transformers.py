@@ -1,0 +1,147 @@
+"""pandapower's transformers as series branches, by the equations of its manual."""
+
+import cmath
+import math
+from dataclasses import dataclass, replace
+
+from .network import BASE_MVA, Branch
+from .pandapower_tables import Element
+
+WINDINGS = ("hv", "mv", "lv")
+Terminal = tuple[str, float]
+"""A bus and its nominal voltage in kV."""
+
+
+@dataclass(frozen=True)
+class _Unit:
+    """A two-winding transformer. `impedance` and `admittance` are per unit on 1 MVA."""
+
+    impedance: complex
+    admittance: complex
+    rated_hv_kv: float
+    rated_lv_kv: float
+    shift_degree: float
+    limit_mw: float | None
+
+
+def two_winding(trafo: Element, hv: Terminal, lv: Terminal) -> Branch:
+    rating, parallel = trafo.positive("sn_mva"), trafo.positive("parallel", 1)
+    unit = _Unit(
+        _short_circuit(trafo, "") / rating / parallel,
+        _magnetising(trafo, rating) * parallel,
+        trafo.positive("vn_hv_kv"),
+        trafo.positive("vn_lv_kv"),
+        trafo.number("shift_degree", 0),
+        loading_limit(trafo, rating * parallel),
+    )
+    for changer in ("tap", "tap2"):
+        unit = _tapped(unit, trafo.text(f"{changer}_side"), _tap(trafo, changer))
+    return _branch(trafo, unit, hv, lv)
+
+
+def three_winding(trafo: Element, star: str, terminals: list[Terminal]) -> list[Branch]:
+    """A branch for each of `WINDINGS`, meeting at `star`, which has the first one's voltage."""
+    ratings = [trafo.positive(f"sn_{side}_mva") for side in WINDINGS]
+    # vk_hv is measured between hv and mv, vk_mv between mv and lv, and vk_lv between lv and hv.
+    pairs = [
+        _short_circuit(trafo, f"_{side}") / min(ratings[i], ratings[(i + 1) % 3])
+        for i, side in enumerate(WINDINGS)
+    ]
+    centre, branches = (star, terminals[0][1]), []
+    for i, side in enumerate(WINDINGS):
+        unit = _Unit(
+            (pairs[i] + pairs[i - 1] - pairs[i - 2]) / 2,
+            _magnetising(trafo, ratings[i]) if side == (trafo.text("loss_side") or "hv") else 0,
+            trafo.positive("vn_hv_kv"),
+            trafo.positive(f"vn_{side}_kv"),
+            trafo.number(f"shift_{side}_degree", 0),
+            loading_limit(trafo, ratings[i]),
+        )
+        if trafo.text("tap_side") == side:
+            outer, inner = ("hv", "lv") if side == "hv" else ("lv", "hv")
+            tap = _tap(trafo, "tap")
+            at_star = trafo.flag("tap_at_star_point")
+            unit = _tapped(unit, inner, 1 / tap) if at_star else _tapped(unit, outer, tap)
+        ends = (terminals[0], centre) if side == "hv" else (centre, terminals[i])
+        branches.append(_branch(trafo, unit, *ends))
+    return branches
+
+
+def loading_limit(element: Element, rating_mva: float) -> float | None:
+    share = element.number("df", 1) * element.number("max_loading_percent", 100) / 100
+    return rating_mva * share or None
+
+
+def has_idle_tap(trafo: Element) -> bool:
+    """Off its neutral position, but of no type, so that pandapower ignores it."""
+    return bool(_steps(trafo, "tap")) and not _changer_type(trafo, "tap")
+
+
+def _short_circuit(trafo: Element, side: str) -> complex:
+    total, real = trafo.number(f"vk{side}_percent"), trafo.number(f"vkr{side}_percent")
+    if abs(real) > abs(total):
+        raise trafo.fault(f"vkr{side}_percent {real:g} is above vk{side}_percent {total:g}")
+    return complex(real, math.copysign(math.sqrt(total**2 - real**2), total)) / 100
+
+
+def _magnetising(trafo: Element, rating_mva: float) -> complex:
+    iron_mw = trafo.number("pfe_kw", 0) / 1000
+    no_load_mva = trafo.number("i0_percent", 0) / 100 * rating_mva
+    return complex(iron_mw, -math.sqrt(max(no_load_mva**2 - iron_mw**2, 0)))
+
+
+def _steps(trafo: Element, changer: str) -> float:
+    position, neutral = f"{changer}_pos", f"{changer}_neutral"
+    if not (trafo.has(position) and trafo.has(neutral)):
+        return 0.0
+    return trafo.number(position) - trafo.number(neutral)
+
+
+def _changer_type(trafo: Element, changer: str) -> str:
+    if f"{changer}_changer_type" in trafo.cells:
+        return trafo.text(f"{changer}_changer_type")
+    # pandapower 2 had a flag in place of the type.
+    return "Ideal" if trafo.flag(f"{changer}_phase_shifter") else "Ratio"
+
+
+def _tap(trafo: Element, changer: str) -> complex:
+    """The factor on the rated voltage of the tap changer's side."""
+    kind, steps = _changer_type(trafo, changer), _steps(trafo, changer)
+    change = steps * trafo.number(f"{changer}_step_percent", 0) / 100
+    angle = math.radians(trafo.number(f"{changer}_step_degree", 0))
+    if kind == "Ideal":
+        return cmath.rect(1, steps * angle if angle else 2 * math.asin(change / 2))
+    return 1 + cmath.rect(change, angle) if kind in ("Ratio", "Symmetrical") else 1
+
+
+def _tapped(unit: _Unit, side: str, tap: complex) -> _Unit:
+    size, angle = abs(tap), math.degrees(cmath.phase(tap))
+    if side == "hv":
+        return replace(
+            unit, rated_hv_kv=unit.rated_hv_kv * size, shift_degree=unit.shift_degree + angle
+        )
+    if side == "lv":
+        return replace(
+            unit, rated_lv_kv=unit.rated_lv_kv * size, shift_degree=unit.shift_degree - angle
+        )
+    return unit
+
+
+def _branch(trafo: Element, unit: _Unit, hv: Terminal, lv: Terminal) -> Branch:
+    if trafo.flag("tap_dependency_table") or trafo.flag("tap_dependent_impedance"):
+        raise trafo.fault(
+            "its values depend on the tap through a table, which is not read; "
+            "put those of the present position in its own row"
+        )
+    z = unit.impedance
+    hv_part = complex(
+        z.real * trafo.number("leakage_resistance_ratio_hv", 0.5),
+        z.imag * trafo.number("leakage_reactance_ratio_hv", 0.5),
+    )
+    # The series element of the pi circuit that equals pandapower's T circuit.
+    z += hv_part * (z - hv_part) * unit.admittance
+    z *= BASE_MVA * (unit.rated_lv_kv / lv[1]) ** 2
+    ratio = (unit.rated_hv_kv / hv[1]) / (unit.rated_lv_kv / lv[1])
+    return Branch(
+        trafo.place, hv[0], lv[0], z.real, z.imag * ratio, unit.limit_mw, ratio, unit.shift_degree
+    )
