@@ -8,7 +8,7 @@ import mesa
 from msgspec.structs import astuple, replace
 
 from ..market.ac import AcCheck, compare_with_ac, solve_ac
-from ..market.grid import Grid
+from ..market.grid import Bus, Grid
 from ..market.powerflow import PowerFlow
 from ..market.system import System
 from ..protocols.parties import Dso, Tso
@@ -76,10 +76,21 @@ class OperatorAgent(MarketAgent):
             report,
             activation_cost=math.fsum(award.cost for award in awards if award.layer != 2),
             flows_mw={self.name: party.flow_mw},
+            warnings=self._unseen_limits(),
             repair=repair,
             ac=self._check_ac(party, flow) if self._ac_check else None,
             exposure=tuple(party.exposure),
         )
+
+    def _unseen_limits(self) -> tuple[str, ...]:
+        grid, usual = self.grid, Bus("")
+        stated = any(line.limit_mvar is not None for line in grid.lines) or any(
+            (bus.v_min_pu, bus.v_max_pu) != (usual.v_min_pu, usual.v_max_pu) for bus in grid.buses
+        )
+        warning = (
+            f'{self.name} has voltage or reactive limits, which grid_model "dc" does not check'
+        )
+        return (warning,) if stated and grid.model == "dc" else ()
 
     def _record_state(self, flow: PowerFlow) -> None:
         state, count = flow.state.tolist(), len(self.grid.lines)

@@ -8,6 +8,7 @@ import hashlib
 import importlib
 import importlib.metadata
 import importlib.util
+import inspect
 import sys
 import traceback
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -74,8 +75,10 @@ class Catalogue(Generic[T]):
         if name in self.built_in():
             raise InputError(f'{source}: "{name}" is a built-in {self.what}; pick another name')
         missing: list[str] = sorted(getattr(found[name], "__abstractmethods__", ()))
-        if issubclass(found[name], Scheme) and not hasattr(found[name], "allowed"):
-            missing.append("allowed")
+        if issubclass(kind := found[name], Scheme):
+            missing += [] if hasattr(kind, "allowed") else ["allowed"]
+            plain = [r for r in ("dso", "tso") if not inspect.iscoroutinefunction(getattr(kind, r))]
+            missing += [f"`async` before `def {role}`" for role in plain]
         if missing:
             raise InputError(f"{source}: {found[name].__name__} lacks {' and '.join(missing)}")
         return found[name]

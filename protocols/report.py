@@ -45,6 +45,7 @@ class Repair(Record, frozen=True):
 class Report(Record, frozen=True, omit_defaults=True):
     ending: Ending
     error: str = ""
+    warnings: tuple[str, ...] = ()
     # From an operator.
     refused_bids: tuple[RefusedBid, ...] = ()
     violations: tuple[Violation, ...] = ()

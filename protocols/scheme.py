@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
+from ..market.errors import RunError
 from .bidding import bid, bidding_script, collect_bids, send_awards
 from .conversation import Script
 from .options import Options
@@ -48,4 +49,6 @@ class Scheme(ABC):
             return
         await collect_bids(party)
         await (self.tso(party) if isinstance(party, Tso) else self.dso(party))
+        if isinstance(party, Tso) and 2 not in party.nodal_prices:
+            raise RunError(f"the TSO of {self.name} ended without `activate` or `set_flows`")
         send_awards(party)

@@ -46,7 +46,9 @@ def _launch(
     if outcome is None:
         raise RunError("\n".join(causes) or "an agent left before the market had ended")
     if outcome.failure:
-        raise RunError("\n".join([*causes, outcome.failure]))
+        crashed = [name for name, report in outcome.reports.items() if report.ending == "crashed"]
+        hints = [f"its traceback is in {logs[name]}" for name in crashed[:1]]
+        raise RunError("\n".join([*causes, outcome.failure, *hints]))
     return outcome
 
 

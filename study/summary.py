@@ -93,12 +93,14 @@ def summarise(plan: Plan, outcome: Outcome, launched_at: float) -> Summary:
     if unconfined := [name for name, kind in outcome.isolation.items() if kind != "landlock"]:
         who = "the agents were" if unconfined[1:] else f"{unconfined[0]} was"
         warnings.append(f"isolation is none: {who} not confined by Landlock")
+    warnings += [warning for report in reports.values() for warning in report.warnings]
     warnings += _ac_warnings(reports)
     iterations = reports[system.tso].iterations
     if reports[system.tso].converged is False:
         warnings.append(
-            f"{scheme} did not converge in {iterations} iterations, so this cost is not the least; "
+            f"{scheme} did not converge in {iterations} iterations, so a lower cost may exist; "
             "raise --max-iterations"
+            + (", or suit --penalty to the prices and MW" * (scheme == "admm"))
         )
     reasons = [report.error for report in reports.values() if report.ending == "infeasible"]
     infeasible: dict[str, Any] = {"status": "infeasible", "reason": "\n".join(reasons)}

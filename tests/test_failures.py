@@ -66,7 +66,8 @@ def test_a_kill_ends_the_run_even_while_another_agent_is_solving(launcher, tmp_p
 def test_a_crash_exits_4_with_the_name_and_the_error(launcher, tmp_path):
     scheme = exact_but(tmp_path / "crash.py", dso="raise ValueError('no luck')")
     done = flexrelay("run", "pjm5", "-s", scheme, "--out", tmp_path / "out", launcher=launcher)
-    assert (done.status, done.err) == (4, "error: dso1 crashed: ValueError: no luck\n")
+    assert done.status == 4 and done.err.startswith("error: dso1 crashed: ValueError: no luck\n")
+    assert "log.txt" in done.err and "Traceback" not in done.err
     assert "crash.py" in (tmp_path / "out" / "dso1" / "log.txt").read_text()
 
 

@@ -150,3 +150,16 @@ def test_an_infeasible_tso_names_the_shortage(tmp_path):
 def test_options_that_make_no_sense_are_refused(case, scheme, options, words):
     with pytest.raises(InputError, match=words):
         play(case, scheme, **options)
+
+
+def test_a_shortage_is_measured_within_the_limits(tmp_path):
+    # The reserve gives 10 MW, and the feeder 3 through its line and 1 at its root.
+    summary = play(feeders(20, BIDS).write(tmp_path / "case"), "common").summary
+    assert "the power balance stays 6 MW short of up flexibility" in summary.reason
+
+
+def test_limits_that_the_grid_model_cannot_see_give_a_warning(tmp_path):
+    spec = feeders(5, BIDS)
+    spec.grids["dso"]["lines"][0]["limit_mvar"] = 0.1
+    (warning,) = play(spec.write(tmp_path / "case"), "common").summary.warnings
+    assert "dso has voltage or reactive limits" in warning

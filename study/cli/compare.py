@@ -76,6 +76,8 @@ def _print_case(rows: Sequence[Row]) -> None:
         words=2,
     )
     say("\nInefficiency is the cost above common's. An unsafe result shows no saving.")
+    if sum(row.scheme == "common" for row in rows) > 1:
+        say("Each row is measured against the common market with the same rules.")
     _print_notes(rows, with_case=False)
 
 
@@ -118,7 +120,7 @@ def _print_notes(rows: Sequence[Row], with_case: bool) -> None:
     for (case, status, note), names in titles.items():
         where = f" on {case}" if with_case else ""
         paragraph(f"\n{status.capitalize()}{where}: {', '.join(names)}")
-        say("  " + note.replace("\n", "\n  "))
+        paragraph(note, indent=2)
 
 
 def _status(row: Row) -> str:
