@@ -1,7 +1,9 @@
 """An operator's private files, `buses.csv` and `lines.csv`."""
 
+import re
 from collections.abc import Collection
 from dataclasses import dataclass
+from decimal import Decimal
 from pathlib import Path
 
 from ..market.errors import did_you_mean
@@ -29,6 +31,7 @@ LINE_COLUMNS = (
     Column("limit_mw", "non-negative"),
     Column("limit_mvar", "non-negative"),
 )
+_NUMERAL = re.compile(r"[0-9]+(\.[0-9]+)?")
 _ENDS = ("from_bus", "to_bus")
 
 
@@ -63,6 +66,7 @@ def scan_grid(
     if buses.readable and not buses.rows:
         faults.add(f"{operator}/{buses.file}", "there is no bus below the header")
     by_name = _by_name(buses, faults)
+    _note_equal_numbers(by_name, faults)
     listed = BusList(buses.file, frozenset(by_name))
 
     lines = scan_table(folder, "lines.csv", LINE_COLUMNS, faults)
@@ -97,6 +101,18 @@ def _by_name(buses: Table, faults: Faults) -> dict[str, Row]:
         if low > high and (row.sound or {"v_min_pu", "v_max_pu"} <= row.cells.keys()):
             faults.add(row.place, f"v_min_pu {low:g} is above v_max_pu {high:g}")
     return by_name
+
+
+def _note_equal_numbers(buses: dict[str, Row], faults: Faults) -> None:
+    by_number: dict[Decimal, str] = {}
+    for name in filter(_NUMERAL.fullmatch, buses):
+        if (twin := by_number.setdefault(Decimal(name), name)) != name:
+            faults.note(
+                buses[name].place,
+                f'buses "{twin}" and "{name}" are distinct here, but a spreadsheet that saves '
+                "lines or bids would make them one; names with a letter are safe",
+            )
+            return
 
 
 def _joins(row: Row, buses: BusList, faults: Faults) -> bool:

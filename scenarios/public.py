@@ -61,10 +61,10 @@ def scan_system(folder: Path, faults: Faults) -> System:
     agents = {name: _agent(name, table, faults) for name, table in tables.items()}
     interfaces = [_interface(entry, _interface_place(i), faults) for i, entry in enumerate(entries)]
     system = System(
-        top.get("name", ""),
+        tidy(top.get("name", "")),
         {name: agent for name, agent in agents.items() if agent},
         tuple(interface for interface in interfaces if interface),
-        top.get("description", ""),
+        tidy(top.get("description", "")),
     )
     # An entry that could not be read must not be reported again as one that is absent.
     if "agents" in top and all(agents.values()):

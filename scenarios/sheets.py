@@ -123,5 +123,6 @@ def _reader(lines: Iterable[str], separator: str, strict: bool = False) -> Itera
 
 def _filled(rows: Iterable[tuple[int, list[str]]]) -> Iterator[Record]:
     for number, texts in rows:
-        if any(cells := tuple(map(tidy, texts))):
+        cells = tuple(map(tidy, texts))
+        if any(cells):
             yield number, cells

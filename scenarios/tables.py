@@ -18,6 +18,7 @@ from .writing import unguard
 __all__ = ["MAX_MAGNITUDE", "Column", "Row", "Table", "read_table", "scan_table"]
 
 _PUNCTUATION = re.compile(r"[\s_\-./()\[\]]")
+_REMARKS = re.compile(r"(note|comment|remark)s?")
 _DIGITS = re.compile(r"[+-]?[0-9]+")
 # From here on a spreadsheet rounds a whole number, and so changes a name.
 _MOST_DIGITS = 1e15
@@ -56,7 +57,7 @@ class Table:
     """Whether the file could be read and has its required columns."""
 
 
-# By position in a row. None stands for a column whose name is not known.
+# By position in a row. None stands for a column that is not read.
 _Header = dict[int, Column | None]
 
 
@@ -87,20 +88,19 @@ def scan_table(
         needed = ",".join(column.name for column in columns if column.required)
         cause = "no row near the top names a column" if sheet.records else "the file is empty"
         faults.add(label, f"{cause}; it needs at least the header {needed}")
-        if not sheet.records or len(sheet.records[0][1]) > len(columns):
-            return Table(path.name)
-        _header(sheet, by_key, label, faults)
         return Table(path.name)
     if sheet.code_page_assumed:
         faults.note(label, "read as Windows-1252; if a name looks wrong, save the file as UTF-8")
 
+    earlier = len(faults.lines)
     header = _header(sheet, by_key, label, faults)
     known = {i: column for i, column in header.items() if column}
     missing = [column for column in columns if column.required and column not in known.values()]
     for column in missing:
         faults.add(f"{label} row {sheet.records[0][0]}", f'column "{column.name}" is missing')
+    sound_header = len(faults.lines) == earlier
     _check_titles(sheet, known, label, faults)
-    rows = _rows(sheet, header, label, faults, sound_header=not missing and known == header)
+    rows = _rows(sheet, header, label, faults, sound_header)
     return Table(path.name, rows, readable=not missing)
 
 
@@ -122,6 +122,8 @@ def _header(sheet: Sheet, by_key: Mapping[str, Column], label: str, faults: Faul
         if isinstance(cell, Unusable):
             faults.add(place, f"the name of column {_letters(i)} {cell.cause}")
         elif (column := by_key.get(_key(cell))) is None:
+            if _REMARKS.fullmatch(_key(cell)):
+                continue
             hint = "" if faults.full else did_you_mean(str(cell), names)
             hint = hint or f"; the columns are {', '.join(names)}"
             faults.add(place, f"unknown column {quoted(str(cell))}{hint}")
@@ -218,7 +220,7 @@ def _parse(cell: Cell, column: Column, notation: Notation) -> str | float:
         return value
     if isinstance(cell, str):
         return bus_name(unguard(cell)) if column.kind == "bus" else unguard(cell)
-    if not cell.is_integer() or abs(cell) >= _MOST_DIGITS:
+    if cell % 1 != 0 or abs(cell) >= _MOST_DIGITS:
         raise ValueError(
             f"{cell} is stored as a number, which drops digits (1.10 becomes 1.1); format the "
             "column as text and type the name again"

@@ -55,8 +55,8 @@ def decode(data: bytes, label: str) -> tuple[str, bool]:
         if declared or not data.decode("utf-8", "ignore").isascii():
             row = data[: error.start].decode(encoding, "replace").count("\n") + 1
             raise InputError(
-                f"{label} row {row}: this is not {encoding.upper()} text, though other parts of "
-                "the file are; mend its encoding and save it as UTF-8"
+                f"{label} row {row}: the encoding is mixed, or is not {encoding.upper()}; "
+                "save the file as UTF-8"
             ) from None
         text, assumed = data.decode("cp1252", "replace"), True
     text = text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
