@@ -157,7 +157,7 @@ def test_refusals_name_the_line_and_the_cause(small, old, new, message):
     [
         ("mpc.bus(3, BUS_TYPE) = NONE", "(type 4) are left out: 35 (4 MW)", -3.5),
         ("mpc.branch(2, BR_STATUS) = 0", "5 MW of load and 2 MW of generation: 35", -3.5),
-        ("mpc.branch(2, SHIFT) = 30", "changes no flow here: 20-35 (30°)", -0.5),
+        ("mpc.branch(2, SHIFT) = 30", "changes no flow here: 20-35 (30 deg)", -0.5),
         ("mpc.branch(3, [SHIFT BR_STATUS]) = 1", "flows in loops differ", -0.5),
         ("mpc.dcline = [7 35 1 2 0 0 0 1 1 0 9 0 0 0 0 0.25 0.125]", "DC line", 0),
     ],
@@ -195,6 +195,15 @@ def test_a_mat_file_gives_what_the_m_file_gives(small, tmp_path, in_struct):
     assert import_grid(str(path)) == small()
     path.write_bytes(path.read_bytes()[:300])
     with pytest.raises(InputError, match=r"small\.mat"):
+        import_grid(str(path))
+
+
+def test_a_mat_file_that_crashes_scipy_is_refused(tmp_path):
+    path = tmp_path / "small.mat"
+    savemat(path, {"mpc": read_script(SMALL, "small.m")[0]})
+    one_double = b"\x09\0\0\0\x08\0\0\0"
+    path.write_bytes(path.read_bytes().replace(one_double, b"\0" + one_double[1:]))
+    with pytest.raises(InputError, match="not a readable MAT-file"):
         import_grid(str(path))
 
 

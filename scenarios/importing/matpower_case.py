@@ -1,10 +1,12 @@
 """A MATPOWER case's matrices, from a `.m` or a `.mat` file, as a network."""
 
-import io
+import json
 import math
-import warnings
+import subprocess
+import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -60,26 +62,13 @@ def read_m(text: str, label: str) -> Network:
 
 
 def read_mat(data: bytes, label: str) -> Network:
-    from scipy.io import loadmat
-
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            saved = loadmat(io.BytesIO(data), simplify_cells=True)
-    except NotImplementedError:
-        raise InputError(f"{label}: a version 7.3 file cannot be read; save it with -v7") from None
-    # SciPy's errors on a damaged file are of a dozen types.
-    except Exception as error:
-        raise InputError(f"{label}: not a readable MAT-file ({error})") from None
-    cases = {name: v for name, v in saved.items() if isinstance(v, dict) and "bus" in v}
-    if len(cases) > 1 and "mpc" not in cases:
-        raise InputError(f"{label}: it holds the cases {', '.join(cases)}; save one of them alone")
-    fields = {
-        name: np.atleast_2d(value).astype(float)
-        for name, value in cases.get("mpc", next(iter(cases.values()), saved)).items()
-        if isinstance(value, int | float | np.ndarray)
-        and np.asarray(value).dtype.kind in "iuf"
-        and np.ndim(value) <= 2
-    }
+    reader = [sys.executable, "-P", str(Path(__file__).with_name("mat_file.py"))]
+    done = subprocess.run(reader, input=data, capture_output=True)
+    if done.returncode:
+        raise InputError(f"{label}: not a readable MAT-file (SciPy's reader failed on it)")
+    if isinstance(saved := json.loads(done.stdout), str):
+        raise InputError(f"{label}: {saved}")
+    fields = {name: np.array(rows, dtype=float) for name, rows in saved.items()}
     return _network(_Case(label, fields, {}))
 
 

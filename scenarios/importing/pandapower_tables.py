@@ -117,6 +117,8 @@ def _parse(text: str, place: str) -> Any:
     try:
         return json.loads(text)
     except json.JSONDecodeError as error:
-        raise InputError(f"{place} line {error.lineno}: not valid JSON ({error.msg})") from None
+        hint = "; save it as UTF-8" if "\N{REPLACEMENT CHARACTER}" in text else ""
+        cause = f"not valid JSON ({error.msg}){hint}"
+        raise InputError(f"{place} line {error.lineno}: {cause}") from None
     except (RecursionError, ValueError):
         raise InputError(f"{place}: the JSON is too deeply nested, or a number too long") from None

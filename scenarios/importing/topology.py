@@ -119,7 +119,7 @@ def _check_loops(network: Network) -> None:
 
 
 def _warn_of_shifts(network: Network) -> None:
-    shifting = [f"{_ends(b)} ({b.shift_degree:g}°)" for b in network.branches if b.shift_degree]
+    shifting = [f"{_ends(b)} ({b.shift_degree:g} deg)" for b in network.branches if b.shift_degree]
     if not shifting:
         return
     steps: dict[str, list[tuple[str, float]]] = {bus: [] for bus in network.nodes}
