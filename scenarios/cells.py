@@ -13,6 +13,8 @@ class Unusable:
     """A workbook's cell that is neither text nor a number."""
 
     cause: str
+    moment: str = ""
+    """A date or a time in ISO form, for the columns that take one."""
 
 
 Cell = str | float | Unusable

@@ -27,7 +27,7 @@ _MOST_DIGITS = 1e15
 @dataclass(frozen=True)
 class Column:
     name: str
-    kind: Literal["text", "bus", "number", "non-negative"]
+    kind: Literal["text", "bus", "number", "non-negative", "time"]
     """`bus` is text in which `7.0` stands for `7`."""
     required: bool = False
     aliases: tuple[str, ...] = ()
@@ -209,6 +209,8 @@ def _misfit(cells: Sequence[Cell], header: _Header, last: int, width: int, separ
 
 
 def _parse(cell: Cell, column: Column, notation: Notation) -> str | float:
+    if column.kind == "time":
+        cell = (cell.moment or cell) if isinstance(cell, Unusable) else str(cell)
     if isinstance(cell, Unusable):
         raise ValueError(cell.cause)
     if cell == "":

@@ -6,6 +6,7 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
+from datetime import datetime, timedelta
 from typing import Any
 
 from ..market.errors import InputError
@@ -17,7 +18,7 @@ _MERGED = re.compile(rb"""mergeCell\s+ref=["']([A-Z]+[0-9]+):""")
 _UNCALCULATED = re.compile(rb"""fullCalcOnLoad=["'](1|true)""")
 _NO_RESULT = Unusable("is a formula with no saved result; open and save the file in a spreadsheet")
 _IS_MERGED = Unusable("is a merged cell; unmerge it, and give each row its own value")
-_IS_DATE = Unusable("is a date or time; format the cell as text or as a number, and type it again")
+_IS_DATE = "is a date or time; format the cell as text or as a number, and type it again"
 
 
 def read_workbook(data: bytes, label: str, table: str) -> list[tuple[int, Sequence[Cell]]]:
@@ -122,4 +123,12 @@ def _content(cell: Any) -> Cell:
         return str(value).upper()
     if isinstance(value, str):
         return tidy(value)
-    return float(value) if isinstance(value, int | float) else _IS_DATE
+    return float(value) if isinstance(value, int | float) else Unusable(_IS_DATE, _iso(value))
+
+
+def _iso(value: Any) -> str:
+    if isinstance(value, datetime):
+        # Times filled down by a formula drift by fractions of a second.
+        rounded = (value + timedelta(milliseconds=500)).replace(microsecond=0)
+        return str(rounded).removesuffix(" 00:00:00")
+    return str(value)
