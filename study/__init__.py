@@ -8,6 +8,7 @@ compare("forwarding-b").table
 
 from ..market.errors import FlexrelayError, InputError, RunError
 from .api import compare, run
+from .baselines import baseline
 from .comparison import Comparison
 from .launcher import Launcher
 from .result import Result
@@ -19,6 +20,7 @@ __all__ = [
     "Launcher",
     "Result",
     "RunError",
+    "baseline",
     "compare",
     "run",
 ]

@@ -10,6 +10,7 @@ import typer
 
 from ...market.errors import FlexrelayError, InputError
 from . import check, compare, creating, importing, listings, machines, run, scrutiny, trace
+from .baseline import baseline
 from .terminal import EXIT_BAD_INPUT, EXIT_FAILED, EXIT_INTERRUPTED, complain
 
 app = typer.Typer(
@@ -26,7 +27,7 @@ _COMMANDS = {
     "Clear markets": (run.run, compare.compare),
     "Scenarios and schemes": (listings.cases, listings.schemes),
     "Your own scenario": (creating.new, importing.import_, creating.generate, check.check),
-    "Study a run": (trace.trace, scrutiny.audit, scrutiny.replay),
+    "Study a run": (trace.trace, scrutiny.audit, scrutiny.replay, baseline),
     "Across machines": (machines.keys, machines.broker, machines.agent),
 }
 for panel, commands in _COMMANDS.items():
