@@ -11,7 +11,7 @@ demo: $(VENV)/installed
 	$(BIN)/flexrelay compare forwarding-b
 
 test: lint
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

@@ -1,4 +1,4 @@
-"""What every Mesa agent does: play its part in a scheme, one step per batch of messages."""
+"""What every market party's Mesa agent does: play its part, one step per message that arrives."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
@@ -6,42 +6,63 @@ from typing import ClassVar
 
 import mesa
 
+from ..broker.frames import Start
+from ..market.program import MILP_LIMITS, MilpLimits
 from ..protocols.mailbox import Wait
-from ..protocols.parties import Dso, Fsp, Tso
-from ..protocols.report import Report
+from ..protocols.parties import Seat
+from ..protocols.report import PeriodReport, Report
 from ..protocols.scheme import Scheme
 
 
 class MarketAgent(mesa.Agent, ABC):
     tables: ClassVar[Mapping[str, tuple[str, ...]]]
-    """The columns of the tables that it keeps to itself, by name."""
+    """The columns, after `period`, of the tables that it keeps to itself, by name."""
 
-    def __init__(self, model: mesa.Model, party: Tso | Dso | Fsp, scheme: Scheme) -> None:
+    def __init__(self, model: mesa.Model, seat: Seat, scheme: Scheme, start: Start) -> None:
         super().__init__(model)
-        self.name = party.name
-        self.party = party
-        self.records = mesa.DataCollector(tables={k: list(v) for k, v in self.tables.items()})
+        self.name = seat.name
+        self.seat = seat
+        self.scheme = scheme
+        self.start = start
+        self.time = seat.system.periods
+        self.records = mesa.DataCollector(
+            tables={k: ["period", *v] for k, v in self.tables.items()}
+        )
+        self.reports: dict[int, PeriodReport] = {}
         self.wait: Wait | None = None
         """What the agent needs before it can go on. None once its part is played."""
-        self._part = scheme.play(party)
+        self._limits = MilpLimits(start.mip_gap, start.time_limit)
+        self._part = self._play()
 
     @abstractmethod
+    async def trade_day_ahead(self, period: int) -> None: ...
+
+    @abstractmethod
+    async def trade(self, periods: range) -> None:
+        """Clear these periods together, and fill their tables and reports."""
+
     def conclude(self) -> Report:
-        """After the market: fill the private tables and report."""
+        return Report("finished", periods=self.reports, milp_stops=tuple(self._limits.stops))
 
     def abandon(self, cause: str) -> Report:
         """The agent waits for one that has ended."""
         return Report("abandoned", cause)
 
     def step(self) -> None:
+        MILP_LIMITS.set(self._limits)
         try:
             self.wait = self._part.send(None)
         except StopIteration:
             self.wait = None
-            return
-        if not isinstance(self.wait, Wait):
-            raise TypeError("a scheme may await only `receive` and `gather`")
 
-    def record(self, table: str, rows: Iterable[Iterable[object]]) -> None:
+    def record(self, table: str, period: int, rows: Iterable[Iterable[object]]) -> None:
+        columns = list(self.records.tables[table].values())
         for row in rows:
-            self.records.add_table_row(table, dict(zip(self.tables[table], row, strict=True)))
+            for column, value in zip(columns, (period, *row), strict=True):
+                column.append(value)
+
+    async def _play(self) -> None:
+        if self.seat.system.market_operator:
+            await self.seat.mailbox.in_step({p: self.trade_day_ahead(p) for p in self.time.all})
+        for periods in self.time.stages(self.start.one_by_one):
+            await self.trade(periods)

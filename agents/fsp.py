@@ -1,70 +1,132 @@
-"""The flexibility service provider."""
+"""The flexibility service provider: an aggregator of assets and plain bids."""
 
+from collections import defaultdict
+from collections.abc import Hashable
 from typing import ClassVar
 
 import mesa
 from msgspec.structs import astuple
 
+from ..broker.frames import Start
 from ..market.bids import Bid
 from ..market.book import Award
 from ..market.errors import InputError
-from ..market.system import System
-from ..protocols.messages import Notice
-from ..protocols.parties import Fsp
-from ..protocols.report import Report
+from ..market.linking import EnergyLink
+from ..protocols.day_ahead import offer_units
+from ..protocols.messages import Bids, Injection, Notice
+from ..protocols.parties import Fsp, Party, Seat
+from ..protocols.report import PeriodReport, Report
 from ..protocols.scheme import Scheme
-from ..scenarios.bids import BidFile
-from ..scenarios.tables import MAX_MAGNITUDE
+from ..scenarios.limits import MAX_MAGNITUDE
+from ..scenarios.portfolio import Portfolio
+from .assets import KINDS, Asset, Plant
 from .base import MarketAgent
-from .operators import PERIOD
 from .strategies import Strategy
 
 
 class FspAgent(MarketAgent):
     tables: ClassVar = {
-        "awards": ("period", "operator", *Award.__struct_fields__, "revenue"),
-        "notices": ("period", "operator", *Notice.__struct_fields__),
+        "awards": ("operator", *Award.__struct_fields__, "revenue"),
+        "notices": ("operator", *Notice.__struct_fields__),
+        "assets": ("asset", "schedule_mw", "activated_mw", "energy_left_mwh"),
     }
 
     def __init__(
         self,
         model: mesa.Model,
-        name: str,
-        system: System,
+        seat: Seat,
         scheme: Scheme,
-        file: BidFile,
-        strategy: type[Strategy],
+        start: Start,
+        portfolio: Portfolio,
+        strategy: Strategy,
     ) -> None:
-        self.file = file
-        self.strategy = strategy(scheme.options, model.rng)
-        bids = {
-            operator: [offered for bid in at_cost if (offered := self._offer(bid))]
-            for operator, at_cost in file.by_operator.items()
-        }
-        party = Fsp(name, system, scheme.options, bids, self.strategy.reprice)
-        super().__init__(model, party, scheme)
+        super().__init__(model, seat, scheme, start)
+        self.portfolio = portfolio
+        self.strategy = strategy
+        self._foresight = scheme.honours_links and not start.one_by_one
+        self.assets = [
+            KINDS[data.kind](model, data, portfolio.profiles, self.time, self._foresight)
+            for data in portfolio.assets
+        ]
+        self._operators = portfolio.operators
+        self._link_names: dict[Hashable, str] = {}
 
-    def _offer(self, bid: Bid) -> Bid | None:
-        offered = self.strategy.offer(bid)
-        if offered is not None and not (
+    async def trade_day_ahead(self, period: int) -> None:
+        if plants := [asset for asset in self.assets if isinstance(asset, Plant)]:
+            dispatch = await offer_units(Party(self.seat, period), [p.unit(period) for p in plants])
+            for plant in plants:
+                plant.dispatch_mw[period] = dispatch.output_mw[plant.data.asset]
+
+    async def trade(self, periods: range) -> None:
+        parties = {p: Fsp(self.seat, p, self._bids(p), self.strategy.reprice) for p in periods}
+        await self.scheme.play(parties)
+        for party in parties.values():
+            self._settle(party)
+
+    def abandon(self, cause: str) -> Report:
+        return Report("abandoned", cause, bid_places=self.portfolio.places)
+
+    def _bids(self, period: int) -> dict[str, Bids]:
+        plain = self.portfolio.bids
+        bids: dict[str, list[Bid]] = {operator: [] for operator in self._operators}
+        for operator, bid in (*plain.get(None, ()), *plain.get(period, ())):
+            bids[operator] += self._offer(bid)
+        links: defaultdict[str, list[EnergyLink]] = defaultdict(list)
+        schedule: defaultdict[str, list[Injection]] = defaultdict(list)
+        for asset in self.assets:
+            data, own = asset.data, [b for bid in asset.bids(period) for b in self._offer(bid)]
+            if self._foresight:
+                links[data.operator] += self._links(asset, period, own, len(bids[data.operator]))
+            bids[data.operator] += own
+            if isinstance(asset, Plant):
+                mw = asset.schedule_mw(period)
+                zone = data.zone if self.seat.system.market_operator else ""
+                schedule[data.operator].append(Injection(data.asset, data.bus, mw, zone))
+        return {o: Bids(tuple(bids[o]), None, tuple(links[o]), tuple(schedule[o])) for o in bids}
+
+    def _links(self, asset: Asset, period: int, bids: list[Bid], first: int) -> list[EnergyLink]:
+        links = []
+        for budget in asset.budgets(period):
+            name = self._link_names.setdefault((asset, budget.name), str(len(self._link_names)))
+            ways = {first + i: bid.direction for i, bid in enumerate(bids)}
+            weights = {
+                key: budget.weights[way] for key, way in ways.items() if way in budget.weights
+            }
+            links.append(EnergyLink(name, weights, budget.low_mwh, budget.high_mwh))
+        return links
+
+    def _offer(self, bid: Bid) -> list[Bid]:
+        if (offered := self.strategy.offer(bid)) is None:
+            return []
+        if not (
             isinstance(offered, Bid)
             and (offered.name, offered.bus, offered.direction) == (bid.name, bid.bus, bid.direction)
-            and bid.min_mw <= offered.min_mw <= offered.volume_mw <= bid.volume_mw
+            and (
+                offered == bid or bid.min_mw <= offered.min_mw <= offered.volume_mw <= bid.volume_mw
+            )
             and abs(offered.price) <= MAX_MAGNITUDE
         ):
             raise InputError(
                 f'the strategy {self.strategy.name} turned "{bid.name}" into {offered}; it may '
-                "change only the price, lower the volume and raise the minimum"
+                "only set a finite price, lower the volume and raise the minimum"
             )
-        return offered
+        return [offered]
 
-    def conclude(self) -> Report:
-        assert isinstance(self.party, Fsp)
-        answers = self.party.answers
-        for operator, answer in answers.items():
-            self.record("awards", ((PERIOD, operator, *astuple(a), a.cost) for a in answer.awards))
-            self.record("notices", ((PERIOD, operator, *astuple(n)) for n in answer.notices))
-        return Report("finished", awards={name: answer.awards for name, answer in answers.items()})
-
-    def abandon(self, cause: str) -> Report:
-        return Report("abandoned", cause, bid_places=self.file.places)
+    def _settle(self, party: Fsp) -> None:
+        period, hours = party.period, self.time.hours
+        awarded_mw: defaultdict[str, float] = defaultdict(float)
+        for operator, answer in party.answers.items():
+            rows = ((operator, *astuple(award), hours * award.cost) for award in answer.awards)
+            self.record("awards", period, rows)
+            self.record("notices", period, ((operator, *astuple(n)) for n in answer.notices))
+            for award in answer.awards:
+                awarded_mw[award.bid] += award.mw
+        for asset in self.assets:
+            name = asset.data.asset
+            net_mw = awarded_mw[f"{name}-up"] - awarded_mw[f"{name}-down"]
+            state = (asset.schedule_mw(period), net_mw, asset.deliver(period, net_mw))
+            self.record("assets", period, [(name, *state)])
+        for bid in (bid for bids in party.bids.values() for bid in bids.bids):
+            self.strategy.learn(bid, awarded_mw[bid.name])
+        awards = {operator: answer.awards for operator, answer in party.answers.items()}
+        self.reports[period] = PeriodReport(awards=awards)

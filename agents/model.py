@@ -6,20 +6,26 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import mesa
+from msgspec.structs import replace
 
 from ..broker import frames
+from ..market.commitment import Transfer
 from ..market.errors import InfeasibleError, InputError, RunError, UnsupportedError
-from ..market.grid import Grid
 from ..market.system import System
 from ..protocols.bidding import RefusedBidsError
 from ..protocols.catalogue import configure
-from ..protocols.mailbox import Envelope
+from ..protocols.mailbox import Envelope, Mailbox
+from ..protocols.parties import Seat
 from ..protocols.report import Report
 from ..protocols.scheme import Scheme
-from ..scenarios.bids import BidFile, read_bids
-from ..scenarios.grids import read_grid
+from ..scenarios.grids import GridSeries, read_grid_series
+from ..scenarios.portfolio import Portfolio, read_portfolio
+from ..scenarios.transfers import read_transfers
 from ..scenarios.writing import write_table
+from .assets import KINDS, Plant
+from .base import MarketAgent
 from .fsp import FspAgent
+from .market_operator import MarketOperatorAgent
 from .operators import OperatorAgent
 from .strategies import AtCost, Strategy
 
@@ -30,19 +36,41 @@ class Holdings:
 
     name: str
     system: System
-    private: Grid | BidFile
+    private: GridSeries | Portfolio | list[Transfer]
     strategy: type[Strategy]
+    percent: float | None
+
+    def hello(self, pid: int, isolation: str) -> frames.Hello:
+        hello = frames.Hello(
+            frames.PROTOCOL_VERSION, frames.fingerprint(self.system), pid, isolation
+        )
+        if not isinstance(self.private, Portfolio):
+            return hello
+        assets, mo = self.private.assets, self.system.market_operator
+        plants = mo and any(issubclass(KINDS[asset.kind], Plant) for asset in assets)
+        return replace(
+            hello,
+            partners=(*self.private.operators, *([mo] if plants else [])),
+            linked=any(asset.energy_mwh is not None for asset in assets),
+            adaptive=self.strategy.learns(),
+        )
 
 
 def read_holdings(
-    name: str, system: System, scenario: Path, strategy: type[Strategy] = AtCost
+    name: str,
+    system: System,
+    scenario: Path,
+    strategy: type[Strategy] = AtCost,
+    percent: float | None = None,
 ) -> Holdings:
-    read = read_bids if system.agents[name].role == "fsp" else read_grid
-    return Holdings(name, system, read(scenario, system, name), strategy)
+    read = {"fsp": read_portfolio, "mo": read_transfers}.get(
+        system.agents[name].role, read_grid_series
+    )
+    return Holdings(name, system, read(scenario, system, name), strategy, percent)
 
 
 class AgentModel(mesa.Model):
-    """Holds one TSO, DSO or FSP, which writes its tables to `out` if that is given."""
+    """Holds one market party, and an FSP's assets. Its tables go to `out` if that is given."""
 
     def __init__(
         self, holdings: Holdings, scheme: type[Scheme], start: frames.Start, out: Path | None
@@ -50,24 +78,24 @@ class AgentModel(mesa.Model):
         name, system, private = holdings.name, holdings.system, holdings.private
         super().__init__(rng=start.seed << 32 | zlib.crc32(name.encode()))
         configured = configure(scheme, start.options, system)
-        self.agent = (
-            OperatorAgent(self, name, system, configured, private, start.ac_check)
-            if isinstance(private, Grid)
-            else FspAgent(self, name, system, configured, private, holdings.strategy)
-        )
+        seat = Seat(name, system, configured.options, start.bidders, Mailbox(name, system))
+        self.agent: MarketAgent
+        if isinstance(private, Portfolio):
+            strategy = holdings.strategy(configured.options, self.rng, holdings.percent)
+            self.agent = FspAgent(self, seat, configured, start, private, strategy)
+        elif isinstance(private, GridSeries):
+            self.agent = OperatorAgent(self, seat, configured, start, private)
+        else:
+            self.agent = MarketOperatorAgent(self, seat, configured, start, private)
         self.outgoing: list[frames.FromAgent] = []
         self._out = out
         self._gone: dict[str, int] = {}
         self.step()
-        if self.running and isinstance(self.agent, FspAgent):
-            self.outgoing.append(frames.BidsSent())
 
-    def handle(self, frame: Envelope | frames.GateClosed | frames.Gone) -> None:
-        mailbox = self.agent.party.mailbox
+    def handle(self, frame: Envelope | frames.Gone) -> None:
+        mailbox = self.agent.seat.mailbox
         if isinstance(frame, Envelope):
             mailbox.deliver(frame)
-        elif isinstance(frame, frames.GateClosed):
-            mailbox.bidders = frame.bidders
         else:
             self._gone[frame.name] = frame.sent
         if self.running:
@@ -78,7 +106,7 @@ class AgentModel(mesa.Model):
             report = self._advance()
         except Exception as error:
             report = report_of(error)
-        mailbox = self.agent.party.mailbox
+        mailbox = self.agent.seat.mailbox
         self.outgoing += mailbox.outbox
         mailbox.outbox.clear()
         if report:
@@ -93,14 +121,14 @@ class AgentModel(mesa.Model):
             self._write_tables()
             return report
         sender = agent.wait.sender
-        if sender in self._gone and agent.party.mailbox.taken[sender] >= self._gone[sender]:
+        if sender in self._gone and agent.seat.mailbox.taken[sender] >= self._gone[sender]:
             return agent.abandon(f"waited for {agent.wait.what} from {sender}, which had ended")
         return None
 
     def _write_tables(self) -> None:
         for name, columns in self.agent.records.tables.items():
             if self._out and columns["period"]:
-                rows = zip(*columns.values(), strict=True)
+                rows = sorted(zip(*columns.values(), strict=True), key=lambda row: row[0])
                 write_table(self._out / f"{name}.csv", list(columns), rows)
 
 

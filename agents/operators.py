@@ -7,54 +7,63 @@ from typing import ClassVar
 import mesa
 from msgspec.structs import astuple, replace
 
+from ..broker.frames import Start
 from ..market.ac import AcCheck, compare_with_ac, solve_ac
-from ..market.grid import Bus, Grid
+from ..market.grid import Bus
 from ..market.powerflow import PowerFlow
-from ..market.system import System
-from ..protocols.parties import Dso, Tso
-from ..protocols.report import Forwarding, Repair, Report
+from ..protocols.day_ahead import declare_demand
+from ..protocols.operators import Dso, Tso
+from ..protocols.parties import Party, Seat
+from ..protocols.report import Forwarding, PeriodReport, Repair, Report
 from ..protocols.scheme import Scheme
+from ..scenarios.grids import GridSeries
 from .base import MarketAgent
-
-PERIOD = 1
 
 
 class OperatorAgent(MarketAgent):
     tables: ClassVar = {
-        "flows": ("period", "from_bus", "to_bus", "flow_mw", "limit_mw", "flow_mvar", "limit_mvar"),
-        "voltages": ("period", "bus", "v_pu", "v_min_pu", "v_max_pu"),
-        "ac_flows": ("period", "from_bus", "to_bus", "linear_mw", "ac_mw", "ac_mvar", "limit_mw"),
-        "ac_voltages": ("period", "bus", "linear_v_pu", "ac_v_pu"),
-        "nodal_prices": ("period", "layer", "bus", "price"),
-        "forwarding": ("period", *Forwarding.__struct_fields__),
+        "flows": ("from_bus", "to_bus", "flow_mw", "limit_mw", "flow_mvar", "limit_mvar"),
+        "voltages": ("bus", "v_pu", "v_min_pu", "v_max_pu"),
+        "ac_flows": ("from_bus", "to_bus", "linear_mw", "ac_mw", "ac_mvar", "limit_mw"),
+        "ac_voltages": ("bus", "linear_v_pu", "ac_v_pu"),
+        "nodal_prices": ("layer", "bus", "price"),
+        "forwarding": Forwarding.__struct_fields__,
     }
 
     def __init__(
-        self,
-        model: mesa.Model,
-        name: str,
-        system: System,
-        scheme: Scheme,
-        grid: Grid,
-        ac_check: bool,
+        self, model: mesa.Model, seat: Seat, scheme: Scheme, start: Start, grids: GridSeries
     ) -> None:
-        role = Tso if name == system.tso else Dso
-        super().__init__(model, role(name, system, scheme.options, grid), scheme)
-        self.grid = grid
-        self._ac_check = ac_check
+        super().__init__(model, seat, scheme, start)
+        self._grids = grids
+        self._role = Tso if seat.name == seat.system.tso else Dso
+
+    async def trade_day_ahead(self, period: int) -> None:
+        await declare_demand(Party(self.seat, period), self._grids.at(period))
+
+    async def trade(self, periods: range) -> None:
+        parties = {p: self._role(self.seat, p, self._grids.at(p)) for p in periods}
+        await self.scheme.play(parties)
+        self.reports |= {period: self._check(party) for period, party in parties.items()}
 
     def conclude(self) -> Report:
-        party = self.party
-        assert isinstance(party, Tso | Dso)
-        flow = party.power_flow()
-        self._record_state(flow)
-        self.record("forwarding", ((PERIOD, *astuple(row)) for row in party.forwarding))
+        grid, usual = self._grids.base, Bus("")
+        stated = any(line.limit_mvar is not None for line in grid.lines) or any(
+            (bus.v_min_pu, bus.v_max_pu) != (usual.v_min_pu, usual.v_max_pu) for bus in grid.buses
+        )
+        if not (stated and grid.model == "dc" and self._role is Dso):
+            return super().conclude()
+        unseen = f'{self.name} has voltage or reactive limits, which grid_model "dc" does not check'
+        return replace(super().conclude(), warnings=(unseen,))
+
+    def _check(self, party: Tso | Dso) -> PeriodReport:
+        flow, period = party.power_flow(), party.period
+        self._record_state(period, flow)
+        self.record("forwarding", period, map(astuple, party.forwarding))
         for layer, prices in party.nodal_prices.items():
-            self.record("nodal_prices", ((PERIOD, layer, *item) for item in prices.items()))
+            self.record("nodal_prices", period, ((layer, *item) for item in prices.items()))
         awards = [award for awards in party.book.awards.values() for award in awards]
-        report = Report(
-            "finished",
-            violations=tuple(flow.violations(self.name)),
+        report = PeriodReport(
+            violations=tuple(party.violations(flow)),
             interface_payment=party.interface_payment,
             interface_prices=party.interface_prices,
         )
@@ -62,7 +71,7 @@ class OperatorAgent(MarketAgent):
             return replace(
                 report,
                 activation_cost=math.fsum([party.forwarded_cost, *(a.cost for a in awards)]),
-                flows_mw=party.flows_mw,
+                planned_mw=party.planned_mw,
                 iterations=party.iterations,
                 extra_cost_bound=party.extra_cost_bound,
                 converged=party.converged,
@@ -75,41 +84,33 @@ class OperatorAgent(MarketAgent):
         return replace(
             report,
             activation_cost=math.fsum(award.cost for award in awards if award.layer != 2),
-            flows_mw={self.name: party.flow_mw},
-            warnings=self._unseen_limits(),
+            flows_mw=tuple(party.true_flows_mw or [party.flow_mw]),
+            subscription_penalty=party.subscription_penalty,
             repair=repair,
-            ac=self._check_ac(party, flow) if self._ac_check else None,
+            ac=self._check_ac(party, flow) if self.start.ac_check else None,
             exposure=tuple(party.exposure),
         )
 
-    def _unseen_limits(self) -> tuple[str, ...]:
-        grid, usual = self.grid, Bus("")
-        stated = any(line.limit_mvar is not None for line in grid.lines) or any(
-            (bus.v_min_pu, bus.v_max_pu) != (usual.v_min_pu, usual.v_max_pu) for bus in grid.buses
-        )
-        warning = (
-            f'{self.name} has voltage or reactive limits, which grid_model "dc" does not check'
-        )
-        return (warning,) if stated and grid.model == "dc" else ()
-
-    def _record_state(self, flow: PowerFlow) -> None:
-        state, count = flow.state.tolist(), len(self.grid.lines)
-        with_voltages = self.grid.model == "lindistflow"
-        for i, line in enumerate(self.grid.lines):
-            reactive = (state[count + i], line.limit_mvar) if with_voltages else (None, None)
-            active = (line.from_bus, line.to_bus, state[i], line.limit_mw)
-            self.record("flows", [(PERIOD, *active, *reactive)])
-        for bus, v_pu in zip(self.grid.buses, flow.voltages_pu, strict=False):
-            self.record("voltages", [(PERIOD, bus.name, v_pu, bus.v_min_pu, bus.v_max_pu)])
+    def _record_state(self, period: int, flow: PowerFlow) -> None:
+        grid, state = flow.grid, flow.state.tolist()
+        rows = [
+            (x.from_bus, x.to_bus, mw, x.limit_mw) for x, mw in zip(grid.lines, state, strict=False)
+        ]
+        reactive = [(None, None)] * len(rows)
+        if grid.model == "lindistflow":
+            reactive = [
+                (state[len(rows) + i], line.limit_mvar) for i, line in enumerate(grid.lines)
+            ]
+        self.record("flows", period, ((*a, *b) for a, b in zip(rows, reactive, strict=True)))
+        voltages = zip(grid.buses, flow.voltages_pu, strict=False)
+        self.record("voltages", period, ((b.name, v, b.v_min_pu, b.v_max_pu) for b, v in voltages))
 
     def _check_ac(self, dso: Dso, linear: PowerFlow) -> AcCheck:
-        ac = solve_ac(linear.grid, dso.interface.dso_bus)
-        if ac:
-            for i, line in enumerate(self.grid.lines):
-                flows = (linear.state[i], ac.flow_mw[i], ac.flow_mvar[i])
-                self.record(
-                    "ac_flows", [(PERIOD, line.from_bus, line.to_bus, *flows, line.limit_mw)]
-                )
-            voltages = zip_longest(self.grid.buses, linear.voltages_pu, ac.v_pu)
-            self.record("ac_voltages", ((PERIOD, bus.name, *v_pu) for bus, *v_pu in voltages))
+        grid = linear.grid
+        if ac := solve_ac(grid, dso.interfaces[0].dso_bus):
+            flows = zip(grid.lines, linear.state, ac.flow_mw, ac.flow_mvar, strict=False)
+            rows = ((line.from_bus, line.to_bus, *mw, line.limit_mw) for line, *mw in flows)
+            self.record("ac_flows", dso.period, rows)
+            voltages = zip_longest(grid.buses, linear.voltages_pu, ac.v_pu)
+            self.record("ac_voltages", dso.period, ((bus.name, *v_pu) for bus, *v_pu in voltages))
         return compare_with_ac(self.name, linear, ac)

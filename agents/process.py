@@ -18,6 +18,7 @@ from ..scenarios.public import read_system
 from .confinement import confine
 from .model import AgentModel, Holdings, read_holdings, report_of
 from .plugins import SCHEMES, STRATEGIES
+from .strategies import split_percent
 from .task import REPLAY_FILE, AgentTask
 
 # An agent idle for this long tells the broker what it waits for, in case the run stalls.
@@ -44,7 +45,8 @@ def run_agent(
     wait_s = math.inf if task.wait_s is None else task.wait_s
     with closing(Client(task.address, key, task.timeout_s, wait_s)) as client:
         known = (frames.PROTOCOL_VERSION, frames.fingerprint(system))
-        client.send(frames.Hello(*known, os.getpid(), isolation, refusal))
+        declined = frames.Hello(*known, os.getpid(), isolation, refusal)
+        client.send(holdings.hello(os.getpid(), isolation) if holdings else declined)
         report, release = _take_part(client, task, holdings)
     return report or refusal, release
 
@@ -67,8 +69,9 @@ def replay_agent(task: AgentTask) -> None:
 
 
 def _read(task: AgentTask, system: System) -> Holdings:
-    strategy = STRATEGIES.find(task.strategy, task.plugins)
-    return read_holdings(task.name, system, Path(task.scenario), strategy)
+    name, percent = split_percent(task.strategy)
+    strategy = STRATEGIES.find(name, task.plugins)
+    return read_holdings(task.name, system, Path(task.scenario), strategy, percent)
 
 
 def _enter(task: AgentTask, holdings: Holdings, start: frames.Start) -> AgentModel:

@@ -6,11 +6,12 @@ from collections import Counter
 from collections.abc import Callable
 
 import msgspec
+from msgspec.structs import replace
 
 from ..market.system import System
-from ..protocols.conversation import Script
 from ..protocols.mailbox import Envelope
 from ..protocols.report import Report
+from ..protocols.scheme import Scheme
 from . import frames
 from .journal import JournalEntry
 from .links import Links
@@ -24,7 +25,7 @@ class Exchange:
     def __init__(
         self,
         system: System,
-        script: Script,
+        scheme: Scheme,
         start: frames.Start,
         record: Callable[[JournalEntry], object],
         links: Links | None = None,
@@ -39,10 +40,10 @@ class Exchange:
         self._require_isolation = require_isolation
         self._system = system
         self._fingerprint = frames.fingerprint(system)
-        self._rules = Rules(system, script)
+        self._rules = Rules(system, scheme.script())
+        self._honours_links = scheme.honours_links
         self._start = start
         self._record = record
-        self._bidding = set(system.named("fsp"))
         self._reports: dict[str, Report] = {}
         self._frames_sent: Counter[str] = Counter()
         self._waiting: dict[str, frames.Waiting] = {}
@@ -57,8 +58,6 @@ class Exchange:
             raise RefusalError("out of turn: the market is not open to this agent")
         elif isinstance(frame, Envelope):
             self._relay(name, frame)
-        elif isinstance(frame, frames.BidsSent):
-            self._end_bidding(name)
         elif isinstance(frame, frames.Waiting):
             self._note_wait(name, frame)
         else:
@@ -99,6 +98,7 @@ class Exchange:
             processes={name: self.joined[name].pid for name in names},
             isolation={name: self.joined[name].isolation for name in names},
             started_at=self._started_at,
+            one_by_one=self._start.one_by_one,
             market_s=self._last_message - self._opened,
         )
 
@@ -134,42 +134,34 @@ class Exchange:
             else:
                 self._release()
             return
-        self.started = True
-        for agent in self._system.agents:
-            self._send(agent, self._start)
-        if not self._bidding:
-            self._close_gate()
+        self._open()
+
+    def _open(self) -> None:
+        self.started, bidders = True, self._rules.bidders
+        for name in self._system.named("fsp"):
+            for partner in self.joined[name].partners:
+                bidders[partner].add(name)
+        hellos = self.joined.values()
+        tied = any(hello.adaptive or (hello.linked and not self._honours_links) for hello in hellos)
+        self._start = replace(self._start, one_by_one=tied and self._system.periods.count > 1)
+        for name in self._system.agents:
+            self._send(name, replace(self._start, bidders=tuple(sorted(bidders[name]))))
 
     def _relay(self, name: str, envelope: Envelope) -> None:
         receiver, agents = envelope.receiver, self._system.agents
-        from_fsp = agents[name].role == "fsp"
-        if from_fsp and name not in self._bidding and not self._rules.sent[name, receiver]:
-            raise RefusalError("out of turn: this FSP has finished bidding")
         body = self._rules.admit(name, envelope)
         count = self.communication
         count.rounds = max(count.rounds, envelope.round)
         count.messages += 1
         count.bytes += len(body)
-        if not from_fsp and agents[receiver].role != "fsp":
+        if agents[name].is_operator and agents[receiver].is_operator:
             count.operator_messages += 1
             count.operator_bytes += len(body)
         heading = (count.messages, envelope.round, name, receiver, envelope.type, len(body))
-        self._record(JournalEntry(*heading, msgspec.Raw(body)))
+        self._record(JournalEntry(*heading, msgspec.Raw(body), envelope.periods))
         now = time.monotonic()
-        self.links.send(msgspec.structs.replace(envelope, body=body), now)
+        self.links.send(replace(envelope, body=body), now)
         self.deliver(now)
-
-    def _end_bidding(self, name: str) -> None:
-        if name in self._bidding:
-            self._bidding.remove(name)
-            if not self._bidding:
-                self._close_gate()
-
-    def _close_gate(self) -> None:
-        agents = self._system.agents
-        for operator in self._system.operators:
-            bidders = sorted(n for n in self._rules.heard_from[operator] if agents[n].role == "fsp")
-            self._send(operator, frames.GateClosed(tuple(bidders)))
 
     def _finish(self, name: str, report: Report) -> None:
         self._reports[name] = report
@@ -177,7 +169,6 @@ class Exchange:
         if report.ending == "crashed":
             self.fail(f"{name} crashed", f": {report.error}")
             return
-        self._end_bidding(name)
         if len(self._reports) == len(self._system.agents):
             self._release()
             return
@@ -200,12 +191,15 @@ class Exchange:
 
     def _who_waits(self) -> str:
         lines = []
-        for name in (*self._system.operators, *self._system.named("fsp")):
+        for name in (
+            *self._system.operators,
+            *self._system.named("mo"),
+            *self._system.named("fsp"),
+        ):
             if name in self._waiting:
                 wait = self._waiting[name].wait
-                source = f" from {wait.sender}" if wait.sender else ""
                 ended = ", which has ended" if wait.sender in self._reports else ""
-                lines.append(f"\n  {name} was waiting for {wait.what}{source}{ended}")
+                lines.append(f"\n  {name} was waiting for {wait.what} from {wait.sender}{ended}")
         hidden = len(lines) - _WAITS_SHOWN
         return "".join(lines[:_WAITS_SHOWN]) + (f"\n  and {hidden} more" if hidden > 0 else "")
 

@@ -22,10 +22,12 @@ class Hello(Record, frozen=True, tag_field="frame"):
     pid: int
     isolation: str
     refusal: Report | None = None
-
-
-class BidsSent(Record, frozen=True, tag_field="frame"):
-    """From an FSP: no more bids will follow."""
+    partners: tuple[str, ...] = ()
+    """Those to whom an FSP bids."""
+    linked: bool = False
+    """Whether an FSP's bids have energy links."""
+    adaptive: bool = False
+    """Whether an FSP's bids depend on its earlier awards."""
 
 
 class Waiting(Record, frozen=True, tag_field="frame"):
@@ -44,12 +46,12 @@ class Start(Record, frozen=True, tag_field="frame"):
     options: dict[str, Any]
     seed: int = 0
     ac_check: bool = False
-
-
-class GateClosed(Record, frozen=True, tag_field="frame"):
-    """To an operator: these FSPs have sent it bids, and no others will."""
-
-    bidders: tuple[str, ...]
+    mip_gap: float = 0.0
+    time_limit: float = 600.0
+    one_by_one: bool = False
+    """Whether each period clears before the FSPs bid for the next."""
+    bidders: tuple[str, ...] = ()
+    """The FSPs that bid to the receiver."""
 
 
 class Gone(Record, frozen=True, tag_field="frame"):
@@ -72,8 +74,8 @@ class Release(Record, frozen=True, tag_field="frame"):
     """The agent whose ending, if it is not `finished`, the run takes."""
 
 
-FromAgent = Hello | Envelope | BidsSent | Waiting | Done
-FromBroker = Start | Envelope | GateClosed | Gone | Probe | Release
+FromAgent = Hello | Envelope | Waiting | Done
+FromBroker = Start | Envelope | Gone | Probe | Release
 
 encode = msgspec.msgpack.Encoder().encode
 decode_from_agent = msgspec.msgpack.Decoder(FromAgent).decode

@@ -10,7 +10,7 @@ from ..market.errors import InputError
 JOURNAL_FILE = "messages.jsonl"
 
 
-class JournalEntry(msgspec.Struct, frozen=True):
+class JournalEntry(msgspec.Struct, frozen=True, omit_defaults=True):
     seq: int
     round: int
     sender: str
@@ -18,6 +18,8 @@ class JournalEntry(msgspec.Struct, frozen=True):
     type: str
     bytes: int
     body: msgspec.Raw
+    periods: tuple[int, ...] = ()
+    """In a scenario of several periods, `body` is a list with a message for each of these."""
 
 
 def journal_line(entry: JournalEntry) -> bytes:

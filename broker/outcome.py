@@ -29,3 +29,4 @@ class Outcome(Record, frozen=True):
     started_at: float
     """When the market opened, in seconds since the epoch."""
     market_s: float
+    one_by_one: bool

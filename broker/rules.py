@@ -1,6 +1,8 @@
 """The broker's check of each market message against the scheme's script."""
 
 from collections import Counter, defaultdict
+from types import GenericAlias
+from typing import Any
 
 import msgspec
 
@@ -8,6 +10,7 @@ from ..market.errors import RunError
 from ..market.system import System
 from ..protocols.conversation import Conversation, Script, Turn, turns_of
 from ..protocols.mailbox import Envelope
+from ..protocols.messages import Message
 from .frames import MAX_MESSAGE_BYTES
 
 
@@ -22,9 +25,10 @@ class Rules:
         self._turns: dict[tuple[str, str, str], Turn] = {
             (turn[0], turn[1].__name__, turn[2]): turn for turn in turns_of(script)
         }
-        self._conversations: dict[frozenset[str], Conversation] = {}
+        self._conversations: dict[tuple[frozenset[str], int], Conversation] = {}
         self.sent: Counter[tuple[str, str]] = Counter()
-        self.heard_from: defaultdict[str, set[str]] = defaultdict(set)
+        self.bidders: defaultdict[str, set[str]] = defaultdict(set)
+        """The FSPs that have declared that they bid to an agent."""
 
     def admit(self, sender: str, envelope: Envelope) -> bytes:
         """The body in its canonical form. `sender` is the name that the key proves."""
@@ -42,23 +46,34 @@ class Rules:
         if turn is None:
             listed = f"({roles[0]}, {envelope.type:.64}, {roles[1]})"
             raise RefusalError(f"not allowed: {what}, as the scheme does not list {listed}")
-        try:
-            body = msgspec.json.encode(msgspec.json.decode(envelope.body, type=turn[1]))
-        except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
-            raise RefusalError(f"malformed: {what}: {error}") from None
-
-        pair = frozenset((sender, receiver))
-        if pair not in self._conversations:
-            self._conversations[pair] = Conversation(self._script, set(roles))
-        conversation = self._conversations[pair]
+        if roles[0] == "fsp" and sender not in self.bidders[receiver]:
+            raise RefusalError(f"not allowed: {what}, with whom it did not say that it deals")
+        body = self._canonical(envelope, turn[1], what)
         if envelope.number != self.sent[sender, receiver]:
             raise RefusalError(f"out of turn: {what} bears the number {envelope.number}")
-        if not conversation.take(turn):
-            due = [f"{kind.__name__} from the {a}" for a, kind, _ in conversation.expected()]
-            raise RefusalError(f"out of turn: {what}, when {' or '.join(due) or 'nothing'} was due")
+        for period in envelope.periods or (1,):
+            if (key := (frozenset((sender, receiver)), period)) not in self._conversations:
+                self._conversations[key] = Conversation(self._script, set(roles))
+            if not (conversation := self._conversations[key]).take(turn):
+                due = [f"{kind.__name__} from the {a}" for a, kind, _ in conversation.expected()]
+                raise RefusalError(
+                    f"out of turn: {what}, when {' or '.join(due) or 'nothing'} was due"
+                )
         self.sent[sender, receiver] += 1
-        self.heard_from[receiver].add(sender)
         return body
+
+    def _canonical(self, envelope: Envelope, kind: type[Message], what: str) -> bytes:
+        periods, known = envelope.periods, self._system.periods.all
+        try:
+            wanted: Any = GenericAlias(list, kind) if periods else kind
+            content = msgspec.json.decode(envelope.body, type=wanted)
+        except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
+            raise RefusalError(f"malformed: {what}: {error}") from None
+        fitting = {period for period in periods if period in known}
+        count = len(content) if isinstance(content, list) else 0
+        if not (count == len(periods) == len(fitting) and bool(periods) == (len(known) > 1)):
+            raise RefusalError(f"malformed: {what} does not fit the scenario's periods")
+        return msgspec.json.encode(content)
 
     def partners(self, name: str) -> list[str]:
         """The agents that may be waiting for a message from this one."""
@@ -69,5 +84,5 @@ class Rules:
             for other, agent in agents.items()
             if other != name
             and agent.role in heeds
-            and (agent.role != "fsp" or other in self.heard_from[name])
+            and (agent.role != "fsp" or other in self.bidders[name])
         ]

@@ -1,5 +1,6 @@
 """A full AC power flow of a distribution grid, by power-grid-model, beside the linear model."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -122,3 +123,19 @@ def compare_with_ac(operator: str, linear: PowerFlow, ac: AcState | None) -> AcC
 def _highest_loading(grid: Grid, flow_mw: Vector) -> float | None:
     pairs = zip(grid.lines, flow_mw.tolist(), strict=True)
     return max((100 * abs(mw) / line.limit_mw for line, mw in pairs if line.limit_mw), default=None)
+
+
+def worst_of(checks: Mapping[int, AcCheck]) -> AcCheck:
+    """The extreme of each figure over the periods, and every broken limit."""
+    broken = [
+        replace(v, period=period) for period, check in checks.items() for v in check.violations
+    ]
+    extremes = {}
+    for name in AcCheck.__struct_fields__[1:-1]:
+        values = [value for check in checks.values() if (value := getattr(check, name)) is not None]
+        extremes[name] = (min if "_min_" in name else max)(values, default=None)
+    return AcCheck(
+        converged=all(check.converged for check in checks.values()),
+        violations=tuple(sorted(broken, key=lambda violation: -violation.excess)),
+        **extremes,
+    )

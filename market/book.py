@@ -7,10 +7,11 @@ from dataclasses import dataclass
 from msgspec.structs import replace
 
 from .bids import NEGLIGIBLE_MW, Bid, Direction, merit, sign
+from .linking import EnergyLink
 from .record import Record
 
 
-class Award(Record, frozen=True):
+class Award(Record, frozen=True, omit_defaults=True):
     """An activation, paid as bid."""
 
     bid: str
@@ -18,9 +19,12 @@ class Award(Record, frozen=True):
     direction: Direction
     mw: float
     price: float
+    product: str = ""
+    """`congestion` or `balancing`, where those are separate markets."""
 
     @property
     def cost(self) -> float:
+        """Per hour."""
         return sign(self.direction) * self.price * self.mw
 
 
@@ -38,6 +42,7 @@ class Book:
     def __init__(self, entries: Iterable[Entry] = ()) -> None:
         self.entries = sorted(entries, key=lambda e: (merit(e.bid), e.fsp, e.layers))
         self.awards: defaultdict[str, list[Award]] = defaultdict(list)
+        self.links: list[EnergyLink] = []
         self._injections: list[tuple[int, str, float]] = []
 
     def open_bids(self, layer: int | None = None) -> dict[int, Bid]:
@@ -51,7 +56,24 @@ class Book:
                 )
         return dict(sorted(left.items(), key=lambda item: merit(item[1])))
 
-    def activate(self, layer: int, activations: Mapping[int, float]) -> None:
+    def activate(
+        self,
+        layer: int,
+        activations: Mapping[int, float],
+        congestion: Mapping[int, float] | None = None,
+    ) -> None:
+        """With separate markets, `congestion` is the part that the first one bought."""
+        if congestion is None:
+            self._award(layer, activations, "")
+            return
+        first = {
+            key: min(mw, activations[key]) for key, mw in congestion.items() if key in activations
+        }
+        rest = {key: mw - first.get(key, 0.0) for key, mw in activations.items()}
+        self._award(layer, first, "congestion")
+        self._award(layer, {key: mw for key, mw in rest.items() if mw > NEGLIGIBLE_MW}, "balancing")
+
+    def _award(self, layer: int, activations: Mapping[int, float], product: str) -> None:
         for key, mw in sorted(activations.items()):
             entry = self.entries[key]
             bid = entry.bid
@@ -59,7 +81,9 @@ class Book:
                 raise ValueError(f'bid "{bid.name}" cannot deliver {mw:g} MW in Layer {layer}')
             entry.activated_mw += mw
             self._injections.append((layer, bid.bus, sign(bid.direction) * mw))
-            self.awards[entry.fsp].append(Award(bid.name, layer, bid.direction, mw, bid.price))
+            self.awards[entry.fsp].append(
+                Award(bid.name, layer, bid.direction, mw, bid.price, product)
+            )
 
     def injections_mw(self, up_to_layer: int = 3) -> dict[str, float]:
         """The net activation so far, by bus."""

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import NoReturn
 
 from .bids import NEGLIGIBLE_MW, Bid, Offer, sign
 from .curves import Curve, Point, convex_curve
@@ -11,9 +12,10 @@ from .diagnosis import explain
 from .errors import InfeasibleError
 from .grid import Grid
 from .limits import interface_limit
+from .linking import EnergyLink
 from .network import BidVariables, Network
 from .program import Program, Solution
-from .system import Interface
+from .system import System
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,11 @@ class CentralClearing:
     offer_activations: dict[str, dict[int, float]]
     disclosed_nodal_prices: dict[str, dict[str, float]]
     choices: dict[str, int]
+    substation_flows_mw: dict[str, tuple[float, ...]]
+    splits: dict[str, tuple[float, ...]]
+    """The flows and then the angles at all substations but the first, where they are coupled."""
+    non_served_mw: dict[str, dict[str, float]]
+    """By operator, the TSO too."""
 
 
 class CentralMarket:
@@ -46,46 +53,113 @@ class CentralMarket:
 
     def __init__(
         self,
-        tso: str,
+        system: System,
         grid: Grid,
-        interfaces: Sequence[Interface],
         bids: Mapping[int, Bid],
-        title: str = "Layer 2",
+        links: Sequence[EnergyLink],
+        title: str,
     ) -> None:
-        self._tso = tso
+        self._system = system
         self._title = title
         self.program = program = Program()
         root = grid.buses[0].name
-        self._network = Network(program, grid, root, bids)
+        self._network = Network(program, grid, root, bids, links)
         self._shortage = program.variable(0.0, 0.0)
         self._network.inject(root, self._shortage, 1.0)
-        self._interfaces = {interface.dso: interface for interface in interfaces}
-        self.flows: dict[str, int] = {}
+        self._no_imbalance = program.variable(0.0, 0.0)
+        self._network.offset_imbalances(self._no_imbalance)
         self._limits = dict(self._network.limits)
-        for interface in interfaces:
-            self.flows[interface.dso] = flow = program.variable(interface.min_mw, interface.max_mw)
+        self._substations: dict[str, list[int]] = {}
+        for interface in system.interfaces:
+            flow = program.variable(interface.min_mw, interface.max_mw)
+            self._substations.setdefault(interface.dso, []).append(flow)
             self._network.inject(interface.tso_bus, flow, -1.0)
             self._limits[flow] = interface_limit(interface)
+        self.flows = {dso: self._sum(flows) for dso, flows in self._substations.items()}
+        self._splits: dict[str, list[int]] = {}
         self._offers: dict[str, BidVariables] = {}
         self._disclosed: dict[str, Network] = {}
         self._choices: dict[str, list[int]] = {}
 
-    def add_offers(self, dso: str, flow_mw: float, offers: Sequence[Offer]) -> None:
-        """Forwarded bids with no grid behind them: only the balance of Ananduta (3d)."""
-        self._offers[dso] = bids = BidVariables(self.program, {offer.id: offer for offer in offers})
-        terms = [(bids.variables[offer.id], sign(offer.direction)) for offer in offers]
-        self.program.equation([(self.flows[dso], 1.0), *terms], flow_mw)
+    def add_offers(
+        self,
+        dso: str,
+        flow_mw: float,
+        offers: Sequence[Offer],
+        shares: Sequence[float] = (),
+        links: Sequence[EnergyLink] = (),
+        imbalance_mw: float = 0.0,
+    ) -> None:
+        """Forwarded bids with no grid behind them: only the balance of Ananduta (3d).
 
-    def add_grid(self, dso: str, grid: Grid, offers: Sequence[Offer], buses: Sequence[str]) -> None:
+        `shares` forecasts the split between several substations: Lind (3.7e).
+        """
+        by_id = {offer.id: offer for offer in offers}
+        self._offers[dso] = bids = BidVariables(self.program, by_id, links, dso)
+        terms = [(bids.variables[offer.id], sign(offer.direction)) for offer in offers]
+        terms += [(self.flows[dso], 1.0), (self._no_imbalance, imbalance_mw)]
+        self.program.equation(terms, flow_mw)
+        for flow, share in zip(self._substations[dso][1:], shares[1:], strict=True):
+            self.program.equation([(flow, 1.0), (self.flows[dso], -share)], 0.0)
+
+    def add_grid(
+        self,
+        dso: str,
+        grid: Grid,
+        offers: Sequence[Offer],
+        buses: Sequence[str],
+        links: Sequence[EnergyLink] = (),
+    ) -> None:
         """A DSO's whole grid, with the bus of each offer."""
         bids = {
             offer.id: Bid("", bus, offer.direction, offer.volume_mw, offer.price, offer.min_mw)
             for offer, bus in zip(offers, buses, strict=True)
         }
-        root = self._interfaces[dso].dso_bus
-        self._disclosed[dso] = network = Network(self.program, grid, root, bids)
-        network.inject(root, self.flows[dso], 1.0)
+        first, *others = interfaces = self._system.interfaces_of(dso)
+        self._disclosed[dso] = network = Network(
+            self.program, grid, first.dso_bus, bids, links, dso
+        )
         self._offers[dso] = network.bids
+        network.offset_imbalances(self._no_imbalance)
+        for interface, flow in zip(interfaces, self._substations[dso], strict=True):
+            network.inject(interface.dso_bus, flow, 1.0)
+        for other in others:
+            outside = self._network.angle_between(other.tso_bus, first.tso_bus)
+            self.program.equation(
+                [*outside, *network.angle_between(first.dso_bus, other.dso_bus)], 0.0
+            )
+
+    def couple(self, dso: str) -> list[int]:
+        """The variables that a DSO's cost depends on: its total flow, then those of its split."""
+        first, *others = self._system.interfaces_of(dso)
+        angles = [self.program.variable() for _ in others]
+        for other, angle in zip(others, angles, strict=True):
+            terms = self._network.angle_between(other.tso_bus, first.tso_bus)
+            self.program.equation([*terms, (angle, -1.0)], 0.0)
+        self._splits[dso] = [*self._substations[dso][1:], *angles]
+        return [self.flows[dso], *self._splits[dso]]
+
+    def allow_non_served(self, price: float) -> None:
+        """In every grid that has been added."""
+        for network in (self._network, *self._disclosed.values()):
+            network.allow_non_served(price)
+
+    def leave_out_imbalances(self) -> None:
+        """For a market of congestion management alone: Lind (3.3)."""
+        self.program.set_bounds(self._no_imbalance, 1.0, 1.0)
+
+    def balance_on_top_of(self, congestion: Solution) -> None:
+        """For the balancing market that follows it, and cannot take back what it bought: (3.4)."""
+        self.program.set_bounds(self._no_imbalance, 0.0, 0.0)
+        for bids in (self._network.bids, *self._offers.values()):
+            bids.commit(congestion)
+
+    def _sum(self, flows: Sequence[int]) -> int:
+        if len(flows) == 1:
+            return flows[0]
+        total = self.program.variable()
+        self.program.equation([(total, -1.0), *((flow, 1.0) for flow in flows)], 0.0)
+        return total
 
     def add_reach(self, dso: str, low_mw: float, high_mw: float) -> None:
         """The flows that are safe for a DSO, with nothing said of their cost."""
@@ -136,14 +210,21 @@ class CentralMarket:
         return self.read(self.solve(relaxed=relaxed))
 
     def solve(self, *, relaxed: bool = False) -> Solution:
-        if solution := self.program.solve(relaxed=relaxed):
-            return solution
+        return self.program.solve(relaxed=relaxed) or self.fail()
+
+    def fail(self) -> NoReturn:
+        tso = self._system.tso
         limits = {dso: network.limits for dso, network in self._disclosed.items()}
-        cause = explain(self.program, {self._tso: self._limits, **limits}, self._shortage)
-        raise InfeasibleError(f"{self._tso} cannot clear {self._title}: {cause}")
+        cause = explain(self.program, {tso: self._limits, **limits}, self._shortage)
+        raise InfeasibleError(f"{tso} cannot clear {self._title}: {cause}")
 
     def read(self, solution: Solution) -> CentralClearing:
         prices = self._network.nodal_prices(solution)
+        networks = {self._system.tso: self._network, **self._disclosed}
+
+        def values(variables: Mapping[str, list[int]]) -> dict[str, tuple[float, ...]]:
+            return {dso: tuple(solution.values[v] for v in vs) for dso, vs in variables.items()}
+
         return CentralClearing(
             objective=solution.objective,
             own_cost=self._network.bids.cost(solution),
@@ -151,7 +232,12 @@ class CentralMarket:
             activations=self._network.bids.activations(solution),
             nodal_prices=prices,
             flows_mw={dso: solution.values[flow] for dso, flow in self.flows.items()},
-            interface_prices={dso: prices[at.tso_bus] for dso, at in self._interfaces.items()},
+            interface_prices={
+                dso: prices[self._system.interfaces_of(dso)[0].tso_bus] for dso in self.flows
+            },
+            substation_flows_mw=values(self._substations),
+            splits=values(self._splits),
+            non_served_mw={name: n.non_served_mw(solution) for name, n in networks.items()},
             offer_activations={
                 dso: bids.activations(solution) for dso, bids in self._offers.items()
             },

@@ -1,7 +1,7 @@
 """The operators' own steps in Benders decomposition and in ADMM."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from .central import CentralClearing, CentralMarket
 from .curves import Curve
@@ -17,15 +17,26 @@ class BendersMaster:
 
     def __init__(self, market: CentralMarket) -> None:
         self._market = market
+        self._axes = {dso: market.couple(dso) for dso in market.flows}
         self._bounds: dict[str, int] = {}
 
-    def add_cut(self, dso: str, flow_mw: float, cost: float, slope: float) -> None:
-        """bound >= cost + slope × (flow − flow_mw). Until its first cut, a DSO costs nothing."""
-        program = self._market.program
-        if dso not in self._bounds:
+    def add_cut(
+        self, dso: str, at: CentralClearing, value: float, slopes: Sequence[float], feasible: bool
+    ) -> None:
+        """bound >= value + slopes × (point − at), where an infeasible point's bound is 0.
+
+        Until its first feasible cut, a DSO costs nothing.
+        """
+        program, point = self._market.program, (at.flows_mw[dso], *at.splits[dso])
+        # A slope at the size of rounding would only spoil the master's scaling.
+        slopes = [slope if abs(slope) > 1e-11 else 0.0 for slope in slopes]
+        terms = [(axis, -slope) for axis, slope in zip(self._axes[dso], slopes, strict=True)]
+        if feasible and dso not in self._bounds:
             self._bounds[dso] = program.variable(cost=1.0)
-        terms = [(self._bounds[dso], 1.0), (self._market.flows[dso], -slope)]
-        program.row(terms, cost - slope * flow_mw, math.inf)
+        if feasible:
+            terms.append((self._bounds[dso], 1.0))
+        offset = math.fsum(slope * x for slope, x in zip(slopes, point, strict=True))
+        program.row(terms, value - offset, math.inf)
 
     def clear(self) -> CentralClearing:
         return self._market.clear()

@@ -16,6 +16,9 @@ class Bus(Record, frozen=True, omit_defaults=True):
     load_mvar: float = 0.0
     v_min_pu: float = 0.9
     v_max_pu: float = 1.1
+    imbalance_mw: float = 0.0
+    """The part of `load_mw` that arose after the day-ahead market."""
+    zone: str = ""
 
 
 class Line(Record, frozen=True, omit_defaults=True):
@@ -49,9 +52,11 @@ class Grid(Record, frozen=True):
     def is_radial(self) -> bool:
         return len(self.lines) == len(self.buses) - 1
 
-    def after(self, injection_mw: Mapping[str, float]) -> "Grid":
+    def after(self, injection_mw: Mapping[str, float], *, reactive: bool = True) -> "Grid":
         """The same grid with extra injections, by bus, made part of its schedule."""
-        ratio = self.mvar_per_mw
+        if not injection_mw:
+            return self
+        ratio = self.mvar_per_mw if reactive else 0.0
         buses = tuple(
             replace(bus, generation_mw=bus.generation_mw + mw, load_mvar=bus.load_mvar - ratio * mw)
             if (mw := injection_mw.get(bus.name))

@@ -8,7 +8,7 @@ from .grid import Grid
 from .record import Record
 from .system import Interface
 
-Kind = Literal["active", "reactive", "voltage", "interface", "balance"]
+Kind = Literal["active", "reactive", "voltage", "interface", "balance", "non-served"]
 
 # A result is safe if no limit is broken by more than this, in the limit's own unit.
 SAFETY_TOLERANCE = 1e-6
@@ -30,9 +30,12 @@ class Violation(Record, frozen=True):
     limit: float
     excess: float
     unit: str
+    period: int = 1
 
     def describe(self, verb: str = "is") -> str:
         amount = f"{self.excess:.{3 if self.excess < 1 else 6}g} {self.unit}"
+        if self.kind == "non-served":
+            return f"{self.element} needs {amount} of flexibility that is not served"
         if self.kind == "balance":
             return f"{self.element} {verb} off by {amount}"
         one_sided = self.kind in ("voltage", "interface")
@@ -80,7 +83,7 @@ def grid_limits(grid: Grid) -> list[Limit]:
 
 
 def interface_limit(interface: Interface) -> Limit:
-    element = f"the interface flow to {interface.dso}"
+    element = f"the interface flow to {interface.dso} at bus {interface.tso_bus}"
     return Limit("interface", element, interface.min_mw, interface.max_mw)
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Self
 
 from .bids import Bid
 from .curves import Curve, Point, trace_curve
@@ -16,7 +17,7 @@ from .system import Interface
 
 # The pull, in €/MWh, that settles ties between flows: far below any price tick, and well above
 # the solver's tolerance.
-_TIE_BREAK = 1e-5
+TIE_BREAK = 1e-5
 # A flow that another solver found at the very end of the reach may overshoot it by rounding.
 _FLOW_SLACKS_MW = (0.0, 1e-8)
 _NO_REGRET = 1e-3
@@ -28,16 +29,25 @@ class LocalClearing:
     cost: float
     activations: dict[int, float]
     nodal_prices: dict[str, float]
-    flow_dual: float
-    """What one more MW of interface flow adds to the cost."""
+
+    @classmethod
+    def of(cls, network: Network, flow: int, solution: Solution, duals_of: Solution) -> Self:
+        bids, prices = network.bids, network.nodal_prices(duals_of)
+        return cls(solution.values[flow], bids.cost(solution), bids.activations(solution), prices)
 
 
 class LocalMarket:
     """One program, re-solved for each price or flow. Raises `InfeasibleError` with the cause."""
 
     def __init__(
-        self, grid: Grid, interface: Interface, bids: Mapping[int, Bid], layer: int
+        self,
+        grid: Grid,
+        interface: Interface,
+        bids: Mapping[int, Bid],
+        layer: int,
+        inflows: Mapping[str, float],
     ) -> None:
+        """`inflows` gives the share of the interface flow that enters at each bus."""
         self.bids = bids
         self._interface = interface
         self._layer = layer
@@ -45,7 +55,8 @@ class LocalMarket:
         self._network = Network(program, grid, interface.dso_bus, bids)
         self._flow = program.variable(interface.min_mw, interface.max_mw)
         self._shortage = program.variable(0.0, 0.0)
-        self._network.inject(interface.dso_bus, self._flow, 1.0)
+        for bus, share in inflows.items():
+            self._network.inject(bus, self._flow, share)
         self._network.inject(interface.dso_bus, self._shortage, 1.0)
         # flow = target + above - below; pinning both to zero fixes the flow.
         self._above, self._below = program.variable(0.0), program.variable(0.0)
@@ -58,7 +69,7 @@ class LocalMarket:
 
     def clear_at_price(self, price: float, prefer_mw: float) -> LocalClearing:
         """Minimise cost + price × flow; of equally cheap results, the nearest to `prefer_mw`."""
-        self._pose(price, prefer_mw, pull=_TIE_BREAK)
+        self._pose(price, prefer_mw, pull=TIE_BREAK)
         solution = self._solve()
         # The pull would show in the duals, so those come from a solve without it.
         self._pose(price)
@@ -134,11 +145,4 @@ class LocalMarket:
         raise InfeasibleError(f"{dso} cannot clear Layer {self._layer}{condition}: {cause}")
 
     def _clearing(self, solution: Solution, duals_of: Solution) -> LocalClearing:
-        prices = self._network.nodal_prices(duals_of)
-        return LocalClearing(
-            flow_mw=solution.values[self._flow],
-            cost=self._network.bids.cost(solution),
-            activations=self._network.bids.activations(solution),
-            nodal_prices=prices,
-            flow_dual=-prices[self._interface.dso_bus],
-        )
+        return LocalClearing.of(self._network, self._flow, solution, duals_of)

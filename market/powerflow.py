@@ -21,7 +21,7 @@ class PowerFlow:
     it from, so there it must be zero.
     """
 
-    def __init__(self, grid: Grid, interface: Interface | None = None) -> None:
+    def __init__(self, grid: Grid, interface: Interface | None = None, *, root: str = "") -> None:
         # Imported here so that the launcher, which solves nothing, does not wait for SciPy.
         from scipy import sparse
         from scipy.sparse.linalg import splu
@@ -31,8 +31,8 @@ class PowerFlow:
         self.low = np.array([limit.low for limit in self.limits])
         self.high = np.array([limit.high for limit in self.limits])
         self._index = {bus.name: i for i, bus in enumerate(grid.buses)}
-        root = self._index[interface.dso_bus] if interface else 0
-        self._others = np.delete(np.arange(len(grid.buses)), root)
+        root = interface.dso_bus if interface else root or grid.buses[0].name
+        self._others = np.delete(np.arange(len(grid.buses)), self._index[root])
         self._r = np.array([line.r_pu for line in grid.lines])
         self._x = np.array([line.x_pu for line in grid.lines])
 

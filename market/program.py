@@ -1,8 +1,9 @@
 """The one place that calls OR-Tools: GLOP for linear programs, SCIP where there are integers."""
 
 import math
-from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from contextvars import ContextVar
+from dataclasses import dataclass, field
 from typing import Any
 
 from ortools.linear_solver import linear_solver_pb2, pywraplp
@@ -14,7 +15,19 @@ _pb: Any = linear_solver_pb2
 
 # Presolve would discard the previous basis, which is what makes a re-solve quick.
 _WARM = "use_preprocessing:false use_dual_simplex:true"
-_EXACT_MILP = "limits/gap = 0\nnumerics/feastol = 1e-9"
+
+
+@dataclass
+class MilpLimits:
+    """When SCIP may stop short of the optimum, and each time that it did."""
+
+    gap: float = 0.0
+    seconds: float = 600.0
+    stops: list[tuple[str, float]] = field(default_factory=list)
+    """The limit that was reached, and the relative gap that was left."""
+
+
+MILP_LIMITS: ContextVar[MilpLimits] = ContextVar("MILP_LIMITS")
 
 
 @dataclass(frozen=True)
@@ -37,6 +50,7 @@ class Program:
         self._variables: list[Any] = []
         self._rows: list[Any] = []
         self._integers: dict[int, int] = {}
+        self._totals: dict[Hashable, tuple[int, float, float]] = {}
 
     def variable(self, low: float = -math.inf, high: float = math.inf, cost: float = 0.0) -> int:
         self._variables.append(self._solver.NumVar(low, high, ""))
@@ -62,6 +76,13 @@ class Program:
 
     def equation(self, terms: Iterable[tuple[int, float]], value: float) -> int:
         return self.row(terms, value, value)
+
+    def add_to_total(
+        self, name: Hashable, terms: Iterable[tuple[int, float]], low: float, high: float
+    ) -> None:
+        """Add to a total that runs through the programs of `solve_together`, and bound it here."""
+        self._totals[name] = (part := self.variable()), low, high
+        self.equation([(part, -1.0), *terms], 0.0)
 
     def set_term(self, row: int, variable: int, coefficient: float) -> None:
         self._rows[row].SetCoefficient(self._variables[variable], coefficient)
@@ -89,9 +110,7 @@ class Program:
         solution = self._solve_linear()
         for integer, high in self._integers.items():
             self.set_bounds(integer, 0.0, high)
-        if solution is None:
-            raise RunError("SCIP and GLOP disagree on whether the market can clear")
-        return solution
+        return _agreed(solution)
 
     def least_violation(self, weights: Mapping[int, float]) -> list[float] | None:
         """Values that overstep the bounds of the weighted variables least and keep all others."""
@@ -126,11 +145,74 @@ class Program:
         return model
 
 
+def solve_together(programs: Sequence[Program]) -> list[Solution | None]:
+    """Programs in the order of time. Those that share a running total are solved as one."""
+    groups: list[list[Program]] = []
+    for program in programs:
+        if not (groups and groups[-1][-1]._totals.keys() & program._totals.keys()):
+            groups.append([])
+        groups[-1].append(program)
+    return [solution for group in groups for solution in _solve_group(group)]
+
+
+def _solve_group(programs: Sequence[Program]) -> Sequence[Solution | None]:
+    if not programs[0]._totals:
+        return [programs[0].solve()]
+    whole, integers, parts = _pb.MPModelProto(), [], []
+    totals: dict[Hashable, int] = {}
+    for program in programs:
+        model, offset, first_row = program._export(), len(whole.variable), len(whole.constraint)
+        for row in model.constraint:
+            row.var_index[:] = [index + offset for index in row.var_index]
+        whole.variable.extend(model.variable)
+        whole.constraint.extend(model.constraint)
+        integers += [index + offset for index in program._integers]
+        parts.append((model, offset, first_row))
+        for name, (part, low, high) in program._totals.items():
+            indices = [
+                len(whole.variable),
+                part + offset,
+                *([totals[name]] if name in totals else []),
+            ]
+            whole.variable.add(lower_bound=low, upper_bound=high)
+            coefficients = [-1.0, 1.0, 1.0][: len(indices)]
+            whole.constraint.add(
+                var_index=indices, coefficient=coefficients, lower_bound=0, upper_bound=0
+            )
+            totals[name] = indices[0]
+    solution = _solve_cold(whole, integers)
+    if solution and integers:
+        for index in integers:
+            whole.variable[index].lower_bound = round(solution.values[index])
+            whole.variable[index].upper_bound = round(solution.values[index])
+        solution = _agreed(_solve_cold(whole, ()))
+    if solution is None:
+        return [None] * len(programs)
+    solutions = []
+    for model, offset, first_row in parts:
+        values = solution.values[offset : offset + len(model.variable)]
+        cost = math.fsum(
+            v.objective_coefficient * x for v, x in zip(model.variable, values, strict=True)
+        )
+        solutions.append(
+            Solution(cost, values, solution.duals[first_row:][: len(model.constraint)])
+        )
+    return solutions
+
+
+def _agreed(solution: Solution | None) -> Solution:
+    if solution is None:
+        raise RunError("SCIP and GLOP disagree on whether the market can clear")
+    return solution
+
+
 def _solve_cold(model: Any, integers: Collection[int]) -> Solution | None:
     request = _pb.MPModelRequest(model=model, solver_type="GLOP_LINEAR_PROGRAMMING")
+    limits = MILP_LIMITS.get(MilpLimits())
     if integers:
         request.solver_type = _pb.MPModelRequest.SCIP_MIXED_INTEGER_PROGRAMMING
-        request.solver_specific_parameters = _EXACT_MILP
+        request.solver_specific_parameters = f"limits/gap = {limits.gap}\nnumerics/feastol = 1e-9"
+        request.solver_time_limit_seconds = limits.seconds
         for integer in integers:
             request.model.variable[integer].is_integer = True
     response = _pb.MPSolutionResponse()
@@ -138,9 +220,16 @@ def _solve_cold(model: Any, integers: Collection[int]) -> Solution | None:
     # Presolve calls an unbounded program infeasible, but every market here has bounded volumes.
     if response.status == _pb.MPSOLVER_INFEASIBLE:
         return None
-    if response.status != _pb.MPSOLVER_OPTIMAL:
+    if integers and response.status == _pb.MPSOLVER_NOT_SOLVED:
+        raise RunError(f"a MILP had no solution yet at --time-limit {limits.seconds:g}; raise it")
+    timed_out = bool(integers) and response.status == _pb.MPSOLVER_FEASIBLE
+    if response.status != _pb.MPSOLVER_OPTIMAL and not timed_out:
         status = _pb.MPSolverResponseStatus.Name(response.status)
         raise RunError(f"the solver stopped with {status}; look for extreme values in the data")
+    if integers and (timed_out or limits.gap):
+        open_cost = response.objective_value - response.best_objective_bound
+        if (gap := min(open_cost / max(abs(response.objective_value), 1e-9), 1e9)) > 1e-9:
+            limits.stops.append(("time limit" if timed_out else "gap", gap))
     return _copy(response)
 
 

@@ -3,9 +3,10 @@
 from functools import cached_property
 from typing import Literal
 
+from .periods import Periods
 from .record import Record
 
-Role = Literal["tso", "dso", "fsp"]
+Role = Literal["tso", "dso", "fsp", "mo"]
 GridModel = Literal["dc", "lindistflow"]
 
 
@@ -15,8 +16,13 @@ class Participant(Record, frozen=True):
     base_mva: float = 100.0
     power_factor: float = 1.0
 
+    @property
+    def is_operator(self) -> bool:
+        """Of a grid."""
+        return self.role in ("tso", "dso")
 
-class Interface(Record, frozen=True):
+
+class Interface(Record, frozen=True, omit_defaults=True):
     """A substation. Its flow is positive from the TSO to the DSO."""
 
     dso: str
@@ -24,6 +30,15 @@ class Interface(Record, frozen=True):
     dso_bus: str
     min_mw: float
     max_mw: float
+    impact: float | None = None
+    """Its forecast share of the flow to a DSO that has several."""
+    subscription: tuple[tuple[float, float], ...] = ()
+    """(level in MW, penalty in €/MWh on the flow above it), both rising."""
+
+    def penalty_rises(self) -> list[tuple[float, float]]:
+        """Each level, and by how much the penalty rises there."""
+        before = (0.0, *(penalty for _, penalty in self.subscription))
+        return [(mw, now - was) for (mw, now), was in zip(self.subscription, before, strict=False)]
 
 
 class System(Record, frozen=True, dict=True):
@@ -31,6 +46,7 @@ class System(Record, frozen=True, dict=True):
     agents: dict[str, Participant]
     interfaces: tuple[Interface, ...]
     description: str = ""
+    periods: Periods = Periods()
 
     def named(self, role: Role) -> list[str]:
         return [name for name, agent in self.agents.items() if agent.role == role]
@@ -43,5 +59,22 @@ class System(Record, frozen=True, dict=True):
     def operators(self) -> list[str]:
         return [self.tso, *self.named("dso")]
 
+    @cached_property
+    def market_operator(self) -> str:
+        """The agent that runs a day-ahead market, or nothing if there is none."""
+        return next(iter(self.named("mo")), "")
+
+    @cached_property
+    def meshed_dsos(self) -> list[str]:
+        """Those with several interfaces."""
+        return [dso for dso, interfaces in self._by_dso.items() if interfaces[1:]]
+
     def interfaces_of(self, dso: str) -> list[Interface]:
-        return [interface for interface in self.interfaces if interface.dso == dso]
+        return self._by_dso.get(dso, [])
+
+    @cached_property
+    def _by_dso(self) -> dict[str, list[Interface]]:
+        by_dso: dict[str, list[Interface]] = {}
+        for interface in self.interfaces:
+            by_dso.setdefault(interface.dso, []).append(interface)
+        return by_dso

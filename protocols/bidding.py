@@ -1,18 +1,19 @@
 """What passes between FSPs and operators under every scheme: bids first, awards last."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping
 
 from msgspec.structs import replace
 
-from ..market.bids import NEGLIGIBLE_MW, Bid, marked_up
+from ..market.bids import NEGLIGIBLE_MW, marked_up
 from ..market.book import Book, Entry
 from ..market.errors import InputError, UnsupportedError, did_you_mean
 from ..market.trimming import Trim
 from .conversation import Script
 from .messages import Awards, Bids, Layer1Awards, NewPrices
+from .operators import Dso, Operator
 from .options import Options
-from .parties import Dso, Fsp, Operator
+from .parties import Fsp
 from .report import RefusedBid
 
 _REFUSALS_SHOWN = 21
@@ -37,22 +38,25 @@ def bidding_script(options: Options, between_operators: Script) -> Script:
 
 
 async def bid(fsp: Fsp) -> None:
-    """An FSP's whole part. Sanjab's bidding rules concern only its bids to DSOs."""
+    """Sanjab's bidding rules concern only the bids to DSOs."""
     options, tso = fsp.options, fsp.system.tso
     for operator, bids in fsp.bids.items():
         in_two = options.bidding == "parallel" and operator != tso
-        fsp.send(operator, _in_parallel(bids, options) if in_two else Bids(tuple(bids)))
+        fsp.send(operator, _in_parallel(bids, options) if in_two else bids)
     for dso in fsp.bids:
         if options.bidding == "reprice" and dso != tso:
             await _reprice(fsp, dso)
+
+
+async def learn_awards(fsp: Fsp) -> None:
     for operator in fsp.bids:
         fsp.answers[operator] = await fsp.receive(operator, Awards)
 
 
-def _in_parallel(bids: Sequence[Bid], options: Options) -> Bids:
+def _in_parallel(bids: Bids, options: Options) -> Bids:
     """Each volume in two parts. One that a minimum keeps whole goes to the larger share's list."""
     first, second = [], []
-    for bid in bids:
+    for bid in bids.bids:
         first_mw = options.split * bid.volume_mw
         if min(first_mw, bid.volume_mw - first_mw) < bid.min_mw - NEGLIGIBLE_MW:
             first_mw = bid.volume_mw if options.split >= 0.5 else 0.0
@@ -62,36 +66,57 @@ def _in_parallel(bids: Sequence[Bid], options: Options) -> Bids:
         ):
             if volume_mw > NEGLIGIBLE_MW:
                 part.append(replace(bid, volume_mw=volume_mw, price=marked_up(bid, markup)))
-    return Bids(tuple(first), layer_2_bids=tuple(second))
+    return replace(bids, bids=tuple(first), layer_2_bids=tuple(second))
 
 
 async def _reprice(fsp: Fsp, dso: str) -> None:
     awarded_mw: defaultdict[str, float] = defaultdict(float)
     for award in (await fsp.receive(dso, Layer1Awards)).awards:
         awarded_mw[award.bid] += award.mw
-    left = [bid for bid in fsp.bids[dso] if bid.volume_mw - awarded_mw[bid.name] > NEGLIGIBLE_MW]
+    left = [
+        bid for bid in fsp.bids[dso].bids if bid.volume_mw - awarded_mw[bid.name] > NEGLIGIBLE_MW
+    ]
     fsp.send(dso, NewPrices({bid.name: fsp.reprice(bid, awarded_mw[bid.name]) for bid in left}))
 
 
 async def collect_bids(operator: Operator) -> None:
-    operator.bidders = await operator.mailbox.gate_closure()
-    entries = []
-    for fsp in operator.bidders:
-        message = await operator.receive(fsp, Bids)
-        if message.layer_2_bids is None:
-            entries += [Entry(fsp, bid) for bid in message.bids]
-        else:
-            entries += [Entry(fsp, bid, layers=(1, 3)) for bid in message.bids]
-            entries += [Entry(fsp, bid, layers=(2,)) for bid in message.layer_2_bids]
-    buses = {bus.name for bus in operator.scheduled_grid.buses}
-    refused = []
-    for entry in [entry for entry in entries if entry.bid.bus not in buses][:_REFUSALS_SHOWN]:
-        bus = entry.bid.bus
-        cause = f'bus "{bus}" is not in {operator.name}/buses.csv{did_you_mean(bus, sorted(buses))}'
-        refused.append(RefusedBid(entry.fsp, entry.bid.name, cause))
+    received = {fsp: await operator.receive(fsp, Bids) for fsp in operator.bidders}
+    _check_places(operator, received)
+    least_mw, entries = operator.options.min_bid, {}
+    scheduled: defaultdict[str, float] = defaultdict(float)
+    for fsp, message in received.items():
+        own = (1, 2, 3) if message.layer_2_bids is None else (1, 3)
+        listed = [(b, own) for b in message.bids] + [(b, (2,)) for b in message.layer_2_bids or ()]
+        for index, (bid, layers) in enumerate(listed):
+            if bid.volume_mw >= least_mw - NEGLIGIBLE_MW:  # Lind (3.2u), (3.2v)
+                entries[fsp, index] = Entry(
+                    fsp, replace(bid, min_mw=max(bid.min_mw, least_mw)), layers
+                )
+        for injection in message.schedule:
+            scheduled[injection.bus] += injection.mw
+    operator.scheduled_grid = operator.scheduled_grid.after(scheduled)
+    operator.book = book = Book(entries.values())
+    key_of = {id(entry): key for key, entry in enumerate(book.entries)}
+    for fsp, message in received.items():
+        for link in message.links:
+            keys = {i: key_of[id(entries[fsp, i])] for i in link.weights if (fsp, i) in entries}
+            book.links.append(link.rekeyed(f"{fsp}/{link.name}", keys))
+
+
+def _check_places(operator: Operator, received: Mapping[str, Bids]) -> None:
+    zones = {bus.name: bus.zone for bus in operator.scheduled_grid.buses}
+    file, refused = f"{operator.name}/buses.csv", {}
+    for fsp, message in received.items():
+        places = [(b.name, b.bus, "") for b in (*message.bids, *(message.layer_2_bids or ()))]
+        for name, bus, zone in places + [(i.asset, i.bus, i.zone) for i in message.schedule]:
+            if bus not in zones and len(refused) < _REFUSALS_SHOWN:
+                refused[fsp, name] = f'bus "{bus}" is not in {file}{did_you_mean(bus, zones)}'
+            elif zone and zone != zones.get(bus, zone):
+                refused[fsp, name] = f'{file} has bus "{bus}" in zone "{zones[bus]}", not "{zone}"'
     if refused:
-        raise RefusedBidsError(list(dict.fromkeys(refused)))
-    operator.book = Book(entries)
+        raise RefusedBidsError(
+            [RefusedBid(fsp, name, cause) for (fsp, name), cause in refused.items()]
+        )
 
 
 async def invite_new_prices(dso: Dso) -> None:

@@ -23,6 +23,10 @@ _WHY_NOT = {
     **dict.fromkeys(("pricing", "price"), "which has no Layer 1 with an interface price"),
     **dict.fromkeys(("step", "rsf", "refine"), "which prices no ladder of flows"),
     **dict.fromkeys(("penalty", "tolerance"), "which is not ADMM"),
+    **dict.fromkeys(
+        ("local_market", "procurement", "min_bid", "non_served_price"),
+        "which is not one of Lind's market sequences",
+    ),
     "max_points": "which sends no exact curve to clear on",
     "max_iterations": "which does not iterate to convergence",
     "entry_threshold": "in which the TSO sees none of the DSOs' bids",
@@ -72,7 +76,18 @@ def configure(scheme: type[Scheme], given: Mapping[str, object], system: System)
             )
     options = parse_options(given)
     check_prices(options, system)
+    if system.meshed_dsos:
+        _check_several_interfaces(scheme, options, system.meshed_dsos[0])
     return scheme(options)
+
+
+def _check_several_interfaces(scheme: type[Scheme], options: Options, dso: str) -> None:
+    cause = f"needs a single interface per DSO, and {dso} has several"
+    if not scheme.several_interfaces:
+        able = [name for name, other in built_in().items() if other.several_interfaces]
+        raise UnsupportedError(f"{scheme.name} {cause}; use one of {', '.join(able)}")
+    if options.pricing in ("optimal", *LEADING):
+        raise UnsupportedError(f"--pricing {options.pricing} {cause}; use midpoint or fixed")
 
 
 def options_in_force(scheme: Scheme) -> dict[str, object]:

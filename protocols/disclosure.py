@@ -8,7 +8,17 @@ from dataclasses import dataclass, field
 from ..market.curves import Curve
 from . import messages as m
 
-KINDS = ("grids", "bids", "curve points", "cuts", "prices", "flows", "awards", "other")
+KINDS = (
+    "grids",
+    "equivalents",
+    "bids",
+    "curve points",
+    "cuts",
+    "prices",
+    "flows",
+    "awards",
+    "other",
+)
 # A price or volume that is read this closely counts as known.
 _PRICE_SLACK, _VOLUME_SLACK_MW = 1e-4, 1e-6
 
@@ -29,6 +39,16 @@ def contents(message: m.Message | None) -> dict[str, int]:
             return {"curve points": len(message.curve.points)}
         case m.StepCosts() | m.StepPrices():
             return {"curve points": len(message.points)}
+        case m.Units():
+            return {"bids": len(message.units)}
+        case m.Dispatch():
+            return {"awards": len(message.output_mw), "prices": len(message.prices)}
+        case m.ZonalDemand():
+            return {"flows": len(message.mw)}
+        case m.TrueFlows():
+            return {"flows": len(message.flows_mw)}
+        case m.BoundaryEquivalent():
+            return {"equivalents": 1}
         case m.Cut():
             return {"cuts": 1}
         case m.NewPrices():
@@ -56,6 +76,22 @@ def lesson(message: m.Message | None) -> str:
         case m.GridAndBids(grid=grid):
             size = f"{len(grid.buses)} buses and {len(grid.lines)} lines"
             return f"the whole grid, {size}, with its loads, its limits and each bid's bus"
+        case m.ZonalDemand():
+            return "the net demand in each bidding zone"
+        case m.Units():
+            return "each plant's zone, capacity and costs"
+        case m.Dispatch():
+            return "its own plants' schedules, and the prices in their zones"
+        case m.BoundaryEquivalent():
+            return "the reactances between the substations, and how the load lies between them"
+        case m.TrueFlows():
+            return "the true flow at each substation"
+        case m.Bids(links=(_, *_)):
+            return (
+                "each bid's name, bus, volume and price; the energy that assets have and can take"
+            )
+        case m.ForwardedBids(links=(_, *_)):
+            return "the interface flow; each forwarded volume and price; which bids share energy"
         case m.Bids():
             return "each bid's name, bus, volume and price"
         case m.ForwardedBids():
@@ -143,7 +179,7 @@ def _glimpses(messages: Sequence[m.Message], penalty: float) -> Iterator[Glimpse
                 yield from ((-slope, None) for _, _, slope in Curve(message.points).segments())
             case m.StepPrices():
                 yield from ((-slope, None) for _, slope in message.points)
-            case m.Cut():
+            case m.Cut(feasible=True):
                 yield -message.slope, None
             case m.DownSums() if message.volume_mw:
                 yield message.value / message.volume_mw, message.volume_mw

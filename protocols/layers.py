@@ -6,10 +6,11 @@ from msgspec.structs import replace
 
 from ..market.bids import Bid, Offer
 from ..market.central import CentralClearing
+from ..market.linking import EnergyLink
 from ..market.trimming import Trim, kept_mw, pro_rata
 from .conversation import Script
 from .messages import Activations, ForwardedBids, GridAndBids
-from .parties import Dso, Tso
+from .operators import Dso, Tso
 from .pricing import pricing_script, set_interface_prices
 from .scheme import Scheme
 
@@ -36,7 +37,16 @@ async def forward(
 ) -> None:
     """Offer bids to the TSO, each cut to its trim if it has one, and activate what it buys."""
     keys, offers = _anonymise(dso, bids, trims or {})
-    dso.send(dso.tso, ForwardedBids(dso.flow_mw, dso.interface_payment, offers))
+    separate = dso.options.procurement == "separate"
+    message = ForwardedBids(
+        dso.flow_mw,
+        dso.interface_payment,
+        offers,
+        shares=dso.shares if dso.interfaces[1:] else (),
+        links=_anonymous_links(dso, keys),
+        imbalance_mw=sum(bus.imbalance_mw for bus in dso.grid.buses) if separate else 0.0,
+    )
+    dso.send(dso.tso, message)
     await _activate(dso, keys)
 
 
@@ -55,7 +65,10 @@ async def disclose_grid(dso: Dso, bids: Mapping[int, Bid]) -> None:
     """Send the grid along with the bids, and activate what the TSO buys."""
     keys, offers = _anonymise(dso, bids, {})
     buses = tuple(bids[key].bus for key in keys)
-    dso.send(dso.tso, GridAndBids(dso.grid, dso.interface_payment, offers, buses))
+    dso.send(
+        dso.tso,
+        GridAndBids(dso.grid, dso.interface_payment, offers, buses, _anonymous_links(dso, keys)),
+    )
     await _activate(dso, keys)
 
 
@@ -63,17 +76,39 @@ async def clear_layer_2(tso: Tso, title: str = "Layer 2") -> CentralClearing:
     """Clear the TSO's market with what each DSO forwards, and tell each what was bought."""
     messages = await tso.gather(ForwardedBids, GridAndBids)
     market = tso.market(title)
-    for dso, message in messages.items():
-        tso.interface_payment -= message.payment
-        if isinstance(message, GridAndBids):
-            market.add_grid(dso, message.grid, message.offers, message.buses)
+    for dso, sent in messages.items():
+        tso.interface_payment -= sent.payment
+        if isinstance(sent, GridAndBids):
+            market.add_grid(dso, sent.grid, sent.offers, sent.buses, sent.links)
         else:
-            market.add_offers(dso, message.flow_mw, message.offers)
-    clearing = market.clear()
-    tso.activate(clearing)
+            market.add_offers(
+                dso, sent.flow_mw, sent.offers, sent.shares, sent.links, sent.imbalance_mw
+            )
+    if tso.options.non_served_price is not None:
+        market.allow_non_served(tso.options.non_served_price)
+    congestion = None
+    if tso.options.procurement == "separate":
+        market.leave_out_imbalances()
+        congestion = market.read(solution := await tso.solve(market))
+        market.balance_on_top_of(solution)
+    clearing = market.read(await tso.solve(market))
+    tso.activate(clearing, congestion)
     for dso, mw in clearing.offer_activations.items():
-        tso.send(dso, Activations(mw, clearing.disclosed_nodal_prices.get(dso)))
+        prices, non_served = (
+            clearing.disclosed_nodal_prices.get(dso),
+            clearing.non_served_mw.get(dso),
+        )
+        first = congestion.offer_activations[dso] if congestion else None
+        tso.send(dso, Activations(mw, prices, first, non_served or None))
     return clearing
+
+
+def _anonymous_links(dso: Dso, keys: list[int]) -> tuple[EnergyLink, ...]:
+    ids, aliases = {key: offer for offer, key in enumerate(keys)}, dso.seat.link_aliases
+    return tuple(
+        link.rekeyed(aliases.setdefault(link.name, str(len(aliases))), ids)
+        for link in dso.book.links
+    )
 
 
 def _anonymise(
@@ -91,6 +126,13 @@ def _anonymise(
 
 async def _activate(dso: Dso, keys: list[int]) -> None:
     answer = await dso.receive(dso.tso, Activations)
-    dso.book.activate(2, {keys[offer]: mw for offer, mw in answer.mw.items()})
+
+    def by_key(activations: Mapping[int, float]) -> dict[int, float]:
+        return {keys[offer]: mw for offer, mw in activations.items()}
+
+    first = None if answer.congestion_mw is None else by_key(answer.congestion_mw)
+    dso.book.activate(2, by_key(answer.mw), first)
+    if answer.non_served_mw:
+        dso.non_served_mw = answer.non_served_mw
     if answer.nodal_prices:
         dso.nodal_prices[2] = answer.nodal_prices

@@ -4,8 +4,11 @@ from typing import Literal
 
 from ..market.bids import Bid, Offer
 from ..market.book import Award
+from ..market.boundary import Equivalent
+from ..market.commitment import Unit
 from ..market.curves import Curve, Point
 from ..market.grid import Grid
+from ..market.linking import EnergyLink
 from ..market.record import Record
 
 
@@ -13,11 +16,41 @@ class Message(Record, frozen=True, omit_defaults=True):
     """Base of all messages. They travel as JSON, so every number must be finite."""
 
 
+class ZonalDemand(Message, frozen=True):
+    """An operator's load less its fixed generation, by bidding zone."""
+
+    mw: dict[str, float]
+
+
+class Units(Message, frozen=True):
+    """An FSP's plants, offered to the day-ahead market."""
+
+    units: tuple[Unit, ...]
+
+
+class Dispatch(Message, frozen=True):
+    """The day-ahead schedule of an FSP's own plants, and the prices in their zones."""
+
+    output_mw: dict[str, float]
+    prices: dict[str, float]
+
+
+class Injection(Record, frozen=True, omit_defaults=True):
+    """An asset's scheduled output, from which its bids are measured."""
+
+    asset: str
+    bus: str
+    mw: float
+    zone: str = ""
+
+
 class Bids(Message, frozen=True):
     """An FSP's bids to one operator. With a list for Layer 2, `bids` is for the DSO's layers."""
 
     bids: tuple[Bid, ...]
     layer_2_bids: tuple[Bid, ...] | None = None
+    links: tuple[EnergyLink, ...] = ()
+    schedule: tuple[Injection, ...] = ()
 
 
 class Layer1Awards(Message, frozen=True):
@@ -81,6 +114,8 @@ class Layer1Result(Message, frozen=True):
 
     flow_mw: float
     payment: float
+    shares: tuple[float, ...] = ()
+    """Of the flow, as forecast, if there are several substations."""
 
 
 class ForwardedBids(Message, frozen=True):
@@ -89,6 +124,10 @@ class ForwardedBids(Message, frozen=True):
     flow_mw: float
     payment: float
     offers: tuple[Offer, ...]
+    shares: tuple[float, ...] = ()
+    links: tuple[EnergyLink, ...] = ()
+    imbalance_mw: float = 0.0
+    """The part of the flow that is left to a separate balancing market."""
 
 
 class GridAndBids(Message, frozen=True):
@@ -98,6 +137,7 @@ class GridAndBids(Message, frozen=True):
     payment: float
     offers: tuple[Offer, ...]
     buses: tuple[str, ...]
+    links: tuple[EnergyLink, ...] = ()
 
 
 class Activations(Message, frozen=True):
@@ -105,6 +145,9 @@ class Activations(Message, frozen=True):
 
     mw: dict[int, float]
     nodal_prices: dict[str, float] | None = None
+    congestion_mw: dict[int, float] | None = None
+    """The part that a separate market for congestion management bought."""
+    non_served_mw: dict[str, float] | None = None
 
 
 class StepCosts(Message, frozen=True):
@@ -124,6 +167,7 @@ class SetPoint(Message, frozen=True):
 
     flow_mw: float
     price: float | None = None
+    split: tuple[float, ...] = ()
 
 
 class Reach(Message, frozen=True):
@@ -137,6 +181,8 @@ class Proposal(Message, frozen=True):
     """An interface flow whose cost the TSO wants to know."""
 
     flow_mw: float
+    split: tuple[float, ...] = ()
+    """With several substations, the flows and then the angles at all but the first."""
 
 
 class Cut(Message, frozen=True):
@@ -144,6 +190,9 @@ class Cut(Message, frozen=True):
 
     cost: float
     slope: float
+    split_slopes: tuple[float, ...] = ()
+    feasible: bool = True
+    """If not, `cost` is the distance to a proposal that is."""
 
 
 class PricedProposal(Message, frozen=True):
@@ -157,3 +206,19 @@ class FlowWish(Message, frozen=True):
     """The interface flow that a DSO would like in return."""
 
     flow_mw: float
+
+
+class BoundaryEquivalent(Message, frozen=True):
+    """How the angles between a DSO's substations follow from the flows through them."""
+
+    equivalent: Equivalent
+
+
+class TrueFlows(Message, frozen=True):
+    """What really flows through each of a DSO's substations."""
+
+    flows_mw: tuple[float, ...]
+
+
+AFTER_THE_MARKET = (BoundaryEquivalent.__name__, TrueFlows.__name__)
+"""These serve only the safety check, so they add no round."""

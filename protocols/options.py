@@ -12,6 +12,8 @@ from ..market.system import System
 
 Pricing = Literal["none", "no-change", "midpoint", "optimal", "fixed", "strategic", "cap-floor"]
 Bidding = Literal["same", "parallel", "reprice"]
+Procurement = Literal["joint", "separate"]
+LocalForm = Literal["opf", "ptdf"]
 Rsf = Literal["primal", "dual"]
 
 
@@ -25,6 +27,10 @@ class Options(Record, frozen=True):
     split: float = 0.5
     layer1_markup: float = 0.0
     layer2_markup: float = 0.0
+    local_market: LocalForm = "opf"
+    procurement: Procurement = "joint"
+    min_bid: float = 0.0
+    non_served_price: float | None = None
     step: float = 0.1
     rsf: Rsf = "primal"
     refine: int = 0
@@ -37,6 +43,8 @@ class Options(Record, frozen=True):
 CHOICES: dict[str, tuple[str, ...]] = {
     "pricing": get_args(Pricing),
     "bidding": get_args(Bidding),
+    "local_market": get_args(LocalForm),
+    "procurement": get_args(Procurement),
     "rsf": get_args(Rsf),
 }
 
@@ -60,6 +68,8 @@ _RANGES: dict[str, Range] = {
     "price_range": _PAIR,
     "band": _PAIR,
     "entry_threshold": (lambda mw: 0 <= mw < math.inf, "a number of MW, at least 0"),
+    "min_bid": (lambda mw: 0 <= mw < math.inf, "a number of MW, at least 0"),
+    "non_served_price": (lambda price: 0 < price <= 1e7, "a price above 0, up to 1e7"),
     "split": (lambda share: 0 <= share <= 1, "a fraction from 0 to 1"),
     "layer1_markup": _MARKUP,
     "layer2_markup": _MARKUP,

@@ -9,8 +9,8 @@ from ..market.strategic import best_replies
 from .bidding import invite_new_prices, require_divisible
 from .conversation import Script
 from .messages import CostCurve, DownSums, InterfacePrice, Schedule
+from .operators import Dso, Operator, Tso
 from .options import Options
-from .parties import Dso, Operator, Tso
 
 LEADING = ("strategic", "cap-floor")
 """The pricings under which the TSO picks the price that suits it."""

@@ -42,24 +42,38 @@ class Repair(Record, frozen=True):
     mended: tuple[Violation, ...]
 
 
-class Report(Record, frozen=True, omit_defaults=True):
-    ending: Ending
-    error: str = ""
-    warnings: tuple[str, ...] = ()
+class PeriodReport(Record, frozen=True, omit_defaults=True):
+    """Money is per hour."""
+
     # From an operator.
-    refused_bids: tuple[RefusedBid, ...] = ()
     violations: tuple[Violation, ...] = ()
     activation_cost: float = 0.0
+    interface_payment: float = 0.0
+    interface_prices: dict[str, float] = msgspec.field(default_factory=dict)
+    # From a DSO.
+    flows_mw: tuple[float, ...] = ()
+    subscription_penalty: float = 0.0
     repair: Repair | None = None
     ac: AcCheck | None = None
     exposure: tuple[ThermalViolation, ...] = ()
+    # From the TSO.
+    planned_mw: dict[str, tuple[float, ...]] = msgspec.field(default_factory=dict)
     iterations: int = 0
     extra_cost_bound: float | None = None
     converged: bool | None = None
     history: tuple[dict[str, float], ...] = ()
-    interface_payment: float = 0.0
-    flows_mw: dict[str, float] = msgspec.field(default_factory=dict)
-    interface_prices: dict[str, float] = msgspec.field(default_factory=dict)
-    # From an FSP: awards by operator; and, if it did not finish, where each bid was written.
+    # From an FSP, by operator.
     awards: dict[str, tuple[Award, ...]] = msgspec.field(default_factory=dict)
+    # From the market operator.
+    day_ahead_cost: float = 0.0
+
+
+class Report(Record, frozen=True, omit_defaults=True):
+    ending: Ending
+    error: str = ""
+    warnings: tuple[str, ...] = ()
+    periods: dict[int, PeriodReport] = msgspec.field(default_factory=dict)
+    milp_stops: tuple[tuple[str, float], ...] = ()
+    refused_bids: tuple[RefusedBid, ...] = ()
     bid_places: dict[str, str] = msgspec.field(default_factory=dict)
+    """From an FSP that did not finish: where each bid was written."""

@@ -1,19 +1,23 @@
 """The base of every coordination scheme."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from typing import ClassVar
 
 from ..market.errors import RunError
-from .bidding import bid, bidding_script, collect_bids, send_awards
+from .bidding import bid, bidding_script, collect_bids, learn_awards, send_awards
 from .conversation import Script
+from .day_ahead import DAY_AHEAD
+from .operators import Dso, Tso
 from .options import Options
-from .parties import Dso, Fsp, Tso
+from .parties import Fsp
+from .true_split import TRUE_SPLIT, find_true_flows, learn_true_flows
 
 
 class Scheme(ABC):
-    """What the TSO and a DSO each do between the FSPs' bids and their awards.
+    """What the TSO and a DSO each do, in one period, between the FSPs' bids and their awards.
 
-    Every agent's process makes an instance of its own, so nothing on `self` is shared.
+    Every agent's process makes an instance of its own, which serves all its periods.
     The first line of a subclass's docstring is its summary in `flexrelay schemes`.
     """
 
@@ -25,6 +29,10 @@ class Scheme(ABC):
     """The messages between the TSO and each DSO, in order. The broker refuses all others."""
     lets_the_tso_lead: ClassVar[bool] = False
     """Whether the interface price alone sets each flow, as `strategic` pricing assumes."""
+    honours_links: ClassVar[bool] = False
+    """If not, assets with energy limits make the periods clear one by one."""
+    several_interfaces: ClassVar[bool] = False
+    """Whether a DSO may have more than one."""
 
     def __init__(self, options: Options) -> None:
         self.options = options
@@ -40,10 +48,16 @@ class Scheme(ABC):
         return self.allowed
 
     def script(self) -> Script:
-        return bidding_script(self.options, self.between_operators())
+        market = (*self.between_operators(), *TRUE_SPLIT)
+        return (*DAY_AHEAD, *bidding_script(self.options, market))
 
-    async def play(self, party: Tso | Dso | Fsp) -> None:
-        """One agent's whole part in a market."""
+    async def play(self, parties: Mapping[int, Tso | Dso | Fsp]) -> None:
+        """One agent's part in the periods that clear together."""
+        mailbox = next(iter(parties.values())).seat.mailbox
+        for phase in (self._trade, _check, _settle):
+            await mailbox.in_step({period: phase(party) for period, party in parties.items()})
+
+    async def _trade(self, party: Tso | Dso | Fsp) -> None:
         if isinstance(party, Fsp):
             await bid(party)
             return
@@ -51,4 +65,15 @@ class Scheme(ABC):
         await (self.tso(party) if isinstance(party, Tso) else self.dso(party))
         if isinstance(party, Tso) and 2 not in party.nodal_prices:
             raise RunError(f"the TSO of {self.name} ended without `activate` or `set_flows`")
+
+
+async def _check(party: Tso | Dso | Fsp) -> None:
+    if not isinstance(party, Fsp):
+        await (find_true_flows(party) if isinstance(party, Tso) else learn_true_flows(party))
+
+
+async def _settle(party: Tso | Dso | Fsp) -> None:
+    if isinstance(party, Fsp):
+        await learn_awards(party)
+    else:
         send_awards(party)

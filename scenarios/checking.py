@@ -5,14 +5,14 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..market.grid import Grid
 from ..market.system import Participant, Role, System
-from .bids import scan_bids
 from .faults import Faults
-from .grids import BusList, scan_grid
+from .grids import BusList, GridSeries, scan_grid
 from .locate import PUBLIC_FILE
+from .portfolio import scan_portfolio
 from .public import scan_system
 from .sheets import saved_as
+from .transfers import scan_transfers
 
 
 @dataclass(frozen=True)
@@ -26,8 +26,10 @@ class Findings:
     buses: int
     lines: int
     bids: int
+    assets: int
+    periods: int
     imbalance_mw: float | None
-    """Load less generation. None unless every grid is here and there is no fault."""
+    """Load less generation. Only for one period, no assets, every grid here and no fault."""
 
 
 def check_scenario(folder: Path, bundle: bool = False) -> Findings:
@@ -36,32 +38,39 @@ def check_scenario(folder: Path, bundle: bool = False) -> Findings:
     system = _with_unlisted(scan_system(folder, public), folder, public)
     # One list for each agent, so that each gets its share of the costly hints.
     found = {name: Faults() for name in system.agents if not bundle or (folder / name).exists()}
-    operators = {name: agent for name, agent in system.agents.items() if agent.role != "fsp"}
+    operators = {name: agent for name, agent in system.agents.items() if agent.is_operator}
 
-    grids: list[Grid] = []
+    grids: list[GridSeries] = []
     buses: dict[str, BusList] = {}
     for name in filter(found.__contains__, operators):
         grid, buses[name] = scan_grid(folder, system, name, found[name])
         grids.append(grid)
-    bids = 0
+    for name in filter(found.__contains__, system.named("mo")):
+        scan_transfers(folder / name, found[name])
+    bids = assets = 0
     for name in filter(found.__contains__, system.named("fsp")):
-        for row in scan_bids(folder / name, operators, found[name]):
-            bids += 1
+        bid_rows, asset_rows, _ = scan_portfolio(folder / name, system, operators, found[name])
+        bids, assets = bids + len(bid_rows), assets + len(asset_rows)
+        for row in (*bid_rows, *asset_rows):
             if (operator := row.cells.get("operator", "")) in buses and "bus" in row.cells:
                 buses[operator].check("bus", row.cells["bus"], row.place, found[name], operator)
 
     faults = [line for part in (public, *found.values()) for line in part.lines]
-    whole = not faults and len(grids) == len(operators)
+    whole = (
+        not faults and not assets and len(system.periods.all) == 1 and len(grids) == len(operators)
+    )
     return Findings(
         scenario=system.name,
         faults=faults,
         notes=[note for part in (public, *found.values()) for note in part.notes],
         agents={role: len(system.named(role)) for role in ("tso", "dso", "fsp")},
         unchecked=[name for name in system.agents if name not in found],
-        buses=sum(len(grid.buses) for grid in grids),
-        lines=sum(len(grid.lines) for grid in grids),
+        buses=sum(len(grid.base.buses) for grid in grids),
+        lines=sum(len(grid.base.lines) for grid in grids),
         bids=bids,
-        imbalance_mw=math.fsum(grid.net_load_mw for grid in grids) if whole else None,
+        assets=assets,
+        periods=len(system.periods.all),
+        imbalance_mw=math.fsum(grid.at(1).net_load_mw for grid in grids) if whole else None,
     )
 
 
@@ -70,7 +79,9 @@ def _with_unlisted(system: System, folder: Path, public: Faults) -> System:
     agents, faulty = dict(system.agents), bool(public.lines)
     for name in sorted(set(os.listdir(folder)) - agents.keys()):
         is_operator = bool(saved_as(folder / name, "buses.csv"))
-        if not is_operator and not saved_as(folder / name, "bids.csv"):
+        if not is_operator and not any(
+            saved_as(folder / name, f) for f in ("bids.csv", "assets.csv")
+        ):
             continue
         if faulty:
             agents[name] = Participant("dso" if is_operator else "fsp")
@@ -79,4 +90,4 @@ def _with_unlisted(system: System, folder: Path, public: Faults) -> System:
     # Without its role, an operator could be held to the wrong end of an interface.
     guessed = agents.keys() - system.agents.keys()
     interfaces = tuple(each for each in system.interfaces if each.dso not in guessed)
-    return System(system.name, agents, interfaces)
+    return System(system.name, agents, interfaces, periods=system.periods)

@@ -1,10 +1,12 @@
 """An operator's private files, `buses.csv` and `lines.csv`."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from pathlib import Path
+
+from msgspec.structs import replace
 
 from ..market.errors import did_you_mean
 from ..market.grid import Bus, Grid, Line
@@ -13,8 +15,10 @@ from .cells import quoted
 from .faults import Faults
 from .limits import MAX_BUSES
 from .locate import PUBLIC_FILE
+from .profiles import Profiles, check_profile, factor, scan_profiles
 from .tables import Column, Row, Table, scan_table
 
+_PROFILE_COLUMNS = ("load_profile", "generation_profile", "imbalance_profile")
 BUS_COLUMNS = (
     Column("bus", "bus", required=True),
     Column("load_mw", "number"),
@@ -22,6 +26,9 @@ BUS_COLUMNS = (
     Column("load_mvar", "number"),
     Column("v_min_pu", "non-negative"),
     Column("v_max_pu", "non-negative"),
+    Column("imbalance_mw", "number"),
+    Column("zone", "bus"),
+    *(Column(name, "text") for name in _PROFILE_COLUMNS),
 )
 LINE_COLUMNS = (
     Column("from_bus", "bus", required=True),
@@ -50,16 +57,47 @@ class BusList:
             faults.add(place, f"{key} {quoted(bus)} is not in {file}{hint}")
 
 
+@dataclass(frozen=True)
+class GridSeries:
+    """A grid through all periods."""
+
+    base: Grid
+    """As the table has it: before any profile, and with the imbalances not yet in the loads."""
+    profile_names: Sequence[Sequence[str]]
+    """For each bus, those of its load, its generation and its imbalance."""
+    profiles: Profiles
+
+    def at(self, period: int) -> Grid:
+        buses = []
+        for bus, names in zip(self.base.buses, self.profile_names, strict=True):
+            if bus.imbalance_mw or any(names):
+                load, generation, imbalance = (factor(self.profiles, n, period) for n in names)
+                bus = replace(
+                    bus,
+                    load_mw=load * bus.load_mw + imbalance * bus.imbalance_mw,
+                    load_mvar=load * bus.load_mvar,
+                    generation_mw=generation * bus.generation_mw,
+                    imbalance_mw=imbalance * bus.imbalance_mw,
+                )
+            buses.append(bus)
+        return replace(self.base, buses=tuple(buses))
+
+
 def read_grid(scenario: Path, system: System, operator: str) -> Grid:
+    """In the first period."""
+    return read_grid_series(scenario, system, operator).at(1)
+
+
+def read_grid_series(scenario: Path, system: System, operator: str) -> GridSeries:
     faults = Faults()
-    grid, _ = scan_grid(scenario, system, operator, faults)
+    series, _ = scan_grid(scenario, system, operator, faults)
     faults.raise_any()
-    return grid
+    return series
 
 
 def scan_grid(
     scenario: Path, system: System, operator: str, faults: Faults
-) -> tuple[Grid, BusList]:
+) -> tuple[GridSeries, BusList]:
     """The grid of the sound rows, which is the whole grid only if no fault was added."""
     folder, agent = scenario / operator, system.agents[operator]
     buses = scan_table(folder, "buses.csv", BUS_COLUMNS, faults, MAX_BUSES)
@@ -79,6 +117,13 @@ def scan_grid(
     complete = lines.readable and len(joining) == len(lines.rows)
     _check_topology(agent.grid_model, by_name, joining, complete, faults)
 
+    profiles = scan_profiles(folder, system.periods, faults)
+    for row in buses.rows:
+        for column in _PROFILE_COLUMNS:
+            check_profile(row, column, profiles, faults)
+        if system.market_operator and row.sound and "zone" not in row.cells:
+            faults.add(row.place, "the scenario has a day-ahead market, so each bus needs its zone")
+    names = [[row.cells.pop(c, "") for c in _PROFILE_COLUMNS] for row in buses.rows if row.sound]
     grid = Grid(
         tuple(Bus(name=row.cells.pop("bus"), **row.cells) for row in buses.rows if row.sound),
         tuple(Line(**row.cells) for row in lines.rows if row.sound),
@@ -86,7 +131,7 @@ def scan_grid(
         agent.base_mva,
         agent.power_factor,
     )
-    return grid, listed
+    return GridSeries(grid, names, profiles), listed
 
 
 def _by_name(buses: Table, faults: Faults) -> dict[str, Row]:

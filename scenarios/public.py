@@ -1,16 +1,19 @@
 """The public file of a scenario, `scenario.toml`."""
 
+import math
 import re
 import tomllib
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, get_args
 
 from ..market.errors import InputError, did_you_mean, unknown
+from ..market.periods import Day, Periods
 from ..market.system import GridModel, Interface, Participant, Role, System
 from .cells import bus_name, tidy
 from .faults import Faults
-from .limits import MAX_AGENTS, MAX_MAGNITUDE, MAX_PUBLIC_BYTES
+from .limits import MAX_AGENTS, MAX_MAGNITUDE, MAX_PERIODS, MAX_PUBLIC_BYTES
 from .locate import PUBLIC_FILE
 from .text import decode, read_bytes
 
@@ -52,7 +55,7 @@ def scan_system(folder: Path, faults: Faults) -> System:
     except InputError as error:
         faults.include(error)
         return System("", {}, ())
-    kinds = {"name": str, "description": str, "agents": dict, "interfaces": list}
+    kinds = {"name": str, "description": str, "agents": dict, "interfaces": list, "periods": dict}
     top = _typed(document, kinds, ("name", "agents"), PUBLIC_FILE, faults)
     tables, entries = top.get("agents", {}), top.get("interfaces", [])
     if (count := max(len(tables), len(entries))) > MAX_AGENTS:
@@ -65,11 +68,14 @@ def scan_system(folder: Path, faults: Faults) -> System:
         {name: agent for name, agent in agents.items() if agent},
         tuple(interface for interface in interfaces if interface),
         tidy(top.get("description", "")),
+        _periods(top.get("periods", {}), faults),
     )
     # An entry that could not be read must not be reported again as one that is absent.
     if "agents" in top and all(agents.values()):
         _check_agents(system, faults)
         _check_interfaces(system.named("dso"), interfaces, faults)
+        for dso in (dso for dso in system.named("dso") if all(interfaces)):
+            _check_substations(dso, system, faults)
     return system
 
 
@@ -149,8 +155,8 @@ def _agent(name: str, table: object, faults: Faults) -> Participant | None:
         faults.add(place, unknown("role", agent.role, get_args(Role)))
     if agent.grid_model not in get_args(GridModel):
         faults.add(place, unknown("grid_model", agent.grid_model, get_args(GridModel)))
-    if agent.role == "fsp" and len(values) > 1:
-        faults.add(place, "an FSP has no grid, so it takes no key but role")
+    if agent.role in ("fsp", "mo") and len(values) > 1:
+        faults.add(place, f"an {agent.role.upper()} has no grid, so it takes no key but role")
     if agent.role == "tso" and agent.grid_model == "lindistflow":
         faults.add(place, 'lindistflow takes its voltage from an interface; use "dc" for the TSO')
     if agent.base_mva <= 0:
@@ -162,18 +168,66 @@ def _agent(name: str, table: object, faults: Faults) -> Participant | None:
 
 def _interface(table: object, place: str, faults: Faults) -> Interface | None:
     kinds = {"dso": str, "tso_bus": str, "dso_bus": str, "min_mw": float, "max_mw": float}
-    values = _typed(table, kinds, tuple(kinds), place, faults)
-    if len(values) < len(kinds):
+    values = _typed(
+        table, kinds | {"impact": float, "subscription": list}, tuple(kinds), place, faults
+    )
+    if kinds.keys() - values.keys():
         return None
-    interface = Interface(**values)
+    steps = _subscription(values.pop("subscription", []), place, faults)
+    interface = Interface(**values, subscription=steps)
+    if interface.impact is not None and not 0 < interface.impact <= 1:
+        faults.add(place, f"impact must be above 0 and at most 1, not {interface.impact:g}")
     if interface.min_mw > interface.max_mw:
         faults.add(place, f"min_mw {interface.min_mw:g} is above max_mw {interface.max_mw:g}")
     return interface
 
 
+def _subscription(steps: list[Any], place: str, faults: Faults) -> tuple[tuple[float, float], ...]:
+    kinds = {"above_mw": float, "penalty": float}
+    read = [_typed(step, kinds, tuple(kinds), f"{place}, subscription", faults) for step in steps]
+    pairs = tuple((step["above_mw"], step["penalty"]) for step in read if len(step) == 2)
+    if any(a[0] >= b[0] or a[1] > b[1] for a, b in pairwise([(-math.inf, 0.0), *pairs])):
+        faults.add(place, "in a subscription, above_mw must rise, and penalty must rise from 0")
+    return pairs
+
+
+def _periods(table: object, faults: Faults) -> Periods:
+    place = f"{PUBLIC_FILE} [periods]"
+    values = _typed(table, {"count": float, "minutes": float, "days": list}, (), place, faults)
+    count, minutes, days = values.get("count", 1.0), values.get("minutes", 60.0), {}
+    for entry in values.get("days", [])[:MAX_PERIODS]:
+        day = _typed(
+            entry, {"name": str, "weight": float}, ("name", "weight"), f"{place} days", faults
+        )
+        if len(day) == 2 and (day["weight"] <= 0 or day["name"] in days):
+            faults.add(place, f'day "{day["name"]}" needs a name of its own and a weight above 0')
+        elif len(day) == 2:
+            days[day["name"]] = Day(**day)
+    if not (count.is_integer() and 1 <= count * max(len(days), 1) <= MAX_PERIODS):
+        faults.add(place, f"count must be a whole number, for 1 to {MAX_PERIODS:,} periods in all")
+        count = 1
+    if not 1 <= minutes <= 1440:
+        faults.add(place, f"minutes must be from 1 to 1440, not {minutes:g}")
+        minutes = 60.0
+    return Periods(int(count), minutes, tuple(days.values()))
+
+
+def _check_substations(dso: str, system: System, faults: Faults) -> None:
+    interfaces = system.interfaces_of(dso)
+    if len({interface.dso_bus for interface in interfaces}) < len(interfaces):
+        faults.add(PUBLIC_FILE, f"two interfaces of {dso} have the same dso_bus")
+    if interfaces[1:] and system.agents[dso].grid_model != "dc":
+        faults.add(PUBLIC_FILE, f'{dso} has several interfaces, which needs grid_model = "dc"')
+    impacts = [interface.impact for interface in interfaces if interface.impact]
+    if impacts and (len(impacts) < len(interfaces) or abs(sum(impacts) - 1) > 1e-9):
+        faults.add(PUBLIC_FILE, f"give every interface of {dso} an impact, in sum 1, or give none")
+
+
 def _check_agents(system: System, faults: Faults) -> None:
     if (count := len(system.named("tso"))) != 1:
         faults.add(PUBLIC_FILE, f'exactly one agent must have role = "tso", but {count} do')
+    if system.named("mo")[1:]:
+        faults.add(PUBLIC_FILE, 'at most one agent may have role = "mo"')
     folders: dict[str, str] = {}
     for name in system.agents:
         if (twin := folders.setdefault(name.casefold(), name)) != name:
@@ -187,9 +241,7 @@ def _check_interfaces(
     for i, interface in enumerate(interfaces):
         if interface is None:
             continue
-        if interface.dso in connected:
-            faults.add(_interface_place(i), f"{interface.dso} already has an interface")
-        elif interface.dso not in known and faults.full:
+        if interface.dso not in known and faults.full:
             faults.add(_interface_place(i), f'unknown dso "{interface.dso}"')
         elif interface.dso not in known:
             faults.add(_interface_place(i), unknown("dso", interface.dso, dsos))

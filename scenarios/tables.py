@@ -70,9 +70,17 @@ def read_table(folder: Path, file: str, columns: Sequence[Column], faults: Fault
 
 
 def scan_table(
-    folder: Path, file: str, columns: Sequence[Column], faults: Faults, max_rows: int = MAX_ROWS
+    folder: Path,
+    file: str,
+    columns: Sequence[Column],
+    faults: Faults,
+    max_rows: int = MAX_ROWS,
+    other_columns: Literal["number"] | None = None,
 ) -> Table:
-    """As much of the table as can be read. Every fault goes to `faults`, and none is raised."""
+    """As much of the table as can be read. Every fault goes to `faults`, and none is raised.
+
+    With `other_columns`, the user may add columns of that kind, which must then be full.
+    """
     by_key = {_key(name): column for column in columns for name in (column.name, *column.aliases)}
     try:
         path = find_table(folder, file)
@@ -92,6 +100,9 @@ def scan_table(
     if sheet.code_page_assumed:
         faults.note(label, "read as Windows-1252; if a name looks wrong, save the file as UTF-8")
 
+    for cell in sheet.records[0][1] if other_columns else ():
+        if other_columns and _key(cell) and not _REMARKS.fullmatch(_key(cell)):
+            by_key.setdefault(_key(cell), Column(unguard(str(cell)), other_columns, required=True))
     earlier = len(faults.lines)
     header = _header(sheet, by_key, label, faults)
     known = {i: column for i, column in header.items() if column}

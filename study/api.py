@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
+from ..scenarios.locate import locate
+from ..scenarios.public import read_system
 from .comparison import Comparison, run_comparison
 from .folders import TemporaryFolder
 from .launcher import Launcher, nursery_of
@@ -55,9 +57,8 @@ def compare(
     `progress(done, total, label)` is called before each run.
     """
     flat = [c for item in cases for c in ([item] if isinstance(item, str | Path) else item)]
-    variants = line_up(
-        [schemes] if isinstance(schemes, str | Path) else schemes, options, len(flat) > 1
-    )
+    systems = [read_system(locate(case)) for case in flat]
+    variants = line_up([schemes] if isinstance(schemes, str | Path) else schemes, options, systems)
     folder, temporary = _destination(out)
     with nursery_of(launcher) as nursery:
         comparison = run_comparison(flat, variants, folder, nursery, progress)

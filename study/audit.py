@@ -7,12 +7,16 @@ from typing import Any
 
 import msgspec
 
-from ..broker.journal import JournalEntry, read_journal
+from ..broker.journal import read_journal
 from ..protocols import messages
 from ..protocols.disclosure import KINDS, contents, lesson, recovery
+from ..protocols.mailbox import split
 from ..protocols.messages import Message
 
 AUDIT_FORMAT = 1
+
+Sent = tuple[int, list[Message | None]]
+"""A message's bytes, and its part for each period."""
 
 
 class Amount(msgspec.Struct):
@@ -51,16 +55,25 @@ class Audit(msgspec.Struct, frozen=True):
 
 
 def audit(folder: Path, roles: Mapping[str, str], options: Mapping[str, Any]) -> Audit:
-    by_pair: defaultdict[tuple[str, str], list[tuple[int, Message | None]]] = defaultdict(list)
-    from_fsps: defaultdict[str, list[tuple[str, Message]]] = defaultdict(list)
-    with_tso: defaultdict[str, list[Message]] = defaultdict(list)
+    by_pair: defaultdict[tuple[str, str], list[Sent]] = defaultdict(list)
+    from_fsps: defaultdict[str, dict[int, list[tuple[str, Message]]]] = defaultdict(dict)
+    with_tso: defaultdict[tuple[str, int], list[Message]] = defaultdict(list)
     for entry in read_journal(folder):
-        message, sender, receiver = _decode(entry), entry.sender, entry.receiver
-        by_pair[sender, receiver].append((entry.bytes, message))
-        if message and roles[sender] == "fsp":
-            from_fsps[receiver].append((sender, message))
-        elif message and {roles[sender], roles[receiver]} == {"tso", "dso"}:
-            with_tso[sender if roles[sender] == "dso" else receiver].append(message)
+        sender, receiver = entry.sender, entry.receiver
+        parts = {
+            p: _decode(entry.type, body) for p, body in split(entry.periods, bytes(entry.body))
+        }
+        by_pair[sender, receiver].append((entry.bytes, list(parts.values())))
+        for period, message in parts.items():
+            if message and roles[sender] == "fsp":
+                from_fsps[receiver].setdefault(period, []).append((sender, message))
+            elif message and {roles[sender], roles[receiver]} == {"tso", "dso"}:
+                with_tso[sender if roles[sender] == "dso" else receiver, period].append(message)
+
+    def recovered(dso: str) -> Recovery:
+        penalty = options.get("penalty", 0.0)
+        counts = [recovery(told, with_tso[dso, p], penalty) for p, told in from_fsps[dso].items()]
+        return Recovery(dso, *(sum(count[i] for count in counts) for i in range(3)))
 
     def order(pair: tuple[str, str]) -> tuple[bool, str, str]:
         return "fsp" in (roles[pair[0]], roles[pair[1]]), roles[pair[0]], " ".join(pair)
@@ -68,32 +81,27 @@ def audit(folder: Path, roles: Mapping[str, str], options: Mapping[str, Any]) ->
     return Audit(
         AUDIT_FORMAT,
         [_pair(*pair, by_pair[pair]) for pair in sorted(by_pair, key=order)],
-        [
-            Recovery(dso, *recovery(from_fsps[dso], with_tso[dso], options.get("penalty", 0.0)))
-            for dso, role in roles.items()
-            if role == "dso"
-        ],
+        [recovered(dso) for dso, role in roles.items() if role == "dso"],
     )
 
 
-def _decode(entry: JournalEntry) -> Message | None:
+def _decode(name: str, body: bytes) -> Message | None:
     """None for a message that a user's scheme defines."""
-    kind = vars(messages).get(entry.type)
+    kind = vars(messages).get(name)
     if not (isinstance(kind, type) and issubclass(kind, Message)):
         return None
     try:
-        return msgspec.json.decode(entry.body, type=kind)
+        return msgspec.json.decode(body, type=kind)
     except msgspec.ValidationError:
         return None
 
 
-def _pair(sender: str, receiver: str, sent: list[tuple[int, Message | None]]) -> Pair:
+def _pair(sender: str, receiver: str, sent: list[Sent]) -> Pair:
     amounts = {kind: Amount() for kind in KINDS}
-    for size, message in sent:
-        counts = contents(message)
-        amounts[next(iter(counts))].bytes += size
-        for kind, count in counts.items():
+    for size, parts in sent:
+        amounts[next(iter(contents(parts[0])))].bytes += size
+        for kind, count in (item for part in parts for item in contents(part).items()):
             amounts[kind].count += count
     disclosed = {kind: amount for kind, amount in amounts.items() if amount != Amount()}
-    lessons = list(dict.fromkeys(lesson(message) for _, message in sent))
+    lessons = list(dict.fromkeys(lesson(part) for _, parts in sent for part in parts))
     return Pair(sender, receiver, len(sent), sum(size for size, _ in sent), disclosed, lessons)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import msgspec
 
 from ..market.errors import InputError, RunError, UnsupportedError, unknown
-from ..protocols.options import Options
+from ..protocols.options import CHOICES, Options
 from ..scenarios.writing import write_table
 from .dataframes import frame_of
 from .folders import TemporaryFolder, claim, give_back, numbered, safe_name
@@ -44,6 +44,9 @@ class Row(msgspec.Struct, frozen=True, kw_only=True):
     rounds: int | None = None
     messages: int | None = None
     bytes: int | None = None
+    subscription_penalty: float | None = None
+    non_served_mwh: float | None = None
+    one_by_one: bool | None = None
     market_s: float | None = None
     prices_recovered: float | None = None
     """The share of the DSOs' bids whose price the TSO can read."""
@@ -171,7 +174,7 @@ def label_of(options: dict[str, Any]) -> str:
             text = (
                 " ".join(map(_brief, values)) if isinstance(value, dict | tuple) else _brief(value)
             )
-            words.append(text if name == "pricing" else f"{name.replace('_', '-')} {text}")
+            words.append(text if name in CHOICES else f"{name.replace('_', '-')} {text}")
     return ", ".join(words)
 
 
@@ -209,7 +212,10 @@ def _run(
         folder.rmdir()
         return Row(**known, status="unsupported", note=str(error))
     summary = result._summary
-    worst = [f"{v.operator}: {v.describe()}" for v in summary.violations[:1]]
+    worst = [
+        f"{v.operator}{f', period {v.period}' if summary.periods[1:] else ''}: {v.describe()}"
+        for v in summary.violations[:1]
+    ]
     more = [f"{len(summary.violations)} limits in all"] if summary.violations[1:] else []
     return Row(
         **known,
@@ -218,6 +224,10 @@ def _run(
         rounds=summary.communication.rounds,
         messages=summary.communication.messages,
         bytes=summary.communication.bytes,
+        subscription_penalty=sum(c.subscription_penalty for c in summary.operators.values())
+        or None,
+        non_served_mwh=summary.non_served and summary.non_served.mwh,
+        one_by_one=summary.one_by_one,
         market_s=summary.timing.market_s,
         prices_recovered=result._audit.price_share,
         converged=summary.converged,

@@ -12,7 +12,22 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 # Names stay text even where they look like a number or like "NA".
-_TEXT_COLUMNS = ("bid", "bus", "from_bus", "to_bus", "fsp", "operator", "buyer", "rule", "limit")
+_TEXT_COLUMNS = (
+    "bid",
+    "bus",
+    "from_bus",
+    "to_bus",
+    "fsp",
+    "operator",
+    "buyer",
+    "rule",
+    "limit",
+    "product",
+    "asset",
+    "zone",
+    "from_zone",
+    "to_zone",
+)
 
 
 def frame_of(

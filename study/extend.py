@@ -8,7 +8,7 @@ from ..market.trimming import Trim
 from ..protocols.conversation import Repeat
 from ..protocols.layers import LayeredScheme, forward
 from ..protocols.messages import CostCurve, Message, Reach, SetPoint
-from ..protocols.parties import Dso, Tso
+from ..protocols.operators import Dso, Tso
 from ..protocols.pricing import clear_layer_1
 from ..protocols.scheme import Scheme
 

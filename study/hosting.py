@@ -34,7 +34,7 @@ def host(task: BrokerTask, log: Callable[[str], object], wait_s: float = math.in
         log(f"listening on {server.address}")
         exchange = Exchange(
             system,
-            scheme.script(),
+            scheme,
             task.start,
             lambda entry: journal.write(journal_line(entry)),
             settings.links(),

@@ -1,13 +1,14 @@
 """Which runs a comparison makes on each case."""
 
 import itertools
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from ..agents.plugins import SCHEMES
 from ..market.errors import InputError
+from ..market.system import System
 from ..protocols.catalogue import schemes_taking
 from ..protocols.options import Options, flag
 
@@ -20,6 +21,7 @@ _TELLING = (
     "three-layer",
     "filtering",
     "prequalification",
+    "centralized",
     "envelope",
     "idealized",
     "aggregation",
@@ -36,6 +38,12 @@ _TABLE_1: tuple[Entrant, ...] = (
     ("envelope", {"pricing": "midpoint"}),
     "exact",
 )
+_BOTH_WAYS = {"procurement": ["joint", "separate"]}
+# The rows of Lind's Table 3.4.
+_SEQUENCES: tuple[Entrant, ...] = (
+    (BENCHMARK, _BOTH_WAYS),
+    ("multilevel", {"local_market": ["opf", "ptdf"], **_BOTH_WAYS}),
+)
 
 
 @dataclass(frozen=True)
@@ -45,11 +53,11 @@ class Variant:
 
 
 def line_up(
-    schemes: Iterable[Entrant] | None, options: Mapping[str, Any], several_cases: bool
+    schemes: Iterable[Entrant] | None, options: Mapping[str, Any], systems: Sequence[System]
 ) -> list[Variant]:
     """The benchmark first. An option that none of the schemes takes is refused."""
     given = {name: value for name, value in options.items() if value not in (None, [], ())}
-    entrants = list(schemes or (_TABLE_1 if several_cases else _TELLING))
+    entrants = list(schemes or _telling_for(systems))
     named = [(entrant, {}) if isinstance(entrant, str | Path) else entrant for entrant in entrants]
     if not schemes:
         named = [(name, {k: v for k, v in own.items() if k not in given}) for name, own in named]
@@ -61,6 +69,8 @@ def line_up(
         shared = {k: v for k, v in given.items() if k in accepts or not _is_scheme_option(k)}
         unused = {k: v for k, v in unused.items() if k not in shared}
         for combination in _combinations({**shared, **own}):
+            if combination.get("procurement") == Options().procurement:
+                del combination["procurement"]
             if (variant := Variant(str(name), combination)) not in variants:
                 variants.append(variant)
     for name in unused:
@@ -75,9 +85,15 @@ def line_up(
     return benchmarks + [variant for variant in variants if variant not in benchmarks]
 
 
+def _telling_for(systems: Sequence[System]) -> Sequence[Entrant]:
+    if any(s.meshed_dsos or any(at.subscription for at in s.interfaces) for s in systems):
+        return _SEQUENCES
+    return _TABLE_1 if systems[1:] else _TELLING
+
+
 def benchmark_of(variant: Variant) -> Variant:
-    """The common market under the same rules, such as an entry threshold."""
-    accepts, defaults = SCHEMES.resolve(BENCHMARK)[0].accepts, Options()
+    """The joint common market under the same rules, such as an entry threshold."""
+    accepts, defaults = set(SCHEMES.resolve(BENCHMARK)[0].accepts) - {"procurement"}, Options()
     options = {
         name: value
         for name, value in variant.options.items()

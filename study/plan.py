@@ -27,7 +27,10 @@ class Plan:
 
     @property
     def start(self) -> Start:
-        return Start(self.scheme, self.options, self.settings.seed, self.settings.ac_check)
+        shared = {
+            k: getattr(self.settings, k) for k in ("seed", "ac_check", "mip_gap", "time_limit")
+        }
+        return Start(self.scheme, self.options, **shared)
 
     @property
     def source(self) -> str:

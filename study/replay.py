@@ -55,22 +55,25 @@ def replay(
         raise InputError(
             f"{scenario} holds no agent's folder; give an agent's bundle as --scenario"
         )
+    start = msgspec.structs.replace(plan.start, one_by_one=summary.one_by_one)
     received, sent = defaultdict(list), defaultdict(list)
     for entry in read_journal(folder):
         received[entry.receiver].append(entry)
         sent[entry.sender].append(entry)
     for name in agents or at_hand:
-        again = _play(plan, name, _inbox(plan, received[name]), folder, nursery)
+        again = _play(plan, name, _inbox(start, received[name]), folder, nursery)
         yield Replayed(name, len(received[name]), len(sent[name]), _difference(sent[name], again))
 
 
-def _inbox(plan: Plan, received: list[JournalEntry]) -> list[frames.FromBroker]:
-    bidders = tuple(sorted({entry.sender for entry in received if entry.type == "Bids"}))
-    inbox: list[frames.FromBroker] = [plan.start, frames.GateClosed(bidders)]
+def _inbox(start: frames.Start, received: list[JournalEntry]) -> list[frames.FromBroker]:
+    bidders = tuple(sorted({entry.sender for entry in received if entry.type in ("Bids", "Units")}))
+    inbox: list[frames.FromBroker] = [msgspec.structs.replace(start, bidders=bidders)]
     numbers: Counter[str] = Counter()
     for e in received:
         inbox.append(
-            Envelope(e.sender, e.receiver, e.type, e.round, numbers[e.sender], bytes(e.body))
+            Envelope(
+                e.sender, e.receiver, e.type, e.round, numbers[e.sender], bytes(e.body), e.periods
+            )
         )
         numbers[e.sender] += 1
     return inbox

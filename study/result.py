@@ -24,12 +24,12 @@ from .summary import (
     FspSettlement,
     InterfaceResult,
     OperatorCost,
+    PeriodResult,
     StageViolation,
     Status,
     Summary,
-    counted,
-    summarise,
 )
+from .verdict import summarise
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -37,7 +37,19 @@ if TYPE_CHECKING:
 RESULT_FILE = "result.json"
 FAILURE_FILE = "failure.txt"
 ACTIVATIONS_FILE = "activations.csv"
-_ACTIVATIONS = ("period", "bid", "fsp", "operator", "layer", "direction", "mw", "price", "buyer")
+_ACTIVATIONS = (
+    "period",
+    "bid",
+    "fsp",
+    "operator",
+    "layer",
+    "direction",
+    "mw",
+    "price",
+    "buyer",
+    "product",
+    "weight_h",
+)
 
 
 class Result:
@@ -120,6 +132,10 @@ class Result:
         return frame_of_records(self._summary.history)
 
     @cached_property
+    def periods(self) -> "DataFrame":
+        return frame_of(PeriodResult, self._summary.periods)
+
+    @cached_property
     def interfaces(self) -> "DataFrame":
         return frame_of(InterfaceResult, self._summary.interfaces)
 
@@ -133,10 +149,10 @@ class Result:
 
     @cached_property
     def messages(self) -> "DataFrame":
-        """The journal. Each `body` is a dictionary."""
+        """The journal. A `body` is a dictionary, or a list with one for each of `periods`."""
         table = frame_of(JournalEntry, read_journal(self.folder))
         table["body"] = [msgspec.json.decode(body) for body in table["body"]]
-        return table
+        return table if any(table["periods"]) else table.drop(columns="periods")
 
     @cached_property
     def disclosure(self) -> "DataFrame":
@@ -200,16 +216,16 @@ def recording(folder: Path) -> Iterator[None]:
 
 def write_result(folder: Path, plan: Plan, outcome: Outcome, launched_at: float) -> Result:
     """`result.json` comes last, so a folder that has it is complete."""
-    summary = summarise(plan, outcome, launched_at)
+    summary, ledger = summarise(plan, outcome, launched_at)
+    system = plan.system
     rows = [
-        (1, a.bid, fsp, operator, a.layer, a.direction, a.mw, a.price, buyer)
-        for fsp, report in counted(outcome.reports)[0].items()
-        for operator, awards in report.awards.items()
-        for a in awards
-        for buyer in [plan.system.tso if a.layer == 2 else operator]
-        if summary.status != "infeasible"
+        (period, a.bid, fsp, operator, a.layer, a.direction, a.mw, a.price, buyer, a.product, hours)
+        for period, fsp, operator, a in (ledger.awards() if ledger else ())
+        for buyer, hours in [
+            (system.tso if a.layer == 2 else operator, system.periods.weight_h(period))
+        ]
     ]
-    rows.sort(key=lambda row: row[4])
+    rows.sort(key=lambda row: (row[0], row[4]))
     write_table(folder / ACTIVATIONS_FILE, _ACTIVATIONS, rows)
     write_stored(folder / RESULT_FILE, summary)
     return Result(folder)

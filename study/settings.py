@@ -9,6 +9,7 @@ import msgspec
 from msgspec.structs import replace
 
 from ..agents.plugins import STRATEGIES
+from ..agents.strategies import split_percent
 from ..broker.links import Faults, Links
 from ..broker.sockets import DEFAULT_TIMEOUT_S
 from ..market.errors import InputError, unknown
@@ -23,6 +24,8 @@ class Settings(Faults, frozen=True):
     """Faults of one agent's links, `A`, or of one link, `A:B`."""
     seed: int = 0
     ac_check: bool = False
+    mip_gap: float = 0.0
+    time_limit: float = 600.0
     timeout: float = DEFAULT_TIMEOUT_S
     require_isolation: bool = False
     strategy: dict[str, str] = msgspec.field(default_factory=dict)
@@ -52,6 +55,8 @@ _RANGES: dict[str, Range] = {
     "timeout": (lambda seconds: 0.1 <= seconds <= 6000, "a number of seconds from 0.1 to 6000"),
     "require_isolation": (lambda _: True, "True or False"),
     "ac_check": (lambda _: True, "True or False"),
+    "mip_gap": (lambda gap: 0 <= gap <= 10, "a fraction, such as 0.001"),
+    "time_limit": (lambda seconds: 0.001 <= seconds <= 1e6, "a number of seconds, at least 0.001"),
     "link": (lambda _: True, 'faults by link, such as {"tso:dso1": {"latency": 50}}'),
 }
 
@@ -64,11 +69,19 @@ def parse_settings(given: Mapping[str, Any], system: System, plugin: str | None)
         _check_link(ends, faults, system)
     strategy, sources = {}, [plugin]
     for fsp, reference in _by_fsp(given.get("strategy", {}), system).items():
-        kind, source = STRATEGIES.resolve(reference)
-        strategy[fsp] = kind.name
+        strategy[fsp], source = resolve_strategy(reference)
         sources.append(source)
     plugins = tuple(source for source in dict.fromkeys(sources) if source)
     return replace(settings, strategy=strategy, plugins=plugins)
+
+
+def resolve_strategy(reference: str | Path) -> tuple[str, str | None]:
+    """`NAME` or `NAME:PERCENT`, and the source of the strategy if it is a user's."""
+    name, percent = split_percent(reference) if isinstance(reference, str) else (reference, None)
+    kind, source = STRATEGIES.resolve(name)
+    if percent is not None and kind.percent is None:
+        raise InputError(f"the strategy {kind.name} takes no percentage")
+    return kind.name + ("" if percent is None else f":{percent:g}"), source
 
 
 def _check_link(ends: str, faults: Mapping[str, float], system: System) -> None:

@@ -16,12 +16,14 @@ from flexrelay.scenarios.locate import locate
 from flexrelay.scenarios.public import read_system
 from flexrelay.study.plan import Plan
 from flexrelay.study.settings import Settings
-from flexrelay.study.summary import Summary, counted, summarise
+from flexrelay.study.summary import Summary
+from flexrelay.study.verdict import summarise
 
 
 @dataclass
 class Played:
     summary: Summary
+    ledger: object
     journal: list
     reports: dict
     agents: dict
@@ -36,12 +38,7 @@ class Played:
 
     def awards(self):
         """(operator, award) for every activation that the result counts."""
-        return [
-            (operator, award)
-            for report in counted(self.reports)[0].values()
-            for operator, awards in report.awards.items()
-            for award in awards
-        ]
+        return [(operator, award) for _, _, operator, award in self.ledger.awards()]
 
     def bodies(self, kind, sender=None):
         return [
@@ -54,19 +51,18 @@ class Played:
         return self.agents[agent].records.get_table_dataframe(name)
 
 
-def play(case, scheme, order=0, strategy=AtCost, **options):
+def play(case, scheme, order=0, strategy=AtCost, settings=None, **options):
     folder = locate(case)
     system = read_system(folder)
     kind = SCHEMES.resolve(scheme)[0] if isinstance(scheme, str | Path) else scheme
     configured = configure(kind, options, system)
-    plan = Plan(folder, system, kind.name, options_in_force(configured), Settings())
+    plan = Plan(folder, system, kind.name, options_in_force(configured), Settings(**settings or {}))
     journal, models = [], {}
-    exchange = Exchange(system, configured.script(), plan.start, journal.append)
+    exchange = Exchange(system, configured, plan.start, journal.append)
     holdings = {name: read_holdings(name, system, folder, strategy) for name in system.agents}
 
     # Each connection keeps its order, as a socket does; across connections, any order may occur.
-    hello = frames.Hello(frames.PROTOCOL_VERSION, frames.fingerprint(system), 0, "landlock")
-    queues = {(name, "up"): deque([hello]) for name in holdings}
+    queues = {(name, "up"): deque([own.hello(0, "landlock")]) for name, own in holdings.items()}
     queues |= {(name, "down"): deque() for name in holdings}
     rng = random.Random(order)
     while not exchange.over:
@@ -87,4 +83,4 @@ def play(case, scheme, order=0, strategy=AtCost, **options):
 
     outcome = exchange.outcome()
     agents = {name: model.agent for name, model in models.items()}
-    return Played(summarise(plan, outcome, outcome.started_at), journal, outcome.reports, agents)
+    return Played(*summarise(plan, outcome, outcome.started_at), journal, outcome.reports, agents)

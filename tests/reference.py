@@ -19,7 +19,8 @@ def state(grid, root, injections):
     q -= [bus.get("load_mvar", 0) for bus in buses]
     incidence = np.zeros((len(lines), len(buses)))
     for k, line in enumerate(lines):
-        incidence[k, at[line["from_bus"]]], incidence[k, at[line["to_bus"]]] = 1, -1
+        incidence[k, at[line["from_bus"]]] += 1
+        incidence[k, at[line["to_bus"]]] -= 1
     rest = [i for i in at.values() if i != at[root]]
     reduced = incidence[:, rest]
     x, r = (np.array([line.get(key, 0.0) for line in lines]) for key in ("x_pu", "r_pu"))

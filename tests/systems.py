@@ -3,6 +3,7 @@
 import csv
 import json
 import random
+import re
 import shutil
 from dataclasses import dataclass, field
 
@@ -17,6 +18,9 @@ class Spec:
     """By operator: `buses` and `lines` as lists of rows, and its keys in scenario.toml."""
     interfaces: list
     bids: list = field(default_factory=list)
+    periods: dict = field(default_factory=dict)
+    tables: dict = field(default_factory=dict)
+    """More rows, by file: `pool/assets.csv` adds the FSP `pool`, and `mo/transfers.csv` an MO."""
 
     def write(self, folder):
         folder.mkdir(parents=True)
@@ -28,16 +32,30 @@ class Spec:
             ]
             write_rows(folder / name / "buses.csv", grid["buses"], ["bus"])
             write_rows(folder / name / "lines.csv", grid["lines"], ["from_bus", "to_bus", "x_pu"])
+        for file, rows in self.tables.items():
+            write_rows(folder / file, rows, [])
+        others = [*(bid["fsp"] for bid in self.bids), *(file.split("/")[0] for file in self.tables)]
+        for name in (name for name in dict.fromkeys(others) if name not in self.grids):
+            toml += [f"[agents.{name}]", f'role = "{"mo" if name == "mo" else "fsp"}"']
+        toml += ["[periods]", *(f"{k} = {as_toml(v)}" for k, v in self.periods.items())]
         for fsp in dict.fromkeys(bid["fsp"] for bid in self.bids):
-            toml += [f"[agents.{fsp}]", 'role = "fsp"']
             rows = [
                 {k: v for k, v in b.items() if k != "fsp"} for b in self.bids if b["fsp"] == fsp
             ]
             write_rows(folder / fsp / "bids.csv", rows, [])
         for interface in self.interfaces:
-            toml += ["[[interfaces]]", *(f"{k} = {json.dumps(v)}" for k, v in interface.items())]
+            toml += ["[[interfaces]]", *(f"{k} = {as_toml(v)}" for k, v in interface.items())]
         (folder / "scenario.toml").write_text("\n".join(toml) + "\n")
         return folder
+
+
+def as_toml(value):
+    return re.sub(r'"(\w+)":', r"\1 =", json.dumps(value))
+
+
+def profiles(**columns):
+    rows = zip(*columns.values(), strict=True)
+    return [{"period": i, **dict(zip(columns, row, strict=True))} for i, row in enumerate(rows, 1)]
 
 
 def write_rows(path, rows, columns):

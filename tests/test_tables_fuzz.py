@@ -10,9 +10,9 @@ from systems import random_system
 from test_tables import CELLS, read, repack, workbook
 
 from flexrelay.market.errors import InputError
-from flexrelay.scenarios.bids import read_bids
 from flexrelay.scenarios.checking import check_scenario
 from flexrelay.scenarios.grids import read_grid
+from flexrelay.scenarios.portfolio import read_portfolio
 from flexrelay.scenarios.public import read_system
 
 SCRAPS = [
@@ -36,10 +36,10 @@ def runs_read(case):
         buses = {
             o: {bus.name for bus in read_grid(case, system, o).buses} for o in system.operators
         }
-        files = [read_bids(case, system, fsp) for fsp in system.named("fsp")]
+        files = [read_portfolio(case, system, fsp) for fsp in system.named("fsp")]
     except InputError:
         return False
-    return all(b.bus in buses[o] for f in files for o, bids in f.by_operator.items() for b in bids)
+    return all(b.bus in buses[o] for f in files for bids in f.bids.values() for o, b in bids)
 
 
 @pytest.mark.parametrize("seed", range(4))

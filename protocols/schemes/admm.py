@@ -2,7 +2,7 @@ from ...market.decomposition import PenalisedMarket, penalised_flow
 from ..bidding import require_divisible
 from ..conversation import Repeat
 from ..messages import FlowWish, PricedProposal, Reach, SetPoint
-from ..parties import Dso, Tso
+from ..operators import Dso, Tso
 from ..scheme import Scheme
 
 

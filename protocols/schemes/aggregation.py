@@ -3,7 +3,7 @@ from ...market.supply import ResidualSupply
 from ..bidding import require_divisible
 from ..conversation import Script, Turn
 from ..messages import SetPoint, StepCosts, StepPrices
-from ..parties import Dso, Tso
+from ..operators import Dso, Tso
 from ..scheme import Scheme
 
 

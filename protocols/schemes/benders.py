@@ -1,10 +1,12 @@
 import math
 
 from ...market.decomposition import BendersMaster
+from ...market.errors import InputError
+from ...market.substations import CoupledMarket
 from ..bidding import require_divisible
 from ..conversation import Repeat
 from ..messages import Cut, Proposal, Reach, SetPoint
-from ..parties import Dso, Tso
+from ..operators import Dso, Tso
 from ..scheme import Scheme
 
 GAP = 1e-6
@@ -21,15 +23,20 @@ class Benders(Scheme):
         Repeat(("tso", Proposal, "dso"), ("dso", Cut, "tso")),
         ("tso", SetPoint, "dso"),
     )
+    several_interfaces = True
 
     async def dso(self, dso: Dso) -> None:
         require_divisible(dso, self.name)
-        market = dso.market()
+        market = CoupledMarket(dso.grid, dso.interfaces, dso.book.open_bids(1))
         dso.send(dso.tso, Reach(*market.reach()))
         while isinstance(order := await dso.receive(dso.tso, Proposal, SetPoint), Proposal):
-            clearing = market.clear_at_flow(order.flow_mw)
-            dso.send(dso.tso, Cut(clearing.cost, clearing.flow_dual))
-        dso.activate(market.clear_at_flow(order.flow_mw, order.price))
+            tangent = market.tangent((order.flow_mw, *order.split))
+            slope, *split_slopes = tangent.slopes
+            dso.send(dso.tso, Cut(tangent.value, slope, tuple(split_slopes), tangent.feasible))
+        if order.split:
+            dso.activate(market.clear_at((order.flow_mw, *order.split)))
+        else:
+            dso.activate(dso.market().clear_at_flow(order.flow_mw, order.price))
 
     async def tso(self, tso: Tso) -> None:
         require_divisible(tso, self.name)
@@ -37,18 +44,25 @@ class Benders(Scheme):
         for dso, reach in (await tso.gather(Reach)).items():
             market.add_reach(dso, reach.low_mw, reach.high_mw)
         master = BendersMaster(market)
-        best = proposal = master.clear()
-        upper = math.inf
+        best, proposal, upper = None, master.clear(), math.inf
         while not tso.converged and tso.iterations < self.options.max_iterations:
             for dso in tso.dsos:
-                tso.send(dso, Proposal(proposal.flows_mw[dso]))
+                tso.send(dso, Proposal(proposal.flows_mw[dso], proposal.splits.get(dso, ())))
             cuts = await tso.gather(Cut)
-            if (cost := proposal.own_cost + sum(cut.cost for cut in cuts.values())) < upper:
+            cost = proposal.own_cost + sum(cut.cost for cut in cuts.values())
+            if all(cut.feasible for cut in cuts.values()) and cost < upper:
                 best, upper = proposal, cost
             for dso, cut in cuts.items():
-                master.add_cut(dso, proposal.flows_mw[dso], cut.cost, cut.slope)
+                master.add_cut(
+                    dso, proposal, cut.cost, (cut.slope, *cut.split_slopes), cut.feasible
+                )
             proposal = master.clear()
+            if best is None:
+                tso.note_iteration(False)  # With no safe proposal yet, there are no bounds.
+                continue
             met = upper - proposal.objective <= max(GAP * abs(upper), 1e-7)
             tso.note_iteration(met, lower_bound=proposal.objective, upper_bound=upper)
+        if best is None:
+            raise InputError("no proposal of benders suited every DSO; raise --max-iterations")
         # The best flows may be older than the last cuts, which the prices must reflect.
         tso.set_flows(best, priced_as=proposal)

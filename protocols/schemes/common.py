@@ -1,6 +1,6 @@
 from ..layers import clear_layer_2, disclose_grid
 from ..messages import Activations, GridAndBids
-from ..parties import Dso, Tso
+from ..operators import Dso, Tso
 from ..scheme import Scheme
 
 
@@ -8,9 +8,10 @@ class Common(Scheme):
     """DSOs send grids and bids; the TSO clears everything at once. The benchmark."""
 
     name = "common"
-    source = "Ananduta (4)"
-    accepts = ("entry_threshold",)
+    source = "Ananduta (4); Lind (3.2) to (3.4)"
+    accepts = ("entry_threshold", "procurement", "min_bid", "non_served_price")
     allowed = (("dso", GridAndBids, "tso"), ("tso", Activations, "dso"))
+    honours_links = several_interfaces = True
 
     async def dso(self, dso: Dso) -> None:
         await disclose_grid(dso, dso.layer_2_bids())

@@ -1,6 +1,6 @@
 from ...market.trimming import envelope
 from ..layers import LayeredScheme, forward
-from ..parties import Dso
+from ..operators import Dso
 from ..pricing import clear_layer_1
 
 

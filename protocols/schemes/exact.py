@@ -1,6 +1,6 @@
 from ..bidding import require_divisible
 from ..messages import CostCurve, SetPoint
-from ..parties import Dso, Tso
+from ..operators import Dso, Tso
 from ..scheme import Scheme
 
 

@@ -1,6 +1,6 @@
 from ..layers import LayeredScheme
 from ..messages import Layer1Result
-from ..parties import Dso, Tso
+from ..operators import Dso, Tso
 from ..pricing import clear_layer_1, set_interface_prices
 
 
@@ -12,15 +12,17 @@ class Fragmented(LayeredScheme):
     accepts = ("pricing", "price", "price_range", "band", "entry_threshold")
     lets_the_tso_lead = True
     allowed = (("dso", Layer1Result, "tso"),)
+    several_interfaces = True
 
     async def dso(self, dso: Dso) -> None:
         await clear_layer_1(dso)
-        dso.send(dso.tso, Layer1Result(dso.flow_mw, dso.interface_payment))
+        shares = dso.shares if dso.interfaces[1:] else ()
+        dso.send(dso.tso, Layer1Result(dso.flow_mw, dso.interface_payment, shares))
 
     async def tso(self, tso: Tso) -> None:
         await set_interface_prices(tso)
         market = tso.market()
         for dso, result in (await tso.gather(Layer1Result)).items():
-            market.add_offers(dso, result.flow_mw, ())
+            market.add_offers(dso, result.flow_mw, (), result.shares)
             tso.interface_payment -= result.payment
         tso.activate(market.clear())

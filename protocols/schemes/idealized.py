@@ -1,6 +1,6 @@
 from ..layers import LayeredScheme, disclose_grid
 from ..messages import Activations, GridAndBids
-from ..parties import Dso
+from ..operators import Dso
 from ..pricing import clear_layer_1
 
 
@@ -10,6 +10,7 @@ class Idealized(LayeredScheme):
     name = "idealized"
     source = "Ananduta Def. 2"
     allowed = (("dso", GridAndBids, "tso"), ("tso", Activations, "dso"))
+    several_interfaces = True
 
     async def dso(self, dso: Dso) -> None:
         await clear_layer_1(dso)

@@ -1,5 +1,5 @@
 from ..layers import LayeredScheme, prequalify
-from ..parties import Dso
+from ..operators import Dso
 from ..pricing import clear_layer_1
 
 

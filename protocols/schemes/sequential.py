@@ -1,5 +1,5 @@
 from ..layers import LayeredScheme, forward
-from ..parties import Dso
+from ..operators import Dso
 from ..pricing import clear_layer_1
 
 
@@ -8,6 +8,7 @@ class Sequential(LayeredScheme):
 
     name = "sequential"
     source = "Ananduta Def. 1"
+    several_interfaces = True
 
     async def dso(self, dso: Dso) -> None:
         await clear_layer_1(dso)

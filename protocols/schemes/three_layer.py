@@ -2,7 +2,7 @@ from contextlib import suppress
 
 from ...market.errors import InfeasibleError
 from ..layers import LayeredScheme, forward
-from ..parties import Dso
+from ..operators import Dso
 from ..pricing import clear_layer_1
 
 
@@ -11,6 +11,7 @@ class ThreeLayer(LayeredScheme):
 
     name = "three-layer"
     source = "Ananduta (6)"
+    several_interfaces = True
 
     async def dso(self, dso: Dso) -> None:
         await clear_layer_1(dso)

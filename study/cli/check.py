@@ -37,6 +37,10 @@ def _summarise(findings: Findings) -> None:
     say(f"buses      {findings.buses:,}")
     say(f"lines      {findings.lines:,}")
     say(f"bids       {findings.bids:,}")
+    if findings.assets:
+        say(f"assets     {findings.assets:,}")
+    if findings.periods > 1:
+        say(f"periods    {findings.periods:,}")
     if findings.imbalance_mw is not None:
         say(f"imbalance  {figure(findings.imbalance_mw, 3)} MW (load less generation)")
     if findings.unchecked:

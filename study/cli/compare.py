@@ -76,8 +76,14 @@ def _print_case(rows: Sequence[Row]) -> None:
         words=2,
     )
     say("\nInefficiency is the cost above common's. An unsafe result shows no saving.")
-    if sum(row.scheme == "common" for row in rows) > 1:
+    if sum(row.scheme == "common" and row.inefficiency == 0 for row in rows) > 1:
         say("Each row is measured against the common market with the same rules.")
+    if myopic := dict.fromkeys(row.scheme for row in rows if row.one_by_one):
+        paragraph(f"Period by period, with no foresight of later needs: {', '.join(myopic)}.")
+    if penalised := [row for row in rows if row.subscription_penalty]:
+        say()
+        lines = [(_title(r.scheme, r.label), figure(r.subscription_penalty)) for r in penalised]
+        print_table(("paid by DSOs to the TSO", "subscription penalties €"), lines)
     _print_notes(rows, with_case=False)
 
 

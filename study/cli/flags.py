@@ -57,6 +57,13 @@ SCHEME_FLAGS = (
         ("layer2_markup", float, "PERCENT", "For `parallel` and `reprice`."),
     ),
     *_panel(
+        "common and multilevel",
+        ("procurement", str, "HOW", "Congestion management and balancing: {choices}."),
+        ("local_market", str, "FORM", "For `multilevel`: {choices}."),
+        ("min_bid", float, "MW", "The least that any bid clears at."),
+        ("non_served_price", float, "PRICE", "Allow non-served flexibility, at this many €/MWh."),
+    ),
+    *_panel(
         "aggregation",
         ("step", float, "MW", "The distance between priced flows."),
         ("rsf", str, "KIND", "Send each flow's cost, or its dual price: {choices}."),
@@ -70,7 +77,12 @@ SCHEME_FLAGS = (
         ("tolerance", float, "SIZE", "For `admm`: both residuals, in MW and €/MWh."),
     ),
 )
-AC_FLAGS = _panel("Checks", ("ac_check", bool, "", "Each DSO also runs a full AC power flow."))
+SOLVER_FLAGS = _panel(
+    "Solvers",
+    ("ac_check", bool, "", "Each DSO also runs a full AC power flow."),
+    ("mip_gap", float, "FRACTION", "A MILP may stop this close to its optimum."),
+    ("time_limit", float, "SECONDS", "For each MILP."),
+)
 LINK_FLAGS = _panel(
     "Link faults",
     ("latency", float, "MS", "The delay of each message."),
@@ -89,9 +101,14 @@ RUN_FLAGS = (
     *SCHEME_FLAGS,
     *_panel(
         "Market rules",
-        ("strategy", list[str], "[FSP=]NAME", "A bidding strategy's name or .py file. Repeatable."),
+        (
+            "strategy",
+            list[str],
+            "[FSP=]NAME",
+            "cost, markup:PERCENT, learning:PERCENT or a .py file.",
+        ),
     ),
-    *AC_FLAGS,
+    *SOLVER_FLAGS,
     *LINK_FLAGS,
     *PROCESS_FLAGS,
 )

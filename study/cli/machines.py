@@ -21,10 +21,10 @@ from ..plan import make_plan
 from ..result import recording, write_result
 from ..settings import parse_settings
 from .flags import (
-    AC_FLAGS,
     LINK_FLAGS,
     PROCESS_FLAGS,
     SCHEME_FLAGS,
+    SOLVER_FLAGS,
     Case,
     Json,
     Out,
@@ -60,7 +60,7 @@ def keys(
             say(f"{bundle.name} must put its own files in {bundle / bundle.name}")
 
 
-@with_flags((*SCHEME_FLAGS, *AC_FLAGS, *LINK_FLAGS, *PROCESS_FLAGS))
+@with_flags((*SCHEME_FLAGS, *SOLVER_FLAGS, *LINK_FLAGS, *PROCESS_FLAGS))
 def broker(
     bundle: Bundle,
     scheme: SchemeName,
@@ -151,5 +151,6 @@ def _conclude_part(report: Report, release: Release) -> None:
         raise typer.Exit(EXIT_INFEASIBLE)
     if release.ending != "finished":
         raise InputError(cause)
-    for violation in report.violations:
-        say(f"unsafe: {violation.describe()}")
+    for period, part in report.periods.items():
+        for violation in part.violations:
+            say(f"unsafe in period {period}: {violation.describe()}")

@@ -1,5 +1,6 @@
 """`flexrelay run`."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -78,11 +79,12 @@ def _print_summary(summary: Summary) -> None:
     doubt = ", NOT CONVERGED" if summary.converged is False else ""
     console.print(heading, verdict(summary.status), doubt, cost, sep="")
     for violation in summary.violations[:_ROWS_SHOWN]:
-        say(f"  {violation.operator}: {violation.describe()}")
+        when = f", period {violation.period}" if summary.periods[1:] else ""
+        say(f"  {violation.operator}{when}: {violation.describe()}")
     if hidden := len(summary.violations[_ROWS_SHOWN:]):
         say(f"  and {hidden} more in result.json")
-    if summary.extra_cost_bound is not None:
-        say(f"  at most {figure(summary.extra_cost_bound)} € above the common market's cost")
+    for remark in _remarks(summary):
+        say(remark)
     for warning in summary.warnings:
         say(f"warning: {warning}", "yellow")
     if summary.operators:
@@ -113,16 +115,35 @@ def _print_summary(summary: Summary) -> None:
     )
 
 
+def _remarks(summary: Summary) -> Iterator[str]:
+    if summary.periods[1:]:
+        how = "one by one" if summary.one_by_one else "together"
+        hours = sum(period.weight_h for period in summary.periods)
+        yield f"{len(summary.periods):,} periods, cleared {how}; totals are for {hours:,g} h"
+    if summary.day_ahead_cost is not None:
+        yield f"The day-ahead market before it cost {figure(summary.day_ahead_cost)} €"
+    if summary.non_served and summary.non_served.mwh:
+        lacking = summary.non_served
+        yield f"{figure(lacking.mwh, 3)} MWh are not served, for {figure(lacking.cost)} € more"
+    if penalty := sum(cost.subscription_penalty for cost in summary.operators.values()):
+        yield f"The interface payments are subscription penalties of {figure(penalty)} €"
+    if error_mw := max((abs(at.forecast_error_mw) for at in summary.interfaces), default=0):
+        yield f"The forecast of a substation's flow is off by up to {figure(error_mw, 3)} MW"
+    if summary.extra_cost_bound is not None:
+        yield f"That is at most {figure(summary.extra_cost_bound)} € above the common market's cost"
+
+
 def _print_operators(summary: Summary) -> None:
     interfaces = {interface.dso: interface for interface in summary.interfaces}
+    one_each = len(interfaces) == len(summary.interfaces)
     rows = []
     for name, cost in list(summary.operators.items())[:_ROWS_SHOWN]:
         at = interfaces.get(name)
         costs = (cost.activation_cost, cost.interface_payment, cost.net_cost)
         flow = (figure(at.flow_mw, 3), figure(at.price)) if at else ("", "")
-        rows.append((name, *map(figure, costs), *flow))
+        rows.append((name, *map(figure, costs), *flow * one_each))
     header = ("activation\ncost €", "interface\npayment €", "net\ncost €")
-    print_table(("operator", *header, "interface\nflow MW", "price\n€/MWh"), rows)
+    print_table(("operator", *header, *("interface\nflow MW", "price\n€/MWh") * one_each), rows)
     if hidden := len(summary.operators) - len(rows):
         say(f"and {hidden} more in result.json")
 

@@ -4,13 +4,12 @@ from typing import Annotated, Any
 
 import typer
 
-from ...agents.plugins import STRATEGIES
 from ...market.errors import InputError, unknown
 from ..audit import Pair
 from ..launcher import nursery_of
 from ..replay import replay as replay_agents
 from ..result import Result
-from ..settings import EVERY_FSP
+from ..settings import EVERY_FSP, resolve_strategy
 from .flags import Json, Plugins, RunFolder
 from .terminal import EXIT_FAILED, console, figure, paragraph, print_json, print_table, say
 
@@ -84,8 +83,8 @@ def replay(
     sources = [str(path.resolve()) for path in plugins or ()]
     changed: dict[str, Any] = {}
     if strategy:
-        kind, source = STRATEGIES.resolve(strategy)
-        changed["strategy"] = {EVERY_FSP: kind.name}
+        name, source = resolve_strategy(strategy)
+        changed["strategy"] = {EVERY_FSP: name}
         sources += filter(None, [source])
     changed["plugins"] = (*sources, *Result(folder)._summary.settings.plugins)
     differs = False

@@ -38,7 +38,11 @@ def say(text: str = "", style: str = "") -> None:
 
 def paragraph(text: str, indent: int = 0) -> None:
     for line in text.split("\n"):
-        say(TextWrapper(console.width, " " * indent, " " * indent, break_on_hyphens=False).fill(line))
+        say(
+            TextWrapper(console.width, " " * indent, " " * indent, break_on_hyphens=False).fill(
+                line
+            )
+        )
 
 
 def complain(text: str) -> None:

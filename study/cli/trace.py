@@ -1,8 +1,9 @@
 """`flexrelay trace`."""
 
 import itertools
+import math
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Annotated, Any
 
 import msgspec
@@ -10,6 +11,7 @@ import typer
 
 from ...broker.journal import JournalEntry, journal_line, read_journal
 from ...market.errors import InputError, unknown
+from ...protocols.messages import AFTER_THE_MARKET
 from .flags import RunFolder
 from .terminal import console, say
 
@@ -49,10 +51,22 @@ def trace(
     if json:
         sys.stdout.buffer.writelines(map(journal_line, chosen))
         return
-    chosen.sort(key=lambda e: (e.type == "Awards", e.type != "Awards" and e.round, e.sender, e.seq))
+    closed = max((entry.round for entry in entries), default=0)
+
+    def stage(entry: JournalEntry) -> tuple[float, str]:
+        # Where periods clear one by one, awards also come between the rounds.
+        if entry.type in ("Awards", *AFTER_THE_MARKET):
+            last = entry.round == closed or len(entry.periods) == every_period
+            return (
+                (math.inf, _CLOSING) if last else (entry.round + 0.5, f"after round {entry.round}")
+            )
+        return entry.round, f"round {entry.round}" if entry.round else _OPENING
+
+    every_period = len({period for entry in entries for period in entry.periods})
+    chosen.sort(key=lambda entry: (stage(entry), entry.seq))
     width = max((len(f"{e.sender}{e.receiver}{e.type}") for e in chosen), default=0) + 6
-    for stage, group in itertools.groupby(chosen, key=_stage):
-        say(stage, "bold")
+    for (_, title), group in itertools.groupby(chosen, key=stage):
+        say(title, "bold")
         for entry in group:
             _print_entry(entry, width, full)
     say(f"{len(chosen):,} of {len(entries):,} messages, {sum(e.bytes for e in chosen):,} bytes")
@@ -66,12 +80,6 @@ def _known(what: str, asked: list[str] | None, present: Iterable[str]) -> set[st
     return {by_folded[name.casefold()] for name in asked or by_folded}
 
 
-def _stage(entry: JournalEntry) -> str:
-    if entry.type == "Awards":
-        return _CLOSING
-    return f"round {entry.round}" if entry.round else _OPENING
-
-
 def _print_entry(entry: JournalEntry, width: int, full: bool) -> None:
     route = f"{entry.sender} -> {entry.receiver}  {entry.type}"
     line = f"  {route:{width}} {entry.bytes:>7,} B"
@@ -79,8 +87,17 @@ def _print_entry(entry: JournalEntry, width: int, full: bool) -> None:
         say(line)
         say(msgspec.json.format(bytes(entry.body)).decode(), "dim")
         return
-    gist, room = _gist(msgspec.json.decode(entry.body)), console.width - len(line) - 2
+    body, room = msgspec.json.decode(entry.body), console.width - len(line) - 2
+    gist = _gist(body) if not entry.periods else _span(entry.periods, _gist(body[0]))
     say(f"{line}  {gist if len(gist) <= room else gist[: max(room - 1, 0)] + '…'}".rstrip())
+
+
+def _span(periods: Sequence[int], first: str) -> str:
+    return (
+        f"{len(periods)} periods from {periods[0]}"
+        if periods[1:]
+        else f"period {periods[0]}: {first}"
+    )
 
 
 def _gist(body: dict[str, Any]) -> str:

@@ -1,0 +1,215 @@
+"""An FSP's assets, as Mesa agents in its process. Their state never leaves it."""
+
+import math
+from collections import defaultdict
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import mesa
+
+from ..market.bids import NEGLIGIBLE_MW, Bid, Direction
+from ..market.commitment import Unit
+from ..market.errors import RunError
+from ..market.periods import Periods
+from ..scenarios.assets import AssetData
+from ..scenarios.profiles import Profiles, factor
+
+_ROUNDING_MWH = 1e-6
+
+
+@dataclass(frozen=True)
+class Budget:
+    """A limit on a running total of MWh, to be declared to the market."""
+
+    name: Hashable
+    weights: dict[Direction, float]
+    low_mwh: float
+    high_mwh: float
+
+
+class Asset(mesa.Agent):
+    """With `foresight` the market keeps its budgets; without, it bids only what is left now."""
+
+    def __init__(
+        self, model: mesa.Model, data: AssetData, profiles: Profiles, time: Periods, foresight: bool
+    ) -> None:
+        super().__init__(model)
+        self.data = data
+        self.time = time
+        self.foresight = foresight
+        self._profiles = profiles
+
+    def share(self, period: int) -> float:
+        return factor(self._profiles, self.data.profile, period)
+
+    def room_mw(self, period: int) -> tuple[float, float]:
+        """Up and down."""
+        raise NotImplementedError
+
+    def schedule_mw(self, period: int) -> float:
+        return 0.0
+
+    def least_up_mw(self, period: int) -> float:
+        return 0.0
+
+    def budgets(self, period: int) -> list[Budget]:
+        return []
+
+    def deliver(self, period: int, net_mw: float) -> float | None:
+        """Carry out a period's awards, and return the MWh that are then left, if they count."""
+        return None
+
+    def bids(self, period: int) -> list[Bid]:
+        """At cost. Unless told otherwise, a generator pays for fuel saved, and others are paid."""
+        data, (up_mw, down_mw) = self.data, self.room_mw(period)
+        usual = data.price if data.kind == "generator" else -data.price
+        down_price = usual if data.down_price is None else data.down_price
+        both = (
+            Bid(f"{data.asset}-up", data.bus, "up", up_mw, data.price, self.least_up_mw(period)),
+            Bid(f"{data.asset}-down", data.bus, "down", down_mw, down_price + 0.0),
+        )
+        return [bid for bid in both if bid.volume_mw > max(bid.min_mw - NEGLIGIBLE_MW, 1e-7)]
+
+    def _within(self, period: int, mwh: float, low: float, high: float) -> float:
+        if not low - _ROUNDING_MWH <= mwh <= high + _ROUNDING_MWH:
+            raise RunError(f'"{self.data.asset}" cannot deliver its award in period {period}')
+        return min(max(mwh, low), high)
+
+
+class Battery(Asset):
+    """Its round-trip efficiency is lost half in charging and half in discharging."""
+
+    def __init__(
+        self, model: mesa.Model, data: AssetData, profiles: Profiles, time: Periods, foresight: bool
+    ) -> None:
+        super().__init__(model, data, profiles, time, foresight)
+        self._full_mwh, self._initial_mwh = data.energy_mwh or 0.0, data.initial_mwh or 0.0
+        one_way = math.sqrt(data.efficiency)
+        self._weights: dict[Direction, float] = {
+            "up": -time.hours / one_way,
+            "down": time.hours * one_way,
+        }
+        self._charge_mwh: defaultdict[int, float] = defaultdict(lambda: self._initial_mwh)
+
+    def room_mw(self, period: int) -> tuple[float, float]:
+        data, charge_mwh = self.data, self._charge_mwh[self.time.block(period)]
+        up_mw, down_mw = (
+            data.capacity_mw,
+            data.capacity_mw if data.down_mw is None else data.down_mw,
+        )
+        if self.foresight:
+            return up_mw, down_mw
+        # Nobody may ask it to charge later, so it never goes below what it must end with.
+        return (
+            min(up_mw, (data.final_mwh - charge_mwh) / self._weights["up"]),
+            min(down_mw, (self._full_mwh - charge_mwh) / self._weights["down"]),
+        )
+
+    def budgets(self, period: int) -> list[Budget]:
+        low_mwh, high_mwh = (
+            self._least_mwh(period) - self._initial_mwh,
+            self._full_mwh - self._initial_mwh,
+        )
+        return [Budget(self.time.block(period), self._weights, low_mwh, high_mwh)]
+
+    def deliver(self, period: int, net_mw: float) -> float:
+        day = self.time.block(period)
+        mwh = self._charge_mwh[day] + abs(net_mw) * self._weights["up" if net_mw > 0 else "down"]
+        self._charge_mwh[day] = self._within(period, mwh, self._least_mwh(period), self._full_mwh)
+        return self._charge_mwh[day]
+
+    def _least_mwh(self, period: int) -> float:
+        return self.data.final_mwh if self.time.ends_block(period) else 0.0
+
+
+class DemandResponse(Asset):
+    """It can shed, and perhaps add, at most `energy_mwh` a day in each direction."""
+
+    def __init__(
+        self, model: mesa.Model, data: AssetData, profiles: Profiles, time: Periods, foresight: bool
+    ) -> None:
+        super().__init__(model, data, profiles, time, foresight)
+        self._daily_mwh = math.inf if data.energy_mwh is None else data.energy_mwh
+        self._used_mwh: defaultdict[Hashable, float] = defaultdict(float)
+
+    def room_mw(self, period: int) -> tuple[float, float]:
+        def room(direction: Direction, capacity_mw: float) -> float:
+            left_mwh = self._daily_mwh - self._used_mwh[self.time.calendar_day(period), direction]
+            return min(capacity_mw * self.share(period), left_mwh / self.time.hours)
+
+        return room("up", self.data.capacity_mw), room("down", self.data.down_mw or 0.0)
+
+    def budgets(self, period: int) -> list[Budget]:
+        directions: tuple[Direction, ...] = ("up", "down") if self.data.down_mw else ("up",)
+        return [
+            Budget(
+                (self.time.calendar_day(period), way), {way: self.time.hours}, 0.0, self._daily_mwh
+            )
+            for way in directions
+            if self.data.energy_mwh is not None
+        ]
+
+    def deliver(self, period: int, net_mw: float) -> float | None:
+        day = self.time.calendar_day(period)
+        key = day, "up" if net_mw > 0 else "down"
+        used_mwh = self._used_mwh[key] + abs(net_mw) * self.time.hours
+        self._used_mwh[key] = self._within(period, used_mwh, 0.0, self._daily_mwh)
+        return None if self.data.energy_mwh is None else self._daily_mwh - self._used_mwh[day, "up"]
+
+
+class Plant(Asset):
+    """What has a schedule, which a day-ahead market sets if there is one."""
+
+    def __init__(
+        self, model: mesa.Model, data: AssetData, profiles: Profiles, time: Periods, foresight: bool
+    ) -> None:
+        super().__init__(model, data, profiles, time, foresight)
+        self.dispatch_mw: dict[int, float] = {}
+
+    def available_mw(self, period: int) -> float:
+        return self.data.capacity_mw * self.share(period)
+
+    def unit(self, period: int) -> Unit:
+        data = self.data
+        min_up = max(math.ceil(data.min_up_h / self.time.hours - 1e-9), 1)
+        offer = (data.price, data.min_output_mw, data.startup_cost, min_up)
+        return Unit(data.asset, data.zone, self.available_mw(period), *offer)
+
+
+class Renewable(Plant):
+    """Wind or solar, whose flexibility is a share of its schedule: Lind (3.2j), (3.2k)."""
+
+    def schedule_mw(self, period: int) -> float:
+        return self.dispatch_mw.get(period, self.available_mw(period))
+
+    def room_mw(self, period: int) -> tuple[float, float]:
+        data, mw = self.data, self.schedule_mw(period)
+        return min(data.up_share * mw, data.capacity_mw - mw), data.down_share * mw
+
+
+class Generator(Plant):
+    """The flexibility market never stops it, and starts it only if that commits it to nothing."""
+
+    def schedule_mw(self, period: int) -> float:
+        planned_mw = min(self.data.schedule_mw, self.available_mw(period))
+        return self.dispatch_mw.get(
+            period, planned_mw if planned_mw >= self.data.min_output_mw else 0.0
+        )
+
+    def room_mw(self, period: int) -> tuple[float, float]:
+        data, mw = self.data, self.schedule_mw(period)
+        if self.least_up_mw(period) and (data.startup_cost or data.min_up_h > self.time.hours):
+            return 0.0, 0.0
+        return self.available_mw(period) - mw, mw - data.min_output_mw
+
+    def least_up_mw(self, period: int) -> float:
+        return self.data.min_output_mw if self.schedule_mw(period) <= NEGLIGIBLE_MW else 0.0
+
+
+KINDS: dict[str, type[Asset]] = {
+    "battery": Battery,
+    "demand": DemandResponse,
+    "wind": Renewable,
+    "solar": Renewable,
+    "generator": Generator,
+}

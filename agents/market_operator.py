@@ -1,0 +1,44 @@
+"""The operator of the day-ahead market."""
+
+from collections.abc import Sequence
+from typing import ClassVar
+
+import mesa
+
+from ..broker.frames import Start
+from ..market.commitment import Transfer
+from ..protocols.day_ahead import run_day_ahead
+from ..protocols.parties import Party, Seat
+from ..protocols.report import PeriodReport
+from ..protocols.scheme import Scheme
+from .base import MarketAgent
+
+
+class MarketOperatorAgent(MarketAgent):
+    tables: ClassVar = {
+        "dispatch": ("fsp", "asset", "mw"),
+        "zonal_prices": ("zone", "price"),
+        "exchanges": ("from_zone", "to_zone", "mw"),
+    }
+
+    def __init__(
+        self,
+        model: mesa.Model,
+        seat: Seat,
+        scheme: Scheme,
+        start: Start,
+        transfers: Sequence[Transfer],
+    ) -> None:
+        super().__init__(model, seat, scheme, start)
+        self._transfers = transfers
+
+    async def trade_day_ahead(self, period: int) -> None:
+        clearing = await run_day_ahead(Party(self.seat, period), self._transfers)
+        self.record("dispatch", period, ((*unit, mw) for unit, mw in clearing.output_mw.items()))
+        self.record("zonal_prices", period, clearing.prices.items())
+        exchanges = zip(self._transfers, clearing.transfers_mw, strict=True)
+        self.record("exchanges", period, ((t.from_zone, t.to_zone, mw) for t, mw in exchanges))
+        self.reports[period] = PeriodReport(day_ahead_cost=clearing.cost / self.time.hours)
+
+    async def trade(self, periods: range) -> None:
+        """It has no part in the flexibility markets."""

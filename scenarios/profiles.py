@@ -1,0 +1,59 @@
+"""An agent's private file `profiles.csv`: a column of factors per profile, a row per period."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from ..market.errors import did_you_mean
+from ..market.periods import Periods
+from .cells import quoted
+from .faults import Faults
+from .sheets import saved_as
+from .tables import Column, Row, scan_table
+
+PROFILES_FILE = "profiles.csv"
+PERIOD = Column("period", "non-negative", required=True)
+
+Profiles = Mapping[str, Sequence[float]]
+
+
+def scan_profiles(folder: Path, periods: Periods, faults: Faults) -> Profiles:
+    if not saved_as(folder, PROFILES_FILE):
+        return {}
+    table = scan_table(folder, PROFILES_FILE, [PERIOD], faults, other_columns="number")
+    by_period: dict[int, Row] = {}
+    for row in table.rows:
+        if (period := period_of(row, periods, faults)) and by_period.setdefault(
+            period, row
+        ) is not row:
+            faults.add(row.place, f"period {period} is already in row {by_period[period].number}")
+    missing = [period for period in periods.all if period not in by_period]
+    if missing and table.readable and all(row.sound for row in table.rows):
+        counts = f"{len(missing):,} of the scenario's {len(periods.all):,} periods"
+        faults.add(
+            f"{folder.name}/{table.file}", f"period {missing[0]} has no row; {counts} lack one"
+        )
+    names = dict.fromkeys(name for row in table.rows for name in row.cells if name != "period")
+    rows = [by_period[period].cells if period in by_period else {} for period in periods.all]
+    return {name: [cells.get(name, 0.0) for cells in rows] for name in names}
+
+
+def period_of(row: Row, periods: Periods, faults: Faults) -> int | None:
+    """The row's period, if it has a sound one."""
+    if (period := row.cells.get("period")) is None:
+        return None
+    if period.is_integer() and int(period) in periods.all:
+        return int(period)
+    faults.add(
+        row.place, f"period {period:g} is not one of the scenario's, 1 to {len(periods.all)}"
+    )
+    return None
+
+
+def check_profile(row: Row, column: str, profiles: Profiles, faults: Faults) -> None:
+    if (name := row.cells.get(column)) and name not in profiles:
+        hint = "" if faults.full else did_you_mean(name, profiles)
+        faults.add(row.place, f"{column} {quoted(name)} is not a column of {PROFILES_FILE}{hint}")
+
+
+def factor(profiles: Profiles, name: str, period: int) -> float:
+    return profiles[name][period - 1] if name else 1.0
