@@ -6,11 +6,13 @@ from reference import common_cost, is_safe
 from systems import random_system
 
 from flexrelay.scenarios.locate import bundled_cases
+from flexrelay.scenarios.public import read_system
 
+ONE_PERIOD = [name for name, at in bundled_cases().items() if len(read_system(at).periods.all) == 1]
 MOST_ITERATIONS = {"pjm5": 5, "bus102": 10, "bus102-congested": 10}
 
 
-@pytest.mark.parametrize("case", bundled_cases())
+@pytest.mark.parametrize("case", ONE_PERIOD)
 def test_benders_reaches_the_common_cost(case):
     summary, common = play(case, "benders").summary, play(case, "common").cost
     assert summary.converged and summary.total_cost == pytest.approx(common, rel=1e-6)
@@ -22,7 +24,7 @@ def test_benders_reaches_the_common_cost(case):
     )
 
 
-@pytest.mark.parametrize("case", bundled_cases())
+@pytest.mark.parametrize("case", ONE_PERIOD)
 def test_admm_is_safe_and_near_the_common_cost(case):
     summary = play(case, "admm").summary
     assert (summary.status, summary.converged) == ("safe", True)

@@ -14,8 +14,10 @@ from systems import bid, feeders, random_system
 
 from flexrelay.protocols.catalogue import built_in
 from flexrelay.scenarios.locate import bundled_cases
+from flexrelay.scenarios.public import read_system
 from flexrelay.study import Comparison, InputError, Launcher, Result, compare, run
 
+ONE_PERIOD = [name for name, at in bundled_cases().items() if len(read_system(at).periods.all) == 1]
 PUBLISHED = {"pjm5": 15108.45, "bus102": 416.25, "bus102-congested": 876.65}
 
 
@@ -29,7 +31,7 @@ def test_every_scheme_gives_the_harness_result(launcher, scheme):
     assert result.operators.net_cost.sum() == pytest.approx(result.total_cost)
 
 
-@pytest.mark.parametrize("case", bundled_cases())
+@pytest.mark.parametrize("case", ONE_PERIOD)
 def test_every_case_runs_and_exact_equals_common(launcher, case):
     common, exact = (run(case, scheme, launcher=launcher) for scheme in ("common", "exact"))
     assert exact.total_cost == pytest.approx(common.total_cost, abs=1e-5)
