@@ -1,0 +1,70 @@
+"""From a folder of results to its `report.html`."""
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Literal
+
+from ...market.errors import InputError, unknown
+from ..comparison import COMPARISON_FILE, Comparison
+from ..result import FAILURE_FILE, RESULT_FILE, Result
+
+if TYPE_CHECKING:
+    from .page import Page
+
+REPORT_FILE = "report.html"
+FIGURES_FOLDER = "figures"
+FIGURE_FORMATS = ("svg", "pdf")
+
+
+def report(
+    folder: str | Path, *, figures: Literal["svg", "pdf"] | None = None, public: bool = False
+) -> Path:
+    """Write `report.html` into the folder of a run, a comparison or a sweep, and return its path.
+
+    With `figures`, each figure also goes to a file of that format under `figures/`. With `public`,
+    the agents' private folders stay unread.
+    """
+    if figures is not None and figures not in FIGURE_FORMATS:
+        raise InputError(unknown("figure format", str(figures), FIGURE_FORMATS))
+    folder = Path(folder)
+    if not folder.is_dir():
+        raise InputError(f"{folder} is not a folder; give that of a run, a comparison or a sweep")
+
+    # matplotlib takes longer to import than most commands take to start.
+    from .drawing import house_style
+
+    with house_style():
+        page = _compose(folder, figures, public)
+    files = {folder / FIGURES_FOLDER / name: content for name, content in page.files.items()}
+    files[folder / REPORT_FILE] = page.html().encode()
+    for path, content in files.items():
+        _write(path, content)
+    return folder / REPORT_FILE
+
+
+def _compose(folder: Path, figures: str | None, public: bool) -> "Page":
+    from .comparison_page import describe_comparison
+    from .page import Page
+    from .run_page import describe_run
+
+    page = Page(figures, public)
+    if (folder / COMPARISON_FILE).exists():
+        describe_comparison(page, Comparison(folder))
+    elif (folder / RESULT_FILE).exists() or (folder / FAILURE_FILE).exists():
+        describe_run(page, Result(folder))
+    else:
+        raise InputError(
+            f"{folder} holds no finished run, comparison or sweep: "
+            f"it has no {RESULT_FILE}, {COMPARISON_FILE} or sweep.json"
+        )
+    return page
+
+
+def _write(path: Path, content: bytes) -> None:
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        path.parent.mkdir(exist_ok=True)
+        partial.write_bytes(content)
+        os.replace(partial, path)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None

@@ -1,0 +1,151 @@
+"""The page of a comparison."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+
+from ..comparison import Comparison, Row
+from ..lineup import BENCHMARK
+from ..result import RESULT_FILE, Result
+from .bids import bids_chart, fates_of
+from .convergence import convergence_chart
+from .evidence import Evidence
+from .page import Badge, Cell, Page
+from .run_page import add_grids
+from .supply import supply_chart
+from .tradeoffs import standing, tradeoff_chart
+from .wording import counted, number, percent, selection, titled
+
+_CASES_IN_DETAIL = 4
+_CURVE_SCHEMES = ("exact", "aggregation", "benders")
+_TRIMMING_SCHEMES = ("filtering", "envelope", "prequalification", "centralized")
+_HALF_A_CENT = 0.005
+
+
+def describe_comparison(page: Page, comparison: Comparison) -> None:
+    rows = comparison._stored.runs
+    cases: defaultdict[str, list[Row]] = defaultdict(list)
+    for row in rows:
+        cases[row.case].append(row)
+    counts = Counter(map(standing, rows))
+    tally = ", ".join(f"{count:,} {status}" for status, count in counts.items())
+    page.verdict(
+        f"Schemes compared on {', '.join(cases) if len(cases) < 5 else f'{len(cases)} cases'}",
+        next(iter(counts)).replace(" ", "-") if len(counts) == 1 else "mixed",
+        f"{counted(len(rows), 'run')}: {tally}.",
+        [
+            f"{case}: {remark}" if len(cases) > 1 else remark
+            for case, own in cases.items()
+            for remark in _remarks(own)
+        ],
+    )
+    if len(cases) > 1:
+        _add_overview(page, cases)
+    for i, (case, own) in enumerate(cases.items()):
+        page.section(case if len(cases) > 1 else "Side by side")
+        _add_table(page, own)
+        if chart := tradeoff_chart(own):
+            page.chart(chart, case)
+        if i < _CASES_IN_DETAIL:
+            _add_details(page, comparison, own, alone=len(cases) == 1)
+    page.note(
+        "Every run has a full report of its own: flexrelay report DIR/CASE/SCHEME."
+        + selection(_CASES_IN_DETAIL, len(cases), "cases with figures of single runs, the first")
+    )
+
+
+def _name(row: Row) -> str:
+    return titled(row.scheme, row.label)
+
+
+def _remarks(rows: Sequence[Row]) -> Iterator[str]:
+    safe = [r for r in rows if standing(r) == "safe" and r.scheme != BENCHMARK]
+    if safe:
+        least = min(row.total_cost or 0.0 for row in safe)
+        best = [row for row in safe if (row.total_cost or 0.0) - least < _HALF_A_CENT]
+        shares = {percent(row.inefficiency) for row in best}
+        gap = (
+            f", with an inefficiency of {min(shares)} %" if len(shares) == 1 and any(shares) else ""
+        )
+        names = ", ".join(map(_name, best))
+        yield f"Cheapest safe besides {BENCHMARK}: {names}, at {number(least)} €{gap}."
+    noted: defaultdict[tuple[str, str], list[str]] = defaultdict(list)
+    for row in rows:
+        if row.note or standing(row) != "safe":
+            noted[standing(row), row.note].append(_name(row))
+    for (status, note), names in noted.items():
+        lead = "Warning" if status == "safe" else status.capitalize()
+        yield f"{lead}: {', '.join(names)}." + (f" {note}" if note else "")
+    if myopic := dict.fromkeys(row.scheme for row in rows if row.one_by_one):
+        yield f"Period by period, with no foresight of later needs: {', '.join(myopic)}."
+
+
+def _add_overview(page: Page, cases: dict[str, list[Row]]) -> None:
+    cells: defaultdict[tuple[str, int], dict[str, Cell]] = defaultdict(dict)
+    for case, rows in cases.items():
+        seen: Counter[str] = Counter()
+        for row in rows:
+            seen[_name(row)] += 1
+            safe = standing(row) == "safe"
+            cell = percent(row.inefficiency) if safe else Badge(standing(row))
+            cells[_name(row), seen[_name(row)]][case] = cell
+    page.section("Inefficiency")
+    page.table(
+        "schemes",
+        ("scheme", *(f"{case}, %" for case in cases)),
+        ((name, *(own.get(case, "") for case in cases)) for (name, _), own in cells.items()),
+    )
+
+
+def _add_table(page: Page, rows: Sequence[Row]) -> None:
+    columns: dict[str, Sequence[Cell]] = {
+        "scheme": [_name(row) for row in rows],
+        "verdict": [Badge(standing(row)) for row in rows],
+        "cost €": [number(row.total_cost) for row in rows],
+        "inefficiency %": [percent(row.inefficiency) for row in rows],
+        "not served MWh": [number(row.non_served_mwh or None, 3) for row in rows],
+        "subscription penalties €": [number(row.subscription_penalty) for row in rows],
+        "rounds": [number(row.rounds, 0) for row in rows],
+        "messages": [number(row.messages, 0) for row in rows],
+        "bytes": [number(row.bytes, 0) for row in rows],
+        "prices disclosed %": [percent(row.prices_recovered, 0) for row in rows],
+        "market time s": [number(row.market_s) for row in rows],
+    }
+    columns = {name: cells for name, cells in columns.items() if any(cells)}
+    page.table("runs", list(columns), zip(*columns.values(), strict=True))
+    page.note(
+        "Inefficiency is the cost above that of the common market with the same rules. An unsafe "
+        "result shows no saving. A bid's price is disclosed if the TSO can read it from what the "
+        "DSO sent."
+    )
+
+
+def _add_details(page: Page, comparison: Comparison, rows: Sequence[Row], alone: bool) -> None:
+    """The run that best shows each of: an overload, trimmed bids, curves and convergence."""
+    kept = [r for r in rows if r.folder and (comparison.folder / r.folder / RESULT_FILE).exists()]
+    cleared = sorted((r for r in kept if r.total_cost is not None), key=lambda r: r.total_cost or 0)
+
+    def opened(row: Row, heading: str) -> tuple[Evidence, str]:
+        (page.section if alone else page.subsection)(f"{heading} under {_name(row)}")
+        return Evidence(
+            Result(comparison.folder / str(row.folder)), page
+        ), f"{row.case} {_name(row)}"
+
+    def first(schemes: Sequence[str]) -> list[Row]:
+        return [row for scheme in schemes for row in cleared if row.scheme == scheme][:1]
+
+    for row in [row for row in cleared if row.status == "unsafe"][:1]:
+        add_grids(page, *opened(row, "Grids"))
+    for row in first(_TRIMMING_SCHEMES):
+        run, prefix = opened(row, "Bids")
+        if fates := fates_of(run):
+            page.chart(bids_chart(run, fates), prefix)
+    for row in first(_CURVE_SCHEMES):
+        run, prefix = opened(row, "Supply curves")
+        if chart := supply_chart(run):
+            page.chart(chart, prefix)
+        else:
+            page.note("No DSO sent its cost as a function of one interface flow.")
+    for scheme in dict.fromkeys(row.scheme for row in cleared if row.converged is not None):
+        run, prefix = opened(first([scheme])[0], "Convergence")
+        if chart := convergence_chart(run):
+            page.chart(chart, prefix)

@@ -1,0 +1,168 @@
+"""The operators' grids, coloured by loading. The flows come from their private folders."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.lines import Line2D
+from pandas import DataFrame
+
+from ...market.limits import SAFETY_TOLERANCE
+from .drawing import BLUE, GREY, INK, PINK, SKY, VERMILION, legend, panels
+from .evidence import Evidence
+from .layout import place_buses
+from .page import Chart
+from .wording import counted, number, selection, shortened
+
+_DSOS = 5
+_MOST_NAMED_BUSES = 40
+_LOOKS: dict[str, dict[str, Any]] = {
+    "no limit": {"color": GREY, "linewidth": 1.0, "linestyle": ":"},
+    "under 50 %": {"color": "#b9d9ee", "linewidth": 1.6},
+    "50 to 80 %": {"color": SKY, "linewidth": 2.2},
+    "80 to 100 %": {"color": BLUE, "linewidth": 2.8},
+    "at its limit": {"color": INK, "linewidth": 3.4},
+    "overloaded": {"color": VERMILION, "linewidth": 4.0},
+}
+_OVERLOAD: dict[str, Any] = {"marker": "X", "markersize": 7, "mfc": VERMILION, "mec": INK}
+_VOLTAGE: dict[str, Any] = {"marker": "D", "markersize": 6, "mfc": PINK, "mec": INK, "ls": "none"}
+
+
+@dataclass(frozen=True)
+class Line:
+    ends: tuple[str, str]
+    loading: float
+    """The flow over its limit, active or reactive, whichever is higher. NaN with no limit."""
+    excess: float
+
+    @property
+    def band(self) -> str:
+        if math.isnan(self.excess):
+            return "no limit"
+        if self.excess >= -SAFETY_TOLERANCE:
+            return "overloaded" if self.excess > SAFETY_TOLERANCE else "at its limit"
+        if self.loading < 0.8:
+            return "under 50 %" if self.loading < 0.5 else "50 to 80 %"
+        return "80 to 100 %"
+
+
+@dataclass(frozen=True)
+class State:
+    operator: str
+    period: int
+    lines: list[Line]
+    bad_voltages: list[str]
+    counts: bool
+    """False if the result leaves out a Layer 3 repair that these flows include."""
+
+    @property
+    def peak(self) -> float:
+        return max((x.loading for x in self.lines if not math.isnan(x.loading)), default=-1.0)
+
+
+def grids_chart(run: Evidence) -> Chart | None:
+    broken = {violation.operator for violation in run.summary.violations}
+    tso = [state for name in run.named("tso") if (state := _state(run, name))]
+    dsos = [state for name in run.dsos if (state := _state(run, name))]
+    dsos.sort(key=lambda state: (state.operator not in broken, -round(state.peak, 4)))
+    if not (states := [*tso, *dsos[:_DSOS]]):
+        return None
+    wide = len(states) <= 3 and any(len(state.lines) > _MOST_NAMED_BUSES for state in states)
+    figure, all_axes = panels(len(states), 1 if wide else 2, 2.6 if wide else 3.0)
+    for axes, state in zip(all_axes, states, strict=True):
+        _draw(axes, state)
+        axes.set_title(_title(state, run.several_periods))
+    keys = [
+        Line2D([], [], label=band, **look, **(_OVERLOAD if band == "overloaded" else {}))
+        for band, look in _LOOKS.items()
+    ]
+    if any(state.bad_voltages for state in states):
+        keys.append(Line2D([], [], label="voltage broken", **_VOLTAGE))
+    legend(figure, keys)
+    caption = (
+        "Each line's flow after the market, as a share of its limit in the linear model (MW or "
+        "Mvar, whichever is higher). From the operators' private folders; not a map."
+    )
+    if run.several_periods:
+        caption += (
+            " Each grid is in the period of its worst violation, or else its highest loading."
+        )
+    which = "DSOs, those with violations and then the most loaded"
+    return Chart("grids", figure, caption + selection(len(dsos[:_DSOS]), len(dsos), which))
+
+
+def _state(run: Evidence, operator: str) -> State | None:
+    flows = run.private(operator, "flows")
+    if flows is None or flows.empty:
+        return None
+    size = np.abs(_numbers(flows, "flow_mw", "flow_mvar"))
+    limit = _numbers(flows, "limit_mw", "limit_mvar")
+    excess = np.fmax.reduce(size - limit, axis=1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        loading = np.fmax.reduce(size / limit, axis=1)
+    periods = flows["period"].to_numpy()
+    own = [violation for violation in run.summary.violations if violation.operator == operator]
+    period = own[0].period if own else int(periods[np.nan_to_num(loading, nan=-1).argmax()])
+    ends = list(zip(flows["from_bus"], flows["to_bus"], strict=True))
+    now = np.flatnonzero(periods == period)
+    lines = [Line(ends[i], float(loading[i]), float(excess[i])) for i in now]
+    stated = [v for v in own if v.period == period and v.kind in ("active", "reactive", "voltage")]
+    found = [gap for gap in (size - limit)[now].flat if gap > SAFETY_TOLERANCE]
+    voltages = _bad_voltages(run, operator, period) if own else {}
+    gap = sum(v.excess for v in stated) - sum(found) - sum(voltages.values())
+    return State(operator, period, lines, list(voltages), abs(gap) < 10 * SAFETY_TOLERANCE)
+
+
+def _numbers(table: DataFrame, *columns: str) -> np.ndarray:
+    return np.column_stack([table[column].to_numpy(dtype=float) for column in columns])
+
+
+def _bad_voltages(run: Evidence, operator: str, period: int) -> dict[str, float]:
+    table = run.private(operator, "voltages")
+    gaps = {
+        row["bus"]: max(row["v_min_pu"] - row["v_pu"], row["v_pu"] - row["v_max_pu"])
+        for row in ([] if table is None else table.to_dict("records"))
+        if row["period"] == period
+    }
+    return {bus: gap for bus, gap in gaps.items() if gap > SAFETY_TOLERANCE}
+
+
+def _title(state: State, several_periods: bool) -> str:
+    title = shortened(state.operator) + (f", period {state.period}" if several_periods else "")
+    if state.peak < 0:
+        return f"{title}: no line has a limit"
+    title += f": highest loading {number(100 * state.peak, 1)} %"
+    if overloads := sum(line.band == "overloaded" for line in state.lines):
+        title += f"\n{counted(overloads, 'line')} overloaded"
+    if not state.counts:
+        title += "\nafter a Layer 3 repair that the verdict leaves out"
+    return title
+
+
+def _draw(axes: Axes, state: State) -> None:
+    places = place_buses([line.ends for line in state.lines])
+    for band, look in _LOOKS.items():
+        segments = [[places[bus] for bus in x.ends] for x in state.lines if x.band == band]
+        axes.add_collection(LineCollection(segments, **look))
+    few = len(places) <= _MOST_NAMED_BUSES
+    axes.plot(*zip(*places.values(), strict=True), "o", color=INK, markersize=3 if few else 1.8)
+    overloads = sorted((x for x in state.lines if x.band == "overloaded"), key=lambda x: -x.loading)
+    middles = [np.mean([places[bus] for bus in line.ends], axis=0) for line in overloads]
+    if overloads:
+        axes.plot(*np.transpose(middles), linestyle="none", **_OVERLOAD)
+        worst = overloads[0]
+        label = f"{shortened('-'.join(worst.ends))}: {number(100 * worst.loading, 1)} %"
+        box = {"facecolor": "white", "edgecolor": VERMILION, "pad": 2}
+        tie = {"arrowstyle": "-", "color": VERMILION}
+        at: Any = {"textcoords": "offset points", "ha": "center", "size": 8}
+        axes.annotate(label, tuple(middles[0]), (0, -24), bbox=box, arrowprops=tie, **at)
+    if bad := [places[bus] for bus in state.bad_voltages if bus in places]:
+        axes.plot(*zip(*bad, strict=True), **_VOLTAGE)
+    if few:
+        for bus, place in places.items():
+            axes.annotate(shortened(bus, 10), place, (2, 4), textcoords="offset points", size=6.5)
+    axes.margins(0.05, 0.14)
+    axes.set_axis_off()

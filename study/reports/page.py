@@ -1,0 +1,165 @@
+"""A page of HTML, built from the top down. All text that enters it is escaped here."""
+
+import base64
+import hashlib
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from html import escape
+from importlib.metadata import version
+from importlib.resources import files
+from string import Template
+
+from matplotlib.figure import Figure
+
+from ..folders import numbered, safe_name
+from .drawing import as_file, inline
+from .wording import printable
+
+_FILTER_FROM_ROWS = 16
+
+
+@dataclass(frozen=True)
+class Chart:
+    name: str
+    """The stem of its file."""
+    figure: Figure
+    caption: str
+
+
+@dataclass(frozen=True)
+class Badge:
+    status: str
+
+
+@dataclass(frozen=True)
+class Folded:
+    """A cell whose content shows on demand."""
+
+    anchor: str
+    summary: str
+    content: str
+
+
+Cell = str | Badge | Folded
+
+
+class Page:
+    def __init__(self, figure_format: str | None, public: bool) -> None:
+        self.public = public
+        self.private_read: set[str] = set()
+        """The agents whose private folders the page draws on."""
+        self.files: dict[str, bytes] = {}
+        self._format = figure_format
+        self._title = ""
+        self._verdict = ""
+        self._blocks: list[str] = []
+        self._sections: list[str] = []
+        self._names: set[str] = set()
+
+    def verdict(self, title: str, tone: str, headline: str, remarks: Iterable[str] = ()) -> None:
+        self._title = title
+        items = "".join(f"<li>{_text(remark)}</li>" for remark in remarks)
+        self._verdict = (
+            f'<div id="verdict" class="{_text(tone)}"><p>{_text(headline)}</p>'
+            f"<ul>{items}</ul></div>"
+        )
+
+    def section(self, heading: str) -> None:
+        self._sections.append(heading)
+        self._blocks.append(f'<h2 id="section-{len(self._sections)}">{_text(heading)}</h2>')
+
+    def subsection(self, heading: str) -> None:
+        self._blocks.append(f"<h3>{_text(heading)}</h3>")
+
+    def note(self, text: str) -> None:
+        if text:
+            self._blocks.append(f'<p class="note">{_text(text.strip())}</p>')
+
+    def facts(self, facts: Iterable[tuple[str, str]]) -> None:
+        pairs = (f"<div><dt>{_text(k)}</dt><dd>{_text(v)}</dd></div>" for k, v in facts)
+        self._blocks.append(f"<dl>{''.join(pairs)}</dl>")
+
+    def table(self, name: str, header: Sequence[str], rows: Iterable[Sequence[Cell]]) -> None:
+        rows = list(rows)
+        numeric = [all(_is_figure(row[i]) for row in rows) for i in range(len(header))]
+
+        def line(tag: str, cells: Sequence[Cell]) -> str:
+            starts = (f'<{tag} class="n">' if right else f"<{tag}>" for right in numeric)
+            pairs = zip(starts, cells, strict=True)
+            return f"<tr>{''.join(f'{start}{_cell(cell)}</{tag}>' for start, cell in pairs)}</tr>"
+
+        search = (
+            f'<label>Filter {_text(name)} <input type="search" placeholder="words to match">'
+            "</label> <output></output>"
+        )
+        body = "\n".join(line("td", row) for row in rows)
+        self._blocks.append(
+            f'<div class="table" data-name="{_text(name)}">'
+            f'{search if len(rows) >= _FILTER_FROM_ROWS else ""}<div class="scroll"><table>'
+            f"<thead>{line('th', header)}</thead><tbody>{body}</tbody></table></div></div>"
+        )
+
+    def chart(self, chart: Chart, prefix: str = "") -> None:
+        stem = safe_name(f"{prefix} {chart.name}").lower()
+        name = next(name for name in numbered(stem) if name not in self._names)
+        self._names.add(name)
+        svg = as_file(chart.figure, name, "svg")
+        if self._format:
+            content = svg if self._format == "svg" else as_file(chart.figure, name, self._format)
+            self.files[f"{name}.{self._format}"] = content
+        self._blocks.append(
+            f'<figure data-name="{_text(name)}"><div class="picture">{inline(svg)}</div>'
+            f'<figcaption><span>{_text(chart.caption)}</span><button type="button">Save as SVG'
+            "</button></figcaption></figure>"
+        )
+
+    def html(self) -> str:
+        template, style, script = (
+            (files(__package__ or "") / f"page.{kind}").read_text(encoding="utf-8")
+            for kind in ("html", "css", "js")
+        )
+        links = (
+            f'<a href="#section-{i}">{_text(heading)}</a>'
+            for i, heading in enumerate(self._sections, start=1)
+        )
+        return Template(template).substitute(
+            title=_text(self._title),
+            style=style,
+            script=script,
+            script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+            verdict=self._verdict,
+            sources=_text(self._sources()),
+            links=" ".join(links),
+            blocks="\n".join(self._blocks),
+            version=version("flexrelay"),
+        )
+
+    def _sources(self) -> str:
+        if not self.private_read:
+            return "No agent's private folder was read for this page."
+        names = sorted(self.private_read)
+        more = f" and {len(names) - 4:,} more" if names[4:] else ""
+        return (
+            f"This page uses the private folders of {', '.join(names[:4])}{more}. "
+            "With --public it leaves them unread."
+        )
+
+
+def _text(text: str) -> str:
+    return escape(printable(text))
+
+
+def _cell(cell: Cell) -> str:
+    if isinstance(cell, Badge):
+        tone = cell.status.replace(" ", "-").replace(",", "")
+        return f'<span class="badge {_text(tone)}">{_text(cell.status)}</span>'
+    if isinstance(cell, Folded):
+        return (
+            f'<details id="{_text(cell.anchor)}"><summary>{_text(cell.summary)}</summary>'
+            f"<pre>{escape(printable(cell.content), quote=False)}</pre></details>"
+        )
+    return _text(cell)
+
+
+def _is_figure(cell: Cell) -> bool:
+    return isinstance(cell, str) and not cell.strip("0123456789.,−-+e %")

@@ -1,0 +1,88 @@
+"""The DSOs' supply curves as the TSO was told them, with the point that it chose."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ...protocols.messages import CostCurve, Cut, Proposal, SetPoint, StepCosts, StepPrices
+from .drawing import BLUE, GREY, INK, ORANGE, legend, panels
+from .evidence import Evidence
+from .page import Chart
+from .wording import number, selection, shortened
+
+_PANELS = 6
+_MOST_MARKERS = 80
+
+
+@dataclass
+class Supply:
+    kind: str = ""
+    points: dict[float, float] = field(default_factory=dict)
+    slopes: dict[float, float] = field(default_factory=dict)
+
+
+def supply_chart(run: Evidence) -> Chart | None:
+    supplies = _supplies(run)
+    dsos = [dso for dso in run.dsos if dso in supplies][:_PANELS]
+    if not dsos:
+        return None
+    chosen = {entry.receiver: point.flow_mw for entry, point in run.said(SetPoint)}
+    figure, all_axes = panels(len(dsos), 3 if dsos[4:] else 2)
+    for axes, dso in zip(all_axes, dsos, strict=True):
+        _draw(axes, dso, supplies[dso], chosen.get(dso))
+    legend(figure)
+    caption = "What each DSO told the TSO about its cost. A positive flow goes from TSO to DSO."
+    if not chosen:
+        caption += " The TSO set no flow from these curves, so no point is marked."
+    caption += run.when + selection(len(dsos), len(supplies), run.dso_order)
+    return Chart("supply-curves", figure, caption)
+
+
+def _supplies(run: Evidence) -> dict[str, Supply]:
+    supplies: defaultdict[str, Supply] = defaultdict(Supply)
+    for entry, sent in run.said(CostCurve):
+        supplies[entry.sender] = Supply("cost curve", dict(sent.curve.points))
+    for kind, name in ((StepCosts, "priced flows"), (StepPrices, "dual prices")):
+        for entry, ladder in run.said(kind):
+            supplies[entry.sender].kind = name
+            supplies[entry.sender].points.update(ladder.points)
+    proposals: defaultdict[str, list[Proposal]] = defaultdict(list)
+    for entry, proposal in run.said(Proposal):
+        proposals[entry.receiver].append(proposal)
+    for entry, cut in run.said(Cut):
+        asked = proposals[entry.sender].pop(0) if proposals[entry.sender] else None
+        # With several substations, the cost is no function of the total flow alone.
+        if asked and cut.feasible and not asked.split:
+            supply = supplies[entry.sender]
+            supply.kind = "cost at a proposed flow"
+            supply.points[asked.flow_mw], supply.slopes[asked.flow_mw] = cut.cost, cut.slope
+    return {dso: supply for dso, supply in supplies.items() if supply.points}
+
+
+def _draw(axes: Axes, dso: str, supply: Supply, chosen_mw: float | None) -> None:
+    flows, values = np.array(sorted(supply.points.items())).T
+    dual = supply.kind == "dual prices"
+    axes.plot(
+        flows,
+        values,
+        color=BLUE,
+        label=supply.kind,
+        linestyle="-" if supply.kind == "cost curve" else "none",
+        marker="" if supply.kind == "cost curve" and len(flows) > _MOST_MARKERS else "o",
+        markersize=5 if supply.slopes else 3,
+    )
+    if supply.slopes:
+        span = np.linspace(flows[0], flows[-1], 200)
+        cuts = [supply.points[at] + slope * (span - at) for at, slope in supply.slopes.items()]
+        bound = np.max(cuts, axis=0)
+        axes.plot(span, bound, "--", color=GREY, zorder=1, label="lower bound from the cuts")
+    title = shortened(dso)
+    if chosen_mw is not None:
+        value = float(np.interp(chosen_mw, flows, values))
+        mark = {"color": ORANGE, "markeredgecolor": INK, "markersize": 8}
+        axes.plot(chosen_mw, value, "D", label="chosen point", **mark)
+        title += f": {number(chosen_mw, 3)} MW, {number(value)} {'€/MWh' if dual else '€/h'}"
+    axes.set(title=title, xlabel="interface flow (MW)")
+    axes.set_ylabel("dual price (€/MWh)" if dual else "DSO's cost (€/h)")

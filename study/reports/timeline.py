@@ -1,0 +1,73 @@
+"""A run of several periods, one period after another."""
+
+from itertools import groupby
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from .drawing import BLUE, GREY, INK, ORANGE, VERMILION, panels, series_style, whole_numbers
+from .evidence import Evidence
+from .page import Chart
+from .wording import selection, shortened
+
+_DSOS = 5
+_MOST_NAMED_DAYS = 12
+
+
+def timeline_chart(run: Evidence) -> Chart | None:
+    periods = run.summary.periods
+    if len(periods) < 2:
+        return None
+    edges = np.arange(len(periods) + 1) + 0.5
+    dsos = run.dsos[:_DSOS]
+    flows = {dso: np.zeros(len(periods)) for dso in dsos}
+    prices = {dso: np.full(len(periods), np.nan) for dso in dsos}
+    for at in run.summary.interfaces:
+        if at.dso in flows:
+            flows[at.dso][at.period - 1] += at.flow_mw
+            prices[at.dso][at.period - 1] = np.nan if at.price is None else at.price
+    by_dso = {"interface flow,\nTSO to DSO (MW)": flows} if dsos else {}
+    if any(np.nan_to_num(values).any() for values in prices.values()):
+        by_dso["interface price\n(€/MWh)"] = prices
+    figure, all_axes = panels(2 + len(by_dso), columns=1, height_in=1.7)
+    cost, volume, *others = all_axes
+    cost.stairs([p.total_cost / p.weight_h for p in periods], edges, baseline=None, color=INK)
+    cost.set_ylabel("cost (€/h)")
+    for direction, sign, colour in (("up", 1, BLUE), ("down", -1, ORANGE)):
+        mw = np.zeros(len(periods))
+        for row in run.activations:
+            mw[row.period - 1] += sign * row.mw * (row.direction == direction)
+        volume.stairs(mw, edges, fill=True, color=colour, label=direction)
+    volume.set_ylabel("activated (MW)")
+    for axes, (name, series) in zip(others, by_dso.items(), strict=True):
+        for i, (dso, values) in enumerate(series.items()):
+            style = series_style(i)
+            del style["marker"]
+            axes.stairs(values, edges, baseline=None, linewidth=1.4, label=shortened(dso), **style)
+        axes.set_ylabel(name)
+    for axes in all_axes:
+        _mark_periods(axes, run, named=axes is cost)
+        axes.set_xlim(edges[0], edges[-1])
+        whole_numbers(axes.xaxis)
+        if axes.get_legend_handles_labels()[0]:
+            axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
+    all_axes[-1].set_xlabel("period")
+    figure.align_ylabels()
+    caption = "Each period's own rates, before the weights of representative days."
+    return Chart("periods", figure, caption + selection(len(dsos), len(run.dsos), run.dso_order))
+
+
+def _mark_periods(axes: Axes, run: Evidence, named: bool) -> None:
+    periods, label = run.summary.periods, "unsafe" if named else None
+    for status, group in groupby(periods, lambda period: period.status):
+        if status == "unsafe":
+            numbers = [period.period for period in group]
+            span = (numbers[0] - 0.5, numbers[-1] + 0.5)
+            axes.axvspan(*span, color=VERMILION, alpha=0.16, linewidth=0, zorder=0, label=label)
+            label = None
+    days = [(day, next(group).period) for day, group in groupby(periods, lambda p: p.day) if day]
+    for day, first in days if len(days) <= _MOST_NAMED_DAYS else ():
+        axes.axvline(first - 0.5, color=GREY, linewidth=0.8)
+        if named:
+            name = shortened(day, 100 // len(days))
+            axes.text(first - 0.5, 1.04, name, size=8, transform=axes.get_xaxis_transform())
