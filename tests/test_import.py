@@ -83,7 +83,7 @@ def test_ohms_become_per_unit_on_100_mva():
 def test_the_summary_gives_the_imbalance_that_losses_leave(tmp_path):
     done = flexrelay("import", DATA / "case9.m", "--out", tmp_path)
     assert "315.0000 MW" in done.out
-    assert "imbalance   5.3000 MW" in done.out
+    assert "imbalance   -5.3000 MW (load less generation)" in done.out
 
 
 def test_every_column_of_a_small_case(small):

@@ -44,7 +44,7 @@ def import_(source: Source, out: Folder, feeder: Feeder = False, json: Json = Fa
         "base_mva": grid.base_mva,
         "load_mw": round(math.fsum(bus.load_mw for bus in grid.buses), 9),
         "generation_mw": round(math.fsum(bus.generation_mw for bus in grid.buses), 9),
-        "imbalance_mw": round(-grid.net_load_mw, 9) + 0.0,
+        "imbalance_mw": round(grid.net_load_mw, 9) + 0.0,
         "merged_buses": imported.merged,
         "warnings": imported.warnings,
     }
@@ -63,4 +63,4 @@ def import_(source: Source, out: Folder, feeder: Feeder = False, json: Json = Fa
     say(f"lines       {len(grid.lines):,}, {shape}, {summary['limited_lines']:,} with a limit")
     say(f"load        {figure(summary['load_mw'], 4)} MW")
     say(f"generation  {figure(summary['generation_mw'], 4)} MW")
-    say(f"imbalance   {figure(summary['imbalance_mw'], 4)} MW, {meaning}")
+    say(f"imbalance   {figure(summary['imbalance_mw'], 4)} MW (load less generation), {meaning}")
