@@ -11,7 +11,7 @@ from .bids import scan_bids
 from .cells import quoted
 from .faults import Faults
 from .profiles import Profiles, scan_profiles
-from .sheets import saved_as
+from .sheets import is_offered
 from .tables import Row
 
 
@@ -51,9 +51,9 @@ def scan_portfolio(
 ) -> tuple[list[Row], list[Row], Profiles]:
     """The rows of the bids and of the assets, sound or not, and the profiles."""
     profiles, bids, assets = scan_profiles(folder, system.periods, faults), [], []
-    if has_assets := saved_as(folder, ASSETS_FILE):
+    if has_assets := is_offered(folder, ASSETS_FILE):
         assets = scan_assets(folder, operators, profiles, bool(system.market_operator), faults)
-    if saved_as(folder, "bids.csv") or not has_assets:
+    if is_offered(folder, "bids.csv") or not has_assets:
         bids = scan_bids(folder, operators, system.periods, faults)
     taken = {name: row.place for row in assets for name in _names_of(row)}
     for row in bids:

@@ -7,8 +7,9 @@ from ..market.errors import did_you_mean
 from ..market.periods import Periods
 from .cells import quoted
 from .faults import Faults
-from .sheets import saved_as
-from .tables import Column, Row, scan_table
+from .limits import MAX_PERIODS
+from .sheets import is_offered
+from .tables import Column, Row, Table, scan_table
 
 PROFILES_FILE = "profiles.csv"
 PERIOD = Column("period", "non-negative", required=True)
@@ -17,9 +18,24 @@ Profiles = Mapping[str, Sequence[float]]
 
 
 def scan_profiles(folder: Path, periods: Periods, faults: Faults) -> Profiles:
-    if not saved_as(folder, PROFILES_FILE):
+    if not is_offered(folder, PROFILES_FILE):
         return {}
     table = scan_table(folder, PROFILES_FILE, [PERIOD], faults, other_columns="number")
+    return _in_order(table, folder, periods, faults)
+
+
+def read_profile_table(path: Path) -> Profiles:
+    """A table outside any scenario, whose highest period tells how many there are."""
+    faults, folder = Faults(), path.absolute().parent
+    table = scan_table(folder, path.name, [PERIOD], faults, MAX_PERIODS, "number")
+    faults.raise_any()
+    last = max((int(row.cells["period"]) for row in table.rows), default=0)
+    profiles = _in_order(table, folder, Periods(min(last, MAX_PERIODS)), faults)
+    faults.raise_any()
+    return profiles
+
+
+def _in_order(table: Table, folder: Path, periods: Periods, faults: Faults) -> Profiles:
     by_period: dict[int, Row] = {}
     for row in table.rows:
         if (period := period_of(row, periods, faults)) and by_period.setdefault(

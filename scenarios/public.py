@@ -2,42 +2,25 @@
 
 import math
 import re
-import tomllib
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, get_args
 
-from ..market.errors import InputError, did_you_mean, unknown
+from ..market.errors import InputError, unknown
 from ..market.periods import Day, Periods
 from ..market.system import GridModel, Interface, Participant, Role, System
-from .cells import bus_name, tidy
+from .cells import tidy
+from .documents import read_document, typed_keys
 from .faults import Faults
-from .limits import MAX_AGENTS, MAX_MAGNITUDE, MAX_PERIODS, MAX_PUBLIC_BYTES
+from .limits import MAX_AGENTS, MAX_PERIODS
 from .locate import PUBLIC_FILE
-from .text import decode, read_bytes
 
 FORMAT = 1
 
 # An agent's name is also a folder's, in the scenario and beside the files of a run.
 _AGENT_NAME = re.compile(r"\w([\w .-]{0,62}[\w-])?")
 _RESERVED = re.compile(r"broker|.*\.(json|jsonl|csv|toml|txt|log|html)", re.IGNORECASE)
-_KIND_NAMES = {str: "text in quotes", float: "a number", dict: "a table", list: "a list of tables"}
-_SLIPS = (
-    (r"[\u2018-\u201f«»]", 'the line has curly quotes, and TOML takes only straight ones (")'),
-    (r"[\xa0\u202f\u200b\ufeff]", "the line has a non-breaking or invisible space; retype it"),
-    (r"=\s*[\u2212\u2013]", "write the minus sign as a plain hyphen (-)"),
-    (r"=\s*[+-]?\d+,\d", "write the number with a decimal point and no comma"),
-    (r"\\", "a backslash within quotes must be doubled"),
-    (r"=\s*[^\W\d]", 'text needs quotes, as in role = "dso"'),
-)
-
-
-class _Written(float):
-    """A float that remembers its spelling, as bus 1.10 is not bus 1.1."""
-
-    def __init__(self, text: str) -> None:
-        self.text = text
 
 
 def read_system(folder: Path) -> System:
@@ -50,13 +33,13 @@ def read_system(folder: Path) -> System:
 def scan_system(folder: Path, faults: Faults) -> System:
     """The agents and interfaces that can be read, which is all of them if no fault was added."""
     try:
-        document = _document(folder, faults)
+        document = read_document(folder, faults)
         _check_format(document.pop("format", None), faults)
     except InputError as error:
         faults.include(error)
         return System("", {}, ())
     kinds = {"name": str, "description": str, "agents": dict, "interfaces": list, "periods": dict}
-    top = _typed(document, kinds, ("name", "agents"), PUBLIC_FILE, faults)
+    top = typed_keys(document, kinds, ("name", "agents"), PUBLIC_FILE, faults)
     tables, entries = top.get("agents", {}), top.get("interfaces", [])
     if (count := max(len(tables), len(entries))) > MAX_AGENTS:
         faults.add(PUBLIC_FILE, f"{count:,} agents are more than the limit of {MAX_AGENTS:,}")
@@ -79,22 +62,6 @@ def scan_system(folder: Path, faults: Faults) -> System:
     return system
 
 
-def _document(folder: Path, faults: Faults) -> dict[str, Any]:
-    data = read_bytes(folder / PUBLIC_FILE, PUBLIC_FILE, MAX_PUBLIC_BYTES)
-    text, assumed = decode(data, PUBLIC_FILE)
-    if assumed:
-        faults.note(PUBLIC_FILE, "read as Windows-1252; if a name looks wrong, save it as UTF-8")
-    try:
-        return tomllib.loads(text, parse_float=_Written)
-    except RecursionError:
-        raise InputError(f"{PUBLIC_FILE}: its brackets are nested too deeply") from None
-    except ValueError as error:
-        at = re.search(r"at line (\d+)", str(error))
-        line = text.split("\n")[int(at[1]) - 1 if at else -1]
-        hint = next((f"; {hint}" for slip, hint in _SLIPS if re.search(slip, line)), "")
-        raise InputError(f"{PUBLIC_FILE}: {error}{hint}") from None
-
-
 def _interface_place(index: int) -> str:
     return f"{PUBLIC_FILE} [[interfaces]] number {index + 1}"
 
@@ -109,37 +76,6 @@ def _check_format(version: object, faults: Faults) -> None:
         )
 
 
-def _typed(
-    table: object, kinds: Mapping[str, type], required: tuple[str, ...], place: str, faults: Faults
-) -> dict[str, Any]:
-    """The table's known keys whose values have the right type. The rest are faults."""
-    if not isinstance(table, dict):
-        faults.add(place, "this must be a table of keys")
-        return {}
-    values: dict[str, Any] = {}
-    for key, value in table.items():
-        kind = kinds.get(key)
-        if type(value) is int and abs(value) > 1e300:
-            value = float("inf")
-        if type(value) in (int, _Written, str) and key.endswith("_bus"):
-            value = bus_name(tidy(value.text if isinstance(value, _Written) else str(value)))
-        elif type(value) in (int, _Written) and kind is float:
-            value = float(value)
-        if kind is None:
-            hint = did_you_mean(key, kinds) or f"; the keys are {', '.join(kinds)}"
-            faults.add(place, f'unknown key "{key}"{hint}')
-        elif not isinstance(value, kind):
-            faults.add(place, f"{key} must be {_KIND_NAMES[kind]}, not {value!r}")
-        elif isinstance(value, float) and not abs(value) <= MAX_MAGNITUDE:
-            faults.add(place, f"{key} must be a number within ±{MAX_MAGNITUDE:g}, not {value}")
-        else:
-            values[key] = value
-    for key in required:
-        if key not in table:
-            faults.add(place, f'"{key}" is missing')
-    return values
-
-
 def _agent(name: str, table: object, faults: Faults) -> Participant | None:
     place = f"{PUBLIC_FILE} [agents.{name}]"
     if not (is_folder_name := _AGENT_NAME.fullmatch(name)):
@@ -147,7 +83,7 @@ def _agent(name: str, table: object, faults: Faults) -> Participant | None:
     elif _RESERVED.fullmatch(name):
         faults.add(place, "this name is taken by the broker or by a run's own files")
     kinds = {"role": str, "grid_model": str, "base_mva": float, "power_factor": float}
-    values = _typed(table, kinds, ("role",), place, faults)
+    values = typed_keys(table, kinds, ("role",), place, faults)
     if "role" not in values:
         return None
     agent = Participant(**values)
@@ -168,7 +104,7 @@ def _agent(name: str, table: object, faults: Faults) -> Participant | None:
 
 def _interface(table: object, place: str, faults: Faults) -> Interface | None:
     kinds = {"dso": str, "tso_bus": str, "dso_bus": str, "min_mw": float, "max_mw": float}
-    values = _typed(
+    values = typed_keys(
         table, kinds | {"impact": float, "subscription": list}, tuple(kinds), place, faults
     )
     if kinds.keys() - values.keys():
@@ -184,7 +120,9 @@ def _interface(table: object, place: str, faults: Faults) -> Interface | None:
 
 def _subscription(steps: list[Any], place: str, faults: Faults) -> tuple[tuple[float, float], ...]:
     kinds = {"above_mw": float, "penalty": float}
-    read = [_typed(step, kinds, tuple(kinds), f"{place}, subscription", faults) for step in steps]
+    read = [
+        typed_keys(step, kinds, tuple(kinds), f"{place}, subscription", faults) for step in steps
+    ]
     pairs = tuple((step["above_mw"], step["penalty"]) for step in read if len(step) == 2)
     if any(a[0] >= b[0] or a[1] > b[1] for a, b in pairwise([(-math.inf, 0.0), *pairs])):
         faults.add(place, "in a subscription, above_mw must rise, and penalty must rise from 0")
@@ -193,10 +131,10 @@ def _subscription(steps: list[Any], place: str, faults: Faults) -> tuple[tuple[f
 
 def _periods(table: object, faults: Faults) -> Periods:
     place = f"{PUBLIC_FILE} [periods]"
-    values = _typed(table, {"count": float, "minutes": float, "days": list}, (), place, faults)
+    values = typed_keys(table, {"count": float, "minutes": float, "days": list}, (), place, faults)
     count, minutes, days = values.get("count", 1.0), values.get("minutes", 60.0), {}
     for entry in values.get("days", [])[:MAX_PERIODS]:
-        day = _typed(
+        day = typed_keys(
             entry, {"name": str, "weight": float}, ("name", "weight"), f"{place} days", faults
         )
         if len(day) == 2 and (day["weight"] <= 0 or day["name"] in days):

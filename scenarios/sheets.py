@@ -42,17 +42,28 @@ def saved_as(folder: Path, file: str) -> list[Path]:
     return [path for path in paths if os.path.lexists(path)]
 
 
+def is_offered(folder: Path, file: str) -> bool:
+    """Whether an optional table is there, even misnamed, as in `Assets.CSV`."""
+    stem = re.escape(Path(file).stem)
+    table = re.compile(rf"{stem}(\.(csv|tsv|xlsx?|xlsm|ods))+(\.txt)?", re.IGNORECASE)
+    return any(map(table.fullmatch, _near(folder, file)))
+
+
+def _near(folder: Path, file: str) -> list[str]:
+    start = f"{Path(file).stem}.".casefold()
+    try:
+        return sorted(name for name in os.listdir(folder) if name.casefold().startswith(start))
+    except OSError:
+        return []
+
+
 def find_table(folder: Path, file: str) -> Path:
     found, label = saved_as(folder, file), f"{folder.name}/{file}"
     if len(found) > 1:
         raise InputError(f"{label}: {found[1].name} is there too, and they may differ; keep one")
     if found:
         return found[0]
-    try:
-        start = f"{Path(file).stem}.".casefold()
-        near = sorted(name for name in os.listdir(folder) if name.casefold().startswith(start))
-    except OSError:
-        near = []
+    near = _near(folder, file)
     hint = f" ({near[0]} is there; save it as {file} or {Path(file).stem}.xlsx)" if near else ""
     raise InputError(f"{label}: the file is missing{hint}")
 

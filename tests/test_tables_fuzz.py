@@ -6,7 +6,7 @@ import io
 import random
 
 import pytest
-from systems import random_system
+from systems import bid, feeders, interface, profiles, random_system
 from test_tables import CELLS, read, repack, workbook
 
 from flexrelay.market.errors import InputError
@@ -14,6 +14,7 @@ from flexrelay.scenarios.checking import check_scenario
 from flexrelay.scenarios.grids import read_grid
 from flexrelay.scenarios.portfolio import read_portfolio
 from flexrelay.scenarios.public import read_system
+from flexrelay.scenarios.transfers import read_transfers
 
 SCRAPS = [
     *(bytes([byte]) for byte in b"\0\t\n\r \"',;|.-=[]{}\\0e\x81\xff"),
@@ -37,9 +38,65 @@ def runs_read(case):
             o: {bus.name for bus in read_grid(case, system, o).buses} for o in system.operators
         }
         files = [read_portfolio(case, system, fsp) for fsp in system.named("fsp")]
+        for operator in system.named("mo"):
+            read_transfers(case, system, operator)
     except InputError:
         return False
-    return all(b.bus in buses[o] for f in files for bids in f.bids.values() for o, b in bids)
+    places = [(o, b.bus) for f in files for bids in f.bids.values() for o, b in bids]
+    places += [(asset.operator, asset.bus) for f in files for asset in f.assets]
+    return all(bus in buses[operator] for operator, bus in places)
+
+
+def days_and_assets():
+    spec = feeders(0, [bid("late", "dso", "end", "up", 1, 9, "pool", period=p) for p in (2, 4)])
+    for grid in spec.grids.values():
+        for bus in grid["buses"]:
+            bus |= {"zone": "north", "imbalance_mw": 0.5}
+    spec.grids["dso"]["buses"][1] |= {"load_profile": "homes", "imbalance_profile": "error"}
+    steps = [{"above_mw": 1, "penalty": 50}, {"above_mw": 2.5, "penalty": 250}]
+    spec.interfaces = [
+        interface("dso") | {"impact": 0.25, "subscription": steps},
+        interface("dso", dso_bus="end") | {"impact": 0.75},
+    ]
+    days = [{"name": "calm", "weight": 300}, {"name": "cold", "weight": 65}]
+    spec.periods = {"count": 2, "minutes": 720, "days": days}
+    own = {
+        "battery": {"energy_mwh": 4, "efficiency": 0.9},
+        "demand": {"energy_mwh": 1.5},
+        "wind": {"profile": "wind", "zone": "north", "up_share": 0.1},
+        "generator": {"zone": "north", "min_output_mw": 1, "startup_cost": 20},
+    }
+    shared = {"operator": "dso", "bus": "end", "capacity_mw": 2.5, "price": 30}
+    spec.tables = {
+        "dso/profiles.csv": profiles(homes=[1, 0.5, 2, 1.5], error=[0, -1, 0.25, 0]),
+        "pool/profiles.csv": profiles(wind=[0, 0.5, 1, 0.25]),
+        "pool/assets.csv": [{"asset": k, "kind": k, **shared, **own[k]} for k in own],
+        "mo/transfers.csv": [{"from_zone": "north", "to_zone": "south", "limit_mw": 5.5}],
+    }
+    return spec
+
+
+@pytest.mark.parametrize(
+    "file",
+    ["scenario.toml", "dso/buses.csv", "pool/bids.csv", *days_and_assets().tables],
+)
+def test_check_and_a_run_agree_on_damaged_days_and_assets(tmp_path, file):
+    rng, case = random.Random(file), days_and_assets().write(tmp_path / "case")
+    assert runs_read(case)
+    data = (case / file).read_bytes()
+    for _ in range(40):
+        (case / file).write_bytes(damaged(data, rng))
+        assert runs_read(case) == (not check_scenario(case).faults)
+
+
+@pytest.mark.parametrize("name", ["assets.CSV", "Bids.csv", "profiles.csv.txt", "assets.xls"])
+def test_a_misnamed_optional_table_is_not_passed_over(tmp_path, name):
+    case = days_and_assets().write(tmp_path / "case")
+    (case / "pool" / f"{name.split('.')[0].lower()}.csv").rename(case / "pool" / name)
+    if (case / "pool" / name.lower()).exists() and name != name.lower():
+        pytest.skip("this file system ignores case")
+    assert not runs_read(case)
+    assert f"{name} is there" in check_scenario(case).faults[0]
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -9,8 +9,10 @@ from typing import Annotated
 import typer
 
 from ...market.errors import FlexrelayError, InputError
-from . import check, compare, creating, importing, listings, machines, run, scrutiny, trace
+from . import check, compare, creating, importing, listings, machines, run, scrutiny, sweep, trace
 from .baseline import baseline
+from .cluster import cluster
+from .report import report
 from .terminal import EXIT_BAD_INPUT, EXIT_FAILED, EXIT_INTERRUPTED, complain
 
 app = typer.Typer(
@@ -24,10 +26,10 @@ app = typer.Typer(
 )
 
 _COMMANDS = {
-    "Clear markets": (run.run, compare.compare),
+    "Clear markets": (run.run, compare.compare, sweep.sweep),
     "Scenarios and schemes": (listings.cases, listings.schemes),
-    "Your own scenario": (creating.new, importing.import_, creating.generate, check.check),
-    "Study a run": (trace.trace, scrutiny.audit, scrutiny.replay, baseline),
+    "Your own scenario": (creating.new, importing.import_, creating.generate, cluster, check.check),
+    "Study a run": (report, trace.trace, scrutiny.audit, scrutiny.replay, baseline),
     "Across machines": (machines.keys, machines.broker, machines.agent),
 }
 for panel, commands in _COMMANDS.items():
