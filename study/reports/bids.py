@@ -45,7 +45,7 @@ def add_bids(page: Page, run: Evidence) -> None:
     page.section("Bids")
     page.chart(bids_chart(run, fates))
     total, rows = sum(map(len, fates.values())), []
-    for operator in [*run.named("tso"), *run.dsos]:
+    for operator in [*run.dsos[:_DSOS], *run.named("tso"), *run.dsos[_DSOS:]]:
         if operator in fates and len(rows) < _ROWS:
             rows += _rows(run, operator, fates[operator])
     header = ("bid", "FSP", "operator", "bus", "direction", "price €/MWh", "offered MW")

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Literal
 from ...market.errors import InputError, unknown
 from ..comparison import COMPARISON_FILE, Comparison
 from ..result import FAILURE_FILE, RESULT_FILE, Result
+from ..sweeps.folder import SWEEP_FILE, Sweep
 
 if TYPE_CHECKING:
     from .page import Page
@@ -46,16 +47,19 @@ def _compose(folder: Path, figures: str | None, public: bool) -> "Page":
     from .comparison_page import describe_comparison
     from .page import Page
     from .run_page import describe_run
+    from .sweep_page import describe_sweep
 
     page = Page(figures, public)
-    if (folder / COMPARISON_FILE).exists():
+    if (folder / SWEEP_FILE).exists():
+        describe_sweep(page, Sweep(folder))
+    elif (folder / COMPARISON_FILE).exists():
         describe_comparison(page, Comparison(folder))
     elif (folder / RESULT_FILE).exists() or (folder / FAILURE_FILE).exists():
         describe_run(page, Result(folder))
     else:
         raise InputError(
             f"{folder} holds no finished run, comparison or sweep: "
-            f"it has no {RESULT_FILE}, {COMPARISON_FILE} or sweep.json"
+            f"it has no {RESULT_FILE}, {COMPARISON_FILE} or {SWEEP_FILE}"
         )
     return page
 

@@ -145,7 +145,8 @@ def _add_details(page: Page, comparison: Comparison, rows: Sequence[Row], alone:
             page.chart(chart, prefix)
         else:
             page.note("No DSO sent its cost as a function of one interface flow.")
-    for scheme in dict.fromkeys(row.scheme for row in cleared if row.converged is not None):
+    iterative = (row.scheme for row in cleared if row.converged is not None)
+    for scheme in dict.fromkeys(iterative):
         run, prefix = opened(first([scheme])[0], "Convergence")
         if chart := convergence_chart(run):
             page.chart(chart, prefix)

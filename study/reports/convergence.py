@@ -4,13 +4,17 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from .drawing import legend, logarithmic, panels, series_style, whole_numbers
+import numpy as np
+from matplotlib.axes import Axes
+
+from .drawing import ignore_rounding, legend, logarithmic, panels, series_style, whole_numbers
 from .evidence import Evidence
 from .page import Chart
 from .wording import counted
 
 BOUNDS = {"upper_bound": "upper bound", "lower_bound": "lower bound"}
 RESIDUALS = {"primal_residual_mw": "primal residual (MW)", "dual_residual": "dual residual (€/MWh)"}
+_NAMES = BOUNDS | RESIDUALS
 _MOST_MARKERS = 40
 
 
@@ -28,27 +32,35 @@ def convergence_chart(run: Evidence) -> Chart | None:
     if not groups:
         return None
     figure, all_axes = panels(len(groups), height_in=2.8)
-    notes = ""
     for axes, group in zip(all_axes, groups, strict=True):
-        for i, key in enumerate(group):
-            style = series_style(i) | ({"marker": ""} if rows[_MOST_MARKERS:] else {})
-            axes.plot(*_series(rows, key), label=BOUNDS.get(key), **style)
-        name = "total cost (€/h)" if group[0] in BOUNDS else RESIDUALS.get(group[0], group[0])
-        axes.set(xlabel="iteration", ylabel=name)
-        whole_numbers(axes.xaxis)
-        values = _series(rows, group[0])[1]
-        if group[0] in RESIDUALS and max(values) > 0:
-            logarithmic(axes, "y")
-            if min(values) <= 0:
-                notes = " Where a line leaves the foot of a plot, the residual is zero."
+        draw_history(axes, rows, group)
     legend(figure)
     caption = f"{counted(len(rows), 'iteration')} of {run.summary.scheme}"
     caption += f" in period {period}, which took the most." if len(by_period) > 1 else "."
     if run.summary.converged is False:
         caption += " The run did not converge."
-    return Chart("convergence", figure, caption + notes)
+    return Chart("convergence", figure, caption)
 
 
-def _series(rows: Sequence[Mapping[str, Any]], key: str) -> tuple[list[int], list[float]]:
-    known = [row for row in rows if row.get(key) is not None]
-    return [row["iteration"] for row in known], [row[key] for row in known]
+def draw_history(axes: Axes, rows: Sequence[Mapping[Any, Any]], keys: Sequence[str]) -> None:
+    """Bounds go on a linear scale. Residuals go on a logarithmic one, with zeros at its foot."""
+    residuals = all(key in RESIDUALS for key in keys)
+    log = residuals and any(row.get(key, 0) > 0 for row in rows for key in keys)
+    for i, key in enumerate(keys):
+        known = [row for row in rows if row.get(key) is not None]
+        steps, values = (np.array([row[name] for row in known]) for name in ("iteration", key))
+        zero = (values <= 0) & log
+        style = series_style(i) | ({"marker": ""} if rows[_MOST_MARKERS:] else {})
+        label = _NAMES.get(key, key) if keys[1:] else None
+        axes.plot(steps, np.where(zero, np.nan, values), label=label, **style)
+        if zero.any():
+            foot: Any = {"transform": axes.get_xaxis_transform(), "clip_on": False, "mfc": "white"}
+            at = (steps[zero], np.zeros(zero.sum()))
+            axes.plot(*at, "v", color=style["color"], ms=7, label="exactly zero", **foot)
+    both = "residual (MW, €/MWh)" if residuals else "total cost (€/h)"
+    axes.set(xlabel="iteration", ylabel=both if keys[1:] else _NAMES.get(keys[0], keys[0]))
+    whole_numbers(axes.xaxis)
+    if log:
+        logarithmic(axes, "y")
+    else:
+        ignore_rounding(axes)

@@ -89,6 +89,14 @@ def logarithmic(axes: Axes, which: str) -> None:
     axis.set_minor_formatter(plain if 0 < high < 10 * low else NullFormatter())
 
 
+def ignore_rounding(axes: Axes) -> None:
+    """Keep the solvers' rounding from being stretched until it looks like a trend."""
+    low, high = axes.dataLim.intervaly
+    if low <= high < low + 1e-6 * max(abs(low), 1):
+        margin = max(0.01 * abs(high), 0.01)
+        axes.set_ylim(low - margin, high + margin)
+
+
 def whole_numbers(axis: Axis) -> None:
     axis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
 

@@ -39,7 +39,8 @@ def name_points(axes: Axes, points: Sequence[tuple[float, float, str]]) -> None:
             ha="center",
             va="center",
             size=_SIZE,
-            bbox={"facecolor": "none", "edgecolor": "none", "pad": 0.5},
+            bbox={"facecolor": "white", "edgecolor": "none", "pad": 0.5, "alpha": 0.85},
+            zorder=2.5,
             arrowprops={"arrowstyle": "-", "color": GREY, "linewidth": 0.6, "shrinkA": 0},
         )
 

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ...protocols.messages import CostCurve, Cut, Proposal, SetPoint, StepCosts, StepPrices
-from .drawing import BLUE, GREY, INK, ORANGE, legend, panels
+from .drawing import BLUE, GREY, INK, ORANGE, ignore_rounding, legend, panels
 from .evidence import Evidence
 from .page import Chart
 from .wording import number, selection, shortened
@@ -84,5 +84,6 @@ def _draw(axes: Axes, dso: str, supply: Supply, chosen_mw: float | None) -> None
         mark = {"color": ORANGE, "markeredgecolor": INK, "markersize": 8}
         axes.plot(chosen_mw, value, "D", label="chosen point", **mark)
         title += f": {number(chosen_mw, 3)} MW, {number(value)} {'€/MWh' if dual else '€/h'}"
+    ignore_rounding(axes)
     axes.set(title=title, xlabel="interface flow (MW)")
     axes.set_ylabel("dual price (€/MWh)" if dual else "DSO's cost (€/h)")

@@ -5,7 +5,17 @@ from itertools import groupby
 import numpy as np
 from matplotlib.axes import Axes
 
-from .drawing import BLUE, GREY, INK, ORANGE, VERMILION, panels, series_style, whole_numbers
+from .drawing import (
+    BLUE,
+    GREY,
+    INK,
+    ORANGE,
+    VERMILION,
+    ignore_rounding,
+    panels,
+    series_style,
+    whole_numbers,
+)
 from .evidence import Evidence
 from .page import Chart
 from .wording import selection, shortened
@@ -47,6 +57,7 @@ def timeline_chart(run: Evidence) -> Chart | None:
         axes.set_ylabel(name)
     for axes in all_axes:
         _mark_periods(axes, run, named=axes is cost)
+        ignore_rounding(axes)
         axes.set_xlim(edges[0], edges[-1])
         whole_numbers(axes.xaxis)
         if axes.get_legend_handles_labels()[0]:

@@ -1,0 +1,112 @@
+"""The page of a sweep."""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+import pandas as pd
+
+from ..sweeps.figures import FRACTIONS, Figure, pivot, title_of
+from ..sweeps.folder import Sweep
+from ..sweeps.measures import MEASURES
+from .page import Badge, Cell, Page
+from .sweep_charts import heat_map, history_chart, line_chart
+from .wording import counted, number, selection
+
+_NOTES = 5
+_ROWS = 2000
+_LISTED = {"total_cost": 2, "inefficiency": 2, "rounds": 0, "bytes": 0, "market_s": 2}
+
+
+def describe_sweep(page: Page, sweep: Sweep) -> None:
+    rows = sweep.table.to_dict("records")
+    counts = Counter(map(_standing, rows))
+    if sweep.missing:
+        counts["not run yet"] = sweep.missing
+    tally = ", ".join(f"{count:,} {status}" for status, count in counts.items())
+    page.verdict(
+        f"Sweep {sweep.name}",
+        next(iter(counts)).replace(" ", "-") if len(counts) == 1 else "mixed",
+        f"{counted(counts.total(), 'run')}: {tally}.",
+        _remarks(sweep, rows),
+    )
+    page.note(sweep.description)
+    if not rows:
+        return
+    for asked in sweep.figures:
+        page.section(asked.title)
+        _add_figure(page, sweep, asked)
+    _add_runs(page, rows)
+
+
+def _standing(row: dict[Any, Any]) -> str:
+    unsettled = row["converged"] in (False,) and row["status"] == "safe"
+    return "not converged" if unsettled else row["status"]
+
+
+def _remarks(sweep: Sweep, rows: list[dict[Any, Any]]) -> Iterator[str]:
+    if sweep.missing:
+        yield "The sweep is unfinished, so its means are over part of the design."
+    first: dict[tuple[str, str], str] = {}
+    counts: Counter[tuple[str, str]] = Counter()
+    for row in rows:
+        note = row["note"] if isinstance(row["note"], str) else ""
+        if note or _standing(row) != "safe":
+            counts[key := (_standing(row), row["scheme"])] += 1
+            first.setdefault(key, note)
+    for (status, scheme), count in counts.most_common(_NOTES):
+        lead = "Warning" if status == "safe" else status.capitalize()
+        note = first[status, scheme]
+        example = f" {'The first: ' * (count > 1)}{note}" if note else ""
+        yield f"{lead}: {counted(count, 'run')} of {scheme}.{example}"
+    if len(counts) > _NOTES:
+        yield "The others' notes are in the table of runs."
+
+
+def _add_figure(page: Page, sweep: Sweep, asked: Figure) -> None:
+    if asked.kind == "table":
+        if not (cells := pivot(sweep.table, asked)).empty:
+            corner = ", ".join("scheme" if name == "label" else name for name in asked.series)
+            rows = ([str(cell) for cell in row] for row in cells.itertuples())
+            page.table("rows", [corner, *map(str, cells.columns)], rows)
+            if asked.x:
+                how = "range" if asked.spread else "mean"
+                page.note(f"The {how} of {title_of(asked.value)}, by {title_of(asked.x)}.")
+            return
+        chart = None
+    elif asked.kind == "convergence":
+        chart = history_chart(sweep.table, sweep.history, asked)
+    else:
+        chart = (line_chart if asked.kind == "line" else heat_map)(sweep.table, asked)
+    if chart:
+        page.chart(chart)
+    else:
+        page.note("No finished run has a figure to show here.")
+
+
+def _add_runs(page: Page, rows: list[dict[Any, Any]]) -> None:
+    design = [c for c in rows[0] if c not in (*MEASURES, "inefficiency", "label")]
+    design = [c for c in design if c in ("case", "scheme") or len({str(r[c]) for r in rows}) > 1]
+    shown = sorted(rows, key=lambda row: _standing(row) == "safe")[:_ROWS]
+
+    def cells(row: dict[Any, Any]) -> Iterator[Cell]:
+        yield from (_plain(row[column]) for column in design)
+        yield Badge(_standing(row))
+        for column, decimals in _LISTED.items():
+            factor = 100 if column in FRACTIONS else 1
+            yield "" if pd.isna(row[column]) else number(factor * row[column], decimals)
+        yield _plain(row["note"])
+
+    page.section("Runs")
+    header = [*map(title_of, design), "verdict", *map(title_of, _LISTED), "note"]
+    page.table("runs", header, (list(cells(row)) for row in shown))
+    page.note(
+        "Runs that are not safe come first. sweep.csv has every column."
+        + selection(len(shown), len(rows), "runs")
+    )
+
+
+def _plain(value: Any) -> str:
+    if pd.isna(value):
+        return ""
+    return f"{value:g}" if isinstance(value, float) else str(value)
