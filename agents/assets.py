@@ -60,13 +60,11 @@ class Asset(mesa.Agent):
         return None
 
     def bids(self, period: int) -> list[Bid]:
-        """At cost. Unless told otherwise, a generator pays for fuel saved, and others are paid."""
+        """At cost."""
         data, (up_mw, down_mw) = self.data, self.room_mw(period)
-        usual = data.price if data.kind == "generator" else -data.price
-        down_price = usual if data.down_price is None else data.down_price
         both = (
             Bid(f"{data.asset}-up", data.bus, "up", up_mw, data.price, self.least_up_mw(period)),
-            Bid(f"{data.asset}-down", data.bus, "down", down_mw, down_price + 0.0),
+            Bid(f"{data.asset}-down", data.bus, "down", down_mw, data.price_down),
         )
         return [bid for bid in both if bid.volume_mw > max(bid.min_mw - NEGLIGIBLE_MW, 1e-7)]
 
@@ -93,10 +91,7 @@ class Battery(Asset):
 
     def room_mw(self, period: int) -> tuple[float, float]:
         data, charge_mwh = self.data, self._charge_mwh[self.time.block(period)]
-        up_mw, down_mw = (
-            data.capacity_mw,
-            data.capacity_mw if data.down_mw is None else data.down_mw,
-        )
+        up_mw, down_mw = data.capacity_mw, data.capacity_down_mw
         if self.foresight:
             return up_mw, down_mw
         # Nobody may ask it to charge later, so it never goes below what it must end with.
@@ -137,7 +132,7 @@ class DemandResponse(Asset):
             left_mwh = self._daily_mwh - self._used_mwh[self.time.calendar_day(period), direction]
             return min(capacity_mw * self.share(period), left_mwh / self.time.hours)
 
-        return room("up", self.data.capacity_mw), room("down", self.data.down_mw or 0.0)
+        return room("up", self.data.capacity_mw), room("down", self.data.capacity_down_mw)
 
     def budgets(self, period: int) -> list[Budget]:
         directions: tuple[Direction, ...] = ("up", "down") if self.data.down_mw else ("up",)

@@ -27,6 +27,7 @@ from .base import MarketAgent
 from .fsp import FspAgent
 from .market_operator import MarketOperatorAgent
 from .operators import OperatorAgent
+from .scaling import scaled_grids, scaled_portfolio
 from .strategies import AtCost, Strategy
 
 
@@ -82,9 +83,18 @@ class AgentModel(mesa.Model):
         self.agent: MarketAgent
         if isinstance(private, Portfolio):
             strategy = holdings.strategy(configured.options, self.rng, holdings.percent)
-            self.agent = FspAgent(self, seat, configured, start, private, strategy)
+            self.agent = FspAgent(
+                self,
+                seat,
+                configured,
+                start,
+                scaled_portfolio(private, system, start.factors),
+                strategy,
+            )
         elif isinstance(private, GridSeries):
-            self.agent = OperatorAgent(self, seat, configured, start, private)
+            self.agent = OperatorAgent(
+                self, seat, configured, start, scaled_grids(private, name, system, start.factors)
+            )
         else:
             self.agent = MarketOperatorAgent(self, seat, configured, start, private)
         self.outgoing: list[frames.FromAgent] = []

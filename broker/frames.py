@@ -5,6 +5,7 @@ from typing import Any
 
 import msgspec
 
+from ..market.factors import Factor
 from ..market.record import Record
 from ..market.system import System
 from ..protocols.mailbox import Envelope, Wait
@@ -48,6 +49,7 @@ class Start(Record, frozen=True, tag_field="frame"):
     ac_check: bool = False
     mip_gap: float = 0.0
     time_limit: float = 600.0
+    factors: tuple[Factor, ...] = ()
     one_by_one: bool = False
     """Whether each period clears before the FSPs bid for the next."""
     bidders: tuple[str, ...] = ()

@@ -38,6 +38,17 @@ class AssetData(Record, frozen=True, kw_only=True):
     startup_cost: float = 0.0
     min_up_h: float = 0.0
 
+    @property
+    def price_down(self) -> float:
+        """Unless told otherwise, a generator pays for fuel saved, and others are paid."""
+        usual = self.price if self.kind == "generator" else -self.price
+        return (usual if self.down_price is None else self.down_price) + 0.0
+
+    @property
+    def capacity_down_mw(self) -> float:
+        usual = self.capacity_mw if self.kind == "battery" else 0.0
+        return usual if self.down_mw is None else self.down_mw
+
 
 _RENEWABLE = ("profile", "zone", "up_share", "down_share")
 _OWN_COLUMNS: dict[str, tuple[str, ...]] = {

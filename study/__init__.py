@@ -11,7 +11,9 @@ from .api import compare, run
 from .baselines import baseline
 from .comparison import Comparison
 from .launcher import Launcher
+from .reports.building import report
 from .result import Result
+from .sweeps.folder import Sweep, sweep
 
 __all__ = [
     "Comparison",
@@ -20,7 +22,10 @@ __all__ = [
     "Launcher",
     "Result",
     "RunError",
+    "Sweep",
     "baseline",
     "compare",
+    "report",
     "run",
+    "sweep",
 ]

@@ -29,7 +29,7 @@ COMPARISON_FILE = "comparison.json"
 TABLE_FILE = "comparison.csv"
 # A ratio to a benchmark that costs less than this, in €, says nothing.
 _LEAST_BENCHMARK = 1e-6
-_UNLABELLED = ("price", "link", "timeout", "require_isolation", "ac_check")
+_UNLABELLED = ("price", "link", "timeout", "require_isolation", "ac_check", "factors")
 
 
 class Row(msgspec.Struct, frozen=True, kw_only=True):
@@ -212,11 +212,6 @@ def _run(
         folder.rmdir()
         return Row(**known, status="unsupported", note=str(error))
     summary = result._summary
-    worst = [
-        f"{v.operator}{f', period {v.period}' if summary.periods[1:] else ''}: {v.describe()}"
-        for v in summary.violations[:1]
-    ]
-    more = [f"{len(summary.violations)} limits in all"] if summary.violations[1:] else []
     return Row(
         **known,
         status=summary.status,
@@ -231,7 +226,7 @@ def _run(
         market_s=summary.timing.market_s,
         prices_recovered=result._audit.price_share,
         converged=summary.converged,
-        note=summary.reason or "; ".join(worst + more + summary.warnings),
+        note=summary.note,
         folder=folder.relative_to(root).as_posix(),
     )
 

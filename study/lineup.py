@@ -68,7 +68,7 @@ def line_up(
         # What is no scheme's option concerns the run itself, and goes to every run.
         shared = {k: v for k, v in given.items() if k in accepts or not _is_scheme_option(k)}
         unused = {k: v for k, v in unused.items() if k not in shared}
-        for combination in _combinations({**shared, **own}):
+        for combination in combinations({**shared, **own}):
             if combination.get("procurement") == Options().procurement:
                 del combination["procurement"]
             if (variant := Variant(str(name), combination)) not in variants:
@@ -106,14 +106,14 @@ def _is_scheme_option(name: str) -> bool:
     return name in Options.__struct_fields__
 
 
-def _combinations(options: Mapping[str, Any]) -> list[dict[str, Any]]:
+def combinations(options: Mapping[str, Any]) -> list[dict[str, Any]]:
     choices = [_values(name, value) for name, value in options.items()]
     return [dict(zip(options, values, strict=True)) for values in itertools.product(*choices)]
 
 
 def _values(name: str, value: Any) -> list[Any]:
     value = value.tolist() if hasattr(value, "tolist") else value
-    if not isinstance(value, list | tuple | range):
+    if name == "factors" or not isinstance(value, list | tuple | range):
         return [value]
     is_pair = isinstance(getattr(Options(), name, None), tuple)
     return [value] if is_pair and not isinstance(value[0], list | tuple) else list(value)

@@ -13,6 +13,7 @@ import subprocess
 import sys
 import time
 from contextlib import suppress
+from typing import Any
 
 import msgspec
 
@@ -117,6 +118,9 @@ def _tell(events: int, event: Tick | Ended) -> None:
 
 
 def _preload() -> None:
+    # Mesa imports pandas, which would load pyarrow: slow, large, threaded, and of no use here.
+    modules: dict[str, Any] = sys.modules
+    modules["pyarrow"] = None
     for module in (
         f"{__package__}.child",
         "networkx",
@@ -125,6 +129,7 @@ def _preload() -> None:
     ):
         importlib.import_module(module)
     importlib.import_module("..protocols.catalogue", __package__).built_in()
+    del modules["pyarrow"]
     # Keeps the collector from writing to these pages, which the children can then go on sharing.
     gc.freeze()
 

@@ -28,7 +28,8 @@ class Plan:
     @property
     def start(self) -> Start:
         shared = {
-            k: getattr(self.settings, k) for k in ("seed", "ac_check", "mip_gap", "time_limit")
+            k: getattr(self.settings, k)
+            for k in ("seed", "ac_check", "mip_gap", "time_limit", "factors")
         }
         return Start(self.scheme, self.options, **shared)
 

@@ -13,6 +13,7 @@ from ..agents.strategies import split_percent
 from ..broker.links import Faults, Links
 from ..broker.sockets import DEFAULT_TIMEOUT_S
 from ..market.errors import InputError, unknown
+from ..market.factors import Factor
 from ..market.system import System
 from ..protocols.options import Range, checked
 
@@ -30,6 +31,7 @@ class Settings(Faults, frozen=True):
     require_isolation: bool = False
     strategy: dict[str, str] = msgspec.field(default_factory=dict)
     """By FSP."""
+    factors: tuple[Factor, ...] = ()
     plugins: tuple[str, ...] = ()
 
     def links(self) -> Links:
@@ -57,6 +59,11 @@ _RANGES: dict[str, Range] = {
     "ac_check": (lambda _: True, "True or False"),
     "mip_gap": (lambda gap: 0 <= gap <= 10, "a fraction, such as 0.001"),
     "time_limit": (lambda seconds: 0.001 <= seconds <= 1e6, "a number of seconds, at least 0.001"),
+    "factors": (
+        lambda _: True,
+        "factors with `on` (volume, price, demand or minimum) and a `value`, "
+        "and perhaps `operator` and `direction` (up or down)",
+    ),
     "link": (lambda _: True, 'faults by link, such as {"tso:dso1": {"latency": 50}}'),
 }
 
@@ -67,6 +74,8 @@ def parse_settings(given: Mapping[str, Any], system: System, plugin: str | None)
     settings = Settings(**checked(Settings, plain, _RANGES))
     for ends, faults in settings.link.items():
         _check_link(ends, faults, system)
+    for factor in settings.factors:
+        _check_factor(factor, system)
     strategy, sources = {}, [plugin]
     for fsp, reference in _by_fsp(given.get("strategy", {}), system).items():
         strategy[fsp], source = resolve_strategy(reference)
@@ -95,6 +104,20 @@ def _check_link(ends: str, faults: Mapping[str, float], system: System) -> None:
         if name not in Faults.__struct_fields__:
             raise InputError("--link: " + unknown("fault", name, Faults.__struct_fields__))
     checked(Faults, faults, _RANGES)
+
+
+def _check_factor(factor: Factor, system: System) -> None:
+    if factor.operator not in (None, *(choices := ("tso", "dso", *system.operators))):
+        raise InputError(
+            f"a factor: {unknown('operator', str(factor.operator), dict.fromkeys(choices))}"
+        )
+    most = 1 if factor.on == "minimum" else 1e6
+    if not 0 <= factor.value <= most:
+        raise InputError(
+            f"a factor on {factor.on} must be from 0 to {most:g}, not {factor.value:g}"
+        )
+    if factor.on == "demand" and (factor.direction or factor.above_mw):
+        raise InputError("a factor on demand takes no direction and no above_mw")
 
 
 def _by_fsp(given: Any, system: System) -> Mapping[str, str | Path]:

@@ -108,6 +108,16 @@ class Summary(msgspec.Struct, frozen=True, kw_only=True):
     isolation: str
     timing: Timing
 
+    @property
+    def note(self) -> str:
+        """In one line, why the result is not plainly safe."""
+        worst = [
+            f"{v.operator}{f', period {v.period}' if self.periods[1:] else ''}: {v.describe()}"
+            for v in self.violations[:1]
+        ]
+        more = [f"{len(self.violations)} limits in all"] if self.violations[1:] else []
+        return self.reason or "; ".join(worst + more + self.warnings)
+
 
 def tidy(value: float) -> float:
     """Without the solvers' rounding noise, and without a minus sign on zero."""

@@ -15,7 +15,7 @@ from flexrelay.protocols.catalogue import configure, options_in_force
 from flexrelay.scenarios.locate import locate
 from flexrelay.scenarios.public import read_system
 from flexrelay.study.plan import Plan
-from flexrelay.study.settings import Settings
+from flexrelay.study.settings import parse_settings
 from flexrelay.study.summary import Summary
 from flexrelay.study.verdict import summarise
 
@@ -56,7 +56,13 @@ def play(case, scheme, order=0, strategy=AtCost, settings=None, **options):
     system = read_system(folder)
     kind = SCHEMES.resolve(scheme)[0] if isinstance(scheme, str | Path) else scheme
     configured = configure(kind, options, system)
-    plan = Plan(folder, system, kind.name, options_in_force(configured), Settings(**settings or {}))
+    plan = Plan(
+        folder,
+        system,
+        kind.name,
+        options_in_force(configured),
+        parse_settings(settings or {}, system, None),
+    )
     journal, models = [], {}
     exchange = Exchange(system, configured, plan.start, journal.append)
     holdings = {name: read_holdings(name, system, folder, strategy) for name in system.agents}

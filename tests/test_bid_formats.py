@@ -32,6 +32,8 @@ def test_no_bid_clears_between_zero_and_its_minimum(seed, tmp_path):
     variants += [("filtering", {"pricing": "optimal"})]
     for scheme, options in variants:
         played = play(case, scheme, **options)
+        if options.get("bidding") == "parallel" and played.status == "infeasible":
+            continue  # Half of each volume need not be enough for Layer 1.
         assert all(mw >= least[name] - 1e-6 for name, mw in totals(played).items())
         assert (played.status == "safe") == is_safe(spec, played)
 

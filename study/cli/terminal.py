@@ -55,14 +55,19 @@ def print_json(document: object) -> None:
 
 
 def print_table(
-    header: Sequence[str], rows: Iterable[Sequence[str | Text]], words: int = 1
+    header: Sequence[str],
+    rows: Iterable[Sequence[str | Text]],
+    words: int = 1,
+    wrap_figures: bool = False,
 ) -> None:
-    """The first `words` columns hold text and may wrap. The others hold figures and never do."""
+    """The first `words` columns hold text and may wrap. The others hold figures."""
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for i, title in enumerate(header):
         wordy = i < words
         justify = "left" if wordy else "right"
-        table.add_column(title, justify=justify, overflow="fold", no_wrap=not wordy)
+        table.add_column(
+            title, justify=justify, overflow="fold", no_wrap=not (wordy or wrap_figures)
+        )
     for row in rows:
         table.add_row(*(_harmless(cell) if isinstance(cell, str) else cell for cell in row))
     console.print(table)

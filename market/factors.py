@@ -1,0 +1,41 @@
+"""A factor on some of a scenario's volumes, prices or demand, for a sensitivity study."""
+
+from collections.abc import Iterable
+from typing import Literal
+
+from msgspec.structs import replace
+
+from .bids import Bid, Direction
+from .record import Record
+from .system import System
+
+Quantity = Literal["volume", "price", "demand", "minimum"]
+
+
+class Factor(Record, frozen=True, omit_defaults=True):
+    """`minimum` is no scale: it gives each bid that share of its volume as its `min_mw`."""
+
+    on: Quantity
+    value: float
+    operator: str | None = None
+    """An operator's name, or the role `tso` or `dso`. By default, all."""
+    direction: Direction | None = None
+    above_mw: float = 0.0
+    """Only bids with more volume than this."""
+
+    def concerns(self, operator: str, system: System) -> bool:
+        return self.operator in (None, operator, system.agents[operator].role)
+
+
+def scaled(bid: Bid, factors: Iterable[Factor]) -> Bid:
+    """`factors` are those that concern the bid's operator."""
+    for factor in factors:
+        if factor.direction in (None, bid.direction) and bid.volume_mw > factor.above_mw:
+            by = factor.value
+            if factor.on == "volume":
+                bid = replace(bid, volume_mw=by * bid.volume_mw, min_mw=by * bid.min_mw)
+            elif factor.on == "price":
+                bid = replace(bid, price=by * bid.price)
+            elif factor.on == "minimum":
+                bid = replace(bid, min_mw=by * bid.volume_mw)
+    return bid

@@ -1,0 +1,73 @@
+"""`flexrelay sweep`."""
+
+from collections import Counter
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ...market.errors import InputError
+from ..folders import RUNS
+from ..sweeps import folder as sweeps
+from ..sweeps.design import bundled_studies, read_study
+from ..sweeps.figures import pivot
+from .terminal import paragraph, print_table, progress, say
+
+
+def sweep(
+    study: Annotated[
+        str | None,
+        typer.Argument(metavar="STUDY", help="A study's .toml file, or a bundled study."),
+    ] = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Default: one under runs/, named for the study."),
+    ] = None,
+    scheduler: Annotated[
+        str | None,
+        typer.Option(metavar="ADDRESS", help="A Dask scheduler, such as tcp://HOST:8786."),
+    ] = None,
+    workers: Annotated[
+        int | None,
+        typer.Option(metavar="N", min=1, help="Local runs at once. Default: one per core."),
+    ] = None,
+    retry_failed: Annotated[
+        bool, typer.Option("--retry-failed", help="Run failed points again.")
+    ] = False,
+    listing: Annotated[bool, typer.Option("--list", help="List the bundled studies.")] = False,
+) -> None:
+    """Run a grid of cases, schemes, options and factors into one table.
+
+    The same command resumes a sweep that was cut short. Example: `flexrelay sweep lind-benders`
+    """
+    if listing:
+        studies = {name: read_study(name) for name in bundled_studies()}
+        rows = [(name, s.description, f"{len(points):,}") for name, (s, points) in studies.items()]
+        print_table(("study", "description", "runs"), rows, words=2)
+        return
+    if study is None:
+        raise InputError(
+            "name a study's file or a bundled study; `flexrelay sweep --list` has those"
+        )
+    with progress() as show:
+        done = sweeps.sweep(
+            study,
+            out=out,
+            scheduler=scheduler,
+            workers=workers,
+            retry_failed=retry_failed,
+            progress=show,
+        )
+    for figure in (figure for figure in done.figures if figure.kind == "table"):
+        cells = pivot(done.table, figure)
+        say(f"{figure.title}\n", "bold")
+        print_table(("", *cells.columns), cells.itertuples(name=None), words=1, wrap_figures=True)
+        say()
+    verdicts = Counter(done.table["status"])
+    say(f"{len(done.table):,} runs: " + ", ".join(f"{n:,} {word}" for word, n in verdicts.items()))
+    if verdicts["failed"]:
+        notes = dict(zip(done.table["status"], done.table["note"], strict=True))
+        paragraph(f"One failure: {notes['failed']}")
+    folder = out or RUNS / done.folder.name
+    say(f"The table is {folder / 'sweep.csv'}, and .parquet")
+    say(f"For the figures: flexrelay report {folder}")

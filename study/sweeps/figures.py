@@ -1,0 +1,158 @@
+"""What a study wants drawn or tabulated, and the rows and labels for it."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Literal
+
+import msgspec
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+_TITLES = {
+    "inefficiency": "inefficiency (%)",
+    "prices_recovered": "bid prices that the TSO can read (%)",
+    "total_cost": "total cost (€)",
+    "local_cost": "cost of the DSOs' markets (€)",
+    "central_cost": "cost of the TSO's market (€)",
+    "tso_net_cost": "TSO's net cost (€)",
+    "dso_net_cost": "DSOs' net cost (€)",
+    "subscription_penalty": "subscription penalties (€)",
+    "operator_bytes": "bytes between operators",
+    "market_s": "market time (s)",
+    "step": "step (MW)",
+    "latency": "latency (ms)",
+    "jitter": "jitter (ms)",
+    "bandwidth": "bandwidth (kbit/s)",
+    "entry_threshold": "entry threshold (MW)",
+    "min_bid": "minimum bid (MW)",
+    "layer1_markup": "mark-up in Layer 1 (%)",
+    "layer2_markup": "mark-up in Layer 2 (%)",
+}
+FRACTIONS = ("inefficiency", "prices_recovered")
+"""The table holds these as fractions. `selected` and `pivot` give them in per cent."""
+
+
+class Figure(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+    """Each name is a column of the sweep's table.
+
+    A `line` has `y` over `x`, one line per combination of `series`. A `heatmap` colours `value`
+    over `x` and `y`. A `table` has a row per combination of `series`, and a column for each value
+    of `x` or else for each of `values`. `convergence` draws the sweep's history. `facet` gives a
+    panel for each of its values. Rows that fall on one spot are averaged.
+    """
+
+    kind: Literal["line", "heatmap", "table", "convergence"]
+    title: str
+    x: str = ""
+    y: str = ""
+    value: str = ""
+    values: tuple[str, ...] = ()
+    series: tuple[str, ...] = ()
+    facet: str = ""
+    where: dict[str, Any] = {}
+    """Only the rows that have this value, or one of these, in each column."""
+    without: tuple[str, ...] = ()
+    """Only the rows that have no value in these columns."""
+    log_x: bool = False
+    log_y: bool = False
+    spread: bool = False
+    """In a table, the range in place of the mean."""
+
+    @property
+    def columns(self) -> list[str]:
+        named = (
+            self.x,
+            self.y,
+            self.value,
+            self.facet,
+            *self.values,
+            *self.series,
+            *self.where,
+            *self.without,
+        )
+        return [name for name in named if name]
+
+
+def title_of(column: str) -> str:
+    if column.startswith("mtlv_"):
+        return column.removeprefix("mtlv_").replace("_", " ") + " (%)"
+    return _TITLES.get(column, column.replace("_", " "))
+
+
+def selected(table: "DataFrame", figure: Figure) -> "DataFrame":
+    """The figure's rows, with fractions in per cent."""
+    rows: Any = table.reindex(columns=list(dict.fromkeys([*table.columns, *figure.columns])))
+    for column, wanted in figure.where.items():
+        rows = rows[rows[column].isin(wanted if isinstance(wanted, list) else [wanted])]
+    for column in figure.without:
+        rows = rows[rows[column].isna()]
+    for column in filter(None, (figure.x, figure.facet)):
+        rows = rows[rows[column].notna()]
+    return rows.assign(
+        **{name: 100 * rows[name].astype(float) for name in FRACTIONS if name in rows}
+    )
+
+
+def series_names(rows: "DataFrame", figure: Figure) -> list[str]:
+    """The name of each row's line, or of its row in a table."""
+    import pandas as pd
+
+    def word(column: str, value: object) -> str:
+        return value if isinstance(value, str) else f"{column.replace('_', ' ')} {value:g}"
+
+    return [
+        ", ".join(word(c, row[c]) for c in figure.series if not pd.isna(row[c])) or "all"
+        for row in rows.to_dict("records")
+    ]
+
+
+def pivot(table: "DataFrame", figure: Figure) -> "DataFrame":
+    """A `table` figure's cells, as text. A verdict stands where there is no safe figure to give."""
+    import pandas as pd
+
+    rows: Any = selected(table, figure)
+    cells: dict[str, dict[str, str]] = {}
+    for name, line in rows.groupby(pd.Series(series_names(rows, figure), rows.index), sort=False):
+        if figure.x:
+            parts = line.groupby(figure.x, sort=False)
+            cells[name] = {
+                _heading(x): _cell(part, figure.value, figure.spread) for x, part in parts
+            }
+        else:
+            cells[name] = {title_of(v): _cell(line, v, figure.spread) for v in figure.values}
+    return pd.DataFrame.from_dict(cells, orient="index").reindex(list(cells)).fillna("-")
+
+
+def default_figures(axes: Sequence[str]) -> list[Figure]:
+    """For a study that names none. `axes` are the numeric columns that vary."""
+    figures = [
+        Figure("table", "Mean inefficiency (%)", "case", value="inefficiency", series=("label",))
+    ]
+    for x in axes:
+        series = ("case", "label")
+        figures.append(Figure("line", f"Cost by {title_of(x)}", x, "total_cost", series=series))
+    if axes[1:]:
+        figures.append(
+            Figure("heatmap", "Inefficiency", axes[0], axes[1], "inefficiency", facet="label")
+        )
+    return figures
+
+
+def _heading(value: object) -> str:
+    return f"{value:g}" if isinstance(value, float) else str(value)
+
+
+def _cell(rows: Any, column: str, spread: bool) -> str:
+    status = rows["status"].where(~rows["converged"].isin([False]), "unconverged")
+    is_cost = column == "inefficiency" or column.endswith("cost")
+    doubts = [verdict for verdict in dict.fromkeys(status) if verdict != "safe"]
+    numbers = (rows[status == "safe"] if column == "inefficiency" else rows)[column].dropna()
+    if numbers.empty:
+        return doubts[0] if doubts and is_cost else "-"
+    whole = column in ("rounds", "iterations", "messages", "bytes", "operator_bytes")
+    decimals = 0 if whole else 3 if column.startswith(("mtlv_", "market_s")) else 2
+    shown = (numbers.min(), numbers.max()) if spread else (numbers.mean(),)
+    text = " to ".join(dict.fromkeys(f"{round(x, decimals) + 0:,.{decimals}f}" for x in shown))
+    if not (doubts and is_cost):
+        return text
+    return f"{text} ({'some ' * (status == 'safe').any()}{doubts[0]})"

@@ -1,0 +1,49 @@
+"""What a sweep keeps of each run."""
+
+from statistics import fmean
+from typing import Any
+
+from ...market.record import Record
+from ..result import Result
+from ..summary import tidy
+
+_STAGES = ("scheduled", "after Layer 1", "before prequalification", "after prequalification")
+_MTLV = {stage: "mtlv_" + stage.lower().replace(" ", "_") for stage in _STAGES}
+_TALK = ("rounds", "iterations", "messages", "bytes", "operator_bytes", "retransmissions")
+MEASURES = (
+    *("status", "converged", "total_cost", "local_cost", "central_cost"),
+    *("tso_net_cost", "dso_net_cost", "subscription_penalty", "non_served_mwh"),
+    *(*_TALK, "prices_recovered", "market_s", *_MTLV.values(), "note"),
+)
+
+
+class Measured(Record, frozen=True):
+    point: int
+    figures: dict[str, Any]
+    history: tuple[dict[str, Any], ...] = ()
+
+
+def measure(point: int, result: Result) -> Measured:
+    summary, talk = result._summary, result.communication
+    figures: dict[str, Any] = {name: talk[name] for name in _TALK} | {
+        "status": summary.status,
+        "converged": summary.converged,
+        "total_cost": summary.total_cost,
+        "non_served_mwh": summary.non_served and summary.non_served.mwh,
+        "prices_recovered": result._audit.price_share,
+        "market_s": summary.timing.market_s,
+        "note": summary.note,
+    }
+    if summary.operators:
+        tso, *dsos = summary.operators.values()
+        figures |= {
+            "local_cost": tidy(sum(dso.activation_cost for dso in dsos)),
+            "central_cost": tso.activation_cost,
+            "tso_net_cost": tso.net_cost,
+            "dso_net_cost": tidy(sum(dso.net_cost for dso in dsos)),
+            "subscription_penalty": tidy(sum(dso.subscription_penalty for dso in dsos)),
+        }
+    for stage, column in _MTLV.items():
+        if means := [row.mean_pct for row in summary.thermal_violation if row.stage == stage]:
+            figures[column] = fmean(means)
+    return Measured(point, figures, tuple(summary.history))

@@ -1,0 +1,71 @@
+"""A sweep on a real Dask scheduler with two worker processes, on loopback."""
+
+import socket
+import subprocess
+import sys
+
+import pandas as pd
+import psutil
+import pytest
+from commands import wait_for
+from systems import exact_but
+
+from flexrelay.study import sweep
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    address, started = f"tcp://127.0.0.1:{port}", []
+
+    def launch(module, *arguments):
+        (folder := tmp_path / f"host{len(started)}").mkdir()
+        command = [sys.executable, "-m", f"distributed.cli.{module}", "--host", "127.0.0.1"]
+        quiet = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+        with (folder / "log").open("w") as log:
+            started.append(subprocess.Popen([*command, *quiet, *arguments], cwd=folder, stderr=log))
+
+    launch("dask_scheduler", "--port", str(port))
+    for _ in range(2):
+        launch("dask_worker", address, "--nthreads", "1", "--no-nanny")
+    try:
+        wait_for(
+            lambda: all("Registered to" in (tmp_path / f"host{i}/log").read_text() for i in (1, 2))
+        )
+        yield address, started[1:]
+    finally:
+        for process in started:
+            process.kill()
+            process.wait()
+
+
+def test_a_worker_killed_midway_changes_nothing(cluster, pjm5, tmp_path):
+    address, workers = cluster
+    study = {
+        "grid": {
+            "case": pjm5,
+            "scheme": ["benders", exact_but(tmp_path / "own.py")],
+            "latency": 10,
+        },
+        "factors": [
+            {"name": "tso_price", "on": "price", "operator": "tso", "values": [0.5, 1, 2, 4]}
+        ],
+    }
+    orphans = []
+
+    def kill_a_worker(done, total, _):
+        if done == 4:
+            orphans.extend(psutil.Process(workers[0].pid).children(recursive=True))
+            workers[0].kill()
+        if done == 1:
+            pjm5.rename(tmp_path / "away")  # The workers must not need the coordinator's files.
+
+    remote = sweep(study, out=tmp_path / "remote", scheduler=address, progress=kill_a_worker)
+    (tmp_path / "away").rename(pjm5)
+    local = sweep(study, out=tmp_path / "local")
+    assert (
+        workers[0].poll() == -9 and len(remote.table) == 12 and set(remote.table.status) == {"safe"}
+    )
+    pd.testing.assert_frame_equal(*(s.table.drop(columns="market_s") for s in (remote, local)))
+    assert all(not p.is_running() or p.status() == psutil.STATUS_ZOMBIE for p in orphans)
