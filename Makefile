@@ -8,7 +8,9 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 .PHONY: demo test lint clean
 
 demo: $(VENV)/installed
-	$(BIN)/flexrelay compare forwarding-b
+	@mkdir -p runs
+	@out=$$(mktemp -d runs/demo-XXXXXX) && \
+		$(BIN)/flexrelay compare forwarding-b --out $$out && $(BIN)/flexrelay report $$out
 
 test: lint
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4

@@ -50,7 +50,7 @@ def draw_history(axes: Axes, rows: Sequence[Mapping[Any, Any]], keys: Sequence[s
         known = [row for row in rows if row.get(key) is not None]
         steps, values = (np.array([row[name] for row in known]) for name in ("iteration", key))
         zero = (values <= 0) & log
-        style = series_style(i) | ({"marker": ""} if rows[_MOST_MARKERS:] else {})
+        style: Any = series_style(i) | ({"marker": ""} if rows[_MOST_MARKERS:] else {})
         label = _NAMES.get(key, key) if keys[1:] else None
         axes.plot(steps, np.where(zero, np.nan, values), label=label, **style)
         if zero.any():

@@ -1,5 +1,6 @@
 """A sweep's lines, heat maps and convergence plots."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -19,12 +20,13 @@ _PANELS, _SERIES, _TICKS, _MOST_WRITTEN_CELLS = 12, 20, 12, 64
 _DOUBT = "unsafe or not converged"
 
 
-def line_chart(table: pd.DataFrame, asked: Figure) -> Chart | None:
+def line_chart(table: pd.DataFrame, asked: Figure, factors: Collection[str] = ()) -> Chart | None:
     rows = _measured(table, asked, asked.y)
-    rows = rows[rows[asked.y].notna()]
-    unplaced = [c for c, log in ((asked.x, asked.log_x), (asked.y, asked.log_y)) if log]
-    placed = rows[(rows[unplaced].apply(pd.to_numeric, errors="coerce") > 0).all(axis=1)]
-    if placed.empty:
+    across: Any = pd.to_numeric(rows[asked.x], errors="coerce")
+    placed = rows[across > 0] if asked.log_x else rows
+    if asked.log_y:
+        placed = placed.assign(**{asked.y: placed[asked.y].where(placed[asked.y] > 0)})
+    if placed[asked.y].isna().all():
         return None
     placed = placed.assign(_series=series_names(placed, asked))
     if not (continuous := pd.api.types.is_numeric_dtype(placed[asked.x].infer_objects())):
@@ -38,31 +40,33 @@ def line_chart(table: pd.DataFrame, asked: Figure) -> Chart | None:
             # A spot with no sound run breaks the line, so that it claims nothing there.
             sound = line[asked.y].where(~line["_doubtful"])
             means = sound.groupby(line[asked.x], sort=continuous).mean()
-            look = style if continuous else style | {"linestyle": "none"}
+            look: Any = style if continuous else style | {"linestyle": "none"}
             axes.plot(means.index, means.to_numpy(), **look)
-            doubtful = line[line["_doubtful"]]
+            doubtful = line[line["_doubtful"] & line[asked.y].notna()]
             axes.plot(doubtful[asked.x], doubtful[asked.y], "x", color=style["color"], ms=7)
-        axes.set(title=title, xlabel=title_of(asked.x), ylabel=title_of(asked.y))
-        if not continuous:
+        axes.set(title=title, xlabel=_axis(asked.x, factors), ylabel=_axis(asked.y, factors))
+        if not continuous and placed[asked.x].nunique() > 3:
             axes.tick_params("x", labelrotation=30)
         _scale(axes, asked)
     keys = [Line2D([], [], label=shortened(name, 48), **style) for name, style in styles.items()]
     keys = keys if asked.series else []
-    if placed["_doubtful"].any():
+    if (placed["_doubtful"] & placed[asked.y].notna()).any():
         keys.append(Line2D([], [], label=_DOUBT, marker="x", linestyle="none", color=INK))
     legend(figure, keys)
-    caption = _averaging(placed, ["_series", asked.x, asked.facet], "point")
-    if lost := len(selected(table, asked)) - len(rows):
+    caption = _averaging(
+        placed[placed[asked.y].notna()], ["_series", asked.x, asked.facet], "point"
+    )
+    if lost := int(rows[asked.y].isna().sum()):
         caption += (
             f" Left out: {counted(lost, 'run')} with no such figure, or unsafe at a lower cost."
         )
-    if lost := len(rows) - len(placed):
+    if lost := int(rows[asked.y].count() - placed[asked.y].count()):
         caption += f" Left out: {counted(lost, 'run')} at zero or less on a logarithmic axis."
     caption += selection(_SERIES, len(names), "lines") + selection(_PANELS, len(facets), "panels")
     return Chart(asked.title, figure, caption.strip())
 
 
-def heat_map(table: pd.DataFrame, asked: Figure) -> Chart | None:
+def heat_map(table: pd.DataFrame, asked: Figure, factors: Collection[str] = ()) -> Chart | None:
     rows = _measured(table, asked, asked.value)
     rows = rows[rows[asked.y].notna()]
     rows = rows.assign(_sound=rows[asked.value].where(~rows["_doubtful"]))
@@ -82,7 +86,9 @@ def heat_map(table: pd.DataFrame, asked: Figure) -> Chart | None:
     figure, all_axes = panels(len(grids), height_in=3.3)
     edges, mesh = (np.arange(len(xs) + 1) - 0.5, np.arange(len(ys) + 1) - 0.5), None
     for axes, grid, (title, part) in zip(all_axes, grids, facets, strict=False):
-        mesh = axes.pcolormesh(*edges, grid, cmap="viridis", norm=scale)
+        mesh = axes.pcolormesh(
+            *edges, grid, cmap="viridis", norm=scale, edgecolors="face", linewidth=0.3
+        )
         gaps = np.argwhere(cells(part["_sound"].isna(), part) > 0)
         axes.plot(gaps[:, 1] + 0.3, gaps[:, 0] + 0.3, "X", mfc=VERMILION, mec="white", ms=7)
         if grid.size <= _MOST_WRITTEN_CELLS and len(xs) <= 8:
@@ -90,11 +96,11 @@ def heat_map(table: pd.DataFrame, asked: Figure) -> Chart | None:
         for axis, values in ((axes.xaxis, xs), (axes.yaxis, ys)):
             every = -(-len(values) // (_TICKS if axis is axes.yaxis else _TICKS * 3 // 4))
             axis.set_ticks(range(0, len(values), every), [_word(v) for v in values[::every]])
-        axes.set(title=title, xlabel=title_of(asked.x), ylabel=title_of(asked.y))
+        axes.set(title=title, xlabel=_axis(asked.x, factors), ylabel=_axis(asked.y, factors))
         axes.grid(False)
     if mesh:
         figure.colorbar(mesh, ax=all_axes, label=title_of(asked.value), aspect=30)
-    caption = _averaging(rows, [asked.x, asked.y, asked.facet], "cell")
+    caption = _averaging(rows[rows["_sound"].notna()], [asked.x, asked.y, asked.facet], "cell")
     caption += " All panels share one scale." if facets[1:] else ""
     if rows["_sound"].isna().any():
         caption += " A cross marks a cell with runs that are unsafe, not converged or without "
@@ -141,6 +147,10 @@ def _measured(table: pd.DataFrame, asked: Figure, column: str) -> Any:
     doubtful = unsafe | (rows["converged"].isin([False]) & is_cost)
     saving = unsafe & rows["inefficiency"].isna()
     return rows.assign(**{column: values.mask(saving)}, _doubtful=doubtful)
+
+
+def _axis(column: str, factors: Collection[str]) -> str:
+    return title_of(column) + (" (factor)" if column in factors else "")
 
 
 def _facets(rows: Any, asked: Figure) -> list[tuple[str, Any]]:

@@ -77,7 +77,8 @@ def _add_figure(page: Page, sweep: Sweep, asked: Figure) -> None:
     elif asked.kind == "convergence":
         chart = history_chart(sweep.table, sweep.history, asked)
     else:
-        chart = (line_chart if asked.kind == "line" else heat_map)(sweep.table, asked)
+        draw = line_chart if asked.kind == "line" else heat_map
+        chart = draw(sweep.table, asked, [axis.name for axis in sweep._stored.study.factors])
     if chart:
         page.chart(chart)
     else:
