@@ -1,3 +1,3 @@
-from .study.cli.main import main
+from .study.cli.entry import main
 
 main()

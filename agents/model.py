@@ -42,9 +42,7 @@ class Holdings:
     percent: float | None
 
     def hello(self, pid: int, isolation: str) -> frames.Hello:
-        hello = frames.Hello(
-            frames.PROTOCOL_VERSION, frames.fingerprint(self.system), pid, isolation
-        )
+        hello = frames.Hello(frames.PROTOCOL_VERSION, self.system.fingerprint, pid, isolation)
         if not isinstance(self.private, Portfolio):
             return hello
         assets, mo = self.private.assets, self.system.market_operator

@@ -26,7 +26,7 @@ _IDLE_S = 0.2
 
 
 def run_agent(
-    task: AgentTask, tell: Callable[[str], object] = lambda _: None
+    task: AgentTask, tell: Callable[[str], object] = lambda _: None, system: System | None = None
 ) -> tuple[Report | None, frames.Release]:
     """The agent's report, if it came to make one, and the broker's last word.
 
@@ -35,7 +35,7 @@ def run_agent(
     if (isolation := confine(task)) == "none":
         tell(f"warning: isolation is none: {task.name} is not confined by Landlock")
     key = read_key(Path(task.key_file), AgentKey)
-    system = read_system(Path(task.scenario))
+    system = system or read_system(Path(task.scenario))
     holdings, refusal = None, None
     try:
         holdings = _read(task, system)
@@ -44,7 +44,7 @@ def run_agent(
         tell(f"{refusal.error}\n{task.name} cannot take part, and waits to tell the broker so")
     wait_s = math.inf if task.wait_s is None else task.wait_s
     with closing(Client(task.address, key, task.timeout_s, wait_s)) as client:
-        known = (frames.PROTOCOL_VERSION, frames.fingerprint(system))
+        known = (frames.PROTOCOL_VERSION, system.fingerprint)
         declined = frames.Hello(*known, os.getpid(), isolation, refusal)
         client.send(holdings.hello(os.getpid(), isolation) if holdings else declined)
         report, release = _take_part(client, task, holdings)

@@ -39,7 +39,7 @@ class Exchange:
         self.links = links or Links()
         self._require_isolation = require_isolation
         self._system = system
-        self._fingerprint = frames.fingerprint(system)
+        self._fingerprint = system.fingerprint
         self._rules = Rules(system, scheme.script())
         self._honours_links = scheme.honours_links
         self._start = start

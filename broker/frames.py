@@ -1,13 +1,11 @@
 """What travels between an agent and the broker: envelopes, and the frames that run the session."""
 
-import hashlib
 from typing import Any
 
 import msgspec
 
 from ..market.factors import Factor
 from ..market.record import Record
-from ..market.system import System
 from ..protocols.mailbox import Envelope, Wait
 from ..protocols.report import Ending, Report
 
@@ -82,8 +80,3 @@ FromBroker = Start | Envelope | Gone | Probe | Release
 encode = msgspec.msgpack.Encoder().encode
 decode_from_agent = msgspec.msgpack.Decoder(FromAgent).decode
 decode_from_broker = msgspec.msgpack.Decoder(FromBroker).decode
-
-
-def fingerprint(system: System) -> str:
-    """Equal for two parties only if they hold the same public data."""
-    return hashlib.sha256(encode(system)).hexdigest()

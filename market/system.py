@@ -1,7 +1,10 @@
 """What every party knows: who takes part, and where the grids meet."""
 
+import hashlib
 from functools import cached_property
-from typing import Literal
+from typing import Literal, get_args
+
+import msgspec
 
 from .periods import Periods
 from .record import Record
@@ -49,7 +52,21 @@ class System(Record, frozen=True, dict=True):
     periods: Periods = Periods()
 
     def named(self, role: Role) -> list[str]:
-        return [name for name, agent in self.agents.items() if agent.role == role]
+        return self._by_role[role]
+
+    def index(self) -> None:
+        """Work out every look-up now, so that processes forked from this one share them."""
+        _ = self.operators, self.market_operator, self.meshed_dsos, self.fingerprint
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Equal for two parties only if they hold the same public data."""
+        return hashlib.sha256(msgspec.msgpack.encode(self)).hexdigest()
+
+    @cached_property
+    def _by_role(self) -> dict[Role, list[str]]:
+        agents = self.agents.items()
+        return {role: [name for name, a in agents if a.role == role] for role in get_args(Role)}
 
     @cached_property
     def tso(self) -> str:

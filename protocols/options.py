@@ -134,8 +134,7 @@ def check_prices(options: Options, system: System) -> None:
     for name in options.price:
         if name not in dsos:
             raise InputError("--price: " + unknown("DSO", name, dsos))
-    missing = [dso for dso in dsos if dso not in options.price]
-    if options.pricing == "fixed" and missing:
+    if options.pricing == "fixed" and (missing := [d for d in dsos if d not in options.price]):
         raise InputError(
             f"--pricing fixed needs a price for every DSO; add --price {missing[0]}=VALUE"
             + (f" and the same for {', '.join(missing[1:])}" if missing[1:] else "")

@@ -5,6 +5,7 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
+from ..market.errors import unknown
 from ..market.system import Participant, Role, System
 from .faults import Faults
 from .grids import BusList, GridSeries, scan_grid
@@ -45,8 +46,13 @@ def check_scenario(folder: Path, bundle: bool = False) -> Findings:
     for name in filter(found.__contains__, operators):
         grid, buses[name] = scan_grid(folder, system, name, found[name])
         grids.append(grid)
+    zones = {bus.zone for grid in grids for bus in grid.base.buses}
+    zone_of = {(o, b.name): b.zone for o, g in zip(buses, grids, strict=True) for b in g.base.buses}
     for name in filter(found.__contains__, system.named("mo")):
-        scan_transfers(folder / name, found[name])
+        for transfer in scan_transfers(folder / name, found[name]):
+            for zone in (transfer.from_zone, transfer.to_zone):
+                if zone not in zones and len(grids) == len(operators):
+                    found[name].add(f"{name}/transfers.csv", unknown("zone", zone, sorted(zones)))
     bids = assets = 0
     for name in filter(found.__contains__, system.named("fsp")):
         bid_rows, asset_rows, _ = scan_portfolio(folder / name, system, operators, found[name])
@@ -54,6 +60,9 @@ def check_scenario(folder: Path, bundle: bool = False) -> Findings:
         for row in (*bid_rows, *asset_rows):
             if (operator := row.cells.get("operator", "")) in buses and "bus" in row.cells:
                 buses[operator].check("bus", row.cells["bus"], row.place, found[name], operator)
+                stated, zone = row.cells.get("zone"), zone_of.get((operator, row.cells["bus"]))
+                if system.market_operator and stated and zone and stated != zone:
+                    found[name].add(row.place, f'its bus is in zone "{zone}", not "{stated}"')
 
     faults = [line for part in (public, *found.values()) for line in part.lines]
     whole = (
@@ -63,7 +72,8 @@ def check_scenario(folder: Path, bundle: bool = False) -> Findings:
         scenario=system.name,
         faults=faults,
         notes=[note for part in (public, *found.values()) for note in part.notes],
-        agents={role: len(system.named(role)) for role in ("tso", "dso", "fsp")},
+        agents={role: len(system.named(role)) for role in ("tso", "dso", "fsp")}
+        | ({"mo": 1} if system.market_operator else {}),
         unchecked=[name for name in system.agents if name not in found],
         buses=sum(len(grid.base.buses) for grid in grids),
         lines=sum(len(grid.base.lines) for grid in grids),

@@ -1,4 +1,4 @@
-"""A scenario's data, written as its folder."""
+"""A generated scenario, of one period and plain bids, written as its folder."""
 
 import json
 from collections.abc import Iterable, Mapping

@@ -6,14 +6,18 @@ run("forwarding-b", "filtering", pricing="midpoint").activations
 compare("forwarding-b").table
 """
 
-from ..market.errors import FlexrelayError, InputError, RunError
-from .api import compare, run
-from .baselines import baseline
-from .comparison import Comparison
-from .launcher import Launcher
-from .reports.building import report
-from .result import Result
-from .sweeps.folder import Sweep, sweep
+import importlib
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from ..market.errors import FlexrelayError, InputError, RunError
+    from .api import compare, run
+    from .baselines import baseline
+    from .comparison import Comparison
+    from .launcher import Launcher
+    from .reports.building import report
+    from .result import Result
+    from .sweeps.folder import Sweep, sweep
 
 __all__ = [
     "Comparison",
@@ -29,3 +33,29 @@ __all__ = [
     "run",
     "sweep",
 ]
+
+# Each is imported when first used, so that the command can start its agents before it loads them.
+_HOMES = {
+    "compare": ".api",
+    "run": ".api",
+    "FlexrelayError": "..market.errors",
+    "InputError": "..market.errors",
+    "RunError": "..market.errors",
+    "baseline": ".baselines",
+    "Comparison": ".comparison",
+    "Launcher": ".launcher",
+    "report": ".reports.building",
+    "Result": ".result",
+    "Sweep": ".sweeps.folder",
+    "sweep": ".sweeps.folder",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(_HOMES[name], __name__), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -13,13 +13,14 @@ import msgspec
 
 from ..agents.process import replay_agent, run_agent
 from ..market.errors import InputError, RunError
+from ..market.system import System
 from .hosting import host
 from .jobs import EXIT_LET_DOWN, BrokerTask, Task
 
 _PR_SET_PDEATHSIG = 1
 
 
-def live(task: Task, parent: int) -> NoReturn:
+def live(task: Task, parent: int, system: System | None = None) -> NoReturn:
     status = 1
     try:
         _die_with(parent)
@@ -29,7 +30,7 @@ def live(task: Task, parent: int) -> NoReturn:
         elif task.inbox:
             replay_agent(task)
         else:
-            run_agent(task)
+            run_agent(task, system=system)
         status = 0
     except RunError:
         status = EXIT_LET_DOWN

@@ -47,6 +47,8 @@ class Row(msgspec.Struct, frozen=True, kw_only=True):
     subscription_penalty: float | None = None
     non_served_mwh: float | None = None
     one_by_one: bool | None = None
+    hours: float | None = None
+    """What the totals are for."""
     market_s: float | None = None
     prices_recovered: float | None = None
     """The share of the DSOs' bids whose price the TSO can read."""
@@ -222,6 +224,7 @@ def _run(
         subscription_penalty=sum(c.subscription_penalty for c in summary.operators.values())
         or None,
         non_served_mwh=summary.non_served and summary.non_served.mwh,
+        hours=sum(period.weight_h for period in summary.periods) or None,
         one_by_one=summary.one_by_one,
         market_s=summary.timing.market_s,
         prices_recovered=result._audit.price_share,

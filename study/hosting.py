@@ -2,6 +2,7 @@
 
 import math
 import os
+import sys
 from collections.abc import Callable
 from contextlib import closing
 from pathlib import Path
@@ -14,9 +15,12 @@ from ..broker.journal import JOURNAL_FILE, journal_line
 from ..broker.keys import BrokerKey, read_key
 from ..broker.outcome import Outcome
 from ..broker.server import Server
+from ..market.errors import InputError
 from ..protocols.catalogue import configure
 from ..scenarios.public import read_system
 from .jobs import BROKER, BrokerTask
+
+_SPARE_FILES = 64
 
 
 def host(task: BrokerTask, log: Callable[[str], object], wait_s: float = math.inf) -> Outcome:
@@ -25,6 +29,7 @@ def host(task: BrokerTask, log: Callable[[str], object], wait_s: float = math.in
     scheme = configure(
         SCHEMES.find(task.start.scheme, settings.plugins), task.start.options, system
     )
+    _allow_connections(len(system.agents))
     key = read_key(Path(task.key_file), BrokerKey)
     with (
         # Unbuffered, so that the journal is whole up to the moment of any crash.
@@ -43,3 +48,19 @@ def host(task: BrokerTask, log: Callable[[str], object], wait_s: float = math.in
         server.serve(exchange, wait_s)
     outcome = exchange.outcome()
     return msgspec.structs.replace(outcome, processes={BROKER: os.getpid(), **outcome.processes})
+
+
+def _allow_connections(count: int) -> None:
+    """Each agent's connection is an open file, and the usual soft limit is 1,024."""
+    if sys.platform == "win32":
+        return
+    import resource
+
+    wanted, (soft, hard) = count + _SPARE_FILES, resource.getrlimit(resource.RLIMIT_NOFILE)
+    if hard != resource.RLIM_INFINITY and hard < wanted:
+        raise InputError(
+            f"{count:,} agents need {wanted:,} open files, and this user may have {hard:,}; "
+            "raise the hard limit (`ulimit -Hn`, or nofile in limits.conf)"
+        )
+    if soft != resource.RLIM_INFINITY and soft < wanted:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))

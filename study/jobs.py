@@ -5,6 +5,7 @@ from typing import Literal
 from ..agents.task import AgentTask
 from ..broker.frames import Start
 from ..market.record import Record
+from ..market.system import System
 from .settings import Settings
 
 StartMethod = Literal["fork", "spawn"]
@@ -40,6 +41,8 @@ class Job(Record, frozen=True):
 
     children: tuple[Child, ...]
     timeout_s: float
+    system: System
+    """The public file, read once for all: a thousand agents would each take long over it."""
 
 
 class Tick(Record, frozen=True, tag=True):

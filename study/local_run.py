@@ -67,7 +67,7 @@ def _prepare(plan: Plan, folder: Path, scratch: Path, outcome_file: Path) -> Job
             key.name, out, key_file=str(key_file), address=address, hidden=hidden
         )
         children.append(Child(key.name, str(out / AGENT_LOG), task))
-    return Job(tuple(children), plan.settings.timeout)
+    return Job(tuple(children), plan.settings.timeout, plan.system)
 
 
 def _private_address(scratch: Path) -> str:

@@ -1,7 +1,7 @@
 """The process that starts, watches and ends the processes of local runs.
 
 It is a fresh interpreter that imports the heavy libraries once, and then forks. It opens no
-scenario, no result and no ZeroMQ context, so a child inherits nothing but code.
+scenario, no result and no ZeroMQ context, so a child inherits only code and the public data.
 """
 
 import gc
@@ -17,6 +17,7 @@ from typing import Any
 
 import msgspec
 
+from ..market.system import System
 from .jobs import EXIT_LET_DOWN, Child, Ended, Job, Tick
 
 _TICK_S = 0.1
@@ -28,14 +29,14 @@ _GRACE_S = 1.5
 class Process:
     """A child, forked or spawned. `status` is as `subprocess` gives it."""
 
-    def __init__(self, child: Child, fork: bool, events: int) -> None:
+    def __init__(self, child: Child, system: System, fork: bool, events: int) -> None:
         self.name = child.name
         self.status: int | None = None
         self.stopped_at: float | None = None
         self._popen: subprocess.Popen[bytes] | None = None
         with open(child.log_file, "ab") as log:
             if fork:
-                self.pid = _fork(child, log.fileno(), events)
+                self.pid = _fork(child, system, log.fileno(), events)
                 return
             arguments = [msgspec.json.encode(child.task).decode(), str(os.getpid())]
             command = [sys.executable, "-P", "-m", f"{__package__}.child", *arguments]
@@ -66,7 +67,7 @@ class Process:
                 os.waitpid(self.pid, 0)
 
 
-def _fork(child: Child, log: int, events: int) -> int:
+def _fork(child: Child, system: System, log: int, events: int) -> int:
     from .child import live
 
     parent = os.getpid()
@@ -77,14 +78,17 @@ def _fork(child: Child, log: int, events: int) -> int:
     os.dup2(log, 1)
     os.dup2(log, 2)
     os.close(events)
-    live(child.task, parent)
+    live(child.task, parent, system)
 
 
 def _supervise(job: Job, fork: bool, events: int) -> Ended:
     processes: list[Process] = []
     try:
-        for child in job.children:
-            processes.append(Process(child, fork, events))
+        job.system.index()
+        for count, child in enumerate(job.children, start=1):
+            processes.append(Process(child, job.system, fork, events))
+            if not count % 20:
+                _tell(events, Tick())
         running, deadline, next_tick = processes, float("inf"), 0.0
         while running and (now := time.monotonic()) < deadline:
             if now >= next_tick:

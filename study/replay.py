@@ -86,7 +86,7 @@ def _play(
         (out := scratch / "out").mkdir()
         (file := scratch / "inbox").write_bytes(frames.encode(inbox))
         task = plan.agent_task(name, out, inbox=str(file), hidden=(str(folder.resolve()),))
-        job = Job((Child(name, str(out / AGENT_LOG), task),), plan.settings.timeout)
+        job = Job((Child(name, str(out / AGENT_LOG), task),), plan.settings.timeout, plan.system)
         deaths = nursery.execute(job, lambda: None).deaths
         if deaths:
             raise RunError(f"{name} {deaths[name]} in the replay")

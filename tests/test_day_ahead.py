@@ -85,3 +85,4 @@ def test_faults(file, change, words, tmp_path):
     (spec := two_zones()).tables[file][0].update(change)
     with pytest.raises(InputError, match=words):
         play(spec.write(tmp_path / "case"), "common")
+    assert flexrelay("check", tmp_path / "case").status == 2

@@ -117,7 +117,7 @@ def broker(bundles, tmp_path):
         for name in AGENTS[len(clients) :]:
             clients.append(Client(address, keys[name], 10))
             clients[-1].send(
-                frames.Hello(frames.PROTOCOL_VERSION, frames.fingerprint(plan.system), 0, "none")
+                frames.Hello(frames.PROTOCOL_VERSION, plan.system.fingerprint, 0, "none")
             )
         wait_for(lambda: sum(line.endswith(" joined") for line in log) == len(AGENTS))
         return dict(zip(AGENTS, clients, strict=True))

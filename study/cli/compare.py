@@ -60,7 +60,8 @@ def compare(
 
 
 def _print_case(rows: Sequence[Row]) -> None:
-    say(f"{rows[0].case}\n", "bold")
+    span = f", totals for {rows[0].hours:,g} h" if rows[0].hours not in (None, 1) else ""
+    say(f"{rows[0].case}{span}\n", "bold")
     print_table(
         ("scheme", "verdict", "cost €", "ineff. %", "rounds", "messages", "bytes"),
         (
