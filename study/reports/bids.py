@@ -52,7 +52,7 @@ def add_bids(page: Page, run: Evidence) -> None:
     header += ("forwarded MW", "cleared MW", "cut by")
     used = [i for i in range(len(header)) if any(row[i] for row in rows)]
     page.table("bids", [header[i] for i in used], ([r[i] for i in used] for r in rows[:_ROWS]))
-    which = f"bids, those to the TSO and to the {run.dso_order}"
+    which = "bids, those to the TSO and to the DSOs that come first above"
     page.note(run.when + selection(len(rows[:_ROWS]), total, which))
 
 

@@ -40,6 +40,7 @@ _STYLE: dict[Any, Any] = {
     "axes.formatter.useoffset": False,
     "axes.formatter.limits": (-6, 10),
     "grid.color": "#e8e8e8",
+    "figure.constrained_layout.hspace": 0.07,
     "legend.frameon": False,
     "lines.markersize": 4.5,
 }

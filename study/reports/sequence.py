@@ -37,7 +37,10 @@ def add_messages(page: Page, run: Evidence) -> None:
     page.table(
         "messages",
         ("no.", "round", "sender", "receiver", "bytes", "type and content"),
-        (_row(entry, most) for entry in sorted(listed, key=lambda entry: entry.seq)),
+        (
+            _row(entry, _BYTES_EACH if entry.seq in linked else most)
+            for entry in sorted(listed, key=lambda entry: entry.seq)
+        ),
     )
     which = "messages, the first and those drawn above; messages.jsonl has all"
     page.note(selection(len(listed), len(run.journal), which))
