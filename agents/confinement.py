@@ -3,7 +3,8 @@
 import os
 import site
 import sys
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterator
+from functools import cache
 from pathlib import Path
 
 from ..market.errors import InputError
@@ -24,7 +25,8 @@ _SYSTEM = (
 )
 _CODE_SUFFIXES = (".py", ".so", ".libs", ".dist-info")
 
-Rule = tuple[Path, int]
+# Plain strings, as pathlib would make this a quarter of an agent's work.
+Rule = tuple[str, int]
 
 
 def confine(task: AgentTask) -> str:
@@ -41,59 +43,63 @@ def confine(task: AgentTask) -> str:
 
 
 def _rules(task: AgentTask) -> Iterator[Rule]:
-    scenario, out = Path(task.scenario).resolve(), Path(task.out).resolve()
-    private = {scenario, BUNDLED, _PACKAGE, *(Path(path).resolve() for path in task.hidden)}
+    scenario = os.path.realpath(task.scenario)
+    own = os.path.join(scenario, task.name)
+    private = {scenario, str(BUNDLED), str(_PACKAGE), *map(os.path.realpath, task.hidden)}
+    above = {str(parent) for folder in private for parent in Path(folder).parents}
     plugins = [path for source in task.plugins for path in code_of(source)]
-    for path in (*_code(), *plugins, scenario / task.name):
-        yield from _all_but(path.resolve(), private)
-    for entry in _entries(scenario / task.name):
+    for path in (*code_paths(), *map(os.path.realpath, (*plugins, own))):
+        yield from _all_but(path, private, above)
+    for entry in _entries(own):
         # A table may be a link to one that several scenarios share.
         if entry.is_symlink() and entry.is_file():
-            yield entry, landlock.READ_FILE
-    for file in (scenario / PUBLIC_FILE, *task.inputs):
-        yield Path(file), landlock.READ_FILE
-    yield out, landlock.READ | landlock.WRITE
-    yield Path(os.devnull), landlock.READ | landlock.WRITE
+            yield entry.path, landlock.READ_FILE
+    for file in (os.path.join(scenario, PUBLIC_FILE), *task.inputs):
+        yield file, landlock.READ_FILE
+    yield task.out, landlock.READ | landlock.WRITE
+    yield os.devnull, landlock.READ | landlock.WRITE
 
 
-def _code() -> Iterator[Path]:
-    yield from map(Path, _SYSTEM)
-    yield from (_PACKAGE / folder for folder in _FOLDERS)
+@cache
+def code_paths() -> list[str]:
+    """The same for every agent, so a process that forks them can work it out once."""
+    paths = [*_SYSTEM, *(str(_PACKAGE / folder) for folder in _FOLDERS)]
     homes = [Path(home) for home in (sys.prefix, sys.base_prefix, site.getuserbase())]
     # Shared libraries, which the interpreter's own modules load when first used.
-    yield from (path for path in _entries(Path(sys.base_prefix, "lib")) if ".so" in path.name)
-    for folder in (Path(entry) for entry in sys.path if entry):
-        if any(home in folder.parents for home in homes):
-            yield folder
+    paths += [e.path for e in _entries(os.path.join(sys.base_prefix, "lib")) if ".so" in e.name]
+    for folder in filter(None, sys.path):
+        if any(home in Path(folder).parents for home in homes):
+            paths.append(folder)
             continue
         # A folder on PYTHONPATH may hold the user's data too, so only its modules count as code.
         for entry in _entries(folder):
-            if entry.suffix in _CODE_SUFFIXES or os.path.isfile(entry / "__init__.py"):
-                yield entry
+            if entry.name.endswith(_CODE_SUFFIXES) or os.path.isfile(f"{entry.path}/__init__.py"):
+                paths.append(entry.path)
+    return list(dict.fromkeys(map(os.path.realpath, paths)))
 
 
-def _all_but(path: Path, private: Collection[Path]) -> Iterable[Rule]:
+def _all_but(path: str, private: Collection[str], above: Collection[str]) -> Iterator[Rule]:
     """Landlock cannot deny part of what it allows, so each branch around a private folder is named.
 
-    The folders on the way stay listable, as imports need that. Names are all that it shows.
+    The folders `above` the private ones stay listable, as imports need that. It shows only names.
     """
     if path in private:
         return
-    if not any(path in folder.parents for folder in private):
+    if path not in above:
         yield path, landlock.READ
         return
     yield path, landlock.READ_DIR
     for entry in _entries(path):
-        target = entry.resolve() if entry.is_symlink() else entry
-        if target == entry or not any(
-            target == folder or target in folder.parents or folder in target.parents
-            for folder in private
+        if not entry.is_symlink():
+            yield from _all_but(entry.path, private, above)
+        elif (target := os.path.realpath(entry)) not in above and not any(
+            Path(target).is_relative_to(folder) for folder in private
         ):
-            yield from _all_but(target, private)
+            yield target, landlock.READ
 
 
-def _entries(folder: Path) -> list[Path]:
+def _entries(folder: str) -> list[os.DirEntry[str]]:
     try:
-        return list(folder.iterdir())
+        return list(os.scandir(folder))
     except OSError:
         return []

@@ -7,7 +7,6 @@ import struct
 import sys
 from collections.abc import Iterable
 from functools import cache
-from pathlib import Path
 
 WRITE_FILE, READ_FILE, READ_DIR = 1 << 1, 1 << 2, 1 << 3
 _REMOVE, _MAKE_DIR, _MAKE_FILE, _REFER, _TRUNCATE = 3 << 4, 1 << 7, 1 << 8, 1 << 13, 1 << 14
@@ -33,7 +32,7 @@ def version() -> int:
         return 0
 
 
-def restrict(rules: Iterable[tuple[Path, int]], tcp_port: int | None) -> None:
+def restrict(rules: Iterable[tuple[str, int]], tcp_port: int | None) -> None:
     """Deny this thread, and all that it starts, whatever the rules and the port do not allow.
 
     From version 4 that covers TCP, and from 6 signals and abstract sockets too.
@@ -53,7 +52,7 @@ def restrict(rules: Iterable[tuple[Path, int]], tcp_port: int | None) -> None:
         os.close(ruleset)
 
 
-def _allow(ruleset: int, path: Path, rights: int) -> None:
+def _allow(ruleset: int, path: str, rights: int) -> None:
     try:
         handle = os.open(path, os.O_PATH | os.O_CLOEXEC)
     except OSError:

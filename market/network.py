@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from operator import mul
 
 from .bids import NEGLIGIBLE_MW, Bid, Offer, sign
 from .grid import Grid
@@ -57,7 +58,9 @@ class BidVariables:
             )
 
     def cost(self, solution: Solution) -> float:
-        return math.fsum(cost * solution.values[mw] for mw, cost in self.costs.items())
+        return math.fsum(
+            map(mul, self.costs.values(), map(solution.values.__getitem__, self.costs))
+        )
 
     def activations(self, solution: Solution) -> dict[int, float]:
         """MW by bid. Bids that the program cannot tell apart are filled in merit order."""

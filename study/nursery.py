@@ -133,6 +133,7 @@ def _preload() -> None:
     ):
         importlib.import_module(module)
     importlib.import_module("..protocols.catalogue", __package__).built_in()
+    importlib.import_module("..agents.confinement", __package__).code_paths()
     del modules["pyarrow"]
     # Keeps the collector from writing to these pages, which the children can then go on sharing.
     gc.freeze()

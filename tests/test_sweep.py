@@ -149,3 +149,9 @@ def common_cost(point, known={}):  # noqa: B006
     if point.benchmark not in known:
         known[point.benchmark] = cleared(point).cost
     return known[point.benchmark]
+
+
+def test_a_table_never_passes_an_unsafe_cost_for_a_safe_one():
+    done = flexrelay("sweep", "papayiannis")
+    rows = [line.split() for line in done.out.splitlines() if line.startswith("centralized")]
+    assert done.status == 0 and rows[0][1] == rows[0][4] and rows[1][-1] == "(unsafe)"

@@ -26,6 +26,7 @@ _STYLES = {
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 # In a log, where nothing can be redrawn, progress gets a line this often.
 _LOG_INTERVAL_S = 10.0
+_LONGEST_WORD = 18
 
 # Users' text must never be read as markup.
 console = Console(markup=False, highlight=False, emoji=False)
@@ -62,14 +63,18 @@ def print_table(
 ) -> None:
     """The first `words` columns hold text and may wrap. The others hold figures."""
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-    for i, title in enumerate(header):
-        wordy = i < words
-        justify = "left" if wordy else "right"
+    cells = [[_harmless(c) if isinstance(c, str) else c for c in row] for row in (header, *rows)]
+    for i, title in enumerate(cells[0]):
+        wordy, longest = i < words, max(len(w) for row in cells for w in f"{row[i]} .".split())
         table.add_column(
-            title, justify=justify, overflow="fold", no_wrap=not (wordy or wrap_figures)
+            title,
+            justify="left" if wordy else "right",
+            overflow="fold",
+            no_wrap=not (wordy or wrap_figures),
+            min_width=min(longest, _LONGEST_WORD),
         )
-    for row in rows:
-        table.add_row(*(_harmless(cell) if isinstance(cell, str) else cell for cell in row))
+    for row in cells[1:]:
+        table.add_row(*row)
     console.print(table)
 
 

@@ -75,7 +75,10 @@ class Figure(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defau
 
 def title_of(column: str) -> str:
     if column.startswith("mtlv_"):
-        return column.removeprefix("mtlv_").replace("_", " ") + " (%)"
+        return (
+            column.removeprefix("mtlv_").replace("_", " ").replace("prequalification", "trimming")
+            + " (%)"
+        )
     return _TITLES.get(column, column.replace("_", " "))
 
 
@@ -155,4 +158,4 @@ def _cell(rows: Any, column: str, spread: bool) -> str:
     text = " to ".join(dict.fromkeys(f"{round(x, decimals) + 0:,.{decimals}f}" for x in shown))
     if not (doubts and is_cost):
         return text
-    return f"{text} ({'some ' * (status == 'safe').any()}{doubts[0]})"
+    return f"{text} ({'some ' if 'safe' in set(status) else ''}{doubts[0]})"
