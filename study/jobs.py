@@ -37,7 +37,7 @@ class Child(Record, frozen=True):
 
 
 class Job(Record, frozen=True):
-    """The processes of one run. It is over when the first of them ends."""
+    """The processes of one run. It is over when the first in the list ends, or any fails."""
 
     children: tuple[Child, ...]
     timeout_s: float

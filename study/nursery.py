@@ -98,7 +98,9 @@ def _supervise(job: Job, fork: bool, events: int) -> Ended:
             for process in running:
                 process.poll()
                 stalled = process.stopped_at and now > process.stopped_at + 1.2 * job.timeout_s
-                if process.status is not None or stalled:
+                # An agent that leaves in good order was released by a broker that is still busy.
+                led = process.status is not None and process is processes[0]
+                if led or process.status or stalled:
                     deadline = min(deadline, now + _GRACE_S)
             running = [process for process in running if process.status is None]
         return Ended({p.name: death for p in processes if (death := _death(p))})

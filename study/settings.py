@@ -71,6 +71,8 @@ _RANGES: dict[str, Range] = {
 def parse_settings(given: Mapping[str, Any], system: System, plugin: str | None) -> Settings:
     """`plugin` is the source of the scheme, if that is a user's."""
     plain = {name: value for name, value in given.items() if name != "strategy"}
+    # Where thousands of processes share a few cores, each may have to wait long for its turn.
+    plain.setdefault("timeout", max(DEFAULT_TIMEOUT_S, len(system.agents) / 10))
     settings = Settings(**checked(Settings, plain, _RANGES))
     for ends, faults in settings.link.items():
         _check_link(ends, faults, system)
