@@ -5,7 +5,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test lint clean
+.PHONY: demo test lint benchmark clean
 
 demo: $(VENV)/installed
 	@mkdir -p runs
@@ -20,6 +20,12 @@ lint: $(VENV)/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
 	$(BIN)/lint-imports
+
+# The peers get an environment of their own, as highspy cannot always share a process with OR-Tools.
+benchmark: $(VENV)/installed-dev
+	test -e $(VENV)/peers/installed || { $(PYTHON) -m venv $(VENV)/peers && \
+		$(VENV)/peers/bin/pip install --quiet pypsa highspy helics && touch $(VENV)/peers/installed; }
+	$(BIN)/python benchmarks/run.py $(VENV)/peers/bin/python $(addprefix --only ,$(ONLY))
 
 $(VENV)/made:
 	@test -n "$(PYTHON)" || { echo "flexrelay needs Python 3.11 or later; try: make PYTHON=/path/to/python"; exit 1; }

@@ -13,6 +13,7 @@ from .grid import Grid
 from .limits import interface_limit
 from .network import Network
 from .program import Program, Solution
+from .radial import radial_curve
 from .system import Interface
 
 # The pull, in €/MWh, that settles ties between flows: far below any price tick, and well above
@@ -51,6 +52,8 @@ class LocalMarket:
         self.bids = bids
         self._interface = interface
         self._layer = layer
+        self._grid = grid
+        self._is_simple = grid.model == "dc" and grid.is_radial and len(inflows) == 1
         self._program = program = Program()
         self._network = Network(program, grid, interface.dso_bus, bids)
         self._flow = program.variable(interface.min_mw, interface.max_mw)
@@ -108,6 +111,14 @@ class LocalMarket:
 
     def curve(self) -> Curve:
         """The exact least cost of every safe flow, with the bids' minimums ignored."""
+        if self._is_simple and (
+            curve := radial_curve(self._grid, self._interface, self.bids.values())
+        ):
+            return curve
+        return self.traced_curve()
+
+    def traced_curve(self) -> Curve:
+        """The same for any grid, with about two LPs for each breakpoint."""
         first, last = (
             (flow, self._network.bids.cost(self._solve_at(flow, relaxed=True) or self._fail()))
             for flow in self.reach()

@@ -1,15 +1,17 @@
 """Processes that crash, are killed, stop or dawdle."""
 
 import os
+import resource
 import signal
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import psutil
 import pytest
 from commands import finish, flexrelay, start, wait_for
-from systems import exact_but
+from systems import exact_but, feeders
 
 from flexrelay.broker.journal import read_journal
 from flexrelay.study import RunError, run
@@ -115,3 +117,11 @@ def is_alive(process):
         return process.status() != psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
         return False
+
+
+@pytest.mark.parametrize(("hard", "status"), [(4096, 0), (48, 4)])
+def test_more_agents_than_open_files_raise_the_limit_or_say_how(hard, status, tmp_path):
+    feeders(0, [], names=[f"dso{i}" for i in range(60)]).write(tmp_path / "case")
+    limit = partial(resource.setrlimit, resource.RLIMIT_NOFILE, (48, hard))
+    done = finish(start("run", "case", "-s", "exact", cwd=tmp_path, preexec_fn=limit))
+    assert done.status == status and ("raise the hard limit" in done.err) == bool(status)

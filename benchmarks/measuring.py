@@ -1,0 +1,47 @@
+"""What the benchmarks share."""
+
+import json
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+HERE = Path(__file__).resolve().parent
+FLEXRELAY = (sys.executable, "-P", "-m", "flexrelay")
+
+
+def timed(*command: object) -> tuple[float, str]:
+    """A whole process's seconds, and what it printed."""
+    started = time.perf_counter()
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True)
+    if done.returncode:
+        raise SystemExit(f"{' '.join(map(str, command))} failed:\n{done.stderr}")
+    return time.perf_counter() - started, done.stdout
+
+
+def script(python: object, name: str, *arguments: object) -> dict[str, Any]:
+    seconds, out = timed(python, HERE / name, *arguments)
+    return {"whole_s": seconds, **json.loads(out.splitlines()[-1])}
+
+
+def flexrelay(*arguments: object) -> dict[str, Any]:
+    seconds, out = timed(*FLEXRELAY, *arguments, "--json")
+    return {"whole_s": seconds, **json.loads(out)}
+
+
+def median_s(work: Callable[[], object], repeats: int = 3) -> float:
+    seconds = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        work()
+        seconds.append(time.perf_counter() - started)
+    return statistics.median(seconds)
+
+
+def versus(what: str, ours: float, theirs: float, unit: str = "s") -> None:
+    print(
+        f"{what}: {ours:.3g} {unit} against {theirs:.3g} {unit}, {ours / theirs:.3g} ×", flush=True
+    )

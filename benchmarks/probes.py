@@ -1,0 +1,39 @@
+"""Schemes that exist to be measured."""
+
+import time
+
+from flexrelay.protocols.messages import FlowWish, Proposal
+from flexrelay.protocols.schemes.exact import Exact
+from flexrelay.study.extend import Dso, Repeat, Tso
+
+TRIPS = 3000
+
+
+class PingPong(Exact):
+    """Round trips through the broker. The TSO's log gets the seconds for one."""
+
+    name = "ping-pong"
+    allowed = (Repeat(("tso", Proposal, "dso"), ("dso", FlowWish, "tso")), *Exact.allowed)
+
+    async def tso(self, tso: Tso) -> None:
+        started = time.perf_counter()
+        for _ in range(TRIPS):
+            tso.send(tso.dsos[0], Proposal(1.0))
+            await tso.receive(tso.dsos[0], FlowWish)
+        print((time.perf_counter() - started) / TRIPS)
+        await super().tso(tso)
+
+    async def dso(self, dso: Dso) -> None:
+        for _ in range(TRIPS):
+            dso.send(dso.tso, FlowWish((await dso.receive(dso.tso, Proposal)).flow_mw))
+        await super().dso(dso)
+
+
+class Pause(Exact):
+    """The TSO holds still, so that the others idle while their memory is read."""
+
+    name = "pause"
+
+    async def tso(self, tso: Tso) -> None:
+        time.sleep(6)
+        await super().tso(tso)

@@ -1,0 +1,139 @@
+"""The benchmarks. `make benchmark` runs them all; see docs/performance.md."""
+
+import argparse
+import math
+import random
+import resource
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import per_step
+import psutil
+from measuring import FLEXRELAY, HERE, flexrelay, script, timed, versus
+
+from flexrelay.scenarios.locate import locate
+
+
+def against_pypsa(peers: str, work: Path) -> None:
+    samples = []
+    for i in range(3):
+        central = script(peers, "peer_pypsa.py", locate("forwarding-b"))
+        ours = flexrelay("run", "forwarding-b", "-s", "exact", "--out", work / f"run{i}")
+        every = flexrelay("compare", "forwarding-b", "--out", work / f"compare{i}")
+        imports_s, _ = timed(
+            sys.executable, "-c", "import mesa, zmq, ortools.linear_solver.pywraplp"
+        )
+        assert math.isclose(ours["total_cost"], central["cost"], rel_tol=1e-6)
+        times = (ours["whole_s"], every["whole_s"], ours["timing"]["market_s"], imports_s)
+        samples.append((*times, central["whole_s"], central["optimize_s"]))
+    run_s, compare_s, market_s, imports_s, pypsa_s, optimize_s = map(
+        statistics.median, zip(*samples, strict=True)
+    )
+    versus("run exact, whole process, against PyPSA", run_s, pypsa_s)
+    versus("run exact against importing the libraries", run_s, imports_s)
+    versus(f"compare, {len(every['runs'])} schemes, against PyPSA", compare_s, pypsa_s)
+    versus("market_s against optimize()", market_s, optimize_s)
+
+
+def round_trips(peers: str, work: Path) -> None:
+    flexrelay("run", "pjm5", "-s", f"{HERE / 'probes.py'}:ping-pong", "--out", work / "trips")
+    ours_ms = 1000 * float((work / "trips" / "tso" / "log.txt").read_text())
+    for peer, python, name in (
+        ("a bare relay", sys.executable, "bare_relay.py"),
+        ("HELICS", peers, "peer_helics.py"),
+    ):
+        versus(f"a round trip against {peer}", ours_ms, 1000 * script(python, name)["trip_s"], "ms")
+
+
+def many_dsos(peers: str, work: Path) -> None:
+    resource.setrlimit(
+        resource.RLIMIT_NOFILE, (1024, resource.getrlimit(resource.RLIMIT_NOFILE)[1])
+    )
+    runs = {}
+    for count in (100, 1000):
+        timed(
+            *FLEXRELAY,
+            "generate",
+            "--feeder",
+            "case141",
+            "--dsos",
+            count,
+            "--out",
+            work / str(count),
+        )
+        runs[count] = flexrelay(
+            "run", work / str(count), "-s", "exact", "--out", work / f"{count}-run"
+        )
+        print(f"{count} DSOs: {runs[count]['timing']}, {runs[count]['communication']}", flush=True)
+    versus("1,000 DSOs against 100", runs[1000]["whole_s"], runs[100]["whole_s"])
+    for count, ours in runs.items():
+        central = script(peers, "peer_pypsa.py", work / str(count))
+        assert math.isclose(ours["total_cost"], central["cost"], rel_tol=1e-6)
+        versus(f"{count:,} DSOs against PyPSA", ours["whole_s"], central["whole_s"])
+
+
+def _growth(what: str, small: Path, large: Path) -> None:
+    runs = [
+        flexrelay("run", case, "-s", "exact", "--out", f"{case}-run") for case in (large, small)
+    ]
+    versus(f"{what}, whole process", runs[0]["whole_s"], runs[1]["whole_s"])
+    versus(f"{what}, market_s", runs[0]["timing"]["market_s"], runs[1]["timing"]["market_s"])
+
+
+def many_buses(_: str, work: Path) -> None:
+    for count in (1000, 10_000):
+        (feeder := work / f"feeder{count}").mkdir()
+        rng = random.Random(0)
+        loads = (f"{i},{rng.uniform(0.002, 0.02):.4f}\n" for i in range(count))
+        (feeder / "buses.csv").write_text("bus,load_mw\n" + "".join(loads))
+        lines = (f"{rng.randrange(i // 2, i)},{i},0.01\n" for i in range(1, count))
+        (feeder / "lines.csv").write_text("from_bus,to_bus,x_pu\n" + "".join(lines))
+        timed(*FLEXRELAY, "generate", "--feeder", feeder, "--out", work / f"buses{count}")
+    _growth("10,000 buses against 1,000", work / "buses1000", work / "buses10000")
+
+
+def many_periods(_: str, work: Path) -> None:
+    for count in (24, 240):
+        case = shutil.copytree(locate("forwarding-b"), work / f"periods{count}")
+        with (case / "scenario.toml").open("a") as public:
+            public.write(f"\n[periods]\ncount = {count}\n")
+    _growth("240 periods against 24", work / "periods24", work / "periods240")
+
+
+def memory(_: str, work: Path) -> None:
+    timed(*FLEXRELAY, "generate", "--feeder", "case141", "--dsos", 100, "--out", work / "idle")
+    scheme, out = f"{HERE / 'probes.py'}:pause", work / "idle-run"
+    command = [*FLEXRELAY, "run", work / "idle", "-s", scheme, "--out", out]
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL) as running:
+        journal = out / "messages.jsonl"
+        while running.poll() is None and not (
+            journal.exists() and journal.read_text().count("CostCurve") == 100
+        ):
+            time.sleep(0.1)
+        (nursery,) = psutil.Process(running.pid).children()
+        megabytes = [agent.memory_full_info().pss / 1e6 for agent in nursery.children()]
+    print(f"PSS of {len(megabytes)} idle processes: mean {statistics.fmean(megabytes):.1f} MB")
+
+
+def lps(_: str, __: Path) -> None:
+    per_step.main()
+
+
+ALL = {
+    f.__name__: f
+    for f in (against_pypsa, lps, round_trips, memory, many_periods, many_buses, many_dsos)
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("peers", help="a Python that has pypsa and helics")
+    parser.add_argument("--only", action="append", choices=ALL)
+    arguments = parser.parse_args()
+    for name in arguments.only or ALL:
+        with tempfile.TemporaryDirectory() as folder:
+            ALL[name](arguments.peers, Path(folder))

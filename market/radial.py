@@ -1,0 +1,85 @@
+"""The exact cost curve of a radial `dc` grid, with no LP: subtrees' curves merge up to the root."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from itertools import groupby
+
+from .bids import NEGLIGIBLE_MW, Bid
+from .curves import Curve
+from .grid import Grid
+from .system import Interface
+
+
+@dataclass
+class _Subtree:
+    """The least cost of each inflow: from the lowest inflow, pieces of (slope, MW) lead upward."""
+
+    low_mw: float
+    width_mw: float = 0.0
+    cost: float = 0.0
+    pieces: list[tuple[float, float]] = field(default_factory=list)
+
+    def absorb(self, other: "_Subtree") -> None:
+        self.low_mw += other.low_mw
+        self.width_mw += other.width_mw
+        self.cost += other.cost
+        self.pieces, fewer = sorted((other.pieces, self.pieces), key=len, reverse=True)
+        self.pieces += fewer
+
+    def clip(self, low_mw: float, high_mw: float) -> bool:
+        """Keep the inflows within these limits, and say whether there are any."""
+        under_mw, over_mw = low_mw - self.low_mw, self.low_mw + self.width_mw - high_mw
+        if max(under_mw, over_mw) > self.width_mw:
+            return False
+        if under_mw > 0:
+            self.pieces.sort(reverse=True)
+            self.cost += self._remove(under_mw)
+            self.low_mw = low_mw
+        if over_mw > 0:
+            self.pieces.sort()
+            self._remove(over_mw)
+        return True
+
+    def _remove(self, mw: float) -> float:
+        """From the end of the list. Returns the change in cost along what is removed."""
+        self.width_mw -= mw
+        change = 0.0
+        while mw > 0 and self.pieces:
+            slope, width_mw = self.pieces.pop()
+            change += slope * min(width_mw, mw)
+            if width_mw > mw:
+                self.pieces.append((slope, width_mw - mw))
+            mw -= width_mw
+        return change
+
+
+def radial_curve(grid: Grid, interface: Interface, bids: Iterable[Bid]) -> Curve | None:
+    """None if a limit cannot be met, or only just; the LP then decides and explains."""
+    subtrees = {bus.name: _Subtree(bus.load_mw - bus.generation_mw) for bus in grid.buses}
+    for bid in bids:
+        up_mw = bid.volume_mw if bid.direction == "up" else 0.0
+        piece = (-bid.price, bid.volume_mw)
+        subtrees[bid.bus].absorb(_Subtree(-up_mw, bid.volume_mw, up_mw * bid.price, [piece]))
+    neighbours: defaultdict[str, list[tuple[str, float | None]]] = defaultdict(list)
+    for line in grid.lines:
+        neighbours[line.from_bus].append((line.to_bus, line.limit_mw))
+        neighbours[line.to_bus].append((line.from_bus, line.limit_mw))
+    outward: list[tuple[str, str, float | None]] = [(interface.dso_bus, "", None)]
+    for bus, parent, _ in outward:
+        outward += [(other, bus, limit) for other, limit in neighbours[bus] if other != parent]
+    for bus, parent, limit_mw in reversed(outward[1:]):
+        if limit_mw is not None and not subtrees[bus].clip(-limit_mw, limit_mw):
+            return None
+        subtrees[parent].absorb(subtrees[bus])
+    whole = subtrees[interface.dso_bus]
+    if not whole.clip(interface.min_mw, interface.max_mw):
+        return None
+    flow_mw, cost = whole.low_mw, whole.cost
+    points = [(flow_mw, cost)]
+    for slope, pieces in groupby(sorted(whole.pieces), key=lambda piece: piece[0]):
+        width_mw = sum(mw for _, mw in pieces)
+        flow_mw, cost = flow_mw + width_mw, cost + slope * width_mw
+        if width_mw > NEGLIGIBLE_MW:
+            points.append((flow_mw, cost))
+    return Curve(tuple(points))
