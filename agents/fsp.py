@@ -10,7 +10,7 @@ from msgspec.structs import astuple
 from ..broker.frames import Start
 from ..market.bids import Bid
 from ..market.book import Award
-from ..market.errors import InputError
+from ..market.errors import InputError, UnsupportedError
 from ..market.linking import EnergyLink
 from ..protocols.day_ahead import offer_units
 from ..protocols.messages import Bids, Injection, Notice
@@ -77,6 +77,12 @@ class FspAgent(MarketAgent):
             data, own = asset.data, [b for bid in asset.bids(period) for b in self._offer(bid)]
             if self._foresight:
                 links[data.operator] += self._links(asset, period, own, len(bids[data.operator]))
+            elif data.kind == "battery" and own[1:] and own[1].price > own[0].price:
+                raise UnsupportedError(
+                    f'the battery "{data.asset}" has its down price above its up price, so this '
+                    "market would pay it to go both ways at once; use common or multilevel, with "
+                    "a strategy that does not learn"
+                )
             bids[data.operator] += own
             if isinstance(asset, Plant):
                 mw = asset.schedule_mw(period)

@@ -154,7 +154,7 @@ def run_comparison(
                 raise InputError(f"in {case}:\n{error}" if cases[1:] else str(error)) from None
             except RunError as error:
                 raise RunError(f"{variant.scheme} on {case}: {error}") from None
-            costs.append(row.total_cost)
+            costs.append(row.total_cost if row.status == "safe" else None)
             share = inefficiency(
                 row.status, row.total_cost, costs[variants.index(benchmark_of(variant))]
             )

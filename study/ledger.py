@@ -108,6 +108,7 @@ class Ledger:
         self.warnings.append(
             f"{unsafe[0]} stays unsafe after Layer 3{when}, so the result is that of Layers 1 and "
             f"2; it leaves out repairs by {', '.join(repairs)} for {cost:,.2f} €"
+            + (", though assets go on from the repaired state" if when else "")
         )
         return void
 

@@ -183,3 +183,12 @@ def test_faults(faulty, words, tmp_path):
     with pytest.raises(InputError, match=words):
         play(case, "common")
     assert flexrelay("check", case).status == 2
+
+
+def test_a_battery_that_would_earn_by_going_both_ways_is_refused_without_links(tmp_path):
+    case = day([0, 0], asset("battery", 1, 10, down_price=30, energy_mwh=2)).write(
+        tmp_path / "case"
+    )
+    assert play(case, "common").cost == 0
+    with pytest.raises(InputError, match="both ways at once"):
+        play(case, "exact")

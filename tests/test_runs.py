@@ -151,3 +151,9 @@ def test_each_run_is_measured_against_the_common_market_with_its_rules(launcher,
     ).table
     assert list(table.scheme) == ["common", "common", "idealized", "exact"]
     assert (list(table.total_cost), list(table.inefficiency)) == ([50, 10, 50, 10], [0] * 4)
+
+
+def test_nothing_is_measured_against_an_unsafe_benchmark(launcher, tmp_path):
+    case = feeders(2, [bid("scarce", "tso", "t", "up", 1, 10)]).write(tmp_path / "case")
+    table = compare(case, schemes=["multilevel"], non_served_price=50, launcher=launcher).table
+    assert list(table.non_served_mwh) == [1, 1] and table.inefficiency.isna().all()

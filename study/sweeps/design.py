@@ -147,6 +147,12 @@ def _points(study: Study, home: Path) -> list[Point]:
                 known |= columns.keys()
         except InputError as error:
             raise InputError(f"[[grid]] number {number}: {error}") from None
+    folders: dict[str, str] = {}
+    for point in points.values():
+        if (other := folders.setdefault(point.columns["case"], point.case)) != point.case:
+            raise InputError(
+                f"{other} and {point.case} would share a name in the table; rename one"
+            )
     for figure in study.figures:
         _check_figure(figure, known)
     return list(points.values())

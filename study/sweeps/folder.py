@@ -53,7 +53,11 @@ class Sweep:
         points, rows = self._stored.points, []
         for index, measured in sorted(self._measured.items()):
             own, common = measured.figures, self._measured.get(points[index].benchmark)
-            common_cost = common.figures.get("total_cost") if common else None
+            common_cost = (
+                common.figures["total_cost"]
+                if common and common.figures["status"] == "safe"
+                else None
+            )
             share = inefficiency(own["status"], own.get("total_cost"), common_cost)
             rows.append({"point": index, **points[index].columns, **own, "inefficiency": share})
         design = dict.fromkeys(column for point in points for column in point.columns)
