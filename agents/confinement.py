@@ -47,7 +47,7 @@ def _rules(task: AgentTask) -> Iterator[Rule]:
     own = os.path.join(scenario, task.name)
     private = {scenario, str(BUNDLED), str(_PACKAGE), *map(os.path.realpath, task.hidden)}
     above = {str(parent) for folder in private for parent in Path(folder).parents}
-    plugins = [path for source in task.plugins for path in code_of(source)]
+    plugins = [str(path) for source in task.plugins for path in code_of(source)]
     for path in (*code_paths(), *map(os.path.realpath, (*plugins, own))):
         yield from _all_but(path, private, above)
     for entry in _entries(own):

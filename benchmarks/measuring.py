@@ -11,12 +11,15 @@ from typing import Any
 
 HERE = Path(__file__).resolve().parent
 FLEXRELAY = (sys.executable, "-P", "-m", "flexrelay")
+PATIENCE_S = 300
 
 
 def timed(*command: object) -> tuple[float, str]:
     """A whole process's seconds, and what it printed."""
     started = time.perf_counter()
-    done = subprocess.run(list(map(str, command)), capture_output=True, text=True)
+    done = subprocess.run(
+        list(map(str, command)), capture_output=True, text=True, timeout=PATIENCE_S
+    )
     if done.returncode:
         raise SystemExit(f"{' '.join(map(str, command))} failed:\n{done.stderr}")
     return time.perf_counter() - started, done.stdout

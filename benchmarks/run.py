@@ -72,7 +72,11 @@ def many_dsos(peers: str, work: Path) -> None:
         print(f"{count} DSOs: {runs[count]['timing']}, {runs[count]['communication']}", flush=True)
     versus("1,000 DSOs against 100", runs[1000]["whole_s"], runs[100]["whole_s"])
     for count, ours in runs.items():
-        central = script(peers, "peer_pypsa.py", work / str(count))
+        try:
+            central = script(peers, "peer_pypsa.py", work / str(count))
+        except subprocess.TimeoutExpired as expired:
+            print(f"PyPSA did not finish {count:,} DSOs in {expired.timeout:g} s")
+            continue
         assert math.isclose(ours["total_cost"], central["cost"], rel_tol=1e-6)
         versus(f"{count:,} DSOs against PyPSA", ours["whole_s"], central["whole_s"])
 

@@ -64,15 +64,19 @@ class BidVariables:
 
     def activations(self, solution: Solution) -> dict[int, float]:
         """MW by bid. Bids that the program cannot tell apart are filled in merit order."""
-        alike: defaultdict[object, list[int]] = defaultdict(list)
+        alike: defaultdict[tuple[object, float, float], list[int]] = defaultdict(list)
         for key, bid in self.bids.items():
             place = bid.bus if isinstance(bid, Bid) else None
-            alike[
-                key if bid.min_mw or key in self._linked else (place, bid.direction, bid.price)
-            ].append(key)
+            apart = bid.min_mw or key in self._linked
+            alike[key if apart else place, sign(bid.direction), bid.price].append(key)
+        totals_mw = {
+            group: sum(solution.values[self.variables[key]] for key in keys)
+            for group, keys in alike.items()
+        }
         activated = {}
-        for keys in alike.values():
-            left_mw = sum(solution.values[self.variables[key]] for key in keys)
+        for (place, way, price), keys in alike.items():
+            # Up and down at one place and price cancel in flow and in cost, so only the net counts.
+            left_mw = totals_mw[place, way, price] - totals_mw.get((place, -way, price), 0.0)
             for key in keys:
                 if left_mw > NEGLIGIBLE_MW:
                     activated[key] = min(left_mw, self.bids[key].volume_mw)

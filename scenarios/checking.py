@@ -4,6 +4,7 @@ import math
 import os
 from dataclasses import dataclass
 from pathlib import Path
+from typing import get_args
 
 from ..market.errors import unknown
 from ..market.system import Participant, Role, System
@@ -68,12 +69,12 @@ def check_scenario(folder: Path, bundle: bool = False) -> Findings:
     whole = (
         not faults and not assets and len(system.periods.all) == 1 and len(grids) == len(operators)
     )
+    roles = [role for role in get_args(Role) if role != "mo" or system.market_operator]
     return Findings(
         scenario=system.name,
         faults=faults,
         notes=[note for part in (public, *found.values()) for note in part.notes],
-        agents={role: len(system.named(role)) for role in ("tso", "dso", "fsp")}
-        | ({"mo": 1} if system.market_operator else {}),
+        agents={role: len(system.named(role)) for role in roles},
         unchecked=[name for name in system.agents if name not in found],
         buses=sum(len(grid.base.buses) for grid in grids),
         lines=sum(len(grid.base.lines) for grid in grids),

@@ -100,6 +100,15 @@ def test_plants_bid_around_their_schedule(tmp_path):
     assert "wind-up" not in [b["name"] for b in second["bids"]]
 
 
+def test_a_generator_is_not_sent_up_and_down_at_one_price(tmp_path):
+    plant = asset("generator", 100, 20, schedule_mw=50)
+    played = play(day([51, 48], plant).write(tmp_path / "case"), "common")
+    assert [(a.bid, round(a.mw, 6)) for _, a in played.awards()] == [
+        ("generator-up", 1),
+        ("generator-down", 2),
+    ]
+
+
 def random_day(seed):
     rng = random.Random(seed)
     needs, prices = [round(rng.uniform(-4, 4), 2) for _ in range(8)], rng.sample(range(20, 200), 16)
