@@ -21,7 +21,7 @@ def timed(*command: object) -> tuple[float, str]:
         list(map(str, command)), capture_output=True, text=True, timeout=PATIENCE_S
     )
     if done.returncode:
-        raise SystemExit(f"{' '.join(map(str, command))} failed:\n{done.stderr}")
+        raise subprocess.SubprocessError(f"it failed with {done.stderr.strip().splitlines()[-1:]}")
     return time.perf_counter() - started, done.stdout
 
 

@@ -74,8 +74,8 @@ def many_dsos(peers: str, work: Path) -> None:
     for count, ours in runs.items():
         try:
             central = script(peers, "peer_pypsa.py", work / str(count))
-        except subprocess.TimeoutExpired as expired:
-            print(f"PyPSA did not finish {count:,} DSOs in {expired.timeout:g} s")
+        except subprocess.SubprocessError as error:
+            print(f"PyPSA did not finish {count:,} DSOs: {error}")
             continue
         assert math.isclose(ours["total_cost"], central["cost"], rel_tol=1e-6)
         versus(f"{count:,} DSOs against PyPSA", ours["whole_s"], central["whole_s"])

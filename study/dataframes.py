@@ -54,6 +54,5 @@ def read_frame(path: Path) -> "DataFrame":
     import pandas as pd
 
     converters: Any = dict.fromkeys(_TEXT_COLUMNS, unguard)
-    table = pd.read_csv(path, converters=converters, keep_default_na=False, na_values=[""])
-    # pandas 3 takes an empty text for a missing one, and pandas 2 does not.
-    return table.fillna(dict.fromkeys(_TEXT_COLUMNS, ""))
+    missing: Any = {name: [""] for name in pd.read_csv(path, nrows=0) if name not in _TEXT_COLUMNS}
+    return pd.read_csv(path, converters=converters, keep_default_na=False, na_values=missing)

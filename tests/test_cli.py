@@ -3,6 +3,8 @@ import json
 import pytest
 from commands import edit, finish, flexrelay, start
 
+from flexrelay.study.cli.terminal import print_table
+
 
 @pytest.fixture(autouse=True)
 def in_an_empty_folder(tmp_path, monkeypatch):
@@ -106,3 +108,9 @@ def test_a_price_range_takes_negative_numbers(launcher):
     options = ("--pricing", "strategic", "--price-range", "-1000", "0")
     done = flexrelay("run", "pjm5", "--scheme", "fragmented", *options, launcher=launcher)
     assert "14,788.45" in done.out and fits_a_terminal(done.out)
+
+
+def test_a_table_too_wide_for_the_terminal_cuts_no_figure(capsys):
+    figures = [f"{123456789 * i:,.2f}" for i in range(1, 9)]
+    print_table(("name", *"abcdefgh"), [("some row", *figures)])
+    assert capsys.readouterr().out.splitlines()[2].split()[-8:] == figures

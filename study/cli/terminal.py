@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from textwrap import TextWrapper
 
 from rich import box
+from rich.cells import cell_len
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
@@ -62,20 +63,42 @@ def print_table(
     wrap_figures: bool = False,
 ) -> None:
     """The first `words` columns hold text and may wrap. The others hold figures."""
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     cells = [[_harmless(c) if isinstance(c, str) else c for c in row] for row in (header, *rows)]
-    for i, title in enumerate(cells[0]):
-        wordy, longest = i < words, max(len(w) for row in cells for w in f"{row[i]} .".split())
-        table.add_column(
-            title,
-            justify="left" if wordy else "right",
-            overflow="fold",
-            no_wrap=not (wordy or wrap_figures),
-            min_width=min(longest, _LONGEST_WORD),
-        )
+    widths = _widths(cells, wrapping=len(header) if wrap_figures else words, words=words)
+    # Rich would cut a figure short to make a table fit, so it is given every width.
+    table = Table(
+        box=box.SIMPLE_HEAD,
+        show_edge=False,
+        pad_edge=False,
+        padding=(0, 1, 0, 0),
+        width=_span(widths),
+    )
+    for i, (title, width) in enumerate(zip(cells[0], widths, strict=True)):
+        justify = "left" if i < words else "right"
+        table.add_column(title, justify=justify, overflow="fold", width=width)
     for row in cells[1:]:
         table.add_row(*row)
-    console.print(table)
+    console.print(table, crop=False)
+
+
+def _widths(cells: Sequence[Sequence[str | Text]], wrapping: int, words: int) -> list[int]:
+    """Within the terminal if wrapping at spaces can do it, and else wider."""
+    columns = [[str(cell) for cell in column] for column in zip(*cells, strict=True)]
+    widths = [
+        max(cell_len(line) for c in column for line in c.split("\n")) or 1 for column in columns
+    ]
+    least = list(widths)
+    for i, column in enumerate(columns[:wrapping]):
+        longest = max((cell_len(word) for cell in column for word in cell.split()), default=1)
+        least[i] = min(longest, _LONGEST_WORD) if i < words else longest
+    for _ in range(_span(widths) - console.width):
+        slackest = max(range(len(widths)), key=lambda i: widths[i] - least[i])
+        widths[slackest] = max(widths[slackest] - 1, least[slackest])
+    return widths
+
+
+def _span(widths: Sequence[int]) -> int:
+    return sum(widths) + 2 * (len(widths) - 1)
 
 
 def verdict(status: str) -> Text:
