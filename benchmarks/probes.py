@@ -37,3 +37,19 @@ class Pause(Exact):
     async def tso(self, tso: Tso) -> None:
         time.sleep(6)
         await super().tso(tso)
+
+
+class Timed(Exact):
+    """`exact`, with each operator's processor time in its log."""
+
+    name = "timed"
+
+    async def tso(self, tso: Tso) -> None:
+        started = time.thread_time()
+        await super().tso(tso)
+        print(time.thread_time() - started)
+
+    async def dso(self, dso: Dso) -> None:
+        started = time.thread_time()
+        await super().dso(dso)
+        print(time.thread_time() - started)

@@ -66,10 +66,16 @@ def many_dsos(peers: str, work: Path) -> None:
             "--out",
             work / str(count),
         )
+        out = work / f"{count}-run"
         runs[count] = flexrelay(
-            "run", work / str(count), "-s", "exact", "--out", work / f"{count}-run"
+            "run", work / str(count), "-s", f"{HERE / 'probes.py'}:timed", "--out", out
         )
-        print(f"{count} DSOs: {runs[count]['timing']}, {runs[count]['communication']}", flush=True)
+        tso_s, dso_s = (
+            statistics.fmean(float(log.read_text()) for log in out.glob(f"{role}*/log.txt"))
+            for role in ("tso", "dso")
+        )
+        print(f"{count} DSOs: {runs[count]['timing']}, {runs[count]['communication']}")
+        print(f"processor time: the TSO {tso_s:.3g} s, a DSO {dso_s:.3g} s", flush=True)
     versus("1,000 DSOs against 100", runs[1000]["whole_s"], runs[100]["whole_s"])
     for count, ours in runs.items():
         try:

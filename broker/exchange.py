@@ -160,8 +160,12 @@ class Exchange:
         heading = (count.messages, envelope.round, name, receiver, envelope.type, len(body))
         self._record(JournalEntry(*heading, msgspec.Raw(body), envelope.periods))
         now = time.monotonic()
-        self.links.send(replace(envelope, body=body), now)
-        self.deliver(now)
+        if self.links.are_perfect:
+            self._send(receiver, replace(envelope, body=body))
+            self._last_message = now
+        else:
+            self.links.send(replace(envelope, body=body), now)
+            self.deliver(now)
 
     def _finish(self, name: str, report: Report) -> None:
         self._reports[name] = report

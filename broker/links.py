@@ -52,6 +52,7 @@ class Links:
         self.duplicates = 0
         self._faults = faults or Faults()
         self._overrides = overrides or {}
+        self.are_perfect = self._faults == Faults() and not self._overrides
         self._seed = seed
         self._links: dict[tuple[str, str], _Link] = {}
         self._flying: list[tuple[float, int, bool, Envelope]] = []

@@ -22,6 +22,7 @@ class Rules:
     def __init__(self, system: System, script: Script) -> None:
         self._system = system
         self._script = script
+        self._periods = system.periods.all
         self._turns: dict[tuple[str, str, str], Turn] = {
             (turn[0], turn[1].__name__, turn[2]): turn for turn in turns_of(script)
         }
@@ -63,13 +64,13 @@ class Rules:
         return body
 
     def _canonical(self, envelope: Envelope, kind: type[Message], what: str) -> bytes:
-        periods, known = envelope.periods, self._system.periods.all
+        periods, known = envelope.periods, self._periods
         try:
             wanted: Any = GenericAlias(list, kind) if periods else kind
             content = msgspec.json.decode(envelope.body, type=wanted)
         except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
             raise RefusalError(f"malformed: {what}: {error}") from None
-        fitting = {period for period in periods if period in known}
+        fitting = set(filter(known.__contains__, periods))
         count = len(content) if isinstance(content, list) else 0
         if not (count == len(periods) == len(fitting) and bool(periods) == (len(known) > 1)):
             raise RefusalError(f"malformed: {what} does not fit the scenario's periods")

@@ -20,6 +20,7 @@ from .sockets import open_socket
 _AUTHENTICATOR = "inproc://zeromq.zap.01"
 # A ROUTER is not told which peer left, and forgets it a moment later; so it probes them all.
 _PROBE_DELAYS_S = (0.02, 0.2, 1.0)
+_MORE_AT_ONCE = int(zmq.SNDMORE | zmq.DONTWAIT)
 _EVENTS = zmq.EVENT_DISCONNECTED | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
 
 
@@ -105,9 +106,11 @@ class Server:
         self._authenticator.send_multipart([version, request, *verdict, b""])
 
     def _receive(self, exchange: Exchange) -> None:
-        route, *parts = self._router.recv_multipart(copy=False)
+        route, parts = self._router.recv(), [self._router.recv(copy=False)]
+        while parts[-1].more:
+            parts.append(self._router.recv(copy=False))
         name = str(parts[0].get("User-Id"))  # pyright: ignore[reportArgumentType]
-        joined_here = self._routes.get(name) == route.bytes
+        joined_here = self._routes.get(name) == route
         try:
             frame = _decode(parts)
             if not joined_here and not isinstance(frame, frames.Hello):
@@ -120,10 +123,10 @@ class Server:
             if joined_here:
                 exchange.fail(f"the broker {verdict}")
             else:
-                self._deliver(route.bytes, frames.Release(f"the broker {verdict}"))
+                self._deliver(route, frames.Release(f"the broker {verdict}"))
             return
         if not joined_here:
-            self._routes[name] = route.bytes
+            self._routes[name] = route
             self._log(f"{name} joined")
 
     def _send(self, exchange: Exchange, name: str, frame: frames.FromBroker) -> None:
@@ -136,7 +139,7 @@ class Server:
 
     def _deliver(self, route: bytes, frame: frames.FromBroker) -> bool:
         try:
-            self._router.send(route, zmq.SNDMORE | zmq.DONTWAIT)
+            self._router.send(route, _MORE_AT_ONCE)
         except zmq.ZMQError as error:
             # With no high-water mark, EAGAIN too can only mean a connection that is closing.
             if error.errno not in (zmq.EHOSTUNREACH, zmq.EAGAIN):

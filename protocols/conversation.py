@@ -39,17 +39,21 @@ class Conversation:
             for step in script
             if (turns := [turn for turn in _unpack(step) if {turn[0], turn[2]} == roles])
         ]
-        self._places = self._entering(0)
+        self._places = frozenset(self._entering(0))
+        self._moves: dict[tuple[frozenset[_Place], Turn], frozenset[_Place] | None] = {}
 
     def expected(self) -> list[Turn]:
         return [self._steps[step][0][turn] for step, turn in sorted(self._places)]
 
     def take(self, turn: Turn) -> bool:
         """Move on if `turn` may come next, and say whether it may."""
-        matching = [(step, i) for step, i in self._places if self._steps[step][0][i] == turn]
-        if matching:
-            self._places = {place for step, i in matching for place in self._after(step, i)}
-        return bool(matching)
+        if (move := (self._places, turn)) not in self._moves:
+            matching = [(step, i) for step, i in self._places if self._steps[step][0][i] == turn]
+            places = frozenset(place for step, i in matching for place in self._after(step, i))
+            self._moves[move] = places if matching else None
+        if (places := self._moves[move]) is not None:
+            self._places = places
+        return places is not None
 
     def _after(self, step: int, index: int) -> set[_Place]:
         turns, repeats = self._steps[step]

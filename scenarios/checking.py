@@ -4,7 +4,6 @@ import math
 import os
 from dataclasses import dataclass
 from pathlib import Path
-from typing import get_args
 
 from ..market.errors import unknown
 from ..market.system import Participant, Role, System
@@ -69,7 +68,9 @@ def check_scenario(folder: Path, bundle: bool = False) -> Findings:
     whole = (
         not faults and not assets and len(system.periods.all) == 1 and len(grids) == len(operators)
     )
-    roles = [role for role in get_args(Role) if role != "mo" or system.market_operator]
+    roles: list[Role] = (
+        ["tso", "dso", "fsp", "mo"] if system.market_operator else ["tso", "dso", "fsp"]
+    )
     return Findings(
         scenario=system.name,
         faults=faults,
