@@ -34,17 +34,23 @@ def damaged(data, rng):
 def runs_read(case):
     try:
         system = read_system(case)
-        buses = {
-            o: {bus.name for bus in read_grid(case, system, o).buses} for o in system.operators
+        zones = {
+            (o, bus.name): bus.zone
+            for o in system.operators
+            for bus in read_grid(case, system, o).buses
         }
         files = [read_portfolio(case, system, fsp) for fsp in system.named("fsp")]
-        for operator in system.named("mo"):
-            read_transfers(case, system, operator)
+        transfers = [t for mo in system.named("mo") for t in read_transfers(case, system, mo)]
     except InputError:
         return False
     places = [(o, b.bus) for f in files for bids in f.bids.values() for o, b in bids]
     places += [(asset.operator, asset.bus) for f in files for asset in f.assets]
-    return all(bus in buses[operator] for operator, bus in places)
+    plants = [a for f in files for a in f.assets if a.zone and system.market_operator]
+    return (
+        all(place in zones for place in places)
+        and all(zones[plant.operator, plant.bus] == plant.zone for plant in plants)
+        and all({t.from_zone, t.to_zone} <= set(zones.values()) for t in transfers)
+    )
 
 
 def days_and_assets():
@@ -52,6 +58,7 @@ def days_and_assets():
     for grid in spec.grids.values():
         for bus in grid["buses"]:
             bus |= {"zone": "north", "imbalance_mw": 0.5}
+    spec.grids["tso"]["buses"][0]["zone"] = "south"
     spec.grids["dso"]["buses"][1] |= {"load_profile": "homes", "imbalance_profile": "error"}
     steps = [{"above_mw": 1, "penalty": 50}, {"above_mw": 2.5, "penalty": 250}]
     spec.interfaces = [
