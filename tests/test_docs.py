@@ -7,7 +7,7 @@ from pages import ROOT, blocks, follow
 
 PAGES = ["README.md", *(f"docs/{page.name}" for page in sorted((ROOT / "docs").glob("*.md")))]
 # These have tests of their own, which also check what the examples print.
-CHECKED_ELSEWHERE = {"docs/extending.md"}
+CHECKED_ELSEWHERE = {"docs/extending.md", "docs/tutorial.md"}
 WITH_EXAMPLES = [
     page
     for page in PAGES
@@ -21,10 +21,18 @@ def test_examples(page, launcher, tmp_path, monkeypatch, capsys):
     assert all(follow(page, launcher) or [capsys.readouterr().out])
 
 
+def test_the_tutorial_prints_what_it_shows(launcher, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page = "docs/tutorial.md"
+    printed = {line.rstrip() for out in follow(page, launcher) for line in out.splitlines()}
+    shown = "".join(text for language, _, text in blocks(page) if language == "text")
+    assert set(shown.splitlines()) - printed == {"..."}
+
+
 @pytest.mark.parametrize("page", PAGES)
 def test_links(page):
-    for target, anchor in re.findall(r"\]\(([\w./-]+)#?([\w-]*)\)", (ROOT / page).read_text()):
-        path = (ROOT / page).parent / target
+    for target, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", (ROOT / page).read_text()):
+        path = (ROOT / page).parent / target if target else ROOT / page
         assert path.exists()
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
