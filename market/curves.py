@@ -1,6 +1,7 @@
 """A DSO's least cost as a function of its interface flow."""
 
-from bisect import bisect_right, insort
+import heapq
+from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from itertools import accumulate, pairwise
 
@@ -36,19 +37,9 @@ class Curve(Record, frozen=True):
         piece = self._piece(flow_mw)
         return _on_chord(self.points[piece], self.points[piece + 1], flow_mw)
 
-    def coarsened(self, most_points: int) -> tuple["Curve", float]:
-        """A curve through some of these points, and the most by which it overstates a cost.
-
-        It keeps both ends, so it has the same safe flows. Each point added is the one that lies
-        farthest below the curve so far.
-        """
-        kept = sorted({self.points[0], self.points[-1]})
-        while True:
-            coarse = Curve(tuple(kept))
-            gap, farthest = max((coarse.cost(p[0]) - p[1], p) for p in self.points)
-            if len(kept) >= most_points or farthest in kept:
-                return coarse, max(gap, 0.0)
-            insort(kept, farthest)
+    def cheapest_at(self, price: float) -> Point:
+        """The point with the least cost + price × flow."""
+        return min(self.points, key=lambda point: point[1] + price * point[0])
 
     def _piece(self, flow_mw: float) -> int:
         after = bisect_right(self.points, flow_mw, key=lambda point: point[0])
@@ -74,6 +65,32 @@ def trace_curve(first: Point, last: Point, cheapest_at: Callable[[float], Point]
             found.pop()
         found.append(ahead.pop())
     return Curve(tuple(found))
+
+
+def coarse_curve(
+    first: Point, last: Point, cheapest_at: Callable[[float], Point], most_points: int
+) -> tuple[Curve, float]:
+    """A curve through few of the true one's points, and the most by which it overstates a cost.
+
+    It keeps both ends, so it has the same safe flows. Each point added is the one that lies
+    farthest below the curve so far.
+    """
+    if last[0] - first[0] <= NEGLIGIBLE_MW:
+        return Curve((first,)), 0.0
+    kept = [first, last]
+    candidates: list[tuple[float, Point, Point, Point]] = []
+
+    def look_between(a: Point, b: Point) -> None:
+        if _is_corner(a, point := cheapest_at(-_slope(a, b)), b):
+            heapq.heappush(candidates, (point[1] - _on_chord(a, b, point[0]), a, point, b))
+
+    look_between(first, last)
+    while candidates and len(kept) < most_points:
+        _, a, point, b = heapq.heappop(candidates)
+        kept.append(point)
+        look_between(a, point)
+        look_between(point, b)
+    return Curve(tuple(sorted(kept))), -candidates[0][0] if candidates else 0.0
 
 
 def convex_curve(points: Sequence[Point]) -> Curve | None:

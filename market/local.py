@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from .bids import Bid
-from .curves import Curve, Point, trace_curve
+from .curves import Curve, Point, coarse_curve, trace_curve
 from .diagnosis import explain
 from .errors import InfeasibleError
 from .grid import Grid
@@ -53,7 +53,7 @@ class LocalMarket:
         self._interface = interface
         self._layer = layer
         self._grid = grid
-        self._is_simple = grid.model == "dc" and grid.is_radial and len(inflows) == 1
+        self._has_one_inflow = len(inflows) == 1
         self._program = program = Program()
         self._network = Network(program, grid, interface.dso_bus, bids)
         self._flow = program.variable(interface.min_mw, interface.max_mw)
@@ -111,19 +111,29 @@ class LocalMarket:
 
     def curve(self) -> Curve:
         """The exact least cost of every safe flow, with the bids' minimums ignored."""
-        if self._is_simple and (
-            curve := radial_curve(self._grid, self._interface, self.bids.values())
-        ):
-            return curve
-        return self.traced_curve()
+        return self._merged_curve() or self.traced_curve()
 
     def traced_curve(self) -> Curve:
         """The same for any grid, with about two LPs for each breakpoint."""
+        return trace_curve(*self._ends(), self._cheapest_at)
+
+    def coarse_curve(self, most_points: int) -> tuple[Curve, float]:
+        """With the most by which it overstates a cost. It takes at most two LPs for each point."""
+        if exact := self._merged_curve():
+            return coarse_curve(exact.points[0], exact.points[-1], exact.cheapest_at, most_points)
+        return coarse_curve(*self._ends(), self._cheapest_at, most_points)
+
+    def _merged_curve(self) -> Curve | None:
+        if not self._has_one_inflow:
+            return None
+        return radial_curve(self._grid, self._interface, self.bids.values())
+
+    def _ends(self) -> tuple[Point, Point]:
         first, last = (
             (flow, self._network.bids.cost(self._solve_at(flow, relaxed=True) or self._fail()))
             for flow in self.reach()
         )
-        return trace_curve(first, last, self._cheapest_at)
+        return first, last
 
     def _cheapest_at(self, price: float) -> Point:
         self._pose(price)

@@ -1,13 +1,14 @@
-"""The exact cost curve of a radial `dc` grid, with no LP: subtrees' curves merge up to the root."""
+"""The exact cost curve of a radial grid, with no LP: subtrees' curves merge up to the root."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from itertools import groupby
 
-from .bids import NEGLIGIBLE_MW, Bid
+from .bids import NEGLIGIBLE_MW, Bid, sign
 from .curves import Curve
 from .grid import Grid
+from .powerflow import PowerFlow
 from .system import Interface
 
 
@@ -54,8 +55,13 @@ class _Subtree:
         return change
 
 
-def radial_curve(grid: Grid, interface: Interface, bids: Iterable[Bid]) -> Curve | None:
-    """None if a limit cannot be met, or only just; the LP then decides and explains."""
+def radial_curve(grid: Grid, interface: Interface, bids: Collection[Bid]) -> Curve | None:
+    """None where an LP must do it: on a mesh, or if a voltage or reactive limit can bind.
+
+    Also if a limit cannot be met, or only just; the LP then decides and explains.
+    """
+    if not grid.is_radial or (grid.model != "dc" and _more_than_mw_can_bind(grid, interface, bids)):
+        return None
     subtrees = {bus.name: _Subtree(bus.load_mw - bus.generation_mw) for bus in grid.buses}
     for bid in bids:
         up_mw = bid.volume_mw if bid.direction == "up" else 0.0
@@ -83,3 +89,18 @@ def radial_curve(grid: Grid, interface: Interface, bids: Iterable[Bid]) -> Curve
         if width_mw > NEGLIGIBLE_MW:
             points.append((flow_mw, cost))
     return Curve(tuple(points))
+
+
+def _more_than_mw_can_bind(grid: Grid, interface: Interface, bids: Collection[Bid]) -> bool:
+    """In a tree, voltages and reactive flows are extreme with all bids of one direction active."""
+    if any(line.r_pu + line.x_pu * grid.mvar_per_mw < 0 for line in grid.lines):
+        return True  # Then an injection lowers some voltages and raises others.
+    others = slice(len(grid.lines), -1)
+    for direction in ("up", "down"):
+        injections: defaultdict[str, float] = defaultdict(float)
+        for bid in (bid for bid in bids if bid.direction == direction):
+            injections[bid.bus] += sign(direction) * bid.volume_mw
+        flow = PowerFlow(grid.after(injections), interface)
+        if ((flow.state < flow.low) | (flow.state > flow.high))[others].any():
+            return True
+    return False

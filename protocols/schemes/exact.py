@@ -14,9 +14,9 @@ class Exact(Scheme):
 
     async def dso(self, dso: Dso) -> None:
         require_divisible(dso, self.name)
-        market = dso.market()
-        curve, most = market.curve(), self.options.max_points
-        dso.send(dso.tso, CostCurve(*curve.coarsened(most)) if most else CostCurve(curve))
+        market, most = dso.market(), self.options.max_points
+        sent = CostCurve(*market.coarse_curve(most)) if most else CostCurve(market.curve())
+        dso.send(dso.tso, sent)
         chosen = await dso.receive(dso.tso, SetPoint)
         dso.activate(market.clear_at_flow(chosen.flow_mw, chosen.price))
 
