@@ -25,7 +25,7 @@ class Client:
         self._address = address
         self._wait_s = wait_s
         self._deadline = time.monotonic() + wait_s
-        self._connected = False
+        self._connected = self._answer_likely = False
         self._lost = ""
         self._context = zmq.Context()
         self.socket = socket = open_socket(self._context, zmq.DEALER, timeout_s)
@@ -46,12 +46,19 @@ class Client:
     def send(self, frame: frames.FromAgent) -> None:
         try:
             self.socket.send(frames.encode(frame), zmq.DONTWAIT)
+            self._answer_likely = True
         except zmq.Again:
             # The connection has been torn down. `receive` is about to say why.
             self._lost = self._lost or self._loss()
 
     def receive(self, timeout_s: float) -> frames.FromBroker | None:
         """The next frame, or None if none came. Raises `RunError` once the broker is lost."""
+        if self._answer_likely:
+            self._answer_likely = False
+            try:
+                return frames.decode_from_broker(self.socket.recv())
+            except zmq.Again:
+                pass
         if self._lost and not self.socket.poll(_LAST_WORDS_MS):
             raise RunError(self._lost)
         ready = dict(self._poller.poll(int(timeout_s * 1000)))

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable
 
 import msgspec
@@ -39,13 +39,14 @@ class Exchange:
         self.links = links or Links()
         self._require_isolation = require_isolation
         self._system = system
+        self._operators = frozenset(system.operators)
         self._fingerprint = system.fingerprint
         self._rules = Rules(system, scheme.script())
         self._honours_links = scheme.honours_links
         self._start = start
         self._record = record
         self._reports: dict[str, Report] = {}
-        self._frames_sent: Counter[str] = Counter()
+        self._frames_sent: defaultdict[str, int] = defaultdict(int)
         self._waiting: dict[str, frames.Waiting] = {}
         self._failure = self._detail = ""
         self._started_at = self._opened = self._last_message = 0.0
@@ -148,23 +149,27 @@ class Exchange:
             self._send(name, replace(self._start, bidders=tuple(sorted(bidders[name]))))
 
     def _relay(self, name: str, envelope: Envelope) -> None:
-        receiver, agents = envelope.receiver, self._system.agents
+        receiver, count = envelope.receiver, self.communication
         body = self._rules.admit(name, envelope)
-        count = self.communication
-        count.rounds = max(count.rounds, envelope.round)
+        if body != envelope.body:
+            envelope = replace(envelope, body=body)
+        size, round_, periods = len(body), envelope.round, envelope.periods
+        count.rounds = max(count.rounds, round_)
         count.messages += 1
-        count.bytes += len(body)
-        if agents[name].is_operator and agents[receiver].is_operator:
+        count.bytes += size
+        if name in self._operators and receiver in self._operators:
             count.operator_messages += 1
-            count.operator_bytes += len(body)
-        heading = (count.messages, envelope.round, name, receiver, envelope.type, len(body))
-        self._record(JournalEntry(*heading, msgspec.Raw(body), envelope.periods))
+            count.operator_bytes += size
+        raw = msgspec.Raw(body)
+        self._record(
+            JournalEntry(count.messages, round_, name, receiver, envelope.type, size, raw, periods)
+        )
         now = time.monotonic()
         if self.links.are_perfect:
-            self._send(receiver, replace(envelope, body=body))
+            self._send(receiver, envelope)
             self._last_message = now
         else:
-            self.links.send(replace(envelope, body=body), now)
+            self.links.send(envelope, now)
             self.deliver(now)
 
     def _finish(self, name: str, report: Report) -> None:
@@ -180,7 +185,7 @@ class Exchange:
             # The others go on as far as they can, so that timing cannot change what is reported.
             for partner in self._rules.partners(name):
                 if partner not in self._reports:
-                    self._send(partner, frames.Gone(name, self._rules.sent[name, partner]))
+                    self._send(partner, frames.Gone(name, self._rules.sent(name, partner)))
         self._check_progress()
 
     def _note_wait(self, name: str, waiting: frames.Waiting) -> None:

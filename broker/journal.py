@@ -22,8 +22,11 @@ class JournalEntry(msgspec.Struct, frozen=True, omit_defaults=True):
     """In a scenario of several periods, `body` is a list with a message for each of these."""
 
 
+_encode = msgspec.json.Encoder().encode
+
+
 def journal_line(entry: JournalEntry) -> bytes:
-    return msgspec.json.encode(entry) + b"\n"
+    return _encode(entry) + b"\n"
 
 
 def read_journal(run_folder: Path) -> Iterator[JournalEntry]:

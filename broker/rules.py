@@ -1,13 +1,15 @@
 """The broker's check of each market message against the scheme's script."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
+from dataclasses import dataclass
+from functools import cache, partial
 from types import GenericAlias
 from typing import Any
 
 import msgspec
 
 from ..market.errors import RunError
-from ..market.system import System
+from ..market.system import Role, System
 from ..protocols.conversation import Conversation, Script, Turn, turns_of
 from ..protocols.mailbox import Envelope
 from ..protocols.messages import Message
@@ -18,68 +20,63 @@ class RefusalError(RunError):
     """Why the broker will not pass a frame on."""
 
 
+@dataclass
+class _Channel:
+    """What one agent says to one other."""
+
+    roles: tuple[Role, Role]
+    turns: dict[str, Turn]
+    """By message type."""
+    conversations: defaultdict[int, Conversation]
+    """By period. The channel in the other direction shares them."""
+    sent: int = 0
+
+
 class Rules:
     def __init__(self, system: System, script: Script) -> None:
         self._system = system
         self._script = script
         self._periods = system.periods.all
-        self._turns: dict[tuple[str, str, str], Turn] = {
-            (turn[0], turn[1].__name__, turn[2]): turn for turn in turns_of(script)
-        }
-        self._conversations: dict[tuple[frozenset[str], int], Conversation] = {}
-        self.sent: Counter[tuple[str, str]] = Counter()
+        self._turns: defaultdict[tuple[Role, Role], dict[str, Turn]] = defaultdict(dict)
+        for turn in turns_of(script):
+            self._turns[turn[0], turn[2]][turn[1].__name__] = turn
+        self._channels: dict[tuple[str, str], _Channel] = {}
         self.bidders: defaultdict[str, set[str]] = defaultdict(set)
         """The FSPs that have declared that they bid to an agent."""
 
     def admit(self, sender: str, envelope: Envelope) -> bytes:
         """The body in its canonical form. `sender` is the name that the key proves."""
-        receiver, agents = envelope.receiver, self._system.agents
+        receiver = envelope.receiver
         if envelope.sender != sender:
             raise RefusalError(f'false sender: it claims to be from "{envelope.sender:.64}"')
         if len(envelope.body) > MAX_MESSAGE_BYTES:
             size = f"{len(envelope.body):,} bytes, where the limit is {MAX_MESSAGE_BYTES:,}"
             raise RefusalError(f"oversized: {size}")
-        if receiver not in agents or receiver == sender:
-            raise RefusalError(f'not allowed: "{receiver:.64}" is not another agent')
-        roles = agents[sender].role, agents[receiver].role
-        what = f"{envelope.type:.64} to {receiver}"
-        turn = self._turns.get((roles[0], envelope.type, roles[1]))
-        if turn is None:
-            listed = f"({roles[0]}, {envelope.type:.64}, {roles[1]})"
-            raise RefusalError(f"not allowed: {what}, as the scheme does not list {listed}")
-        if roles[0] == "fsp" and sender not in self.bidders[receiver]:
-            raise RefusalError(f"not allowed: {what}, with whom it did not say that it deals")
-        body = self._canonical(envelope, turn[1], what)
-        if envelope.number != self.sent[sender, receiver]:
-            raise RefusalError(f"out of turn: {what} bears the number {envelope.number}")
+        channel = self._channels.get((sender, receiver)) or self._open(sender, receiver)
+        if (turn := channel.turns.get(envelope.type)) is None:
+            listed = f"({channel.roles[0]}, {envelope.type:.64}, {channel.roles[1]})"
+            raise _refusal("not allowed", envelope, f", as the scheme does not list {listed}")
+        if turn[0] == "fsp" and sender not in self.bidders[receiver]:
+            raise _refusal("not allowed", envelope, ", with whom it did not say that it deals")
+        body = self._canonical(envelope, turn[1])
+        if envelope.number != channel.sent:
+            raise _refusal("out of turn", envelope, f" bears the number {envelope.number}")
         for period in envelope.periods or (1,):
-            if (key := (frozenset((sender, receiver)), period)) not in self._conversations:
-                self._conversations[key] = Conversation(self._script, set(roles))
-            if not (conversation := self._conversations[key]).take(turn):
+            if not (conversation := channel.conversations[period]).take(turn):
                 due = [f"{kind.__name__} from the {a}" for a, kind, _ in conversation.expected()]
-                raise RefusalError(
-                    f"out of turn: {what}, when {' or '.join(due) or 'nothing'} was due"
-                )
-        self.sent[sender, receiver] += 1
+                when = f", when {' or '.join(due) or 'nothing'} was due"
+                raise _refusal("out of turn", envelope, when)
+        channel.sent += 1
         return body
 
-    def _canonical(self, envelope: Envelope, kind: type[Message], what: str) -> bytes:
-        periods, known = envelope.periods, self._periods
-        try:
-            wanted: Any = GenericAlias(list, kind) if periods else kind
-            content = msgspec.json.decode(envelope.body, type=wanted)
-        except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
-            raise RefusalError(f"malformed: {what}: {error}") from None
-        fitting = set(filter(known.__contains__, periods))
-        count = len(content) if isinstance(content, list) else 0
-        if not (count == len(periods) == len(fitting) and bool(periods) == (len(known) > 1)):
-            raise RefusalError(f"malformed: {what} does not fit the scenario's periods")
-        return msgspec.json.encode(content)
+    def sent(self, sender: str, receiver: str) -> int:
+        channel = self._channels.get((sender, receiver))
+        return channel.sent if channel else 0
 
     def partners(self, name: str) -> list[str]:
         """The agents that may be waiting for a message from this one."""
         agents = self._system.agents
-        heeds = {b for a, _, b in self._turns if a == agents[name].role}
+        heeds = {b for (a, b), turns in self._turns.items() if turns and a == agents[name].role}
         return [
             other
             for other, agent in agents.items()
@@ -87,3 +84,41 @@ class Rules:
             and agent.role in heeds
             and (agent.role != "fsp" or other in self.bidders[name])
         ]
+
+    def _open(self, sender: str, receiver: str) -> _Channel:
+        agents = self._system.agents
+        if receiver not in agents or receiver == sender:
+            raise RefusalError(f'not allowed: "{receiver:.64}" is not another agent')
+        roles = agents[sender].role, agents[receiver].role
+        conversations = defaultdict(partial(Conversation, self._script, set(roles)))
+        self._channels[sender, receiver] = _Channel(roles, self._turns[roles], conversations)
+        back = roles[1], roles[0]
+        self._channels[receiver, sender] = _Channel(back, self._turns[back], conversations)
+        return self._channels[sender, receiver]
+
+    def _canonical(self, envelope: Envelope, kind: type[Message]) -> bytes:
+        periods, known = envelope.periods, self._periods
+        try:
+            content = _decoder(kind, bool(periods)).decode(envelope.body)
+        except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
+            raise _refusal("malformed", envelope, f": {error}") from None
+        if len(known) == 1:
+            fits = not periods
+        else:
+            fitting = set(filter(known.__contains__, periods))
+            fits = bool(periods) and len(content) == len(periods) == len(fitting)
+        if not fits:
+            raise _refusal("malformed", envelope, " does not fit the scenario's periods")
+        return _encode(content)
+
+
+_encode = msgspec.json.Encoder().encode
+
+
+@cache
+def _decoder(kind: type[Message], listed: bool) -> msgspec.json.Decoder[Any]:
+    return msgspec.json.Decoder(GenericAlias(list, kind) if listed else kind)
+
+
+def _refusal(verdict: str, envelope: Envelope, cause: str) -> RefusalError:
+    return RefusalError(f"{verdict}: {envelope.type:.64} to {envelope.receiver}{cause}")

@@ -20,6 +20,8 @@ from .sockets import open_socket
 _AUTHENTICATOR = "inproc://zeromq.zap.01"
 # A ROUTER is not told which peer left, and forgets it a moment later; so it probes them all.
 _PROBE_DELAYS_S = (0.02, 0.2, 1.0)
+# The longest that new connections and news of lost ones wait behind market traffic.
+_BURST_S = 0.02
 _MORE_AT_ONCE = int(zmq.SNDMORE | zmq.DONTWAIT)
 _EVENTS = zmq.EVENT_DISCONNECTED | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
 
@@ -62,7 +64,7 @@ class Server:
             pause_s = min(max(due - time.monotonic(), 0.0), 1.0)
             for socket, _ in poller.poll(math.ceil(pause_s * 1000)):
                 if socket is self._router:
-                    self._receive(exchange)
+                    self._relay_a_burst(exchange)
                 elif socket is self._authenticator:
                     self._authenticate()
                 else:
@@ -105,8 +107,21 @@ class Server:
             verdict = [b"400", b"unknown key", b""]
         self._authenticator.send_multipart([version, request, *verdict, b""])
 
-    def _receive(self, exchange: Exchange) -> None:
-        route, parts = self._router.recv(), [self._router.recv(copy=False)]
+    def _relay_a_burst(self, exchange: Exchange) -> None:
+        """Frames as long as they keep coming, unless a delayed message may fall due meanwhile."""
+        until = time.monotonic() + (_BURST_S if exchange.started else 0.0)
+        while True:
+            try:
+                route = self._router.recv()
+            except zmq.Again:
+                return
+            self._receive(exchange, route)
+            self.flush(exchange)
+            if exchange.over or not exchange.links.are_perfect or time.monotonic() > until:
+                return
+
+    def _receive(self, exchange: Exchange, route: bytes) -> None:
+        parts = [self._router.recv(copy=False)]
         while parts[-1].more:
             parts.append(self._router.recv(copy=False))
         name = str(parts[0].get("User-Id"))  # pyright: ignore[reportArgumentType]

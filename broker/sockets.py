@@ -5,6 +5,8 @@ import zmq
 from .frames import MAX_MESSAGE_BYTES
 
 DEFAULT_TIMEOUT_S = 10.0
+# Waiting in `recv` costs far less than a poll, but watches one socket alone. So it is kept short.
+_RECV_MS = 5
 
 
 def open_socket(context: zmq.Context, kind: zmq.SocketType, timeout_s: float) -> zmq.Socket:
@@ -12,6 +14,7 @@ def open_socket(context: zmq.Context, kind: zmq.SocketType, timeout_s: float) ->
     # At a high-water mark a ROUTER drops messages, and a market message must never be lost.
     socket.sndhwm = socket.rcvhwm = 0
     socket.linger = 1000
+    socket.rcvtimeo = _RECV_MS
     # Above the limit itself, so that a message just past it is refused with a reason. Past this,
     # libzmq cuts the connection without reading the message into memory.
     socket.maxmsgsize = 2 * MAX_MESSAGE_BYTES

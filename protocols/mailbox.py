@@ -6,21 +6,25 @@ sender whom a role has named, so the order of arrival cannot affect what is sent
 """
 
 import types
-from collections import Counter, defaultdict, deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Coroutine, Generator, Mapping
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import Any, TypeVar
 
 import msgspec
 
 from ..market.errors import InfeasibleError, RunError
-from ..market.record import Record
+from ..market.record import Record, plain
 from ..market.system import System
 from .messages import AFTER_THE_MARKET, Message
 
 M = TypeVar("M", bound=Message)
 A = TypeVar("A")
 B = TypeVar("B")
+
+_PLACE = itemgetter(0)
+_encode = msgspec.json.Encoder(enc_hook=plain).encode
 
 
 class Envelope(Record, frozen=True, tag_field="frame"):
@@ -36,8 +40,7 @@ class Envelope(Record, frozen=True, tag_field="frame"):
     """In a scenario of several periods, the body is a list with a message for each of these."""
 
 
-@dataclass(frozen=True)
-class Wait:
+class Wait(Record, frozen=True):
     """What a suspended role needs."""
 
     sender: str
@@ -59,22 +62,23 @@ def meet(decide: Callable[[dict[int, A]], Mapping[int, B]], brought: A) -> Gener
 class Mailbox:
     def __init__(self, name: str, system: System) -> None:
         self.outbox: list[Envelope] = []
-        self.taken: Counter[str] = Counter()
+        self.taken: defaultdict[str, int] = defaultdict(int)
         self._name = name
-        self._system = system
+        self._counted = frozenset(system.operators if name in system.operators else ())
+        """The receivers of the messages that make a round."""
         self._bundled = len(system.periods.all) > 1
         self._round = 0
-        self._sent: Counter[str] = Counter()
+        self._sent: defaultdict[str, int] = defaultdict(int)
         self._arrived: dict[tuple[str, int], Envelope] = {}
         self._unread: defaultdict[tuple[str, int], deque[tuple[str, bytes]]] = defaultdict(deque)
         self._posted: dict[tuple[int, str, str], dict[int, bytes]] = {}
-        self._places: Counter[tuple[str, int]] = Counter()
+        self._places: defaultdict[tuple[str, int], int] = defaultdict(int)
 
     def post(self, receiver: str, period: int, message: Message) -> None:
-        bundle = (self._places[receiver, period], receiver, type(message).__name__)
-        self._places[receiver, period] += 1
-        body = msgspec.json.encode(message, enc_hook=_plain_number)
-        self._posted.setdefault(bundle, {})[period] = body
+        place = self._places[receiver, period]
+        self._places[receiver, period] = place + 1
+        bundle = self._posted.setdefault((place, receiver, type(message).__name__), {})
+        bundle[period] = _encode(message)
 
     def deliver(self, envelope: Envelope) -> None:
         if envelope.number >= self.taken[envelope.sender]:
@@ -84,12 +88,12 @@ class Mailbox:
     def take(
         self, sender: str, period: int, kinds: Mapping[str, type[M]]
     ) -> Generator[Wait, None, M]:
-        what = " or ".join(kinds)
-        while not self._unread.get((sender, period)):
+        what, key = " or ".join(kinds), (sender, period)
+        while not (unread := self._unread.get(key)):
             yield Wait(sender, what)
-        kind, body = self._unread[sender, period].popleft()
-        if not self._unread[sender, period]:
-            del self._unread[sender, period]
+        kind, body = unread.popleft()
+        if not unread:
+            del self._unread[key]
         if kind not in kinds:
             raise RunError(f"waited for {what} from {sender}, but got {kind}")
         return msgspec.json.decode(body, type=kinds[kind])
@@ -99,7 +103,7 @@ class Mailbox:
         self, roles: Mapping[int, Coroutine[Any, Any, None]]
     ) -> Generator[Wait, None, None]:
         """Run a role for each period until all have ended."""
-        answers: Mapping[int, Any] = dict.fromkeys(roles)
+        answers: dict[int, Any] = dict.fromkeys(roles)
         waits: dict[int, Wait] = {}
         meetings: dict[int, _Meeting] = {}
         try:
@@ -112,7 +116,7 @@ class Mailbox:
                         waits[period] = need
                 if meetings and not waits:
                     brought = {period: meetings[period].brought for period in sorted(meetings)}
-                    answers, meetings = meetings[min(meetings)].decide(brought), {}
+                    answers, meetings = dict(meetings[min(meetings)].decide(brought)), {}
                     continue
                 self._flush()
                 if not waits:
@@ -120,10 +124,11 @@ class Mailbox:
                 sender = (longest := next(iter(waits.values()))).sender
                 while (sender, self.taken[sender]) not in self._arrived:
                     yield longest
-                served = [p for p in self._open(sender) if p in waits and waits[p].sender == sender]
-                answers = dict.fromkeys(served)
-                for period in served:
-                    del waits[period]
+                answers = {}
+                for period in self._open(sender):
+                    if period in waits and waits[period].sender == sender:
+                        answers[period] = None
+                        del waits[period]
         finally:
             self._flush()
             for role in roles.values():
@@ -140,7 +145,7 @@ class Mailbox:
             raise (
                 InfeasibleError(f"in period {period}, {error}") if self._bundled else error
             ) from None
-        if not isinstance(need, Wait | _Meeting):
+        if not isinstance(need, (Wait, _Meeting)):
             raise TypeError("a scheme may await only what flexrelay offers, such as `receive`")
         return need
 
@@ -153,15 +158,14 @@ class Mailbox:
         return envelope.periods or (1,)
 
     def _flush(self) -> None:
-        agents = self._system.agents
-        for (_, receiver, kind), bodies in sorted(self._posted.items(), key=lambda b: b[0][0]):
-            ends = (agents.get(self._name), agents.get(receiver))
-            counts = kind not in AFTER_THE_MARKET and all(end and end.is_operator for end in ends)
+        for bundle in sorted(self._posted, key=_PLACE):
+            (_, receiver, kind), bodies = bundle, self._posted[bundle]
+            round_ = self._round + (receiver in self._counted and kind not in AFTER_THE_MARKET)
             periods = tuple(sorted(bodies)) if self._bundled else ()
-            body = b"[%b]" % b",".join(bodies[p] for p in periods) if periods else bodies[1]
-            heading = (self._name, receiver, kind, self._round + counts, self._sent[receiver])
-            self.outbox.append(Envelope(*heading, body, periods))
-            self._sent[receiver] += 1
+            body = b"[%b]" % b",".join(map(bodies.__getitem__, periods)) if periods else bodies[1]
+            number = self._sent[receiver]
+            self.outbox.append(Envelope(self._name, receiver, kind, round_, number, body, periods))
+            self._sent[receiver] = number + 1
         self._posted.clear()
         self._places.clear()
 
@@ -173,10 +177,3 @@ def split(periods: tuple[int, ...], body: bytes) -> list[tuple[int, bytes]]:
     return list(
         zip(periods, map(bytes, msgspec.json.decode(body, type=list[msgspec.Raw])), strict=True)
     )
-
-
-def _plain_number(value: object) -> object:
-    """Let a scheme put NumPy's scalars and arrays in a message."""
-    if (to_list := getattr(value, "tolist", None)) is None:
-        raise TypeError(f"a message cannot carry a {type(value).__name__}")
-    return to_list()

@@ -7,7 +7,7 @@ from typing import Any, Literal, get_args
 import msgspec
 
 from ..market.errors import InputError, unknown
-from ..market.record import Record
+from ..market.record import Record, plain
 from ..market.system import System
 
 Pricing = Literal["none", "no-change", "midpoint", "optimal", "fixed", "strategic", "cap-floor"]
@@ -99,10 +99,10 @@ def checked(
             raise InputError(unknown(flag(name), str(value), CHOICES[name]))
         in_range, wanted = ranges.get(name, (lambda _: True, ""))
         try:
-            plain = msgspec.to_builtins(value, enc_hook=lambda array: array.tolist())
-            values[name] = msgspec.convert(plain, fields[name], strict=False)
+            builtin = msgspec.to_builtins(value, enc_hook=plain)
+            values[name] = msgspec.convert(builtin, fields[name], strict=False)
             valid = in_range(values[name])
-        except (msgspec.ValidationError, AttributeError):
+        except (msgspec.ValidationError, TypeError):
             valid = False
         if not valid:
             raise InputError(f"{flag(name)} takes {wanted}, not {value!r}")

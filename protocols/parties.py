@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cache
 from typing import TypeVar
 
 from ..market.bids import Bid
@@ -23,6 +24,8 @@ class Seat:
     bidders: tuple[str, ...]
     """The FSPs that bid to this agent."""
     mailbox: Mailbox
+    bus_table: str = ""
+    """What an operator calls its list of buses in an error."""
     link_aliases: dict[str, str] = field(default_factory=dict)
 
 
@@ -39,7 +42,12 @@ class Party:
 
     async def receive(self, sender: str, *kinds: type[M]) -> M:
         """The next message from `sender`, which must be of one of these types."""
-        return await self.seat.mailbox.take(sender, self.period, {k.__name__: k for k in kinds})
+        return await self.seat.mailbox.take(sender, self.period, _by_name(kinds))
+
+
+@cache
+def _by_name(kinds: tuple[type[M], ...]) -> dict[str, type[M]]:
+    return {kind.__name__: kind for kind in kinds}
 
 
 class Fsp(Party):
