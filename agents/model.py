@@ -81,18 +81,11 @@ class AgentModel(mesa.Model):
         self.agent: MarketAgent
         if isinstance(private, Portfolio):
             strategy = holdings.strategy(configured.options, self.rng, holdings.percent)
-            self.agent = FspAgent(
-                self,
-                seat,
-                configured,
-                start,
-                scaled_portfolio(private, system, start.factors),
-                strategy,
-            )
+            portfolio = scaled_portfolio(private, system, start.factors)
+            self.agent = FspAgent(self, seat, configured, start, portfolio, strategy)
         elif isinstance(private, GridSeries):
-            self.agent = OperatorAgent(
-                self, seat, configured, start, scaled_grids(private, name, system, start.factors)
-            )
+            grids = scaled_grids(private, name, system, start.factors)
+            self.agent = OperatorAgent(self, seat, configured, start, grids)
         else:
             self.agent = MarketOperatorAgent(self, seat, configured, start, private)
         self.outgoing: list[frames.FromAgent] = []

@@ -34,6 +34,7 @@ class OperatorAgent(MarketAgent):
         self, model: mesa.Model, seat: Seat, scheme: Scheme, start: Start, grids: GridSeries
     ) -> None:
         super().__init__(model, seat, scheme, start)
+        seat.bus_table = f"{seat.name}/{grids.bus_file}"
         self._grids = grids
         self._role = Tso if seat.name == seat.system.tso else Dso
 

@@ -2,7 +2,7 @@
 
 from .record import Record
 
-_MINUTES_A_DAY = 1440
+MINUTES_A_DAY = 1440
 
 
 class Day(Record, frozen=True):
@@ -31,7 +31,7 @@ class Periods(Record, frozen=True):
 
     def calendar_day(self, period: int) -> tuple[int, int]:
         """Equal for the periods that share a daily limit."""
-        return self.block(period), int((period - 1) % self.count * self.minutes // _MINUTES_A_DAY)
+        return self.block(period), int((period - 1) % self.count * self.minutes // MINUTES_A_DAY)
 
     def ends_block(self, period: int) -> bool:
         return period % self.count == 0

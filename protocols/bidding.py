@@ -105,7 +105,7 @@ async def collect_bids(operator: Operator) -> None:
 
 def _check_places(operator: Operator, received: Mapping[str, Bids]) -> None:
     zones = {bus.name: bus.zone for bus in operator.scheduled_grid.buses}
-    file, refused = f"{operator.name}/buses.csv", {}
+    file, refused = operator.seat.bus_table, {}
     for fsp, message in received.items():
         places = [(b.name, b.bus, "") for b in (*message.bids, *(message.layer_2_bids or ()))]
         for name, bus, zone in places + [(i.asset, i.bus, i.zone) for i in message.schedule]:

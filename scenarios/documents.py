@@ -1,4 +1,4 @@
-"""Reading `scenario.toml` into typed keys, whatever they mean."""
+"""Reading a TOML file into typed keys, whatever they mean."""
 
 import re
 import tomllib
@@ -10,7 +10,6 @@ from ..market.errors import InputError, did_you_mean
 from .cells import bus_name, tidy
 from .faults import Faults
 from .limits import MAX_MAGNITUDE, MAX_PUBLIC_BYTES
-from .locate import PUBLIC_FILE
 from .text import decode, read_bytes
 
 _KIND_NAMES = {str: "text in quotes", float: "a number", dict: "a table", list: "a list of tables"}
@@ -31,20 +30,21 @@ class _Written(float):
         self.text = text
 
 
-def read_document(folder: Path, faults: Faults) -> dict[str, Any]:
-    data = read_bytes(folder / PUBLIC_FILE, PUBLIC_FILE, MAX_PUBLIC_BYTES)
-    text, assumed = decode(data, PUBLIC_FILE)
+def read_toml(path: Path, faults: Faults, keep_spelling: bool = False) -> dict[str, Any]:
+    """With `keep_spelling`, for `typed_keys`, a number can still be read as a bus's name."""
+    label = path.name
+    text, assumed = decode(read_bytes(path, label, MAX_PUBLIC_BYTES), label)
     if assumed:
-        faults.note(PUBLIC_FILE, "read as Windows-1252; if a name looks wrong, save it as UTF-8")
+        faults.note(label, "read as Windows-1252; if a name looks wrong, save it as UTF-8")
     try:
-        return tomllib.loads(text, parse_float=_Written)
+        return tomllib.loads(text, parse_float=_Written if keep_spelling else float)
     except RecursionError:
-        raise InputError(f"{PUBLIC_FILE}: its brackets are nested too deeply") from None
+        raise InputError(f"{label}: its brackets are nested too deeply") from None
     except ValueError as error:
         at = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(at[1]) - 1 if at else -1]
         hint = next((f"; {hint}" for slip, hint in _SLIPS if re.search(slip, line)), "")
-        raise InputError(f"{PUBLIC_FILE}: {error}{hint}") from None
+        raise InputError(f"{label}: {error}{hint}") from None
 
 
 def typed_keys(

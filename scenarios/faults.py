@@ -6,7 +6,8 @@ _SHOWN = 20
 
 
 class Faults:
-    def __init__(self) -> None:
+    def __init__(self, in_scenario: bool = True) -> None:
+        self._advice = "; `flexrelay check` lists all" if in_scenario else ""
         self.lines: list[str] = []
         self.notes: list[str] = []
         """What the user may want to know, though it does not stop a run."""
@@ -28,5 +29,5 @@ class Faults:
     def raise_any(self) -> None:
         if self.lines:
             hidden = len(self.lines) - _SHOWN
-            more = [f"... and {hidden} more; `flexrelay check` lists all"] if hidden > 0 else []
+            more = [f"... and {hidden:,} more{self._advice}"] if hidden > 0 else []
             raise InputError("\n".join(self.lines[:_SHOWN] + more))

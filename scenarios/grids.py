@@ -66,6 +66,8 @@ class GridSeries:
     profile_names: Sequence[Sequence[str]]
     """For each bus, those of its load, its generation and its imbalance."""
     profiles: Profiles
+    bus_file: str
+    """Its name as found, for errors."""
 
     def at(self, period: int) -> Grid:
         buses = []
@@ -131,7 +133,7 @@ def scan_grid(
         agent.base_mva,
         agent.power_factor,
     )
-    return GridSeries(grid, names, profiles), listed
+    return GridSeries(grid, names, profiles, buses.file), listed
 
 
 def _by_name(buses: Table, faults: Faults) -> dict[str, Row]:

@@ -26,7 +26,7 @@ def scan_profiles(folder: Path, periods: Periods, faults: Faults) -> Profiles:
 
 def read_profile_table(path: Path) -> Profiles:
     """A table outside any scenario, whose highest period tells how many there are."""
-    faults, folder = Faults(), path.absolute().parent
+    faults, folder = Faults(in_scenario=False), path.absolute().parent
     table = scan_table(folder, path.name, [PERIOD], faults, MAX_PERIODS, "number")
     faults.raise_any()
     last = max((int(row.cells["period"]) for row in table.rows), default=0)
@@ -38,9 +38,8 @@ def read_profile_table(path: Path) -> Profiles:
 def _in_order(table: Table, folder: Path, periods: Periods, faults: Faults) -> Profiles:
     by_period: dict[int, Row] = {}
     for row in table.rows:
-        if (period := period_of(row, periods, faults)) and by_period.setdefault(
-            period, row
-        ) is not row:
+        period = period_of(row, periods, faults)
+        if period and by_period.setdefault(period, row) is not row:
             faults.add(row.place, f"period {period} is already in row {by_period[period].number}")
     missing = [period for period in periods.all if period not in by_period]
     if missing and table.readable and all(row.sound for row in table.rows):

@@ -11,7 +11,7 @@ from ..market.errors import InputError, unknown
 from ..market.periods import Day, Periods
 from ..market.system import GridModel, Interface, Participant, Role, System
 from .cells import tidy
-from .documents import read_document, typed_keys
+from .documents import read_toml, typed_keys
 from .faults import Faults
 from .limits import MAX_AGENTS, MAX_PERIODS
 from .locate import PUBLIC_FILE
@@ -33,7 +33,7 @@ def read_system(folder: Path) -> System:
 def scan_system(folder: Path, faults: Faults) -> System:
     """The agents and interfaces that can be read, which is all of them if no fault was added."""
     try:
-        document = read_document(folder, faults)
+        document = read_toml(folder / PUBLIC_FILE, faults, keep_spelling=True)
         _check_format(document.pop("format", None), faults)
     except InputError as error:
         faults.include(error)

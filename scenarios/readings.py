@@ -43,9 +43,9 @@ def read_readings(
     """The sum of `meters`, or the file's only meter."""
     if not path.is_file():
         raise InputError(f"{path}: there is no such file")
-    faults = Faults()
+    faults = Faults(in_scenario=False)
     table = scan_table(path.absolute().parent, path.name, _COLUMNS, faults)
-    _raise_any(faults)
+    faults.raise_any()
     units = [name for name in _PER_MW if any(name in row.cells for row in table.rows)]
     if len(units) != 1:
         raise InputError(f"{path}: exactly one of the columns {', '.join(_PER_MW)} needs readings")
@@ -67,14 +67,6 @@ def read_readings(
     return MeterFile(Readings(str(path), series[0][0], total), clock, faults.notes)
 
 
-def _raise_any(faults: Faults) -> None:
-    # Faults.raise_any refers to `flexrelay check`, which reads only scenarios.
-    if faults.lines:
-        hidden = len(faults.lines) - _SHOWN
-        more = [f"... and {hidden:,} more"] if hidden > 0 else []
-        raise InputError("\n".join(faults.lines[:_SHOWN] + more))
-
-
 def _zone(name: str) -> tzinfo:
     try:
         return ZoneInfo(name)
@@ -90,7 +82,7 @@ def _stamps(rows: Sequence[Row], order: str | None, faults: Faults) -> list[tupl
             stamps.append((row, parse_stamp(text, order)))
         except ValueError as error:
             faults.add(row.place, f"time {error}")
-    _raise_any(faults)
+    faults.raise_any()
     if not any(map(has_time, texts)):
         raise InputError(f'{rows[0].place}: time "{texts[0]}" has no time of day, nor has any row')
     for row, stamp in stamps:
@@ -153,7 +145,7 @@ def _series(
         if (first := rows.setdefault(stamp.astimezone(UTC), row)) is not row:
             hint = "" if clock else "; if the clocks went back then, give --timezone"
             faults.add(row.place, f"row {first.number} has the same time{hint}")
-    _raise_any(faults)
+    faults.raise_any()
     if len(rows) < 2:
         raise InputError(f"{stamps[0][0].place}: one reading does not show the interval's length")
     step = _step(rows)

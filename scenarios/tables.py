@@ -11,11 +11,9 @@ from typing import Any, Literal
 from ..market.errors import InputError, did_you_mean
 from .cells import Cell, Notation, Unusable, bus_name, is_number, quoted
 from .faults import Faults
-from .limits import MAX_MAGNITUDE, MAX_ROWS
+from .limits import MAX_ROWS
 from .sheets import Sheet, find_table, read_sheet
 from .writing import unguard
-
-__all__ = ["MAX_MAGNITUDE", "Column", "Row", "Table", "read_table", "scan_table"]
 
 _PUNCTUATION = re.compile(r"[\s_\-./()\[\]]")
 _REMARKS = re.compile(r"(note|comment|remark)s?")
@@ -59,14 +57,6 @@ class Table:
 
 # By position in a row. None stands for a column that is not read.
 _Header = dict[int, Column | None]
-
-
-def read_table(folder: Path, file: str, columns: Sequence[Column], faults: Faults) -> list[Row]:
-    """The rows that can be read. Each that cannot adds to `faults`; an unreadable file raises."""
-    table = scan_table(folder, file, columns, faults)
-    if not table.readable:
-        faults.raise_any()
-    return [row for row in table.rows if row.sound]
 
 
 def scan_table(

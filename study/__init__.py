@@ -17,7 +17,8 @@ if TYPE_CHECKING:
     from .launcher import Launcher
     from .reports.building import report
     from .result import Result
-    from .sweeps.folder import Sweep, sweep
+    from .sweeps.folder import Sweep
+    from .sweeps.running import sweep
 
 __all__ = [
     "Comparison",
@@ -47,7 +48,7 @@ _HOMES = {
     "report": ".reports.building",
     "Result": ".result",
     "Sweep": ".sweeps.folder",
-    "sweep": ".sweeps.folder",
+    "sweep": ".sweeps.running",
 }
 
 

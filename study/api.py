@@ -6,7 +6,8 @@ from typing import Any
 
 from ..scenarios.locate import locate
 from ..scenarios.public import read_system
-from .comparison import Comparison, run_comparison
+from .comparing import run_comparison
+from .comparison import Comparison
 from .folders import TemporaryFolder
 from .launcher import Launcher, nursery_of
 from .lineup import Entrant, line_up

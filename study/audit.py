@@ -9,9 +9,10 @@ import msgspec
 
 from ..broker.journal import read_journal
 from ..protocols import messages
-from ..protocols.disclosure import KINDS, contents, lesson, recovery
+from ..protocols.disclosure import KINDS, contents, lesson
 from ..protocols.mailbox import split
 from ..protocols.messages import Message
+from ..protocols.recovery import recovery
 
 AUDIT_FORMAT = 1
 

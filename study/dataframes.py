@@ -13,20 +13,8 @@ if TYPE_CHECKING:
 
 # Names stay text even where they look like a number or like "NA".
 _TEXT_COLUMNS = (
-    "bid",
-    "bus",
-    "from_bus",
-    "to_bus",
-    "fsp",
-    "operator",
-    "buyer",
-    "rule",
-    "limit",
-    "product",
-    "asset",
-    "zone",
-    "from_zone",
-    "to_zone",
+    *("bid", "asset", "fsp", "operator", "buyer", "rule", "limit", "product"),
+    *("bus", "from_bus", "to_bus", "zone", "from_zone", "to_zone"),
 )
 
 
@@ -44,10 +32,13 @@ def frame_of(
     )
 
 
-def frame_of_records(rows: Sequence[Mapping[str, object]]) -> "DataFrame":
+def frame_of_records(
+    rows: Sequence[Mapping[str, object]], if_empty: Sequence[str] = ()
+) -> "DataFrame":
+    """`if_empty` gives the columns of a table with no rows."""
     import pandas as pd
 
-    return pd.DataFrame(rows)
+    return pd.DataFrame(rows, columns=None if rows else pd.Index(if_empty))
 
 
 def read_frame(path: Path) -> "DataFrame":

@@ -51,6 +51,17 @@ def give_back(folder: Path) -> None:
 
 
 @contextmanager
+def all_or_nothing(folder: Path, marker: str) -> Iterator[None]:
+    """Claim a folder, and give it back if the block does not finish."""
+    claim(folder, marker)
+    try:
+        yield
+    except BaseException:
+        give_back(folder)
+        raise
+
+
+@contextmanager
 def destination(out: Path | None, label: str) -> Iterator[Path]:
     """`out`, or a new folder under `runs`, named for the time, which goes if it stays empty."""
     folder = out or _new_folder(f"{time.strftime('%Y%m%d-%H%M%S')}-{safe_name(label)}")
@@ -65,13 +76,13 @@ def destination(out: Path | None, label: str) -> Iterator[Path]:
 def _new_folder(stem: str) -> Path:
     try:
         RUNS.mkdir(exist_ok=True)
-        for name in numbered(stem):
+        names = numbered(stem)
+        while True:
             with suppress(FileExistsError):
-                (RUNS / name).mkdir(mode=0o700)
-                return RUNS / name
+                (folder := RUNS / next(names)).mkdir(mode=0o700)
+                return folder
     except OSError as error:
         raise InputError(f"cannot write to {RUNS}: {error.strerror}; give --out DIR") from None
-    raise AssertionError
 
 
 def numbered(name: str) -> Iterator[str]:

@@ -14,7 +14,8 @@ from ..market.errors import RunError
 from .jobs import AGENT_LOG, BROKER, BROKER_LOG, BrokerTask, Child, Job
 from .launcher import NurseryHandle
 from .plan import Plan
-from .result import Result, recording, write_result
+from .recording import recording, write_result
+from .result import Result
 
 _LOG_LINES_SHOWN = 5
 

@@ -1,24 +1,20 @@
-"""A run's folder: writing it, and reading it as pandas tables."""
+"""A run's folder, read as pandas tables."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import msgspec
+from msgspec.structs import asdict
 
-from ..broker.journal import JOURNAL_FILE, JournalEntry, read_journal
-from ..broker.outcome import Outcome
+from ..broker.journal import JournalEntry, read_journal
 from ..market.ac import AcCheck
-from ..market.errors import InputError, RunError, unknown
+from ..market.errors import InputError, unknown
 from ..market.limits import Violation
-from ..scenarios.writing import write_table
-from .audit import Audit, Recovery, audit
+from .audit import Amount, Audit, Recovery, audit
 from .dataframes import frame_of, frame_of_records, read_frame
-from .folders import TemporaryFolder, claim, give_back
-from .plan import Plan
-from .stored import read_stored, write_stored
+from .folders import TemporaryFolder
+from .stored import read_stored
 from .summary import (
     RESULT_FORMAT,
     FspSettlement,
@@ -29,7 +25,6 @@ from .summary import (
     Status,
     Summary,
 )
-from .verdict import summarise
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -37,19 +32,6 @@ if TYPE_CHECKING:
 RESULT_FILE = "result.json"
 FAILURE_FILE = "failure.txt"
 ACTIVATIONS_FILE = "activations.csv"
-_ACTIVATIONS = (
-    "period",
-    "bid",
-    "fsp",
-    "operator",
-    "layer",
-    "direction",
-    "mw",
-    "price",
-    "buyer",
-    "product",
-    "weight_h",
-)
 
 
 class Result:
@@ -103,7 +85,7 @@ class Result:
 
     @property
     def communication(self) -> dict[str, int]:
-        return msgspec.structs.asdict(self._summary.communication)
+        return asdict(self._summary.communication)
 
     @cached_property
     def operators(self) -> "DataFrame":
@@ -129,7 +111,7 @@ class Result:
     @cached_property
     def history(self) -> "DataFrame":
         """The bounds or residuals of each iteration."""
-        return frame_of_records(self._summary.history)
+        return frame_of_records(self._summary.history, ("period", "iteration"))
 
     @cached_property
     def periods(self) -> "DataFrame":
@@ -157,18 +139,12 @@ class Result:
     @cached_property
     def disclosure(self) -> "DataFrame":
         """The count and bytes of each kind of item that each agent sent to each other."""
-        return frame_of_records(
-            [
-                {
-                    "sender": p.sender,
-                    "receiver": p.receiver,
-                    "kind": kind,
-                    **msgspec.structs.asdict(amount),
-                }
-                for p in self._audit.pairs
-                for kind, amount in p.disclosed.items()
-            ]
-        )
+        rows = [
+            {"sender": pair.sender, "receiver": pair.receiver, "kind": kind, **asdict(amount)}
+            for pair in self._audit.pairs
+            for kind, amount in pair.disclosed.items()
+        ]
+        return frame_of_records(rows, ("sender", "receiver", "kind", *Amount.__struct_fields__))
 
     @cached_property
     def recovery(self) -> "DataFrame":
@@ -198,34 +174,3 @@ class Result:
         cost = "" if self.total_cost is None else f", {self.total_cost:,.2f} €"
         doubt = ", not converged" if self.converged is False else ""
         return f"<Result of {self.scheme} on {self.scenario}: {self.status}{doubt}{cost}>"
-
-
-@contextmanager
-def recording(folder: Path) -> Iterator[None]:
-    """Claim a run's folder. Bad input leaves it empty again, and a failure leaves its cause."""
-    claim(folder, JOURNAL_FILE)
-    try:
-        yield
-    except InputError:
-        give_back(folder)
-        raise
-    except RunError as error:
-        (folder / FAILURE_FILE).write_text(f"{error}\n", encoding="utf-8")
-        raise
-
-
-def write_result(folder: Path, plan: Plan, outcome: Outcome, launched_at: float) -> Result:
-    """`result.json` comes last, so a folder that has it is complete."""
-    summary, ledger = summarise(plan, outcome, launched_at)
-    system = plan.system
-    rows = [
-        (period, a.bid, fsp, operator, a.layer, a.direction, a.mw, a.price, buyer, a.product, hours)
-        for period, fsp, operator, a in (ledger.awards() if ledger else ())
-        for buyer, hours in [
-            (system.tso if a.layer == 2 else operator, system.periods.weight_h(period))
-        ]
-    ]
-    rows.sort(key=lambda row: (row[0], row[4]))
-    write_table(folder / ACTIVATIONS_FILE, _ACTIVATIONS, rows)
-    write_stored(folder / RESULT_FILE, summary)
-    return Result(folder)

@@ -24,9 +24,13 @@ def read_stored(path: Path, kind: type[S], version: int) -> S:
 
 
 def write_stored(path: Path, document: object) -> None:
+    write_whole(path, as_json(document))
+
+
+def write_whole(path: Path, content: bytes) -> None:
     """The file appears whole or not at all."""
     partial = path.with_name(f".{path.name}.partial")
-    partial.write_bytes(as_json(document))
+    partial.write_bytes(content)
     os.replace(partial, path)
 
 

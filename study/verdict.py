@@ -23,11 +23,8 @@ def summarise(plan: Plan, outcome: Outcome, launched_at: float) -> tuple[Summary
     fields: dict[str, Any] = {"status": "infeasible", "reason": "\n".join(reasons)}
     iterations = 0
     if ledger:
-        fields, own = (
-            ledger.fields(plan.options.get("non_served_price")),
-            reports[system.tso].periods,
-        )
-        stages = system.periods.stages(outcome.one_by_one)
+        fields = ledger.fields(plan.options.get("non_served_price"))
+        own, stages = reports[system.tso].periods, system.periods.stages(outcome.one_by_one)
         iterations = sum(max(own[period].iterations for period in stage) for stage in stages)
     confined = set(outcome.isolation.values()) == {"landlock"}
     summary = Summary(

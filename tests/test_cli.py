@@ -101,7 +101,7 @@ def test_listings(command, name):
 def test_a_run_out_of_iterations_is_never_shown_as_converged(launcher):
     options = ("bus102", "--scheme", "benders", "--max-iterations", "1")
     assert "NOT CONVERGED" in flexrelay("run", *options, launcher=launcher).out
-    assert "unconverged" in flexrelay("compare", *options, launcher=launcher).out
+    assert "not converged" in flexrelay("compare", *options, launcher=launcher).out
 
 
 def test_a_price_range_takes_negative_numbers(launcher):
@@ -114,3 +114,8 @@ def test_a_table_too_wide_for_the_terminal_cuts_no_figure(capsys):
     figures = [f"{123456789 * i:,.2f}" for i in range(1, 9)]
     print_table(("name", *"abcdefgh"), [("some row", *figures)])
     assert capsys.readouterr().out.splitlines()[2].split()[-8:] == figures
+
+
+def test_help_shows_no_value_after_a_flag():
+    words = " ".join(flexrelay("run", "--help").out.split())
+    assert "--json Print JSON" in words

@@ -17,6 +17,7 @@ from systems import bid, feeders, line
 from flexrelay.study import InputError, compare, report, run, sweep
 from flexrelay.study.reports.bids import bids_chart, fates_of
 from flexrelay.study.reports.evidence import Evidence
+from flexrelay.study.reports.grids import grids_chart
 from flexrelay.study.reports.layout import place_buses
 from flexrelay.study.reports.page import Page
 from flexrelay.study.reports.supply import supply_chart
@@ -58,6 +59,22 @@ def test_an_unsafe_run_says_so_first_and_marks_the_overload(compared):
     assert re.match(r"(sequential on test )+Unsafe: 1 broken limit", text)
     assert "root-end: 200.0 %" in text
     assert "uses the private folders of dso" in text
+
+
+def test_a_broken_voltage_is_marked_at_its_bus(tmp_path, launcher):
+    spec = feeders(5, BIDS)
+    spec.grids["dso"] |= {"grid_model": "lindistflow", "base_mva": 10}
+    spec.grids["dso"]["lines"] = [line("root", "end", 9, r_pu=0.1)]
+    spec.grids["dso"]["buses"][1]["v_max_pu"] = 1.02  # Exporting 4 MW gives 1.039.
+    result = run(spec.write(tmp_path / "case"), "sequential", launcher=launcher)
+    (axes,) = grids_chart(evidence(result)).figure.axes
+    (marks,) = [x for x in axes.lines if x.get_marker() == "D"]
+    assert marks.get_xydata().tolist() == [list(place_buses([("root", "end")])["end"])]
+    assert "leaves out" not in axes.get_title("left")
+
+
+def test_a_table_with_no_rows_still_has_columns(compared):
+    assert list(compared.result("exact").history) == ["period", "iteration"]
 
 
 def test_private_folders_may_be_absent_or_left_unread(compared, tmp_path):

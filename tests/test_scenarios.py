@@ -4,6 +4,7 @@ import pytest
 from commands import edit
 from harness import play
 from systems import bid, feeders
+from test_tables import workbook
 
 from flexrelay.market.errors import InputError
 
@@ -66,4 +67,12 @@ def test_a_loop_is_refused_under_lindistflow(case):
 def test_a_missing_file_is_named(case):
     (case / "dso/lines.csv").unlink()
     with pytest.raises(InputError, match=r"dso/lines\.csv: the file is missing"):
+        play(case, "common")
+
+
+def test_a_bid_at_an_unknown_bus_names_the_workbook_that_lacks_it(case):
+    (case / "dso/buses.csv").unlink()
+    workbook(case / "dso/buses.xlsx", buses=[["bus", "load_mw"], ["root", 0], ["end", 1]])
+    edit(case / "fsp/bids.csv", ",end,", ",ends,")
+    with pytest.raises(InputError, match=r'bus "ends" is not in dso/buses\.xlsx'):
         play(case, "common")

@@ -11,7 +11,8 @@ from test_assets import asset, day
 
 from flexrelay.study import InputError, Sweep, sweep
 from flexrelay.study.comparison import inefficiency
-from flexrelay.study.sweeps.design import bundled_studies, read_study
+from flexrelay.study.sweeps.design import bundled_studies
+from flexrelay.study.sweeps.points import read_study
 
 STUDY = """
 format = 1
@@ -155,3 +156,11 @@ def test_a_table_never_passes_an_unsafe_cost_for_a_safe_one():
     done = flexrelay("sweep", "papayiannis")
     rows = [line.split() for line in done.out.splitlines() if line.startswith("centralized")]
     assert done.status == 0 and rows[0][1] == rows[0][4] and rows[1][-1] == "(unsafe)"
+
+
+def test_a_study_that_cannot_be_read_says_why(tmp_path):
+    (tmp_path / "curly.toml").write_text("format = 1\nname = “mine”\n", encoding="utf-8")
+    with pytest.raises(InputError, match=r"curly\.toml: .*line 2.*curly quotes"):
+        sweep("curly.toml")
+    with pytest.raises(InputError, match="the study: a complex is not plain data"):
+        sweep({"grid": {"case": "pjm5", "scheme": "exact", "latency": 1j}})

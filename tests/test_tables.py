@@ -11,7 +11,7 @@ from flexrelay.market.errors import InputError, did_you_mean
 from flexrelay.scenarios import limits, sheets, workbooks
 from flexrelay.scenarios.faults import Faults
 from flexrelay.scenarios.grids import BUS_COLUMNS
-from flexrelay.scenarios.tables import read_table
+from flexrelay.scenarios.tables import scan_table
 from flexrelay.scenarios.writing import write_table
 
 CLEAN = "bus,load_mw,load_mvar\n7,1234.5,-0.25\nSüd 2,2,\n"
@@ -25,7 +25,7 @@ def read(folder, content=None):
         data = content.encode() if isinstance(content, str) else content
         (folder / "buses.csv").write_bytes(data)
     faults = Faults()
-    rows = read_table(folder, "buses.csv", BUS_COLUMNS, faults)
+    rows = scan_table(folder, "buses.csv", BUS_COLUMNS, faults).rows
     faults.raise_any()
     return [row.cells for row in rows]
 

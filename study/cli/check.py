@@ -7,6 +7,7 @@ import typer
 from ...scenarios.checking import Findings, check_scenario
 from ...scenarios.locate import locate
 from ..bundles import AGENT_KEY, BROKER_KEY
+from ..wording import counted
 from .flags import Case, Json
 from .terminal import EXIT_BAD_INPUT, complain, figure, print_json, say
 
@@ -23,7 +24,7 @@ def check(case: Case, json: Json = False) -> None:
             complain(f"note: {note}")
         if findings.faults:
             complain(
-                "\n".join([*findings.faults, f"{_count(len(findings.faults), 'fault')} found"])
+                "\n".join([*findings.faults, f"{counted(len(findings.faults), 'fault')} found"])
             )
         else:
             _summarise(findings)
@@ -33,7 +34,7 @@ def check(case: Case, json: Json = False) -> None:
 
 def _summarise(findings: Findings) -> None:
     say(f"{findings.scenario}: no faults", "green")
-    say("agents     " + ", ".join(_count(n, role.upper()) for role, n in findings.agents.items()))
+    say("agents     " + ", ".join(counted(n, role.upper()) for role, n in findings.agents.items()))
     say(f"buses      {findings.buses:,}")
     say(f"lines      {findings.lines:,}")
     say(f"bids       {findings.bids:,}")
@@ -44,9 +45,5 @@ def _summarise(findings: Findings) -> None:
     if findings.imbalance_mw is not None:
         say(f"imbalance  {figure(findings.imbalance_mw, 3)} MW (load less generation)")
     if findings.unchecked:
-        others = _count(len(findings.unchecked), "agent")
+        others = counted(len(findings.unchecked), "agent")
         say(f"This bundle lacks the files of {others}, so those are neither checked nor counted.")
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -9,7 +9,7 @@ import typer
 
 from ...market.errors import InputError
 from ...scenarios.locate import PUBLIC_FILE, locate
-from ..folders import claim, give_back
+from ..folders import all_or_nothing
 from .terminal import complain, figure, print_table, say
 
 if TYPE_CHECKING:
@@ -38,19 +38,15 @@ def cluster(
     """Turn a year of periods into a few representative days with weights."""
     # Imported here so that no other command waits for SciPy.
     from ...scenarios.clustering import choose_days, profile_errors
-    from ...scenarios.years import DAYS_FILE, periods_text, write_days
+    from ...scenarios.days import DAYS_FILE, periods_text, write_days
 
     if load is not None and not keep_peak:
         raise InputError("--load only names the column for --keep-peak; give both or neither")
     year = _read(source, periods_per_day, load)
     profiles = year.all_profiles
     chosen = choose_days(profiles, year.per_day, days, seed, year.peak_day() if keep_peak else None)
-    claim(out, DAYS_FILE)
-    try:
+    with all_or_nothing(out, DAYS_FILE):
         write_days(year, chosen, out)
-    except BaseException:
-        give_back(out)
-        raise
 
     print_table(
         ("day", "stands for days", "weight"),

@@ -8,8 +8,9 @@ import typer
 from rich.text import Text
 
 from .. import api
-from ..comparison import Row, label_of
+from ..comparison import Row
 from ..folders import destination
+from ..wording import label_of, titled
 from .flags import RUN_FLAGS, Json, Out, with_flags
 from .terminal import (
     EXIT_INFEASIBLE,
@@ -66,8 +67,8 @@ def _print_case(rows: Sequence[Row]) -> None:
         ("scheme", "verdict", "cost €", "ineff. %", "rounds", "messages", "bytes"),
         (
             (
-                _title(row.scheme, row.label),
-                verdict(_status(row)),
+                row.title,
+                verdict(row.standing),
                 figure(row.total_cost),
                 _percent(row.inefficiency),
                 *(figure(count, 0) for count in (row.rounds, row.messages, row.bytes)),
@@ -83,7 +84,7 @@ def _print_case(rows: Sequence[Row]) -> None:
         paragraph(f"Period by period, with no foresight of later needs: {', '.join(myopic)}.")
     if penalised := [row for row in rows if row.subscription_penalty]:
         say()
-        lines = [(_title(r.scheme, r.label), figure(r.subscription_penalty)) for r in penalised]
+        lines = [(r.title, figure(r.subscription_penalty)) for r in penalised]
         print_table(("paid by DSOs to the TSO", "subscription penalties €"), lines)
     _print_notes(rows, with_case=False)
 
@@ -93,7 +94,7 @@ def _print_cases(rows: Sequence[Row]) -> None:
     for row in rows:
         # Runs that differ only in their step share a line, which shows their range.
         label = label_of({name: value for name, value in row.options.items() if name != "step"})
-        cells[_title(row.scheme, label or row.options.get("pricing", ""))][row.case].append(row)
+        cells[titled(row.scheme, label or row.options.get("pricing", ""))][row.case].append(row)
     cases = list(dict.fromkeys(row.case for row in rows))
     say("Inefficiency in %: the cost above the common market's", "bold")
     for first in range(0, len(cases), _CASES_PER_TABLE):
@@ -107,9 +108,9 @@ def _print_cases(rows: Sequence[Row]) -> None:
 
 
 def _cell(rows: Sequence[Row]) -> str | Text:
-    safe = [row for row in rows if _status(row) == "safe"]
+    safe = [row for row in rows if row.standing == "safe"]
     if not safe:
-        return verdict(_status(rows[0]))
+        return verdict(rows[0].standing)
     if rows[0].scheme == "common":
         return f"{figure(safe[0].total_cost)} €"
     shares = [row.inefficiency for row in safe if row.inefficiency is not None]
@@ -123,19 +124,11 @@ def _print_notes(rows: Sequence[Row], with_case: bool) -> None:
     for row in rows:
         if row.note:
             label = row.label or row.options.get("pricing", "") if with_case else row.label
-            titles[row.case, _status(row), row.note].append(_title(row.scheme, label))
+            titles[row.case, row.standing, row.note].append(titled(row.scheme, label))
     for (case, status, note), names in titles.items():
         where = f" on {case}" if with_case else ""
         paragraph(f"\n{status.capitalize()}{where}: {', '.join(names)}")
         paragraph(note, indent=2)
-
-
-def _status(row: Row) -> str:
-    return "unconverged" if row.converged is False and row.status == "safe" else row.status
-
-
-def _title(scheme: str, label: str) -> str:
-    return f"{scheme} ({label})" if label else scheme
 
 
 def _percent(share: float | None) -> str:

@@ -12,7 +12,8 @@ from ...market.errors import InputError, unknown
 from ...market.system import GridModel
 from ...scenarios import generating
 from ...scenarios.locate import BUNDLED, PUBLIC_FILE
-from ..folders import claim, give_back
+from ..folders import all_or_nothing, claim
+from ..wording import counted
 from .terminal import say
 
 _MOST_DSOS = 5000
@@ -93,13 +94,9 @@ def generate(
         imbalance_mw=imbalance,
         seed=seed,
     )
-    claim(out, PUBLIC_FILE)
-    try:
+    with all_or_nothing(out, PUBLIC_FILE):
         generating.generate(blueprint, out)
-    except BaseException:
-        give_back(out)
-        raise
-    say(f"Made {out}, with {dsos:,} DSO{'s' * (dsos > 1)}. Next: flexrelay compare {out}")
+    say(f"Made {out}, with {counted(dsos, 'DSO')}. Next: flexrelay compare {out}")
 
 
 def _one_of(flag: str, value: str, choices: Any) -> Any:

@@ -19,6 +19,12 @@ Out = Annotated[
     Path | None,
     typer.Option("--out", metavar="DIR", help="A new or empty folder. Default: one under runs/."),
 ]
+SchemeName = Annotated[
+    str,
+    typer.Option(
+        "--scheme", "-s", metavar="NAME", help="One of `flexrelay schemes`, or a .py file."
+    ),
+]
 Plugins = Annotated[
     list[Path] | None,
     typer.Option("--plugin", metavar="FILE", exists=True, help="A .py file with the run's scheme."),
@@ -94,7 +100,12 @@ LINK_FLAGS = _panel(
 )
 PROCESS_FLAGS = _panel(
     "Processes",
-    ("timeout", float, "SECONDS", "The silence after which a process counts as dead."),
+    (
+        "timeout",
+        float,
+        "SECONDS",
+        "The silence after which a process counts as dead; by default longer from 100 agents.",
+    ),
     ("require_isolation", bool, "", "Stop unless each agent is confined by Landlock."),
 )
 RUN_FLAGS = (

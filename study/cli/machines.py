@@ -18,8 +18,9 @@ from ..folders import claim, destination
 from ..hosting import host
 from ..jobs import AGENT_LOG, BROKER_LOG, BrokerTask
 from ..plan import make_plan
-from ..result import recording, write_result
+from ..recording import recording, write_result
 from ..settings import parse_settings
+from .conclusion import conclude
 from .flags import (
     LINK_FLAGS,
     PROCESS_FLAGS,
@@ -29,9 +30,9 @@ from .flags import (
     Json,
     Out,
     Plugins,
+    SchemeName,
     with_flags,
 )
-from .run import SchemeName, conclude
 from .terminal import EXIT_INFEASIBLE, complain, say
 
 DEFAULT_ADDRESS = "127.0.0.1:5570"

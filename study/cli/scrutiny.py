@@ -10,6 +10,7 @@ from ..launcher import nursery_of
 from ..replay import replay as replay_agents
 from ..result import Result
 from ..settings import EVERY_FSP, resolve_strategy
+from ..wording import counted
 from .flags import Json, Plugins, RunFolder
 from .terminal import EXIT_FAILED, console, figure, paragraph, print_json, print_table, say
 
@@ -50,7 +51,7 @@ def audit(folder: RunFolder, agents: Agents = None, json: Json = False) -> None:
 
 
 def _print_pair(pair: Pair) -> None:
-    count = f"{pair.messages:,} message{'s' * (pair.messages != 1)}"
+    count = counted(pair.messages, "message")
     say(f"{pair.sender} -> {pair.receiver}: {count}, {pair.bytes:,} bytes", "bold")
     amounts = (
         f"{kind} {amount.count:,}" + (f" ({amount.bytes:,} B)" if amount.bytes else "")

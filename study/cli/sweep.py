@@ -8,9 +8,10 @@ import typer
 
 from ...market.errors import InputError
 from ..folders import RUNS
-from ..sweeps import folder as sweeps
-from ..sweeps.design import bundled_studies, read_study
+from ..sweeps import running
+from ..sweeps.design import bundled_studies
 from ..sweeps.figures import pivot
+from ..sweeps.points import read_study
 from .terminal import paragraph, print_table, progress, say
 
 
@@ -50,7 +51,7 @@ def sweep(
             "name a study's file or a bundled study; `flexrelay sweep --list` has those"
         )
     with progress() as show:
-        done = sweeps.sweep(
+        done = running.sweep(
             study,
             out=out,
             scheduler=scheduler,

@@ -1,6 +1,5 @@
 """Writing to the terminal. Results go to standard output, and all else to standard error."""
 
-import re
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -14,6 +13,7 @@ from rich.table import Table
 from rich.text import Text
 
 from ..stored import as_json
+from ..wording import fixed, printable
 
 EXIT_BAD_INPUT, EXIT_INFEASIBLE, EXIT_FAILED, EXIT_INTERRUPTED = 2, 3, 4, 130
 
@@ -21,10 +21,9 @@ _STYLES = {
     "safe": "green",
     "unsafe": "bold red",
     "infeasible": "bold yellow",
-    "unconverged": "yellow",
+    "not converged": "yellow",
     "unsupported": "dim",
 }
-_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 # In a log, where nothing can be redrawn, progress gets a line this often.
 _LOG_INTERVAL_S = 10.0
 _LONGEST_WORD = 18
@@ -35,20 +34,17 @@ console = Console(markup=False, highlight=False, emoji=False)
 
 def say(text: str = "", style: str = "") -> None:
     """One line, which the terminal wraps, so that a path or an error can be copied whole."""
-    console.print(_harmless(text), style=style, soft_wrap=True)
+    console.print(printable(text), style=style, soft_wrap=True)
 
 
 def paragraph(text: str, indent: int = 0) -> None:
+    wrapper = TextWrapper(console.width, " " * indent, " " * indent, break_on_hyphens=False)
     for line in text.split("\n"):
-        say(
-            TextWrapper(console.width, " " * indent, " " * indent, break_on_hyphens=False).fill(
-                line
-            )
-        )
+        say(wrapper.fill(line))
 
 
 def complain(text: str) -> None:
-    print(_harmless(text), file=sys.stderr, flush=True)
+    print(printable(text), file=sys.stderr, flush=True)
 
 
 def print_json(document: object) -> None:
@@ -63,7 +59,7 @@ def print_table(
     wrap_figures: bool = False,
 ) -> None:
     """The first `words` columns hold text and may wrap. The others hold figures."""
-    cells = [[_harmless(c) if isinstance(c, str) else c for c in row] for row in (header, *rows)]
+    cells = [[printable(c) if isinstance(c, str) else c for c in row] for row in (header, *rows)]
     widths = _widths(cells, wrapping=len(header) if wrap_figures else words, words=words)
     # Rich would cut a figure short to make a table fit, so it is given every width.
     table = Table(
@@ -106,7 +102,7 @@ def verdict(status: str) -> Text:
 
 
 def figure(value: float | None, decimals: int = 2) -> str:
-    return "-" if value is None else f"{round(value, decimals) + 0:,.{decimals}f}"
+    return "-" if value is None else fixed(value, decimals)
 
 
 @contextmanager
@@ -137,10 +133,5 @@ def progress() -> Iterator[Callable[[int, int | None, str], None]]:
     with bars.Progress(*columns, console=errors, transient=True, redirect_stdout=False) as bar:
         task = bar.add_task("starting", total=None)
         yield lambda done, total, doing: bar.update(
-            task, completed=done, total=total, description=_harmless(doing)
+            task, completed=done, total=total, description=printable(doing)
         )
-
-
-def _harmless(text: str) -> str:
-    """Without the control characters by which a name in a file could drive the terminal."""
-    return _CONTROL.sub("?", text)

@@ -7,10 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
 from ...protocols.messages import Bids, ForwardedBids, GridAndBids
+from ..wording import number, selection, shortened
 from .drawing import BLUE, GREEN, ORANGE, SKY, legend, panels
 from .evidence import Evidence
 from .page import Chart, Page
-from .wording import number, selection, shortened
 
 _DSOS = 5
 _ROWS = 1000

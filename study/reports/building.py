@@ -1,12 +1,12 @@
 """From a folder of results to its `report.html`."""
 
-import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
 from ...market.errors import InputError, unknown
 from ..comparison import COMPARISON_FILE, Comparison
 from ..result import FAILURE_FILE, RESULT_FILE, Result
+from ..stored import write_whole
 from ..sweeps.folder import SWEEP_FILE, Sweep
 
 if TYPE_CHECKING:
@@ -65,10 +65,8 @@ def _compose(folder: Path, figures: str | None, public: bool) -> "Page":
 
 
 def _write(path: Path, content: bytes) -> None:
-    partial = path.with_name(f".{path.name}.partial")
     try:
         path.parent.mkdir(exist_ok=True)
-        partial.write_bytes(content)
-        os.replace(partial, path)
+        write_whole(path, content)
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from None

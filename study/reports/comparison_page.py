@@ -6,14 +6,14 @@ from collections.abc import Iterator, Sequence
 from ..comparison import Comparison, Row
 from ..lineup import BENCHMARK
 from ..result import RESULT_FILE, Result
+from ..wording import counted, number, percent, selection
 from .bids import bids_chart, fates_of
 from .convergence import convergence_chart
 from .evidence import Evidence
 from .page import Badge, Cell, Page
 from .run_page import add_grids
 from .supply import supply_chart
-from .tradeoffs import standing, tradeoff_chart
-from .wording import counted, number, percent, selection, titled
+from .tradeoffs import tradeoff_chart
 
 _CASES_IN_DETAIL = 4
 _CURVE_SCHEMES = ("exact", "aggregation", "benders")
@@ -26,11 +26,11 @@ def describe_comparison(page: Page, comparison: Comparison) -> None:
     cases: defaultdict[str, list[Row]] = defaultdict(list)
     for row in rows:
         cases[row.case].append(row)
-    counts = Counter(map(standing, rows))
+    counts = Counter(row.standing for row in rows)
     tally = ", ".join(f"{count:,} {status}" for status, count in counts.items())
     page.verdict(
         f"Schemes compared on {', '.join(cases) if len(cases) < 5 else f'{len(cases)} cases'}",
-        next(iter(counts)).replace(" ", "-") if len(counts) == 1 else "mixed",
+        next(iter(counts)) if len(counts) == 1 else "mixed",
         f"{counted(len(rows), 'run')}: {tally}.",
         [
             f"{case}: {remark}" if len(cases) > 1 else remark
@@ -53,12 +53,8 @@ def describe_comparison(page: Page, comparison: Comparison) -> None:
     )
 
 
-def _name(row: Row) -> str:
-    return titled(row.scheme, row.label)
-
-
 def _remarks(rows: Sequence[Row]) -> Iterator[str]:
-    safe = [r for r in rows if standing(r) == "safe" and r.scheme != BENCHMARK]
+    safe = [r for r in rows if r.standing == "safe" and r.scheme != BENCHMARK]
     if safe:
         least = min(row.total_cost or 0.0 for row in safe)
         best = [row for row in safe if (row.total_cost or 0.0) - least < _HALF_A_CENT]
@@ -66,12 +62,12 @@ def _remarks(rows: Sequence[Row]) -> Iterator[str]:
         gap = (
             f", with an inefficiency of {min(shares)} %" if len(shares) == 1 and any(shares) else ""
         )
-        names = ", ".join(map(_name, best))
+        names = ", ".join(row.title for row in best)
         yield f"Cheapest safe besides {BENCHMARK}: {names}, at {number(least)} €{gap}."
     noted: defaultdict[tuple[str, str], list[str]] = defaultdict(list)
     for row in rows:
-        if row.note or standing(row) != "safe":
-            noted[standing(row), row.note].append(_name(row))
+        if row.note or row.standing != "safe":
+            noted[row.standing, row.note].append(row.title)
     for (status, note), names in noted.items():
         lead = "Warning" if status == "safe" else status.capitalize()
         yield f"{lead}: {', '.join(names)}." + (f" {note}" if note else "")
@@ -84,10 +80,10 @@ def _add_overview(page: Page, cases: dict[str, list[Row]]) -> None:
     for case, rows in cases.items():
         seen: Counter[str] = Counter()
         for row in rows:
-            seen[_name(row)] += 1
-            safe = standing(row) == "safe"
-            cell = percent(row.inefficiency) if safe else Badge(standing(row))
-            cells[_name(row), seen[_name(row)]][case] = cell
+            seen[row.title] += 1
+            safe = row.standing == "safe"
+            cell = percent(row.inefficiency) if safe else Badge(row.standing)
+            cells[row.title, seen[row.title]][case] = cell
     page.section("Inefficiency")
     page.table(
         "schemes",
@@ -98,8 +94,8 @@ def _add_overview(page: Page, cases: dict[str, list[Row]]) -> None:
 
 def _add_table(page: Page, rows: Sequence[Row]) -> None:
     columns: dict[str, Sequence[Cell]] = {
-        "scheme": [_name(row) for row in rows],
-        "verdict": [Badge(standing(row)) for row in rows],
+        "scheme": [row.title for row in rows],
+        "verdict": [Badge(row.standing) for row in rows],
         "cost €": [number(row.total_cost) for row in rows],
         "inefficiency %": [percent(row.inefficiency) for row in rows],
         "not served MWh": [number(row.non_served_mwh or None, 3) for row in rows],
@@ -125,10 +121,9 @@ def _add_details(page: Page, comparison: Comparison, rows: Sequence[Row], alone:
     cleared = sorted((r for r in kept if r.total_cost is not None), key=lambda r: r.total_cost or 0)
 
     def opened(row: Row, heading: str) -> tuple[Evidence, str]:
-        (page.section if alone else page.subsection)(f"{heading} under {_name(row)}")
-        return Evidence(
-            Result(comparison.folder / str(row.folder)), page
-        ), f"{row.case} {_name(row)}"
+        (page.section if alone else page.subsection)(f"{heading} under {row.title}")
+        result = Result(comparison.folder / str(row.folder))
+        return Evidence(result, page), f"{row.case} {row.title}"
 
     def first(schemes: Sequence[str]) -> list[Row]:
         return [row for scheme in schemes for row in cleared if row.scheme == scheme][:1]

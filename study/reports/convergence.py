@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from ..wording import counted
 from .drawing import ignore_rounding, legend, logarithmic, panels, series_style, whole_numbers
 from .evidence import Evidence
 from .page import Chart
-from .wording import counted
 
 BOUNDS = {"upper_bound": "upper bound", "lower_bound": "lower bound"}
 RESIDUALS = {"primal_residual_mw": "primal residual (MW)", "dual_residual": "dual residual (€/MWh)"}

@@ -11,11 +11,11 @@ from matplotlib.lines import Line2D
 from pandas import DataFrame
 
 from ...market.limits import SAFETY_TOLERANCE
+from ..wording import counted, number, selection, shortened
 from .drawing import BLUE, GREY, INK, PINK, SKY, VERMILION, legend, panels
 from .evidence import Evidence
 from .layout import place_buses
 from .page import Chart
-from .wording import counted, number, selection, shortened
 
 _DSOS = 5
 _MOST_NAMED_BUSES = 40

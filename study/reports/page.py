@@ -12,8 +12,8 @@ from string import Template
 from matplotlib.figure import Figure
 
 from ..folders import numbered, safe_name
+from ..wording import printable
 from .drawing import as_file, inline
-from .wording import printable
 
 _FILTER_FROM_ROWS = 16
 
@@ -60,7 +60,7 @@ class Page:
         self._title = title
         items = "".join(f"<li>{_text(remark)}</li>" for remark in remarks)
         self._verdict = (
-            f'<div id="verdict" class="{_text(tone)}"><p>{_text(headline)}</p>'
+            f'<div id="verdict" class="{_css_class(tone)}"><p>{_text(headline)}</p>'
             f"<ul>{items}</ul></div>"
         )
 
@@ -149,10 +149,13 @@ def _text(text: str) -> str:
     return escape(printable(text))
 
 
+def _css_class(status: str) -> str:
+    return _text(status.replace(" ", "-"))
+
+
 def _cell(cell: Cell) -> str:
     if isinstance(cell, Badge):
-        tone = cell.status.replace(" ", "-").replace(",", "")
-        return f'<span class="badge {_text(tone)}">{_text(cell.status)}</span>'
+        return f'<span class="badge {_css_class(cell.status)}">{_text(cell.status)}</span>'
     if isinstance(cell, Folded):
         return (
             f'<details id="{_text(cell.anchor)}"><summary>{_text(cell.summary)}</summary>'

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
-from ..comparison import label_of
 from ..result import Result
 from ..summary import Summary
+from ..wording import counted, label_of, number, selection, standing, titled
 from .bids import add_bids
 from .convergence import convergence_chart
 from .evidence import Evidence
@@ -13,7 +13,6 @@ from .page import Page
 from .sequence import add_messages
 from .supply import supply_chart
 from .timeline import timeline_chart
-from .wording import counted, number, selection, titled
 
 _REMARKS = 6
 _ROWS = 200
@@ -23,8 +22,7 @@ def describe_run(page: Page, result: Result) -> None:
     run = Evidence(result, page)
     summary = run.summary
     title = f"{titled(summary.scheme, label_of(summary.options))} on {summary.scenario}"
-    doubtful = summary.converged is False and summary.status == "safe"
-    tone = "not-converged" if doubtful else summary.status
+    tone = standing(summary.status, summary.converged)
     page.verdict(title, tone, _headline(summary), _remarks(summary))
     page.facts(_facts(run))
     _add_violations(page, summary)

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from matplotlib.figure import Figure
 
 from ...broker.journal import JournalEntry
+from ..wording import counted, selection, shortened
 from .drawing import BLUE, GREY, INK, WIDTH_IN
 from .evidence import Evidence
 from .page import Cell, Chart, Folded, Page
-from .wording import counted, selection, shortened
 
 _DSOS, _AGENTS = 3, 8
 _FIRST_ARROWS, _LAST_ARROWS = 20, 12

@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ...protocols.messages import CostCurve, Cut, Proposal, SetPoint, StepCosts, StepPrices
+from ..wording import number, selection, shortened
 from .drawing import BLUE, GREY, INK, ORANGE, ignore_rounding, legend, panels
 from .evidence import Evidence
 from .page import Chart
-from .wording import number, selection, shortened
 
 _PANELS = 6
 _MOST_MARKERS = 80

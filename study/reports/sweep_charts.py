@@ -10,11 +10,11 @@ from matplotlib.colors import Normalize
 from matplotlib.lines import Line2D
 
 from ...market.errors import InputError
-from ..sweeps.figures import Figure, selected, series_names, title_of
+from ..sweeps.figures import Figure, is_cost, selected, series_names, title_of
+from ..wording import brief, counted, number, selection, shortened
 from .convergence import BOUNDS, RESIDUALS, draw_history
 from .drawing import INK, VERMILION, ignore_rounding, legend, logarithmic, panels, series_style
 from .page import Chart
-from .wording import counted, number, selection, shortened
 
 _PANELS, _SERIES, _TICKS, _MOST_WRITTEN_CELLS = 12, 20, 12, 64
 _DOUBT = "unsafe or not converged"
@@ -142,9 +142,8 @@ def _measured(table: pd.DataFrame, asked: Figure, column: str) -> Any:
         values = rows[column].astype(float)
     except (TypeError, ValueError):
         raise InputError(f'figure "{asked.title}": "{column}" holds text, not numbers') from None
-    is_cost = column == "inefficiency" or column.endswith("cost")
-    unsafe = (rows["status"] == "unsafe") & is_cost
-    doubtful = unsafe | (rows["converged"].isin([False]) & is_cost)
+    unsafe = (rows["status"] == "unsafe") & is_cost(column)
+    doubtful = unsafe | (rows["converged"].isin([False]) & is_cost(column))
     saving = unsafe & rows["inefficiency"].isna()
     return rows.assign(**{column: values.mask(saving)}, _doubtful=doubtful)
 
@@ -193,4 +192,4 @@ def _write_cells(axes: Axes, grid: np.ndarray, scale: Normalize) -> None:
 
 
 def _word(value: object) -> str:
-    return f"{value:g}" if isinstance(value, float) else shortened(str(value))
+    return shortened(brief(value))

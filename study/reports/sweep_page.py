@@ -9,9 +9,9 @@ import pandas as pd
 from ..sweeps.figures import FRACTIONS, Figure, pivot, title_of
 from ..sweeps.folder import Sweep
 from ..sweeps.measures import MEASURES
+from ..wording import brief, counted, number, selection, standing
 from .page import Badge, Cell, Page
 from .sweep_charts import heat_map, history_chart, line_chart
-from .wording import counted, number, selection
 
 _NOTES = 5
 _ROWS = 2000
@@ -26,7 +26,7 @@ def describe_sweep(page: Page, sweep: Sweep) -> None:
     tally = ", ".join(f"{count:,} {status}" for status, count in counts.items())
     page.verdict(
         f"Sweep {sweep.name}",
-        next(iter(counts)).replace(" ", "-") if len(counts) == 1 else "mixed",
+        next(iter(counts)) if len(counts) == 1 else "mixed",
         f"{counted(counts.total(), 'run')}: {tally}.",
         _remarks(sweep, rows),
     )
@@ -40,8 +40,7 @@ def describe_sweep(page: Page, sweep: Sweep) -> None:
 
 
 def _standing(row: dict[Any, Any]) -> str:
-    unsettled = row["converged"] in (False,) and row["status"] == "safe"
-    return "not converged" if unsettled else row["status"]
+    return standing(row["status"], row["converged"])
 
 
 def _remarks(sweep: Sweep, rows: list[dict[Any, Any]]) -> Iterator[str]:
@@ -108,6 +107,4 @@ def _add_runs(page: Page, rows: list[dict[Any, Any]]) -> None:
 
 
 def _plain(value: Any) -> str:
-    if pd.isna(value):
-        return ""
-    return f"{value:g}" if isinstance(value, float) else str(value)
+    return "" if pd.isna(value) else brief(value)

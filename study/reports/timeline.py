@@ -5,6 +5,7 @@ from itertools import groupby
 import numpy as np
 from matplotlib.axes import Axes
 
+from ..wording import selection, shortened
 from .drawing import (
     BLUE,
     GREY,
@@ -18,7 +19,6 @@ from .drawing import (
 )
 from .evidence import Evidence
 from .page import Chart
-from .wording import selection, shortened
 
 _DSOS = 5
 _MOST_NAMED_DAYS = 12

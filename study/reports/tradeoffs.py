@@ -5,10 +5,10 @@ from typing import Any
 
 from ..comparison import Row
 from ..lineup import BENCHMARK
+from ..wording import shortened
 from .drawing import BLUE, GREY, ORANGE, VERMILION, legend, logarithmic, panels, whole_numbers
 from .labels import name_points
 from .page import Chart
-from .wording import shortened, titled
 
 _LOOKS: dict[str, dict[str, Any]] = {
     "safe": {"marker": "o", "color": BLUE, "markersize": 6},
@@ -16,10 +16,6 @@ _LOOKS: dict[str, dict[str, Any]] = {
     "unsafe": {"marker": "X", "color": VERMILION, "markersize": 8},
 }
 _MOST_LINEAR_ROUNDS = 20
-
-
-def standing(row: Row) -> str:
-    return "not converged" if row.converged is False and row.status == "safe" else row.status
 
 
 def tradeoff_chart(rows: Sequence[Row]) -> Chart | None:
@@ -37,7 +33,7 @@ def tradeoff_chart(rows: Sequence[Row]) -> Chart | None:
     figure, all_axes = panels(len(across), height_in=4.2)
     for axes, (name, points) in zip(all_axes, across.items(), strict=True):
         for status, look in _LOOKS.items():
-            if own := [(x, row.total_cost) for x, row in points if standing(row) == status]:
+            if own := [(x, row.total_cost) for x, row in points if row.standing == status]:
                 axes.plot(*zip(*own, strict=True), linestyle="none", label=status, zorder=3, **look)
         if len(benchmarks) == 1:
             axes.axhline(benchmarks[0], color=GREY, ls="--", lw=0.8, label="common market's cost")
@@ -59,7 +55,7 @@ def tradeoff_chart(rows: Sequence[Row]) -> Chart | None:
         name_points(axes, [(x, row.total_cost or 0.0, _name(row)) for x, row in points])
     caption = f"Cost against rounds and against disclosure on {rows[0].case}. Lower left is better."
     if hidden:
-        names = ", ".join(titled(row.scheme, row.label) for row in hidden)
+        names = ", ".join(row.title for row in hidden)
         caption += f" Left out, as an unsafe result's lower cost is no saving: {names}."
     return Chart("cost", figure, caption)
 
@@ -76,5 +72,5 @@ def _cost_range(costs: Sequence[float]) -> tuple[float, float]:
 
 
 def _name(row: Row) -> str:
-    doubt = "" if standing(row) == "safe" else f", {standing(row)}"
-    return shortened(titled(row.scheme, row.label), 40) + doubt
+    doubt = "" if row.standing == "safe" else f", {row.standing}"
+    return shortened(row.title, 40) + doubt

@@ -1,32 +1,19 @@
-"""A study's file, and the points that it spans."""
+"""A study's file."""
 
-import itertools
-import math
-import tomllib
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import msgspec
 
-from ...market.errors import InputError, UnsupportedError, did_you_mean, unknown
-from ...market.record import Record
-from ...protocols.options import Options
-from ...scenarios.limits import MAX_PUBLIC_BYTES
-from ...scenarios.locate import locate
-from ...scenarios.text import decode, read_bytes
-from ..lineup import BENCHMARK, Variant, benchmark_of, combinations
-from ..plan import make_plan
-from ..settings import SETTINGS
+from ...market.errors import InputError, did_you_mean, unknown
+from ...market.record import Record, plain
+from ...scenarios.documents import read_toml
+from ...scenarios.faults import Faults
 from .figures import Figure
-from .measures import MEASURES
 
 STUDY_FORMAT = 1
 STUDIES = Path(__file__).resolve().parent / "studies"
-MAX_POINTS = 1_000_000
-_OWN_COLUMNS = ("point", "case", "scheme", "label", "inefficiency", *MEASURES)
-_RUN_KEYS = (*Options.__struct_fields__, *(name for name in SETTINGS if name != "factors"))
 
 
 class Axis(Record, frozen=True):
@@ -49,51 +36,25 @@ class Study(Record, frozen=True):
     figures: list[Figure] = msgspec.field(default_factory=list)
 
 
-class Point(Record, frozen=True):
-    case: str
-    scheme: str
-    options: dict[str, Any]
-    """All that `run` takes, the factors too."""
-    columns: dict[str, Any]
-    """What stands for the point in the table."""
-    benchmark: int
-    """The index of the point with the common market under the same conditions."""
-
-
 def bundled_studies() -> dict[str, Path]:
     return {file.stem: file for file in sorted(STUDIES.glob("*.toml"))}
 
 
-def read_study(reference: str | Path | Mapping[str, Any]) -> tuple[Study, list[Point]]:
-    """From a file, a bundled study's name, or the same keys as a dictionary."""
-    if isinstance(reference, Mapping):
-        label, home = "the study", Path()
-        plain = msgspec.to_builtins(dict(reference), enc_hook=_plain)
-        document = {
-            "format": STUDY_FORMAT,
-            "name": "study",
-            **msgspec.json.decode(msgspec.json.encode(plain)),
-        }
-    else:
+def read_design(reference: str | Path | Mapping[str, Any]) -> tuple[dict[str, Any], str, Path]:
+    """The study's keys, its name in an error, and the folder that its paths start from."""
+    if not isinstance(reference, Mapping):
         path = _find(reference)
-        label, home = path.name, path.parent
-        try:
-            document = tomllib.loads(decode(read_bytes(path, label, MAX_PUBLIC_BYTES), label)[0])
-        except (ValueError, RecursionError) as error:
-            raise InputError(f"{label}: {error}") from None
+        return read_toml(path, Faults()), path.name, path.parent
     try:
-        study = _typed(document)
-        return study, _points(study, home)
-    except InputError as error:
-        raise InputError(f"{label}: {error}") from None
+        text = msgspec.json.encode(dict(reference), enc_hook=_plain)
+    except TypeError as error:
+        raise InputError(f"the study: {error}") from None
+    document = {"format": STUDY_FORMAT, "name": "study", **msgspec.json.decode(text)}
+    return document, "the study", Path()
 
 
 def _plain(value: object) -> object:
-    if isinstance(value, Path | range):
-        return str(value) if isinstance(value, Path) else list(value)
-    if (to_list := getattr(value, "tolist", None)) is None:
-        raise InputError(f"a study cannot hold a {type(value).__name__}")
-    return to_list()
+    return str(value) if isinstance(value, Path) else plain(value)
 
 
 def _find(reference: str | Path) -> Path:
@@ -107,7 +68,7 @@ def _find(reference: str | Path) -> Path:
     return studies[str(reference)]
 
 
-def _typed(document: dict[str, Any]) -> Study:
+def typed(document: dict[str, Any]) -> Study:
     if document.get("format") != STUDY_FORMAT:
         raise InputError(f"this flexrelay reads studies that start with format = {STUDY_FORMAT}")
     for key in document:
@@ -123,142 +84,3 @@ def _typed(document: dict[str, Any]) -> Study:
     if not study.grid:
         raise InputError("it needs at least one [[grid]], with a case and a scheme")
     return study
-
-
-def _points(study: Study, home: Path) -> list[Point]:
-    points: dict[bytes, Point] = {}
-    index: dict[bytes, int] = {}
-
-    def add(case: str, variant: Variant, columns: dict[str, Any], benchmark: int | None) -> int:
-        key = msgspec.json.encode([case, variant.scheme, variant.options, columns], order="sorted")
-        if key not in index:
-            index[key] = len(index)
-            own = index[key] if benchmark is None else benchmark
-            points[key] = Point(case, variant.scheme, variant.options, columns, own)
-        return index[key]
-
-    known = set(_OWN_COLUMNS)
-    for number, grid in enumerate(study.grid, start=1):
-        try:
-            for case, variant, label, factors in _span(grid, study.factors, home):
-                plain = benchmark_of(variant)
-                benchmark = add(case, plain, _columns(case, plain, "", factors), None)
-                add(case, variant, columns := _columns(case, variant, label, factors), benchmark)
-                known |= columns.keys()
-        except InputError as error:
-            raise InputError(f"[[grid]] number {number}: {error}") from None
-    folders: dict[str, str] = {}
-    for point in points.values():
-        if (other := folders.setdefault(point.columns["case"], point.case)) != point.case:
-            raise InputError(
-                f"{other} and {point.case} would share a name in the table; rename one"
-            )
-    for figure in study.figures:
-        _check_figure(figure, known)
-    return list(points.values())
-
-
-def _span(
-    grid: Mapping[str, Any], shared: Sequence[Axis], home: Path
-) -> Iterator[tuple[str, Variant, str, dict[str, float]]]:
-    options = dict(grid)
-    try:
-        cases, schemes = (_names(options.pop(key, None), key) for key in ("case", "scheme"))
-        axes = [*shared, *msgspec.convert(options.pop("factors", []), list[Axis])]
-        label = msgspec.convert(options.pop("label", ""), str)
-    except msgspec.ValidationError as error:
-        raise InputError(str(error)) from None
-    for key, value in options.items():
-        if key not in _RUN_KEYS:
-            raise InputError(
-                unknown("key", key, ("case", "scheme", "label", "factors", *_RUN_KEYS))
-            )
-        if value == []:
-            raise InputError(f"{key} has no value")
-    names = [axis.name for axis in axes]
-    for axis in axes:
-        if (
-            axis.name in (*_OWN_COLUMNS, *_RUN_KEYS)
-            or names.count(axis.name) > 1
-            or not axis.values
-        ):
-            raise InputError(f'the factor "{axis.name}" needs values, and a name of its own')
-    sizes = [
-        len(v)
-        for v in (cases, schemes, *(a.values for a in axes), *options.values())
-        if isinstance(v, list)
-    ]
-    if math.prod(sizes) > MAX_POINTS:
-        raise InputError(f"it has more than the limit of {MAX_POINTS:,} points")
-    for case, scheme, chosen in itertools.product(cases, schemes, combinations(options)):
-        case = str(locate(home / case)) if (home / case).exists() else case
-        scheme = _beside(home, scheme)
-        if strategy := chosen.get("strategy"):
-            by_fsp = strategy if isinstance(strategy, dict) else {"*": strategy}
-            chosen["strategy"] = {fsp: _beside(home, name) for fsp, name in by_fsp.items()}
-        every_value = [_factor(axis, value) for axis in axes for value in axis.values]
-        # A scheme that cannot take a case is a row. Any other mistake must stop the sweep now.
-        with suppress(UnsupportedError):
-            make_plan(case, scheme, chosen | {"factors": every_value})
-        for values in itertools.product(*(axis.values for axis in axes)):
-            factors = {"factors": list(map(_factor, axes, values))} if axes else {}
-            yield (
-                case,
-                Variant(scheme, chosen | factors),
-                label,
-                dict(zip(names, values, strict=True)),
-            )
-
-
-def _names(value: object, key: str) -> list[str]:
-    names = [value] if isinstance(value, str) else value
-    if not (isinstance(names, list) and names and all(isinstance(name, str) for name in names)):
-        raise InputError(f"{key} must be a name or a list of names")
-    return names
-
-
-def _beside(home: Path, reference: object) -> str:
-    """A plugin's path is taken from the study's own folder."""
-    return str((home / str(reference)).resolve()) if ".py" in str(reference) else str(reference)
-
-
-def _factor(axis: Axis, value: float) -> dict[str, Any]:
-    given = {"operator": axis.operator, "direction": axis.direction, "above_mw": axis.above_mw}
-    return {"on": axis.on, "value": value, **{key: item for key, item in given.items() if item}}
-
-
-def _columns(
-    case: str, variant: Variant, label: str, factors: Mapping[str, float]
-) -> dict[str, Any]:
-    scheme, columns = Path(variant.scheme).name, {}
-    for name, value in variant.options.items():
-        if name == "strategy":
-            columns[name] = ", ".join(
-                f"{k}={Path(v).name}".removeprefix("*=") for k, v in value.items()
-            )
-        elif name != "factors":
-            columns[name] = (
-                msgspec.json.encode(value).decode() if isinstance(value, dict | list) else value
-            )
-    words = [value for value in columns.values() if isinstance(value, str)]
-    label = label if label and scheme != BENCHMARK else ", ".join([scheme, *words])
-    return {
-        "case": case if Path(case).name == case else Path(case).name,
-        "scheme": scheme,
-        "label": label,
-        **columns,
-        **factors,
-    }
-
-
-def _check_figure(figure: Figure, known: set[str]) -> None:
-    needs = {"line": ("x", "y"), "heatmap": ("x", "y", "value"), "convergence": ()}
-    needed = needs.get(figure.kind, ("x", "value") if figure.x else ("values",))
-    for key in needed:
-        if not getattr(figure, key):
-            raise InputError(f'the figure "{figure.title}" needs {key}')
-    for column in figure.columns:
-        if column not in known:
-            raise InputError(
-                f'the figure "{figure.title}": {unknown("column", column, sorted(known))}'
-            )

@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import msgspec
 
+from ..wording import brief, fixed
+
 if TYPE_CHECKING:
     from pandas import DataFrame
 
@@ -60,16 +62,8 @@ class Figure(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defau
 
     @property
     def columns(self) -> list[str]:
-        named = (
-            self.x,
-            self.y,
-            self.value,
-            self.facet,
-            *self.values,
-            *self.series,
-            *self.where,
-            *self.without,
-        )
+        several = (*self.values, *self.series, *self.where, *self.without)
+        named = (self.x, self.y, self.value, self.facet, *several)
         return [name for name in named if name]
 
 
@@ -80,6 +74,10 @@ def title_of(column: str) -> str:
             + " (%)"
         )
     return _TITLES.get(column, column.replace("_", " "))
+
+
+def is_cost(column: str) -> bool:
+    return column == "inefficiency" or column.endswith("cost")
 
 
 def selected(table: "DataFrame", figure: Figure) -> "DataFrame":
@@ -118,9 +116,7 @@ def pivot(table: "DataFrame", figure: Figure) -> "DataFrame":
     for name, line in rows.groupby(pd.Series(series_names(rows, figure), rows.index), sort=False):
         if figure.x:
             parts = line.groupby(figure.x, sort=False)
-            cells[name] = {
-                _heading(x): _cell(part, figure.value, figure.spread) for x, part in parts
-            }
+            cells[name] = {brief(x): _cell(part, figure.value, figure.spread) for x, part in parts}
         else:
             cells[name] = {title_of(v): _cell(line, v, figure.spread) for v in figure.values}
     return pd.DataFrame.from_dict(cells, orient="index").reindex(list(cells)).fillna("-")
@@ -141,21 +137,16 @@ def default_figures(axes: Sequence[str]) -> list[Figure]:
     return figures
 
 
-def _heading(value: object) -> str:
-    return f"{value:g}" if isinstance(value, float) else str(value)
-
-
 def _cell(rows: Any, column: str, spread: bool) -> str:
-    status = rows["status"].where(~rows["converged"].isin([False]), "unconverged")
-    is_cost = column == "inefficiency" or column.endswith("cost")
+    status = rows["status"].where(~rows["converged"].isin([False]), "not converged")
     doubts = [verdict for verdict in dict.fromkeys(status) if verdict != "safe"]
     numbers = (rows[status == "safe"] if column == "inefficiency" else rows)[column].dropna()
     if numbers.empty:
-        return doubts[0] if doubts and is_cost else "-"
+        return doubts[0] if doubts and is_cost(column) else "-"
     whole = column in ("rounds", "iterations", "messages", "bytes", "operator_bytes")
     decimals = 0 if whole else 3 if column.startswith(("mtlv_", "market_s")) else 2
     shown = (numbers.min(), numbers.max()) if spread else (numbers.mean(),)
-    text = " to ".join(dict.fromkeys(f"{round(x, decimals) + 0:,.{decimals}f}" for x in shown))
-    if not (doubts and is_cost):
+    text = " to ".join(dict.fromkeys(fixed(x, decimals) for x in shown))
+    if not (doubts and is_cost(column)):
         return text
     return f"{text} ({'some ' if 'safe' in set(status) else ''}{doubts[0]})"

@@ -18,8 +18,8 @@ from ...scenarios.locate import PUBLIC_FILE, locate
 from ...scenarios.public import read_system
 from ..api import run
 from ..launcher import Launcher
-from .design import Point
 from .measures import Measured, measure
+from .points import Point
 
 _CONNECT_S = 15
 _on_a_worker = threading.local()

@@ -1,0 +1,92 @@
+"""Running or resuming a sweep."""
+
+import os
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, BinaryIO
+
+import msgspec
+
+from ...market.errors import InputError
+from ...scenarios.writing import write_table
+from ..folders import RUNS, claim, safe_name
+from ..stored import write_stored
+from .folder import POINTS_FILE, SWEEP_FILE, SWEEP_FORMAT, Stored, Sweep, read_points
+from .points import read_study
+from .workers import fingerprint, on_dask, on_local_cores
+
+if TYPE_CHECKING:
+    pass
+
+
+def sweep(
+    study: str | Path | Mapping[str, Any],
+    *,
+    out: str | Path | None = None,
+    scheduler: str | None = None,
+    workers: int | None = None,
+    retry_failed: bool = False,
+    progress: Callable[[int, int, str], object] | None = None,
+) -> Sweep:
+    """Run each point of a study that `out` does not hold yet.
+
+    `study` is a file, a bundled study's name, or a dictionary with the file's keys. By default
+    `out` is a folder under `runs` that is named for the study's content, so the same call resumes.
+    """
+    if scheduler and workers:
+        raise InputError("--workers has no meaning with --scheduler, whose cluster has its own")
+    design, listed = read_study(study)
+    points, show = dict(enumerate(listed)), progress or (lambda *_: None)
+    stored = Stored(SWEEP_FORMAT, fingerprint(points), design, listed)
+    folder = Path(out or RUNS / f"{safe_name(design.name)}-{stored.fingerprint[:8]}").expanduser()
+    with _journal(folder, stored) as journal:
+        for index, measured in read_points(folder).items():
+            if not (retry_failed and measured.figures["status"] == "failed"):
+                del points[index]
+        done = len(listed) - len(points)
+        show(done, len(listed), design.name)
+        results = (
+            on_dask(points, scheduler, lambda news: show(done, len(listed), news))
+            if scheduler
+            else on_local_cores(points, workers)
+        )
+        with closing(results):
+            for measured in results:
+                journal.write(msgspec.json.encode(measured) + b"\n")
+                show(done := done + 1, len(listed), design.name)
+        _write_tables(finished := Sweep(folder))
+    return finished
+
+
+@contextmanager
+def _journal(folder: Path, stored: Stored) -> Iterator[BinaryIO]:
+    if not (folder / POINTS_FILE).exists():
+        claim(folder, POINTS_FILE)
+    with open(folder / POINTS_FILE, "a+b", buffering=0) as journal:
+        if sys.platform != "win32":
+            import fcntl
+
+            try:
+                fcntl.flock(journal, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise InputError(f"another sweep is writing to {folder}") from None
+        earlier = Sweep(folder)._stored if (folder / SWEEP_FILE).exists() else stored
+        if earlier.fingerprint != stored.fingerprint:
+            raise InputError(
+                f"{folder} holds a sweep of other points or other data; pick a new --out"
+            )
+        write_stored(folder / SWEEP_FILE, stored)
+        # A kill in mid-write leaves part of a line, whose point then runs again.
+        journal.seek(0, os.SEEK_SET)
+        journal.truncate(journal.read().rfind(b"\n") + 1)
+        yield journal
+
+
+def _write_tables(finished: Sweep) -> None:
+    for name, table in (("sweep", finished.table), ("history", finished.history)):
+        if len(table):
+            cells = table.astype(object).where(table.notna(), None)
+            write_table(finished.folder / f"{name}.csv", list(table), cells.itertuples(index=False))
+            table.to_parquet(finished.folder / f"{name}.parquet", index=False)
