@@ -11,7 +11,7 @@ from typing import Any
 
 HERE = Path(__file__).resolve().parent
 FLEXRELAY = (sys.executable, "-P", "-m", "flexrelay")
-PATIENCE_S = 300
+PATIENCE_S = 3600
 
 
 def timed(*command: object) -> tuple[float, str]:

@@ -4,6 +4,8 @@ It runs in the peers' environment, and prints the cost and the seconds that `opt
 """
 
 import json
+import os
+import resource
 import sys
 import time
 import tomllib
@@ -11,6 +13,10 @@ from pathlib import Path
 
 import pandas as pd
 import pypsa
+
+# So that a system too large for it gives an error, and does not take the machine down.
+memory = int(0.9 * os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+resource.setrlimit(resource.RLIMIT_AS, (memory, memory))
 
 case = Path(sys.argv[1])
 public = tomllib.loads((case / "scenario.toml").read_text())

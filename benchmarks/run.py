@@ -11,6 +11,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from typing import Any
 
 import per_step
 import psutil
@@ -41,70 +42,87 @@ def against_pypsa(peers: str, work: Path) -> None:
 
 
 def round_trips(peers: str, work: Path) -> None:
-    flexrelay("run", "pjm5", "-s", f"{HERE / 'probes.py'}:ping-pong", "--out", work / "trips")
-    ours_ms = 1000 * float((work / "trips" / "tso" / "log.txt").read_text())
-    for peer, python, name in (
-        ("a bare relay", sys.executable, "bare_relay.py"),
-        ("HELICS", peers, "peer_helics.py"),
-    ):
-        versus(f"a round trip against {peer}", ours_ms, 1000 * script(python, name)["trip_s"], "ms")
+    samples = []
+    for i in range(9):
+        flexrelay("run", "pjm5", "-s", f"{HERE / 'probes.py'}:ping-pong", "--out", work / str(i))
+        ours_s = float((work / str(i) / "tso" / "log.txt").read_text())
+        bare, helics = script(sys.executable, "bare_relay.py"), script(peers, "peer_helics.py")
+        samples.append((1000 * ours_s, 1000 * bare["trip_s"], 1000 * helics["trip_s"]))
+    ours, bare, helics = zip(*samples, strict=True)
+    print(f"our round trips took from {min(ours):.2f} to {max(ours):.2f} ms")
+    for peer, theirs in (("a bare relay", bare), ("HELICS", helics)):
+        versus(f"a round trip against {peer}", *map(statistics.median, (ours, theirs)), "ms")
+
+
+def _run_dsos(count: int, work: Path) -> dict[str, Any]:
+    case, out = work / str(count), work / f"{count}-run"
+    timed(*FLEXRELAY, "generate", "--feeder", "case141", "--dsos", count, "--out", case)
+    run = flexrelay("run", case, "-s", f"{HERE / 'probes.py'}:timed", "--out", out)
+    tso_s, dso_s = (
+        statistics.fmean(float(log.read_text()) for log in out.glob(f"{role}*/log.txt"))
+        for role in ("tso", "dso")
+    )
+    print(f"{count} DSOs: {run['timing']}, {run['communication']}")
+    print(f"processor time: the TSO {tso_s:.3g} s, a DSO {dso_s:.3g} s", flush=True)
+    return run
 
 
 def many_dsos(peers: str, work: Path) -> None:
-    resource.setrlimit(
-        resource.RLIMIT_NOFILE, (1024, resource.getrlimit(resource.RLIMIT_NOFILE)[1])
-    )
-    runs = {}
-    for count in (100, 1000):
-        timed(
-            *FLEXRELAY,
-            "generate",
-            "--feeder",
-            "case141",
-            "--dsos",
-            count,
-            "--out",
-            work / str(count),
-        )
-        out = work / f"{count}-run"
-        runs[count] = flexrelay(
-            "run", work / str(count), "-s", f"{HERE / 'probes.py'}:timed", "--out", out
-        )
-        tso_s, dso_s = (
-            statistics.fmean(float(log.read_text()) for log in out.glob(f"{role}*/log.txt"))
-            for role in ("tso", "dso")
-        )
-        print(f"{count} DSOs: {runs[count]['timing']}, {runs[count]['communication']}")
-        print(f"processor time: the TSO {tso_s:.3g} s, a DSO {dso_s:.3g} s", flush=True)
+    _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (1024, hard))
+    runs = {count: _run_dsos(count, work) for count in (100, 1000)}
     versus("1,000 DSOs against 100", runs[1000]["whole_s"], runs[100]["whole_s"])
-    for count, ours in runs.items():
+    for count in (1000, 500, 400, 300, 200, 100):
+        ours = runs.get(count) or _run_dsos(count, work)
         try:
             central = script(peers, "peer_pypsa.py", work / str(count))
         except subprocess.SubprocessError as error:
-            print(f"PyPSA did not finish {count:,} DSOs: {error}")
+            print(f"PyPSA did not finish {count:,} DSOs: {error}", flush=True)
             continue
         assert math.isclose(ours["total_cost"], central["cost"], rel_tol=1e-6)
         versus(f"{count:,} DSOs against PyPSA", ours["whole_s"], central["whole_s"])
+        return
 
 
-def _growth(what: str, small: Path, large: Path) -> None:
-    runs = [
-        flexrelay("run", case, "-s", "exact", "--out", f"{case}-run") for case in (large, small)
-    ]
+def _growth(what: str, small: Path, large: Path, *options: object) -> None:
+    with tempfile.TemporaryDirectory() as out:
+        runs = [
+            flexrelay("run", case, "-s", "exact", *options, "--out", Path(out, case.name))
+            for case in (large, small)
+        ]
     versus(f"{what}, whole process", runs[0]["whole_s"], runs[1]["whole_s"])
     versus(f"{what}, market_s", runs[0]["timing"]["market_s"], runs[1]["timing"]["market_s"])
 
 
+def _one_feeder(work: Path, count: int, model: str, loops: int = 0, z_pu: float = 0.01) -> Path:
+    """A random tree with `loops` more lines, as the only DSO of a generated scenario."""
+    (feeder := Path(tempfile.mkdtemp(dir=work)) / "feeder").mkdir()
+    rng = random.Random(0)
+    loads = (f"{i},{rng.uniform(0.002, 0.02):.4f}\n" for i in range(count))
+    (feeder / "buses.csv").write_text("bus,load_mw\n" + "".join(loads))
+    ends = (*range(1, count), *rng.sample(range(10, count), loops))
+    lines = (f"{rng.randrange(i // 2, i)},{i},{z_pu},{z_pu}\n" for i in ends)
+    (feeder / "lines.csv").write_text("from_bus,to_bus,x_pu,r_pu\n" + "".join(lines))
+    case = feeder.with_name(f"buses{count}")
+    timed(*FLEXRELAY, "generate", "--feeder", feeder, "--grid-model", model, "--out", case)
+    return case
+
+
 def many_buses(_: str, work: Path) -> None:
-    for count in (1000, 10_000):
-        (feeder := work / f"feeder{count}").mkdir()
-        rng = random.Random(0)
-        loads = (f"{i},{rng.uniform(0.002, 0.02):.4f}\n" for i in range(count))
-        (feeder / "buses.csv").write_text("bus,load_mw\n" + "".join(loads))
-        lines = (f"{rng.randrange(i // 2, i)},{i},0.01\n" for i in range(1, count))
-        (feeder / "lines.csv").write_text("from_bus,to_bus,x_pu\n" + "".join(lines))
-        timed(*FLEXRELAY, "generate", "--feeder", feeder, "--out", work / f"buses{count}")
-    _growth("10,000 buses against 1,000", work / "buses1000", work / "buses10000")
+    _growth("10,000 buses against 1,000", *(_one_feeder(work, n, "dc") for n in (1000, 10_000)))
+
+
+def traced_buses(_: str, work: Path) -> None:
+    """Grids whose curves need LPs. The impedances make voltages bind at both sizes."""
+    for what, cases in (
+        ("meshed", [_one_feeder(work, n, "dc", loops=n // 100) for n in (1000, 10_000)]),
+        (
+            "lindistflow",
+            [_one_feeder(work, n, "lindistflow", z_pu=110 / n) for n in (1000, 10_000)],
+        ),
+    ):
+        _growth(f"{what}, 10,000 buses against 1,000, 20 points", *cases, "--max-points", 20)
+        _growth(f"{what}, 10,000 buses against 1,000", *cases)
 
 
 def many_periods(_: str, work: Path) -> None:
@@ -136,7 +154,16 @@ def lps(_: str, __: Path) -> None:
 
 ALL = {
     f.__name__: f
-    for f in (against_pypsa, lps, round_trips, memory, many_periods, many_buses, many_dsos)
+    for f in (
+        against_pypsa,
+        lps,
+        round_trips,
+        memory,
+        many_periods,
+        many_buses,
+        many_dsos,
+        traced_buses,
+    )
 }
 
 if __name__ == "__main__":

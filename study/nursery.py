@@ -89,12 +89,13 @@ def _supervise(job: Job, fork: bool, events: int) -> Ended:
             processes.append(Process(child, job.system, fork, events))
             if not count % 20:
                 _tell(events, Tick())
-        running, deadline, next_tick = processes, float("inf"), 0.0
+        running, deadline, next_tick, began = processes, float("inf"), 0.0, time.monotonic()
         while running and (now := time.monotonic()) < deadline:
             if now >= next_tick:
                 _tell(events, Tick())
                 next_tick = now + _TICK_S
-            time.sleep(_POLL_S * (1 + len(running) // 20))
+            # Seldom enough to take no processor time from a large or long run, yet to add little.
+            time.sleep(max(_POLL_S * (1 + len(running) // 20), min((now - began) / 50, _TICK_S)))
             for process in running:
                 process.poll()
                 stalled = process.stopped_at and now > process.stopped_at + 1.2 * job.timeout_s
