@@ -113,16 +113,13 @@ def many_buses(_: str, work: Path) -> None:
 
 
 def traced_buses(_: str, work: Path) -> None:
-    """Grids whose curves need LPs. The impedances make voltages bind at both sizes."""
-    for what, cases in (
-        ("meshed", [_one_feeder(work, n, "dc", loops=n // 100) for n in (1000, 10_000)]),
-        (
-            "lindistflow",
-            [_one_feeder(work, n, "lindistflow", z_pu=110 / n) for n in (1000, 10_000)],
-        ),
-    ):
-        _growth(f"{what}, 10,000 buses against 1,000, 20 points", *cases, "--max-points", 20)
-        _growth(f"{what}, 10,000 buses against 1,000", *cases)
+    """Grids whose curves need LPs. The impedances bring voltages near 0.9 p.u. at both sizes."""
+    sizes, what = (1000, 10_000), "10,000 buses against 1,000"
+    meshed = [_one_feeder(work, n, "dc", loops=n // 100) for n in sizes]
+    voltage = [_one_feeder(work, n, "lindistflow", z_pu=110 / n) for n in sizes]
+    _growth(f"lindistflow, {what}, 20 points", *voltage, "--max-points", 20)
+    _growth(f"meshed, {what}, 20 points", *meshed, "--max-points", 20)
+    _growth(f"meshed, {what}", *meshed)
 
 
 def many_periods(_: str, work: Path) -> None:
