@@ -3,6 +3,7 @@
 import re
 
 import pytest
+from commands import flexrelay
 from pages import ROOT, blocks, follow
 
 PAGES = ["README.md", *(f"docs/{page.name}" for page in sorted((ROOT / "docs").glob("*.md")))]
@@ -27,6 +28,14 @@ def test_the_tutorial_prints_what_it_shows(launcher, tmp_path, monkeypatch):
     printed = {line.rstrip() for out in follow(page, launcher) for line in out.splitlines()}
     shown = "".join(text for language, _, text in blocks(page) if language == "text")
     assert set(shown.splitlines()) - printed == {"..."}
+
+
+def test_the_demo_prints_the_readmes_table(launcher, tmp_path):
+    printed = flexrelay(
+        "compare", "forwarding-b", "--out", tmp_path / "demo", launcher=launcher
+    ).out
+    (table,) = [text for language, _, text in blocks("README.md") if language == "text"]
+    assert set(table.splitlines()) <= set(printed.splitlines())
 
 
 @pytest.mark.parametrize("page", PAGES)
