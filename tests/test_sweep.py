@@ -164,3 +164,5 @@ def test_a_study_that_cannot_be_read_says_why(tmp_path):
         sweep("curly.toml")
     with pytest.raises(InputError, match="the study: a complex is not plain data"):
         sweep({"grid": {"case": "pjm5", "scheme": "exact", "latency": 1j}})
+    with pytest.raises(InputError, match=r"'pie' .*; choose from line, heatmap"):
+        sweep({"figures": [{"kind": "pie", "title": "shares"}]})

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import msgspec
 
@@ -10,7 +10,7 @@ from ...market.errors import InputError, did_you_mean, unknown
 from ...market.record import Record, plain
 from ...scenarios.documents import read_toml
 from ...scenarios.faults import Faults
-from .figures import Figure
+from .figures import Figure, Kind
 
 STUDY_FORMAT = 1
 STUDIES = Path(__file__).resolve().parent / "studies"
@@ -80,7 +80,8 @@ def typed(document: dict[str, Any]) -> Study:
             document | {"grid": [grid] if isinstance(grid, dict) else grid}, Study
         )
     except msgspec.ValidationError as error:
-        raise InputError(str(error).replace("`$.", "`")) from None
+        choices = f"; choose from {', '.join(get_args(Kind))}" * str(error).endswith(".kind`")
+        raise InputError(str(error).replace("`$.", "`") + choices) from None
     if not study.grid:
         raise InputError("it needs at least one [[grid]], with a case and a scheme")
     return study

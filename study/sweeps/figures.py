@@ -10,6 +10,8 @@ from ..wording import brief, fixed
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+Kind = Literal["line", "heatmap", "table", "convergence"]
+
 _TITLES = {
     "inefficiency": "inefficiency (%)",
     "prices_recovered": "bid prices that the TSO can read (%)",
@@ -43,7 +45,7 @@ class Figure(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defau
     panel for each of its values. Rows that fall on one spot are averaged.
     """
 
-    kind: Literal["line", "heatmap", "table", "convergence"]
+    kind: Kind
     title: str
     x: str = ""
     y: str = ""
