@@ -1,5 +1,6 @@
 """A year's copy that holds only its representative days."""
 
+import json
 import os
 import re
 import shutil
@@ -21,6 +22,7 @@ from .writing import write_table
 from .years import Year
 
 DAYS_FILE = "representative_days.csv"
+_NAME = re.compile(r"""(["']?name["']?[ \t]*=[ \t]*)("(\\.|[^"])*"|'[^']*')""")
 _COUNT = re.compile(r"""(["']?count["']?[ \t]*=[ \t]*)[\w.+]+""")
 
 
@@ -33,6 +35,7 @@ def write_days(year: Year, chosen: Sequence[Representative], out: Path) -> None:
     old = [(each.day - 1) * year.per_day + i + 1 for each in chosen for i in range(year.per_day)]
     if year.scenario:
         public = _with_days(read_text(year.scenario / PUBLIC_FILE, PUBLIC_FILE), year, chosen)
+        public = _renamed(public, out.resolve().name)
         _copy_the_rest(year.scenario, year, out)
         (out / PUBLIC_FILE).write_text(public, "utf-8")
     else:
@@ -93,3 +96,14 @@ def _with_days(text: str, year: Year, chosen: Sequence[Representative]) -> str:
                 if tomllib.loads(edited) == wanted:
                     return edited
     raise InputError(f"{PUBLIC_FILE}: to take the days, [periods] must hold only count and minutes")
+
+
+def _renamed(text: str, name: str) -> str:
+    """So that results on the days are not taken for those on the year."""
+    wanted, quoted = tomllib.loads(text) | {"name": name}, json.dumps(name, ensure_ascii=False)
+    for match in _NAME.finditer(text):
+        edited = f"{text[: match.start()]}{match[1]}{quoted}{text[match.end() :]}"
+        with suppress(tomllib.TOMLDecodeError):
+            if tomllib.loads(edited) == wanted:
+                return edited
+    return text

@@ -71,9 +71,14 @@ def _fork(child: Child, system: System, log: int, events: int) -> int:
     from .child import live
 
     parent = os.getpid()
-    if pid := os.fork():
-        return pid
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    # Python would swallow the exit that SIGTERM raises, if it came within a library's fork hook.
+    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])
+    try:
+        if pid := os.fork():
+            return pid
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    finally:
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGTERM])
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(log, 1)
     os.dup2(log, 2)

@@ -38,6 +38,11 @@ def standing(status: str, converged: bool | None) -> str:
     return "not converged" if status == "safe" and converged in (False,) else status
 
 
+def lead_of(status: str) -> str:
+    """The word before a run's note."""
+    return "Warning" if status == "safe" else status.capitalize()
+
+
 def percent(share: float | None, decimals: int = 2) -> str:
     return number(None if share is None else 100 * share, decimals)
 

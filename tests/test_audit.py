@@ -44,6 +44,8 @@ def test_the_audit_accounts_for_every_byte(launcher):
     told = table.query("sender == 'dso1' and receiver == 'tso'").set_index("kind")["count"]
     assert list(told.index) == ["grids", "bids", "curve points"] and told["grids"] == 1
     assert "the whole grid" in flexrelay("audit", result.folder, "--agent", "dso1").out
+    total = flexrelay("audit", result.folder).out.splitlines()[-1].split()
+    assert total[:3] == ["in", "all", str(result.recovery.bids.sum())]
     assert len(json.loads(flexrelay("audit", result.folder, "--json").out)["recovery"]) == 4
 
 

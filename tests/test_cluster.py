@@ -38,7 +38,7 @@ def test_three_kinds_of_day_give_their_weights_and_the_full_cost(tmp_path):
     case = spec.write(tmp_path / "case")
     done = flexrelay("cluster", case, "--days", 3, "--out", out)
     days = (Day("day-1", 8), Day("day-3", 4), Day("day-5", 2))
-    assert read_system(out).periods == Periods(2, 720, days)
+    assert (read_system(out).name, read_system(out).periods) == ("out", Periods(2, 720, days))
     assert [row["period"] for row in rows(out / "fsp/bids.csv")] == ["", "", "6"]
     stand_ins = [int(row["representative_day"]) for row in rows(out / "representative_days.csv")]
     assert stand_ins == [KINDS.index(kind) + 1 for kind in KINDS]

@@ -1,6 +1,8 @@
 """Sweeps: their design, their table, and a resumed one."""
 
 import json
+import os
+import signal
 
 import pandas as pd
 import pytest
@@ -73,6 +75,16 @@ def test_infeasible_unsupported_and_failed_points_are_rows(tmp_path):
         assert list(stored) == list(table) and list(stored.status) == list(table.status)
     with pytest.raises(InputError, match="other points or other data"):
         sweep({"grid": grid[:1]}, out="out")
+
+
+def test_ctrl_c_stops_a_sweep_with_one_line(tmp_path):
+    points = tmp_path / "out" / "points.jsonl"
+    running = start("sweep", "lind-policies", "--out", "out", start_new_session=True)
+    wait_for(lambda: points.exists() and points.read_text().count("\n") >= 2)
+    os.killpg(running.pid, signal.SIGINT)
+    done = finish(running)
+    assert done.status == 130 and done.err.endswith("the same command resumes the sweep.\n")
+    assert set(Sweep("out").table.status) == {"safe"}
 
 
 def test_a_killed_sweep_resumes_without_repeating_or_losing_a_point(tmp_path):

@@ -50,7 +50,7 @@ def _simbench(code: str) -> Network:
         simbench, pandapower = import_module("simbench"), import_module("pandapower")
     except ImportError:
         raise InputError(
-            f"{code} is a SimBench code, which needs an extra: pip install '.[simbench]'"
+            f"{code} needs the SimBench extra; in a clone, run: pip install '.[simbench]'"
         ) from None
     if code not in (codes := simbench.collect_all_simbench_codes()):
         raise InputError(f'unknown SimBench code "{code}"{did_you_mean(code, codes)}')

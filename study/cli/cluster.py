@@ -29,7 +29,8 @@ def cluster(
         bool, typer.Option("--keep-peak", help="One of the K is the peak-load day, with weight 1.")
     ] = False,
     periods_per_day: Annotated[
-        int | None, typer.Option(metavar="N", min=1, max=1440, help="Of a FILE: 24 if hourly.")
+        int | None,
+        typer.Option(metavar="N", min=1, max=1440, help="Required for a FILE: 24 for hours."),
     ] = None,
     load: Annotated[
         str | None, typer.Option(metavar="PROFILE", help="Of a FILE: the column for --keep-peak.")

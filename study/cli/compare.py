@@ -10,7 +10,7 @@ from rich.text import Text
 from .. import api
 from ..comparison import Row
 from ..folders import destination
-from ..wording import label_of, titled
+from ..wording import label_of, lead_of, titled
 from .flags import RUN_FLAGS, Json, Out, with_flags
 from .terminal import (
     EXIT_INFEASIBLE,
@@ -127,7 +127,7 @@ def _print_notes(rows: Sequence[Row], with_case: bool) -> None:
             titles[row.case, row.standing, row.note].append(titled(row.scheme, label))
     for (case, status, note), names in titles.items():
         where = f" on {case}" if with_case else ""
-        paragraph(f"\n{status.capitalize()}{where}: {', '.join(names)}")
+        paragraph(f"\n{lead_of(status)}{where}: {', '.join(names)}")
         paragraph(note, indent=2)
 
 

@@ -3,9 +3,10 @@
 from typing import Annotated, Any
 
 import typer
+from msgspec.structs import astuple
 
 from ...market.errors import InputError, unknown
-from ..audit import Pair
+from ..audit import Pair, Recovery
 from ..launcher import nursery_of
 from ..replay import replay as replay_agents
 from ..result import Result
@@ -37,6 +38,10 @@ def audit(folder: RunFolder, agents: Agents = None, json: Json = False) -> None:
         _print_pair(pair)
     if hidden := len(pairs[_PAIRS_SHOWN:]):
         say(f"{hidden:,} more pairs; use --agent or --json\n")
+    shown = recovery[:_PAIRS_SHOWN]
+    if recovery[1:]:
+        _, *columns = zip(*map(astuple, recovery), strict=True)
+        shown.append(Recovery("in all", *map(sum, columns)))
     rows = [
         (
             row.dso,
@@ -44,7 +49,7 @@ def audit(folder: RunFolder, agents: Agents = None, json: Json = False) -> None:
             _share(row.prices_recovered, row.bids),
             _share(row.prices_and_volumes_recovered, row.bids),
         )
-        for row in recovery[:_PAIRS_SHOWN]
+        for row in shown
     ]
     say("The DSOs' bids that the TSO can read from what it was sent", "bold")
     print_table(("DSO", "bids", "price", "price and volume"), rows)

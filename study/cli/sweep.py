@@ -12,7 +12,7 @@ from ..sweeps import running
 from ..sweeps.design import bundled_studies
 from ..sweeps.figures import pivot
 from ..sweeps.points import read_study
-from .terminal import paragraph, print_table, progress, say
+from .terminal import complain, paragraph, print_table, progress, say
 
 
 def sweep(
@@ -50,15 +50,19 @@ def sweep(
         raise InputError(
             "name a study's file or a bundled study; `flexrelay sweep --list` has those"
         )
-    with progress() as show:
-        done = running.sweep(
-            study,
-            out=out,
-            scheduler=scheduler,
-            workers=workers,
-            retry_failed=retry_failed,
-            progress=show,
-        )
+    try:
+        with progress() as show:
+            done = running.sweep(
+                study,
+                out=out,
+                scheduler=scheduler,
+                workers=workers,
+                retry_failed=retry_failed,
+                progress=show,
+            )
+    except KeyboardInterrupt:
+        complain("Stopped. The finished points are kept, and the same command resumes the sweep.")
+        raise
     for figure in (figure for figure in done.figures if figure.kind == "table"):
         cells = pivot(done.table, figure)
         say(f"{figure.title}\n", "bold")

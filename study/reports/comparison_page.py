@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from ..comparison import Comparison, Row
 from ..lineup import BENCHMARK
 from ..result import RESULT_FILE, Result
-from ..wording import counted, number, percent, selection
+from ..wording import counted, lead_of, number, percent, selection
 from .bids import bids_chart, fates_of
 from .convergence import convergence_chart
 from .evidence import Evidence
@@ -69,8 +69,7 @@ def _remarks(rows: Sequence[Row]) -> Iterator[str]:
         if row.note or row.standing != "safe":
             noted[row.standing, row.note].append(row.title)
     for (status, note), names in noted.items():
-        lead = "Warning" if status == "safe" else status.capitalize()
-        yield f"{lead}: {', '.join(names)}." + (f" {note}" if note else "")
+        yield f"{lead_of(status)}: {', '.join(names)}." + (f" {note}" if note else "")
     if myopic := dict.fromkeys(row.scheme for row in rows if row.one_by_one):
         yield f"Period by period, with no foresight of later needs: {', '.join(myopic)}."
 

@@ -9,7 +9,7 @@ import pandas as pd
 from ..sweeps.figures import FRACTIONS, Figure, pivot, title_of
 from ..sweeps.folder import Sweep
 from ..sweeps.measures import MEASURES
-from ..wording import brief, counted, number, selection, standing
+from ..wording import brief, counted, lead_of, number, selection, standing
 from .page import Badge, Cell, Page
 from .sweep_charts import heat_map, history_chart, line_chart
 
@@ -54,10 +54,9 @@ def _remarks(sweep: Sweep, rows: list[dict[Any, Any]]) -> Iterator[str]:
             counts[key := (_standing(row), row["scheme"])] += 1
             first.setdefault(key, note)
     for (status, scheme), count in counts.most_common(_NOTES):
-        lead = "Warning" if status == "safe" else status.capitalize()
         note = first[status, scheme]
         example = f" {'The first: ' * (count > 1)}{note}" if note else ""
-        yield f"{lead}: {counted(count, 'run')} of {scheme}.{example}"
+        yield f"{lead_of(status)}: {counted(count, 'run')} of {scheme}.{example}"
     if len(counts) > _NOTES:
         yield "The others' notes are in the table of runs."
 

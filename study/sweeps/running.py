@@ -46,7 +46,8 @@ def sweep(
             if not (retry_failed and measured.figures["status"] == "failed"):
                 del points[index]
         done = len(listed) - len(points)
-        show(done, len(listed), design.name)
+        doing = f"{'resuming' if done else 'sweeping'} in {folder}"
+        show(done, len(listed), doing)
         results = (
             on_dask(points, scheduler, lambda news: show(done, len(listed), news))
             if scheduler
@@ -55,7 +56,7 @@ def sweep(
         with closing(results):
             for measured in results:
                 journal.write(msgspec.json.encode(measured) + b"\n")
-                show(done := done + 1, len(listed), design.name)
+                show(done := done + 1, len(listed), doing)
         _write_tables(finished := Sweep(folder))
     return finished
 
