@@ -11,11 +11,12 @@ import importlib.util
 import inspect
 import sys
 import traceback
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 from ..market.errors import InputError, unknown
 from ..protocols.catalogue import built_in, named_classes
@@ -50,6 +51,8 @@ class Catalogue(Generic[T]):
         if reference in self.built_in():
             return self.built_in()[reference], None
         if reference not in (installed := self.installed()):
+            if "," in reference:
+                raise InputError(f'"{reference}" is a list; repeat --{self.what} for each name')
             choices = unknown(self.what, reference, [*self.built_in(), *installed])
             raise InputError(f"{choices}, or give a .py file")
         return self._pick(installed[reference], reference), installed[reference]
@@ -120,3 +123,18 @@ def code_of(source: str) -> Iterator[Path]:
         yield Path(source)
     elif spec := importlib.util.find_spec(source.partition(".")[0]):
         yield from map(Path, spec.submodule_search_locations or [str(spec.origin)])
+
+
+def watch_for_forgotten_awaits() -> list[str]:
+    """A list that gets each step that a scheme skips so. Python would only warn of it, in a log."""
+    forgotten: list[str] = []
+    show = warnings.showwarning
+
+    def note(message: Warning | str, kind: type[Warning], file: str, line: int, *rest: Any) -> None:
+        if "was never awaited" in str(message):
+            forgotten.append(f"{file} line {line}: {str(message).splitlines()[0]}; add `await`")
+        show(message, kind, file, line, *rest)
+
+    warnings.filterwarnings("always", "coroutine .* was never awaited")
+    warnings.showwarning = note
+    return forgotten

@@ -17,7 +17,7 @@ from ..protocols.report import Report
 from ..scenarios.public import read_system
 from .confinement import confine
 from .model import AgentModel, Holdings, read_holdings, report_of
-from .plugins import SCHEMES, STRATEGIES
+from .plugins import SCHEMES, STRATEGIES, watch_for_forgotten_awaits
 from .strategies import split_percent
 from .task import REPLAY_FILE, AgentTask
 
@@ -81,7 +81,7 @@ def _enter(task: AgentTask, holdings: Holdings, start: frames.Start) -> AgentMod
 def _take_part(
     client: Client, task: AgentTask, holdings: Holdings | None
 ) -> tuple[Report | None, frames.Release]:
-    model, report = None, None
+    model, report, forgotten = None, None, watch_for_forgotten_awaits()
     frames_seen = announced = 0
     while True:
         frame = client.receive(_IDLE_S if announced < frames_seen else 1.0)
@@ -105,6 +105,8 @@ def _take_part(
             model.handle(frame)
         else:
             raise RunError("the broker sent a message before it opened the market")
+        if forgotten:
+            model.outgoing = [frames.Done(Report("crashed", forgotten[0]))]
         for outgoing in model.outgoing:
             client.send(outgoing)
             if isinstance(outgoing, frames.Done):

@@ -4,6 +4,7 @@ Angles are in MW × p.u. on a base of 100 MVA. Only their differences to a DSO's
 matter, and the flow through that one is what the others leave over.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
@@ -44,7 +45,7 @@ def impact_factors(grid: Grid, interfaces: Sequence[Interface]) -> tuple[float, 
     even = replace(grid, buses=tuple(Bus(bus.name, 1 / len(grid.buses)) for bus in grid.buses))
     seen = equivalent(even, interfaces)
     others = _solve(np.array(seen.reactances), -np.array(seen.open_angles)).tolist()
-    return (1 - sum(others), *others)
+    return (1 - math.fsum(others), *others)
 
 
 def pooled(interfaces: Sequence[Interface], shares: Sequence[float]) -> Interface:

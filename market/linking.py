@@ -1,5 +1,6 @@
 """Constraints that tie an asset's bids together across periods."""
 
+import math
 from collections.abc import Iterable, Mapping
 
 from .record import Record
@@ -19,7 +20,7 @@ class EnergyLink(Record, frozen=True):
     high_mwh: float
 
     def use_mwh(self, activations: Mapping[int, float]) -> float:
-        return sum(weight * activations.get(key, 0.0) for key, weight in self.weights.items())
+        return math.fsum(weight * activations.get(key, 0.0) for key, weight in self.weights.items())
 
     def rekeyed(self, name: str, keys: Mapping[int, int]) -> "EnergyLink":
         """For another list. A bid that is not in it cannot clear, and so needs no weight."""

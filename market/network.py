@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from operator import mul
+from statistics import fmean
 
 from .bids import NEGLIGIBLE_MW, Bid, Offer, sign
 from .grid import Grid
@@ -70,7 +71,7 @@ class BidVariables:
             apart = bid.min_mw or key in self._linked
             alike[key if apart else place, sign(bid.direction), bid.price].append(key)
         totals_mw = {
-            group: sum(solution.values[self.variables[key]] for key in keys)
+            group: math.fsum(solution.values[self.variables[key]] for key in keys)
             for group, keys in alike.items()
         }
         activated = {}
@@ -167,7 +168,7 @@ class Network:
         return rows
 
     def _mean_x_pu(self) -> float:
-        return sum(abs(line.x_pu) for line in self._grid.lines) / len(self._grid.lines) or 1.0
+        return fmean(abs(line.x_pu) for line in self._grid.lines) or 1.0
 
     def _add_angles(self) -> dict[str, int]:
         # Only the ratios of the reactances matter, so angles are scaled to keep the rows near 1.

@@ -1,5 +1,6 @@
 """The exact cost curve of a radial grid, with no LP: subtrees' curves merge up to the root."""
 
+import math
 from collections import defaultdict
 from collections.abc import Collection
 from dataclasses import dataclass, field
@@ -84,7 +85,7 @@ def radial_curve(grid: Grid, interface: Interface, bids: Collection[Bid]) -> Cur
     flow_mw, cost = whole.low_mw, whole.cost
     points = [(flow_mw, cost)]
     for slope, pieces in groupby(sorted(whole.pieces), key=lambda piece: piece[0]):
-        width_mw = sum(mw for _, mw in pieces)
+        width_mw = math.fsum(mw for _, mw in pieces)
         flow_mw, cost = flow_mw + width_mw, cost + slope * width_mw
         if width_mw > NEGLIGIBLE_MW:
             points.append((flow_mw, cost))

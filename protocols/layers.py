@@ -1,5 +1,6 @@
 """The steps that the layered schemes share: forwarding bids, and Layer 2."""
 
+import math
 from collections.abc import Mapping
 
 from msgspec.structs import replace
@@ -44,7 +45,7 @@ async def forward(
         offers,
         shares=dso.shares if dso.interfaces[1:] else (),
         links=_anonymous_links(dso, keys),
-        imbalance_mw=sum(bus.imbalance_mw for bus in dso.grid.buses) if separate else 0.0,
+        imbalance_mw=math.fsum(bus.imbalance_mw for bus in dso.grid.buses) if separate else 0.0,
     )
     dso.send(dso.tso, message)
     await _activate(dso, keys)

@@ -63,6 +63,8 @@ def bundled_networks() -> list[str]:
 def read_network(reference: str) -> Grid:
     """A folder with `buses.csv` and `lines.csv` on a base of 100 MVA, or a bundled one's name."""
     folder, names = Path(reference).expanduser().resolve(), bundled_networks()
+    if folder.is_file():
+        raise InputError(f"{reference} is a file; `flexrelay import` makes a folder of it to give")
     if not folder.is_dir():
         if reference not in names:
             raise InputError(
@@ -143,11 +145,11 @@ def _feeder(
         if blueprint.recipe == "c":
             dear: Prices = {"up": _LAST_RESORT["up"], "down": prices["down"]}
             bids += [_bid(f"{name}-reserve", bus, d, 2.5 * size_mw, dear, rng) for d in _DIRECTIONS]
-    size_mw = sum(sizes.values())
+    size_mw = math.fsum(sizes.values())
     highest_mw = _ceil(grid.net_load_mw + size_mw / 20)
     interface = Interface(name, tso_bus, root, -_ceil(size_mw), highest_mw)
     # With this bid the DSO can hold its scheduled flow, and reach the flow that ends every ladder.
-    spare_mw = sum(witness.values()) + highest_mw - grid.net_load_mw + 0.001
+    spare_mw = math.fsum(witness.values()) + highest_mw - grid.net_load_mw + 0.001
     bids.append(_bid(f"{name}-spare", root, "down", spare_mw, _LAST_RESORT, rng))
     return _limited(grid, {}, witness, interface, rng), bids, interface
 
@@ -161,12 +163,12 @@ def _transmission(
     base, prices = blueprint.transmission, _PRICES[blueprint.recipe][0]
     need_mw = blueprint.imbalance_mw
     if need_mw is None:
-        size_mw = sum(-interface.min_mw for interface in interfaces) or 1.0
+        size_mw = math.fsum(-interface.min_mw for interface in interfaces) or 1.0
         need_mw = round(size_mw * (-0.2 if blueprint.recipe == "d" else 0.6), 3)
-    load_mw = sum(bus.load_mw for bus in base.buses) + sum(drawn_mw.values())
+    load_mw = math.fsum(bus.load_mw for bus in base.buses) + math.fsum(drawn_mw.values())
     plants = {bus.name: bus.generation_mw for bus in base.buses if bus.generation_mw > 0}
     plants = plants or {base.buses[0].name: 1.0}
-    shares = {bus: mw / sum(plants.values()) for bus, mw in plants.items()}
+    shares = {bus: mw / math.fsum(plants.values()) for bus, mw in plants.items()}
     buses = tuple(
         replace(bus, generation_mw=round(shares.get(bus.name, 0.0) * (load_mw - need_mw), 6))
         for bus in base.buses
@@ -174,7 +176,7 @@ def _transmission(
     grid = replace(base, buses=buses)
 
     # The witness covers the imbalance, and moves a little power from one bus to another.
-    need_mw = grid.net_load_mw + sum(drawn_mw.values())
+    need_mw = grid.net_load_mw + math.fsum(drawn_mw.values())
     witness = defaultdict(float, {bus: share * need_mw for bus, share in shares.items()})
     shift_mw = abs(need_mw) / 5
     witness[max(shares, key=lambda bus: shares[bus])] -= shift_mw

@@ -1,11 +1,13 @@
 """From what a user calls a case to its folder."""
 
+import os
 from pathlib import Path
 
 from ..market.errors import InputError, did_you_mean
 
 BUNDLED = Path(__file__).resolve().parent / "cases"
 PUBLIC_FILE = "scenario.toml"
+GRID_SUFFIXES = (".m", ".mat", ".json")
 
 
 def bundled_cases() -> dict[str, Path]:
@@ -25,6 +27,11 @@ def locate(case: str | Path) -> Path:
         raise InputError(f"{case}: {error.strerror}") from None
     if str(case) in cases:
         return cases[str(case)]
+    if os.path.isfile(path / "buses.csv") or (
+        os.path.isfile(path) and path.suffix in GRID_SUFFIXES
+    ):
+        steps = "" if is_folder else "`flexrelay import` and then "
+        raise InputError(f"{case} is a grid; {steps}`flexrelay generate` can make a scenario of it")
     if is_folder:
         raise InputError(f"{case} has no {PUBLIC_FILE}, so it is not a scenario folder")
     raise InputError(

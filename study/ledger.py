@@ -59,7 +59,7 @@ class Ledger:
             for period in self._periods
         ]
         own, mo = self._of(tso), system.market_operator
-        forced_mwh = sum(
+        forced_mwh = math.fsum(
             v.excess * self._weight_h(v.period) for v in violations if v.kind == "non-served"
         )
         return {
@@ -103,7 +103,7 @@ class Ledger:
         for name, repair in repairs.items():
             cost = reports[name].activation_cost - repair.cost
             void[name] = replace(reports[name], activation_cost=cost, violations=repair.mended)
-        cost = self._weight_h(period) * sum(repair.cost for repair in repairs.values())
+        cost = self._weight_h(period) * math.fsum(repair.cost for repair in repairs.values())
         when = f" in period {period}" if len(self._system.periods.all) > 1 else ""
         self.warnings.append(
             f"{unsafe[0]} stays unsafe after Layer 3{when}, so the result is that of Layers 1 and "
@@ -123,7 +123,7 @@ class Ledger:
         reports = self._periods[period].values()
         booked = math.fsum(report.activation_cost for report in reports)
         paid = [a.cost for r in reports for awards in r.awards.values() for a in awards]
-        if abs(booked - math.fsum(paid)) > 1e-4 + 1e-9 * sum(map(abs, paid)):
+        if abs(booked - math.fsum(paid)) > 1e-4 + 1e-9 * math.fsum(map(abs, paid)):
             raise RunError(
                 f"the operators booked {booked:.4f} €, but the FSPs were awarded "
                 f"{math.fsum(paid):.4f} €; the scheme must pass on each activation that it pays for"
@@ -162,13 +162,13 @@ class Ledger:
             yield from (replace(violation, period=period) for violation in reports[name].violations)
         # The TSO checked its grid at the flow that it planned, which must be the one that occurs.
         for dso, planned in reports[tso].planned_mw.items():
-            flow_mw, planned_mw = sum(reports[dso].flows_mw), sum(planned)
+            flow_mw, planned_mw = math.fsum(reports[dso].flows_mw), math.fsum(planned)
             if (gap_mw := abs(flow_mw - planned_mw)) > SAFETY_TOLERANCE:
                 element = f"the flow that {tso} planned for {dso}"
                 yield Violation(dso, "balance", element, flow_mw, planned_mw, gap_mw, "MW", period)
 
     def _stages(self, dso: str) -> Iterator[StageViolation]:
-        hours = sum(map(self._weight_h, self._periods))
+        hours = math.fsum(map(self._weight_h, self._periods))
         for i, first in enumerate(self._periods[1][dso].exposure):
             mean_mw = self._total(dso, lambda report, i=i: report.exposure[i].mean_mw / hours)
             mean_pct = self._total(dso, lambda report, i=i: report.exposure[i].mean_pct / hours)

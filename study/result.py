@@ -44,6 +44,8 @@ class Result:
         if not (self.folder / RESULT_FILE).exists():
             failed = (self.folder / FAILURE_FILE).exists()
             why = f"the run failed, as {FAILURE_FILE} tells" if failed else "no run finished there"
+            if runs := sorted(Path(folder).glob(f"*/*/{RESULT_FILE}")):
+                why = f"it holds several runs, such as {runs[0].parent}"
             raise InputError(f"{folder} has no {RESULT_FILE}: {why}")
         self._summary = read_stored(Path(folder) / RESULT_FILE, Summary, RESULT_FORMAT)
 

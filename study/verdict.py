@@ -53,6 +53,11 @@ def _warnings(plan: Plan, summary: Summary, outcome: Outcome) -> Iterator[str]:
         yield f"isolation is none: {who} not confined by Landlock"
     for report in outcome.reports.values():
         yield from report.warnings
+    if summary.status == "infeasible" and summary.one_by_one:
+        yield (
+            "the periods cleared one by one, so assets may have spent energy that was needed "
+            "later; common and multilevel plan a whole day, unless a strategy learns"
+        )
     if "pricing" in plan.options and any(at.subscription for at in plan.system.interfaces):
         yield "subscription levels count only under multilevel"
     for dso, ac in summary.ac_check.items():

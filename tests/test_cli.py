@@ -119,3 +119,18 @@ def test_a_table_too_wide_for_the_terminal_cuts_no_figure(capsys):
 def test_help_shows_no_value_after_a_flag():
     words = " ".join(flexrelay("run", "--help").out.split())
     assert "--json Print JSON" in words
+
+
+@pytest.mark.parametrize(
+    ("command", "hint"),
+    [
+        ("run pjm5 -s exact -s benders", "`flexrelay compare` takes several"),
+        ("compare pjm5 -s exact,benders", "repeat --scheme for each"),
+        ("run grid.m -s exact", "grid.m is a grid; `flexrelay import` and then"),
+        ("generate --feeder grid.m --out region", "`flexrelay import` makes a folder"),
+    ],
+)
+def test_a_natural_mistake_is_told_the_next_step(command, hint, tmp_path):
+    (tmp_path / "grid.m").touch()
+    done = flexrelay(*command.split())
+    assert done.status == 2 and hint in done.err

@@ -94,3 +94,10 @@ def test_a_message_that_the_scheme_does_not_list_fails_the_run(launcher, tmp_pat
         run("pjm5", "leak.py", out="one", launcher=launcher)
     assert "refused a message from dso1" in (tmp_path / "one" / "broker.log").read_text()
     assert "SetPoint" not in (tmp_path / "one" / "messages.jsonl").read_text()
+
+
+def test_a_forgotten_await_fails_the_run_with_its_line(tmp_path, launcher):
+    hasty = tmp_path / "hasty.py"
+    hasty.write_text(EXAMPLES["top_three.py"].replace("await clear_layer_1", "clear_layer_1"))
+    with pytest.raises(RunError, match=r"hasty\.py line 10: .*'clear_layer_1' was never awaited"):
+        run("pjm5", hasty, launcher=launcher)

@@ -3,6 +3,7 @@
 import json
 import os
 import signal
+import time
 
 import pandas as pd
 import pytest
@@ -77,11 +78,14 @@ def test_infeasible_unsupported_and_failed_points_are_rows(tmp_path):
         sweep({"grid": grid[:1]}, out="out")
 
 
-def test_ctrl_c_stops_a_sweep_with_one_line(tmp_path):
+@pytest.mark.parametrize("presses", [1, 3])
+def test_ctrl_c_stops_a_sweep_with_one_line(presses, tmp_path):
     points = tmp_path / "out" / "points.jsonl"
     running = start("sweep", "lind-policies", "--out", "out", start_new_session=True)
     wait_for(lambda: points.exists() and points.read_text().count("\n") >= 2)
-    os.killpg(running.pid, signal.SIGINT)
+    for _ in range(presses):
+        os.killpg(running.pid, signal.SIGINT)
+        time.sleep(0.001)
     done = finish(running)
     assert done.status == 130 and done.err.endswith("the same command resumes the sweep.\n")
     assert set(Sweep("out").table.status) == {"safe"}

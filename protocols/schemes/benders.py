@@ -49,7 +49,7 @@ class Benders(Scheme):
             for dso in tso.dsos:
                 tso.send(dso, Proposal(proposal.flows_mw[dso], proposal.splits.get(dso, ())))
             cuts = await tso.gather(Cut)
-            cost = proposal.own_cost + sum(cut.cost for cut in cuts.values())
+            cost = proposal.own_cost + math.fsum(cut.cost for cut in cuts.values())
             if all(cut.feasible for cut in cuts.values()) and cost < upper:
                 best, upper = proposal, cost
             for dso, cut in cuts.items():

@@ -1,3 +1,5 @@
+import math
+
 from ..bidding import require_divisible
 from ..messages import CostCurve, SetPoint
 from ..operators import Dso, Tso
@@ -28,5 +30,5 @@ class Exact(Scheme):
             market.add_curve(dso, message.curve)
         if self.options.max_points:
             # Cost <= coarse cost <= coarse cost at the common flows <= common + overstatements.
-            tso.extra_cost_bound = sum(message.overstatement for message in curves.values())
+            tso.extra_cost_bound = math.fsum(message.overstatement for message in curves.values())
         tso.set_flows(market.clear())

@@ -8,23 +8,23 @@ from pathlib import Path
 
 from ...market.errors import InputError, did_you_mean
 from ..limits import MAX_FILE_BYTES
+from ..locate import GRID_SUFFIXES
 from .matpower_case import read_m, read_mat
 from .network import Network
 from .pandapower_net import read_json
 
 _SIMBENCH_CODE = re.compile(r"[0-9]-(E?HV|MV|LV|complete)[\w.-]*", re.IGNORECASE)
-_SUFFIXES = (".m", ".mat", ".json")
 
 
 def read_network(source: str) -> Network:
     path = Path(source)
     suffix = path.suffix.lower()
-    if suffix not in _SUFFIXES and _SIMBENCH_CODE.fullmatch(source):
+    if suffix not in GRID_SUFFIXES and _SIMBENCH_CODE.fullmatch(source):
         return _simbench(source)
     try:
         if not path.is_file():
             raise InputError(f"{source}: there is no such file")
-        if suffix not in _SUFFIXES:
+        if suffix not in GRID_SUFFIXES:
             raise InputError(
                 f"{source}: import takes a MATPOWER .m or .mat file, "
                 "a pandapower .json file or a SimBench code"

@@ -72,7 +72,7 @@ def generate(
 ) -> None:
     """Make a seeded scenario with congestion, imbalance and bids, which is always feasible.
 
-    Example: `flexrelay generate --transmission case9 --feeder case33bw --dsos 4 --out mine`
+    Example: `flexrelay generate --transmission case9 --feeder case33bw --dsos 4 --out region`
     """
     if imbalance is not None and not (math.isfinite(imbalance) and abs(imbalance) < 1e7):
         raise InputError(f"--imbalance takes a number of MW, not {imbalance}")

@@ -1,12 +1,25 @@
 """Where the command begins: the agents' libraries load in one process while ours load in this."""
 
 import os
+import signal
 import sys
+import time
 
 from ..incubation import START_METHODS, Nursery, spare, usual_start_method
 
+_REPEAT_S = 2.0
+
+
+def _interrupt(*_: object) -> None:
+    """A second Ctrl-C at once would cut short the ending of processes that the first began."""
+    until = time.monotonic() + _REPEAT_S
+    signal.signal(signal.SIGINT, lambda *_: time.monotonic() > until and _interrupt())
+    raise KeyboardInterrupt
+
 
 def main() -> None:
+    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        signal.signal(signal.SIGINT, _interrupt)
     runs = sys.argv[1:2] in (["run"], ["compare"]) and not {"-h", "--help"} & set(sys.argv)
     if runs and (method := usual_start_method()) in START_METHODS:
         spare[method] = Nursery(method)

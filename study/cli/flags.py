@@ -19,12 +19,9 @@ Out = Annotated[
     Path | None,
     typer.Option("--out", metavar="DIR", help="A new or empty folder. Default: one under runs/."),
 ]
-SchemeName = Annotated[
-    str,
-    typer.Option(
-        "--scheme", "-s", metavar="NAME", help="One of `flexrelay schemes`, or a .py file."
-    ),
-]
+SCHEME_OPTION = typer.Option(
+    "--scheme", "-s", metavar="NAME", help="One of `flexrelay schemes`, or a .py file."
+)
 Plugins = Annotated[
     list[Path] | None,
     typer.Option("--plugin", metavar="FILE", exists=True, help="A .py file with the run's scheme."),

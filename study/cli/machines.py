@@ -25,12 +25,12 @@ from .flags import (
     LINK_FLAGS,
     PROCESS_FLAGS,
     SCHEME_FLAGS,
+    SCHEME_OPTION,
     SOLVER_FLAGS,
     Case,
     Json,
     Out,
     Plugins,
-    SchemeName,
     with_flags,
 )
 from .terminal import EXIT_INFEASIBLE, complain, say
@@ -64,7 +64,7 @@ def keys(
 @with_flags((*SCHEME_FLAGS, *SOLVER_FLAGS, *LINK_FLAGS, *PROCESS_FLAGS))
 def broker(
     bundle: Bundle,
-    scheme: SchemeName,
+    scheme: Annotated[str, SCHEME_OPTION],
     listen: Annotated[
         str, typer.Option(metavar="HOST:PORT", help="0.0.0.0 is every network of this host.")
     ] = DEFAULT_ADDRESS,

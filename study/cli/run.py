@@ -1,14 +1,15 @@
 """`flexrelay run`."""
 
-from typing import Any
+from typing import Annotated, Any
 
 from ...broker.journal import JOURNAL_FILE
+from ...market.errors import InputError
 from ..folders import destination
 from ..launcher import nursery_of
 from ..local_run import run_locally
 from ..plan import make_plan
 from .conclusion import conclude
-from .flags import RUN_FLAGS, Case, Json, Out, SchemeName, with_flags
+from .flags import RUN_FLAGS, SCHEME_OPTION, Case, Json, Out, with_flags
 from .terminal import (
     progress,
 )
@@ -16,13 +17,19 @@ from .terminal import (
 
 @with_flags(RUN_FLAGS)
 def run(
-    case: Case, scheme: SchemeName, out: Out = None, json: Json = False, **options: Any
+    case: Case,
+    schemes: Annotated[list[str], SCHEME_OPTION],
+    out: Out = None,
+    json: Json = False,
+    **options: Any,
 ) -> None:
     """Clear one case under one scheme.
 
     Example: `flexrelay run forwarding-b --scheme filtering --pricing midpoint`
     """
-    plan = make_plan(case, scheme, options)
+    if schemes[1:]:
+        raise InputError("run takes one --scheme; `flexrelay compare` takes several")
+    plan = make_plan(case, schemes[0], options)
     with (
         destination(out, f"{plan.system.name}-{plan.scheme}") as folder,
         nursery_of(None) as nursery,

@@ -34,6 +34,7 @@ def convergence_chart(run: Evidence) -> Chart | None:
     figure, all_axes = panels(len(groups), height_in=2.8)
     for axes, group in zip(all_axes, groups, strict=True):
         draw_history(axes, rows, group)
+        axes.set_title(f"period {period}" if len(by_period) > 1 else "")
     legend(figure)
     caption = f"{counted(len(rows), 'iteration')} of {run.summary.scheme}"
     caption += f" in period {period}, which took the most." if len(by_period) > 1 else "."

@@ -57,6 +57,11 @@ class Evidence:
         """A caption's sentence about `period`."""
         return f" Period {self.period}, {self._focus[1]}." if self.several_periods else ""
 
+    @property
+    def period_title(self) -> str:
+        """For a figure's own title, as a saved figure has no caption."""
+        return f", period {self.period}" if self.several_periods else ""
+
     @cached_property
     def _focus(self) -> tuple[int, str]:
         if self.summary.violations:

@@ -31,7 +31,7 @@ def supply_chart(run: Evidence) -> Chart | None:
     chosen = {entry.receiver: point.flow_mw for entry, point in run.said(SetPoint)}
     figure, all_axes = panels(len(dsos), 3 if dsos[4:] else 2)
     for axes, dso in zip(all_axes, dsos, strict=True):
-        _draw(axes, dso, supplies[dso], chosen.get(dso))
+        _draw(axes, shortened(dso) + run.period_title, supplies[dso], chosen.get(dso))
     legend(figure)
     caption = "What each DSO told the TSO about its cost. A positive flow goes from TSO to DSO."
     if not chosen:
@@ -61,7 +61,7 @@ def _supplies(run: Evidence) -> dict[str, Supply]:
     return {dso: supply for dso, supply in supplies.items() if supply.points}
 
 
-def _draw(axes: Axes, dso: str, supply: Supply, chosen_mw: float | None) -> None:
+def _draw(axes: Axes, title: str, supply: Supply, chosen_mw: float | None) -> None:
     flows, values = np.array(sorted(supply.points.items())).T
     dual = supply.kind == "dual prices"
     axes.plot(
@@ -78,7 +78,6 @@ def _draw(axes: Axes, dso: str, supply: Supply, chosen_mw: float | None) -> None
         cuts = [supply.points[at] + slope * (span - at) for at, slope in supply.slopes.items()]
         bound = np.max(cuts, axis=0)
         axes.plot(span, bound, "--", color=GREY, zorder=1, label="lower bound from the cuts")
-    title = shortened(dso)
     if chosen_mw is not None:
         value = float(np.interp(chosen_mw, flows, values))
         mark = {"color": ORANGE, "markeredgecolor": INK, "markersize": 8}

@@ -72,5 +72,5 @@ def _cost_range(costs: Sequence[float]) -> tuple[float, float]:
 
 
 def _name(row: Row) -> str:
-    doubt = "" if row.standing == "safe" else f", {row.standing}"
+    doubt = "" if row.standing == "safe" else f" ({row.standing})"
     return shortened(row.title, 40) + doubt

@@ -126,9 +126,8 @@ def pivot(table: "DataFrame", figure: Figure) -> "DataFrame":
 
 def default_figures(axes: Sequence[str]) -> list[Figure]:
     """For a study that names none. `axes` are the numeric columns that vary."""
-    figures = [
-        Figure("table", "Mean inefficiency (%)", "case", value="inefficiency", series=("label",))
-    ]
+    title = "Mean inefficiency (%)" + (f" over {', '.join(axes)}" if axes else "")
+    figures = [Figure("table", title, "case", value="inefficiency", series=("label",))]
     for x in axes:
         series = ("case", "label")
         figures.append(Figure("line", f"Cost by {title_of(x)}", x, "total_cost", series=series))

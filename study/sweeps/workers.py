@@ -6,8 +6,9 @@ import queue
 import tempfile
 import threading
 from collections.abc import Callable, Generator, Mapping
-from concurrent.futures import ThreadPoolExecutor, as_completed
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from contextlib import ExitStack, suppress
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -39,12 +40,12 @@ def on_local_cores(
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     count = max(min(workers or cores or 1, len(points)), 1)
     with ExitStack() as stack:
+        launchers = [stack.enter_context(Launcher()) for _ in range(count)]
         pool = stack.enter_context(ThreadPoolExecutor(count))
         idle: queue.SimpleQueue[Launcher] = queue.SimpleQueue()
-        for _ in range(count):
-            idle.put(stack.enter_context(Launcher()))
-        # On an interrupt: start nothing more, end the runs under way, then wait for the threads.
-        stack.callback(pool.shutdown, wait=False, cancel_futures=True)
+        for launcher in launchers:
+            idle.put(launcher)
+            stack.callback(launcher.close)  # Ends its run before the pool waits for that.
 
         def work(index: int) -> Measured:
             launcher = idle.get()
@@ -53,8 +54,13 @@ def on_local_cores(
             finally:
                 idle.put(launcher)
 
-        for future in as_completed([pool.submit(work, index) for index in points]):
-            yield future.result()
+        # Nothing is queued, so that an interrupt has only the runs under way to end.
+        waiting, running = iter(points), set()
+        while running := running | {
+            pool.submit(work, index) for index in islice(waiting, count - len(running))
+        }:
+            done, running = wait(running, return_when=FIRST_COMPLETED)
+            yield from (future.result() for future in done)
 
 
 def on_dask(
