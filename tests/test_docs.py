@@ -9,6 +9,7 @@ from pages import ROOT, blocks, follow
 PAGES = ["README.md", *(f"docs/{page.name}" for page in sorted((ROOT / "docs").glob("*.md")))]
 # These have tests of their own, which also check what the examples print.
 CHECKED_ELSEWHERE = {"docs/extending.md", "docs/tutorial.md"}
+BYTES = re.compile(r"\d[\d,]*(?= B\b| bytes)|(?<=\d )\d+,\d{3}$")
 WITH_EXAMPLES = [
     page
     for page in PAGES
@@ -22,20 +23,31 @@ def test_examples(page, launcher, tmp_path, monkeypatch, capsys):
     assert all(follow(page, launcher) or [capsys.readouterr().out])
 
 
+def sizes_by_line(text):
+    """Each line without its count of bytes, and that count."""
+    sizes = {}
+    for line in (" ".join(line.split()) for line in text.splitlines()):
+        size = BYTES.search(line)
+        sizes[BYTES.sub("", line)] = int(size[0].replace(",", "")) if size else 0
+    return sizes
+
+
+def assert_printed(page, printed):
+    shown = sizes_by_line("".join(text for language, _, text in blocks(page) if language == "text"))
+    shown.pop("...", None)
+    found = sizes_by_line(printed)
+    # The solver's last digits, which differ between processors and versions, count as bytes.
+    assert {line: found.get(line) for line in shown} == pytest.approx(shown, rel=0.05)
+
+
 def test_the_tutorial_prints_what_it_shows(launcher, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    page = "docs/tutorial.md"
-    printed = {line.rstrip() for out in follow(page, launcher) for line in out.splitlines()}
-    shown = "".join(text for language, _, text in blocks(page) if language == "text")
-    assert set(shown.splitlines()) - printed == {"..."}
+    assert_printed("docs/tutorial.md", "".join(reversed(follow("docs/tutorial.md", launcher))))
 
 
 def test_the_demo_prints_the_readmes_table(launcher, tmp_path):
-    printed = flexrelay(
-        "compare", "forwarding-b", "--out", tmp_path / "demo", launcher=launcher
-    ).out
-    (table,) = [text for language, _, text in blocks("README.md") if language == "text"]
-    assert set(table.splitlines()) <= set(printed.splitlines())
+    done = flexrelay("compare", "forwarding-b", "--out", tmp_path / "demo", launcher=launcher)
+    assert_printed("README.md", done.out)
 
 
 @pytest.mark.parametrize("page", PAGES)
