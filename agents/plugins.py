@@ -126,7 +126,7 @@ def code_of(source: str) -> Iterator[Path]:
 
 
 def watch_for_forgotten_awaits() -> list[str]:
-    """A list that gets each step that a scheme skips so. Python would only warn of it, in a log."""
+    """A list that grows when a scheme skips a step so. Python alone would just warn, in a log."""
     forgotten: list[str] = []
     show = warnings.showwarning
 

@@ -81,7 +81,11 @@ def test_infeasible_unsupported_and_failed_points_are_rows(tmp_path):
 @pytest.mark.parametrize("presses", [1, 3])
 def test_ctrl_c_stops_a_sweep_with_one_line(presses, tmp_path):
     points = tmp_path / "out" / "points.jsonl"
-    running = start("sweep", "lind-policies", "--out", "out", start_new_session=True)
+    running = start(
+        *("sweep", "lind-policies", "--out", "out"),
+        start_new_session=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
     wait_for(lambda: points.exists() and points.read_text().count("\n") >= 2)
     for _ in range(presses):
         os.killpg(running.pid, signal.SIGINT)
