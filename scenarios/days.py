@@ -6,7 +6,6 @@ import re
 import shutil
 import tomllib
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from pathlib import Path
 
 from ..market.errors import InputError
@@ -80,7 +79,7 @@ def _days_text(chosen: Sequence[Representative]) -> str:
 
 
 def _with_days(text: str, year: Year, chosen: Sequence[Representative]) -> str:
-    """Edited in place to keep its comments. An edit counts only if it parses as it should."""
+    """Edited in place to keep its comments."""
     wanted, days = tomllib.loads(text), _days_text(chosen)
     wanted["periods"] |= {"count": year.per_day, **tomllib.loads(days)}
     for match in _COUNT.finditer(text):
@@ -92,9 +91,8 @@ def _with_days(text: str, year: Year, chosen: Sequence[Representative]) -> str:
             f"{before}{line_end}\nperiods.{days}\n{after}",
             f"{before}, {days}{line_end}\n{after}",
         ):
-            with suppress(tomllib.TOMLDecodeError):
-                if tomllib.loads(edited) == wanted:
-                    return edited
+            if _parses_as(edited, wanted):
+                return edited
     raise InputError(f"{PUBLIC_FILE}: to take the days, [periods] must hold only count and minutes")
 
 
@@ -103,7 +101,13 @@ def _renamed(text: str, name: str) -> str:
     wanted, quoted = tomllib.loads(text) | {"name": name}, json.dumps(name, ensure_ascii=False)
     for match in _NAME.finditer(text):
         edited = f"{text[: match.start()]}{match[1]}{quoted}{text[match.end() :]}"
-        with suppress(tomllib.TOMLDecodeError):
-            if tomllib.loads(edited) == wanted:
-                return edited
+        if _parses_as(edited, wanted):
+            return edited
     return text
+
+
+def _parses_as(text: str, wanted: Mapping[str, object]) -> bool:
+    try:
+        return tomllib.loads(text) == wanted
+    except tomllib.TOMLDecodeError:
+        return False

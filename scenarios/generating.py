@@ -168,7 +168,8 @@ def _transmission(
     load_mw = math.fsum(bus.load_mw for bus in base.buses) + math.fsum(drawn_mw.values())
     plants = {bus.name: bus.generation_mw for bus in base.buses if bus.generation_mw > 0}
     plants = plants or {base.buses[0].name: 1.0}
-    shares = {bus: mw / math.fsum(plants.values()) for bus, mw in plants.items()}
+    total_mw = math.fsum(plants.values())
+    shares = {bus: mw / total_mw for bus, mw in plants.items()}
     buses = tuple(
         replace(bus, generation_mw=round(shares.get(bus.name, 0.0) * (load_mw - need_mw), 6))
         for bus in base.buses

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import msgspec
 
@@ -24,9 +23,6 @@ from .local_run import run_locally
 from .plan import Plan, make_plan
 from .stored import write_stored
 from .wording import label_of
-
-if TYPE_CHECKING:
-    pass
 
 
 def run_comparison(
@@ -107,10 +103,9 @@ def _run(
         rounds=summary.communication.rounds,
         messages=summary.communication.messages,
         bytes=summary.communication.bytes,
-        subscription_penalty=sum(c.subscription_penalty for c in summary.operators.values())
-        or None,
+        subscription_penalty=summary.subscription_penalty or None,
         non_served_mwh=summary.non_served and summary.non_served.mwh,
-        hours=sum(period.weight_h for period in summary.periods) or None,
+        hours=summary.hours or None,
         one_by_one=summary.one_by_one,
         market_s=summary.timing.market_s,
         prices_recovered=result._audit.price_share,

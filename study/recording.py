@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from ..broker.journal import JOURNAL_FILE
 from ..broker.outcome import Outcome
@@ -14,10 +13,6 @@ from .plan import Plan
 from .result import ACTIVATIONS_FILE, FAILURE_FILE, RESULT_FILE, Result
 from .stored import write_stored
 from .verdict import summarise
-
-if TYPE_CHECKING:
-    pass
-
 
 _ACTIVATIONS = (
     *("period", "bid", "fsp", "operator", "layer", "direction"),

@@ -109,12 +109,23 @@ class Summary(msgspec.Struct, frozen=True, kw_only=True):
     timing: Timing
 
     @property
+    def hours(self) -> float:
+        """What the totals are for."""
+        return sum(period.weight_h for period in self.periods)
+
+    @property
+    def subscription_penalty(self) -> float:
+        return sum(cost.subscription_penalty for cost in self.operators.values())
+
+    def describe(self, violation: Violation) -> str:
+        """With its operator, and its period if there are several."""
+        when = f", period {violation.period}" if self.periods[1:] else ""
+        return f"{violation.operator}{when}: {violation.describe()}"
+
+    @property
     def note(self) -> str:
         """In one line, why the result is not plainly safe."""
-        worst = [
-            f"{v.operator}{f', period {v.period}' if self.periods[1:] else ''}: {v.describe()}"
-            for v in self.violations[:1]
-        ]
+        worst = [self.describe(violation) for violation in self.violations[:1]]
         more = [f"{len(self.violations)} limits in all"] if self.violations[1:] else []
         return self.reason or "; ".join(worst + more + self.warnings)
 

@@ -9,7 +9,10 @@ from dataclasses import dataclass, field
 
 from reference import state
 
-from flexrelay.scenarios.locate import locate
+from flexrelay.scenarios.locate import bundled_cases, locate
+from flexrelay.scenarios.public import read_system
+
+ONE_PERIOD = [name for name, at in bundled_cases().items() if len(read_system(at).periods.all) == 1]
 
 
 @dataclass

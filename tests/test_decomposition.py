@@ -3,12 +3,8 @@ import itertools
 import pytest
 from harness import play
 from reference import common_cost, is_safe
-from systems import random_system
+from systems import ONE_PERIOD, random_system
 
-from flexrelay.scenarios.locate import bundled_cases
-from flexrelay.scenarios.public import read_system
-
-ONE_PERIOD = [name for name, at in bundled_cases().items() if len(read_system(at).periods.all) == 1]
 MOST_ITERATIONS = {"pjm5": 5, "bus102": 10, "bus102-congested": 10}
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import psutil
 import pytest
-from commands import finish, flexrelay, start, wait_for
+from commands import finish, flexrelay, heed_ctrl_c, start, wait_for
 from systems import exact_but, feeders
 
 from flexrelay.broker.journal import read_journal
@@ -100,7 +100,7 @@ def test_ending_the_launcher_leaves_no_process_and_no_socket(how, tmp_path):
         command = start(
             *("run", "pjm5", "-s", scheme, "--out", out),
             env=os.environ | {"TMPDIR": scratch},
-            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+            preexec_fn=heed_ctrl_c,
         )
         wait_for_round(out, 1)
         started = psutil.Process(command.pid).children(recursive=True)

@@ -10,14 +10,11 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from commands import edit
 from harness import play
-from systems import bid, feeders, random_system
+from systems import ONE_PERIOD, bid, feeders, random_system
 
 from flexrelay.protocols.catalogue import built_in
-from flexrelay.scenarios.locate import bundled_cases
-from flexrelay.scenarios.public import read_system
 from flexrelay.study import Comparison, InputError, Launcher, Result, compare, run
 
-ONE_PERIOD = [name for name, at in bundled_cases().items() if len(read_system(at).periods.all) == 1]
 PUBLISHED = {"pjm5": 15108.45, "bus102": 416.25, "bus102-congested": 876.65}
 
 

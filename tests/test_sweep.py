@@ -7,7 +7,7 @@ import time
 
 import pandas as pd
 import pytest
-from commands import finish, flexrelay, start, wait_for
+from commands import finish, flexrelay, heed_ctrl_c, start, wait_for
 from harness import play
 from systems import bid, exact_but, feeders, scaled_copy
 from test_assets import asset, day
@@ -84,7 +84,7 @@ def test_ctrl_c_stops_a_sweep_with_one_line(presses, tmp_path):
     running = start(
         *("sweep", "lind-policies", "--out", "out"),
         start_new_session=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        preexec_fn=heed_ctrl_c,
     )
     wait_for(lambda: points.exists() and points.read_text().count("\n") >= 2)
     for _ in range(presses):

@@ -41,8 +41,7 @@ def _print_summary(summary: Summary) -> None:
     doubt = ", NOT CONVERGED" if summary.converged is False else ""
     console.print(heading, verdict(summary.status), doubt, cost, sep="")
     for violation in summary.violations[:_ROWS_SHOWN]:
-        when = f", period {violation.period}" if summary.periods[1:] else ""
-        say(f"  {violation.operator}{when}: {violation.describe()}")
+        say(f"  {summary.describe(violation)}")
     if hidden := len(summary.violations[_ROWS_SHOWN:]):
         say(f"  and {hidden} more in result.json")
     for remark in _remarks(summary):
@@ -79,15 +78,15 @@ def _print_summary(summary: Summary) -> None:
 
 def _remarks(summary: Summary) -> Iterator[str]:
     if summary.periods[1:]:
+        count = counted(len(summary.periods), "period")
         how = "one by one" if summary.one_by_one else "together"
-        hours = sum(period.weight_h for period in summary.periods)
-        yield f"{len(summary.periods):,} periods, cleared {how}; totals are for {hours:,g} h"
+        yield f"{count}, cleared {how}; totals are for {summary.hours:,g} h"
     if summary.day_ahead_cost is not None:
         yield f"The day-ahead market before it cost {figure(summary.day_ahead_cost)} €"
     if summary.non_served and summary.non_served.mwh:
         lacking = summary.non_served
         yield f"{figure(lacking.mwh, 3)} MWh are not served, for {figure(lacking.cost)} € more"
-    if penalty := sum(cost.subscription_penalty for cost in summary.operators.values()):
+    if penalty := summary.subscription_penalty:
         yield f"The interface payments are subscription penalties of {figure(penalty)} €"
     if error_mw := max((abs(at.forecast_error_mw) for at in summary.interfaces), default=0):
         yield f"The forecast of a substation's flow is off by up to {figure(error_mw, 3)} MW"

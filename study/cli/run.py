@@ -10,9 +10,7 @@ from ..local_run import run_locally
 from ..plan import make_plan
 from .conclusion import conclude
 from .flags import RUN_FLAGS, SCHEME_OPTION, Case, Json, Out, with_flags
-from .terminal import (
-    progress,
-)
+from .terminal import progress
 
 
 @with_flags(RUN_FLAGS)

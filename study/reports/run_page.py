@@ -66,8 +66,7 @@ def _headline(summary: Summary) -> str:
 def _remarks(summary: Summary) -> Iterator[str]:
     yield from _first((summary.reason or "").splitlines())
     for worst in summary.violations[:1]:
-        when = f", period {worst.period}" if summary.periods[1:] else ""
-        yield f"The largest is in {worst.operator}{when}: {worst.describe()}."
+        yield f"The largest is in {summary.describe(worst)}."
     yield from _first([f"Warning: {warning}" for warning in summary.warnings])
     if summary.non_served and summary.non_served.mwh:
         lacking = summary.non_served
@@ -75,9 +74,9 @@ def _remarks(summary: Summary) -> Iterator[str]:
     if summary.extra_cost_bound is not None:
         yield f"That is at most {number(summary.extra_cost_bound)} € above the common market's."
     if summary.periods[1:]:
+        count = counted(len(summary.periods), "period")
         how = "one by one, with no foresight" if summary.one_by_one else "together"
-        hours = sum(period.weight_h for period in summary.periods)
-        yield f"{len(summary.periods):,} periods, cleared {how}. Totals are for {hours:,g} h."
+        yield f"{count}, cleared {how}. Totals are for {summary.hours:,g} h."
     if summary.day_ahead_cost is not None:
         yield f"The day-ahead market's {number(summary.day_ahead_cost)} € are not in the total."
 

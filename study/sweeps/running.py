@@ -5,7 +5,7 @@ import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, BinaryIO
+from typing import Any, BinaryIO
 
 import msgspec
 
@@ -16,9 +16,6 @@ from ..stored import write_stored
 from .folder import POINTS_FILE, SWEEP_FILE, SWEEP_FORMAT, Stored, Sweep, read_points
 from .points import read_study
 from .workers import fingerprint, on_dask, on_local_cores
-
-if TYPE_CHECKING:
-    pass
 
 
 def sweep(
