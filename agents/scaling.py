@@ -20,10 +20,7 @@ def scaled_grids(
     by = math.prod(f.value for f in factors if f.on == "demand" and f.concerns(operator, system))
     if by == 1:
         return grids
-    buses = tuple(
-        replace(bus, load_mw=by * bus.load_mw, load_mvar=by * bus.load_mvar)
-        for bus in grids.base.buses
-    )
+    buses = tuple(bus.with_load_times(by, by) for bus in grids.base.buses)
     return dataclasses.replace(grids, base=replace(grids.base, buses=buses))
 
 

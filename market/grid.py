@@ -19,15 +19,61 @@ class Bus(Record, frozen=True, omit_defaults=True):
     imbalance_mw: float = 0.0
     """The part of `load_mw` that arose after the day-ahead market."""
     zone: str = ""
+    v_set_pu: float | None = None
+    """Held by the upstream grid at an interface, and elsewhere by a plant's reactive power."""
+    shunt_mvar: float = 0.0
+    """Drawn at 1 p.u. by equipment that follows no profile. A capacitor's is negative."""
+    no_load_mw: float = 0.0
+    """Losses at 1 p.u., which only an AC power flow counts."""
+    # The parts of the load that have a constant impedance, and a constant current, at 1 p.u.
+    z_load_mw: float = 0.0
+    z_load_mvar: float = 0.0
+    i_load_mw: float = 0.0
+    i_load_mvar: float = 0.0
+
+    def with_load_times(self, active: float, reactive: float) -> "Bus":
+        return replace(
+            self,
+            load_mw=active * self.load_mw,
+            z_load_mw=active * self.z_load_mw,
+            i_load_mw=active * self.i_load_mw,
+            load_mvar=reactive * self.load_mvar,
+            z_load_mvar=reactive * self.z_load_mvar,
+            i_load_mvar=reactive * self.i_load_mvar,
+        )
 
 
 class Line(Record, frozen=True, omit_defaults=True):
+    """MATPOWER's branch: an ideal transformer at `from_bus`, then a pi circuit."""
+
     from_bus: str
     to_bus: str
     x_pu: float
     r_pu: float = 0.0
     limit_mw: float | None = None
     limit_mvar: float | None = None
+    limit_mva: float | None = None
+    """A thermal rating at 1 p.u."""
+    ratio: float = 1.0
+    shift_deg: float = 0.0
+    b_pu: float = 0.0
+    g_pu: float = 0.0
+    min_angle_deg: float | None = None
+    max_angle_deg: float | None = None
+
+    @property
+    def dc_x_pu(self) -> float:
+        """The angle across the line, less its shift, for each unit of flow."""
+        return self.x_pu * self.ratio
+
+    @property
+    def most_mw(self) -> float | None:
+        """The tighter of its two ratings."""
+        return min((mw for mw in (self.limit_mw, self.limit_mva) if mw is not None), default=None)
+
+    @property
+    def limits_its_angle(self) -> bool:
+        return self.min_angle_deg is not None or self.max_angle_deg is not None
 
 
 class Grid(Record, frozen=True):
@@ -51,6 +97,9 @@ class Grid(Record, frozen=True):
     @property
     def is_radial(self) -> bool:
         return len(self.lines) == len(self.buses) - 1
+
+    def set_point_pu(self, root: str) -> float:
+        return next(bus.v_set_pu for bus in self.buses if bus.name == root) or 1.0
 
     def after(self, injection_mw: Mapping[str, float], *, reactive: bool = True) -> "Grid":
         """The same grid with extra injections, by bus, made part of its schedule."""

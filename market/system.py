@@ -10,7 +10,7 @@ from .periods import Periods
 from .record import Record
 
 Role = Literal["tso", "dso", "fsp", "mo"]
-GridModel = Literal["dc", "lindistflow"]
+GridModel = Literal["dc", "lindistflow", "ac"]
 
 
 class Participant(Record, frozen=True):
@@ -37,6 +37,8 @@ class Interface(Record, frozen=True, omit_defaults=True):
     """Its forecast share of the flow to a DSO that has several."""
     subscription: tuple[tuple[float, float], ...] = ()
     """(level in MW, penalty in €/MWh on the flow above it), both rising."""
+    v_pu: float | None = None
+    """The voltage held at `dso_bus`, in place of the set point in the DSO's own table."""
 
     def penalty_rises(self) -> list[tuple[float, float]]:
         """Each level, and by how much the penalty rises there."""

@@ -1,5 +1,6 @@
 """An operator's private files, `buses.csv` and `lines.csv`."""
 
+import math
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -13,12 +14,13 @@ from ..market.grid import Bus, Grid, Line
 from ..market.system import GridModel, System
 from .cells import quoted
 from .faults import Faults
-from .limits import MAX_BUSES
+from .left_out import scan_left_out
+from .limits import MAX_BUSES, odd_set_point
 from .locate import PUBLIC_FILE
 from .profiles import Profiles, check_profile, factor, scan_profiles
 from .tables import Column, Row, Table, scan_table
 
-_PROFILE_COLUMNS = ("load_profile", "generation_profile", "imbalance_profile")
+_PROFILE_COLUMNS = ("load_profile", "generation_profile", "imbalance_profile", "reactive_profile")
 BUS_COLUMNS = (
     Column("bus", "bus", required=True),
     Column("load_mw", "number"),
@@ -28,6 +30,10 @@ BUS_COLUMNS = (
     Column("v_max_pu", "non-negative"),
     Column("imbalance_mw", "number"),
     Column("zone", "bus"),
+    Column("v_set_pu", "non-negative"),
+    Column("shunt_mvar", "number"),
+    Column("no_load_mw", "number"),
+    *(Column(f"{part}_load_{unit}", "number") for part in "zi" for unit in ("mw", "mvar")),
     *(Column(name, "text") for name in _PROFILE_COLUMNS),
 )
 LINE_COLUMNS = (
@@ -37,6 +43,10 @@ LINE_COLUMNS = (
     Column("r_pu", "number"),
     Column("limit_mw", "non-negative"),
     Column("limit_mvar", "non-negative"),
+    Column("limit_mva", "non-negative"),
+    Column("ratio", "non-negative"),
+    *(Column(name, "number") for name in ("shift_deg", "b_pu", "g_pu")),
+    *(Column(name, "number") for name in ("min_angle_deg", "max_angle_deg")),
 )
 _NUMERAL = re.compile(r"[0-9]+(\.[0-9]+)?")
 _ENDS = ("from_bus", "to_bus")
@@ -64,20 +74,22 @@ class GridSeries:
     base: Grid
     """As the table has it: before any profile, and with the imbalances not yet in the loads."""
     profile_names: Sequence[Sequence[str]]
-    """For each bus, those of its load, its generation and its imbalance."""
+    """For each bus, those of its load, its generation, its imbalance and its reactive load."""
     profiles: Profiles
     bus_file: str
     """Its name as found, for errors."""
+    left_out: Sequence[str] = ()
+    """What the grid's source has and its tables lack."""
 
     def at(self, period: int) -> Grid:
         buses = []
         for bus, names in zip(self.base.buses, self.profile_names, strict=True):
             if bus.imbalance_mw or any(names):
-                load, generation, imbalance = (factor(self.profiles, n, period) for n in names)
+                load, generation, imbalance = (factor(self.profiles, n, period) for n in names[:3])
+                bus = bus.with_load_times(load, factor(self.profiles, names[3] or names[0], period))
                 bus = replace(
                     bus,
-                    load_mw=load * bus.load_mw + imbalance * bus.imbalance_mw,
-                    load_mvar=load * bus.load_mvar,
+                    load_mw=bus.load_mw + imbalance * bus.imbalance_mw,
                     generation_mw=generation * bus.generation_mw,
                     imbalance_mw=imbalance * bus.imbalance_mw,
                 )
@@ -111,10 +123,16 @@ def scan_grid(
 
     lines = scan_table(folder, "lines.csv", LINE_COLUMNS, faults)
     joining = [row for row in lines.rows if _joins(row, listed, faults)]
+    for row in lines.rows:
+        _check_line(row, faults)
     key = "tso_bus" if agent.role == "tso" else "dso_bus"
     for interface in system.interfaces if agent.role == "tso" else system.interfaces_of(operator):
         place = f"{PUBLIC_FILE} interface of {interface.dso}"
         listed.check(key, getattr(interface, key), place, faults, operator)
+        if agent.role == "dso" and interface.v_pu and (root := by_name.get(interface.dso_bus)):
+            if (own := root.cells.get("v_set_pu", interface.v_pu)) != interface.v_pu:
+                faults.note(place, f"v_pu {interface.v_pu:g} replaces {own:g} in {root.place}")
+            root.cells["v_set_pu"] = interface.v_pu
     # A line with a faulty end may be the one that joins what would look like an island.
     complete = lines.readable and len(joining) == len(lines.rows)
     _check_topology(agent.grid_model, by_name, joining, complete, faults)
@@ -133,7 +151,7 @@ def scan_grid(
         agent.base_mva,
         agent.power_factor,
     )
-    return GridSeries(grid, names, profiles, buses.file), listed
+    return GridSeries(grid, names, profiles, buses.file, scan_left_out(folder, faults)), listed
 
 
 def _by_name(buses: Table, faults: Faults) -> dict[str, Row]:
@@ -147,7 +165,17 @@ def _by_name(buses: Table, faults: Faults) -> dict[str, Row]:
         high = row.cells.get("v_max_pu", default.v_max_pu)
         if low > high and (row.sound or {"v_min_pu", "v_max_pu"} <= row.cells.keys()):
             faults.add(row.place, f"v_min_pu {low:g} is above v_max_pu {high:g}")
+        if "v_set_pu" in row.cells and (cause := odd_set_point("v_set_pu", row.cells["v_set_pu"])):
+            faults.add(row.place, cause)
     return by_name
+
+
+def _check_line(row: Row, faults: Faults) -> None:
+    if row.cells.get("ratio") == 0:
+        faults.add(row.place, "ratio must be above 0; leave it empty for the nominal ratio of 1")
+    low, high = row.cells.get("min_angle_deg", -math.inf), row.cells.get("max_angle_deg", math.inf)
+    if low > high:
+        faults.add(row.place, f"min_angle_deg {low:g} is above max_angle_deg {high:g}")
 
 
 def _note_equal_numbers(buses: dict[str, Row], faults: Faults) -> None:
@@ -198,11 +226,13 @@ def _check_topology(
 
     if model == "lindistflow":
         for row in closing:
-            faults.add(
-                row.place, 'this line closes a loop; lindistflow needs a radial grid, "dc" does not'
-            )
-    elif closing and any(row.cells.get("x_pu") == 0 for row in lines):
-        bridges = {frozenset(pair) for pair in nx.bridges(nx.MultiGraph(ends))}
-        for row, pair in zip(lines, ends, strict=True):
-            if row.cells.get("x_pu") == 0 and frozenset(pair) not in bridges:
-                faults.add(row.place, "x_pu is 0 on a line in a loop, where it decides the flow")
+            cause = 'lindistflow needs a radial grid, "dc" and "ac" do not'
+            faults.add(row.place, f"this line closes a loop; {cause}")
+        return
+    tied = nx.utils.UnionFind()
+    for row, (start, end) in zip(lines, ends, strict=True):
+        if row.cells.get("x_pu") == 0 and not (model == "ac" and row.cells.get("r_pu")):
+            if tied[start] == tied[end]:
+                cause = "x_pu is 0 on every line of a loop, so nothing decides the flow around it"
+                faults.add(row.place, cause)
+            tied.union(start, end)

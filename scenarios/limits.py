@@ -11,3 +11,8 @@ MAX_AGENTS = 20_000
 MAX_PERIODS = 200_000
 # Solvers work to about 1e-8, and beside larger numbers that is lost in rounding.
 MAX_MAGNITUDE = 1e9
+
+
+def odd_set_point(key: str, v_pu: float) -> str:
+    """Why no grid is held at this voltage, or nothing if one may be."""
+    return "" if 0.5 <= v_pu <= 1.5 else f"{key} is per unit, from 0.5 to 1.5, and not {v_pu:g}"

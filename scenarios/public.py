@@ -13,7 +13,7 @@ from ..market.system import GridModel, Interface, Participant, Role, System
 from .cells import tidy
 from .documents import read_toml, typed_keys
 from .faults import Faults
-from .limits import MAX_AGENTS, MAX_PERIODS
+from .limits import MAX_AGENTS, MAX_PERIODS, odd_set_point
 from .locate import PUBLIC_FILE
 
 FORMAT = 1
@@ -93,8 +93,9 @@ def _agent(name: str, table: object, faults: Faults) -> Participant | None:
         faults.add(place, unknown("grid_model", agent.grid_model, get_args(GridModel)))
     if agent.role in ("fsp", "mo") and len(values) > 1:
         faults.add(place, f"an {agent.role.upper()} has no grid, so it takes no key but role")
-    if agent.role == "tso" and agent.grid_model == "lindistflow":
-        faults.add(place, 'lindistflow takes its voltage from an interface; use "dc" for the TSO')
+    if agent.role == "tso" and agent.grid_model in ("lindistflow", "ac"):
+        cause = f"{agent.grid_model} takes its voltage from an interface"
+        faults.add(place, f'{cause}; use "dc" for the TSO')
     if agent.base_mva <= 0:
         faults.add(place, f"base_mva must be above 0, not {agent.base_mva:g}")
     if not 0 < agent.power_factor <= 1:
@@ -104,15 +105,16 @@ def _agent(name: str, table: object, faults: Faults) -> Participant | None:
 
 def _interface(table: object, place: str, faults: Faults) -> Interface | None:
     kinds = {"dso": str, "tso_bus": str, "dso_bus": str, "min_mw": float, "max_mw": float}
-    values = typed_keys(
-        table, kinds | {"impact": float, "subscription": list}, tuple(kinds), place, faults
-    )
+    optional = {"impact": float, "subscription": list, "v_pu": float}
+    values = typed_keys(table, kinds | optional, tuple(kinds), place, faults)
     if kinds.keys() - values.keys():
         return None
     steps = _subscription(values.pop("subscription", []), place, faults)
     interface = Interface(**values, subscription=steps)
     if interface.impact is not None and not 0 < interface.impact <= 1:
         faults.add(place, f"impact must be above 0 and at most 1, not {interface.impact:g}")
+    if interface.v_pu is not None and (cause := odd_set_point("v_pu", interface.v_pu)):
+        faults.add(place, cause)
     if interface.min_mw > interface.max_mw:
         faults.add(place, f"min_mw {interface.min_mw:g} is above max_mw {interface.max_mw:g}")
     return interface
