@@ -7,7 +7,7 @@ from typing import ClassVar
 import mesa
 
 from ..broker.frames import Start
-from ..market.program import MILP_LIMITS, MilpLimits
+from ..market.solvers import MILP_LIMITS, MilpLimits
 from ..protocols.mailbox import Wait
 from ..protocols.parties import Seat
 from ..protocols.report import PeriodReport, Report
@@ -29,6 +29,8 @@ class MarketAgent(mesa.Agent, ABC):
             tables={k: ["period", *v] for k, v in self.tables.items()}
         )
         self.reports: dict[int, PeriodReport] = {}
+        self.warnings: tuple[str, ...] = ()
+        """These go with its report, however the run ends."""
         self.wait: Wait | None = None
         """What the agent needs before it can go on. None once its part is played."""
         self._limits = MilpLimits(start.mip_gap, start.time_limit)

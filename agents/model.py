@@ -112,7 +112,7 @@ class AgentModel(mesa.Model):
         mailbox.outbox.clear()
         if report:
             self.running = False
-            self.outgoing.append(frames.Done(report))
+            self.outgoing.append(frames.Done(replace(report, warnings=self.agent.warnings)))
 
     def _advance(self) -> Report | None:
         agent = self.agent

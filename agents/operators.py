@@ -1,6 +1,7 @@
 """The TSO and the DSO. After the market, each checks its own grid."""
 
 import math
+from collections.abc import Iterator
 from itertools import zip_longest
 from typing import ClassVar
 
@@ -8,13 +9,15 @@ import mesa
 from msgspec.structs import astuple, replace
 
 from ..broker.frames import Start
-from ..market.ac import AcCheck, compare_with_ac, solve_ac
+from ..market.ac.check import AcCheck, check_of
+from ..market.ac.flow import AcFlow
 from ..market.grid import Bus
+from ..market.grid_models import Flow
 from ..market.powerflow import PowerFlow
 from ..protocols.day_ahead import declare_demand
 from ..protocols.operators import Dso, Tso
 from ..protocols.parties import Party, Seat
-from ..protocols.report import Forwarding, PeriodReport, Repair, Report
+from ..protocols.report import Forwarding, PeriodReport, Repair
 from ..protocols.scheme import Scheme
 from ..scenarios.grids import GridSeries
 from .base import MarketAgent
@@ -37,6 +40,10 @@ class OperatorAgent(MarketAgent):
         seat.bus_table = f"{seat.name}/{grids.bus_file}"
         self._grids = grids
         self._role = Tso if seat.name == seat.system.tso else Dso
+        self.warnings = tuple(self._warnings())
+        self._rated = any(line.limit_mva is not None for line in grids.base.lines)
+        if self._rated:
+            self.records.tables["flows"] |= {"flow_mva": [], "limit_mva": []}
 
     async def trade_day_ahead(self, period: int) -> None:
         await declare_demand(Party(self.seat, period), self._grids.at(period))
@@ -46,15 +53,22 @@ class OperatorAgent(MarketAgent):
         await self.scheme.play(parties)
         self.reports |= {period: self._check(party) for period, party in parties.items()}
 
-    def conclude(self) -> Report:
+    def _warnings(self) -> Iterator[str]:
+        """Of what the operator's source or tables have, and its model does not."""
         grid, usual = self._grids.base, Bus("")
+        yield from (f"as {self.name} was imported, {text}" for text in self._grids.left_out)
+        if self._role is Tso or grid.model == "ac":
+            return
         stated = any(line.limit_mvar is not None for line in grid.lines) or any(
             (bus.v_min_pu, bus.v_max_pu) != (usual.v_min_pu, usual.v_max_pu) for bus in grid.buses
         )
-        if not (stated and grid.model == "dc" and self._role is Dso):
-            return super().conclude()
-        unseen = f'{self.name} has voltage or reactive limits, which grid_model "dc" does not check'
-        return replace(super().conclude(), warnings=(unseen,))
+        if grid.model == "dc" and stated:
+            unseen = "voltage or reactive limits"
+            yield f'{self.name} has {unseen}, which grid_model "dc" does not check'
+        root = self.seat.system.interfaces_of(self.name)[0].dso_bus
+        held = [bus.name for bus in grid.buses if bus.v_set_pu and bus.name != root]
+        if grid.model == "lindistflow" and held:
+            yield f'{self.name} holds the voltage at bus {held[0]}, which only grid_model "ac" does'
 
     def _check(self, party: Tso | Dso) -> PeriodReport:
         flow, period = party.power_flow(), party.period
@@ -73,6 +87,8 @@ class OperatorAgent(MarketAgent):
                 report,
                 activation_cost=math.fsum([party.forwarded_cost, *(a.cost for a in awards)]),
                 planned_mw=party.planned_mw,
+                metered_mw=party.metered_mw,
+                uncovered_mw=party.uncovered_mw,
                 iterations=party.iterations,
                 extra_cost_bound=party.extra_cost_bound,
                 converged=party.converged,
@@ -88,30 +104,33 @@ class OperatorAgent(MarketAgent):
             flows_mw=tuple(party.true_flows_mw or [party.flow_mw]),
             subscription_penalty=party.subscription_penalty,
             repair=repair,
-            ac=self._check_ac(party, flow) if self.start.ac_check else None,
+            ac=self._check_ac(party, flow),
             exposure=tuple(party.exposure),
         )
 
-    def _record_state(self, period: int, flow: PowerFlow) -> None:
-        grid, state = flow.grid, flow.state.tolist()
-        rows = [
-            (x.from_bus, x.to_bus, mw, x.limit_mw) for x, mw in zip(grid.lines, state, strict=False)
-        ]
-        reactive = [(None, None)] * len(rows)
-        if grid.model == "lindistflow":
-            reactive = [
-                (state[len(rows) + i], line.limit_mvar) for i, line in enumerate(grid.lines)
-            ]
-        self.record("flows", period, ((*a, *b) for a, b in zip(rows, reactive, strict=True)))
+    def _record_state(self, period: int, flow: Flow) -> None:
+        grid, rows = flow.grid, []
+        states = zip_longest(grid.lines, flow.flow_mw, flow.flow_mvar, flow.flow_mva)
+        for line, mw, mvar, mva in states if flow.flow_mw else ():
+            limit_mw, limit_mvar = line.limit_mw, line.limit_mvar
+            if grid.model == "dc":
+                limit_mw, limit_mvar = line.most_mw, None
+            rating = (mva, line.limit_mva) if self._rated else ()
+            rows.append((line.from_bus, line.to_bus, mw, limit_mw, mvar, limit_mvar, *rating))
+        self.record("flows", period, rows)
         voltages = zip(grid.buses, flow.voltages_pu, strict=False)
         self.record("voltages", period, ((b.name, v, b.v_min_pu, b.v_max_pu) for b, v in voltages))
 
-    def _check_ac(self, dso: Dso, linear: PowerFlow) -> AcCheck:
-        grid = linear.grid
-        if ac := solve_ac(grid, dso.interfaces[0].dso_bus):
-            flows = zip(grid.lines, linear.state, ac.flow_mw, ac.flow_mvar, strict=False)
-            rows = ((line.from_bus, line.to_bus, *mw, line.limit_mw) for line, *mw in flows)
+    def _check_ac(self, dso: Dso, flow: Flow) -> AcCheck | None:
+        linear = flow if isinstance(flow, PowerFlow) else None
+        if linear and not self.start.ac_check:
+            return None
+        ac = flow if isinstance(flow, AcFlow) else AcFlow(flow.grid, dso.interfaces[0])
+        if ac.point and self.start.ac_check:
+            linear_mw, linear_pu = (linear.flow_mw, linear.voltages_pu) if linear else ([], [])
+            flows = zip_longest(ac.grid.lines, linear_mw, ac.flow_mw, ac.flow_mvar)
+            rows = ((line.from_bus, line.to_bus, *mw, line.most_mw) for line, *mw in flows)
             self.record("ac_flows", dso.period, rows)
-            voltages = zip_longest(grid.buses, linear.voltages_pu, ac.v_pu)
+            voltages = zip_longest(ac.grid.buses, linear_pu, ac.voltages_pu)
             self.record("ac_voltages", dso.period, ((bus.name, *v_pu) for bus, *v_pu in voltages))
-        return compare_with_ac(self.name, linear, ac)
+        return check_of(self.name, ac, linear)

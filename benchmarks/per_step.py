@@ -9,7 +9,6 @@ from flexrelay.market.bids import Bid, sign
 from flexrelay.market.book import Book, Entry
 from flexrelay.market.grid import Grid
 from flexrelay.market.local import LocalMarket
-from flexrelay.market.network import Network
 from flexrelay.market.powerflow import PowerFlow, _wiring
 from flexrelay.market.program import Program
 from flexrelay.market.supply import ResidualSupply
@@ -25,7 +24,7 @@ STEP_MW = 0.03
 
 def one_lp(grid: Grid, at: Interface, bids: Mapping[int, Bid], flow_mw: float) -> float | None:
     program = Program()
-    network = Network(program, grid, at.dso_bus, bids)
+    network = network_of(program, grid, at.dso_bus, bids, (), at.dso)
     network.inject(at.dso_bus, program.variable(flow_mw, flow_mw), 1.0)
     solution = program.solve() if at.min_mw <= flow_mw <= at.max_mw else None
     return solution and solution.objective

@@ -42,7 +42,12 @@ def impact_factors(grid: Grid, interfaces: Sequence[Interface]) -> tuple[float, 
         return stated
     if len(interfaces) == 1:
         return (1.0,)
-    even = replace(grid, buses=tuple(Bus(bus.name, 1 / len(grid.buses)) for bus in grid.buses))
+    # A phase shift drives a flow that is no share of the load.
+    even = replace(
+        grid,
+        buses=tuple(Bus(bus.name, 1 / len(grid.buses)) for bus in grid.buses),
+        lines=tuple(replace(line, shift_deg=0.0) for line in grid.lines),
+    )
     seen = equivalent(even, interfaces)
     others = _solve(np.array(seen.reactances), -np.array(seen.open_angles)).tolist()
     return (1 - math.fsum(others), *others)
@@ -91,9 +96,10 @@ def _seen_from(grid: Grid, pairs: Sequence[tuple[str, str]]) -> tuple[Vector, Ve
     """The angle across each pair of buses, and its change per MW sent across each pair."""
     flow, count = PowerFlow(grid, root=pairs[0][1]), len(grid.lines)
     transfers = np.array([(flow.response(a) - flow.response(b))[:count] for a, b in pairs])
-    # Along any path that carries 1 MW from a to b, the drops x × flow add up to their angle.
-    weighted = transfers * [line.x_pu * 100 / grid.base_mva for line in grid.lines]
-    return weighted @ flow.state[:count], weighted @ transfers.T
+    # Along any path that carries 1 MW from a to b, x × flow + shift adds up to their angle.
+    weighted = transfers * [line.dc_x_pu * 100 / grid.base_mva for line in grid.lines]
+    shifts = transfers @ np.radians([100 * line.shift_deg for line in grid.lines])
+    return weighted @ flow.state[:count] + shifts, weighted @ transfers.T
 
 
 def _solve(reactances: Vector, angles: Vector) -> Vector:

@@ -6,16 +6,21 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import NoReturn
 
+from .bid_variables import BidVariables
 from .bids import NEGLIGIBLE_MW, Bid, Offer, sign
 from .curves import Curve, Point, convex_curve
 from .diagnosis import explain
 from .errors import InfeasibleError
 from .grid import Grid
+from .grid_models import network_of
 from .limits import interface_limit
 from .linking import EnergyLink
-from .network import BidVariables, Network
+from .network import Network
 from .program import Program, Solution
 from .system import System
+
+# Times the dearest bid's price.
+_LAST_RESORT = 1e3
 
 
 @dataclass(frozen=True)
@@ -63,21 +68,20 @@ class CentralMarket:
         self._title = title
         self.program = program = Program()
         root = grid.buses[0].name
-        self._network = Network(program, grid, root, bids, links)
+        self._network = network_of(program, grid, root, bids, links, system.tso)
         self._shortage = program.variable(0.0, 0.0)
         self._network.inject(root, self._shortage, 1.0)
         self._no_imbalance = program.variable(0.0, 0.0)
         self._network.offset_imbalances(self._no_imbalance)
-        self._limits = dict(self._network.limits)
         self._substations: dict[str, list[int]] = {}
         for interface in system.interfaces:
-            flow = program.variable(interface.min_mw, interface.max_mw)
+            flow = self._network.interface_flow(interface_limit(interface))
             self._substations.setdefault(interface.dso, []).append(flow)
             self._network.inject(interface.tso_bus, flow, -1.0)
-            self._limits[flow] = interface_limit(interface)
         self.flows = {dso: self._sum(flows) for dso, flows in self._substations.items()}
         self._splits: dict[str, list[int]] = {}
         self._offers: dict[str, BidVariables] = {}
+        self._forwarded: dict[str, int] = {}
         self._disclosed: dict[str, Network] = {}
         self._choices: dict[str, list[int]] = {}
 
@@ -98,7 +102,7 @@ class CentralMarket:
         self._offers[dso] = bids = BidVariables(self.program, by_id, links, dso)
         terms = [(bids.variables[offer.id], sign(offer.direction)) for offer in offers]
         terms += [(self.flows[dso], 1.0), (self._no_imbalance, imbalance_mw)]
-        self.program.equation(terms, flow_mw)
+        self._forwarded[dso] = self.program.equation(terms, flow_mw)
         for flow, share in zip(self._substations[dso][1:], shares[1:], strict=True):
             self.program.equation([(flow, 1.0), (self.flows[dso], -share)], 0.0)
 
@@ -116,7 +120,7 @@ class CentralMarket:
             for offer, bus in zip(offers, buses, strict=True)
         }
         first, *others = interfaces = self._system.interfaces_of(dso)
-        self._disclosed[dso] = network = Network(
+        self._disclosed[dso] = network = network_of(
             self.program, grid, first.dso_bus, bids, links, dso
         )
         self._offers[dso] = network.bids
@@ -153,6 +157,26 @@ class CentralMarket:
         self.program.set_bounds(self._no_imbalance, 0.0, 0.0)
         for bids in (self._network.bids, *self._offers.values()):
             bids.commit(congestion)
+
+    def cover_losses(self, cleared: Solution, flows_mw: Mapping[str, float]) -> dict[str, int]:
+        """For a second clearing, in which the DSOs' bids stay as they are and these flows hold.
+
+        Returns a variable for each DSO: the part of its change that no bid can cover.
+        """
+        program, values, uncovered = self.program, cleared.values, {}
+        for bids in self._offers.values():
+            for variable in bids.variables.values():
+                program.set_bounds(variable, values[variable], values[variable])
+        dearest = max(map(abs, [1.0, *self._network.bids.costs.values()]))
+        for dso, flow_mw in flows_mw.items():
+            flow, row = self.flows[dso], self._forwarded[dso]
+            change_mw = flow_mw - values[flow]
+            program.set_row_bounds(row, -math.inf, math.inf)
+            program.set_bounds(flow, -math.inf, math.inf)
+            cost = math.copysign(_LAST_RESORT * dearest, change_mw)
+            uncovered[dso] = program.variable(min(change_mw, 0.0), max(change_mw, 0.0), cost)
+            program.equation([(flow, 1.0), (uncovered[dso], 1.0)], flow_mw)
+        return uncovered
 
     def _sum(self, flows: Sequence[int]) -> int:
         if len(flows) == 1:
@@ -214,8 +238,7 @@ class CentralMarket:
 
     def fail(self) -> NoReturn:
         tso = self._system.tso
-        limits = {dso: network.limits for dso, network in self._disclosed.items()}
-        cause = explain(self.program, {tso: self._limits, **limits}, self._shortage)
+        cause = explain(self.program, [self._network, *self._disclosed.values()], self._shortage)
         raise InfeasibleError(f"{tso} cannot clear {self._title}: {cause}")
 
     def read(self, solution: Solution) -> CentralClearing:

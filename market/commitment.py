@@ -121,7 +121,7 @@ class _Commitment:
         self._on[key] = on
 
     def shortfall(self) -> str:
-        values = self.program.least_violation(dict.fromkeys(self._shortages, 1.0))
+        values = self.program.least_violation(lambda: dict.fromkeys(self._shortages, 1.0))
         if values is None:
             return "its limits contradict each other"
         worst = max(self._shortages, key=lambda shortage: round(abs(values[shortage]), 6))

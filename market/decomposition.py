@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from .central import CentralClearing, CentralMarket
 from .curves import Curve
 from .errors import RunError
+from .substations import Tangent
 
 # The penalty's pieces double in width from the finest until they span the flow's range.
 _FINEST_SLOPE = 1e-6
@@ -40,6 +41,19 @@ class BendersMaster:
 
     def clear(self) -> CentralClearing:
         return self._market.clear()
+
+
+class CurveTangents:
+    """A DSO's cuts from its convex curve. Under `ac`, an LP's duals could cut off the optimum."""
+
+    def __init__(self, curve: Curve) -> None:
+        self._curve = curve
+
+    def reach(self) -> tuple[float, float]:
+        return self._curve.reach
+
+    def tangent(self, point: Sequence[float]) -> Tangent:
+        return Tangent(True, self._curve.cost(point[0]), (self._curve.slope(point[0]),))
 
 
 class PenalisedMarket:

@@ -75,6 +75,10 @@ class Line(Record, frozen=True, omit_defaults=True):
     def limits_its_angle(self) -> bool:
         return self.min_angle_deg is not None or self.max_angle_deg is not None
 
+    def unlimited(self) -> "Line":
+        ratings = dict.fromkeys(("limit_mw", "limit_mvar", "limit_mva"))
+        return replace(self, **ratings, min_angle_deg=None, max_angle_deg=None)
+
 
 class Grid(Record, frozen=True):
     """Connected, and radial if the model is `lindistflow`."""
@@ -97,6 +101,19 @@ class Grid(Record, frozen=True):
     @property
     def is_radial(self) -> bool:
         return len(self.lines) == len(self.buses) - 1
+
+    def reactive_loads_mvar(self) -> dict[str, float]:
+        """By bus, with the shunts and the lines' charging as they are at 1 p.u."""
+        mvar = {bus.name: bus.load_mvar + bus.shunt_mvar for bus in self.buses}
+        for line in (line for line in self.lines if line.b_pu):
+            for bus in (line.from_bus, line.to_bus):
+                mvar[bus] -= line.b_pu * self.base_mva / 2
+        return mvar
+
+    def angle_per_flow(self, line: Line) -> tuple[float, float]:
+        """The degrees across a line for each MW and each Mvar, in the linear models."""
+        unit = math.degrees(line.ratio / self.base_mva)
+        return unit * line.x_pu, 0.0 if self.model == "dc" else -unit * line.r_pu
 
     def set_point_pu(self, root: str) -> float:
         return next(bus.v_set_pu for bus in self.buses if bus.name == root) or 1.0

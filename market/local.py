@@ -10,6 +10,7 @@ from .curves import Curve, Point, coarse_curve, trace_curve
 from .diagnosis import explain
 from .errors import InfeasibleError
 from .grid import Grid
+from .grid_models import network_of
 from .limits import interface_limit
 from .network import Network
 from .program import Program, Solution
@@ -19,8 +20,6 @@ from .system import Interface
 # The pull, in €/MWh, that settles ties between flows: far below any price tick, and well above
 # the solver's tolerance.
 TIE_BREAK = 1e-5
-# A flow that another solver found at the very end of the reach may overshoot it by rounding.
-_FLOW_SLACKS_MW = (0.0, 1e-8)
 _NO_REGRET = 1e-3
 
 
@@ -40,6 +39,9 @@ class LocalClearing:
 class LocalMarket:
     """One program, re-solved for each price or flow. Raises `InfeasibleError` with the cause."""
 
+    flow_slacks_mw = (0.0, 1e-8)
+    """A flow that another solver found at the very end of the reach may overshoot by rounding."""
+
     def __init__(
         self,
         grid: Grid,
@@ -55,8 +57,8 @@ class LocalMarket:
         self._grid = grid
         self._has_one_inflow = len(inflows) == 1
         self._program = program = Program()
-        self._network = Network(program, grid, interface.dso_bus, bids)
-        self._flow = program.variable(interface.min_mw, interface.max_mw)
+        self._network = network_of(program, grid, interface.dso_bus, bids, (), interface.dso)
+        self._flow = self._network.interface_flow(interface_limit(interface))
         self._shortage = program.variable(0.0, 0.0)
         for bus, share in inflows.items():
             self._network.inject(bus, self._flow, share)
@@ -150,7 +152,7 @@ class LocalMarket:
             self._program.set_bounds(side, 0.0, slack_mw)
 
     def _solve_at(self, flow_mw: float, *, relaxed: bool = False) -> Solution | None:
-        for slack_mw in _FLOW_SLACKS_MW:
+        for slack_mw in self.flow_slacks_mw:
             self._pose(0.0, flow_mw, slack_mw=slack_mw)
             if solution := self._program.solve(relaxed=relaxed):
                 return solution
@@ -161,8 +163,7 @@ class LocalMarket:
 
     def _fail(self, condition: str = "") -> Solution:
         dso = self._interface.dso
-        limits = {**self._network.limits, self._flow: interface_limit(self._interface)}
-        cause = explain(self._program, {dso: limits}, self._shortage)
+        cause = explain(self._program, [self._network], self._shortage)
         raise InfeasibleError(f"{dso} cannot clear Layer {self._layer}{condition}: {cause}")
 
     def _clearing(self, solution: Solution, duals_of: Solution) -> LocalClearing:

@@ -1,43 +1,18 @@
-"""The one place that calls OR-Tools: GLOP for linear programs, SCIP where there are integers."""
+"""A linear or mixed-integer program, as the markets build it."""
 
 import math
-from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
-from contextvars import ContextVar
-from dataclasses import dataclass, field
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any
 
-from ortools.linear_solver import linear_solver_pb2, pywraplp
+from ortools.linear_solver import pywraplp
 
-from .errors import RunError
-
-# OR-Tools builds these classes at import time, out of a type checker's sight.
-_pb: Any = linear_solver_pb2
+from .bids import NEGLIGIBLE_MW
+from .solvers import Solution, agreed, pb, soften, solve_linear, solve_mixed
+from .successive import Linearisation, settle
 
 # Presolve would discard the previous basis, which is what makes a re-solve quick. The dual
 # simplex suits new bounds; after new costs, GLOP is five times faster if it may take the primal.
 _WARM = "use_preprocessing:false use_dual_simplex:true allow_simplex_algorithm_change:true"
-
-
-@dataclass
-class MilpLimits:
-    """When SCIP may stop short of the optimum, and each time that it did."""
-
-    gap: float = 0.0
-    seconds: float = 600.0
-    stops: list[tuple[str, float]] = field(default_factory=list)
-    """The limit that was reached, and the relative gap that was left."""
-
-
-MILP_LIMITS: ContextVar[MilpLimits] = ContextVar("MILP_LIMITS")
-
-
-@dataclass(frozen=True)
-class Solution:
-    """A copy: the solver's own values read 0.0 after any edit of the program."""
-
-    objective: float
-    values: list[float]
-    duals: list[float]
 
 
 class Program:
@@ -50,8 +25,10 @@ class Program:
         self._objective.SetMinimization()
         self._variables: list[Any] = []
         self._rows: list[Any] = []
-        self._integers: dict[int, int] = {}
-        self._totals: dict[Hashable, tuple[int, float, float]] = {}
+        self.integers: dict[int, int] = {}
+        self.totals: dict[Hashable, tuple[int, float, float]] = {}
+        self.linearisations: list[Linearisation] = []
+        self._exclusive: list[tuple[Mapping[int, float], Mapping[int, float]]] = []
 
     def variable(self, low: float = -math.inf, high: float = math.inf, cost: float = 0.0) -> int:
         self._variables.append(self._solver.NumVar(low, high, ""))
@@ -64,7 +41,7 @@ class Program:
 
     def integer(self, high: int, cost: float = 0.0) -> int:
         variable = self.variable(0.0, high, cost)
-        self._integers[variable] = high
+        self.integers[variable] = high
         return variable
 
     def row(self, terms: Iterable[tuple[int, float]], low: float, high: float) -> int:
@@ -82,11 +59,38 @@ class Program:
         self, name: Hashable, terms: Iterable[tuple[int, float]], low: float, high: float
     ) -> None:
         """Add to a total that runs through the programs of `solve_together`, and bound it here."""
-        self._totals[name] = (part := self.variable()), low, high
+        self.totals[name] = (part := self.variable()), low, high
         self.equation([(part, -1.0), *terms], 0.0)
+
+    def either(self, first: Mapping[int, float], second: Mapping[int, float]) -> None:
+        """Only one of two sets of variables, given with their upper bounds, may be above zero.
+
+        That takes a binary, which is added only if a solution turns out to need it.
+        """
+        self._exclusive.append((first, second))
+
+    def exclude(self, solution: Solution) -> bool:
+        """Add the binaries that this solution shows to be needed, and say if there are any."""
+        values, kept, before = solution.values, [], len(self._exclusive)
+        for first, second in self._exclusive:
+            if not all(any(values[v] > NEGLIGIBLE_MW for v in side) for side in (first, second)):
+                kept.append((first, second))
+                continue
+            takes_first = self.binary()
+            for variable, high in first.items():
+                self.row([(variable, 1.0), (takes_first, -high)], -math.inf, 0.0)
+            for variable, high in second.items():
+                self.row([(variable, 1.0), (takes_first, high)], -math.inf, high)
+        self._exclusive = kept
+        return len(kept) < before
 
     def set_term(self, row: int, variable: int, coefficient: float) -> None:
         self._rows[row].SetCoefficient(self._variables[variable], coefficient)
+
+    def set_terms(self, row: int, variables: Iterable[int], coefficients: Iterable[float]) -> None:
+        set_coefficient = self._rows[row].SetCoefficient
+        for variable, coefficient in zip(variables, coefficients, strict=True):
+            set_coefficient(self._variables[variable], coefficient)
 
     def set_row_bounds(self, row: int, low: float, high: float) -> None:
         self._rows[row].SetBounds(low, high)
@@ -99,140 +103,59 @@ class Program:
 
     def solve(self, *, relaxed: bool = False) -> Solution | None:
         """The optimum, or None if there is no feasible point. `relaxed` ignores integrality."""
-        if relaxed or not self._integers:
+
+        def attempt() -> list[Solution] | None:
+            while solution := self._solve_linear() if relaxed else self._solve_mixed():
+                if relaxed or not self.exclude(solution):
+                    return [solution]
+            return None
+
+        solutions = settle([self.linearisations], attempt, lambda: self._softly(self.slacks()))
+        return solutions[0] if solutions else None
+
+    def least_violation(self, weights: Callable[[], Mapping[int, float]]) -> list[float] | None:
+        """Values that overstep the bounds of the weighted variables least and keep all others."""
+        solutions = settle(
+            [self.linearisations],
+            lambda: self._softly(weights()),
+            lambda: self._softly({**weights(), **self.slacks()}),
+        )
+        return solutions[0].values if solutions else None
+
+    def slacks(self) -> dict[int, float]:
+        return {v: weight for each in self.linearisations for v, weight in each.slacks().items()}
+
+    def export(self) -> Any:
+        model = pb.MPModelProto()
+        self._solver.ExportModelToProto(model)
+        return model
+
+    def _softly(self, weights: Mapping[int, float]) -> list[Solution] | None:
+        while True:
+            soften(model := self.export(), weights)
+            solution = solve_mixed(model, self.integers) if self.integers else solve_linear(model)
+            if not (solution and self.exclude(solution)):
+                return solution and [solution]
+
+    def _solve_mixed(self) -> Solution | None:
+        if not self.integers:
             return self._solve_linear()
-        mixed = _solve_cold(self._export(), self._integers)
+        mixed = solve_mixed(self.export(), self.integers)
         if mixed is None:
             return None
         # A linear solve with the integers fixed removes SCIP's integrality slack and gives duals.
-        for integer in self._integers:
+        for integer in self.integers:
             value = float(round(mixed.values[integer]))
             self.set_bounds(integer, value, value)
         solution = self._solve_linear()
-        for integer, high in self._integers.items():
+        for integer, high in self.integers.items():
             self.set_bounds(integer, 0.0, high)
-        return _agreed(solution)
-
-    def least_violation(self, weights: Mapping[int, float]) -> list[float] | None:
-        """Values that overstep the bounds of the weighted variables least and keep all others."""
-        model = self._export()
-        for variable in model.variable:
-            variable.objective_coefficient = 0.0
-        for index, weight in weights.items():
-            variable, first = model.variable[index], len(model.variable)
-            model.constraint.add(
-                var_index=[index, first, first + 1],
-                coefficient=[1.0, 1.0, -1.0],
-                lower_bound=variable.lower_bound,
-                upper_bound=variable.upper_bound,
-            )
-            variable.lower_bound, variable.upper_bound = -math.inf, math.inf
-            for _ in range(2):
-                model.variable.add(lower_bound=0.0, objective_coefficient=weight)
-        solution = _solve_cold(model, self._integers)
-        return solution.values if solution else None
+        return agreed(solution)
 
     def _solve_linear(self) -> Solution | None:
         if self._solver.Solve() != pywraplp.Solver.OPTIMAL:
             # A stale basis can make GLOP give up, so only a cold solve may declare infeasibility.
-            return _solve_cold(self._export(), [])
-        response = _pb.MPSolutionResponse()
+            return solve_linear(self.export())
+        response = pb.MPSolutionResponse()
         self._solver.FillSolutionResponseProto(response)
-        return _copy(response)
-
-    def _export(self) -> Any:
-        model = _pb.MPModelProto()
-        self._solver.ExportModelToProto(model)
-        return model
-
-
-def solve_together(programs: Sequence[Program]) -> list[Solution | None]:
-    """Programs in the order of time. Those that share a running total are solved as one."""
-    groups: list[list[Program]] = []
-    for program in programs:
-        if not (groups and groups[-1][-1]._totals.keys() & program._totals.keys()):
-            groups.append([])
-        groups[-1].append(program)
-    return [solution for group in groups for solution in _solve_group(group)]
-
-
-def _solve_group(programs: Sequence[Program]) -> Sequence[Solution | None]:
-    if not programs[0]._totals:
-        return [programs[0].solve()]
-    whole, integers, parts = _pb.MPModelProto(), [], []
-    totals: dict[Hashable, int] = {}
-    for program in programs:
-        model, offset, first_row = program._export(), len(whole.variable), len(whole.constraint)
-        for row in model.constraint:
-            row.var_index[:] = [index + offset for index in row.var_index]
-        whole.variable.extend(model.variable)
-        whole.constraint.extend(model.constraint)
-        integers += [index + offset for index in program._integers]
-        parts.append((model, offset, first_row))
-        for name, (part, low, high) in program._totals.items():
-            indices = [
-                len(whole.variable),
-                part + offset,
-                *([totals[name]] if name in totals else []),
-            ]
-            whole.variable.add(lower_bound=low, upper_bound=high)
-            coefficients = [-1.0, 1.0, 1.0][: len(indices)]
-            whole.constraint.add(
-                var_index=indices, coefficient=coefficients, lower_bound=0, upper_bound=0
-            )
-            totals[name] = indices[0]
-    solution = _solve_cold(whole, integers)
-    if solution and integers:
-        for index in integers:
-            whole.variable[index].lower_bound = round(solution.values[index])
-            whole.variable[index].upper_bound = round(solution.values[index])
-        solution = _agreed(_solve_cold(whole, ()))
-    if solution is None:
-        return [None] * len(programs)
-    solutions = []
-    for model, offset, first_row in parts:
-        values = solution.values[offset : offset + len(model.variable)]
-        cost = math.fsum(
-            v.objective_coefficient * x for v, x in zip(model.variable, values, strict=True)
-        )
-        solutions.append(
-            Solution(cost, values, solution.duals[first_row:][: len(model.constraint)])
-        )
-    return solutions
-
-
-def _agreed(solution: Solution | None) -> Solution:
-    if solution is None:
-        raise RunError("SCIP and GLOP disagree on whether the market can clear")
-    return solution
-
-
-def _solve_cold(model: Any, integers: Collection[int]) -> Solution | None:
-    request = _pb.MPModelRequest(model=model, solver_type="GLOP_LINEAR_PROGRAMMING")
-    limits = MILP_LIMITS.get(MilpLimits())
-    if integers:
-        request.solver_type = _pb.MPModelRequest.SCIP_MIXED_INTEGER_PROGRAMMING
-        request.solver_specific_parameters = f"limits/gap = {limits.gap}\nnumerics/feastol = 1e-9"
-        request.solver_time_limit_seconds = limits.seconds
-        for integer in integers:
-            request.model.variable[integer].is_integer = True
-    response = _pb.MPSolutionResponse()
-    pywraplp.Solver.SolveWithProto(request, response)
-    # Presolve calls an unbounded program infeasible, but every market here has bounded volumes.
-    if response.status == _pb.MPSOLVER_INFEASIBLE:
-        return None
-    if integers and response.status == _pb.MPSOLVER_NOT_SOLVED:
-        raise RunError(f"a MILP had no solution yet at --time-limit {limits.seconds:g}; raise it")
-    timed_out = bool(integers) and response.status == _pb.MPSOLVER_FEASIBLE
-    if response.status != _pb.MPSOLVER_OPTIMAL and not timed_out:
-        status = _pb.MPSolverResponseStatus.Name(response.status)
-        raise RunError(f"the solver stopped with {status}; look for extreme values in the data")
-    if integers and (timed_out or limits.gap):
-        open_cost = response.objective_value - response.best_objective_bound
-        if (gap := min(open_cost / max(abs(response.objective_value), 1e-9), 1e9)) > 1e-9:
-            limits.stops.append(("time limit" if timed_out else "gap", gap))
-    return _copy(response)
-
-
-def _copy(response: Any) -> Solution:
-    return Solution(response.objective_value, response.variable_value[:], response.dual_value[:])
+        return Solution.of(response)

@@ -57,26 +57,26 @@ class _Subtree:
 
 
 def radial_curve(grid: Grid, interface: Interface, bids: Collection[Bid]) -> Curve | None:
-    """None where an LP must do it: on a mesh, or if a voltage or reactive limit can bind.
+    """None where an LP must do it: on a mesh, or if a limit on anything but MW can bind.
 
     Also if a limit cannot be met, or only just; the LP then decides and explains.
     """
-    if not grid.is_radial or (grid.model != "dc" and _more_than_mw_can_bind(grid, interface, bids)):
+    if not grid.is_radial or (bounds_mw := _bounds_mw(grid, interface, bids)) is None:
         return None
     subtrees = {bus.name: _Subtree(bus.load_mw - bus.generation_mw) for bus in grid.buses}
     for bid in bids:
         up_mw = bid.volume_mw if bid.direction == "up" else 0.0
         piece = (-bid.price, bid.volume_mw)
         subtrees[bid.bus].absorb(_Subtree(-up_mw, bid.volume_mw, up_mw * bid.price, [piece]))
-    neighbours: defaultdict[str, list[tuple[str, float | None]]] = defaultdict(list)
-    for line in grid.lines:
-        neighbours[line.from_bus].append((line.to_bus, line.limit_mw))
-        neighbours[line.to_bus].append((line.from_bus, line.limit_mw))
-    outward: list[tuple[str, str, float | None]] = [(interface.dso_bus, "", None)]
-    for bus, parent, _ in outward:
-        outward += [(other, bus, limit) for other, limit in neighbours[bus] if other != parent]
-    for bus, parent, limit_mw in reversed(outward[1:]):
-        if limit_mw is not None and not subtrees[bus].clip(-limit_mw, limit_mw):
+    neighbours: defaultdict[str, list[tuple[str, float, float]]] = defaultdict(list)
+    for line, (low_mw, high_mw) in zip(grid.lines, bounds_mw, strict=True):
+        neighbours[line.from_bus].append((line.to_bus, low_mw, high_mw))
+        neighbours[line.to_bus].append((line.from_bus, -high_mw, -low_mw))
+    outward = [(interface.dso_bus, "", 0.0, 0.0)]
+    for bus, parent, _, _ in outward:
+        outward += [(to, bus, low, high) for to, low, high in neighbours[bus] if to != parent]
+    for bus, parent, low_mw, high_mw in reversed(outward[1:]):
+        if not subtrees[bus].clip(low_mw, high_mw):
             return None
         subtrees[parent].absorb(subtrees[bus])
     whole = subtrees[interface.dso_bus]
@@ -92,16 +92,24 @@ def radial_curve(grid: Grid, interface: Interface, bids: Collection[Bid]) -> Cur
     return Curve(tuple(points))
 
 
-def _more_than_mw_can_bind(grid: Grid, interface: Interface, bids: Collection[Bid]) -> bool:
-    """In a tree, voltages and reactive flows are extreme with all bids of one direction active."""
-    if any(line.r_pu + line.x_pu * grid.mvar_per_mw < 0 for line in grid.lines):
-        return True  # Then an injection lowers some voltages and raises others.
-    others = slice(len(grid.lines), -1)
+def _bounds_mw(
+    grid: Grid, interface: Interface, bids: Collection[Bid]
+) -> list[tuple[float, float]] | None:
+    """On each line's flow, or None if another limit can bind.
+
+    In a tree, the other quantities are extreme with all bids of one direction active.
+    """
+    if grid.model == "dc" and not any(line.limits_its_angle for line in grid.lines):
+        ratings = (math.inf if (mw := line.most_mw) is None else mw for line in grid.lines)
+        return [(-mw, mw) for mw in ratings]
+    if grid.model != "dc" and any(x.r_pu + x.x_pu * grid.mvar_per_mw < 0 for x in grid.lines):
+        return None  # Then an injection lowers some voltages and raises others.
+    count, flows = len(grid.lines), []
     for direction in ("up", "down"):
         injections: defaultdict[str, float] = defaultdict(float)
         for bid in (bid for bid in bids if bid.direction == direction):
             injections[bid.bus] += sign(direction) * bid.volume_mw
-        flow = PowerFlow(grid.after(injections), interface)
-        if ((flow.state < flow.low) | (flow.state > flow.high))[others].any():
-            return True
-    return False
+        flows.append(flow := PowerFlow(grid.after(injections), interface))
+        if ((flow.state < flow.low) | (flow.state > flow.high))[count:-1].any():
+            return None
+    return list(zip(flows[0].low[:count].tolist(), flows[0].high[:count].tolist(), strict=True))

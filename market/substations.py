@@ -11,10 +11,10 @@ from .bids import Bid
 from .diagnosis import explain
 from .errors import InfeasibleError
 from .grid import Grid
+from .grid_models import drawn_mw, network_of
 from .limits import interface_limit
 from .linking import EnergyLink
 from .local import TIE_BREAK, LocalClearing
-from .network import Network
 from .program import Program, Solution
 from .system import Interface
 
@@ -32,8 +32,9 @@ class _SubstationMarket:
     ) -> None:
         self.program = program = Program()
         self._interfaces = interfaces
-        self._network = Network(program, grid, interfaces[0].dso_bus, bids, links)
-        self._flows = [program.variable(at.min_mw, at.max_mw) for at in interfaces]
+        first = interfaces[0]
+        self._network = network_of(program, grid, first.dso_bus, bids, links, first.dso)
+        self._flows = [self._network.interface_flow(interface_limit(at)) for at in interfaces]
         for interface, flow in zip(interfaces, self._flows, strict=True):
             self._network.inject(interface.dso_bus, flow, 1.0)
         self._total, self._shortage = program.variable(), program.variable(0.0, 0.0)
@@ -51,8 +52,7 @@ class _SubstationMarket:
 
     def fail(self) -> NoReturn:
         dso = self._interfaces[0].dso
-        at_substations = dict(zip(self._flows, map(interface_limit, self._interfaces), strict=True))
-        cause = explain(self.program, {dso: self._network.limits | at_substations}, self._shortage)
+        cause = explain(self.program, [self._network], self._shortage)
         raise InfeasibleError(f"{dso} cannot clear Layer 1: {cause}")
 
     def read(self, solution: Solution) -> LocalClearing:
@@ -72,8 +72,7 @@ class SubscribedMarket(_SubstationMarket):
         non_served_price: float | None,
     ) -> None:
         if shares is None:
-            lines = tuple(replace(line, limit_mw=None) for line in grid.lines)
-            grid = replace(grid, lines=lines, model="dc")
+            grid = replace(grid, lines=tuple(x.unlimited() for x in grid.lines), model="dc")
         super().__init__(grid, interfaces, bids, links)
         program = self.program
         if shares is None:
@@ -87,7 +86,7 @@ class SubscribedMarket(_SubstationMarket):
                 program.row([(flow, 1.0), (excess, -1.0)], -math.inf, level_mw)
         if non_served_price is not None:
             self._network.allow_non_served(non_served_price)
-        self._miss([(self._total, 1.0)], grid.net_load_mw, TIE_BREAK)
+        self._miss([(self._total, 1.0)], drawn_mw(grid, interfaces[0]), TIE_BREAK)
 
     def penalty(self, solution: Solution) -> float:
         return math.fsum(

@@ -50,7 +50,7 @@ def contents(message: m.Message | None) -> dict[str, int]:
             return {"flows": 1, "prices": int(message.price is not None)}
         case m.Reach():
             return {"flows": 2}
-        case m.Layer1Result() | m.Schedule() | m.Proposal() | m.FlowWish():
+        case m.Layer1Result() | m.Schedule() | m.Proposal() | m.FlowWish() | m.MeteredFlow():
             return {"flows": 1}
         case m.Activations():
             return {"awards": len(message.mw), "prices": len(message.nodal_prices or ())}
@@ -75,6 +75,8 @@ def lesson(message: m.Message | None) -> str:
             return "the reactances between the substations, and how the load lies between them"
         case m.TrueFlows():
             return "the true flow at each substation"
+        case m.MeteredFlow():
+            return "the true interface flow, and so the change in the grid's losses"
         case m.Bids(links=(_, *_)):
             return (
                 "each bid's name, bus, volume and price; the energy that assets have and can take"

@@ -1,5 +1,6 @@
 """The steps that the layered schemes share: forwarding bids, and Layer 2."""
 
+import dataclasses
 import math
 from collections.abc import Mapping
 
@@ -10,6 +11,7 @@ from ..market.central import CentralClearing
 from ..market.linking import EnergyLink
 from ..market.trimming import Trim, kept_mw, pro_rata
 from .conversation import Script
+from .losses import cover_losses, meter
 from .messages import Activations, ForwardedBids, GridAndBids
 from .operators import Dso, Tso
 from .pricing import pricing_script, set_interface_prices
@@ -49,6 +51,7 @@ async def forward(
     )
     dso.send(dso.tso, message)
     await _activate(dso, keys)
+    meter(dso)
 
 
 async def prequalify(dso: Dso) -> None:
@@ -92,8 +95,7 @@ async def clear_layer_2(tso: Tso, title: str = "Layer 2") -> CentralClearing:
         market.leave_out_imbalances()
         congestion = market.read(solution := await tso.solve(market))
         market.balance_on_top_of(solution)
-    clearing = market.read(await tso.solve(market))
-    tso.activate(clearing, congestion)
+    clearing = market.read(solution := await tso.solve(market))
     for dso, mw in clearing.offer_activations.items():
         prices, non_served = (
             clearing.disclosed_nodal_prices.get(dso),
@@ -101,6 +103,12 @@ async def clear_layer_2(tso: Tso, title: str = "Layer 2") -> CentralClearing:
         )
         first = congestion.offer_activations[dso] if congestion else None
         tso.send(dso, Activations(mw, prices, first, non_served or None))
+    forwarders = [dso for dso, sent in messages.items() if isinstance(sent, ForwardedBids)]
+    if covered := await cover_losses(tso, market, solution, forwarders):
+        clearing = dataclasses.replace(
+            clearing, activations=covered.activations, non_served_mw=covered.non_served_mw
+        )
+    tso.activate(clearing, congestion)
     return clearing
 
 

@@ -220,5 +220,11 @@ class TrueFlows(Message, frozen=True):
     flows_mw: tuple[float, ...]
 
 
-AFTER_THE_MARKET = (BoundaryEquivalent.__name__, TrueFlows.__name__)
-"""These serve only the safety check, so they add no round."""
+class MeteredFlow(Message, frozen=True):
+    """The interface flow once forwarded bids are active, with the losses that they changed."""
+
+    flow_mw: float
+
+
+AFTER_THE_MARKET = (BoundaryEquivalent.__name__, TrueFlows.__name__, MeteredFlow.__name__)
+"""These stand for what meters at the substations show, so they add no round."""

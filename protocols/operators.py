@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import NoReturn, Protocol, TypeVar
 
+from ..market.ac.local import AcLocalMarket
 from ..market.bids import NEGLIGIBLE_MW, Bid
 from ..market.book import Book
 from ..market.boundary import impact_factors, pooled
@@ -12,10 +13,12 @@ from ..market.central import CentralClearing, CentralMarket
 from ..market.errors import InfeasibleError
 from ..market.exposure import ThermalViolation, thermal_violation
 from ..market.grid import Grid
+from ..market.grid_models import Flow, drawn_mw, flow_of
+from ..market.joint import solve_together
 from ..market.limits import SAFETY_TOLERANCE, Violation, interface_limit
 from ..market.local import LocalClearing, LocalMarket
 from ..market.powerflow import PowerFlow
-from ..market.program import Program, Solution, solve_together
+from ..market.program import Program, Solution
 from ..market.system import Interface
 from ..market.trimming import Trim, kept_mw
 from .mailbox import meet
@@ -30,6 +33,7 @@ _REASONS = {
     "filtering": "the grid could not take it in full on top of the bids ahead in merit order",
     "envelope": "the grid has no more room for it once the bids ahead in merit order have theirs",
     "pro rata": "it shares the grid's room, in proportion to volume, with other bids",
+    "no room": "no activation of it could be shown to be safe",
     "entry threshold": "it is smaller than the entry threshold of the TSO's market",
     "direction": "it would undo what the DSO bought from the same provider at the same place",
 }
@@ -103,7 +107,7 @@ class Operator(Party):
         )
         return volume_mw
 
-    def violations(self, flow: PowerFlow) -> list[Violation]:
+    def violations(self, flow: Flow) -> list[Violation]:
         """Non-served flexibility is among them, as no result that needs it is safe."""
         forced = [
             Violation(self.name, "non-served", f"bus {bus}", mw, 0.0, abs(mw), "MW")
@@ -136,8 +140,8 @@ class Dso(Operator):
 
     @property
     def flow_mw(self) -> float:
-        """The interface flow with everything that has been activated so far."""
-        return self.grid.net_load_mw
+        """The interface flow with everything that has been activated so far, and any losses."""
+        return drawn_mw(self.grid, self.interfaces[0])
 
     def market(self, layer: int = 1, bids: Mapping[int, Bid] | None = None) -> LocalMarket:
         """The local market on the grid as it stands, built anew only if something has changed."""
@@ -145,16 +149,17 @@ class Dso(Operator):
         state = (layer, self.grid)
         if not self._market or self._market[0] != state or self._market[1].bids != bids:
             inflows = dict(zip((at.dso_bus for at in self.interfaces), self.shares, strict=True))
-            self._market = state, LocalMarket(state[1], self.interface, bids, layer, inflows)
+            kind = AcLocalMarket if state[1].model == "ac" else LocalMarket
+            self._market = state, kind(state[1], self.interface, bids, layer, inflows)
         return self._market[1]
 
-    def power_flow(self, up_to_layer: int = 3) -> PowerFlow:
+    def power_flow(self, up_to_layer: int = 3) -> Flow:
         inflows = {at.dso_bus: mw for at, mw in self._other_inflows()}
-        return PowerFlow(
+        return flow_of(
             self.grid_after(up_to_layer).after(inflows, reactive=False), self.interfaces[0]
         )
 
-    def violations(self, flow: PowerFlow) -> list[Violation]:
+    def violations(self, flow: Flow) -> list[Violation]:
         at_others = (
             interface_limit(at).violation(self.name, mw, SAFETY_TOLERANCE)
             for at, mw in self._other_inflows()
@@ -184,6 +189,10 @@ class Tso(Operator):
         """By DSO, at each of its substations."""
         self.true_flows_mw: dict[str, tuple[float, ...]] = {}
         """The same, for the DSOs with several, once the market is over."""
+        self.metered_mw: dict[str, float] = {}
+        """The true flows of the `ac` DSOs that forwarded bids, whose losses it could not know."""
+        self.uncovered_mw = 0.0
+        """The part of the change in those losses that none of its bids could cover."""
         self.forwarded_cost = 0.0
         """What the TSO pays for bids in the DSOs' grids."""
         self.iterations = 0
@@ -203,9 +212,15 @@ class Tso(Operator):
         bids = self.layer_2_bids() if bids is None else bids
         return CentralMarket(self.system, self.grid, bids, self.book.links, title)
 
+    @property
+    def known_mw(self) -> dict[str, tuple[float, ...]]:
+        """As planned, or else as metered."""
+        return self.planned_mw | {dso: (mw,) for dso, mw in self.metered_mw.items()}
+
     def power_flow(self) -> PowerFlow:
         drawn: defaultdict[str, float] = defaultdict(float)
-        for dso, flows_mw in (self.planned_mw | self.true_flows_mw).items():
+        drawn[self.scheduled_grid.buses[0].name] = self.uncovered_mw
+        for dso, flows_mw in (self.known_mw | self.true_flows_mw).items():
             for interface, flow_mw in zip(self.system.interfaces_of(dso), flows_mw, strict=True):
                 drawn[interface.tso_bus] -= flow_mw
         return PowerFlow(self.grid.after(drawn))

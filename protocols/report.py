@@ -4,7 +4,7 @@ from typing import Literal
 
 import msgspec
 
-from ..market.ac import AcCheck
+from ..market.ac.check import AcCheck
 from ..market.bids import Direction
 from ..market.book import Award
 from ..market.exposure import ThermalViolation
@@ -58,6 +58,8 @@ class PeriodReport(Record, frozen=True, omit_defaults=True):
     exposure: tuple[ThermalViolation, ...] = ()
     # From the TSO.
     planned_mw: dict[str, tuple[float, ...]] = msgspec.field(default_factory=dict)
+    metered_mw: dict[str, float] = msgspec.field(default_factory=dict)
+    uncovered_mw: float = 0.0
     iterations: int = 0
     extra_cost_bound: float | None = None
     converged: bool | None = None

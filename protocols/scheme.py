@@ -8,6 +8,7 @@ from ..market.errors import RunError
 from .bidding import bid, bidding_script, collect_bids, learn_awards, send_awards
 from .conversation import Script
 from .day_ahead import DAY_AHEAD
+from .losses import with_metering
 from .operators import Dso, Tso
 from .options import Options
 from .parties import Fsp
@@ -48,7 +49,7 @@ class Scheme(ABC):
         return self.allowed
 
     def script(self) -> Script:
-        market = (*self.between_operators(), *TRUE_SPLIT)
+        market = (*with_metering(self.between_operators()), *TRUE_SPLIT)
         return (*DAY_AHEAD, *bidding_script(self.options, market))
 
     async def play(self, parties: Mapping[int, Tso | Dso | Fsp]) -> None:

@@ -21,7 +21,7 @@ async def find_true_flows(tso: Tso) -> None:
     equivalents = {dso: (await tso.receive(dso, BoundaryEquivalent)).equivalent for dso in meshed}
     if equivalents:
         interfaces = {dso: tso.system.interfaces_of(dso) for dso in tso.dsos}
-        totals_mw = {dso: math.fsum(flows_mw) for dso, flows_mw in tso.planned_mw.items()}
+        totals_mw = {dso: math.fsum(flows_mw) for dso, flows_mw in tso.known_mw.items()}
         tso.true_flows_mw = true_flows(tso.grid, interfaces, totals_mw, equivalents)
     for dso, flows_mw in tso.true_flows_mw.items():
         tso.send(dso, TrueFlows(flows_mw))

@@ -7,7 +7,7 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from ..market.ac import worst_of
+from ..market.ac.check import worst_of
 from ..market.book import Award
 from ..market.errors import RunError
 from ..market.limits import SAFETY_TOLERANCE, Violation
@@ -35,6 +35,13 @@ class Ledger:
             period: self._counted(period, {name: r.periods[period] for name, r in reports.items()})
             for period in system.periods.all
         }
+        uncovered = {period: abs(r.uncovered_mw) for period, r in self._of(system.tso).items()}
+        if (most_mw := max(uncovered.values())) > SAFETY_TOLERANCE:
+            when = f" in period {max(uncovered, key=uncovered.__getitem__)}" * (len(uncovered) > 1)
+            self.warnings.append(
+                f"forwarded bids changed the losses, and {system.tso} has no bid to cover up to "
+                f"{most_mw:.3g} MW of that{when}; its first bus takes it up, at no cost"
+            )
 
     def awards(self) -> Iterator[tuple[int, str, str, Award]]:
         """(period, FSP, operator, award)"""
@@ -163,6 +170,7 @@ class Ledger:
         # The TSO checked its grid at the flow that it planned, which must be the one that occurs.
         for dso, planned in reports[tso].planned_mw.items():
             flow_mw, planned_mw = math.fsum(reports[dso].flows_mw), math.fsum(planned)
+            planned_mw = reports[tso].metered_mw.get(dso, planned_mw)
             if (gap_mw := abs(flow_mw - planned_mw)) > SAFETY_TOLERANCE:
                 element = f"the flow that {tso} planned for {dso}"
                 yield Violation(dso, "balance", element, flow_mw, planned_mw, gap_mw, "MW", period)

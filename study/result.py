@@ -8,7 +8,7 @@ import msgspec
 from msgspec.structs import asdict
 
 from ..broker.journal import JournalEntry, read_journal
-from ..market.ac import AcCheck
+from ..market.ac.check import AcCheck
 from ..market.errors import InputError, unknown
 from ..market.limits import Violation
 from .audit import Amount, Audit, Recovery, audit

@@ -5,7 +5,7 @@ from typing import Any, Literal
 import msgspec
 
 from ..broker.outcome import Communication
-from ..market.ac import AcCheck
+from ..market.ac.check import AcCheck
 from ..market.limits import Violation
 from .settings import Settings
 

@@ -61,6 +61,8 @@ def _warnings(plan: Plan, summary: Summary, outcome: Outcome) -> Iterator[str]:
     if "pricing" in plan.options and any(at.subscription for at in plan.system.interfaces):
         yield "subscription levels count only under multilevel"
     for dso, ac in summary.ac_check.items():
+        if plan.system.agents[dso].grid_model == "ac":
+            continue  # Its verdict says it all.
         if not ac.converged:
             yield f"the AC power flow of {dso} has no solution; check r_pu and base_mva"
         elif ac.violations:

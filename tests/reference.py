@@ -42,7 +42,7 @@ def feeder_margins(spec, dso, injections):
     grid = spec.grids[dso]
     now = state(grid, interface["dso_bus"], injections)
     margins = [now["drawn"] - interface["min_mw"], interface["max_mw"] - now["drawn"]]
-    margins += _line_margins(grid, now)
+    margins += line_margins(grid, now)
     for bus, squared in zip(grid["buses"], now.get("squared", ()), strict=False):
         margins += [
             squared - bus.get("v_min_pu", 0.9) ** 2,
@@ -65,10 +65,10 @@ def margins(spec, mw_by_bid):
         injections["tso"][bus] = injections["tso"].get(bus, 0.0) - drawn
     grid = spec.grids["tso"]
     now = state(grid, grid["buses"][0]["bus"], injections["tso"])
-    return np.array([*found, *_line_margins(grid, now), now["drawn"], -now["drawn"]])
+    return np.array([*found, *line_margins(grid, now), now["drawn"], -now["drawn"]])
 
 
-def _line_margins(grid, now):
+def line_margins(grid, now):
     return [
         line[key] + side * now[quantity][k]
         for key, quantity in (("limit_mw", "mw"), ("limit_mvar", "mvar"))

@@ -7,7 +7,7 @@ import pytest
 from commands import flexrelay
 from systems import bid, feeders, interface
 
-from flexrelay.market.ac import solve_ac
+from flexrelay.market.ac.flow import AcFlow
 from flexrelay.market.grid import Bus, Grid, Line
 from flexrelay.scenarios.generating import NETWORKS
 from flexrelay.study import run
@@ -54,10 +54,10 @@ def two_buses(load_mw, r_pu, x_pu=0.0):
 
 def test_a_resistive_line_by_hand():
     # v × (1 − v) / r = load
-    assert solve_ac(two_buses(1, 0.1), "root").v_pu[1] == pytest.approx((1 + math.sqrt(0.6)) / 2)
+    assert AcFlow(two_buses(1, 0.1)).voltages_pu[1] == pytest.approx((1 + math.sqrt(0.6)) / 2)
 
 
 def test_grids_at_the_edges():
-    assert solve_ac(two_buses(10, 0.1), "root") is None
-    assert solve_ac(two_buses(1, 0.0), "root").flow_mw[0] == pytest.approx(1)
-    assert solve_ac(Grid((Bus("root", 2.0),), ()), "root").drawn_mw == 2
+    assert AcFlow(two_buses(10, 0.1)).point is None
+    assert AcFlow(two_buses(1, 0.0)).flow_mw[0] == pytest.approx(1)
+    assert AcFlow(Grid((Bus("root", 2.0),), ())).drawn_mw == 2

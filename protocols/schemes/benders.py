@@ -1,6 +1,6 @@
 import math
 
-from ...market.decomposition import BendersMaster
+from ...market.decomposition import BendersMaster, CurveTangents
 from ...market.errors import InputError
 from ...market.substations import CoupledMarket
 from ..bidding import require_divisible
@@ -27,13 +27,16 @@ class Benders(Scheme):
 
     async def dso(self, dso: Dso) -> None:
         require_divisible(dso, self.name)
-        market = CoupledMarket(dso.grid, dso.interfaces, dso.book.open_bids(1))
+        if dso.grid.model == "ac":
+            market = CurveTangents(dso.market().curve())
+        else:
+            market = CoupledMarket(dso.grid, dso.interfaces, dso.book.open_bids(1))
         dso.send(dso.tso, Reach(*market.reach()))
         while isinstance(order := await dso.receive(dso.tso, Proposal, SetPoint), Proposal):
             tangent = market.tangent((order.flow_mw, *order.split))
             slope, *split_slopes = tangent.slopes
             dso.send(dso.tso, Cut(tangent.value, slope, tuple(split_slopes), tangent.feasible))
-        if order.split:
+        if order.split and isinstance(market, CoupledMarket):
             dso.activate(market.clear_at((order.flow_mw, *order.split)))
         else:
             dso.activate(dso.market().clear_at_flow(order.flow_mw, order.price))

@@ -1,0 +1,182 @@
+"""A grid's limits under AC, each as an upper bound on a quantity that is almost linear.
+
+A rating holds at both ends of a line, and each way. The current is no such quantity, as it has a
+kink at zero. So its rating is written ±P − √((rating × v)² − Q²) ≤ 0, which means the same.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from msgspec.structs import replace
+
+from ..grid import Grid
+from ..limits import SAFETY_TOLERANCE, Limit, Violation, either_way, grid_limits
+from ..powerflow import Vector
+from .circuit import Circuit, Indices, OperatingPoint, Phasors
+
+# A result is safe if no limit is broken by more than this.
+VOLTAGE_TOLERANCE_PU = 1e-4
+RATING_TOLERANCE = 1e-3
+
+# The markets aim this much nearer than that, and in MW as near as a solver can.
+_AIM = 1e-3
+FINEST_MW = 2e-7
+# Below this share of the rating, the root goes on as a straight line, and so has a finite slope.
+_ROOT_FLOOR = 0.01
+
+
+@dataclass(frozen=True)
+class _Row:
+    limit: Limit
+    side: float
+    end: int
+    """An index into the circuit's ends, or after those into its buses."""
+    subject: int
+    """The index of its line or bus."""
+
+
+class AcLimits:
+    """Arrays with an entry for each row. The last two are the interface's, high and then low."""
+
+    def __init__(self, grid: Grid, circuit: Circuit, interface: Limit) -> None:
+        self._circuit = circuit
+        self._rows = rows = _rows(grid, interface)
+        ends = [*circuit.ends, *((bus, bus, 0, 0) for bus in range(circuit.buses))]
+        self._bus, self._current, by_current, by_voltage = (
+            np.array(column) for column in zip(*(ends[row.end] for row in rows), strict=True)
+        )
+        self._by_current, self._by_voltage = by_current.astype(complex), by_voltage.astype(complex)
+        kinds, side = np.array([r.limit.kind for r in rows]), np.array([r.side for r in rows])
+        self.subject = np.array([row.subject for row in rows])
+        self.is_thermal = np.isin(kinds, ("active", "apparent"))
+        in_mw = self.is_thermal | (kinds == "interface")
+        # A value is the real part of `_by_power` × MVA, plus `_by_square` × v², less any root.
+        self._by_power = side * (in_mw - 1j * (kinds == "reactive"))
+        self._by_square = side * (kinds == "voltage")
+        stated = np.array([row.limit.high if row.side > 0 else row.limit.low for row in rows])
+        self._rated = np.flatnonzero(kinds == "apparent")
+        self._rating = abs(stated[self._rated])
+        self._angled = np.flatnonzero(kinds == "angle")
+        angled = [grid.lines[i] for i in self.subject[self._angled]]
+        self._far_bus = np.array([circuit.index[line.to_bus] for line in angled], dtype=np.intp)
+        self._shift = np.radians([line.shift_deg for line in angled])
+        self._per_radian = np.degrees(side[self._angled])
+
+        self.bound = np.where(kinds == "apparent", 0.0, side * stated)
+        self.rating = abs(stated)
+        squared = 2 * VOLTAGE_TOLERANCE_PU * np.sqrt(self.rating)
+        self.tolerance = np.where(kinds == "voltage", squared, RATING_TOLERANCE * self.rating)
+        self.tolerance = np.clip(self.tolerance, SAFETY_TOLERANCE, 1e6)
+        """The verdict's, in each row's unit."""
+        self.precision = np.maximum(_AIM * self.tolerance, FINEST_MW)
+        self._rivals = _rivals(grid, circuit, rows)
+
+    def name(self, row: int) -> str:
+        return self._rows[row].limit.name
+
+    def values(self, point: OperatingPoint) -> Vector:
+        v, _, mva = self._at_ends(point)
+        squared = v.real**2 + v.imag**2
+        values = (self._by_power * mva).real + self._by_square * squared
+        values[self._rated] -= self._room(squared[self._rated], mva.imag[self._rated])[0]
+        if self._angled.size:
+            across = v[self._angled] / point.voltages[self._far_bus] * np.exp(-1j * self._shift)
+            values[self._angled] = self._per_radian * (np.angle(across) + self._shift)
+        return values
+
+    def slopes(self, point: OperatingPoint, rows: Indices) -> Phasors:
+        """For each of these rows and each bus, per MW injected, and as imaginary part per Mvar."""
+        gradients = np.zeros((rows.size, self._circuit.size), complex)
+        for unknown, factor in self._gradients(point):
+            gradients[np.arange(rows.size), unknown[rows]] += factor[rows]
+        return point.sensitivities(gradients)
+
+    def responses(self, point: OperatingPoint, buses: Indices, mva: complex) -> Vector:
+        """For each of these buses and every row, the change if `mva` is injected there."""
+        changes = point.changes(buses, mva)
+        first, second, third = ((f * changes[:, at]).real for at, f in self._gradients(point))
+        return first + second + third
+
+    def leading(self, excess: Vector) -> Vector:
+        """The same, but −inf for a row that a like one nearby outdoes, and so will stand for."""
+        own, rival = self._rivals
+        outdone = (excess[rival] > excess[own]) | ((excess[rival] == excess[own]) & (rival < own))
+        kept = excess.copy()
+        kept[own[outdone]] = -math.inf
+        return kept
+
+    def violations(self, operator: str, point: OperatingPoint, share: float) -> list[Violation]:
+        """The limits that are broken by more than a share of the tolerance, each at its worst."""
+        values, worst = self.values(point), {}
+        v, _, mva = self._at_ends(point)
+        for i in np.flatnonzero(values > self.bound).tolist():
+            limit, value = self._rows[i].limit, self._rows[i].side * values[i]
+            if limit.kind == "apparent":
+                value = abs(mva[i] / v[i])
+            most = VOLTAGE_TOLERANCE_PU if limit.kind == "voltage" else self.tolerance[i]
+            found = limit.violation(operator, float(value), share * most)
+            if found and found.excess >= worst.get(limit, found).excess:
+                worst[limit] = found
+        return list(worst.values())
+
+    def _at_ends(self, point: OperatingPoint) -> tuple[Phasors, Phasors, Phasors]:
+        v = point.unknowns[self._bus]
+        current = self._by_current * point.unknowns[self._current] + self._by_voltage * v
+        return v, current, v * current.conj()
+
+    def _room(self, squared: Vector, mvar: Vector) -> tuple[Vector, Vector]:
+        """The MW that each rating leaves, and its slope in what stands under the root."""
+        inside = self._rating**2 * squared - mvar**2
+        root = np.sqrt(np.maximum(inside, (_ROOT_FLOOR * self._rating) ** 2 + 1e-18))
+        return (root + inside / root) / 2, 0.5 / root
+
+    def _gradients(self, point: OperatingPoint) -> list[tuple[Indices, Phasors]]:
+        """Each row depends on three unknowns at most."""
+        v, current, mva = self._at_ends(point)
+        by_power, by_square, rated = self._by_power.copy(), self._by_square.copy(), self._rated
+        slope = self._room(abs(v[rated]) ** 2, mva.imag[rated])[1]
+        by_power[rated] -= 2j * slope * mva.imag[rated]
+        by_square[rated] -= slope * self._rating**2
+        turned = (by_power * v).conj()
+        own = by_power * current.conj() + turned * self._by_voltage + 2 * by_square * v.conj()
+        far_bus, far = self._bus.copy(), np.zeros_like(own)
+        own[self._angled] = -1j * self._per_radian / v[self._angled]
+        far_bus[self._angled] = self._far_bus
+        far[self._angled] = 1j * self._per_radian / point.voltages[self._far_bus]
+        return [(self._bus, own), (self._current, turned * self._by_current), (far_bus, far)]
+
+
+def _rows(grid: Grid, interface: Limit) -> list[_Row]:
+    count, limits = len(grid.lines), grid_limits(replace(grid, model="ac"))
+    placed: list[tuple[Limit, int, int]] = []
+    for i, line in enumerate(grid.lines):
+        rating = either_way("apparent", limits[i].element, line.limit_mva)
+        for limit in (limits[i], limits[count + i], rating):
+            placed += [(limit, 2 * i, i), (limit, 2 * i + 1, i)]
+    placed += [(limits[2 * count + i], 2 * count + 1 + i, i) for i in range(len(grid.buses))]
+    angled = [i for i, line in enumerate(grid.lines) if line.limits_its_angle]
+    angles = limits[2 * count + len(grid.buses) :]
+    placed += [(limit, 2 * i, i) for limit, i in zip(angles, angled, strict=True)]
+    rows = [
+        _Row(limit, side, end, subject)
+        for limit, end, subject in placed
+        for side, bound in ((1.0, limit.high), (-1.0, limit.low))
+        if math.isfinite(bound)
+    ]
+    return rows + [_Row(interface, side, 2 * count, -1) for side in (1.0, -1.0)]
+
+
+def _rivals(grid: Grid, circuit: Circuit, rows: list[_Row]) -> tuple[Indices, Indices]:
+    """Pairs of rows, both ways round: a flow's two ends, and neighbours' voltages."""
+    found = {(row.limit.kind, row.side, row.end): i for i, row in enumerate(rows)}
+    pairs, first_bus = [], len(circuit.ends)
+    for i, line in enumerate(grid.lines):
+        start, end = (first_bus + circuit.index[bus] for bus in (line.from_bus, line.to_bus))
+        for side in (1.0, -1.0):
+            pairs.append((("voltage", side, start), ("voltage", side, end)))
+            for kind in ("active", "reactive", "apparent"):
+                pairs.append(((kind, side, 2 * i), (kind, -side, 2 * i + 1)))
+    known = [(found[a], found[b]) for a, b in pairs if a in found and b in found]
+    first, second = np.array(known, dtype=np.intp).reshape(-1, 2).T
+    return np.concatenate([first, second]), np.concatenate([second, first])
