@@ -9,19 +9,21 @@ from typing import Any
 from ortools.linear_solver import linear_solver_pb2, pywraplp
 
 from .errors import RunError
+from .highs import solve_with_highs
 
 # OR-Tools builds these classes at import time, out of a type checker's sight.
 pb: Any = linear_solver_pb2
 
-_GLOP, _HIGHS = "GLOP_LINEAR_PROGRAMMING", "HIGHS_LINEAR_PROGRAMMING"
-_QUIET_HIGHS = "output_flag=false\nthreads=1"
+_GLOP, _SCIP, _HIGHS = "GLOP_LINEAR_PROGRAMMING", "SCIP_MIXED_INTEGER_PROGRAMMING", "HiGHS"
 # Each is tried if those before it gave up.
-LINEAR_ATTEMPTS = (
+_ATTEMPTS = (
     (_GLOP, ""),
     (_GLOP, "use_preprocessing:false"),
     (_GLOP, "use_preprocessing:false use_scaling:false"),
-    (_HIGHS, _QUIET_HIGHS),
+    (_HIGHS, ""),
 )
+# From here on HiGHS goes first. On a day with 90 batteries it is ten times as fast as GLOP.
+_MANY_ROWS = 10_000
 
 
 @dataclass
@@ -52,8 +54,8 @@ class Solution:
 
 def solve_linear(model: Any) -> Solution | None:
     """The optimum, or None if there is no feasible point."""
-    statuses = []
-    for solver, parameters in LINEAR_ATTEMPTS:
+    statuses, large = [], len(model.constraint) > _MANY_ROWS
+    for solver, parameters in _ATTEMPTS[::-1] if large else _ATTEMPTS:
         response = _ask(model, solver, parameters)
         # Presolve calls an unbounded program infeasible, but every market has bounded volumes.
         if response.status == pb.MPSOLVER_INFEASIBLE:
@@ -69,8 +71,7 @@ def solve_mixed(model: Any, integers: Collection[int]) -> Solution | None:
     limits, statuses = MILP_LIMITS.get(MilpLimits()), []
     gap = f"limits/gap = {limits.gap}"
     for parameters in (f"{gap}\nnumerics/feastol = 1e-9", f"{gap}\nlp/scaling = 2"):
-        solver = "SCIP_MIXED_INTEGER_PROGRAMMING"
-        response = _ask(model, solver, parameters, integers, limits.seconds)
+        response = _ask(model, _SCIP, parameters, integers, limits.seconds)
         if response.status == pb.MPSOLVER_INFEASIBLE:
             return None
         if response.status == pb.MPSOLVER_NOT_SOLVED:
@@ -110,6 +111,10 @@ def soften(model: Any, weights: Mapping[int, float]) -> None:
 def _ask(
     model: Any, solver: str, parameters: str, integers: Collection[int] = (), seconds: float = 0.0
 ) -> Any:
+    response = pb.MPSolutionResponse()
+    if solver == _HIGHS:
+        solve_with_highs(model, response)
+        return response
     request = pb.MPModelRequest(
         model=model, solver_type=solver, solver_specific_parameters=parameters
     )
@@ -117,7 +122,6 @@ def _ask(
         request.solver_time_limit_seconds = seconds
     for integer in integers:
         request.model.variable[integer].is_integer = True
-    response = pb.MPSolutionResponse()
     pywraplp.Solver.SolveWithProto(request, response)
     return response
 
