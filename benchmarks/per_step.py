@@ -8,9 +8,9 @@ from measuring import median_s, versus
 from flexrelay.market.bids import Bid, sign
 from flexrelay.market.book import Book, Entry
 from flexrelay.market.grid import Grid
+from flexrelay.market.grid_models import network_of
 from flexrelay.market.local import LocalMarket
 from flexrelay.market.powerflow import PowerFlow, _wiring
-from flexrelay.market.grid_models import network_of
 from flexrelay.market.program import Program
 from flexrelay.market.supply import ResidualSupply
 from flexrelay.market.system import Interface

@@ -32,15 +32,15 @@ class Bus(Record, frozen=True, omit_defaults=True):
     i_load_mvar: float = 0.0
 
     def with_load_times(self, active: float, reactive: float) -> "Bus":
-        return replace(
-            self,
-            load_mw=active * self.load_mw,
-            z_load_mw=active * self.z_load_mw,
-            i_load_mw=active * self.i_load_mw,
-            load_mvar=reactive * self.load_mvar,
-            z_load_mvar=reactive * self.z_load_mvar,
-            i_load_mvar=reactive * self.i_load_mvar,
-        )
+        # A part that is 0 stays untouched, and so out of messages and tables.
+        parts = {
+            name: by * value
+            for unit, by in (("mw", active), ("mvar", reactive))
+            for name in (f"z_load_{unit}", f"i_load_{unit}")
+            if (value := getattr(self, name))
+        }
+        loads = {"load_mw": active * self.load_mw, "load_mvar": reactive * self.load_mvar}
+        return replace(self, **loads, **parts)
 
 
 class Line(Record, frozen=True, omit_defaults=True):

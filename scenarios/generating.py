@@ -14,12 +14,14 @@ from typing import Literal
 
 from msgspec.structs import replace
 
+from ..market.ac.flow import AcFlow
 from ..market.bids import Bid, Direction, sign
 from ..market.errors import InputError, did_you_mean
 from ..market.grid import Grid
 from ..market.powerflow import PowerFlow
 from ..market.system import GridModel, Interface, Participant, System
-from .grids import read_grid
+from .grids import GridSeries, read_grid_series
+from .left_out import save_left_out
 from .saving import save_bids, save_grid, save_system
 
 NETWORKS = Path(__file__).resolve().parent / "networks"
@@ -37,14 +39,15 @@ _DEAR_TSO: tuple[Prices, Prices] = (
 )
 _PRICES = {"a": _CHEAP_TSO, "b": _DEAR_TSO, "c": _DEAR_TSO, "d": _CHEAP_TSO}
 _LAST_RESORT: Prices = {"up": (170, 200), "down": (-10, -1)}
+_COLLAPSE = "a feeder's voltage collapses; is its r_pu on a base of 100 MVA?"
 _DIRECTIONS: tuple[Direction, ...] = ("up", "down")
 
 
 @dataclass(frozen=True)
 class Blueprint:
     name: str
-    transmission: Grid
-    feeders: Sequence[Grid]
+    transmission: GridSeries
+    feeders: Sequence[GridSeries]
     """Taken in turn. A feeder's first bus is its root."""
     dsos: int
     fsps: int
@@ -60,7 +63,7 @@ def bundled_networks() -> list[str]:
     return sorted((folder.name for folder in NETWORKS.iterdir()), key=lambda n: (len(n), n))
 
 
-def read_network(reference: str) -> Grid:
+def read_network(reference: str) -> GridSeries:
     """A folder with `buses.csv` and `lines.csv` on a base of 100 MVA, or a bundled one's name."""
     folder, names = Path(reference).expanduser().resolve(), bundled_networks()
     if folder.is_file():
@@ -72,7 +75,8 @@ def read_network(reference: str) -> Grid:
                 f"{did_you_mean(reference, names)}; those are {', '.join(names)}"
             )
         folder = NETWORKS / reference
-    return read_grid(folder.parent, System("", {folder.name: Participant("tso")}, ()), folder.name)
+    alone = System("", {folder.name: Participant("tso")}, ())
+    return read_grid_series(folder.parent, alone, folder.name)
 
 
 def generate(blueprint: Blueprint, out: Path) -> System:
@@ -82,16 +86,19 @@ def generate(blueprint: Blueprint, out: Path) -> System:
     bids: dict[str, list[tuple[str, Bid]]] = {fsp: [] for fsp in fsps}
     agents, interfaces, drawn_mw = {"tso": Participant("tso")}, [], {}
     for i in range(blueprint.dsos):
-        name, base = f"dso{i + 1}", blueprint.feeders[i % len(blueprint.feeders)]
+        name, source = f"dso{i + 1}", blueprint.feeders[i % len(blueprint.feeders)]
+        base = source.at(1)
         if blueprint.grid_model == "lindistflow" and not base.is_radial:
             raise InputError(f"feeder {i + 1} has a loop, and lindistflow needs a radial grid")
         grid, own, interface = _feeder(name, base, places[i % len(places)], blueprint, rng)
         save_grid(out / name, grid)
-        agents[name], drawn_mw[name] = Participant("dso", blueprint.grid_model), grid.net_load_mw
+        save_left_out(out / name, source.left_out)
+        agents[name], drawn_mw[name] = Participant("dso", blueprint.grid_model), _drawn_mw(grid)
         interfaces.append(interface)
         bids[fsps[1 + i % (len(fsps) - 1)] if fsps[1:] else fsps[0]] += [(name, b) for b in own]
     grid, own = _transmission(interfaces, drawn_mw, blueprint, rng)
     save_grid(out / "tso", grid)
+    save_left_out(out / "tso", blueprint.transmission.left_out)
     bids[fsps[0]] += [("tso", bid) for bid in own]
     for fsp, offered in bids.items():
         save_bids(out / fsp, offered)
@@ -105,13 +112,14 @@ def generate(blueprint: Blueprint, out: Path) -> System:
 
 
 def _places(blueprint: Blueprint, rng: random.Random) -> Sequence[str]:
-    names = [bus.name for bus in blueprint.transmission.buses]
+    buses = blueprint.transmission.at(1).buses
+    names = [bus.name for bus in buses]
     for bus in blueprint.buses:
         if bus not in names:
             raise InputError(
                 f'--bus "{bus}" is not in the transmission grid{did_you_mean(bus, names)}'
             )
-    loaded = [bus.name for bus in blueprint.transmission.buses if bus.load_mw > 0] or names
+    loaded = [bus.name for bus in buses if bus.load_mw > 0] or names
     return blueprint.buses or rng.sample(loaded, len(loaded))
 
 
@@ -130,7 +138,7 @@ def _feeder(
     for bus in base.buses[1:]:
         factor = rng.uniform(0.9, 1.1)
         load = {key: round(factor * getattr(bus, key), 6) for key in ("load_mw", "load_mvar")}
-        buses.append(replace(bus, **load))
+        buses.append(replace(bus.with_load_times(factor, factor), **load))
     grid, root = replace(base, buses=tuple(buses), model=blueprint.grid_model), buses[0].name
     sizes = {bus.name: mw for bus in buses[1:] if (mw := abs(bus.load_mw) + abs(bus.generation_mw))}
     sizes = sizes or {buses[-1].name: 0.1}
@@ -146,12 +154,12 @@ def _feeder(
             dear: Prices = {"up": _LAST_RESORT["up"], "down": prices["down"]}
             bids += [_bid(f"{name}-reserve", bus, d, 2.5 * size_mw, dear, rng) for d in _DIRECTIONS]
     size_mw = math.fsum(sizes.values())
-    highest_mw = _ceil(grid.net_load_mw + size_mw / 20)
+    highest_mw = _ceil(_drawn_mw(grid) + size_mw / 20)
     interface = Interface(name, tso_bus, root, -_ceil(size_mw), highest_mw)
     # With this bid the DSO can hold its scheduled flow, and reach the flow that ends every ladder.
     spare_mw = math.fsum(witness.values()) + highest_mw - grid.net_load_mw + 0.001
     bids.append(_bid(f"{name}-spare", root, "down", spare_mw, _LAST_RESORT, rng))
-    return _limited(grid, {}, witness, interface, rng), bids, interface
+    return _limited(grid, {}, witness, rng), bids, interface
 
 
 def _transmission(
@@ -160,7 +168,7 @@ def _transmission(
     blueprint: Blueprint,
     rng: random.Random,
 ) -> tuple[Grid, list[Bid]]:
-    base, prices = blueprint.transmission, _PRICES[blueprint.recipe][0]
+    base, prices = blueprint.transmission.at(1), _PRICES[blueprint.recipe][0]
     need_mw = blueprint.imbalance_mw
     if need_mw is None:
         size_mw = math.fsum(-interface.min_mw for interface in interfaces) or 1.0
@@ -197,21 +205,19 @@ def _transmission(
         ranges[interface.tso_bus] += interface.max_mw - interface.min_mw
     for bus, mw in ranges.items():
         bids += [_bid("tso-reserve", bus, d, mw, _LAST_RESORT, rng) for d in _DIRECTIONS]
-    return _limited(grid, scheduled, witness, None, rng), bids
+    return _limited(grid, scheduled, witness, rng), bids
 
 
 def _limited(
     grid: Grid,
     scheduled: Mapping[str, float],
     witness: Mapping[str, float],
-    interface: Interface | None,
     rng: random.Random,
 ) -> Grid:
     """The grid with limits that the witness keeps, and that the schedule breaks on a few lines."""
     count, at_schedule = len(grid.lines), grid.after(scheduled)
-    before = abs(PowerFlow(at_schedule, interface).state[:count]).tolist()
-    state = PowerFlow(at_schedule.after(witness), interface).state
-    after = abs(state[:count]).tolist()
+    flows = [_flow(at_schedule), _flow(at_schedule.after(witness))]
+    before, after = ([abs(mw) for mw in flow.flow_mw] for flow in flows)
     relieved = [i for i in range(count) if before[i] - after[i] > 0.004]
     congested = set(rng.sample(relieved, min(len(relieved), math.ceil(count / 30))))
     least_mw = max(before, default=0.0) / 100 + 0.001
@@ -222,22 +228,35 @@ def _limited(
         for i in range(count)
     ]
     lines = tuple(
-        replace(line, limit_mw=_ceil(mw), limit_mvar=None)
+        replace(line.unlimited(), limit_mw=_ceil(mw))
         for line, mw in zip(grid.lines, limits_mw, strict=True)
     )
     buses = grid.buses
-    if grid.model == "lindistflow":
-        if state[2 * count : -1].min() < 0.25:
-            raise InputError("a feeder's voltage collapses; is its r_pu on a base of 100 MVA?")
+    if voltages := flows[1].voltages_pu:
+        if min(voltages) < 0.5:
+            raise InputError(_COLLAPSE)
         buses = tuple(
             replace(
                 bus,
                 v_min_pu=min(bus.v_min_pu, round(v - 0.005, 3)),
                 v_max_pu=max(bus.v_max_pu, round(v + 0.005, 3)),
             )
-            for bus, v in zip(buses, (state[2 * count : -1] ** 0.5).tolist(), strict=True)
+            for bus, v in zip(buses, voltages, strict=True)
         )
     return replace(grid, buses=buses, lines=lines)
+
+
+def _flow(grid: Grid) -> AcFlow | PowerFlow:
+    """From the first bus."""
+    if grid.model != "ac":
+        return PowerFlow(grid)
+    if (flow := AcFlow(grid)).point is None:
+        raise InputError(_COLLAPSE)
+    return flow
+
+
+def _drawn_mw(grid: Grid) -> float:
+    return AcFlow(grid).drawn_mw if grid.model == "ac" else grid.net_load_mw
 
 
 def _ceil(mw: float) -> float:

@@ -106,7 +106,7 @@ class Result:
 
     @cached_property
     def ac_check(self) -> "DataFrame":
-        """Under `ac_check=True`, each DSO's AC figures beside the linear ones."""
+        """The AC figures of each `ac` DSO, and under `ac_check=True` of every DSO."""
         checks = self._summary.ac_check
         return frame_of(AcCheck, checks.values(), index=("dso", list(checks)))
 

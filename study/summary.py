@@ -94,6 +94,8 @@ class Summary(msgspec.Struct, frozen=True, kw_only=True):
     violations: list[Violation] = []
     thermal_violation: list[StageViolation] = []
     ac_check: dict[str, AcCheck] = {}
+    ac_grids: list[str] = []
+    """The DSOs whose verdict is an AC power flow."""
     extra_cost_bound: float | None = None
     """With coarse curves, the most by which the cost can exceed the common market's."""
     converged: bool | None = None

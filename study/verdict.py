@@ -34,6 +34,7 @@ def summarise(plan: Plan, outcome: Outcome, launched_at: float) -> tuple[Summary
         scheme=plan.scheme,
         options=plan.options,
         settings=plan.settings,
+        ac_grids=[name for name, agent in system.agents.items() if agent.grid_model == "ac"],
         one_by_one=outcome.one_by_one,
         milp_stops=[MilpStop(name, *stop) for name, r in reports.items() for stop in r.milp_stops],
         communication=replace(outcome.communication, iterations=iterations),
@@ -61,7 +62,7 @@ def _warnings(plan: Plan, summary: Summary, outcome: Outcome) -> Iterator[str]:
     if "pricing" in plan.options and any(at.subscription for at in plan.system.interfaces):
         yield "subscription levels count only under multilevel"
     for dso, ac in summary.ac_check.items():
-        if plan.system.agents[dso].grid_model == "ac":
+        if dso in summary.ac_grids:
             continue  # Its verdict says it all.
         if not ac.converged:
             yield f"the AC power flow of {dso} has no solution; check r_pu and base_mva"

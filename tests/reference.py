@@ -9,14 +9,14 @@ import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 
-def state(grid, root, injections):
+def state(grid, root, injections, v_pu=1.0):
     """Line flows, voltages and the power drawn at `root`, after extra injections by bus."""
     buses, lines = grid["buses"], grid["lines"]
     at = {bus["bus"]: i for i, bus in enumerate(buses)}
     extra = np.array([injections.get(name, 0.0) for name in at])
     p = extra + [bus.get("generation_mw", 0) - bus.get("load_mw", 0) for bus in buses]
     q = extra * math.tan(math.acos(grid.get("power_factor", 1)))
-    q -= [bus.get("load_mvar", 0) for bus in buses]
+    q -= [bus.get("load_mvar", 0) + bus.get("shunt_mvar", 0) for bus in buses]
     incidence = np.zeros((len(lines), len(buses)))
     for k, line in enumerate(lines):
         incidence[k, at[line["from_bus"]]] += 1
@@ -24,14 +24,21 @@ def state(grid, root, injections):
     rest = [i for i in at.values() if i != at[root]]
     reduced = incidence[:, rest]
     x, r = (np.array([line.get(key, 0.0) for line in lines]) for key in ("x_pu", "r_pu"))
-    weighted = reduced / x[:, None]
+    ratio, base = np.array([line.get("ratio", 1.0) for line in lines]), grid.get("base_mva", 100)
+    turn = np.radians([line.get("shift_deg", 0.0) for line in lines])
+    weighted = reduced / (x * ratio)[:, None]
     shift = weighted @ np.linalg.inv(reduced.T @ weighted)
-    result = {"mw": shift @ p[rest], "drawn": -p.sum()}
+    driven = -base * turn / (x * ratio)
+    mw = shift @ (p[rest] - reduced.T @ driven) + driven
+    result = {"mw": mw, "drawn": -p.sum(), "angle": np.degrees(x * ratio * mw / base + turn)}
     if grid.get("grid_model") == "lindistflow":
+        q += abs(incidence).T @ [base * line.get("b_pu", 0) / 2 for line in lines]
         result["mvar"] = shift @ q[rest]
-        squared = np.ones(len(buses))
-        drop = 2 * (r * result["mw"] + x * result["mvar"]) / grid.get("base_mva", 100)
-        squared[rest] += np.linalg.solve(reduced, drop)
+        result["angle"] -= np.degrees(r * ratio * result["mvar"] / base)
+        steps = np.where(incidence > 0, 1 / ratio[:, None] ** 2, incidence)
+        drop = 2 * (r * mw + x * result["mvar"]) / base
+        squared = np.full(len(buses), v_pu**2, float)
+        squared[rest] = np.linalg.solve(steps[:, rest], drop - steps[:, at[root]] * v_pu**2)
         result |= {"squared": squared, "v": np.sqrt(np.abs(squared))}
     return result
 
@@ -40,7 +47,7 @@ def feeder_margins(spec, dso, injections):
     """How far each one-sided limit of a feeder is from breaking, and the power that it draws."""
     (interface,) = (row for row in spec.interfaces if row["dso"] == dso)
     grid = spec.grids[dso]
-    now = state(grid, interface["dso_bus"], injections)
+    now = state(grid, interface["dso_bus"], injections, interface.get("v_pu", 1))
     margins = [now["drawn"] - interface["min_mw"], interface["max_mw"] - now["drawn"]]
     margins += line_margins(grid, now)
     for bus, squared in zip(grid["buses"], now.get("squared", ()), strict=False):
@@ -69,13 +76,20 @@ def margins(spec, mw_by_bid):
 
 
 def line_margins(grid, now):
-    return [
-        line[key] + side * now[quantity][k]
-        for key, quantity in (("limit_mw", "mw"), ("limit_mvar", "mvar"))
-        for k, line in enumerate(grid["lines"])
-        if line.get(key) is not None and quantity in now
-        for side in (1, -1)
-    ]
+    found = []
+    for k, line in enumerate(grid["lines"]):
+        for key, quantity in (("limit_mw", "mw"), ("limit_mvar", "mvar")):
+            if line.get(key) is not None and quantity in now:
+                found += [line[key] + side * now[quantity][k] for side in (1, -1)]
+        if "limit_mva" in line:
+            # A polygon of 720 sides is within 0.001 % of the circle.
+            turns = np.arange(720) * math.tau / 720 if "mvar" in now else np.array([0, math.pi])
+            mvar = now["mvar"][k] if "mvar" in now else 0.0
+            found += list(line["limit_mva"] - np.cos(turns) * now["mw"][k] - np.sin(turns) * mvar)
+        if "max_angle_deg" in line:
+            angle = now["angle"][k]
+            found += [line["max_angle_deg"] - angle, angle - line["min_angle_deg"]]
+    return found
 
 
 def is_safe(spec, played):

@@ -122,7 +122,7 @@ class Judge:
         return bool(feeders.min() >= -1 and tso.min(initial=0) > -1e-5 and abs(lack_mw) < 1e-5)
 
     def least_cost(self, *starts):
-        """The best of the local optima from no activation and from these, or None if none is safe."""
+        """The best local optimum from no activation and from these, or None if none is safe."""
         prices = self.signs * [bid["price"] for bid in self.spec.bids]
         seen = {}
 

@@ -32,7 +32,7 @@ def files(folder):
 
 @pytest.mark.parametrize(("recipe", "seed"), list(itertools.product("abcd", range(3))))
 def test_it_is_congested_and_always_feasible(recipe, seed, tmp_path):
-    model = ("--grid-model", "lindistflow" if seed % 2 else "dc")
+    model = ("--grid-model", ("dc", "lindistflow", "ac")[seed])
     case = generated(
         tmp_path / "case", *SMALL, *model, "--dsos", 2, "--recipe", recipe, "--seed", seed
     )

@@ -20,7 +20,9 @@ Phasors = NDArray[np.complex128]
 Indices = NDArray[np.intp]
 
 _PRECISION = 1e-11
-_MOST_STEPS = 60
+_MOST_STEPS = 40
+# A warm start may end on the second, unstable solution, so lower voltages need a cold one.
+_LOW_PU = 0.7
 
 
 def loads_of(grid: Grid) -> Phasors:
@@ -85,7 +87,8 @@ class Circuit:
     ) -> "OperatingPoint | None":
         """None if there is no solution, as when the grid cannot carry the load."""
         with np.errstate(all="ignore"):
-            if near and (point := self._newton(near.unknowns, loads, near.rough_factors)):
+            point = near and self._newton(near.unknowns, loads, near.rough_factors)
+            if point and abs(point.voltages).min() > _LOW_PU:
                 return point
             return None if self._no_load is None else self._newton(self._no_load, loads, None)
 

@@ -41,7 +41,7 @@ class _Tangent:
 
 
 class AcNetwork(Network):
-    """Set `rough` where a close fit will do."""
+    """Set `rough` where a close fit on the safe side will do."""
 
     def __init__(
         self,
@@ -166,7 +166,10 @@ class AcNetwork(Network):
         unseen[rows] = 0.0
         error = (errors / limits.precision[rows])[binds].max(initial=unseen.max())
         close = error <= _CLOSE and errors[0] <= max(_CLOSE_SHARE * self._size_mw, FINEST_MW)
-        agrees = close if self.rough else error <= 1 and errors[0] <= FINEST_MW
+        agrees = error <= 1 and errors[0] <= FINEST_MW
+        if self.rough:
+            # Just beyond a limit a curve may be very steep, so even a rough result keeps them all.
+            agrees = close and bool((excess <= limits.precision).all())
         if restoring:
             # Far from any safe result, the last digits do not change the answer.
             agrees = agrees or (close and (excess / limits.tolerance).max() > 1)

@@ -59,7 +59,7 @@ def generate(
         str, typer.Option(metavar="a|b|c|d", help="The case of Ananduta et al. to follow.")
     ] = "b",
     grid_model: Annotated[
-        str, typer.Option(metavar="MODEL", help="Of the feeders: dc or lindistflow.")
+        str, typer.Option(metavar="MODEL", help="Of the feeders: dc, lindistflow or ac.")
     ] = "dc",
     buses: Annotated[
         list[str] | None,

@@ -10,6 +10,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 from pandas import DataFrame
 
+from ...market.ac.limits import RATING_TOLERANCE, VOLTAGE_TOLERANCE_PU
 from ...market.limits import SAFETY_TOLERANCE
 from ..wording import counted, number, selection, shortened
 from .drawing import BLUE, GREY, INK, PINK, SKY, VERMILION, legend, panels
@@ -18,6 +19,7 @@ from .layout import place_buses
 from .page import Chart
 
 _DSOS = 5
+_DRAWN = ("active", "reactive", "apparent", "voltage")
 _MOST_NAMED_BUSES = 40
 _LOOKS: dict[str, dict[str, Any]] = {
     "no limit": {"color": GREY, "linewidth": 1.0, "linestyle": ":"},
@@ -35,15 +37,16 @@ _VOLTAGE: dict[str, Any] = {"marker": "D", "markersize": 6, "mfc": PINK, "mec": 
 class Line:
     ends: tuple[str, str]
     loading: float
-    """The flow over its limit, active or reactive, whichever is higher. NaN with no limit."""
+    """The flow over its limit in MW, Mvar or MVA, whichever is highest. NaN with no limit."""
     excess: float
+    """In tolerances of the verdict."""
 
     @property
     def band(self) -> str:
         if math.isnan(self.excess):
             return "no limit"
-        if self.excess >= -SAFETY_TOLERANCE:
-            return "overloaded" if self.excess > SAFETY_TOLERANCE else "at its limit"
+        if self.excess >= -1:
+            return "overloaded" if self.excess > 1 else "at its limit"
         if self.loading < 0.8:
             return "under 50 %" if self.loading < 0.5 else "50 to 80 %"
         return "80 to 100 %"
@@ -83,8 +86,8 @@ def grids_chart(run: Evidence) -> Chart | None:
         keys.append(Line2D([], [], label="voltage broken", **_VOLTAGE))
     legend(figure, keys)
     caption = (
-        "Each line's flow after the market, as a share of its limit in the linear model (MW or "
-        "Mvar, whichever is higher). From the operators' private folders; not a map."
+        "Each line's flow after the market, as a share of its limit in the grid's model (MW, Mvar "
+        "or MVA, whichever is highest). From the operators' private folders; not a map."
     )
     if run.several_periods:
         caption += (
@@ -98,9 +101,12 @@ def _state(run: Evidence, operator: str) -> State | None:
     flows = run.private(operator, "flows")
     if flows is None or flows.empty:
         return None
-    size = np.abs(_numbers(flows, "flow_mw", "flow_mvar"))
-    limit = _numbers(flows, "limit_mw", "limit_mvar")
-    excess = np.fmax.reduce(size - limit, axis=1)
+    units = [unit for unit in ("mw", "mvar", "mva") if f"limit_{unit}" in flows]
+    size = np.abs(_numbers(flows, *(f"flow_{unit}" for unit in units)))
+    limit = _numbers(flows, *(f"limit_{unit}" for unit in units))
+    is_ac = operator in run.summary.ac_grids
+    tolerance = np.maximum(is_ac * RATING_TOLERANCE * limit, SAFETY_TOLERANCE)
+    excess = np.fmax.reduce((size - limit) / tolerance, axis=1)
     with np.errstate(divide="ignore", invalid="ignore"):
         loading = np.fmax.reduce(size / limit, axis=1)
     periods = flows["period"].to_numpy()
@@ -109,25 +115,26 @@ def _state(run: Evidence, operator: str) -> State | None:
     ends = list(zip(flows["from_bus"], flows["to_bus"], strict=True))
     now = np.flatnonzero(periods == period)
     lines = [Line(ends[i], float(loading[i]), float(excess[i])) for i in now]
-    stated = [v for v in own if v.period == period and v.kind in ("active", "reactive", "voltage")]
-    found = [gap for gap in (size - limit)[now].flat if gap > SAFETY_TOLERANCE]
-    voltages = _bad_voltages(run, operator, period) if own else {}
-    gap = sum(v.excess for v in stated) - sum(found) - sum(voltages.values())
-    return State(operator, period, lines, list(voltages), abs(gap) < 10 * SAFETY_TOLERANCE)
+    tolerance_pu = VOLTAGE_TOLERANCE_PU if is_ac else SAFETY_TOLERANCE
+    voltages = _bad_voltages(run, operator, period, tolerance_pu) if own else []
+    # A repair mends every limit, so flows that break none are not those of a broken grid.
+    stated = any(v.period == period and v.kind in _DRAWN for v in own)
+    drawn = bool(voltages) or any(line.band == "overloaded" for line in lines)
+    return State(operator, period, lines, voltages, drawn or not stated)
 
 
 def _numbers(table: DataFrame, *columns: str) -> np.ndarray:
     return np.column_stack([table[column].to_numpy(dtype=float) for column in columns])
 
 
-def _bad_voltages(run: Evidence, operator: str, period: int) -> dict[str, float]:
+def _bad_voltages(run: Evidence, operator: str, period: int, tolerance: float) -> list[str]:
     table = run.private(operator, "voltages")
     gaps = {
         row["bus"]: max(row["v_min_pu"] - row["v_pu"], row["v_pu"] - row["v_max_pu"])
         for row in ([] if table is None else table.to_dict("records"))
         if row["period"] == period
     }
-    return {bus: gap for bus, gap in gaps.items() if gap > SAFETY_TOLERANCE}
+    return [bus for bus, gap in gaps.items() if gap > tolerance]
 
 
 def _title(state: State, several_periods: bool) -> str:
