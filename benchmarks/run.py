@@ -13,6 +13,7 @@ import time
 from pathlib import Path
 from typing import Any
 
+import against_pandapower
 import per_step
 import psutil
 from measuring import FLEXRELAY, HERE, flexrelay, script, timed, versus
@@ -130,6 +131,27 @@ def many_periods(_: str, work: Path) -> None:
     _growth("240 periods against 24", work / "periods24", work / "periods240")
 
 
+def ac_day(_: str, work: Path) -> None:
+    """`simbench-rural` without its batteries."""
+    cases = []
+    for model in ("ac", "lindistflow"):
+        cases.append(case := shutil.copytree(locate("simbench-rural"), work / model))
+        public, assets = case / "scenario.toml", case / "dso-fsp" / "assets.csv"
+        public.write_text(public.read_text().replace('"ac"', f'"{model}"'))
+        rows = assets.read_text().splitlines(keepends=True)
+        assets.write_text("".join(row for row in rows if ",battery," not in row))
+    for scheme in ("common", "exact", "filtering", "envelope", "prequalification"):
+        runs = [flexrelay("run", case, "-s", scheme, "--out", f"{case}-{scheme}") for case in cases]
+        assert all(run["status"] == "safe" for run in runs)
+        what = f"{scheme}, ac against lindistflow"
+        versus(f"{what}, whole process", *(run["whole_s"] for run in runs))
+        versus(f"{what}, market_s", *(run["timing"]["market_s"] for run in runs))
+
+
+def ac_verdicts(_: str, work: Path) -> None:
+    against_pandapower.main(work)
+
+
 def memory(_: str, work: Path) -> None:
     timed(*FLEXRELAY, "generate", "--feeder", "case141", "--dsos", 100, "--out", work / "idle")
     scheme, out = f"{HERE / 'probes.py'}:pause", work / "idle-run"
@@ -158,6 +180,8 @@ ALL = {
         memory,
         many_periods,
         many_buses,
+        ac_day,
+        ac_verdicts,
         many_dsos,
         traced_buses,
     )
