@@ -30,8 +30,8 @@ def locate(case: str | Path) -> Path:
     if os.path.isfile(path / "buses.csv") or (
         os.path.isfile(path) and path.suffix in GRID_SUFFIXES
     ):
-        steps = "" if is_folder else "`flexrelay import` and then "
-        raise InputError(f"{case} is a grid; {steps}`flexrelay generate` can make a scenario of it")
+        command = "generate" if is_folder else "import --system"
+        raise InputError(f"{case} is a grid; `flexrelay {command}` can make a scenario of it")
     if is_folder:
         raise InputError(f"{case} has no {PUBLIC_FILE}, so it is not a scenario folder")
     raise InputError(

@@ -1,4 +1,4 @@
-"""A generated scenario, of one period and plain bids, written as its folder."""
+"""A scenario's public file, and generated grids and plain bids, written as its folder."""
 
 import json
 from collections.abc import Iterable, Mapping
@@ -8,6 +8,7 @@ import msgspec
 
 from ..market.bids import Bid
 from ..market.grid import Grid
+from ..market.periods import Periods
 from ..market.record import Record
 from ..market.system import Participant, System
 from .locate import PUBLIC_FILE
@@ -22,6 +23,11 @@ def save_system(folder: Path, system: System) -> None:
         given = msgspec.structs.asdict(agent)
         changed = {key: value for key, value in given.items() if value != defaults[key]}
         lines += ["", f"[agents.{name}]", *_keys({"role": agent.role} | changed)]
+    if (periods := system.periods) != Periods():
+        lines += ["", "[periods]", f"count = {periods.count}", f"minutes = {periods.minutes:g}"]
+    if periods.days:
+        days = (", ".join(_keys(msgspec.structs.asdict(day))) for day in periods.days)
+        lines += ["days = [", *(f"    {{ {day} }}," for day in days), "]"]
     for interface in system.interfaces:
         lines += ["", "[[interfaces]]", *_keys(msgspec.to_builtins(interface))]
     (folder / PUBLIC_FILE).write_text("\n".join(lines) + "\n", encoding="utf-8")

@@ -1,20 +1,17 @@
-"""From a grid file to an operator's grid, and from there to its two tables."""
+"""From a grid file to an operator's grid."""
 
 import math
+from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass
-from decimal import Decimal
-from pathlib import Path
 
 from ...market.errors import InputError
 from ...market.grid import Bus, Grid, Line
-from ..limits import MAX_BUSES, MAX_MAGNITUDE
-from ..writing import write_table
-from .network import BASE_MVA, Branch, Network, Node
+from ..limits import MAX_MAGNITUDE, odd_set_point
+from .network import BASE_MVA, Branch, Device, Network, Node
 from .sources import read_network
-from .topology import connect
+from .topology import combine_parallel, connect
 
-_BUS_NUMBERS = ("load_mw", "generation_mw", "load_mvar", "v_min_pu", "v_max_pu")
-_LINE_NUMBERS = ("x_pu", "r_pu", "limit_mw")
 # Stands for no upper limit, which the table cannot say.
 _HIGHEST_VOLTAGE_PU = 10.0
 
@@ -26,124 +23,115 @@ class Imported:
     merged: dict[str, str]
     """For each of the file's buses that became part of another, that other."""
     warnings: tuple[str, ...]
+    left_out: tuple[str, ...]
+    """Those of the warnings that say where the grid differs from the file's."""
 
 
 def import_grid(source: str, feeder: bool = False) -> Imported:
     """`source` is a file or a SimBench code. A feeder leaves out its reference bus's supply."""
     network = read_network(source)
-    if len(network.nodes) > MAX_BUSES:
-        raise InputError(f"{network.label}: it has over {MAX_BUSES:,} buses, the limit")
-    merged = connect(network, feeder)
+    connect(network, feeder)
     if feeder:
-        _warn_of_voltages(network)
+        combine_parallel(network)
+        if loops := len(network.branches) - len(network.nodes) + 1:
+            network.warnings.append(
+                f"the grid is not radial (loops: {loops}), so it suits dc and ac, "
+                "and not lindistflow"
+            )
+        warn_of_voltage_control(network)
     else:
         _add_supply(network)
+    grid = grid_of(network, network.devices)
+    return Imported(grid, network.merged, tuple(network.warnings), tuple(network.left_out))
+
+
+def grid_of(network: Network, devices: Iterable[Device]) -> Grid:
+    """With the reference bus first, and `devices` at their base values."""
+    for reference in reversed(network.references):
+        network.nodes[reference.bus].v_set_pu = reference.voltage_pu
+    odd = []
+    for name, node in network.nodes.items():
+        if node.v_set_pu is not None and odd_set_point("", node.v_set_pu):
+            odd.append(f"bus {name} ({node.v_set_pu:g})")
+            node.v_set_pu = None
+    network.leave_out("voltage set points far from 1 p.u. are left out", odd)
+    at_bus: defaultdict[str, list[Device]] = defaultdict(list)
+    for device in devices:
+        at_bus[device.bus].append(device)
     order = dict.fromkeys([network.references[0].bus, *network.nodes])
-    buses = tuple(_bus(name, network.nodes[name], network.label) for name in order)
-    grid = Grid(buses, tuple(map(_line, network.branches)), base_mva=BASE_MVA)
-    return Imported(grid, merged, tuple(network.warnings))
+    buses = tuple(_bus(name, network.nodes[name], at_bus[name], network.label) for name in order)
+    return Grid(buses, tuple(map(_line, network.branches)), base_mva=BASE_MVA)
 
 
-def check_vacant(folder: Path) -> None:
-    for name in ("buses.csv", "lines.csv", "buses.xlsx", "lines.xlsx"):
-        try:
-            (folder / name).lstat()
-        except OSError:
-            continue
-        raise InputError(f"{folder / name} exists, and is never overwritten; pick another --out")
-
-
-def write_grid(grid: Grid, folder: Path) -> None:
-    buses = [[bus.name, *_cells(bus, _BUS_NUMBERS)] for bus in grid.buses]
-    lines = [[line.from_bus, line.to_bus, *_cells(line, _LINE_NUMBERS)] for line in grid.lines]
-    tables = {
-        folder / "buses.csv": (("bus", *_BUS_NUMBERS), buses),
-        folder / "lines.csv": (("from_bus", "to_bus", *_LINE_NUMBERS), lines),
-    }
-    check_vacant(folder)
-    created = []
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        for path, (header, rows) in tables.items():
-            path.touch(exist_ok=False)
-            created.append(path)
-            write_table(path, header, rows)
-    except OSError as error:
-        for path in created:
-            path.unlink()
-        raise InputError(f"cannot write to {folder}: {error.strerror}") from None
-
-
-def _cells(record: Bus | Line, columns: tuple[str, ...]) -> list[Decimal | None]:
-    # A float would be written to twelve decimals, which is too few for a tiny reactance.
-    values = (getattr(record, column) for column in columns)
-    return [None if value is None else Decimal(f"{value + 0.0:.14g}") for value in values]
+def warn_of_voltage_control(network: Network) -> None:
+    roots = network.reference_buses
+    network.leave_out(
+        "plants hold their bus's voltage only under ac, and with no limit on their reactive power",
+        [f"bus {bus}" for bus, node in network.nodes.items() if node.v_set_pu and bus not in roots],
+    )
 
 
 def _add_supply(network: Network) -> None:
-    for reference in network.references:
-        network.nodes[reference.bus].generation_mw += reference.supply_mw or 0.0
-        network.nodes[reference.bus].load_mvar -= reference.supply_mvar
     root = network.references[0].bus
+    others_supply = any(d.mw and not d.counts_as_load and d.bus != root for d in network.devices)
+    others_supply |= any(r.supply.mw and r.bus != root for r in network.references)
+    network.devices += [reference.supply for reference in network.references]
     hint = "if it stands for the grid above a feeder, leave it out with --feeder"
-    if any(reference.supply_mw is None for reference in network.references):
-        shortfall = sum(node.load_mw - node.generation_mw for node in network.nodes.values())
-        network.nodes[root].generation_mw += shortfall
+    if external := [r.supply for r in network.references if not r.scheduled]:
+        shortfall = external[0].mw = -sum(device.mw for device in network.devices) + 0.0
         network.warnings.append(
             f"the external grid at bus {root} is given the {shortfall:g} MW that balance the grid; "
             + hint
         )
-    elif len(network.branches) < len(network.nodes) or not any(
-        node.generation_mw for bus, node in network.nodes.items() if bus != root
-    ):
-        mw = network.nodes[root].generation_mw
+    elif len(network.branches) < len(network.nodes) or not others_supply:
+        mw = sum(d.mw for d in network.devices if d.bus == root and not d.counts_as_load)
         network.warnings.append(f"the generator at bus {root} keeps its {mw:g} MW; {hint}")
 
 
-def _warn_of_voltages(network: Network) -> None:
-    """Of what only `lindistflow` and the AC check would notice, and so only in a feeder."""
-    if loops := len(network.branches) - len(network.nodes) + 1:
-        network.warnings.append(
-            f"the grid is not radial (loops: {loops}), so it suits dc and not lindistflow"
-        )
-    network.warn(
-        "voltages are computed from 1 p.u. at the root, not from the file's set point",
-        list(dict.fromkeys(f"{r.voltage_pu:g}" for r in network.references if r.voltage_pu != 1)),
-    )
-    network.warn(
-        "a transformer's ratio scales its reactance, but its step in voltage is left out",
-        [
-            f"{branch.from_bus}-{branch.to_bus} ({branch.ratio:g})"
-            for branch in network.branches
-            if not math.isclose(branch.ratio, 1)
-        ],
-    )
-
-
-def _bus(name: str, node: Node, label: str) -> Bus:
+def _bus(name: str, node: Node, devices: list[Device], label: str) -> Bus:
     v_min, v_max = node.v_min_pu, min(node.v_max_pu, _HIGHEST_VOLTAGE_PU)
-    bus = Bus(name, node.load_mw, node.generation_mw, node.load_mvar, v_min, v_max)
     place = f"{label} bus {name}"
     if not 0 <= v_min <= v_max:
         raise InputError(f"{place}: its voltage limits, {v_min:g} to {v_max:g}, are not a range")
-    _check_sizes(bus, _BUS_NUMBERS, place)
+    bus = Bus(
+        name,
+        load_mw=sum((-d.mw for d in devices if d.counts_as_load), 0.0),
+        generation_mw=sum((d.mw for d in devices if not d.counts_as_load), 0.0),
+        load_mvar=sum((-d.mvar for d in devices), 0.0),
+        v_min_pu=v_min,
+        v_max_pu=v_max,
+        v_set_pu=node.v_set_pu,
+        shunt_mvar=0.0 - node.shunt_pu.imag * BASE_MVA,
+        no_load_mw=0.0 + node.shunt_pu.real * BASE_MVA,
+        z_load_mw=sum((-d.mw * d.z_shares[0] for d in devices), 0.0),
+        z_load_mvar=sum((-d.mvar * d.z_shares[1] for d in devices), 0.0),
+        i_load_mw=sum((-d.mw * d.i_shares[0] for d in devices), 0.0),
+        i_load_mvar=sum((-d.mvar * d.i_shares[1] for d in devices), 0.0),
+    )
+    _check_sizes(bus, place)
     return bus
 
 
 def _line(branch: Branch) -> Line:
-    limit = branch.limit_mw
-    if limit is not None and limit < 0:
-        raise InputError(f"{branch.place}: its rating, {limit:g} MVA, is negative")
-    if branch.ratio < 0:
-        raise InputError(f"{branch.place}: its ratio, {branch.ratio:g}, is negative")
-    if limit is not None and limit > MAX_MAGNITUDE:
-        limit = None
-    line = Line(branch.from_bus, branch.to_bus, branch.x_pu, branch.r_pu, limit)
-    _check_sizes(line, _LINE_NUMBERS, branch.place)
+    limit, low, high = branch.limit_mva, branch.min_angle_deg, branch.max_angle_deg
+    line = Line(
+        branch.from_bus,
+        branch.to_bus,
+        x_pu=branch.z_pu.imag,
+        r_pu=branch.z_pu.real,
+        limit_mva=None if limit is None or limit > MAX_MAGNITUDE else limit,
+        ratio=1.0 if math.isclose(branch.ratio, 1, rel_tol=1e-14) else branch.ratio,
+        shift_deg=branch.shift_deg,
+        b_pu=branch.y_pu.imag,
+        g_pu=branch.y_pu.real,
+        min_angle_deg=low if math.isfinite(low) else None,
+        max_angle_deg=high if math.isfinite(high) else None,
+    )
+    _check_sizes(line, branch.place)
     return line
 
 
-def _check_sizes(record: Bus | Line, columns: tuple[str, ...], place: str) -> None:
-    for column in columns:
-        if not abs(value := getattr(record, column) or 0.0) <= MAX_MAGNITUDE:
+def _check_sizes(record: Bus | Line, place: str) -> None:
+    for column in record.__struct_fields__:
+        if isinstance(value := getattr(record, column), float) and not abs(value) <= MAX_MAGNITUDE:
             raise InputError(f"{place}: {column} comes to {value:g}, beyond ±{MAX_MAGNITUDE:g}")

@@ -1,6 +1,7 @@
-"""A program that reads a MAT-file's bytes and prints its case's numeric fields as JSON.
+"""A program that reads a MAT-file's bytes and prints its case's fields as JSON.
 
-It runs as a process of its own because one damaged byte can crash SciPy's reader.
+A field that is not a numeric matrix is null. It runs as a process of its own because one
+damaged byte can crash SciPy's reader.
 If it cannot read the file, it prints the cause as a JSON string.
 """
 
@@ -12,7 +13,7 @@ import numpy as np
 from scipy.io import loadmat
 
 
-def _fields(data: bytes) -> dict[str, list[list[float]]] | str:
+def _fields(data: bytes) -> dict[str, list[list[float]] | None] | str:
     try:
         saved = loadmat(io.BytesIO(data), simplify_cells=True)
     except NotImplementedError:
@@ -31,12 +32,16 @@ def _fields(data: bytes) -> dict[str, list[list[float]]] | str:
         for name, value in struct.items()
     }
     return {
-        name: np.atleast_2d(value).astype(float).tolist()
+        name: np.atleast_2d(value).astype(float).tolist() if _is_matrix(value) else None
         for name, value in (case | nested).items()
-        if isinstance(value, int | float | np.ndarray)
-        and np.asarray(value).dtype.kind in "iuf"
-        and np.ndim(value) <= 2
+        if not name.startswith("__") and not (name in case and isinstance(value, dict))
     }
+
+
+def _is_matrix(value: object) -> bool:
+    if not isinstance(value, int | float | np.ndarray):
+        return False
+    return np.asarray(value).dtype.kind in "iuf" and np.ndim(value) <= 2
 
 
 if __name__ == "__main__":

@@ -32,8 +32,8 @@ _BLOCKS = ("if", "for", "parfor", "while", "switch", "try")
 _ENDS = (";", ",", "\n", "")
 
 
-def read_script(text: str, label: str) -> tuple[dict[str, Matrix], dict[str, list[int]]]:
-    """The case's numeric fields, and for those written out, the line of each row."""
+def read_script(text: str, label: str) -> tuple[dict[str, Matrix], dict[str, list[int]], list[str]]:
+    """The numeric fields, the line of each row that is written out, and the other fields' names."""
     script = _Script(text, label)
     try:
         # A NaN or an infinity is refused later, if it lands in a column that is used.
@@ -43,7 +43,12 @@ def read_script(text: str, label: str) -> tuple[dict[str, Matrix], dict[str, lis
         raise script.fault(script.token, "the brackets are nested too deeply") from None
     prefix = script.prefix
     fields = {n[len(prefix) :]: v for n, v in script.variables.items() if n.startswith(prefix)}
-    return fields, {name: script.lines.get(prefix + name, []) for name in fields}
+    if not prefix:
+        # In version 1, nothing tells a field from a variable of the script's own.
+        fields = {name: value for name, value in fields.items() if name in script.outputs}
+    texts = [n[len(prefix) :] for n in script.texts if prefix and n.startswith(prefix)]
+    lines = {name: script.lines.get(prefix + name, []) for name in fields}
+    return fields, lines, [name for name in dict.fromkeys(texts) if name not in fields]
 
 
 class _Script(Expressions):
@@ -51,6 +56,8 @@ class _Script(Expressions):
         super().__init__(text, label)
         self.prefix = "mpc."
         self.lines: dict[str, list[int]] = {}
+        self.outputs: list[str] = []
+        self.texts: list[str] = []
 
     def read(self) -> None:
         self._skip_ends()
@@ -65,7 +72,7 @@ class _Script(Expressions):
 
     def _header(self) -> None:
         # Version 1 of the format returns the matrices one by one, not in a struct.
-        outputs = self._names() if self.accept("[") else [self.take().text]
+        outputs = self.outputs = self._names() if self.accept("[") else [self.take().text]
         self.prefix = f"{outputs[0]}." if len(outputs) == 1 else ""
         while self.token.text not in (";", "\n", ""):
             self.take()
@@ -144,13 +151,14 @@ class _Script(Expressions):
         if self.token.kind == "string" or self.token.text == "{":
             self._skip_text()
             self.variables.pop(name, None)
+            self.texts.append(name)
             return
         value = self.expression()
         self.variables[name] = value.copy()
         self.lines[name] = self.literal[1] if self.literal and self.literal[0] is value else []
 
     def _skip_text(self) -> None:
-        """A string or a cell array. They hold names and fuels, which the tables do not."""
+        """A string or a cell array. Only the field's name is kept."""
         opening = self.take()
         depth = int(opening.text == "{")
         while depth:

@@ -1,44 +1,111 @@
 """A grid as another tool's file states it: in service, on one base, but not yet connected."""
 
+import cmath
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .costs import Cost
 
 BASE_MVA = 100.0
+Series = NDArray[np.float64]
+Kind = Literal["load", "shunt", "storage", "plant", "wind", "solar", "link"]
 
 
 @dataclass(slots=True)
 class Node:
-    load_mw: float = 0.0
-    generation_mw: float = 0.0
-    load_mvar: float = 0.0
+    nominal_kv: float = 0.0
     v_min_pu: float = 0.9
     v_max_pu: float = 1.1
+    v_set_pu: float | None = None
+    shunt_pu: complex = 0j
+    """An admittance to earth, whose real part only an AC power flow counts."""
+
+
+@dataclass(frozen=True, slots=True)
+class Offer:
+    """The range within which an injection may be dispatched. An end that is not given is ∞."""
+
+    min_mw: float
+    max_mw: float
+    cost: Cost | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Store:
+    discharge_mw: float
+    charge_mw: float
+    energy_mwh: float
+    one_way_efficiency: float
+
+
+@dataclass(slots=True)
+class Device:
+    """Whatever injects `mw` and `mvar` at a bus. A load's are negative."""
+
+    name: str
+    bus: str
+    kind: Kind
+    mw: float
+    mvar: float = 0.0
+    # The shares of (mw, mvar) that have a constant impedance, and a constant current.
+    z_shares: tuple[float, float] = (0.0, 0.0)
+    i_shares: tuple[float, float] = (0.0, 0.0)
+    profile: str = ""
+    reactive_profile: str = ""
+    offer: Offer | None = None
+    least_mw: float = 0.0
+    """How far a plant with no offer can be turned down."""
+    store: Store | None = None
+
+    @property
+    def counts_as_load(self) -> bool:
+        return self.kind in ("load", "shunt", "storage")
 
 
 @dataclass(frozen=True, slots=True)
 class Branch:
+    """An ideal transformer at `from_bus`, then a pi circuit with half of `y_pu` at each end."""
+
     place: str
     from_bus: str
     to_bus: str
-    r_pu: float
-    x_pu: float
-    """Times the ratio, which is all that a ratio does to a DC power flow."""
-    limit_mw: float | None = None
+    z_pu: complex
+    y_pu: complex = 0j
+    limit_mva: float | None = None
     ratio: float = 1.0
-    shift_degree: float = 0.0
-    charging_mvar: float = 0.0
+    shift_deg: float = 0.0
+    min_angle_deg: float = -math.inf
+    max_angle_deg: float = math.inf
+
+    @property
+    def ends(self) -> str:
+        return f"{self.from_bus}-{self.to_bus}"
+
+    def shorted_pu(self) -> complex:
+        """The admittance to earth that it is when both ends are one bus."""
+        across = 1 / cmath.rect(self.ratio, math.radians(self.shift_deg)) - 1
+        series = abs(across) ** 2 / self.z_pu if self.z_pu else 0
+        return series + self.y_pu / 2 * (1 + self.ratio**-2)
 
 
 @dataclass(frozen=True)
 class Reference:
     """A slack bus and its supply, which is kept apart because a feeder leaves it out."""
 
-    bus: str
+    supply: Device
     voltage_pu: float
-    angle_degree: float
-    supply_mw: float | None
-    """None where the file schedules nothing, as for an external grid."""
-    supply_mvar: float = 0.0
+    angle_deg: float
+    scheduled: bool = True
+    """False for an external grid, which supplies whatever is needed."""
+
+    @property
+    def bus(self) -> str:
+        return self.supply.bus
 
 
 @dataclass
@@ -46,15 +113,32 @@ class Network:
     label: str
     nodes: dict[str, Node] = field(default_factory=dict)
     branches: list[Branch] = field(default_factory=list)
+    devices: list[Device] = field(default_factory=list)
     references: list[Reference] = field(default_factory=list)
     couplers: list[tuple[str, str]] = field(default_factory=list)
     """Pairs of buses that a closed switch makes one."""
+    merged: dict[str, str] = field(default_factory=dict)
+    """For each of the file's buses that became part of another, that other."""
+    profiles: dict[str, Series] = field(default_factory=dict)
+    simbench: bool = False
     warnings: list[str] = field(default_factory=list)
+    left_out: list[str] = field(default_factory=list)
+    """Those of the warnings that say where the tables differ from the file."""
 
-    def warn(self, text: str, names: Sequence[str]) -> None:
+    @property
+    def reference_buses(self) -> list[str]:
+        return list(dict.fromkeys(reference.bus for reference in self.references))
+
+    def note(self, text: str, names: Sequence[str]) -> None:
         """One warning for all of `names`, or none if there are none."""
         if names:
             self.warnings.append(f"{text}: {some(names)}")
+
+    def leave_out(self, text: str, names: Sequence[str]) -> None:
+        """A warning that is stored with the tables."""
+        self.note(text, names)
+        if names:
+            self.left_out.append(self.warnings[-1])
 
 
 def some(names: Sequence[str], shown: int = 5) -> str:

@@ -1,15 +1,14 @@
-"""pandapower's transformers as series branches, by the equations of its manual."""
+"""pandapower's transformers as pi circuits, by the equations of its manual."""
 
 import cmath
 import math
 from dataclasses import dataclass, replace
 
 from .network import BASE_MVA, Branch
+from .pandapower_branches import Circuit, Terminal, loading_limit
 from .pandapower_tables import Element
 
 WINDINGS = ("hv", "mv", "lv")
-Terminal = tuple[str, float]
-"""A bus and its nominal voltage in kV."""
 
 
 @dataclass(frozen=True)
@@ -21,10 +20,13 @@ class _Unit:
     rated_hv_kv: float
     rated_lv_kv: float
     shift_degree: float
-    limit_mw: float | None
+    limit_mva: float | None
+    # The rated voltages before any tap, or 0 at a star point, whose current has no limit.
+    metered_hv_kv: float
+    metered_lv_kv: float
 
 
-def two_winding(trafo: Element, hv: Terminal, lv: Terminal) -> Branch:
+def two_winding(trafo: Element, hv: Terminal, lv: Terminal) -> Circuit:
     rating, parallel = trafo.positive("sn_mva"), trafo.positive("parallel", 1)
     unit = _Unit(
         _short_circuit(trafo, "") / rating / parallel,
@@ -33,13 +35,15 @@ def two_winding(trafo: Element, hv: Terminal, lv: Terminal) -> Branch:
         trafo.positive("vn_lv_kv"),
         trafo.number("shift_degree", 0),
         loading_limit(trafo, rating * parallel),
+        trafo.positive("vn_hv_kv"),
+        trafo.positive("vn_lv_kv"),
     )
     for changer in ("tap", "tap2"):
         unit = _tapped(unit, trafo.text(f"{changer}_side"), _tap(trafo, changer))
     return _branch(trafo, unit, hv, lv)
 
 
-def three_winding(trafo: Element, star: str, terminals: list[Terminal]) -> list[Branch]:
+def three_winding(trafo: Element, star: str, terminals: list[Terminal]) -> list[Circuit]:
     """A branch for each of `WINDINGS`, meeting at `star`, which has the first one's voltage."""
     ratings = [trafo.positive(f"sn_{side}_mva") for side in WINDINGS]
     # vk_hv is measured between hv and mv, vk_mv between mv and lv, and vk_lv between lv and hv.
@@ -56,6 +60,8 @@ def three_winding(trafo: Element, star: str, terminals: list[Terminal]) -> list[
             trafo.positive(f"vn_{side}_kv"),
             trafo.number(f"shift_{side}_degree", 0),
             loading_limit(trafo, ratings[i]),
+            trafo.positive("vn_hv_kv") if side == "hv" else 0.0,
+            0.0 if side == "hv" else trafo.positive(f"vn_{side}_kv"),
         )
         if trafo.text("tap_side") == side:
             outer, inner = ("hv", "lv") if side == "hv" else ("lv", "hv")
@@ -65,11 +71,6 @@ def three_winding(trafo: Element, star: str, terminals: list[Terminal]) -> list[
         ends = (terminals[0], centre) if side == "hv" else (centre, terminals[i])
         branches.append(_branch(trafo, unit, *ends))
     return branches
-
-
-def loading_limit(element: Element, rating_mva: float) -> float | None:
-    share = element.number("df", 1) * element.number("max_loading_percent", 100) / 100
-    return rating_mva * share or None
 
 
 def has_idle_tap(trafo: Element) -> bool:
@@ -127,21 +128,26 @@ def _tapped(unit: _Unit, side: str, tap: complex) -> _Unit:
     return unit
 
 
-def _branch(trafo: Element, unit: _Unit, hv: Terminal, lv: Terminal) -> Branch:
+def _branch(trafo: Element, unit: _Unit, hv: Terminal, lv: Terminal) -> Circuit:
     if trafo.flag("tap_dependency_table") or trafo.flag("tap_dependent_impedance"):
         raise trafo.fault(
             "its values depend on the tap through a table, which is not read; "
             "put those of the present position in its own row"
         )
-    z = unit.impedance
+    z, y = unit.impedance, unit.admittance
     hv_part = complex(
         z.real * trafo.number("leakage_resistance_ratio_hv", 0.5),
         z.imag * trafo.number("leakage_reactance_ratio_hv", 0.5),
     )
-    # The series element of the pi circuit that equals pandapower's T circuit.
-    z += hv_part * (z - hv_part) * unit.admittance
-    z *= BASE_MVA * (unit.rated_lv_kv / lv[1]) ** 2
+    # The pi circuit that equals pandapower's T circuit.
+    series = z + hv_part * (z - hv_part) * y
+    at_hv, at_lv = (y * part / series if z else y / 2 for part in (z - hv_part, hv_part))
+    scale = BASE_MVA * (unit.rated_lv_kv / lv[1]) ** 2
     ratio = (unit.rated_hv_kv / hv[1]) / (unit.rated_lv_kv / lv[1])
-    return Branch(
-        trafo.place, hv[0], lv[0], z.real, z.imag * ratio, unit.limit_mw, ratio, unit.shift_degree
-    )
+    # A rating is a current at the rated voltage, where a line's limit is one at the bus's own.
+    # With 1 p.u. of current at the lv end there is 1 / ratio at the hv end.
+    loading = max(unit.metered_hv_kv / hv[1] / ratio, unit.metered_lv_kv / lv[1])
+    limit = unit.limit_mva and unit.limit_mva * max(1 / ratio, 1) / loading
+    circuit = series * scale, 2 * at_hv / scale, limit
+    branch = Branch(trafo.place, hv[0], lv[0], *circuit, ratio, unit.shift_degree)
+    return Circuit(branch, (at_lv - at_hv) / scale)

@@ -1,42 +1,67 @@
-"""Telling which reader a file or a SimBench code needs."""
+"""Telling which reader a file, a SimBench code or a name in pandapower.networks needs."""
 
+import inspect
 import json
+import random
 import re
 import warnings
+from functools import lru_cache
 from importlib import import_module
 from pathlib import Path
 
 from ...market.errors import InputError, did_you_mean
-from ..limits import MAX_FILE_BYTES
+from ..limits import MAX_BUSES, MAX_FILE_BYTES
 from ..locate import GRID_SUFFIXES
 from .matpower_case import read_m, read_mat
-from .network import Network
+from .network import Network, Series
 from .pandapower_net import read_json
 
 _SIMBENCH_CODE = re.compile(r"[0-9]-(E?HV|MV|LV|complete)[\w.-]*", re.IGNORECASE)
 
 
-def read_network(source: str) -> Network:
+def is_simbench_code(source: str) -> bool:
+    is_file = Path(source).suffix.lower() in GRID_SUFFIXES
+    return not is_file and bool(_SIMBENCH_CODE.fullmatch(source))
+
+
+def read_network(source: str, with_offers: bool = False) -> Network:
+    """Ranges, costs and stores are read only `with_offers`, so a fault in them stops no grid."""
+    if is_simbench_code(source):
+        text, profiles = _simbench(source)
+        network = read_json(text, source, with_offers)
+        network.profiles = dict(profiles)
+    elif source.isidentifier():
+        network = read_json(_example(source), source, with_offers)
+    else:
+        network = _read_file(source, with_offers)
+    if len(network.nodes) > MAX_BUSES:
+        raise InputError(f"{network.label}: it has over {MAX_BUSES:,} buses, the limit")
+    return network
+
+
+def _read_file(source: str, with_offers: bool) -> Network:
     path = Path(source)
     suffix = path.suffix.lower()
-    if suffix not in GRID_SUFFIXES and _SIMBENCH_CODE.fullmatch(source):
-        return _simbench(source)
     try:
         if not path.is_file():
             raise InputError(f"{source}: there is no such file")
         if suffix not in GRID_SUFFIXES:
-            raise InputError(
-                f"{source}: import takes a MATPOWER .m or .mat file, "
-                "a pandapower .json file or a SimBench code"
-            )
+            raise _wrong_kind(source)
         if path.stat().st_size > MAX_FILE_BYTES:
             raise InputError(f"{source}: the file is over {MAX_FILE_BYTES // 2**20} MiB, the limit")
         data = path.read_bytes()
     except OSError as error:
         raise InputError(f"{source}: {error.strerror}") from None
     if suffix == ".mat":
-        return read_mat(data, path.name)
-    return (read_m if suffix == ".m" else read_json)(_decode(data), path.name)
+        return read_mat(data, path.name, with_offers)
+    return (read_m if suffix == ".m" else read_json)(_decode(data), path.name, with_offers)
+
+
+def _wrong_kind(source: str) -> InputError:
+    return InputError(
+        f"{source}: import takes a MATPOWER .m or .mat file, a pandapower .json file, "
+        "a SimBench code or a name in pandapower.networks"
+    )
 
 
 def _decode(data: bytes) -> str:
@@ -45,7 +70,9 @@ def _decode(data: bytes) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
-def _simbench(code: str) -> Network:
+@lru_cache(maxsize=2)
+def _simbench(code: str) -> tuple[str, dict[str, Series]]:
+    """The net as JSON, and the year's profiles of its loads and plants."""
     try:
         simbench, pandapower = import_module("simbench"), import_module("pandapower")
     except ImportError:
@@ -56,6 +83,43 @@ def _simbench(code: str) -> Network:
         raise InputError(f'unknown SimBench code "{code}"{did_you_mean(code, codes)}')
     with warnings.catch_warnings(action="ignore"):
         net = simbench.get_simbench_net(code)
-        # A year of quarter-hourly profiles is most of the net, and none of the grid.
-        net.pop("profiles", None)
-        return read_json(pandapower.to_json(net), code)
+        tables = net.pop("profiles")
+        profiles = {
+            name: column.to_numpy(float)
+            for table in ("load", "powerplants", "renewables")
+            for name, column in tables[table].items()
+            if name != "time"
+        }
+        return pandapower.to_json(net), profiles
+
+
+def _example(name: str) -> str:
+    """One of pandapower's own nets, as JSON."""
+    if Path(name).is_file():
+        raise _wrong_kind(name)
+    try:
+        pandapower, networks = import_module("pandapower"), import_module("pandapower.networks")
+    except ImportError:
+        raise InputError(
+            f"{name}: there is no such file, and a name in pandapower.networks needs pandapower"
+        ) from None
+    makers = {
+        key: maker
+        for key, maker in inspect.getmembers(networks, inspect.isfunction)
+        if maker.__module__.startswith("pandapower.networks")
+        and all(
+            parameter.default is not parameter.empty or parameter.kind is parameter.VAR_KEYWORD
+            for parameter in inspect.signature(maker).parameters.values()
+        )
+    }
+    if name not in makers:
+        hint = did_you_mean(name, makers)
+        raise InputError(f"{name}: there is no such file, and no such pandapower network{hint}")
+    # The Kerber nets draw their cables from the global generator.
+    state = random.getstate()
+    try:
+        random.seed(0)
+        with warnings.catch_warnings(action="ignore"):
+            return pandapower.to_json(makers[name]())
+    finally:
+        random.setstate(state)

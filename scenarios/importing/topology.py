@@ -1,5 +1,6 @@
-"""Making a network one connected grid with one root, as an operator's tables need."""
+"""Making a network connected grids, as operators' tables need."""
 
+import cmath
 import math
 from collections.abc import Iterable
 from dataclasses import replace
@@ -9,74 +10,171 @@ import networkx as nx
 from ...market.errors import InputError
 from .network import Branch, Network, some
 
-_NO_SHIFT_DEGREE = 1e-6
 
-
-def connect(network: Network, feeder: bool) -> dict[str, str]:
-    """Changes `network`, and returns the bus that took in each merged one."""
-    for branch in network.branches:
-        if branch.from_bus == branch.to_bus:
-            raise InputError(f"{branch.place}: the branch runs from bus {branch.to_bus} to itself")
-    islands = _drop_unsupplied(network)
-    references = list(dict.fromkeys(reference.bus for reference in network.references))
-    if islands > 1 and not feeder:
+def connect(network: Network, feeder: bool) -> None:
+    """Changes `network` into one grid. A feeder's reference buses become one root."""
+    if (count := len(_tidy(network))) > 1 and not feeder:
         raise InputError(
-            f"{network.label}: it holds {islands} separate grids, with the reference buses "
-            f"{some(references)}; if they are feeders below one upstream grid, give --feeder"
+            f"{network.label}: it holds {count} separate grids, with the reference buses "
+            f"{some(network.reference_buses)}; if they are feeders below one upstream grid, "
+            "give --feeder"
         )
-    _add_charging(network)
-    merged = _merge(network, network.couplers)
-    network.warn(
-        "buses that closed switches join are merged",
-        [f"{bus} into {kept}" for bus, kept in merged.items()],
-    )
-    if feeder or any(reference.supply_mw is None for reference in network.references):
-        joined = _join_references(network)
-        merged = {bus: joined.get(kept, kept) for bus, kept in merged.items()} | joined
+    if feeder or not all(reference.scheduled for reference in network.references):
+        _join_references(network, feeder)
     else:
-        network.warn("further reference buses keep their scheduled output", references[1:])
-    _check_loops(network)
-    _warn_of_shifts(network)
-    if feeder:
-        _combine_parallel(network)
-    return merged
+        network.note(
+            "further reference buses keep their scheduled output", network.reference_buses[1:]
+        )
+    _check_ties(network)
 
 
-def _drop_unsupplied(network: Network) -> int:
-    """Returns the number of islands that remain."""
+def separate(network: Network) -> list[Network]:
+    """Its islands, each with all its reference buses, and with none of the warnings so far."""
+    islands = []
+    for buses in _tidy(network):
+        island = Network(
+            network.label,
+            {bus: node for bus, node in network.nodes.items() if bus in buses},
+            [branch for branch in network.branches if branch.to_bus in buses],
+            [device for device in network.devices if device.bus in buses],
+            [reference for reference in network.references if reference.bus in buses],
+            profiles=network.profiles,
+            left_out=list(network.left_out),
+        )
+        _level_references(island)
+        _check_ties(island)
+        islands.append(island)
+    return islands
+
+
+def combine_parallel(network: Network) -> None:
+    """Two circuits side by side would count as a loop in a grid that is otherwise radial."""
+    corridors: dict[frozenset[str], list[Branch]] = {}
+    for branch in network.branches:
+        corridors.setdefault(frozenset((branch.from_bus, branch.to_bus)), []).append(branch)
+    if len(corridors) >= len(network.nodes):
+        return
+    branches = [_combined(circuits) for circuits in corridors.values()]
+    if None not in branches:
+        network.branches = [branch for branch in branches if branch]
+        network.note(
+            "parallel lines are combined into one", [c[0].ends for c in corridors.values() if c[1:]]
+        )
+
+
+def _combined(circuits: list[Branch]) -> Branch | None:
+    first = circuits[0]
+    if len(circuits) == 1:
+        return first
+    circuits = [c if c.from_bus == first.from_bus or c.ratio != 1 else _turned(c) for c in circuits]
+    if not all(
+        c.from_bus == first.from_bus
+        and math.isclose(c.ratio, first.ratio, rel_tol=1e-12)
+        and math.isclose(c.shift_deg, first.shift_deg, abs_tol=1e-12)
+        and 1e-100 < math.hypot(c.z_pu.real, c.z_pu.imag) < 1e100
+        for c in circuits
+    ) or not (admittance := sum(1 / c.z_pu for c in circuits)):
+        return None
+    # The current at which the first circuit is full.
+    limits = (c.limit_mva * abs(c.z_pu * admittance) for c in circuits if c.limit_mva)
+    return replace(
+        first,
+        z_pu=1 / admittance,
+        y_pu=sum(c.y_pu for c in circuits),
+        limit_mva=min(limits, default=None),
+        min_angle_deg=max(c.min_angle_deg for c in circuits),
+        max_angle_deg=min(c.max_angle_deg for c in circuits),
+    )
+
+
+def _turned(branch: Branch) -> Branch:
+    return replace(
+        branch,
+        from_bus=branch.to_bus,
+        to_bus=branch.from_bus,
+        shift_deg=-branch.shift_deg,
+        min_angle_deg=-branch.max_angle_deg,
+        max_angle_deg=-branch.min_angle_deg,
+    )
+
+
+def _tidy(network: Network) -> list[set[str]]:
+    """Drops what has no supply and merges what switches join. Returns each island's buses."""
+    for branch in network.branches:
+        _check_branch(branch)
     islands = nx.utils.UnionFind(network.nodes)
     for ends in (*network.couplers, *((b.from_bus, b.to_bus) for b in network.branches)):
         islands.union(*ends)
-    supplied = {islands[reference.bus] for reference in network.references}
-    cut_off = [bus for bus in network.nodes if islands[bus] not in supplied]
-    dropped = [network.nodes.pop(bus) for bus in cut_off]
-    load, generation = sum(n.load_mw for n in dropped), sum(n.generation_mw for n in dropped)
-    network.warn(
+    supplied: dict[str, set[str]] = {islands[bus]: set() for bus in network.reference_buses}
+    for bus in network.nodes:
+        supplied.get(islands[bus], set()).add(bus)
+    _drop(network, [bus for bus in network.nodes if islands[bus] not in supplied])
+    merged = _merge(network, network.couplers)
+    network.note(
+        "buses that closed switches join are merged",
+        [f"{bus} into {kept}" for bus, kept in merged.items()],
+    )
+    return list(supplied.values())
+
+
+def _check_branch(branch: Branch) -> None:
+    low, high = branch.min_angle_deg, branch.max_angle_deg
+    if branch.from_bus == branch.to_bus:
+        cause = f"the branch runs from bus {branch.to_bus} to itself"
+    elif (branch.limit_mva or 0) < 0:
+        cause = f"its rating, {branch.limit_mva:g} MVA, is negative"
+    elif not 1e-9 < branch.ratio < 1e9:
+        cause = f"its ratio, {branch.ratio:g}, is {'negative' if branch.ratio < 0 else 'extreme'}"
+    elif low > high:
+        cause = f"its angle limits, {low:g} to {high:g} degrees, are not a range"
+    elif not (cmath.isfinite(branch.z_pu) and math.isfinite(branch.shift_deg)):
+        cause = "its numbers are out of any physical range"
+    else:
+        return
+    raise InputError(f"{branch.place}: {cause}")
+
+
+def _drop(network: Network, cut_off: list[str]) -> None:
+    for bus in cut_off:
+        del network.nodes[bus]
+    dropped = [device for device in network.devices if device.bus not in network.nodes]
+    load = -sum(device.mw for device in dropped if device.counts_as_load) + 0.0
+    generation = sum(device.mw for device in dropped if not device.counts_as_load)
+    (network.leave_out if dropped else network.note)(
         f"buses with no path to a reference bus are left out, with {load:g} MW of load and "
         f"{generation:g} MW of generation",
         cut_off,
     )
+    network.devices = [device for device in network.devices if device.bus in network.nodes]
     network.branches = [branch for branch in network.branches if branch.to_bus in network.nodes]
     network.couplers = [ends for ends in network.couplers if ends[0] in network.nodes]
-    return len(supplied)
 
 
-def _add_charging(network: Network) -> None:
-    for branch in network.branches:
-        for bus in (branch.from_bus, branch.to_bus):
-            network.nodes[bus].load_mvar -= branch.charging_mvar / 2
+def _level_references(network: Network) -> None:
+    """Puts all at the first one's angle, and the difference into their branches' shifts."""
+    ahead = {r.bus: r.angle_deg - network.references[0].angle_deg for r in network.references[::-1]}
+    for i, branch in enumerate(network.branches):
+        if lead := ahead.get(branch.from_bus, 0) - ahead.get(branch.to_bus, 0):
+            network.branches[i] = replace(
+                branch,
+                shift_deg=branch.shift_deg - lead,
+                min_angle_deg=branch.min_angle_deg - lead,
+                max_angle_deg=branch.max_angle_deg - lead,
+            )
 
 
-def _join_references(network: Network) -> dict[str, str]:
+def _join_references(network: Network, feeder: bool) -> None:
     """Slack buses at one angle are one bus to a DC power flow."""
-    root = network.references[0]
-    network.warn(
-        f"flows differ from the file's, where these are not at the angle of bus {root.bus}",
-        [other.bus for other in network.references if other.angle_degree != root.angle_degree],
-    )
-    joined = _merge(network, [(root.bus, other.bus) for other in network.references])
-    network.warn(f"reference buses are merged into bus {root.bus}, as one supply", list(joined))
-    return joined
+    root, *others = network.references
+    _level_references(network)
+    if feeder:
+        network.leave_out(
+            f"reference buses are held at the {root.voltage_pu:g} p.u. of bus {root.bus}, "
+            "and not at their own",
+            [f"{r.bus} ({r.voltage_pu:g})" for r in others if r.voltage_pu != root.voltage_pu],
+        )
+    joined = _merge(network, [(root.bus, other.bus) for other in others])
+    network.note(f"reference buses are merged into bus {root.bus}, as one supply", list(joined))
 
 
 def _merge(network: Network, pairs: Iterable[tuple[str, str]]) -> dict[str, str]:
@@ -85,78 +183,41 @@ def _merge(network: Network, pairs: Iterable[tuple[str, str]]) -> dict[str, str]
         groups.union(*pair)
     keepers: dict[str, str] = {}
     merged = {}
-    for bus in dict.fromkeys([*(r.bus for r in network.references), *network.nodes]):
+    for bus in dict.fromkeys([*network.reference_buses, *network.nodes]):
         if (keeper := keepers.setdefault(groups[bus], bus)) != bus:
             merged[bus] = keeper
             node, kept = network.nodes.pop(bus), network.nodes[keeper]
-            kept.load_mw += node.load_mw
-            kept.generation_mw += node.generation_mw
-            kept.load_mvar += node.load_mvar
+            kept.shunt_pu += node.shunt_pu
+            kept.v_set_pu = kept.v_set_pu or node.v_set_pu
             kept.v_min_pu = max(kept.v_min_pu, node.v_min_pu)
             kept.v_max_pu = min(kept.v_max_pu, node.v_max_pu)
     if merged:
-        network.references = [replace(r, bus=merged.get(r.bus, r.bus)) for r in network.references]
-        branches, shorted = [], []
-        for branch in network.branches:
-            start, end = (merged.get(bus, bus) for bus in (branch.from_bus, branch.to_bus))
-            if start == end:
-                shorted.append(_ends(branch))
-            else:
-                branches.append(replace(branch, from_bus=start, to_bus=end))
-        network.branches = branches
-        network.warn("lines between merged buses are left out", shorted)
+        for device in (*network.devices, *(reference.supply for reference in network.references)):
+            device.bus = merged.get(device.bus, device.bus)
+        network.merged = {bus: merged.get(to, to) for bus, to in network.merged.items()} | merged
+        _move_branches(network, merged)
     return merged
 
 
-def _check_loops(network: Network) -> None:
-    if without := [branch for branch in network.branches if branch.x_pu == 0]:
-        graph = nx.MultiGraph([(branch.from_bus, branch.to_bus) for branch in network.branches])
-        bridges = {frozenset(ends) for ends in nx.bridges(graph)}
-        for branch in without:
-            if frozenset((branch.from_bus, branch.to_bus)) not in bridges:
-                cause = "has no reactance and lies in a loop, where reactance decides the flow"
-                raise InputError(f"{branch.place}: branch {_ends(branch)} {cause}")
-
-
-def _warn_of_shifts(network: Network) -> None:
-    shifting = [f"{_ends(b)} ({b.shift_degree:g} deg)" for b in network.branches if b.shift_degree]
-    if not shifting:
-        return
-    steps: dict[str, list[tuple[str, float]]] = {bus: [] for bus in network.nodes}
+def _move_branches(network: Network, merged: dict[str, str]) -> None:
+    branches, idle, loaded = [], [], []
     for branch in network.branches:
-        steps[branch.from_bus].append((branch.to_bus, branch.shift_degree))
-        steps[branch.to_bus].append((branch.from_bus, -branch.shift_degree))
-    # Shifts drive a flow only where they fail to cancel around a loop.
-    reached = [network.references[0].bus]
-    angles, cancel = {reached[0]: 0.0}, True
-    for bus in reached:
-        for other, shift in steps[bus]:
-            if other not in angles:
-                angles[other] = angles[bus] + shift
-                reached.append(other)
-            cancel &= abs(angles[bus] + shift - angles[other]) < _NO_SHIFT_DEGREE
-    effect = "which changes no flow here" if cancel else "so flows in loops differ from the file's"
-    network.warn(f"phase shifts are left out, {effect}", shifting)
+        start, end = (merged.get(bus, bus) for bus in (branch.from_bus, branch.to_bus))
+        if start == end:
+            network.nodes[start].shunt_pu += branch.shorted_pu()
+            (loaded if branch.shift_deg or branch.ratio != 1 else idle).append(branch.ends)
+        else:
+            branches.append(replace(branch, from_bus=start, to_bus=end))
+    network.branches = branches
+    network.note("lines between merged buses become shunts", idle)
+    network.leave_out("branches between merged buses carry a flow that is not checked", loaded)
 
 
-def _combine_parallel(network: Network) -> None:
-    """Two circuits side by side would count as a loop in a grid that is otherwise radial."""
-    corridors: dict[frozenset[str], list[Branch]] = {}
+def _check_ties(network: Network) -> None:
+    tied = nx.utils.UnionFind()
     for branch in network.branches:
-        corridors.setdefault(frozenset((branch.from_bus, branch.to_bus)), []).append(branch)
-    network.branches, combined = [], []
-    for circuits in corridors.values():
-        if len(circuits) == 1 or not all(1e-100 < c.x_pu < 1e100 for c in circuits):
-            network.branches += circuits
-            continue
-        x = 1 / math.fsum(1 / c.x_pu for c in circuits)
-        # The resistance that keeps the losses, and the flow at which the first circuit is full.
-        r = sum(c.r_pu * (x / c.x_pu) ** 2 for c in circuits)
-        limit = min((c.limit_mw * c.x_pu / x for c in circuits if c.limit_mw), default=None)
-        network.branches.append(replace(circuits[0], r_pu=r, x_pu=x, limit_mw=limit))
-        combined.append(_ends(circuits[0]))
-    network.warn("parallel lines are combined into one", combined)
-
-
-def _ends(branch: Branch) -> str:
-    return f"{branch.from_bus}-{branch.to_bus}"
+        if branch.z_pu.imag == 0:
+            if tied[branch.from_bus] == tied[branch.to_bus]:
+                cause = "closes a loop with no reactance, so nothing decides the flow around it"
+                raise InputError(f"{branch.place}: branch {branch.ends} {cause}")
+            tied.union(branch.from_bus, branch.to_bus)

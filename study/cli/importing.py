@@ -27,18 +27,19 @@ Feeder = Annotated[
 def import_(source: Source, out: Folder, feeder: Feeder = False, json: Json = False) -> None:
     """Turn a MATPOWER, pandapower or SimBench grid into an operator's tables."""
     # Imported here so that no other command waits for NumPy and NetworkX.
-    from ...scenarios.importing.conversion import check_vacant, import_grid, write_grid
+    from ...scenarios.importing.conversion import import_grid
+    from ...scenarios.importing.grid_tables import check_vacant, write_grid
 
     check_vacant(out)
     imported = import_grid(source, feeder)
     grid = imported.grid
-    write_grid(grid, out)
+    write_grid(grid, out, imported.left_out)
     summary = {
         "source": source,
         "folder": str(out),
         "buses": len(grid.buses),
         "lines": len(grid.lines),
-        "limited_lines": sum(line.limit_mw is not None for line in grid.lines),
+        "limited_lines": sum(line.most_mw is not None for line in grid.lines),
         "radial": grid.is_radial,
         "reference_bus": grid.buses[0].name,
         "base_mva": grid.base_mva,
@@ -47,6 +48,7 @@ def import_(source: Source, out: Folder, feeder: Feeder = False, json: Json = Fa
         "imbalance_mw": round(grid.net_load_mw, 9) + 0.0,
         "merged_buses": imported.merged,
         "warnings": imported.warnings,
+        "left_out": imported.left_out,
     }
     if json:
         print_json(summary)
