@@ -30,8 +30,11 @@ def locate(case: str | Path) -> Path:
     if os.path.isfile(path / "buses.csv") or (
         os.path.isfile(path) and path.suffix in GRID_SUFFIXES
     ):
-        command = "generate" if is_folder else "import --system"
-        raise InputError(f"{case} is a grid; `flexrelay {command}` can make a scenario of it")
+        steps = "" if is_folder else "`flexrelay import` and then "
+        direct = "" if is_folder else ", or `flexrelay import --system` one with its own limits"
+        raise InputError(
+            f"{case} is a grid; {steps}`flexrelay generate` can make a scenario of it{direct}"
+        )
     if is_folder:
         raise InputError(f"{case} has no {PUBLIC_FILE}, so it is not a scenario folder")
     raise InputError(

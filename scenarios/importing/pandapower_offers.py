@@ -27,7 +27,7 @@ class Offers:
             self._costs[owner] = _polynomial(row) if row.table == "poly_cost" else _piecewise(row)
 
     def complete(self, device: Device, element: Element) -> None:
-        profile = element.text("profile")
+        profile = element.text("profile") if "voltLvl" in element.cells else ""
         if element.table == "storage":
             device.store = _store(element)
         elif element.table == "load":
@@ -35,7 +35,7 @@ class Offers:
                 device.profile, device.reactive_profile = f"{profile}_pload", f"{profile}_qload"
             if element.flag("controllable"):
                 device.offer = self._load_offer(element, -device.mw)
-        elif element.table == "ext_grid":
+        elif element.table == "ext_grid" or element.flag("slack"):
             low, high = element.number("min_p_mw", -math.inf), element.number("max_p_mw", math.inf)
             device.offer = Offer(*_ordered(element, low, high), self._cost(element))
         elif element.table in ("sgen", "gen"):
@@ -107,7 +107,9 @@ def _piecewise(row: Element) -> Cost:
 
 def _plant_kind(plant: Element) -> Kind:
     label = plant.text("type").lower()
-    return next((kind for kind, starts in _PLANT_KINDS.items() if label.startswith(starts)), "plant")
+    return next(
+        (kind for kind, starts in _PLANT_KINDS.items() if label.startswith(starts)), "plant"
+    )
 
 
 def _store(storage: Element) -> Store | None:

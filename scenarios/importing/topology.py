@@ -11,13 +11,13 @@ from ...market.errors import InputError
 from .network import Branch, Network, some
 
 
-def connect(network: Network, feeder: bool) -> None:
+def connect(network: Network, feeder: bool, remedy: str = "--feeder") -> None:
     """Changes `network` into one grid. A feeder's reference buses become one root."""
     if (count := len(_tidy(network))) > 1 and not feeder:
         raise InputError(
             f"{network.label}: it holds {count} separate grids, with the reference buses "
             f"{some(network.reference_buses)}; if they are feeders below one upstream grid, "
-            "give --feeder"
+            f"give {remedy}"
         )
     if feeder or not all(reference.scheduled for reference in network.references):
         _join_references(network, feeder)
@@ -38,7 +38,7 @@ def separate(network: Network) -> list[Network]:
             [branch for branch in network.branches if branch.to_bus in buses],
             [device for device in network.devices if device.bus in buses],
             [reference for reference in network.references if reference.bus in buses],
-            profiles=network.profiles,
+            profiles=dict(network.profiles),
             left_out=list(network.left_out),
         )
         _level_references(island)

@@ -1,31 +1,184 @@
 """`flexrelay import`."""
 
 import math
+import re
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any, get_args
 
 import typer
 
+from ...market.errors import InputError, unknown
+from ...market.system import GridModel
+from ...scenarios.locate import PUBLIC_FILE
+from ..folders import all_or_nothing
+from ..wording import counted
 from .flags import Json
-from .terminal import complain, figure, print_json, say
+from .terminal import complain, figure, paragraph, print_json, say
+
+if TYPE_CHECKING:
+    from ...scenarios.importing.system.assembly import Request
+
+_FEEDER_FILE = "--feeder-file"
+
+
+def _with_system(flag: str, metavar: str, text: str, **limits: Any) -> Any:
+    return typer.Option(flag, metavar=metavar, help=text, rich_help_panel="With --system", **limits)
+
 
 Source = Annotated[
-    str,
+    str | None,
     typer.Argument(
-        metavar="FILE", help="MATPOWER .m or .mat, pandapower .json, or a SimBench code."
+        metavar="SOURCE",
+        help="MATPOWER .m or .mat, pandapower .json, a SimBench code, "
+        "or a name in pandapower.networks.",
     ),
 ]
 Folder = Annotated[
-    Path, typer.Option("--out", metavar="DIR", help="Where buses.csv and lines.csv go.")
+    Path, typer.Option("--out", metavar="DIR", help="Where the tables, or the scenario, go.")
+]
+Whole = Annotated[
+    bool, typer.Option("--system", help="Make a whole scenario, with the source's own limits.")
 ]
 Feeder = Annotated[
     bool,
-    typer.Option("--feeder", help="The reference bus is the upstream grid: leave out its supply."),
+    typer.Option(
+        "--feeder",
+        help="The reference bus is the upstream grid: leave out its supply. "
+        "With --system it is `--feeder FILE`, repeatable: a DSO's grid below SOURCE.",
+    ),
 ]
+Feeders = Annotated[list[str] | None, typer.Option(_FEEDER_FILE, hidden=True)]
+Buses = Annotated[
+    list[str] | None, _with_system("--bus", "BUS", "Where each --feeder joins SOURCE, in order.")
+]
+Days = Annotated[
+    list[str] | None,
+    _with_system("--days", "DATES", "SimBench's days: 2016-07-25, a list, FIRST..LAST, or all."),
+]
+Minutes = Annotated[int | None, _with_system("--minutes", "N", "A period's length. Default: 15.")]
+Owner = Annotated[
+    str | None, _with_system("--role", "tso|dso", "Whose grid a lone SOURCE is. Default: guessed.")
+]
+Model = Annotated[
+    str | None,
+    _with_system("--grid-model", "MODEL", "Of the DSOs: ac, lindistflow or dc. Default: ac."),
+]
+Share = Annotated[
+    float | None,
+    _with_system("--flexible-load", "SHARE", "Made-up demand response, as a share of each load."),
+]
+Seed = Annotated[int | None, _with_system("--seed", "N", "For what is made up. Default: 0.", min=0)]
 
 
-def import_(source: Source, out: Folder, feeder: Feeder = False, json: Json = False) -> None:
-    """Turn a MATPOWER, pandapower or SimBench grid into an operator's tables."""
+def with_feeder_values(arguments: list[str]) -> list[str]:
+    """`--feeder` is a flag, except beside `--system`, and one option cannot be both."""
+    if "--system" not in arguments:
+        return arguments
+    for argument, following in zip(arguments, [*arguments[1:], "--"], strict=True):
+        if argument == "--feeder" and following.startswith("--"):
+            raise InputError(
+                "with --system, --feeder takes a FILE; to make SOURCE a DSO's grid, give --role dso"
+            )
+    return [re.sub(r"^--feeder(?==|$)", _FEEDER_FILE, argument) for argument in arguments]
+
+
+def import_(
+    out: Folder,
+    source: Source = None,
+    system: Whole = False,
+    feeder: Feeder = False,
+    feeders: Feeders = None,
+    buses: Buses = None,
+    days: Days = None,
+    minutes: Minutes = None,
+    role: Owner = None,
+    grid_model: Model = None,
+    flexible_load: Share = None,
+    seed: Seed = None,
+    json: Json = False,
+) -> None:
+    """Turn a MATPOWER, pandapower or SimBench grid into an operator's tables, or a scenario.
+
+    Example: `flexrelay import 1-MV-rural--2-sw --system --days 2016-07-25 --out july`
+    """
+    if system:
+        from ...scenarios.importing.system.assembly import Request
+
+        request = Request(
+            source=source,
+            feeders=feeders or (),
+            buses=[bus.strip() for bus in buses or ()],
+            role=_one_of("--role", role, ("tso", "dso")),
+            grid_model=_one_of("--grid-model", grid_model, get_args(GridModel)),
+            days=days or (),
+            minutes=minutes,
+            flexible_load=flexible_load or 0.0,
+            seed=seed or 0,
+        )
+        _import_system(request, out, json)
+        return
+    given = {"--bus": buses, "--days": days, "--minutes": minutes, "--role": role, "--seed": seed}
+    given |= {"--grid-model": grid_model, "--flexible-load": flexible_load, _FEEDER_FILE: feeders}
+    for flag, value in given.items():
+        if value not in (None, []):
+            raise InputError(f"{flag} needs --system; without it, import writes one grid's tables")
+    if not source:
+        raise InputError("import needs a SOURCE: a grid file, or a SimBench code")
+    _import_tables(source, out, feeder, json)
+
+
+def _one_of(flag: str, value: str | None, choices: tuple[str, ...]) -> Any:
+    if value is not None and value.lower() not in choices:
+        raise InputError(unknown(flag, value, choices))
+    return value and value.lower()
+
+
+def _import_system(request: "Request", out: Path, json: bool) -> None:
+    from ...scenarios.importing.system.assembly import assemble
+    from ...scenarios.importing.system.folder import write_system
+    from ...scenarios.importing.system.provenance import provenance_of
+
+    with all_or_nothing(out, PUBLIC_FILE):
+        assembly = assemble(request)
+        system = write_system(assembly, out)
+    provenance = provenance_of(assembly)
+    operators = {
+        operator.name: {
+            "source": operator.source or None,
+            "grid_model": operator.model,
+            "buses": len(operator.schedule.grid.buses),
+            "lines": len(operator.schedule.grid.lines),
+            "interfaces": len(operator.interfaces),
+            "assets": len(operator.holdings.assets),
+            "bids": len(operator.holdings.bids),
+            "schedule_cost": operator.holdings.schedule_cost,
+            "cost_error": operator.holdings.cost_error,
+            "left_out": operator.left_out,
+        }
+        for operator in assembly.operators
+    }
+    if json:
+        summary = {"folder": str(out), "choice": assembly.choice or None, "operators": operators}
+        summary |= {"periods": len(system.periods.all), "minutes": system.periods.minutes}
+        summary |= {"real": provenance.real, "made_up": provenance.made_up}
+        print_json(summary | {"warnings": assembly.warnings})
+        return
+    for warning in assembly.warnings:
+        complain(f"warning: {warning}")
+    if assembly.choice:
+        say(assembly.choice + ("" if request.role else " (--role overrides this)"))
+    say(f"Wrote {out}: {assembly.calendar}")
+    for name, facts in operators.items():
+        buses = f"{facts['buses']:,} {'bus' if facts['buses'] == 1 else 'buses'}"
+        things = ("line", "interface", "asset", "bid")
+        counts = [counted(facts[f"{t}s"], t) for t in things if facts[f"{t}s"]]
+        say(f"{name:<6}{facts['grid_model']}, {', '.join([buses, *counts])}")
+    for text in provenance.made_up:
+        paragraph(f"Made up: {text}")
+    say(f"{out / 'README.md'} says what is real. Next: flexrelay compare {out}")
+
+
+def _import_tables(source: str, out: Path, feeder: bool, json: bool) -> None:
     # Imported here so that no other command waits for NumPy and NetworkX.
     from ...scenarios.importing.conversion import import_grid
     from ...scenarios.importing.grid_tables import check_vacant, write_grid

@@ -27,6 +27,11 @@ class _Command(TyperCommand):
         return parameters
 
 
+class _Import(_Command):
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        return super().parse_args(ctx, importing.with_feeder_values(args))
+
+
 class _Group(TyperGroup, _Command):
     pass
 
@@ -51,7 +56,8 @@ _COMMANDS = {
 }
 for panel, commands in _COMMANDS.items():
     for command in commands:
-        app.command(command.__name__.rstrip("_"), cls=_Command, rich_help_panel=panel)(command)
+        kind = _Import if command is importing.import_ else _Command
+        app.command(command.__name__.rstrip("_"), cls=kind, rich_help_panel=panel)(command)
 
 
 def _print_version(asked: bool) -> None:

@@ -1,0 +1,1 @@
+"""A whole scenario from other tools' grids, with their limits, profiles and costs."""

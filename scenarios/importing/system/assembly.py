@@ -1,0 +1,137 @@
+"""From the sources that a user names to a TSO and its DSOs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from ....market.errors import InputError, did_you_mean
+from ....market.system import GridModel, Role
+from ..network import Network
+from ..sources import is_simbench_code, read_network
+from ..topology import connect, separate
+from . import upstream
+from .days import Calendar, calendar_of
+from .operators import Operator, Terms, distribution, transmission
+from .prices import Prices
+from .roles import choose_model, role_of
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    source: str | None = None
+    feeders: Sequence[str] = ()
+    buses: Sequence[str] = ()
+    """Where each feeder joins `source`."""
+    role: Role | None = None
+    grid_model: GridModel | None = None
+    days: Sequence[str] = ()
+    minutes: int | None = None
+    flexible_load: float = 0.0
+    seed: int = 0
+
+
+@dataclass
+class Assembly:
+    request: Request
+    calendar: Calendar
+    prices: Prices
+    choice: str = ""
+    """Whose grid a lone source was taken for, and why."""
+    operators: list[Operator] = field(default_factory=list)
+    """The TSO first."""
+    networks: list[Network] = field(default_factory=list)
+    """Each source and each of its islands, with their warnings."""
+
+    @property
+    def warnings(self) -> list[str]:
+        several = len({network.label for network in self.networks}) > 1
+        texts = (
+            f"{network.label}: {text}" if several else text
+            for network in self.networks
+            for text in network.warnings
+        )
+        return list(dict.fromkeys(texts))
+
+
+def assemble(request: Request) -> Assembly:
+    _check(request)
+    calendar = calendar_of(request.days, request.minutes)
+    assembly = Assembly(request, calendar, Prices(request.seed))
+    upper = _read(request.source, assembly) if request.source else None
+    lower = [_read(feeder, assembly) for feeder in request.feeders]
+    if upper and not lower and _lone_role(upper, assembly) == "dso":
+        upper, lower = None, [upper]
+    buses = [upstream.BUS] * len(lower)
+    if upper:
+        connect(upper, feeder=False, remedy="--role dso")
+        buses = [_joining_bus(bus, upper) for bus in request.buses]
+    islands = [(i, bus) for net, bus in zip(lower, buses, strict=True) for i in separate(net)]
+    terms, dsos = Terms(calendar.size, assembly.prices, request.flexible_load), []
+    for number, (island, bus) in enumerate(islands, 1):
+        name = f"dso{number if islands[1:] else ''}"
+        model = choose_model(island, request.grid_model)
+        dsos.append(distribution(name, island, model, bus, terms))
+        assembly.networks.append(island)
+    if upper:
+        tso = transmission(upper, dsos, terms)
+    else:
+        tso = upstream.one_bus(dsos, calendar, assembly.prices, request.seed)
+    assembly.operators = [tso, *dsos]
+    return assembly
+
+
+def _check(request: Request) -> None:
+    source, feeders, buses = request.source, request.feeders, request.buses
+    if not (source or feeders):
+        raise InputError("--system needs a SOURCE, or a --feeder FILE")
+    if buses and not (source and feeders):
+        raise InputError("--bus says where a --feeder FILE joins the TSO's SOURCE, and needs both")
+    if source and len(buses) != len(feeders):
+        raise InputError(
+            f"each --feeder needs its --bus in {source}, "
+            f"but there are {len(feeders)} of --feeder and {len(buses)} of --bus"
+        )
+    if request.role and feeders:
+        raise InputError("--role is for a lone SOURCE; beside --feeder, SOURCE is the TSO's grid")
+    if request.days and not any(map(is_simbench_code, (source or "", *feeders))):
+        raise InputError("--days picks from SimBench's profiles, and no grid is a SimBench code")
+    if not 0 <= request.flexible_load <= 1:
+        raise InputError(f"--flexible-load is a share from 0 to 1, not {request.flexible_load:g}")
+
+
+def _read(source: str, assembly: Assembly) -> Network:
+    network, calendar = read_network(source, with_offers=True), assembly.calendar
+    if network.simbench and not calendar.days:
+        network.warnings.append(
+            "every load and plant is at its base value; for profiles, give a SimBench code "
+            "and --days"
+        )
+    years = network.profiles if calendar.days else {}
+    network.profiles = {name: calendar.sample(year) for name, year in years.items()}
+    for device in (*network.devices, *(reference.supply for reference in network.references)):
+        if not years:
+            device.profile = device.reactive_profile = ""
+        elif missing := {device.profile, device.reactive_profile} - {"", *years}:
+            raise InputError(f"{source} {device.name}: SimBench has no profile {min(missing)}")
+    assembly.networks.append(network)
+    return network
+
+
+def _lone_role(network: Network, assembly: Assembly) -> Role:
+    request = assembly.request
+    role, reason = role_of(request.source or "", network)
+    if request.role:
+        role, reason = request.role, "--role says so"
+    assembly.choice = f"{network.label} is taken as a {role.upper()}'s grid, as {reason}"
+    if role == "tso" and request.grid_model not in (None, "dc"):
+        raise InputError(
+            f"--grid-model {request.grid_model} is for DSOs, but {assembly.choice}; "
+            "to change that, give --role dso"
+        )
+    return role
+
+
+def _joining_bus(bus: str, network: Network) -> str:
+    if (kept := network.merged.get(bus, bus)) not in network.nodes:
+        hint = did_you_mean(bus, network.nodes)
+        raise InputError(f'--bus "{bus}" is not a bus in service in {network.label}{hint}')
+    return kept

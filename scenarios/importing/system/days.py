@@ -1,0 +1,89 @@
+"""Which quarter-hours of SimBench's year a scenario takes, and its periods."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import date, timedelta
+
+import numpy as np
+
+from ....market.errors import InputError
+from ....market.periods import MINUTES_A_DAY, Day, Periods
+from ..network import Series
+
+_FIRST, _DAYS, _STEP_MINUTES = date(2016, 1, 1), 366, 15
+_DATE = r"\d{4}-\d\d?-\d\d?|\d{4}/\d\d?/\d\d?|\d\d?\.\d\d?\.\d{4}|\d{8}"
+_TO = r"\.{2,3}|--?|:|/|to|\N{EN DASH}|\N{HORIZONTAL ELLIPSIS}"
+_ENTRY = re.compile(rf"({_DATE})(?:\s*(?:{_TO})\s*({_DATE}))?(?:[\s,;]+|$)", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Calendar:
+    periods: Periods
+    days: Sequence[int] = ()
+    """Counted from 1 January. With none, the one period has the source's base values."""
+
+    @property
+    def size(self) -> int:
+        return len(self.periods.all)
+
+    @property
+    def hours_of_year(self) -> Series:
+        return self.sample(np.arange(_DAYS * 96) / 4) if self.days else np.zeros(1)
+
+    def sample(self, year: Series) -> Series:
+        """By rows, which is standard time: SimBench's stamps skip and repeat an hour."""
+        return year.reshape(_DAYS, -1)[list(self.days)].reshape(self.size, -1).mean(axis=1)
+
+    def __str__(self) -> str:
+        if not self.days:
+            return "one period of the source's base values"
+        names = [day.name for day in self.periods.days]
+        which = ", ".join(names) if len(names) < 4 else f"{len(names)} days from {names[0]}"
+        periods = f"{self.size:,} periods of {self.periods.minutes:g} minutes"
+        return f"{which or 'all of 2016'} in standard time, {periods}"
+
+
+def calendar_of(entries: Sequence[str], minutes: int | None) -> Calendar:
+    if not entries:
+        if minutes is not None:
+            raise InputError("--minutes divides the days of --days, and none is given")
+        return Calendar(Periods())
+    minutes = _STEP_MINUTES if minutes is None else minutes
+    if minutes <= 0 or minutes % _STEP_MINUTES or MINUTES_A_DAY % minutes:
+        raise InputError(
+            f"--minutes must be whole quarter-hours that divide a day, such as 60, not {minutes}"
+        )
+    count = MINUTES_A_DAY // minutes
+    if [entry.strip().lower() for entry in entries] == ["all"]:
+        return Calendar(Periods(count * _DAYS, minutes), range(_DAYS))
+    days = sorted({day for entry in entries for day in _days(entry.strip())})
+    named = tuple(Day(str(_FIRST + timedelta(day)), 1) for day in days)
+    return Calendar(Periods(count, minutes, named), days)
+
+
+def _days(text: str) -> list[int]:
+    days, position = [], 0
+    while position < len(text) or not days:
+        if not (entry := _ENTRY.match(text, position)):
+            raise InputError(
+                f'--days "{text}" is not understood; give dates such as 2016-07-25, '
+                "a range such as 2016-07-25..2016-07-31, or all by itself"
+            )
+        first, last = _day(entry[1]), _day(entry[2] or entry[1])
+        if first > last:
+            raise InputError(f"--days: the range from {entry[1]} to {entry[2]} runs backwards")
+        days += range(first, last + 1)
+        position = entry.end()
+    return days
+
+
+def _day(text: str) -> int:
+    parts = [text[:4], text[4:6], text[6:]] if text.isdecimal() else re.split(r"\D", text)
+    try:
+        day = date(*map(int, parts[::-1] if "." in text else parts))
+    except ValueError:
+        raise InputError(f"--days: {text} is not a date") from None
+    if day.year != _FIRST.year:
+        raise InputError(f"--days: SimBench's profiles are of {_FIRST.year}, and {text} is not")
+    return (day - _FIRST).days

@@ -1,0 +1,170 @@
+"""The assets and bids that a grid's devices become."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ....market.bids import Bid, Direction
+from ..costs import steps_around
+from ..network import Device, Network, Offer, Series, Store
+from .prices import Prices
+
+_LEAST_MW = 1e-9
+
+
+@dataclass
+class Holdings:
+    """Those of one FSP."""
+
+    assets: list[dict[str, str | float]] = field(default_factory=list)
+    profiles: dict[str, Series] = field(default_factory=dict)
+    bids: list[tuple[Bid, int | None]] = field(default_factory=list)
+    """Each with its period, if it does not stand in all."""
+    schedule_cost: float = 0.0
+    """Of an hour, for the devices whose costs the source gives."""
+    cost_error: float = 0.0
+    priced: int = 0
+    """How many devices bid the source's costs."""
+    made_up_ranges: list[str] = field(default_factory=list)
+
+    def add_ladder(
+        self,
+        name: str,
+        bus: str,
+        direction: Direction,
+        steps: Sequence[tuple[float, float]],
+        period: int | None = None,
+    ) -> None:
+        steps = [(mw, price) for mw, price in steps if mw > _LEAST_MW]
+        for i, (mw, price) in enumerate(steps, 1):
+            label = f"{name}-{direction}{i if steps[1:] else ''}"
+            self.bids.append((Bid(label, bus, direction, mw, price), period))
+
+
+class Flexibility:
+    """Sorts a network's devices into `holdings`, and the `fixed` ones of the operator's tables."""
+
+    def __init__(self, network: Network, prices: Prices, reach_mw: float) -> None:
+        self._network, self._prices = network, prices
+        self._reach_mw = reach_mw
+        """More than any device could be asked for."""
+        self._notes: defaultdict[str, list[str]] = defaultdict(list)
+        self._hulls: list[str] = []
+        self.holdings = Holdings()
+        self.fixed: list[Device] = []
+
+    def sort(self, curtail: bool, flexible_share: float) -> None:
+        """Without `curtail`, a plant that has no range keeps its schedule."""
+        for device in self._network.devices:
+            if device.store:
+                self._battery(device, device.store)
+            elif device.offer:
+                self._dispatchable(device, device.offer)
+                self.fixed.append(device)
+            elif curtail and device.kind in ("plant", "wind", "solar") and device.mw > 0:
+                self._plant(device)
+            else:
+                self.fixed.append(device)
+                if device.kind == "storage":
+                    self._notes["storage with no energy or no power stays fixed"] += [device.name]
+                elif device.kind == "load" and flexible_share and device.mw < 0:
+                    self._demand(device, flexible_share)
+        for text, names in self._notes.items():
+            self._network.note(text, names)
+        self._network.leave_out("costs that are not convex become their convex hull", self._hulls)
+
+    def _asset(self, device: Device, kind: str, **columns: str | float) -> None:
+        self.holdings.assets.append(
+            {"asset": device.name, "kind": kind, "bus": device.bus, **columns}
+        )
+
+    def _availability(self, device: Device) -> tuple[float, str]:
+        """An asset's profile lies from 0 to 1, so a higher peak goes into its capacity."""
+        if not device.profile:
+            return abs(device.mw), ""
+        factors = self._network.profiles[device.profile]
+        peak = max(float(factors.max()), 1.0)
+        if device.profile not in self.holdings.profiles:
+            self.holdings.profiles[device.profile] = np.maximum(factors, 0) / peak
+        return abs(device.mw) * peak, device.profile
+
+    def _battery(self, device: Device, store: Store) -> None:
+        half_mwh = store.energy_mwh / 2
+        self._asset(
+            device,
+            "battery",
+            capacity_mw=store.discharge_mw,
+            price=self._prices.draw("battery, up"),
+            down_price=self._prices.draw("battery, down"),
+            down_mw=store.charge_mw,
+            energy_mwh=store.energy_mwh,
+            initial_mwh=half_mwh,
+            final_mwh=half_mwh,
+            efficiency=store.one_way_efficiency**2,
+        )
+        device.mw = device.mvar = 0.0
+
+    def _plant(self, device: Device) -> None:
+        capacity_mw, profile = self._availability(device)
+        if device.kind == "plant":
+            columns = {
+                "price": self._prices.draw("plant, up"),
+                "down_price": self._prices.draw("plant, down"),
+                "schedule_mw": capacity_mw,
+            }
+            if device.least_mw:
+                # A generator scheduled below its minimum would stop, so the schedule bounds it.
+                shares = self.holdings.profiles.get(profile, np.ones(1))
+                lowest_mw = capacity_mw * float(shares[shares > 0].min(initial=1))
+                columns["min_output_mw"] = max(min(device.least_mw, lowest_mw - 1e-8), 0.0)
+            self._asset(device, "generator", capacity_mw=capacity_mw, **columns, profile=profile)
+        else:
+            price = -self._prices.draw("wind or solar, down")
+            self._asset(device, device.kind, capacity_mw=capacity_mw, price=price, profile=profile)
+        # What the asset cannot hold stays at the bus: reactive power, and a standstill's draw.
+        rest, profiles = replace(device, mw=0.0, profile=""), self._network.profiles
+        if profile and profiles[profile].min() < 0:
+            rest.mw, rest.profile = device.mw, f"{profile}_below_zero"
+            profiles[rest.profile] = np.minimum(profiles[profile], 0)
+        self.fixed.append(rest)
+
+    def _demand(self, load: Device, share: float) -> None:
+        peak_mw, profile = self._availability(load)
+        price = self._prices.draw("demand response, up")
+        self._asset(load, "demand", capacity_mw=share * peak_mw, price=price, profile=profile)
+
+    def _dispatchable(self, device: Device, offer: Offer) -> None:
+        low = max(offer.min_mw, min(-self._reach_mw, offer.max_mw))
+        high = min(offer.max_mw, max(self._reach_mw, low))
+        if math.isinf(offer.max_mw - offer.min_mw):
+            self.holdings.made_up_ranges.append(device.name)
+        planned = device.mw * self._network.profiles.get(device.profile, np.ones(1))
+        schedule = np.clip(planned, low, high)
+        if (moved := np.abs(schedule - planned).argmax()) or schedule[0] != planned[0]:
+            self._notes["schedules outside their range are moved to its nearer end"].append(
+                f"{device.name} ({planned[moved]:g} to {schedule[moved]:g} MW)"
+            )
+        if device.profile:
+            device.mw, device.profile = 1.0, f"{device.name}_output"
+            self._network.profiles[device.profile] = schedule
+        else:
+            device.mw = float(schedule[0])
+        holdings, drawn = self.holdings, (0.0, 0.0)
+        if offer.cost:
+            holdings.priced += 1
+        elif high > low:
+            drawn = self._prices.draw("supply, up"), self._prices.draw("supply, down")
+        for period, mw in enumerate(schedule.tolist(), 1):
+            up, down = [(high - mw, drawn[0])], [(mw - low, drawn[1])]
+            if offer.cost:
+                steps = steps_around(offer.cost, low, mw, high)
+                up, down = steps.up, steps.down
+                holdings.schedule_cost += steps.schedule_cost / len(schedule)
+                holdings.cost_error += steps.error / len(schedule)
+                self._hulls += [device.name] if period == 1 and not steps.convex else []
+            when = period if device.profile else None
+            holdings.add_ladder(device.name, device.bus, "up", up, when)
+            holdings.add_ladder(device.name, device.bus, "down", down, when)

@@ -1,0 +1,95 @@
+"""An assembled system, written as a scenario's folder."""
+
+import csv
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from ....market.errors import InputError
+from ....market.system import Participant, System
+from ...assets import ASSETS_FILE
+from ...limits import MAX_CELLS, MAX_FILE_BYTES, MAX_MAGNITUDE
+from ...profiles import PROFILES_FILE
+from ...saving import save_system
+from ...writing import write_table
+from ..grid_tables import write_grid
+from ..network import Series
+from .assembly import Assembly
+from .operators import Operator
+from .provenance import provenance_of, readme
+
+_FIRST_COLUMNS = ("asset", "kind", "operator", "bus", "capacity_mw", "price")
+
+
+def write_system(assembly: Assembly, folder: Path) -> System:
+    """`folder` exists, and is the caller's to empty if this fails."""
+    agents = {}
+    for operator in assembly.operators:
+        agents[operator.name] = Participant("dso" if agents else "tso", operator.model)
+        schedule = operator.schedule
+        write_grid(schedule.grid, folder / operator.name, operator.left_out, schedule.profile_names)
+        _write_profiles(folder / operator.name, schedule.profiles)
+    for operator in assembly.operators:
+        if operator.fsp:
+            agents[operator.fsp] = Participant("fsp")
+            _write_holdings(folder / operator.fsp, operator)
+    system = System(
+        folder.resolve().name,
+        agents,
+        tuple(interface for operator in assembly.operators for interface in operator.interfaces),
+        provenance_of(assembly).description,
+        assembly.calendar.periods,
+    )
+    (folder / "README.md").write_text(readme(system.name, assembly), encoding="utf-8")
+    save_system(folder, system)
+    return system
+
+
+def _write_holdings(folder: Path, operator: Operator) -> None:
+    folder.mkdir()
+    holdings = operator.holdings
+    if assets := [asset | {"operator": operator.name} for asset in holdings.assets]:
+        given = (column for asset in assets for column, value in asset.items() if value != "")
+        header = list(dict.fromkeys((*_FIRST_COLUMNS, *given)))
+        rows = [[asset.get(column) for column in header] for asset in assets]
+        _write_checked(folder / ASSETS_FILE, header, rows, operator)
+    if holdings.bids:
+        header = ["bid", "operator", "bus", "direction", "volume_mw", "price"]
+        header += ["period"] if any(period for _, period in holdings.bids) else []
+        rows = [
+            [b.name, operator.name, b.bus, b.direction, b.volume_mw, b.price, period][: len(header)]
+            for b, period in holdings.bids
+        ]
+        _write_checked(folder / "bids.csv", header, rows, operator)
+    _write_profiles(folder, holdings.profiles)
+
+
+def _write_checked(
+    path: Path, header: Sequence[str], rows: Sequence[Sequence[object]], operator: Operator
+) -> None:
+    for row in rows:
+        for column, value in zip(header, row, strict=True):
+            if isinstance(value, float) and not abs(value) <= MAX_MAGNITUDE:
+                cause = f"{column} comes to {value:g}, beyond ±{MAX_MAGNITUDE:g}"
+                raise InputError(f"{operator.source or operator.name} {row[0]}: {cause}")
+    write_table(path, header, rows)
+
+
+def _write_profiles(folder: Path, profiles: Mapping[str, Series]) -> None:
+    if not profiles:
+        return
+    too_large = InputError(
+        f"the {len(profiles):,} profiles of {folder.name} would be more than a table may hold; "
+        "take fewer --days, or more --minutes"
+    )
+    if sum(map(len, profiles.values())) > MAX_CELLS:
+        raise too_large
+    factors = np.round(np.column_stack(list(profiles.values())), 12) + 0.0
+    # Not by `write_table`, which takes several times as long over a year's cells.
+    with (folder / PROFILES_FILE).open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(["period", *profiles])
+        writer.writerows([period, *row.tolist()] for period, row in enumerate(factors, 1))
+    if (folder / PROFILES_FILE).stat().st_size > MAX_FILE_BYTES:
+        raise too_large

@@ -1,0 +1,150 @@
+"""An operator and its FSP's holdings, from a network."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ....market.system import GridModel, Interface
+from ...limits import MAX_MAGNITUDE
+from ..conversion import warn_of_voltage_control
+from ..network import BASE_MVA, Device, Network, Offer, Reference, Series
+from .flexibility import Flexibility, Holdings
+from .prices import Prices
+from .schedule import Schedule, injection_mw, schedule_of
+
+_UNLIMITED = Offer(-math.inf, math.inf)
+# A range beyond this stands for no limit, and tells nothing of a grid's size.
+_PLAUSIBLE_MW = 1e5
+
+
+@dataclass
+class Operator:
+    name: str
+    source: str
+    """Empty for a TSO that is made up."""
+    model: GridModel
+    schedule: Schedule
+    holdings: Holdings
+    net_load_mw: Series
+    left_out: Sequence[str] = ()
+    interfaces: list[Interface] = field(default_factory=list)
+    supplies: list[Offer] = field(default_factory=list)
+    """The ranges and costs that the source gives the supply at a DSO's roots."""
+    swing_mw: float = 0.0
+    """More than a DSO can draw or feed back."""
+
+    @property
+    def fsp(self) -> str:
+        """Its name, or nothing if it would hold nothing."""
+        return f"{self.name}-fsp" if self.holdings.assets or self.holdings.bids else ""
+
+
+@dataclass(frozen=True)
+class Terms:
+    size: int
+    """The number of periods."""
+    prices: Prices
+    flexible_share: float
+
+
+def distribution(
+    name: str, island: Network, model: GridModel, tso_bus: str, terms: Terms
+) -> Operator:
+    if model != "dc":
+        warn_of_voltage_control(island)
+    dso = _operator(name, island, model, terms, _swing_mw(island, terms.size), curtail=True)
+    dso.swing_mw = _swing_mw(island, terms.size)
+    dso.supplies = [reference.supply.offer or _UNLIMITED for reference in island.references]
+    for bus in island.reference_buses:
+        references = [reference for reference in island.references if reference.bus == bus]
+        low, high = _limits(references)
+        wide = round_up(max(dso.swing_mw, _through_mw(island, bus)))
+        if max(-low, high) > MAX_MAGNITUDE:
+            dso.holdings.made_up_ranges.append(f"the interface at bus {bus}")
+        low = min(-wide, high) if low < -MAX_MAGNITUDE else low
+        high = max(wide, low) if high > MAX_MAGNITUDE else high
+        v_pu = island.nodes[bus].v_set_pu
+        dso.interfaces.append(Interface(name, tso_bus, bus, low, high, v_pu=v_pu))
+    low, high = (sum(getattr(i, end) for i in dso.interfaces) for end in ("min_mw", "max_mw"))
+    outside = [f"{mw:g} MW" for mw in dso.net_load_mw.tolist() if not low <= mw <= high]
+    island.note(f"the scheduled flow is outside the source's {low:g} to {high:g} MW", outside)
+    return dso
+
+
+def transmission(network: Network, dsos: Sequence[Operator], terms: Terms) -> Operator:
+    supplies = [reference.supply for reference in network.references]
+    for supply in supplies:
+        supply.offer = supply.offer or (None if supply.kind == "link" else _UNLIMITED)
+    network.devices += supplies
+    if external := [r.supply for r in network.references if not r.scheduled]:
+        running = (device for device in network.devices if not device.store)
+        share_mw = -injection_mw(running, network.profiles, terms.size) / len(external)
+        for supply in external:
+            supply.mw = float(share_mw[0])
+            if np.ptp(share_mw):
+                supply.mw, supply.profile = 1.0, "balance"
+                network.profiles["balance"] = share_mw
+        network.note(
+            "external grids are scheduled to balance the transmission grid's own injections",
+            [supply.name for supply in external],
+        )
+    # A case with costs is an optimal power flow, and says itself what may move.
+    priced = any(device.offer and device.offer.cost for device in network.devices)
+    reach_mw = _swing_mw(network, terms.size) + sum(dso.swing_mw for dso in dsos)
+    return _operator("tso", network, "dc", terms, reach_mw, curtail=not priced)
+
+
+def round_up(mw: float) -> float:
+    """To 1, 2 or 5 times a power of ten."""
+    power = math.floor(math.log10(max(mw, 1e-3)))
+    return next(v for digit in (1, 2, 5, 10) if (v := float(f"{digit}e{power}")) >= mw)
+
+
+def _operator(
+    name: str, network: Network, model: GridModel, terms: Terms, reach_mw: float, curtail: bool
+) -> Operator:
+    flexibility = Flexibility(network, terms.prices, round_up(reach_mw))
+    flexibility.sort(curtail, terms.flexible_share)
+    schedule = schedule_of(network, flexibility.fixed, terms.size)
+    net_load_mw = -injection_mw(network.devices, network.profiles, terms.size)
+    holdings = flexibility.holdings
+    return Operator(name, network.label, model, schedule, holdings, net_load_mw, network.left_out)
+
+
+def _swing_mw(network: Network, size: int) -> float:
+    """All that draws, or all that feeds, at its most, and half as much again for losses."""
+    drawing: list[Device] = []
+    feeding: list[Device] = []
+    for device in network.devices:
+        if store := device.store:
+            ends = [-store.charge_mw, store.discharge_mw]
+        elif offer := device.offer:
+            ends = [mw for mw in (offer.min_mw, offer.max_mw) if abs(mw) < _PLAUSIBLE_MW]
+        else:
+            ends = []
+        for part in (device, *(replace(device, mw=mw, profile="") for mw in ends)):
+            if not (store and part is device):
+                (feeding if part.mw > 0 else drawing).append(part)
+    peak_mw = max(
+        float(np.abs(injection_mw(side, network.profiles, size)).max())
+        for side in (drawing, feeding)
+    )
+    idle_pu = sum(abs(node.shunt_pu.real) for node in network.nodes.values())
+    idle_pu += sum(abs(branch.y_pu.real) for branch in network.branches)
+    swing_mw = 1.5 * (peak_mw + idle_pu * BASE_MVA)
+    return swing_mw if swing_mw < MAX_MAGNITUDE else MAX_MAGNITUDE
+
+
+def _through_mw(island: Network, bus: str) -> float:
+    """What may flow in at one substation and out at another, as far as ratings tell."""
+    if len(island.reference_buses) == 1:
+        return 0.0
+    ratings = (b.limit_mva or 0.0 for b in island.branches if bus in (b.from_bus, b.to_bus))
+    return sum(mva for mva in ratings if mva < _PLAUSIBLE_MW)
+
+
+def _limits(references: Sequence[Reference]) -> tuple[float, float]:
+    offers = [reference.supply.offer or _UNLIMITED for reference in references]
+    return sum(offer.min_mw for offer in offers), sum(offer.max_mw for offer in offers)

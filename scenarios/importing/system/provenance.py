@@ -1,0 +1,111 @@
+"""What in an imported scenario is real and what is made up, in words."""
+
+from collections import Counter
+from dataclasses import dataclass
+from textwrap import fill
+
+from ..network import some
+from .assembly import Assembly
+from .operators import Operator
+
+_SIMBENCH = """\
+Contains data from SimBench (https://simbench.de), by Steffen Meinecke and others. Copyright (c)
+2019-2026 by University of Kassel, TU Dortmund, RWTH Aachen University and Fraunhofer Institute for
+Energy Economics and Energy System Technology (IEE) Kassel and individual contributors.
+
+The SimBench database is made available under the Open Database License (ODbL):
+http://opendatacommons.org/licenses/odbl/1.0/. Any rights in its individual contents are licensed
+under the Database Contents License: http://opendatacommons.org/licenses/dbcl/1.0/. The tables in
+this folder that derive from it are under the same terms."""
+
+
+@dataclass(frozen=True)
+class Provenance:
+    real: list[str]
+    made_up: list[str]
+    description: str
+
+
+def provenance_of(assembly: Assembly) -> Provenance:
+    real, made_up = [], []
+    for operator in assembly.operators:
+        if operator.source:
+            real.append(_real_parts(operator))
+        if count := (holdings := operator.holdings).priced:
+            real.append(
+                f"{operator.name}: bids at the source's costs, for {count:,} of its units. "
+                f"Their schedule costs {holdings.schedule_cost:,.2f} an hour, which a run's cost "
+                f"leaves out, and the steps miss the curves by at most {holdings.cost_error:,.2f}."
+            )
+        if names := holdings.made_up_ranges:
+            made_up.append(
+                f"{operator.name}: limits too wide to bind, where the source has none: "
+                f"{some(names)}."
+            )
+    brief = ["the TSO"] if not (tso := assembly.operators[0]).source else []
+    if brief:
+        made_up.insert(
+            0,
+            "tso: one bus, whose generation follows the DSOs' schedule without losses, with a "
+            f"need of up to {tso.schedule.grid.buses[0].imbalance_mw:g} MW and dear reserves.",
+        )
+    elif assembly.operators[1:]:
+        brief.append("where the feeders join")
+        made_up.append("Where the feeders join. Each adds to its bus's load.")
+    if share := assembly.request.flexible_load:
+        brief.append("demand response")
+        made_up.append(f"Demand response: every load can shed {100 * share:g} % of itself.")
+    if used := assembly.prices.used:
+        brief.append(
+            "some prices" if any(o.holdings.priced for o in assembly.operators) else "prices"
+        )
+        ranges = "; ".join(f"{what}: {low} to {high}" for what, (low, high) in used.items())
+        made_up.append(f"Prices in €/MWh, drawn with seed {assembly.request.seed} ({ranges}).")
+    if any(asset["kind"] == "battery" for o in assembly.operators for asset in o.holdings.assets):
+        brief.append("the batteries' charge")
+        made_up.append(
+            "Batteries start idle and half full, and must end at least as full. The source's own "
+            "storage schedule, its reactive power and self-discharge are not modelled."
+        )
+    sources = some(list(dict.fromkeys(o.source for o in assembly.operators if o.source)))
+    description = f"{sources}: {assembly.calendar}. Real grids, limits and injections."
+    return Provenance(real, made_up, description + (f" Made up: {', '.join(brief)}." * bool(brief)))
+
+
+def _real_parts(operator: Operator) -> str:
+    grid = operator.schedule.grid
+    parts = [f"{len(grid.buses):,} buses and {len(grid.lines):,} lines with their limits", "loads"]
+    kinds = Counter(asset["kind"] for asset in operator.holdings.assets)
+    if sizes := [f"{count:,} {kind}" for kind, count in kinds.items() if kind != "demand"]:
+        parts.append(f"the sizes of its assets ({', '.join(sizes)})")
+    if operator.holdings.bids:
+        parts.append("the schedules and ranges of what bids")
+    if operator.schedule.profiles or operator.holdings.profiles:
+        parts.append("profiles")
+    return f"{operator.name}, from {operator.source}: {'; '.join(parts)}."
+
+
+def readme(name: str, assembly: Assembly) -> str:
+    provenance = provenance_of(assembly)
+    models = ", ".join(f"{operator.name} `{operator.model}`" for operator in assembly.operators)
+    opening = f"Made by `flexrelay import --system`: {assembly.calendar}. Grid models: {models}."
+    if assembly.calendar.days:
+        opening += (
+            " A day is 96 consecutive rows of SimBench's profiles. Its own time stamps have"
+            " daylight saving, and so read an hour later in summer."
+        )
+    blocks = [f"# {name}", _wrapped(opening)]
+    for title, items in (
+        ("From the source", provenance.real),
+        ("Made up", provenance.made_up),
+        ("Changed or left out", assembly.warnings),
+    ):
+        if items:
+            blocks += [f"## {title}", "\n".join(_wrapped(f"- {item}", "  ") for item in items)]
+    if any(network.simbench for network in assembly.networks):
+        blocks += ["## Credit and licence", _SIMBENCH]
+    return "\n\n".join(blocks) + "\n"
+
+
+def _wrapped(text: str, indent: str = "") -> str:
+    return fill(text, 100, subsequent_indent=indent, break_on_hyphens=False, break_long_words=False)

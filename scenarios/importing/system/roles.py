@@ -1,0 +1,61 @@
+"""Whether a grid is a TSO's or a DSO's, and which model suits a DSO's."""
+
+import re
+
+import networkx as nx
+
+from ....market.errors import InputError
+from ....market.system import GridModel, Role
+from ..network import Network, some
+from ..sources import is_simbench_code
+from ..topology import combine_parallel
+
+_DISTRIBUTION_KV, _TRANSMISSION_KV = 60, 200
+
+
+def role_of(source: str, network: Network) -> tuple[Role, str]:
+    """With the reason."""
+    if is_simbench_code(source):
+        if re.match(r"\d-(HV|MV|LV)", source):
+            return "dso", "SimBench's HV, MV and LV grids are distribution grids"
+        return "tso", "it has SimBench's extra-high voltage"
+    kv = _line_kv(network)
+    if 0 < kv < _DISTRIBUTION_KV:
+        return "dso", f"its lines are below {_DISTRIBUTION_KV} kV"
+    if kv >= _TRANSMISSION_KV:
+        return "tso", f"it has lines of {kv:g} kV"
+    graph = nx.Graph([*network.couplers, *((b.from_bus, b.to_bus) for b in network.branches)])
+    if not nx.cycle_basis(graph):
+        return "dso", "it is radial"
+    external = not any(reference.scheduled for reference in network.references)
+    if external and not any(node.v_set_pu for node in network.nodes.values()):
+        return "dso", "it is fed only by external grids"
+    return "tso", "it is meshed, and has generators of its own"
+
+
+def _line_kv(network: Network) -> float:
+    """The highest voltage at both ends of a branch, or 0 if that is not known."""
+    ends = (
+        (network.nodes[branch.from_bus].nominal_kv, network.nodes[branch.to_bus].nominal_kv)
+        for branch in network.branches
+    )
+    return max((start for start, end in ends if start == end), default=0.0)
+
+
+def choose_model(island: Network, wanted: GridModel | None) -> GridModel:
+    """Also combines parallel lines, where the model has voltages."""
+    if (roots := island.reference_buses)[1:]:
+        if wanted not in (None, "dc"):
+            raise InputError(
+                f"{island.label}: its substations at buses {some(roots)} feed one grid, "
+                f"and several interfaces need --grid-model dc, not {wanted}"
+            )
+        return "dc"
+    if wanted != "dc":
+        combine_parallel(island)
+    if wanted == "lindistflow" and len(island.branches) >= len(island.nodes):
+        raise InputError(
+            f"{island.label}: lindistflow needs a radial grid, and this one has a loop; "
+            "use --grid-model ac or dc"
+        )
+    return wanted or "ac"

@@ -1,0 +1,83 @@
+"""A made-up TSO of one bus, for distribution grids that come with none."""
+
+import math
+import random
+from collections.abc import Sequence
+
+import numpy as np
+
+from ....market.grid import Bus, Grid
+from ..costs import steps_around
+from ..network import Series
+from .days import Calendar
+from .flexibility import Holdings
+from .operators import Operator, round_up
+from .prices import Prices
+from .schedule import Schedule
+
+BUS = "grid"
+_NEED_SHARE = 0.2
+_RUNGS = 5
+_WAVES_H = (7.0, 24.0, 61.0)
+_RESERVE_UP, _RESERVE_DOWN = 300.0, -200.0
+
+
+def one_bus(dsos: Sequence[Operator], calendar: Calendar, prices: Prices, seed: int) -> Operator:
+    """Its generation follows the DSOs' schedule, so that its need is all of the imbalance."""
+    flow_mw = sum((dso.net_load_mw for dso in dsos), np.zeros(calendar.size))
+    need_mw = float(f"{_NEED_SHARE * np.abs(flow_mw).max():.3g}")
+    shape = _waves(calendar.hours_of_year, seed) if calendar.days else np.ones(1)
+    if calendar.days:
+        names = {"generation_profile": {BUS: "supply"}, "imbalance_profile": {BUS: "need"}}
+        grid = Grid((Bus(BUS, generation_mw=1.0, imbalance_mw=need_mw),), ())
+        schedule = Schedule(grid, names, {"supply": flow_mw, "need": shape})
+    else:
+        bus = Bus(BUS, generation_mw=float(flow_mw[0]), imbalance_mw=need_mw)
+        schedule = Schedule(Grid((bus,), ()))
+    holdings = Holdings()
+    for dso in dsos:
+        _source_ladders(holdings, dso, need_mw)
+    if not all(supply.cost for dso in dsos for supply in dso.supplies):
+        rung_mw = round(2 * need_mw / _RUNGS, 9)
+        for direction in ("up", "down"):
+            drawn = [prices.draw(f"supply, {direction}") for _ in range(_RUNGS)]
+            ladder = [(rung_mw, price) for price in sorted(drawn, reverse=direction == "down")]
+            holdings.add_ladder("supply", BUS, direction, ladder)
+    _reserves(holdings, dsos, need_mw)
+    return Operator("tso", "", "dc", schedule, holdings, need_mw * shape - flow_mw)
+
+
+def _waves(hours: Series, seed: int) -> Series:
+    """Smooth, with a greatest magnitude of 1."""
+    draw = random.Random(f"need {seed}")
+    waves = (np.sin(math.tau * (hours / length + draw.random())) for length in _WAVES_H)
+    shape = sum(waves, np.zeros(len(hours)))
+    return np.round(shape / np.abs(shape).max(), 4)
+
+
+def _source_ladders(holdings: Holdings, dso: Operator, need_mw: float) -> None:
+    """The cost of the generators that stand for the grid above, around an even share of flow."""
+    reach_mw = round_up(dso.swing_mw + need_mw)
+    share_mw = float(dso.net_load_mw.mean()) / len(dso.supplies)
+    for i, supply in enumerate(dso.supplies, 1):
+        if supply.cost:
+            low = max(supply.min_mw, min(-reach_mw, supply.max_mw))
+            high = min(supply.max_mw, max(reach_mw, low))
+            steps = steps_around(supply.cost, low, min(max(share_mw, low), high), high)
+            name = f"{dso.name}-supply{i if dso.supplies[1:] else ''}"
+            holdings.add_ladder(name, BUS, "up", steps.up)
+            holdings.add_ladder(name, BUS, "down", steps.down)
+            holdings.priced += 1
+            holdings.schedule_cost += steps.schedule_cost
+            holdings.cost_error += steps.error
+
+
+def _reserves(holdings: Holdings, dsos: Sequence[Operator], need_mw: float) -> None:
+    widest_mw = sum(max(-i.min_mw, i.max_mw) for dso in dsos for i in dso.interfaces)
+    depth_mw = min(round_up(widest_mw + need_mw + sum(dso.swing_mw for dso in dsos)), 1e9)
+    held = (holdings, *(dso.holdings for dso in dsos))
+    prices = [bid.price for holder in held for bid, _ in holder.bids]
+    up = max(_RESERVE_UP, round(2 * max(prices, default=0.0), 0))
+    down = min(_RESERVE_DOWN, round(2 * min(prices, default=0.0), 0))
+    holdings.add_ladder("reserve", BUS, "up", [(depth_mw, up)])
+    holdings.add_ladder("reserve", BUS, "down", [(depth_mw, down)])
