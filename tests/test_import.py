@@ -91,11 +91,16 @@ def test_every_column_of_a_small_case(small):
     assert [(b.name, b.load_mw, b.generation_mw, b.load_mvar) for b in grid.buses] == [
         ("7", 0, 6.5, 0),
         ("20", 3, 0, 1),
-        ("35", 5, 2, 1.25),
+        ("35", 5, 2, 1.75),
+    ]
+    assert [(b.v_set_pu, b.shunt_mvar, b.z_load_mw) for b in grid.buses] == [
+        (1, 0, 0),
+        (None, 0, 0),
+        (1, -0.5, 1),
     ]
     assert (grid.buses[1].v_min_pu, grid.buses[1].v_max_pu) == (0.95, 1.05)
-    assert [line.x_pu for line in grid.lines] == pytest.approx([0.2, 0.36])
-    assert [line.limit_mw for line in grid.lines] == [None, 5]
+    assert [line.x_pu for line in grid.lines] == pytest.approx([0.2, 0.4])
+    assert [(line.limit_mva, line.ratio) for line in grid.lines] == [(None, 1), (5, 0.9)]
     assert "--feeder" in small().warnings[0]
     assert small(feeder=True).grid.net_load_mw == 6
 
@@ -143,7 +148,7 @@ def test_matlab_is_read_as_matlab_reads_it(text, numbers):
         ("7   3  0", "7   1  0", "no reference bus"),
         ("20  35  0.01", "20  36  0.01", "line 17: bus 36 is not in"),
         ("20  35  0.01", "20  20  0.01", "line 17: .* to itself"),
-        ("0.05  0  0  0  0  0    0  0", "0 0 0 0 0 0 0 1", "line 18: .* no reactance"),
+        ("mpc.bus_name", "mpc.branch(:, 4) = 0; mpc.branch(3, 11) = 1;\nx", "18: .* no reactance"),
         ("50/5", "0", "baseMVA must be"),
     ],
 )
@@ -157,8 +162,9 @@ def test_refusals_name_the_line_and_the_cause(small, old, new, message):
     [
         ("mpc.bus(3, BUS_TYPE) = NONE", "(type 4) are left out: 35 (4 MW)", -3.5),
         ("mpc.branch(2, BR_STATUS) = 0", "5 MW of load and 2 MW of generation: 35", -3.5),
-        ("mpc.branch(2, SHIFT) = 30", "changes no flow here: 20-35 (30 deg)", -0.5),
-        ("mpc.branch(3, [SHIFT BR_STATUS]) = 1", "flows in loops differ", -0.5),
+        ("mpc.facts = [1 2]; mpc.mode = 'x'; mpc.more = {1}", "out: facts, mode, more", -0.5),
+        ("mpc.convdc = [1 1 1 -4 0 1]; mpc.busdc = [1 20]", "left out: busdc, convdc", -0.5),
+        ("mpc.gen(2, VG) = 0", "set points far from 1 p.u. are left out: bus 35", -0.5),
         ("mpc.dcline = [7 35 1 2 0 0 0 1 1 0 9 0 0 0 0 0.25 0.125]", "DC line", 0),
     ],
 )
@@ -169,10 +175,57 @@ def test_what_is_not_held_is_named(small, code, warning, net_load_mw):
 
 
 def test_a_feeder_combines_parallel_lines_and_is_full_when_one_is(small):
-    text = SMALL + "mpc.branch(3, [1 2 4 6 11]) = [20 7 0.06 1 1];"
+    text = SMALL + "mpc.branch(3, [1 2 3 4 6 11]) = [20 7 0.03 0.06 1 1];"
     assert len(small(text).grid.lines) == 3
     line, _ = small(text, feeder=True).grid.lines
-    assert (line.x_pu, line.limit_mw) == pytest.approx((0.15, 4))
+    assert (line.r_pu, line.x_pu, line.limit_mva) == pytest.approx((0.075, 0.15, 4))
+    for unlike in ("mpc.branch(3, 9) = 1.1;", "mpc.branch(3, 10) = 2;"):
+        assert len(small(text + unlike, feeder=True).grid.lines) == 3
+
+
+@pytest.mark.parametrize(
+    ("given", "kept"),
+    [
+        ("0 0", (None, None)),
+        ("-360 360", (None, None)),
+        ("-Inf 20", (None, 20)),
+        ("0 30", (0, 30)),
+        ("-5 400", (-5, None)),
+    ],
+)
+def test_angle_limits_follow_matpower(small, given, kept):
+    (line,) = small(f"{SMALL}mpc.branch = [7 20 0 1 0 0 0 0 0 0 1 {given}];").grid.lines
+    assert (line.min_angle_deg, line.max_angle_deg) == kept
+
+
+@pytest.mark.parametrize("names", ["dcbus dcconv dcbranch", "busdc convdc branchdc"])
+def test_converters_become_fixed_injections(small, names):
+    def converter(bus, mw, status):
+        return f"1 {bus} 1 1 {mw} 0.5 {'0 ' * 15} {status} {'0 ' * 12};"
+
+    buses, converters, branches = names.split()
+    rows = converter(7, -2, 1) + converter(20, 1.5, 1) + converter(35, 9, 0)
+    imported = small(f"{SMALL}mpc.{buses} = 1; mpc.{branches} = 1; mpc.{converters} = [{rows}];")
+    assert [(b.generation_mw, b.load_mvar) for b in imported.grid.buses] == [
+        (4.5, -0.5),
+        (1.5, 0.5),
+        (2, 1.75),
+    ]
+    (warning,) = imported.left_out
+    assert "-0.5 MW in sum: bus 7 (-2 MW), bus 20 (1.5 MW)" in warning
+
+
+def test_only_what_is_left_out_is_stored_with_the_tables(tmp_path):
+    (tmp_path / "plain.m").write_text(SMALL)
+    assert "warning" in flexrelay("import", tmp_path / "plain.m", "--out", tmp_path / "a").err
+    assert not (tmp_path / "a/left_out.csv").exists()
+    (tmp_path / "more.m").write_text(SMALL + "mpc.facts = 1;")
+    command = ("import", tmp_path / "more.m", "--out", tmp_path / "b")
+    assert flexrelay(*command).status == 0
+    assert "facts" in (tmp_path / "b/left_out.csv").read_text()
+    for table in ("buses", "lines"):
+        (tmp_path / f"b/{table}.csv").unlink()
+    assert "left_out.csv exists" in flexrelay(*command).err
 
 
 def test_separate_feeders_share_a_root_only_on_request():
@@ -193,6 +246,8 @@ def test_a_mat_file_gives_what_the_m_file_gives(small, tmp_path, in_struct):
     fields, path = read_script(SMALL, "small.m")[0], tmp_path / "small.mat"
     savemat(path, {"mpc": fields} if in_struct else fields)
     assert import_grid(str(path)) == small()
+    savemat(path, fields | {"mode": "text", "bus_name": ["a", "b", "c"]})
+    assert import_grid(str(path)).left_out[0].endswith("left out: mode")
     path.write_bytes(path.read_bytes()[:300])
     with pytest.raises(InputError, match=r"small\.mat"):
         import_grid(str(path))

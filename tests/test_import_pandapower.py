@@ -1,4 +1,4 @@
-"""Imported grids against pandapower's own DC power flow."""
+"""Imported grids against pandapower's own DC and AC power flows."""
 
 import copy
 import json
@@ -14,6 +14,7 @@ from commands import flexrelay
 from pandapower import networks
 from pandapower.converter.pypower import from_ppc
 
+from flexrelay.market.ac.flow import AcFlow
 from flexrelay.market.errors import InputError
 from flexrelay.market.powerflow import PowerFlow
 from flexrelay.scenarios.importing.conversion import import_grid
@@ -136,15 +137,113 @@ def test_every_element(net, saved, side, at_star):
 def test_an_open_winding_a_reversed_dc_line_and_two_external_grids(net, saved):
     pp.create_switch(net, 12, 0, "t3", closed=False)
     net.dcline["p_mw"] = -2.0
-    pp.create_ext_grid(net, 20)
+    pp.create_ext_grid(net, 20, va_degree=-3)
+    net.trafo.loc[0, "shift_degree"] = 2.0
     assert_same_flows(saved(net), net)
+
+
+def assert_same_voltages(imported, net):
+    pp.runpp(net, tolerance_mva=1e-9, max_iteration=30)
+    flow = AcFlow(imported.grid)
+    found = dict(zip((bus.name for bus in imported.grid.buses), flow.voltages_pu, strict=True))
+    expected = net.res_bus.vm_pu.dropna()
+    names = [imported.merged.get(str(bus), str(bus)) for bus in expected.index]
+    assert [found[name] for name in names] == pytest.approx(expected.tolist(), abs=1e-8)
+    assert flow.drawn_mw == pytest.approx(net.res_ext_grid.p_mw.sum(), abs=1e-6)
+    return {
+        (line.from_bus, line.to_bus): 100 * mva / line.limit_mva
+        for line, mva in zip(imported.grid.lines, flow.flow_mva, strict=True)
+        if line.limit_mva
+    }
+
+
+@pytest.fixture
+def solvable(net):
+    """Without the one element whose voltage control is left out."""
+    net.xward["in_service"] = False
+    net.gen["vm_pu"], net.dcline["vm_from_pu"], net.dcline["vm_to_pu"] = 1.002, 1.002, 0.97
+    net.line["g_us_per_km"], net.line["c_nf_per_km"] = 3.0, 250.0
+    net.impedance[["gf_pu", "bf_pu", "gt_pu", "bt_pu"]] = 0.001, 0.02, 0.003, -0.01
+    net.trafo["leakage_resistance_ratio_hv"], net.trafo["leakage_reactance_ratio_hv"] = 0.3, 0.8
+    net.trafo.loc[0, "shift_degree"] = 1.5
+    return net
+
+
+@pytest.mark.parametrize("opened", [None, (12, 0, "t3"), (3, 0, "t"), (10, 1, "l")])
+def test_voltages_with_every_element(solvable, saved, opened):
+    if opened:
+        pp.create_switch(solvable, *opened, closed=False)
+    assert_same_voltages(saved(solvable, feeder=True), solvable)
+
+
+def test_ratings_give_pandapowers_loading(solvable, saved):
+    # The magnetising current is all that tells a transformer's two ends apart.
+    for table in (solvable.trafo, solvable.trafo3w):
+        table["pfe_kw"] = table["i0_percent"] = 0.0
+    loading = assert_same_voltages(saved(solvable, feeder=True), solvable)
+    found = [loading["3", "10"], loading["5", "11"], loading["11", "20"], loading["3", "5"]]
+    found.append(max(percent for ends, percent in loading.items() if "star0" in ends))
+    expected = solvable.res_trafo.loading_percent[[0, 1, 3]].tolist()
+    expected += [solvable.res_line.loading_percent[0], solvable.res_trafo3w.loading_percent[0]]
+    assert found == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    "name", ["create_cigre_network_mv", "create_cigre_network_lv", "mv_oberrhein"]
+)
+def test_ordinary_nets_lose_nothing(name):
+    net, imported = getattr(networks, name)(), import_grid(name, feeder=True)
+    loading = assert_same_voltages(imported, net)
+    assert not imported.left_out
+    worst = max(net.res_line.loading_percent.max(), net.res_trafo.loading_percent.max())
+    assert max(loading.values()) == pytest.approx(worst, rel=1e-6)
+
+
+def test_a_gen_holds_its_voltage(saved):
+    net = networks.case33bw()
+    pp.create_gen(net, 17, 0.3, vm_pu=1.0)
+    imported = saved(net, feeder=True)
+    assert_same_voltages(imported, net)
+    assert "no limit on their reactive power: bus 17" in imported.left_out[0]
+
+
+def test_loads_that_depend_on_the_voltage(saved):
+    net = networks.case33bw()
+    net.load[[f"const_{part}_{power}_percent" for part in "zi" for power in "pq"]] = 50, 70, 20, 10
+    imported = saved(net, feeder=True)
+    assert_same_voltages(imported, net)
+    assert not imported.left_out
+    pp.create_sgen(net, 9, 0.1)
+    assert saved(net, feeder=True).left_out[0].endswith("buses: 9")
+
+
+def test_unlike_parallel_lines_combine_exactly(saved):
+    net = networks.case33bw()
+    pp.create_line_from_parameters(net, 2, 1, 1, 0.2, 0.9, 300, 0.1)
+    imported = saved(net, feeder=True)
+    loading = assert_same_voltages(imported, net)
+    assert imported.grid.is_radial
+    assert loading["1", "2"] == pytest.approx(net.res_line.loading_percent.iloc[-1], rel=0.01)
+
+
+def test_what_is_not_known_is_named(saved):
+    net = networks.case33bw()
+    net.line["sag_m"], net.load["empty"], net["tariff"] = 2.0, None, 3
+    net["heat_pump"] = net.load.iloc[:1].drop(columns="in_service")
+    pp.set_user_pf_options(net, trafo_model="pi", numba=False, enforce_q_lims=False)
+    assert [text.split(": ")[1] for text in saved(net, feeder=True).left_out] == [
+        "heat_pump 0",
+        "line.sag_m",
+        "tariff, user_pf_options trafo_model = pi",
+    ]
 
 
 def test_limits(net, saved):
     net.trafo["max_loading_percent"] = 50.0
-    limits = {(line.from_bus, line.to_bus): line.limit_mw for line in saved(net).grid.lines[::-1]}
+    limits = {(line.from_bus, line.to_bus): line.limit_mva for line in saved(net).grid.lines[::-1]}
     assert limits["10", "11"] == pytest.approx(3**0.5 * 20 * 0.4 * 2 * 0.8)
-    assert (limits["3", "10"], limits["star0", "20"]) == (40, 25)
+    assert limits["3", "10"] == pytest.approx(40 / (21 / 20))
+    assert limits["star0", "20"] == pytest.approx(25)
 
 
 def test_a_feeder_has_no_supply_at_its_root(net, saved):
@@ -188,5 +287,5 @@ def test_damaged_files_are_read_or_refused(net, tmp_path):
 
 def test_a_simbench_code_names_the_extra_that_it_needs(monkeypatch, tmp_path):
     monkeypatch.setitem(sys.modules, "simbench", None)
-    done = flexrelay("import", "1-MV-rural--0-sw", "--out", tmp_path)
+    done = flexrelay("import", "1-MV-comm--0-sw", "--out", tmp_path)
     assert (done.status, "'.[simbench]'" in done.err) == (2, True)

@@ -7,11 +7,6 @@ from .costs import Cost
 from .network import Device, Kind, Network, Offer, Store
 from .pandapower_tables import Element, Tables
 
-_PLANT_KINDS: dict[Kind, tuple[str, ...]] = {
-    "wind": ("wind", "wp"),
-    "solar": ("pv", "solar", "lv_res"),
-}
-
 
 class Offers:
     def __init__(self, tables: Tables) -> None:
@@ -107,9 +102,9 @@ def _piecewise(row: Element) -> Cost:
 
 def _plant_kind(plant: Element) -> Kind:
     label = plant.text("type").lower()
-    return next(
-        (kind for kind, starts in _PLANT_KINDS.items() if label.startswith(starts)), "plant"
-    )
+    if label.startswith(("wind", "wp")):
+        return "wind"
+    return "solar" if label.startswith(("pv", "solar", "lv_res")) else "plant"
 
 
 def _store(storage: Element) -> Store | None:

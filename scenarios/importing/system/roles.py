@@ -50,6 +50,11 @@ def choose_model(island: Network, wanted: GridModel | None) -> GridModel:
                 f"{island.label}: its substations at buses {some(roots)} feed one grid, "
                 f"and several interfaces need --grid-model dc, not {wanted}"
             )
+        island.leave_out(
+            "a grid with several substations is dc, so no voltage or reactive power is checked; "
+            "they are at buses",
+            roots,
+        )
         return "dc"
     if wanted != "dc":
         combine_parallel(island)

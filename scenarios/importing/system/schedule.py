@@ -25,7 +25,7 @@ class Schedule:
 def injection_mw(devices: Iterable[Device], profiles: Mapping[str, Series], size: int) -> Series:
     """Of all together, in each period."""
     weights = _by_profile((device.profile, device.mw) for device in devices)
-    return sum((mw * profiles.get(name, 1.0) for name, mw in weights.items()), np.zeros(size))
+    return _blend(weights.items(), profiles, size)
 
 
 def schedule_of(network: Network, devices: Sequence[Device], size: int) -> Schedule:
@@ -54,6 +54,13 @@ def schedule_of(network: Network, devices: Sequence[Device], size: int) -> Sched
         "generation_profile": generations,
     }
     return Schedule(replace(grid, buses=tuple(buses)), names, columns.used)
+
+
+def _blend(parts: Iterable[tuple[str, float]], profiles: Mapping[str, Series], size: int) -> Series:
+    total = np.zeros(size)
+    for name, weight in parts:
+        total += weight * profiles[name] if name else weight
+    return total
 
 
 def _by_profile(parts: Iterable[tuple[str, float]]) -> dict[str, float]:
@@ -85,6 +92,5 @@ class _Columns:
         shares = tuple((name, round(power / base, 14)) for name, power in weights.items())
         if shares not in self._mixes:
             mix = self._mixes[shares] = f"mix{len(self._mixes) + 1}"
-            terms = (share * self._profiles.get(name, 1.0) for name, share in shares)
-            self.used[mix] = sum(terms, np.zeros(self._size))
+            self.used[mix] = _blend(shares, self._profiles, self._size)
         return base, self._mixes[shares]
