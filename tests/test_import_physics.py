@@ -106,7 +106,7 @@ def test_the_roots_set_point_decides_what_is_safe(root_pu, far_mw, load_mw, tmp_
     needed_mw = abs(far_mw - load_mw - 100 * limit_pu * (limit_pu - root_pu))
     moved = result.activations.query("operator == 'dso'")
     assert result.status == "safe"
-    assert moved.volume_mw.sum() == pytest.approx(needed_mw, abs=0.02)
+    assert moved.mw.sum() == pytest.approx(needed_mw, abs=0.02)
 
 
 def test_case18_clears_as_a_feeder(tmp_path, launcher):

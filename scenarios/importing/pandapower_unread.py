@@ -21,7 +21,8 @@ _HARMLESS_SETTINGS = re.compile(
 _HARMLESS_COLUMNS = re.compile(
     # Labels and geodata, SimBench's included.
     r"name|type|std_type|zone|geo|coords|description|origin_\w+|uuid|subnet|substation|voltLvl|"
-    r"phys_type|profile|p_disp_mw|autoTap\w*|oltc|"
+    r"phys_type|profile|p_disp_mw|autoTap\w*|oltc|tap_set_vm_pu|\w+_(name|id|idx)|substat|sernum|"
+    r"equipment|pf_converged|dist_gas_m|cost_gas_conn_eur|"
     # Short circuits, and the zero sequence.
     r"s_sc_\w+|rx(_m..)?|k|kappa|lrc_pu|max_ik_ka|current_source|generator_type|xdss_\w+|rdss_\w+|"
     r"pg_percent|power_station_\w+|endtemp_degree|vector_group|xn_ohm|rn_ohm|pt_percent|"
@@ -53,7 +54,8 @@ _READ_COLUMNS = {
     "trafo": _TAPS + r"|vkr?_percent|shift_degree|parallel|df|leakage_\w+_ratio_hv",
     "trafo3w": _TAPS + r"|sn_.v_mva|vkr?_.v_percent|shift_.v_degree|tap_at_star_point|loss_side",
     "impedance": r"(from|to)_bus|[rx](ft|tf)_pu|[gb][ft]_pu",
-    "dcline": r"(from|to)_bus|p_mw|loss_(percent|mw)|vm_(from|to)_pu",
+    "dcline": r"(from|to)_bus|p_mw|loss_(percent|mw)|vm_(from|to)_pu|length_km|"
+    r"max_loading_percent",
 }
 # The options that change the result of runpp, at the values that the tables stand for.
 _ASSUMED_OPTIONS = {

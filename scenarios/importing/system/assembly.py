@@ -105,6 +105,11 @@ def _read(source: str, assembly: Assembly) -> Network:
             "every load and plant is at its base value; for profiles, give a SimBench code "
             "and --days"
         )
+    if network.simbench:
+        # Its base value is a full discharge, which a store with no energy cannot keep up.
+        empty = [d for d in network.devices if d.kind == "storage" and not d.store]
+        network.devices = [d for d in network.devices if d.kind != "storage" or d.store]
+        network.note("storage with no energy is idle", [device.name for device in empty])
     years = network.profiles if calendar.days else {}
     network.profiles = {name: calendar.sample(year) for name, year in years.items()}
     for device in (*network.devices, *(reference.supply for reference in network.references)):
