@@ -31,7 +31,10 @@ def locate(case: str | Path) -> Path:
         os.path.isfile(path) and path.suffix in GRID_SUFFIXES
     ):
         steps = "" if is_folder else "`flexrelay import` and then "
-        raise InputError(f"{case} is a grid; {steps}`flexrelay generate` can make a scenario of it")
+        direct = "" if is_folder else ", or `flexrelay import --system` one with its own limits"
+        raise InputError(
+            f"{case} is a grid; {steps}`flexrelay generate` can make a scenario of it{direct}"
+        )
     if is_folder:
         raise InputError(f"{case} has no {PUBLIC_FILE}, so it is not a scenario folder")
     raise InputError(
