@@ -29,7 +29,7 @@ def case(tmp_path):
         ("dso/lines.csv", ",end,", ",root,", 'row 2: the line runs from bus "root" to itself'),
         ("dso/lines.csv", "2.0", "-2", "row 2: limit_mw -2 is negative"),
         ("dso/lines.csv", "limit_mw", "limit_mv", 'row 1: unknown column "limit_mv" (did you'),
-        ("dso/lines.csv", LINE, f"{LINE}\nend,root,0,", "row 3: x_pu is 0 on a line in a loop"),
+        ("dso/lines.csv", LINE, f"{LINE}\nend,root,0,\nroot,end,0,", "row 4: x_pu is 0 on every"),
         ("dso/buses.csv", "1.0", "NaN", 'row 3: load_mw "NaN" is not a number'),
         ("dso/buses.csv", "1.0", "1e30", "row 3: load_mw 1e30 is beyond the limit"),
         ("dso/buses.csv", "end,1.0", "end,1\nend,2", 'row 4: bus "end" is already in row 3'),
