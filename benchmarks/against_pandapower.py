@@ -49,7 +49,8 @@ def judge(net: Any, powers: Any, day: int, case: Path, result: Result) -> dict[s
         if beyond_pu > 1e-4 or loading > 100.1:
             unsafe.add(period)
     said = set(result.periods.query("status == 'unsafe'").period)
-    return {"unsafe": len(said), "disputed": len(unsafe ^ said), "p.u.": gap_pu, "MW": gap_mw}
+    gaps = {"p.u.": f"{gap_pu:.1e}", "MW": f"{gap_mw:.1e}"}
+    return {"unsafe": len(said), "disputed": len(unsafe ^ said), **gaps}
 
 
 def main(work: Path, grids: Sequence[str] = GRIDS, schemes: Sequence[str] = SCHEMES) -> None:

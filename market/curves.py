@@ -46,28 +46,18 @@ class Curve(Record, frozen=True):
         return min(max(after - 1, 0), len(self.points) - 2)
 
 
-def _rounding(cost: float, _: float) -> float:
-    return 1e-9 + 1e-12 * abs(cost)
-
-
-def trace_curve(
-    first: Point,
-    last: Point,
-    cheapest_at: Callable[[float], Point],
-    negligible: Callable[[float, float], float] = _rounding,
-) -> Curve:
+def trace_curve(first: Point, last: Point, cheapest_at: Callable[[float], Point]) -> Curve:
     """Find every breakpoint between two ends by splitting chords.
 
     `cheapest_at(price)` minimises cost + price × flow. At minus a chord's slope, that finds the
-    point farthest below the chord, if any lies below it. From a point's cost and the chord's
-    slope, `negligible` says how far below is as good as on it.
+    point farthest below the chord, if any lies below it.
     """
     if last[0] - first[0] <= NEGLIGIBLE_MW:
         return Curve((first,))
     found, ahead = [first], [last]
     while ahead:
         point = cheapest_at(-_slope(found[-1], ahead[-1]))
-        if _is_corner(found[-1], point, ahead[-1], negligible):
+        if _is_corner(found[-1], point, ahead[-1]):
             ahead.append(point)
             continue
         # A solve can land inside a straight piece, which only shows once both neighbours are known.
@@ -104,7 +94,7 @@ def coarse_curve(
 
 
 def lower_hull(points: Sequence[Point]) -> Curve:
-    """The highest convex curve that no point lies below."""
+    """The highest convex curve that none of these points, in rising order, lies below."""
     corners: list[Point] = []
     for point in points:
         while len(corners) > 1 and not _is_corner(corners[-2], corners[-1], point):
@@ -135,9 +125,7 @@ def _on_chord(a: Point, b: Point, flow_mw: float) -> float:
     return a[1] + _slope(a, b) * (flow_mw - a[0])
 
 
-def _is_corner(
-    a: Point, point: Point, b: Point, negligible: Callable[[float, float], float] = _rounding
-) -> bool:
+def _is_corner(a: Point, point: Point, b: Point) -> bool:
     if not a[0] + NEGLIGIBLE_MW < point[0] < b[0] - NEGLIGIBLE_MW:
         return False
-    return _on_chord(a, b, point[0]) - point[1] > negligible(point[1], _slope(a, b))
+    return _on_chord(a, b, point[0]) - point[1] > 1e-9 + 1e-12 * abs(point[1])

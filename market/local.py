@@ -39,9 +39,6 @@ class LocalClearing:
 class LocalMarket:
     """One program, re-solved for each price or flow. Raises `InfeasibleError` with the cause."""
 
-    flow_slacks_mw = (0.0, 1e-8)
-    """A flow that another solver found at the very end of the reach may overshoot by rounding."""
-
     def __init__(
         self,
         grid: Grid,
@@ -151,8 +148,12 @@ class LocalMarket:
             self._program.set_cost(side, pull)
             self._program.set_bounds(side, 0.0, slack_mw)
 
+    def _flow_slacks_mw(self) -> tuple[float, ...]:
+        """A flow that another solver found at the very end of the reach may overshoot it."""
+        return 0.0, 1e-8
+
     def _solve_at(self, flow_mw: float, *, relaxed: bool = False) -> Solution | None:
-        for slack_mw in self.flow_slacks_mw:
+        for slack_mw in self._flow_slacks_mw():
             self._pose(0.0, flow_mw, slack_mw=slack_mw)
             if solution := self._program.solve(relaxed=relaxed):
                 return solution

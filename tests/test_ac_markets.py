@@ -1,6 +1,7 @@
 """The schemes under `ac`, judged by a power flow and an optimum that share no code with them."""
 
 import math
+import random
 
 import pytest
 from harness import play
@@ -36,6 +37,31 @@ def test_common_and_exact_cost_the_ac_optimum(kind, seed, tmp_path):
     least = judge.least_cost(judge.volumes(common))
     assert judge.is_safe(common) and judge.is_safe(exact)
     assert (common.cost, exact.cost) == pytest.approx((least, least), rel=0.005)
+
+
+def test_a_curve_keeps_a_point_that_lies_beyond_its_first_end(tmp_path):
+    """Here the search for the lowest flow ends in a local optimum, and a later solve gets past."""
+    spec, rng = random_ac_system(76, "currents"), random.Random(76)
+    for i in range(8):
+        for way, prices in (("up", (30, 90)), ("down", (-60, 29))):
+            step = (rng.uniform(0.1, 0.6), rng.uniform(*prices))
+            spec.bids.append(bid(f"{way}{i}", "tso", "t0", way, *step))
+    case = spec.write(tmp_path / "case")
+    assert play(case, "exact").cost == pytest.approx(Judge(spec).least_cost(), rel=1e-3)
+
+
+@pytest.mark.parametrize("scheme", ["common", "exact", "envelope"])
+@pytest.mark.parametrize("factor", [1e-3, 100])
+def test_the_size_of_a_system_does_not_matter(scheme, factor, tmp_path):
+    spec = random_ac_system(103, "currents")
+    usual = play(spec.write(tmp_path / "usual"), scheme)
+    tables = [grid[table] for grid in spec.grids.values() for table in ("buses", "lines")]
+    for row in (row for rows in (spec.bids, spec.interfaces, *tables) for row in rows):
+        row |= {k: v * factor for k, v in row.items() if v and k.endswith(("mw", "mvar", "mva"))}
+    for grid in spec.grids.values():
+        grid["base_mva"] = grid.get("base_mva", 100) * factor
+    scaled = play(spec.write(tmp_path / "scaled"), scheme)
+    assert (scaled.status, scaled.cost) == ("safe", pytest.approx(usual.cost * factor, rel=5e-4))
 
 
 @pytest.mark.parametrize("scheme", built_in())

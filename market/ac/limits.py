@@ -21,7 +21,7 @@ RATING_TOLERANCE = 1e-3
 
 # The markets aim this much nearer than that, and in MW as near as a solver can.
 _AIM = 1e-3
-FINEST_MW = 2e-7
+FINEST_MW = 1e-8
 # Below this share of the rating, the root goes on as a straight line, and so has a finite slope.
 _ROOT_FLOOR = 0.01
 

@@ -2,12 +2,13 @@
 
 from bisect import bisect_right
 from functools import cached_property
+from itertools import pairwise
 
-from ..curves import Curve, Point, coarse_curve, lower_hull, trace_curve
+from ..bids import NEGLIGIBLE_MW
+from ..curves import Curve, Point, coarse_curve, lower_hull
 from ..local import TIE_BREAK, LocalClearing, LocalMarket
 from ..powerflow import Vector
 from ..solvers import Solution
-from .limits import FINEST_MW
 from .network import AcNetwork
 
 # The curve's ends are the best flows at this multiple of the dearest bid's price.
@@ -16,12 +17,15 @@ _BEYOND_ALL_PRICES = 1e4
 # of the reach costs at the slope there.
 _COST_SHARE = 1e-4
 _REACH_SHARE = 2e-6
+# Near its ends a curve gains a little flow by making losses, at many times any bid's price.
+_STEEP, _STEEP_COST_SHARE = 10.0, 2e-3
 
 
 class AcLocalMarket(LocalMarket):
     """Each point of its curve is a dispatch that a power flow has confirmed."""
 
-    flow_slacks_mw = (0.0, 2 * FINEST_MW)
+    def _flow_slacks_mw(self) -> tuple[float, ...]:
+        return 0.0, 2 * self._ac.precision_mw
 
     def clear_at_price(self, price: float, prefer_mw: float) -> LocalClearing:
         self._pose(price, prefer_mw, pull=TIE_BREAK)
@@ -33,8 +37,7 @@ class AcLocalMarket(LocalMarket):
         return super().clear_at_flow(flow_mw)
 
     def reach(self) -> tuple[float, float]:
-        first, last = self._ends()
-        return first[0], max(first[0], last[0])
+        return self._curve.reach
 
     def curve(self) -> Curve:
         return self._curve
@@ -55,25 +58,25 @@ class AcLocalMarket(LocalMarket):
 
     @cached_property
     def _curve(self) -> Curve:
-        first, last = self._ends()
-        width_mw, self._ac.rough = last[0] - first[0], True
-
-        def negligible(cost: float, slope: float) -> float:
-            return max(_COST_SHARE * abs(cost), _REACH_SHARE * width_mw * abs(slope), 1e-9)
-
+        """As in `trace_curve`, chords are split. But each solve finds only a local optimum, which
+        may lie beyond the chord's ends, so every point joins one hull."""
+        dearest = max((1.0, *(abs(bid.price) for bid in self.bids.values())))
+        hull = _hull(*(self._cheapest_at(way * _BEYOND_ALL_PRICES * dearest) for way in (-1, 1)))
+        width_mw, tried = hull[-1][0] - hull[0][0], set()
+        self._ac.rough = True
         try:
-            return lower_hull(trace_curve(first, last, self._cheapest_at, negligible).points)
+            while chord := next((ends for ends in pairwise(hull) if ends not in tried), None):
+                tried.add(chord)
+                (start_mw, start_cost), (end_mw, end_cost) = chord
+                slope = (end_cost - start_cost) / (end_mw - start_mw)
+                flow_mw, cost = point = self._cheapest_at(-slope)
+                share = _STEEP_COST_SHARE if abs(slope) > _STEEP * dearest else _COST_SHARE
+                negligible = max(share * abs(cost), _REACH_SHARE * width_mw * abs(slope), 1e-9)
+                if start_cost + slope * (flow_mw - start_mw) - cost > negligible:
+                    hull = _hull(*hull, point)
         finally:
             self._ac.rough = False
-
-    def _ends(self) -> tuple[Point, Point]:
-        return self._both_ends
-
-    @cached_property
-    def _both_ends(self) -> tuple[Point, Point]:
-        price = _BEYOND_ALL_PRICES * max((1.0, *(abs(bid.price) for bid in self.bids.values())))
-        last, first = self._cheapest_at(-price), self._cheapest_at(price)
-        return first, last
+        return Curve(hull)
 
     def _cheapest_at(self, price: float) -> Point:
         flow_mw, cost = super()._cheapest_at(price)
@@ -89,3 +92,14 @@ class AcLocalMarket(LocalMarket):
             share = (flow_mw - low) / (high - low) if high > low else 0.0
             self._ac.start_at((1 - share) * self._dispatches[low] + share * self._dispatches[high])
         return super()._solve_at(flow_mw, relaxed=relaxed)
+
+
+def _hull(*points: Point) -> tuple[Point, ...]:
+    """Of points with one flow, the cheapest counts."""
+    distinct: list[Point] = []
+    for point in sorted(points):
+        if not distinct or point[0] - distinct[-1][0] > 2 * NEGLIGIBLE_MW:
+            distinct.append(point)
+        elif point[1] < distinct[-1][1]:
+            distinct[-1] = point
+    return lower_hull(distinct).points

@@ -5,6 +5,7 @@ losses, and a row for each limit that a power flow has found broken or nearly so
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -30,6 +31,8 @@ _NEAR = 30.0
 _CLOSE = 20.0
 _CLOSE_SHARE = 1e-4
 _NEGLIGIBLE_SLOPE = 1e-9
+# Both sides of an interface must agree on its flow within 1e-6 MW.
+_COARSEST_MW = 2e-7
 
 
 @dataclass(frozen=True)
@@ -65,6 +68,13 @@ class AcNetwork(Network):
         self._directions: list[Mapping[int, complex]] = []
         """For each of the variables, the MVA that a unit of it injects at each bus."""
         self._point: OperatingPoint | None = None
+        loads_mw = (abs(bus.load_mw - bus.generation_mw) for bus in grid.buses)
+        volumes_mw: defaultdict[str, float] = defaultdict(float)
+        for bid in bids.values():
+            volumes_mw[bid.bus] += bid.volume_mw
+        self._size_mw = max(volumes_mw.values(), default=0.0) or max(*loads_mw, 1e-3)
+        self.precision_mw = min(max(1e-6 * self._size_mw, FINEST_MW), _COARSEST_MW)
+        """Of the interface flow."""
         self._radius = math.inf
         self._switch: int | None = None
         super().__init__(program, grid, bids, links, owner)
@@ -132,9 +142,6 @@ class AcNetwork(Network):
         for bid in self.bids.bids.values():
             assert isinstance(bid, Bid)
             corners[bid.direction][place[bid.bus]] += sign(bid.direction) * bid.volume_mw
-        loads_mw = [abs(bus.load_mw - bus.generation_mw) for bus in self._grid.buses]
-        self._size_mw = float((corners["up"] - corners["down"]).max(initial=0.0))
-        self._size_mw = self._size_mw or max(*loads_mw, 1e-3)
         starts = (share * corner for share in (0.0, 0.3, 1.0) for corner in corners.values())
         if not any(map(self._move, starts)):
             raise InfeasibleError(
@@ -165,8 +172,10 @@ class AcNetwork(Network):
         unseen = limits.leading(excess) / limits.precision
         unseen[rows] = 0.0
         error = (errors / limits.precision[rows])[binds].max(initial=unseen.max())
-        close = error <= _CLOSE and errors[0] <= max(_CLOSE_SHARE * self._size_mw, FINEST_MW)
-        agrees = error <= 1 and errors[0] <= FINEST_MW
+        close = error <= _CLOSE and errors[0] <= max(
+            _CLOSE_SHARE * self._size_mw, self.precision_mw
+        )
+        agrees = error <= 1 and errors[0] <= self.precision_mw
         if self.rough:
             # Just beyond a limit a curve may be very steep, so even a rough result keeps them all.
             agrees = close and bool((excess <= limits.precision).all())
