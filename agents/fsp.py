@@ -5,12 +5,12 @@ from collections.abc import Hashable
 from typing import ClassVar
 
 import mesa
-from msgspec.structs import astuple
+from msgspec.structs import astuple, replace
 
 from ..broker.frames import Start
 from ..market.bids import Bid
 from ..market.book import Award
-from ..market.errors import InputError, UnsupportedError
+from ..market.errors import InputError
 from ..market.linking import EnergyLink
 from ..protocols.day_ahead import offer_units
 from ..protocols.messages import Bids, Injection, Notice
@@ -75,20 +75,22 @@ class FspAgent(MarketAgent):
         schedule: defaultdict[str, list[Injection]] = defaultdict(list)
         for asset in self.assets:
             data, own = asset.data, [b for bid in asset.bids(period) for b in self._offer(bid)]
+            if own[1:] and self._may_go_both_ways(*own):
+                own = [replace(bid, one_way=data.asset) for bid in own]
             if self._foresight:
                 links[data.operator] += self._links(asset, period, own, len(bids[data.operator]))
-            elif data.kind == "battery" and own[1:] and own[1].price > own[0].price:
-                raise UnsupportedError(
-                    f'the battery "{data.asset}" has its down price above its up price, so this '
-                    "market would pay it to go both ways at once; use common or multilevel, with "
-                    "a strategy that does not learn"
-                )
             bids[data.operator] += own
             if isinstance(asset, Plant):
                 mw = asset.schedule_mw(period)
                 zone = data.zone if self.seat.system.market_operator else ""
                 schedule[data.operator].append(Injection(data.asset, data.bus, mw, zone))
         return {o: Bids(tuple(bids[o]), None, tuple(links[o]), tuple(schedule[o])) for o in bids}
+
+    def _may_go_both_ways(self, up: Bid, down: Bid) -> bool:
+        """Whether a market could gain by it: from the prices, or by getting around a minimum."""
+        options = self.seat.options
+        has_minimum = up.min_mw or down.min_mw or options.min_bid
+        return down.price > up.price or bool(has_minimum) or options.bidding != "same"
 
     def _links(self, asset: Asset, period: int, bids: list[Bid], first: int) -> list[EnergyLink]:
         links = []

@@ -24,14 +24,20 @@ class BidVariables:
         self.bids = bids
         self.variables: dict[int, int] = {}
         self.costs: dict[int, float] = {}
+        assets: defaultdict[str, tuple[dict[int, float], ...]] = defaultdict(lambda: ({}, {}))
         for key, bid in bids.items():
             cost = sign(bid.direction) * bid.price
             self.variables[key] = mw = program.variable(0.0, bid.volume_mw, cost)
             self.costs[mw] = cost
+            program.ranks[mw] = (bid.direction == "down", cost, owner, key)
+            if bid.one_way:
+                assets[bid.one_way][bid.direction == "down"][mw] = bid.volume_mw
             if bid.min_mw > 0:
                 accepted = program.binary()  # Sanjab (8), (9)
                 program.row([(mw, 1.0), (accepted, -bid.min_mw)], 0.0, math.inf)
                 program.row([(mw, 1.0), (accepted, -bid.volume_mw)], -math.inf, 0.0)
+        for up, down in filter(all, assets.values()):
+            program.either(up, down)  # Lind (3.2w)
         self._linked = {key for link in links for key in link.weights}
         for link in links:
             weights = {key: weight for key, weight in link.weights.items() if key in bids}
@@ -62,7 +68,7 @@ class BidVariables:
         alike: defaultdict[tuple[object, float, float], list[int]] = defaultdict(list)
         for key, bid in self.bids.items():
             place = bid.bus if isinstance(bid, Bid) else None
-            apart = bid.min_mw or key in self._linked
+            apart = bid.min_mw or bid.one_way or key in self._linked
             alike[key if apart else place, sign(bid.direction), bid.price].append(key)
         totals_mw = {
             group: math.fsum(solution.values[self.variables[key]] for key in keys)

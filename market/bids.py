@@ -20,9 +20,11 @@ class Bid(Record, frozen=True, omit_defaults=True):
     volume_mw: float
     price: float
     min_mw: float = 0.0
+    one_way: str = ""
+    """Bids that share a name here are one asset's, and cannot clear in opposite directions."""
 
 
-class Offer(Record, frozen=True):
+class Offer(Record, frozen=True, omit_defaults=True):
     """A bid as it is forwarded: no bus, no provider, no name."""
 
     id: int
@@ -30,6 +32,26 @@ class Offer(Record, frozen=True):
     volume_mw: float
     price: float
     min_mw: float
+    one_way: str = ""
+
+
+def pays_both_ways(bid: Bid, other: Bid) -> bool:
+    """Whether these are an asset's two bids, and clearing both would be a gain for no power."""
+    return (
+        bool(bid.one_way)
+        and bid.one_way == other.one_way
+        and bid.direction != other.direction
+        and sign(bid.direction) * (bid.price - other.price) < 0
+    )
+
+
+def first_paying_both_ways(bids: Iterable[Bid]) -> Bid | None:
+    seen: dict[str, list[Bid]] = {}
+    for bid in (bid for bid in bids if bid.one_way):
+        if any(pays_both_ways(bid, other) for other in seen.setdefault(bid.one_way, [])):
+            return bid
+        seen[bid.one_way].append(bid)
+    return None
 
 
 def sign(direction: Direction) -> float:

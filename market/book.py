@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from msgspec.structs import replace
 
-from .bids import NEGLIGIBLE_MW, Bid, Direction, merit, sign
+from .bids import NEGLIGIBLE_MW, Bid, Direction, merit, pays_both_ways, sign
 from .linking import EnergyLink
 from .record import Record
 
@@ -46,10 +46,15 @@ class Book:
         self._injections: list[tuple[int, str, float]] = []
 
     def open_bids(self, layer: int | None = None) -> dict[int, Bid]:
-        """What is left for a layer, in merit order. A bid once activated has no minimum."""
-        left = {}
+        """What is left for a layer, in merit order.
+
+        A bid once activated has no minimum, and an asset is not paid for being taken back.
+        """
+        left, moved = {}, [e.bid for e in self.entries if e.activated_mw and e.bid.one_way]
         for key, entry in enumerate(self.entries):
             bid, volume_mw = entry.bid, entry.bid.volume_mw - entry.activated_mw
+            if bid.one_way and any(pays_both_ways(bid, other) for other in moved):
+                continue
             if volume_mw > NEGLIGIBLE_MW and (layer is None or layer in entry.layers):
                 left[key] = (
                     replace(bid, volume_mw=volume_mw, min_mw=0.0) if entry.activated_mw else bid

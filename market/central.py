@@ -13,7 +13,7 @@ from .diagnosis import explain
 from .errors import InfeasibleError
 from .grid import Grid
 from .grid_models import network_of
-from .limits import interface_limit
+from .limits import SAFETY_TOLERANCE, interface_limit
 from .linking import EnergyLink
 from .network import Network
 from .program import Program, Solution
@@ -21,6 +21,7 @@ from .system import System
 
 # Times the dearest bid's price.
 _LAST_RESORT = 1e3
+_NUDGE_MW = 1e-6
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,8 @@ class CentralMarket:
         self._system = system
         self._title = title
         self.program = program = Program()
-        root = grid.buses[0].name
+        self._grid = grid
+        root = min(bus.name for bus in grid.buses)
         self._network = network_of(program, grid, root, bids, links, system.tso)
         self._shortage = program.variable(0.0, 0.0)
         self._network.inject(root, self._shortage, 1.0)
@@ -116,8 +118,8 @@ class CentralMarket:
     ) -> None:
         """A DSO's whole grid, with the bus of each offer."""
         bids = {
-            offer.id: Bid("", bus, offer.direction, offer.volume_mw, offer.price, offer.min_mw)
-            for offer, bus in zip(offers, buses, strict=True)
+            o.id: Bid("", bus, o.direction, o.volume_mw, o.price, o.min_mw, o.one_way)
+            for o, bus in zip(offers, buses, strict=True)
         }
         first, *others = interfaces = self._system.interfaces_of(dso)
         self._disclosed[dso] = network = network_of(
@@ -148,8 +150,24 @@ class CentralMarket:
         for network in (self._network, *self._disclosed.values()):
             network.allow_non_served(price)
 
-    def leave_out_imbalances(self) -> None:
-        """For a market of congestion management alone: Lind (3.3)."""
+    def leave_out_imbalances(self, scheduled_mw: Mapping[str, float]) -> None:
+        """For a market of congestion management alone: Lind (3.3).
+
+        `scheduled_mw` is each DSO's flow before any market, and without its imbalances. If the
+        schedule still does not balance, a shortage comes off all net loads in proportion, and a
+        surplus off all net injections.
+        """
+        net_mw = {b.name: b.load_mw - b.imbalance_mw - b.generation_mw for b in self._grid.buses}
+        for dso, flow_mw in scheduled_mw.items():
+            for interface in (interfaces := self._system.interfaces_of(dso)):
+                net_mw[interface.tso_bus] += flow_mw / len(interfaces)
+        if abs(shortage_mw := math.fsum(net_mw.values())) > SAFETY_TOLERANCE:
+            causes = {bus: mw for bus, mw in net_mw.items() if mw * shortage_mw > 0}
+            share = shortage_mw / math.fsum(causes.values())
+            switch = self.program.variable()
+            self.program.equation([(switch, 1.0), (self._no_imbalance, -1.0)], 0.0)
+            for bus, mw in causes.items():
+                self._network.inject(bus, switch, share * mw)
         self.program.set_bounds(self._no_imbalance, 1.0, 1.0)
 
     def balance_on_top_of(self, congestion: Solution) -> None:
@@ -178,6 +196,10 @@ class CentralMarket:
             program.equation([(flow, 1.0), (uncovered[dso], 1.0)], flow_mw)
         return uncovered
 
+    def _rank_flow(self, dso: str) -> None:
+        """Where the TSO sees no bids, ties go to the lower flow."""
+        self.program.ranks[self.flows[dso]] = (False, -math.inf, dso, 0)
+
     def _sum(self, flows: Sequence[int]) -> int:
         if len(flows) == 1:
             return flows[0]
@@ -188,6 +210,7 @@ class CentralMarket:
     def add_reach(self, dso: str, low_mw: float, high_mw: float) -> None:
         """The flows that are safe for a DSO, with nothing said of their cost."""
         self.program.row([(self.flows[dso], 1.0)], low_mw, high_mw)
+        self._rank_flow(dso)
 
     def add_curve(self, dso: str, curve: Curve) -> None:
         """A convex cost of the flow, whose pieces fill in order without binaries."""
@@ -196,6 +219,7 @@ class CentralMarket:
             for start, end, slope in curve.segments()
         ]
         self.program.equation([(self.flows[dso], 1.0), *pieces], curve.reach[0])
+        self._rank_flow(dso)
 
     def add_steps(self, dso: str, points: Sequence[Point]) -> None:
         """Flows with their costs, of which the TSO must pick one: Ananduta (10)."""
@@ -216,11 +240,13 @@ class CentralMarket:
     def add_choices(self, dso: str, choices: Sequence[Choice]) -> None:
         program = self.program
         self._choices[dso] = picks = []
+        self._rank_flow(dso)
         # Flows are measured from the first choice, which keeps the coefficients small.
         origin_mw = choices[0].low_mw
         terms = [(self.flows[dso], 1.0)]
         for choice in choices:
             picks.append(program.binary(choice.cost + choice.slope * choice.low_mw))
+            program.ranks[picks[-1]] = (True, math.inf, dso, len(picks))
             terms.append((picks[-1], origin_mw - choice.low_mw))
             if width_mw := choice.high_mw - choice.low_mw:
                 beyond = program.variable(0.0, width_mw, choice.slope)
@@ -231,10 +257,28 @@ class CentralMarket:
 
     def clear(self, *, relaxed: bool = False) -> CentralClearing:
         """Raises `InfeasibleError` with the cause. `relaxed` ignores the bids' minimums."""
-        return self.read(self.solve(relaxed=relaxed))
+        return self.read(self.solve(relaxed=relaxed, untied=True))
 
-    def solve(self, *, relaxed: bool = False) -> Solution:
-        return self.program.solve(relaxed=relaxed) or self.fail()
+    def solve(self, **how: bool) -> Solution:
+        return self.program.solve(**how) or self.fail()
+
+    def marginal_prices(self) -> dict[str, float]:
+        """By DSO, with the minimums ignored. Where several fit, those of a little more load, or
+        if there can be no more, of a little less."""
+        program, dsos = self.program, sorted(self.flows)
+        nudge, loads = program.variable(), dict.fromkeys(self._tso_buses(dsos), 0.0)
+        for i, bus in enumerate(self._tso_buses(dsos)):
+            loads[bus] += math.sqrt(i + math.e) / len(dsos)
+        for bus, share in loads.items():
+            self._network.inject(bus, nudge, -share)
+        solution = None
+        for mw in (_NUDGE_MW, -_NUDGE_MW, 0.0):
+            program.set_bounds(nudge, mw, mw)
+            solution = solution or program.solve(relaxed=True)
+        return self.read(solution or self.fail()).interface_prices
+
+    def _tso_buses(self, dsos: Sequence[str]) -> list[str]:
+        return [self._system.interfaces_of(dso)[0].tso_bus for dso in dsos]
 
     def fail(self) -> NoReturn:
         tso = self._system.tso

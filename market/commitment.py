@@ -1,12 +1,15 @@
 """The day-ahead market: zonal unit commitment, Lind (3.1)."""
 
 import math
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from .errors import InfeasibleError
 from .program import Program, Solution
 from .record import Record
+from .sharing import shared_pro_rata
+from .ties import solve_model
 
 UnitKey = tuple[str, str]
 """(FSP, unit)"""
@@ -50,10 +53,13 @@ class ZonalClearing:
 def clear_day_ahead(
     day: Mapping[int, ZonalPeriod], transfers: Sequence[Transfer], hours: float
 ) -> dict[int, ZonalClearing]:
-    """One day, by period. A unit may be on from its first period without a start-up."""
+    """One day, by period. A unit may be on from its first period without a start-up.
+
+    Of equally cheap results it keeps the most units on, and those share their output pro rata.
+    """
     model = _Commitment(transfers, hours)
     periods = {number: model.add_period(number, period) for number, period in day.items()}
-    solution = model.program.solve()
+    solution = model.solve()
     if solution is None:
         raise InfeasibleError(f"the day-ahead market cannot clear: {model.shortfall()}")
     return {number: variables.read(solution, hours) for number, variables in periods.items()}
@@ -83,6 +89,8 @@ class _Commitment:
         self._hours = hours
         self._on: dict[UnitKey, int] = {}
         self._starts: dict[UnitKey, list[int]] = {}
+        self._available_mw: defaultdict[int, dict[int, float]] = defaultdict(dict)
+        self._switches: list[int] = []
         self._shortages: dict[int, tuple[int, str]] = {}
 
     def add_period(self, number: int, period: ZonalPeriod) -> _Variables:
@@ -97,10 +105,10 @@ class _Commitment:
             added.transfers.append(program.variable(-transfer.reverse_limit_mw, transfer.limit_mw))
             program.set_term(added.balances[transfer.from_zone], added.transfers[-1], -1.0)
             program.set_term(added.balances[transfer.to_zone], added.transfers[-1], 1.0)
-        for key, unit in period.units.items():
+        for key, unit in sorted(period.units.items()):
             cost = self._hours * unit.price
             added.outputs[key] = output = program.variable(0.0, unit.available_mw, cost)
-            added.costs[output] = cost
+            added.costs[output], self._available_mw[number][output] = cost, unit.available_mw
             program.set_term(added.balances[unit.zone], output, 1.0)
             if unit.min_output_mw:
                 self._commit(key, unit, output, added.costs)
@@ -108,7 +116,7 @@ class _Commitment:
 
     def _commit(self, key: UnitKey, unit: Unit, output: int, costs: dict[int, float]) -> None:
         program = self.program
-        on = program.binary()
+        self._switches.append(on := program.binary())
         program.row([(output, 1.0), (on, -unit.available_mw)], -math.inf, 0.0)
         program.row([(output, 1.0), (on, -unit.min_output_mw)], 0.0, math.inf)
         starts = self._starts.setdefault(key, [])
@@ -119,6 +127,13 @@ class _Commitment:
             recent = [(start, 1.0) for start in starts[-unit.min_up_periods :]]
             program.row([*recent, (on, -1.0)], -math.inf, 0.0)
         self._on[key] = on
+
+    def solve(self) -> Solution | None:
+        model = self.program.export()
+        # In the order of the periods and then the units' names, each counts a little less.
+        weights = {on: -1 - 1 / math.sqrt(i + math.e) for i, on in enumerate(self._switches)}
+        solution = solve_model(model, self.program.integers, weights)
+        return solution and shared_pro_rata(model, solution, self._available_mw.values())
 
     def shortfall(self) -> str:
         values = self.program.least_violation(lambda: dict.fromkeys(self._shortages, 1.0))

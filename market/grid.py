@@ -115,6 +115,10 @@ class Grid(Record, frozen=True):
         unit = math.degrees(line.ratio / self.base_mva)
         return unit * line.x_pu, 0.0 if self.model == "dc" else -unit * line.r_pu
 
+    def without_imbalances(self) -> "Grid":
+        offsets = {bus.name: bus.imbalance_mw for bus in self.buses if bus.imbalance_mw}
+        return self.after(offsets, reactive=False)
+
     def set_point_pu(self, root: str) -> float:
         return next(bus.v_set_pu for bus in self.buses if bus.name == root) or 1.0
 

@@ -29,7 +29,9 @@ def solve_with_highs(model: Any, response: Any) -> None:
     }.get(result.termination.reason, statuses.MPSOLVER_ABNORMAL)
     if result.termination.reason == reasons.OPTIMAL:
         response.objective_value = result.objective_value()
-        response.variable_value[:] = result.variable_values(list(posed.variables()))
+        variables = list(posed.variables())
+        response.variable_value[:] = result.variable_values(variables)
+        response.reduced_cost[:] = result.reduced_costs(variables)
         response.dual_value[:] = result.dual_values(list(posed.linear_constraints()))
 
 

@@ -5,8 +5,9 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 from .program import Program
-from .solvers import Solution, agreed, pb, soften, solve_linear, solve_mixed
+from .solvers import Solution, pb, soften
 from .successive import settle
+from .ties import solve_model, weights_of
 
 
 def solve_together(programs: Sequence[Program]) -> list[Solution | None]:
@@ -21,23 +22,24 @@ def solve_together(programs: Sequence[Program]) -> list[Solution | None]:
 
 def _solve_group(programs: Sequence[Program]) -> Sequence[Solution | None]:
     if not programs[0].totals:
-        return [programs[0].solve()]
+        return [programs[0].solve(untied=True)]
 
-    def attempt(softly: bool) -> list[Solution] | None:
-        while solutions := _solve_once(programs, softly):
+    def attempt(softly: bool = False, untied: bool = False) -> list[Solution] | None:
+        while solutions := _solve_once(programs, softly, untied):
             added = [p.exclude(solution) for p, solution in zip(programs, solutions, strict=True)]
             if not any(added):
                 return solutions
         return None
 
     parts = [program.linearisations for program in programs]
-    return settle(parts, lambda: attempt(False), lambda: attempt(True)) or [None] * len(programs)
+    found = settle(parts, attempt, lambda: attempt(softly=True), lambda: attempt(untied=True))
+    return found or [None] * len(programs)
 
 
-def _solve_once(programs: Sequence[Program], softly: bool) -> list[Solution] | None:
-    whole, integers, parts = pb.MPModelProto(), [], []
+def _solve_once(programs: Sequence[Program], softly: bool, untied: bool) -> list[Solution] | None:
+    whole, integers, parts, weights = pb.MPModelProto(), [], [], {}
     totals: dict[Hashable, int] = {}
-    for program in programs:
+    for period, program in enumerate(programs):
         model, offset, first_row = program.export(), len(whole.variable), len(whole.constraint)
         if softly:
             soften(model, program.slacks())
@@ -46,6 +48,8 @@ def _solve_once(programs: Sequence[Program], softly: bool) -> list[Solution] | N
         whole.variable.extend(model.variable)
         whole.constraint.extend(model.constraint)
         integers += [index + offset for index in program.integers]
+        for index, weight in weights_of(program.ranks, period).items() if untied else ():
+            weights[index + offset] = weight
         parts.append((model, offset, first_row))
         for name, (part, low, high) in program.totals.items():
             earlier = [totals[name]] if name in totals else []
@@ -57,19 +61,8 @@ def _solve_once(programs: Sequence[Program], softly: bool) -> list[Solution] | N
                 lower_bound=0,
                 upper_bound=0,
             )
-    solution = _solve_whole(whole, integers)
+    solution = solve_model(whole, integers, weights)
     return solution and [_part(solution, *part) for part in parts]
-
-
-def _solve_whole(whole: Any, integers: Sequence[int]) -> Solution | None:
-    if not integers:
-        return solve_linear(whole)
-    if (mixed := solve_mixed(whole, integers)) is None:
-        return None
-    for index in integers:
-        variable = whole.variable[index]
-        variable.lower_bound = variable.upper_bound = round(mixed.values[index])
-    return agreed(solve_linear(whole))
 
 
 def _part(solution: Solution, model: Any, offset: int, first_row: int) -> Solution:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Self
 
-from .bids import Bid
+from .bids import Bid, first_paying_both_ways
 from .curves import Curve, Point, coarse_curve, trace_curve
 from .diagnosis import explain
 from .errors import InfeasibleError
@@ -67,12 +67,14 @@ class LocalMarket:
 
     @property
     def divisible(self) -> bool:
-        return not any(bid.min_mw for bid in self.bids.values())
+        """Whether any mix of two results is one too."""
+        bids = self.bids.values()
+        return not any(bid.min_mw for bid in bids) and not first_paying_both_ways(bids)
 
     def clear_at_price(self, price: float, prefer_mw: float) -> LocalClearing:
         """Minimise cost + price × flow; of equally cheap results, the nearest to `prefer_mw`."""
         self._pose(price, prefer_mw, pull=TIE_BREAK)
-        solution = self._solve()
+        solution = self._solve(untied=True)
         # The pull would show in the duals, so those come from a solve without it.
         self._pose(price)
         return self._clearing(solution, duals_of=self._solve())
@@ -83,7 +85,8 @@ class LocalMarket:
         At a breakpoint many nodal prices fit. Given a `price` at which this flow is the best,
         they are the ones that agree with it.
         """
-        solution = self._solve_at(flow_mw) or self._fail(f" at an interface flow of {flow_mw:g} MW")
+        solution = self._solve_at(flow_mw, untied=True)
+        solution = solution or self._fail(f" at an interface flow of {flow_mw:g} MW")
         if price is None:
             return self._clearing(solution, duals_of=solution)
         self._pose(price)
@@ -152,15 +155,15 @@ class LocalMarket:
         """A flow that another solver found at the very end of the reach may overshoot it."""
         return 0.0, 1e-8
 
-    def _solve_at(self, flow_mw: float, *, relaxed: bool = False) -> Solution | None:
+    def _solve_at(self, flow_mw: float, **how: bool) -> Solution | None:
         for slack_mw in self._flow_slacks_mw():
             self._pose(0.0, flow_mw, slack_mw=slack_mw)
-            if solution := self._program.solve(relaxed=relaxed):
+            if solution := self._program.solve(**how):
                 return solution
         return None
 
-    def _solve(self, *, relaxed: bool = False) -> Solution:
-        return self._program.solve(relaxed=relaxed) or self._fail()
+    def _solve(self, **how: bool) -> Solution:
+        return self._program.solve(**how) or self._fail()
 
     def _fail(self, condition: str = "") -> Solution:
         dso = self._interface.dso

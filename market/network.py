@@ -70,8 +70,10 @@ class Network(ABC):
 
     def allow_non_served(self, price: float) -> None:
         """Let any bus inject or withdraw without a bid, at this price: Lind (3.2a)."""
-        for bus in self._grid.buses:
+        for i, bus in enumerate(sorted(self._grid.buses, key=lambda bus: bus.name)):
             up, down = (self._program.variable(0.0, math.inf, price) for _ in range(2))
+            for variable in (up, down):
+                self._program.ranks[variable] = (variable == down, price, self._owner, -1 - i)
             self._activate(bus.name, up, 1.0)
             self._activate(bus.name, down, -1.0)
             self._non_served[bus.name] = up, down

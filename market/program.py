@@ -7,8 +7,9 @@ from typing import Any
 from ortools.linear_solver import pywraplp
 
 from .bids import NEGLIGIBLE_MW
-from .solvers import Solution, agreed, pb, soften, solve_linear, solve_mixed
+from .solvers import Solution, pb, soften, solve_linear, solve_mixed
 from .successive import Linearisation, settle
+from .ties import Rank, lightest, solve_model, weights_of
 
 # Presolve would discard the previous basis, which is what makes a re-solve quick. The dual
 # simplex suits new bounds; after new costs, GLOP is five times faster if it may take the primal.
@@ -27,6 +28,8 @@ class Program:
         self._rows: list[Any] = []
         self.integers: dict[int, int] = {}
         self.totals: dict[Hashable, tuple[int, float, float]] = {}
+        self.ranks: dict[int, Rank] = {}
+        """The variables by which ties are settled."""
         self.linearisations: list[Linearisation] = []
         self._exclusive: list[tuple[Mapping[int, float], Mapping[int, float]]] = []
 
@@ -101,16 +104,24 @@ class Program:
     def set_cost(self, variable: int, cost: float) -> None:
         self._objective.SetCoefficient(self._variables[variable], cost)
 
-    def solve(self, *, relaxed: bool = False) -> Solution | None:
-        """The optimum, or None if there is no feasible point. `relaxed` ignores integrality."""
+    def solve(self, *, relaxed: bool = False, untied: bool = False) -> Solution | None:
+        """An optimum, or None if there is no feasible point.
 
-        def attempt() -> list[Solution] | None:
-            while solution := self._solve_linear() if relaxed else self._solve_mixed():
+        `relaxed` ignores integrality. `untied` gives the one optimum that the `ranks` pick.
+        """
+
+        def attempt(weights: Mapping[int, float]) -> list[Solution] | None:
+            while solution := self._solve_once(relaxed, weights):
                 if relaxed or not self.exclude(solution):
                     return [solution]
             return None
 
-        solutions = settle([self.linearisations], attempt, lambda: self._softly(self.slacks()))
+        solutions = settle(
+            [self.linearisations],
+            lambda: attempt({}),
+            lambda: self._softly(self.slacks()),
+            (lambda: attempt(weights_of(self.ranks))) if untied else None,
+        )
         return solutions[0] if solutions else None
 
     def least_violation(self, weights: Callable[[], Mapping[int, float]]) -> list[float] | None:
@@ -137,20 +148,11 @@ class Program:
             if not (solution and self.exclude(solution)):
                 return solution and [solution]
 
-    def _solve_mixed(self) -> Solution | None:
-        if not self.integers:
-            return self._solve_linear()
-        mixed = solve_mixed(self.export(), self.integers)
-        if mixed is None:
-            return None
-        # A linear solve with the integers fixed removes SCIP's integrality slack and gives duals.
-        for integer in self.integers:
-            value = float(round(mixed.values[integer]))
-            self.set_bounds(integer, value, value)
+    def _solve_once(self, relaxed: bool, weights: Mapping[int, float]) -> Solution | None:
+        if self.integers and not relaxed:
+            return solve_model(self.export(), self.integers, weights)
         solution = self._solve_linear()
-        for integer, high in self.integers.items():
-            self.set_bounds(integer, 0.0, high)
-        return agreed(solution)
+        return lightest(self.export(), weights, solution) if solution and weights else solution
 
     def _solve_linear(self) -> Solution | None:
         if self._solver.Solve() != pywraplp.Solver.OPTIMAL:

@@ -46,10 +46,12 @@ class Solution:
     objective: float
     values: list[float]
     duals: list[float]
+    reduced_costs: list[float] = field(default_factory=list)
 
     @classmethod
     def of(cls, response: Any) -> "Solution":
-        return cls(response.objective_value, response.variable_value[:], response.dual_value[:])
+        lists = (response.variable_value, response.dual_value, response.reduced_cost)
+        return cls(response.objective_value, *(each[:] for each in lists))
 
 
 def solve_linear(model: Any) -> Solution | None:

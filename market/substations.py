@@ -135,12 +135,12 @@ class CoupledMarket(_SubstationMarket):
         return Tangent(feasible, solution.objective, slopes)
 
     def clear_at(self, point: Sequence[float]) -> LocalClearing:
-        return self.read(self._solve_at(point))
+        return self.read(self._solve_at(point, untied=True))
 
-    def _solve_at(self, point: Sequence[float]) -> Solution:
+    def _solve_at(self, point: Sequence[float], untied: bool = False) -> Solution:
         for most_miss in (0.0, 2 * _NEAR):
             self._pose(point, bid_factor=1.0, miss_cost=0.0, most_miss=most_miss)
-            if solution := self.program.solve():
+            if solution := self.program.solve(untied=untied):
                 return solution
         self.fail()
 

@@ -6,7 +6,7 @@ would swing for ever. So after a few free steps, each is confined to half the le
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 from .errors import RunError
@@ -50,16 +50,20 @@ Attempt = Callable[[], Sequence[Solution] | None]
 
 
 def settle(
-    parts: Sequence[Sequence[Linearisation]], solve: Attempt, restore: Attempt
+    parts: Sequence[Sequence[Linearisation]],
+    solve: Attempt,
+    restore: Attempt,
+    untie: Attempt | None = None,
 ) -> Sequence[Solution] | None:
     """`parts` has the linearisations of each program, and an attempt gives a solution for each.
 
     Where `solve` finds none, a poor tangent may be to blame. `restore` then lets the slacks give,
-    to find a better place for one.
+    to find a better place for one. `untie` is a `solve` that picks among equal costs; it may
+    not move what the power flows have confirmed.
     """
     everyone = [each for part in parts for each in part]
     if not everyone:
-        return solve()
+        return (untie or solve)()
     for each in everyone:
         each.begin()
     radius, free_steps, widenings, restoring, doubted = math.inf, _FREE_STEPS, 0, False, False
@@ -83,7 +87,7 @@ def settle(
         ]
         if all(fit.agrees for fit in fits):
             if not restoring:
-                return solutions
+                return _untied(everyone, solutions, untie) if untie else solutions
             if doubted:
                 return None
             radius, free_steps, doubted = math.inf, _FREE_STEPS, True
@@ -91,3 +95,12 @@ def settle(
             shrink = 0.1 if all(fit.close for fit in fits) else 0.5
             radius = max(shrink * min(radius, max(fit.step for fit in fits)), 1e-7)
     raise RunError("the market and the AC power flow do not come to agree")
+
+
+def _untied(
+    everyone: Sequence[Linearisation], solutions: Sequence[Solution], untie: Attempt
+) -> Sequence[Solution]:
+    for each in everyone:
+        each.confine(0.0)
+    pairs = zip(solutions, untie() or solutions, strict=True)
+    return [replace(priced, values=picked.values) for priced, picked in pairs]

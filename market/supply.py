@@ -1,10 +1,11 @@
 """A DSO's residual supply function: its least cost on a ladder of interface flows."""
 
 import math
+from collections.abc import Callable, Iterable
 
 from .bids import NEGLIGIBLE_MW
 from .curves import Point
-from .errors import InfeasibleError, InputError
+from .errors import InputError
 from .local import LocalMarket
 from .system import Interface
 
@@ -19,7 +20,10 @@ class ResidualSupply:
     solves. With minimum volumes each step is a MILP.
     """
 
-    def __init__(self, market: LocalMarket, interface: Interface, step_mw: float) -> None:
+    def __init__(
+        self, market: LocalMarket, interface: Interface, step_mw: float, scheduled_mw: float = 0.0
+    ) -> None:
+        self._scheduled_mw = scheduled_mw
         self._market = market
         self._interface = interface
         self._step_mw = step_mw
@@ -34,12 +38,23 @@ class ResidualSupply:
         self._flows = self._ladder(around_mw, low, high)
 
     def costs(self) -> tuple[Point, ...]:
-        cost_at = self._curve.cost if self._market.divisible else self._market.cost_at
-        points = ((flow, cost_at(flow)) for flow in self._flows)
-        return self._some(tuple((flow, cost) for flow, cost in points if cost is not None))
+        return self._priced(self._curve.cost if self._market.divisible else self._market.cost_at)
 
     def prices(self) -> tuple[Point, ...]:
-        return self._some(tuple((flow, self._curve.slope(flow)) for flow in self._flows))
+        return self._priced(self._curve.slope)
+
+    def _priced(self, value_at: Callable[[float], float | None]) -> tuple[Point, ...]:
+        """A DSO that can reach no step offers the flow that it likes best, and its reach's ends."""
+
+        def reachable(flows: Iterable[float]) -> tuple[Point, ...]:
+            return tuple((mw, value) for mw in flows if (value := value_at(mw)) is not None)
+
+        if points := reachable(self._flows):
+            return points
+        low, high = self._curve.reach
+        best_mw = self._market.clear_at_price(0.0, self._scheduled_mw).flow_mw
+        ends = (mw for mw in (low, high) if abs(mw - best_mw) > NEGLIGIBLE_MW)
+        return reachable(sorted({best_mw, *ends}))
 
     def _ladder(self, origin_mw: float, first_mw: float, last_mw: float) -> list[float]:
         """The flows `origin + k × step`, and `last_mw`, as far as the grid can reach them."""
@@ -56,14 +71,3 @@ class ResidualSupply:
         if low <= last_mw <= high and (not flows or last_mw - flows[-1] > NEGLIGIBLE_MW):
             flows.append(last_mw)
         return flows
-
-    def _some(self, points: tuple[Point, ...]) -> tuple[Point, ...]:
-        if not points:
-            low, high = self._curve.reach
-            raise InfeasibleError(
-                f"{self._interface.dso} cannot clear Layer 1 at any step of {self._step_mw:g} MW: "
-                f"its limits allow interface flows only from {low:.6g} to {high:.6g} MW"
-                + ("" if self._market.divisible else ", and minimum volumes leave gaps there")
-                + "; try a smaller --step"
-            )
-        return points

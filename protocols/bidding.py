@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 from msgspec.structs import replace
 
-from ..market.bids import NEGLIGIBLE_MW, marked_up
+from ..market.bids import NEGLIGIBLE_MW, first_paying_both_ways, marked_up
 from ..market.book import Book, Entry
 from ..market.errors import InputError, UnsupportedError, did_you_mean
 from ..market.trimming import Trim
@@ -89,9 +89,9 @@ async def collect_bids(operator: Operator) -> None:
         listed = [(b, own) for b in message.bids] + [(b, (2,)) for b in message.layer_2_bids or ()]
         for index, (bid, layers) in enumerate(listed):
             if bid.volume_mw >= least_mw - NEGLIGIBLE_MW:  # Lind (3.2u), (3.2v)
-                entries[fsp, index] = Entry(
-                    fsp, replace(bid, min_mw=max(bid.min_mw, least_mw)), layers
-                )
+                bid = replace(bid, min_mw=max(bid.min_mw, least_mw))
+                bid = replace(bid, one_way=f"{fsp}/{bid.one_way}") if bid.one_way else bid
+                entries[fsp, index] = Entry(fsp, bid, layers)
         for injection in message.schedule:
             scheduled[injection.bus] += injection.mw
     operator.scheduled_grid = operator.scheduled_grid.after(scheduled)
@@ -138,7 +138,13 @@ def send_awards(operator: Operator) -> None:
 
 
 def require_divisible(operator: Operator, what: str, instead: str = "--scheme aggregation") -> None:
-    """Refuse bids with a minimum, under which a cost is no longer convex in the flow."""
+    """Refuse the bids under which a cost is no longer convex in the flow."""
+    if bid := first_paying_both_ways(entry.bid for entry in operator.book.entries):
+        fsp, _, asset = bid.one_way.partition("/")
+        raise UnsupportedError(
+            f'{what} needs a convex cost, but the asset "{asset}" of {fsp} has its down price '
+            f"above its up price, and can go only one way; use {instead}, which takes that"
+        )
     for entry in operator.book.entries:
         if entry.bid.min_mw:
             raise UnsupportedError(

@@ -27,6 +27,7 @@ _WHY_NOT = {
         ("local_market", "procurement", "min_bid", "non_served_price"),
         "which is not one of Lind's market sequences",
     ),
+    "gap": "which has no bounds that must meet",
     "max_points": "which sends no exact curve to clear on",
     "max_iterations": "which does not iterate to convergence",
     "entry_threshold": "in which the TSO sees none of the DSOs' bids",
@@ -74,7 +75,7 @@ def configure(scheme: type[Scheme], given: Mapping[str, object], system: System)
                 f"{flag(name)} has no meaning for {scheme.name}, {_WHY_NOT.get(name, _NO_USE)}; "
                 f"leave it out, or use a scheme that takes it: {', '.join(schemes_taking(name))}"
             )
-    options = parse_options(given)
+    options = parse_options({**scheme.defaults, **given})
     check_prices(options, system)
     if system.meshed_dsos:
         _check_several_interfaces(scheme, options, system.meshed_dsos[0])

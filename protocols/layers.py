@@ -2,13 +2,16 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from msgspec.structs import replace
 
 from ..market.bids import Bid, Offer
 from ..market.central import CentralClearing
+from ..market.grid import Grid
+from ..market.grid_models import drawn_mw
 from ..market.linking import EnergyLink
+from ..market.system import Interface
 from ..market.trimming import Trim, kept_mw, pro_rata
 from .conversation import Script
 from .losses import cover_losses, meter
@@ -48,6 +51,7 @@ async def forward(
         shares=dso.shares if dso.interfaces[1:] else (),
         links=_anonymous_links(dso, keys),
         imbalance_mw=math.fsum(bus.imbalance_mw for bus in dso.grid.buses) if separate else 0.0,
+        scheduled_mw=_balanced_mw(dso.scheduled_grid, dso.interfaces) if separate else None,
     )
     dso.send(dso.tso, message)
     await _activate(dso, keys)
@@ -92,7 +96,13 @@ async def clear_layer_2(tso: Tso, title: str = "Layer 2") -> CentralClearing:
         market.allow_non_served(tso.options.non_served_price)
     congestion = None
     if tso.options.procurement == "separate":
-        market.leave_out_imbalances()
+        scheduled_mw = {
+            dso: _balanced_mw(sent.grid, tso.system.interfaces_of(dso))
+            if isinstance(sent, GridAndBids)
+            else sent.scheduled_mw or 0.0
+            for dso, sent in messages.items()
+        }
+        market.leave_out_imbalances(scheduled_mw)
         congestion = market.read(solution := await tso.solve(market))
         market.balance_on_top_of(solution)
     clearing = market.read(solution := await tso.solve(market))
@@ -112,6 +122,10 @@ async def clear_layer_2(tso: Tso, title: str = "Layer 2") -> CentralClearing:
     return clearing
 
 
+def _balanced_mw(grid: Grid, interfaces: Sequence[Interface]) -> float:
+    return drawn_mw(grid.without_imbalances(), interfaces[0])
+
+
 def _anonymous_links(dso: Dso, keys: list[int]) -> tuple[EnergyLink, ...]:
     ids, aliases = {key: offer for offer, key in enumerate(keys)}, dso.seat.link_aliases
     return tuple(
@@ -126,9 +140,11 @@ def _anonymise(
     """An offer's id is its place in the list, so gaps do not betray the bids left out."""
     keys: list[int] = []
     offers: list[Offer] = []
+    aliases: dict[str, str] = {}
     for key, bid in bids.items():
         if volume_mw := dso.note_forwarding(key, bid, trims.get(key)):
-            offers.append(Offer(len(keys), bid.direction, volume_mw, bid.price, bid.min_mw))
+            alias = bid.one_way and aliases.setdefault(bid.one_way, str(len(aliases)))
+            offers.append(Offer(len(keys), bid.direction, volume_mw, bid.price, bid.min_mw, alias))
             keys.append(key)
     return keys, tuple(offers)
 

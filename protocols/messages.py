@@ -128,6 +128,8 @@ class ForwardedBids(Message, frozen=True):
     links: tuple[EnergyLink, ...] = ()
     imbalance_mw: float = 0.0
     """The part of the flow that is left to a separate balancing market."""
+    scheduled_mw: float | None = None
+    """For separate markets: the flow before Layer 1, and without the imbalance."""
 
 
 class GridAndBids(Message, frozen=True):
@@ -200,6 +202,8 @@ class PricedProposal(Message, frozen=True):
 
     flow_mw: float
     price: float
+    penalty: float | None = None
+    """For this step, unless `--penalty` fixes it."""
 
 
 class FlowWish(Message, frozen=True):

@@ -74,9 +74,9 @@ async def _set_common_prices(tso: Tso) -> None:
     market = tso.market("the common market that sets the optimal price", tso.book.open_bids())
     for dso, message in (await tso.gather(CostCurve)).items():
         market.add_curve(dso, message.curve)
-    common = market.clear(relaxed=True)
+    common, prices = market.clear(relaxed=True), market.marginal_prices()
     for dso in tso.dsos:
-        tso.send(dso, InterfacePrice(common.interface_prices[dso], common.flows_mw[dso]))
+        tso.send(dso, InterfacePrice(prices[dso], common.flows_mw[dso]))
 
 
 async def _set_leading_prices(tso: Tso) -> None:

@@ -69,4 +69,5 @@ def _glimpses(messages: Sequence[m.Message], penalty: float) -> Iterator[Glimpse
             case m.DownSums() if message.volume_mw:
                 yield message.value / message.volume_mw, message.volume_mw
             case m.FlowWish() if isinstance(before, m.PricedProposal):
-                yield before.price + penalty * (message.flow_mw - before.flow_mw), None
+                gap_mw = message.flow_mw - before.flow_mw
+                yield before.price + (before.penalty or penalty) * gap_mw, None

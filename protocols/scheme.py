@@ -26,6 +26,8 @@ class Scheme(ABC):
     source: ClassVar[str] = ""
     accepts: ClassVar[tuple[str, ...]] = ()
     """The options that mean something to this scheme. Any other is refused."""
+    defaults: ClassVar[Mapping[str, object]] = {}
+    """Those of its own, in place of the usual ones."""
     allowed: ClassVar[Script]
     """The messages between the TSO and each DSO, in order. The broker refuses all others."""
     lets_the_tso_lead: ClassVar[bool] = False

@@ -70,7 +70,7 @@ def _warnings(plan: Plan, summary: Summary, outcome: Outcome) -> Iterator[str]:
             more = f"; {len(ac.violations)} limits in all" if ac.violations[1:] else ""
             yield f"under AC, in {dso} {ac.violations[0].describe()}{more}"
     if summary.converged is False:
-        advice = ", or suit --penalty to the prices and MW" if "penalty" in plan.options else ""
+        advice = ", or leave out --penalty, which then adapts" if "penalty" in plan.options else ""
         yield (
             f"{plan.scheme} did not converge in {plan.options.get('max_iterations')} iterations, "
             f"so a lower cost may exist; raise --max-iterations{advice}"

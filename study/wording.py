@@ -71,7 +71,7 @@ def label_of(options: Mapping[str, Any]) -> str:
     words = []
     for name, value in options.items():
         value = tuple(value) if isinstance(value, list) else value
-        if name not in _UNLABELLED and (value != defaults.get(name) or name == "step"):
+        if name not in _UNLABELLED and (value != defaults.get(name) or name in ("step", "penalty")):
             values = value.values() if isinstance(value, dict) else value
             text = " ".join(map(brief, values)) if isinstance(value, dict | tuple) else brief(value)
             words.append(text if name in CHOICES else f"{name.replace('_', '-')} {text}")

@@ -175,6 +175,16 @@ def _add_feeder(spec, name, rng, kind, minimums):
     spec.interfaces.append(interface(name, f"t{rng.randint(0, 2)}", names[0], low, high))
 
 
+def resized(spec, factor):
+    """The same system with every power times a factor."""
+    tables = [grid[table] for grid in spec.grids.values() for table in ("buses", "lines")]
+    for row in (row for rows in (spec.bids, spec.interfaces, *tables) for row in rows):
+        row |= {k: v * factor for k, v in row.items() if v and k.endswith(("mw", "mvar", "mva"))}
+    for grid in spec.grids.values():
+        grid["base_mva"] = grid.get("base_mva", 100) * factor
+    return spec
+
+
 def scaled_copy(case, folder, dso_down_volumes, tso_down_prices):
     """A bundled case with Lind's two factors applied to its down bids."""
     shutil.copytree(locate(case), folder)

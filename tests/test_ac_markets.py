@@ -6,7 +6,7 @@ import random
 import pytest
 from harness import play
 from reference_ac import Judge
-from systems import bid, feeders, line, profiles
+from systems import bid, feeders, line, profiles, resized
 from systems_ac import KINDS, random_ac_system
 
 from flexrelay.market.errors import InputError
@@ -55,12 +55,7 @@ def test_a_curve_keeps_a_point_that_lies_beyond_its_first_end(tmp_path):
 def test_the_size_of_a_system_does_not_matter(scheme, factor, tmp_path):
     spec = random_ac_system(103, "currents")
     usual = play(spec.write(tmp_path / "usual"), scheme)
-    tables = [grid[table] for grid in spec.grids.values() for table in ("buses", "lines")]
-    for row in (row for rows in (spec.bids, spec.interfaces, *tables) for row in rows):
-        row |= {k: v * factor for k, v in row.items() if v and k.endswith(("mw", "mvar", "mva"))}
-    for grid in spec.grids.values():
-        grid["base_mva"] = grid.get("base_mva", 100) * factor
-    scaled = play(spec.write(tmp_path / "scaled"), scheme)
+    scaled = play(resized(spec, factor).write(tmp_path / "scaled"), scheme)
     assert (scaled.status, scaled.cost) == ("safe", pytest.approx(usual.cost * factor, rel=5e-4))
 
 

@@ -182,3 +182,31 @@ def test_benders_couples_flows_and_angles_and_the_split_is_true(seed, tmp_path):
     for played in (benders, play(case, "multilevel", local_market="ptdf")):
         own = np.concatenate([played.table(name, "flows").flow_mw for name in spec.grids])
         assert own == pytest.approx(flows_of_the_whole(spec, played), abs=1e-6)
+
+
+def by_product(played):
+    volumes = {}
+    for _, award in played.awards():
+        key = (award.product, award.direction)
+        volumes[key] = volumes.get(key, 0) + award.mw
+    return volumes
+
+
+@pytest.mark.parametrize("scheme", ["common", "multilevel"])
+@pytest.mark.parametrize(("shortage_mw", "direction"), [(3, "up"), (-0.5, "down")])
+def test_a_schedule_that_does_not_balance_is_no_congestion(
+    scheme, shortage_mw, direction, tmp_path
+):
+    reserves = [bid("up", "tso", "t", "up", 9, 70), bid("down", "tso", "t", "down", 9, 5)]
+    case = feeders(shortage_mw, reserves).write(tmp_path / "case")
+    found = by_product(play(case, scheme, procurement="separate"))
+    assert found == pytest.approx({("balancing", direction): abs(shortage_mw)})
+
+
+def test_congestion_is_energy_neutral_beside_a_shortage(tmp_path):
+    buses = [{"bus": "a", "generation_mw": 100}, {"bus": "b", "load_mw": 110, "imbalance_mw": 4}]
+    bids = [bid("up", "tso", "b", "up", 99, 70), bid("down", "tso", "a", "down", 99, 5)]
+    spec = Spec({"tso": {"buses": buses, "lines": [line("a", "b", 60)]}}, [], bids)
+    found = by_product(play(spec.write(tmp_path / "case"), "common", procurement="separate"))
+    expected = {("congestion", "up"): 40, ("congestion", "down"): 40, ("balancing", "up"): 14}
+    assert found == pytest.approx(expected)

@@ -163,3 +163,22 @@ def test_limits_that_the_grid_model_cannot_see_give_a_warning(tmp_path):
     spec.grids["dso"]["lines"][0]["limit_mvar"] = 0.1
     (warning,) = play(spec.write(tmp_path / "case"), "common").summary.warnings
     assert "dso has voltage or reactive limits" in warning
+
+
+@pytest.mark.parametrize("options", [{}, {"rsf": "dual"}, {"refine": 2}])
+@pytest.mark.parametrize(
+    ("own", "cost"), [([], 0.6), ([bid("kw", "dso", "end", "up", 0.004, 10)], 0.44)]
+)
+def test_a_dso_that_can_reach_no_step_offers_its_own_flows(own, cost, options, tmp_path):
+    spec = feeders(0.012, [bid("up", "tso", "t", "up", 5, 50), *own], load_mw=1.0345)
+    played = play(spec.write(tmp_path / "case"), "aggregation", **options)
+    assert (played.status, played.cost) == ("safe", pytest.approx(cost))
+
+
+def test_so_does_one_whose_minimums_miss_every_step(tmp_path):
+    bids = [
+        bid("up", "tso", "t", "up", 5, 50),
+        bid("block", "dso", "end", "up", 0.5, 10, min_mw=0.5),
+    ]
+    played = play(feeders(1, bids, load_mw=1.0345).write(tmp_path / "case"), "aggregation")
+    assert (played.status, played.cost) == ("safe", pytest.approx(30))

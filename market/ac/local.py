@@ -29,7 +29,7 @@ class AcLocalMarket(LocalMarket):
 
     def clear_at_price(self, price: float, prefer_mw: float) -> LocalClearing:
         self._pose(price, prefer_mw, pull=TIE_BREAK)
-        solution = self._solve()
+        solution = self._solve(untied=True)
         return self._clearing(solution, duals_of=solution)
 
     def clear_at_flow(self, flow_mw: float, price: float | None = None) -> LocalClearing:
@@ -84,14 +84,14 @@ class AcLocalMarket(LocalMarket):
         self._dispatches[flow_mw] = self._ac.dispatch
         return flow_mw, cost
 
-    def _solve_at(self, flow_mw: float, *, relaxed: bool = False) -> Solution | None:
+    def _solve_at(self, flow_mw: float, **how: bool) -> Solution | None:
         """From a mix of the two dispatches that the curve has to either side."""
         if flows := sorted(self._dispatches):
             after = bisect_right(flows, flow_mw)
             low, high = flows[max(after - 1, 0)], flows[min(after, len(flows) - 1)]
             share = (flow_mw - low) / (high - low) if high > low else 0.0
             self._ac.start_at((1 - share) * self._dispatches[low] + share * self._dispatches[high])
-        return super()._solve_at(flow_mw, relaxed=relaxed)
+        return super()._solve_at(flow_mw, **how)
 
 
 def _hull(*points: Point) -> tuple[Point, ...]:

@@ -1,4 +1,6 @@
-from ...market.decomposition import PenalisedMarket, penalised_flow
+from typing import ClassVar
+
+from ...market.decomposition import AdaptingPenalty, PenalisedMarket, penalised_flow
 from ..bidding import require_divisible
 from ..conversation import Repeat
 from ..messages import FlowWish, PricedProposal, Reach, SetPoint
@@ -12,6 +14,7 @@ class Admm(Scheme):
     name = "admm"
     source = "Lind §2.3.1"
     accepts = ("penalty", "tolerance", "max_iterations")
+    defaults: ClassVar = {"penalty": None}
     allowed = (
         ("dso", Reach, "tso"),
         Repeat(("tso", PricedProposal, "dso"), ("dso", FlowWish, "tso")),
@@ -25,34 +28,37 @@ class Admm(Scheme):
         dso.send(dso.tso, Reach(*curve.reach))
         order = await dso.receive(dso.tso, PricedProposal, SetPoint)
         while isinstance(order, PricedProposal):
-            wish_mw = penalised_flow(curve, order.price, self.options.penalty, order.flow_mw)
-            dso.send(dso.tso, FlowWish(wish_mw))
+            penalty = order.penalty or self.options.penalty or 0.0
+            dso.send(dso.tso, FlowWish(penalised_flow(curve, order.price, penalty, order.flow_mw)))
             order = await dso.receive(dso.tso, PricedProposal, SetPoint)
         dso.activate(market.clear_at_flow(order.flow_mw, order.price))
 
     async def tso(self, tso: Tso) -> None:
         require_divisible(tso, self.name)
-        penalty, market = self.options.penalty, tso.market()
+        fixed, tolerance, market = self.options.penalty, self.options.tolerance, tso.market()
         reaches = {dso: (r.low_mw, r.high_mw) for dso, r in (await tso.gather(Reach)).items()}
-        for dso, reach in reaches.items():
-            market.add_reach(dso, *reach)
-        step = PenalisedMarket(market, reaches, penalty)
+        adapting = {dso: AdaptingPenalty(high - low) for dso, (low, high) in reaches.items()}
+        penalties = {dso: fixed or penalty.value for dso, penalty in adapting.items()}
+        step = PenalisedMarket(market, reaches, penalties)
         wishes = {dso: sum(reach) / 2 for dso, reach in reaches.items()}
         prices = dict.fromkeys(tso.dsos, 0.0)
-        while True:
-            proposal = step.clear(wishes, prices)
+        while not tso.converged and tso.iterations < self.options.max_iterations:
+            flows_mw = step.clear(wishes, prices, penalties).flows_mw
             for dso in tso.dsos:
-                tso.send(dso, PricedProposal(proposal.flows_mw[dso], prices[dso]))
-            primal = dual = 0.0
+                told = None if fixed else penalties[dso]
+                tso.send(dso, PricedProposal(flows_mw[dso], prices[dso], told))
+            primal, dual, agreed = 0.0, 0.0, True
             for dso, wish in (await tso.gather(FlowWish)).items():
-                gap_mw = wish.flow_mw - proposal.flows_mw[dso]
-                primal = max(primal, abs(gap_mw))
-                dual = max(dual, penalty * abs(wish.flow_mw - wishes[dso]))
-                prices[dso] += penalty * gap_mw
+                gap_mw, move_mw = wish.flow_mw - flows_mw[dso], abs(wish.flow_mw - wishes[dso])
+                primal, dual = max(primal, abs(gap_mw)), max(dual, penalties[dso] * move_mw)
+                prices[dso] += penalties[dso] * gap_mw
                 wishes[dso] = wish.flow_mw
-            agreed = max(primal, dual) <= self.options.tolerance
+                # A small feeder's whole reach could lie within a tolerance in MW.
+                unit_mw = min(max(reaches[dso][1] - reaches[dso][0], 1e-4), 1.0)
+                settled = max(abs(gap_mw) / unit_mw, penalties[dso] * move_mw) <= tolerance
+                if not (fixed or settled):
+                    penalties[dso] = adapting[dso].adapt(abs(gap_mw), move_mw)
+                agreed &= settled
             tso.note_iteration(agreed, primal_residual_mw=primal, dual_residual=dual)
-            if agreed or tso.iterations == self.options.max_iterations:
-                break
         # The proposal is within every DSO's reach, so it balances exactly and is safe for all.
-        tso.set_flows(proposal)
+        tso.set_flows(market.clear())

@@ -24,7 +24,7 @@ class Aggregation(Scheme):
         if self.options.rsf == "dual":
             require_divisible(dso, "--rsf dual", instead="--rsf primal")
         market = dso.market()
-        supply = ResidualSupply(market, dso.interface, self.options.step)
+        supply = ResidualSupply(market, dso.interface, self.options.step, dso.flow_mw)
         chosen_mw = await self._exchange(dso, supply)
         for _ in range(self.options.refine):  # Remark 3
             supply.refine(around_mw=chosen_mw)

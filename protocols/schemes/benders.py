@@ -9,15 +9,13 @@ from ..messages import Cut, Proposal, Reach, SetPoint
 from ..operators import Dso, Tso
 from ..scheme import Scheme
 
-GAP = 1e-6
-
 
 class Benders(Scheme):
     """The TSO proposes flows and DSOs answer with cuts, until the bounds meet."""
 
     name = "benders"
     source = "Lind app. B"
-    accepts = ("max_iterations",)
+    accepts = ("gap", "max_iterations")
     allowed = (
         ("dso", Reach, "tso"),
         Repeat(("tso", Proposal, "dso"), ("dso", Cut, "tso")),
@@ -44,9 +42,8 @@ class Benders(Scheme):
     async def tso(self, tso: Tso) -> None:
         require_divisible(tso, self.name)
         market = tso.market()
-        for dso, reach in (await tso.gather(Reach)).items():
-            market.add_reach(dso, reach.low_mw, reach.high_mw)
-        master = BendersMaster(market)
+        reaches = {dso: (r.low_mw, r.high_mw) for dso, r in (await tso.gather(Reach)).items()}
+        master = BendersMaster(market, reaches)
         best, proposal, upper = None, master.clear(), math.inf
         while not tso.converged and tso.iterations < self.options.max_iterations:
             for dso in tso.dsos:
@@ -63,7 +60,7 @@ class Benders(Scheme):
             if best is None:
                 tso.note_iteration(False)  # With no safe proposal yet, there are no bounds.
                 continue
-            met = upper - proposal.objective <= max(GAP * abs(upper), 1e-7)
+            met = upper - proposal.objective <= master.tolerance(self.options.gap, upper)
             tso.note_iteration(met, lower_bound=proposal.objective, upper_bound=upper)
         if best is None:
             raise InputError("no proposal of benders suited every DSO; raise --max-iterations")

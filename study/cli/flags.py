@@ -76,7 +76,8 @@ SCHEME_FLAGS = (
     *_panel(
         "benders and admm",
         ("max_iterations", int, "N", "Stop here, converged or not."),
-        ("penalty", float, "RHO", "For `admm`: €/MWh per MW of disagreement."),
+        ("gap", float, "FRACTION", "For `benders`: of the smallest DSO's stake, and of the cost."),
+        ("penalty", float, "RHO", "For `admm`: €/MWh per MW of disagreement. Default: it adapts."),
         ("tolerance", float, "SIZE", "For `admm`: both residuals, in MW and €/MWh."),
     ),
 )
@@ -151,7 +152,7 @@ def with_flags(
 def _parameter(declared: Flag, varying: bool) -> inspect.Parameter:
     text = declared.help.format(choices=", ".join(CHOICES.get(declared.name, ())))
     default = getattr(Options(), declared.name, getattr(Settings(), declared.name, None))
-    if default:
+    if default and "Default:" not in declared.help:
         values = default if isinstance(default, tuple) else (default,)
         text += f" Default: {' '.join(v if isinstance(v, str) else f'{v:g}' for v in values)}."
     kind = list[declared.kind] if varying and declared.kind in (str, int, float) else declared.kind
