@@ -90,7 +90,7 @@ class _Commitment:
         self._on: dict[UnitKey, int] = {}
         self._starts: dict[UnitKey, list[int]] = {}
         self._available_mw: defaultdict[int, dict[int, float]] = defaultdict(dict)
-        self._switches: list[int] = []
+        self._switches: dict[tuple[int, UnitKey], int] = {}
         self._shortages: dict[int, tuple[int, str]] = {}
 
     def add_period(self, number: int, period: ZonalPeriod) -> _Variables:
@@ -105,18 +105,19 @@ class _Commitment:
             added.transfers.append(program.variable(-transfer.reverse_limit_mw, transfer.limit_mw))
             program.set_term(added.balances[transfer.from_zone], added.transfers[-1], -1.0)
             program.set_term(added.balances[transfer.to_zone], added.transfers[-1], 1.0)
-        for key, unit in sorted(period.units.items()):
+        for key, unit in period.units.items():
             cost = self._hours * unit.price
             added.outputs[key] = output = program.variable(0.0, unit.available_mw, cost)
             added.costs[output], self._available_mw[number][output] = cost, unit.available_mw
             program.set_term(added.balances[unit.zone], output, 1.0)
             if unit.min_output_mw:
                 self._commit(key, unit, output, added.costs)
+                self._switches[number, key] = self._on[key]
         return added
 
     def _commit(self, key: UnitKey, unit: Unit, output: int, costs: dict[int, float]) -> None:
         program = self.program
-        self._switches.append(on := program.binary())
+        on = program.binary()
         program.row([(output, 1.0), (on, -unit.available_mw)], -math.inf, 0.0)
         program.row([(output, 1.0), (on, -unit.min_output_mw)], 0.0, math.inf)
         starts = self._starts.setdefault(key, [])
@@ -131,7 +132,8 @@ class _Commitment:
     def solve(self) -> Solution | None:
         model = self.program.export()
         # In the order of the periods and then the units' names, each counts a little less.
-        weights = {on: -1 - 1 / math.sqrt(i + math.e) for i, on in enumerate(self._switches)}
+        switches = (on for _, on in sorted(self._switches.items()))
+        weights = {on: -1 - 1 / math.sqrt(i + math.e) for i, on in enumerate(switches)}
         solution = solve_model(model, self.program.integers, weights)
         return solution and shared_pro_rata(model, solution, self._available_mw.values())
 

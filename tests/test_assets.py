@@ -194,10 +194,10 @@ def test_faults(faulty, words, tmp_path):
     assert flexrelay("check", case).status == 2
 
 
-def test_a_battery_that_would_earn_by_going_both_ways_is_refused_without_links(tmp_path):
+def test_a_battery_that_would_earn_by_going_both_ways_has_no_exact_curve(tmp_path):
     case = day([0, 0], asset("battery", 1, 10, down_price=30, energy_mwh=2)).write(
         tmp_path / "case"
     )
     assert play(case, "common").cost == 0
-    with pytest.raises(InputError, match="both ways at once"):
+    with pytest.raises(InputError, match="can go only one way"):
         play(case, "exact")
