@@ -37,5 +37,5 @@ def explain(program: Program, networks: Sequence[Network], shortage: int) -> str
         causes.insert(0, f"the power balance stays {lack}")
     if not causes:
         return "a limit is missed by less than the solver can resolve"
-    more = f" ({len(broken) - _SHOWN} more limits are broken too)" if broken[_SHOWN:] else ""
+    more = f" ({len(broken)} limits are broken in all)" if broken[_SHOWN:] else ""
     return " and ".join(causes) + " with every useful bid active" + more

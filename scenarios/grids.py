@@ -136,6 +136,8 @@ def scan_grid(
     # A line with a faulty end may be the one that joins what would look like an island.
     complete = lines.readable and len(joining) == len(lines.rows)
     _check_topology(agent.grid_model, by_name, joining, complete, faults)
+    if agent.grid_model == "ac":
+        _check_tied_set_points(by_name, joining, faults)
 
     profiles = scan_profiles(folder, system.periods, faults)
     for row in buses.rows:
@@ -166,6 +168,10 @@ def _by_name(buses: Table, faults: Faults) -> dict[str, Row]:
         if low > high and (row.sound or {"v_min_pu", "v_max_pu"} <= row.cells.keys()):
             faults.add(row.place, f"v_min_pu {low:g} is above v_max_pu {high:g}")
         if "v_set_pu" in row.cells and (cause := odd_set_point("v_set_pu", row.cells["v_set_pu"])):
+            faults.add(row.place, cause)
+        parts_mw = row.cells.get("z_load_mw", 0) + row.cells.get("i_load_mw", 0)
+        if row.sound and 0 < (load_mw := row.cells.get("load_mw", 0)) < parts_mw / 2:
+            cause = f"z_load_mw and i_load_mw are parts of load_mw {load_mw:g}, not percentages"
             faults.add(row.place, cause)
     return by_name
 
@@ -236,3 +242,18 @@ def _check_topology(
                 cause = "x_pu is 0 on every line of a loop, so nothing decides the flow around it"
                 faults.add(row.place, cause)
             tied.union(start, end)
+
+
+def _check_tied_set_points(buses: dict[str, Row], lines: list[Row], faults: Faults) -> None:
+    import networkx as nx
+
+    tied, first = nx.utils.UnionFind(), {}
+    for cells in (row.cells for row in lines):
+        if cells.get("x_pu") == 0 == cells.get("r_pu", 0):
+            tied.union(cells["from_bus"], cells["to_bus"])
+    for name, row in buses.items():
+        if v_pu := row.cells.get("v_set_pu"):
+            other, other_pu = first.setdefault(tied[name], (name, v_pu))
+            if other_pu != v_pu:
+                cause = f"ties join it to bus {quoted(other)}, which is held at {other_pu:g}"
+                faults.add(row.place, f"the bus cannot be held at {v_pu:g} p.u.: {cause}")

@@ -223,3 +223,11 @@ def test_the_true_split_between_substations_has_shifts_ratios_and_ties(scheme, t
     assert [at.flow_mw for at in played.summary.interfaces] == pytest.approx(
         [north_mw, 12 - north_mw]
     )
+
+
+def test_buses_that_cannot_be_are_refused(tmp_path):
+    spec = sunny("ac", at_interface=1.03)
+    spec.grids["dso"]["buses"][1] |= {"v_set_pu": 1.0, "load_mw": 1, "z_load_mw": 50}
+    spec.grids["dso"]["lines"][0]["r_pu"] = 0
+    with pytest.raises(InputError, match=r"row 3: z_load_mw .*\n.*row 3: .* held at 1.03"):
+        play(spec.write(tmp_path / "case"), "common")

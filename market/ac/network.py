@@ -146,7 +146,7 @@ class AcNetwork(Network):
         if not any(map(self._move, starts)):
             raise InfeasibleError(
                 f"the AC power flow of {self._owner} has no solution, with or without its bids; "
-                "check r_pu, x_pu and base_mva"
+                "check its loads, r_pu, x_pu, ratio and base_mva"
             )
         self._linearise()
 

@@ -73,6 +73,8 @@ Seed = Annotated[int | None, _with_system("--seed", "N", "For what is made up. D
 def with_feeder_values(arguments: list[str]) -> list[str]:
     """`--feeder` is a flag, except beside `--system`, and one option cannot be both."""
     if "--system" not in arguments:
+        if "--bus" in arguments:
+            raise InputError("--bus, and --feeder with a FILE, need --system")
         return arguments
     for argument, following in zip(arguments, [*arguments[1:], "--"], strict=True):
         if argument == "--feeder" and following.startswith("--"):

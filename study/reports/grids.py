@@ -58,6 +58,8 @@ class State:
     period: int
     lines: list[Line]
     bad_voltages: list[str]
+    root: str | None
+    """Its first bus, if that is known."""
     counts: bool
     """False if the result leaves out a Layer 3 repair that these flows include."""
 
@@ -120,7 +122,12 @@ def _state(run: Evidence, operator: str) -> State | None:
     # A repair mends every limit, so flows that break none are not those of a broken grid.
     stated = any(v.period == period and v.kind in _DRAWN for v in own)
     drawn = bool(voltages) or any(line.band == "overloaded" for line in lines)
-    return State(operator, period, lines, voltages, drawn or not stated)
+    return State(operator, period, lines, voltages, _first_bus(run, operator), drawn or not stated)
+
+
+def _first_bus(run: Evidence, operator: str) -> str | None:
+    table = run.private(operator, "voltages")
+    return None if table is None else table["bus"].iloc[0]
 
 
 def _numbers(table: DataFrame, *columns: str) -> np.ndarray:
@@ -150,7 +157,7 @@ def _title(state: State, several_periods: bool) -> str:
 
 
 def _draw(axes: Axes, state: State) -> None:
-    places = place_buses([line.ends for line in state.lines])
+    places = place_buses([line.ends for line in state.lines], state.root)
     for band, look in _LOOKS.items():
         segments = [[places[bus] for bus in x.ends] for x in state.lines if x.band == band]
         axes.add_collection(LineCollection(segments, **look))

@@ -10,8 +10,10 @@ _MOST_MESHED_BUSES = 400
 Places = dict[str, tuple[float, float]]
 
 
-def place_buses(lines: Sequence[tuple[str, str]]) -> Places:
-    graph = nx.Graph(list(lines))
+def place_buses(lines: Sequence[tuple[str, str]], root: str | None = None) -> Places:
+    graph = nx.Graph()
+    graph.add_nodes_from([root] if root else [])
+    graph.add_edges_from(lines)
     if nx.is_forest(graph) or len(graph) > _MOST_MESHED_BUSES or not nx.is_connected(graph):
         return _as_feeders(graph)
     start = {bus: (x, y + 0.1 * x * x) for bus, (x, y) in _as_feeders(graph).items()}

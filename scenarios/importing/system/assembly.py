@@ -62,6 +62,13 @@ def assemble(request: Request) -> Assembly:
         upper, lower = None, [upper]
     buses = [upstream.BUS] * len(lower)
     if upper:
+        role, reason = role_of(request.source or "", upper)
+        if lower and role == "dso":
+            upper.leave_out(
+                f"it looks like a distribution grid, as {reason}, but beside --feeder it is the "
+                "TSO's, whose voltages and losses are not modelled",
+                [upper.label],
+            )
         connect(upper, feeder=False, remedy="--role dso")
         buses = [_joining_bus(bus, upper) for bus in request.buses]
     islands = [(i, bus) for net, bus in zip(lower, buses, strict=True) for i in separate(net)]
