@@ -2,6 +2,7 @@
 
 import traceback
 import zlib
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,7 +11,7 @@ from msgspec.structs import replace
 
 from ..broker import frames
 from ..market.commitment import Transfer
-from ..market.errors import InfeasibleError, InputError, RunError, UnsupportedError
+from ..market.errors import InfeasibleError, InputError, RunError, UnsupportedError, legible
 from ..market.system import System
 from ..protocols.bidding import RefusedBidsError
 from ..protocols.catalogue import configure
@@ -137,12 +138,15 @@ def report_of(error: Exception) -> Report:
     """How an exception ends an agent. A crash leaves its traceback in the agent's log."""
     if isinstance(error, RefusedBidsError):
         return Report("bad_input", refused_bids=error.bids)
+    cause = legible(str(error))
     if isinstance(error, UnsupportedError):
-        return Report("unsupported", str(error))
+        return Report("unsupported", cause)
     if isinstance(error, InputError):
-        return Report("bad_input", str(error))
+        return Report("bad_input", cause)
     if isinstance(error, InfeasibleError):
-        return Report("infeasible", str(error))
-    traceback.print_exception(error)
+        return Report("infeasible", cause)
+    # A log that is full must not keep the cause from the broker.
+    with suppress(OSError):
+        traceback.print_exception(error)
     kind = "" if isinstance(error, RunError) else f"{type(error).__name__}: "
-    return Report("crashed", f"{kind}{error}")
+    return Report("crashed", kind + cause)

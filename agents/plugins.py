@@ -9,6 +9,7 @@ import importlib
 import importlib.metadata
 import importlib.util
 import inspect
+import os
 import sys
 import traceback
 import warnings
@@ -99,7 +100,7 @@ def load(source: str) -> ModuleType:
         if not source.endswith(".py"):
             return importlib.import_module(source)
         code = Path(source).read_bytes()
-        name = "flexrelay_plugin_" + hashlib.sha256(source.encode() + code).hexdigest()[:16]
+        name = "flexrelay_plugin_" + hashlib.sha256(os.fsencode(source) + code).hexdigest()[:16]
         if name not in sys.modules:
             sys.modules[name] = module = ModuleType(name)
             module.__file__ = source

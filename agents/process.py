@@ -11,10 +11,11 @@ import msgspec
 from ..broker import frames
 from ..broker.client import Client
 from ..broker.keys import AgentKey, read_key
-from ..market.errors import RunError
+from ..market.errors import RunError, legible
 from ..market.system import System
 from ..protocols.report import Report
 from ..scenarios.public import read_system
+from ..scenarios.writing import write_file
 from .confinement import confine
 from .model import AgentModel, Holdings, read_holdings, report_of
 from .plugins import SCHEMES, STRATEGIES, watch_for_forgotten_awaits
@@ -65,7 +66,7 @@ def replay_agent(task: AgentTask) -> None:
         sent = model.outgoing
     except Exception as error:
         sent = [frames.Done(report_of(error))]
-    (Path(task.out) / REPLAY_FILE).write_bytes(frames.encode(sent))
+    write_file(Path(task.out) / REPLAY_FILE, frames.encode(sent))
 
 
 def _read(task: AgentTask, system: System) -> Holdings:
@@ -106,7 +107,7 @@ def _take_part(
         else:
             raise RunError("the broker sent a message before it opened the market")
         if forgotten:
-            model.outgoing = [frames.Done(Report("crashed", forgotten[0]))]
+            model.outgoing = [frames.Done(Report("crashed", legible(forgotten[0])))]
         for outgoing in model.outgoing:
             client.send(outgoing)
             if isinstance(outgoing, frames.Done):

@@ -1,5 +1,6 @@
 """The record of every market message, one JSON object a line."""
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import msgspec
 from ..market.errors import InputError
 
 JOURNAL_FILE = "messages.jsonl"
+_TEXT_OR_MINUS = re.compile(rb'("(?:[^"\\]|\\.)*")|-(?=0\.0(?![0-9eE]))')
 
 
 class JournalEntry(msgspec.Struct, frozen=True, omit_defaults=True):
@@ -29,17 +31,31 @@ def journal_line(entry: JournalEntry) -> bytes:
     return _encode(entry) + b"\n"
 
 
-def read_journal(run_folder: Path) -> Iterator[JournalEntry]:
-    """Every whole line. A broker killed in mid-write leaves part of one, which is passed over."""
+def unsigned_zeros(document: bytes) -> bytes:
+    """JSON with 0.0 for each -0.0, which solvers return and readers take for a deficit."""
+    if b"-0.0" not in document:
+        return document
+    return _TEXT_OR_MINUS.sub(lambda found: found[1] or b"", document)
+
+
+def read_journal(run_folder: Path, messages: int = 0) -> Iterator[JournalEntry]:
+    """Every whole line, of which a finished run must have as many as it counted `messages`.
+
+    A broker killed in mid-write leaves part of a line, which is passed over.
+    """
     path, decoder = run_folder / JOURNAL_FILE, msgspec.json.Decoder(JournalEntry)
     if not path.is_file():
         runs = sorted(run_folder.glob(f"*/*/{JOURNAL_FILE}"))
         hint = f"; it holds several runs, such as {runs[0].parent}" if runs else ""
         raise InputError(f"{run_folder} is not a run's folder, as it has no {JOURNAL_FILE}{hint}")
+    whole = 0
     with path.open("rb") as lines:
         for number, line in enumerate(lines, start=1):
             try:
-                yield decoder.decode(line)
+                yield decoder.decode(unsigned_zeros(line))
+                whole = number
             except (msgspec.DecodeError, UnicodeDecodeError) as error:
                 if line.endswith(b"\n"):
                     raise InputError(f"{path} line {number}: {error}") from None
+    if whole < messages:
+        raise InputError(f"{path} is cut short: it holds {whole:,} of {messages:,} messages")

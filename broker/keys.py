@@ -8,7 +8,7 @@ from typing import Annotated, TypeVar
 import msgspec
 import zmq
 
-from ..market.errors import InputError
+from ..market.errors import InputError, writing
 from ..market.record import Record
 
 KEY_FORMAT = 1
@@ -41,7 +41,8 @@ def make_keys(names: Iterable[str]) -> tuple[BrokerKey, list[AgentKey]]:
 
 def write_key(path: Path, key: AgentKey | BrokerKey) -> None:
     """The file is closed to other users from the moment that it exists."""
-    with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
+    flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
+    with writing(path), open(os.open(path, flags, 0o600), "wb") as file:
         file.write(msgspec.json.format(msgspec.json.encode(key)) + b"\n")
 
 

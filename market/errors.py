@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 from string import ascii_lowercase, digits
 
@@ -29,6 +30,24 @@ class InfeasibleError(FlexrelayError):
 
 class RunError(FlexrelayError):
     """An agent, the broker, a link or a solver failed."""
+
+
+class WriteError(RunError):
+    """A file could not be written in full."""
+
+
+@contextmanager
+def writing(path: object) -> Iterator[None]:
+    """Name the file in an error: that of a full disk names none."""
+    try:
+        yield
+    except OSError as error:
+        raise WriteError(f"cannot write {path}: {error.strerror or error}") from None
+
+
+def legible(text: str) -> str:
+    """With `?` for each byte of a path that is not UTF-8, which no file or message can hold."""
+    return text.encode(errors="replace").decode()
 
 
 def did_you_mean(word: str, choices: Iterable[str]) -> str:

@@ -1,6 +1,8 @@
 """Solving a finished model with OR-Tools: GLOP, SCIP where there are integers, and retries."""
 
 import math
+import signal
+import time
 from collections.abc import Collection, Mapping
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -24,6 +26,8 @@ _ATTEMPTS = (
 )
 # From here on HiGHS goes first. On a day with 90 batteries it is ten times as fast as GLOP.
 _MANY_ROWS = 10_000
+# How long Ctrl-C may have to wait for a MILP.
+_PATIENCE_S = 1.0
 
 
 @dataclass
@@ -71,7 +75,7 @@ def solve_mixed(model: Any, integers: Collection[int]) -> Solution | None:
     limits, statuses = MILP_LIMITS.get(MilpLimits()), []
     gap = f"limits/gap = {limits.gap}"
     for parameters in (f"{gap}\nnumerics/feastol = 1e-9", f"{gap}\nlp/scaling = 2"):
-        response = _ask(model, _SCIP, parameters, integers, limits.seconds)
+        response = _ask_scip(model, parameters, integers, limits.seconds)
         if response.status == pb.MPSOLVER_INFEASIBLE:
             return None
         if response.status == pb.MPSOLVER_NOT_SOLVED:
@@ -123,6 +127,27 @@ def _ask(
     for integer in integers:
         request.model.variable[integer].is_integer = True
     pywraplp.Solver.SolveWithProto(request, response)
+    return response
+
+
+def _ask_scip(model: Any, parameters: str, integers: Collection[int], seconds: float) -> Any:
+    """So that Ctrl-C ends the process soon, and never passes for a time limit.
+
+    Python's handler cannot run during a solve. SCIP's own stops one, but leaves no sign of why,
+    and none at all if the solve ends anyway. So SCIP gets the signal only in a long solve.
+    """
+    patient = _PATIENCE_S if callable(signal.getsignal(signal.SIGINT)) else math.inf
+    deaf, stopped = (
+        f"{parameters}\nmisc/catchctrlc = FALSE",
+        (pb.MPSOLVER_FEASIBLE, pb.MPSOLVER_NOT_SOLVED),
+    )
+    response = _ask(model, _SCIP, deaf, integers, min(seconds, patient))
+    if response.status not in stopped or seconds <= patient:
+        return response
+    deadline = time.monotonic() + seconds
+    response = _ask(model, _SCIP, parameters, integers, seconds)
+    if response.status in stopped and time.monotonic() < deadline:
+        raise KeyboardInterrupt
     return response
 
 

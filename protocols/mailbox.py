@@ -5,9 +5,10 @@ and puts what they say to one receiver into one envelope. It reads envelopes one
 sender whom a role has named, so the order of arrival cannot affect what is sent.
 """
 
+import math
 import types
 from collections import defaultdict, deque
-from collections.abc import Callable, Coroutine, Generator, Mapping
+from collections.abc import Callable, Coroutine, Generator, Iterator, Mapping
 from dataclasses import dataclass
 from operator import itemgetter
 from typing import Any, TypeVar
@@ -78,7 +79,7 @@ class Mailbox:
         place = self._places[receiver, period]
         self._places[receiver, period] = place + 1
         bundle = self._posted.setdefault((place, receiver, type(message).__name__), {})
-        bundle[period] = _encode(message)
+        bundle[period] = _body(message)
 
     def deliver(self, envelope: Envelope) -> None:
         if envelope.number >= self.taken[envelope.sender]:
@@ -168,6 +169,28 @@ class Mailbox:
             self._sent[receiver] = number + 1
         self._posted.clear()
         self._places.clear()
+
+
+def _body(message: Message) -> bytes:
+    body = _encode(message)
+    # JSON has null for inf and NaN, which a field that may be None would accept in silence.
+    if b"null" in body:
+        for place in non_finite(msgspec.to_builtins(message, enc_hook=plain)):
+            kind = type(message).__name__
+            raise RunError(f"{kind}{place}, but every number in a message must be finite")
+    return body
+
+
+def non_finite(data: object, place: str = "") -> Iterator[str]:
+    """Each such number in plain data, as in `.points[0][1] is inf`."""
+    if isinstance(data, float) and not math.isfinite(data):
+        yield f"{place} is {data}"
+    elif isinstance(data, dict):
+        for key, value in data.items():
+            yield from non_finite(value, f"{place}.{key}")
+    elif isinstance(data, list | tuple):
+        for i, value in enumerate(data):
+            yield from non_finite(value, f"{place}[{i}]")
 
 
 def split(periods: tuple[int, ...], body: bytes) -> list[tuple[int, bytes]]:

@@ -3,7 +3,6 @@
 import json
 import os
 import re
-import shutil
 import tomllib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -17,7 +16,7 @@ from .profiles import PROFILES_FILE
 from .sheets import saved_as
 from .tables import Row
 from .text import read_text
-from .writing import write_table
+from .writing import copy_file, write_file, write_table
 from .years import Year
 
 DAYS_FILE = "representative_days.csv"
@@ -36,9 +35,9 @@ def write_days(year: Year, chosen: Sequence[Representative], out: Path) -> None:
         public = _with_days(read_text(year.scenario / PUBLIC_FILE, PUBLIC_FILE), year, chosen)
         public = _renamed(public, out.resolve().name)
         _copy_the_rest(year.scenario, year, out)
-        (out / PUBLIC_FILE).write_text(public, "utf-8")
+        write_file(out / PUBLIC_FILE, public)
     else:
-        (out / "periods.toml").write_text(periods_text(year, chosen), "utf-8")
+        write_file(out / "periods.toml", periods_text(year, chosen))
     for agent, own in year.profiles.items():
         if own:
             rows = ([new, *(v[p - 1] for v in own.values())] for new, p in enumerate(old, 1))
@@ -70,7 +69,7 @@ def _copy_the_rest(scenario: Path, year: Year, out: Path) -> None:
         target.mkdir(exist_ok=True)
         for path in (source / file for file in files):
             if path not in skipped and path.is_file():
-                shutil.copyfile(path, target / path.name)
+                copy_file(path, target / path.name)
 
 
 def _days_text(chosen: Sequence[Representative]) -> str:

@@ -13,7 +13,7 @@ from ..market.record import Record
 from ..market.system import Participant, System
 from .locate import PUBLIC_FILE
 from .public import FORMAT
-from .writing import write_table
+from .writing import write_file, write_table
 
 
 def save_system(folder: Path, system: System) -> None:
@@ -30,7 +30,7 @@ def save_system(folder: Path, system: System) -> None:
         lines += ["days = [", *(f"    {{ {day} }}," for day in days), "]"]
     for interface in system.interfaces:
         lines += ["", "[[interfaces]]", *_keys(msgspec.to_builtins(interface))]
-    (folder / PUBLIC_FILE).write_text("\n".join(lines) + "\n", encoding="utf-8")
+    write_file(folder / PUBLIC_FILE, "\n".join(lines) + "\n")
 
 
 def save_grid(folder: Path, grid: Grid) -> None:

@@ -1,13 +1,12 @@
 """Who learned what in a run, from its journal alone."""
 
 from collections import defaultdict
-from collections.abc import Mapping
-from pathlib import Path
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import msgspec
 
-from ..broker.journal import read_journal
+from ..broker.journal import JournalEntry
 from ..protocols import messages
 from ..protocols.disclosure import KINDS, contents, lesson
 from ..protocols.mailbox import split
@@ -55,11 +54,13 @@ class Audit(msgspec.Struct, frozen=True):
         return sum(row.prices_recovered for row in self.recovery) / bids if bids else None
 
 
-def audit(folder: Path, roles: Mapping[str, str], options: Mapping[str, Any]) -> Audit:
+def audit(
+    journal: Iterable[JournalEntry], roles: Mapping[str, str], options: Mapping[str, Any]
+) -> Audit:
     by_pair: defaultdict[tuple[str, str], list[Sent]] = defaultdict(list)
     from_fsps: defaultdict[str, dict[int, list[tuple[str, Message]]]] = defaultdict(dict)
     with_tso: defaultdict[tuple[str, int], list[Message]] = defaultdict(list)
-    for entry in read_journal(folder):
+    for entry in journal:
         sender, receiver = entry.sender, entry.receiver
         parts = {
             p: _decode(entry.type, body) for p, body in split(entry.periods, bytes(entry.body))

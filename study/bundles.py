@@ -4,9 +4,10 @@ import shutil
 from pathlib import Path
 
 from ..broker.keys import make_keys, write_key
-from ..market.errors import InputError
+from ..market.errors import InputError, writing
 from ..scenarios.locate import PUBLIC_FILE, locate
 from ..scenarios.public import read_system
+from ..scenarios.writing import copy_file
 from .folders import claim
 from .jobs import BROKER
 
@@ -25,10 +26,11 @@ def make_bundles(case: str | Path, out: Path) -> list[Path]:
     keys = [(BROKER, BROKER_KEY, broker_key), *((key.name, AGENT_KEY, key) for key in agent_keys)]
     for name, file, key in keys:
         (bundle := out / name).mkdir(mode=0o700)
-        shutil.copyfile(scenario / PUBLIC_FILE, bundle / PUBLIC_FILE)
+        copy_file(scenario / PUBLIC_FILE, bundle / PUBLIC_FILE)
         write_key(bundle / file, key)
         if name != BROKER and (scenario / name).is_dir():
-            shutil.copytree(scenario / name, bundle / name)
+            with writing(bundle / name):
+                shutil.copytree(scenario / name, bundle / name)
     return [out / name for name, _, _ in keys]
 
 

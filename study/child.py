@@ -5,17 +5,16 @@ import os
 import signal
 import sys
 import traceback
-from functools import partial
 from pathlib import Path
 from typing import NoReturn
 
-import msgspec
-
 from ..agents.process import replay_agent, run_agent
-from ..market.errors import InputError, RunError
+from ..market.errors import InputError, RunError, WriteError, writing
 from ..market.system import System
+from ..scenarios.writing import write_file
 from .hosting import host
-from .jobs import EXIT_LET_DOWN, BrokerTask, Task
+from .jobs import BROKER_LOG, EXIT_CANNOT_WRITE, EXIT_LET_DOWN, BrokerTask, Task
+from .stored import decode, encode
 
 _PR_SET_PDEATHSIG = 1
 
@@ -24,14 +23,18 @@ def live(task: Task, parent: int, system: System | None = None) -> NoReturn:
     status = 1
     try:
         _die_with(parent)
+        # It has nothing to tidy, and with no handler of Python's no MILP is started twice.
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
         if isinstance(task, BrokerTask):
-            outcome = host(task, partial(print, flush=True))
-            Path(task.outcome_file).write_bytes(msgspec.json.encode(outcome))
+            _be_the_broker(task)
         elif task.inbox:
             replay_agent(task)
         else:
             run_agent(task, system=system)
         status = 0
+    except WriteError as error:
+        status = EXIT_CANNOT_WRITE
+        print(error, file=sys.stderr)
     except RunError:
         status = EXIT_LET_DOWN
     except InputError as error:
@@ -42,9 +45,23 @@ def live(task: Task, parent: int, system: System | None = None) -> NoReturn:
         try:
             sys.stdout.flush()
             sys.stderr.flush()
+        except OSError:
+            status = EXIT_CANNOT_WRITE
         finally:
             # A forked child must never return into its parent's code.
             os._exit(status)
+
+
+def _be_the_broker(task: BrokerTask) -> None:
+    def log(line: str) -> None:
+        with writing(Path(task.out) / BROKER_LOG):
+            print(line, flush=True)
+
+    outcome = host(task, log)
+    try:
+        write_file(Path(task.outcome_file), encode(outcome))
+    except WriteError as error:
+        raise WriteError(f"{outcome.failure}\n{error}".strip()) from None
 
 
 def _die_with(parent: int) -> None:
@@ -56,4 +73,4 @@ def _die_with(parent: int) -> None:
 
 
 if __name__ == "__main__":
-    live(msgspec.json.decode(sys.argv[1], type=Task), int(sys.argv[2]))
+    live(decode(sys.argv[1], Task), int(sys.argv[2]))

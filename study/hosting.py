@@ -4,7 +4,7 @@ import math
 import os
 import sys
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
 import msgspec
@@ -15,9 +15,10 @@ from ..broker.journal import JOURNAL_FILE, journal_line
 from ..broker.keys import BrokerKey, read_key
 from ..broker.outcome import Outcome
 from ..broker.server import Server
-from ..market.errors import InputError
+from ..market.errors import InputError, WriteError
 from ..protocols.catalogue import configure
 from ..scenarios.public import read_system
+from ..scenarios.writing import append
 from .jobs import BROKER, BrokerTask
 
 _SPARE_FILES = 64
@@ -36,16 +37,21 @@ def host(task: BrokerTask, log: Callable[[str], object], wait_s: float = math.in
         open(Path(task.out) / JOURNAL_FILE, "ab", buffering=0) as journal,
         closing(Server(task.address, key, settings.timeout, log)) as server,
     ):
-        log(f"listening on {server.address}")
         exchange = Exchange(
             system,
             scheme,
             task.start,
-            lambda entry: journal.write(journal_line(entry)),
+            lambda entry: append(journal, journal_line(entry)),
             settings.links(),
             settings.require_isolation,
         )
-        server.serve(exchange, wait_s)
+        try:
+            log(f"listening on {server.address}")
+            server.serve(exchange, wait_s)
+        except WriteError as error:
+            exchange.fail("the broker failed", f": {error}")
+            with suppress(WriteError):
+                server.flush(exchange)
     outcome = exchange.outcome()
     return msgspec.structs.replace(outcome, processes={BROKER: os.getpid(), **outcome.processes})
 

@@ -18,8 +18,12 @@ class Nursery:
     """The process, and a folder that only this user can enter."""
 
     def __init__(self, method: str) -> None:
-        too_long = os.name == "posix" and len(tempfile.gettempdir().encode()) > _LONGEST_TEMP_PATH
-        self.scratch = tempfile.mkdtemp(prefix="flexrelay-", dir="/tmp" if too_long else None)
+        usual = tempfile.gettempdir()
+        # ZeroMQ takes an address in UTF-8 only.
+        fits = os.name != "posix" or (
+            usual.isprintable() and len(usual.encode()) <= _LONGEST_TEMP_PATH
+        )
+        self.scratch = tempfile.mkdtemp(prefix="flexrelay-", dir=usual if fits else "/tmp")
         # -P keeps the user's folder, and any `agents.py` or `mesa.py` in it, off the import path.
         self.process = subprocess.Popen(
             [sys.executable, "-P", "-m", f"{__package__}.nursery", method, self.scratch],

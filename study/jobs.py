@@ -15,6 +15,9 @@ BROKER_LOG = "broker.log"
 AGENT_LOG = "log.txt"
 # A child's exit status when the run broke off for a reason that lies with another process.
 EXIT_LET_DOWN = 104
+# On a full disk the status is all that a child can leave behind.
+EXIT_CANNOT_WRITE = 105
+CANNOT_WRITE = "could not write"
 
 
 class BrokerTask(Record, frozen=True, tag=True):

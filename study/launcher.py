@@ -8,11 +8,10 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Self
 
-import msgspec
-
 from ..market.errors import InputError, RunError, unknown
 from .incubation import START_METHODS, Nursery, spare, usual_start_method
 from .jobs import Ended, Job, StartMethod, Tick
+from .stored import decode, encode
 
 
 class NurseryHandle:
@@ -49,10 +48,10 @@ class NurseryHandle:
         process = self._nursery.process
         assert process.stdin and process.stdout
         with suppress(BrokenPipeError):
-            process.stdin.write(msgspec.json.encode(job) + b"\n")
+            process.stdin.write(encode(job) + b"\n")
             process.stdin.flush()
         for line in process.stdout:
-            event = msgspec.json.decode(line, type=Tick | Ended)
+            event = decode(line, Tick | Ended)
             if isinstance(event, Ended):
                 return event
             on_tick()

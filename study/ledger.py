@@ -114,7 +114,7 @@ class Ledger:
         when = f" in period {period}" if len(self._system.periods.all) > 1 else ""
         self.warnings.append(
             f"{unsafe[0]} stays unsafe after Layer 3{when}, so the result is that of Layers 1 and "
-            f"2; it leaves out repairs by {', '.join(repairs)} for {cost:,.2f} €"
+            f"2; it leaves out repairs by {', '.join(repairs)} for {cost:z,.2f} €"
             + (", though assets go on from the repaired state" if when else "")
         )
         return void

@@ -5,17 +5,17 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-import msgspec
 import zmq
 
 from ..broker.keys import make_keys, write_key
 from ..broker.outcome import Outcome
-from ..market.errors import RunError
-from .jobs import AGENT_LOG, BROKER, BROKER_LOG, BrokerTask, Child, Job
+from ..market.errors import RunError, WriteError
+from .jobs import AGENT_LOG, BROKER, BROKER_LOG, CANNOT_WRITE, BrokerTask, Child, Job
 from .launcher import NurseryHandle
 from .plan import Plan
 from .recording import recording, write_result
 from .result import Result
+from .stored import decode
 
 _LOG_LINES_SHOWN = 5
 
@@ -38,7 +38,7 @@ def _launch(
         deaths = nursery.execute(job, on_tick).deaths
         outcome = None
         if outcome_file.exists() and BROKER not in deaths:
-            outcome = msgspec.json.decode(outcome_file.read_bytes(), type=Outcome)
+            outcome = decode(outcome_file.read_bytes(), Outcome)
     logs = {child.name: Path(child.log_file) for child in job.children}
     causes = [f"{name} {death}{_last_lines(logs[name])}" for name, death in deaths.items()]
     for log in logs.values():
@@ -48,8 +48,10 @@ def _launch(
         raise RunError("\n".join(causes) or "an agent left before the market had ended")
     if outcome.failure:
         crashed = [name for name, report in outcome.reports.items() if report.ending == "crashed"]
-        hints = [f"its traceback is in {logs[name]}" for name in crashed[:1]]
+        hints = [f"its traceback is in {logs[name]}" for name in crashed[:1] if logs[name].exists()]
         raise RunError("\n".join([*causes, outcome.failure, *hints]))
+    if any(death.startswith(CANNOT_WRITE) for death in deaths.values()):
+        raise WriteError("\n".join(causes))
     return outcome
 
 

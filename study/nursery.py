@@ -18,7 +18,8 @@ from typing import Any
 import msgspec
 
 from ..market.system import System
-from .jobs import EXIT_LET_DOWN, Child, Ended, Job, Tick
+from .jobs import CANNOT_WRITE, EXIT_CANNOT_WRITE, EXIT_LET_DOWN, Child, Ended, Job, Tick
+from .stored import decode, encode
 
 _TICK_S = 0.1
 _POLL_S = 0.002
@@ -30,7 +31,7 @@ class Process:
     """A child, forked or spawned. `status` is as `subprocess` gives it."""
 
     def __init__(self, child: Child, system: System, fork: bool, events: int) -> None:
-        self.name = child.name
+        self.name, self.log_file = child.name, child.log_file
         self.status: int | None = None
         self.stopped_at: float | None = None
         self._popen: subprocess.Popen[bytes] | None = None
@@ -38,7 +39,7 @@ class Process:
             if fork:
                 self.pid = _fork(child, system, log.fileno(), events)
                 return
-            arguments = [msgspec.json.encode(child.task).decode(), str(os.getpid())]
+            arguments = [encode(child.task).decode(), str(os.getpid())]
             command = [sys.executable, "-P", "-m", f"{__package__}.child", *arguments]
             self._popen = subprocess.Popen(
                 command, stdin=subprocess.DEVNULL, stdout=log, stderr=log
@@ -120,11 +121,13 @@ def _death(process: Process) -> str:
         return "was stopped by a signal" if process.stopped_at else ""
     if process.status < 0:
         return f"was killed by signal {-process.status} ({signal.strsignal(-process.status)})"
+    if process.status == EXIT_CANNOT_WRITE:
+        return f"{CANNOT_WRITE} its output or its log, {process.log_file}"
     return "" if process.status in (0, EXIT_LET_DOWN) else f"ended with status {process.status}"
 
 
 def _tell(events: int, event: Tick | Ended) -> None:
-    data = msgspec.json.encode(event) + b"\n"
+    data = encode(event) + b"\n"
     while data:
         data = data[os.write(events, data) :]
 
@@ -156,7 +159,7 @@ def main(start_method: str, scratch: str) -> None:
             _preload()
         signal.signal(signal.SIGTERM, lambda *_: sys.exit())
         for line in sys.stdin.buffer:
-            job = msgspec.json.decode(line, type=Job)
+            job = decode(line, Job)
             _tell(events, _supervise(job, start_method == "fork", events))
     except (BrokenPipeError, SystemExit, msgspec.DecodeError):
         pass  # The launcher has ended, or has asked for the end.

@@ -1,13 +1,13 @@
 """Writing a run's folder."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ..broker.journal import JOURNAL_FILE
 from ..broker.outcome import Outcome
-from ..market.errors import InputError, RunError
-from ..scenarios.writing import write_table
+from ..market.errors import InputError, RunError, WriteError
+from ..scenarios.writing import write_file, write_table
 from .folders import claim, give_back
 from .plan import Plan
 from .result import ACTIVATIONS_FILE, FAILURE_FILE, RESULT_FILE, Result
@@ -30,7 +30,8 @@ def recording(folder: Path) -> Iterator[None]:
         give_back(folder)
         raise
     except RunError as error:
-        (folder / FAILURE_FILE).write_text(f"{error}\n", encoding="utf-8")
+        with suppress(WriteError):
+            write_file(folder / FAILURE_FILE, f"{error}\n")
         raise
 
 

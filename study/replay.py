@@ -15,6 +15,7 @@ from ..market.errors import InputError, RunError, unknown
 from ..protocols.mailbox import Envelope
 from ..scenarios.locate import locate
 from ..scenarios.public import read_system
+from ..scenarios.writing import write_file
 from .jobs import AGENT_LOG, Child, Job
 from .launcher import NurseryHandle
 from .plan import Plan
@@ -57,7 +58,7 @@ def replay(
         )
     start = msgspec.structs.replace(plan.start, one_by_one=summary.one_by_one)
     received, sent = defaultdict(list), defaultdict(list)
-    for entry in read_journal(folder):
+    for entry in read_journal(folder, summary.communication.messages):
         received[entry.receiver].append(entry)
         sent[entry.sender].append(entry)
     for name in agents or at_hand:
@@ -84,7 +85,7 @@ def _play(
 ) -> list[Envelope]:
     with nursery.turn() as scratch:
         (out := scratch / "out").mkdir()
-        (file := scratch / "inbox").write_bytes(frames.encode(inbox))
+        write_file(file := scratch / "inbox", frames.encode(inbox))
         task = plan.agent_task(name, out, inbox=str(file), hidden=(str(folder.resolve()),))
         job = Job((Child(name, str(out / AGENT_LOG), task),), plan.settings.timeout, plan.system)
         deaths = nursery.execute(job, lambda: None).deaths

@@ -1,5 +1,6 @@
 """A run's folder, read as pandas tables."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,7 +15,7 @@ from ..market.limits import Violation
 from .audit import Amount, Audit, Recovery, audit
 from .dataframes import frame_of, frame_of_records, read_frame
 from .folders import TemporaryFolder
-from .stored import read_stored
+from .stored import decode, encode, read_stored
 from .summary import (
     RESULT_FORMAT,
     FspSettlement,
@@ -134,7 +135,7 @@ class Result:
     @cached_property
     def messages(self) -> "DataFrame":
         """The journal. A `body` is a dictionary, or a list with one for each of `periods`."""
-        table = frame_of(JournalEntry, read_journal(self.folder))
+        table = frame_of(JournalEntry, self._journal())
         table["body"] = [msgspec.json.decode(body) for body in table["body"]]
         return table if any(table["periods"]) else table.drop(columns="periods")
 
@@ -155,7 +156,10 @@ class Result:
 
     @cached_property
     def _audit(self) -> Audit:
-        return audit(self.folder, self._summary.roles, self._summary.options)
+        return audit(self._journal(), self._summary.roles, self._summary.options)
+
+    def _journal(self) -> Iterator[JournalEntry]:
+        return read_journal(self.folder, self._summary.communication.messages)
 
     def private_table(self, agent: str, table: str) -> "DataFrame":
         """A table that an agent kept to itself, such as a DSO's `flows`."""
@@ -170,9 +174,9 @@ class Result:
 
     def to_dict(self) -> dict[str, Any]:
         """The content of `result.json`."""
-        return msgspec.json.decode(msgspec.json.encode(self._summary))
+        return decode(encode(self._summary), dict[str, Any])
 
     def __repr__(self) -> str:
-        cost = "" if self.total_cost is None else f", {self.total_cost:,.2f} €"
+        cost = "" if self.total_cost is None else f", {self.total_cost:z,.2f} €"
         doubt = ", not converged" if self.converged is False else ""
         return f"<Result of {self.scheme} on {self.scenario}: {self.status}{doubt}{cost}>"

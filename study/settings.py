@@ -92,7 +92,7 @@ def resolve_strategy(reference: str | Path) -> tuple[str, str | None]:
     kind, source = STRATEGIES.resolve(name)
     if percent is not None and kind.percent is None:
         raise InputError(f"the strategy {kind.name} takes no percentage")
-    return kind.name + ("" if percent is None else f":{percent:g}"), source
+    return kind.name + ("" if percent is None else f":{percent:zg}"), source
 
 
 def _check_link(ends: str, faults: Mapping[str, float], system: System) -> None:

@@ -1,19 +1,39 @@
-"""JSON files that carry a format version."""
+"""JSON that may hold any path, and files of it that carry a format version."""
 
-import os
+import json
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import msgspec
 
+from ..broker.journal import unsigned_zeros
 from ..market.errors import InputError
+from ..scenarios.writing import write_file
 
 S = TypeVar("S", bound=msgspec.Struct)
 
 
+def encode(document: object, order: Literal["sorted"] | None = None) -> bytes:
+    """A path that is not UTF-8 holds lone surrogates, which `json` escapes and msgspec refuses."""
+    try:
+        return msgspec.json.encode(document, order=order)
+    except UnicodeEncodeError:
+        return json.dumps(msgspec.to_builtins(document, order=order)).encode()
+
+
+def decode(text: str | bytes, kind: Any) -> Any:
+    try:
+        return msgspec.json.decode(text, type=kind)
+    except msgspec.DecodeError as refusal:
+        try:
+            return msgspec.convert(json.loads(text), kind, str_keys=True)
+        except (ValueError, RecursionError):
+            raise refusal from None
+
+
 def read_stored(path: Path, kind: type[S], version: int) -> S:
     try:
-        document = msgspec.json.decode(path.read_bytes(), type=dict[str, Any])
+        document = decode(path.read_bytes(), dict[str, Any])
         if (found := document.get("format")) != version:
             raise InputError(f"{path} has format {found}; this flexrelay reads format {version}")
         return msgspec.convert(document, kind)
@@ -24,15 +44,12 @@ def read_stored(path: Path, kind: type[S], version: int) -> S:
 
 
 def write_stored(path: Path, document: object) -> None:
-    write_whole(path, as_json(document))
-
-
-def write_whole(path: Path, content: bytes) -> None:
-    """The file appears whole or not at all."""
-    partial = path.with_name(f".{path.name}.partial")
-    partial.write_bytes(content)
-    os.replace(partial, path)
+    write_file(path, as_json(document))
 
 
 def as_json(document: object) -> bytes:
-    return msgspec.json.format(msgspec.json.encode(document)) + b"\n"
+    text = unsigned_zeros(encode(document))
+    try:
+        return msgspec.json.format(text) + b"\n"
+    except msgspec.DecodeError:
+        return json.dumps(json.loads(text), indent=2).encode() + b"\n"

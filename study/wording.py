@@ -11,7 +11,7 @@ from ..protocols.options import CHOICES, Options
 from .settings import Settings
 
 _UNLABELLED = ("price", "link", "timeout", "require_isolation", "ac_check", "factors")
-_CONTROL = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ufffe\uffff]")
+_CONTROL = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 
 
 def printable(text: str) -> str:
@@ -30,7 +30,7 @@ def number(value: float | None, decimals: int = 2) -> str:
 
 
 def brief(value: object) -> str:
-    return f"{value:g}" if isinstance(value, float) else str(value)
+    return f"{value:zg}" if isinstance(value, float) else str(value)
 
 
 def standing(status: str, converged: bool | None) -> str:

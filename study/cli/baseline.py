@@ -83,7 +83,7 @@ def _show(result: Delivery) -> None:
     if result.used_days:
         paragraph(f"Days averaged: {', '.join(map(str, result.used_days))}")
     if change := result.adjustment:
-        form = "{:+.6g} MW" if change.kind == "additive" else "factor {:.6g}"
+        form = "{:+z.6g} MW" if change.kind == "additive" else "factor {:z.6g}"
         capped = f", capped from {form.format(change.measured)}"
         say(
             f"Same-day adjustment: {form.format(change.applied)}"

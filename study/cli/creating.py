@@ -12,6 +12,7 @@ from ...market.errors import InputError, unknown
 from ...market.system import GridModel
 from ...scenarios import generating
 from ...scenarios.locate import BUNDLED, PUBLIC_FILE
+from ...scenarios.writing import copy_file, write_file
 from ..folders import all_or_nothing, claim
 from ..wording import counted
 from .terminal import say
@@ -26,10 +27,10 @@ def new(
     """Write a small, commented scenario to edit."""
     claim(folder, PUBLIC_FILE)
     shutil.copytree(
-        BUNDLED.with_name("template"), folder, dirs_exist_ok=True, copy_function=shutil.copyfile
+        BUNDLED.with_name("template"), folder, dirs_exist_ok=True, copy_function=copy_file
     )
     public, name = folder / PUBLIC_FILE, json.dumps(folder.resolve().name, ensure_ascii=False)
-    public.write_text(public.read_text("utf-8").replace('"my-scenario"', name), "utf-8")
+    write_file(public, public.read_text("utf-8").replace('"my-scenario"', name))
     say(f"Edit {public} and the tables beside it. Then:")
     say(f"  flexrelay check {folder}\n  flexrelay compare {folder}")
 

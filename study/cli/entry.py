@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+import threading
 import time
 
 from ..incubation import START_METHODS, Nursery, spare, usual_start_method
@@ -24,10 +25,27 @@ def main() -> None:
     if runs and (method := usual_start_method()) in START_METHODS:
         spare[method] = Nursery(method)
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    status = None
     try:
         from .main import main as dispatch
 
         dispatch()
+    except SystemExit as stop:
+        status = stop.code
     finally:
         while spare:
             spare.popitem()[1].close()
+    _leave(status)
+
+
+def _leave(status: str | int | None) -> None:
+    """Python would wait for every thread that a plugin has left running."""
+    if not any(not t.daemon and t is not threading.current_thread() for t in threading.enumerate()):
+        sys.exit(status)
+    try:
+        if isinstance(status, str):
+            print(status, file=sys.stderr)
+        sys.stdout.flush()
+        sys.stderr.flush()
+    finally:
+        os._exit(1 if isinstance(status, str) else status or 0)

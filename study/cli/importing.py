@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any, get_args
 
 import typer
 
-from ...market.errors import InputError, unknown
+from ...market.errors import InputError, unknown, writing
 from ...market.system import GridModel
 from ...scenarios.locate import PUBLIC_FILE
 from ..folders import all_or_nothing
@@ -140,7 +140,8 @@ def _import_system(request: "Request", out: Path, json: bool) -> None:
 
     with all_or_nothing(out, PUBLIC_FILE):
         assembly = assemble(request)
-        system = write_system(assembly, out)
+        with writing(out):
+            system = write_system(assembly, out)
     provenance = provenance_of(assembly)
     operators = {
         operator.name: {

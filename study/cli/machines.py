@@ -13,6 +13,7 @@ from ...broker.keys import AgentKey, read_key
 from ...market.errors import InputError, RunError
 from ...protocols.report import Report
 from ...scenarios.public import read_system
+from ...scenarios.writing import append
 from ..bundles import AGENT_KEY, BROKER_KEY, endpoint, key_in, make_bundles
 from ..folders import claim, destination
 from ..hosting import host
@@ -83,8 +84,8 @@ def broker(
 
         def log(line: str) -> None:
             complain(line)
-            with open(folder / BROKER_LOG, "a", encoding="utf-8") as file:
-                print(line, file=file)
+            with open(folder / BROKER_LOG, "ab", buffering=0) as file:
+                append(file, f"{line}\n".encode())
 
         task = BrokerTask(
             str(bundle), str(folder), str(key_file), address, plan.start, plan.settings

@@ -3,13 +3,14 @@
 import io
 import os
 import sys
+from contextlib import suppress
 from importlib.metadata import version
 from typing import Annotated, Any
 
 import typer
 from typer.core import TyperCommand, TyperGroup
 
-from ...market.errors import FlexrelayError, InputError
+from ...market.errors import FlexrelayError, InputError, WriteError, writing
 from . import check, compare, creating, importing, listings, machines, run, scrutiny, sweep, trace
 from .baseline import baseline
 from .cluster import cluster
@@ -80,18 +81,39 @@ def _root(
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper) and isinstance(sys.stdout.buffer, io.FileIO):
+        # Under PYTHONUNBUFFERED a write that is cut short would pass in silence.
+        buffered = io.BufferedWriter(io.FileIO(sys.stdout.fileno(), "w", closefd=False))
+        sys.stdout = io.TextIOWrapper(buffered, sys.stdout.encoding, line_buffering=True)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")
     try:
-        app(prog_name="flexrelay")
+        try:
+            app(prog_name="flexrelay")
+        finally:
+            _flush_output()
     except FlexrelayError as error:
         complain(f"error: {error}")
         sys.exit(EXIT_BAD_INPUT if isinstance(error, InputError) else EXIT_FAILED)
     except KeyboardInterrupt:
         sys.exit(EXIT_INTERRUPTED)
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        _discard_output()
     except OSError as error:
         complain(f"error: {error.filename or 'the system'}: {error.strerror or error}")
         sys.exit(EXIT_FAILED)
+
+
+def _flush_output() -> None:
+    """What an earlier write could not deliver is still in the buffer, and fails again here."""
+    try:
+        with writing("standard output"), suppress(BrokenPipeError):
+            sys.stdout.flush()
+    except WriteError:
+        _discard_output()
+        raise
+
+
+def _discard_output() -> None:
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

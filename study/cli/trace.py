@@ -109,5 +109,5 @@ def _gist(body: dict[str, Any]) -> str:
         elif isinstance(value, list | dict):
             counts.append(f"{len(value)} {'activated' if key == 'mw' else key}")
         else:
-            values.append(f"{key} {value:.6g}" if isinstance(value, float) else f"{key} {value}")
+            values.append(f"{key} {value:z.6g}" if isinstance(value, float) else f"{key} {value}")
     return ", ".join(dict.fromkeys(counts + values))

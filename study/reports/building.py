@@ -3,10 +3,10 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
-from ...market.errors import InputError, unknown
+from ...market.errors import InputError, WriteError, unknown, writing
+from ...scenarios.writing import write_file
 from ..comparison import COMPARISON_FILE, Comparison
 from ..result import FAILURE_FILE, RESULT_FILE, Result
-from ..stored import write_whole
 from ..sweeps.folder import SWEEP_FILE, Sweep
 
 if TYPE_CHECKING:
@@ -66,7 +66,8 @@ def _compose(folder: Path, figures: str | None, public: bool) -> "Page":
 
 def _write(path: Path, content: bytes) -> None:
     try:
-        path.parent.mkdir(exist_ok=True)
-        write_whole(path, content)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from None
+        with writing(path):
+            path.parent.mkdir(exist_ok=True)
+        write_file(path, content)
+    except WriteError as error:
+        raise InputError(str(error)) from None

@@ -84,7 +84,7 @@ def logarithmic(axes: Axes, which: str) -> None:
     """With plain numbers, as matplotlib's own labels need the mathematics that is switched off."""
     axis = axes.xaxis if which == "x" else axes.yaxis
     (axes.set_xscale if which == "x" else axes.set_yscale)("log")
-    plain = FuncFormatter(lambda value, _: f"{value:,.0f}" if value >= 1000 else f"{value:g}")
+    plain = FuncFormatter(lambda value, _: f"{value:,.0f}" if value >= 1000 else f"{value:zg}")
     low, high = sorted(axis.get_data_interval())
     axis.set_major_formatter(plain)
     axis.set_minor_formatter(plain if 0 < high < 10 * low else NullFormatter())

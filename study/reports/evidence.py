@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import msgspec
 from pandas import DataFrame
 
-from ...broker.journal import JournalEntry, read_journal
+from ...broker.journal import JournalEntry
 from ...market.errors import InputError
 from ...protocols.mailbox import split
 from ...protocols.messages import Message
@@ -31,13 +31,14 @@ class Evidence:
         self.summary = result._summary
         self._folder = result.folder
         self._page = page
+        self._entries = result._journal
 
     def named(self, *roles: str) -> list[str]:
         return [name for role in roles for name, own in self.summary.roles.items() if own == role]
 
     @cached_property
     def journal(self) -> list[JournalEntry]:
-        return list(read_journal(self._folder))
+        return list(self._entries())
 
     @cached_property
     def activations(self) -> list[Any]:

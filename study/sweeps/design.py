@@ -8,8 +8,10 @@ import msgspec
 
 from ...market.errors import InputError, did_you_mean, unknown
 from ...market.record import Record, plain
+from ...protocols.mailbox import non_finite
 from ...scenarios.documents import read_toml
 from ...scenarios.faults import Faults
+from ..stored import decode, encode
 from .figures import Figure, Kind
 
 STUDY_FORMAT = 1
@@ -46,10 +48,12 @@ def read_design(reference: str | Path | Mapping[str, Any]) -> tuple[dict[str, An
         path = _find(reference)
         return read_toml(path, Faults()), path.name, path.parent
     try:
-        text = msgspec.json.encode(dict(reference), enc_hook=_plain)
+        keys = msgspec.to_builtins(dict(reference), enc_hook=_plain)
     except TypeError as error:
         raise InputError(f"the study: {error}") from None
-    document = {"format": STUDY_FORMAT, "name": "study", **msgspec.json.decode(text)}
+    for place in non_finite(keys):
+        raise InputError(f"the study: {place.removeprefix('.')}, but every number must be finite")
+    document = {"format": STUDY_FORMAT, "name": "study", **decode(encode(keys), dict)}
     return document, "the study", Path()
 
 

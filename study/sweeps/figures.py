@@ -101,7 +101,7 @@ def series_names(rows: "DataFrame", figure: Figure) -> list[str]:
     import pandas as pd
 
     def word(column: str, value: object) -> str:
-        return value if isinstance(value, str) else f"{column.replace('_', ' ')} {value:g}"
+        return value if isinstance(value, str) else f"{column.replace('_', ' ')} {value:zg}"
 
     return [
         ", ".join(word(c, row[c]) for c in figure.series if not pd.isna(row[c])) or "all"

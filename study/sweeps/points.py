@@ -9,13 +9,14 @@ from typing import Any
 
 import msgspec
 
-from ...market.errors import InputError, UnsupportedError, unknown
+from ...market.errors import InputError, UnsupportedError, legible, unknown
 from ...market.record import Record
 from ...protocols.options import Options
 from ...scenarios.locate import locate
 from ..lineup import BENCHMARK, Variant, benchmark_of, combinations
 from ..plan import make_plan
 from ..settings import SETTINGS
+from ..stored import encode
 from .design import Axis, Study, read_design, typed
 from .figures import Figure
 from .measures import MEASURES
@@ -51,7 +52,7 @@ def _points(study: Study, home: Path) -> list[Point]:
     index: dict[bytes, int] = {}
 
     def add(case: str, variant: Variant, columns: dict[str, Any], benchmark: int | None) -> int:
-        key = msgspec.json.encode([case, variant.scheme, variant.options, columns], order="sorted")
+        key = encode([case, variant.scheme, variant.options, columns], order="sorted")
         if key not in index:
             index[key] = len(index)
             own = index[key] if benchmark is None else benchmark
@@ -151,11 +152,11 @@ def _factor(axis: Axis, value: float) -> dict[str, Any]:
 def _columns(
     case: str, variant: Variant, label: str, factors: Mapping[str, float]
 ) -> dict[str, Any]:
-    scheme, columns = Path(variant.scheme).name, {}
+    scheme, columns = legible(Path(variant.scheme).name), {}
     for name, value in variant.options.items():
         if name == "strategy":
             columns[name] = ", ".join(
-                f"{k}={Path(v).name}".removeprefix("*=") for k, v in value.items()
+                legible(f"{k}={Path(v).name}").removeprefix("*=") for k, v in value.items()
             )
         elif name != "factors":
             columns[name] = (
@@ -164,7 +165,7 @@ def _columns(
     words = [value for value in columns.values() if isinstance(value, str)]
     label = label if label and scheme != BENCHMARK else ", ".join([scheme, *words])
     return {
-        "case": Path(case).name,
+        "case": legible(Path(case).name),
         "scheme": scheme,
         "label": label,
         **columns,

@@ -4,15 +4,14 @@ import os
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager
+from io import FileIO
 from pathlib import Path
-from typing import Any, BinaryIO
-
-import msgspec
+from typing import Any
 
 from ...market.errors import InputError
-from ...scenarios.writing import write_table
+from ...scenarios.writing import append, write_file, write_table
 from ..folders import RUNS, claim, safe_name
-from ..stored import write_stored
+from ..stored import encode, write_stored
 from .folder import POINTS_FILE, SWEEP_FILE, SWEEP_FORMAT, Stored, Sweep, read_points
 from .points import read_study
 from .workers import fingerprint, on_dask, on_local_cores
@@ -52,14 +51,14 @@ def sweep(
         )
         with closing(results):
             for measured in results:
-                journal.write(msgspec.json.encode(measured) + b"\n")
+                append(journal, encode(measured) + b"\n")
                 show(done := done + 1, len(listed), doing)
         _write_tables(finished := Sweep(folder))
     return finished
 
 
 @contextmanager
-def _journal(folder: Path, stored: Stored) -> Iterator[BinaryIO]:
+def _journal(folder: Path, stored: Stored) -> Iterator[FileIO]:
     if not (folder / POINTS_FILE).exists():
         claim(folder, POINTS_FILE)
     with open(folder / POINTS_FILE, "a+b", buffering=0) as journal:
@@ -87,4 +86,4 @@ def _write_tables(finished: Sweep) -> None:
         if len(table):
             cells = table.astype(object).where(table.notna(), None)
             write_table(finished.folder / f"{name}.csv", list(table), cells.itertuples(index=False))
-            table.to_parquet(finished.folder / f"{name}.parquet", index=False)
+            write_file(finished.folder / f"{name}.parquet", table.to_parquet(index=False))

@@ -1,28 +1,32 @@
 """Running points: on this machine's cores, or on a Dask cluster that shares no files with it."""
 
 import hashlib
+import logging
 import os
 import queue
 import tempfile
 import threading
-from collections.abc import Callable, Generator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import msgspec
 
-from ...market.errors import FlexrelayError, InputError, RunError, UnsupportedError
+from ...market.errors import FlexrelayError, InputError, RunError, UnsupportedError, legible
 from ...scenarios.locate import PUBLIC_FILE, locate
 from ...scenarios.public import read_system
+from ...scenarios.writing import write_file
 from ..api import run
 from ..launcher import Launcher
+from ..stored import decode, encode
 from .measures import Measured, measure
 from .points import Point
 
 _CONNECT_S = 15
+_DASK_LOGS = ("distributed", "distributed.client", "tornado.application")
 _on_a_worker = threading.local()
 
 
@@ -31,7 +35,7 @@ def run_point(index: int, point: Point, launcher: Launcher) -> Measured:
         return measure(index, run(point.case, point.scheme, launcher=launcher, **point.options))
     except FlexrelayError as error:
         status = "unsupported" if isinstance(error, UnsupportedError) else "failed"
-        return Measured(index, {"status": status, "note": str(error)})
+        return Measured(index, {"status": status, "note": legible(str(error))})
 
 
 def on_local_cores(
@@ -71,43 +75,61 @@ def on_dask(
     except ImportError:
         raise InputError("--scheduler needs Dask; in a clone, run: pip install '.[dask]'") from None
     dask: Any = distributed
+    with _without_dask_logs():
+        try:
+            client = dask.Client(address, timeout=_CONNECT_S, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise RunError(f"no Dask scheduler answered at {address}: {error}") from None
+        try:
+            with client:
+                if not client.nthreads():
+                    tell("the cluster has no worker yet; waiting for one")
+                yield from _gather(dask, client, points)
+        except FlexrelayError:
+            raise
+        except Exception as error:
+            raise RunError(f"the Dask cluster failed: {type(error).__name__}: {error}") from None
+
+
+def _gather(dask: Any, client: Any, points: Mapping[int, Point]) -> Iterator[Measured]:
+    parcels: dict[tuple[str, ...], Any] = {}
+    futures = {}
+    for index, point in points.items():
+        if (needs := _needs(point)) not in parcels:
+            # A task, unlike scattered data, is made again if the worker that held it is lost.
+            parcels[needs] = client.submit(bytes, _pack(needs))
+        futures[client.submit(run_shipped, index, encode(point), parcels[needs], pure=False)] = (
+            index
+        )
+    for future in dask.as_completed(futures, loop=client.loop):
+        try:
+            yield msgspec.json.decode(future.result(), type=Measured)
+        except dask.KilledWorker:
+            yield Measured(futures[future], {"status": "failed", "note": "it killed its workers"})
+
+
+@contextmanager
+def _without_dask_logs() -> Iterator[None]:
+    """The client logs a traceback for each failure that it goes on to raise."""
+    levels = {logger: logger.level for logger in map(logging.getLogger, _DASK_LOGS)}
     try:
-        client = dask.Client(address, timeout=_CONNECT_S, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise RunError(f"no Dask scheduler answered at {address}: {error}") from None
-    with client:
-        if not client.nthreads():
-            tell("the cluster has no worker yet; waiting for one")
-        parcels: dict[tuple[str, ...], Any] = {}
-        futures = {}
-        for index, point in points.items():
-            if (needs := _needs(point)) not in parcels:
-                # A task, unlike scattered data, is made again if the worker that held it is lost.
-                parcels[needs] = client.submit(bytes, _pack(needs))
-            job = msgspec.json.encode(point)
-            futures[client.submit(run_shipped, index, job, parcels[needs], pure=False)] = index
-        for future in dask.as_completed(futures, loop=client.loop):
-            try:
-                yield msgspec.json.decode(future.result(), type=Measured)
-            except dask.KilledWorker:
-                yield Measured(
-                    futures[future], {"status": "failed", "note": "it killed its workers"}
-                )
-            except Exception as error:
-                raise RunError(
-                    f"the Dask cluster failed: {type(error).__name__}: {error}"
-                ) from None
+        for logger in levels:
+            logger.setLevel(logging.CRITICAL + 1)
+        yield
+    finally:
+        for logger, level in levels.items():
+            logger.setLevel(level)
 
 
 def run_shipped(index: int, job: bytes, parcel: bytes) -> bytes:
     """On a worker. Its nursery ends when the worker does."""
-    point, files = msgspec.json.decode(job, type=Point), msgspec.msgpack.decode(parcel)
+    point, files = decode(job, Point), msgspec.msgpack.decode(parcel)
     if not hasattr(_on_a_worker, "launcher"):
         _on_a_worker.launcher = Launcher()
     with tempfile.TemporaryDirectory(prefix="flexrelay-point-") as scratch:
         for name, data in files.items():
             (path := Path(scratch, name)).parent.mkdir(parents=True, exist_ok=True)
-            path.write_bytes(data)
+            write_file(path, data)
 
         def here(reference: str) -> str:
             return str(Path(scratch, _plugin_name(reference))) if ".py" in reference else reference
@@ -124,7 +146,7 @@ def run_shipped(index: int, job: bytes, parcel: bytes) -> bytes:
 
 def fingerprint(points: Mapping[int, Point]) -> str:
     """Of the points and of every file that they read."""
-    digest = hashlib.sha256(msgspec.json.encode(points))
+    digest = hashlib.sha256(encode(points))
     for needs in dict.fromkeys(map(_needs, points.values())):
         digest.update(_pack(needs))
     return digest.hexdigest()
@@ -136,8 +158,8 @@ def _needs(point: Point) -> tuple[str, ...]:
 
 
 def _plugin_name(reference: str) -> str:
-    folder = hashlib.sha256(str(Path(reference).parent).encode()).hexdigest()[:8]
-    return f"{folder}/{Path(reference).name}"
+    folder = hashlib.sha256(os.fsencode(Path(reference).parent)).hexdigest()[:8]
+    return legible(f"{folder}/{Path(reference).name}")
 
 
 def _pack(needs: tuple[str, ...]) -> bytes:
@@ -154,5 +176,5 @@ def _pack(needs: tuple[str, ...]) -> bytes:
     for name, path in (paths | {_plugin_name(plugin): Path(plugin) for plugin in plugins}).items():
         with suppress(OSError):  # The agent that needs it will say what is wrong.
             if path.is_file():
-                files[name] = path.read_bytes()
+                files[legible(name)] = path.read_bytes()
     return msgspec.msgpack.encode(files)
