@@ -21,7 +21,7 @@ class InputError(FlexrelayError):
 
 
 class UnsupportedError(InputError):
-    """The scenario is sound, but this scheme cannot clear its kind of bids."""
+    """The scenario is sound, but this scheme cannot take it."""
 
 
 class InfeasibleError(FlexrelayError):

@@ -4,7 +4,7 @@ import math
 
 from .bids import NEGLIGIBLE_MW
 from .curves import Point
-from .errors import InfeasibleError, InputError
+from .errors import InfeasibleError, UnsupportedError
 from .local import LocalMarket
 from .system import Interface
 
@@ -47,7 +47,7 @@ class ResidualSupply:
         low = max(first_mw, self._curve.reach[0]) - NEGLIGIBLE_MW
         high = min(last_mw, self._curve.reach[1]) + NEGLIGIBLE_MW
         if (high - low) / step_mw > MAX_STEPS:
-            raise InputError(
+            raise UnsupportedError(
                 f"--step {step_mw:g} gives {self._interface.dso} more than {MAX_STEPS:,} flows; "
                 "use a larger step with --refine, or --scheme exact"
             )

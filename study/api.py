@@ -1,12 +1,12 @@
 """`run` and `compare`."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from ..scenarios.locate import locate
 from ..scenarios.public import read_system
-from .comparing import run_comparison
+from .comparing import raise_for_failures, run_comparison
 from .comparison import Comparison
 from .folders import TemporaryFolder
 from .launcher import Launcher, nursery_of
@@ -56,13 +56,30 @@ def compare(
     `schemes` holds names, or (name, options) pairs; the default is a telling set. Each of
     `options` goes to every scheme that takes it, and a list of values gives a run for each.
     `progress(done, total, label)` is called before each run.
+
+    A scheme that refuses a case is a row. If a run fails, the others still run and the table is
+    stored, and then `RunError` is raised.
     """
     flat = [c for item in cases for c in ([item] if isinstance(item, str | Path) else item)]
-    systems = [read_system(locate(case)) for case in flat]
+    comparison = tabulate(flat, schemes, out, launcher, progress, options)
+    raise_for_failures(comparison._stored.runs)
+    return comparison
+
+
+def tabulate(
+    cases: Sequence[Case],
+    schemes: str | Path | Iterable[Entrant] | None,
+    out: str | Path | None,
+    launcher: Launcher | None,
+    progress: Callable[[int, int, str], object] | None,
+    options: Mapping[str, Any],
+) -> Comparison:
+    """`compare`, in which a run that failed is only a row."""
+    systems = [read_system(locate(case)) for case in cases]
     variants = line_up([schemes] if isinstance(schemes, str | Path) else schemes, options, systems)
     folder, temporary = _destination(out)
     with nursery_of(launcher) as nursery:
-        comparison = run_comparison(flat, variants, folder, nursery, progress)
+        comparison = run_comparison(cases, variants, folder, nursery, progress)
     comparison._keep_alive = temporary
     return comparison
 

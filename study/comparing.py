@@ -5,7 +5,7 @@ from pathlib import Path
 
 import msgspec
 
-from ..market.errors import InputError, RunError, UnsupportedError
+from ..market.errors import InputError, RunError, UnsupportedError, legible
 from ..scenarios.writing import write_table
 from .comparison import (
     COMPARISON_FILE,
@@ -42,28 +42,33 @@ def run_comparison(
         first = next(plan for plan in case_plans if isinstance(plan, Plan))
         case = next(name for name in numbered(first.system.name) if name not in names)
         names.add(case)
-        costs: list[float | None] = []
+        own: dict[int, Row] = {}
         for variant, plan in zip(variants, case_plans, strict=True):
             if progress:
                 doing = f"{case}: {variant.scheme} {label_of(variant.options)}"
                 progress(len(rows), len(cases) * len(variants), doing.strip())
+            benchmark = own.get(variants.index(benchmark_of(variant)))
             try:
-                row = _run(case, variant, plan, folder, nursery)
+                row = _run(case, variant, plan, folder, nursery, benchmark)
             except InputError as error:
                 if not rows:
                     give_back(folder)
                 raise InputError(f"in {case}:\n{error}" if cases[1:] else str(error)) from None
             except RunError as error:
                 raise RunError(f"{variant.scheme} on {case}: {error}") from None
-            costs.append(row.total_cost if row.status == "safe" else None)
-            share = inefficiency(
-                row.status, row.total_cost, costs[variants.index(benchmark_of(variant))]
-            )
+            own[len(own)], benchmark = row, benchmark or row
+            common = benchmark.total_cost if benchmark.status == "safe" else None
+            share = inefficiency(row.status, row.total_cost, common)
             rows.append(msgspec.structs.replace(row, inefficiency=share))
     header = [name for name in Row.__struct_fields__ if name != "options"]
     write_table(folder / TABLE_FILE, header, ([getattr(row, n) for n in header] for row in rows))
     write_stored(folder / COMPARISON_FILE, Stored(COMPARISON_FORMAT, rows))
     return Comparison(folder)
+
+
+def raise_for_failures(rows: Sequence[Row]) -> None:
+    if failed := [row for row in rows if row.status == "failed"]:
+        raise RunError("\n".join(f"{row.scheme} on {row.case}: {row.note}" for row in failed))
 
 
 def _plan(case: str | Path, variant: Variant) -> Plan | UnsupportedError:
@@ -76,8 +81,14 @@ def _plan(case: str | Path, variant: Variant) -> Plan | UnsupportedError:
 
 
 def _run(
-    case: str, variant: Variant, plan: Plan | UnsupportedError, root: Path, nursery: NurseryHandle
+    case: str,
+    variant: Variant,
+    plan: Plan | UnsupportedError,
+    root: Path,
+    nursery: NurseryHandle,
+    benchmark: Row | None,
 ) -> Row:
+    """`benchmark` is None for the run that is itself the benchmark."""
     scheme, options = variant.scheme, variant.options
     if isinstance(plan, Plan):
         settings = msgspec.to_builtins(plan.settings)
@@ -92,9 +103,17 @@ def _run(
     folder = next(f for name in numbered(stem) if not (f := root / safe_name(case) / name).exists())
     try:
         result = run_locally(plan, folder, nursery)
-    except UnsupportedError as error:
+    except InputError as error:
+        # Data that the benchmark could take is sound, so the objection is the scheme's own.
+        sound = benchmark and benchmark.status != "unsupported"
+        if not (sound or isinstance(error, UnsupportedError)):
+            raise
         folder.rmdir()
         return Row(**known, status="unsupported", note=str(error))
+    except RunError as error:
+        if benchmark is None:
+            raise
+        return Row(**known, status="failed", note=legible(str(error)))
     summary = result._summary
     return Row(
         **known,

@@ -11,7 +11,7 @@ from .dataframes import frame_of
 from .folders import TemporaryFolder
 from .result import Result
 from .stored import read_stored
-from .summary import Status, tidy
+from .summary import ONE_BY_ONE, Status, tidy
 from .wording import standing, titled
 
 if TYPE_CHECKING:
@@ -29,7 +29,7 @@ class Row(msgspec.Struct, frozen=True, kw_only=True):
     scheme: str
     label: str
     """The options that differ from the defaults."""
-    status: Status | Literal["unsupported"]
+    status: Status | Literal["unsupported", "failed"]
     total_cost: float | None = None
     inefficiency: float | None = None
     """(cost − common) / |common|. None where it would show an unsafe result as a saving."""
@@ -53,6 +53,12 @@ class Row(msgspec.Struct, frozen=True, kw_only=True):
     @property
     def standing(self) -> str:
         return standing(self.status, self.converged)
+
+    @property
+    def full_note(self) -> str:
+        """The note of an earlier version leaves the order of clearing to its own column."""
+        lacking = self.one_by_one and "one by one" not in self.note
+        return "; ".join(filter(None, [self.note, ONE_BY_ONE if lacking else ""]))
 
     @property
     def title(self) -> str:
@@ -111,11 +117,8 @@ class Comparison:
         return result
 
     def _shown(self) -> "DataFrame":
-        return (
-            self.table.drop(columns=["folder"])
-            .dropna(axis="columns", how="all")
-            .drop(columns=["note"])
-        )
+        idle = ["folder"] if any(self.table["note"]) else ["folder", "note"]
+        return self.table.drop(columns=idle).dropna(axis="columns", how="all")
 
     def __repr__(self) -> str:
         return self._shown().to_string()

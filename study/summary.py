@@ -10,6 +10,7 @@ from ..market.limits import Violation
 from .settings import Settings
 
 RESULT_FORMAT = 1
+ONE_BY_ONE = "the periods cleared one by one, with no foresight of later needs"
 
 Status = Literal["safe", "unsafe", "infeasible"]
 
@@ -125,11 +126,18 @@ class Summary(msgspec.Struct, frozen=True, kw_only=True):
         return f"{violation.operator}{when}: {violation.describe()}"
 
     @property
+    def caveats(self) -> list[str]:
+        """All that a table of runs must warn of."""
+        # An infeasible run has a warning of its own for this.
+        myopic = self.one_by_one and self.status != "infeasible"
+        return [*self.warnings, *[ONE_BY_ONE] * myopic]
+
+    @property
     def note(self) -> str:
         """In one line, why the result is not plainly safe."""
         worst = [self.describe(violation) for violation in self.violations[:1]]
         more = [f"{len(self.violations)} limits in all"] if self.violations[1:] else []
-        return self.reason or "; ".join(worst + more + self.warnings)
+        return "; ".join(filter(None, [self.reason, *worst, *more, *self.caveats]))
 
 
 def tidy(value: float) -> float:

@@ -34,8 +34,10 @@ def brief(value: object) -> str:
 
 
 def standing(status: str, converged: bool | None) -> str:
-    """The verdict, which for a safe run also tells whether its cost can be trusted."""
-    return "not converged" if status == "safe" and converged in (False,) else status
+    """The verdict, which also tells whether the cost can be trusted."""
+    if converged not in (False,):
+        return status
+    return "not converged" if status == "safe" else f"{status}, not converged"
 
 
 def lead_of(status: str) -> str:

@@ -8,6 +8,7 @@ import typer
 from rich.text import Text
 
 from .. import api
+from ..comparing import raise_for_failures
 from ..comparison import Row
 from ..folders import destination
 from ..wording import label_of, lead_of, titled
@@ -49,12 +50,13 @@ def compare(
     """
     label = "-".join(case.rstrip("/").rpartition("/")[2] for case in cases[:2])
     with destination(out, f"{label}-compare") as folder, progress() as show:
-        stored = api.compare(cases, schemes=schemes, out=folder, progress=show, **options)._stored
+        stored = api.tabulate(cases, schemes, folder, None, show, options)._stored
     if json:
         print_json(stored)
     else:
         (_print_cases if cases[1:] else _print_case)(stored.runs)
         say(f"\nResults are in {folder}")
+    raise_for_failures(stored.runs)
     if not any(row.total_cost is not None for row in stored.runs):
         complain(f"infeasible: {stored.runs[0].note}")
         raise typer.Exit(EXIT_INFEASIBLE)
@@ -80,8 +82,6 @@ def _print_case(rows: Sequence[Row]) -> None:
     say("\nInefficiency is the cost above common's. An unsafe result shows no saving.")
     if sum(row.scheme == "common" and row.inefficiency == 0 for row in rows) > 1:
         say("Each row is measured against the common market with the same rules.")
-    if myopic := dict.fromkeys(row.scheme for row in rows if row.one_by_one):
-        paragraph(f"Period by period, with no foresight of later needs: {', '.join(myopic)}.")
     if penalised := [row for row in rows if row.subscription_penalty]:
         say()
         lines = [(r.title, figure(r.subscription_penalty)) for r in penalised]

@@ -6,12 +6,13 @@ from typing import Annotated
 
 import typer
 
-from ...market.errors import InputError
+from ...market.errors import InputError, RunError
 from ..folders import RUNS
 from ..sweeps import running
 from ..sweeps.design import bundled_studies
 from ..sweeps.figures import pivot
 from ..sweeps.points import read_study
+from ..wording import standing
 from .terminal import complain, paragraph, print_table, progress, say
 
 
@@ -68,11 +69,21 @@ def sweep(
         say(f"{figure.title}\n", "bold")
         print_table(("", *cells.columns), cells.itertuples(name=None), words=1, wrap_figures=True)
         say()
-    verdicts = Counter(done.table["status"])
-    say(f"{len(done.table):,} runs: " + ", ".join(f"{n:,} {word}" for word, n in verdicts.items()))
-    if verdicts["failed"]:
-        notes = dict(zip(done.table["status"], done.table["note"], strict=True))
-        paragraph(f"One failure: {notes['failed']}")
+    table = done.table
+    verdicts = list(map(standing, table["status"], table["converged"]))
+    tally = ", ".join(f"{count:,} {verdict}" for verdict, count in Counter(verdicts).items())
+    say(f"{len(table):,} runs: {tally}")
+    for warning in done.warnings:
+        say(f"warning: {warning}", "yellow")
+    notes = dict(zip(verdicts, table["note"], strict=True))
+    for verdict in ("infeasible", "unsupported"):
+        if verdict in notes:
+            paragraph(f"One that is {verdict}: {notes[verdict]}")
     folder = out or RUNS / done.folder.name
     say(f"The table is {folder / 'sweep.csv'}, and .parquet")
     say(f"For the figures: flexrelay report {folder}")
+    if failed := verdicts.count("failed"):
+        raise RunError(
+            f"{failed:,} of {len(table):,} runs failed; the same command keeps them as they are, "
+            f"and runs them again with --retry-failed\nOne failure: {notes['failed']}"
+        )

@@ -20,6 +20,8 @@ EXIT_BAD_INPUT, EXIT_INFEASIBLE, EXIT_FAILED, EXIT_INTERRUPTED = 2, 3, 4, 130
 _STYLES = {
     "safe": "green",
     "unsafe": "bold red",
+    "unsafe, not converged": "bold red",
+    "failed": "bold red",
     "infeasible": "bold yellow",
     "not converged": "yellow",
     "unsupported": "dim",

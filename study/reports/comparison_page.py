@@ -66,12 +66,10 @@ def _remarks(rows: Sequence[Row]) -> Iterator[str]:
         yield f"Cheapest safe besides {BENCHMARK}: {names}, at {number(least)} €{gap}."
     noted: defaultdict[tuple[str, str], list[str]] = defaultdict(list)
     for row in rows:
-        if row.note or row.standing != "safe":
-            noted[row.standing, row.note].append(row.title)
+        if row.full_note or row.standing != "safe":
+            noted[row.standing, row.full_note].append(row.title)
     for (status, note), names in noted.items():
         yield f"{lead_of(status)}: {', '.join(names)}." + (f" {note}" if note else "")
-    if myopic := dict.fromkeys(row.scheme for row in rows if row.one_by_one):
-        yield f"Period by period, with no foresight of later needs: {', '.join(myopic)}."
 
 
 def _add_overview(page: Page, cases: dict[str, list[Row]]) -> None:

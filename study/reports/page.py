@@ -150,7 +150,7 @@ def _text(text: str) -> str:
 
 
 def _css_class(status: str) -> str:
-    return _text(status.replace(" ", "-"))
+    return _text(status.replace(",", "").replace(" ", "-"))
 
 
 def _cell(cell: Cell) -> str:

@@ -67,7 +67,7 @@ def _remarks(summary: Summary) -> Iterator[str]:
     yield from _first((summary.reason or "").splitlines())
     for worst in summary.violations[:1]:
         yield f"The largest is in {summary.describe(worst)}."
-    yield from _first([f"Warning: {warning}" for warning in summary.warnings])
+    yield from (f"Warning: {warning}" for warning in summary.warnings)
     if summary.non_served and summary.non_served.mwh:
         lacking = summary.non_served
         yield f"{number(lacking.mwh, 3)} MWh are not served, for {number(lacking.cost)} € more."

@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 
 from ...market.errors import InputError
 from ..sweeps.figures import Figure, is_cost, selected, series_names, title_of
-from ..wording import brief, counted, number, selection, shortened
+from ..wording import brief, counted, number, selection, shortened, standing
 from .convergence import BOUNDS, RESIDUALS, draw_history
 from .drawing import INK, VERMILION, ignore_rounding, legend, logarithmic, panels, series_style
 from .page import Chart
@@ -121,7 +121,7 @@ def history_chart(table: pd.DataFrame, history: pd.DataFrame, asked: Figure) -> 
         own = own[own["period"] == periods.idxmax()].dropna(axis="columns", how="all")
         words = [_word(run[asked.facet or "case"]), name if asked.series else str(run["label"])]
         words += [f"period {periods.idxmax()}"] if len(periods) > 1 else []
-        words += ["not converged"] if run["converged"] in (False,) else []
+        words += {standing(run["status"], run["converged"])} - {"safe"}
         plots.append((", ".join(shortened(word) for word in words), own))
     figure, all_axes = panels(len(plots[:_PANELS]), 3 if len(plots) == 3 else 2, 2.8)
     for axes, (title, own) in zip(all_axes, plots, strict=False):

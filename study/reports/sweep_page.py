@@ -50,7 +50,7 @@ def _remarks(sweep: Sweep, rows: list[dict[Any, Any]]) -> Iterator[str]:
     counts: Counter[tuple[str, str]] = Counter()
     for row in rows:
         note = row["note"] if isinstance(row["note"], str) else ""
-        if note or _standing(row) != "safe":
+        if _standing(row) != "safe":
             counts[key := (_standing(row), row["scheme"])] += 1
             first.setdefault(key, note)
     for (status, scheme), count in counts.most_common(_NOTES):
@@ -59,6 +59,7 @@ def _remarks(sweep: Sweep, rows: list[dict[Any, Any]]) -> Iterator[str]:
         yield f"{lead_of(status)}: {counted(count, 'run')} of {scheme}.{example}"
     if len(counts) > _NOTES:
         yield "The others' notes are in the table of runs."
+    yield from (f"Warning: {warning}" for warning in sweep.warnings)
 
 
 def _add_figure(page: Page, sweep: Sweep, asked: Figure) -> None:
@@ -86,7 +87,7 @@ def _add_figure(page: Page, sweep: Sweep, asked: Figure) -> None:
 def _add_runs(page: Page, rows: list[dict[Any, Any]]) -> None:
     design = [c for c in rows[0] if c not in (*MEASURES, "inefficiency", "label")]
     design = [c for c in design if c in ("case", "scheme") or len({str(r[c]) for r in rows}) > 1]
-    shown = sorted(rows, key=lambda row: _standing(row) == "safe")[:_ROWS]
+    shown = sorted(rows, key=lambda row: (_standing(row) == "safe", not row["note"]))[:_ROWS]
 
     def cells(row: dict[Any, Any]) -> Iterator[Cell]:
         yield from (_plain(row[column]) for column in design)
@@ -100,7 +101,7 @@ def _add_runs(page: Page, rows: list[dict[Any, Any]]) -> None:
     header = [*map(title_of, design), "verdict", *map(title_of, _LISTED), "note"]
     page.table("runs", header, (list(cells(row)) for row in shown))
     page.note(
-        "Runs that are not safe come first. sweep.csv has every column."
+        "Runs that are not safe come first, then those with a warning. sweep.csv has every column."
         + selection(len(shown), len(rows), "runs")
     )
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import msgspec
 
-from ..wording import brief, fixed
+from ..wording import brief, fixed, standing
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -139,15 +139,15 @@ def default_figures(axes: Sequence[str]) -> list[Figure]:
 
 
 def _cell(rows: Any, column: str, spread: bool) -> str:
-    status = rows["status"].where(~rows["converged"].isin([False]), "not converged")
+    status = rows["status"].combine(rows["converged"], standing)
     doubts = [verdict for verdict in dict.fromkeys(status) if verdict != "safe"]
     numbers = (rows[status == "safe"] if column == "inefficiency" else rows)[column].dropna()
     if numbers.empty:
-        return doubts[0] if doubts and is_cost(column) else "-"
+        return "; ".join(doubts) if doubts and is_cost(column) else "-"
     whole = column in ("rounds", "iterations", "messages", "bytes", "operator_bytes")
     decimals = 0 if whole else 3 if column.startswith(("mtlv_", "market_s")) else 2
     shown = (numbers.min(), numbers.max()) if spread else (numbers.mean(),)
     text = " to ".join(dict.fromkeys(fixed(x, decimals) for x in shown))
     if not (doubts and is_cost(column)):
         return text
-    return f"{text} ({'some ' if 'safe' in set(status) else ''}{doubts[0]})"
+    return f"{text} ({'some ' if 'safe' in set(status) else ''}{'; '.join(doubts)})"

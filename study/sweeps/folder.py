@@ -1,8 +1,9 @@
 """A sweep's folder: its design, each result as it arrived, and the tables made from those."""
 
+import re
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import msgspec
 
@@ -10,6 +11,7 @@ from ...market.errors import InputError
 from ..comparison import inefficiency
 from ..dataframes import frame_of_records
 from ..stored import read_stored
+from ..wording import counted
 from .design import Study
 from .figures import Figure, default_figures
 from .measures import MEASURES, Measured
@@ -20,6 +22,8 @@ if TYPE_CHECKING:
 
 SWEEP_FORMAT = 1
 SWEEP_FILE, POINTS_FILE = "sweep.json", "points.jsonl"
+# One that stands alone, and is not part of a name such as dso69 or 3-4.
+_FIGURE = re.compile(r"(?<!\S)-?\d[\d.,]*(e[+-]?\d+)?(?![\w-])")
 
 
 class Stored(msgspec.Struct, frozen=True):
@@ -80,8 +84,30 @@ class Sweep:
         axes = [name for name, seen in values.items() if len(seen) > 1]
         return self._stored.study.figures or default_figures(axes)
 
+    @property
+    def warnings(self) -> list[str]:
+        """Each warning with the runs that gave it. Those that differ only in figures count as one."""
+        kinds: dict[str, list[tuple[str, dict[str, Any]]]] = {}
+        for index, measured in sorted(self._measured.items()):
+            own, texts = measured.figures, measured.warnings
+            if texts is None:
+                cleared = own["status"] in ("safe", "unsafe")
+                texts = [own["note"]] if cleared and own["note"] else []
+            for text in texts:
+                run = text, self._stored.points[index].columns
+                kinds.setdefault(_FIGURE.sub("", text), []).append(run)
+        return [_told(runs) for runs in kinds.values()]
+
     def __repr__(self) -> str:
         return f"<Sweep {self.name}: {len(self._measured)} of {len(self._stored.points)} points>"
+
+
+def _told(runs: list[tuple[str, dict[str, Any]]]) -> str:
+    schemes, cases = (
+        ", ".join(dict.fromkeys(columns[key] for _, columns in runs)) for key in ("scheme", "case")
+    )
+    first = ", the first" if len({text for text, _ in runs}) > 1 else ""
+    return f"{counted(len(runs), 'run')} of {schemes} on {cases}{first}: {runs[0][0]}"
 
 
 def read_points(folder: Path) -> dict[int, Measured]:

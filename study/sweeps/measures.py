@@ -13,7 +13,7 @@ _TALK = ("rounds", "iterations", "messages", "bytes", "operator_bytes", "retrans
 MEASURES = (
     *("status", "converged", "total_cost", "local_cost", "central_cost"),
     *("tso_net_cost", "dso_net_cost", "subscription_penalty", "non_served_mwh"),
-    *(*_TALK, "prices_recovered", "market_s", *_MTLV.values(), "note"),
+    *(*_TALK, "prices_recovered", "market_s", *_MTLV.values(), "one_by_one", "note"),
 )
 
 
@@ -21,6 +21,8 @@ class Measured(Record, frozen=True):
     point: int
     figures: dict[str, Any]
     history: tuple[dict[str, Any], ...] = ()
+    warnings: tuple[str, ...] | None = None
+    """Each is also in the note. None if the run gave no result, or an earlier version stored it."""
 
 
 def measure(point: int, result: Result) -> Measured:
@@ -32,6 +34,7 @@ def measure(point: int, result: Result) -> Measured:
         "non_served_mwh": summary.non_served and summary.non_served.mwh,
         "prices_recovered": result._audit.price_share,
         "market_s": summary.timing.market_s,
+        "one_by_one": summary.one_by_one,
         "note": summary.note,
     }
     if summary.operators:
@@ -46,4 +49,4 @@ def measure(point: int, result: Result) -> Measured:
     for stage, column in _MTLV.items():
         if means := [row.mean_pct for row in summary.thermal_violation if row.stage == stage]:
             figures[column] = fmean(means)
-    return Measured(point, figures, tuple(summary.history))
+    return Measured(point, figures, tuple(summary.history), tuple(summary.caveats))
