@@ -19,13 +19,14 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any, Generic, TypeVar
 
-from ..market.errors import InputError, unknown
+from ..market.errors import InputError, meant, unknown
 from ..protocols.catalogue import built_in, named_classes
 from ..protocols.scheme import Scheme
 from . import strategies
 from .strategies import Strategy
 
 T = TypeVar("T", Scheme, Strategy)
+N = TypeVar("N")
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,12 @@ class Catalogue(Generic[T]):
         """The module of each entry point, by name."""
         return {e.name: e.module for e in importlib.metadata.entry_points(group=self.group)}
 
+    def spelled(self, reference: N) -> N:
+        """A name in its own letter case. Anything else stays as it is."""
+        if not isinstance(reference, str) or reference in self.built_in():
+            return reference
+        return meant(reference, [*self.built_in(), *self.installed()])
+
     def resolve(self, reference: str | Path) -> tuple[type[T], str | None]:
         """The class and its source, from a name, `FILE.py` or `FILE.py:NAME`."""
         if not isinstance(reference, str | Path):
@@ -49,7 +56,7 @@ class Catalogue(Generic[T]):
         if dot_py and name[:1] in ("", ":"):
             source = str(Path(file + dot_py).expanduser().resolve())
             return self._pick(source, name[1:]), source
-        if reference in self.built_in():
+        if (reference := self.spelled(reference)) in self.built_in():
             return self.built_in()[reference], None
         if reference not in (installed := self.installed()):
             if "," in reference:
@@ -73,7 +80,7 @@ class Catalogue(Generic[T]):
             raise InputError(f"{source} defines no subclass of {self.base.__name__} with a `name`")
         if not name and len(found) > 1:
             raise InputError(f"{source} defines {', '.join(found)}; pick one with FILE.py:NAME")
-        name = name or next(iter(found))
+        name = meant(name, found) or next(iter(found))
         if name not in found:
             raise InputError(f"{source}: {unknown(self.what, name, found)}")
         if name in self.built_in():

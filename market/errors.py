@@ -1,10 +1,13 @@
 """The ways a run can end without a cleared market."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from difflib import get_close_matches
 from string import ascii_lowercase, digits
+from typing import TypeVar, cast
+
+T = TypeVar("T")
 
 # Among more choices than this, difflib is slow, and only those a single slip away are weighed.
 _MANY_CHOICES = 300
@@ -48,6 +51,31 @@ def writing(path: object) -> Iterator[None]:
 def legible(text: str) -> str:
     """With `?` for each byte of a path that is not UTF-8, which no file or message can hold."""
     return text.encode(errors="replace").decode()
+
+
+def meant(word: T, choices: Iterable[str]) -> T:
+    """The one choice that the word is in any letter case. If there is none or several, the word."""
+    if not isinstance(word, str):
+        return word
+    folded = word.casefold()
+    fitting = {choice for choice in choices if choice.casefold() == folded}
+    return cast(T, fitting.pop()) if len(fitting) == 1 else word
+
+
+def one_of(what: str, word: T, choices: Collection[str]) -> T:
+    """The choice that is meant, or an `InputError`."""
+    if (choice := meant(word, choices)) not in list(choices):
+        raise InputError(unknown(what, str(word), choices))
+    return choice
+
+
+def with_keys_meant(given: Mapping[str, T], choices: Collection[str]) -> dict[str, T]:
+    """A second spelling of a key stays as it is, so that it is refused and replaces nothing."""
+    spelled: dict[str, T] = {}
+    for key, value in given.items():
+        choice = key if key in choices else meant(key, choices)
+        spelled[key if choice in given or choice in spelled else choice] = value
+    return spelled
 
 
 def did_you_mean(word: str, choices: Iterable[str]) -> str:

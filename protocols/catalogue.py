@@ -9,10 +9,10 @@ from typing import TypeVar
 
 import msgspec
 
-from ..market.errors import InputError, UnsupportedError
+from ..market.errors import InputError, UnsupportedError, with_keys_meant
 from ..market.system import System
 from . import schemes
-from .options import Options, check_prices, flag, in_force, parse_options
+from .options import Options, check_prices, flag, in_force, parse_options, respelled
 from .pricing import LEADING
 from .scheme import Scheme
 
@@ -62,6 +62,9 @@ def schemes_taking(option: str) -> list[str]:
 
 def configure(scheme: type[Scheme], given: Mapping[str, object], system: System) -> Scheme:
     """An option that would have no effect is refused, never ignored."""
+    given = respelled(given)
+    if isinstance(prices := given.get("price"), Mapping):
+        given["price"] = with_keys_meant(prices, system.named("dso"))
     if (pricing := given.get("pricing")) in LEADING and not scheme.lets_the_tso_lead:
         leading = [name for name, other in built_in().items() if other.lets_the_tso_lead]
         raise UnsupportedError(

@@ -6,7 +6,7 @@ from typing import Any, Literal, get_args
 
 import msgspec
 
-from ..market.errors import InputError, unknown
+from ..market.errors import InputError, meant, unknown
 from ..market.record import Record, plain
 from ..market.system import System
 
@@ -84,6 +84,11 @@ _RANGES: dict[str, Range] = {
 
 def flag(option: str) -> str:
     return "--" + option.replace("_", "-")
+
+
+def respelled(given: Mapping[str, Any]) -> dict[str, Any]:
+    """With each choice in its own letter case."""
+    return {name: meant(value, CHOICES.get(name, ())) for name, value in given.items()}
 
 
 def checked(

@@ -5,7 +5,7 @@ from collections.abc import Collection
 from functools import lru_cache
 from pathlib import Path
 
-from ..market.errors import unknown
+from ..market.errors import meant, unknown
 from ..market.periods import Periods
 from .cells import bus_name, quoted, tidy
 from .faults import Faults
@@ -53,13 +53,18 @@ def scan_bids(
 
 def check_operator(row: Row, operators: Collection[str], faults: Faults) -> None:
     if (operator := row.cells.get("operator")) and operator not in operators:
-        spellings = _spellings(tuple(operators))
-        if meant := spellings.get(operator) or spellings.get(bus_name(operator)):
-            row.cells["operator"] = meant
+        if name := _operator_meant(operator, tuple(operators)):
+            row.cells["operator"] = name
         elif faults.full:
             faults.add(row.place, f"unknown operator {quoted(operator)}")
         else:
             faults.add(row.place, unknown("operator", operator, operators))
+
+
+@lru_cache(maxsize=1024)
+def _operator_meant(word: str, operators: tuple[str, ...]) -> str | None:
+    spellings = _spellings(operators)
+    return spellings.get(meant(word, spellings)) or spellings.get(bus_name(word))
 
 
 @lru_cache(maxsize=1)

@@ -7,7 +7,7 @@ import tomllib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from ..market.errors import InputError
+from ..market.errors import InputError, meant
 from ..market.periods import MINUTES_A_DAY
 from .bids import BID_COLUMNS
 from .clustering import Representative
@@ -20,8 +20,12 @@ from .writing import copy_file, write_file, write_table
 from .years import Year
 
 DAYS_FILE = "representative_days.csv"
-_NAME = re.compile(r"""(["']?name["']?[ \t]*=[ \t]*)("(\\.|[^"])*"|'[^']*')""")
-_COUNT = re.compile(r"""(["']?count["']?[ \t]*=[ \t]*)[\w.+]+""")
+_STRING = "|".join(
+    (r'"""(?:\\.|[^\\])*?"{3,5}', r"'''.*?'{3,5}", r'"(?:\\.|[^"\\\n])*"', r"'[^'\n]*'")
+)
+# It only looks ahead, so that a match in a comment or a description cannot hide the real key.
+_NAME = re.compile(rf"""(?=name["']?[ \t]*=[ \t]*({_STRING}))""", re.DOTALL | re.IGNORECASE)
+_COUNT = re.compile(r"""(["']?count["']?[ \t]*=[ \t]*)[\w.+]+""", re.IGNORECASE)
 
 
 def periods_text(year: Year, chosen: Sequence[Representative]) -> str:
@@ -80,14 +84,15 @@ def _days_text(chosen: Sequence[Representative]) -> str:
 def _with_days(text: str, year: Year, chosen: Sequence[Representative]) -> str:
     """Edited in place to keep its comments."""
     wanted, days = tomllib.loads(text), _days_text(chosen)
-    wanted["periods"] |= {"count": year.per_day, **tomllib.loads(days)}
+    periods = wanted[key := meant("periods", wanted)]
+    periods |= {meant("count", periods): year.per_day, **tomllib.loads(days)}
     for match in _COUNT.finditer(text):
         before = f"{text[: match.start()]}{match[1]}{year.per_day}"
         line_end, _, after = text[match.end() :].partition("\n")
         # Under a [periods] header, among dotted keys, or in an inline table.
         for edited in (
             f"{before}{line_end}\n{days}\n{after}",
-            f"{before}{line_end}\nperiods.{days}\n{after}",
+            f"{before}{line_end}\n{key}.{days}\n{after}",
             f"{before}, {days}{line_end}\n{after}",
         ):
             if _parses_as(edited, wanted):
@@ -97,12 +102,13 @@ def _with_days(text: str, year: Year, chosen: Sequence[Representative]) -> str:
 
 def _renamed(text: str, name: str) -> str:
     """So that results on the days are not taken for those on the year."""
-    wanted, quoted = tomllib.loads(text) | {"name": name}, json.dumps(name, ensure_ascii=False)
+    wanted, quoted = tomllib.loads(text), json.dumps(name, ensure_ascii=False)
+    wanted[meant("name", wanted)] = name
     for match in _NAME.finditer(text):
-        edited = f"{text[: match.start()]}{match[1]}{quoted}{text[match.end() :]}"
+        edited = f"{text[: match.start(1)]}{quoted}{text[match.end(1) :]}"
         if _parses_as(edited, wanted):
             return edited
-    return text
+    raise InputError(f'{PUBLIC_FILE}: for the copy to get its own name, write it as name = "..."')
 
 
 def _parses_as(text: str, wanted: Mapping[str, object]) -> bool:

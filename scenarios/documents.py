@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from ..market.errors import InputError, did_you_mean
+from ..market.errors import InputError, did_you_mean, with_keys_meant
 from .cells import bus_name, tidy
 from .faults import Faults
 from .limits import MAX_MAGNITUDE, MAX_PUBLIC_BYTES
@@ -54,7 +54,7 @@ def typed_keys(
     if not isinstance(table, dict):
         faults.add(place, "this must be a table of keys")
         return {}
-    values: dict[str, Any] = {}
+    table, values = with_keys_meant(table, kinds), {}
     for key, value in table.items():
         kind = kinds.get(key)
         if type(value) is int and abs(value) > 1e300:

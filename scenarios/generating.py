@@ -16,7 +16,7 @@ from msgspec.structs import replace
 
 from ..market.ac.flow import AcFlow
 from ..market.bids import Bid, Direction, sign
-from ..market.errors import InputError, did_you_mean
+from ..market.errors import InputError, did_you_mean, meant
 from ..market.grid import Grid
 from ..market.powerflow import PowerFlow
 from ..market.system import GridModel, Interface, Participant, System
@@ -69,7 +69,7 @@ def read_network(reference: str) -> GridSeries:
     if folder.is_file():
         raise InputError(f"{reference} is a file; `flexrelay import` makes a folder of it to give")
     if not folder.is_dir():
-        if reference not in names:
+        if (reference := meant(reference, names)) not in names:
             raise InputError(
                 f'"{reference}" is neither a folder from `flexrelay import` nor a bundled network'
                 f"{did_you_mean(reference, names)}; those are {', '.join(names)}"
@@ -114,13 +114,14 @@ def generate(blueprint: Blueprint, out: Path) -> System:
 def _places(blueprint: Blueprint, rng: random.Random) -> Sequence[str]:
     buses = blueprint.transmission.at(1).buses
     names = [bus.name for bus in buses]
-    for bus in blueprint.buses:
+    chosen = [meant(bus, names) for bus in blueprint.buses]
+    for bus in chosen:
         if bus not in names:
             raise InputError(
                 f'--bus "{bus}" is not in the transmission grid{did_you_mean(bus, names)}'
             )
     loaded = [bus.name for bus in buses if bus.load_mw > 0] or names
-    return blueprint.buses or rng.sample(loaded, len(loaded))
+    return chosen or rng.sample(loaded, len(loaded))
 
 
 def _bid(

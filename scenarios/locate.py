@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from ..market.errors import InputError, did_you_mean
+from ..market.errors import InputError, did_you_mean, meant
 
 BUNDLED = Path(__file__).resolve().parent / "cases"
 PUBLIC_FILE = "scenario.toml"
@@ -25,8 +25,8 @@ def locate(case: str | Path) -> Path:
         is_folder = path.is_dir()
     except OSError as error:
         raise InputError(f"{case}: {error.strerror}") from None
-    if str(case) in cases:
-        return cases[str(case)]
+    if (name := meant(str(case), cases)) in cases and (name == str(case) or not is_folder):
+        return cases[name]
     if os.path.isfile(path / "buses.csv") or (
         os.path.isfile(path) and path.suffix in GRID_SUFFIXES
     ):

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from ..market.errors import did_you_mean
+from ..market.errors import did_you_mean, meant
 from ..market.periods import Periods
 from .cells import quoted
 from .faults import Faults
@@ -65,7 +65,10 @@ def period_of(row: Row, periods: Periods, faults: Faults) -> int | None:
 
 
 def check_profile(row: Row, column: str, profiles: Profiles, faults: Faults) -> None:
-    if (name := row.cells.get(column)) and name not in profiles:
+    if not (name := row.cells.get(column)) or name in profiles:
+        return
+    row.cells[column] = meant(name, profiles)
+    if row.cells[column] not in profiles:
         hint = "" if faults.full else did_you_mean(name, profiles)
         faults.add(row.place, f"{column} {quoted(name)} is not a column of {PROFILES_FILE}{hint}")
 

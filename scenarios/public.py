@@ -2,12 +2,14 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, get_args
 
-from ..market.errors import InputError, unknown
+from msgspec.structs import replace
+
+from ..market.errors import InputError, meant, unknown
 from ..market.periods import Day, Periods
 from ..market.system import GridModel, Interface, Participant, Role, System
 from .cells import tidy
@@ -34,7 +36,7 @@ def scan_system(folder: Path, faults: Faults) -> System:
     """The agents and interfaces that can be read, which is all of them if no fault was added."""
     try:
         document = read_toml(folder / PUBLIC_FILE, faults, keep_spelling=True)
-        _check_format(document.pop("format", None), faults)
+        _check_format(document.pop(meant("format", document), None), faults)
     except InputError as error:
         faults.include(error)
         return System("", {}, ())
@@ -46,6 +48,7 @@ def scan_system(folder: Path, faults: Faults) -> System:
         return System("", {}, ())
     agents = {name: _agent(name, table, faults) for name, table in tables.items()}
     interfaces = [_interface(entry, _interface_place(i), faults) for i, entry in enumerate(entries)]
+    interfaces = [each and _with_dso_meant(each, agents) for each in interfaces]
     system = System(
         tidy(top.get("name", "")),
         {name: agent for name, agent in agents.items() if agent},
@@ -60,6 +63,14 @@ def scan_system(folder: Path, faults: Faults) -> System:
         for dso in (dso for dso in system.named("dso") if all(interfaces)):
             _check_substations(dso, system, faults)
     return system
+
+
+def _with_dso_meant(interface: Interface, agents: Collection[str]) -> Interface:
+    return (
+        interface
+        if interface.dso in agents
+        else replace(interface, dso=meant(interface.dso, agents))
+    )
 
 
 def _interface_place(index: int) -> str:
@@ -86,6 +97,9 @@ def _agent(name: str, table: object, faults: Faults) -> Participant | None:
     values = typed_keys(table, kinds, ("role",), place, faults)
     if "role" not in values:
         return None
+    for key, choices in (("role", Role), ("grid_model", GridModel)):
+        if key in values:
+            values[key] = meant(values[key], get_args(choices))
     agent = Participant(**values)
     if agent.role not in get_args(Role):
         faults.add(place, unknown("role", agent.role, get_args(Role)))

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta, tzinfo
 from itertools import pairwise
 from pathlib import Path
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
 from ..market.baselines import DAY, MINUTE, Readings
-from ..market.errors import InputError, unknown
+from ..market.errors import InputError, meant, unknown
 from .faults import Faults
 from .stamps import date_order, has_time, parse_stamp
 from .tables import Column, Row, scan_table
@@ -69,7 +69,7 @@ def read_readings(
 
 def _zone(name: str) -> tzinfo:
     try:
-        return ZoneInfo(name)
+        return ZoneInfo(meant(name, available_timezones()))
     except (ZoneInfoNotFoundError, ValueError, OSError):
         raise InputError(f'unknown --timezone "{name}"; name one as in Europe/Madrid') from None
 
@@ -120,6 +120,7 @@ def _by_meter(
             f"{path}: there are {len(found)} meters ({', '.join(list(found)[:_SHOWN])}); choose "
             "one with --meter, or repeat it to add several"
         )
+    meters = [meant(meter, found) for meter in meters]
     for meter in meters:
         if meter not in found:
             raise InputError(f"{path}: {unknown('meter', meter, found)}")

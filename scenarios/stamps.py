@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Iterable
 from datetime import UTC, datetime, timedelta, timezone
 
-from ..market.errors import InputError, unknown
+from ..market.errors import one_of
 from .cells import quoted
 
 _ORDERS = ("dmy", "mdy")
@@ -27,9 +27,7 @@ _STAMP = re.compile(
 def date_order(texts: Iterable[str], given: str | None) -> str | None:
     """`given`, or the one order that the dates prove by a day above 12."""
     if given is not None:
-        if given not in _ORDERS:
-            raise InputError(unknown("--date-order", given, _ORDERS))
-        return given
+        return one_of("--date-order", given, _ORDERS)
     proven = set()
     for text in texts:
         parts = _split(text)

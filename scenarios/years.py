@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..market.errors import InputError, unknown
+from ..market.errors import InputError, one_of
 from ..market.periods import MINUTES_A_DAY
 from .checking import check_scenario
 from .faults import Faults
@@ -95,8 +95,8 @@ def read_table_year(path: Path, per_day: int, load: str | None) -> Year:
         raise InputError(f"{path.name}: it needs a column beside period, and rows below the header")
     first, *others = profiles.values()
     _check_whole_days(len(first), per_day, path.name)
-    if load is not None and load not in profiles:
-        raise InputError(unknown("--load", load, profiles))
+    if load is not None:
+        load = one_of("--load", load, profiles)
     return Year(per_day, {"": profiles}, profiles[load] if load else () if others else first)
 
 

@@ -52,7 +52,9 @@ def check_delivery(
         raise InputError(unknown("option", name, Rule.__dataclass_fields__))
     order = stamps.date_order((), date_order)
     days = frozenset(_stamp("exclude", day, order).date() for day in _listed(exclude))
-    rule = Rule(method, exclude=days or None, after=after or None, **options)
+    # Every method and choice is in small letters.
+    options = {k: v.lower() if isinstance(v, str) else v for k, v in options.items()}
+    rule = Rule(str(method).lower(), exclude=days or None, after=after or None, **options)
     source = read_readings(file, list(map(str, _listed(meter))), order, timezone, stamped_at_end)
     span = _local("start", start, order, source), _local("end", end, order, source)
     result, notes = delivery(source.readings, *span, rule), list(source.notes)

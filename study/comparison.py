@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import msgspec
 
-from ..market.errors import InputError, unknown
+from ..market.errors import InputError, meant, one_of
+from ..protocols.options import respelled
 from .dataframes import frame_of
 from .folders import TemporaryFolder
 from .result import Result
@@ -92,8 +93,8 @@ class Comparison:
     def result(self, scheme: str, case: str | None = None, **options: Any) -> Result:
         """The one run with this scheme, case and options."""
         rows = [row for row in self._stored.runs if row.folder]
-        if scheme not in (schemes := dict.fromkeys(row.scheme for row in rows)):
-            raise InputError(unknown("scheme", scheme, schemes))
+        scheme = one_of("scheme", scheme, dict.fromkeys(row.scheme for row in rows))
+        case, options = meant(case, [row.case for row in rows]), respelled(options)
         rows = [
             row
             for row in rows

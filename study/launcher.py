@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Self
 
-from ..market.errors import InputError, RunError, unknown
+from ..market.errors import RunError, one_of
 from .incubation import START_METHODS, Nursery, spare, usual_start_method
 from .jobs import Ended, Job, StartMethod, Tick
 from .stored import decode, encode
@@ -18,9 +18,7 @@ class NurseryHandle:
     """Starts the nursery when it is first needed, and again if it had to be ended."""
 
     def __init__(self, start_method: StartMethod | None) -> None:
-        self._method = start_method or usual_start_method()
-        if self._method not in START_METHODS:
-            raise InputError(unknown("start method", self._method, START_METHODS))
+        self._method = one_of("start method", start_method or usual_start_method(), START_METHODS)
         self._nursery: Nursery | None = None
         self._lock = threading.Lock()
 

@@ -10,7 +10,7 @@ from ..agents.plugins import SCHEMES
 from ..market.errors import InputError
 from ..market.system import System
 from ..protocols.catalogue import schemes_taking
-from ..protocols.options import Options, flag
+from ..protocols.options import Options, flag, respelled
 
 Entrant = str | Path | tuple[str | Path, Mapping[str, Any]]
 
@@ -59,6 +59,7 @@ def line_up(
     given = {name: value for name, value in options.items() if value not in (None, [], ())}
     entrants = list(schemes or _telling_for(systems))
     named = [(entrant, {}) if isinstance(entrant, str | Path) else entrant for entrant in entrants]
+    named = [(SCHEMES.spelled(name), own) for name, own in named]
     if not schemes:
         named = [(name, {k: v for k, v in own.items() if k not in given}) for name, own in named]
     variants: list[Variant] = []
@@ -108,7 +109,9 @@ def _is_scheme_option(name: str) -> bool:
 
 def combinations(options: Mapping[str, Any]) -> list[dict[str, Any]]:
     choices = [_values(name, value) for name, value in options.items()]
-    return [dict(zip(options, values, strict=True)) for values in itertools.product(*choices)]
+    return [
+        respelled(dict(zip(options, values, strict=True))) for values in itertools.product(*choices)
+    ]
 
 
 def _values(name: str, value: Any) -> list[Any]:

@@ -11,7 +11,7 @@ import msgspec
 from ..agents.task import REPLAY_FILE
 from ..broker import frames
 from ..broker.journal import JournalEntry, read_journal
-from ..market.errors import InputError, RunError, unknown
+from ..market.errors import InputError, RunError, one_of
 from ..protocols.mailbox import Envelope
 from ..scenarios.locate import locate
 from ..scenarios.public import read_system
@@ -48,9 +48,8 @@ def replay(
     system = read_system(scenario)
     settings: Settings = msgspec.structs.replace(summary.settings, **changed_settings)
     plan = Plan(scenario, system, summary.scheme, summary.options, settings)
-    for name in agents:
-        if name not in summary.roles or name not in system.agents:
-            raise InputError(unknown("agent", name, summary.roles.keys() & system.agents.keys()))
+    known = [name for name in system.agents if name in summary.roles]
+    agents = [one_of("agent", name, known) for name in agents]
     at_hand = [name for name in system.agents if (scenario / name).is_dir()]
     if not (agents or at_hand):
         raise InputError(

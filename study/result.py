@@ -10,7 +10,7 @@ from msgspec.structs import asdict
 
 from ..broker.journal import JournalEntry, read_journal
 from ..market.ac.check import AcCheck
-from ..market.errors import InputError, unknown
+from ..market.errors import InputError, one_of
 from ..market.limits import Violation
 from .audit import Amount, Audit, Recovery, audit
 from .dataframes import frame_of, frame_of_records, read_frame
@@ -163,14 +163,11 @@ class Result:
 
     def private_table(self, agent: str, table: str) -> "DataFrame":
         """A table that an agent kept to itself, such as a DSO's `flows`."""
-        if agent not in self._summary.roles:
-            raise InputError(unknown("agent", agent, self._summary.roles))
+        agent = one_of("agent", agent, self._summary.roles)
         files = {file.stem: file for file in sorted((self.folder / agent).glob("*.csv"))}
         if not files:
             raise InputError(f"{self.folder} holds no table of {agent}")
-        if table not in files:
-            raise InputError(unknown(f"table of {agent}", table, files))
-        return read_frame(files[table])
+        return read_frame(files[one_of(f"table of {agent}", table, files)])
 
     def to_dict(self) -> dict[str, Any]:
         """The content of `result.json`."""

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import msgspec
 from msgspec.structs import replace
@@ -12,8 +12,9 @@ from ..agents.plugins import STRATEGIES
 from ..agents.strategies import split_percent
 from ..broker.links import Faults, Links
 from ..broker.sockets import DEFAULT_TIMEOUT_S
-from ..market.errors import InputError, unknown
-from ..market.factors import Factor
+from ..market.bids import Direction
+from ..market.errors import InputError, meant, unknown, with_keys_meant
+from ..market.factors import Factor, Quantity
 from ..market.system import System
 from ..protocols.options import Range, checked
 
@@ -73,17 +74,19 @@ def parse_settings(given: Mapping[str, Any], system: System, plugin: str | None)
     plain = {name: value for name, value in given.items() if name != "strategy"}
     # Where thousands of processes share a few cores, each may have to wait long for its turn.
     plain.setdefault("timeout", max(DEFAULT_TIMEOUT_S, len(system.agents) / 10))
+    if isinstance(factors := plain.get("factors"), list | tuple):
+        plain["factors"] = [_with_words_meant(factor) for factor in factors]
     settings = Settings(**checked(Settings, plain, _RANGES))
+    link: dict[str, dict[str, float]] = {}
     for ends, faults in settings.link.items():
-        _check_link(ends, faults, system)
-    for factor in settings.factors:
-        _check_factor(factor, system)
+        link.setdefault(_link_ends(ends, system), {}).update(_link_faults(faults))
+    factors = tuple(_checked_factor(factor, system) for factor in settings.factors)
     strategy, sources = {}, [plugin]
     for fsp, reference in _by_fsp(given.get("strategy", {}), system).items():
         strategy[fsp], source = resolve_strategy(reference)
         sources.append(source)
     plugins = tuple(source for source in dict.fromkeys(sources) if source)
-    return replace(settings, strategy=strategy, plugins=plugins)
+    return replace(settings, link=link, factors=factors, strategy=strategy, plugins=plugins)
 
 
 def resolve_strategy(reference: str | Path) -> tuple[str, str | None]:
@@ -95,21 +98,36 @@ def resolve_strategy(reference: str | Path) -> tuple[str, str | None]:
     return kind.name + ("" if percent is None else f":{percent:zg}"), source
 
 
-def _check_link(ends: str, faults: Mapping[str, float], system: System) -> None:
-    names = ends.split(":")
+def _link_ends(ends: str, system: System) -> str:
+    names = [meant(name, system.agents) for name in ends.split(":")]
     for name in names:
         if name not in system.agents:
             raise InputError("--link: " + unknown("agent", name, system.agents))
     if len(names) > 2 or len(set(names)) < len(names):
         raise InputError(f'--link: "{ends}" must be one agent or two')
+    return ":".join(names)
+
+
+def _link_faults(given: Mapping[str, float]) -> dict[str, float]:
+    faults = with_keys_meant(given, Faults.__struct_fields__)
     for name in faults:
         if name not in Faults.__struct_fields__:
             raise InputError("--link: " + unknown("fault", name, Faults.__struct_fields__))
     checked(Faults, faults, _RANGES)
+    return faults
 
 
-def _check_factor(factor: Factor, system: System) -> None:
-    if factor.operator not in (None, *(choices := ("tso", "dso", *system.operators))):
+def _with_words_meant(factor: object) -> object:
+    if not isinstance(factor, Mapping):
+        return factor
+    words = {"on": get_args(Quantity), "direction": get_args(Direction)}
+    return {key: meant(value, words.get(key, ())) for key, value in factor.items()}
+
+
+def _checked_factor(factor: Factor, system: System) -> Factor:
+    choices = ("tso", "dso", *system.operators)
+    factor = replace(factor, operator=meant(factor.operator, choices))
+    if factor.operator not in (None, *choices):
         raise InputError(
             f"a factor: {unknown('operator', str(factor.operator), dict.fromkeys(choices))}"
         )
@@ -120,10 +138,12 @@ def _check_factor(factor: Factor, system: System) -> None:
         )
     if factor.on == "demand" and (factor.direction or factor.above_mw):
         raise InputError("a factor on demand takes no direction and no above_mw")
+    return factor
 
 
 def _by_fsp(given: Any, system: System) -> Mapping[str, str | Path]:
     by_fsp = given if isinstance(given, Mapping) else {EVERY_FSP: given}
+    by_fsp = with_keys_meant(by_fsp, system.named("fsp"))
     for fsp in by_fsp:
         if fsp != EVERY_FSP and fsp not in system.named("fsp"):
             raise InputError("--strategy: " + unknown("FSP", fsp, system.named("fsp")))

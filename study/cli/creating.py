@@ -8,7 +8,7 @@ from typing import Annotated, Any, get_args
 
 import typer
 
-from ...market.errors import InputError, unknown
+from ...market.errors import InputError, one_of
 from ...market.system import GridModel
 from ...scenarios import generating
 from ...scenarios.locate import BUNDLED, PUBLIC_FILE
@@ -89,7 +89,7 @@ def generate(
         feeders=grids,
         dsos=dsos,
         fsps=fsps or min(dsos + 1, 50),
-        recipe=_one_of("--recipe", recipe.lower(), generating.Recipe),
+        recipe=_one_of("--recipe", recipe, generating.Recipe),
         grid_model=_one_of("--grid-model", grid_model, GridModel),
         buses=buses or (),
         imbalance_mw=imbalance,
@@ -101,6 +101,4 @@ def generate(
 
 
 def _one_of(flag: str, value: str, choices: Any) -> Any:
-    if value not in get_args(choices):
-        raise InputError(unknown(flag, value, get_args(choices)))
-    return value
+    return one_of(flag, value, get_args(choices))

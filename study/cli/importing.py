@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any, get_args
 
 import typer
 
-from ...market.errors import InputError, unknown, writing
+from ...market.errors import InputError, one_of, writing
 from ...market.system import GridModel
 from ...scenarios.locate import PUBLIC_FILE
 from ..folders import all_or_nothing
@@ -128,9 +128,7 @@ def import_(
 
 
 def _one_of(flag: str, value: str | None, choices: tuple[str, ...]) -> Any:
-    if value is not None and value.lower() not in choices:
-        raise InputError(unknown(flag, value, choices))
-    return value and value.lower()
+    return None if value is None else one_of(flag, value, choices)
 
 
 def _import_system(request: "Request", out: Path, json: bool) -> None:

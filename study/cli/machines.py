@@ -115,7 +115,7 @@ def agent(
     name, system = read_key(key_file, AgentKey).name, read_system(bundle)
     if name not in system.agents:
         raise InputError(f'{key_file} is the key of "{name}", who is not in scenario.toml')
-    if strategy != "cost" and system.agents[name].role != "fsp":
+    if STRATEGIES.spelled(strategy) != "cost" and system.agents[name].role != "fsp":
         raise InputError(f"--strategy is for an FSP, and {name} is an operator")
     settings = parse_settings(options | {"strategy": strategy}, system, None)
     installed = (*SCHEMES.installed().values(), *STRATEGIES.installed().values())

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import typer
 from msgspec.structs import astuple
 
-from ...market.errors import InputError, unknown
+from ...market.errors import one_of
 from ..audit import Pair, Recovery
 from ..launcher import nursery_of
 from ..replay import replay as replay_agents
@@ -25,10 +25,7 @@ def audit(folder: RunFolder, agents: Agents = None, json: Json = False) -> None:
     """Show what each agent disclosed to each other, and what could be worked out from it."""
     result = Result(folder)
     found, roles = result._audit, result._summary.roles
-    for name in agents or ():
-        if name not in roles:
-            raise InputError(unknown("agent", name, roles))
-    chosen = set(agents or roles)
+    chosen = {one_of("agent", name, roles) for name in agents or ()} or set(roles)
     pairs = [pair for pair in found.pairs if chosen & {pair.sender, pair.receiver}]
     recovery = [row for row in found.recovery if row.dso in {pair.sender for pair in pairs}]
     if json:

@@ -10,7 +10,7 @@ import msgspec
 import typer
 
 from ...broker.journal import JournalEntry, journal_line, read_journal
-from ...market.errors import InputError, unknown
+from ...market.errors import one_of
 from ...protocols.messages import AFTER_THE_MARKET
 from .flags import RunFolder
 from .terminal import console, say
@@ -73,11 +73,8 @@ def trace(
 
 
 def _known(what: str, asked: list[str] | None, present: Iterable[str]) -> set[str]:
-    by_folded = {name.casefold(): name for name in sorted(set(present))}
-    for name in asked or ():
-        if name.casefold() not in by_folded:
-            raise InputError(unknown(what, name, by_folded.values()))
-    return {by_folded[name.casefold()] for name in asked or by_folded}
+    names = sorted(set(present))
+    return {one_of(what, name, names) for name in asked} if asked else set(names)
 
 
 def _print_entry(entry: JournalEntry, width: int, full: bool) -> None:

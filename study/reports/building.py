@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
-from ...market.errors import InputError, WriteError, unknown, writing
+from ...market.errors import InputError, WriteError, one_of, writing
 from ...scenarios.writing import write_file
 from ..comparison import COMPARISON_FILE, Comparison
 from ..result import FAILURE_FILE, RESULT_FILE, Result
@@ -25,8 +25,8 @@ def report(
     With `figures`, each figure also goes to a file of that format under `figures/`. With `public`,
     the agents' private folders stay unread.
     """
-    if figures is not None and figures not in FIGURE_FORMATS:
-        raise InputError(unknown("figure format", str(figures), FIGURE_FORMATS))
+    if figures is not None:
+        figures = one_of("figure format", figures, FIGURE_FORMATS)
     folder = Path(folder)
     if not folder.is_dir():
         raise InputError(f"{folder} is not a folder; give that of a run, a comparison or a sweep")

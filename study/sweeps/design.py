@@ -6,7 +6,7 @@ from typing import Any, get_args
 
 import msgspec
 
-from ...market.errors import InputError, did_you_mean, unknown
+from ...market.errors import InputError, did_you_mean, meant, unknown, with_keys_meant
 from ...market.record import Record, plain
 from ...protocols.mailbox import non_finite
 from ...scenarios.documents import read_toml
@@ -64,15 +64,33 @@ def _plain(value: object) -> object:
 def _find(reference: str | Path) -> Path:
     if (path := Path(reference).expanduser()).is_file():
         return path.resolve()
-    if str(reference) not in (studies := bundled_studies()):
+    if (name := meant(str(reference), studies := bundled_studies())) not in studies:
         raise InputError(
             f'"{reference}" is neither a file nor a bundled study'
             f"{did_you_mean(str(reference), studies)}; those are {', '.join(studies)}"
         )
-    return studies[str(reference)]
+    return studies[name]
+
+
+def entries_of(kind: type[msgspec.Struct], entries: Any) -> Any:
+    """With their keys, and a figure's kind, in the letter case that `kind` takes."""
+    if not (isinstance(entries, list) and all(isinstance(entry, dict) for entry in entries)):
+        return entries
+    keyed = (with_keys_meant(entry, kind.__struct_fields__) for entry in entries)
+    return [
+        {
+            key: meant(value, get_args(Kind)) if key == "kind" else value
+            for key, value in entry.items()
+        }
+        for entry in keyed
+    ]
 
 
 def typed(document: dict[str, Any]) -> Study:
+    document = with_keys_meant(document, Study.__struct_fields__)
+    for key, kind in (("factors", Axis), ("figures", Figure)):
+        if key in document:
+            document[key] = entries_of(kind, document[key])
     if document.get("format") != STUDY_FORMAT:
         raise InputError(f"this flexrelay reads studies that start with format = {STUDY_FORMAT}")
     for key in document:

@@ -1,10 +1,11 @@
 """What a study wants drawn or tabulated, and the rows and labels for it."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import msgspec
 
+from ...market.errors import InputError, meant, unknown, with_keys_meant
 from ..wording import brief, fixed, standing
 
 if TYPE_CHECKING:
@@ -69,6 +70,30 @@ class Figure(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defau
         return [name for name in named if name]
 
 
+def checked_figure(figure: Figure, known: Collection[str]) -> Figure:
+    """With each column in the letter case of the `known` one."""
+    needs = {"line": ("x", "y"), "heatmap": ("x", "y", "value"), "convergence": ()}
+    needed = needs.get(figure.kind, ("x", "value") if figure.x else ("values",))
+    for key in needed:
+        if not getattr(figure, key):
+            raise InputError(f'the figure "{figure.title}" needs {key}')
+    figure = msgspec.structs.replace(
+        figure,
+        where=with_keys_meant(figure.where, known),
+        **{key: meant(getattr(figure, key), known) for key in ("x", "y", "value", "facet")},
+        **{
+            key: tuple(meant(column, known) for column in getattr(figure, key))
+            for key in ("values", "series", "without")
+        },
+    )
+    for column in figure.columns:
+        if column not in known:
+            raise InputError(
+                f'the figure "{figure.title}": {unknown("column", column, sorted(known))}'
+            )
+    return figure
+
+
 def title_of(column: str) -> str:
     if column.startswith("mtlv_"):
         return (
@@ -86,7 +111,9 @@ def selected(table: "DataFrame", figure: Figure) -> "DataFrame":
     """The figure's rows, with fractions in per cent."""
     rows: Any = table.reindex(columns=list(dict.fromkeys([*table.columns, *figure.columns])))
     for column, wanted in figure.where.items():
-        rows = rows[rows[column].isin(wanted if isinstance(wanted, list) else [wanted])]
+        words = {value for value in table.get(column, ()) if isinstance(value, str)}
+        values = wanted if isinstance(wanted, list) else [wanted]
+        rows = rows[rows[column].isin([meant(value, words) for value in values])]
     for column in figure.without:
         rows = rows[rows[column].isna()]
     for column in filter(None, (figure.x, figure.facet)):

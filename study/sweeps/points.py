@@ -9,21 +9,30 @@ from typing import Any
 
 import msgspec
 
-from ...market.errors import InputError, UnsupportedError, legible, unknown
+from ...agents.plugins import SCHEMES
+from ...market.errors import (
+    InputError,
+    UnsupportedError,
+    legible,
+    meant,
+    unknown,
+    with_keys_meant,
+)
 from ...market.record import Record
 from ...protocols.options import Options
-from ...scenarios.locate import locate
+from ...scenarios.locate import bundled_cases, locate
 from ..lineup import BENCHMARK, Variant, benchmark_of, combinations
 from ..plan import make_plan
 from ..settings import SETTINGS
 from ..stored import encode
-from .design import Axis, Study, read_design, typed
-from .figures import Figure
+from .design import Axis, Study, entries_of, read_design, typed
+from .figures import checked_figure
 from .measures import MEASURES
 
 MAX_POINTS = 1_000_000
 _OWN_COLUMNS = ("point", "case", "scheme", "label", "inefficiency", *MEASURES)
 _RUN_KEYS = (*Options.__struct_fields__, *(name for name in SETTINGS if name != "factors"))
+_GRID_KEYS = ("case", "scheme", "label", "factors", *_RUN_KEYS)
 
 
 class Point(Record, frozen=True):
@@ -42,7 +51,10 @@ def read_study(reference: str | Path | Mapping[str, Any]) -> tuple[Study, list[P
     document, label, home = read_design(reference)
     try:
         study = typed(document)
-        return study, _points(study, home)
+        points = _points(study, home)
+        known = {*_OWN_COLUMNS, *(column for point in points for column in point.columns)}
+        figures = [checked_figure(figure, known) for figure in study.figures]
+        return msgspec.structs.replace(study, figures=figures), points
     except InputError as error:
         raise InputError(f"{label}: {error}") from None
 
@@ -59,14 +71,12 @@ def _points(study: Study, home: Path) -> list[Point]:
             points[key] = Point(case, variant.scheme, variant.options, columns, own)
         return index[key]
 
-    known = set(_OWN_COLUMNS)
     for number, grid in enumerate(study.grid, start=1):
         try:
             for case, variant, label, factors in _span(grid, study.factors, home):
                 plain = benchmark_of(variant)
                 benchmark = add(case, plain, _columns(case, plain, "", factors), None)
-                add(case, variant, columns := _columns(case, variant, label, factors), benchmark)
-                known |= columns.keys()
+                add(case, variant, _columns(case, variant, label, factors), benchmark)
         except InputError as error:
             raise InputError(f"[[grid]] number {number}: {error}") from None
     folders: dict[str, str] = {}
@@ -75,26 +85,22 @@ def _points(study: Study, home: Path) -> list[Point]:
             raise InputError(
                 f"{other} and {point.case} would share a name in the table; rename one"
             )
-    for figure in study.figures:
-        _check_figure(figure, known)
     return list(points.values())
 
 
 def _span(
     grid: Mapping[str, Any], shared: Sequence[Axis], home: Path
 ) -> Iterator[tuple[str, Variant, str, dict[str, float]]]:
-    options = dict(grid)
+    options = with_keys_meant(grid, _GRID_KEYS)
     try:
         cases, schemes = (_names(options.pop(key, None), key) for key in ("case", "scheme"))
-        axes = [*shared, *msgspec.convert(options.pop("factors", []), list[Axis])]
+        axes = [*shared, *msgspec.convert(entries_of(Axis, options.pop("factors", [])), list[Axis])]
         label = msgspec.convert(options.pop("label", ""), str)
     except msgspec.ValidationError as error:
         raise InputError(str(error)) from None
     for key, value in options.items():
         if key not in _RUN_KEYS:
-            raise InputError(
-                unknown("key", key, ("case", "scheme", "label", "factors", *_RUN_KEYS))
-            )
+            raise InputError(unknown("key", key, _GRID_KEYS))
         if value == []:
             raise InputError(f"{key} has no value")
     names = [axis.name for axis in axes]
@@ -112,9 +118,11 @@ def _span(
     ]
     if math.prod(sizes) > MAX_POINTS:
         raise InputError(f"it has more than the limit of {MAX_POINTS:,} points")
+    cases = [
+        str(locate(home / c)) if (home / c).exists() else meant(c, bundled_cases()) for c in cases
+    ]
+    schemes = [SCHEMES.spelled(_beside(home, scheme)) for scheme in schemes]
     for case, scheme, chosen in itertools.product(cases, schemes, combinations(options)):
-        case = str(locate(home / case)) if (home / case).exists() else case
-        scheme = _beside(home, scheme)
         if strategy := chosen.get("strategy"):
             by_fsp = strategy if isinstance(strategy, dict) else {"*": strategy}
             chosen["strategy"] = {fsp: _beside(home, name) for fsp, name in by_fsp.items()}
@@ -171,16 +179,3 @@ def _columns(
         **columns,
         **factors,
     }
-
-
-def _check_figure(figure: Figure, known: set[str]) -> None:
-    needs = {"line": ("x", "y"), "heatmap": ("x", "y", "value"), "convergence": ()}
-    needed = needs.get(figure.kind, ("x", "value") if figure.x else ("values",))
-    for key in needed:
-        if not getattr(figure, key):
-            raise InputError(f'the figure "{figure.title}" needs {key}')
-    for column in figure.columns:
-        if column not in known:
-            raise InputError(
-                f'the figure "{figure.title}": {unknown("column", column, sorted(known))}'
-            )
