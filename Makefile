@@ -1,6 +1,6 @@
-# `make demo` and `make test` need only Python 3.11 or later. They install into .venv.
-PYTHON ?= $(shell for p in python3 python3.13 python3.12 python3.11 python; do \
-	$$p -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && echo $$p && break; done)
+# `make demo` and `make test` need only Python 3.11 to 3.14. They install into .venv.
+PYTHON ?= $(shell for p in python3 python3.14 python3.13 python3.12 python3.11 python; do \
+	$$p -c 'import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 15))' 2>/dev/null && echo $$p && break; done)
 VENV := .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
@@ -28,7 +28,7 @@ benchmark: $(VENV)/installed-dev
 	$(BIN)/python benchmarks/run.py $(VENV)/peers/bin/python $(addprefix --only ,$(ONLY))
 
 $(VENV)/made:
-	@test -n "$(PYTHON)" || { echo "flexrelay needs Python 3.11 or later; try: make PYTHON=/path/to/python"; exit 1; }
+	@test -n "$(PYTHON)" || { echo "flexrelay needs Python 3.11 to 3.14; try: make PYTHON=/path/to/python"; exit 1; }
 	$(PYTHON) -m venv $(VENV)
 	@touch $@
 

@@ -1,29 +1,24 @@
 """What an agent's process may touch: its own folder, the public file, the code and its output."""
 
 import os
-import site
-import sys
 from collections.abc import Collection, Iterator
-from functools import cache
 from pathlib import Path
 
 from ..market.errors import InputError
 from ..scenarios.locate import BUNDLED, PUBLIC_FILE
 from . import landlock
+from .code_paths import PACKAGE, code_in, code_paths, entries, own_code, sources_among
 from .plugins import code_of
 from .task import AgentTask
 
 NO_LANDLOCK = "this system offers no Landlock (it needs Linux 5.13 or later, with Landlock enabled)"
 
-_PACKAGE = Path(__file__).resolve().parents[1]
-_FOLDERS = ("agents", "broker", "market", "protocols", "scenarios", "study")
 _SYSTEM = (
     *("/lib", "/lib64", "/usr/lib", "/usr/lib64", "/usr/share/zoneinfo", "/dev/urandom"),
     *("/etc/ld.so.cache", "/etc/localtime"),
     # To look up the broker's host name.
     *("/etc/hosts", "/etc/host.conf", "/etc/resolv.conf", "/etc/nsswitch.conf", "/etc/gai.conf"),
 )
-_CODE_SUFFIXES = (".py", ".so", ".libs", ".dist-info")
 
 # Plain strings, as pathlib would make this a quarter of an agent's work.
 Rule = tuple[str, int]
@@ -45,12 +40,18 @@ def confine(task: AgentTask) -> str:
 def _rules(task: AgentTask) -> Iterator[Rule]:
     scenario = os.path.realpath(task.scenario)
     own = os.path.join(scenario, task.name)
-    private = {scenario, str(BUNDLED), str(_PACKAGE), *map(os.path.realpath, task.hidden)}
+    private = {scenario, str(BUNDLED), str(PACKAGE), *map(os.path.realpath, task.hidden)}
     above = {str(parent) for folder in private for parent in Path(folder).parents}
-    plugins = [str(path) for source in task.plugins for path in code_of(source)]
-    for path in (*code_paths(), *map(os.path.realpath, (*plugins, own))):
+    libraries, sources = code_paths()
+    for path in (*libraries, *map(os.path.realpath, (*_SYSTEM, own))):
         yield from _all_but(path, private, above)
-    for entry in _entries(own):
+    plugins = sources_among((path for each in task.plugins for path in code_of(each)), libraries)
+    for source in {*sources, *plugins} - private:
+        yield source, landlock.READ_DIR
+        yield from ((path, landlock.READ) for path in code_in(source, private))
+    yield str(PACKAGE), landlock.READ_DIR
+    yield from ((path, landlock.READ) for path in own_code())
+    for entry in entries(own):
         # A table may be a link to one that several scenarios share.
         if entry.is_symlink() and entry.is_file():
             yield entry.path, landlock.READ_FILE
@@ -58,24 +59,6 @@ def _rules(task: AgentTask) -> Iterator[Rule]:
         yield file, landlock.READ_FILE
     yield task.out, landlock.READ | landlock.WRITE
     yield os.devnull, landlock.READ | landlock.WRITE
-
-
-@cache
-def code_paths() -> list[str]:
-    """The same for every agent, so a process that forks them can work it out once."""
-    paths = [*_SYSTEM, *(str(_PACKAGE / folder) for folder in _FOLDERS)]
-    homes = [Path(home) for home in (sys.prefix, sys.base_prefix, site.getuserbase())]
-    # Shared libraries, which the interpreter's own modules load when first used.
-    paths += [e.path for e in _entries(os.path.join(sys.base_prefix, "lib")) if ".so" in e.name]
-    for folder in filter(None, sys.path):
-        if any(home in Path(folder).parents for home in homes):
-            paths.append(folder)
-            continue
-        # A folder on PYTHONPATH may hold the user's data too, so only its modules count as code.
-        for entry in _entries(folder):
-            if entry.name.endswith(_CODE_SUFFIXES) or os.path.isfile(f"{entry.path}/__init__.py"):
-                paths.append(entry.path)
-    return list(dict.fromkeys(map(os.path.realpath, paths)))
 
 
 def _all_but(path: str, private: Collection[str], above: Collection[str]) -> Iterator[Rule]:
@@ -89,17 +72,10 @@ def _all_but(path: str, private: Collection[str], above: Collection[str]) -> Ite
         yield path, landlock.READ
         return
     yield path, landlock.READ_DIR
-    for entry in _entries(path):
+    for entry in entries(path):
         if not entry.is_symlink():
             yield from _all_but(entry.path, private, above)
         elif (target := os.path.realpath(entry)) not in above and not any(
             Path(target).is_relative_to(folder) for folder in private
         ):
             yield target, landlock.READ
-
-
-def _entries(folder: str) -> list[os.DirEntry[str]]:
-    try:
-        return list(os.scandir(folder))
-    except OSError:
-        return []

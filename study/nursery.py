@@ -144,7 +144,9 @@ def _preload() -> None:
     ):
         importlib.import_module(module)
     importlib.import_module("..protocols.catalogue", __package__).built_in()
-    importlib.import_module("..agents.confinement", __package__).code_paths()
+    code = importlib.import_module("..agents.code_paths", __package__)
+    code.code_paths()
+    code.own_code()
     del modules["pyarrow"]
     # Keeps the collector from writing to these pages, which the children can then go on sharing.
     gc.freeze()
