@@ -10,7 +10,10 @@ from functools import cache
 from pathlib import Path
 
 PACKAGE = Path(__file__).resolve().parents[1]
-_FOLDERS = ("agents", "broker", "market", "protocols", "scenarios", "study")
+OWN_FOLDERS = [
+    str(PACKAGE / name)
+    for name in ("agents", "broker", "market", "protocols", "scenarios", "study")
+]
 _CODE_FILES = (".py", ".pyc", ".so")
 _CODE_FOLDERS = ("__pycache__", ".libs", ".dist-info")
 
@@ -42,13 +45,13 @@ def code_paths() -> tuple[list[str], list[str]]:
 def sources_among(paths: Iterable[str | Path], libraries: Collection[str]) -> list[str]:
     """The real paths of those that lie in no library."""
     within = tuple(library + os.sep for library in libraries)
-    real = dict.fromkeys(map(os.path.realpath, paths))
+    real = dict.fromkeys(os.path.realpath(path) for path in paths)
     return [path for path in real if not (path + os.sep).startswith(within)]
 
 
 @cache
 def own_code() -> list[str]:
-    return [path for folder in _FOLDERS for path in code_in(str(PACKAGE / folder), ())]
+    return [path for folder in OWN_FOLDERS for path in code_in(folder, ())]
 
 
 def code_in(source: str, private: Collection[str]) -> Iterator[str]:

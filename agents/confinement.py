@@ -7,7 +7,7 @@ from pathlib import Path
 from ..market.errors import InputError
 from ..scenarios.locate import BUNDLED, PUBLIC_FILE
 from . import landlock
-from .code_paths import PACKAGE, code_in, code_paths, entries, own_code, sources_among
+from .code_paths import OWN_FOLDERS, PACKAGE, code_in, code_paths, entries, own_code, sources_among
 from .plugins import code_of
 from .task import AgentTask
 
@@ -49,7 +49,7 @@ def _rules(task: AgentTask) -> Iterator[Rule]:
     for source in {*sources, *plugins} - private:
         yield source, landlock.READ_DIR
         yield from ((path, landlock.READ) for path in code_in(source, private))
-    yield str(PACKAGE), landlock.READ_DIR
+    yield from ((folder, landlock.READ_DIR) for folder in OWN_FOLDERS)
     yield from ((path, landlock.READ) for path in own_code())
     for entry in entries(own):
         # A table may be a link to one that several scenarios share.

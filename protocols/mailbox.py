@@ -76,10 +76,10 @@ class Mailbox:
         self._places: defaultdict[tuple[str, int], int] = defaultdict(int)
 
     def post(self, receiver: str, period: int, message: Message) -> None:
-        place = self._places[receiver, period]
+        body, place = _body(message), self._places[receiver, period]
         self._places[receiver, period] = place + 1
         bundle = self._posted.setdefault((place, receiver, type(message).__name__), {})
-        bundle[period] = _body(message)
+        bundle[period] = body
 
     def deliver(self, envelope: Envelope) -> None:
         if envelope.number >= self.taken[envelope.sender]:

@@ -124,3 +124,14 @@ def test_refusals(change, options, words, tmp_path):
     done = flexrelay("cluster", case, "--out", out, "--days", *options)
     assert done.status == 2 and words in done.err
     assert not list(out.glob("*"))
+
+
+@pytest.mark.parametrize(
+    "written", ['name = """a "year\\\n""""', "name = '''\nyear'''", '# name = "\nNAME = "year"']
+)
+def test_the_copy_gets_its_own_name_however_the_old_one_is_written(written, tmp_path):
+    case = fortnight().write(tmp_path / "case")
+    edit(case / "scenario.toml", 'name = "test"', written)
+    edit(case / "scenario.toml", "[periods]\ncount", "[Periods]\nCount")
+    assert flexrelay("cluster", case, "--days", 3, "--out", tmp_path / "few").status == 0
+    assert read_system(tmp_path / "few").name == "few"

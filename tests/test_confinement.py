@@ -90,3 +90,29 @@ def test_a_local_run_is_closed_to_other_users(launcher, tmp_path):
     assert address.startswith("ipc://")
     scratch = Path(address.removeprefix("ipc://")).parents[1]
     assert [stat.S_IMODE(path.stat().st_mode) for path in (scratch, result.folder)] == [0o700] * 2
+
+
+@pytest.mark.parametrize("file", ["runs/first/dso1/voltages.csv", "runs/first/messages.jsonl"])
+def test_a_run_stored_in_a_package_is_closed_to_the_next(file, launcher, tmp_path, monkeypatch):
+    (inner := tmp_path / "project" / "mine" / "inner").mkdir(parents=True)
+    (inner.parent / "__init__.py").write_text("")
+    (inner / "late.py").write_text("")
+    run("pjm5", "exact", out=inner.parent / "runs" / "first", launcher=launcher)
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path / "project"), prepend=os.pathsep)
+    act = f"import mine.inner.late; open('{inner.parent / file}')"
+    with pytest.raises(RunError, match=f"tso crashed: PermissionError.*{file}"):
+        run("pjm5", exact_but(tmp_path / "pry.py", tso=act))
+
+
+def test_a_library_installed_as_links_can_be_read(tmp_path, monkeypatch):
+    files = {"linked/__init__.py": "", "linked/table.txt": "7", "linked-1.dist-info/METADATA": ""}
+    files["linked-1.dist-info/RECORD"] = "".join(f"{name},,\n" for name in files)
+    for name, text in files.items():
+        for root in ("cache", "site"):
+            (tmp_path / root / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / "cache" / name).write_text(text)
+        (tmp_path / "site" / name).symlink_to(tmp_path / "cache" / name)
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path / "site"), prepend=os.pathsep)
+    act = "import linked; assert open(linked.__path__[0] + '/table.txt').read() == '7'"
+    result = run("pjm5", exact_but(tmp_path / "late.py", dso=act))
+    assert (result.status, result.to_dict()["isolation"]) == ("safe", "landlock")

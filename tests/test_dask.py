@@ -7,7 +7,7 @@ import sys
 import pandas as pd
 import psutil
 import pytest
-from commands import wait_for
+from commands import finish, start, wait_for
 from systems import exact_but
 
 from flexrelay.study import sweep
@@ -33,7 +33,7 @@ def cluster(tmp_path):
         wait_for(
             lambda: all("Registered to" in (tmp_path / f"host{i}/log").read_text() for i in (1, 2))
         )
-        yield address, started[1:]
+        yield address, started[0], started[1:]
     finally:
         for process in started:
             process.kill()
@@ -41,7 +41,7 @@ def cluster(tmp_path):
 
 
 def test_a_worker_killed_midway_changes_nothing(cluster, pjm5, tmp_path):
-    address, workers = cluster
+    address, _, workers = cluster
     study = {
         "grid": {
             "case": pjm5,
@@ -69,3 +69,17 @@ def test_a_worker_killed_midway_changes_nothing(cluster, pjm5, tmp_path):
     )
     pd.testing.assert_frame_equal(*(s.table.drop(columns="market_s") for s in (remote, local)))
     assert all(not p.is_running() or p.status() == psutil.STATUS_ZOMBIE for p in orphans)
+
+
+def test_a_lost_scheduler_is_one_error(cluster, tmp_path):
+    address, scheduler, _ = cluster
+    exact_but(tmp_path / "slow.py", tso="time.sleep(600)")
+    (study := tmp_path / "study.toml").write_text(
+        'format = 1\nname = "lost"\n[[grid]]\ncase = "pjm5"\nscheme = "slow.py"\n'
+    )
+    running = start("sweep", study, "--out", tmp_path / "out", "--scheduler", address)
+    points = tmp_path / "out" / "points.jsonl"
+    wait_for(lambda: points.exists() and points.stat().st_size)
+    scheduler.kill()
+    done = finish(running)
+    assert done.status == 4 and "error: the Dask cluster failed" in done.err

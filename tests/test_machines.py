@@ -1,15 +1,18 @@
 """A broker and agents as separate commands, over TCP on loopback."""
 
+import signal
 import socket
 import stat
 import threading
 from contextlib import closing
 from types import SimpleNamespace
 
+import psutil
 import pytest
-from commands import finish, flexrelay, start, wait_for
+from commands import finish, flexrelay, heed_ctrl_c, start, wait_for
 from harness import play
 from msgspec.structs import replace
+from systems import exact_but
 
 from flexrelay.broker import frames
 from flexrelay.broker.client import Client
@@ -41,7 +44,14 @@ def commands(bundles):
     def launch(name, *more):
         how = ("broker", "--listen") if name == "broker" else ("agent", "--connect")
         started[name] = start(
-            how[0], bundles / name, how[1], address, "--out", f"{name}-out", *more
+            how[0],
+            bundles / name,
+            how[1],
+            address,
+            "--out",
+            f"{name}-out",
+            *more,
+            preexec_fn=heed_ctrl_c,
         )
         return started[name]
 
@@ -87,6 +97,48 @@ def test_a_kill_ends_every_command_with_4_and_the_name(victim, commands, tmp_pat
     for process in running.values():
         done = finish(process, timeout=5)
         assert done.status == 4 and f"{victim} is out of reach" in done.err
+
+
+def test_no_command_waits_for_a_plugins_thread(commands, tmp_path):
+    scheme = exact_but(tmp_path / "busy.py")
+    with scheme.open("a") as file:
+        file.write("import threading\nthreading.Thread(target=threading.Event().wait).start()\n")
+    running = [commands("broker", "-s", scheme), *(commands(a, "--plugin", scheme) for a in AGENTS)]
+    ended = [finish(process) for process in running]
+    assert [done.status for done in ended] == [0] * 5 and "has finished" in ended[1].out
+
+
+# Cornuéjols and Dawande's market split, which takes SCIP hours.
+HARD_MILP = """
+def solve():
+    import random
+    from flexrelay.market.solvers import pb, solve_mixed
+    rng, model = random.Random(1), pb.MPModelProto()
+    for _ in range(60):
+        model.variable.add(lower_bound=0, upper_bound=1)
+    for slack in range(60, 74, 2):
+        weights = [rng.randrange(100) for _ in range(60)]
+        for _ in range(2):
+            model.variable.add(lower_bound=0, objective_coefficient=1)
+        half = {"lower_bound": sum(weights) // 2, "upper_bound": sum(weights) // 2}
+        columns = [*range(60), slack, slack + 1]
+        model.constraint.add(var_index=columns, coefficient=[*weights, 1, -1], **half)
+    open("tso-out/solving", "w").close()
+    solve_mixed(model, range(60))
+"""
+
+
+def test_ctrl_c_in_a_milp_ends_the_agent(commands, tmp_path):
+    scheme = exact_but(tmp_path / "hard.py", tso="solve()")
+    scheme.write_text(scheme.read_text() + HARD_MILP)
+    broker = commands("broker", "-s", scheme)
+    tso, *_ = [commands(name, "--plugin", scheme) for name in AGENTS]
+    wait_for((tmp_path / "tso-out" / "solving").exists, seconds=120)
+    used = psutil.Process(tso.pid).cpu_times
+    long_enough = used().user + 2
+    wait_for(lambda: used().user > long_enough)
+    tso.send_signal(signal.SIGINT)
+    assert (finish(tso).status, finish(broker).status) == (130, 4)
 
 
 def test_the_broker_listens_on_loopback_and_names_who_did_not_come(bundles):

@@ -110,8 +110,9 @@ def is_cost(column: str) -> bool:
 def selected(table: "DataFrame", figure: Figure) -> "DataFrame":
     """The figure's rows, with fractions in per cent."""
     rows: Any = table.reindex(columns=list(dict.fromkeys([*table.columns, *figure.columns])))
+    every = rows
     for column, wanted in figure.where.items():
-        words = {value for value in table.get(column, ()) if isinstance(value, str)}
+        words = {value for value in every[column] if isinstance(value, str)}
         values = wanted if isinstance(wanted, list) else [wanted]
         rows = rows[rows[column].isin([meant(value, words) for value in values])]
     for column in figure.without:

@@ -86,7 +86,7 @@ class Sweep:
 
     @property
     def warnings(self) -> list[str]:
-        """Each warning with the runs that gave it. Those that differ only in figures count as one."""
+        """Each warning and the runs that gave it. Those that differ only in figures are one."""
         kinds: dict[str, list[tuple[str, dict[str, Any]]]] = {}
         for index, measured in sorted(self._measured.items()):
             own, texts = measured.figures, measured.warnings
