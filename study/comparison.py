@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import msgspec
 
-from ..market.errors import InputError, unknown
+from ..market.errors import InputError, meant, one_of
+from ..protocols.options import respelled
 from .dataframes import frame_of
 from .folders import TemporaryFolder
 from .result import Result
 from .stored import read_stored
-from .summary import Status, tidy
+from .summary import ONE_BY_ONE, Status, tidy
 from .wording import standing, titled
 
 if TYPE_CHECKING:
@@ -29,7 +30,7 @@ class Row(msgspec.Struct, frozen=True, kw_only=True):
     scheme: str
     label: str
     """The options that differ from the defaults."""
-    status: Status | Literal["unsupported"]
+    status: Status | Literal["unsupported", "failed"]
     total_cost: float | None = None
     inefficiency: float | None = None
     """(cost − common) / |common|. None where it would show an unsafe result as a saving."""
@@ -53,6 +54,12 @@ class Row(msgspec.Struct, frozen=True, kw_only=True):
     @property
     def standing(self) -> str:
         return standing(self.status, self.converged)
+
+    @property
+    def full_note(self) -> str:
+        """The note of an earlier version leaves the order of clearing to its own column."""
+        lacking = self.one_by_one and "one by one" not in self.note
+        return "; ".join(filter(None, [self.note, ONE_BY_ONE if lacking else ""]))
 
     @property
     def title(self) -> str:
@@ -86,8 +93,8 @@ class Comparison:
     def result(self, scheme: str, case: str | None = None, **options: Any) -> Result:
         """The one run with this scheme, case and options."""
         rows = [row for row in self._stored.runs if row.folder]
-        if scheme not in (schemes := dict.fromkeys(row.scheme for row in rows)):
-            raise InputError(unknown("scheme", scheme, schemes))
+        scheme = one_of("scheme", scheme, dict.fromkeys(row.scheme for row in rows))
+        case, options = meant(case, [row.case for row in rows]), respelled(options)
         rows = [
             row
             for row in rows
@@ -111,11 +118,8 @@ class Comparison:
         return result
 
     def _shown(self) -> "DataFrame":
-        return (
-            self.table.drop(columns=["folder"])
-            .dropna(axis="columns", how="all")
-            .drop(columns=["note"])
-        )
+        idle = ["folder"] if any(self.table["note"]) else ["folder", "note"]
+        return self.table.drop(columns=idle).dropna(axis="columns", how="all")
 
     def __repr__(self) -> str:
         return self._shown().to_string()

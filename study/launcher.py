@@ -8,20 +8,17 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Self
 
-import msgspec
-
-from ..market.errors import InputError, RunError, unknown
+from ..market.errors import RunError, one_of
 from .incubation import START_METHODS, Nursery, spare, usual_start_method
 from .jobs import Ended, Job, StartMethod, Tick
+from .stored import decode, encode
 
 
 class NurseryHandle:
     """Starts the nursery when it is first needed, and again if it had to be ended."""
 
     def __init__(self, start_method: StartMethod | None) -> None:
-        self._method = start_method or usual_start_method()
-        if self._method not in START_METHODS:
-            raise InputError(unknown("start method", self._method, START_METHODS))
+        self._method = one_of("start method", start_method or usual_start_method(), START_METHODS)
         self._nursery: Nursery | None = None
         self._lock = threading.Lock()
 
@@ -49,10 +46,10 @@ class NurseryHandle:
         process = self._nursery.process
         assert process.stdin and process.stdout
         with suppress(BrokenPipeError):
-            process.stdin.write(msgspec.json.encode(job) + b"\n")
+            process.stdin.write(encode(job) + b"\n")
             process.stdin.flush()
         for line in process.stdout:
-            event = msgspec.json.decode(line, type=Tick | Ended)
+            event = decode(line, Tick | Ended)
             if isinstance(event, Ended):
                 return event
             on_tick()

@@ -11,10 +11,11 @@ import msgspec
 from ..agents.task import REPLAY_FILE
 from ..broker import frames
 from ..broker.journal import JournalEntry, read_journal
-from ..market.errors import InputError, RunError, unknown
+from ..market.errors import InputError, RunError, one_of
 from ..protocols.mailbox import Envelope
 from ..scenarios.locate import locate
 from ..scenarios.public import read_system
+from ..scenarios.writing import write_file
 from .jobs import AGENT_LOG, Child, Job
 from .launcher import NurseryHandle
 from .plan import Plan
@@ -47,9 +48,8 @@ def replay(
     system = read_system(scenario)
     settings: Settings = msgspec.structs.replace(summary.settings, **changed_settings)
     plan = Plan(scenario, system, summary.scheme, summary.options, settings)
-    for name in agents:
-        if name not in summary.roles or name not in system.agents:
-            raise InputError(unknown("agent", name, summary.roles.keys() & system.agents.keys()))
+    known = [name for name in system.agents if name in summary.roles]
+    agents = [one_of("agent", name, known) for name in agents]
     at_hand = [name for name in system.agents if (scenario / name).is_dir()]
     if not (agents or at_hand):
         raise InputError(
@@ -57,7 +57,7 @@ def replay(
         )
     start = msgspec.structs.replace(plan.start, one_by_one=summary.one_by_one)
     received, sent = defaultdict(list), defaultdict(list)
-    for entry in read_journal(folder):
+    for entry in read_journal(folder, summary.communication.messages):
         received[entry.receiver].append(entry)
         sent[entry.sender].append(entry)
     for name in agents or at_hand:
@@ -84,7 +84,7 @@ def _play(
 ) -> list[Envelope]:
     with nursery.turn() as scratch:
         (out := scratch / "out").mkdir()
-        (file := scratch / "inbox").write_bytes(frames.encode(inbox))
+        write_file(file := scratch / "inbox", frames.encode(inbox))
         task = plan.agent_task(name, out, inbox=str(file), hidden=(str(folder.resolve()),))
         job = Job((Child(name, str(out / AGENT_LOG), task),), plan.settings.timeout, plan.system)
         deaths = nursery.execute(job, lambda: None).deaths

@@ -13,6 +13,7 @@ from ...broker.keys import AgentKey, read_key
 from ...market.errors import InputError, RunError
 from ...protocols.report import Report
 from ...scenarios.public import read_system
+from ...scenarios.writing import append
 from ..bundles import AGENT_KEY, BROKER_KEY, endpoint, key_in, make_bundles
 from ..folders import claim, destination
 from ..hosting import host
@@ -83,8 +84,8 @@ def broker(
 
         def log(line: str) -> None:
             complain(line)
-            with open(folder / BROKER_LOG, "a", encoding="utf-8") as file:
-                print(line, file=file)
+            with open(folder / BROKER_LOG, "ab", buffering=0) as file:
+                append(file, f"{line}\n".encode())
 
         task = BrokerTask(
             str(bundle), str(folder), str(key_file), address, plan.start, plan.settings
@@ -114,7 +115,7 @@ def agent(
     name, system = read_key(key_file, AgentKey).name, read_system(bundle)
     if name not in system.agents:
         raise InputError(f'{key_file} is the key of "{name}", who is not in scenario.toml')
-    if strategy != "cost" and system.agents[name].role != "fsp":
+    if STRATEGIES.spelled(strategy) != "cost" and system.agents[name].role != "fsp":
         raise InputError(f"--strategy is for an FSP, and {name} is an operator")
     settings = parse_settings(options | {"strategy": strategy}, system, None)
     installed = (*SCHEMES.installed().values(), *STRATEGIES.installed().values())

@@ -1,11 +1,12 @@
 """What a study wants drawn or tabulated, and the rows and labels for it."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import msgspec
 
-from ..wording import brief, fixed
+from ...market.errors import InputError, meant, unknown, with_keys_meant
+from ..wording import brief, fixed, standing
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -69,6 +70,30 @@ class Figure(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defau
         return [name for name in named if name]
 
 
+def checked_figure(figure: Figure, known: Collection[str]) -> Figure:
+    """With each column in the letter case of the `known` one."""
+    needs = {"line": ("x", "y"), "heatmap": ("x", "y", "value"), "convergence": ()}
+    needed = needs.get(figure.kind, ("x", "value") if figure.x else ("values",))
+    for key in needed:
+        if not getattr(figure, key):
+            raise InputError(f'the figure "{figure.title}" needs {key}')
+    figure = msgspec.structs.replace(
+        figure,
+        where=with_keys_meant(figure.where, known),
+        **{key: meant(getattr(figure, key), known) for key in ("x", "y", "value", "facet")},
+        **{
+            key: tuple(meant(column, known) for column in getattr(figure, key))
+            for key in ("values", "series", "without")
+        },
+    )
+    for column in figure.columns:
+        if column not in known:
+            raise InputError(
+                f'the figure "{figure.title}": {unknown("column", column, sorted(known))}'
+            )
+    return figure
+
+
 def title_of(column: str) -> str:
     if column.startswith("mtlv_"):
         return (
@@ -85,8 +110,11 @@ def is_cost(column: str) -> bool:
 def selected(table: "DataFrame", figure: Figure) -> "DataFrame":
     """The figure's rows, with fractions in per cent."""
     rows: Any = table.reindex(columns=list(dict.fromkeys([*table.columns, *figure.columns])))
+    every = rows
     for column, wanted in figure.where.items():
-        rows = rows[rows[column].isin(wanted if isinstance(wanted, list) else [wanted])]
+        words = {value for value in every[column] if isinstance(value, str)}
+        values = wanted if isinstance(wanted, list) else [wanted]
+        rows = rows[rows[column].isin([meant(value, words) for value in values])]
     for column in figure.without:
         rows = rows[rows[column].isna()]
     for column in filter(None, (figure.x, figure.facet)):
@@ -101,7 +129,7 @@ def series_names(rows: "DataFrame", figure: Figure) -> list[str]:
     import pandas as pd
 
     def word(column: str, value: object) -> str:
-        return value if isinstance(value, str) else f"{column.replace('_', ' ')} {value:g}"
+        return value if isinstance(value, str) else f"{column.replace('_', ' ')} {value:zg}"
 
     return [
         ", ".join(word(c, row[c]) for c in figure.series if not pd.isna(row[c])) or "all"
@@ -139,15 +167,15 @@ def default_figures(axes: Sequence[str]) -> list[Figure]:
 
 
 def _cell(rows: Any, column: str, spread: bool) -> str:
-    status = rows["status"].where(~rows["converged"].isin([False]), "not converged")
+    status = rows["status"].combine(rows["converged"], standing)
     doubts = [verdict for verdict in dict.fromkeys(status) if verdict != "safe"]
     numbers = (rows[status == "safe"] if column == "inefficiency" else rows)[column].dropna()
     if numbers.empty:
-        return doubts[0] if doubts and is_cost(column) else "-"
+        return "; ".join(doubts) if doubts and is_cost(column) else "-"
     whole = column in ("rounds", "iterations", "messages", "bytes", "operator_bytes")
     decimals = 0 if whole else 3 if column.startswith(("mtlv_", "market_s")) else 2
     shown = (numbers.min(), numbers.max()) if spread else (numbers.mean(),)
     text = " to ".join(dict.fromkeys(fixed(x, decimals) for x in shown))
     if not (doubts and is_cost(column)):
         return text
-    return f"{text} ({'some ' if 'safe' in set(status) else ''}{doubts[0]})"
+    return f"{text} ({'some ' if 'safe' in set(status) else ''}{'; '.join(doubts)})"
