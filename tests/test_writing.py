@@ -58,7 +58,7 @@ def test_a_log_that_is_cut_short_fails_the_run():
 def test_other_writes_name_their_file(size, command, file):
     Path("few.toml").write_text(STUDY)
     done = with_files_up_to(size, *command.split())
-    assert done.status == 4 and f"cannot write {file}" in done.err
+    assert done.status == 4 and re.search(rf"cannot write \S*{file}", done.err)
     assert not list(Path("cut").rglob("*.partial"))
 
 
