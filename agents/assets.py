@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import mesa
 
-from ..market.bids import NEGLIGIBLE_MW, Bid, Direction
-from ..market.commitment import Unit
+from ..market.bids.bid import NEGLIGIBLE_MW, Bid, Direction
+from ..market.clearing.day_ahead import Unit
 from ..market.errors import RunError
 from ..market.periods import Periods
-from ..scenarios.assets import AssetData
-from ..scenarios.profiles import Profiles, factor
+from ..scenarios.format.assets import AssetData
+from ..scenarios.format.profiles import Profiles, factor
 
 _ROUNDING_MWH = 1e-6
 

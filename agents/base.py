@@ -7,10 +7,10 @@ from typing import ClassVar
 import mesa
 
 from ..broker.frames import Start
-from ..market.solvers import MILP_LIMITS, MilpLimits
+from ..market.solvers.backends import MILP_LIMITS, MilpLimits
 from ..protocols.mailbox import Wait
-from ..protocols.parties import Seat
 from ..protocols.report import PeriodReport, Report
+from ..protocols.roles.party import Seat
 from ..protocols.scheme import Scheme
 
 

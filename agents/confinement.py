@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator
 from pathlib import Path
 
 from ..market.errors import InputError
-from ..scenarios.locate import BUNDLED, PUBLIC_FILE
+from ..scenarios.format.locate import BUNDLED, PUBLIC_FILE
 from . import landlock
 from .code_paths import OWN_FOLDERS, PACKAGE, code_in, code_paths, entries, own_code, sources_among
 from .plugins import code_of

@@ -8,17 +8,17 @@ import mesa
 from msgspec.structs import astuple, replace
 
 from ..broker.frames import Start
-from ..market.bids import Bid
-from ..market.book import Award
+from ..market.bids.bid import Bid
+from ..market.bids.book import Award
+from ..market.bids.links import EnergyLink
 from ..market.errors import InputError
-from ..market.linking import EnergyLink
-from ..protocols.day_ahead import offer_units
 from ..protocols.messages import Bids, Injection, Notice
-from ..protocols.parties import Fsp, Party, Seat
 from ..protocols.report import PeriodReport, Report
+from ..protocols.roles.party import Fsp, Party, Seat
 from ..protocols.scheme import Scheme
-from ..scenarios.limits import MAX_MAGNITUDE
-from ..scenarios.portfolio import Portfolio
+from ..protocols.steps.day_ahead import offer_units
+from ..scenarios.format.portfolio import Portfolio
+from ..scenarios.tables.size_caps import MAX_MAGNITUDE
 from .assets import KINDS, Asset, Plant
 from .base import MarketAgent
 from .strategies import Strategy

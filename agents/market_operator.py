@@ -6,11 +6,11 @@ from typing import ClassVar
 import mesa
 
 from ..broker.frames import Start
-from ..market.commitment import Transfer
-from ..protocols.day_ahead import run_day_ahead
-from ..protocols.parties import Party, Seat
+from ..market.clearing.day_ahead import Transfer
 from ..protocols.report import PeriodReport
+from ..protocols.roles.party import Party, Seat
 from ..protocols.scheme import Scheme
+from ..protocols.steps.day_ahead import run_day_ahead
 from .base import MarketAgent
 
 

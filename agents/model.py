@@ -10,19 +10,19 @@ import mesa
 from msgspec.structs import replace
 
 from ..broker import frames
-from ..market.commitment import Transfer
+from ..market.clearing.day_ahead import Transfer
 from ..market.errors import InfeasibleError, InputError, RunError, UnsupportedError, legible
 from ..market.system import System
-from ..protocols.bidding import RefusedBidsError
 from ..protocols.catalogue import configure
 from ..protocols.mailbox import Envelope, Mailbox
-from ..protocols.parties import Seat
 from ..protocols.report import Report
+from ..protocols.roles.party import Seat
 from ..protocols.scheme import Scheme
-from ..scenarios.grids import GridSeries, read_grid_series
-from ..scenarios.portfolio import Portfolio, read_portfolio
-from ..scenarios.transfers import read_transfers
-from ..scenarios.writing import write_table
+from ..protocols.steps.bidding import RefusedBidsError
+from ..scenarios.format.grids import GridSeries, read_grid_series
+from ..scenarios.format.portfolio import Portfolio, read_portfolio
+from ..scenarios.format.transfers import read_transfers
+from ..scenarios.tables.writing import write_table
 from .assets import KINDS, Plant
 from .base import MarketAgent
 from .fsp import FspAgent

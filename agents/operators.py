@@ -9,17 +9,17 @@ import mesa
 from msgspec.structs import astuple, replace
 
 from ..broker.frames import Start
-from ..market.ac.check import AcCheck, check_of
-from ..market.ac.flow import AcFlow
-from ..market.grid import Bus
-from ..market.grid_models import Flow
-from ..market.powerflow import PowerFlow
-from ..protocols.day_ahead import declare_demand
-from ..protocols.operators import Dso, Tso
-from ..protocols.parties import Party, Seat
+from ..market.grids.ac.check import AcCheck, check_of
+from ..market.grids.ac.flow import AcFlow
+from ..market.grids.grid import Bus
+from ..market.grids.powerflow import PowerFlow
+from ..market.networks.grid_models import Flow
 from ..protocols.report import Forwarding, PeriodReport, Repair
+from ..protocols.roles.operator import Dso, Tso
+from ..protocols.roles.party import Party, Seat
 from ..protocols.scheme import Scheme
-from ..scenarios.grids import GridSeries
+from ..protocols.steps.day_ahead import declare_demand
+from ..scenarios.format.grids import GridSeries
 from .base import MarketAgent
 
 

@@ -14,8 +14,8 @@ from ..broker.keys import AgentKey, read_key
 from ..market.errors import RunError, legible
 from ..market.system import System
 from ..protocols.report import Report
-from ..scenarios.public import read_system
-from ..scenarios.writing import write_file
+from ..scenarios.format.public import read_system
+from ..scenarios.tables.writing import write_file
 from .confinement import confine
 from .model import AgentModel, Holdings, read_holdings, report_of
 from .plugins import SCHEMES, STRATEGIES, watch_for_forgotten_awaits

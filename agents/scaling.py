@@ -9,9 +9,9 @@ from msgspec.structs import replace
 from ..market.errors import InputError
 from ..market.factors import Factor, scaled
 from ..market.system import System
-from ..scenarios.assets import AssetData
-from ..scenarios.grids import GridSeries
-from ..scenarios.portfolio import Portfolio
+from ..scenarios.format.assets import AssetData
+from ..scenarios.format.grids import GridSeries
+from ..scenarios.format.portfolio import Portfolio
 
 
 def scaled_grids(

@@ -8,7 +8,7 @@ from typing import ClassVar
 from msgspec.structs import replace
 from numpy.random import Generator
 
-from ..market.bids import Bid, marked_up
+from ..market.bids.bid import Bid, marked_up
 from ..protocols.options import Options
 
 

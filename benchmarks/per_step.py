@@ -5,20 +5,20 @@ from collections.abc import Mapping
 
 from measuring import median_s, versus
 
-from flexrelay.market.bids import Bid, sign
-from flexrelay.market.book import Book, Entry
-from flexrelay.market.grid import Grid
-from flexrelay.market.grid_models import network_of
-from flexrelay.market.local import LocalMarket
-from flexrelay.market.powerflow import PowerFlow, _wiring
-from flexrelay.market.program import Program
-from flexrelay.market.supply import ResidualSupply
+from flexrelay.market.bids.bid import Bid, sign
+from flexrelay.market.bids.book import Book, Entry
+from flexrelay.market.clearing.ladder import ResidualSupply
+from flexrelay.market.clearing.local import LocalMarket
+from flexrelay.market.forwarding.trimming import filter_bids
+from flexrelay.market.grids.grid import Grid
+from flexrelay.market.grids.powerflow import PowerFlow, _wiring
+from flexrelay.market.networks.grid_models import network_of
+from flexrelay.market.solvers.program import Program
 from flexrelay.market.system import Interface
-from flexrelay.market.trimming import filter_bids
-from flexrelay.scenarios.grids import read_grid
-from flexrelay.scenarios.locate import locate
-from flexrelay.scenarios.portfolio import read_portfolio
-from flexrelay.scenarios.public import read_system
+from flexrelay.scenarios.format.grids import read_grid
+from flexrelay.scenarios.format.locate import locate
+from flexrelay.scenarios.format.portfolio import read_portfolio
+from flexrelay.scenarios.format.public import read_system
 
 STEP_MW = 0.03
 

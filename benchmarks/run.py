@@ -18,7 +18,7 @@ import per_step
 import psutil
 from measuring import FLEXRELAY, HERE, flexrelay, script, timed, versus
 
-from flexrelay.scenarios.locate import locate
+from flexrelay.scenarios.format.locate import locate
 
 
 def against_pypsa(peers: str, work: Path) -> None:
@@ -162,8 +162,8 @@ def memory(_: str, work: Path) -> None:
             journal.exists() and journal.read_text().count("CostCurve") == 100
         ):
             time.sleep(0.1)
-        (nursery,) = psutil.Process(running.pid).children()
-        megabytes = [agent.memory_full_info().pss / 1e6 for agent in nursery.children()]
+        (server,) = psutil.Process(running.pid).children()
+        megabytes = [agent.memory_full_info().pss / 1e6 for agent in server.children()]
     print(f"PSS of {len(megabytes)} idle processes: mean {statistics.fmean(megabytes):.1f} MB")
 
 

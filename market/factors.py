@@ -5,7 +5,7 @@ from typing import Literal
 
 from msgspec.structs import replace
 
-from .bids import Bid, Direction
+from .bids.bid import Bid, Direction
 from .record import Record
 from .system import System
 

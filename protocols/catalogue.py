@@ -13,8 +13,8 @@ from ..market.errors import InputError, UnsupportedError, with_keys_meant
 from ..market.system import System
 from . import schemes
 from .options import Options, check_prices, flag, in_force, parse_options, respelled
-from .pricing import LEADING
 from .scheme import Scheme
+from .steps.pricing import LEADING
 
 T = TypeVar("T")
 

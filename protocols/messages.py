@@ -2,13 +2,13 @@
 
 from typing import Literal
 
-from ..market.bids import Bid, Offer
-from ..market.book import Award
-from ..market.boundary import Equivalent
-from ..market.commitment import Unit
-from ..market.curves import Curve, Point
-from ..market.grid import Grid
-from ..market.linking import EnergyLink
+from ..market.bids.bid import Bid, Offer
+from ..market.bids.book import Award
+from ..market.bids.links import EnergyLink
+from ..market.clearing.day_ahead import Unit
+from ..market.curves.curve import Curve, Point
+from ..market.grids.boundary import Equivalent
+from ..market.grids.grid import Grid
 from ..market.record import Record
 
 

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
-from ..market.curves import Curve
+from ..market.curves.curve import Curve
 from . import messages as m
 
 # A price or volume that is read this closely counts as known.

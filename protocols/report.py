@@ -4,11 +4,11 @@ from typing import Literal
 
 import msgspec
 
-from ..market.ac.check import AcCheck
-from ..market.bids import Direction
-from ..market.book import Award
-from ..market.exposure import ThermalViolation
-from ..market.limits import Violation
+from ..market.bids.bid import Direction
+from ..market.bids.book import Award
+from ..market.forwarding.exposure import ThermalViolation
+from ..market.grids.ac.check import AcCheck
+from ..market.grids.limits import Violation
 from ..market.record import Record
 
 Ending = Literal["finished", "bad_input", "unsupported", "infeasible", "abandoned", "crashed"]

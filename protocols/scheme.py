@@ -5,14 +5,14 @@ from collections.abc import Mapping
 from typing import ClassVar
 
 from ..market.errors import RunError
-from .bidding import bid, bidding_script, collect_bids, learn_awards, send_awards
 from .conversation import Script
-from .day_ahead import DAY_AHEAD
-from .losses import with_metering
-from .operators import Dso, Tso
 from .options import Options
-from .parties import Fsp
-from .true_split import TRUE_SPLIT, find_true_flows, learn_true_flows
+from .roles.operator import Dso, Tso
+from .roles.party import Fsp
+from .steps.bidding import bid, bidding_script, collect_bids, learn_awards, send_awards
+from .steps.day_ahead import DAY_AHEAD
+from .steps.losses import with_metering
+from .steps.true_split import TRUE_SPLIT, find_true_flows, learn_true_flows
 
 
 class Scheme(ABC):

@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from ..market.errors import FlexrelayError, InputError, RunError
     from .api import compare, run
-    from .baselines import baseline
-    from .comparison import Comparison
-    from .launcher import Launcher
+    from .baselines.delivery import baseline
+    from .comparisons.folder import Comparison
+    from .launch.launcher import Launcher
     from .reports.building import report
-    from .result import Result
+    from .results.result import Result
     from .sweeps.folder import Sweep
     from .sweeps.running import sweep
 
@@ -42,11 +42,11 @@ _HOMES = {
     "FlexrelayError": "..market.errors",
     "InputError": "..market.errors",
     "RunError": "..market.errors",
-    "baseline": ".baselines",
-    "Comparison": ".comparison",
-    "Launcher": ".launcher",
+    "baseline": ".baselines.delivery",
+    "Comparison": ".comparisons.folder",
+    "Launcher": ".launch.launcher",
     "report": ".reports.building",
-    "Result": ".result",
+    "Result": ".results.result",
     "Sweep": ".sweeps.folder",
     "sweep": ".sweeps.running",
 }

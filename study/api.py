@@ -4,16 +4,16 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from ..scenarios.locate import locate
-from ..scenarios.public import read_system
-from .comparing import raise_for_failures, run_comparison
-from .comparison import Comparison
-from .folders import TemporaryFolder
-from .launcher import Launcher, nursery_of
-from .lineup import Entrant, line_up
-from .local_run import run_locally
-from .plan import make_plan
-from .result import Result
+from ..scenarios.format.locate import locate
+from ..scenarios.format.public import read_system
+from .comparisons.folder import Comparison
+from .comparisons.running import raise_for_failures, run_comparison
+from .comparisons.variants import SchemeChoice, variants_of
+from .files.folders import TemporaryFolder
+from .launch.launcher import Launcher, server_of
+from .launch.local_run import run_locally
+from .plans.plan import make_plan
+from .results.result import Result
 
 Case = str | Path
 
@@ -37,15 +37,15 @@ def run(
     """
     plan = make_plan(case, scheme, options)
     folder, temporary = _destination(out)
-    with nursery_of(launcher) as nursery:
-        result = run_locally(plan, folder, nursery)
+    with server_of(launcher) as server:
+        result = run_locally(plan, folder, server)
     result._keep_alive = temporary
     return result
 
 
 def compare(
     *cases: Case | Iterable[Case],
-    schemes: str | Path | Iterable[Entrant] | None = None,
+    schemes: str | Path | Iterable[SchemeChoice] | None = None,
     out: str | Path | None = None,
     launcher: Launcher | None = None,
     progress: Callable[[int, int, str], object] | None = None,
@@ -53,7 +53,7 @@ def compare(
 ) -> Comparison:
     """Run several schemes on each case, and measure each against the common market.
 
-    `schemes` holds names, or (name, options) pairs; the default is a telling set. Each of
+    `schemes` holds names, or (name, options) pairs; the default is a usual set. Each of
     `options` goes to every scheme that takes it, and a list of values gives a run for each.
     `progress(done, total, label)` is called before each run.
 
@@ -68,7 +68,7 @@ def compare(
 
 def tabulate(
     cases: Sequence[Case],
-    schemes: str | Path | Iterable[Entrant] | None,
+    schemes: str | Path | Iterable[SchemeChoice] | None,
     out: str | Path | None,
     launcher: Launcher | None,
     progress: Callable[[int, int, str], object] | None,
@@ -76,10 +76,12 @@ def tabulate(
 ) -> Comparison:
     """`compare`, in which a run that failed is only a row."""
     systems = [read_system(locate(case)) for case in cases]
-    variants = line_up([schemes] if isinstance(schemes, str | Path) else schemes, options, systems)
+    variants = variants_of(
+        [schemes] if isinstance(schemes, str | Path) else schemes, options, systems
+    )
     folder, temporary = _destination(out)
-    with nursery_of(launcher) as nursery:
-        comparison = run_comparison(cases, variants, folder, nursery, progress)
+    with server_of(launcher) as server:
+        comparison = run_comparison(cases, variants, folder, server, progress)
     comparison._keep_alive = temporary
     return comparison
 

@@ -3,14 +3,14 @@
 from msgspec.structs import replace
 
 from ..agents.strategies import Strategy
-from ..market.bids import Bid
-from ..market.trimming import Trim
+from ..market.bids.bid import Bid
+from ..market.forwarding.trimming import Trim
 from ..protocols.conversation import Repeat
-from ..protocols.layers import LayeredScheme, forward
 from ..protocols.messages import CostCurve, Message, Reach, SetPoint
-from ..protocols.operators import Dso, Tso
-from ..protocols.pricing import clear_layer_1
+from ..protocols.roles.operator import Dso, Tso
 from ..protocols.scheme import Scheme
+from ..protocols.steps.layers import LayeredScheme, forward
+from ..protocols.steps.pricing import clear_layer_1
 
 __all__ = [
     "Bid",

@@ -50,7 +50,9 @@ def flexrelay(*arguments, launcher=None):
         stack.enter_context(mock.patch("flexrelay.study.cli.terminal.console._width", 80))
         if launcher:
             shared = contextlib.nullcontext(launcher)
-            stack.enter_context(mock.patch("flexrelay.study.launcher.Launcher", lambda: shared))
+            stack.enter_context(
+                mock.patch("flexrelay.study.launch.launcher.Launcher", lambda: shared)
+            )
         stack.enter_context(contextlib.redirect_stdout(out))
         stack.enter_context(contextlib.redirect_stderr(err))
         try:

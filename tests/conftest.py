@@ -4,13 +4,13 @@ import time
 import psutil
 import pytest
 
-from flexrelay.scenarios.locate import locate
+from flexrelay.scenarios.format.locate import locate
 from flexrelay.study import Launcher, run
 
 
 @pytest.fixture(scope="session")
 def launcher():
-    """One nursery for the whole session, so that a real run costs no imports."""
+    """One fork server for the whole session, so that a real run costs no imports."""
     with Launcher() as shared:
         run("pjm5", "exact", launcher=shared)
         yield shared
@@ -18,7 +18,7 @@ def launcher():
 
 @pytest.fixture(autouse=True)
 def no_process_is_left():
-    """Only an idle nursery, with no child of its own, may outlive a test."""
+    """Only an idle fork server, with no child of its own, may outlive a test."""
     yield
     deadline = time.monotonic() + 5
     while (left := _strays()) and time.monotonic() < deadline:
@@ -30,7 +30,7 @@ def _strays():
     strays = []
     for child in psutil.Process().children():
         try:
-            if "flexrelay.study.nursery" in child.cmdline():
+            if "flexrelay.study.launch.fork_server" in child.cmdline():
                 strays += child.children()
             elif child.status() != psutil.STATUS_ZOMBIE:
                 strays.append(child)

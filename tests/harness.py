@@ -12,12 +12,12 @@ from flexrelay.agents.strategies import AtCost
 from flexrelay.broker import frames
 from flexrelay.broker.exchange import Exchange
 from flexrelay.protocols.catalogue import configure, options_in_force
-from flexrelay.scenarios.locate import locate
-from flexrelay.scenarios.public import read_system
-from flexrelay.study.plan import Plan
-from flexrelay.study.settings import parse_settings
-from flexrelay.study.summary import Summary
-from flexrelay.study.verdict import summarise
+from flexrelay.scenarios.format.locate import locate
+from flexrelay.scenarios.format.public import read_system
+from flexrelay.study.plans.plan import Plan
+from flexrelay.study.plans.settings import parse_settings
+from flexrelay.study.results.summary import Summary
+from flexrelay.study.results.verdict import summarise
 
 
 @dataclass

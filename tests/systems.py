@@ -7,10 +7,11 @@ import re
 import shutil
 from dataclasses import dataclass, field
 
+import openpyxl
 from reference import state
 
-from flexrelay.scenarios.locate import bundled_cases, locate
-from flexrelay.scenarios.public import read_system
+from flexrelay.scenarios.format.locate import bundled_cases, locate
+from flexrelay.scenarios.format.public import read_system
 
 ONE_PERIOD = [name for name, at in bundled_cases().items() if len(read_system(at).periods.all) == 1]
 
@@ -209,4 +210,32 @@ def exact_but(path, tso="pass", dso="pass"):
         f"    async def tso(self, tso):\n        {tso}\n        await super().tso(tso)\n"
         f"    async def dso(self, dso):\n        {dso}\n        await super().dso(dso)\n"
     )
+    return path
+
+
+RESERVES = [bid("up", "tso", "t", "up", 20, 100), bid("down", "tso", "t", "down", 20, -100)]
+
+
+def asset(kind, capacity_mw, price, **more):
+    place = {"asset": kind, "kind": kind, "operator": "dso", "bus": "end"}
+    return place | {"capacity_mw": capacity_mw, "price": price} | more
+
+
+def day(shortages_mw, *assets, bids=RESERVES, **periods):
+    spec = feeders(0, list(bids), limit_mw=None)
+    spec.grids["tso"]["buses"][0] |= {"imbalance_mw": 1, "imbalance_profile": "need"}
+    spec.periods = {"count": len(shortages_mw)} | periods
+    spec.tables = {"tso/profiles.csv": profiles(need=shortages_mw), "pool/assets.csv": list(assets)}
+    return spec
+
+
+def workbook(path, merge=None, **rows_by_sheet):
+    book = openpyxl.Workbook()
+    for title, rows in rows_by_sheet.items():
+        sheet = book.create_sheet(title)
+        for row in rows:
+            sheet.append(row)
+        if merge:
+            sheet.merge_cells(merge)
+    book.save(path)
     return path

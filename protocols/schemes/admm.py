@@ -1,11 +1,11 @@
 from typing import ClassVar
 
-from ...market.decomposition import AdaptingPenalty, PenalisedMarket, penalised_flow
-from ..bidding import require_divisible
+from ...market.clearing.decomposition import AdaptingPenalty, PenalisedMarket, penalised_flow
 from ..conversation import Repeat
 from ..messages import FlowWish, PricedProposal, Reach, SetPoint
-from ..operators import Dso, Tso
+from ..roles.operator import Dso, Tso
 from ..scheme import Scheme
+from ..steps.bidding import require_divisible
 
 
 class Admm(Scheme):

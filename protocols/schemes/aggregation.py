@@ -1,10 +1,10 @@
-from ...market.curves import sum_prices
-from ...market.supply import ResidualSupply
-from ..bidding import require_divisible
+from ...market.clearing.ladder import ResidualSupply
+from ...market.curves.curve import sum_prices
 from ..conversation import Script, Turn
 from ..messages import SetPoint, StepCosts, StepPrices
-from ..operators import Dso, Tso
+from ..roles.operator import Dso, Tso
 from ..scheme import Scheme
+from ..steps.bidding import require_divisible
 
 
 class Aggregation(Scheme):

@@ -1,13 +1,13 @@
 import math
 
-from ...market.decomposition import BendersMaster, CurveTangents
+from ...market.clearing.decomposition import BendersMaster, CurveTangents
+from ...market.clearing.substations import CoupledMarket
 from ...market.errors import InputError
-from ...market.substations import CoupledMarket
-from ..bidding import require_divisible
 from ..conversation import Repeat
 from ..messages import Cut, Proposal, Reach, SetPoint
-from ..operators import Dso, Tso
+from ..roles.operator import Dso, Tso
 from ..scheme import Scheme
+from ..steps.bidding import require_divisible
 
 
 class Benders(Scheme):

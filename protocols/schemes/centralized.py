@@ -1,5 +1,5 @@
-from ..layers import LayeredScheme, prequalify
-from ..operators import Dso
+from ..roles.operator import Dso
+from ..steps.layers import LayeredScheme, prequalify
 
 
 class Centralized(LayeredScheme):

@@ -1,7 +1,7 @@
-from ..layers import clear_layer_2, disclose_grid
 from ..messages import Activations, GridAndBids
-from ..operators import Dso, Tso
+from ..roles.operator import Dso, Tso
 from ..scheme import Scheme
+from ..steps.layers import clear_layer_2, disclose_grid
 
 
 class Common(Scheme):

@@ -1,9 +1,9 @@
 import math
 
-from ..bidding import require_divisible
 from ..messages import CostCurve, SetPoint
-from ..operators import Dso, Tso
+from ..roles.operator import Dso, Tso
 from ..scheme import Scheme
+from ..steps.bidding import require_divisible
 
 
 class Exact(Scheme):

@@ -1,7 +1,7 @@
-from ...market.trimming import filter_bids
-from ..layers import LayeredScheme, forward
-from ..operators import Dso
-from ..pricing import clear_layer_1
+from ...market.forwarding.trimming import filter_bids
+from ..roles.operator import Dso
+from ..steps.layers import LayeredScheme, forward
+from ..steps.pricing import clear_layer_1
 
 
 class Filtering(LayeredScheme):

@@ -1,7 +1,7 @@
-from ..layers import LayeredScheme
 from ..messages import Layer1Result
-from ..operators import Dso, Tso
-from ..pricing import clear_layer_1, set_interface_prices
+from ..roles.operator import Dso, Tso
+from ..steps.layers import LayeredScheme
+from ..steps.pricing import clear_layer_1, set_interface_prices
 
 
 class Fragmented(LayeredScheme):

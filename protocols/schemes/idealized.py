@@ -1,7 +1,7 @@
-from ..layers import LayeredScheme, disclose_grid
 from ..messages import Activations, GridAndBids
-from ..operators import Dso
-from ..pricing import clear_layer_1
+from ..roles.operator import Dso
+from ..steps.layers import LayeredScheme, disclose_grid
+from ..steps.pricing import clear_layer_1
 
 
 class Idealized(LayeredScheme):

@@ -1,11 +1,11 @@
-from ...market.linking import links_left
-from ...market.substations import SubscribedMarket
-from ...market.trimming import Trim
-from ..layers import clear_layer_2, forward
+from ...market.bids.links import links_left
+from ...market.clearing.substations import SubscribedMarket
+from ...market.forwarding.trimming import Trim
 from ..mailbox import meet
 from ..messages import Activations, ForwardedBids
-from ..operators import Dso, Tso
+from ..roles.operator import Dso, Tso
 from ..scheme import Scheme
+from ..steps.layers import clear_layer_2, forward
 
 
 class Multilevel(Scheme):

@@ -1,6 +1,6 @@
-from ..layers import LayeredScheme, prequalify
-from ..operators import Dso
-from ..pricing import clear_layer_1
+from ..roles.operator import Dso
+from ..steps.layers import LayeredScheme, prequalify
+from ..steps.pricing import clear_layer_1
 
 
 class Prequalification(LayeredScheme):

@@ -1,9 +1,9 @@
 from contextlib import suppress
 
 from ...market.errors import InfeasibleError
-from ..layers import LayeredScheme, forward
-from ..operators import Dso
-from ..pricing import clear_layer_1
+from ..roles.operator import Dso
+from ..steps.layers import LayeredScheme, forward
+from ..steps.pricing import clear_layer_1
 
 
 class ThreeLayer(LayeredScheme):

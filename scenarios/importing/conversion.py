@@ -6,8 +6,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from ...market.errors import InputError
-from ...market.grid import Bus, Grid, Line
-from ..limits import MAX_MAGNITUDE, odd_set_point
+from ...market.grids.grid import Bus, Grid, Line
+from ..tables.size_caps import MAX_MAGNITUDE, odd_set_point
 from .network import BASE_MVA, Branch, Device, Network, Node
 from .sources import read_network
 from .topology import combine_parallel, connect

@@ -5,9 +5,9 @@ from decimal import Decimal
 from pathlib import Path
 
 from ...market.errors import InputError
-from ...market.grid import Bus, Grid, Line
-from ..left_out import LEFT_OUT_FILE, save_left_out
-from ..writing import write_table
+from ...market.grids.grid import Bus, Grid, Line
+from ..format.left_out import LEFT_OUT_FILE, save_left_out
+from ..tables.writing import write_table
 
 _FILES = ("buses.csv", "lines.csv", LEFT_OUT_FILE)
 # Any other column is written only if a row needs it.

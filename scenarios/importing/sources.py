@@ -10,8 +10,8 @@ from importlib import import_module
 from pathlib import Path
 
 from ...market.errors import InputError, did_you_mean
-from ..limits import MAX_BUSES, MAX_FILE_BYTES
-from ..locate import GRID_SUFFIXES
+from ..format.locate import GRID_SUFFIXES
+from ..tables.size_caps import MAX_BUSES, MAX_FILE_BYTES
 from .matpower_case import read_m, read_mat
 from .network import Network, Series
 from .pandapower_net import read_json

@@ -6,11 +6,11 @@ from typing import Annotated, Any
 
 import typer
 
-from ...market.baselines import Delivery, Interval
-from ...scenarios.writing import write_table
-from ..baselines import check_delivery
-from ..folders import claim
-from ..stored import write_stored
+from ...scenarios.tables.writing import write_table
+from ..baselines.delivery import check_delivery
+from ..baselines.methods import Delivery, Interval
+from ..files.folders import claim
+from ..files.json_files import write_stored
 from .flags import Flag, Json, with_flags
 from .terminal import complain, figure, paragraph, print_json, print_table, say
 

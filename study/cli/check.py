@@ -4,10 +4,10 @@ from dataclasses import asdict
 
 import typer
 
-from ...scenarios.checking import Findings, check_scenario
-from ...scenarios.locate import locate
-from ..bundles import AGENT_KEY, BROKER_KEY
-from ..wording import counted
+from ...scenarios.format.checking import Findings, check_scenario
+from ...scenarios.format.locate import locate
+from ..launch.bundles import AGENT_KEY, BROKER_KEY
+from ..results.wording import counted
 from .flags import Case, Json
 from .terminal import EXIT_BAD_INPUT, complain, figure, print_json, say
 

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ...market.errors import InputError
-from ...scenarios.locate import PUBLIC_FILE, locate
-from ..folders import all_or_nothing
+from ...scenarios.format.locate import PUBLIC_FILE, locate
+from ..files.folders import all_or_nothing
 from .terminal import complain, figure, print_table, say
 
 if TYPE_CHECKING:
-    from ...scenarios.years import Year
+    from ...scenarios.clustering.read_year import Year
 
 Source = Annotated[
     str, typer.Argument(metavar="CASE|FILE", help="A scenario, or one table of profiles.")
@@ -38,8 +38,8 @@ def cluster(
 ) -> None:
     """Turn a year of periods into a few representative days with weights."""
     # Imported here so that no other command waits for SciPy.
-    from ...scenarios.clustering import choose_days, profile_errors
-    from ...scenarios.days import DAYS_FILE, periods_text, write_days
+    from ...scenarios.clustering.choose_days import choose_days, profile_errors
+    from ...scenarios.clustering.write_days import DAYS_FILE, periods_text, write_days
 
     if load is not None and not keep_peak:
         raise InputError("--load only names the column for --keep-peak; give both or neither")
@@ -78,7 +78,7 @@ def cluster(
 
 
 def _read(source: str, per_day: int | None, load: str | None) -> "Year":
-    from ...scenarios.years import read_table_year, read_year
+    from ...scenarios.clustering.read_year import read_table_year, read_year
 
     path = Path(source).expanduser()
     named_as_table = path.suffix.lower() in (".csv", ".xlsx") and not path.is_dir()

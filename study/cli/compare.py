@@ -8,10 +8,10 @@ import typer
 from rich.text import Text
 
 from .. import api
-from ..comparing import raise_for_failures
-from ..comparison import Row
-from ..folders import destination
-from ..wording import label_of, lead_of, titled
+from ..comparisons.folder import Row
+from ..comparisons.running import raise_for_failures
+from ..files.folders import destination
+from ..results.wording import label_of, lead_of, titled
 from .flags import RUN_FLAGS, Json, Out, with_flags
 from .terminal import (
     EXIT_INFEASIBLE,
@@ -35,7 +35,7 @@ def compare(
     ],
     schemes: Annotated[
         list[str] | None,
-        typer.Option("--scheme", "-s", metavar="NAME", help="Repeatable. Default: a telling set."),
+        typer.Option("--scheme", "-s", metavar="NAME", help="Repeatable. Default: a usual set."),
     ] = None,
     out: Out = None,
     json: Json = False,

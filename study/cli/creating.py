@@ -10,11 +10,11 @@ import typer
 
 from ...market.errors import InputError, one_of
 from ...market.system import GridModel
-from ...scenarios import generating
-from ...scenarios.locate import BUNDLED, PUBLIC_FILE
-from ...scenarios.writing import copy_file, write_file
-from ..folders import all_or_nothing, claim
-from ..wording import counted
+from ...scenarios.format.locate import PUBLIC_FILE
+from ...scenarios.generating import recipes
+from ...scenarios.tables.writing import copy_file, write_file
+from ..files.folders import all_or_nothing, claim
+from ..results.wording import counted
 from .terminal import say
 
 _MOST_DSOS = 5000
@@ -27,7 +27,10 @@ def new(
     """Write a small, commented scenario to edit."""
     claim(folder, PUBLIC_FILE)
     shutil.copytree(
-        BUNDLED.with_name("template"), folder, dirs_exist_ok=True, copy_function=copy_file
+        recipes.NETWORKS.with_name("template"),
+        folder,
+        dirs_exist_ok=True,
+        copy_function=copy_file,
     )
     public, name = folder / PUBLIC_FILE, json.dumps(folder.resolve().name, ensure_ascii=False)
     write_file(public, public.read_text("utf-8").replace('"my-scenario"', name))
@@ -77,26 +80,26 @@ def generate(
     """
     if imbalance is not None and not (math.isfinite(imbalance) and abs(imbalance) < 1e7):
         raise InputError(f"--imbalance takes a number of MW, not {imbalance}")
-    grids = [generating.read_network(name) for name in feeders or ("case69", "case141")]
+    grids = [recipes.read_network(name) for name in feeders or ("case69", "case141")]
     dsos = dsos or len(grids)
     if dsos < len(feeders or ()):
         raise InputError(f"--dsos {dsos} would leave some of the {len(grids)} feeders unused")
     if fsps and fsps > dsos + 1:
         raise InputError(f"--fsps can be at most {dsos + 1}, one per operator")
-    blueprint = generating.Blueprint(
+    blueprint = recipes.Blueprint(
         name=out.resolve().name,
-        transmission=generating.read_network(transmission),
+        transmission=recipes.read_network(transmission),
         feeders=grids,
         dsos=dsos,
         fsps=fsps or min(dsos + 1, 50),
-        recipe=_one_of("--recipe", recipe, generating.Recipe),
+        recipe=_one_of("--recipe", recipe, recipes.Recipe),
         grid_model=_one_of("--grid-model", grid_model, GridModel),
         buses=buses or (),
         imbalance_mw=imbalance,
         seed=seed,
     )
     with all_or_nothing(out, PUBLIC_FILE):
-        generating.generate(blueprint, out)
+        recipes.generate(blueprint, out)
     say(f"Made {out}, with {counted(dsos, 'DSO')}. Next: flexrelay compare {out}")
 
 

@@ -6,7 +6,7 @@ import sys
 import threading
 import time
 
-from ..incubation import START_METHODS, Nursery, spare, usual_start_method
+from ..launch.start_server import START_METHODS, ForkServer, spare, usual_start_method
 
 _REPEAT_S = 2.0
 
@@ -23,7 +23,7 @@ def main() -> None:
         signal.signal(signal.SIGINT, _interrupt)
     runs = sys.argv[1:2] in (["run"], ["compare"]) and not {"-h", "--help"} & set(sys.argv)
     if runs and (method := usual_start_method()) in START_METHODS:
-        spare[method] = Nursery(method)
+        spare[method] = ForkServer(method)
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     status = None
     try:

@@ -11,9 +11,12 @@ import typer
 
 from ...market.errors import InputError
 from ...protocols.options import CHOICES, Options, flag
-from ..settings import EVERY_FSP, Settings
+from ..plans.settings import EVERY_FSP, Settings
 
 Case = Annotated[str, typer.Argument(metavar="CASE", help="A scenario folder or a bundled case.")]
+Agents = Annotated[
+    list[str] | None, typer.Option("--agent", metavar="NAME", help="Only this agent. Repeatable.")
+]
 RunFolder = Annotated[Path, typer.Argument(metavar="DIR", help="A run's folder.")]
 Out = Annotated[
     Path | None,

@@ -9,9 +9,9 @@ import typer
 
 from ...market.errors import InputError, one_of, writing
 from ...market.system import GridModel
-from ...scenarios.locate import PUBLIC_FILE
-from ..folders import all_or_nothing
-from ..wording import counted
+from ...scenarios.format.locate import PUBLIC_FILE
+from ..files.folders import all_or_nothing
+from ..results.wording import counted
 from .flags import Json
 from .terminal import complain, figure, paragraph, print_json, say
 

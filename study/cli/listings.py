@@ -4,8 +4,8 @@ import inspect
 
 from ...agents.plugins import SCHEMES
 from ...protocols.options import flag
-from ...scenarios.locate import BUNDLED, bundled_cases
-from ...scenarios.public import read_system
+from ...scenarios.format.locate import BUNDLED, bundled_cases
+from ...scenarios.format.public import read_system
 from .flags import Json
 from .terminal import print_json, print_table, say
 

@@ -12,16 +12,15 @@ from ...broker.frames import Release
 from ...broker.keys import AgentKey, read_key
 from ...market.errors import InputError, RunError
 from ...protocols.report import Report
-from ...scenarios.public import read_system
-from ...scenarios.writing import append
-from ..bundles import AGENT_KEY, BROKER_KEY, endpoint, key_in, make_bundles
-from ..folders import claim, destination
-from ..hosting import host
-from ..jobs import AGENT_LOG, BROKER_LOG, BrokerTask
-from ..plan import make_plan
-from ..recording import recording, write_result
-from ..settings import parse_settings
-from .conclusion import conclude
+from ...scenarios.format.public import read_system
+from ...scenarios.tables.writing import append
+from ..files.folders import claim, destination
+from ..launch.broker_process import host
+from ..launch.bundles import AGENT_KEY, BROKER_KEY, endpoint, key_in, make_bundles
+from ..launch.jobs import AGENT_LOG, BROKER_LOG, BrokerTask
+from ..plans.plan import make_plan
+from ..plans.settings import parse_settings
+from ..results.writer import recording, write_result
 from .flags import (
     LINK_FLAGS,
     PROCESS_FLAGS,
@@ -34,6 +33,7 @@ from .flags import (
     Plugins,
     with_flags,
 )
+from .run_summary import conclude
 from .terminal import EXIT_INFEASIBLE, complain, say
 
 DEFAULT_ADDRESS = "127.0.0.1:5570"

@@ -11,9 +11,11 @@ import typer
 from typer.core import TyperCommand, TyperGroup
 
 from ...market.errors import FlexrelayError, InputError, WriteError, writing
-from . import check, compare, creating, importing, listings, machines, run, scrutiny, sweep, trace
+from . import check, compare, creating, importing, listings, machines, run, sweep, trace
+from .audit import audit
 from .baseline import baseline
 from .cluster import cluster
+from .replay import replay
 from .report import report
 from .terminal import EXIT_BAD_INPUT, EXIT_FAILED, EXIT_INTERRUPTED, complain
 
@@ -52,7 +54,7 @@ _COMMANDS = {
     "Clear markets": (run.run, compare.compare, sweep.sweep),
     "Scenarios and schemes": (listings.cases, listings.schemes),
     "Your own scenario": (creating.new, importing.import_, creating.generate, cluster, check.check),
-    "Study a run": (report, trace.trace, scrutiny.audit, scrutiny.replay, baseline),
+    "Study a run": (report, trace.trace, audit, replay, baseline),
     "Across machines": (machines.keys, machines.broker, machines.agent),
 }
 for panel, commands in _COMMANDS.items():

@@ -4,12 +4,12 @@ from typing import Annotated, Any
 
 from ...broker.journal import JOURNAL_FILE
 from ...market.errors import InputError
-from ..folders import destination
-from ..launcher import nursery_of
-from ..local_run import run_locally
-from ..plan import make_plan
-from .conclusion import conclude
+from ..files.folders import destination
+from ..launch.launcher import server_of
+from ..launch.local_run import run_locally
+from ..plans.plan import make_plan
 from .flags import RUN_FLAGS, SCHEME_OPTION, Case, Json, Out, with_flags
+from .run_summary import conclude
 from .terminal import progress
 
 
@@ -30,7 +30,7 @@ def run(
     plan = make_plan(case, schemes[0], options)
     with (
         destination(out, f"{plan.system.name}-{plan.scheme}") as folder,
-        nursery_of(None) as nursery,
+        server_of(None) as server,
         progress() as show,
     ):
 
@@ -39,5 +39,5 @@ def run(
             starting = f"starting {len(plan.system.agents)} agents"
             show(0, None, f"clearing; {size / 1000:,.0f} kB exchanged" if size else starting)
 
-        result = run_locally(plan, folder, nursery, tick)
+        result = run_locally(plan, folder, server, tick)
     conclude(result._summary, folder, json)

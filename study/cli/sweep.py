@@ -7,12 +7,12 @@ from typing import Annotated
 import typer
 
 from ...market.errors import InputError, RunError
-from ..folders import RUNS
+from ..files.folders import RUNS
+from ..results.wording import standing
 from ..sweeps import running
 from ..sweeps.design import bundled_studies
 from ..sweeps.figures import pivot
 from ..sweeps.points import read_study
-from ..wording import standing
 from .terminal import complain, paragraph, print_table, progress, say
 
 

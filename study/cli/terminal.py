@@ -12,8 +12,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from ..stored import as_json
-from ..wording import fixed, printable
+from ..files.json_files import as_json
+from ..results.wording import fixed, printable
 
 EXIT_BAD_INPUT, EXIT_INFEASIBLE, EXIT_FAILED, EXIT_INTERRUPTED = 2, 3, 4, 130
 

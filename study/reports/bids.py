@@ -7,10 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
 from ...protocols.messages import Bids, ForwardedBids, GridAndBids
-from ..wording import number, selection, shortened
+from ..results.wording import number, selection, shortened
 from .drawing import BLUE, GREEN, ORANGE, SKY, legend, panels
-from .evidence import Evidence
 from .page import Chart, Page
+from .run_data import RunData
 
 _DSOS = 5
 _ROWS = 1000
@@ -39,7 +39,7 @@ Fates = dict[str, dict[tuple[str, str], Fate]]
 """By operator, then by FSP and bid."""
 
 
-def add_bids(page: Page, run: Evidence) -> None:
+def add_bids(page: Page, run: RunData) -> None:
     if not (fates := fates_of(run)):
         return
     page.section("Bids")
@@ -56,7 +56,7 @@ def add_bids(page: Page, run: Evidence) -> None:
     page.note(run.when + selection(len(rows[:_ROWS]), total, which))
 
 
-def fates_of(run: Evidence) -> Fates:
+def fates_of(run: RunData) -> Fates:
     fates: Fates = {}
     for entry, sent in run.said(Bids):
         for bid in (*sent.bids, *(sent.layer_2_bids or ())):
@@ -72,7 +72,7 @@ def fates_of(run: Evidence) -> Fates:
     return fates
 
 
-def bids_chart(run: Evidence, fates: Fates) -> Chart:
+def bids_chart(run: RunData, fates: Fates) -> Chart:
     forwarded: dict[str, dict[str, float]] = {}
     for kind in (ForwardedBids, GridAndBids):
         for entry, sent in run.said(kind):
@@ -134,7 +134,7 @@ def _draw(
     return drawn
 
 
-def _rows(run: Evidence, operator: str, fates: dict[tuple[str, str], Fate]) -> list[list[str]]:
+def _rows(run: RunData, operator: str, fates: dict[tuple[str, str], Fate]) -> list[list[str]]:
     forwarded: defaultdict[tuple[str, str], float] = defaultdict(float)
     cuts: dict[tuple[str, str], str] = {}
     if (table := run.private(operator, "forwarding")) is not None:

@@ -4,9 +4,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
 from ...market.errors import InputError, WriteError, one_of, writing
-from ...scenarios.writing import write_file
-from ..comparison import COMPARISON_FILE, Comparison
-from ..result import FAILURE_FILE, RESULT_FILE, Result
+from ...scenarios.tables.writing import write_file
+from ..comparisons.folder import COMPARISON_FILE, Comparison
+from ..results.result import FAILURE_FILE, RESULT_FILE, Result
 from ..sweeps.folder import SWEEP_FILE, Sweep
 
 if TYPE_CHECKING:

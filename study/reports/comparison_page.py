@@ -3,14 +3,14 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 
-from ..comparison import Comparison, Row
-from ..lineup import BENCHMARK
-from ..result import RESULT_FILE, Result
-from ..wording import counted, lead_of, number, percent, selection
+from ..comparisons.folder import Comparison, Row
+from ..comparisons.variants import BENCHMARK
+from ..results.result import RESULT_FILE, Result
+from ..results.wording import counted, lead_of, number, percent, selection
 from .bids import bids_chart, fates_of
 from .convergence import convergence_chart
-from .evidence import Evidence
 from .page import Badge, Cell, Page
+from .run_data import RunData
 from .run_page import add_grids
 from .supply import supply_chart
 from .tradeoffs import tradeoff_chart
@@ -117,10 +117,10 @@ def _add_details(page: Page, comparison: Comparison, rows: Sequence[Row], alone:
     kept = [r for r in rows if r.folder and (comparison.folder / r.folder / RESULT_FILE).exists()]
     cleared = sorted((r for r in kept if r.total_cost is not None), key=lambda r: r.total_cost or 0)
 
-    def opened(row: Row, heading: str) -> tuple[Evidence, str]:
+    def opened(row: Row, heading: str) -> tuple[RunData, str]:
         (page.section if alone else page.subsection)(f"{heading} under {row.title}")
         result = Result(comparison.folder / str(row.folder))
-        return Evidence(result, page), f"{row.case} {row.title}"
+        return RunData(result, page), f"{row.case} {row.title}"
 
     def first(schemes: Sequence[str]) -> list[Row]:
         return [row for scheme in schemes for row in cleared if row.scheme == scheme][:1]

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..wording import counted
+from ..results.wording import counted
 from .drawing import ignore_rounding, legend, logarithmic, panels, series_style, whole_numbers
-from .evidence import Evidence
 from .page import Chart
+from .run_data import RunData
 
 BOUNDS = {"upper_bound": "upper bound", "lower_bound": "lower bound"}
 RESIDUALS = {"primal_residual_mw": "primal residual (MW)", "dual_residual": "dual residual (€/MWh)"}
@@ -18,7 +18,7 @@ _NAMES = BOUNDS | RESIDUALS
 _MOST_MARKERS = 40
 
 
-def convergence_chart(run: Evidence) -> Chart | None:
+def convergence_chart(run: RunData) -> Chart | None:
     by_period: defaultdict[int, list[dict[str, Any]]] = defaultdict(list)
     for row in run.summary.history:
         by_period[row["period"]].append(row)

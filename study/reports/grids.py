@@ -10,13 +10,13 @@ from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 from pandas import DataFrame
 
-from ...market.ac.limits import RATING_TOLERANCE, VOLTAGE_TOLERANCE_PU
-from ...market.limits import SAFETY_TOLERANCE
-from ..wording import counted, number, selection, shortened
+from ...market.grids.ac.bounds import RATING_TOLERANCE, VOLTAGE_TOLERANCE_PU
+from ...market.grids.limits import SAFETY_TOLERANCE
+from ..results.wording import counted, number, selection, shortened
 from .drawing import BLUE, GREY, INK, PINK, SKY, VERMILION, legend, panels
-from .evidence import Evidence
 from .layout import place_buses
 from .page import Chart
+from .run_data import RunData
 
 _DSOS = 5
 _DRAWN = ("active", "reactive", "apparent", "voltage")
@@ -68,7 +68,7 @@ class State:
         return max((x.loading for x in self.lines if not math.isnan(x.loading)), default=-1.0)
 
 
-def grids_chart(run: Evidence) -> Chart | None:
+def grids_chart(run: RunData) -> Chart | None:
     broken = {violation.operator for violation in run.summary.violations}
     tso = [state for name in run.named("tso") if (state := _state(run, name))]
     dsos = [state for name in run.dsos if (state := _state(run, name))]
@@ -99,7 +99,7 @@ def grids_chart(run: Evidence) -> Chart | None:
     return Chart("grids", figure, caption + selection(len(dsos[:_DSOS]), len(dsos), which))
 
 
-def _state(run: Evidence, operator: str) -> State | None:
+def _state(run: RunData, operator: str) -> State | None:
     flows = run.private(operator, "flows")
     if flows is None or flows.empty:
         return None
@@ -125,7 +125,7 @@ def _state(run: Evidence, operator: str) -> State | None:
     return State(operator, period, lines, voltages, _first_bus(run, operator), drawn or not stated)
 
 
-def _first_bus(run: Evidence, operator: str) -> str | None:
+def _first_bus(run: RunData, operator: str) -> str | None:
     table = run.private(operator, "voltages")
     return None if table is None else table["bus"].iloc[0]
 
@@ -134,7 +134,7 @@ def _numbers(table: DataFrame, *columns: str) -> np.ndarray:
     return np.column_stack([table[column].to_numpy(dtype=float) for column in columns])
 
 
-def _bad_voltages(run: Evidence, operator: str, period: int, tolerance: float) -> list[str]:
+def _bad_voltages(run: RunData, operator: str, period: int, tolerance: float) -> list[str]:
     table = run.private(operator, "voltages")
     gaps = {
         row["bus"]: max(row["v_min_pu"] - row["v_pu"], row["v_pu"] - row["v_max_pu"])

@@ -11,8 +11,8 @@ from string import Template
 
 from matplotlib.figure import Figure
 
-from ..folders import numbered, safe_name
-from ..wording import printable
+from ..files.folders import numbered, safe_name
+from ..results.wording import printable
 from .drawing import as_file, inline
 
 _FILTER_FROM_ROWS = 16

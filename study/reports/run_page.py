@@ -2,14 +2,14 @@
 
 from collections.abc import Iterator
 
-from ..result import Result
-from ..summary import Summary
-from ..wording import counted, label_of, number, selection, standing, titled
+from ..results.result import Result
+from ..results.summary import Summary
+from ..results.wording import counted, label_of, number, selection, standing, titled
 from .bids import add_bids
 from .convergence import convergence_chart
-from .evidence import Evidence
 from .grids import grids_chart
 from .page import Page
+from .run_data import RunData
 from .sequence import add_messages
 from .supply import supply_chart
 from .timeline import timeline_chart
@@ -19,7 +19,7 @@ _ROWS = 200
 
 
 def describe_run(page: Page, result: Result) -> None:
-    run = Evidence(result, page)
+    run = RunData(result, page)
     summary = run.summary
     title = f"{titled(summary.scheme, label_of(summary.options))} on {summary.scenario}"
     tone = standing(summary.status, summary.converged)
@@ -42,7 +42,7 @@ def describe_run(page: Page, result: Result) -> None:
     add_messages(page, run)
 
 
-def add_grids(page: Page, run: Evidence, prefix: str = "") -> None:
+def add_grids(page: Page, run: RunData, prefix: str = "") -> None:
     if chart := grids_chart(run):
         page.chart(chart, prefix)
     else:
@@ -86,7 +86,7 @@ def _first(lines: list[str]) -> list[str]:
     return lines[:_REMARKS] + more
 
 
-def _facts(run: Evidence) -> Iterator[tuple[str, str]]:
+def _facts(run: RunData) -> Iterator[tuple[str, str]]:
     talk = run.summary.communication
     yield "DSOs", f"{len(run.named('dso')):,}"
     yield "FSPs", f"{len(run.named('fsp')):,}"

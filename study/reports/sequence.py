@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from matplotlib.figure import Figure
 
 from ...broker.journal import JournalEntry
-from ..wording import counted, selection, shortened
+from ..results.wording import counted, selection, shortened
 from .drawing import BLUE, GREY, INK, WIDTH_IN
-from .evidence import Evidence
 from .page import Cell, Chart, Folded, Page
+from .run_data import RunData
 
 _DSOS, _AGENTS = 3, 8
 _FIRST_ARROWS, _LAST_ARROWS = 20, 12
@@ -16,7 +16,7 @@ _ROWS = 2000
 _BYTES_EACH, _BYTES_IN_ALL = 100_000, 3_000_000
 
 
-def add_messages(page: Page, run: Evidence) -> None:
+def add_messages(page: Page, run: RunData) -> None:
     if not run.journal:
         return
     page.section("Messages")
@@ -47,7 +47,7 @@ def add_messages(page: Page, run: Evidence) -> None:
     page.note("The messages hold the FSPs' bids with names and buses, and any grid that was sent.")
 
 
-def _lifelines(run: Evidence) -> list[str]:
+def _lifelines(run: RunData) -> list[str]:
     few = len(run.summary.roles) <= _AGENTS
     operators = [*run.named("tso"), *(run.named("dso") if few else run.dsos[:_DSOS])]
     partners = {
@@ -60,7 +60,7 @@ def _lifelines(run: Evidence) -> list[str]:
     return [*ahead, *left, *operators, *(fsp for fsp in fsps if fsp not in left)]
 
 
-def _diagram(run: Evidence, agents: Sequence[str], drawn: Sequence[JournalEntry | int]) -> Figure:
+def _diagram(run: RunData, agents: Sequence[str], drawn: Sequence[JournalEntry | int]) -> Figure:
     figure = Figure(figsize=(WIDTH_IN, 0.5 + 0.25 * len(drawn)))
     axes = figure.add_axes((0, 0, 1, 1), xlim=(-0.6, len(agents) - 0.4), ylim=(len(drawn), -2))
     axes.set_axis_off()

@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ...protocols.messages import CostCurve, Cut, Proposal, SetPoint, StepCosts, StepPrices
-from ..wording import number, selection, shortened
+from ..results.wording import number, selection, shortened
 from .drawing import BLUE, GREY, INK, ORANGE, ignore_rounding, legend, panels
-from .evidence import Evidence
 from .page import Chart
+from .run_data import RunData
 
 _PANELS = 6
 _MOST_MARKERS = 80
@@ -23,7 +23,7 @@ class Supply:
     slopes: dict[float, float] = field(default_factory=dict)
 
 
-def supply_chart(run: Evidence) -> Chart | None:
+def supply_chart(run: RunData) -> Chart | None:
     supplies = _supplies(run)
     dsos = [dso for dso in run.dsos if dso in supplies][:_PANELS]
     if not dsos:
@@ -40,7 +40,7 @@ def supply_chart(run: Evidence) -> Chart | None:
     return Chart("supply-curves", figure, caption)
 
 
-def _supplies(run: Evidence) -> dict[str, Supply]:
+def _supplies(run: RunData) -> dict[str, Supply]:
     supplies: defaultdict[str, Supply] = defaultdict(Supply)
     for entry, sent in run.said(CostCurve):
         supplies[entry.sender] = Supply("cost curve", dict(sent.curve.points))

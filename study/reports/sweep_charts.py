@@ -10,8 +10,8 @@ from matplotlib.colors import Normalize
 from matplotlib.lines import Line2D
 
 from ...market.errors import InputError
+from ..results.wording import brief, counted, number, selection, shortened, standing
 from ..sweeps.figures import Figure, is_cost, selected, series_names, title_of
-from ..wording import brief, counted, number, selection, shortened, standing
 from .convergence import BOUNDS, RESIDUALS, draw_history
 from .drawing import INK, VERMILION, ignore_rounding, legend, logarithmic, panels, series_style
 from .page import Chart

@@ -6,10 +6,10 @@ from typing import Any
 
 import pandas as pd
 
+from ..results.wording import brief, counted, lead_of, number, selection, standing
 from ..sweeps.figures import FRACTIONS, Figure, pivot, title_of
 from ..sweeps.folder import Sweep
 from ..sweeps.measures import MEASURES
-from ..wording import brief, counted, lead_of, number, selection, standing
 from .page import Badge, Cell, Page
 from .sweep_charts import heat_map, history_chart, line_chart
 

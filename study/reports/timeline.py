@@ -5,7 +5,7 @@ from itertools import groupby
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..wording import selection, shortened
+from ..results.wording import selection, shortened
 from .drawing import (
     BLUE,
     GREY,
@@ -17,14 +17,14 @@ from .drawing import (
     series_style,
     whole_numbers,
 )
-from .evidence import Evidence
 from .page import Chart
+from .run_data import RunData
 
 _DSOS = 5
 _MOST_NAMED_DAYS = 12
 
 
-def timeline_chart(run: Evidence) -> Chart | None:
+def timeline_chart(run: RunData) -> Chart | None:
     periods = run.summary.periods
     if len(periods) < 2:
         return None
@@ -68,7 +68,7 @@ def timeline_chart(run: Evidence) -> Chart | None:
     return Chart("periods", figure, caption + selection(len(dsos), len(run.dsos), run.dso_order))
 
 
-def _mark_periods(axes: Axes, run: Evidence, named: bool) -> None:
+def _mark_periods(axes: Axes, run: RunData, named: bool) -> None:
     periods, label = run.summary.periods, "unsafe" if named else None
     for status, group in groupby(periods, lambda period: period.status):
         if status == "unsafe":

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
-from ..comparison import Row
-from ..lineup import BENCHMARK
-from ..wording import shortened
+from ..comparisons.folder import Row
+from ..comparisons.variants import BENCHMARK
+from ..results.wording import shortened
 from .drawing import BLUE, GREY, ORANGE, VERMILION, legend, logarithmic, panels, whole_numbers
 from .labels import name_points
 from .page import Chart

@@ -9,9 +9,9 @@ import msgspec
 from ...market.errors import InputError, did_you_mean, meant, unknown, with_keys_meant
 from ...market.record import Record, plain
 from ...protocols.mailbox import non_finite
-from ...scenarios.documents import read_toml
-from ...scenarios.faults import Faults
-from ..stored import decode, encode
+from ...scenarios.tables.faults import Faults
+from ...scenarios.tables.toml import read_toml
+from ..files.json_files import decode, encode
 from .figures import Figure, Kind
 
 STUDY_FORMAT = 1

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import msgspec
 
 from ...market.errors import InputError, meant, unknown, with_keys_meant
-from ..wording import brief, fixed, standing
+from ..results.wording import brief, fixed, standing
 
 if TYPE_CHECKING:
     from pandas import DataFrame

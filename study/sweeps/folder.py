@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import msgspec
 
 from ...market.errors import InputError
-from ..comparison import inefficiency
-from ..dataframes import frame_of_records
-from ..stored import read_stored
-from ..wording import counted
+from ..comparisons.folder import inefficiency
+from ..files.dataframes import frame_of_records
+from ..files.json_files import read_stored
+from ..results.wording import counted
 from .design import Study
 from .figures import Figure, default_figures
 from .measures import MEASURES, Measured

@@ -4,8 +4,8 @@ from statistics import fmean
 from typing import Any
 
 from ...market.record import Record
-from ..result import Result
-from ..summary import tidy
+from ..results.result import Result
+from ..results.summary import tidy
 
 _STAGES = ("scheduled", "after Layer 1", "before prequalification", "after prequalification")
 _MTLV = {stage: "mtlv_" + stage.lower().replace(" ", "_") for stage in _STAGES}

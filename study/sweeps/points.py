@@ -20,11 +20,11 @@ from ...market.errors import (
 )
 from ...market.record import Record
 from ...protocols.options import Options
-from ...scenarios.locate import bundled_cases, locate
-from ..lineup import BENCHMARK, Variant, benchmark_of, combinations
-from ..plan import make_plan
-from ..settings import SETTINGS
-from ..stored import encode
+from ...scenarios.format.locate import bundled_cases, locate
+from ..comparisons.variants import BENCHMARK, Variant, benchmark_of, combinations
+from ..files.json_files import encode
+from ..plans.plan import make_plan
+from ..plans.settings import SETTINGS
 from .design import Axis, Study, entries_of, read_design, typed
 from .figures import checked_figure
 from .measures import MEASURES

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from ...market.errors import InputError
-from ...scenarios.writing import append, write_file, write_table
-from ..folders import RUNS, claim, safe_name
-from ..stored import encode, write_stored
+from ...scenarios.tables.writing import append, write_file, write_table
+from ..files.folders import RUNS, claim, safe_name
+from ..files.json_files import encode, write_stored
 from .folder import POINTS_FILE, SWEEP_FILE, SWEEP_FORMAT, Stored, Sweep, read_points
 from .points import read_study
 from .workers import fingerprint, on_dask, on_local_cores

@@ -16,12 +16,12 @@ from typing import Any
 import msgspec
 
 from ...market.errors import FlexrelayError, InputError, RunError, UnsupportedError, legible
-from ...scenarios.locate import PUBLIC_FILE, locate
-from ...scenarios.public import read_system
-from ...scenarios.writing import write_file
+from ...scenarios.format.locate import PUBLIC_FILE, locate
+from ...scenarios.format.public import read_system
+from ...scenarios.tables.writing import write_file
 from ..api import run
-from ..launcher import Launcher
-from ..stored import decode, encode
+from ..files.json_files import decode, encode
+from ..launch.launcher import Launcher
 from .measures import Measured, measure
 from .points import Point
 
@@ -122,7 +122,7 @@ def _without_dask_logs() -> Iterator[None]:
 
 
 def run_shipped(index: int, job: bytes, parcel: bytes) -> bytes:
-    """On a worker. Its nursery ends when the worker does."""
+    """On a worker. Its server ends when the worker does."""
     point, files = decode(job, Point), msgspec.msgpack.decode(parcel)
     if not hasattr(_on_a_worker, "launcher"):
         _on_a_worker.launcher = Launcher()

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ....market.bids import Bid, Direction
+from ....market.bids.bid import Bid, Direction
 from ..costs import steps_around
 from ..network import Device, Network, Offer, Series, Store
 from .prices import Prices

@@ -8,11 +8,11 @@ import numpy as np
 
 from ....market.errors import InputError
 from ....market.system import Participant, System
-from ...assets import ASSETS_FILE
-from ...limits import MAX_CELLS, MAX_FILE_BYTES, MAX_MAGNITUDE
-from ...profiles import PROFILES_FILE
-from ...saving import save_system
-from ...writing import write_table
+from ...format.assets import ASSETS_FILE
+from ...format.export import save_system
+from ...format.profiles import PROFILES_FILE
+from ...tables.size_caps import MAX_CELLS, MAX_FILE_BYTES, MAX_MAGNITUDE
+from ...tables.writing import write_table
 from ..grid_tables import write_grid
 from ..network import Series
 from .assembly import Assembly

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ....market.system import GridModel, Interface
-from ...limits import MAX_MAGNITUDE
+from ...tables.size_caps import MAX_MAGNITUDE
 from ..conversion import warn_of_voltage_control
 from ..network import BASE_MVA, Device, Network, Offer, Reference, Series
 from .flexibility import Flexibility, Holdings

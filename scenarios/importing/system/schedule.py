@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from msgspec.structs import replace
 
-from ....market.grid import Grid
+from ....market.grids.grid import Grid
 from ..conversion import grid_of
 from ..network import Device, Network, Series
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ....market.grid import Bus, Grid
+from ....market.grids.grid import Bus, Grid
 from ..costs import steps_around
 from ..network import Series
 from .days import Calendar

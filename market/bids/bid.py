@@ -1,0 +1,77 @@
+"""Bids, their anonymous form, and the merit order."""
+
+from collections.abc import Iterable
+from typing import Literal
+
+from ..record import Record
+
+Direction = Literal["up", "down"]
+
+# Below this a volume is the solver's rounding, not power.
+NEGLIGIBLE_MW = 1e-9
+
+
+class Bid(Record, frozen=True, omit_defaults=True):
+    """Flexibility at a bus. It clears at 0, or between `min_mw` and `volume_mw`."""
+
+    name: str
+    bus: str
+    direction: Direction
+    volume_mw: float
+    price: float
+    min_mw: float = 0.0
+    one_way: str = ""
+    """Bids that share a name here are one asset's, and cannot clear in opposite directions."""
+
+
+class Offer(Record, frozen=True, omit_defaults=True):
+    """A bid as it is forwarded: no bus, no provider, no name."""
+
+    id: int
+    direction: Direction
+    volume_mw: float
+    price: float
+    min_mw: float
+    one_way: str = ""
+
+
+def pays_both_ways(bid: Bid, other: Bid) -> bool:
+    """Whether these are an asset's two bids, and clearing both would be a gain for no power."""
+    return (
+        bool(bid.one_way)
+        and bid.one_way == other.one_way
+        and bid.direction != other.direction
+        and sign(bid.direction) * (bid.price - other.price) < 0
+    )
+
+
+def first_paying_both_ways(bids: Iterable[Bid]) -> Bid | None:
+    seen: dict[str, list[Bid]] = {}
+    for bid in (bid for bid in bids if bid.one_way):
+        if any(pays_both_ways(bid, other) for other in seen.setdefault(bid.one_way, [])):
+            return bid
+        seen[bid.one_way].append(bid)
+    return None
+
+
+def sign(direction: Direction) -> float:
+    """The change in injection per activated MW, which is also the sign of its cost."""
+    return 1.0 if direction == "up" else -1.0
+
+
+def merit(bid: Bid) -> tuple[bool, float, str]:
+    """Sort key: up bids cheapest first, then down bids highest price first, ties by name."""
+    return bid.direction == "down", sign(bid.direction) * bid.price, bid.name
+
+
+def midpoint_price(bids: Iterable[Bid]) -> float:
+    """Mean of the highest down price and the lowest up price, of those that exist."""
+    best: dict[Direction, float] = {}
+    for bid in sorted(bids, key=merit):
+        best.setdefault(bid.direction, bid.price)
+    return sum(best.values()) / len(best) if best else 0.0
+
+
+def marked_up(bid: Bid, percent: float) -> float:
+    """The price moved in the provider's favour: higher for an up bid, lower for a down bid."""
+    return bid.price + sign(bid.direction) * abs(bid.price) * percent / 100

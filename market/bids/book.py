@@ -1,0 +1,99 @@
+"""An operator's order book: the bids it received and what has become of them."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+from msgspec.structs import replace
+
+from ..record import Record
+from .bid import NEGLIGIBLE_MW, Bid, Direction, merit, pays_both_ways, sign
+from .links import EnergyLink
+
+
+class Award(Record, frozen=True, omit_defaults=True):
+    """An activation, paid as bid."""
+
+    bid: str
+    layer: int
+    direction: Direction
+    mw: float
+    price: float
+    product: str = ""
+    """`congestion` or `balancing`, where those are separate markets."""
+
+    @property
+    def cost(self) -> float:
+        """Per hour."""
+        return sign(self.direction) * self.price * self.mw
+
+
+@dataclass
+class Entry:
+    fsp: str
+    bid: Bid
+    layers: tuple[int, ...] = (1, 2, 3)
+    activated_mw: float = 0.0
+
+
+class Book:
+    """A bid's key is its place in `entries`, which does not depend on the order of arrival."""
+
+    def __init__(self, entries: Iterable[Entry] = ()) -> None:
+        self.entries = sorted(entries, key=lambda e: (merit(e.bid), e.fsp, e.layers))
+        self.awards: defaultdict[str, list[Award]] = defaultdict(list)
+        self.links: list[EnergyLink] = []
+        self._injections: list[tuple[int, str, float]] = []
+
+    def open_bids(self, layer: int | None = None) -> dict[int, Bid]:
+        """What is left for a layer, in merit order.
+
+        A bid once activated has no minimum, and an asset is not paid for being taken back.
+        """
+        left, moved = {}, [e.bid for e in self.entries if e.activated_mw and e.bid.one_way]
+        for key, entry in enumerate(self.entries):
+            bid, volume_mw = entry.bid, entry.bid.volume_mw - entry.activated_mw
+            if bid.one_way and any(pays_both_ways(bid, other) for other in moved):
+                continue
+            if volume_mw > NEGLIGIBLE_MW and (layer is None or layer in entry.layers):
+                left[key] = (
+                    replace(bid, volume_mw=volume_mw, min_mw=0.0) if entry.activated_mw else bid
+                )
+        return dict(sorted(left.items(), key=lambda item: merit(item[1])))
+
+    def activate(
+        self,
+        layer: int,
+        activations: Mapping[int, float],
+        congestion: Mapping[int, float] | None = None,
+    ) -> None:
+        """With separate markets, `congestion` is the part that the first one bought."""
+        if congestion is None:
+            self._award(layer, activations, "")
+            return
+        first = {
+            key: min(mw, activations[key]) for key, mw in congestion.items() if key in activations
+        }
+        rest = {key: mw - first.get(key, 0.0) for key, mw in activations.items()}
+        self._award(layer, first, "congestion")
+        self._award(layer, {key: mw for key, mw in rest.items() if mw > NEGLIGIBLE_MW}, "balancing")
+
+    def _award(self, layer: int, activations: Mapping[int, float], product: str) -> None:
+        for key, mw in sorted(activations.items()):
+            entry = self.entries[key]
+            bid = entry.bid
+            if not 0 <= mw <= bid.volume_mw - entry.activated_mw + 1e-7:
+                raise ValueError(f'bid "{bid.name}" cannot deliver {mw:g} MW in Layer {layer}')
+            entry.activated_mw += mw
+            self._injections.append((layer, bid.bus, sign(bid.direction) * mw))
+            self.awards[entry.fsp].append(
+                Award(bid.name, layer, bid.direction, mw, bid.price, product)
+            )
+
+    def injections_mw(self, up_to_layer: int = 3) -> dict[str, float]:
+        """The net activation so far, by bus."""
+        by_bus: defaultdict[str, float] = defaultdict(float)
+        for layer, bus, mw in self._injections:
+            if layer <= up_to_layer:
+                by_bus[bus] += mw
+        return by_bus

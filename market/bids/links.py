@@ -1,0 +1,44 @@
+"""Constraints that tie an asset's bids together across periods."""
+
+import math
+from collections.abc import Iterable, Mapping
+
+from ..record import Record
+
+
+class EnergyLink(Record, frozen=True):
+    """One period's part of a running total, such as a battery's change in charge.
+
+    The total of weight × MW, over this period and all earlier ones with the same `name`, must lie
+    between the bounds. Bids with weights of opposite sign cannot both clear in one period.
+    """
+
+    name: str
+    weights: dict[int, float]
+    """MWh per MW, by the bid's key in the list that the link comes with."""
+    low_mwh: float
+    high_mwh: float
+
+    def use_mwh(self, activations: Mapping[int, float]) -> float:
+        return math.fsum(weight * activations.get(key, 0.0) for key, weight in self.weights.items())
+
+    def rekeyed(self, name: str, keys: Mapping[int, int]) -> "EnergyLink":
+        """For another list. A bid that is not in it cannot clear, and so needs no weight."""
+        weights = {keys[key]: weight for key, weight in self.weights.items() if key in keys}
+        return EnergyLink(name, weights, self.low_mwh, self.high_mwh)
+
+
+def links_left(
+    periods: Iterable[tuple[list[EnergyLink], Mapping[int, float]]],
+) -> list[list[EnergyLink]]:
+    """What a later layer may still use, from each period's links and activations, in order."""
+    totals: dict[str, float] = {}
+    left: list[list[EnergyLink]] = []
+    for links, activations in periods:
+        left.append([])
+        for link in links:
+            totals[link.name] = used = totals.get(link.name, 0.0) + link.use_mwh(activations)
+            # Using nothing more must stay possible in spite of rounding.
+            low, high = min(link.low_mwh - used, 0.0), max(link.high_mwh - used, 0.0)
+            left[-1].append(EnergyLink(link.name, link.weights, low, high))
+    return left

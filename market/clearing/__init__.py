@@ -1,0 +1,1 @@
+"""The markets: one model for each thing that an operator decides."""

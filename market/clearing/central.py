@@ -1,0 +1,318 @@
+"""The TSO's market: its own grid and bids, and whatever each DSO has told it."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NoReturn
+
+from ..bids.bid import NEGLIGIBLE_MW, Bid, Offer, sign
+from ..bids.links import EnergyLink
+from ..curves.curve import Curve, Point, convex_curve
+from ..errors import InfeasibleError
+from ..grids.grid import Grid
+from ..grids.limits import SAFETY_TOLERANCE, interface_limit
+from ..networks.bid_variables import BidVariables
+from ..networks.diagnosis import explain
+from ..networks.grid_models import network_of
+from ..networks.network import Network
+from ..solvers.program import Program, Solution
+from ..system import System
+
+# Times the dearest bid's price.
+_LAST_RESORT = 1e3
+_NUDGE_MW = 1e-6
+
+
+@dataclass(frozen=True)
+class Choice:
+    """An interval of interface flows, on which the TSO pays `cost + slope × flow`."""
+
+    low_mw: float
+    high_mw: float
+    cost: float
+    slope: float = 0.0
+
+
+@dataclass(frozen=True)
+class CentralClearing:
+    objective: float
+    own_cost: float
+    offers_cost: float
+    activations: dict[int, float]
+    nodal_prices: dict[str, float]
+    # The rest are by DSO.
+    flows_mw: dict[str, float]
+    interface_prices: dict[str, float]
+    offer_activations: dict[str, dict[int, float]]
+    disclosed_nodal_prices: dict[str, dict[str, float]]
+    choices: dict[str, int]
+    substation_flows_mw: dict[str, tuple[float, ...]]
+    splits: dict[str, tuple[float, ...]]
+    """The flows and then the angles at all substations but the first, where they are coupled."""
+    non_served_mw: dict[str, dict[str, float]]
+    """By operator, the TSO too."""
+
+
+class CentralMarket:
+    """Starts with each interface flow free within its limits. Each `add_` describes one DSO."""
+
+    def __init__(
+        self,
+        system: System,
+        grid: Grid,
+        bids: Mapping[int, Bid],
+        links: Sequence[EnergyLink],
+        title: str,
+    ) -> None:
+        self._system = system
+        self._title = title
+        self.program = program = Program()
+        self._grid = grid
+        root = min(bus.name for bus in grid.buses)
+        self._network = network_of(program, grid, root, bids, links, system.tso)
+        self._shortage = program.variable(0.0, 0.0)
+        self._network.inject(root, self._shortage, 1.0)
+        self._no_imbalance = program.variable(0.0, 0.0)
+        self._network.offset_imbalances(self._no_imbalance)
+        self._substations: dict[str, list[int]] = {}
+        for interface in system.interfaces:
+            flow = self._network.interface_flow(interface_limit(interface))
+            self._substations.setdefault(interface.dso, []).append(flow)
+            self._network.inject(interface.tso_bus, flow, -1.0)
+        self.flows = {dso: self._sum(flows) for dso, flows in self._substations.items()}
+        self._splits: dict[str, list[int]] = {}
+        self._offers: dict[str, BidVariables] = {}
+        self._forwarded: dict[str, int] = {}
+        self._disclosed: dict[str, Network] = {}
+        self._choices: dict[str, list[int]] = {}
+
+    def add_offers(
+        self,
+        dso: str,
+        flow_mw: float,
+        offers: Sequence[Offer],
+        shares: Sequence[float] = (),
+        links: Sequence[EnergyLink] = (),
+        imbalance_mw: float = 0.0,
+    ) -> None:
+        """Forwarded bids with no grid behind them: only the balance of Ananduta (3d).
+
+        `shares` forecasts the split between several substations: Lind (3.7e).
+        """
+        by_id = {offer.id: offer for offer in offers}
+        self._offers[dso] = bids = BidVariables(self.program, by_id, links, dso)
+        terms = [(bids.variables[offer.id], sign(offer.direction)) for offer in offers]
+        terms += [(self.flows[dso], 1.0), (self._no_imbalance, imbalance_mw)]
+        self._forwarded[dso] = self.program.equation(terms, flow_mw)
+        for flow, share in zip(self._substations[dso][1:], shares[1:], strict=True):
+            self.program.equation([(flow, 1.0), (self.flows[dso], -share)], 0.0)
+
+    def add_grid(
+        self,
+        dso: str,
+        grid: Grid,
+        offers: Sequence[Offer],
+        buses: Sequence[str],
+        links: Sequence[EnergyLink] = (),
+    ) -> None:
+        """A DSO's whole grid, with the bus of each offer."""
+        bids = {
+            o.id: Bid("", bus, o.direction, o.volume_mw, o.price, o.min_mw, o.one_way)
+            for o, bus in zip(offers, buses, strict=True)
+        }
+        first, *others = interfaces = self._system.interfaces_of(dso)
+        self._disclosed[dso] = network = network_of(
+            self.program, grid, first.dso_bus, bids, links, dso
+        )
+        self._offers[dso] = network.bids
+        network.offset_imbalances(self._no_imbalance)
+        for interface, flow in zip(interfaces, self._substations[dso], strict=True):
+            network.inject(interface.dso_bus, flow, 1.0)
+        for other in others:
+            outside = self._network.angle_between(other.tso_bus, first.tso_bus)
+            self.program.equation(
+                [*outside, *network.angle_between(first.dso_bus, other.dso_bus)], 0.0
+            )
+
+    def couple(self, dso: str) -> list[int]:
+        """The variables that a DSO's cost depends on: its total flow, then those of its split."""
+        first, *others = self._system.interfaces_of(dso)
+        angles = [self.program.variable() for _ in others]
+        for other, angle in zip(others, angles, strict=True):
+            terms = self._network.angle_between(other.tso_bus, first.tso_bus)
+            self.program.equation([*terms, (angle, -1.0)], 0.0)
+        self._splits[dso] = [*self._substations[dso][1:], *angles]
+        return [self.flows[dso], *self._splits[dso]]
+
+    def allow_non_served(self, price: float) -> None:
+        """In every grid that has been added."""
+        for network in (self._network, *self._disclosed.values()):
+            network.allow_non_served(price)
+
+    def leave_out_imbalances(self, scheduled_mw: Mapping[str, float]) -> None:
+        """For a market of congestion management alone: Lind (3.3).
+
+        `scheduled_mw` is each DSO's flow before any market, and without its imbalances. If the
+        schedule still does not balance, a shortage comes off all net loads in proportion, and a
+        surplus off all net injections.
+        """
+        net_mw = {b.name: b.load_mw - b.imbalance_mw - b.generation_mw for b in self._grid.buses}
+        for dso, flow_mw in scheduled_mw.items():
+            for interface in (interfaces := self._system.interfaces_of(dso)):
+                net_mw[interface.tso_bus] += flow_mw / len(interfaces)
+        if abs(shortage_mw := math.fsum(net_mw.values())) > SAFETY_TOLERANCE:
+            causes = {bus: mw for bus, mw in net_mw.items() if mw * shortage_mw > 0}
+            share = shortage_mw / math.fsum(causes.values())
+            switch = self.program.variable()
+            self.program.equation([(switch, 1.0), (self._no_imbalance, -1.0)], 0.0)
+            for bus, mw in causes.items():
+                self._network.inject(bus, switch, share * mw)
+        self.program.set_bounds(self._no_imbalance, 1.0, 1.0)
+
+    def balance_on_top_of(self, congestion: Solution) -> None:
+        """For the balancing market that follows it, and cannot take back what it bought: (3.4)."""
+        self.program.set_bounds(self._no_imbalance, 0.0, 0.0)
+        for bids in (self._network.bids, *self._offers.values()):
+            bids.commit(congestion)
+
+    def cover_losses(self, cleared: Solution, flows_mw: Mapping[str, float]) -> dict[str, int]:
+        """For a second clearing, in which the DSOs' bids stay as they are and these flows hold.
+
+        Returns a variable for each DSO: the part of its change that no bid can cover.
+        """
+        program, values, uncovered = self.program, cleared.values, {}
+        for bids in self._offers.values():
+            for variable in bids.variables.values():
+                program.set_bounds(variable, values[variable], values[variable])
+        dearest = max(map(abs, [1.0, *self._network.bids.costs.values()]))
+        for dso, flow_mw in flows_mw.items():
+            flow, row = self.flows[dso], self._forwarded[dso]
+            change_mw = flow_mw - values[flow]
+            program.set_row_bounds(row, -math.inf, math.inf)
+            program.set_bounds(flow, -math.inf, math.inf)
+            cost = math.copysign(_LAST_RESORT * dearest, change_mw)
+            uncovered[dso] = program.variable(min(change_mw, 0.0), max(change_mw, 0.0), cost)
+            program.equation([(flow, 1.0), (uncovered[dso], 1.0)], flow_mw)
+        return uncovered
+
+    def _rank_flow(self, dso: str) -> None:
+        """Where the TSO sees no bids, ties go to the lower flow."""
+        self.program.ranks[self.flows[dso]] = (False, -math.inf, dso, 0)
+
+    def _sum(self, flows: Sequence[int]) -> int:
+        if len(flows) == 1:
+            return flows[0]
+        total = self.program.variable()
+        self.program.equation([(total, -1.0), *((flow, 1.0) for flow in flows)], 0.0)
+        return total
+
+    def add_reach(self, dso: str, low_mw: float, high_mw: float) -> None:
+        """The flows that are safe for a DSO, with nothing said of their cost."""
+        self.program.row([(self.flows[dso], 1.0)], low_mw, high_mw)
+        self._rank_flow(dso)
+
+    def add_curve(self, dso: str, curve: Curve) -> None:
+        """A convex cost of the flow, whose pieces fill in order without binaries."""
+        pieces = [
+            (self.program.variable(0.0, end - start, slope), -1.0)
+            for start, end, slope in curve.segments()
+        ]
+        self.program.equation([(self.flows[dso], 1.0), *pieces], curve.reach[0])
+        self._rank_flow(dso)
+
+    def add_steps(self, dso: str, points: Sequence[Point]) -> None:
+        """Flows with their costs, of which the TSO must pick one: Ananduta (10)."""
+        flows = [flow for flow, _ in points]
+        *steps, last_mw = [b - a for a, b in pairwise(flows)] or [0.0]
+        curve = convex_curve(points)
+        if not steps or curve is None or max(steps) - min(steps) > NEGLIGIBLE_MW:
+            self.add_choices(dso, [Choice(flow, flow, cost) for flow, cost in points])
+            return
+        # An even ladder under a convex cost needs one integer in place of a binary per flow.
+        self.add_curve(dso, curve)
+        count, to_the_end = self.program.integer(len(steps)), self.program.binary()
+        step_mw = (flows[-2] - flows[0]) / len(steps)
+        terms = [(self.flows[dso], 1.0), (count, -step_mw), (to_the_end, -last_mw)]
+        self.program.equation(terms, flows[0])
+        self.program.row([(count, 1.0), (to_the_end, -len(steps))], 0.0, math.inf)
+
+    def add_choices(self, dso: str, choices: Sequence[Choice]) -> None:
+        program = self.program
+        self._choices[dso] = picks = []
+        self._rank_flow(dso)
+        # Flows are measured from the first choice, which keeps the coefficients small.
+        origin_mw = choices[0].low_mw
+        terms = [(self.flows[dso], 1.0)]
+        for choice in choices:
+            picks.append(program.binary(choice.cost + choice.slope * choice.low_mw))
+            program.ranks[picks[-1]] = (True, math.inf, dso, len(picks))
+            terms.append((picks[-1], origin_mw - choice.low_mw))
+            if width_mw := choice.high_mw - choice.low_mw:
+                beyond = program.variable(0.0, width_mw, choice.slope)
+                program.row([(beyond, 1.0), (picks[-1], -width_mw)], -math.inf, 0.0)
+                terms.append((beyond, -1.0))
+        program.equation([(pick, 1.0) for pick in picks], 1.0)
+        program.equation(terms, origin_mw)
+
+    def clear(self, *, relaxed: bool = False) -> CentralClearing:
+        """Raises `InfeasibleError` with the cause. `relaxed` ignores the bids' minimums."""
+        return self.read(self.solve(relaxed=relaxed, untied=True))
+
+    def solve(self, **how: bool) -> Solution:
+        return self.program.solve(**how) or self.fail()
+
+    def marginal_prices(self) -> dict[str, float]:
+        """By DSO, with the minimums ignored. Where several fit, those of a little more load, or
+        if there can be no more, of a little less."""
+        program, dsos = self.program, sorted(self.flows)
+        nudge, loads = program.variable(), dict.fromkeys(self._tso_buses(dsos), 0.0)
+        for i, bus in enumerate(self._tso_buses(dsos)):
+            loads[bus] += math.sqrt(i + math.e) / len(dsos)
+        for bus, share in loads.items():
+            self._network.inject(bus, nudge, -share)
+        solution = None
+        for mw in (_NUDGE_MW, -_NUDGE_MW, 0.0):
+            program.set_bounds(nudge, mw, mw)
+            solution = solution or program.solve(relaxed=True)
+        return self.read(solution or self.fail()).interface_prices
+
+    def _tso_buses(self, dsos: Sequence[str]) -> list[str]:
+        return [self._system.interfaces_of(dso)[0].tso_bus for dso in dsos]
+
+    def fail(self) -> NoReturn:
+        tso = self._system.tso
+        cause = explain(self.program, [self._network, *self._disclosed.values()], self._shortage)
+        raise InfeasibleError(f"{tso} cannot clear {self._title}: {cause}")
+
+    def read(self, solution: Solution) -> CentralClearing:
+        prices = self._network.nodal_prices(solution)
+        networks = {self._system.tso: self._network, **self._disclosed}
+
+        def values(variables: Mapping[str, list[int]]) -> dict[str, tuple[float, ...]]:
+            return {dso: tuple(solution.values[v] for v in vs) for dso, vs in variables.items()}
+
+        return CentralClearing(
+            objective=solution.objective,
+            own_cost=self._network.bids.cost(solution),
+            offers_cost=math.fsum(bids.cost(solution) for bids in self._offers.values()),
+            activations=self._network.bids.activations(solution),
+            nodal_prices=prices,
+            flows_mw={dso: solution.values[flow] for dso, flow in self.flows.items()},
+            interface_prices={
+                dso: prices[self._system.interfaces_of(dso)[0].tso_bus] for dso in self.flows
+            },
+            substation_flows_mw=values(self._substations),
+            splits=values(self._splits),
+            non_served_mw={name: n.non_served_mw(solution) for name, n in networks.items()},
+            offer_activations={
+                dso: bids.activations(solution) for dso, bids in self._offers.items()
+            },
+            disclosed_nodal_prices={
+                dso: network.nodal_prices(solution) for dso, network in self._disclosed.items()
+            },
+            choices={
+                dso: next(i for i, pick in enumerate(picks) if solution.values[pick] > 0.5)
+                for dso, picks in self._choices.items()
+            },
+        )

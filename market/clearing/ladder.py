@@ -1,0 +1,73 @@
+"""A DSO's residual supply function: its least cost on a ladder of interface flows."""
+
+import math
+from collections.abc import Callable, Iterable
+
+from ..bids.bid import NEGLIGIBLE_MW
+from ..curves.curve import Point
+from ..errors import UnsupportedError
+from ..system import Interface
+from .local import LocalMarket
+
+MAX_STEPS = 100_000
+_REFINEMENT = 5
+
+
+class ResidualSupply:
+    """Steps 1 to 3 of Ananduta's Algorithm 2.
+
+    With divisible bids every step is read off the exact curve, so a finer ladder needs no more
+    solves. With minimum volumes each step is a MILP.
+    """
+
+    def __init__(
+        self, market: LocalMarket, interface: Interface, step_mw: float, scheduled_mw: float = 0.0
+    ) -> None:
+        self._scheduled_mw = scheduled_mw
+        self._market = market
+        self._interface = interface
+        self._step_mw = step_mw
+        self._curve = market.curve()
+        self._flows = self._ladder(interface.min_mw, interface.min_mw, interface.max_mw)
+
+    def refine(self, around_mw: float) -> None:
+        """A five times finer ladder over one old step to either side of a flow, which stays."""
+        low = max(around_mw - self._step_mw, self._interface.min_mw)
+        high = min(around_mw + self._step_mw, self._interface.max_mw)
+        self._step_mw /= _REFINEMENT
+        self._flows = self._ladder(around_mw, low, high)
+
+    def costs(self) -> tuple[Point, ...]:
+        return self._priced(self._curve.cost if self._market.divisible else self._market.cost_at)
+
+    def prices(self) -> tuple[Point, ...]:
+        return self._priced(self._curve.slope)
+
+    def _priced(self, value_at: Callable[[float], float | None]) -> tuple[Point, ...]:
+        """A DSO that can reach no step offers the flow that it likes best, and its reach's ends."""
+
+        def reachable(flows: Iterable[float]) -> tuple[Point, ...]:
+            return tuple((mw, value) for mw in flows if (value := value_at(mw)) is not None)
+
+        if points := reachable(self._flows):
+            return points
+        low, high = self._curve.reach
+        best_mw = self._market.clear_at_price(0.0, self._scheduled_mw).flow_mw
+        ends = (mw for mw in (low, high) if abs(mw - best_mw) > NEGLIGIBLE_MW)
+        return reachable(sorted({best_mw, *ends}))
+
+    def _ladder(self, origin_mw: float, first_mw: float, last_mw: float) -> list[float]:
+        """The flows `origin + k × step`, and `last_mw`, as far as the grid can reach them."""
+        step_mw = self._step_mw
+        low = max(first_mw, self._curve.reach[0]) - NEGLIGIBLE_MW
+        high = min(last_mw, self._curve.reach[1]) + NEGLIGIBLE_MW
+        if (high - low) / step_mw > MAX_STEPS:
+            raise UnsupportedError(
+                f"--step {step_mw:g} gives {self._interface.dso} more than {MAX_STEPS:,} flows; "
+                "use a larger step with --refine, or --scheme exact"
+            )
+        first, last = math.ceil((low - origin_mw) / step_mw), (high - origin_mw) // step_mw
+        flows = [origin_mw + k * step_mw for k in range(first, int(last) + 1)]
+        if low <= last_mw <= high and (not flows or last_mw - flows[-1] > NEGLIGIBLE_MW):
+            flows.append(last_mw)
+        return flows

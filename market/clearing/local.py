@@ -1,0 +1,174 @@
+"""A DSO's market over its own grid: Ananduta (1) and (6)."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Self
+
+from ..bids.bid import Bid, first_paying_both_ways
+from ..curves.curve import Curve, Point, coarse_curve, trace_curve
+from ..curves.radial import radial_curve
+from ..errors import InfeasibleError
+from ..grids.grid import Grid
+from ..grids.limits import interface_limit
+from ..networks.diagnosis import explain
+from ..networks.grid_models import network_of
+from ..networks.network import Network
+from ..solvers.program import Program, Solution
+from ..system import Interface
+
+# The pull, in €/MWh, that settles ties between flows: far below any price tick, and well above
+# the solver's tolerance.
+TIE_BREAK = 1e-5
+_NO_REGRET = 1e-3
+
+
+@dataclass(frozen=True)
+class LocalClearing:
+    flow_mw: float
+    cost: float
+    activations: dict[int, float]
+    nodal_prices: dict[str, float]
+
+    @classmethod
+    def of(cls, network: Network, flow: int, solution: Solution, duals_of: Solution) -> Self:
+        bids, prices = network.bids, network.nodal_prices(duals_of)
+        return cls(solution.values[flow], bids.cost(solution), bids.activations(solution), prices)
+
+
+class LocalMarket:
+    """One program, re-solved for each price or flow. Raises `InfeasibleError` with the cause."""
+
+    def __init__(
+        self,
+        grid: Grid,
+        interface: Interface,
+        bids: Mapping[int, Bid],
+        layer: int,
+        inflows: Mapping[str, float],
+    ) -> None:
+        """`inflows` gives the share of the interface flow that enters at each bus."""
+        self.bids = bids
+        self._interface = interface
+        self._layer = layer
+        self._grid = grid
+        self._has_one_inflow = len(inflows) == 1
+        self._program = program = Program()
+        self._network = network_of(program, grid, interface.dso_bus, bids, (), interface.dso)
+        self._flow = self._network.interface_flow(interface_limit(interface))
+        self._shortage = program.variable(0.0, 0.0)
+        for bus, share in inflows.items():
+            self._network.inject(bus, self._flow, share)
+        self._network.inject(interface.dso_bus, self._shortage, 1.0)
+        # flow = target + above - below; pinning both to zero fixes the flow.
+        self._above, self._below = program.variable(0.0), program.variable(0.0)
+        terms = [(self._flow, 1.0), (self._above, -1.0), (self._below, 1.0)]
+        self._target = program.equation(terms, 0.0)
+
+    @property
+    def divisible(self) -> bool:
+        """Whether any mix of two results is one too."""
+        bids = self.bids.values()
+        return not any(bid.min_mw for bid in bids) and not first_paying_both_ways(bids)
+
+    def clear_at_price(self, price: float, prefer_mw: float) -> LocalClearing:
+        """Minimise cost + price × flow; of equally cheap results, the nearest to `prefer_mw`."""
+        self._pose(price, prefer_mw, pull=TIE_BREAK)
+        solution = self._solve(untied=True)
+        # The pull would show in the duals, so those come from a solve without it.
+        self._pose(price)
+        return self._clearing(solution, duals_of=self._solve())
+
+    def clear_at_flow(self, flow_mw: float, price: float | None = None) -> LocalClearing:
+        """The least cost at a fixed flow.
+
+        At a breakpoint many nodal prices fit. Given a `price` at which this flow is the best,
+        they are the ones that agree with it.
+        """
+        solution = self._solve_at(flow_mw, untied=True)
+        solution = solution or self._fail(f" at an interface flow of {flow_mw:g} MW")
+        if price is None:
+            return self._clearing(solution, duals_of=solution)
+        self._pose(price)
+        at_price = self._solve()
+        regret = solution.objective + price * flow_mw - at_price.objective
+        return self._clearing(solution, duals_of=at_price if regret < _NO_REGRET else solution)
+
+    def cost_at(self, flow_mw: float) -> float | None:
+        """The least cost at a fixed flow, or None if the grid cannot have that flow."""
+        solution = self._solve_at(flow_mw)
+        return self._network.bids.cost(solution) if solution else None
+
+    def reach(self) -> tuple[float, float]:
+        """The lowest and highest safe interface flow, with the bids' minimums ignored."""
+        costs = self._network.bids.costs
+        for variable in costs:
+            self._program.set_cost(variable, 0.0)
+        try:
+            low, high = self._cheapest_at(1.0)[0], self._cheapest_at(-1.0)[0]
+        finally:
+            for variable, cost in costs.items():
+                self._program.set_cost(variable, cost)
+        return low, max(low, high)
+
+    def curve(self) -> Curve:
+        """The exact least cost of every safe flow, with the bids' minimums ignored."""
+        return self._merged_curve() or self.traced_curve()
+
+    def traced_curve(self) -> Curve:
+        """The same for any grid, with about two LPs for each breakpoint."""
+        return trace_curve(*self._ends(), self._cheapest_at)
+
+    def coarse_curve(self, most_points: int) -> tuple[Curve, float]:
+        """With the most by which it overstates a cost. It takes at most two LPs for each point."""
+        if exact := self._merged_curve():
+            return coarse_curve(exact.points[0], exact.points[-1], exact.cheapest_at, most_points)
+        return coarse_curve(*self._ends(), self._cheapest_at, most_points)
+
+    def _merged_curve(self) -> Curve | None:
+        if not self._has_one_inflow:
+            return None
+        return radial_curve(self._grid, self._interface, self.bids.values())
+
+    def _ends(self) -> tuple[Point, Point]:
+        first, last = (
+            (flow, self._network.bids.cost(self._solve_at(flow, relaxed=True) or self._fail()))
+            for flow in self.reach()
+        )
+        return first, last
+
+    def _cheapest_at(self, price: float) -> Point:
+        self._pose(price)
+        solution = self._solve(relaxed=True)
+        return solution.values[self._flow], self._network.bids.cost(solution)
+
+    def _pose(
+        self, price: float, target_mw: float = 0.0, pull: float = 0.0, slack_mw: float = math.inf
+    ) -> None:
+        self._program.set_cost(self._flow, price)
+        self._program.set_row_bounds(self._target, target_mw, target_mw)
+        for side in (self._above, self._below):
+            self._program.set_cost(side, pull)
+            self._program.set_bounds(side, 0.0, slack_mw)
+
+    def _flow_slacks_mw(self) -> tuple[float, ...]:
+        """A flow that another solver found at the very end of the reach may overshoot it."""
+        return 0.0, 1e-8
+
+    def _solve_at(self, flow_mw: float, **how: bool) -> Solution | None:
+        for slack_mw in self._flow_slacks_mw():
+            self._pose(0.0, flow_mw, slack_mw=slack_mw)
+            if solution := self._program.solve(**how):
+                return solution
+        return None
+
+    def _solve(self, **how: bool) -> Solution:
+        return self._program.solve(**how) or self._fail()
+
+    def _fail(self, condition: str = "") -> Solution:
+        dso = self._interface.dso
+        cause = explain(self._program, [self._network], self._shortage)
+        raise InfeasibleError(f"{dso} cannot clear Layer {self._layer}{condition}: {cause}")
+
+    def _clearing(self, solution: Solution, duals_of: Solution) -> LocalClearing:
+        return LocalClearing.of(self._network, self._flow, solution, duals_of)

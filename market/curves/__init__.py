@@ -1,0 +1,1 @@
+"""Cost curves of an interface flow."""

@@ -1,0 +1,1 @@
+"""Grids, their limits and their power flows. No market."""

@@ -1,0 +1,102 @@
+"""The AC power flow of a distribution grid, held at its set point by the grid above."""
+
+import math
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from ...system import Interface
+from ..grid import Bus, Grid, Line
+from ..limits import Limit, Violation, interface_limit
+from ..powerflow import Vector
+from .bounds import AcLimits
+from .circuit import Circuit, OperatingPoint, Phasors, loads_of
+
+_ANY_FLOW = Limit("interface", "the interface flow", -math.inf, math.inf)
+
+
+@lru_cache(maxsize=8)
+def _wiring(
+    buses: tuple[tuple[str, float, float, float | None], ...],
+    lines: tuple[Line, ...],
+    base_mva: float,
+    root: str,
+    interface: Limit,
+) -> tuple[Circuit, AcLimits]:
+    bare = (Bus(name, v_min_pu=low, v_max_pu=high, v_set_pu=v) for name, low, high, v in buses)
+    circuit = Circuit(grid := Grid(tuple(bare), lines, "ac", base_mva), root)
+    return circuit, AcLimits(grid, circuit, interface)
+
+
+class AcFlow:
+    """With no solution, `point` is None and the lists are empty."""
+
+    def __init__(self, grid: Grid, interface: Interface | None = None, *, root: str = "") -> None:
+        self.grid = grid
+        self.root = interface.dso_bus if interface else root or grid.buses[0].name
+        self.circuit, self.limits = _wiring(
+            tuple((bus.name, bus.v_min_pu, bus.v_max_pu, bus.v_set_pu) for bus in grid.buses),
+            grid.lines,
+            grid.base_mva,
+            self.root,
+            interface_limit(interface) if interface else _ANY_FLOW,
+        )
+        self.mva_per_mw = complex(1, grid.mvar_per_mw)
+        """Of an activation."""
+        self._loads = loads_of(grid)
+
+    @cached_property
+    def point(self) -> OperatingPoint | None:
+        return self.circuit.solve(self._loads)
+
+    def after(self, mva: Phasors, near: OperatingPoint | None) -> OperatingPoint | None:
+        """The solution with more injections, by bus."""
+        loads = self._loads.copy()
+        loads[0] -= mva
+        return self.circuit.solve(loads, near)
+
+    def per_activation(self, slopes: Phasors) -> Vector:
+        return (slopes * self.mva_per_mw.conjugate()).real
+
+    @property
+    def drawn_mw(self) -> float:
+        """With the losses, if there is a solution."""
+        return float(self._ends[1][-1].real) if self.point else self.grid.net_load_mw
+
+    @property
+    def flow_mw(self) -> list[float]:
+        """At whichever end of each line it is larger, positive from `from_bus` to `to_bus`."""
+        return _larger_end(self._ends[1].real)
+
+    @property
+    def flow_mvar(self) -> list[float]:
+        return _larger_end(self._ends[1].imag)
+
+    @property
+    def flow_mva(self) -> list[float]:
+        """What each line's `limit_mva` applies to: its current, as MVA at 1 p.u."""
+        return _larger_end(abs(self._ends[0]), signed=False)
+
+    @property
+    def voltages_pu(self) -> list[float]:
+        return abs(self.point.voltages).tolist() if self.point else []
+
+    def violations(self, operator: str) -> list[Violation]:
+        if self.point is None:
+            return [Violation(operator, "collapse", "the AC power flow", 0.0, 0.0, 1.0, "")]
+        return self.limits.violations(operator, self.point, 1.0)
+
+    @cached_property
+    def _ends(self) -> tuple[Phasors, Phasors]:
+        """The current and the power that enter at each of the circuit's ends."""
+        if self.point is None:
+            return np.zeros(1, complex), np.zeros(1, complex)
+        bus, unknown, by_current, by_voltage = map(np.array, zip(*self.circuit.ends, strict=True))
+        v = self.point.unknowns[bus]
+        current = by_current * self.point.unknowns[unknown] + by_voltage * v
+        return current, v * current.conj()
+
+
+def _larger_end(entering: Vector, signed: bool = True) -> list[float]:
+    sent, received = entering[:-1:2], (-1 if signed else 1) * entering[1::2]
+    return np.where(abs(sent) >= abs(received), sent, received).tolist()

@@ -1,0 +1,109 @@
+"""How a DSO's flow splits between several substations: as forecast, and in truth.
+
+Angles are in MW × p.u. on a base of 100 MVA. Only their differences to a DSO's first substation
+matter, and the flow through that one is what the others leave over.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from msgspec.structs import replace
+
+from ..errors import InputError
+from ..record import Record
+from ..system import Interface
+from .grid import Bus, Grid
+from .powerflow import PowerFlow, Vector
+
+
+class Equivalent(Record, frozen=True):
+    """A grid as seen from its substations: angle = `open_angles` + `reactances` × inflows."""
+
+    flow_mw: float
+    open_angles: tuple[float, ...]
+    reactances: tuple[tuple[float, ...], ...]
+
+
+def equivalent(grid: Grid, interfaces: Sequence[Interface]) -> Equivalent:
+    first, *others = interfaces
+    angles, reactances = _seen_from(grid, [(other.dso_bus, first.dso_bus) for other in others])
+    rows = tuple(map(tuple, reactances.tolist()))
+    return Equivalent(grid.net_load_mw, tuple(angles.tolist()), rows)
+
+
+def impact_factors(grid: Grid, interfaces: Sequence[Interface]) -> tuple[float, ...]:
+    """Each substation's share of the flow: as stated, or Lind's mean PTDF over the DSO's buses.
+
+    The DSO cannot see the transmission grid, so it takes all substations to be at one angle.
+    """
+    if stated := tuple(interface.impact for interface in interfaces if interface.impact):
+        return stated
+    if len(interfaces) == 1:
+        return (1.0,)
+    # A phase shift drives a flow that is no share of the load.
+    even = replace(
+        grid,
+        buses=tuple(Bus(bus.name, 1 / len(grid.buses)) for bus in grid.buses),
+        lines=tuple(replace(line, shift_deg=0.0) for line in grid.lines),
+    )
+    seen = equivalent(even, interfaces)
+    others = _solve(np.array(seen.reactances), -np.array(seen.open_angles)).tolist()
+    return (1 - math.fsum(others), *others)
+
+
+def pooled(interfaces: Sequence[Interface], shares: Sequence[float]) -> Interface:
+    """One interface for the total flow, whose limits keep each forecast share within its own."""
+    pairs = list(zip(interfaces, shares, strict=True))
+    low, high = max(i.min_mw / s for i, s in pairs), min(i.max_mw / s for i, s in pairs)
+    if low > high:
+        raise InputError(f"no flow to {interfaces[0].dso} keeps each forecast share within limits")
+    return replace(interfaces[0], min_mw=low, max_mw=high)
+
+
+def true_flows(
+    grid: Grid,
+    interfaces: Mapping[str, Sequence[Interface]],
+    flows_mw: Mapping[str, float],
+    equivalents: Mapping[str, Equivalent],
+) -> dict[str, tuple[float, ...]]:
+    """The flows of the DSOs in `equivalents` at which the angles on both sides meet."""
+    drawn: defaultdict[str, float] = defaultdict(float)
+    for dso, flow_mw in flows_mw.items():
+        drawn[interfaces[dso][0].tso_bus] -= (
+            equivalents[dso].flow_mw if dso in equivalents else flow_mw
+        )
+    pairs = [
+        (other.tso_bus, interfaces[dso][0].tso_bus)
+        for dso in equivalents
+        for other in interfaces[dso][1:]
+    ]
+    angles, reactances = _seen_from(grid.after(drawn), pairs)
+    parts, start = {}, 0
+    for dso, seen in equivalents.items():
+        parts[dso] = part = slice(start, start := start + len(seen.open_angles))
+        angles[part] -= seen.open_angles
+        reactances[part, part] += seen.reactances
+    inflows = _solve(reactances, angles)
+    return {
+        dso: (equivalents[dso].flow_mw - float(inflows[part].sum()), *inflows[part].tolist())
+        for dso, part in parts.items()
+    }
+
+
+def _seen_from(grid: Grid, pairs: Sequence[tuple[str, str]]) -> tuple[Vector, Vector]:
+    """The angle across each pair of buses, and its change per MW sent across each pair."""
+    flow, count = PowerFlow(grid, root=pairs[0][1]), len(grid.lines)
+    transfers = np.array([(flow.response(a) - flow.response(b))[:count] for a, b in pairs])
+    # Along any path that carries 1 MW from a to b, x × flow + shift adds up to their angle.
+    weighted = transfers * [line.dc_x_pu * 100 / grid.base_mva for line in grid.lines]
+    shifts = transfers @ np.radians([100 * line.shift_deg for line in grid.lines])
+    return weighted @ flow.state[:count] + shifts, weighted @ transfers.T
+
+
+def _solve(reactances: Vector, angles: Vector) -> Vector:
+    try:
+        return np.linalg.solve(reactances, angles).astype(float)
+    except np.linalg.LinAlgError:
+        raise InputError("two substations of a DSO have no reactance between them") from None

@@ -1,0 +1,136 @@
+"""An operator's grid and its scheduled injections."""
+
+import math
+from collections.abc import Mapping
+
+from msgspec.structs import replace
+
+from ..record import Record
+from ..system import GridModel
+
+
+class Bus(Record, frozen=True, omit_defaults=True):
+    name: str
+    load_mw: float = 0.0
+    generation_mw: float = 0.0
+    load_mvar: float = 0.0
+    v_min_pu: float = 0.9
+    v_max_pu: float = 1.1
+    imbalance_mw: float = 0.0
+    """The part of `load_mw` that arose after the day-ahead market."""
+    zone: str = ""
+    v_set_pu: float | None = None
+    """Held by the upstream grid at an interface, and elsewhere by a plant's reactive power."""
+    shunt_mvar: float = 0.0
+    """Drawn at 1 p.u. by equipment that follows no profile. A capacitor's is negative."""
+    no_load_mw: float = 0.0
+    """Losses at 1 p.u., which only an AC power flow counts."""
+    # The parts of the load that have a constant impedance, and a constant current, at 1 p.u.
+    z_load_mw: float = 0.0
+    z_load_mvar: float = 0.0
+    i_load_mw: float = 0.0
+    i_load_mvar: float = 0.0
+
+    def with_load_times(self, active: float, reactive: float) -> "Bus":
+        # A part that is 0 stays untouched, and so out of messages and tables.
+        parts = {
+            name: by * value
+            for unit, by in (("mw", active), ("mvar", reactive))
+            for name in (f"z_load_{unit}", f"i_load_{unit}")
+            if (value := getattr(self, name))
+        }
+        loads = {"load_mw": active * self.load_mw, "load_mvar": reactive * self.load_mvar}
+        return replace(self, **loads, **parts)
+
+
+class Line(Record, frozen=True, omit_defaults=True):
+    """MATPOWER's branch: an ideal transformer at `from_bus`, then a pi circuit."""
+
+    from_bus: str
+    to_bus: str
+    x_pu: float
+    r_pu: float = 0.0
+    limit_mw: float | None = None
+    limit_mvar: float | None = None
+    limit_mva: float | None = None
+    """A thermal rating at 1 p.u."""
+    ratio: float = 1.0
+    shift_deg: float = 0.0
+    b_pu: float = 0.0
+    g_pu: float = 0.0
+    min_angle_deg: float | None = None
+    max_angle_deg: float | None = None
+
+    @property
+    def dc_x_pu(self) -> float:
+        """The angle across the line, less its shift, for each unit of flow."""
+        return self.x_pu * self.ratio
+
+    @property
+    def most_mw(self) -> float | None:
+        """The tighter of its two ratings."""
+        return min((mw for mw in (self.limit_mw, self.limit_mva) if mw is not None), default=None)
+
+    @property
+    def limits_its_angle(self) -> bool:
+        return self.min_angle_deg is not None or self.max_angle_deg is not None
+
+    def unlimited(self) -> "Line":
+        ratings = dict.fromkeys(("limit_mw", "limit_mvar", "limit_mva"))
+        return replace(self, **ratings, min_angle_deg=None, max_angle_deg=None)
+
+
+class Grid(Record, frozen=True):
+    """Connected, and radial if the model is `lindistflow`."""
+
+    buses: tuple[Bus, ...]
+    lines: tuple[Line, ...]
+    model: GridModel = "dc"
+    base_mva: float = 100.0
+    power_factor: float = 1.0
+
+    @property
+    def net_load_mw(self) -> float:
+        return math.fsum(bus.load_mw - bus.generation_mw for bus in self.buses)
+
+    @property
+    def mvar_per_mw(self) -> float:
+        """The reactive power that moves with an activation."""
+        return math.tan(math.acos(self.power_factor))
+
+    @property
+    def is_radial(self) -> bool:
+        return len(self.lines) == len(self.buses) - 1
+
+    def reactive_loads_mvar(self) -> dict[str, float]:
+        """By bus, with the shunts and the lines' charging as they are at 1 p.u."""
+        mvar = {bus.name: bus.load_mvar + bus.shunt_mvar for bus in self.buses}
+        for line in (line for line in self.lines if line.b_pu):
+            for bus in (line.from_bus, line.to_bus):
+                mvar[bus] -= line.b_pu * self.base_mva / 2
+        return mvar
+
+    def angle_per_flow(self, line: Line) -> tuple[float, float]:
+        """The degrees across a line for each MW and each Mvar, in the linear models."""
+        unit = math.degrees(line.ratio / self.base_mva)
+        return unit * line.x_pu, 0.0 if self.model == "dc" else -unit * line.r_pu
+
+    def without_imbalances(self) -> "Grid":
+        offsets = {bus.name: bus.imbalance_mw for bus in self.buses if bus.imbalance_mw}
+        return self.after(offsets, reactive=False)
+
+    def set_point_pu(self, root: str) -> float:
+        return next(bus.v_set_pu for bus in self.buses if bus.name == root) or 1.0
+
+    def after(self, injection_mw: Mapping[str, float], *, reactive: bool = True) -> "Grid":
+        """The same grid with extra injections, by bus, made part of its schedule."""
+        if not injection_mw:
+            return self
+        ratio = self.mvar_per_mw if reactive else 0.0
+        buses = tuple(
+            replace(bus, generation_mw=bus.generation_mw + mw, load_mvar=bus.load_mvar - ratio * mw)
+            if (mw := injection_mw.get(bus.name))
+            else bus
+            for bus in self.buses
+        )
+        return replace(self, buses=buses)

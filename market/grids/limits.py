@@ -1,0 +1,136 @@
+"""The limits of a grid, and what it means to break one."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from typing import Literal
+
+from ..record import Record
+from ..system import Interface
+from .grid import Grid
+
+Kind = Literal[
+    "active",
+    "reactive",
+    "apparent",
+    "voltage",
+    "angle",
+    "interface",
+    "balance",
+    "non-served",
+    "collapse",
+]
+
+# A result is safe if no limit is broken by more than this, in the limit's own unit.
+SAFETY_TOLERANCE = 1e-6
+
+UNITS: dict[Kind, str] = {
+    "active": "MW",
+    "reactive": "Mvar",
+    "apparent": "MVA",
+    "voltage": "p.u.",
+    "angle": "degrees",
+    "interface": "MW",
+    "balance": "MW",
+}
+
+
+class Violation(Record, frozen=True):
+    operator: str
+    kind: Kind
+    element: str
+    value: float
+    limit: float
+    excess: float
+    unit: str
+    period: int = 1
+
+    def describe(self, verb: str = "is") -> str:
+        amount = f"{self.excess:.{3 if self.excess < 1 else 6}g} {self.unit}"
+        if self.kind == "non-served":
+            return f"{self.element} needs {amount} of flexibility that is not served"
+        if self.kind == "collapse":
+            return f"{self.element} has no solution, as the grid cannot carry its injections"
+        if self.kind == "balance":
+            return f"{self.element} {verb} off by {amount}"
+        one_sided = self.kind in ("voltage", "angle", "interface")
+        side = "under" if one_sided and self.value < self.limit else "over"
+        return f"{self.element} {verb} {amount} {side} its limit of {self.limit:g} {self.unit}"
+
+
+class Limit(Record, frozen=True):
+    """Bounds on one quantity of a grid, where a voltage is squared."""
+
+    kind: Kind
+    element: str
+    low: float
+    high: float
+
+    @property
+    def name(self) -> str:
+        return f"{self.element} (reactive)" if self.kind == "reactive" else self.element
+
+    def violation(self, operator: str, value: float, tolerance: float) -> Violation | None:
+        limit = min(max(value, self.low), self.high)
+        if self.kind == "voltage":
+            value, limit = math.sqrt(max(value, 0.0)), math.sqrt(limit)
+        excess = abs(value - limit)
+        if excess <= tolerance:
+            return None
+        if self.kind in ("active", "reactive", "apparent"):
+            value, limit = abs(value), abs(limit)
+        return Violation(operator, self.kind, self.element, value, limit, excess, UNITS[self.kind])
+
+
+def line_names(grid: Grid) -> list[str]:
+    seen: Counter[str] = Counter()
+    names = []
+    for line in grid.lines:
+        name = f"line {line.from_bus}-{line.to_bus}"
+        seen[name] += 1
+        names.append(name if seen[name] == 1 else f"{name} (circuit {seen[name]})")
+    return names
+
+
+def grid_limits(grid: Grid) -> list[Limit]:
+    """Each line's active flow; with voltages, its reactive flow and each bus's voltage; then
+    the angles that are limited."""
+    named, is_dc = list(zip(line_names(grid), grid.lines, strict=True)), grid.model == "dc"
+    limits = [either_way("active", name, x.most_mw if is_dc else x.limit_mw) for name, x in named]
+    if not is_dc:
+        limits += [either_way("reactive", name, line.limit_mvar) for name, line in named]
+        limits += [
+            Limit("voltage", f"the voltage at bus {bus.name}", bus.v_min_pu**2, bus.v_max_pu**2)
+            for bus in grid.buses
+        ]
+    for name, line in named:
+        if line.limits_its_angle:
+            low = -math.inf if line.min_angle_deg is None else line.min_angle_deg
+            high = math.inf if line.max_angle_deg is None else line.max_angle_deg
+            limits.append(Limit("angle", f"the angle across {name}", low, high))
+    return limits
+
+
+def broken_ratings(
+    operator: str, grid: Grid, limits: Sequence[Limit], state: Sequence[float], tolerance: float
+) -> list[Violation]:
+    """Those in MVA, which under `lindistflow` are no bound on one quantity of `grid_limits`."""
+    count = len(grid.lines)
+    found = (
+        either_way("apparent", limits[i].element, line.limit_mva).violation(
+            operator, math.hypot(state[i], state[count + i]), tolerance
+        )
+        for i, line in enumerate(grid.lines if grid.model == "lindistflow" else ())
+        if line.limit_mva is not None
+    )
+    return [violation for violation in found if violation]
+
+
+def interface_limit(interface: Interface) -> Limit:
+    element = f"the interface flow to {interface.dso} at bus {interface.tso_bus}"
+    return Limit("interface", element, interface.min_mw, interface.max_mw)
+
+
+def either_way(kind: Kind, element: str, rating: float | None) -> Limit:
+    rating = math.inf if rating is None else rating
+    return Limit(kind, element, -rating, rating)

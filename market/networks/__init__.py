@@ -1,0 +1,1 @@
+"""A grid and its bids as rows and variables of a program."""

@@ -1,0 +1,85 @@
+"""Bids as variables of a program."""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from operator import mul
+
+from ..bids.bid import NEGLIGIBLE_MW, Bid, Offer, sign
+from ..bids.links import EnergyLink
+from ..solvers.program import Program, Solution
+
+
+class BidVariables:
+    """One variable per bid, in MW, with a binary where the bid has a minimum."""
+
+    def __init__(
+        self,
+        program: Program,
+        bids: Mapping[int, Bid] | Mapping[int, Offer],
+        links: Sequence[EnergyLink] = (),
+        owner: str = "",
+    ) -> None:
+        self._program = program
+        self.bids = bids
+        self.variables: dict[int, int] = {}
+        self.costs: dict[int, float] = {}
+        assets: defaultdict[str, tuple[dict[int, float], ...]] = defaultdict(lambda: ({}, {}))
+        for key, bid in bids.items():
+            cost = sign(bid.direction) * bid.price
+            self.variables[key] = mw = program.variable(0.0, bid.volume_mw, cost)
+            self.costs[mw] = cost
+            program.ranks[mw] = (bid.direction == "down", cost, owner, key)
+            if bid.one_way:
+                assets[bid.one_way][bid.direction == "down"][mw] = bid.volume_mw
+            if bid.min_mw > 0:
+                accepted = program.binary()  # Sanjab (8), (9)
+                program.row([(mw, 1.0), (accepted, -bid.min_mw)], 0.0, math.inf)
+                program.row([(mw, 1.0), (accepted, -bid.volume_mw)], -math.inf, 0.0)
+        for up, down in filter(all, assets.values()):
+            program.either(up, down)  # Lind (3.2w)
+        self._linked = {key for link in links for key in link.weights}
+        for link in links:
+            weights = {key: weight for key, weight in link.weights.items() if key in bids}
+            terms = [(self.variables[key], weight) for key, weight in weights.items()]
+            program.add_to_total((owner, link.name), terms, link.low_mwh, link.high_mwh)
+            # Lind (3.2p). Charging and discharging at once would burn energy that no battery can.
+            sides = [
+                {self.variables[k]: bids[k].volume_mw for k, w in weights.items() if (w > 0) == way}
+                for way in (True, False)
+            ]
+            if all(sides):
+                program.either(*sides)
+
+    def commit(self, solution: Solution) -> None:
+        """From now on, each bid clears at least as much as in this solution."""
+        for key, mw in self.activations(solution).items():
+            self._program.set_bounds(
+                self.variables[key], mw - NEGLIGIBLE_MW / 2, self.bids[key].volume_mw
+            )
+
+    def cost(self, solution: Solution) -> float:
+        return math.fsum(
+            map(mul, self.costs.values(), map(solution.values.__getitem__, self.costs))
+        )
+
+    def activations(self, solution: Solution) -> dict[int, float]:
+        """MW by bid. Bids that the program cannot tell apart are filled in merit order."""
+        alike: defaultdict[tuple[object, float, float], list[int]] = defaultdict(list)
+        for key, bid in self.bids.items():
+            place = bid.bus if isinstance(bid, Bid) else None
+            apart = bid.min_mw or bid.one_way or key in self._linked
+            alike[key if apart else place, sign(bid.direction), bid.price].append(key)
+        totals_mw = {
+            group: math.fsum(solution.values[self.variables[key]] for key in keys)
+            for group, keys in alike.items()
+        }
+        activated = {}
+        for (place, way, price), keys in alike.items():
+            # Up and down at one place and price cancel in flow and in cost, so only the net counts.
+            left_mw = totals_mw[place, way, price] - totals_mw.get((place, -way, price), 0.0)
+            for key in keys:
+                if left_mw > NEGLIGIBLE_MW:
+                    activated[key] = min(left_mw, self.bids[key].volume_mw)
+                    left_mw -= activated[key]
+        return activated

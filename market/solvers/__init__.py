@@ -1,0 +1,1 @@
+"""Linear and mixed-integer programs, and how OR-Tools solves them."""

@@ -1,0 +1,163 @@
+"""A linear or mixed-integer program, as the markets build it."""
+
+import math
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from typing import Any
+
+from ortools.linear_solver import pywraplp
+
+from ..bids.bid import NEGLIGIBLE_MW
+from .backends import Solution, pb, soften, solve_linear, solve_mixed
+from .successive import Linearisation, settle
+from .ties import Rank, lightest, solve_model, weights_of
+
+# Presolve would discard the previous basis, which is what makes a re-solve quick. The dual
+# simplex suits new bounds; after new costs, GLOP is five times faster if it may take the primal.
+_WARM = "use_preprocessing:false use_dual_simplex:true allow_simplex_algorithm_change:true"
+
+
+class Program:
+    """A minimisation that is built once; bounds and costs may change between solves."""
+
+    def __init__(self) -> None:
+        self._solver: Any = pywraplp.Solver.CreateSolver("GLOP")
+        self._solver.SetSolverSpecificParametersAsString(_WARM)
+        self._objective = self._solver.Objective()
+        self._objective.SetMinimization()
+        self._variables: list[Any] = []
+        self._rows: list[Any] = []
+        self.integers: dict[int, int] = {}
+        self.totals: dict[Hashable, tuple[int, float, float]] = {}
+        self.ranks: dict[int, Rank] = {}
+        """The variables by which ties are settled."""
+        self.linearisations: list[Linearisation] = []
+        self._exclusive: list[tuple[Mapping[int, float], Mapping[int, float]]] = []
+
+    def variable(self, low: float = -math.inf, high: float = math.inf, cost: float = 0.0) -> int:
+        self._variables.append(self._solver.NumVar(low, high, ""))
+        if cost:
+            self._objective.SetCoefficient(self._variables[-1], cost)
+        return len(self._variables) - 1
+
+    def binary(self, cost: float = 0.0) -> int:
+        return self.integer(1, cost)
+
+    def integer(self, high: int, cost: float = 0.0) -> int:
+        variable = self.variable(0.0, high, cost)
+        self.integers[variable] = high
+        return variable
+
+    def row(self, terms: Iterable[tuple[int, float]], low: float, high: float) -> int:
+        """Add `low <= sum(coefficient * variable) <= high`."""
+        row = self._solver.Constraint(low, high)
+        for variable, coefficient in terms:
+            row.SetCoefficient(self._variables[variable], coefficient)
+        self._rows.append(row)
+        return len(self._rows) - 1
+
+    def equation(self, terms: Iterable[tuple[int, float]], value: float) -> int:
+        return self.row(terms, value, value)
+
+    def add_to_total(
+        self, name: Hashable, terms: Iterable[tuple[int, float]], low: float, high: float
+    ) -> None:
+        """Add to a total that runs through the programs of `solve_together`, and bound it here."""
+        self.totals[name] = (part := self.variable()), low, high
+        self.equation([(part, -1.0), *terms], 0.0)
+
+    def either(self, first: Mapping[int, float], second: Mapping[int, float]) -> None:
+        """Only one of two sets of variables, given with their upper bounds, may be above zero.
+
+        That takes a binary, which is added only if a solution turns out to need it.
+        """
+        self._exclusive.append((first, second))
+
+    def exclude(self, solution: Solution) -> bool:
+        """Add the binaries that this solution shows to be needed, and say if there are any."""
+        values, kept, before = solution.values, [], len(self._exclusive)
+        for first, second in self._exclusive:
+            if not all(any(values[v] > NEGLIGIBLE_MW for v in side) for side in (first, second)):
+                kept.append((first, second))
+                continue
+            takes_first = self.binary()
+            for variable, high in first.items():
+                self.row([(variable, 1.0), (takes_first, -high)], -math.inf, 0.0)
+            for variable, high in second.items():
+                self.row([(variable, 1.0), (takes_first, high)], -math.inf, high)
+        self._exclusive = kept
+        return len(kept) < before
+
+    def set_term(self, row: int, variable: int, coefficient: float) -> None:
+        self._rows[row].SetCoefficient(self._variables[variable], coefficient)
+
+    def set_terms(self, row: int, variables: Iterable[int], coefficients: Iterable[float]) -> None:
+        set_coefficient = self._rows[row].SetCoefficient
+        for variable, coefficient in zip(variables, coefficients, strict=True):
+            set_coefficient(self._variables[variable], coefficient)
+
+    def set_row_bounds(self, row: int, low: float, high: float) -> None:
+        self._rows[row].SetBounds(low, high)
+
+    def set_bounds(self, variable: int, low: float, high: float) -> None:
+        self._variables[variable].SetBounds(low, high)
+
+    def set_cost(self, variable: int, cost: float) -> None:
+        self._objective.SetCoefficient(self._variables[variable], cost)
+
+    def solve(self, *, relaxed: bool = False, untied: bool = False) -> Solution | None:
+        """An optimum, or None if there is no feasible point.
+
+        `relaxed` ignores integrality. `untied` gives the one optimum that the `ranks` pick.
+        """
+
+        def attempt(weights: Mapping[int, float]) -> list[Solution] | None:
+            while solution := self._solve_once(relaxed, weights):
+                if relaxed or not self.exclude(solution):
+                    return [solution]
+            return None
+
+        solutions = settle(
+            [self.linearisations],
+            lambda: attempt({}),
+            lambda: self._softly(self.slacks()),
+            (lambda: attempt(weights_of(self.ranks))) if untied else None,
+        )
+        return solutions[0] if solutions else None
+
+    def least_violation(self, weights: Callable[[], Mapping[int, float]]) -> list[float] | None:
+        """Values that overstep the bounds of the weighted variables least and keep all others."""
+        solutions = settle(
+            [self.linearisations],
+            lambda: self._softly(weights()),
+            lambda: self._softly({**weights(), **self.slacks()}),
+        )
+        return solutions[0].values if solutions else None
+
+    def slacks(self) -> dict[int, float]:
+        return {v: weight for each in self.linearisations for v, weight in each.slacks().items()}
+
+    def export(self) -> Any:
+        model = pb.MPModelProto()
+        self._solver.ExportModelToProto(model)
+        return model
+
+    def _softly(self, weights: Mapping[int, float]) -> list[Solution] | None:
+        while True:
+            soften(model := self.export(), weights)
+            solution = solve_mixed(model, self.integers) if self.integers else solve_linear(model)
+            if not (solution and self.exclude(solution)):
+                return solution and [solution]
+
+    def _solve_once(self, relaxed: bool, weights: Mapping[int, float]) -> Solution | None:
+        if self.integers and not relaxed:
+            return solve_model(self.export(), self.integers, weights)
+        solution = self._solve_linear()
+        return lightest(self.export(), weights, solution) if solution and weights else solution
+
+    def _solve_linear(self) -> Solution | None:
+        if self._solver.Solve() != pywraplp.Solver.OPTIMAL:
+            # A stale basis can make GLOP give up, so only a cold solve may declare infeasibility.
+            return solve_linear(self.export())
+        response = pb.MPSolutionResponse()
+        self._solver.FillSolutionResponseProto(response)
+        return Solution.of(response)

@@ -1,0 +1,106 @@
+"""Successive linear programming: solve, linearise again at the result, and repeat until both agree.
+
+A tangent can promise too much on either side of an optimum that is no corner, and then the results
+would swing for ever. So after a few free steps, each is confined to half the length of the last.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+from ..errors import RunError
+from .backends import Solution
+
+_FREE_STEPS = 2
+_MOST_STEPS = 200
+_MOST_WIDENINGS = 12
+
+
+@dataclass(frozen=True)
+class Fit:
+    """How well a linearisation foresaw the grid at a result."""
+
+    agrees: bool
+    close: bool
+    """Whether the error is too small to matter to the cost, though perhaps not to the balance."""
+    step: float
+    """The length of the way from the result before, in the unit of `confine`."""
+    grew: bool
+    """Whether a limit was found that the program did not have."""
+
+
+class Linearisation(Protocol):
+    def begin(self) -> None:
+        """Before a solve."""
+
+    def confine(self, radius: float) -> None:
+        """Keep the next result this near to the last."""
+
+    def follow(self, values: Sequence[float], restoring: bool) -> Fit:
+        """Judge a result, and linearise there unless it agrees."""
+        ...
+
+    def slacks(self) -> dict[int, float]:
+        """The variables, fixed at zero, that stand for its rows' errors, with their weights."""
+        ...
+
+
+Attempt = Callable[[], Sequence[Solution] | None]
+
+
+def settle(
+    parts: Sequence[Sequence[Linearisation]],
+    solve: Attempt,
+    restore: Attempt,
+    untie: Attempt | None = None,
+) -> Sequence[Solution] | None:
+    """`parts` has the linearisations of each program, and an attempt gives a solution for each.
+
+    Where `solve` finds none, a poor tangent may be to blame. `restore` then lets the slacks give,
+    to find a better place for one. `untie` is a `solve` that picks among equal costs; it may
+    not move what the power flows have confirmed.
+    """
+    everyone = [each for part in parts for each in part]
+    if not everyone:
+        return (untie or solve)()
+    for each in everyone:
+        each.begin()
+    radius, free_steps, widenings, restoring, doubted = math.inf, _FREE_STEPS, 0, False, False
+    for _ in range(_MOST_STEPS):
+        for each in everyone:
+            each.confine(radius)
+        solutions = solve()
+        if not solutions and not restoring and radius < math.inf and widenings < _MOST_WIDENINGS:
+            radius, widenings = 4 * radius if radius < 0.25 else math.inf, widenings + 1
+            continue
+        restoring = not solutions
+        if not (solutions := solutions or restore()):
+            if radius == math.inf:
+                return None
+            radius = math.inf
+            continue
+        fits = [
+            each.follow(solution.values, restoring)
+            for part, solution in zip(parts, solutions, strict=True)
+            for each in part
+        ]
+        if all(fit.agrees for fit in fits):
+            if not restoring:
+                return _untied(everyone, solutions, untie) if untie else solutions
+            if doubted:
+                return None
+            radius, free_steps, doubted = math.inf, _FREE_STEPS, True
+        elif not any(fit.grew for fit in fits) and (free_steps := free_steps - 1) < 0:
+            shrink = 0.1 if all(fit.close for fit in fits) else 0.5
+            radius = max(shrink * min(radius, max(fit.step for fit in fits)), 1e-7)
+    raise RunError("the market and the AC power flow do not come to agree")
+
+
+def _untied(
+    everyone: Sequence[Linearisation], solutions: Sequence[Solution], untie: Attempt
+) -> Sequence[Solution]:
+    for each in everyone:
+        each.confine(0.0)
+    pairs = zip(solutions, untie() or solutions, strict=True)
+    return [replace(priced, values=picked.values) for priced, picked in pairs]

@@ -1,0 +1,98 @@
+"""Picking one of a program's equally cheap results, whatever the order of its rows.
+
+It is the one with the least weighted volume. The weights rise along the merit order and along the
+day, and are irrational so that no two different results weigh the same.
+"""
+
+import math
+from collections.abc import Collection, Mapping
+from typing import Any
+
+from ..errors import RunError
+from .backends import MILP_LIMITS, MilpLimits, Solution, agreed, pb, solve_linear, solve_mixed
+
+Rank = tuple[bool, float, str, int]
+"""A place in the merit order: whether it is downward, its cost, its owner, and its place there."""
+
+# Prices closer than this, in €/MWh, are equal.
+SAME_PRICE = 1e-7
+
+
+def weights_of(ranks: Mapping[int, Rank], period: int = 0) -> dict[int, float]:
+    later = math.log(period + math.pi)
+    ordered = sorted(ranks, key=ranks.__getitem__)
+    return {variable: later * math.sqrt(i + math.e) for i, variable in enumerate(ordered)}
+
+
+def solve_model(
+    model: Any, integers: Collection[int], weights: Mapping[int, float]
+) -> Solution | None:
+    """With no `weights`, any optimum. The integers end up fixed in the model."""
+    if integers:
+        stops = MILP_LIMITS.get(MilpLimits()).stops
+        earlier, mixed = len(stops), solve_mixed(model, integers)
+        if mixed is None:
+            return None
+        # A search that was stopped short has no optimum for others to tie with.
+        if weights and len(stops) == earlier:
+            mixed = _lightest_integers(model, integers, weights, mixed.objective) or mixed
+            del stops[earlier:]
+        # A linear solve with the integers fixed removes SCIP's slack in them, and gives duals.
+        for index in integers:
+            variable = model.variable[index]
+            variable.lower_bound = variable.upper_bound = round(mixed.values[index])
+    solution = agreed(solve_linear(model)) if integers else solve_linear(model)
+    return lightest(model, weights, solution) if solution and weights else solution
+
+
+def lightest(model: Any, weights: Mapping[int, float], optimum: Solution) -> Solution:
+    """Of a linear model's optima. It has the cost and the duals of the one given."""
+    if (face := optimal_face(model, optimum)) is None:
+        return optimum
+    for index, weight in weights.items():
+        face.variable[index].objective_coefficient = weight
+    picked = solve_linear(face) or optimum
+    return Solution(optimum.objective, picked.values, optimum.duals, optimum.reduced_costs)
+
+
+def optimal_face(model: Any, optimum: Solution) -> Any:
+    """A copy with no costs, whose solutions are all the optima. None if there is only this one.
+
+    Those are the points at which every variable and row that has a price stays at its bound.
+    """
+    face, loose = pb.MPModelProto(), 0
+    face.CopyFrom(model)
+    for variable, value, price in zip(
+        face.variable, optimum.values, optimum.reduced_costs, strict=True
+    ):
+        variable.objective_coefficient = 0.0
+        if abs(price) > SAME_PRICE:
+            variable.lower_bound = variable.upper_bound = value
+        else:
+            loose += 1
+    for row, price in zip(face.constraint, optimum.duals, strict=True):
+        bound = row.lower_bound if price > 0 else row.upper_bound
+        if abs(price) > SAME_PRICE and math.isfinite(bound):
+            row.lower_bound = row.upper_bound = bound
+        else:
+            loose += 1
+    # A basis has one member for each row. If nothing else can move for free, nothing moves.
+    return face if loose > len(face.constraint) else None
+
+
+def _lightest_integers(
+    model: Any, integers: Collection[int], weights: Mapping[int, float], cost: float
+) -> Solution | None:
+    tied = pb.MPModelProto()
+    tied.CopyFrom(model)
+    costs = {
+        i: c for i, variable in enumerate(tied.variable) if (c := variable.objective_coefficient)
+    }
+    most = cost + SAME_PRICE + 1e-10 * abs(cost)
+    tied.constraint.add(var_index=costs, coefficient=costs.values(), upper_bound=most)
+    for index, variable in enumerate(tied.variable):
+        variable.objective_coefficient = weights.get(index, 0.0)
+    try:
+        return solve_mixed(tied, integers)
+    except RunError:
+        return None

@@ -1,0 +1,1 @@
+"""What an agent knows and can do while a scheme runs."""

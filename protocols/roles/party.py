@@ -1,0 +1,66 @@
+"""What every role knows and can do in one period. A scheme is written against these."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cache
+from typing import TypeVar
+
+from ...market.bids.bid import Bid
+from ...market.system import System
+from ..mailbox import Mailbox
+from ..messages import Awards, Bids, Message
+from ..options import Options
+
+M = TypeVar("M", bound=Message)
+
+
+@dataclass
+class Seat:
+    """What an agent's periods share."""
+
+    name: str
+    system: System
+    options: Options
+    bidders: tuple[str, ...]
+    """The FSPs that bid to this agent."""
+    mailbox: Mailbox
+    bus_table: str = ""
+    """What an operator calls its list of buses in an error."""
+    link_aliases: dict[str, str] = field(default_factory=dict)
+
+
+class Party:
+    def __init__(self, seat: Seat, period: int) -> None:
+        self.name = seat.name
+        self.system = seat.system
+        self.options = seat.options
+        self.period = period
+        self.seat = seat
+
+    def send(self, receiver: str, message: Message) -> None:
+        self.seat.mailbox.post(receiver, self.period, message)
+
+    async def receive(self, sender: str, *kinds: type[M]) -> M:
+        """The next message from `sender`, which must be of one of these types."""
+        return await self.seat.mailbox.take(sender, self.period, _by_name(kinds))
+
+
+@cache
+def _by_name(kinds: tuple[type[M], ...]) -> dict[str, type[M]]:
+    return {kind.__name__: kind for kind in kinds}
+
+
+class Fsp(Party):
+    def __init__(
+        self,
+        seat: Seat,
+        period: int,
+        bids: Mapping[str, Bids],
+        reprice: Callable[[Bid, float], float],
+    ) -> None:
+        super().__init__(seat, period)
+        self.bids = bids
+        """By operator."""
+        self.reprice = reprice
+        """From a bid and the MW that Layer 1 took, the price for the rest."""
+        self.answers: dict[str, Awards] = {}

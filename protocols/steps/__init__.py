@@ -1,0 +1,1 @@
+"""The exchanges that several schemes share."""

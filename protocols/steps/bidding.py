@@ -1,0 +1,153 @@
+"""What passes between FSPs and operators under every scheme: bids first, awards last."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+
+from msgspec.structs import replace
+
+from ...market.bids.bid import NEGLIGIBLE_MW, first_paying_both_ways, marked_up
+from ...market.bids.book import Book, Entry
+from ...market.errors import InputError, UnsupportedError, did_you_mean
+from ...market.forwarding.trimming import Trim
+from ..conversation import Script
+from ..messages import Awards, Bids, Layer1Awards, NewPrices
+from ..options import Options
+from ..report import RefusedBid
+from ..roles.operator import Dso, Operator
+from ..roles.party import Fsp
+
+_REFUSALS_SHOWN = 21
+
+
+class RefusedBidsError(InputError):
+    def __init__(self, bids: list[RefusedBid]) -> None:
+        super().__init__(bids[0].cause)
+        self.bids = tuple(bids)
+
+
+def bidding_script(options: Options, between_operators: Script) -> Script:
+    repricing: Script = (("dso", Layer1Awards, "fsp"), ("fsp", NewPrices, "dso"))
+    return (
+        ("fsp", Bids, "tso"),
+        ("fsp", Bids, "dso"),
+        *(repricing if options.bidding == "reprice" else ()),
+        *between_operators,
+        ("tso", Awards, "fsp"),
+        ("dso", Awards, "fsp"),
+    )
+
+
+async def bid(fsp: Fsp) -> None:
+    """Sanjab's bidding rules concern only the bids to DSOs."""
+    options, tso = fsp.options, fsp.system.tso
+    for operator, bids in fsp.bids.items():
+        in_two = options.bidding == "parallel" and operator != tso
+        fsp.send(operator, _in_parallel(bids, options) if in_two else bids)
+    for dso in fsp.bids:
+        if options.bidding == "reprice" and dso != tso:
+            await _reprice(fsp, dso)
+
+
+async def learn_awards(fsp: Fsp) -> None:
+    for operator in fsp.bids:
+        fsp.answers[operator] = await fsp.receive(operator, Awards)
+
+
+def _in_parallel(bids: Bids, options: Options) -> Bids:
+    """Each volume in two parts. One that a minimum keeps whole goes to the larger share's list."""
+    first, second = [], []
+    for bid in bids.bids:
+        first_mw = options.split * bid.volume_mw
+        if min(first_mw, bid.volume_mw - first_mw) < bid.min_mw - NEGLIGIBLE_MW:
+            first_mw = bid.volume_mw if options.split >= 0.5 else 0.0
+        for part, volume_mw, markup in (
+            (first, first_mw, options.layer1_markup),
+            (second, bid.volume_mw - first_mw, options.layer2_markup),
+        ):
+            if volume_mw > NEGLIGIBLE_MW:
+                part.append(replace(bid, volume_mw=volume_mw, price=marked_up(bid, markup)))
+    return replace(bids, bids=tuple(first), layer_2_bids=tuple(second))
+
+
+async def _reprice(fsp: Fsp, dso: str) -> None:
+    awarded_mw: defaultdict[str, float] = defaultdict(float)
+    for award in (await fsp.receive(dso, Layer1Awards)).awards:
+        awarded_mw[award.bid] += award.mw
+    left = [
+        bid for bid in fsp.bids[dso].bids if bid.volume_mw - awarded_mw[bid.name] > NEGLIGIBLE_MW
+    ]
+    fsp.send(dso, NewPrices({bid.name: fsp.reprice(bid, awarded_mw[bid.name]) for bid in left}))
+
+
+async def collect_bids(operator: Operator) -> None:
+    received = {fsp: await operator.receive(fsp, Bids) for fsp in operator.bidders}
+    _check_places(operator, received)
+    least_mw, entries = operator.options.min_bid, {}
+    scheduled: defaultdict[str, float] = defaultdict(float)
+    for fsp, message in received.items():
+        own = (1, 2, 3) if message.layer_2_bids is None else (1, 3)
+        listed = [(b, own) for b in message.bids] + [(b, (2,)) for b in message.layer_2_bids or ()]
+        for index, (bid, layers) in enumerate(listed):
+            if bid.volume_mw >= least_mw - NEGLIGIBLE_MW:  # Lind (3.2u), (3.2v)
+                bid = replace(bid, min_mw=max(bid.min_mw, least_mw))
+                bid = replace(bid, one_way=f"{fsp}/{bid.one_way}") if bid.one_way else bid
+                entries[fsp, index] = Entry(fsp, bid, layers)
+        for injection in message.schedule:
+            scheduled[injection.bus] += injection.mw
+    operator.scheduled_grid = operator.scheduled_grid.after(scheduled)
+    operator.book = book = Book(entries.values())
+    key_of = {id(entry): key for key, entry in enumerate(book.entries)}
+    for fsp, message in received.items():
+        for link in message.links:
+            keys = {i: key_of[id(entries[fsp, i])] for i in link.weights if (fsp, i) in entries}
+            book.links.append(link.rekeyed(f"{fsp}/{link.name}", keys))
+
+
+def _check_places(operator: Operator, received: Mapping[str, Bids]) -> None:
+    zones = {bus.name: bus.zone for bus in operator.scheduled_grid.buses}
+    file, refused = operator.seat.bus_table, {}
+    for fsp, message in received.items():
+        places = [(b.name, b.bus, "") for b in (*message.bids, *(message.layer_2_bids or ()))]
+        for name, bus, zone in places + [(i.asset, i.bus, i.zone) for i in message.schedule]:
+            if bus not in zones and len(refused) < _REFUSALS_SHOWN:
+                refused[fsp, name] = f'bus "{bus}" is not in {file}{did_you_mean(bus, zones)}'
+            elif zone and zone != zones.get(bus, zone):
+                refused[fsp, name] = f'{file} has bus "{bus}" in zone "{zones[bus]}", not "{zone}"'
+    if refused:
+        raise RefusedBidsError(
+            [RefusedBid(fsp, name, cause) for (fsp, name), cause in refused.items()]
+        )
+
+
+async def invite_new_prices(dso: Dso) -> None:
+    """Tell each FSP its Layer 1 award, and take its prices for what is left."""
+    for fsp in dso.bidders:
+        dso.send(fsp, Layer1Awards(tuple(dso.book.awards[fsp])))
+    prices = {fsp: (await dso.receive(fsp, NewPrices)).prices for fsp in dso.bidders}
+    for entry in dso.book.entries:
+        entry.bid = replace(entry.bid, price=prices[entry.fsp].get(entry.bid.name, entry.bid.price))
+
+
+def send_awards(operator: Operator) -> None:
+    admitted = operator.layer_2_bids()
+    for key, bid in operator.book.open_bids(2).items():
+        if key not in admitted:
+            operator.note_forwarding(key, bid, Trim(0.0, "entry threshold", ""))
+    for fsp in operator.bidders:
+        operator.send(fsp, Awards(tuple(operator.book.awards[fsp]), tuple(operator.notices[fsp])))
+
+
+def require_divisible(operator: Operator, what: str, instead: str = "--scheme aggregation") -> None:
+    """Refuse the bids under which a cost is no longer convex in the flow."""
+    if bid := first_paying_both_ways(entry.bid for entry in operator.book.entries):
+        fsp, _, asset = bid.one_way.partition("/")
+        raise UnsupportedError(
+            f'{what} needs a convex cost, but the asset "{asset}" of {fsp} has its down price '
+            f"above its up price, and can go only one way; use {instead}, which takes that"
+        )
+    for entry in operator.book.entries:
+        if entry.bid.min_mw:
+            raise UnsupportedError(
+                f'{what} needs divisible bids, but bid "{entry.bid.name}" of {entry.fsp} has a '
+                f"min_mw of {entry.bid.min_mw:g}; use {instead}, which takes minimum volumes"
+            )

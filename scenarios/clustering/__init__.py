@@ -1,0 +1,1 @@
+"""Reducing a year to representative days."""

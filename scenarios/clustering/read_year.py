@@ -1,0 +1,108 @@
+"""A scenario or a table that spans many days."""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from ...market.errors import InputError, one_of
+from ...market.periods import MINUTES_A_DAY
+from ..format.checking import check_scenario
+from ..format.grids import read_grid_series
+from ..format.locate import PUBLIC_FILE
+from ..format.portfolio import scan_portfolio
+from ..format.profiles import PROFILES_FILE, Profiles, read_profile_table
+from ..format.public import read_system
+from ..tables.faults import Faults
+from ..tables.table import Row
+
+
+@dataclass(frozen=True)
+class Year:
+    """Any whole number of days."""
+
+    per_day: int
+    profiles: Mapping[str, Profiles]
+    """By agent. Those of a lone table are under the empty name."""
+    load: Sequence[float]
+    """In each period. Empty if it is not known."""
+    scenario: Path | None = None
+    bids: Mapping[str, Sequence[Row]] = field(default_factory=dict)
+    """All those of each FSP that has some by period."""
+    carries_state: bool = False
+    """Whether a battery or a plant's commitment ties one day to the next."""
+
+    @property
+    def all_profiles(self) -> Profiles:
+        return {
+            f"{agent}/{name}" if agent else name: values
+            for agent, own in self.profiles.items()
+            for name, values in own.items()
+        }
+
+    def peak_day(self) -> int:
+        if not self.load:
+            raise InputError("--keep-peak must know which column is the load; give --load PROFILE")
+        if min(self.load) == max(self.load):
+            raise InputError("the load is the same in every period, so there is no peak to keep")
+        return int(np.argmax(self.load)) // self.per_day + 1
+
+
+def read_year(scenario: Path) -> Year:
+    faults = Faults()
+    faults.lines += check_scenario(scenario).faults
+    faults.raise_any()
+    system, place = read_system(scenario), f"{PUBLIC_FILE} [periods]"
+    periods = system.periods
+    if periods.days:
+        raise InputError(f"{place}: the scenario already has representative days")
+    per_day = round(MINUTES_A_DAY / periods.minutes)
+    if not math.isclose(per_day * periods.minutes, MINUTES_A_DAY):
+        raise InputError(f"{place}: periods of {periods.minutes:g} minutes do not fill a day")
+    _check_whole_days(periods.count, per_day, place)
+
+    profiles, bids, load_mw, carries_state = {}, {}, np.zeros(periods.count), False
+    for operator in system.operators:
+        series = read_grid_series(scenario, system, operator)
+        profiles[operator], by_profile = series.profiles, defaultdict(float)
+        for bus, (name, *_) in zip(series.base.buses, series.profile_names, strict=True):
+            by_profile[name] += bus.load_mw
+        for name, mw in by_profile.items():
+            load_mw += mw * np.array(series.profiles[name] if name else 1.0)
+    for fsp in system.named("fsp"):
+        rows, assets, profiles[fsp] = scan_portfolio(
+            scenario / fsp, system, system.operators, faults
+        )
+        if any("period" in row.cells for row in rows):
+            bids[fsp] = rows
+        carries_state |= any(
+            cells["kind"] == "battery" or cells.get("startup_cost") or cells.get("min_up_h")
+            for cells in (row.cells for row in assets)
+        )
+    if not any(profiles.values()):
+        raise InputError(
+            f"no agent has a profile in a {PROFILES_FILE}, so nothing can be clustered"
+        )
+    return Year(per_day, profiles, load_mw.tolist(), scenario, bids, carries_state)
+
+
+def read_table_year(path: Path, per_day: int, load: str | None) -> Year:
+    profiles = read_profile_table(path)
+    if not profiles:
+        raise InputError(f"{path.name}: it needs a column beside period, and rows below the header")
+    first, *others = profiles.values()
+    _check_whole_days(len(first), per_day, path.name)
+    if load is not None:
+        load = one_of("--load", load, profiles)
+    return Year(per_day, {"": profiles}, profiles[load] if load else () if others else first)
+
+
+def _check_whole_days(count: int, per_day: int, place: str) -> None:
+    if count % per_day or count == per_day:
+        raise InputError(
+            f"{place}: clustering needs two or more whole days of {per_day:,} periods, "
+            f"and the count is {count:,}"
+        )

@@ -1,0 +1,118 @@
+"""A year's copy that holds only its representative days."""
+
+import json
+import os
+import re
+import tomllib
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from ...market.errors import InputError, meant
+from ...market.periods import MINUTES_A_DAY
+from ..format.bids import BID_COLUMNS
+from ..format.locate import PUBLIC_FILE
+from ..format.profiles import PROFILES_FILE
+from ..tables.sheets import saved_as
+from ..tables.table import Row
+from ..tables.text import read_text
+from ..tables.writing import copy_file, write_file, write_table
+from .choose_days import Representative
+from .read_year import Year
+
+DAYS_FILE = "representative_days.csv"
+_STRING = "|".join(
+    (r'"""(?:\\.|[^\\])*?"{3,5}', r"'''.*?'{3,5}", r'"(?:\\.|[^"\\\n])*"', r"'[^'\n]*'")
+)
+# It only looks ahead, so that a match in a comment or a description cannot hide the real key.
+_NAME = re.compile(rf"""(?=name["']?[ \t]*=[ \t]*({_STRING}))""", re.DOTALL | re.IGNORECASE)
+_COUNT = re.compile(r"""(["']?count["']?[ \t]*=[ \t]*)[\w.+]+""", re.IGNORECASE)
+
+
+def periods_text(year: Year, chosen: Sequence[Representative]) -> str:
+    minutes = str(MINUTES_A_DAY / year.per_day).removesuffix(".0")
+    return f"[periods]\ncount = {year.per_day}\nminutes = {minutes}\n{_days_text(chosen)}\n"
+
+
+def write_days(year: Year, chosen: Sequence[Representative], out: Path) -> None:
+    old = [(each.day - 1) * year.per_day + i + 1 for each in chosen for i in range(year.per_day)]
+    if year.scenario:
+        public = _with_days(read_text(year.scenario / PUBLIC_FILE, PUBLIC_FILE), year, chosen)
+        public = _renamed(public, out.resolve().name)
+        _copy_the_rest(year.scenario, year, out)
+        write_file(out / PUBLIC_FILE, public)
+    else:
+        write_file(out / "periods.toml", periods_text(year, chosen))
+    for agent, own in year.profiles.items():
+        if own:
+            rows = ([new, *(v[p - 1] for v in own.values())] for new, p in enumerate(old, 1))
+            write_table(out / agent / PROFILES_FILE, ["period", *own], rows)
+    for fsp, bids in year.bids.items():
+        _write_bids(out / fsp / "bids.csv", bids, {p: new for new, p in enumerate(old, 1)})
+    stands_for = sorted((day, each.name, each.day) for each in chosen for day in each.members)
+    write_table(out / DAYS_FILE, ("day", "representative", "representative_day"), stands_for)
+
+
+def _write_bids(path: Path, bids: Sequence[Row], renumbered: Mapping[int, int]) -> None:
+    header = [c.name for c in BID_COLUMNS if any(c.name in row.cells for row in bids)]
+    kept = (
+        row.cells | {"period": renumbered.get(row.cells.get("period", 0), "")}
+        for row in bids
+        if "period" not in row.cells or row.cells["period"] in renumbered
+    )
+    write_table(path, header, ([cells.get(name, "") for name in header] for cells in kept))
+
+
+def _copy_the_rest(scenario: Path, year: Year, out: Path) -> None:
+    rewritten = [(agent, PROFILES_FILE) for agent in year.profiles]
+    rewritten += [(fsp, "bids.csv") for fsp in year.bids]
+    skipped = {path for agent, file in rewritten for path in saved_as(scenario / agent, file)}
+    for parent, folders, files in os.walk(scenario, followlinks=True):
+        source = Path(parent)
+        folders[:] = [f for f in folders if f[0] != "." and not (source / f).samefile(out)]
+        target = out / source.relative_to(scenario)
+        target.mkdir(exist_ok=True)
+        for path in (source / file for file in files):
+            if path not in skipped and path.is_file():
+                copy_file(path, target / path.name)
+
+
+def _days_text(chosen: Sequence[Representative]) -> str:
+    entries = (f'    {{ name = "{each.name}", weight = {each.weight} }},\n' for each in chosen)
+    return f"days = [\n{''.join(entries)}]"
+
+
+def _with_days(text: str, year: Year, chosen: Sequence[Representative]) -> str:
+    """Edited in place to keep its comments."""
+    wanted, days = tomllib.loads(text), _days_text(chosen)
+    periods = wanted[key := meant("periods", wanted)]
+    periods |= {meant("count", periods): year.per_day, **tomllib.loads(days)}
+    for match in _COUNT.finditer(text):
+        before = f"{text[: match.start()]}{match[1]}{year.per_day}"
+        line_end, _, after = text[match.end() :].partition("\n")
+        # Under a [periods] header, among dotted keys, or in an inline table.
+        for edited in (
+            f"{before}{line_end}\n{days}\n{after}",
+            f"{before}{line_end}\n{key}.{days}\n{after}",
+            f"{before}, {days}{line_end}\n{after}",
+        ):
+            if _parses_as(edited, wanted):
+                return edited
+    raise InputError(f"{PUBLIC_FILE}: to take the days, [periods] must hold only count and minutes")
+
+
+def _renamed(text: str, name: str) -> str:
+    """So that results on the days are not taken for those on the year."""
+    wanted, quoted = tomllib.loads(text), json.dumps(name, ensure_ascii=False)
+    wanted[meant("name", wanted)] = name
+    for match in _NAME.finditer(text):
+        edited = f"{text[: match.start(1)]}{quoted}{text[match.end(1) :]}"
+        if _parses_as(edited, wanted):
+            return edited
+    raise InputError(f'{PUBLIC_FILE}: for the copy to get its own name, write it as name = "..."')
+
+
+def _parses_as(text: str, wanted: Mapping[str, object]) -> bool:
+    try:
+        return tomllib.loads(text) == wanted
+    except tomllib.TOMLDecodeError:
+        return False

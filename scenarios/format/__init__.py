@@ -1,0 +1,1 @@
+"""The files of a scenario, one module for each."""

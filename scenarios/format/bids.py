@@ -1,0 +1,72 @@
+"""An FSP's private file, `bids.csv`."""
+
+from collections import defaultdict
+from collections.abc import Collection
+from functools import lru_cache
+from pathlib import Path
+
+from ...market.errors import meant, unknown
+from ...market.periods import Periods
+from ..tables.cells import bus_name, quoted, tidy
+from ..tables.faults import Faults
+from ..tables.table import Column, Row, scan_table
+from .profiles import period_of
+
+BID_COLUMNS = (
+    Column("bid", "text", required=True),
+    Column("operator", "text", required=True),
+    Column("bus", "bus", required=True),
+    Column("direction", "text", required=True),
+    Column("volume_mw", "non-negative", required=True),
+    Column("price", "number", required=True, aliases=("price €/MWh", "price EUR/MWh")),
+    Column("min_mw", "non-negative"),
+    Column("period", "non-negative"),
+)
+
+
+def scan_bids(
+    folder: Path, operators: Collection[str], periods: Periods, faults: Faults
+) -> list[Row]:
+    """Every row, sound or not. Only the operator can tell whether a bid's bus exists."""
+    rows = scan_table(folder, "bids.csv", BID_COLUMNS, faults).rows
+    places: defaultdict[str, dict[int | None, str]] = defaultdict(dict)
+    for row in rows:
+        cells, period = row.cells, period_of(row, periods, faults)
+        if "bid" in cells:
+            # A bid with no period stands in all, and so clashes with any other of its name.
+            earlier = places[cells["bid"]]
+            clashes = (earlier.get(period), earlier.get(None)) if period else earlier.values()
+            if first := next(filter(None, clashes), None):
+                faults.add(row.place, f"bid {quoted(cells['bid'])} is already in {first}")
+            earlier.setdefault(period, row.place)
+        check_operator(row, operators, faults)
+        if direction := cells.get("direction"):
+            cells["direction"] = direction.lower()
+            if cells["direction"] not in ("up", "down"):
+                faults.add(row.place, unknown("direction", direction, ("up", "down")))
+        if "volume_mw" in cells and cells.get("min_mw", 0) > cells["volume_mw"]:
+            faults.add(
+                row.place, f"min_mw {cells['min_mw']:g} is above volume_mw {cells['volume_mw']:g}"
+            )
+    return rows
+
+
+def check_operator(row: Row, operators: Collection[str], faults: Faults) -> None:
+    if (operator := row.cells.get("operator")) and operator not in operators:
+        if name := _operator_meant(operator, tuple(operators)):
+            row.cells["operator"] = name
+        elif faults.full:
+            faults.add(row.place, f"unknown operator {quoted(operator)}")
+        else:
+            faults.add(row.place, unknown("operator", operator, operators))
+
+
+@lru_cache(maxsize=1024)
+def _operator_meant(word: str, operators: tuple[str, ...]) -> str | None:
+    spellings = _spellings(operators)
+    return spellings.get(meant(word, spellings)) or spellings.get(bus_name(word))
+
+
+@lru_cache(maxsize=1)
+def _spellings(operators: tuple[str, ...]) -> dict[str, str]:
+    return {tidy(name): name for name in operators}

@@ -1,0 +1,105 @@
+"""Every fault of a scenario in one pass, for someone who holds its folders."""
+
+import math
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+from ...market.errors import unknown
+from ...market.system import Participant, Role, System
+from ..tables.faults import Faults
+from ..tables.sheets import saved_as
+from .grids import BusList, GridSeries, scan_grid
+from .locate import PUBLIC_FILE
+from .portfolio import scan_portfolio
+from .public import scan_system
+from .transfers import scan_transfers
+
+
+@dataclass(frozen=True)
+class Findings:
+    scenario: str
+    faults: list[str]
+    notes: list[str]
+    agents: dict[Role, int]
+    unchecked: list[str]
+    """The agents whose folders a bundle does not hold."""
+    buses: int
+    lines: int
+    bids: int
+    assets: int
+    periods: int
+    imbalance_mw: float | None
+    """Load less generation. Only for one period, no assets, every grid here and no fault."""
+
+
+def check_scenario(folder: Path, bundle: bool = False) -> Findings:
+    """A `bundle` holds only some agents' folders, so the absence of one is no fault."""
+    public = Faults()
+    system = _with_unlisted(scan_system(folder, public), folder, public)
+    # One list for each agent, so that each gets its share of the costly hints.
+    found = {name: Faults() for name in system.agents if not bundle or (folder / name).exists()}
+    operators = {name: agent for name, agent in system.agents.items() if agent.is_operator}
+
+    grids: list[GridSeries] = []
+    buses: dict[str, BusList] = {}
+    for name in filter(found.__contains__, operators):
+        grid, buses[name] = scan_grid(folder, system, name, found[name])
+        grids.append(grid)
+    zones = {bus.zone for grid in grids for bus in grid.base.buses}
+    zone_of = {(o, b.name): b.zone for o, g in zip(buses, grids, strict=True) for b in g.base.buses}
+    for name in filter(found.__contains__, system.named("mo")):
+        for transfer in scan_transfers(folder / name, found[name]):
+            for zone in (transfer.from_zone, transfer.to_zone):
+                if zone not in zones and len(grids) == len(operators):
+                    found[name].add(f"{name}/transfers.csv", unknown("zone", zone, sorted(zones)))
+    bids = assets = 0
+    for name in filter(found.__contains__, system.named("fsp")):
+        bid_rows, asset_rows, _ = scan_portfolio(folder / name, system, operators, found[name])
+        bids, assets = bids + len(bid_rows), assets + len(asset_rows)
+        for row in (*bid_rows, *asset_rows):
+            if (operator := row.cells.get("operator", "")) in buses and "bus" in row.cells:
+                buses[operator].check("bus", row.cells["bus"], row.place, found[name], operator)
+                stated, zone = row.cells.get("zone"), zone_of.get((operator, row.cells["bus"]))
+                if system.market_operator and stated and zone and stated != zone:
+                    found[name].add(row.place, f'its bus is in zone "{zone}", not "{stated}"')
+
+    faults = [line for part in (public, *found.values()) for line in part.lines]
+    whole = (
+        not faults and not assets and len(system.periods.all) == 1 and len(grids) == len(operators)
+    )
+    roles: list[Role] = (
+        ["tso", "dso", "fsp", "mo"] if system.market_operator else ["tso", "dso", "fsp"]
+    )
+    return Findings(
+        scenario=system.name,
+        faults=faults,
+        notes=[note for part in (public, *found.values()) for note in part.notes],
+        agents={role: len(system.named(role)) for role in roles},
+        unchecked=[name for name in system.agents if name not in found],
+        buses=sum(len(grid.base.buses) for grid in grids),
+        lines=sum(len(grid.base.lines) for grid in grids),
+        bids=bids,
+        assets=assets,
+        periods=len(system.periods.all),
+        imbalance_mw=math.fsum(grid.at(1).net_load_mw for grid in grids) if whole else None,
+    )
+
+
+def _with_unlisted(system: System, folder: Path, public: Faults) -> System:
+    """Where a faulty public file may have lost an agent, its folder's tables tell its role."""
+    agents, faulty = dict(system.agents), bool(public.lines)
+    for name in sorted(set(os.listdir(folder)) - agents.keys()):
+        is_operator = bool(saved_as(folder / name, "buses.csv"))
+        if not is_operator and not any(
+            saved_as(folder / name, f) for f in ("bids.csv", "assets.csv")
+        ):
+            continue
+        if faulty:
+            agents[name] = Participant("dso" if is_operator else "fsp")
+        else:
+            public.note(name, f"{PUBLIC_FILE} has no such agent, so a run ignores this folder")
+    # Without its role, an operator could be held to the wrong end of an interface.
+    guessed = agents.keys() - system.agents.keys()
+    interfaces = tuple(each for each in system.interfaces if each.dso not in guessed)
+    return System(system.name, agents, interfaces, periods=system.periods)

@@ -1,0 +1,64 @@
+"""A scenario's public file, and generated grids and plain bids, written as its folder."""
+
+import json
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+
+import msgspec
+
+from ...market.bids.bid import Bid
+from ...market.grids.grid import Grid
+from ...market.periods import Periods
+from ...market.record import Record
+from ...market.system import Participant, System
+from ..tables.writing import write_file, write_table
+from .locate import PUBLIC_FILE
+from .public import FORMAT
+
+
+def save_system(folder: Path, system: System) -> None:
+    lines = [f"format = {FORMAT}", *_keys({"name": system.name, "description": system.description})]
+    defaults = msgspec.structs.asdict(Participant("fsp"))
+    for name, agent in system.agents.items():
+        given = msgspec.structs.asdict(agent)
+        changed = {key: value for key, value in given.items() if value != defaults[key]}
+        lines += ["", f"[agents.{name}]", *_keys({"role": agent.role} | changed)]
+    if (periods := system.periods) != Periods():
+        lines += ["", "[periods]", f"count = {periods.count}", f"minutes = {periods.minutes:g}"]
+    if periods.days:
+        days = (", ".join(_keys(msgspec.structs.asdict(day))) for day in periods.days)
+        lines += ["days = [", *(f"    {{ {day} }}," for day in days), "]"]
+    for interface in system.interfaces:
+        lines += ["", "[[interfaces]]", *_keys(msgspec.to_builtins(interface))]
+    write_file(folder / PUBLIC_FILE, "\n".join(lines) + "\n")
+
+
+def save_grid(folder: Path, grid: Grid) -> None:
+    folder.mkdir()
+    _save_records(folder / "buses.csv", grid.buses, ["name"], {"name": "bus"})
+    _save_records(folder / "lines.csv", grid.lines, ["from_bus", "to_bus", "x_pu"], {})
+
+
+def save_bids(folder: Path, bids: Iterable[tuple[str, Bid]]) -> None:
+    """`bids` pairs each bid with its operator."""
+    folder.mkdir()
+    write_table(
+        folder / "bids.csv",
+        ("bid", "operator", "bus", "direction", "volume_mw", "price"),
+        ((b.name, operator, b.bus, b.direction, b.volume_mw, b.price) for operator, b in bids),
+    )
+
+
+def _keys(values: Mapping[str, object]) -> list[str]:
+    # JSON's strings, numbers and lists are valid TOML.
+    return [f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in values.items()]
+
+
+def _save_records(
+    path: Path, records: tuple[Record, ...], required: list[str], titles: Mapping[str, str]
+) -> None:
+    """Leaves out each column that has its default in every row."""
+    used = {*required, *(key for row in msgspec.to_builtins(records) for key in row)}
+    fields = [f for f in (records[0].__struct_fields__ if records else required) if f in used]
+    rows = ([getattr(record, field) for field in fields] for record in records)
+    write_table(path, [titles.get(field, field) for field in fields], rows)

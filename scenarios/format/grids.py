@@ -1,0 +1,259 @@
+"""An operator's private files, `buses.csv` and `lines.csv`."""
+
+import math
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from ...market.errors import did_you_mean
+from ...market.grids.grid import Bus, Grid, Line
+from ...market.system import GridModel, System
+from ..tables.cells import quoted
+from ..tables.faults import Faults
+from ..tables.size_caps import MAX_BUSES, odd_set_point
+from ..tables.table import Column, Row, Table, scan_table
+from .left_out import scan_left_out
+from .locate import PUBLIC_FILE
+from .profiles import Profiles, check_profile, factor, scan_profiles
+
+_PROFILE_COLUMNS = ("load_profile", "generation_profile", "imbalance_profile", "reactive_profile")
+BUS_COLUMNS = (
+    Column("bus", "bus", required=True),
+    Column("load_mw", "number"),
+    Column("generation_mw", "number"),
+    Column("load_mvar", "number"),
+    Column("v_min_pu", "non-negative"),
+    Column("v_max_pu", "non-negative"),
+    Column("imbalance_mw", "number"),
+    Column("zone", "bus"),
+    Column("v_set_pu", "non-negative"),
+    Column("shunt_mvar", "number"),
+    Column("no_load_mw", "number"),
+    *(Column(f"{part}_load_{unit}", "number") for part in "zi" for unit in ("mw", "mvar")),
+    *(Column(name, "text") for name in _PROFILE_COLUMNS),
+)
+LINE_COLUMNS = (
+    Column("from_bus", "bus", required=True),
+    Column("to_bus", "bus", required=True),
+    Column("x_pu", "number", required=True),
+    Column("r_pu", "number"),
+    Column("limit_mw", "non-negative"),
+    Column("limit_mvar", "non-negative"),
+    Column("limit_mva", "non-negative"),
+    Column("ratio", "non-negative"),
+    *(Column(name, "number") for name in ("shift_deg", "b_pu", "g_pu")),
+    *(Column(name, "number") for name in ("min_angle_deg", "max_angle_deg")),
+)
+_NUMERAL = re.compile(r"[0-9]+(\.[0-9]+)?")
+_ENDS = ("from_bus", "to_bus")
+
+
+@dataclass(frozen=True)
+class BusList:
+    """The names that lines, interfaces and bids may refer to."""
+
+    file: str
+    names: Collection[str]
+    """Empty if the file cannot be read, and then no reference is judged."""
+
+    def check(self, key: str, bus: str, place: str, faults: Faults, folder: str = "") -> None:
+        if self.names and bus not in self.names:
+            hint = "" if faults.full else did_you_mean(bus, self.names)
+            file = f"{folder}/{self.file}" if folder else self.file
+            faults.add(place, f"{key} {quoted(bus)} is not in {file}{hint}")
+
+
+@dataclass(frozen=True)
+class GridSeries:
+    """A grid through all periods."""
+
+    base: Grid
+    """As the table has it: before any profile, and with the imbalances not yet in the loads."""
+    profile_names: Sequence[Sequence[str]]
+    """For each bus, those of its load, its generation, its imbalance and its reactive load."""
+    profiles: Profiles
+    bus_file: str
+    """Its name as found, for errors."""
+    left_out: Sequence[str] = ()
+    """What the grid's source has and its tables lack."""
+
+    def at(self, period: int) -> Grid:
+        buses = []
+        for bus, names in zip(self.base.buses, self.profile_names, strict=True):
+            if bus.imbalance_mw or any(names):
+                load, generation, imbalance = (factor(self.profiles, n, period) for n in names[:3])
+                bus = bus.with_load_times(load, factor(self.profiles, names[3] or names[0], period))
+                bus = replace(
+                    bus,
+                    load_mw=bus.load_mw + imbalance * bus.imbalance_mw,
+                    generation_mw=generation * bus.generation_mw,
+                    imbalance_mw=imbalance * bus.imbalance_mw,
+                )
+            buses.append(bus)
+        return replace(self.base, buses=tuple(buses))
+
+
+def read_grid(scenario: Path, system: System, operator: str) -> Grid:
+    """In the first period."""
+    return read_grid_series(scenario, system, operator).at(1)
+
+
+def read_grid_series(scenario: Path, system: System, operator: str) -> GridSeries:
+    faults = Faults()
+    series, _ = scan_grid(scenario, system, operator, faults)
+    faults.raise_any()
+    return series
+
+
+def scan_grid(
+    scenario: Path, system: System, operator: str, faults: Faults
+) -> tuple[GridSeries, BusList]:
+    """The grid of the sound rows, which is the whole grid only if no fault was added."""
+    folder, agent = scenario / operator, system.agents[operator]
+    buses = scan_table(folder, "buses.csv", BUS_COLUMNS, faults, MAX_BUSES)
+    if buses.readable and not buses.rows:
+        faults.add(f"{operator}/{buses.file}", "there is no bus below the header")
+    by_name = _by_name(buses, faults)
+    _note_equal_numbers(by_name, faults)
+    listed = BusList(buses.file, frozenset(by_name))
+
+    lines = scan_table(folder, "lines.csv", LINE_COLUMNS, faults)
+    joining = [row for row in lines.rows if _joins(row, listed, faults)]
+    for row in lines.rows:
+        _check_line(row, faults)
+    key = "tso_bus" if agent.role == "tso" else "dso_bus"
+    for interface in system.interfaces if agent.role == "tso" else system.interfaces_of(operator):
+        place = f"{PUBLIC_FILE} interface of {interface.dso}"
+        listed.check(key, getattr(interface, key), place, faults, operator)
+        if agent.role == "dso" and interface.v_pu and (root := by_name.get(interface.dso_bus)):
+            if (own := root.cells.get("v_set_pu", interface.v_pu)) != interface.v_pu:
+                faults.note(place, f"v_pu {interface.v_pu:g} replaces {own:g} in {root.place}")
+            root.cells["v_set_pu"] = interface.v_pu
+    # A line with a faulty end may be the one that joins what would look like an island.
+    complete = lines.readable and len(joining) == len(lines.rows)
+    _check_topology(agent.grid_model, by_name, joining, complete, faults)
+    if agent.grid_model == "ac":
+        _check_tied_set_points(by_name, joining, faults)
+
+    profiles = scan_profiles(folder, system.periods, faults)
+    for row in buses.rows:
+        for column in _PROFILE_COLUMNS:
+            check_profile(row, column, profiles, faults)
+        if system.market_operator and row.sound and "zone" not in row.cells:
+            faults.add(row.place, "the scenario has a day-ahead market, so each bus needs its zone")
+    names = [[row.cells.pop(c, "") for c in _PROFILE_COLUMNS] for row in buses.rows if row.sound]
+    grid = Grid(
+        tuple(Bus(name=row.cells.pop("bus"), **row.cells) for row in buses.rows if row.sound),
+        tuple(Line(**row.cells) for row in lines.rows if row.sound),
+        agent.grid_model,
+        agent.base_mva,
+        agent.power_factor,
+    )
+    return GridSeries(grid, names, profiles, buses.file, scan_left_out(folder, faults)), listed
+
+
+def _by_name(buses: Table, faults: Faults) -> dict[str, Row]:
+    by_name: dict[str, Row] = {}
+    default = Bus("")
+    for row in buses.rows:
+        if (name := row.cells.get("bus")) and (first := by_name.setdefault(name, row)) is not row:
+            hint = f" ({name}.0 counts as {name})" if name.isdecimal() else ""
+            faults.add(row.place, f"bus {quoted(name)} is already in row {first.number}{hint}")
+        low = row.cells.get("v_min_pu", default.v_min_pu)
+        high = row.cells.get("v_max_pu", default.v_max_pu)
+        if low > high and (row.sound or {"v_min_pu", "v_max_pu"} <= row.cells.keys()):
+            faults.add(row.place, f"v_min_pu {low:g} is above v_max_pu {high:g}")
+        if "v_set_pu" in row.cells and (cause := odd_set_point("v_set_pu", row.cells["v_set_pu"])):
+            faults.add(row.place, cause)
+        parts_mw = row.cells.get("z_load_mw", 0) + row.cells.get("i_load_mw", 0)
+        if row.sound and 0 < (load_mw := row.cells.get("load_mw", 0)) < parts_mw / 2:
+            cause = f"z_load_mw and i_load_mw are parts of load_mw {load_mw:g}, not percentages"
+            faults.add(row.place, cause)
+    return by_name
+
+
+def _check_line(row: Row, faults: Faults) -> None:
+    if row.cells.get("ratio") == 0:
+        faults.add(row.place, "ratio must be above 0; leave it empty for the nominal ratio of 1")
+    low, high = row.cells.get("min_angle_deg", -math.inf), row.cells.get("max_angle_deg", math.inf)
+    if low > high:
+        faults.add(row.place, f"min_angle_deg {low:g} is above max_angle_deg {high:g}")
+
+
+def _note_equal_numbers(buses: dict[str, Row], faults: Faults) -> None:
+    by_number: dict[Decimal, str] = {}
+    for name in filter(_NUMERAL.fullmatch, buses):
+        if (twin := by_number.setdefault(Decimal(name), name)) != name:
+            faults.note(
+                buses[name].place,
+                f'buses "{twin}" and "{name}" are distinct here, but a spreadsheet that saves '
+                "lines or bids would make them one; names with a letter are safe",
+            )
+            return
+
+
+def _joins(row: Row, buses: BusList, faults: Faults) -> bool:
+    """Whether the line runs between two of the buses."""
+    start, end = (row.cells.get(key) for key in _ENDS)
+    for key, bus in zip(_ENDS, (start, end), strict=True):
+        if bus:
+            buses.check(key, bus, row.place, faults)
+    if start and start == end:
+        faults.add(row.place, f"the line runs from bus {quoted(start)} to itself")
+    return start != end and start in buses.names and end in buses.names
+
+
+def _check_topology(
+    model: GridModel, buses: dict[str, Row], lines: list[Row], complete: bool, faults: Faults
+) -> None:
+    # Imported here so that the launcher, which reads no grid, does not wait for it.
+    import networkx as nx
+
+    ends = [(row.cells["from_bus"], row.cells["to_bus"]) for row in lines]
+    joined = nx.utils.UnionFind(buses)
+    closing = []
+    for row, (start, end) in zip(lines, ends, strict=True):
+        if joined[start] == joined[end]:
+            closing.append(row)
+        joined.union(start, end)
+
+    parts = sorted(joined.to_sets(), key=lambda p: (-len(p), min(buses[b].number for b in p)))
+    for island in parts[1:] if complete else ():
+        bus = min(island, key=lambda name: buses[name].number)
+        others = f" with {len(island) - 1} more buses" if len(island) > 1 else ""
+        faults.add(
+            buses[bus].place,
+            f"bus {quoted(bus)} is an island{others}: no line joins it to the rest",
+        )
+
+    if model == "lindistflow":
+        for row in closing:
+            cause = 'lindistflow needs a radial grid, "dc" and "ac" do not'
+            faults.add(row.place, f"this line closes a loop; {cause}")
+        return
+    tied = nx.utils.UnionFind()
+    for row, (start, end) in zip(lines, ends, strict=True):
+        if row.cells.get("x_pu") == 0 and not (model == "ac" and row.cells.get("r_pu")):
+            if tied[start] == tied[end]:
+                cause = "x_pu is 0 on every line of a loop, so nothing decides the flow around it"
+                faults.add(row.place, cause)
+            tied.union(start, end)
+
+
+def _check_tied_set_points(buses: dict[str, Row], lines: list[Row], faults: Faults) -> None:
+    import networkx as nx
+
+    tied, first = nx.utils.UnionFind(), {}
+    for cells in (row.cells for row in lines):
+        if cells.get("x_pu") == 0 == cells.get("r_pu", 0):
+            tied.union(cells["from_bus"], cells["to_bus"])
+    for name, row in buses.items():
+        if v_pu := row.cells.get("v_set_pu"):
+            other, other_pu = first.setdefault(tied[name], (name, v_pu))
+            if other_pu != v_pu:
+                cause = f"ties join it to bus {quoted(other)}, which is held at {other_pu:g}"
+                faults.add(row.place, f"the bus cannot be held at {v_pu:g} p.u.: {cause}")

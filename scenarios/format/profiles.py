@@ -1,0 +1,77 @@
+"""An agent's private file `profiles.csv`: a column of factors per profile, a row per period."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from ...market.errors import did_you_mean, meant
+from ...market.periods import Periods
+from ..tables.cells import quoted
+from ..tables.faults import Faults
+from ..tables.sheets import is_offered
+from ..tables.size_caps import MAX_PERIODS
+from ..tables.table import Column, Row, Table, scan_table
+
+PROFILES_FILE = "profiles.csv"
+PERIOD = Column("period", "non-negative", required=True)
+
+Profiles = Mapping[str, Sequence[float]]
+
+
+def scan_profiles(folder: Path, periods: Periods, faults: Faults) -> Profiles:
+    if not is_offered(folder, PROFILES_FILE):
+        return {}
+    table = scan_table(folder, PROFILES_FILE, [PERIOD], faults, other_columns="number")
+    return _in_order(table, folder, periods, faults)
+
+
+def read_profile_table(path: Path) -> Profiles:
+    """A table outside any scenario, whose highest period tells how many there are."""
+    faults, folder = Faults(in_scenario=False), path.absolute().parent
+    table = scan_table(folder, path.name, [PERIOD], faults, MAX_PERIODS, "number")
+    faults.raise_any()
+    last = max((int(row.cells["period"]) for row in table.rows), default=0)
+    profiles = _in_order(table, folder, Periods(min(last, MAX_PERIODS)), faults)
+    faults.raise_any()
+    return profiles
+
+
+def _in_order(table: Table, folder: Path, periods: Periods, faults: Faults) -> Profiles:
+    by_period: dict[int, Row] = {}
+    for row in table.rows:
+        period = period_of(row, periods, faults)
+        if period and by_period.setdefault(period, row) is not row:
+            faults.add(row.place, f"period {period} is already in row {by_period[period].number}")
+    missing = [period for period in periods.all if period not in by_period]
+    if missing and table.readable and all(row.sound for row in table.rows):
+        counts = f"{len(missing):,} of the scenario's {len(periods.all):,} periods"
+        faults.add(
+            f"{folder.name}/{table.file}", f"period {missing[0]} has no row; {counts} lack one"
+        )
+    names = dict.fromkeys(name for row in table.rows for name in row.cells if name != "period")
+    rows = [by_period[period].cells if period in by_period else {} for period in periods.all]
+    return {name: [cells.get(name, 0.0) for cells in rows] for name in names}
+
+
+def period_of(row: Row, periods: Periods, faults: Faults) -> int | None:
+    """The row's period, if it has a sound one."""
+    if (period := row.cells.get("period")) is None:
+        return None
+    if period.is_integer() and int(period) in periods.all:
+        return int(period)
+    faults.add(
+        row.place, f"period {period:g} is not one of the scenario's, 1 to {len(periods.all)}"
+    )
+    return None
+
+
+def check_profile(row: Row, column: str, profiles: Profiles, faults: Faults) -> None:
+    if not (name := row.cells.get(column)) or name in profiles:
+        return
+    row.cells[column] = meant(name, profiles)
+    if row.cells[column] not in profiles:
+        hint = "" if faults.full else did_you_mean(name, profiles)
+        faults.add(row.place, f"{column} {quoted(name)} is not a column of {PROFILES_FILE}{hint}")
+
+
+def factor(profiles: Profiles, name: str, period: int) -> float:
+    return profiles[name][period - 1] if name else 1.0

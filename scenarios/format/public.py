@@ -1,0 +1,205 @@
+"""The public file of a scenario, `scenario.toml`."""
+
+import math
+import re
+from collections.abc import Collection, Sequence
+from itertools import pairwise
+from pathlib import Path
+from typing import Any, get_args
+
+from msgspec.structs import replace
+
+from ...market.errors import InputError, meant, unknown
+from ...market.periods import Day, Periods
+from ...market.system import GridModel, Interface, Participant, Role, System
+from ..tables.cells import tidy
+from ..tables.faults import Faults
+from ..tables.size_caps import MAX_AGENTS, MAX_PERIODS, odd_set_point
+from ..tables.toml import read_toml, typed_keys
+from .locate import PUBLIC_FILE
+
+FORMAT = 1
+
+# An agent's name is also a folder's, in the scenario and beside the files of a run.
+_AGENT_NAME = re.compile(r"\w([\w .-]{0,62}[\w-])?")
+_RESERVED = re.compile(r"broker|.*\.(json|jsonl|csv|toml|txt|log|html)", re.IGNORECASE)
+
+
+def read_system(folder: Path) -> System:
+    faults = Faults()
+    system = scan_system(folder, faults)
+    faults.raise_any()
+    return system
+
+
+def scan_system(folder: Path, faults: Faults) -> System:
+    """The agents and interfaces that can be read, which is all of them if no fault was added."""
+    try:
+        document = read_toml(folder / PUBLIC_FILE, faults, keep_spelling=True)
+        _check_format(document.pop(meant("format", document), None), faults)
+    except InputError as error:
+        faults.include(error)
+        return System("", {}, ())
+    kinds = {"name": str, "description": str, "agents": dict, "interfaces": list, "periods": dict}
+    top = typed_keys(document, kinds, ("name", "agents"), PUBLIC_FILE, faults)
+    tables, entries = top.get("agents", {}), top.get("interfaces", [])
+    if (count := max(len(tables), len(entries))) > MAX_AGENTS:
+        faults.add(PUBLIC_FILE, f"{count:,} agents are more than the limit of {MAX_AGENTS:,}")
+        return System("", {}, ())
+    agents = {name: _agent(name, table, faults) for name, table in tables.items()}
+    interfaces = [_interface(entry, _interface_place(i), faults) for i, entry in enumerate(entries)]
+    interfaces = [each and _with_dso_meant(each, agents) for each in interfaces]
+    system = System(
+        tidy(top.get("name", "")),
+        {name: agent for name, agent in agents.items() if agent},
+        tuple(interface for interface in interfaces if interface),
+        tidy(top.get("description", "")),
+        _periods(top.get("periods", {}), faults),
+    )
+    # An entry that could not be read must not be reported again as one that is absent.
+    if "agents" in top and all(agents.values()):
+        _check_agents(system, faults)
+        _check_interfaces(system.named("dso"), interfaces, faults)
+        for dso in (dso for dso in system.named("dso") if all(interfaces)):
+            _check_substations(dso, system, faults)
+    return system
+
+
+def _with_dso_meant(interface: Interface, agents: Collection[str]) -> Interface:
+    return (
+        interface
+        if interface.dso in agents
+        else replace(interface, dso=meant(interface.dso, agents))
+    )
+
+
+def _interface_place(index: int) -> str:
+    return f"{PUBLIC_FILE} [[interfaces]] number {index + 1}"
+
+
+def _check_format(version: object, faults: Faults) -> None:
+    if version is None:
+        faults.add(PUBLIC_FILE, f'"format" is missing; start with format = {FORMAT}')
+    elif type(version) is not int or version != FORMAT:
+        raise InputError(
+            f"{PUBLIC_FILE}: format {version!r} is not one that this flexrelay reads; "
+            f"it reads format = {FORMAT}"
+        )
+
+
+def _agent(name: str, table: object, faults: Faults) -> Participant | None:
+    place = f"{PUBLIC_FILE} [agents.{name}]"
+    if not (is_folder_name := _AGENT_NAME.fullmatch(name)):
+        faults.add(place, "a name is also a folder's: use up to 64 letters, digits, - and _")
+    elif _RESERVED.fullmatch(name):
+        faults.add(place, "this name is taken by the broker or by a run's own files")
+    kinds = {"role": str, "grid_model": str, "base_mva": float, "power_factor": float}
+    values = typed_keys(table, kinds, ("role",), place, faults)
+    if "role" not in values:
+        return None
+    for key, choices in (("role", Role), ("grid_model", GridModel)):
+        if key in values:
+            values[key] = meant(values[key], get_args(choices))
+    agent = Participant(**values)
+    if agent.role not in get_args(Role):
+        faults.add(place, unknown("role", agent.role, get_args(Role)))
+    if agent.grid_model not in get_args(GridModel):
+        faults.add(place, unknown("grid_model", agent.grid_model, get_args(GridModel)))
+    if agent.role in ("fsp", "mo") and len(values) > 1:
+        faults.add(place, f"an {agent.role.upper()} has no grid, so it takes no key but role")
+    if agent.role == "tso" and agent.grid_model in ("lindistflow", "ac"):
+        cause = f"{agent.grid_model} takes its voltage from an interface"
+        faults.add(place, f'{cause}; use "dc" for the TSO')
+    if agent.base_mva <= 0:
+        faults.add(place, f"base_mva must be above 0, not {agent.base_mva:g}")
+    if not 0 < agent.power_factor <= 1:
+        faults.add(place, f"power_factor must be above 0 and at most 1, not {agent.power_factor:g}")
+    return agent if is_folder_name and agent.role in get_args(Role) else None
+
+
+def _interface(table: object, place: str, faults: Faults) -> Interface | None:
+    kinds = {"dso": str, "tso_bus": str, "dso_bus": str, "min_mw": float, "max_mw": float}
+    optional = {"impact": float, "subscription": list, "v_pu": float}
+    values = typed_keys(table, kinds | optional, tuple(kinds), place, faults)
+    if kinds.keys() - values.keys():
+        return None
+    steps = _subscription(values.pop("subscription", []), place, faults)
+    interface = Interface(**values, subscription=steps)
+    if interface.impact is not None and not 0 < interface.impact <= 1:
+        faults.add(place, f"impact must be above 0 and at most 1, not {interface.impact:g}")
+    if interface.v_pu is not None and (cause := odd_set_point("v_pu", interface.v_pu)):
+        faults.add(place, cause)
+    if interface.min_mw > interface.max_mw:
+        faults.add(place, f"min_mw {interface.min_mw:g} is above max_mw {interface.max_mw:g}")
+    return interface
+
+
+def _subscription(steps: list[Any], place: str, faults: Faults) -> tuple[tuple[float, float], ...]:
+    kinds = {"above_mw": float, "penalty": float}
+    read = [
+        typed_keys(step, kinds, tuple(kinds), f"{place}, subscription", faults) for step in steps
+    ]
+    pairs = tuple((step["above_mw"], step["penalty"]) for step in read if len(step) == 2)
+    if any(a[0] >= b[0] or a[1] > b[1] for a, b in pairwise([(-math.inf, 0.0), *pairs])):
+        faults.add(place, "in a subscription, above_mw must rise, and penalty must rise from 0")
+    return pairs
+
+
+def _periods(table: object, faults: Faults) -> Periods:
+    place = f"{PUBLIC_FILE} [periods]"
+    values = typed_keys(table, {"count": float, "minutes": float, "days": list}, (), place, faults)
+    count, minutes, days = values.get("count", 1.0), values.get("minutes", 60.0), {}
+    for entry in values.get("days", [])[:MAX_PERIODS]:
+        day = typed_keys(
+            entry, {"name": str, "weight": float}, ("name", "weight"), f"{place} days", faults
+        )
+        if len(day) == 2 and (day["weight"] <= 0 or day["name"] in days):
+            faults.add(place, f'day "{day["name"]}" needs a name of its own and a weight above 0')
+        elif len(day) == 2:
+            days[day["name"]] = Day(**day)
+    if not (count.is_integer() and 1 <= count * max(len(days), 1) <= MAX_PERIODS):
+        faults.add(place, f"count must be a whole number, for 1 to {MAX_PERIODS:,} periods in all")
+        count = 1
+    if not 1 <= minutes <= 1440:
+        faults.add(place, f"minutes must be from 1 to 1440, not {minutes:g}")
+        minutes = 60.0
+    return Periods(int(count), minutes, tuple(days.values()))
+
+
+def _check_substations(dso: str, system: System, faults: Faults) -> None:
+    interfaces = system.interfaces_of(dso)
+    if len({interface.dso_bus for interface in interfaces}) < len(interfaces):
+        faults.add(PUBLIC_FILE, f"two interfaces of {dso} have the same dso_bus")
+    if interfaces[1:] and system.agents[dso].grid_model != "dc":
+        faults.add(PUBLIC_FILE, f'{dso} has several interfaces, which needs grid_model = "dc"')
+    impacts = [interface.impact for interface in interfaces if interface.impact]
+    if impacts and (len(impacts) < len(interfaces) or abs(sum(impacts) - 1) > 1e-9):
+        faults.add(PUBLIC_FILE, f"give every interface of {dso} an impact, in sum 1, or give none")
+
+
+def _check_agents(system: System, faults: Faults) -> None:
+    if (count := len(system.named("tso"))) != 1:
+        faults.add(PUBLIC_FILE, f'exactly one agent must have role = "tso", but {count} do')
+    if system.named("mo")[1:]:
+        faults.add(PUBLIC_FILE, 'at most one agent may have role = "mo"')
+    folders: dict[str, str] = {}
+    for name in system.agents:
+        if (twin := folders.setdefault(name.casefold(), name)) != name:
+            faults.add(PUBLIC_FILE, f'agents "{twin}" and "{name}" differ only in case')
+
+
+def _check_interfaces(
+    dsos: Sequence[str], interfaces: Sequence[Interface | None], faults: Faults
+) -> None:
+    known, connected = set(dsos), set()
+    for i, interface in enumerate(interfaces):
+        if interface is None:
+            continue
+        if interface.dso not in known and faults.full:
+            faults.add(_interface_place(i), f'unknown dso "{interface.dso}"')
+        elif interface.dso not in known:
+            faults.add(_interface_place(i), unknown("dso", interface.dso, dsos))
+        connected.add(interface.dso)
+    for dso in dsos if all(interfaces) else ():
+        if dso not in connected:
+            faults.add(PUBLIC_FILE, f'{dso} has no [[interfaces]] entry with dso = "{dso}"')

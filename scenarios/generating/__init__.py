@@ -1,0 +1,1 @@
+"""Synthetic scenarios, and the template for a new one."""

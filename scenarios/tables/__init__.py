@@ -1,0 +1,1 @@
+"""Reading and writing CSV, xlsx and TOML, whatever they mean."""

@@ -1,0 +1,64 @@
+"""Writing files in full or not at all, and tables in which no name passes for a formula."""
+
+import csv
+import io
+import re
+import shutil
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO
+
+from ...market.errors import legible, writing
+
+_FORMULA = re.compile(r"'*[=+\-@\t\r]")
+
+
+@contextmanager
+def new_file(path: Path) -> Iterator[BinaryIO]:
+    """It takes its name only once it is whole."""
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        with writing(path):
+            with partial.open("wb") as file:
+                yield file
+            partial.replace(path)
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+
+
+def write_file(path: Path, content: str | bytes) -> None:
+    with new_file(path) as file:
+        file.write(legible(content).encode() if isinstance(content, str) else content)
+
+
+def copy_file(source: str | Path, target: str | Path) -> None:
+    with open(source, "rb") as original, new_file(Path(target)) as copy:
+        shutil.copyfileobj(original, copy)
+
+
+def append(file: io.FileIO, content: bytes) -> None:
+    """Unbuffered, a write that meets a limit takes part of the bytes, and only the next fails."""
+    with writing(file.name):
+        while content:
+            content = content[file.write(content) :]
+
+
+def write_table(path: Path, header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
+    with new_file(path) as file, io.TextIOWrapper(file, "utf-8", "replace", newline="") as text:
+        writer = csv.writer(text, lineterminator="\n")
+        writer.writerow(map(_cell, header))
+        writer.writerows([_cell(value) for value in row] for row in rows)
+
+
+def unguard(text: str) -> str:
+    """A cell's text without the apostrophe that `write_table` may have put before it."""
+    return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
+
+
+def _cell(value: object) -> object:
+    if isinstance(value, str) and _FORMULA.match(value):
+        return "'" + value
+    # Twelve decimals drop the solvers' rounding noise and nothing else.
+    return round(float(value), 12) + 0.0 if isinstance(value, float) else value

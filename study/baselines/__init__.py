@@ -1,0 +1,1 @@
+"""Baselines from meter readings. They clear no market."""

@@ -1,0 +1,59 @@
+"""`flexrelay audit`."""
+
+from msgspec.structs import astuple
+
+from ...market.errors import one_of
+from ..results.audit import Pair, Recovery
+from ..results.result import Result
+from ..results.wording import counted
+from .flags import Agents, Json, RunFolder
+from .terminal import console, figure, paragraph, print_json, print_table, say
+
+_PAIRS_SHOWN = 40
+
+
+def audit(folder: RunFolder, agents: Agents = None, json: Json = False) -> None:
+    """Show what each agent disclosed to each other, and what could be worked out from it."""
+    result = Result(folder)
+    found, roles = result._audit, result._summary.roles
+    chosen = {one_of("agent", name, roles) for name in agents or ()} or set(roles)
+    pairs = [pair for pair in found.pairs if chosen & {pair.sender, pair.receiver}]
+    recovery = [row for row in found.recovery if row.dso in {pair.sender for pair in pairs}]
+    if json:
+        print_json({"format": found.format, "pairs": pairs, "recovery": recovery})
+        return
+    for pair in pairs[:_PAIRS_SHOWN]:
+        _print_pair(pair)
+    if hidden := len(pairs[_PAIRS_SHOWN:]):
+        say(f"{hidden:,} more pairs; use --agent or --json\n")
+    shown = recovery[:_PAIRS_SHOWN]
+    if recovery[1:]:
+        _, *columns = zip(*map(astuple, recovery), strict=True)
+        shown.append(Recovery("in all", *map(sum, columns)))
+    rows = [
+        (
+            row.dso,
+            f"{row.bids:,}",
+            _share(row.prices_recovered, row.bids),
+            _share(row.prices_and_volumes_recovered, row.bids),
+        )
+        for row in shown
+    ]
+    say("The DSOs' bids that the TSO can read from what it was sent", "bold")
+    print_table(("DSO", "bids", "price", "price and volume"), rows)
+
+
+def _print_pair(pair: Pair) -> None:
+    count = counted(pair.messages, "message")
+    say(f"{pair.sender} -> {pair.receiver}: {count}, {pair.bytes:,} bytes", "bold")
+    amounts = (
+        f"{kind} {amount.count:,}" + (f" ({amount.bytes:,} B)" if amount.bytes else "")
+        for kind, amount in pair.disclosed.items()
+    )
+    paragraph(f"disclosed: {', '.join(amounts)}", indent=2)
+    paragraph(f"{pair.receiver} learns: {'; '.join(pair.can_work_out)}", indent=2)
+    console.print()
+
+
+def _share(count: int, total: int) -> str:
+    return f"{count:,} ({figure(100 * count / total if total else None, 0)} %)"

@@ -1,0 +1,1 @@
+"""Several schemes side by side."""

@@ -1,0 +1,1 @@
+"""Output folders, versioned JSON and pandas tables."""

@@ -1,0 +1,49 @@
+"""pandas tables. pandas is imported only when one is asked for, as the commands need none."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import msgspec
+
+from ...scenarios.tables.writing import unguard
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+# Names stay text even where they look like a number or like "NA".
+_TEXT_COLUMNS = (
+    *("bid", "asset", "fsp", "operator", "buyer", "rule", "limit", "product"),
+    *("bus", "from_bus", "to_bus", "zone", "from_zone", "to_zone"),
+)
+
+
+def frame_of(
+    kind: type[msgspec.Struct],
+    rows: Iterable[msgspec.Struct],
+    index: tuple[str, list[str]] | None = None,
+) -> "DataFrame":
+    import pandas as pd
+
+    return pd.DataFrame(
+        [msgspec.structs.astuple(row) for row in rows],
+        columns=pd.Index(kind.__struct_fields__),
+        index=pd.Index(index[1], name=index[0]) if index else None,
+    )
+
+
+def frame_of_records(
+    rows: Sequence[Mapping[str, object]], if_empty: Sequence[str] = ()
+) -> "DataFrame":
+    """`if_empty` gives the columns of a table with no rows."""
+    import pandas as pd
+
+    return pd.DataFrame(rows, columns=None if rows else pd.Index(if_empty))
+
+
+def read_frame(path: Path) -> "DataFrame":
+    import pandas as pd
+
+    converters: Any = dict.fromkeys(_TEXT_COLUMNS, unguard)
+    missing: Any = {name: [""] for name in pd.read_csv(path, nrows=0) if name not in _TEXT_COLUMNS}
+    return pd.read_csv(path, converters=converters, keep_default_na=False, na_values=missing)

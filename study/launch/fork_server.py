@@ -1,0 +1,174 @@
+"""The process that starts, watches and ends the processes of local runs.
+
+It is a fresh interpreter that imports the heavy libraries once, and then forks. It opens no
+scenario, no result and no ZeroMQ context, so a child inherits only code and the public data.
+"""
+
+import gc
+import importlib
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from typing import Any
+
+import msgspec
+
+from ...market.system import System
+from ..files.json_files import decode, encode
+from .jobs import CANNOT_WRITE, EXIT_CANNOT_WRITE, EXIT_LET_DOWN, Child, Ended, Job, Tick
+
+_TICK_S = 0.1
+_POLL_S = 0.002
+# How long the others get to leave by themselves, once one process has ended.
+_GRACE_S = 1.5
+
+
+class Process:
+    """A child, forked or spawned. `status` is as `subprocess` gives it."""
+
+    def __init__(self, child: Child, system: System, fork: bool, events: int) -> None:
+        self.name, self.log_file = child.name, child.log_file
+        self.status: int | None = None
+        self.stopped_at: float | None = None
+        self._popen: subprocess.Popen[bytes] | None = None
+        with open(child.log_file, "ab") as log:
+            if fork:
+                self.pid = _fork(child, system, log.fileno(), events)
+                return
+            arguments = [encode(child.task).decode(), str(os.getpid())]
+            command = [sys.executable, "-P", "-m", f"{__package__}.child", *arguments]
+            self._popen = subprocess.Popen(
+                command, stdin=subprocess.DEVNULL, stdout=log, stderr=log
+            )
+            self.pid = self._popen.pid
+
+    def poll(self) -> None:
+        if self._popen and os.name != "posix":
+            self.status = self._popen.poll()
+            return
+        pid, code = os.waitpid(self.pid, os.WNOHANG | os.WUNTRACED | os.WCONTINUED)
+        if pid and (os.WIFSTOPPED(code) or os.WIFCONTINUED(code)):
+            self.stopped_at = time.monotonic() if os.WIFSTOPPED(code) else None
+        elif pid:
+            self.status = os.waitstatus_to_exitcode(code)
+            if self._popen:
+                self._popen.returncode = self.status
+
+    def end(self) -> None:
+        if self.status is None and self._popen:
+            self._popen.kill()
+            self._popen.wait()
+        elif self.status is None:
+            with suppress(ProcessLookupError, ChildProcessError):
+                os.kill(self.pid, signal.SIGKILL)
+                os.waitpid(self.pid, 0)
+
+
+def _fork(child: Child, system: System, log: int, events: int) -> int:
+    from .child import live
+
+    parent = os.getpid()
+    # Python would swallow the exit that SIGTERM raises, if it came within a library's fork hook.
+    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])
+    try:
+        if pid := os.fork():
+            return pid
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    finally:
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGTERM])
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    os.dup2(log, 1)
+    os.dup2(log, 2)
+    os.close(events)
+    live(child.task, parent, system)
+
+
+def _supervise(job: Job, fork: bool, events: int) -> Ended:
+    processes: list[Process] = []
+    try:
+        job.system.index()
+        for count, child in enumerate(job.children, start=1):
+            processes.append(Process(child, job.system, fork, events))
+            if not count % 20:
+                _tell(events, Tick())
+        running, deadline, next_tick, began = processes, float("inf"), 0.0, time.monotonic()
+        while running and (now := time.monotonic()) < deadline:
+            if now >= next_tick:
+                _tell(events, Tick())
+                next_tick = now + _TICK_S
+            # Seldom enough to take no processor time from a large or long run, yet to add little.
+            time.sleep(max(_POLL_S * (1 + len(running) // 20), min((now - began) / 50, _TICK_S)))
+            for process in running:
+                process.poll()
+                stalled = process.stopped_at and now > process.stopped_at + 1.2 * job.timeout_s
+                # An agent that leaves in good order was released by a broker that is still busy.
+                led = process.status is not None and process is processes[0]
+                if led or process.status or stalled:
+                    deadline = min(deadline, now + _GRACE_S)
+            running = [process for process in running if process.status is None]
+        return Ended({p.name: death for p in processes if (death := _death(p))})
+    finally:
+        for process in processes:
+            process.end()
+
+
+def _death(process: Process) -> str:
+    if process.status is None:
+        return "was stopped by a signal" if process.stopped_at else ""
+    if process.status < 0:
+        return f"was killed by signal {-process.status} ({signal.strsignal(-process.status)})"
+    if process.status == EXIT_CANNOT_WRITE:
+        return f"{CANNOT_WRITE} its output or its log, {process.log_file}"
+    return "" if process.status in (0, EXIT_LET_DOWN) else f"ended with status {process.status}"
+
+
+def _tell(events: int, event: Tick | Ended) -> None:
+    data = encode(event) + b"\n"
+    while data:
+        data = data[os.write(events, data) :]
+
+
+def _preload() -> None:
+    # Mesa imports pandas, which would load pyarrow: slow, large, threaded, and of no use here.
+    modules: dict[str, Any] = sys.modules
+    modules["pyarrow"] = None
+    for module in (
+        f"{__package__}.child",
+        "networkx",
+        "scipy.sparse.linalg",
+        "encodings.utf_8_sig",
+    ):
+        importlib.import_module(module)
+    importlib.import_module("...protocols.catalogue", __package__).built_in()
+    code = importlib.import_module("...agents.code_paths", __package__)
+    code.code_paths()
+    code.own_code()
+    del modules["pyarrow"]
+    # Keeps the collector from writing to these pages, which the children can then go on sharing.
+    gc.freeze()
+
+
+def main(start_method: str, scratch: str) -> None:
+    # Events go to a private copy of standard output, so that no stray print can garble them.
+    events = os.dup(1)
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+    try:
+        if start_method == "fork":
+            _preload()
+        signal.signal(signal.SIGTERM, lambda *_: sys.exit())
+        for line in sys.stdin.buffer:
+            job = decode(line, Job)
+            _tell(events, _supervise(job, start_method == "fork", events))
+    except (BrokenPipeError, SystemExit, msgspec.DecodeError):
+        pass  # The launcher has ended, or has asked for the end.
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,57 @@
+"""What the launcher and its fork server say to each other, as lines of JSON."""
+
+from typing import Literal
+
+from ...agents.task import AgentTask
+from ...broker.frames import Start
+from ...market.record import Record
+from ...market.system import System
+from ..plans.settings import Settings
+
+StartMethod = Literal["fork", "spawn"]
+
+BROKER = "broker"
+BROKER_LOG = "broker.log"
+AGENT_LOG = "log.txt"
+# A child's exit status when the run broke off for a reason that lies with another process.
+EXIT_LET_DOWN = 104
+# On a full disk the status is all that a child can leave behind.
+EXIT_CANNOT_WRITE = 105
+CANNOT_WRITE = "could not write"
+
+
+class BrokerTask(Record, frozen=True, tag=True):
+    scenario: str
+    out: str
+    key_file: str
+    address: str
+    start: Start
+    settings: Settings
+    outcome_file: str = ""
+
+
+Task = BrokerTask | AgentTask
+
+
+class Child(Record, frozen=True):
+    name: str
+    log_file: str
+    task: Task
+
+
+class Job(Record, frozen=True):
+    """The processes of one run. It is over when the first in the list ends, or any fails."""
+
+    children: tuple[Child, ...]
+    timeout_s: float
+    system: System
+    """The public file, read once for all: a thousand agents would each take long over it."""
+
+
+class Tick(Record, frozen=True, tag=True):
+    """The job goes on. A tick that cannot be written tells the fork server that it is orphaned."""
+
+
+class Ended(Record, frozen=True, tag=True):
+    deaths: dict[str, str]
+    """How each process that did not leave in good order ended, by name."""

@@ -1,0 +1,87 @@
+"""One run on this machine: a broker and a process per agent."""
+
+import socket
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import zmq
+
+from ...broker.keys import make_keys, write_key
+from ...broker.outcome import Outcome
+from ...market.errors import RunError, WriteError
+from ..files.json_files import decode
+from ..plans.plan import Plan
+from ..results.result import Result
+from ..results.writer import recording, write_result
+from .jobs import AGENT_LOG, BROKER, BROKER_LOG, CANNOT_WRITE, BrokerTask, Child, Job
+from .launcher import ServerHandle
+
+_LOG_LINES_SHOWN = 5
+
+
+def run_locally(
+    plan: Plan, folder: Path, server: ServerHandle, on_tick: Callable[[], object] = lambda: None
+) -> Result:
+    launched_at = time.time()
+    with recording(folder):
+        outcome = _launch(plan, folder.resolve(), server, on_tick)
+        return write_result(folder, plan, outcome, launched_at)
+
+
+def _launch(
+    plan: Plan, folder: Path, server: ServerHandle, on_tick: Callable[[], object]
+) -> Outcome:
+    with server.turn() as scratch:
+        outcome_file = scratch / "outcome.json"
+        job = _prepare(plan, folder, scratch, outcome_file)
+        deaths = server.execute(job, on_tick).deaths
+        outcome = None
+        if outcome_file.exists() and BROKER not in deaths:
+            outcome = decode(outcome_file.read_bytes(), Outcome)
+    logs = {child.name: Path(child.log_file) for child in job.children}
+    causes = [f"{name} {death}{_last_lines(logs[name])}" for name, death in deaths.items()]
+    for log in logs.values():
+        if log.exists() and not log.stat().st_size:
+            log.unlink()
+    if outcome is None:
+        raise RunError("\n".join(causes) or "an agent left before the market had ended")
+    if outcome.failure:
+        crashed = [name for name, report in outcome.reports.items() if report.ending == "crashed"]
+        hints = [f"its traceback is in {logs[name]}" for name in crashed[:1] if logs[name].exists()]
+        raise RunError("\n".join([*causes, outcome.failure, *hints]))
+    if any(death.startswith(CANNOT_WRITE) for death in deaths.values()):
+        raise WriteError("\n".join(causes))
+    return outcome
+
+
+def _prepare(plan: Plan, folder: Path, scratch: Path, outcome_file: Path) -> Job:
+    address = _private_address(scratch)
+    broker_key, agent_keys = make_keys(plan.system.agents)
+    write_key(key_file := scratch / f"{BROKER}.key", broker_key)
+    paths = (str(plan.scenario), str(folder), str(key_file))
+    task = BrokerTask(*paths, address, plan.start, plan.settings, str(outcome_file))
+    children = [Child(BROKER, str(folder / BROKER_LOG), task)]
+    hidden = (str(folder), str(scratch.parent))
+    for key in agent_keys:
+        (out := folder / key.name).mkdir(mode=0o700)
+        write_key(key_file := scratch / f"{key.name}.key", key)
+        task = plan.agent_task(
+            key.name, out, key_file=str(key_file), address=address, hidden=hidden
+        )
+        children.append(Child(key.name, str(out / AGENT_LOG), task))
+    return Job(tuple(children), plan.settings.timeout, plan.system)
+
+
+def _private_address(scratch: Path) -> str:
+    if zmq.has("ipc") and hasattr(socket, "AF_UNIX"):
+        return f"ipc://{scratch / 'socket'}"
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        return f"tcp://127.0.0.1:{free.getsockname()[1]}"
+
+
+def _last_lines(log: Path) -> str:
+    lines = log.read_text(encoding="utf-8", errors="replace").splitlines() if log.exists() else []
+    routine = ("listening on ", " joined")
+    lines = [x for x in lines if not x.startswith(routine[0]) and not x.endswith(routine[1])]
+    return "".join(f"\n  | {line}" for line in lines[-_LOG_LINES_SHOWN:])

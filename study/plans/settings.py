@@ -1,0 +1,150 @@
+"""How a run is carried out, as opposed to which market it clears."""
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, get_args
+
+import msgspec
+from msgspec.structs import replace
+
+from ...agents.plugins import STRATEGIES
+from ...agents.strategies import split_percent
+from ...broker.links import Faults, Links
+from ...broker.sockets import DEFAULT_TIMEOUT_S
+from ...market.bids.bid import Direction
+from ...market.errors import InputError, meant, unknown, with_keys_meant
+from ...market.factors import Factor, Quantity
+from ...market.system import System
+from ...protocols.options import Range, checked
+
+EVERY_FSP = "*"
+
+
+class Settings(Faults, frozen=True):
+    link: dict[str, dict[str, float]] = msgspec.field(default_factory=dict)
+    """Faults of one agent's links, `A`, or of one link, `A:B`."""
+    seed: int = 0
+    ac_check: bool = False
+    mip_gap: float = 0.0
+    time_limit: float = 600.0
+    timeout: float = DEFAULT_TIMEOUT_S
+    require_isolation: bool = False
+    strategy: dict[str, str] = msgspec.field(default_factory=dict)
+    """By FSP."""
+    factors: tuple[Factor, ...] = ()
+    plugins: tuple[str, ...] = ()
+
+    def links(self) -> Links:
+        return Links(
+            Faults(self.latency, self.jitter, self.loss, self.bandwidth), self.link, self.seed
+        )
+
+    def strategy_of(self, agent: str, system: System) -> str:
+        if system.agents[agent].role != "fsp":
+            return "cost"
+        return self.strategy.get(agent, self.strategy.get(EVERY_FSP, "cost"))
+
+
+SETTINGS = tuple(name for name in Settings.__struct_fields__ if name != "plugins")
+
+_DELAY: Range = (lambda ms: 0 <= ms <= 600_000, "a number of ms from 0 to 600000")
+_RANGES: dict[str, Range] = {
+    "latency": _DELAY,
+    "jitter": _DELAY,
+    "loss": (lambda share: 0 <= share <= 0.9, "a fraction from 0 to 0.9"),
+    "bandwidth": (lambda kbit: 0.1 <= kbit < math.inf, "a number of kbit/s, at least 0.1"),
+    "seed": (lambda seed: 0 <= seed < 2**63, "a whole number, at least 0"),
+    "timeout": (lambda seconds: 0.1 <= seconds <= 6000, "a number of seconds from 0.1 to 6000"),
+    "require_isolation": (lambda _: True, "True or False"),
+    "ac_check": (lambda _: True, "True or False"),
+    "mip_gap": (lambda gap: 0 <= gap <= 10, "a fraction, such as 0.001"),
+    "time_limit": (lambda seconds: 0.001 <= seconds <= 1e6, "a number of seconds, at least 0.001"),
+    "factors": (
+        lambda _: True,
+        "factors with `on` (volume, price, demand or minimum) and a `value`, "
+        "and perhaps `operator` and `direction` (up or down)",
+    ),
+    "link": (lambda _: True, 'faults by link, such as {"tso:dso1": {"latency": 50}}'),
+}
+
+
+def parse_settings(given: Mapping[str, Any], system: System, plugin: str | None) -> Settings:
+    """`plugin` is the source of the scheme, if that is a user's."""
+    plain = {name: value for name, value in given.items() if name != "strategy"}
+    # Where thousands of processes share a few cores, each may have to wait long for its turn.
+    plain.setdefault("timeout", max(DEFAULT_TIMEOUT_S, len(system.agents) / 10))
+    if isinstance(factors := plain.get("factors"), list | tuple):
+        plain["factors"] = [_with_words_meant(factor) for factor in factors]
+    settings = Settings(**checked(Settings, plain, _RANGES))
+    link: dict[str, dict[str, float]] = {}
+    for ends, faults in settings.link.items():
+        link.setdefault(_link_ends(ends, system), {}).update(_link_faults(faults))
+    factors = tuple(_checked_factor(factor, system) for factor in settings.factors)
+    strategy, sources = {}, [plugin]
+    for fsp, reference in _by_fsp(given.get("strategy", {}), system).items():
+        strategy[fsp], source = resolve_strategy(reference)
+        sources.append(source)
+    plugins = tuple(source for source in dict.fromkeys(sources) if source)
+    return replace(settings, link=link, factors=factors, strategy=strategy, plugins=plugins)
+
+
+def resolve_strategy(reference: str | Path) -> tuple[str, str | None]:
+    """`NAME` or `NAME:PERCENT`, and the source of the strategy if it is a user's."""
+    name, percent = split_percent(reference) if isinstance(reference, str) else (reference, None)
+    kind, source = STRATEGIES.resolve(name)
+    if percent is not None and kind.percent is None:
+        raise InputError(f"the strategy {kind.name} takes no percentage")
+    return kind.name + ("" if percent is None else f":{percent:zg}"), source
+
+
+def _link_ends(ends: str, system: System) -> str:
+    names = [meant(name, system.agents) for name in ends.split(":")]
+    for name in names:
+        if name not in system.agents:
+            raise InputError("--link: " + unknown("agent", name, system.agents))
+    if len(names) > 2 or len(set(names)) < len(names):
+        raise InputError(f'--link: "{ends}" must be one agent or two')
+    return ":".join(names)
+
+
+def _link_faults(given: Mapping[str, float]) -> dict[str, float]:
+    faults = with_keys_meant(given, Faults.__struct_fields__)
+    for name in faults:
+        if name not in Faults.__struct_fields__:
+            raise InputError("--link: " + unknown("fault", name, Faults.__struct_fields__))
+    checked(Faults, faults, _RANGES)
+    return faults
+
+
+def _with_words_meant(factor: object) -> object:
+    if not isinstance(factor, Mapping):
+        return factor
+    words = {"on": get_args(Quantity), "direction": get_args(Direction)}
+    return {key: meant(value, words.get(key, ())) for key, value in factor.items()}
+
+
+def _checked_factor(factor: Factor, system: System) -> Factor:
+    choices = ("tso", "dso", *system.operators)
+    factor = replace(factor, operator=meant(factor.operator, choices))
+    if factor.operator not in (None, *choices):
+        raise InputError(
+            f"a factor: {unknown('operator', str(factor.operator), dict.fromkeys(choices))}"
+        )
+    most = 1 if factor.on == "minimum" else 1e6
+    if not 0 <= factor.value <= most:
+        raise InputError(
+            f"a factor on {factor.on} must be from 0 to {most:g}, not {factor.value:g}"
+        )
+    if factor.on == "demand" and (factor.direction or factor.above_mw):
+        raise InputError("a factor on demand takes no direction and no above_mw")
+    return factor
+
+
+def _by_fsp(given: Any, system: System) -> Mapping[str, str | Path]:
+    by_fsp = given if isinstance(given, Mapping) else {EVERY_FSP: given}
+    by_fsp = with_keys_meant(by_fsp, system.named("fsp"))
+    for fsp in by_fsp:
+        if fsp != EVERY_FSP and fsp not in system.named("fsp"):
+            raise InputError("--strategy: " + unknown("FSP", fsp, system.named("fsp")))
+    return by_fsp

@@ -1,0 +1,179 @@
+"""A run's folder, read as pandas tables."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import msgspec
+from msgspec.structs import asdict
+
+from ...broker.journal import JournalEntry, read_journal
+from ...market.errors import InputError, one_of
+from ...market.grids.ac.check import AcCheck
+from ...market.grids.limits import Violation
+from ..files.dataframes import frame_of, frame_of_records, read_frame
+from ..files.folders import TemporaryFolder
+from ..files.json_files import decode, encode, read_stored
+from .audit import Amount, Audit, Recovery, audit
+from .summary import (
+    RESULT_FORMAT,
+    FspSettlement,
+    InterfaceResult,
+    OperatorCost,
+    PeriodResult,
+    StageViolation,
+    Status,
+    Summary,
+)
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+RESULT_FILE = "result.json"
+FAILURE_FILE = "failure.txt"
+ACTIVATIONS_FILE = "activations.csv"
+
+
+class Result:
+    """A finished run. `Result(folder)` opens one that was stored earlier."""
+
+    _keep_alive: TemporaryFolder | None = None
+
+    def __init__(self, folder: str | Path) -> None:
+        self.folder = Path(folder).resolve()
+        if not (self.folder / RESULT_FILE).exists():
+            failed = (self.folder / FAILURE_FILE).exists()
+            why = f"the run failed, as {FAILURE_FILE} tells" if failed else "no run finished there"
+            if runs := sorted(Path(folder).glob(f"*/*/{RESULT_FILE}")):
+                why = f"it holds several runs, such as {runs[0].parent}"
+            raise InputError(f"{folder} has no {RESULT_FILE}: {why}")
+        self._summary = read_stored(Path(folder) / RESULT_FILE, Summary, RESULT_FORMAT)
+
+    @property
+    def scenario(self) -> str:
+        return self._summary.scenario
+
+    @property
+    def scheme(self) -> str:
+        return self._summary.scheme
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return dict(self._summary.options)
+
+    @property
+    def status(self) -> Status:
+        """`safe`, `unsafe` or `infeasible`."""
+        return self._summary.status
+
+    @property
+    def reason(self) -> str | None:
+        """Why the market is infeasible, if it is."""
+        return self._summary.reason
+
+    @property
+    def total_cost(self) -> float | None:
+        """The sum of all activation costs in €, or None if the market is infeasible."""
+        return self._summary.total_cost
+
+    @property
+    def converged(self) -> bool | None:
+        """None unless the scheme iterates to convergence."""
+        return self._summary.converged
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self._summary.warnings)
+
+    @property
+    def communication(self) -> dict[str, int]:
+        return asdict(self._summary.communication)
+
+    @cached_property
+    def operators(self) -> "DataFrame":
+        costs = self._summary.operators
+        return frame_of(OperatorCost, costs.values(), index=("operator", list(costs)))
+
+    @cached_property
+    def fsps(self) -> "DataFrame":
+        paid = self._summary.fsps
+        return frame_of(FspSettlement, paid.values(), index=("fsp", list(paid)))
+
+    @cached_property
+    def thermal_violation(self) -> "DataFrame":
+        """Papayiannis's mean thermal limit violation, by DSO and stage of prequalification."""
+        return frame_of(StageViolation, self._summary.thermal_violation)
+
+    @cached_property
+    def ac_check(self) -> "DataFrame":
+        """The AC figures of each `ac` DSO, and under `ac_check=True` of every DSO."""
+        checks = self._summary.ac_check
+        return frame_of(AcCheck, checks.values(), index=("dso", list(checks)))
+
+    @cached_property
+    def history(self) -> "DataFrame":
+        """The bounds or residuals of each iteration."""
+        return frame_of_records(self._summary.history, ("period", "iteration"))
+
+    @cached_property
+    def periods(self) -> "DataFrame":
+        return frame_of(PeriodResult, self._summary.periods)
+
+    @cached_property
+    def interfaces(self) -> "DataFrame":
+        return frame_of(InterfaceResult, self._summary.interfaces)
+
+    @cached_property
+    def violations(self) -> "DataFrame":
+        return frame_of(Violation, self._summary.violations)
+
+    @cached_property
+    def activations(self) -> "DataFrame":
+        return read_frame(self.folder / ACTIVATIONS_FILE)
+
+    @cached_property
+    def messages(self) -> "DataFrame":
+        """The journal. A `body` is a dictionary, or a list with one for each of `periods`."""
+        table = frame_of(JournalEntry, self._journal())
+        table["body"] = [msgspec.json.decode(body) for body in table["body"]]
+        return table if any(table["periods"]) else table.drop(columns="periods")
+
+    @cached_property
+    def disclosure(self) -> "DataFrame":
+        """The count and bytes of each kind of item that each agent sent to each other."""
+        rows = [
+            {"sender": pair.sender, "receiver": pair.receiver, "kind": kind, **asdict(amount)}
+            for pair in self._audit.pairs
+            for kind, amount in pair.disclosed.items()
+        ]
+        return frame_of_records(rows, ("sender", "receiver", "kind", *Amount.__struct_fields__))
+
+    @cached_property
+    def recovery(self) -> "DataFrame":
+        """How many of each DSO's bids the TSO can read from what it was sent."""
+        return frame_of(Recovery, self._audit.recovery)
+
+    @cached_property
+    def _audit(self) -> Audit:
+        return audit(self._journal(), self._summary.roles, self._summary.options)
+
+    def _journal(self) -> Iterator[JournalEntry]:
+        return read_journal(self.folder, self._summary.communication.messages)
+
+    def private_table(self, agent: str, table: str) -> "DataFrame":
+        """A table that an agent kept to itself, such as a DSO's `flows`."""
+        agent = one_of("agent", agent, self._summary.roles)
+        files = {file.stem: file for file in sorted((self.folder / agent).glob("*.csv"))}
+        if not files:
+            raise InputError(f"{self.folder} holds no table of {agent}")
+        return read_frame(files[one_of(f"table of {agent}", table, files)])
+
+    def to_dict(self) -> dict[str, Any]:
+        """The content of `result.json`."""
+        return decode(encode(self._summary), dict[str, Any])
+
+    def __repr__(self) -> str:
+        cost = "" if self.total_cost is None else f", {self.total_cost:z,.2f} €"
+        doubt = ", not converged" if self.converged is False else ""
+        return f"<Result of {self.scheme} on {self.scenario}: {self.status}{doubt}{cost}>"

@@ -1,0 +1,145 @@
+"""The content of `result.json`. Money and energy are totals, with each period at its weight."""
+
+from typing import Any, Literal
+
+import msgspec
+
+from ...broker.outcome import Communication
+from ...market.grids.ac.check import AcCheck
+from ...market.grids.limits import Violation
+from ..plans.settings import Settings
+
+RESULT_FORMAT = 1
+ONE_BY_ONE = "the periods cleared one by one, with no foresight of later needs"
+
+Status = Literal["safe", "unsafe", "infeasible"]
+
+
+class OperatorCost(msgspec.Struct, frozen=True):
+    activation_cost: float
+    interface_payment: float
+    net_cost: float
+    subscription_penalty: float
+    """Part of the interface payment."""
+
+
+class FspSettlement(msgspec.Struct, frozen=True):
+    """Paid as bid. A negative revenue is paid by the FSP."""
+
+    up_mwh: float
+    down_mwh: float
+    revenue: float
+
+
+class StageViolation(msgspec.Struct, frozen=True):
+    dso: str
+    stage: str
+    mean_mw: float
+    mean_pct: float
+
+
+class InterfaceResult(msgspec.Struct, frozen=True):
+    dso: str
+    flow_mw: float
+    price: float | None
+    period: int
+    tso_bus: str
+    forecast_error_mw: float
+    """The true flow less the one that the TSO planned with."""
+
+
+class PeriodResult(msgspec.Struct, frozen=True):
+    period: int
+    day: str | None
+    weight_h: float
+    status: Status
+    total_cost: float
+
+
+class NonServed(msgspec.Struct, frozen=True):
+    mwh: float
+    cost: float
+
+
+class MilpStop(msgspec.Struct, frozen=True):
+    agent: str
+    limit: str
+    gap: float
+
+
+class Timing(msgspec.Struct, frozen=True):
+    startup_s: float
+    market_s: float
+
+
+class Summary(msgspec.Struct, frozen=True, kw_only=True):
+    format: int
+    scenario: str
+    source: str
+    """The bundled case's name, or the scenario folder's path."""
+    scheme: str
+    options: dict[str, Any]
+    settings: Settings
+    status: Status
+    reason: str | None = None
+    """Why the market is infeasible."""
+    total_cost: float | None = None
+    non_served: NonServed | None = None
+    day_ahead_cost: float | None = None
+    operators: dict[str, OperatorCost] = {}
+    fsps: dict[str, FspSettlement] = {}
+    one_by_one: bool
+    """Whether each period cleared before the FSPs bid for the next."""
+    periods: list[PeriodResult] = []
+    interfaces: list[InterfaceResult] = []
+    violations: list[Violation] = []
+    thermal_violation: list[StageViolation] = []
+    ac_check: dict[str, AcCheck] = {}
+    ac_grids: list[str] = []
+    """The DSOs whose verdict is an AC power flow."""
+    extra_cost_bound: float | None = None
+    """With coarse curves, the most by which the cost can exceed the common market's."""
+    converged: bool | None = None
+    """None unless the scheme iterates to convergence."""
+    history: list[dict[str, Any]] = []
+    """Bounds or residuals, by period and iteration."""
+    milp_stops: list[MilpStop] = []
+    warnings: list[str] = []
+    communication: Communication
+    roles: dict[str, str]
+    processes: dict[str, int]
+    isolation: str
+    timing: Timing
+
+    @property
+    def hours(self) -> float:
+        """What the totals are for."""
+        return sum(period.weight_h for period in self.periods)
+
+    @property
+    def subscription_penalty(self) -> float:
+        return sum(cost.subscription_penalty for cost in self.operators.values())
+
+    def describe(self, violation: Violation) -> str:
+        """With its operator, and its period if there are several."""
+        when = f", period {violation.period}" if self.periods[1:] else ""
+        return f"{violation.operator}{when}: {violation.describe()}"
+
+    @property
+    def caveats(self) -> list[str]:
+        """All that a table of runs must warn of."""
+        # An infeasible run has a warning of its own for this.
+        myopic = self.one_by_one and self.status != "infeasible"
+        return [*self.warnings, *[ONE_BY_ONE] * myopic]
+
+    @property
+    def note(self) -> str:
+        """In one line, why the result is not plainly safe."""
+        worst = [self.describe(violation) for violation in self.violations[:1]]
+        more = [f"{len(self.violations)} limits in all"] if self.violations[1:] else []
+        return "; ".join(filter(None, [self.reason, *worst, *more, *self.caveats]))
+
+
+def tidy(value: float) -> float:
+    """Without the solvers' rounding noise, and without a minus sign on zero."""
+    return round(value, 9) + 0.0

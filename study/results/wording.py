@@ -1,0 +1,80 @@
+"""Names and numbers as a reader sees them, in the terminal and in a report."""
+
+import math
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import msgspec
+
+from ...protocols.options import CHOICES, Options
+from ..plans.settings import Settings
+
+_UNLABELLED = ("price", "link", "timeout", "require_isolation", "ac_check", "factors")
+_CONTROL = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
+
+
+def printable(text: str) -> str:
+    """Without control characters, which could drive a terminal and which no SVG file may hold."""
+    return _CONTROL.sub("?", text)
+
+
+def fixed(value: float, decimals: int) -> str:
+    """Never with a minus sign on zero."""
+    return f"{round(value, decimals) + 0:,.{decimals}f}"
+
+
+def number(value: float | None, decimals: int = 2) -> str:
+    """As it is set in print."""
+    return "" if value is None or math.isnan(value) else fixed(value, decimals).replace("-", "−")
+
+
+def brief(value: object) -> str:
+    return f"{value:zg}" if isinstance(value, float) else str(value)
+
+
+def standing(status: str, converged: bool | None) -> str:
+    """The verdict, which also tells whether the cost can be trusted."""
+    if converged not in (False,):
+        return status
+    return "not converged" if status == "safe" else f"{status}, not converged"
+
+
+def lead_of(status: str) -> str:
+    """The word before a run's note."""
+    return "Warning" if status == "safe" else status.capitalize()
+
+
+def percent(share: float | None, decimals: int = 2) -> str:
+    return number(None if share is None else 100 * share, decimals)
+
+
+def counted(count: int, thing: str) -> str:
+    return f"{count:,} {thing}{'s' * (count != 1)}"
+
+
+def shortened(name: str, most: int = 28) -> str:
+    """Cut in the middle, as names often differ only at the end."""
+    return name if len(name) <= most else f"{name[: most // 2]}…{name[1 - most // 2 :]}"
+
+
+def titled(scheme: str, label: str) -> str:
+    return f"{scheme} ({label})" if label else scheme
+
+
+def selection(shown: int, total: int, which: str) -> str:
+    """The sentence that admits to leaving some out, if any are."""
+    return f" Shown: {shown:,} of {total:,} {which}." if shown < total else ""
+
+
+def label_of(options: Mapping[str, Any]) -> str:
+    """The options that differ from their defaults, briefly."""
+    defaults = msgspec.to_builtins(Options()) | msgspec.to_builtins(Settings())
+    words = []
+    for name, value in options.items():
+        value = tuple(value) if isinstance(value, list) else value
+        if name not in _UNLABELLED and (value != defaults.get(name) or name in ("step", "penalty")):
+            values = value.values() if isinstance(value, dict) else value
+            text = " ".join(map(brief, values)) if isinstance(value, dict | tuple) else brief(value)
+            words.append(text if name in CHOICES else f"{name.replace('_', '-')} {text}")
+    return ", ".join(words)

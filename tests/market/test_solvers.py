@@ -1,0 +1,43 @@
+"""A solver that gives up is tried again in other ways."""
+
+import pytest
+from harness import play
+
+from flexrelay.market.errors import RunError
+from flexrelay.market.solvers import backends
+from flexrelay.market.solvers.program import Program
+
+
+def giving_up(monkeypatch, count):
+    """Every warm solve fails, and so do the first `count` kinds of cold one."""
+    ask = backends._ask
+
+    def failing(model, *attempt):
+        if attempt in backends._ATTEMPTS[:count]:
+            return backends.pb.MPSolutionResponse(status=backends.pb.MPSOLVER_ABNORMAL)
+        return ask(model, *attempt)
+
+    monkeypatch.setattr(backends, "_ask", failing)
+    monkeypatch.setattr(
+        backends.pywraplp.Solver, "Solve", lambda _: backends.pywraplp.Solver.ABNORMAL
+    )
+
+
+@pytest.mark.parametrize("count", range(len(backends._ATTEMPTS)))
+def test_each_retry_gives_the_published_cost_and_price(count, monkeypatch):
+    giving_up(monkeypatch, count)
+    for scheme in ("common", "exact"):
+        played = play("pjm5", scheme)
+        assert (played.cost, played.summary.interfaces[0].price) == pytest.approx(
+            (15108.45, -18.54), abs=0.005
+        )
+
+
+def test_the_last_retry_tells_an_infeasible_program_from_a_failure(monkeypatch):
+    program = Program()
+    program.equation([(program.variable(0, 1), 1.0)], 2)
+    giving_up(monkeypatch, len(backends._ATTEMPTS) - 1)
+    assert program.solve() is None
+    giving_up(monkeypatch, len(backends._ATTEMPTS))
+    with pytest.raises(RunError, match="MPSOLVER_ABNORMAL, also on retries"):
+        program.solve()

@@ -1,0 +1,141 @@
+"""`flexrelay import --system` on SimBench's grids and days."""
+
+import copy
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+import pytest
+import simbench
+from commands import flexrelay
+
+from flexrelay.market.errors import InputError
+from flexrelay.market.grids.ac.flow import AcFlow
+from flexrelay.scenarios.format.grids import read_grid_series
+from flexrelay.scenarios.format.locate import locate
+from flexrelay.scenarios.format.portfolio import read_portfolio
+from flexrelay.scenarios.format.public import read_system
+from flexrelay.scenarios.importing.system.days import calendar_of
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+CODE = "1-MV-rural--2-sw"
+JULY_25 = 19776
+
+
+@pytest.fixture(scope="module")
+def source():
+    net = simbench.get_simbench_net(CODE)
+    return net, simbench.get_absolute_values(net, profiles_instead_of_study_cases=True)
+
+
+def scheduled_grids(folder):
+    """The DSO's grid in each period, with its plants' schedules."""
+    system = read_system(folder)
+    series, held = (
+        read_grid_series(folder, system, "dso"),
+        read_portfolio(folder, system, "dso-fsp"),
+    )
+    for period in system.periods.all:
+        plants = {}
+        for asset in held.assets:
+            if asset.kind != "battery":
+                mw = asset.capacity_mw * held.profiles[asset.profile][period - 1]
+                plants[asset.bus] = plants.get(asset.bus, 0) + mw
+        yield series.at(period).after(plants)
+
+
+def test_the_bundled_case_is_what_the_importer_makes(tmp_path):
+    made, bundled = tmp_path / "simbench-rural", locate("simbench-rural")
+    assert flexrelay("import", CODE, "--system", "--days", "2016-07-25", "--out", made).status == 0
+    files = sorted(path.relative_to(made) for path in made.rglob("*.*"))
+    assert files == sorted(path.relative_to(bundled) for path in bundled.rglob("*.*"))
+    for file in files:
+        if file.suffix == ".csv":
+            tables = (pd.read_csv(folder / file) for folder in (made, bundled))
+            pd.testing.assert_frame_equal(*tables, rtol=1e-10, atol=1e-11)
+        else:
+            assert (made / file).read_text("utf-8") == (bundled / file).read_text("utf-8")
+    assert "Open Database License" in (bundled / "README.md").read_text("utf-8")
+
+
+def test_the_bundled_day_has_pandapowers_voltages_and_loadings(source):
+    net, absolute = copy.deepcopy(source[0]), source[1]
+    net.storage["p_mw"] = 0.0
+    for i, grid in list(enumerate(scheduled_grids(locate("simbench-rural"))))[::12]:
+        for table, column in (("load", "p_mw"), ("load", "q_mvar"), ("sgen", "p_mw")):
+            net[table][column] = absolute[table, column].loc[JULY_25 + i]
+        pp.runpp(net, tolerance_mva=1e-9)
+        flow, expected = AcFlow(grid), net.res_bus.vm_pu[[int(bus.name) for bus in grid.buses]]
+        assert flow.voltages_pu == pytest.approx(expected.tolist(), abs=1e-8)
+        assert max(flow.voltages_pu) > 1.055
+        percent = 100 * np.array(flow.flow_mva) / [line.limit_mva for line in grid.lines]
+        assert percent[:-1].max() == pytest.approx(net.res_line.loading_percent.max())
+        assert percent[-1] == pytest.approx(net.res_trafo.loading_percent.max())
+
+
+@pytest.mark.parametrize("minutes", [15, 120])
+def test_every_bus_has_its_own_injections(source, minutes, tmp_path):
+    net, absolute = source
+    # Days on which a load's profile is above 1, and a wind farm's below 0.
+    highest = net.profiles["load"].drop(columns="time").max(axis=1).idxmax()
+    days = sorted({highest // 96, net.profiles["renewables"].WP4.idxmin() // 96})
+    dates = ",".join(str(np.datetime64("2016-01-01") + day) for day in days)
+    flexrelay("import", CODE, "--system", "--days", dates, "--minutes", minutes, "--out", tmp_path)
+    grids = list(scheduled_grids(tmp_path))
+
+    def by_bus(table, column):
+        rows = absolute[table, column].loc[[96 * day + i for day in days for i in range(96)]]
+        sums = rows.T.groupby(net[table].bus.replace({3: 2}).astype(str)).sum()
+        sums = sums.reindex([bus.name for bus in grids[0].buses], fill_value=0)
+        return sums.to_numpy().T.reshape(len(grids), minutes // 15, -1).mean(axis=1)
+
+    active = np.array([[bus.load_mw - bus.generation_mw for bus in g.buses] for g in grids])
+    reactive = np.array([[bus.load_mvar for bus in g.buses] for g in grids])
+    assert active == pytest.approx(by_bus("load", "p_mw") - by_bus("sgen", "p_mw"), abs=1e-10)
+    assert reactive == pytest.approx(by_bus("load", "q_mvar"), abs=1e-10)
+    tso = read_grid_series(tmp_path, read_system(tmp_path), "tso")
+    need = active.sum(axis=1) + [tso.at(i + 1).net_load_mw for i in range(len(grids))]
+    assert abs(need).max() == pytest.approx(abs(active.sum(axis=1)).max() / 5, rel=0.01)
+
+
+def test_a_whole_year_can_be_clustered(tmp_path):
+    flexrelay(
+        "import", CODE, "--system", "--days", "all", "--minutes", 360, "--out", tmp_path / "a"
+    )
+    assert read_system(tmp_path / "a").periods.count == 366 * 4
+    assert flexrelay("cluster", tmp_path / "a", "--days", 3, "--out", tmp_path / "b").status == 0
+    assert sum(day.weight for day in read_system(tmp_path / "b").periods.days) == 366
+
+
+@pytest.mark.parametrize(
+    "entries",
+    [
+        ["2016-02-28..2016-03-01"],
+        ["2016-03-01", "2016-02-28, 2016-02-29"],
+        ["2016-2-28 to 2016-3-1", "2016-02-29"],
+        ["2016-02-28:2016-03-01"],
+        ["2016-02-28/2016-03-01"],
+        ["28.02.2016-01.03.2016"],
+    ],
+)
+def test_spellings_of_days(entries):
+    calendar = calendar_of(entries, 60)
+    assert list(calendar.days) == [58, 59, 60]
+    assert [day.name for day in calendar.periods.days] == ["2016-02-28", "2016-02-29", "2016-03-01"]
+
+
+@pytest.mark.parametrize(
+    ("entry", "minutes", "message"),
+    [
+        ("2017-07-25", 15, "profiles are of 2016"),
+        ("2016-02-30", 15, "not a date"),
+        ("2016-07-25..2016-07-20", 15, "runs backwards"),
+        ("07/08/2016", 15, "not understood"),
+        ("all,2016-07-25", 15, "not understood"),
+        ("", 15, "not understood"),
+        ("all", 20, "whole quarter-hours"),
+    ],
+)
+def test_days_that_are_refused(entry, minutes, message):
+    with pytest.raises(InputError, match=message):
+        calendar_of([entry], minutes)

@@ -1,0 +1,187 @@
+"""Sweeps: their design, their table, and a resumed one."""
+
+import json
+import os
+import signal
+import time
+
+import pandas as pd
+import pytest
+from commands import finish, flexrelay, heed_ctrl_c, start, wait_for
+from harness import play
+from systems import asset, bid, day, exact_but, feeders, scaled_copy
+
+from flexrelay.study import InputError, Sweep, sweep
+from flexrelay.study.comparisons.folder import inefficiency
+from flexrelay.study.sweeps.design import bundled_studies
+from flexrelay.study.sweeps.points import read_study
+
+STUDY = """
+format = 1
+name = "small"
+
+[[grid]]
+case = "pjm5"
+scheme = "exact"
+latency = 60
+
+[[factors]]
+name = "demand"
+on = "demand"
+operator = "dso1"
+values = [0.6, 0.7, 0.8, 0.9, 1, 1.1]
+"""
+
+
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_each_agent_scales_its_own_data_as_an_edited_scenario_would(tmp_path):
+    factors = [
+        {"on": "volume", "operator": "dso", "direction": "down", "value": 0.45},
+        {"on": "price", "operator": "tso", "direction": "down", "value": 3.5},
+    ]
+    edited = play(scaled_copy("bus102", tmp_path / "case", 0.45, 3.5), "fragmented")
+    assert play("bus102", "fragmented", settings={"factors": factors}).awards() == edited.awards()
+
+
+def test_factors_on_demand_minimums_and_assets(tmp_path):
+    def cost(case, **factor):
+        return play(case, "common", settings={"factors": [factor]}).cost
+
+    bids = [bid("up", "tso", "t", "up", 10, 100), bid("down", "tso", "t", "down", 10, 0)]
+    plain = feeders(1, bids).write(tmp_path / "plain")
+    assert cost(plain, on="demand", operator="dso", value=1.5) == pytest.approx(150)
+    assert cost(plain, on="minimum", direction="up", value=0.3) == pytest.approx(300)
+    assert cost(plain, on="minimum", above_mw=10, value=0.3) == pytest.approx(100)
+    stored = day([4], asset("battery", 1, 10, energy_mwh=2)).write(tmp_path / "stored")
+    assert cost(stored, on="volume", operator="dso", value=3) == pytest.approx(30 + 100)
+    assert cost(stored, on="price", operator="dso", value=2) == pytest.approx(20 + 300)
+
+
+def test_infeasible_unsupported_and_failed_points_are_rows(tmp_path):
+    crash = exact_but(tmp_path / "crash.py", dso="raise ValueError('no luck')")
+    grid = [
+        {"case": "bus102", "scheme": "filtering", "pricing": ["none", "no-change", "strategic"]},
+        {"case": "bus102", "scheme": crash},
+    ]
+    table = sweep({"grid": grid}, out="out").table
+    assert list(table.status) == ["safe", "safe", "infeasible", "unsupported", "failed"]
+    assert table.inefficiency[1] == pytest.approx(play("bus102", "filtering").cost / 416.25 - 1)
+    assert "no luck" in table.note[4]
+    for stored in (pd.read_csv("out/sweep.csv"), pd.read_parquet("out/sweep.parquet")):
+        assert list(stored) == list(table) and list(stored.status) == list(table.status)
+    with pytest.raises(InputError, match="other points or other data"):
+        sweep({"grid": grid[:1]}, out="out")
+
+
+@pytest.mark.parametrize("presses", [1, 3])
+def test_ctrl_c_stops_a_sweep_with_one_line(presses, tmp_path):
+    points = tmp_path / "out" / "points.jsonl"
+    running = start(
+        *("sweep", "lind-policies", "--out", "out"),
+        start_new_session=True,
+        preexec_fn=heed_ctrl_c,
+    )
+    wait_for(lambda: points.exists() and points.read_text().count("\n") >= 2)
+    for _ in range(presses):
+        os.killpg(running.pid, signal.SIGINT)
+        time.sleep(0.001)
+    done = finish(running)
+    assert done.status == 130 and done.err.endswith("the same command resumes the sweep.\n")
+    assert set(Sweep("out").table.status) == {"safe"}
+
+
+def test_a_killed_sweep_resumes_without_repeating_or_losing_a_point(tmp_path):
+    (tmp_path / "small.toml").write_text(STUDY)
+    command, points = ("sweep", "small.toml", "--out", "out"), tmp_path / "out" / "points.jsonl"
+    first = start(*command, "--workers", 1)
+    wait_for(lambda: points.exists() and points.read_text().count("\n") >= 2)
+    assert "another sweep is writing" in flexrelay(*command).err
+    first.kill()
+    finish(first)
+    before = points.read_text()
+    points.write_text(before + '{"point":11,"figu')
+    assert Sweep("out").missing > 0
+    assert "12 runs: 12 safe" in finish(start(*command)).out
+    after = points.read_text()
+    assert after.startswith(before)
+    assert sorted(json.loads(line)["point"] for line in after.splitlines()) == list(range(12))
+    assert Sweep("out").table.inefficiency.abs().max() < 1e-9
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ("latency", "latncy", 'number 1: unknown key "latncy" (did you mean "latency"?)'),
+        ("latency = 60", "step = [1, 2]", "--step has no meaning for exact"),
+        ('"pjm5"', '["pjm5", "pjm6"]', '"pjm6" is neither a scenario folder'),
+        ('"dso1"', '"dso7"', 'unknown operator "dso7"'),
+        ("0.6,", "-1,", "must be from 0"),
+        ('on = "demand"', 'on = "load"', "volume, price, demand or minimum"),
+        ('name = "demand"', 'name = "status"', "a name of its own"),
+        ("format = 1", "format = 2", "format = 1"),
+        (
+            "[[factors]]",
+            "[[figures]]\nkind='line'\ntitle='t'\nx='demnd'\ny='rounds'\n[[factors]]",
+            "demnd",
+        ),
+    ],
+)
+def test_a_faulty_study_is_refused_before_any_run(old, new, words, tmp_path):
+    (tmp_path / "small.toml").write_text(STUDY.replace(old, new))
+    done = flexrelay("sweep", "small.toml")
+    assert done.status == 2 and done.err.startswith("error: small.toml: ") and words in done.err
+    assert not (tmp_path / "runs").exists()
+
+
+@pytest.mark.parametrize("name", bundled_studies())
+def test_every_bundled_study_is_sound(name):
+    study, points = read_study(name)
+    assert study.figures and all(points[point.benchmark].scheme == "common" for point in points)
+
+
+@pytest.mark.parametrize(
+    ("policy", "published_pct"),
+    [("none", 1.96), ("Lind's midpoint", 3.29), ("strategic", 0.45), ("cap-floor", 0.98)],
+)
+def test_linds_policy_study(policy, published_pct):
+    """The last two are an independent solver's figures; Lind has 0.44 and 0.90."""
+    _, points = read_study("lind-policies")
+    shares = []
+    for point in (point for point in points if point.columns["label"] == policy):
+        played = cleared(point)
+        shares.append(
+            inefficiency(played.status, played.cost, common_cost(points[point.benchmark]))
+        )
+    assert len(shares) == 288
+    assert 100 * sum(shares) / 288 == pytest.approx(published_pct, abs=0.1)
+
+
+def cleared(point):
+    options = dict(point.options)
+    return play(point.case, point.scheme, settings={"factors": options.pop("factors")}, **options)
+
+
+def common_cost(point, known={}):  # noqa: B006
+    if point.benchmark not in known:
+        known[point.benchmark] = cleared(point).cost
+    return known[point.benchmark]
+
+
+def test_a_table_never_passes_an_unsafe_cost_for_a_safe_one():
+    done = flexrelay("sweep", "papayiannis")
+    rows = [line.split() for line in done.out.splitlines() if line.startswith("centralized")]
+    assert done.status == 0 and rows[0][1] == rows[0][4] and rows[1][-1] == "(unsafe)"
+
+
+def test_a_study_that_cannot_be_read_says_why(tmp_path):
+    (tmp_path / "curly.toml").write_text("format = 1\nname = “mine”\n", encoding="utf-8")
+    with pytest.raises(InputError, match=r"curly\.toml: .*line 2.*curly quotes"):
+        sweep("curly.toml")
+    with pytest.raises(InputError, match="the study: a complex is not plain data"):
+        sweep({"grid": {"case": "pjm5", "scheme": "exact", "latency": 1j}})
+    with pytest.raises(InputError, match=r"'pie' .*; choose from line, heatmap"):
+        sweep({"figures": [{"kind": "pie", "title": "shares"}]})
