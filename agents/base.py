@@ -10,15 +10,16 @@ from ..broker.frames import Start
 from ..market.solvers.backends import MILP_LIMITS, MilpLimits
 from ..protocols.mailbox import Wait
 from ..protocols.report import PeriodReport, Report
-from ..protocols.roles.party import Seat
-from ..protocols.scheme import Scheme
+from ..protocols.roles.day import Day
+from ..protocols.roles.party import Party, Seat
+from ..protocols.scheme import DayScheme
 
 
 class MarketAgent(mesa.Agent, ABC):
     tables: ClassVar[Mapping[str, tuple[str, ...]]]
     """The columns, after `period`, of the tables that it keeps to itself, by name."""
 
-    def __init__(self, model: mesa.Model, seat: Seat, scheme: Scheme, start: Start) -> None:
+    def __init__(self, model: mesa.Model, seat: Seat, scheme: DayScheme, start: Start) -> None:
         super().__init__(model)
         self.name = seat.name
         self.seat = seat
@@ -37,7 +38,7 @@ class MarketAgent(mesa.Agent, ABC):
         self._part = self._play()
 
     @abstractmethod
-    async def trade_day_ahead(self, period: int) -> None: ...
+    async def trade_day_ahead(self, time: Day[Party]) -> None: ...
 
     @abstractmethod
     async def trade(self, periods: range) -> None:
@@ -65,6 +66,7 @@ class MarketAgent(mesa.Agent, ABC):
 
     async def _play(self) -> None:
         if self.seat.system.market_operator:
-            await self.seat.mailbox.in_step({p: self.trade_day_ahead(p) for p in self.time.all})
+            time = Day(Party(self.seat, period) for period in self.time.all)
+            await self.seat.mailbox.play(self.trade_day_ahead(time))
         for periods in self.time.stages(self.start.one_by_one):
             await self.trade(periods)

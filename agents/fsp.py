@@ -14,8 +14,10 @@ from ..market.bids.links import EnergyLink
 from ..market.errors import InputError
 from ..protocols.messages import Bids, Injection, Notice
 from ..protocols.report import PeriodReport, Report
+from ..protocols.roles.day import Day
 from ..protocols.roles.party import Fsp, Party, Seat
-from ..protocols.scheme import Scheme
+from ..protocols.scheme import DayScheme
+from ..protocols.steps.bidding import sell
 from ..protocols.steps.day_ahead import offer_units
 from ..scenarios.format.portfolio import Portfolio
 from ..scenarios.tables.size_caps import MAX_MAGNITUDE
@@ -35,7 +37,7 @@ class FspAgent(MarketAgent):
         self,
         model: mesa.Model,
         seat: Seat,
-        scheme: Scheme,
+        scheme: DayScheme,
         start: Start,
         portfolio: Portfolio,
         strategy: Strategy,
@@ -51,16 +53,17 @@ class FspAgent(MarketAgent):
         self._operators = portfolio.operators
         self._link_names: dict[Hashable, str] = {}
 
-    async def trade_day_ahead(self, period: int) -> None:
+    async def trade_day_ahead(self, time: Day[Party]) -> None:
         if plants := [asset for asset in self.assets if isinstance(asset, Plant)]:
-            dispatch = await offer_units(Party(self.seat, period), [p.unit(period) for p in plants])
-            for plant in plants:
-                plant.dispatch_mw[period] = dispatch.output_mw[plant.data.asset]
+            units = ([plant.unit(fsp.period) for plant in plants] for fsp in time)
+            for fsp, dispatch in zip(time, await time.each(offer_units, units), strict=True):
+                for plant in plants:
+                    plant.dispatch_mw[fsp.period] = dispatch.output_mw[plant.data.asset]
 
     async def trade(self, periods: range) -> None:
-        parties = {p: Fsp(self.seat, p, self._bids(p), self.strategy.reprice) for p in periods}
-        await self.scheme.play(parties)
-        for party in parties.values():
+        parties = Day(Fsp(self.seat, p, self._bids(p), self.strategy.reprice) for p in periods)
+        await sell(parties)
+        for party in parties:
             self._settle(party)
 
     def abandon(self, cause: str) -> Report:

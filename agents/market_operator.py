@@ -6,10 +6,11 @@ from typing import ClassVar
 import mesa
 
 from ..broker.frames import Start
-from ..market.clearing.day_ahead import Transfer
+from ..market.clearing.day_ahead import Transfer, ZonalClearing
 from ..protocols.report import PeriodReport
+from ..protocols.roles.day import Day
 from ..protocols.roles.party import Party, Seat
-from ..protocols.scheme import Scheme
+from ..protocols.scheme import DayScheme
 from ..protocols.steps.day_ahead import run_day_ahead
 from .base import MarketAgent
 
@@ -25,15 +26,18 @@ class MarketOperatorAgent(MarketAgent):
         self,
         model: mesa.Model,
         seat: Seat,
-        scheme: Scheme,
+        scheme: DayScheme,
         start: Start,
         transfers: Sequence[Transfer],
     ) -> None:
         super().__init__(model, seat, scheme, start)
         self._transfers = transfers
 
-    async def trade_day_ahead(self, period: int) -> None:
-        clearing = await run_day_ahead(Party(self.seat, period), self._transfers)
+    async def trade_day_ahead(self, time: Day[Party]) -> None:
+        for period, clearing in (await run_day_ahead(time, self._transfers)).items():
+            self._record(period, clearing)
+
+    def _record(self, period: int, clearing: ZonalClearing) -> None:
         self.record("dispatch", period, ((*unit, mw) for unit, mw in clearing.output_mw.items()))
         self.record("zonal_prices", period, clearing.prices.items())
         exchanges = zip(self._transfers, clearing.transfers_mw, strict=True)

@@ -17,7 +17,7 @@ from ..protocols.catalogue import configure
 from ..protocols.mailbox import Envelope, Mailbox
 from ..protocols.report import Report
 from ..protocols.roles.party import Seat
-from ..protocols.scheme import Scheme
+from ..protocols.scheme import DayScheme
 from ..protocols.steps.bidding import RefusedBidsError
 from ..scenarios.format.grids import GridSeries, read_grid_series
 from ..scenarios.format.portfolio import Portfolio, read_portfolio
@@ -73,7 +73,7 @@ class AgentModel(mesa.Model):
     """Holds one market party, and an FSP's assets. Its tables go to `out` if that is given."""
 
     def __init__(
-        self, holdings: Holdings, scheme: type[Scheme], start: frames.Start, out: Path | None
+        self, holdings: Holdings, scheme: type[DayScheme], start: frames.Start, out: Path | None
     ) -> None:
         name, system, private = holdings.name, holdings.system, holdings.private
         super().__init__(rng=start.seed << 32 | zlib.crc32(name.encode()))

@@ -12,12 +12,15 @@ from ..broker.frames import Start
 from ..market.grids.ac.check import AcCheck, check_of
 from ..market.grids.ac.flow import AcFlow
 from ..market.grids.grid import Bus
+from ..market.grids.physics import Flow
 from ..market.grids.powerflow import PowerFlow
-from ..market.networks.grid_models import Flow
-from ..protocols.report import Forwarding, PeriodReport, Repair
-from ..protocols.roles.operator import Dso, Tso
+from ..protocols.report import Findings, Forwarding, PeriodReport, Repair
+from ..protocols.roles.day import Day
+from ..protocols.roles.downward import Downward
+from ..protocols.roles.operator import Operator
 from ..protocols.roles.party import Party, Seat
-from ..protocols.scheme import Scheme
+from ..protocols.roles.upward import Upward
+from ..protocols.scheme import DayScheme
 from ..protocols.steps.day_ahead import declare_demand
 from ..scenarios.format.grids import GridSeries
 from .base import MarketAgent
@@ -34,30 +37,29 @@ class OperatorAgent(MarketAgent):
     }
 
     def __init__(
-        self, model: mesa.Model, seat: Seat, scheme: Scheme, start: Start, grids: GridSeries
+        self, model: mesa.Model, seat: Seat, scheme: DayScheme, start: Start, grids: GridSeries
     ) -> None:
         super().__init__(model, seat, scheme, start)
         seat.bus_table = f"{seat.name}/{grids.bus_file}"
         self._grids = grids
-        self._role = Tso if seat.name == seat.system.tso else Dso
         self.warnings = tuple(self._warnings())
         self._rated = any(line.limit_mva is not None for line in grids.base.lines)
         if self._rated:
             self.records.tables["flows"] |= {"flow_mva": [], "limit_mva": []}
 
-    async def trade_day_ahead(self, period: int) -> None:
-        await declare_demand(Party(self.seat, period), self._grids.at(period))
+    async def trade_day_ahead(self, time: Day[Party]) -> None:
+        await time.each(declare_demand, map(self._grids.at, self.time.all))
 
     async def trade(self, periods: range) -> None:
-        parties = {p: self._role(self.seat, p, self._grids.at(p)) for p in periods}
-        await self.scheme.play(parties)
-        self.reports |= {period: self._check(party) for period, party in parties.items()}
+        operators = [Operator(self.seat, p, self._grids.at(p)) for p in periods]
+        for side, findings in await self.scheme.operate(operators):
+            self.reports[side.period] = self._check(side, findings)
 
     def _warnings(self) -> Iterator[str]:
         """Of what the operator's source or tables have, and its model does not."""
         grid, usual = self._grids.base, Bus("")
         yield from (f"as {self.name} was imported, {text}" for text in self._grids.left_out)
-        if self._role is Tso or grid.model == "ac":
+        if self.name == self.seat.system.tso or grid.model == "ac":
             return
         stated = any(line.limit_mvar is not None for line in grid.lines) or any(
             (bus.v_min_pu, bus.v_max_pu) != (usual.v_min_pu, usual.v_max_pu) for bus in grid.buses
@@ -70,29 +72,26 @@ class OperatorAgent(MarketAgent):
         if grid.model == "lindistflow" and held:
             yield f'{self.name} holds the voltage at bus {held[0]}, which only grid_model "ac" does'
 
-    def _check(self, party: Tso | Dso) -> PeriodReport:
+    def _check(self, party: Upward | Downward, findings: Findings) -> PeriodReport:
         flow, period = party.power_flow(), party.period
         self._record_state(period, flow)
-        self.record("forwarding", period, map(astuple, party.forwarding))
-        for layer, prices in party.nodal_prices.items():
+        self.record("forwarding", period, map(astuple, party.operator.forwarding))
+        for layer, prices in party.operator.nodal_prices.items():
             self.record("nodal_prices", period, ((layer, *item) for item in prices.items()))
         awards = [award for awards in party.book.awards.values() for award in awards]
         report = PeriodReport(
-            violations=tuple(party.violations(flow)),
             interface_payment=party.interface_payment,
             interface_prices=party.interface_prices,
+            findings=findings,
         )
-        if isinstance(party, Tso):
+        if isinstance(party, Downward):
             return replace(
                 report,
                 activation_cost=math.fsum([party.forwarded_cost, *(a.cost for a in awards)]),
                 planned_mw=party.planned_mw,
                 metered_mw=party.metered_mw,
                 uncovered_mw=party.uncovered_mw,
-                iterations=party.iterations,
-                extra_cost_bound=party.extra_cost_bound,
-                converged=party.converged,
-                history=tuple(party.history),
+                violations=tuple(party.operator.violations(flow)),
             )
         repair = None
         if repairs := [award.cost for award in awards if award.layer == 3]:
@@ -102,10 +101,9 @@ class OperatorAgent(MarketAgent):
             report,
             activation_cost=math.fsum(award.cost for award in awards if award.layer != 2),
             flows_mw=tuple(party.true_flows_mw or [party.flow_mw]),
-            subscription_penalty=party.subscription_penalty,
+            violations=tuple(party.violations(flow)),
             repair=repair,
             ac=self._check_ac(party, flow),
-            exposure=tuple(party.exposure),
         )
 
     def _record_state(self, period: int, flow: Flow) -> None:
@@ -121,7 +119,7 @@ class OperatorAgent(MarketAgent):
         voltages = zip(grid.buses, flow.voltages_pu, strict=False)
         self.record("voltages", period, ((b.name, v, b.v_min_pu, b.v_max_pu) for b, v in voltages))
 
-    def _check_ac(self, dso: Dso, flow: Flow) -> AcCheck | None:
+    def _check_ac(self, dso: Upward, flow: Flow) -> AcCheck | None:
         linear = flow if isinstance(flow, PowerFlow) else None
         if linear and not self.start.ac_check:
             return None

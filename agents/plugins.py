@@ -21,11 +21,11 @@ from typing import Any, Generic, TypeVar
 
 from ..market.errors import InputError, meant, unknown
 from ..protocols.catalogue import built_in, named_classes
-from ..protocols.scheme import Scheme
+from ..protocols.scheme import DayScheme
 from . import strategies
 from .strategies import Strategy
 
-T = TypeVar("T", Scheme, Strategy)
+T = TypeVar("T", DayScheme, Strategy)
 N = TypeVar("N")
 
 
@@ -77,7 +77,7 @@ class Catalogue(Generic[T]):
     def _pick(self, source: str, name: str) -> type[T]:
         found = named_classes(load(source), self.base)
         if not found:
-            raise InputError(f"{source} defines no subclass of {self.base.__name__} with a `name`")
+            raise InputError(f"{source} defines no subclass of {self.what.title()} with a `name`")
         if not name and len(found) > 1:
             raise InputError(f"{source} defines {', '.join(found)}; pick one with FILE.py:NAME")
         name = meant(name, found) or next(iter(found))
@@ -86,16 +86,17 @@ class Catalogue(Generic[T]):
         if name in self.built_in():
             raise InputError(f'{source}: "{name}" is a built-in {self.what}; pick another name')
         missing: list[str] = sorted(getattr(found[name], "__abstractmethods__", ()))
-        if issubclass(kind := found[name], Scheme):
+        if issubclass(kind := found[name], DayScheme):
             missing += [] if hasattr(kind, "allowed") else ["allowed"]
-            plain = [r for r in ("dso", "tso") if not inspect.iscoroutinefunction(getattr(kind, r))]
+            roles = [role for role in ("dso", "tso", "dso_day", "tso_day") if hasattr(kind, role)]
+            plain = [r for r in roles if not inspect.iscoroutinefunction(getattr(kind, r))]
             missing += [f"`async` before `def {role}`" for role in plain]
         if missing:
             raise InputError(f"{source}: {found[name].__name__} lacks {' and '.join(missing)}")
         return found[name]
 
 
-SCHEMES = Catalogue("scheme", Scheme, "flexrelay.schemes", built_in)
+SCHEMES = Catalogue("scheme", DayScheme, "flexrelay.schemes", built_in)
 STRATEGIES = Catalogue(
     "strategy", Strategy, "flexrelay.strategies", lambda: named_classes(strategies, Strategy)
 )

@@ -2,7 +2,8 @@
 
 import time
 
-from flexrelay.protocols.messages import FlowWish, Proposal
+from flexrelay.protocols.schemes.admm import FlowWish
+from flexrelay.protocols.schemes.benders import Proposal
 from flexrelay.protocols.schemes.exact import Exact
 from flexrelay.study.extend import Dso, Repeat, Tso
 

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from ..market.system import System
 from ..protocols.mailbox import Envelope
 from ..protocols.report import Report
-from ..protocols.scheme import Scheme
+from ..protocols.scheme import DayScheme
 from . import frames
 from .journal import JournalEntry
 from .links import Links
@@ -25,7 +25,7 @@ class Exchange:
     def __init__(
         self,
         system: System,
-        scheme: Scheme,
+        scheme: DayScheme,
         start: frames.Start,
         record: Callable[[JournalEntry], object],
         links: Links | None = None,

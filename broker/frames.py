@@ -9,7 +9,7 @@ from ..market.record import Record
 from ..protocols.mailbox import Envelope, Wait
 from ..protocols.report import Ending, Report
 
-PROTOCOL_VERSION = 1
+PROTOCOL_VERSION = 2
 MAX_MESSAGE_BYTES = 64 * 2**20
 
 

@@ -5,7 +5,7 @@ from .record import Record
 MINUTES_A_DAY = 1440
 
 
-class Day(Record, frozen=True):
+class RepresentativeDay(Record, frozen=True):
     name: str
     weight: float
     """How many days of the year it stands for."""
@@ -15,7 +15,7 @@ class Periods(Record, frozen=True):
     count: int = 1
     """In each representative day, if there are any."""
     minutes: float = 60.0
-    days: tuple[Day, ...] = ()
+    days: tuple[RepresentativeDay, ...] = ()
 
     @property
     def all(self) -> range:

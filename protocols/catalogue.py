@@ -12,8 +12,9 @@ import msgspec
 from ..market.errors import InputError, UnsupportedError, with_keys_meant
 from ..market.system import System
 from . import schemes
+from .messages import Message
 from .options import Options, check_prices, flag, in_force, parse_options, respelled
-from .scheme import Scheme
+from .scheme import DayScheme
 from .steps.pricing import LEADING
 
 T = TypeVar("T")
@@ -36,13 +37,23 @@ _WHY_NOT = {
 
 
 @cache
-def built_in() -> dict[str, type[Scheme]]:
+def built_in() -> dict[str, type[DayScheme]]:
     """Every scheme in the `schemes` folder, by name."""
     modules = (
         importlib.import_module(f"{schemes.__name__}.{module.name}")
         for module in pkgutil.iter_modules(schemes.__path__)
     )
-    return {k: v for module in modules for k, v in named_classes(module, Scheme).items()}
+    return {k: v for module in modules for k, v in named_classes(module, DayScheme).items()}
+
+
+@cache
+def built_in_messages() -> dict[str, type[Message]]:
+    """Those of the built-in schemes and their steps, by name."""
+    built_in()
+    own = (
+        kind for kind in Message.__subclasses__() if kind.__module__.startswith(__package__ or "")
+    )
+    return {kind.__name__: kind for kind in own}
 
 
 def named_classes(module: ModuleType, base: type[T]) -> dict[str, type[T]]:
@@ -61,7 +72,7 @@ def schemes_taking(option: str) -> list[str]:
     return [name for name, scheme in built_in().items() if option in scheme.accepts]
 
 
-def configure(scheme: type[Scheme], given: Mapping[str, object], system: System) -> Scheme:
+def configure(scheme: type[DayScheme], given: Mapping[str, object], system: System) -> DayScheme:
     """An option that would have no effect is refused, never ignored."""
     given = respelled(given)
     if isinstance(prices := given.get("price"), Mapping):
@@ -85,7 +96,7 @@ def configure(scheme: type[Scheme], given: Mapping[str, object], system: System)
     return scheme(options)
 
 
-def _check_several_interfaces(scheme: type[Scheme], options: Options, dso: str) -> None:
+def _check_several_interfaces(scheme: type[DayScheme], options: Options, dso: str) -> None:
     cause = f"needs a single interface per DSO, and {dso} has several"
     if not scheme.several_interfaces:
         able = [name for name, other in built_in().items() if other.several_interfaces]
@@ -94,7 +105,7 @@ def _check_several_interfaces(scheme: type[Scheme], options: Options, dso: str) 
         raise UnsupportedError(f"--pricing {options.pricing} {cause}; use midpoint or fixed")
 
 
-def options_in_force(scheme: Scheme) -> dict[str, object]:
+def options_in_force(scheme: DayScheme) -> dict[str, object]:
     """The options that shape a run, defaults included."""
     return {
         name: msgspec.to_builtins(getattr(scheme.options, name))

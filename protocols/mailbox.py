@@ -1,28 +1,26 @@
 """An agent's messages in and out, with no transport attached.
 
-A role is a coroutine for one period. The mailbox runs the coroutines of several periods in step,
-and puts what they say to one receiver into one envelope. It reads envelopes one at a time, from the
-sender whom a role has named, so the order of arrival cannot affect what is sent.
+A role is a coroutine. The mailbox lets it go on until it must wait, and then puts what it said to
+one receiver, of any number of periods, into one envelope. It reads envelopes one at a time, from
+the sender whom a role has named, so the order of arrival cannot affect what is sent.
 """
 
 import math
 import types
 from collections import defaultdict, deque
-from collections.abc import Callable, Coroutine, Generator, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Coroutine, Generator, Iterable, Iterator, Mapping
 from operator import itemgetter
 from typing import Any, TypeVar
 
 import msgspec
 
-from ..market.errors import InfeasibleError, RunError
+from ..market.errors import RunError
 from ..market.record import Record, plain
 from ..market.system import System
 from .messages import AFTER_THE_MARKET, Message
 
 M = TypeVar("M", bound=Message)
 A = TypeVar("A")
-B = TypeVar("B")
 
 _PLACE = itemgetter(0)
 _encode = msgspec.json.Encoder(enc_hook=plain).encode
@@ -48,16 +46,34 @@ class Wait(Record, frozen=True):
     what: str
 
 
-@dataclass(frozen=True)
-class _Meeting:
-    decide: Callable[[dict[int, Any]], Mapping[int, Any]]
-    brought: Any
+Role = Coroutine[Any, Any, A]
+_BLOCKED = object()
 
 
 @types.coroutine
-def meet(decide: Callable[[dict[int, A]], Mapping[int, B]], brought: A) -> Generator[Any, B, B]:
-    """Wait for this agent's other periods. `decide` gets what each brought, and answers each."""
-    return (yield _Meeting(decide, brought))
+def side_by_side(roles: Iterable[Role[A]]) -> Generator[Any, None, list[A]]:
+    """Let each role go on while the others wait, and return their results in order."""
+    running = dict(enumerate(roles))
+    results: list[Any] = [None] * len(running)
+    try:
+        while True:
+            for place, role in list(running.items()):
+                try:
+                    _resume(role)
+                except StopIteration as ended:
+                    results[place] = ended.value
+                    del running[place]
+            if not running:
+                return results
+            yield _BLOCKED
+    finally:
+        for role in running.values():
+            role.close()
+
+
+def _resume(role: Role[Any]) -> None:
+    if role.send(None) is not _BLOCKED:
+        raise TypeError("a scheme may await only what flexrelay offers, such as `receive`")
 
 
 class Mailbox:
@@ -67,6 +83,8 @@ class Mailbox:
         self._name = name
         self._counted = frozenset(system.operators if name in system.operators else ())
         """The receivers of the messages that make a round."""
+        self._waits: dict[int, Wait] = {}
+        """By period, the longest first."""
         self._bundled = len(system.periods.all) > 1
         self._round = 0
         self._sent: defaultdict[str, int] = defaultdict(int)
@@ -88,10 +106,12 @@ class Mailbox:
     @types.coroutine
     def take(
         self, sender: str, period: int, kinds: Mapping[str, type[M]]
-    ) -> Generator[Wait, None, M]:
+    ) -> Generator[Any, None, M]:
         what, key = " or ".join(kinds), (sender, period)
         while not (unread := self._unread.get(key)):
-            yield Wait(sender, what)
+            self._waits.setdefault(period, Wait(sender, what))
+            yield _BLOCKED
+        self._waits.pop(period, None)
         kind, body = unread.popleft()
         if not unread:
             del self._unread[key]
@@ -100,63 +120,29 @@ class Mailbox:
         return msgspec.json.decode(body, type=kinds[kind])
 
     @types.coroutine
-    def in_step(
-        self, roles: Mapping[int, Coroutine[Any, Any, None]]
-    ) -> Generator[Wait, None, None]:
-        """Run a role for each period until all have ended."""
-        answers: dict[int, Any] = dict.fromkeys(roles)
-        waits: dict[int, Wait] = {}
-        meetings: dict[int, _Meeting] = {}
+    def play(self, role: Role[A]) -> Generator[Wait, None, A]:
+        """Run a role to its end."""
         try:
             while True:
-                for period, answer in answers.items():
-                    need = self._resume(roles[period], period, answer)
-                    if isinstance(need, _Meeting):
-                        meetings[period] = need
-                    elif need:
-                        waits[period] = need
-                if meetings and not waits:
-                    brought = {period: meetings[period].brought for period in sorted(meetings)}
-                    answers, meetings = dict(meetings[min(meetings)].decide(brought)), {}
-                    continue
+                try:
+                    _resume(role)
+                except StopIteration as ended:
+                    return ended.value
                 self._flush()
-                if not waits:
-                    return
-                sender = (longest := next(iter(waits.values()))).sender
+                sender = (longest := next(iter(self._waits.values()))).sender
                 while (sender, self.taken[sender]) not in self._arrived:
                     yield longest
-                answers = {}
-                for period in self._open(sender):
-                    if period in waits and waits[period].sender == sender:
-                        answers[period] = None
-                        del waits[period]
+                self._open(sender)
         finally:
             self._flush()
-            for role in roles.values():
-                role.close()
+            role.close()
 
-    def _resume(
-        self, role: Coroutine[Any, Any, None], period: int, answer: Any
-    ) -> Wait | _Meeting | None:
-        try:
-            need = role.send(answer)
-        except StopIteration:
-            return None
-        except InfeasibleError as error:
-            raise (
-                InfeasibleError(f"in period {period}, {error}") if self._bundled else error
-            ) from None
-        if not isinstance(need, (Wait, _Meeting)):
-            raise TypeError("a scheme may await only what flexrelay offers, such as `receive`")
-        return need
-
-    def _open(self, sender: str) -> tuple[int, ...]:
+    def _open(self, sender: str) -> None:
         envelope = self._arrived.pop((sender, self.taken[sender]))
         self.taken[sender] += 1
         self._round = max(self._round, envelope.round)
         for period, body in split(envelope.periods, envelope.body):
             self._unread[sender, period].append((envelope.type, body))
-        return envelope.periods or (1,)
 
     def _flush(self) -> None:
         for bundle in sorted(self._posted, key=_PLACE):

@@ -1,38 +1,32 @@
-"""Everything that agents say to each other. A message's type is its class's name."""
+"""The messages that several schemes or steps share. A message's type is its class's name."""
 
-from typing import Literal
+from collections.abc import Iterable, Mapping
+from typing import Any, Literal
 
 from ..market.bids.bid import Bid, Offer
 from ..market.bids.book import Award
 from ..market.bids.links import EnergyLink
-from ..market.clearing.day_ahead import Unit
-from ..market.curves.curve import Curve, Point
+from ..market.curves.curve import Curve
 from ..market.grids.boundary import Equivalent
 from ..market.grids.grid import Grid
 from ..market.record import Record
+
+Disclosure = tuple[dict[str, int], str]
+"""How many items of each kind a message holds, and what its receiver can work out."""
+Glimpse = tuple[float, float | None]
+"""A price that the TSO can read, with the volume at that price if it can read that too."""
 
 
 class Message(Record, frozen=True, omit_defaults=True):
     """Base of all messages. They travel as JSON, so every number must be finite."""
 
+    def discloses(self) -> Disclosure:
+        """For `audit`. The message's bytes count toward the first kind."""
+        return {"other": 1}, "whatever the scheme's own messages hold; see `flexrelay trace --full`"
 
-class ZonalDemand(Message, frozen=True):
-    """An operator's load less its fixed generation, by bidding zone."""
-
-    mw: dict[str, float]
-
-
-class Units(Message, frozen=True):
-    """An FSP's plants, offered to the day-ahead market."""
-
-    units: tuple[Unit, ...]
-
-
-class Dispatch(Message, frozen=True):
-    """The day-ahead schedule of an FSP's own plants, and the prices in their zones."""
-
-    output_mw: dict[str, float]
-    prices: dict[str, float]
+    def glimpses(self, before: "Message | None", options: Mapping[str, Any]) -> Iterable[Glimpse]:
+        """Up or down, a bid that alone moves the flow gives the cost a slope of minus its price."""
+        return ()
 
 
 class Injection(Record, frozen=True, omit_defaults=True):
@@ -52,17 +46,10 @@ class Bids(Message, frozen=True):
     links: tuple[EnergyLink, ...] = ()
     schedule: tuple[Injection, ...] = ()
 
-
-class Layer1Awards(Message, frozen=True):
-    """What an FSP has sold so far, before it sets new prices."""
-
-    awards: tuple[Award, ...]
-
-
-class NewPrices(Message, frozen=True):
-    """Prices for what Layer 1 left, by bid."""
-
-    prices: dict[str, float]
+    def discloses(self) -> Disclosure:
+        energy = "; the energy that assets have and can take" * bool(self.links)
+        lesson = "each bid's name, bus, volume and price" + energy
+        return {"bids": len(self.bids) + len(self.layer_2_bids or ())}, lesson
 
 
 class Notice(Record, frozen=True):
@@ -80,6 +67,10 @@ class Awards(Message, frozen=True):
     awards: tuple[Award, ...]
     notices: tuple[Notice, ...] = ()
 
+    def discloses(self) -> Disclosure:
+        held = ", and which of its bids were held back" * bool(self.notices)
+        return {"awards": len(self.awards)}, "its own awards" + held
+
 
 class CostCurve(Message, frozen=True):
     """A DSO's least cost for every interface flow that is safe for its grid."""
@@ -88,34 +79,12 @@ class CostCurve(Message, frozen=True):
     overstatement: float = 0.0
     """If points were left out, the most by which the curve lies above the true cost."""
 
+    def discloses(self) -> Disclosure:
+        lesson = "the safe flows and their least cost; slopes are bid prices or mixes of them"
+        return {"curve points": len(self.curve.points)}, lesson
 
-class Schedule(Message, frozen=True):
-    """The scheduled interface flow, from which a payment is measured."""
-
-    flow_mw: float
-
-
-class DownSums(Message, frozen=True):
-    """The total volume of an operator's down bids, and the total of volume × price."""
-
-    volume_mw: float
-    value: float
-
-
-class InterfacePrice(Message, frozen=True):
-    """The price of Layer 1's change in interface flow, and the flow that ties go to."""
-
-    price: float
-    tie_flow_mw: float
-
-
-class Layer1Result(Message, frozen=True):
-    """Where Layer 1 left the interface flow, and what the DSO owes for moving it."""
-
-    flow_mw: float
-    payment: float
-    shares: tuple[float, ...] = ()
-    """Of the flow, as forecast, if there are several substations."""
+    def glimpses(self, before: Message | None, options: Mapping[str, Any]) -> Iterable[Glimpse]:
+        return ((-slope, b - a) for a, b, slope in self.curve.segments())
 
 
 class ForwardedBids(Message, frozen=True):
@@ -131,6 +100,15 @@ class ForwardedBids(Message, frozen=True):
     scheduled_mw: float | None = None
     """For separate markets: the flow before Layer 1, and without the imbalance."""
 
+    def discloses(self) -> Disclosure:
+        lesson = "the interface flow, and each forwarded volume and price, with no bus or owner"
+        if self.links:
+            lesson = "the interface flow; each forwarded volume and price; which bids share energy"
+        return {"bids": len(self.offers), "flows": 1}, lesson
+
+    def glimpses(self, before: Message | None, options: Mapping[str, Any]) -> Iterable[Glimpse]:
+        return ((offer.price, offer.volume_mw) for offer in self.offers)
+
 
 class GridAndBids(Message, frozen=True):
     """A DSO's whole grid as it stands, its bids, and the bus of each."""
@@ -140,6 +118,14 @@ class GridAndBids(Message, frozen=True):
     offers: tuple[Offer, ...]
     buses: tuple[str, ...]
     links: tuple[EnergyLink, ...] = ()
+
+    def discloses(self) -> Disclosure:
+        size = f"{len(self.grid.buses)} buses and {len(self.grid.lines)} lines"
+        lesson = f"the whole grid, {size}, with its loads, its limits and each bid's bus"
+        return {"grids": 1, "bids": len(self.offers)}, lesson
+
+    def glimpses(self, before: Message | None, options: Mapping[str, Any]) -> Iterable[Glimpse]:
+        return ((offer.price, offer.volume_mw) for offer in self.offers)
 
 
 class Activations(Message, frozen=True):
@@ -151,17 +137,9 @@ class Activations(Message, frozen=True):
     """The part that a separate market for congestion management bought."""
     non_served_mw: dict[str, float] | None = None
 
-
-class StepCosts(Message, frozen=True):
-    """A residual supply function: (interface flow, least cost) points."""
-
-    points: tuple[Point, ...]
-
-
-class StepPrices(Message, frozen=True):
-    """A dual residual supply function: (interface flow, dual price) points."""
-
-    points: tuple[Point, ...]
+    def discloses(self) -> Disclosure:
+        lesson = "which bids the TSO bought, which brackets its marginal price"
+        return {"awards": len(self.mw), "prices": len(self.nodal_prices or ())}, lesson
 
 
 class SetPoint(Message, frozen=True):
@@ -171,6 +149,11 @@ class SetPoint(Message, frozen=True):
     price: float | None = None
     split: tuple[float, ...] = ()
 
+    def discloses(self) -> Disclosure:
+        priced = self.price is not None
+        lesson = "the flow that the TSO wants" + ", and what flow is worth to it" * priced
+        return {"flows": 1, "prices": int(priced)}, lesson
+
 
 class Reach(Message, frozen=True):
     """The lowest and the highest interface flow that a DSO can make safe."""
@@ -178,38 +161,8 @@ class Reach(Message, frozen=True):
     low_mw: float
     high_mw: float
 
-
-class Proposal(Message, frozen=True):
-    """An interface flow whose cost the TSO wants to know."""
-
-    flow_mw: float
-    split: tuple[float, ...] = ()
-    """With several substations, the flows and then the angles at all but the first."""
-
-
-class Cut(Message, frozen=True):
-    """A DSO's least cost at the proposed flow, and its slope there."""
-
-    cost: float
-    slope: float
-    split_slopes: tuple[float, ...] = ()
-    feasible: bool = True
-    """If not, `cost` is the distance to a proposal that is."""
-
-
-class PricedProposal(Message, frozen=True):
-    """The interface flow that the TSO would like, and the price as it stands."""
-
-    flow_mw: float
-    price: float
-    penalty: float | None = None
-    """For this step, unless `--penalty` fixes it."""
-
-
-class FlowWish(Message, frozen=True):
-    """The interface flow that a DSO would like in return."""
-
-    flow_mw: float
+    def discloses(self) -> Disclosure:
+        return {"flows": 2}, "the lowest and highest safe interface flow"
 
 
 class BoundaryEquivalent(Message, frozen=True):
@@ -217,17 +170,27 @@ class BoundaryEquivalent(Message, frozen=True):
 
     equivalent: Equivalent
 
+    def discloses(self) -> Disclosure:
+        lesson = "the reactances between the substations, and how the load lies between them"
+        return {"equivalents": 1}, lesson
+
 
 class TrueFlows(Message, frozen=True):
     """What really flows through each of a DSO's substations."""
 
     flows_mw: tuple[float, ...]
 
+    def discloses(self) -> Disclosure:
+        return {"flows": len(self.flows_mw)}, "the true flow at each substation"
+
 
 class MeteredFlow(Message, frozen=True):
     """The interface flow once forwarded bids are active, with the losses that they changed."""
 
     flow_mw: float
+
+    def discloses(self) -> Disclosure:
+        return {"flows": 1}, "the true interface flow, and so the change in the grid's losses"
 
 
 AFTER_THE_MARKET = (BoundaryEquivalent.__name__, TrueFlows.__name__, MeteredFlow.__name__)

@@ -42,6 +42,23 @@ class Repair(Record, frozen=True):
     mended: tuple[Violation, ...]
 
 
+class Findings(msgspec.Struct, omit_defaults=True):
+    """What a scheme's role returns of its own work in a period. Money is per hour."""
+
+    iterations: int = 0
+    converged: bool | None = None
+    history: list[dict[str, float]] = []
+    """Figures of the scheme's choice, for each iteration."""
+    extra_cost_bound: float | None = None
+    exposure: list[ThermalViolation] = []
+    subscription_penalty: float = 0.0
+
+    def note_iteration(self, converged: bool, **figures: float) -> None:
+        self.iterations += 1
+        self.converged = converged
+        self.history.append(figures)
+
+
 class PeriodReport(Record, frozen=True, omit_defaults=True):
     """Money is per hour."""
 
@@ -50,20 +67,15 @@ class PeriodReport(Record, frozen=True, omit_defaults=True):
     activation_cost: float = 0.0
     interface_payment: float = 0.0
     interface_prices: dict[str, float] = msgspec.field(default_factory=dict)
+    findings: Findings = msgspec.field(default_factory=Findings)
     # From a DSO.
     flows_mw: tuple[float, ...] = ()
-    subscription_penalty: float = 0.0
     repair: Repair | None = None
     ac: AcCheck | None = None
-    exposure: tuple[ThermalViolation, ...] = ()
     # From the TSO.
     planned_mw: dict[str, tuple[float, ...]] = msgspec.field(default_factory=dict)
     metered_mw: dict[str, float] = msgspec.field(default_factory=dict)
     uncovered_mw: float = 0.0
-    iterations: int = 0
-    extra_cost_bound: float | None = None
-    converged: bool | None = None
-    history: tuple[dict[str, float], ...] = ()
     # From an FSP, by operator.
     awards: dict[str, tuple[Award, ...]] = msgspec.field(default_factory=dict)
     # From the market operator.

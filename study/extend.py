@@ -7,10 +7,8 @@ from ..market.bids.bid import Bid
 from ..market.forwarding.trimming import Trim
 from ..protocols.conversation import Repeat
 from ..protocols.messages import CostCurve, Message, Reach, SetPoint
-from ..protocols.roles.operator import Dso, Tso
-from ..protocols.scheme import Scheme
-from ..protocols.steps.layers import LayeredScheme, forward
-from ..protocols.steps.pricing import clear_layer_1
+from ..protocols.one_period import Dso, LayeredScheme, Scheme, Tso, clear_layer_1
+from ..protocols.steps.layers import forward
 
 __all__ = [
     "Bid",

@@ -43,6 +43,8 @@ class Book:
         self.entries = sorted(entries, key=lambda e: (merit(e.bid), e.fsp, e.layers))
         self.awards: defaultdict[str, list[Award]] = defaultdict(list)
         self.links: list[EnergyLink] = []
+        self.activations: defaultdict[int, dict[int, float]] = defaultdict(dict)
+        """MW by layer, then by key."""
         self._injections: list[tuple[int, str, float]] = []
 
     def open_bids(self, layer: int | None = None) -> dict[int, Bid]:
@@ -68,6 +70,7 @@ class Book:
         congestion: Mapping[int, float] | None = None,
     ) -> None:
         """With separate markets, `congestion` is the part that the first one bought."""
+        self.activations[layer] = dict(activations)
         if congestion is None:
             self._award(layer, activations, "")
             return
@@ -97,3 +100,15 @@ class Book:
             if layer <= up_to_layer:
                 by_bus[bus] += mw
         return by_bus
+
+
+def leave_energy(day: Iterable[Book], layer: int) -> None:
+    """Narrow the links of a day's books to what this layer has left for later ones."""
+    totals: dict[str, float] = {}
+    for book in day:
+        for i, link in enumerate(book.links):
+            used = totals.get(link.name, 0.0) + link.use_mwh(book.activations[layer])
+            totals[link.name] = used
+            # Using nothing more must stay possible in spite of rounding.
+            low, high = min(link.low_mwh - used, 0.0), max(link.high_mwh - used, 0.0)
+            book.links[i] = EnergyLink(link.name, link.weights, low, high)

@@ -1,7 +1,7 @@
 """Constraints that tie an asset's bids together across periods."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 
 from ..record import Record
 
@@ -26,19 +26,3 @@ class EnergyLink(Record, frozen=True):
         """For another list. A bid that is not in it cannot clear, and so needs no weight."""
         weights = {keys[key]: weight for key, weight in self.weights.items() if key in keys}
         return EnergyLink(name, weights, self.low_mwh, self.high_mwh)
-
-
-def links_left(
-    periods: Iterable[tuple[list[EnergyLink], Mapping[int, float]]],
-) -> list[list[EnergyLink]]:
-    """What a later layer may still use, from each period's links and activations, in order."""
-    totals: dict[str, float] = {}
-    left: list[list[EnergyLink]] = []
-    for links, activations in periods:
-        left.append([])
-        for link in links:
-            totals[link.name] = used = totals.get(link.name, 0.0) + link.use_mwh(activations)
-            # Using nothing more must stay possible in spite of rounding.
-            low, high = min(link.low_mwh - used, 0.0), max(link.high_mwh - used, 0.0)
-            left[-1].append(EnergyLink(link.name, link.weights, low, high))
-    return left

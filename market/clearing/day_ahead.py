@@ -7,9 +7,8 @@ from dataclasses import dataclass
 
 from ..errors import InfeasibleError
 from ..record import Record
-from ..solvers.pro_rata import shared_pro_rata
 from ..solvers.program import Program, Solution
-from ..solvers.ties import solve_model
+from ..solvers.ties import shared_pro_rata, solve_model
 
 UnitKey = tuple[str, str]
 """(FSP, unit)"""

@@ -12,8 +12,9 @@ from ..bids.links import EnergyLink
 from ..errors import InfeasibleError
 from ..grids.grid import Grid
 from ..grids.limits import interface_limit
+from ..grids.physics import drawn_mw
 from ..networks.diagnosis import explain
-from ..networks.grid_models import drawn_mw, network_of
+from ..networks.grid_models import network_of
 from ..solvers.program import Program, Solution
 from ..system import Interface
 from .local import TIE_BREAK, LocalClearing

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..bids.bid import Bid, Direction
 from ..grids.ac.flow import AcFlow
-from ..networks.grid_models import Flow
+from ..grids.physics import Flow
 from .ac_worst_case import WorstCases
 from .headroom import Headroom, linear_headroom
 

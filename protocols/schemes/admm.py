@@ -1,11 +1,40 @@
-from typing import ClassVar
+from collections.abc import Iterable, Mapping
+from typing import Any, ClassVar
 
 from ...market.clearing.decomposition import AdaptingPenalty, PenalisedMarket, penalised_flow
 from ..conversation import Repeat
-from ..messages import FlowWish, PricedProposal, Reach, SetPoint
-from ..roles.operator import Dso, Tso
-from ..scheme import Scheme
+from ..messages import Disclosure, Glimpse, Message, Reach, SetPoint
+from ..one_period import Dso, Scheme, Tso
+from ..report import Findings
 from ..steps.bidding import require_divisible
+
+
+class PricedProposal(Message, frozen=True):
+    """The interface flow that the TSO would like, and the price as it stands."""
+
+    flow_mw: float
+    price: float
+    penalty: float | None = None
+    """For this step, unless `--penalty` fixes it."""
+
+    def discloses(self) -> Disclosure:
+        lesson = "the flow that the TSO wants, and what flow is worth to it"
+        return {"prices": 1, "flows": 1}, lesson
+
+
+class FlowWish(Message, frozen=True):
+    """The interface flow that a DSO would like in return."""
+
+    flow_mw: float
+
+    def discloses(self) -> Disclosure:
+        lesson = "a marginal price at each wished flow, from the penalty and the price"
+        return {"flows": 1}, lesson
+
+    def glimpses(self, before: Message | None, options: Mapping[str, Any]) -> Iterable[Glimpse]:
+        if isinstance(before, PricedProposal):
+            penalty = before.penalty or options.get("penalty", 0.0)
+            yield before.price + penalty * (self.flow_mw - before.flow_mw), None
 
 
 class Admm(Scheme):
@@ -33,7 +62,7 @@ class Admm(Scheme):
             order = await dso.receive(dso.tso, PricedProposal, SetPoint)
         dso.activate(market.clear_at_flow(order.flow_mw, order.price))
 
-    async def tso(self, tso: Tso) -> None:
+    async def tso(self, tso: Tso) -> Findings | None:
         require_divisible(tso, self.name)
         fixed, tolerance, market = self.options.penalty, self.options.tolerance, tso.market()
         reaches = {dso: (r.low_mw, r.high_mw) for dso, r in (await tso.gather(Reach)).items()}
@@ -42,7 +71,8 @@ class Admm(Scheme):
         step = PenalisedMarket(market, reaches, penalties)
         wishes = {dso: sum(reach) / 2 for dso, reach in reaches.items()}
         prices = dict.fromkeys(tso.dsos, 0.0)
-        while not tso.converged and tso.iterations < self.options.max_iterations:
+        found = Findings()
+        while not found.converged and found.iterations < self.options.max_iterations:
             flows_mw = step.clear(wishes, prices, penalties).flows_mw
             for dso in tso.dsos:
                 told = None if fixed else penalties[dso]
@@ -59,6 +89,7 @@ class Admm(Scheme):
                 if not (fixed or settled):
                     penalties[dso] = adapting[dso].adapt(abs(gap_mw), move_mw)
                 agreed &= settled
-            tso.note_iteration(agreed, primal_residual_mw=primal, dual_residual=dual)
+            found.note_iteration(agreed, primal_residual_mw=primal, dual_residual=dual)
         # The proposal is within every DSO's reach, so it balances exactly and is safe for all.
         tso.set_flows(market.clear())
+        return found

@@ -1,10 +1,39 @@
+from collections.abc import Iterable, Mapping
+from typing import Any
+
 from ...market.clearing.ladder import ResidualSupply
-from ...market.curves.curve import sum_prices
+from ...market.curves.curve import Curve, Point, sum_prices
 from ..conversation import Script, Turn
-from ..messages import SetPoint, StepCosts, StepPrices
-from ..roles.operator import Dso, Tso
-from ..scheme import Scheme
+from ..messages import Disclosure, Glimpse, Message, SetPoint
+from ..one_period import Dso, Scheme, Tso
+from ..report import Findings
 from ..steps.bidding import require_divisible
+
+
+class StepCosts(Message, frozen=True):
+    """A residual supply function: (interface flow, least cost) points."""
+
+    points: tuple[Point, ...]
+
+    def discloses(self) -> Disclosure:
+        lesson = "the least cost of some safe flows; a step within one bid shows its price"
+        return {"curve points": len(self.points)}, lesson
+
+    def glimpses(self, before: Message | None, options: Mapping[str, Any]) -> Iterable[Glimpse]:
+        return ((-slope, None) for _, _, slope in Curve(self.points).segments())
+
+
+class StepPrices(Message, frozen=True):
+    """A dual residual supply function: (interface flow, dual price) points."""
+
+    points: tuple[Point, ...]
+
+    def discloses(self) -> Disclosure:
+        lesson = "the marginal price at some safe flows, which is often a bid's price"
+        return {"curve points": len(self.points)}, lesson
+
+    def glimpses(self, before: Message | None, options: Mapping[str, Any]) -> Iterable[Glimpse]:
+        return ((-slope, None) for _, slope in self.points)
 
 
 class Aggregation(Scheme):
@@ -36,7 +65,7 @@ class Aggregation(Scheme):
         dso.send(dso.tso, StepPrices(supply.prices()) if dual else StepCosts(supply.costs()))
         return (await dso.receive(dso.tso, SetPoint)).flow_mw
 
-    async def tso(self, tso: Tso) -> None:
+    async def tso(self, tso: Tso) -> Findings | None:
         for exchanges_left in range(self.options.refine, -1, -1):
             ladders = await tso.gather(StepCosts, StepPrices)
             market = tso.market()
@@ -51,4 +80,4 @@ class Aggregation(Scheme):
             if not exchanges_left:
                 tso.activate(clearing)
         if self.options.refine:
-            tso.iterations = 1 + self.options.refine
+            return Findings(iterations=1 + self.options.refine)

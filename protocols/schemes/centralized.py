@@ -1,14 +1,15 @@
-from ..roles.operator import Dso
-from ..steps.layers import LayeredScheme, prequalify
+from ..roles.day import Day
+from ..roles.upward import Upward
+from ..scheme import Found, Layered
+from ..steps.layers import exposure, prequalify
 
 
-class Centralized(LayeredScheme):
+class Centralized(Layered):
     """No Layer 1; bids are trimmed pro rata. Overloads present beforehand may remain."""
 
     name = "centralized"
     source = "Papayiannis, centralised market"
     accepts = ("entry_threshold",)
 
-    async def dso(self, dso: Dso) -> None:
-        dso.note_exposure("scheduled")
-        await prequalify(dso)
+    async def dso_day(self, day: Day[Upward]) -> Found:
+        return await day.each(prequalify, [exposure(dso, "scheduled") for dso in day])

@@ -1,10 +1,12 @@
 from ..messages import Activations, GridAndBids
-from ..roles.operator import Dso, Tso
-from ..scheme import Scheme
+from ..roles.day import Day
+from ..roles.downward import Downward
+from ..roles.upward import Upward
+from ..scheme import DayScheme, Found
 from ..steps.layers import clear_layer_2, disclose_grid
 
 
-class Common(Scheme):
+class Common(DayScheme):
     """DSOs send grids and bids; the TSO clears everything at once. The benchmark."""
 
     name = "common"
@@ -13,9 +15,9 @@ class Common(Scheme):
     allowed = (("dso", GridAndBids, "tso"), ("tso", Activations, "dso"))
     honours_links = several_interfaces = True
 
-    async def dso(self, dso: Dso) -> None:
-        await disclose_grid(dso, dso.layer_2_bids())
+    async def dso_day(self, day: Day[Upward]) -> Found:
+        await day.each(disclose_grid)
 
-    async def tso(self, tso: Tso) -> None:
-        clearing = await clear_layer_2(tso, "the common market")
-        tso.interface_prices = clearing.interface_prices
+    async def tso_day(self, day: Day[Downward]) -> Found:
+        for tso, clearing in zip(day, await clear_layer_2(day, "the common market"), strict=True):
+            tso.interface_prices = clearing.interface_prices

@@ -1,16 +1,17 @@
 from ...market.forwarding.trimming import envelope
-from ..roles.operator import Dso
-from ..steps.layers import LayeredScheme, forward
+from ..roles.day import Day
+from ..roles.upward import Upward
+from ..scheme import Found, Layered
+from ..steps.layers import forward_rest
 from ..steps.pricing import clear_layer_1
 
 
-class Envelope(LayeredScheme):
+class Envelope(Layered):
     """Each bid, in merit order, is forwarded with the most that is always safe."""
 
     name = "envelope"
     source = "flexrelay"
 
-    async def dso(self, dso: Dso) -> None:
-        await clear_layer_1(dso)
-        bids = dso.layer_2_bids()
-        await forward(dso, bids, envelope(dso.power_flow(), bids))
+    async def dso_day(self, day: Day[Upward]) -> Found:
+        await clear_layer_1(day)
+        await forward_rest(day, envelope)

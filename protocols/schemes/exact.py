@@ -1,8 +1,8 @@
 import math
 
 from ..messages import CostCurve, SetPoint
-from ..roles.operator import Dso, Tso
-from ..scheme import Scheme
+from ..one_period import Dso, Scheme, Tso
+from ..report import Findings
 from ..steps.bidding import require_divisible
 
 
@@ -22,13 +22,13 @@ class Exact(Scheme):
         chosen = await dso.receive(dso.tso, SetPoint)
         dso.activate(market.clear_at_flow(chosen.flow_mw, chosen.price))
 
-    async def tso(self, tso: Tso) -> None:
+    async def tso(self, tso: Tso) -> Findings | None:
         require_divisible(tso, self.name)
         market = tso.market()
         curves = await tso.gather(CostCurve)
         for dso, message in curves.items():
             market.add_curve(dso, message.curve)
+        tso.set_flows(market.clear())
         if self.options.max_points:
             # Cost <= coarse cost <= coarse cost at the common flows <= common + overstatements.
-            tso.extra_cost_bound = math.fsum(message.overstatement for message in curves.values())
-        tso.set_flows(market.clear())
+            return Findings(extra_cost_bound=math.fsum(m.overstatement for m in curves.values()))

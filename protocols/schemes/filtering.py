@@ -1,17 +1,17 @@
 from ...market.forwarding.trimming import filter_bids
-from ..roles.operator import Dso
-from ..steps.layers import LayeredScheme, forward
+from ..roles.day import Day
+from ..roles.upward import Upward
+from ..scheme import Found, Layered
+from ..steps.layers import forward_rest
 from ..steps.pricing import clear_layer_1
 
 
-class Filtering(LayeredScheme):
+class Filtering(Layered):
     """The DSO drops the last bids in merit order until the rest cannot do harm."""
 
     name = "filtering"
     source = "Ananduta Alg. 1"
 
-    async def dso(self, dso: Dso) -> None:
-        await clear_layer_1(dso)
-        bids = dso.layer_2_bids()
-        dropped = filter_bids(dso.power_flow(), bids)
-        await forward(dso, bids, dropped)
+    async def dso_day(self, day: Day[Upward]) -> Found:
+        await clear_layer_1(day)
+        await forward_rest(day, filter_bids)

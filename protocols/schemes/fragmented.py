@@ -1,10 +1,24 @@
-from ..messages import Layer1Result
-from ..roles.operator import Dso, Tso
-from ..steps.layers import LayeredScheme
+from ..messages import Disclosure, Message
+from ..roles.day import Day
+from ..roles.downward import Downward
+from ..roles.upward import Upward
+from ..scheme import Found, Layered
 from ..steps.pricing import clear_layer_1, set_interface_prices
 
 
-class Fragmented(LayeredScheme):
+class Layer1Result(Message, frozen=True):
+    """Where Layer 1 left the interface flow, and what the DSO owes for moving it."""
+
+    flow_mw: float
+    payment: float
+    shares: tuple[float, ...] = ()
+    """Of the flow, as forecast, if there are several substations."""
+
+    def discloses(self) -> Disclosure:
+        return {"flows": 1}, "the interface flow"
+
+
+class Fragmented(Layered):
     """Each operator buys only from its own grid: Layer 1, then Layer 2."""
 
     name = "fragmented"
@@ -14,15 +28,18 @@ class Fragmented(LayeredScheme):
     allowed = (("dso", Layer1Result, "tso"),)
     several_interfaces = True
 
-    async def dso(self, dso: Dso) -> None:
-        await clear_layer_1(dso)
-        shares = dso.shares if dso.interfaces[1:] else ()
-        dso.send(dso.tso, Layer1Result(dso.flow_mw, dso.interface_payment, shares))
+    async def dso_day(self, day: Day[Upward]) -> Found:
+        await clear_layer_1(day)
+        for dso in day:
+            shares = dso.shares if dso.interfaces[1:] else ()
+            dso.send(dso.tso, Layer1Result(dso.flow_mw, dso.interface_payment, shares))
 
-    async def tso(self, tso: Tso) -> None:
-        await set_interface_prices(tso)
-        market = tso.market()
-        for dso, result in (await tso.gather(Layer1Result)).items():
-            market.add_offers(dso, result.flow_mw, (), result.shares)
-            tso.interface_payment -= result.payment
-        tso.activate(market.clear())
+    async def tso_day(self, day: Day[Downward]) -> Found:
+        await set_interface_prices(day)
+        markets = [tso.market() for tso in day]
+        for tso, market in zip(day, markets, strict=True):
+            for dso, result in (await tso.gather(Layer1Result)).items():
+                market.add_offers(dso, result.flow_mw, (), result.shares)
+                tso.interface_payment -= result.payment
+        for tso, market, solution in zip(day, markets, day.solve(markets), strict=True):
+            tso.activate(market.read(solution))

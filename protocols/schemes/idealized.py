@@ -1,10 +1,12 @@
 from ..messages import Activations, GridAndBids
-from ..roles.operator import Dso
-from ..steps.layers import LayeredScheme, disclose_grid
+from ..roles.day import Day
+from ..roles.upward import Upward
+from ..scheme import Found, Layered
+from ..steps.layers import disclose_grid
 from ..steps.pricing import clear_layer_1
 
 
-class Idealized(LayeredScheme):
+class Idealized(Layered):
     """As sequential, but DSOs also send their grids, and Layer 2 respects them."""
 
     name = "idealized"
@@ -12,6 +14,6 @@ class Idealized(LayeredScheme):
     allowed = (("dso", GridAndBids, "tso"), ("tso", Activations, "dso"))
     several_interfaces = True
 
-    async def dso(self, dso: Dso) -> None:
-        await clear_layer_1(dso)
-        await disclose_grid(dso, dso.layer_2_bids())
+    async def dso_day(self, day: Day[Upward]) -> Found:
+        await clear_layer_1(day)
+        await day.each(disclose_grid)

@@ -1,14 +1,16 @@
-from ...market.bids.links import links_left
+from ...market.bids.book import leave_energy
 from ...market.clearing.substations import SubscribedMarket
 from ...market.forwarding.trimming import Trim
-from ..mailbox import meet
 from ..messages import Activations, ForwardedBids
-from ..roles.operator import Dso, Tso
-from ..scheme import Scheme
+from ..report import Findings
+from ..roles.day import Day
+from ..roles.downward import Downward
+from ..roles.upward import Upward
+from ..scheme import DayScheme, Found
 from ..steps.layers import clear_layer_2, forward
 
 
-class Multilevel(Scheme):
+class Multilevel(DayScheme):
     """A local market against subscription penalties; the TSO may not undo it."""
 
     name = "multilevel"
@@ -17,36 +19,32 @@ class Multilevel(Scheme):
     allowed = (("dso", ForwardedBids, "tso"), ("tso", Activations, "dso"))
     honours_links = several_interfaces = True
 
-    async def dso(self, dso: Dso) -> None:
-        book, options = dso.book, self.options
-        shares = dso.shares if options.local_market == "opf" else None
-        market = SubscribedMarket(
-            dso.grid,
-            dso.interfaces,
-            book.open_bids(1),
-            book.links,
-            shares,
-            options.non_served_price,
-        )
-        solution = await dso.solve(market)
-        clearing = market.read(solution)
-        dso.activate(clearing)
-        dso.non_served_mw = market.non_served_mw(solution)
-        dso.interface_payment = dso.subscription_penalty = market.penalty(solution)
-        book.links = await meet(
-            lambda day: dict(zip(day, links_left(day.values()), strict=True)),
-            (book.links, clearing.activations),
-        )
+    async def dso_day(self, day: Day[Upward]) -> Found:
+        markets = day.map(self._local_market)
+        for dso, market, solution in zip(day, markets, day.solve(markets), strict=True):
+            dso.activate(market.read(solution))
+            dso.operator.non_served_mw = market.non_served_mw(solution)
+            dso.interface_payment = market.penalty(solution)
+        leave_energy([dso.book for dso in day], layer=1)
+        await day.each(_forward_one_way)
+        return [Findings(subscription_penalty=dso.interface_payment) for dso in day]
 
-        entries, bids = book.entries, dso.layer_2_bids()
-        bought = {(e.fsp, e.bid.bus, e.bid.direction) for e in entries if e.activated_mw}
-        opposite = {"up": "down", "down": "up"}
-        undoing = {
-            key: Trim(0.0, "direction", "")
-            for key, bid in bids.items()
-            if (entries[key].fsp, bid.bus, opposite[bid.direction]) in bought
-        }
-        await forward(dso, bids, undoing)
+    async def tso_day(self, day: Day[Downward]) -> Found:
+        await clear_layer_2(day)
 
-    async def tso(self, tso: Tso) -> None:
-        await clear_layer_2(tso)
+    def _local_market(self, dso: Upward) -> SubscribedMarket:
+        shares = dso.shares if self.options.local_market == "opf" else None
+        bids, links, price = dso.book.open_bids(1), dso.book.links, self.options.non_served_price
+        return SubscribedMarket(dso.grid, dso.interfaces, bids, links, shares, price)
+
+
+async def _forward_one_way(dso: Upward) -> None:
+    entries, bids = dso.book.entries, dso.layer_2_bids()
+    bought = {(e.fsp, e.bid.bus, e.bid.direction) for e in entries if e.activated_mw}
+    opposite = {"up": "down", "down": "up"}
+    undoing = {
+        key: Trim(0.0, "direction", "")
+        for key, bid in bids.items()
+        if (entries[key].fsp, bid.bus, opposite[bid.direction]) in bought
+    }
+    await forward(dso, bids, undoing)

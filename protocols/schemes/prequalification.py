@@ -1,16 +1,18 @@
-from ..roles.operator import Dso
-from ..steps.layers import LayeredScheme, prequalify
+from ..roles.day import Day
+from ..roles.upward import Upward
+from ..scheme import Found, Layered
+from ..steps.layers import exposure, prequalify
 from ..steps.pricing import clear_layer_1
 
 
-class Prequalification(LayeredScheme):
+class Prequalification(Layered):
     """Layer 1; the rest is trimmed pro rata until no activation can do harm."""
 
     name = "prequalification"
     source = "Papayiannis, local market"
 
-    async def dso(self, dso: Dso) -> None:
-        dso.note_exposure("scheduled")
-        await clear_layer_1(dso)
-        dso.note_exposure("after Layer 1")
-        await prequalify(dso)
+    async def dso_day(self, day: Day[Upward]) -> Found:
+        scheduled = [exposure(dso, "scheduled") for dso in day]
+        await clear_layer_1(day)
+        cleared = [exposure(dso, "after Layer 1") for dso in day]
+        return await day.each(prequalify, scheduled, cleared)

@@ -1,15 +1,17 @@
-from ..roles.operator import Dso
-from ..steps.layers import LayeredScheme, forward
+from ..roles.day import Day
+from ..roles.upward import Upward
+from ..scheme import Found, Layered
+from ..steps.layers import forward_rest
 from ..steps.pricing import clear_layer_1
 
 
-class Sequential(LayeredScheme):
+class Sequential(Layered):
     """All that Layer 1 leaves goes to a TSO who cannot see the grid. May be unsafe."""
 
     name = "sequential"
     source = "Ananduta Def. 1"
     several_interfaces = True
 
-    async def dso(self, dso: Dso) -> None:
-        await clear_layer_1(dso)
-        await forward(dso, dso.layer_2_bids())
+    async def dso_day(self, day: Day[Upward]) -> Found:
+        await clear_layer_1(day)
+        await forward_rest(day)

@@ -6,15 +6,36 @@ from collections.abc import Mapping
 from msgspec.structs import replace
 
 from ...market.bids.bid import NEGLIGIBLE_MW, first_paying_both_ways, marked_up
-from ...market.bids.book import Book, Entry
+from ...market.bids.book import Award, Book, Entry
 from ...market.errors import InputError, UnsupportedError, did_you_mean
 from ...market.forwarding.trimming import Trim
 from ..conversation import Script
-from ..messages import Awards, Bids, Layer1Awards, NewPrices
+from ..messages import Awards, Bids, Disclosure, Message
 from ..options import Options
 from ..report import RefusedBid
-from ..roles.operator import Dso, Operator
+from ..roles.day import Day
+from ..roles.operator import Operator, Side
 from ..roles.party import Fsp
+from ..roles.upward import Upward
+
+
+class Layer1Awards(Message, frozen=True):
+    """What an FSP has sold so far, before it sets new prices."""
+
+    awards: tuple[Award, ...]
+
+    def discloses(self) -> Disclosure:
+        return {"awards": len(self.awards)}, "its own awards"
+
+
+class NewPrices(Message, frozen=True):
+    """Prices for what Layer 1 left, by bid."""
+
+    prices: dict[str, float]
+
+    def discloses(self) -> Disclosure:
+        return {"prices": len(self.prices)}, "new prices for what Layer 1 left"
+
 
 _REFUSALS_SHOWN = 21
 
@@ -37,7 +58,13 @@ def bidding_script(options: Options, between_operators: Script) -> Script:
     )
 
 
-async def bid(fsp: Fsp) -> None:
+async def sell(periods: Day[Fsp]) -> None:
+    """An FSP's part in the periods that clear together, under any scheme."""
+    for phase in (_bid, _learn_awards):
+        await periods.first.seat.mailbox.play(periods.each(phase))
+
+
+async def _bid(fsp: Fsp) -> None:
     """Sanjab's bidding rules concern only the bids to DSOs."""
     options, tso = fsp.options, fsp.system.tso
     for operator, bids in fsp.bids.items():
@@ -48,7 +75,7 @@ async def bid(fsp: Fsp) -> None:
             await _reprice(fsp, dso)
 
 
-async def learn_awards(fsp: Fsp) -> None:
+async def _learn_awards(fsp: Fsp) -> None:
     for operator in fsp.bids:
         fsp.answers[operator] = await fsp.receive(operator, Awards)
 
@@ -119,16 +146,16 @@ def _check_places(operator: Operator, received: Mapping[str, Bids]) -> None:
         )
 
 
-async def invite_new_prices(dso: Dso) -> None:
+async def invite_new_prices(dso: Upward) -> None:
     """Tell each FSP its Layer 1 award, and take its prices for what is left."""
-    for fsp in dso.bidders:
+    for fsp in dso.operator.bidders:
         dso.send(fsp, Layer1Awards(tuple(dso.book.awards[fsp])))
-    prices = {fsp: (await dso.receive(fsp, NewPrices)).prices for fsp in dso.bidders}
+    prices = {fsp: (await dso.receive(fsp, NewPrices)).prices for fsp in dso.operator.bidders}
     for entry in dso.book.entries:
         entry.bid = replace(entry.bid, price=prices[entry.fsp].get(entry.bid.name, entry.bid.price))
 
 
-def send_awards(operator: Operator) -> None:
+async def send_awards(operator: Operator) -> None:
     admitted = operator.layer_2_bids()
     for key, bid in operator.book.open_bids(2).items():
         if key not in admitted:
@@ -137,7 +164,7 @@ def send_awards(operator: Operator) -> None:
         operator.send(fsp, Awards(tuple(operator.book.awards[fsp]), tuple(operator.notices[fsp])))
 
 
-def require_divisible(operator: Operator, what: str, instead: str = "--scheme aggregation") -> None:
+def require_divisible(operator: Side, what: str, instead: str = "--scheme aggregation") -> None:
     """Refuse the bids under which a cost is no longer convex in the flow."""
     if bid := first_paying_both_ways(entry.bid for entry in operator.book.entries):
         fsp, _, asset = bid.one_way.partition("/")

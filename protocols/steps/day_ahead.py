@@ -2,15 +2,44 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from itertools import groupby
 
 from ...market.clearing.day_ahead import Transfer, Unit, ZonalClearing, ZonalPeriod, clear_day_ahead
 from ...market.errors import InputError, unknown
 from ...market.grids.grid import Grid
 from ..conversation import Script
-from ..mailbox import meet
-from ..messages import Dispatch, Units, ZonalDemand
+from ..messages import Disclosure, Message
+from ..roles.day import Day, days_of
 from ..roles.party import Party
+
+
+class ZonalDemand(Message, frozen=True):
+    """An operator's load less its fixed generation, by bidding zone."""
+
+    mw: dict[str, float]
+
+    def discloses(self) -> Disclosure:
+        return {"flows": len(self.mw)}, "the net demand in each bidding zone"
+
+
+class Units(Message, frozen=True):
+    """An FSP's plants, offered to the day-ahead market."""
+
+    units: tuple[Unit, ...]
+
+    def discloses(self) -> Disclosure:
+        return {"bids": len(self.units)}, "each plant's zone, capacity and costs"
+
+
+class Dispatch(Message, frozen=True):
+    """The day-ahead schedule of an FSP's own plants, and the prices in their zones."""
+
+    output_mw: dict[str, float]
+    prices: dict[str, float]
+
+    def discloses(self) -> Disclosure:
+        lesson = "its own plants' schedules, and the prices in their zones"
+        return {"awards": len(self.output_mw), "prices": len(self.prices)}, lesson
+
 
 DAY_AHEAD: Script = (
     ("tso", ZonalDemand, "mo"),
@@ -33,7 +62,26 @@ async def offer_units(fsp: Party, units: Sequence[Unit]) -> Dispatch:
     return await fsp.receive(fsp.system.market_operator, Dispatch)
 
 
-async def run_day_ahead(mo: Party, transfers: Sequence[Transfer]) -> ZonalClearing:
+async def run_day_ahead(
+    time: Day[Party], transfers: Sequence[Transfer]
+) -> dict[int, ZonalClearing]:
+    """The market operator's part in all periods. Each day clears as one."""
+    told = await time.each(lambda mo: _collect(mo, transfers))
+    periods, cleared = dict(zip((mo.period for mo in time), told, strict=True)), {}
+    for day in days_of(time):
+        own = {mo.period: periods[mo.period] for mo in day}
+        cleared |= clear_day_ahead(own, transfers, time.first.system.periods.hours)
+    for mo in time:
+        units, clearing = periods[mo.period].units, cleared[mo.period]
+        for fsp in mo.seat.bidders:
+            own_units = {key: unit for key, unit in units.items() if key[0] == fsp}
+            output_mw = {unit.name: clearing.output_mw[key] for key, unit in own_units.items()}
+            prices = {unit.zone: clearing.prices[unit.zone] for unit in own_units.values()}
+            mo.send(fsp, Dispatch(output_mw, prices))
+    return cleared
+
+
+async def _collect(mo: Party, transfers: Sequence[Transfer]) -> ZonalPeriod:
     demand_mw: defaultdict[str, float] = defaultdict(float)
     for operator in mo.system.operators:
         for zone, mw in (await mo.receive(operator, ZonalDemand)).mw.items():
@@ -46,17 +94,4 @@ async def run_day_ahead(mo: Party, transfers: Sequence[Transfer]) -> ZonalCleari
     for (fsp, name), unit in units.items():
         if unit.zone not in demand_mw:
             raise InputError(f'{fsp}, asset "{name}": {unknown("zone", unit.zone, demand_mw)}')
-
-    def decide(periods: dict[int, ZonalPeriod]) -> dict[int, ZonalClearing]:
-        time, cleared = mo.system.periods, {}
-        for _, day in groupby(periods, key=time.block):
-            cleared |= clear_day_ahead({p: periods[p] for p in day}, transfers, time.hours)
-        return cleared
-
-    clearing = await meet(decide, ZonalPeriod(units, demand_mw))
-    for fsp, offered in offers.items():
-        output_mw = {unit.name: clearing.output_mw[fsp, unit.name] for unit in offered}
-        mo.send(
-            fsp, Dispatch(output_mw, {unit.zone: clearing.prices[unit.zone] for unit in offered})
-        )
-    return clearing
+    return ZonalPeriod(units, demand_mw)

@@ -1,13 +1,15 @@
 """Forwarded bids change an `ac` grid's losses, which the TSO learns only from its meter."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from ...market.clearing.central import CentralClearing, CentralMarket
 from ...market.solvers.backends import Solution
 from ..conversation import Repeat, Script, turns_of
 from ..messages import Activations, ForwardedBids, MeteredFlow
-from ..roles.operator import Dso, Tso
+from ..roles.day import Day
+from ..roles.downward import Downward
+from ..roles.upward import Upward
 
 
 def with_metering(script: Script) -> Script:
@@ -19,21 +21,26 @@ def with_metering(script: Script) -> Script:
     return [each for step in script for each in (step, *[reading] * (step == activating))]
 
 
-def meter(dso: Dso) -> None:
-    if dso.scheduled_grid.model == "ac":
+def meter(dso: Upward) -> None:
+    if dso.operator.scheduled_grid.model == "ac":
         dso.send(dso.tso, MeteredFlow(dso.flow_mw))
 
 
 async def cover_losses(
-    tso: Tso, market: CentralMarket, cleared: Solution, forwarders: Iterable[str]
-) -> CentralClearing | None:
+    day: Day[Downward],
+    markets: Sequence[CentralMarket],
+    cleared: Sequence[Solution],
+    forwarders: Iterable[str],
+) -> list[CentralClearing] | None:
     """The TSO clears its own bids again at the metered flows. None if there are none."""
-    for dso in forwarders:
-        if tso.system.agents[dso].grid_model == "ac":
+    for dso in (dso for dso in forwarders if day.first.system.agents[dso].grid_model == "ac"):
+        for tso in day:
             tso.metered_mw[dso] = (await tso.receive(dso, MeteredFlow)).flow_mw
-    if not tso.metered_mw:
+    if not day.first.metered_mw:
         return None
-    uncovered = market.cover_losses(cleared, tso.metered_mw)
-    solution = await tso.solve(market)
-    tso.uncovered_mw = math.fsum(solution.values[variable] for variable in uncovered.values())
-    return market.read(solution)
+    periods = zip(day, markets, cleared, strict=True)
+    uncovered = [market.cover_losses(before, tso.metered_mw) for tso, market, before in periods]
+    solutions = day.solve(markets)
+    for tso, variables, solution in zip(day, uncovered, solutions, strict=True):
+        tso.uncovered_mw = math.fsum(solution.values[v] for v in variables.values())
+    return list(map(CentralMarket.read, markets, solutions))

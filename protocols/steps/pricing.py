@@ -1,16 +1,55 @@
 """Layer 1, and how its change in interface flow is priced."""
 
 import math
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 from ...market.bids.bid import midpoint_price
 from ...market.clearing.local import LocalClearing
 from ...market.clearing.strategic import best_replies
 from ...market.errors import UnsupportedError
 from ..conversation import Script
-from ..messages import CostCurve, DownSums, InterfacePrice, Schedule
+from ..messages import CostCurve, Disclosure, Glimpse, Message
 from ..options import Options
-from ..roles.operator import Dso, Operator, Tso
+from ..roles.day import Day
+from ..roles.downward import Downward
+from ..roles.operator import Side
+from ..roles.upward import Upward
 from .bidding import invite_new_prices, require_divisible
+
+
+class Schedule(Message, frozen=True):
+    """The scheduled interface flow, from which a payment is measured."""
+
+    flow_mw: float
+
+    def discloses(self) -> Disclosure:
+        return {"flows": 1}, "the interface flow"
+
+
+class DownSums(Message, frozen=True):
+    """The total volume of an operator's down bids, and the total of volume × price."""
+
+    volume_mw: float
+    value: float
+
+    def discloses(self) -> Disclosure:
+        return {"prices": 1}, "the total volume and mean price of the down bids"
+
+    def glimpses(self, before: Message | None, options: Mapping[str, Any]) -> Iterable[Glimpse]:
+        return [(self.value / self.volume_mw, self.volume_mw)] if self.volume_mw else ()
+
+
+class InterfacePrice(Message, frozen=True):
+    """The price of Layer 1's change in interface flow, and the flow that ties go to."""
+
+    price: float
+    tie_flow_mw: float
+
+    def discloses(self) -> Disclosure:
+        lesson = "the flow that the TSO wants, and what flow is worth to it"
+        return {"prices": 1, "flows": 1}, lesson
+
 
 LEADING = ("strategic", "cap-floor")
 """The pricings under which the TSO picks the price that suits it."""
@@ -27,8 +66,12 @@ def pricing_script(options: Options) -> Script:
     return (*(("dso", kind, "tso") for kind in told), ("tso", InterfacePrice, "dso"))
 
 
-async def clear_layer_1(dso: Dso) -> None:
+async def clear_layer_1(day: Day[Upward]) -> None:
     """The DSO buys for its own grid, and owes the TSO price × change in interface flow."""
+    await day.each(_clear_period)
+
+
+async def _clear_period(dso: Upward) -> None:
     scheduled_mw, pricing = dso.flow_mw, dso.options.pricing
     clearing: LocalClearing
     if pricing == "no-change":
@@ -43,7 +86,7 @@ async def clear_layer_1(dso: Dso) -> None:
         await invite_new_prices(dso)
 
 
-async def _terms(dso: Dso) -> InterfacePrice:
+async def _terms(dso: Upward) -> InterfacePrice:
     match pricing := dso.options.pricing:
         case "midpoint":
             return InterfacePrice(midpoint_price(dso.book.open_bids(1).values()), dso.flow_mw)
@@ -62,15 +105,15 @@ async def _terms(dso: Dso) -> InterfacePrice:
     return await dso.receive(dso.tso, InterfacePrice)
 
 
-async def set_interface_prices(tso: Tso) -> None:
+async def set_interface_prices(day: Day[Downward]) -> None:
     """The TSO's part in Layer 1, for the pricings in which it has one."""
-    if tso.options.pricing == "optimal":
-        await _set_common_prices(tso)
-    elif tso.options.pricing in LEADING:
-        await _set_leading_prices(tso)
+    if (pricing := day.first.options.pricing) == "optimal":
+        await day.each(_set_common_prices)
+    elif pricing in LEADING:
+        await day.each(_set_leading_prices)
 
 
-async def _set_common_prices(tso: Tso) -> None:
+async def _set_common_prices(tso: Downward) -> None:
     market = tso.market("the common market that sets the optimal price", tso.book.open_bids())
     for dso, message in (await tso.gather(CostCurve)).items():
         market.add_curve(dso, message.curve)
@@ -79,7 +122,7 @@ async def _set_common_prices(tso: Tso) -> None:
         tso.send(dso, InterfacePrice(prices[dso], common.flows_mw[dso]))
 
 
-async def _set_leading_prices(tso: Tso) -> None:
+async def _set_leading_prices(tso: Downward) -> None:
     curves, schedules = await tso.gather(CostCurve), await tso.gather(Schedule)
     low, high = tso.options.price_range
     if tso.options.pricing == "cap-floor":
@@ -100,7 +143,7 @@ async def _set_leading_prices(tso: Tso) -> None:
         tso.send(dso, InterfacePrice(-choices[best.choices[dso]].slope, best.flows_mw[dso]))
 
 
-def _down_sums(operator: Operator) -> DownSums:
+def _down_sums(operator: Side) -> DownSums:
     down = [bid for bid in operator.book.open_bids().values() if bid.direction == "down"]
     volume_mw = math.fsum(bid.volume_mw for bid in down)
     return DownSums(volume_mw, math.fsum(bid.volume_mw * bid.price for bid in down))

@@ -5,18 +5,19 @@ import math
 from ...market.grids.boundary import equivalent, true_flows
 from ..conversation import Script
 from ..messages import BoundaryEquivalent, TrueFlows
-from ..roles.operator import Dso, Tso
+from ..roles.downward import Downward
+from ..roles.upward import Upward
 
 TRUE_SPLIT: Script = (("dso", BoundaryEquivalent, "tso"), ("tso", TrueFlows, "dso"))
 
 
-async def learn_true_flows(dso: Dso) -> None:
+async def learn_true_flows(dso: Upward) -> None:
     if dso.interfaces[1:]:
         dso.send(dso.tso, BoundaryEquivalent(equivalent(dso.grid, dso.interfaces)))
         dso.true_flows_mw = (await dso.receive(dso.tso, TrueFlows)).flows_mw
 
 
-async def find_true_flows(tso: Tso) -> None:
+async def find_true_flows(tso: Downward) -> None:
     meshed = tso.system.meshed_dsos
     equivalents = {dso: (await tso.receive(dso, BoundaryEquivalent)).equivalent for dso in meshed}
     if equivalents:

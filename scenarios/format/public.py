@@ -10,7 +10,7 @@ from typing import Any, get_args
 from msgspec.structs import replace
 
 from ...market.errors import InputError, meant, unknown
-from ...market.periods import Day, Periods
+from ...market.periods import Periods, RepresentativeDay
 from ...market.system import GridModel, Interface, Participant, Role, System
 from ..tables.cells import tidy
 from ..tables.faults import Faults
@@ -156,7 +156,7 @@ def _periods(table: object, faults: Faults) -> Periods:
         if len(day) == 2 and (day["weight"] <= 0 or day["name"] in days):
             faults.add(place, f'day "{day["name"]}" needs a name of its own and a weight above 0')
         elif len(day) == 2:
-            days[day["name"]] = Day(**day)
+            days[day["name"]] = RepresentativeDay(**day)
     if not (count.is_integer() and 1 <= count * max(len(days), 1) <= MAX_PERIODS):
         faults.add(place, f"count must be a whole number, for 1 to {MAX_PERIODS:,} periods in all")
         count = 1

@@ -6,7 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from matplotlib.axes import Axes
 
-from ...protocols.messages import CostCurve, Cut, Proposal, SetPoint, StepCosts, StepPrices
+from ...protocols.messages import CostCurve, SetPoint
+from ...protocols.schemes.aggregation import StepCosts, StepPrices
+from ...protocols.schemes.benders import Cut, Proposal
 from ..results.wording import number, selection, shortened
 from .drawing import BLUE, GREY, INK, ORANGE, ignore_rounding, legend, panels
 from .page import Chart

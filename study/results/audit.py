@@ -1,19 +1,27 @@
 """Who learned what in a run, from its journal alone."""
 
+from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import msgspec
 
 from ...broker.journal import JournalEntry
-from ...protocols import messages
-from ...protocols.disclosure import KINDS, contents, lesson
+from ...protocols.catalogue import built_in_messages
 from ...protocols.mailbox import split
-from ...protocols.messages import Message
-from ...protocols.recovery import recovery
+from ...protocols.messages import Bids, Glimpse, Message
+from ...protocols.steps.bidding import NewPrices
+
+# A price or volume that is read this closely counts as known.
+_PRICE_SLACK, _VOLUME_SLACK_MW = 1e-4, 1e-6
 
 AUDIT_FORMAT = 1
+KINDS = (
+    *("grids", "equivalents", "bids", "curve points", "cuts"),
+    *("prices", "flows", "awards", "other"),
+)
 
 Sent = tuple[int, list[Message | None]]
 """A message's bytes, and its part for each period."""
@@ -73,8 +81,7 @@ def audit(
                 with_tso[sender if roles[sender] == "dso" else receiver, period].append(message)
 
     def recovered(dso: str) -> Recovery:
-        penalty = options.get("penalty", 0.0)
-        counts = [recovery(told, with_tso[dso, p], penalty) for p, told in from_fsps[dso].items()]
+        counts = [recovery(told, with_tso[dso, p], options) for p, told in from_fsps[dso].items()]
         return Recovery(dso, *(sum(count[i] for count in counts) for i in range(3)))
 
     def order(pair: tuple[str, str]) -> tuple[bool, str, str]:
@@ -89,8 +96,7 @@ def audit(
 
 def _decode(name: str, body: bytes) -> Message | None:
     """None for a message that a user's scheme defines."""
-    kind = vars(messages).get(name)
-    if not (isinstance(kind, type) and issubclass(kind, Message)):
+    if not (kind := built_in_messages().get(name)):
         return None
     try:
         return msgspec.json.decode(body, type=kind)
@@ -99,11 +105,57 @@ def _decode(name: str, body: bytes) -> Message | None:
 
 
 def _pair(sender: str, receiver: str, sent: list[Sent]) -> Pair:
-    amounts = {kind: Amount() for kind in KINDS}
+    amounts = defaultdict(Amount, {kind: Amount() for kind in KINDS})
+    lessons: dict[str, None] = {}
     for size, parts in sent:
-        amounts[next(iter(contents(parts[0])))].bytes += size
-        for kind, count in (item for part in parts for item in contents(part).items()):
-            amounts[kind].count += count
+        told = [(part or Message()).discloses() for part in parts]
+        amounts[next(iter(told[0][0]))].bytes += size
+        for counts, lesson in told:
+            lessons[lesson] = None
+            for kind, count in counts.items():
+                amounts[kind].count += count
     disclosed = {kind: amount for kind, amount in amounts.items() if amount != Amount()}
-    lessons = list(dict.fromkeys(lesson(part) for _, parts in sent for part in parts))
-    return Pair(sender, receiver, len(sent), sum(size for size, _ in sent), disclosed, lessons)
+    return Pair(
+        sender, receiver, len(sent), sum(size for size, _ in sent), disclosed, list(lessons)
+    )
+
+
+@dataclass
+class _Submitted:
+    prices: set[float] = field(default_factory=set)
+    volumes_mw: set[float] = field(default_factory=set)
+
+
+def recovery(
+    from_fsps: Iterable[tuple[str, Message]],
+    with_tso: Sequence[Message],
+    options: Mapping[str, Any],
+) -> tuple[int, int, int]:
+    """A DSO's bids; those whose price the TSO can read; and those whose volume it can read too.
+
+    `from_fsps` is the truth. `with_tso` is all that passed between the DSO and the TSO, in order.
+    """
+    bids: defaultdict[tuple[str, str], _Submitted] = defaultdict(_Submitted)
+    for fsp, message in from_fsps:
+        if isinstance(message, Bids):
+            for bid in (*message.bids, *(message.layer_2_bids or ())):
+                bids[fsp, bid.name].prices.add(bid.price)
+                bids[fsp, bid.name].volumes_mw.add(bid.volume_mw)
+        elif isinstance(message, NewPrices):
+            for name, price in message.prices.items():
+                bids[fsp, name].prices.add(price)
+    pairs = zip((None, *with_tso), with_tso, strict=False)
+    glimpses = {glimpse for before, said in pairs for glimpse in said.glimpses(before, options)}
+    seen = sorted(glimpses, key=lambda glimpse: glimpse[0])
+    prices = [price for price, _ in seen]
+
+    def near(price: float) -> list[Glimpse]:
+        first, last = (bisect_left(prices, price + side * _PRICE_SLACK) for side in (-1, 1))
+        return seen[first:last]
+
+    priced = whole = 0
+    for bid in bids.values():
+        volumes = [volume_mw for price in bid.prices for _, volume_mw in near(price)]
+        priced += bool(volumes)
+        whole += any(v and abs(v - mw) < _VOLUME_SLACK_MW for v in volumes for mw in bid.volumes_mw)
+    return len(bids), priced, whole

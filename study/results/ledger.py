@@ -87,13 +87,14 @@ class Ledger:
                 if (checks := {period: r.ac for period, r in self._of(dso).items() if r.ac})
             },
             "extra_cost_bound": None
-            if own[1].extra_cost_bound is None
-            else self._total(tso, lambda r: r.extra_cost_bound or 0.0),
-            "converged": own[1].converged and all(report.converged for report in own.values()),
+            if own[1].findings.extra_cost_bound is None
+            else self._total(tso, lambda r: r.findings.extra_cost_bound or 0.0),
+            "converged": own[1].findings.converged
+            and all(report.findings.converged for report in own.values()),
             "history": [
                 {"period": period, "iteration": i, **figures}
                 for period, report in own.items()
-                for i, figures in enumerate(report.history, start=1)
+                for i, figures in enumerate(report.findings.history, start=1)
             ],
         }
 
@@ -140,7 +141,7 @@ class Ledger:
     def _operator_cost(self, name: str) -> OperatorCost:
         cost = self._total(name, lambda report: report.activation_cost)
         payment = self._total(name, lambda report: report.interface_payment)
-        penalty = self._total(name, lambda report: report.subscription_penalty)
+        penalty = self._total(name, lambda report: report.findings.subscription_penalty)
         return OperatorCost(cost, payment, tidy(cost + payment), penalty)
 
     def _settlements(self) -> dict[str, FspSettlement]:
@@ -177,7 +178,11 @@ class Ledger:
 
     def _stages(self, dso: str) -> Iterator[StageViolation]:
         hours = math.fsum(map(self._weight_h, self._periods))
-        for i, first in enumerate(self._periods[1][dso].exposure):
-            mean_mw = self._total(dso, lambda report, i=i: report.exposure[i].mean_mw / hours)
-            mean_pct = self._total(dso, lambda report, i=i: report.exposure[i].mean_pct / hours)
+        for i, first in enumerate(self._periods[1][dso].findings.exposure):
+            mean_mw = self._total(
+                dso, lambda report, i=i: report.findings.exposure[i].mean_mw / hours
+            )
+            mean_pct = self._total(
+                dso, lambda report, i=i: report.findings.exposure[i].mean_pct / hours
+            )
             yield StageViolation(dso, first.stage, mean_mw, mean_pct)

@@ -25,7 +25,9 @@ def summarise(plan: Plan, outcome: Outcome, launched_at: float) -> tuple[Summary
     if ledger:
         fields = ledger.fields(plan.options.get("non_served_price"))
         own, stages = reports[system.tso].periods, system.periods.stages(outcome.one_by_one)
-        iterations = sum(max(own[period].iterations for period in stage) for stage in stages)
+        iterations = sum(
+            max(own[period].findings.iterations for period in stage) for stage in stages
+        )
     confined = set(outcome.isolation.values()) == {"landlock"}
     summary = Summary(
         format=RESULT_FORMAT,

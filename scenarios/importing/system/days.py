@@ -8,7 +8,7 @@ from datetime import date, timedelta
 import numpy as np
 
 from ....market.errors import InputError
-from ....market.periods import MINUTES_A_DAY, Day, Periods
+from ....market.periods import MINUTES_A_DAY, Periods, RepresentativeDay
 from ..network import Series
 
 _FIRST, _DAYS, _STEP_MINUTES = date(2016, 1, 1), 366, 15
@@ -58,7 +58,7 @@ def calendar_of(entries: Sequence[str], minutes: int | None) -> Calendar:
     if [entry.strip().lower() for entry in entries] == ["all"]:
         return Calendar(Periods(count * _DAYS, minutes), range(_DAYS))
     days = sorted({day for entry in entries for day in _days(entry.strip())})
-    named = tuple(Day(str(_FIRST + timedelta(day)), 1) for day in days)
+    named = tuple(RepresentativeDay(str(_FIRST + timedelta(day)), 1) for day in days)
     return Calendar(Periods(count, minutes, named), days)
 
 

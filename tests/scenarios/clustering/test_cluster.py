@@ -9,7 +9,7 @@ from commands import edit, flexrelay
 from harness import play
 from systems import bid, feeders, profiles, write_rows
 
-from flexrelay.market.periods import Day, Periods
+from flexrelay.market.periods import Periods, RepresentativeDay
 from flexrelay.scenarios.clustering.choose_days import choose_days
 from flexrelay.scenarios.format.public import read_system
 
@@ -37,7 +37,11 @@ def test_three_kinds_of_day_give_their_weights_and_the_full_cost(tmp_path):
     spec.bids += [bid("evening", "tso", "t", "up", 1, 5, period=p) for p in evenings]
     case = spec.write(tmp_path / "case")
     done = flexrelay("cluster", case, "--days", 3, "--out", out)
-    days = (Day("day-1", 8), Day("day-3", 4), Day("day-5", 2))
+    days = (
+        RepresentativeDay("day-1", 8),
+        RepresentativeDay("day-3", 4),
+        RepresentativeDay("day-5", 2),
+    )
     assert (read_system(out).name, read_system(out).periods) == ("out", Periods(2, 720, days))
     assert [row["period"] for row in rows(out / "fsp/bids.csv")] == ["", "", "6"]
     stand_ins = [int(row["representative_day"]) for row in rows(out / "representative_days.csv")]
@@ -53,7 +57,10 @@ def test_the_errors_and_the_peak_day(tmp_path):
     done = flexrelay("cluster", case, "--days", 1, "--out", tmp_path / "one")
     assert ["dso/homes", "31.58", "-25.00"] in map(str.split, done.out.splitlines())
     flexrelay("cluster", case, "--days", 2, "--keep-peak", "--out", case / "within")
-    assert read_system(case / "within").periods.days == (Day("day-1", 4), Day("day-5", 1))
+    assert read_system(case / "within").periods.days == (
+        RepresentativeDay("day-1", 4),
+        RepresentativeDay("day-5", 1),
+    )
     assert not (case / "within" / "within").exists()
 
 

@@ -1,0 +1,91 @@
+"""The adapter for a scheme that is written for one period, as every plugin is."""
+
+from abc import abstractmethod
+from collections.abc import Iterable
+from typing import Any
+
+from ..market.bids.bid import Bid
+from ..market.forwarding.exposure import thermal_violation
+from ..market.solvers.program import Solution
+from .conversation import Script
+from .report import Findings
+from .roles.day import Day, Solvable
+from .roles.downward import Downward
+from .roles.operator import Operator, Side
+from .roles.upward import Upward
+from .scheme import DayScheme, Found, Layered
+from .steps import layers, pricing
+
+
+class _Whole(Side):
+    """A plugin takes a side for the whole operator, and may note its findings on it."""
+
+    def __init__(self, operator: Operator) -> None:
+        self.noted = Findings()
+        super().__init__(operator)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.noted if name in Findings.__struct_fields__ else self.operator, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in Findings.__struct_fields__:
+            setattr(self.noted, name, value)
+        elif name in ("non_served_mw", "scheduled_grid"):
+            setattr(self.operator, name, value)
+        else:
+            super().__setattr__(name, value)
+
+    async def solve(self, market: Solvable) -> Solution:
+        return market.program.solve(untied=True) or market.fail()
+
+
+class Dso(Upward, _Whole):
+    def note_exposure(self, stage: str, bids: Iterable[Bid] = ()) -> None:
+        """Note the mean thermal limit violation, with `bids` activated as badly as they can be."""
+        self.noted.exposure.append(thermal_violation(stage, self.power_flow(), bids))
+
+
+class Tso(Downward, _Whole):
+    def note_iteration(self, converged: bool, **figures: float) -> None:
+        self.noted.note_iteration(converged, **figures)
+
+
+class Scheme(DayScheme):
+    """What the TSO and a DSO each do in one period. flexrelay runs it for each."""
+
+    sides = (Dso, Tso)
+
+    @abstractmethod
+    async def dso(self, dso: Dso) -> Findings | None: ...
+
+    @abstractmethod
+    async def tso(self, tso: Tso) -> Findings | None: ...
+
+    async def dso_day(self, day: Day[Upward]) -> Found:
+        return day.map(_findings, await day.each(self.dso))
+
+    async def tso_day(self, day: Day[Downward]) -> Found:
+        return day.map(_findings, await day.each(self.tso))
+
+
+def _findings(side: _Whole, returned: object) -> Findings:
+    return returned if isinstance(returned, Findings) else side.noted
+
+
+class LayeredScheme(Scheme):
+    """Layer 1 in each DSO, then Layer 2 on what they forward. A subclass writes the DSO's part."""
+
+    accepts = Layered.accepts
+    allowed = Layered.allowed
+
+    def between_operators(self) -> Script:
+        return (*pricing.pricing_script(self.options), *self.allowed)
+
+    async def tso(self, tso: Tso) -> Findings | None:
+        await pricing.set_interface_prices(day := Day([tso]))
+        await layers.clear_layer_2(day)
+
+
+async def clear_layer_1(dso: Dso) -> None:
+    """The DSO buys for its own grid, and owes the TSO price × change in interface flow."""
+    await pricing.clear_layer_1(Day([dso]))

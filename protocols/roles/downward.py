@@ -1,0 +1,74 @@
+"""The side of an operator that faces the grids below it. The TSO has it."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import TypeVar
+
+from ...market.bids.bid import Bid
+from ...market.clearing.central import CentralClearing, CentralMarket
+from ...market.grids.powerflow import PowerFlow
+from ..messages import Message, SetPoint
+from .operator import Operator, Side
+
+M = TypeVar("M", bound=Message)
+
+
+class Downward(Side):
+    def __init__(self, operator: Operator) -> None:
+        super().__init__(operator)
+        self.dsos = self.system.named("dso")
+        self.planned_mw: dict[str, tuple[float, ...]] = {}
+        """By DSO, at each of its substations."""
+        self.true_flows_mw: dict[str, tuple[float, ...]] = {}
+        """The same, for the DSOs with several, once the market is over."""
+        self.metered_mw: dict[str, float] = {}
+        """The true flows of the `ac` DSOs that forwarded bids, whose losses it could not know."""
+        self.uncovered_mw = 0.0
+        """The part of the change in those losses that none of its bids could cover."""
+        self.forwarded_cost = 0.0
+        """What the TSO pays for bids in the DSOs' grids."""
+
+    async def gather(self, *kinds: type[M]) -> dict[str, M]:
+        """The next message from every DSO."""
+        return {dso: await self.receive(dso, *kinds) for dso in self.dsos}
+
+    def market(
+        self, title: str = "Layer 2", bids: Mapping[int, Bid] | None = None
+    ) -> CentralMarket:
+        """A market of the TSO's own grid and bids, to which a scheme adds what DSOs told it."""
+        bids = self.layer_2_bids() if bids is None else bids
+        return CentralMarket(self.system, self.grid, bids, self.book.links, title)
+
+    @property
+    def known_mw(self) -> dict[str, tuple[float, ...]]:
+        """As planned, or else as metered."""
+        return self.planned_mw | {dso: (mw,) for dso, mw in self.metered_mw.items()}
+
+    def power_flow(self) -> PowerFlow:
+        drawn: defaultdict[str, float] = defaultdict(float)
+        drawn[self.operator.scheduled_grid.buses[0].name] = self.uncovered_mw
+        for dso, flows_mw in (self.known_mw | self.true_flows_mw).items():
+            for interface, flow_mw in zip(self.system.interfaces_of(dso), flows_mw, strict=True):
+                drawn[interface.tso_bus] -= flow_mw
+        return PowerFlow(self.grid.after(drawn))
+
+    def activate(
+        self, clearing: CentralClearing, congestion: CentralClearing | None = None
+    ) -> None:
+        """With separate markets, `congestion` is the first, and `clearing` includes it."""
+        self.book.activate(2, clearing.activations, congestion and congestion.activations)
+        self.operator.nodal_prices[2] = clearing.nodal_prices
+        self.planned_mw = clearing.substation_flows_mw
+        self.operator.non_served_mw = clearing.non_served_mw[self.name]
+        self.forwarded_cost += clearing.offers_cost
+
+    def set_flows(
+        self, clearing: CentralClearing, priced_as: CentralClearing | None = None
+    ) -> None:
+        """Activate, and send each DSO its flow and its price."""
+        self.activate(clearing)
+        self.operator.nodal_prices[2] = (priced_as or clearing).nodal_prices
+        self.interface_prices = (priced_as or clearing).interface_prices
+        for dso in self.dsos:
+            price, split = self.interface_prices[dso], clearing.splits.get(dso, ())
+            self.send(dso, SetPoint(clearing.flows_mw[dso], price, split))

@@ -1,0 +1,72 @@
+"""The side of an operator that faces the grid above it. A DSO has it."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+from ...market.bids.bid import Bid
+from ...market.clearing.ac_local import AcLocalMarket
+from ...market.clearing.local import LocalClearing, LocalMarket
+from ...market.grids.boundary import impact_factors, pooled
+from ...market.grids.grid import Grid
+from ...market.grids.limits import SAFETY_TOLERANCE, Violation, interface_limit
+from ...market.grids.physics import Flow, drawn_mw, flow_of
+from ...market.system import Interface
+from .operator import Operator, Side
+
+
+class Upward(Side):
+    def __init__(self, operator: Operator) -> None:
+        super().__init__(operator)
+        self.tso = self.system.tso
+        self.interfaces = self.system.interfaces_of(self.name)
+        self.true_flows_mw: Sequence[float] = ()
+        """At each substation, once the market is over, if there are several."""
+        self._market: tuple[tuple[int, Grid], LocalMarket] | None = None
+
+    @cached_property
+    def shares(self) -> tuple[float, ...]:
+        """Each substation's forecast share of the flow."""
+        return impact_factors(self.operator.scheduled_grid, self.interfaces)
+
+    @cached_property
+    def interface(self) -> Interface:
+        """With several substations, one that stands for all."""
+        return pooled(self.interfaces, self.shares)
+
+    @property
+    def flow_mw(self) -> float:
+        """The interface flow with everything that has been activated so far, and any losses."""
+        return drawn_mw(self.grid, self.interfaces[0])
+
+    def market(self, layer: int = 1, bids: Mapping[int, Bid] | None = None) -> LocalMarket:
+        """The local market on the grid as it stands, built anew only if something has changed."""
+        bids = self.book.open_bids(layer) if bids is None else bids
+        state = (layer, self.grid)
+        if not self._market or self._market[0] != state or self._market[1].bids != bids:
+            inflows = dict(zip((at.dso_bus for at in self.interfaces), self.shares, strict=True))
+            kind = AcLocalMarket if state[1].model == "ac" else LocalMarket
+            self._market = state, kind(state[1], self.interface, bids, layer, inflows)
+        return self._market[1]
+
+    def power_flow(self, up_to_layer: int = 3) -> Flow:
+        inflows = {at.dso_bus: mw for at, mw in self._other_inflows()}
+        return flow_of(
+            self.operator.grid_after(up_to_layer).after(inflows, reactive=False), self.interfaces[0]
+        )
+
+    def violations(self, flow: Flow) -> list[Violation]:
+        at_others = (
+            interface_limit(at).violation(self.name, mw, SAFETY_TOLERANCE)
+            for at, mw in self._other_inflows()
+        )
+        return [*self.operator.violations(flow), *filter(None, at_others)]
+
+    def _other_inflows(self) -> list[tuple[Interface, float]]:
+        if len(self.interfaces) == 1:
+            return []
+        flows_mw = self.true_flows_mw or [share * self.flow_mw for share in self.shares]
+        return list(zip(self.interfaces, flows_mw, strict=True))[1:]
+
+    def activate(self, clearing: LocalClearing, layer: int = 1) -> None:
+        self.book.activate(layer, clearing.activations)
+        self.operator.nodal_prices[layer] = clearing.nodal_prices
