@@ -112,7 +112,7 @@ def test_no_command_waits_for_a_plugins_thread(commands, tmp_path):
 HARD_MILP = """
 def solve():
     import random
-    from flexrelay.market.solvers import pb, solve_mixed
+    from flexrelay.market.solvers.backends import pb, solve_mixed
     rng, model = random.Random(1), pb.MPModelProto()
     for _ in range(60):
         model.variable.add(lower_bound=0, upper_bound=1)
