@@ -45,7 +45,7 @@ class FspAgent(MarketAgent):
         super().__init__(model, seat, scheme, start)
         self.portfolio = portfolio
         self.strategy = strategy
-        self._foresight = scheme.honours_links and not start.one_by_one
+        self._foresight = start.linked
         self.assets = [
             KINDS[data.kind](model, data, portfolio.profiles, self.time, self._foresight)
             for data in portfolio.assets
@@ -74,20 +74,23 @@ class FspAgent(MarketAgent):
         bids: dict[str, list[Bid]] = {operator: [] for operator in self._operators}
         for operator, bid in (*plain.get(None, ()), *plain.get(period, ())):
             bids[operator] += self._offer(bid)
-        links: defaultdict[str, list[EnergyLink]] = defaultdict(list)
+        links: defaultdict[str, dict[str, list[EnergyLink]]] = defaultdict(dict)
         schedule: defaultdict[str, list[Injection]] = defaultdict(list)
         for asset in self.assets:
             data, own = asset.data, [b for bid in asset.bids(period) for b in self._offer(bid)]
             if own[1:] and self._may_go_both_ways(*own):
                 own = [replace(bid, one_way=data.asset) for bid in own]
             if self._foresight:
-                links[data.operator] += self._links(asset, period, own, len(bids[data.operator]))
+                first = len(bids[data.operator])
+                links[data.operator][data.asset] = self._links(asset, period, own, first)
             bids[data.operator] += own
             if isinstance(asset, Plant):
                 mw = asset.schedule_mw(period)
                 zone = data.zone if self.seat.system.market_operator else ""
                 schedule[data.operator].append(Injection(data.asset, data.bus, mw, zone))
-        return {o: Bids(tuple(bids[o]), None, tuple(links[o]), tuple(schedule[o])) for o in bids}
+        # By name, so that no market's model depends on the order of the assets' rows.
+        ordered = {o: [link for a in sorted(links[o]) for link in links[o][a]] for o in bids}
+        return {o: Bids(tuple(bids[o]), None, tuple(ordered[o]), tuple(schedule[o])) for o in bids}
 
     def _may_go_both_ways(self, up: Bid, down: Bid) -> bool:
         """Whether a market could gain by it: from the prices, or by getting around a minimum."""

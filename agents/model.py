@@ -78,7 +78,9 @@ class AgentModel(mesa.Model):
         name, system, private = holdings.name, holdings.system, holdings.private
         super().__init__(rng=start.seed << 32 | zlib.crc32(name.encode()))
         configured = configure(scheme, start.options, system)
-        seat = Seat(name, system, configured.options, start.bidders, Mailbox(name, system))
+        seat = Seat(
+            name, system, configured.options, start.bidders, Mailbox(name, system), start.linked
+        )
         self.agent: MarketAgent
         if isinstance(private, Portfolio):
             strategy = holdings.strategy(configured.options, self.rng, holdings.percent)

@@ -42,7 +42,7 @@ class Exchange:
         self._operators = frozenset(system.operators)
         self._fingerprint = system.fingerprint
         self._rules = Rules(system, scheme.script())
-        self._honours_links = scheme.honours_links
+        self._holds_the_day = scheme.holds_the_day()
         self._start = start
         self._record = record
         self._reports: dict[str, Report] = {}
@@ -100,6 +100,7 @@ class Exchange:
             isolation={name: self.joined[name].isolation for name in names},
             started_at=self._started_at,
             one_by_one=self._start.one_by_one,
+            linked=self._start.linked,
             market_s=self._last_message - self._opened,
         )
 
@@ -142,9 +143,10 @@ class Exchange:
         for name in self._system.named("fsp"):
             for partner in self.joined[name].partners:
                 bidders[partner].add(name)
-        hellos = self.joined.values()
-        tied = any(hello.adaptive or (hello.linked and not self._honours_links) for hello in hellos)
-        self._start = replace(self._start, one_by_one=tied and self._system.periods.count > 1)
+        hellos = self.joined.values() if self._system.periods.count > 1 else ()
+        linked = any(hello.linked for hello in hellos)
+        one_by_one = any(hello.adaptive for hello in hellos) or (linked and not self._holds_the_day)
+        self._start = replace(self._start, one_by_one=one_by_one, linked=linked and not one_by_one)
         for name in self._system.agents:
             self._send(name, replace(self._start, bidders=tuple(sorted(bidders[name]))))
 

@@ -50,6 +50,8 @@ class Start(Record, frozen=True, tag_field="frame"):
     factors: tuple[Factor, ...] = ()
     one_by_one: bool = False
     """Whether each period clears before the FSPs bid for the next."""
+    linked: bool = False
+    """Whether FSPs declare energy links, so that each day clears as one."""
     bidders: tuple[str, ...] = ()
     """The FSPs that bid to the receiver."""
 

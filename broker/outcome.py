@@ -30,3 +30,4 @@ class Outcome(Record, frozen=True):
     """When the market opened, in seconds since the epoch."""
     market_s: float
     one_by_one: bool
+    linked: bool

@@ -88,6 +88,12 @@ class System(Record, frozen=True, dict=True):
         """Those with several interfaces."""
         return [dso for dso, interfaces in self._by_dso.items() if interfaces[1:]]
 
+    @cached_property
+    def in_order(self) -> "System":
+        """The same whatever the order of the public file."""
+        agents, interfaces = sorted(self.agents.items()), sorted(self.interfaces, key=repr)
+        return msgspec.structs.replace(self, agents=dict(agents), interfaces=tuple(interfaces))
+
     def interfaces_of(self, dso: str) -> list[Interface]:
         return self._by_dso.get(dso, [])
 

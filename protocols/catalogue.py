@@ -68,8 +68,13 @@ def named_classes(module: ModuleType, base: type[T]) -> dict[str, type[T]]:
     }
 
 
+def taken_by(scheme: type[DayScheme]) -> tuple[str, ...]:
+    """The options that a scheme accepts, and the one that all do."""
+    return (*scheme.accepts, "one_by_one")
+
+
 def schemes_taking(option: str) -> list[str]:
-    return [name for name, scheme in built_in().items() if option in scheme.accepts]
+    return [name for name, scheme in built_in().items() if option in taken_by(scheme)]
 
 
 def configure(scheme: type[DayScheme], given: Mapping[str, object], system: System) -> DayScheme:
@@ -84,7 +89,7 @@ def configure(scheme: type[DayScheme], given: Mapping[str, object], system: Syst
             f"only if that price alone sets each flow; use --scheme {' or '.join(leading)}"
         )
     for name in given:
-        if name in Options.__struct_fields__ and name not in scheme.accepts:
+        if name in Options.__struct_fields__ and name not in taken_by(scheme):
             raise InputError(
                 f"{flag(name)} has no meaning for {scheme.name}, {_WHY_NOT.get(name, _NO_USE)}; "
                 f"leave it out, or use a scheme that takes it: {', '.join(schemes_taking(name))}"
@@ -107,8 +112,9 @@ def _check_several_interfaces(scheme: type[DayScheme], options: Options, dso: st
 
 def options_in_force(scheme: DayScheme) -> dict[str, object]:
     """The options that shape a run, defaults included."""
+    names = taken_by(type(scheme)) if scheme.options.one_by_one else scheme.accepts
     return {
         name: msgspec.to_builtins(getattr(scheme.options, name))
-        for name in scheme.accepts
+        for name in names
         if in_force(name, scheme.options) and getattr(scheme.options, name) is not None
     }

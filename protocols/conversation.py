@@ -20,7 +20,17 @@ class Repeat:
         object.__setattr__(self, "turns", turns)
 
 
-Script = Sequence[Turn | Repeat]
+@dataclass(frozen=True, init=False)
+class OneOf:
+    """Turns of which exactly one happens."""
+
+    turns: tuple[Turn, ...]
+
+    def __init__(self, *turns: Turn) -> None:
+        object.__setattr__(self, "turns", turns)
+
+
+Script = Sequence[Turn | Repeat | OneOf]
 
 # A place in a script: the index of a step, and of the turn within it.
 _Place = tuple[int, int]
@@ -35,7 +45,7 @@ class Conversation:
 
     def __init__(self, script: Script, roles: set[Role]) -> None:
         self._steps = [
-            (turns, isinstance(step, Repeat))
+            (turns, type(step))
             for step in script
             if (turns := [turn for turn in _unpack(step) if {turn[0], turn[2]} == roles])
         ]
@@ -56,17 +66,18 @@ class Conversation:
         return places is not None
 
     def _after(self, step: int, index: int) -> set[_Place]:
-        turns, repeats = self._steps[step]
-        if index + 1 < len(turns):
+        turns, kind = self._steps[step]
+        if index + 1 < len(turns) and kind is not OneOf:
             return {(step, index + 1)}
-        return self._entering(step if repeats else step + 1)
+        return self._entering(step if kind is Repeat else step + 1)
 
     def _entering(self, step: int) -> set[_Place]:
         if step == len(self._steps):
             return set()
-        skippable = self._steps[step][1]
-        return {(step, 0)} | (self._entering(step + 1) if skippable else set())
+        turns, kind = self._steps[step]
+        firsts = {(step, i) for i in range(len(turns) if kind is OneOf else 1)}
+        return firsts | (self._entering(step + 1) if kind is Repeat else set())
 
 
-def _unpack(step: Turn | Repeat) -> tuple[Turn, ...]:
-    return step.turns if isinstance(step, Repeat) else (step,)
+def _unpack(step: Turn | Repeat | OneOf) -> tuple[Turn, ...]:
+    return step.turns if isinstance(step, Repeat | OneOf) else (step,)

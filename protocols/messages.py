@@ -148,6 +148,8 @@ class SetPoint(Message, frozen=True):
     flow_mw: float
     price: float | None = None
     split: tuple[float, ...] = ()
+    plan: int | None = None
+    """Which of the DSO's answers over the day it belongs to."""
 
     def discloses(self) -> Disclosure:
         priced = self.price is not None
@@ -156,7 +158,10 @@ class SetPoint(Message, frozen=True):
 
 
 class Reach(Message, frozen=True):
-    """The lowest and the highest interface flow that a DSO can make safe."""
+    """The lowest and the highest interface flow that a DSO can make safe.
+
+    Over a day they are only outer bounds, rounded so that they do not show what its assets can do.
+    """
 
     low_mw: float
     high_mw: float

@@ -54,6 +54,11 @@ class Scheme(DayScheme):
     """What the TSO and a DSO each do in one period. flexrelay runs it for each."""
 
     sides = (Dso, Tso)
+    honours_links = False
+
+    def holds_the_day(self) -> bool:
+        """Only a scheme that brings roles for a day too."""
+        return super().holds_the_day() and type(self).dso_day is not Scheme.dso_day
 
     @abstractmethod
     async def dso(self, dso: Dso) -> Findings | None: ...

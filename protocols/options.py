@@ -35,10 +35,11 @@ class Options(Record, frozen=True):
     rsf: Rsf = "primal"
     refine: int = 0
     max_points: int | None = None
-    gap: float = 1e-6
+    gap: float | None = None
     penalty: float | None = 20.0
     tolerance: float = 1e-5
-    max_iterations: int = 1000
+    max_iterations: int | None = 1000
+    one_by_one: bool = False
 
 
 CHOICES: dict[str, tuple[str, ...]] = {
@@ -75,12 +76,13 @@ _RANGES: dict[str, Range] = {
     "layer1_markup": _MARKUP,
     "layer2_markup": _MARKUP,
     "step": (lambda mw: 1e-6 <= mw < math.inf, "a number of MW, at least 0.000001"),
+    "one_by_one": (lambda _: True, "True or False"),
     "refine": (lambda count: 0 <= count <= 10, "a whole number from 0 to 10"),
     "max_points": (lambda count: count is None or count >= 2, "a whole number, at least 2"),
     "penalty": (lambda rho: rho is None or 1e-3 <= rho <= 1e4, "a number from 0.001 to 10000"),
-    "gap": (lambda share: 1e-9 <= share <= 1, "a fraction from 1e-9 to 1"),
+    "gap": (lambda share: share is None or 1e-9 <= share <= 1, "a fraction from 1e-9 to 1"),
     "tolerance": (lambda size: 1e-6 <= size < math.inf, "a number, at least 0.000001"),
-    "max_iterations": (lambda count: 1 <= count <= 10**6, "a whole number from 1 to 1000000"),
+    "max_iterations": (lambda n: n is None or 1 <= n <= 10**6, "a whole number from 1 to 1000000"),
 }
 
 

@@ -1,6 +1,6 @@
 """What an agent tells the launcher when it ends. This is not market traffic."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import msgspec
 
@@ -52,6 +52,8 @@ class Findings(msgspec.Struct, omit_defaults=True):
     extra_cost_bound: float | None = None
     exposure: list[ThermalViolation] = []
     subscription_penalty: float = 0.0
+    options: dict[str, Any] = {}
+    """From the TSO: those whose default it could choose only once it knew the day."""
 
     def note_iteration(self, converged: bool, **figures: float) -> None:
         self.iterations += 1

@@ -18,7 +18,7 @@ from .steps.bidding import bidding_script, collect_bids, send_awards
 from .steps.day_ahead import DAY_AHEAD
 from .steps.layers import clear_layer_2
 from .steps.losses import with_metering
-from .steps.pricing import pricing_script, set_interface_prices
+from .steps.pricing import LEADING, pricing_script, set_interface_prices
 from .steps.true_split import TRUE_SPLIT, find_true_flows, learn_true_flows
 
 Found = Sequence[Findings | None] | None
@@ -42,7 +42,7 @@ class DayScheme(ABC):
     """The messages between the TSO and each DSO, in order. The broker refuses all others."""
     lets_the_tso_lead: ClassVar[bool] = False
     """Whether the interface price alone sets each flow, as `strategic` pricing assumes."""
-    honours_links: ClassVar[bool] = False
+    honours_links: ClassVar[bool] = True
     """If not, assets with energy limits make the periods clear one by one."""
     several_interfaces: ClassVar[bool] = False
     """Whether a DSO may have more than one."""
@@ -56,6 +56,15 @@ class DayScheme(ABC):
 
     @abstractmethod
     async def tso_day(self, day: Day[Downward]) -> Found: ...
+
+    def holds_the_day(self) -> bool:
+        """`honours_links`, with these options."""
+        # A leading TSO picks each period's price from that period's curve.
+        return (
+            self.honours_links
+            and not self.options.one_by_one
+            and self.options.pricing not in LEADING
+        )
 
     def between_operators(self) -> Script:
         """`allowed`, for a scheme whose messages depend on its options to override."""

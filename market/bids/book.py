@@ -50,12 +50,21 @@ class Book:
     def open_bids(self, layer: int | None = None) -> dict[int, Bid]:
         """What is left for a layer, in merit order.
 
-        A bid once activated has no minimum, and an asset is not paid for being taken back.
+        A bid once activated has no minimum, and an asset is not paid for being taken back. Nor may
+        a battery go both ways in a period, as its link would count losses that do not occur.
         """
         left, moved = {}, [e.bid for e in self.entries if e.activated_mw and e.bid.one_way]
+        opposed = {
+            other
+            for link in self.links
+            for key, weight in link.weights.items()
+            if self.entries[key].activated_mw
+            for other in link.weights
+            if weight * link.weights[other] < 0
+        }
         for key, entry in enumerate(self.entries):
             bid, volume_mw = entry.bid, entry.bid.volume_mw - entry.activated_mw
-            if bid.one_way and any(pays_both_ways(bid, other) for other in moved):
+            if key in opposed or (bid.one_way and any(pays_both_ways(bid, b) for b in moved)):
                 continue
             if volume_mw > NEGLIGIBLE_MW and (layer is None or layer in entry.layers):
                 left[key] = (

@@ -1,6 +1,5 @@
 """A DSO's market over an `ac` grid, whose cost curve has bends between its corners."""
 
-from bisect import bisect_right
 from functools import cached_property
 from itertools import pairwise
 
@@ -85,12 +84,7 @@ class AcLocalMarket(LocalMarket):
         return flow_mw, cost
 
     def _solve_at(self, flow_mw: float, **how: bool) -> Solution | None:
-        """From a mix of the two dispatches that the curve has to either side."""
-        if flows := sorted(self._dispatches):
-            after = bisect_right(flows, flow_mw)
-            low, high = flows[max(after - 1, 0)], flows[min(after, len(flows) - 1)]
-            share = (flow_mw - low) / (high - low) if high > low else 0.0
-            self._ac.start_at((1 - share) * self._dispatches[low] + share * self._dispatches[high])
+        self._ac.start_between(self._dispatches, flow_mw)
         return super()._solve_at(flow_mw, **how)
 
 

@@ -9,11 +9,10 @@ from typing import NoReturn
 from ..bids.bid import NEGLIGIBLE_MW, Bid, Offer, sign
 from ..bids.links import EnergyLink
 from ..curves.curve import Curve, Point, convex_curve
-from ..errors import InfeasibleError
 from ..grids.grid import Grid
 from ..grids.limits import SAFETY_TOLERANCE, interface_limit
 from ..networks.bid_variables import BidVariables
-from ..networks.diagnosis import explain
+from ..networks.diagnosis import Suspects, fail
 from ..networks.grid_models import network_of
 from ..networks.network import Network
 from ..solvers.program import Program, Solution
@@ -64,10 +63,11 @@ class CentralMarket:
         bids: Mapping[int, Bid],
         links: Sequence[EnergyLink],
         title: str,
+        program: Program | None = None,
     ) -> None:
         self._system = system
         self._title = title
-        self.program = program = Program()
+        self.program = program = program or Program()
         self._grid = grid
         root = min(bus.name for bus in grid.buses)
         self._network = network_of(program, grid, root, bids, links, system.tso)
@@ -86,6 +86,8 @@ class CentralMarket:
         self._forwarded: dict[str, int] = {}
         self._disclosed: dict[str, Network] = {}
         self._choices: dict[str, list[int]] = {}
+        self.base_cost = 0.0
+        """That of the curves' first points, which the objective leaves out."""
 
     def add_offers(
         self,
@@ -144,6 +146,11 @@ class CentralMarket:
             self.program.equation([*terms, (angle, -1.0)], 0.0)
         self._splits[dso] = [*self._substations[dso][1:], *angles]
         return [self.flows[dso], *self._splits[dso]]
+
+    def hold(self, activations: Mapping[int, float]) -> None:
+        """Fix some of the TSO's own bids."""
+        for key, mw in activations.items():
+            self.program.set_bounds(self._network.bids.variables[key], mw, mw)
 
     def allow_non_served(self, price: float) -> None:
         """In every grid that has been added."""
@@ -219,6 +226,7 @@ class CentralMarket:
             for start, end, slope in curve.segments()
         ]
         self.program.equation([(self.flows[dso], 1.0), *pieces], curve.reach[0])
+        self.base_cost += curve.points[0][1]
         self._rank_flow(dso)
 
     def add_steps(self, dso: str, points: Sequence[Point]) -> None:
@@ -280,10 +288,13 @@ class CentralMarket:
     def _tso_buses(self, dsos: Sequence[str]) -> list[str]:
         return [self._system.interfaces_of(dso)[0].tso_bus for dso in dsos]
 
+    @property
+    def suspects(self) -> Suspects:
+        failure = f"{self._system.tso} cannot clear {self._title}"
+        return Suspects(failure, [self._network, *self._disclosed.values()], self._shortage)
+
     def fail(self) -> NoReturn:
-        tso = self._system.tso
-        cause = explain(self.program, [self._network, *self._disclosed.values()], self._shortage)
-        raise InfeasibleError(f"{tso} cannot clear {self._title}: {cause}")
+        fail(self.program, self.suspects)
 
     def read(self, solution: Solution) -> CentralClearing:
         prices = self._network.nodal_prices(solution)

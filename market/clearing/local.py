@@ -8,10 +8,9 @@ from typing import Self
 from ..bids.bid import Bid, first_paying_both_ways
 from ..curves.curve import Curve, Point, coarse_curve, trace_curve
 from ..curves.radial import radial_curve
-from ..errors import InfeasibleError
 from ..grids.grid import Grid
 from ..grids.limits import interface_limit
-from ..networks.diagnosis import explain
+from ..networks.diagnosis import Suspects, fail
 from ..networks.grid_models import network_of
 from ..networks.network import Network
 from ..solvers.program import Program, Solution
@@ -166,9 +165,8 @@ class LocalMarket:
         return self._program.solve(**how) or self._fail()
 
     def _fail(self, condition: str = "") -> Solution:
-        dso = self._interface.dso
-        cause = explain(self._program, [self._network], self._shortage)
-        raise InfeasibleError(f"{dso} cannot clear Layer {self._layer}{condition}: {cause}")
+        failure = f"{self._interface.dso} cannot clear Layer {self._layer}{condition}"
+        fail(self._program, Suspects(failure, [self._network], self._shortage))
 
     def _clearing(self, solution: Solution, duals_of: Solution) -> LocalClearing:
         return LocalClearing.of(self._network, self._flow, solution, duals_of)

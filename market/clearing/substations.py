@@ -9,11 +9,10 @@ from msgspec.structs import replace
 
 from ..bids.bid import Bid
 from ..bids.links import EnergyLink
-from ..errors import InfeasibleError
 from ..grids.grid import Grid
 from ..grids.limits import interface_limit
 from ..grids.physics import drawn_mw
-from ..networks.diagnosis import explain
+from ..networks.diagnosis import Suspects, fail
 from ..networks.grid_models import network_of
 from ..solvers.program import Program, Solution
 from ..system import Interface
@@ -23,15 +22,16 @@ from .local import TIE_BREAK, LocalClearing
 _NEAR = 1e-8
 
 
-class _SubstationMarket:
+class SubstationMarket:
     def __init__(
         self,
         grid: Grid,
         interfaces: Sequence[Interface],
         bids: Mapping[int, Bid],
         links: Sequence[EnergyLink] = (),
+        program: Program | None = None,
     ) -> None:
-        self.program = program = Program()
+        self.program = program = program or Program()
         self._interfaces = interfaces
         first = interfaces[0]
         self._network = network_of(program, grid, first.dso_bus, bids, links, first.dso)
@@ -46,21 +46,29 @@ class _SubstationMarket:
         first, *others = self._interfaces
         return [self._network.angle_between(other.dso_bus, first.dso_bus) for other in others]
 
+    def _split(self, shares: Sequence[float]) -> None:
+        """Hold each substation to its forecast share of the flow."""
+        for flow, share in zip(self._flows[1:], shares[1:], strict=False):
+            self.program.equation([(flow, 1.0), (self._total, -share)], 0.0)
+
     def _miss(self, terms: list[tuple[int, float]], target: float, cost: float) -> tuple[int, ...]:
         """A row that aims at `target`, and the two variables by which it may miss."""
         above, below = (self.program.variable(0.0, math.inf, cost) for _ in range(2))
         return self.program.equation([*terms, (above, -1.0), (below, 1.0)], target), above, below
 
+    @property
+    def suspects(self) -> Suspects:
+        failure = f"{self._interfaces[0].dso} cannot clear Layer 1"
+        return Suspects(failure, [self._network], self._shortage)
+
     def fail(self) -> NoReturn:
-        dso = self._interfaces[0].dso
-        cause = explain(self.program, [self._network], self._shortage)
-        raise InfeasibleError(f"{dso} cannot clear Layer 1: {cause}")
+        fail(self.program, self.suspects)
 
     def read(self, solution: Solution) -> LocalClearing:
         return LocalClearing.of(self._network, self._total, solution, solution)
 
 
-class SubscribedMarket(_SubstationMarket):
+class SubscribedMarket(SubstationMarket):
     """Lind (3.5) with `shares`, and without them (3.6), which knows of no limit in the grid."""
 
     def __init__(
@@ -71,16 +79,15 @@ class SubscribedMarket(_SubstationMarket):
         links: Sequence[EnergyLink],
         shares: Sequence[float] | None,
         non_served_price: float | None,
+        program: Program,
     ) -> None:
         if shares is None:
             grid = replace(grid, lines=tuple(x.unlimited() for x in grid.lines), model="dc")
-        super().__init__(grid, interfaces, bids, links)
-        program = self.program
+        super().__init__(grid, interfaces, bids, links, program)
         if shares is None:
             for angle in self._angles():
                 program.equation(angle, 0.0)
-        for flow, share in zip(self._flows[1:], (shares or ())[1:], strict=False):
-            program.equation([(flow, 1.0), (self._total, -share)], 0.0)
+        self._split(shares or ())
         for interface, flow in zip(interfaces, self._flows, strict=True):
             for level_mw, rise in interface.penalty_rises():  # (3.5e), (3.5f)
                 excess = program.variable(0.0, math.inf, rise)
@@ -109,7 +116,7 @@ class Tangent:
     slopes: tuple[float, ...]
 
 
-class CoupledMarket(_SubstationMarket):
+class CoupledMarket(SubstationMarket):
     """A point is the total flow, then the flows and the angles at all substations but the first."""
 
     def __init__(

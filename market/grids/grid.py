@@ -115,6 +115,11 @@ class Grid(Record, frozen=True):
         unit = math.degrees(line.ratio / self.base_mva)
         return unit * line.x_pu, 0.0 if self.model == "dc" else -unit * line.r_pu
 
+    def in_order(self) -> "Grid":
+        """The same whatever the order of its tables' rows."""
+        buses = sorted(self.buses, key=lambda bus: bus.name)
+        return replace(self, buses=tuple(buses), lines=tuple(sorted(self.lines, key=repr)))
+
     def without_imbalances(self) -> "Grid":
         offsets = {bus.name: bus.imbalance_mw for bus in self.buses if bus.imbalance_mw}
         return self.after(offsets, reactive=False)

@@ -5,6 +5,7 @@ losses, and a row for each limit that a power flow has found broken or nearly so
 """
 
 import math
+from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -91,8 +92,17 @@ class AcNetwork(Network):
         return self._at
 
     def start_at(self, dispatch: Vector) -> None:
+        self.begin()
         if self._move(dispatch):
             self._linearise()
+
+    def start_between(self, dispatches: Mapping[float, Vector], flow_mw: float) -> None:
+        """At a mix of the two dispatches, known by their flows, that lie to either side."""
+        if flows := sorted(dispatches):
+            after = bisect_right(flows, flow_mw)
+            low, high = flows[max(after - 1, 0)], flows[min(after, len(flows) - 1)]
+            share = (flow_mw - low) / (high - low) if high > low else 0.0
+            self.start_at((1 - share) * dispatches[low] + share * dispatches[high])
 
     def inject(self, bus: str, variable: int, coefficient: float) -> None:
         assert bus == self._root

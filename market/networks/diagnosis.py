@@ -1,41 +1,71 @@
 """Why a market cannot clear."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NoReturn
 
-from ..errors import RunError
+from ..errors import InfeasibleError, RunError
 from ..solvers.program import Program
 from .network import Network
 
 _SHOWN = 3
 
 
-def explain(program: Program, networks: Sequence[Network], shortage: int) -> str:
-    """Name the limits that stay broken when the bids are used to break them least.
+@dataclass(frozen=True)
+class Suspects:
+    """What may be in the way in one period."""
 
-    `shortage` is a variable, fixed at zero, that stands for power which no bid provides.
-    """
+    failure: str
+    """Who cannot clear what."""
+    networks: Sequence[Network]
+    shortage: int
+    """A variable, fixed at zero, that stands for power which no bid provides."""
+
+
+def fail(program: Program, suspects: Suspects) -> NoReturn:
+    raise InfeasibleError(f"{suspects.failure}: {_explain(program, [suspects])[1]}")
+
+
+def fail_day(program: Program, day: Sequence[Suspects], whens: Sequence[str]) -> NoReturn:
+    """Name the first period that cannot clear even alone, or else the first that lacks energy."""
+    with program.without_totals():
+        alone = None if program.solve() else _explain(program, day)
+    period, cause = alone or _explain(program, day)
+    if not alone:
+        cause += "; each period could clear alone, but the assets' energy does not last for all"
+    raise InfeasibleError(f"{whens[period]}{day[period].failure}: {cause}")
+
+
+def _explain(program: Program, day: Sequence[Suspects]) -> tuple[int, str]:
+    """Name the limits that stay broken when the bids are used to break them least."""
 
     def limits() -> dict[int, float]:
+        networks = (network for period in day for network in period.networks)
         return {v: weight for network in networks for v, weight in network.limit_weights().items()}
 
     # Limits take the blame if breaking them would do, and else the balance, with them or alone.
-    attempts = (limits, lambda: {shortage: 1.0}, lambda: limits() | {shortage: 1.0})
+    shortages = {period.shortage: 1.0 for period in day}
+    attempts = (limits, lambda: shortages, lambda: limits() | shortages)
     try:
         values = next(filter(None, map(program.least_violation, attempts)), None)
     except RunError:
-        return "the solver cannot tell which limit is in the way; look for extreme values"
+        return 0, "the solver cannot tell which limit is in the way; look for extreme values"
     if values is None:
-        return "its limits contradict each other"
+        return 0, "its limits contradict each other"
+    causes = ((i, cause) for i, period in enumerate(day) if (cause := _cause(period, values)))
+    return next(causes, (0, "a limit is missed by less than the solver can resolve"))
+
+
+def _cause(period: Suspects, values: Sequence[float]) -> str:
+    networks = period.networks
     broken = [violation for network in networks for violation in network.broken_limits(values)]
     broken.sort(key=lambda violation: -round(violation.excess, 9))
     causes = [
         (f"in {violation.operator}, " if networks[1:] else "") + violation.describe("stays")
         for violation in broken[:_SHOWN]
     ]
-    if abs(short_mw := values[shortage]) > 1e-9:
+    if abs(short_mw := values[period.shortage]) > 1e-9:
         lack = f"{abs(short_mw):.6g} MW short of {'up' if short_mw > 0 else 'down'} flexibility"
         causes.insert(0, f"the power balance stays {lack}")
-    if not causes:
-        return "a limit is missed by less than the solver can resolve"
     more = f" ({len(broken)} limits are broken in all)" if broken[_SHOWN:] else ""
-    return " and ".join(causes) + " with every useful bid active" + more
+    return " and ".join(causes) + " with every useful bid active" + more if causes else ""

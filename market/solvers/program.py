@@ -1,7 +1,9 @@
 """A linear or mixed-integer program, as the markets build it."""
 
+import copy
 import math
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 from ortools.linear_solver import pywraplp
@@ -14,6 +16,8 @@ from .ties import Rank, lightest, solve_model, weights_of
 # Presolve would discard the previous basis, which is what makes a re-solve quick. The dual
 # simplex suits new bounds; after new costs, GLOP is five times faster if it may take the primal.
 _WARM = "use_preprocessing:false use_dual_simplex:true allow_simplex_algorithm_change:true"
+# A day with more rows than this is solved afresh each time, by HiGHS.
+_LARGE_DAY = 4000
 
 
 class Program:
@@ -27,11 +31,28 @@ class Program:
         self._variables: list[Any] = []
         self._rows: list[Any] = []
         self.integers: dict[int, int] = {}
-        self.totals: dict[Hashable, tuple[int, float, float]] = {}
+        self._totals: dict[Hashable, int] = {}
+        self._total_bounds: dict[int, tuple[float, float]] = {}
         self.ranks: dict[int, Rank] = {}
         """The variables by which ties are settled."""
+        self._periods = [self.ranks]
         self.linearisations: list[Linearisation] = []
         self._exclusive: list[tuple[Mapping[int, float], Mapping[int, float]]] = []
+        self._excluded: set[int] = set()
+
+    @classmethod
+    def for_day(cls, periods: int) -> list["Program"]:
+        """One program, with a handle for each period. Any of them solves the whole."""
+        handles: list[Program] = [cls()]
+        for _ in range(1, periods):
+            handles.append(later := copy.copy(handles[0]))
+            later.ranks = {}
+            later._periods.append(later.ranks)
+        return handles
+
+    @property
+    def is_day(self) -> bool:
+        return len(self._periods) > 1
 
     def variable(self, low: float = -math.inf, high: float = math.inf, cost: float = 0.0) -> int:
         self._variables.append(self._solver.NumVar(low, high, ""))
@@ -61,9 +82,21 @@ class Program:
     def add_to_total(
         self, name: Hashable, terms: Iterable[tuple[int, float]], low: float, high: float
     ) -> None:
-        """Add to a total that runs through the programs of `solve_together`, and bound it here."""
-        self.totals[name] = (part := self.variable()), low, high
-        self.equation([(part, -1.0), *terms], 0.0)
+        """Add to a total that runs through the day, and bound it in this period."""
+        earlier = [(self._totals[name], 1.0)] if name in self._totals else []
+        self._totals[name] = total = self.variable(low, high)
+        self._total_bounds[total] = low, high
+        self.equation([(total, -1.0), *earlier, *terms], 0.0)
+
+    @contextmanager
+    def without_totals(self) -> Iterator[None]:
+        for total in self._total_bounds:
+            self.set_bounds(total, -math.inf, math.inf)
+        try:
+            yield
+        finally:
+            for total, bounds in self._total_bounds.items():
+                self.set_bounds(total, *bounds)
 
     def either(self, first: Mapping[int, float], second: Mapping[int, float]) -> None:
         """Only one of two sets of variables, given with their upper bounds, may be above zero.
@@ -72,20 +105,26 @@ class Program:
         """
         self._exclusive.append((first, second))
 
-    def exclude(self, solution: Solution) -> bool:
+    def both_ways(self, solution: Solution) -> list[int]:
+        """Which of the calls to `either` a solution breaks."""
+        values = solution.values
+        return [
+            i
+            for i, sides in enumerate(self._exclusive)
+            if all(any(values[v] > NEGLIGIBLE_MW for v in side) for side in sides)
+        ]
+
+    def _exclude(self, solution: Solution) -> bool:
         """Add the binaries that this solution shows to be needed, and say if there are any."""
-        values, kept, before = solution.values, [], len(self._exclusive)
-        for first, second in self._exclusive:
-            if not all(any(values[v] > NEGLIGIBLE_MW for v in side) for side in (first, second)):
-                kept.append((first, second))
-                continue
+        needed = [i for i in self.both_ways(solution) if i not in self._excluded]
+        for first, second in map(self._exclusive.__getitem__, needed):
             takes_first = self.binary()
             for variable, high in first.items():
                 self.row([(variable, 1.0), (takes_first, -high)], -math.inf, 0.0)
             for variable, high in second.items():
                 self.row([(variable, 1.0), (takes_first, high)], -math.inf, high)
-        self._exclusive = kept
-        return len(kept) < before
+        self._excluded.update(needed)
+        return bool(needed)
 
     def set_term(self, row: int, variable: int, coefficient: float) -> None:
         self._rows[row].SetCoefficient(self._variables[variable], coefficient)
@@ -110,28 +149,27 @@ class Program:
         `relaxed` ignores integrality. `untied` gives the one optimum that the `ranks` pick.
         """
 
-        def attempt(weights: Mapping[int, float]) -> list[Solution] | None:
+        def attempt(weights: Mapping[int, float]) -> Solution | None:
             while solution := self._solve_once(relaxed, weights):
-                if relaxed or not self.exclude(solution):
-                    return [solution]
+                if relaxed or not self._exclude(solution):
+                    return solution
             return None
 
-        solutions = settle(
-            [self.linearisations],
+        return settle(
+            self.linearisations,
             lambda: attempt({}),
-            lambda: self._softly(self.slacks()),
-            (lambda: attempt(weights_of(self.ranks))) if untied else None,
+            lambda: self._softly(self.slacks(), relaxed),
+            (lambda: attempt(self._weights())) if untied else None,
         )
-        return solutions[0] if solutions else None
 
     def least_violation(self, weights: Callable[[], Mapping[int, float]]) -> list[float] | None:
         """Values that overstep the bounds of the weighted variables least and keep all others."""
-        solutions = settle(
-            [self.linearisations],
+        solution = settle(
+            self.linearisations,
             lambda: self._softly(weights()),
             lambda: self._softly({**weights(), **self.slacks()}),
         )
-        return solutions[0].values if solutions else None
+        return solution and solution.values
 
     def slacks(self) -> dict[int, float]:
         return {v: weight for each in self.linearisations for v, weight in each.slacks().items()}
@@ -141,12 +179,17 @@ class Program:
         self._solver.ExportModelToProto(model)
         return model
 
-    def _softly(self, weights: Mapping[int, float]) -> list[Solution] | None:
+    def _weights(self) -> dict[int, float]:
+        periods = (weights_of(ranks, period) for period, ranks in enumerate(self._periods))
+        return {variable: weight for own in periods for variable, weight in own.items()}
+
+    def _softly(self, weights: Mapping[int, float], relaxed: bool = False) -> Solution | None:
         while True:
             soften(model := self.export(), weights)
-            solution = solve_mixed(model, self.integers) if self.integers else solve_linear(model)
-            if not (solution and self.exclude(solution)):
-                return solution and [solution]
+            mixed = self.integers and not relaxed
+            solution = solve_mixed(model, self.integers) if mixed else solve_linear(model)
+            if relaxed or not (solution and self._exclude(solution)):
+                return solution
 
     def _solve_once(self, relaxed: bool, weights: Mapping[int, float]) -> Solution | None:
         if self.integers and not relaxed:
@@ -155,8 +198,9 @@ class Program:
         return lightest(self.export(), weights, solution) if solution and weights else solution
 
     def _solve_linear(self) -> Solution | None:
-        if self._solver.Solve() != pywraplp.Solver.OPTIMAL:
-            # A stale basis can make GLOP give up, so only a cold solve may declare infeasibility.
+        large = self.is_day and len(self._rows) > _LARGE_DAY
+        # A stale basis can make GLOP give up, so only a cold solve may declare infeasibility.
+        if large or self._solver.Solve() != pywraplp.Solver.OPTIMAL:
             return solve_linear(self.export())
         response = pb.MPSolutionResponse()
         self._solver.FillSolutionResponseProto(response)

@@ -46,22 +46,20 @@ class Linearisation(Protocol):
         ...
 
 
-Attempt = Callable[[], Sequence[Solution] | None]
+Attempt = Callable[[], Solution | None]
 
 
 def settle(
-    parts: Sequence[Sequence[Linearisation]],
+    everyone: Sequence[Linearisation],
     solve: Attempt,
     restore: Attempt,
     untie: Attempt | None = None,
-) -> Sequence[Solution] | None:
-    """`parts` has the linearisations of each program, and an attempt gives a solution for each.
+) -> Solution | None:
+    """Where `solve` finds no solution, a poor tangent may be to blame.
 
-    Where `solve` finds none, a poor tangent may be to blame. `restore` then lets the slacks give,
-    to find a better place for one. `untie` is a `solve` that picks among equal costs; it may
-    not move what the power flows have confirmed.
+    `restore` then lets the slacks give, to find a better place for one. `untie` is a `solve` that
+    picks among equal costs; it may not move what the power flows have confirmed.
     """
-    everyone = [each for part in parts for each in part]
     if not everyone:
         return (untie or solve)()
     for each in everyone:
@@ -70,24 +68,20 @@ def settle(
     for _ in range(_MOST_STEPS):
         for each in everyone:
             each.confine(radius)
-        solutions = solve()
-        if not solutions and not restoring and radius < math.inf and widenings < _MOST_WIDENINGS:
+        solution = solve()
+        if not solution and not restoring and radius < math.inf and widenings < _MOST_WIDENINGS:
             radius, widenings = 4 * radius if radius < 0.25 else math.inf, widenings + 1
             continue
-        restoring = not solutions
-        if not (solutions := solutions or restore()):
+        restoring = not solution
+        if not (solution := solution or restore()):
             if radius == math.inf:
                 return None
             radius = math.inf
             continue
-        fits = [
-            each.follow(solution.values, restoring)
-            for part, solution in zip(parts, solutions, strict=True)
-            for each in part
-        ]
+        fits = [each.follow(solution.values, restoring) for each in everyone]
         if all(fit.agrees for fit in fits):
             if not restoring:
-                return _untied(everyone, solutions, untie) if untie else solutions
+                return _untied(everyone, solution, untie) if untie else solution
             if doubted:
                 return None
             radius, free_steps, doubted = math.inf, _FREE_STEPS, True
@@ -97,10 +91,7 @@ def settle(
     raise RunError("the market and the AC power flow do not come to agree")
 
 
-def _untied(
-    everyone: Sequence[Linearisation], solutions: Sequence[Solution], untie: Attempt
-) -> Sequence[Solution]:
+def _untied(everyone: Sequence[Linearisation], solution: Solution, untie: Attempt) -> Solution:
     for each in everyone:
         each.confine(0.0)
-    pairs = zip(solutions, untie() or solutions, strict=True)
-    return [replace(priced, values=picked.values) for priced, picked in pairs]
+    return replace(solution, values=(untie() or solution).values)

@@ -6,7 +6,7 @@ from itertools import groupby
 from typing import Any, Generic, NoReturn, Protocol, TypeVar
 
 from ...market.errors import InfeasibleError
-from ...market.solvers.day_program import solve_together
+from ...market.networks.diagnosis import Suspects, fail_day
 from ...market.solvers.program import Program, Solution
 from ..mailbox import Role, side_by_side
 from .party import Party
@@ -17,6 +17,9 @@ A = TypeVar("A")
 
 class Solvable(Protocol):
     program: Program
+
+    @property
+    def suspects(self) -> Suspects: ...
 
     def fail(self) -> NoReturn: ...
 
@@ -51,22 +54,17 @@ class Day(Generic[P]):
 
         return await side_by_side(named(*row) for row in zip(self, *columns, strict=True))
 
+    def programs(self, linked: bool) -> list[Program]:
+        """One for each period's market. Where energy links tie the periods, they are one model."""
+        return Program.for_day(len(self)) if linked else [Program() for _ in self]
+
     def solve(self, markets: Sequence[Solvable]) -> list[Solution]:
-        """A market for each period, as one model wherever energy links tie them."""
-        solutions = solve_together([market.program for market in markets])
-        failed = [(p, m) for p, m, found in zip(self, markets, solutions, strict=True) if not found]
-        # A period that cannot clear even alone is the better explanation.
-        for party, market in failed:
-            with _naming(party):
-                if market.program.solve() is None:
-                    market.fail()
-        for party, _ in failed:
-            with _naming(party):
-                raise InfeasibleError(
-                    f"{party.name} cannot clear this and the later periods of the day: each could "
-                    "clear alone, but the assets' energy limits do not last for all"
-                )
-        return [solution for solution in solutions if solution]
+        """Markets that were built on `programs`."""
+        if not (program := markets[0].program).is_day:
+            return self.map(lambda _, own: own.program.solve(untied=True) or own.fail(), markets)
+        if solution := program.solve(untied=True):
+            return [solution] * len(self)
+        fail_day(program, [market.suspects for market in markets], [party.when for party in self])
 
 
 def days_of(parties: Iterable[P]) -> list[Day[P]]:
@@ -80,7 +78,6 @@ def _naming(party: Party) -> Iterator[None]:
     try:
         yield
     except InfeasibleError as error:
-        when = f"in period {party.period}, "
-        if len(party.system.periods.all) == 1 or str(error).startswith(when):
+        if str(error).startswith(party.when):
             raise
-        raise InfeasibleError(f"{when}{error}") from None
+        raise InfeasibleError(f"{party.when}{error}") from None

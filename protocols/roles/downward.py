@@ -7,6 +7,7 @@ from typing import TypeVar
 from ...market.bids.bid import Bid
 from ...market.clearing.central import CentralClearing, CentralMarket
 from ...market.grids.powerflow import PowerFlow
+from ...market.solvers.program import Program
 from ..messages import Message, SetPoint
 from .operator import Operator, Side
 
@@ -33,11 +34,14 @@ class Downward(Side):
         return {dso: await self.receive(dso, *kinds) for dso in self.dsos}
 
     def market(
-        self, title: str = "Layer 2", bids: Mapping[int, Bid] | None = None
+        self,
+        title: str = "Layer 2",
+        bids: Mapping[int, Bid] | None = None,
+        program: Program | None = None,
     ) -> CentralMarket:
         """A market of the TSO's own grid and bids, to which a scheme adds what DSOs told it."""
         bids = self.layer_2_bids() if bids is None else bids
-        return CentralMarket(self.system, self.grid, bids, self.book.links, title)
+        return CentralMarket(self.system, self.grid, bids, self.book.links, title, program)
 
     @property
     def known_mw(self) -> dict[str, tuple[float, ...]]:
@@ -63,7 +67,10 @@ class Downward(Side):
         self.forwarded_cost += clearing.offers_cost
 
     def set_flows(
-        self, clearing: CentralClearing, priced_as: CentralClearing | None = None
+        self,
+        clearing: CentralClearing,
+        priced_as: CentralClearing | None = None,
+        plans: Mapping[str, int] | None = None,
     ) -> None:
         """Activate, and send each DSO its flow and its price."""
         self.activate(clearing)
@@ -71,4 +78,4 @@ class Downward(Side):
         self.interface_prices = (priced_as or clearing).interface_prices
         for dso in self.dsos:
             price, split = self.interface_prices[dso], clearing.splits.get(dso, ())
-            self.send(dso, SetPoint(clearing.flows_mw[dso], price, split))
+            self.send(dso, SetPoint(clearing.flows_mw[dso], price, split, (plans or {}).get(dso)))

@@ -1,7 +1,7 @@
 """An operator in one period: its own grid and bids, whichever way it faces."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from ...market.bids.bid import NEGLIGIBLE_MW, Bid
 from ...market.bids.book import Book
@@ -97,3 +97,8 @@ class Side(Party):
     def layer_2_bids(self) -> dict[int, Bid]:
         """What is left for the TSO's market, in merit order."""
         return self.operator.layer_2_bids()
+
+
+def is_linked(day: Iterable[Side]) -> bool:
+    """Whether energy links tie this operator's own bids together."""
+    return any(side.book.links for side in day)

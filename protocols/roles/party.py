@@ -24,6 +24,8 @@ class Seat:
     bidders: tuple[str, ...]
     """The FSPs that bid to this agent."""
     mailbox: Mailbox
+    linked: bool = False
+    """Whether some FSP declares energy links, so that each day clears as one."""
     bus_table: str = ""
     """What an operator calls its list of buses in an error."""
     link_aliases: dict[str, str] = field(default_factory=dict)
@@ -36,6 +38,11 @@ class Party:
         self.options = seat.options
         self.period = period
         self.seat = seat
+
+    @property
+    def when(self) -> str:
+        """How an error names this period."""
+        return f"in period {self.period}, " if self.system.periods.all[1:] else ""
 
     def send(self, receiver: str, message: Message) -> None:
         self.seat.mailbox.post(receiver, self.period, message)

@@ -6,6 +6,7 @@ from functools import cached_property
 from ...market.bids.bid import Bid
 from ...market.clearing.ac_local import AcLocalMarket
 from ...market.clearing.local import LocalClearing, LocalMarket
+from ...market.clearing.local_day import LocalPeriod
 from ...market.grids.boundary import impact_factors, pooled
 from ...market.grids.grid import Grid
 from ...market.grids.limits import SAFETY_TOLERANCE, Violation, interface_limit
@@ -47,6 +48,10 @@ class Upward(Side):
             kind = AcLocalMarket if state[1].model == "ac" else LocalMarket
             self._market = state, kind(state[1], self.interface, bids, layer, inflows)
         return self._market[1]
+
+    def local_period(self, layer: int | None = 1) -> LocalPeriod:
+        """Its part of a market over the day."""
+        return LocalPeriod(self.grid, self.book.open_bids(layer), self.book.links, self.when)
 
     def power_flow(self, up_to_layer: int = 3) -> Flow:
         inflows = {at.dso_bus: mw for at, mw in self._other_inflows()}

@@ -1,12 +1,23 @@
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, ClassVar
 
-from ...market.clearing.decomposition import AdaptingPenalty, PenalisedMarket, penalised_flow
+from ...market.clearing.admm import Consensus, PenalisedMarket, penalised_flow, penalty_tariff
+from ...market.clearing.central import CentralClearing, CentralMarket
+from ...market.clearing.local_day import DayMarket
+from ...market.errors import InputError
 from ..conversation import Repeat
 from ..messages import Disclosure, Glimpse, Message, Reach, SetPoint
 from ..one_period import Dso, Scheme, Tso
 from ..report import Findings
+from ..roles.day import Day
+from ..roles.downward import Downward
+from ..roles.upward import Upward
+from ..scheme import Found
 from ..steps.bidding import require_divisible
+from ..steps.plans import central_day, for_the_day, send_reach, with_limit
+
+# Steps in which only the penalty rises, until the TSO can balance what the DSOs wish.
+_LAST_STEPS = 12
 
 
 class PricedProposal(Message, frozen=True):
@@ -26,6 +37,8 @@ class FlowWish(Message, frozen=True):
     """The interface flow that a DSO would like in return."""
 
     flow_mw: float
+    convex: bool = True
+    """If not, a battery had to be kept to one way, and agreement proves no optimum."""
 
     def discloses(self) -> Disclosure:
         lesson = "a marginal price at each wished flow, from the penalty and the price"
@@ -43,7 +56,8 @@ class Admm(Scheme):
     name = "admm"
     source = "Lind §2.3.1"
     accepts = ("penalty", "tolerance", "max_iterations")
-    defaults: ClassVar = {"penalty": None}
+    defaults: ClassVar = {"penalty": None, "max_iterations": None}
+    honours_links = True
     allowed = (
         ("dso", Reach, "tso"),
         Repeat(("tso", PricedProposal, "dso"), ("dso", FlowWish, "tso")),
@@ -64,32 +78,113 @@ class Admm(Scheme):
 
     async def tso(self, tso: Tso) -> Findings | None:
         require_divisible(tso, self.name)
-        fixed, tolerance, market = self.options.penalty, self.options.tolerance, tso.market()
-        reaches = {dso: (r.low_mw, r.high_mw) for dso, r in (await tso.gather(Reach)).items()}
-        adapting = {dso: AdaptingPenalty(high - low) for dso, (low, high) in reaches.items()}
-        penalties = {dso: fixed or penalty.value for dso, penalty in adapting.items()}
-        step = PenalisedMarket(market, reaches, penalties)
-        wishes = {dso: sum(reach) / 2 for dso, reach in reaches.items()}
-        prices = dict.fromkeys(tso.dsos, 0.0)
-        found = Findings()
-        while not found.converged and found.iterations < self.options.max_iterations:
-            flows_mw = step.clear(wishes, prices, penalties).flows_mw
-            for dso in tso.dsos:
-                told = None if fixed else penalties[dso]
-                tso.send(dso, PricedProposal(flows_mw[dso], prices[dso], told))
-            primal, dual, agreed = 0.0, 0.0, True
-            for dso, wish in (await tso.gather(FlowWish)).items():
-                gap_mw, move_mw = wish.flow_mw - flows_mw[dso], abs(wish.flow_mw - wishes[dso])
-                primal, dual = max(primal, abs(gap_mw)), max(dual, penalties[dso] * move_mw)
-                prices[dso] += penalties[dso] * gap_mw
-                wishes[dso] = wish.flow_mw
-                # A small feeder's whole reach could lie within a tolerance in MW.
-                unit_mw = min(max(reaches[dso][1] - reaches[dso][0], 1e-4), 1.0)
-                settled = max(abs(gap_mw) / unit_mw, penalties[dso] * move_mw) <= tolerance
-                if not (fixed or settled):
-                    penalties[dso] = adapting[dso].adapt(abs(gap_mw), move_mw)
-                agreed &= settled
-            found.note_iteration(agreed, primal_residual_mw=primal, dual_residual=dual)
+        exchange = _Exchange([tso], [market := tso.market()], [await tso.gather(Reach)])
+        found = await exchange.agree()
         # The proposal is within every DSO's reach, so it balances exactly and is safe for all.
         tso.set_flows(market.clear())
         return found
+
+    async def dso_day(self, day: Day[Upward]) -> Found:
+        if not day.first.seat.linked:
+            return await super().dso_day(day)
+        day.map(require_divisible, [self.name] * len(day))
+        market = DayMarket(periods := day.map(Upward.local_period), day.first.interfaces)
+        width_mw, clearings = send_reach(day, periods), []
+        while True:
+            orders = [await dso.receive(dso.tso, PricedProposal, SetPoint) for dso in day]
+            if not (proposals := [order for order in orders if isinstance(order, PricedProposal)]):
+                break
+            penalty = proposals[0].penalty or self.options.penalty or 0.0
+            answer = market.answer(
+                [[penalty_tariff(p.price, penalty, p.flow_mw, width_mw)] for p in proposals]
+            )
+            for dso, clearing in zip(day, clearings := answer.clearings, strict=True):
+                dso.send(dso.tso, FlowWish(clearing.flow_mw, answer.convex))
+        day.map(Upward.activate, clearings)
+
+    async def tso_day(self, day: Day[Downward]) -> Found:
+        """No reach describes a day, so it ends at the DSOs' wishes and not at the proposal."""
+        if not day.first.seat.linked:
+            return await super().tso_day(day)
+        day.map(require_divisible, [self.name] * len(day))
+        central = central_day(day, reaches := await day.each(lambda tso: tso.gather(Reach)))
+        markets, _ = central.markets(as_one=central.linked)
+        exchange = _Exchange(day.periods, markets, reaches)
+        found = await exchange.agree()
+        for _ in range(_LAST_STEPS):
+            wishes = {
+                dso: [[(mw, 0.0)] for mw in own.wishes_mw] for dso, own in exchange.dsos.items()
+            }
+            if balanced := central.dispatch(wishes):
+                day.map(Downward.set_flows, balanced.clearings, exchange.proposals)
+                return for_the_day(found, day)
+            await exchange.insist()
+            found.iterations += 1
+        raise InputError(
+            "the TSO cannot balance the flows that admm ended with; raise --max-iterations, or "
+            "see with --scheme exact whether the day can clear"
+        )
+
+
+class _Exchange:
+    """The TSO's part, in one period or over a day."""
+
+    def __init__(
+        self,
+        periods: Sequence[Downward],
+        markets: Sequence[CentralMarket],
+        reaches: Sequence[Mapping[str, Reach]],
+    ) -> None:
+        self._periods, self._fixed = periods, periods[0].options.penalty
+        spans = [{dso: (r.low_mw, r.high_mw) for dso, r in own.items()} for own in reaches]
+        self.dsos = {
+            dso: Consensus([own[dso] for own in spans], self._fixed) for dso in markets[0].flows
+        }
+        penalties = {dso: own.penalty for dso, own in self.dsos.items()}
+        self._steps = [
+            PenalisedMarket(market, {dso: own[dso] for dso in self.dsos}, penalties)
+            for market, own in zip(markets, spans, strict=True)
+        ]
+        self._groups = [self._steps] if markets[0].program.is_day else [[s] for s in self._steps]
+        self._program = markets[0].program
+        self.proposals: list[CentralClearing] = []
+
+    async def agree(self) -> Findings:
+        found, tolerance = with_limit(self._periods[0]), self._periods[0].options.tolerance
+        agreed = False
+        while not agreed and found.iterations < found.options["max_iterations"]:
+            wishes, convex = await self._propose()
+            settled = [
+                own.update([at.flows_mw[dso] for at in self.proposals], wishes[dso], tolerance)
+                for dso, own in self.dsos.items()
+            ]
+            found.note_iteration(
+                (agreed := all(settled)) and convex and not self._program.integers,
+                primal_residual_mw=max((own.primal_mw for own in self.dsos.values()), default=0.0),
+                dual_residual=max((own.dual for own in self.dsos.values()), default=0.0),
+            )
+        return found
+
+    async def insist(self) -> None:
+        """A step at the same prices, in which to disagree costs ten times as much."""
+        for own in self.dsos.values():
+            own.penalty *= 10
+        for dso, wishes_mw in (await self._propose())[0].items():
+            self.dsos[dso].wishes_mw = wishes_mw
+
+    async def _propose(self) -> tuple[dict[str, list[float]], bool]:
+        dsos = self.dsos.items()
+        for t, step in enumerate(self._steps):
+            step.pose(
+                {dso: own.wishes_mw[t] for dso, own in dsos},
+                {dso: own.prices[t] for dso, own in dsos},
+                {dso: own.penalty for dso, own in dsos},
+            )
+        self.proposals = [at for group in self._groups for at in PenalisedMarket.clear(group)]
+        for t, (tso, at) in enumerate(zip(self._periods, self.proposals, strict=True)):
+            for dso, own in dsos:
+                told = None if own.penalty == self._fixed else own.penalty
+                tso.send(dso, PricedProposal(at.flows_mw[dso], own.prices[t], told))
+        said = [await tso.gather(FlowWish) for tso in self._periods]
+        convex = all(wish.convex for own in said for wish in own.values())
+        return {dso: [own[dso].flow_mw for own in said] for dso in self.dsos}, convex

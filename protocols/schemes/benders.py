@@ -1,15 +1,27 @@
 import math
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from operator import mul
+from typing import Any, ClassVar
 
-from ...market.clearing.decomposition import BendersMaster, CurveTangents
+from ...market.clearing.benders import BendersMaster, CurveTangents, CutSearch, DayTangent
+from ...market.clearing.local_day import Answer, Axes, DayMarket
 from ...market.clearing.substations import CoupledMarket
-from ...market.errors import InputError
+from ...market.curves.tariff import Tariff
+from ...market.errors import InfeasibleError, InputError
 from ..conversation import Repeat
 from ..messages import Disclosure, Glimpse, Message, Reach, SetPoint
 from ..one_period import Dso, Scheme, Tso
 from ..report import Findings
+from ..roles.day import Day
+from ..roles.downward import Downward
+from ..roles.operator import is_linked
+from ..roles.upward import Upward
+from ..scheme import Found
 from ..steps.bidding import require_divisible
+from ..steps.plans import central_day, for_the_day, note_bounds, send_reach, with_limit
+
+_GAP = 1e-6
+_NONE_SUITED = "no proposal of benders suited every DSO; raise --max-iterations"
 
 
 class Proposal(Message, frozen=True):
@@ -18,6 +30,8 @@ class Proposal(Message, frozen=True):
     flow_mw: float
     split: tuple[float, ...] = ()
     """With several substations, the flows and then the angles at all but the first."""
+    miss_price: float | None = None
+    """Over a day, the DSO may miss the proposal at this price."""
 
     def discloses(self) -> Disclosure:
         return {"flows": 1}, "the flow that the TSO wants"
@@ -31,6 +45,10 @@ class Cut(Message, frozen=True):
     split_slopes: tuple[float, ...] = ()
     feasible: bool = True
     """If not, `cost` is the distance to a proposal that is."""
+    reached: tuple[float, ...] = ()
+    """Over a day: the flows that it would keep, and then their cost."""
+    joined: bool = False
+    """Whether energy links tie it to the period before, whose costs then include its own."""
 
     def discloses(self) -> Disclosure:
         return {"cuts": 1}, "the least cost and marginal price at each proposed flow"
@@ -50,7 +68,8 @@ class Benders(Scheme):
         Repeat(("tso", Proposal, "dso"), ("dso", Cut, "tso")),
         ("tso", SetPoint, "dso"),
     )
-    several_interfaces = True
+    defaults: ClassVar = {"max_iterations": None}
+    honours_links = several_interfaces = True
 
     async def dso(self, dso: Dso) -> None:
         require_divisible(dso, self.name)
@@ -74,8 +93,8 @@ class Benders(Scheme):
         reaches = {dso: (r.low_mw, r.high_mw) for dso, r in (await tso.gather(Reach)).items()}
         master = BendersMaster(market, reaches)
         best, proposal, upper = None, master.clear(), math.inf
-        found = Findings()
-        while not found.converged and found.iterations < self.options.max_iterations:
+        found = with_limit(tso)
+        while not found.converged and found.iterations < found.options["max_iterations"]:
             for dso in tso.dsos:
                 tso.send(dso, Proposal(proposal.flows_mw[dso], proposal.splits.get(dso, ())))
             cuts = await tso.gather(Cut)
@@ -90,10 +109,72 @@ class Benders(Scheme):
             if best is None:
                 found.note_iteration(False)  # With no safe proposal yet, there are no bounds.
                 continue
-            met = upper - proposal.objective <= master.tolerance(self.options.gap, upper)
+            met = upper - proposal.objective <= master.tolerance(self.options.gap or _GAP, upper)
             found.note_iteration(met, lower_bound=proposal.objective, upper_bound=upper)
         if best is None:
-            raise InputError("no proposal of benders suited every DSO; raise --max-iterations")
+            raise InputError(_NONE_SUITED)
         # The best flows may be older than the last cuts, which the prices must reflect.
         tso.set_flows(best, priced_as=proposal)
         return found
+
+    async def dso_day(self, day: Day[Upward]) -> Found:
+        if not (first := day.first).seat.linked:
+            return await super().dso_day(day)
+        day.map(require_divisible, [self.name] * len(day))
+        periods, answers = day.map(Upward.local_period), []
+        market = DayMarket(periods, first.system.in_order.interfaces_of(first.name))
+        send_reach(day, periods)
+        while True:
+            orders = [await dso.receive(dso.tso, Proposal, SetPoint) for dso in day]
+            if isinstance(order := orders[0], SetPoint):
+                day.map(Upward.activate, answers[order.plan or 0])
+                return
+            points = [(each.flow_mw, *each.split) for each in orders]
+            miss = order.miss_price or 0.0
+            answer = priced = market.answer([[Tariff.around(x, miss) for x in p] for p in points])
+            if first.grid.model == "ac":  # Its duals alone could cut off the optimum.
+                priced = market.answer([list(map(Tariff, own)) for own in answer.prices])
+            answers.append(answer.clearings)
+            day.map(
+                Upward.send, [first.tso] * len(day), _cuts(points, answer, priced, is_linked(day))
+            )
+
+    async def tso_day(self, day: Day[Downward]) -> Found:
+        if not day.first.seat.linked:
+            return await super().tso_day(day)
+        day.map(require_divisible, [self.name] * len(day))
+        central = central_day(day, await day.each(lambda tso: tso.gather(Reach)))
+        search, found = CutSearch(central, self.options.gap or _GAP), with_limit(day.first)
+        while not (search.converged or search.stalled):
+            if found.iterations == found.options["max_iterations"]:
+                break
+            for dso, points in search.proposal.items():
+                for tso, (flow_mw, *split) in zip(day, points, strict=True):
+                    tso.send(dso, Proposal(flow_mw, tuple(split), search.miss_price))
+            cuts = await day.each(lambda tso: tso.gather(Cut))
+            search.learn({dso: [_tangent(own[dso]) for own in cuts] for dso in central.dsos})
+            note_bounds(found, day.first, search.converged, search.lower, search.upper)
+        if not search.best:
+            raise InfeasibleError(search.why_not()) if search.stalled else InputError(_NONE_SUITED)
+        plans = [dict.fromkeys(central.dsos, search.chosen)] * len(day)
+        day.map(Downward.set_flows, search.best.clearings, search.priced_as(), plans)
+        return for_the_day(found, day)
+
+
+def _cuts(points: Sequence[Axes], answer: Answer, priced: Answer, linked: bool) -> list[Cut]:
+    """A linked day's costs go as one sum, as each period's would show its assets' use."""
+    costs = [clearing.cost for clearing in answer.clearings]
+    least = [
+        value - math.fsum(map(mul, prices, point))
+        for value, prices, point in zip(priced.values, priced.prices, points, strict=True)
+    ]
+    if linked:
+        costs, least = ([math.fsum(own), *[0.0] * (len(own) - 1)] for own in (costs, least))
+    return [
+        Cut(least[t], -price, tuple(-p for p in others), True, (*flows, costs[t]), linked and t > 0)
+        for t, ((price, *others), flows) in enumerate(zip(priced.prices, answer.flows, strict=True))
+    ]
+
+
+def _tangent(cut: Cut) -> DayTangent:
+    return DayTangent(cut.cost, (cut.slope, *cut.split_slopes), cut.reached, cut.joined)

@@ -13,7 +13,7 @@ class Common(DayScheme):
     source = "Ananduta (4); Lind (3.2) to (3.4)"
     accepts = ("entry_threshold", "procurement", "min_bid", "non_served_price")
     allowed = (("dso", GridAndBids, "tso"), ("tso", Activations, "dso"))
-    honours_links = several_interfaces = True
+    several_interfaces = True
 
     async def dso_day(self, day: Day[Upward]) -> Found:
         await day.each(disclose_grid)

@@ -1,6 +1,7 @@
 from ..messages import Disclosure, Message
 from ..roles.day import Day
 from ..roles.downward import Downward
+from ..roles.operator import is_linked
 from ..roles.upward import Upward
 from ..scheme import Found, Layered
 from ..steps.pricing import clear_layer_1, set_interface_prices
@@ -36,7 +37,7 @@ class Fragmented(Layered):
 
     async def tso_day(self, day: Day[Downward]) -> Found:
         await set_interface_prices(day)
-        markets = [tso.market() for tso in day]
+        markets = day.map(lambda tso, on: tso.market(program=on), day.programs(is_linked(day)))
         for tso, market in zip(day, markets, strict=True):
             for dso, result in (await tso.gather(Layer1Result)).items():
                 market.add_offers(dso, result.flow_mw, (), result.shares)

@@ -1,10 +1,12 @@
 from ...market.bids.book import leave_energy
 from ...market.clearing.substations import SubscribedMarket
 from ...market.forwarding.trimming import Trim
+from ...market.solvers.program import Program
 from ..messages import Activations, ForwardedBids
 from ..report import Findings
 from ..roles.day import Day
 from ..roles.downward import Downward
+from ..roles.operator import is_linked
 from ..roles.upward import Upward
 from ..scheme import DayScheme, Found
 from ..steps.layers import clear_layer_2, forward
@@ -17,10 +19,10 @@ class Multilevel(DayScheme):
     source = "Lind (3.5) to (3.7)"
     accepts = ("local_market", "procurement", "min_bid", "non_served_price")
     allowed = (("dso", ForwardedBids, "tso"), ("tso", Activations, "dso"))
-    honours_links = several_interfaces = True
+    several_interfaces = True
 
     async def dso_day(self, day: Day[Upward]) -> Found:
-        markets = day.map(self._local_market)
+        markets = day.map(self._local_market, day.programs(is_linked(day)))
         for dso, market, solution in zip(day, markets, day.solve(markets), strict=True):
             dso.activate(market.read(solution))
             dso.operator.non_served_mw = market.non_served_mw(solution)
@@ -32,10 +34,10 @@ class Multilevel(DayScheme):
     async def tso_day(self, day: Day[Downward]) -> Found:
         await clear_layer_2(day)
 
-    def _local_market(self, dso: Upward) -> SubscribedMarket:
+    def _local_market(self, dso: Upward, program: Program) -> SubscribedMarket:
         shares = dso.shares if self.options.local_market == "opf" else None
         bids, links, price = dso.book.open_bids(1), dso.book.links, self.options.non_served_price
-        return SubscribedMarket(dso.grid, dso.interfaces, bids, links, shares, price)
+        return SubscribedMarket(dso.grid, dso.interfaces, bids, links, shares, price, program)
 
 
 async def _forward_one_way(dso: Upward) -> None:

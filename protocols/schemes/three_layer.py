@@ -1,11 +1,15 @@
+import math
 from contextlib import suppress
 
+from ...market.bids.book import leave_energy
+from ...market.curves.tariff import Tariff
 from ...market.errors import InfeasibleError
 from ..roles.day import Day
+from ..roles.operator import is_linked
 from ..roles.upward import Upward
 from ..scheme import Found, Layered
 from ..steps.layers import forward_rest
-from ..steps.pricing import clear_layer_1
+from ..steps.pricing import clear_day, clear_layer_1
 
 
 class ThreeLayer(Layered):
@@ -18,6 +22,14 @@ class ThreeLayer(Layered):
     async def dso_day(self, day: Day[Upward]) -> Found:
         await clear_layer_1(day)
         await forward_rest(day)
-        for dso in day:
+        if is_linked(day):
+            leave_energy([dso.book for dso in day], layer=2)
             with suppress(InfeasibleError):
-                dso.activate(dso.market(layer=3).clear_at_flow(dso.flow_mw), layer=3)
+                clear_day(day, [Tariff.around(dso.flow_mw, math.inf) for dso in day], layer=3)
+                return
+        # Without the linked assets, each period that can be mended is.
+        for dso in day:
+            linked = {key for link in dso.book.links for key in link.weights}
+            bids = {key: bid for key, bid in dso.book.open_bids(3).items() if key not in linked}
+            with suppress(InfeasibleError):
+                dso.activate(dso.market(3, bids).clear_at_flow(dso.flow_mw), layer=3)

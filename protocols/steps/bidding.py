@@ -1,5 +1,6 @@
 """What passes between FSPs and operators under every scheme: bids first, awards last."""
 
+import math
 from collections import defaultdict
 from collections.abc import Mapping
 
@@ -82,8 +83,8 @@ async def _learn_awards(fsp: Fsp) -> None:
 
 def _in_parallel(bids: Bids, options: Options) -> Bids:
     """Each volume in two parts. One that a minimum keeps whole goes to the larger share's list."""
-    first, second = [], []
-    for bid in bids.bids:
+    first, second = {}, {}
+    for index, bid in enumerate(bids.bids):
         first_mw = options.split * bid.volume_mw
         if min(first_mw, bid.volume_mw - first_mw) < bid.min_mw - NEGLIGIBLE_MW:
             first_mw = bid.volume_mw if options.split >= 0.5 else 0.0
@@ -92,8 +93,15 @@ def _in_parallel(bids: Bids, options: Options) -> Bids:
             (second, bid.volume_mw - first_mw, options.layer2_markup),
         ):
             if volume_mw > NEGLIGIBLE_MW:
-                part.append(replace(bid, volume_mw=volume_mw, price=marked_up(bid, markup)))
-    return replace(bids, bids=tuple(first), layer_2_bids=tuple(second))
+                part[index] = replace(bid, volume_mw=volume_mw, price=marked_up(bid, markup))
+    origins = list(enumerate((*first, *second)))
+    links = tuple(
+        replace(
+            link, weights={new: link.weights[old] for new, old in origins if old in link.weights}
+        )
+        for link in bids.links
+    )
+    return Bids(tuple(first.values()), tuple(second.values()), links, bids.schedule)
 
 
 async def _reprice(fsp: Fsp, dso: str) -> None:
@@ -110,7 +118,7 @@ async def collect_bids(operator: Operator) -> None:
     received = {fsp: await operator.receive(fsp, Bids) for fsp in operator.bidders}
     _check_places(operator, received)
     least_mw, entries = operator.options.min_bid, {}
-    scheduled: defaultdict[str, float] = defaultdict(float)
+    scheduled: defaultdict[str, list[float]] = defaultdict(list)
     for fsp, message in received.items():
         own = (1, 2, 3) if message.layer_2_bids is None else (1, 3)
         listed = [(b, own) for b in message.bids] + [(b, (2,)) for b in message.layer_2_bids or ()]
@@ -120,8 +128,10 @@ async def collect_bids(operator: Operator) -> None:
                 bid = replace(bid, one_way=f"{fsp}/{bid.one_way}") if bid.one_way else bid
                 entries[fsp, index] = Entry(fsp, bid, layers)
         for injection in message.schedule:
-            scheduled[injection.bus] += injection.mw
-    operator.scheduled_grid = operator.scheduled_grid.after(scheduled)
+            scheduled[injection.bus].append(injection.mw)
+    operator.scheduled_grid = operator.scheduled_grid.after(
+        {bus: math.fsum(mw) for bus, mw in scheduled.items()}
+    )
     operator.book = book = Book(entries.values())
     key_of = {id(entry): key for key, entry in enumerate(book.entries)}
     for fsp, message in received.items():

@@ -13,12 +13,14 @@ from ...market.forwarding.exposure import ThermalViolation, thermal_violation
 from ...market.forwarding.trimming import Trim, kept_mw, pro_rata
 from ...market.grids.grid import Grid
 from ...market.grids.physics import Flow, drawn_mw
+from ...market.solvers.program import Program
 from ...market.system import Interface
 from ..mailbox import Role
 from ..messages import Activations, ForwardedBids, GridAndBids
 from ..report import Findings
 from ..roles.day import Day
 from ..roles.downward import Downward
+from ..roles.operator import is_linked
 from ..roles.upward import Upward
 from .losses import cover_losses, meter
 
@@ -88,7 +90,8 @@ async def disclose_grid(dso: Upward) -> None:
 async def clear_layer_2(day: Day[Downward], title: str = "Layer 2") -> list[CentralClearing]:
     """Clear the TSO's market with what each DSO forwards, and tell each what was bought."""
     told = await day.each(lambda tso: tso.gather(ForwardedBids, GridAndBids))
-    markets = day.map(lambda tso, messages: _market(tso, messages, title), told)
+    linked = is_linked(day) or any(sent.links for own in told for sent in own.values())
+    markets = day.map(_market, told, day.programs(linked), [title] * len(day))
     congestions: list[CentralClearing | None] = [None] * len(day)
     if day.first.options.procurement == "separate":
         for i, (market, solution) in enumerate(zip(markets, day.solve(markets), strict=True)):
@@ -108,9 +111,9 @@ async def clear_layer_2(day: Day[Downward], title: str = "Layer 2") -> list[Cent
 
 
 def _market(
-    tso: Downward, messages: Mapping[str, ForwardedBids | GridAndBids], title: str
+    tso: Downward, messages: Mapping[str, ForwardedBids | GridAndBids], program: Program, title: str
 ) -> CentralMarket:
-    market = tso.market(title)
+    market = tso.market(title, program=program)
     for dso, sent in messages.items():
         tso.interface_payment -= sent.payment
         if isinstance(sent, GridAndBids):

@@ -1,21 +1,27 @@
 """Layer 1, and how its change in interface flow is priced."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from ...market.bids.bid import midpoint_price
-from ...market.clearing.local import LocalClearing
+from msgspec.structs import replace
+
+from ...market.bids.bid import Bid, midpoint_price
+from ...market.bids.book import leave_energy
+from ...market.clearing.local import TIE_BREAK, LocalClearing
+from ...market.clearing.local_day import DayMarket, LocalPeriod
 from ...market.clearing.strategic import best_replies
+from ...market.curves.tariff import Tariff
 from ...market.errors import UnsupportedError
 from ..conversation import Script
-from ..messages import CostCurve, Disclosure, Glimpse, Message
+from ..messages import CostCurve, Disclosure, Glimpse, Message, Reach
 from ..options import Options
 from ..roles.day import Day
 from ..roles.downward import Downward
-from ..roles.operator import Side
+from ..roles.operator import Side, is_linked
 from ..roles.upward import Upward
 from .bidding import invite_new_prices, require_divisible
+from .plans import PLANNING, answer_with_plans, central_day, search_plans
 
 
 class Schedule(Message, frozen=True):
@@ -55,35 +61,60 @@ LEADING = ("strategic", "cap-floor")
 """The pricings under which the TSO picks the price that suits it."""
 
 
+# `optimal` pricing needs the optimum's prices, which settle later than its cost.
+_GAP, _MOST_ITERATIONS = 1e-7, 100
+_COMMON = "the common market that sets the optimal price"
+
+
 def pricing_script(options: Options) -> Script:
-    told = {
-        "optimal": (CostCurve,),
-        "strategic": (CostCurve, Schedule),
-        "cap-floor": (CostCurve, Schedule, DownSums),
-    }.get(options.pricing)
-    if told is None:
+    if options.pricing == "optimal":
+        return (*PLANNING, ("tso", InterfacePrice, "dso"))
+    if options.pricing not in LEADING:
         return ()
+    told = (CostCurve, Schedule, *[DownSums] * (options.pricing == "cap-floor"))
     return (*(("dso", kind, "tso") for kind in told), ("tso", InterfacePrice, "dso"))
 
 
 async def clear_layer_1(day: Day[Upward]) -> None:
     """The DSO buys for its own grid, and owes the TSO price × change in interface flow."""
-    await day.each(_clear_period)
-
-
-async def _clear_period(dso: Upward) -> None:
-    scheduled_mw, pricing = dso.flow_mw, dso.options.pricing
-    clearing: LocalClearing
-    if pricing == "no-change":
-        clearing = dso.market().clear_at_flow(scheduled_mw)
+    options, scheduled_mw = day.first.options, [dso.flow_mw for dso in day]
+    if options.pricing != "no-change":
+        await _clear_at_prices(day, scheduled_mw)
+    elif is_linked(day):
+        clear_day(day, [Tariff.around(flow_mw, math.inf) for flow_mw in scheduled_mw])
     else:
-        terms = await _terms(dso)
-        clearing = dso.market().clear_at_price(terms.price, terms.tie_flow_mw)
-        dso.interface_prices[dso.name] = terms.price
-        dso.interface_payment = terms.price * (clearing.flow_mw - scheduled_mw)
-    dso.activate(clearing)
-    if dso.options.bidding == "reprice":
-        await invite_new_prices(dso)
+        day.map(lambda dso, mw: dso.activate(dso.market().clear_at_flow(mw)), scheduled_mw)
+    if options.bidding == "reprice":
+        await day.each(invite_new_prices)
+
+
+def clear_day(day: Day[Upward], tariffs: Sequence[Tariff], layer: int = 1) -> list[LocalClearing]:
+    """Activate a layer over the whole day, and leave the rest of the energy to the next."""
+    first, periods = day.first, [dso.local_period(layer) for dso in day]
+    market = DayMarket(periods, first.interfaces, first.shares, layer)
+    clearings = market.answer([[tariff] for tariff in tariffs], untied=True).clearings
+    day.map(Upward.activate, clearings, [layer] * len(day))
+    leave_energy([dso.book for dso in day], layer)
+    return clearings
+
+
+async def _clear_at_prices(day: Day[Upward], scheduled_mw: Sequence[float]) -> None:
+    if is_linked(day):
+        terms = await (
+            _day_terms(day) if day.first.options.pricing == "optimal" else day.each(_terms)
+        )
+        clearings = clear_day(
+            day, [Tariff.around(t.tie_flow_mw, TIE_BREAK, t.price) for t in terms]
+        )
+    else:
+        terms = await day.each(_terms)
+        clearings = day.map(
+            lambda dso, t: dso.market().clear_at_price(t.price, t.tie_flow_mw), terms
+        )
+        day.map(Upward.activate, clearings)
+    for dso, own, clearing, flow_mw in zip(day, terms, clearings, scheduled_mw, strict=True):
+        dso.interface_prices[dso.name] = own.price
+        dso.interface_payment = own.price * (clearing.flow_mw - flow_mw)
 
 
 async def _terms(dso: Upward) -> InterfacePrice:
@@ -105,21 +136,45 @@ async def _terms(dso: Upward) -> InterfacePrice:
     return await dso.receive(dso.tso, InterfacePrice)
 
 
+async def _day_terms(day: Day[Upward]) -> list[InterfacePrice]:
+    periods = [LocalPeriod(d.grid, _divisible_bids(d), d.book.links, d.when) for d in day]
+    return (await answer_with_plans(day, periods, InterfacePrice))[1]
+
+
+def _divisible_bids(side: Side) -> dict[int, Bid]:
+    return {key: replace(bid, min_mw=0.0, one_way="") for key, bid in side.book.open_bids().items()}
+
+
 async def set_interface_prices(day: Day[Downward]) -> None:
     """The TSO's part in Layer 1, for the pricings in which it has one."""
     if (pricing := day.first.options.pricing) == "optimal":
-        await day.each(_set_common_prices)
+        await (_set_day_prices(day) if day.first.seat.linked else day.each(_set_common_prices))
     elif pricing in LEADING:
         await day.each(_set_leading_prices)
 
 
 async def _set_common_prices(tso: Downward) -> None:
-    market = tso.market("the common market that sets the optimal price", tso.book.open_bids())
+    market = tso.market(_COMMON, tso.book.open_bids())
     for dso, message in (await tso.gather(CostCurve)).items():
         market.add_curve(dso, message.curve)
     common, prices = market.clear(relaxed=True), market.marginal_prices()
     for dso in tso.dsos:
         tso.send(dso, InterfacePrice(prices[dso], common.flows_mw[dso]))
+
+
+async def _set_day_prices(day: Day[Downward]) -> None:
+    told = await day.each(lambda tso: tso.gather(CostCurve, Reach))
+    central = central_day(day, told, _COMMON, _divisible_bids)
+    if central.dsos:
+        search, _ = await search_plans(day, central, _GAP, _MOST_ITERATIONS)
+        common, priced, own = search.clearings, search.priced_as(), search.prices
+    else:
+        common = priced = central.clear()
+        own = {}
+    for t, tso in enumerate(day):
+        for dso in tso.dsos:
+            price = own[dso][t][0] if dso in own else priced[t].interface_prices[dso]
+            tso.send(dso, InterfacePrice(price, common[t].flows_mw[dso]))
 
 
 async def _set_leading_prices(tso: Downward) -> None:

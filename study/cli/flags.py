@@ -57,6 +57,7 @@ SCHEME_FLAGS = (
     *_panel(
         "Market rules",
         ("entry_threshold", float, "MW", "Smaller bids stay out of the TSO's market."),
+        ("one_by_one", bool, "", "Clear linked periods in turn, with no foresight."),
         ("bidding", str, "RULE", "How FSPs bid in two layers: {choices}."),
         ("split", float, "FRACTION", "For `parallel`: Layer 1's share of each volume."),
         ("layer1_markup", float, "PERCENT", "For `parallel`: in the FSP's favour."),
@@ -77,9 +78,19 @@ SCHEME_FLAGS = (
     ),
     *_panel("exact", ("max_points", int, "N", "Send a coarser curve, to disclose less.")),
     *_panel(
-        "benders and admm",
-        ("max_iterations", int, "N", "Stop here, converged or not."),
-        ("gap", float, "FRACTION", "For `benders`: of the smallest DSO's stake, and of the cost."),
+        "exact, benders and admm",
+        (
+            "max_iterations",
+            int,
+            "N",
+            "Stop here, converged or not. Default: 1000; over a day 200, or 100 for `exact`.",
+        ),
+        (
+            "gap",
+            float,
+            "FRACTION",
+            "Between the bounds. Default: 0.001 for `exact`, 1e-6 for `benders`.",
+        ),
         ("penalty", float, "RHO", "For `admm`: €/MWh per MW of disagreement. Default: it adapts."),
         ("tolerance", float, "SIZE", "For `admm`: both residuals, in MW and €/MWh."),
     ),

@@ -9,7 +9,7 @@ from typing import Any
 from ...agents.plugins import SCHEMES
 from ...market.errors import InputError
 from ...market.system import System
-from ...protocols.catalogue import schemes_taking
+from ...protocols.catalogue import schemes_taking, taken_by
 from ...protocols.options import Options, flag, respelled
 
 SchemeChoice = str | Path | tuple[str | Path, Mapping[str, Any]]
@@ -39,10 +39,11 @@ _TABLE_1: tuple[SchemeChoice, ...] = (
     "exact",
 )
 _BOTH_WAYS = {"procurement": ["joint", "separate"]}
-# The rows of Lind's Table 3.4.
+# The rows of Lind's Table 3.4, then the scheme that is not in it.
 _SEQUENCES: tuple[SchemeChoice, ...] = (
     (BENCHMARK, _BOTH_WAYS),
     ("multilevel", {"local_market": ["opf", "ptdf"], **_BOTH_WAYS}),
+    "exact",
 )
 
 
@@ -65,7 +66,7 @@ def variants_of(
     variants: list[Variant] = []
     unused = dict(given)
     for name, own in named:
-        accepts = SCHEMES.resolve(name)[0].accepts
+        accepts = taken_by(SCHEMES.resolve(name)[0])
         # What is no scheme's option concerns the run itself, and goes to every run.
         shared = {k: v for k, v in given.items() if k in accepts or not _is_scheme_option(k)}
         unused = {k: v for k, v in unused.items() if k not in shared}

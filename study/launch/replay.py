@@ -55,11 +55,14 @@ def replay(
         raise InputError(
             f"{scenario} holds no agent's folder; give an agent's bundle as --scenario"
         )
-    start = msgspec.structs.replace(plan.start, one_by_one=summary.one_by_one)
     received, sent = defaultdict(list), defaultdict(list)
     for entry in read_journal(folder, summary.communication.messages):
         received[entry.receiver].append(entry)
         sent[entry.sender].append(entry)
+    # A result of the first release does not say.
+    bids = (entry for entries in sent.values() for entry in entries if entry.type == "Bids")
+    linked = summary.linked or any(b'"links":[' in bytes(entry.body) for entry in bids)
+    start = msgspec.structs.replace(plan.start, one_by_one=summary.one_by_one, linked=linked)
     for name in agents or at_hand:
         again = _play(plan, name, _inbox(start, received[name]), folder, server)
         yield Replayed(name, len(received[name]), len(sent[name]), _difference(sent[name], again))

@@ -19,7 +19,7 @@ _PRICE_SLACK, _VOLUME_SLACK_MW = 1e-4, 1e-6
 
 AUDIT_FORMAT = 1
 KINDS = (
-    *("grids", "equivalents", "bids", "curve points", "cuts"),
+    *("grids", "equivalents", "bids", "curve points", "plans", "cuts"),
     *("prices", "flows", "awards", "other"),
 )
 

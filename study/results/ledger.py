@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
+from itertools import groupby
 from typing import Any
 
 from msgspec.structs import replace
@@ -27,14 +28,17 @@ ByAgent = Mapping[str, PeriodReport]
 
 
 class Ledger:
-    def __init__(self, system: System, reports: Mapping[str, Report]) -> None:
+    def __init__(self, system: System, reports: Mapping[str, Report], linked: bool) -> None:
         self._system = system
         self._weight_h = system.periods.weight_h
         self.warnings: list[str] = []
-        self._periods = {
-            period: self._counted(period, {name: r.periods[period] for name, r in reports.items()})
-            for period in system.periods.all
-        }
+        self._periods: dict[int, ByAgent] = {}
+        time = system.periods
+        for _, periods in groupby(time.all, key=time.block if linked else None):
+            own = {
+                p: {name: report.periods[p] for name, report in reports.items()} for p in periods
+            }
+            self._periods |= self._counted(own)
         uncovered = {period: abs(r.uncovered_mw) for period, r in self._of(system.tso).items()}
         if (most_mw := max(uncovered.values())) > SAFETY_TOLERANCE:
             when = f" in period {max(uncovered, key=uncovered.__getitem__)}" * (len(uncovered) > 1)
@@ -98,24 +102,33 @@ class Ledger:
             ],
         }
 
-    def _counted(self, period: int, reports: ByAgent) -> ByAgent:
-        """A Layer 3 that leaves any grid unsafe has failed, and Layers 1 and 2 alone count."""
-        repairs = {name: report.repair for name, report in reports.items() if report.repair}
-        unsafe = [name for name, report in reports.items() if report.violations]
+    def _counted(self, periods: Mapping[int, ByAgent]) -> Mapping[int, ByAgent]:
+        """A Layer 3 that leaves any grid unsafe has failed, and Layers 1 and 2 alone count.
+
+        That holds for all these periods: one, or a day whose repairs may share energy.
+        """
+        every = [(p, name, own) for p, reports in periods.items() for name, own in reports.items()]
+        repairs = [(period, name, own.repair) for period, name, own in every if own.repair]
+        unsafe = [(period, name) for period, name, own in every if own.violations]
         if not (repairs and unsafe):
-            return reports
-        void = {}
-        for name, report in reports.items():
-            awards = {k: tuple(a for a in v if a.layer != 3) for k, v in report.awards.items()}
-            void[name] = replace(report, awards=awards)
-        for name, repair in repairs.items():
-            cost = reports[name].activation_cost - repair.cost
-            void[name] = replace(reports[name], activation_cost=cost, violations=repair.mended)
-        cost = self._weight_h(period) * math.fsum(repair.cost for repair in repairs.values())
+            return periods
+        void: dict[int, dict[str, PeriodReport]] = {period: {} for period in periods}
+        for period, name, own in every:
+            awards = {k: tuple(a for a in v if a.layer != 3) for k, v in own.awards.items()}
+            void[period][name] = replace(own, awards=awards)
+        for period, name, repair in repairs:
+            cost = periods[period][name].activation_cost - repair.cost
+            void[period][name] = replace(
+                void[period][name], activation_cost=cost, violations=repair.mended
+            )
+        cost = math.fsum(self._weight_h(period) * repair.cost for period, _, repair in repairs)
+        period, name = unsafe[0]
         when = f" in period {period}" if len(self._system.periods.all) > 1 else ""
+        which = "that day's repairs" if len(periods) > 1 else "repairs"
+        whose = ", ".join(dict.fromkeys(name for _, name, _ in repairs))
         self.warnings.append(
-            f"{unsafe[0]} stays unsafe after Layer 3{when}, so the result is that of Layers 1 and "
-            f"2; it leaves out repairs by {', '.join(repairs)} for {cost:z,.2f} €"
+            f"{name} stays unsafe after Layer 3{when}, so the result is that of Layers 1 and "
+            f"2; it leaves out {which} by {whose} for {cost:z,.2f} €"
             + (", though assets go on from the repaired state" if when else "")
         )
         return void

@@ -90,6 +90,8 @@ class Summary(msgspec.Struct, frozen=True, kw_only=True):
     fsps: dict[str, FspSettlement] = {}
     one_by_one: bool
     """Whether each period cleared before the FSPs bid for the next."""
+    linked: bool = False
+    """Whether each day cleared as one, under the assets' energy limits."""
     periods: list[PeriodResult] = []
     interfaces: list[InterfaceResult] = []
     violations: list[Violation] = []
@@ -98,7 +100,7 @@ class Summary(msgspec.Struct, frozen=True, kw_only=True):
     ac_grids: list[str] = []
     """The DSOs whose verdict is an AC power flow."""
     extra_cost_bound: float | None = None
-    """With coarse curves, the most by which the cost can exceed the common market's."""
+    """With coarse curves or plans, the most by which the cost can exceed the common market's."""
     converged: bool | None = None
     """None unless the scheme iterates to convergence."""
     history: list[dict[str, Any]] = []

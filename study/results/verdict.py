@@ -19,14 +19,20 @@ def summarise(plan: Plan, outcome: Outcome, launched_at: float) -> tuple[Summary
     _raise_for_faults(outcome)
     system, reports = plan.system, outcome.reports
     reasons = [report.error for report in reports.values() if report.ending == "infeasible"]
-    ledger = None if reasons else Ledger(system, reports)
+    ledger = None if reasons else Ledger(system, reports, outcome.linked)
     fields: dict[str, Any] = {"status": "infeasible", "reason": "\n".join(reasons)}
-    iterations = 0
+    iterations, options = 0, plan.options
     if ledger:
         fields = ledger.fields(plan.options.get("non_served_price"))
         own, stages = reports[system.tso].periods, system.periods.stages(outcome.one_by_one)
         iterations = sum(
             max(own[period].findings.iterations for period in stage) for stage in stages
+        )
+        for report in own.values():
+            options = options | report.findings.options
+        # Each period's optimum is not the day's.
+        fields["converged"] = (
+            None if outcome.one_by_one and fields["converged"] else fields["converged"]
         )
     confined = set(outcome.isolation.values()) == {"landlock"}
     summary = Summary(
@@ -34,10 +40,11 @@ def summarise(plan: Plan, outcome: Outcome, launched_at: float) -> tuple[Summary
         scenario=system.name,
         source=plan.source,
         scheme=plan.scheme,
-        options=plan.options,
+        options=options,
         settings=plan.settings,
         ac_grids=[name for name, agent in system.agents.items() if agent.grid_model == "ac"],
         one_by_one=outcome.one_by_one,
+        linked=outcome.linked,
         milp_stops=[MilpStop(name, *stop) for name, r in reports.items() for stop in r.milp_stops],
         communication=replace(outcome.communication, iterations=iterations),
         roles={name: agent.role for name, agent in system.agents.items()},
@@ -58,8 +65,9 @@ def _warnings(plan: Plan, summary: Summary, outcome: Outcome) -> Iterator[str]:
         yield from report.warnings
     if summary.status == "infeasible" and summary.one_by_one:
         yield (
-            "the periods cleared one by one, so assets may have spent energy that was needed "
-            "later; common and multilevel plan a whole day, unless a strategy learns"
+            "the periods cleared one by one: an asset cannot save energy for later, and no battery "
+            "goes below its final_mwh in any period, as it cannot count on charging again; "
+            "exact plans a whole day, unless --one-by-one is given or a strategy learns"
         )
     if "pricing" in plan.options and any(at.subscription for at in plan.system.interfaces):
         yield "subscription levels count only under multilevel"
@@ -72,10 +80,16 @@ def _warnings(plan: Plan, summary: Summary, outcome: Outcome) -> Iterator[str]:
             more = f"; {len(ac.violations)} limits in all" if ac.violations[1:] else ""
             yield f"under AC, in {dso} {ac.violations[0].describe()}{more}"
     if summary.converged is False:
-        advice = ", or leave out --penalty, which then adapts" if "penalty" in plan.options else ""
+        count, most = summary.communication.iterations, summary.options.get("max_iterations")
+        advice = "raise --max-iterations"
+        if "penalty" in plan.options:
+            advice += ", or leave out --penalty, which then adapts"
+        if summary.linked and most and count < most:
+            advice = "where a battery would gain by going both ways, prices cannot prove an optimum"
+        count = min(count, most or count)
         yield (
-            f"{plan.scheme} did not converge in {plan.options.get('max_iterations')} iterations, "
-            f"so a lower cost may exist; raise --max-iterations{advice}"
+            f"{plan.scheme} did not converge in {count} iterations, so a lower cost may exist; "
+            + advice
         )
     if summary.milp_stops:
         worst = max(summary.milp_stops, key=lambda stop: stop.gap)

@@ -76,5 +76,8 @@ def label_of(options: Mapping[str, Any]) -> str:
         if name not in _UNLABELLED and (value != defaults.get(name) or name in ("step", "penalty")):
             values = value.values() if isinstance(value, dict) else value
             text = " ".join(map(brief, values)) if isinstance(value, dict | tuple) else brief(value)
+            if value is True:
+                words.append(name.replace("_", "-"))
+                continue
             words.append(text if name in CHOICES else f"{name.replace('_', '-')} {text}")
     return ", ".join(words)

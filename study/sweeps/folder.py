@@ -59,7 +59,7 @@ class Sweep:
             )
             share = inefficiency(own["status"], own.get("total_cost"), common_cost)
             rows.append({"point": index, **points[index].columns, **own, "inefficiency": share})
-        design = dict.fromkeys(column for point in points for column in point.columns)
+        design = dict.fromkeys(c for point in points for c in point.columns if c not in MEASURES)
         columns = ["point", *design, *MEASURES[:3], "inefficiency", *MEASURES[3:]]
         table = pd.DataFrame(rows, columns=pd.Index(columns))
         return table.astype({"inefficiency": float, "total_cost": float})

@@ -171,6 +171,7 @@ def _columns(
                 msgspec.json.encode(value).decode() if isinstance(value, dict | list) else value
             )
     words = [value for value in columns.values() if isinstance(value, str)]
+    words += ["one by one"] * bool(columns.get("one_by_one"))
     label = label if label and scheme != BENCHMARK else ", ".join([scheme, *words])
     return {
         "case": legible(Path(case).name),

@@ -1,16 +1,18 @@
-"""The operators' own steps in Benders decomposition and in ADMM."""
+"""The operators' own steps in ADMM."""
 
 import math
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
+from operator import sub
 
 from ..curves.curve import Curve
+from ..curves.tariff import Tariff
 from ..errors import RunError
+from ..solvers.program import Solution
 from .central import CentralClearing, CentralMarket
-from .substations import Tangent
 
 Reaches = Mapping[str, tuple[float, float]]
 
-_ROUNDING = 1e-12
 # The penalty's pieces double in width from the finest until they span the flow's range. The
 # finest has this slope, in €/MWh, as far as its width stays near the solver's resolution.
 _FINEST_SLOPE = 1e-6
@@ -19,64 +21,7 @@ _MAX_RECENTRINGS = 200
 _TYPICAL_GAP = 100.0
 _LOPSIDED = 5.0
 _MOST_TURNS = 12
-
-
-class BendersMaster:
-    """The TSO's market with a lower bound on each DSO's cost: Lind, appendix B."""
-
-    def __init__(self, market: CentralMarket, reaches: Reaches) -> None:
-        self._market = market
-        for dso, reach in reaches.items():
-            market.add_reach(dso, *reach)
-        self._widths_mw = {dso: high - low for dso, (low, high) in reaches.items()}
-        self._stakes: dict[str, float] = {}
-        self._axes = {dso: market.couple(dso) for dso in market.flows}
-        self._bounds: dict[str, int] = {}
-
-    def add_cut(
-        self, dso: str, at: CentralClearing, value: float, slopes: Sequence[float], feasible: bool
-    ) -> None:
-        """bound >= value + slopes × (point − at), where an infeasible point's bound is 0.
-
-        Until its first feasible cut, a DSO costs nothing.
-        """
-        program, point = self._market.program, (at.flows_mw[dso], *at.splits[dso])
-        # A slope at the size of rounding would only spoil the master's scaling.
-        slopes = [slope if abs(slope) > 1e-11 else 0.0 for slope in slopes]
-        terms = [(axis, -slope) for axis, slope in zip(self._axes[dso], slopes, strict=True)]
-        if feasible:
-            price = max(abs(slopes[0]), abs(at.interface_prices[dso]))
-            self._stakes[dso] = price * self._widths_mw[dso]
-        if feasible and dso not in self._bounds:
-            self._bounds[dso] = program.variable(cost=1.0)
-        if feasible:
-            terms.append((self._bounds[dso], 1.0))
-        offset = math.fsum(slope * x for slope, x in zip(slopes, point, strict=True))
-        program.row(terms, value - offset, math.inf)
-
-    def clear(self) -> CentralClearing:
-        return self._market.clear()
-
-    def tolerance(self, gap: float, cost: float) -> float:
-        """How near the bounds must be, so that the smallest DSO's bids count too.
-
-        A DSO's stake is its reach at the latest price.
-        """
-        least = min((abs(cost), *(stake for stake in self._stakes.values() if stake)))
-        return max(gap * least, _ROUNDING * abs(cost), 1e-9)
-
-
-class CurveTangents:
-    """A DSO's cuts from its convex curve. Under `ac`, an LP's duals could cut off the optimum."""
-
-    def __init__(self, curve: Curve) -> None:
-        self._curve = curve
-
-    def reach(self) -> tuple[float, float]:
-        return self._curve.reach
-
-    def tangent(self, point: Sequence[float]) -> Tangent:
-        return Tangent(True, self._curve.cost(point[0]), (self._curve.slope(point[0]),))
+_GROWTH, _PIECES = 1.4, 50
 
 
 class AdaptingPenalty:
@@ -128,32 +73,82 @@ class PenalisedMarket:
                 start, end = end, 2 * end
             self._rows[dso] = market.program.equation(terms, 0.0)
 
-    def clear(
+    def pose(
         self,
         wishes_mw: Mapping[str, float],
         prices: Mapping[str, float],
         penalties: Mapping[str, float],
-    ) -> CentralClearing:
-        program, flows = self._market.program, self._market.flows
+    ) -> None:
+        self._wishes_mw, self._prices = wishes_mw, prices
         for dso in (dso for dso, penalty in penalties.items() if penalty != self._penalties[dso]):
             self._penalties[dso] = penalties[dso]
             for piece, middle_mw in self._pieces[dso]:
-                program.set_cost(piece, penalties[dso] * middle_mw)
+                self._market.program.set_cost(piece, penalties[dso] * middle_mw)
+
+    @staticmethod
+    def clear(steps: Sequence["PenalisedMarket"]) -> list[CentralClearing]:
+        """One period, or those that share a program."""
         for _ in range(_MAX_RECENTRINGS):
-            for dso, centre in self._centres.items():
-                program.set_row_bounds(self._rows[dso], centre, centre)
-                slope = self._penalties[dso] * (centre - wishes_mw[dso]) - prices[dso]
-                program.set_cost(flows[dso], slope)
-            solution = self._market.solve()
-            before = self._centres
-            self._centres = {dso: solution.values[flow] for dso, flow in flows.items()}
-            # The solver cannot tell apart moves whose slopes differ by under 1e-7 €/MWh.
-            if all(
-                abs(mw - before[dso]) <= max(2 * self._finest_mw[dso], 1e-7 / penalties[dso])
-                for dso, mw in self._centres.items()
-            ):
-                return self._market.read(solution)
+            for step in steps:
+                step._recentre()
+            solution = steps[0]._market.solve()
+            stayed = [step._stays(solution) for step in steps]
+            if all(stayed):
+                return [step._market.read(solution) for step in steps]
         raise RunError("the TSO's step of ADMM does not settle; try another --penalty")
+
+    def _recentre(self) -> None:
+        program, flows = self._market.program, self._market.flows
+        for dso, centre in self._centres.items():
+            program.set_row_bounds(self._rows[dso], centre, centre)
+            slope = self._penalties[dso] * (centre - self._wishes_mw[dso]) - self._prices[dso]
+            program.set_cost(flows[dso], slope)
+
+    def _stays(self, solution: Solution) -> bool:
+        before = self._centres
+        self._centres = {dso: solution.values[self._market.flows[dso]] for dso in before}
+        # The solver cannot tell apart moves whose slopes differ by under 1e-7 €/MWh.
+        return all(
+            abs(mw - before[dso]) <= max(2 * self._finest_mw[dso], 1e-7 / self._penalties[dso])
+            for dso, mw in self._centres.items()
+        )
+
+
+class Consensus:
+    """What the TSO keeps of one DSO: its wishes and prices by period, and its penalty."""
+
+    def __init__(self, reaches: Sequence[tuple[float, float]], fixed: float | None) -> None:
+        width_mw = max(high - low for low, high in reaches)
+        self._adapting = None if fixed else AdaptingPenalty(width_mw)
+        self.penalty = fixed or AdaptingPenalty(width_mw).value
+        self.wishes_mw = [sum(reach) / 2 for reach in reaches]
+        self.prices = [0.0] * len(reaches)
+        # A small feeder's whole reach could lie within a tolerance in MW.
+        self._unit_mw = min(max(width_mw, 1e-4), 1.0)
+        self.primal_mw = self.dual = math.inf
+
+    def update(
+        self, proposed_mw: Sequence[float], wishes_mw: Sequence[float], tolerance: float
+    ) -> bool:
+        """Say whether the two agree."""
+        gaps_mw = list(map(sub, wishes_mw, proposed_mw))
+        moves_mw = list(map(sub, wishes_mw, self.wishes_mw))
+        self.primal_mw, self.dual = max(map(abs, gaps_mw)), self.penalty * max(map(abs, moves_mw))
+        self.prices = [p + self.penalty * mw for p, mw in zip(self.prices, gaps_mw, strict=True)]
+        self.wishes_mw = list(wishes_mw)
+        settled = max(self.primal_mw / self._unit_mw, self.dual) <= tolerance
+        if self._adapting and not settled:
+            self.penalty = self._adapting.adapt(math.hypot(*gaps_mw), math.hypot(*moves_mw))
+        return settled
+
+
+def penalty_tariff(price: float, penalty: float, proposed_mw: float, width_mw: float) -> Tariff:
+    """A DSO's step over a day: the square as straight pieces, finest at the proposal."""
+    ends = [0.0, *(width_mw * _GROWTH**-k for k in range(_PIECES, -1, -1))]
+    rises = [penalty * (a + b) / 2 for a, b in pairwise(ends)] + [penalty * _GROWTH * width_mw]
+    below = [(proposed_mw - mw, price - rise) for mw, rise in zip(ends[1:], rises, strict=False)]
+    above = [(proposed_mw + mw, price + rise) for mw, rise in zip(ends, rises, strict=True)]
+    return Tariff(price - rises[-1], (*below[::-1], *above))
 
 
 def penalised_flow(curve: Curve, price: float, penalty: float, proposed_mw: float) -> float:

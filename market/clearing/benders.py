@@ -1,0 +1,149 @@
+"""The operators' own steps in Benders decomposition."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from operator import mul
+
+from ..curves.curve import Curve
+from .central import CentralClearing, CentralMarket
+from .central_day import CentralDay, Dispatch, LowerBound, tolerance
+from .local_day import Axes
+from .substations import Tangent
+
+_ROUNDING = 1e-12
+
+
+class BendersMaster:
+    """The TSO's market with a lower bound on each DSO's cost: Lind, appendix B."""
+
+    def __init__(self, market: CentralMarket, reaches: Mapping[str, tuple[float, float]]) -> None:
+        self._market = market
+        for dso, reach in reaches.items():
+            market.add_reach(dso, *reach)
+        self._widths_mw = {dso: high - low for dso, (low, high) in reaches.items()}
+        self._stakes: dict[str, float] = {}
+        self._axes = {dso: market.couple(dso) for dso in market.flows}
+        self._bounds: dict[str, int] = {}
+
+    def add_cut(
+        self, dso: str, at: CentralClearing, value: float, slopes: Sequence[float], feasible: bool
+    ) -> None:
+        """bound >= value + slopes × (point − at), where an infeasible point's bound is 0.
+
+        Until its first feasible cut, a DSO costs nothing.
+        """
+        program, point = self._market.program, (at.flows_mw[dso], *at.splits[dso])
+        # A slope at the size of rounding would only spoil the master's scaling.
+        slopes = [slope if abs(slope) > 1e-11 else 0.0 for slope in slopes]
+        terms = [(axis, -slope) for axis, slope in zip(self._axes[dso], slopes, strict=True)]
+        if feasible:
+            price = max(abs(slopes[0]), abs(at.interface_prices[dso]))
+            self._stakes[dso] = price * self._widths_mw[dso]
+        if feasible and dso not in self._bounds:
+            self._bounds[dso] = program.variable(cost=1.0)
+        if feasible:
+            terms.append((self._bounds[dso], 1.0))
+        offset = math.fsum(slope * x for slope, x in zip(slopes, point, strict=True))
+        program.row(terms, value - offset, math.inf)
+
+    def clear(self) -> CentralClearing:
+        return self._market.clear()
+
+    def tolerance(self, gap: float, cost: float) -> float:
+        """How near the bounds must be, so that the smallest DSO's bids count too.
+
+        A DSO's stake is its reach at the latest price.
+        """
+        least = min((abs(cost), *(stake for stake in self._stakes.values() if stake)))
+        return max(gap * least, _ROUNDING * abs(cost), 1e-9)
+
+
+class CurveTangents:
+    """A DSO's cuts from its convex curve. Under `ac`, an LP's duals could cut off the optimum."""
+
+    def __init__(self, curve: Curve) -> None:
+        self._curve = curve
+
+    def reach(self) -> tuple[float, float]:
+        return self._curve.reach
+
+    def tangent(self, point: Sequence[float]) -> Tangent:
+        return Tangent(True, self._curve.cost(point[0]), (self._curve.slope(point[0]),))
+
+
+@dataclass(frozen=True)
+class DayTangent:
+    """One period's part of a DSO's answer to a proposal for the day."""
+
+    value: float
+    slopes: Axes
+    reached: Sequence[float]
+    """The nearest axes that it would keep, and then their cost."""
+    joined: bool
+    """Whether it makes one cut with the period before."""
+
+
+class CutSearch:
+    """The TSO's side over a day. Costs are per hour, summed over the periods.
+
+    Few proposals suit a battery's whole day, so a DSO may miss one at a price. Its cut is valid at
+    any such price, and the TSO raises that only when the proposals come to rest.
+    """
+
+    def __init__(self, day: CentralDay, gap: float) -> None:
+        self._day, self._gap, self._bound = day, gap, LowerBound(day)
+        self.miss_price = 2 * day.dearest
+        self.best: Dispatch | None = None
+        self.chosen = self._iteration = 0
+        self.converged = self.stalled = False
+        self._worst_miss = 0.0, "", 0
+        self._propose()
+
+    @property
+    def upper(self) -> float:
+        return self.best.cost if self.best else math.inf
+
+    def learn(self, answers: Mapping[str, Sequence[DayTangent]]) -> None:
+        asked, misses = self.proposal, [(0.0, "", 0)]
+        for dso, tangents in answers.items():
+            prices = [tuple(-slope for slope in tangent.slopes) for tangent in tangents]
+            starts = [t for t, tangent in enumerate(tangents) if not tangent.joined]
+            for periods in map(range, starts, [*starts[1:], len(tangents)]):
+                parts = (
+                    tangents[t].value + math.fsum(map(mul, prices[t], asked[dso][t]))
+                    for t in periods
+                )
+                self._bound.add_cut(dso, periods, prices, math.fsum(parts))
+            misses += [
+                (math.dist(own.reached[:-1], asked[dso][t]), dso, t)
+                for t, own in enumerate(tangents)
+            ]
+        self._worst_miss = max(misses, key=lambda miss: round(miss[0], 7))
+        found = self._day.dispatch(
+            {dso: [[t.reached] for t in own] for dso, own in answers.items()}
+        )
+        if found and found.cost < self.upper:
+            self.best, self.chosen = found, self._iteration
+        self._iteration += 1
+        self._propose()
+        blends = {dso: self._bound.prices(dso) for dso in answers}
+        near = tolerance(self._day, self._gap, (self.lower, self.upper), blends)
+        self.converged = self.upper - self.lower <= near
+        if all(max(map(math.dist, asked[dso], self.proposal[dso])) < 1e-9 for dso in asked):
+            self.miss_price *= 10
+            self.stalled = (
+                self._worst_miss[0] < 1e-9 or self.miss_price > 1e3 * self._day.miss_price
+            )
+
+    def priced_as(self) -> list[CentralClearing]:
+        return self._bound.clearings()
+
+    def why_not(self) -> str:
+        return self._day.why_not(*self._worst_miss)
+
+    def _propose(self) -> None:
+        self.lower, clearings = self._bound.solve(), self._bound.clearings()
+        self.proposal = {
+            dso: [(at.flows_mw[dso], *at.splits[dso]) for at in clearings] for dso in self._day.dsos
+        }

@@ -1,0 +1,217 @@
+"""The TSO's choice among the DSOs' plans: Dantzig and Wolfe's decomposition, with two questions.
+
+The TSO mixes each DSO's plans. Its prices for that mix ask for the plans that improve it most,
+and their values bound the common cost from below. A mix may not be possible, as a battery could go
+both ways in it. So the TSO also quotes each DSO a tariff: its own cost of moving that DSO's flow
+away from the mix. The best plans under those are possible, and the TSO can balance them together.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from ..bids.bid import NEGLIGIBLE_MW
+from ..curves.curve import Curve
+from ..curves.tariff import Tariff
+from .central import CentralClearing
+from .central_day import CentralDay, Dispatch, LowerBound, tolerance
+from .local_day import Axes
+from .planning import Point
+
+# The prices that are asked lie this far from the mix's toward those of the best bound.
+_BLENDS = (0.0, 0.5, 0.8)
+# Of a tariff, to either side of the mix, unless it must be exact.
+_TARIFF_POINTS = 8
+_PATIENCE = 4
+
+
+@dataclass(frozen=True)
+class Reply:
+    """A DSO's answer to one question."""
+
+    number: int
+    cost: float
+    points: Sequence[Sequence[Point]]
+    """By period: those that the plan did not have."""
+    prices: Sequence[Axes]
+    value: float | None
+    """The least cost + prices × flows, if that is known."""
+    objective: float
+    """The least cost + tariffs."""
+
+
+class Mix:
+    """The TSO's day, with each DSO's plans in shares that sum to 1. Flows may miss, at a price."""
+
+    def __init__(self, day: CentralDay) -> None:
+        self._day = day
+        self._markets, axes = day.markets()
+        self._program = program = self._markets[0].program
+        self._sums = {dso: program.equation([], 0.0) for dso in day.dsos}
+        self._rows: dict[str, list[list[int]]] = {dso: [] for dso in day.dsos}
+        self._misses: dict[int, tuple[str, int]] = {}
+        self._plans: dict[tuple[str, int], tuple[int, list[int]]] = {}
+        for dso in day.dsos:
+            for t, (period, variables) in enumerate(zip(day.periods, axes[dso], strict=True)):
+                self._rows[dso].append(rows := [])
+                for i, axis in enumerate(variables):
+                    # Before any plan, the flow is the schedule, and its split is free.
+                    cost, start = (
+                        (0.0, 0.0) if i else (day.miss_price, sum(period.reaches[dso]) / 2)
+                    )
+                    misses = [program.variable(0.0, math.inf, cost) for _ in range(2)]
+                    self._misses |= dict.fromkeys(misses, (dso, t))
+                    rows.append(
+                        program.equation([(axis, 1.0), *zip(misses, (1, -1), strict=True)], start)
+                    )
+
+    def add(self, dso: str, reply: Reply) -> None:
+        program = self._program
+        if not any(owner == dso for owner, _ in self._plans):
+            program.set_row_bounds(self._sums[dso], 1.0, 1.0)
+            for row in (row for rows in self._rows[dso] for row in rows):
+                program.set_row_bounds(row, 0.0, 0.0)
+        if (dso, reply.number) not in self._plans:
+            share = program.variable(0.0, math.inf, reply.cost)
+            program.set_term(self._sums[dso], share, 1.0)
+            self._plans[dso, reply.number] = (
+                share,
+                [program.equation([(share, -1.0)], 0.0) for _ in self._markets],
+            )
+        periods = zip(reply.points, self._rows[dso], self._plans[dso, reply.number][1], strict=True)
+        for points, rows, within in periods:
+            for *flows, cost in points:
+                program.set_term(within, weight := program.variable(0.0, math.inf, cost), 1.0)
+                for row, flow in zip(rows, flows, strict=True):
+                    program.set_term(row, weight, -flow if abs(flow) > 1e-11 else 0.0)
+
+    def solve(self, miss_price: float) -> None:
+        for miss in self._misses if self._plans else ():
+            self._program.set_cost(miss, miss_price)
+        solution = self._day.solve(self._markets, relaxed=True)
+        self.cost = solution.objective + math.fsum(market.base_cost for market in self._markets)
+        misses = ((solution.values[miss], *place) for miss, place in self._misses.items())
+        self.worst_miss = max(misses, key=lambda miss: round(miss[0], 7))
+        self.missed = self.worst_miss[0] > 1e-7
+        self.clearings = [self._day.read(market, solution) for market in self._markets]
+        self.prices = {
+            dso: [tuple(solution.duals[row] + 0.0 for row in rows) for rows in periods]
+            for dso, periods in self._rows.items()
+        }
+        shares = sorted((solution.values[share], *key) for key, (share, _) in self._plans.items())
+        self.heaviest = {dso: number for _, dso, number in shares}
+
+
+class PlanSearch:
+    """Costs are per hour, summed over the periods."""
+
+    def __init__(self, day: CentralDay, gap: float, coupled: bool) -> None:
+        self._day, self._gap = day, gap
+        self.alone = len(day.dsos) == 1 and not (coupled or day.linked)
+        """Then the tariff is the TSO's whole cost, and the first plan is the best."""
+        self.lower, self.best, self.chosen = -math.inf, None, {}
+        self.prices: Mapping[str, Sequence[Axes]] = {}
+        """Those of the best bound."""
+        self.converged = self.stalled = False
+        self._mix, self._bound = Mix(day), LowerBound(day)
+        self._plans: defaultdict[tuple[str, int], list[list[Point]]] = defaultdict(
+            lambda: [[] for _ in day.periods]
+        )
+        self._costs: dict[tuple[str, int], float] = {}
+        self._miss_price, self._idle, self._base = day.miss_price, 0, 0.0
+        self._mix.solve(self._miss_price)
+
+    best: Dispatch | None
+    chosen: Mapping[str, int]
+
+    def questions(self, dso: str) -> list[list[list[Tariff]]]:
+        """By question, then by period and axis."""
+        asked = []
+        if self._plans or len(self._mix.prices[dso][0]) == 1:
+            asked.append([self._tariffs(dso, t, at) for t, at in enumerate(self._mix.clearings)])
+        for blend in () if self.alone else _BLENDS if self.prices else (0.0,):
+            pairs = zip(self._mix.prices[dso], (self.prices or self._mix.prices)[dso], strict=True)
+            asked.append(
+                [
+                    [Tariff(a + blend * (b - a)) for a, b in zip(*pair, strict=True)]
+                    for pair in pairs
+                ]
+            )
+        return asked
+
+    def learn(self, replies: Mapping[str, Sequence[Reply]]) -> None:
+        day, periods = self._day, range(len(self._day.periods))
+        for dso in day.dsos:
+            for reply in replies[dso]:
+                self._mix.add(dso, reply)
+                self._costs[dso, reply.number] = reply.cost
+                for known, points in zip(self._plans[dso, reply.number], reply.points, strict=True):
+                    known += points
+                if reply.value is not None:
+                    self._bound.add_cut(dso, periods, reply.prices, reply.value)
+        if self.alone:
+            ((dso, (reply,)),) = replies.items()
+            self.lower, self.prices = reply.objective + self._base, {dso: reply.prices}
+            self._base = 0.0
+        else:
+            self.lower = self._bound.solve()
+            self.prices = {dso: self._bound.prices(dso) for dso in day.dsos}
+        self._mix.solve(self._miss_price)
+        before = self.upper
+        newest = {dso: replies[dso][0].number for dso in day.dsos}
+        for numbers in [newest, *[self._mix.heaviest] * (self._mix.heaviest != newest)]:
+            self._try(numbers)
+        near = tolerance(day, self._gap, (self.lower, min(self.upper, self._mix.cost)), self.prices)
+        self.converged = self.upper - self.lower <= near
+        # No plan could improve the mix, so what is left is no fault of the prices.
+        exhausted = self._mix.cost - self.lower <= near / 2
+        self._idle = self._idle + 1 if exhausted and before - near / 10 <= self.upper else 0
+        if self._mix.missed and exhausted and self._miss_price < 1e3 * day.miss_price:
+            self._miss_price, self._idle = 1e3 * self._miss_price, 0
+            self._mix.solve(self._miss_price)
+        self.stalled = self._idle >= (1 if self._mix.missed or self.alone else _PATIENCE)
+
+    @property
+    def upper(self) -> float:
+        return self.best.cost if self.best else math.inf
+
+    def why_not(self) -> str:
+        """If it has stalled with no safe day."""
+        return self._day.why_not(*self._mix.worst_miss)
+
+    @property
+    def clearings(self) -> list[CentralClearing]:
+        assert self.best
+        return self.best.clearings
+
+    def priced_as(self) -> list[CentralClearing]:
+        """With the flows held, the TSO's prices would know nothing of the DSOs' bids."""
+        if self.alone:
+            return self._day.at_prices(self.prices, self.clearings)
+        return self._bound.clearings()
+
+    def _try(self, numbers: Mapping[str, int]) -> None:
+        if found := self._day.dispatch({dso: self._plans[dso, n] for dso, n in numbers.items()}):
+            cost = found.cost + math.fsum(self._costs[key] for key in numbers.items())
+            if cost < self.upper:
+                self.best, self.chosen = Dispatch(cost, found.clearings), numbers
+
+    def _tariffs(self, dso: str, t: int, at: CentralClearing) -> list[Tariff]:
+        now_mw, miss = at.flows_mw[dso], self._miss_price
+        if at.splits[dso]:
+            axes = zip((now_mw, *at.splits[dso]), self._mix.prices[dso][t], strict=True)
+            return [Tariff.around(flow, miss, price) for flow, price in axes]
+        reaches = self._day.periods[t].reaches
+        widths = {name: max(high - low, NEGLIGIBLE_MW) for name, (low, high) in reaches.items()}
+        # If each DSO gets only its share of every step, the TSO can take all their moves at once.
+        share = widths[dso] / math.fsum(widths.values())
+        curve = self._day.residual(t, at, dso, share, None if self.alone else _TARIFF_POINTS)
+        self._base += curve.points[0][1]
+        return [_tariff(curve, now_mw, share, miss)]
+
+
+def _tariff(curve: Curve, now_mw: float, share: float, miss_price: float) -> Tariff:
+    prices = [*(slope for *_, slope in curve.segments()), miss_price]
+    flows = (now_mw + share * (flow_mw - now_mw) for flow_mw, _ in curve.points)
+    return Tariff(-miss_price, tuple(zip(flows, prices, strict=True)))

@@ -1,0 +1,197 @@
+"""The exchange of tariffs and plans that finds a day's common optimum with no grid shared."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import pairwise
+from typing import Any
+
+from ...market.bids.bid import Bid
+from ...market.clearing.central_day import CentralDay, CentralPeriod
+from ...market.clearing.local_day import LocalPeriod
+from ...market.clearing.mixing import PlanSearch, Reply
+from ...market.clearing.planning import Planner, Point
+from ...market.curves.tariff import Tariff
+from ...market.errors import InfeasibleError, InputError
+from ...market.record import Record
+from ..conversation import OneOf, Repeat, Script
+from ..messages import CostCurve, Disclosure, Glimpse, Message, Reach
+from ..report import Findings
+from ..roles.day import Day
+from ..roles.downward import Downward
+from ..roles.party import M
+from ..roles.upward import Upward
+
+# Past `--max-iterations` the TSO asks on for so long, if it has no safe day yet.
+_GRACE = 50
+
+
+class Tariffs(Message, frozen=True):
+    """The TSO's questions: for each, a tariff on each axis."""
+
+    questions: tuple[tuple[Tariff, ...], ...]
+    most_points: int | None = None
+
+    def discloses(self) -> Disclosure:
+        count = sum(max(len(t.steps), 1) for question in self.questions for t in question)
+        return {"prices": count}, "the TSO's prices, and its cost of the flows within the reach"
+
+
+class PlanPart(Record, frozen=True, omit_defaults=True):
+    """A period's part of a plan. The figures for the whole day come with the first period's."""
+
+    points: tuple[Point, ...]
+    prices: tuple[float, ...] = ()
+    """The marginal ones, where a tariff has steps."""
+    number: int = 0
+    cost: float | None = None
+    value: float | None = None
+    objective: float = 0.0
+
+
+class Plans(Message, frozen=True):
+    """A DSO's best plan for each question."""
+
+    parts: tuple[PlanPart, ...]
+
+    def discloses(self) -> Disclosure:
+        counts = {
+            "curve points": sum(len(part.points) for part in self.parts),
+            "plans": sum(part.cost is not None for part in self.parts),
+            "prices": sum(len(part.prices) for part in self.parts),
+        }
+        return counts, (
+            "each plan's cost, and safe flows under it with their cost; the flows' moves "
+            "between plans show what the linked assets can do together"
+        )
+
+    def glimpses(self, before: Message | None, options: Mapping[str, Any]) -> Iterable[Glimpse]:
+        for part in self.parts:
+            yield from ((price, None) for price in part.prices[:1])
+            for a, b in pairwise(sorted(part.points)):
+                if b[0] > a[0]:
+                    yield (a[-1] - b[-1]) / (b[0] - a[0]), b[0] - a[0]
+
+
+PLANNING: Script = (
+    OneOf(("dso", CostCurve, "tso"), ("dso", Reach, "tso")),
+    Repeat(("tso", Tariffs, "dso"), ("dso", Plans, "tso")),
+)
+
+
+def send_reach(day: Day[Upward], periods: Sequence[LocalPeriod]) -> float:
+    """Around the schedule, by a power of two that no use of the bids could exceed. Returns that."""
+    volume_mw = max(math.fsum(bid.volume_mw for bid in p.bids.values()) for p in periods)
+    width_mw = 2.0 ** math.ceil(math.log2(max(1.3 * volume_mw, 1e-6)))
+    for dso in day:
+        dso.send(dso.tso, Reach(dso.flow_mw - width_mw, dso.flow_mw + width_mw))
+    return width_mw
+
+
+async def answer_with_plans(
+    day: Day[Upward], periods: Sequence[LocalPeriod], last: type[M]
+) -> tuple[Planner, list[M]]:
+    """Until the TSO ends the exchange with a message of the type `last` for each period."""
+    first = day.first
+    planner = Planner(periods, first.system.in_order.interfaces_of(first.name))
+    send_reach(day, periods)
+    while True:
+        told: list[Any] = [await dso.receive(dso.tso, Tariffs, last) for dso in day]
+        if not isinstance(told[0], Tariffs):
+            return planner, told
+        questions = zip(*(message.questions for message in told), strict=True)
+        replies = [_reply(planner, own, told[0].most_points, first.grid.model) for own in questions]
+        for dso, parts in zip(day, zip(*replies, strict=True), strict=True):
+            dso.send(dso.tso, Plans(parts))
+
+
+def _reply(
+    planner: Planner, tariffs: Sequence[Sequence[Tariff]], most_points: int | None, model: str
+) -> list[PlanPart]:
+    answer, plan, points = planner.plan(tariffs, most_points)
+    if stepped := bool(tariffs[0][0].steps):
+        # Under `ac` the duals belong to one operating point, and prove nothing of others.
+        value = None if model == "ac" else math.fsum(answer.values)
+    else:
+        value = answer.objective
+    prices = answer.prices if stepped else [()] * len(points)
+    parts = [PlanPart(tuple(own), marginal) for own, marginal in zip(points, prices, strict=True)]
+    first = PlanPart(parts[0].points, prices[0], plan.number, plan.cost, value, answer.objective)
+    return [first, *parts[1:]]
+
+
+def central_day(
+    day: Day[Downward],
+    told: Sequence[Mapping[str, CostCurve | Reach]],
+    title: str = "Layer 2",
+    bids_of: Callable[[Downward], Mapping[int, Bid]] = Downward.layer_2_bids,
+) -> CentralDay:
+    periods = [
+        CentralPeriod(
+            tso.grid,
+            bids_of(tso),
+            tso.book.links,
+            tso.when,
+            {dso: sent.curve for dso, sent in own.items() if isinstance(sent, CostCurve)},
+            {dso: (s.low_mw, s.high_mw) for dso, s in own.items() if isinstance(s, Reach)},
+        )
+        for tso, own in zip(day, told, strict=True)
+    ]
+    return CentralDay(day.first.system, periods, title)
+
+
+async def search_plans(
+    day: Day[Downward],
+    central: CentralDay,
+    gap: float,
+    most_iterations: int,
+    overstated: float = 0.0,
+) -> tuple[PlanSearch, Findings]:
+    """It ends with a safe day. Coarse curves may have `overstated` the cost by so much."""
+    tso, found = day.first, Findings()
+    search = PlanSearch(central, gap, coupled=bool(tso.system.meshed_dsos))
+    most_points = 1 if search.alone else tso.options.max_points
+    while not (search.converged or search.stalled):
+        if found.iterations >= most_iterations + (0 if search.best else _GRACE):
+            break
+        asked = {dso: search.questions(dso) for dso in central.dsos}
+        for dso, questions in asked.items():
+            for period, own in zip(day, zip(*questions, strict=True), strict=True):
+                period.send(dso, Tariffs(tuple(map(tuple, own)), most_points))
+        replies = {}
+        for dso, questions in asked.items():
+            parts = zip(*[(await period.receive(dso, Plans)).parts for period in day], strict=True)
+            replies[dso] = list(map(_read, parts, questions))
+        search.learn(replies)
+        note_bounds(found, tso, search.converged, search.lower - overstated, search.upper)
+    if not search.best:
+        if not search.stalled:
+            raise InputError("no plans of the DSOs suited the TSO yet; raise --max-iterations")
+        raise InfeasibleError(search.why_not())
+    return search, found
+
+
+def note_bounds(found: Findings, tso: Downward, met: bool, lower: float, upper: float) -> None:
+    """From costs per hour to the result's €. With no safe day yet, there is no upper bound."""
+    weight_h = tso.system.periods.weight_h(tso.period)
+    bounds = {"lower_bound": min(lower, upper), "upper_bound": upper}
+    found.note_iteration(met, **{k: weight_h * v for k, v in bounds.items() if math.isfinite(v)})
+
+
+def with_limit(tso: Downward) -> Findings:
+    """For `benders` and `admm`, whose iterations take far longer over a day."""
+    most = tso.options.max_iterations or (200 if tso.seat.linked else 1000)
+    return Findings(options={"max_iterations": most})
+
+
+def for_the_day(found: Findings, day: Day[Any]) -> list[Findings]:
+    """They stand with the day's first period."""
+    return [found, *(Findings(converged=found.converged) for _ in day.periods[1:])]
+
+
+def _read(parts: Sequence[PlanPart], tariffs: Sequence[Sequence[Tariff]]) -> Reply:
+    first = parts[0]
+    prices = [
+        p.prices or tuple(t.price for t in own) for p, own in zip(parts, tariffs, strict=True)
+    ]
+    points = [part.points for part in parts]
+    return Reply(first.number, first.cost or 0.0, points, prices, first.value, first.objective)
