@@ -28,6 +28,7 @@ class _Wiring:
         self.limits = [*grid_limits(grid), last]
         self.low = np.array([limit.low for limit in self.limits])
         self.high = np.array([limit.high for limit in self.limits])
+        self.sensitivities: dict[int, tuple[Vector, Vector]] = {}
         self.index = {bus.name: i for i, bus in enumerate(grid.buses)}
         self.others = np.delete(np.arange(len(grid.buses)), self.index[root])
         self.r = np.array([line.r_pu for line in grid.lines])
@@ -131,6 +132,39 @@ class PowerFlow:
         active[self._wiring.index[bus]] = 1.0
         change = self._solve(active, self.grid.mvar_per_mw * active)
         change[np.abs(change) < _NOISE] = 0.0
+        return change
+
+    def with_injections(self, active: Vector, reactive: Vector) -> Vector:
+        """The `state` with these MW and Mvar more, by bus."""
+        return self.state + self._solve(active, reactive)
+
+    def sensitivity(self, limit: int) -> tuple[Vector, Vector]:
+        """The change in one quantity of `state` per MW, and per Mvar, injected at each bus."""
+        wiring, count = self._wiring, len(self.grid.lines)
+        if limit in wiring.sensitivities:
+            return wiring.sensitivities[limit]
+        on_flows, first_angle = np.zeros((2, count)), self.state.size - 1 - wiring.angled.size
+        if limit >= first_angle:
+            i = limit - first_angle
+            on_flows[:, wiring.angled[i]] = wiring.angle_per_mw[i], wiring.angle_per_mvar[i]
+        elif limit < 2 * count:
+            on_flows.flat[limit] = 1.0
+        elif factors := wiring.voltage_factors:
+            path = factors.solve((wiring.others == limit - 2 * count).astype(float))
+            on_flows = 2 * path * np.array([wiring.r, wiring.x]) / self.grid.base_mva
+        wiring.sensitivities[limit] = (
+            self.per_injection(on_flows[0]),
+            self.per_injection(on_flows[1]),
+        )
+        return wiring.sensitivities[limit]
+
+    def per_injection(self, weights: Vector) -> Vector:
+        """The change in a weighted sum of the lines' flows, per unit injected at each bus."""
+        wiring, change = self._wiring, np.zeros(len(self.grid.buses))
+        if wiring.factors is not None and weights.any():
+            padded = np.pad(weights, (0, wiring.factors.shape[0] - weights.size))
+            change[wiring.others] = wiring.factors.solve(padded, trans="T")[: wiring.others.size]
+            change[np.abs(change) < _NOISE * np.abs(change).max()] = 0.0
         return change
 
     def violations(self, operator: str) -> list[Violation]:

@@ -7,6 +7,7 @@ from ..bids.links import EnergyLink
 from ..grids.grid import Grid
 from ..solvers.program import Program
 from .ac import AcNetwork
+from .lazy import LazyNetwork
 from .linear import LinearNetwork
 from .network import Network
 
@@ -19,5 +20,5 @@ def network_of(
     links: Sequence[EnergyLink],
     owner: str,
 ) -> Network:
-    kind = AcNetwork if grid.model == "ac" else LinearNetwork
+    kind = AcNetwork if grid.model == "ac" else LazyNetwork if program.is_day else LinearNetwork
     return kind(program, grid, root, bids, links, owner)

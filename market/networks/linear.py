@@ -13,7 +13,7 @@ from ..solvers.program import Program, Solution
 from .network import RESOLUTION, Network
 
 # A hundredth of squared voltage is about as serious as a MW, and costs about as much to mend.
-_VOLTAGE_WEIGHT = 100.0
+VOLTAGE_WEIGHT = 100.0
 
 
 class LinearNetwork(Network):
@@ -70,7 +70,7 @@ class LinearNetwork(Network):
     def limit_weights(self) -> dict[int, float]:
         each = zip(self._limited, self._limits, self._units, self._bounds(), strict=True)
         own = {
-            variable: unit * _VOLTAGE_WEIGHT if limit.kind == "voltage" else 1.0
+            variable: unit * VOLTAGE_WEIGHT if limit.kind == "voltage" else 1.0
             for variable, limit, (_, unit), bounds in each
             if any(map(math.isfinite, bounds))
         }

@@ -24,8 +24,8 @@ _ATTEMPTS = (
     (_GLOP, "use_preprocessing:false use_scaling:false"),
     (_HIGHS, ""),
 )
-# From here on HiGHS goes first. On a day with 90 batteries it is ten times as fast as GLOP.
-_MANY_ROWS = 10_000
+# On a large day with batteries, the dual simplex is ten times as fast as the primal.
+_MANY_ROWS, _LARGE = 5000, (_GLOP, "use_dual_simplex:true")
 # How long Ctrl-C may have to wait for a MILP.
 _PATIENCE_S = 1.0
 
@@ -61,7 +61,7 @@ class Solution:
 def solve_linear(model: Any) -> Solution | None:
     """The optimum, or None if there is no feasible point."""
     statuses, large = [], len(model.constraint) > _MANY_ROWS
-    for solver, parameters in _ATTEMPTS[::-1] if large else _ATTEMPTS:
+    for solver, parameters in (_LARGE, *_ATTEMPTS[::-1]) if large else _ATTEMPTS:
         response = _ask(model, solver, parameters)
         # Presolve calls an unbounded program infeasible, but every market has bounded volumes.
         if response.status == pb.MPSOLVER_INFEASIBLE:

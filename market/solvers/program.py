@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -16,8 +16,6 @@ from .ties import Rank, lightest, solve_model, weights_of
 # Presolve would discard the previous basis, which is what makes a re-solve quick. The dual
 # simplex suits new bounds; after new costs, GLOP is five times faster if it may take the primal.
 _WARM = "use_preprocessing:false use_dual_simplex:true allow_simplex_algorithm_change:true"
-# A day with more rows than this is solved afresh each time, by HiGHS.
-_LARGE_DAY = 4000
 
 
 class Program:
@@ -37,6 +35,8 @@ class Program:
         """The variables by which ties are settled."""
         self._periods = [self.ranks]
         self.linearisations: list[Linearisation] = []
+        self.lazy_rows: list[Callable[[Sequence[float]], bool]] = []
+        """Each adds the rows of its own that these values break, and says if there are any."""
         self._exclusive: list[tuple[Mapping[int, float], Mapping[int, float]]] = []
         self._excluded: set[int] = set()
 
@@ -150,15 +150,19 @@ class Program:
         """
 
         def attempt(weights: Mapping[int, float]) -> Solution | None:
+            # Plain solves find most of the missing rows, and far sooner.
+            while self.lazy_rows and (weights or (self.integers and not relaxed)):
+                if not ((solution := self._solve_linear()) and self._grows(solution, True)):
+                    break
             while solution := self._solve_once(relaxed, weights):
-                if relaxed or not self._exclude(solution):
+                if not self._grows(solution, relaxed):
                     return solution
             return None
 
         return settle(
             self.linearisations,
             lambda: attempt({}),
-            lambda: self._softly(self.slacks(), relaxed),
+            lambda: self._softly(self.slacks, relaxed),
             (lambda: attempt(self._weights())) if untied else None,
         )
 
@@ -166,8 +170,8 @@ class Program:
         """Values that overstep the bounds of the weighted variables least and keep all others."""
         solution = settle(
             self.linearisations,
-            lambda: self._softly(weights()),
-            lambda: self._softly({**weights(), **self.slacks()}),
+            lambda: self._softly(weights),
+            lambda: self._softly(lambda: {**weights(), **self.slacks()}),
         )
         return solution and solution.values
 
@@ -183,12 +187,18 @@ class Program:
         periods = (weights_of(ranks, period) for period, ranks in enumerate(self._periods))
         return {variable: weight for own in periods for variable, weight in own.items()}
 
-    def _softly(self, weights: Mapping[int, float], relaxed: bool = False) -> Solution | None:
+    def _grows(self, solution: Solution, relaxed: bool) -> bool:
+        added = [add(solution.values) for add in self.lazy_rows]
+        return any(added) or (not relaxed and self._exclude(solution))
+
+    def _softly(
+        self, weights: Callable[[], Mapping[int, float]], relaxed: bool = False
+    ) -> Solution | None:
         while True:
-            soften(model := self.export(), weights)
+            soften(model := self.export(), weights())
             mixed = self.integers and not relaxed
             solution = solve_mixed(model, self.integers) if mixed else solve_linear(model)
-            if relaxed or not (solution and self._exclude(solution)):
+            if not (solution and self._grows(solution, relaxed)):
                 return solution
 
     def _solve_once(self, relaxed: bool, weights: Mapping[int, float]) -> Solution | None:
@@ -198,9 +208,8 @@ class Program:
         return lightest(self.export(), weights, solution) if solution and weights else solution
 
     def _solve_linear(self) -> Solution | None:
-        large = self.is_day and len(self._rows) > _LARGE_DAY
         # A stale basis can make GLOP give up, so only a cold solve may declare infeasibility.
-        if large or self._solver.Solve() != pywraplp.Solver.OPTIMAL:
+        if self._solver.Solve() != pywraplp.Solver.OPTIMAL:
             return solve_linear(self.export())
         response = pb.MPSolutionResponse()
         self._solver.FillSolutionResponseProto(response)
