@@ -1,9 +1,16 @@
 """Schemes that exist to be measured."""
 
+import json
 import time
+from unittest import mock
 
+from flexrelay.market.networks import grid_models, linear
+from flexrelay.market.solvers.program import Program, Solution
+from flexrelay.protocols.roles.day import Day
+from flexrelay.protocols.roles.downward import Downward
 from flexrelay.protocols.schemes.admm import FlowWish
 from flexrelay.protocols.schemes.benders import Proposal
+from flexrelay.protocols.schemes.common import Common
 from flexrelay.protocols.schemes.exact import Exact
 from flexrelay.study.extend import Dso, Repeat, Tso
 
@@ -54,3 +61,37 @@ class Timed(Exact):
         started = time.thread_time()
         await super().dso(dso)
         print(time.thread_time() - started)
+
+
+class Highs(Common):
+    """`common` with every flow and limit in its LP, which SciPy's HiGHS solves and times."""
+
+    name = "highs"
+
+    async def tso_day(self, day: Day[Downward]) -> None:
+        # Imported here, so that the other probes' processes stay as small as any run's.
+        from scipy import optimize, sparse
+
+        def solve(program: Program, **_: bool) -> Solution:
+            model = program.export()
+            rows, columns = model.constraint, model.variable
+            places = [(i, j) for i, row in enumerate(rows) for j in row.var_index]
+            values = [value for row in rows for value in row.coefficient]
+            matrix = sparse.csr_array((values, tuple(zip(*places, strict=True))))
+            assert all(row.lower_bound == row.upper_bound for row in rows)
+            posed = {
+                "c": [column.objective_coefficient for column in columns],
+                "b_eq": [row.lower_bound for row in rows],
+                "bounds": [(column.lower_bound, column.upper_bound) for column in columns],
+            }
+            started = time.perf_counter()
+            solved = optimize.linprog(A_eq=matrix, **posed)
+            seconds, hours = time.perf_counter() - started, day.first.system.periods.hours
+            print(json.dumps({"seconds": seconds, "cost": hours * solved.fun}))
+            return Solution(solved.fun, solved.x.tolist(), solved.eqlin.marginals.tolist())
+
+        with (
+            mock.patch.object(grid_models, "LazyNetwork", linear.LinearNetwork),
+            mock.patch.object(Program, "solve", solve),
+        ):
+            await super().tso_day(day)

@@ -16,6 +16,7 @@ from typing import Any
 import against_pandapower
 import per_step
 import psutil
+import storage
 from measuring import FLEXRELAY, HERE, flexrelay, script, timed, versus
 
 from flexrelay.scenarios.format.locate import locate
@@ -152,6 +153,14 @@ def ac_verdicts(_: str, work: Path) -> None:
     against_pandapower.main(work)
 
 
+def storage_speed(_: str, work: Path) -> None:
+    storage.against_highs(work)
+
+
+def storage_iterations(_: str, work: Path) -> None:
+    storage.iterations(work)
+
+
 def memory(_: str, work: Path) -> None:
     timed(*FLEXRELAY, "generate", "--feeder", "case141", "--dsos", 100, "--out", work / "idle")
     scheme, out = f"{HERE / 'probes.py'}:pause", work / "idle-run"
@@ -182,6 +191,8 @@ ALL = {
         many_buses,
         ac_day,
         ac_verdicts,
+        storage_speed,
+        storage_iterations,
         many_dsos,
         traced_buses,
     )

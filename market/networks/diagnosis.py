@@ -28,15 +28,16 @@ def fail(program: Program, suspects: Suspects) -> NoReturn:
 
 def fail_day(program: Program, day: Sequence[Suspects], whens: Sequence[str]) -> NoReturn:
     """Name the first period that cannot clear even alone, or else the first that lacks energy."""
+    relaxed = not program.solve(relaxed=True)
     with program.without_totals():
-        alone = None if program.solve() else _explain(program, day)
-    period, cause = alone or _explain(program, day)
+        alone = None if program.solve(relaxed=relaxed) else _explain(program, day, relaxed)
+    period, cause = alone or _explain(program, day, relaxed)
     if not alone:
         cause += "; each period could clear alone, but the assets' energy does not last for all"
     raise InfeasibleError(f"{whens[period]}{day[period].failure}: {cause}")
 
 
-def _explain(program: Program, day: Sequence[Suspects]) -> tuple[int, str]:
+def _explain(program: Program, day: Sequence[Suspects], relaxed: bool = False) -> tuple[int, str]:
     """Name the limits that stay broken when the bids are used to break them least."""
 
     def limits() -> dict[int, float]:
@@ -47,7 +48,9 @@ def _explain(program: Program, day: Sequence[Suspects]) -> tuple[int, str]:
     shortages = {period.shortage: 1.0 for period in day}
     attempts = (limits, lambda: shortages, lambda: limits() | shortages)
     try:
-        values = next(filter(None, map(program.least_violation, attempts)), None)
+        values = next(
+            filter(None, (program.least_violation(own, relaxed) for own in attempts)), None
+        )
     except RunError:
         return 0, "the solver cannot tell which limit is in the way; look for extreme values"
     if values is None:

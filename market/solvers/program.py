@@ -162,16 +162,18 @@ class Program:
         return settle(
             self.linearisations,
             lambda: attempt({}),
-            lambda: self._softly(self.slacks, relaxed),
+            lambda: self._softly(self.slacks, relaxed or self.is_day),
             (lambda: attempt(self._weights())) if untied else None,
         )
 
-    def least_violation(self, weights: Callable[[], Mapping[int, float]]) -> list[float] | None:
+    def least_violation(
+        self, weights: Callable[[], Mapping[int, float]], relaxed: bool = False
+    ) -> list[float] | None:
         """Values that overstep the bounds of the weighted variables least and keep all others."""
         solution = settle(
             self.linearisations,
-            lambda: self._softly(weights),
-            lambda: self._softly(lambda: {**weights(), **self.slacks()}),
+            lambda: self._softly(weights, relaxed),
+            lambda: self._softly(lambda: {**weights(), **self.slacks()}, relaxed),
         )
         return solution and solution.values
 
@@ -194,6 +196,7 @@ class Program:
     def _softly(
         self, weights: Callable[[], Mapping[int, float]], relaxed: bool = False
     ) -> Solution | None:
+        """With no costs, batteries go both ways at will, and a day would need many binaries."""
         while True:
             soften(model := self.export(), weights())
             mixed = self.integers and not relaxed

@@ -1,0 +1,88 @@
+"""Days with batteries. `python storage.py CASE` times another case against HiGHS."""
+
+import json
+import math
+import random
+import shutil
+import statistics
+import sys
+import tempfile
+from pathlib import Path
+
+from measuring import FLEXRELAY, HERE, flexrelay, timed, versus
+
+from flexrelay.scenarios.format.locate import locate
+
+_PERIODS = 96
+
+
+def two_feeders(case: Path, seed: int, step_mw: float) -> Path:
+    """Two 141-bus DSOs with 20 batteries each. The TSO's price rises every `step_mw`."""
+    timed(*FLEXRELAY, "generate", "--feeder", "case141", "--dsos", 2, "--seed", seed, "--out", case)
+    rng = random.Random(seed)
+    with (case / "scenario.toml").open("a") as public:
+        public.write(f"\n[periods]\ncount = {_PERIODS}\nminutes = 15\n")
+    for fsp, dso in (("fsp1", "dso1"), ("fsp2", "dso2")):
+        rows = [
+            "asset,kind,operator,bus,capacity_mw,price,energy_mwh,initial_mwh,final_mwh,efficiency"
+        ]
+        for bus in rng.sample(range(2, 142), 20):
+            mw, price = round(rng.uniform(0.05, 0.3), 3), round(rng.uniform(1, 8), 2)
+            rows.append(f"b{bus},battery,{dso},{bus},{mw},{price},{2 * mw},{mw},{mw},0.9")
+        (case / fsp / "assets.csv").write_text("\n".join(rows) + "\n")
+    with (case / "fsp-tso" / "bids.csv").open("a") as bids:
+        for i in range(12):
+            bids.write(f"step{i}-up,tso,1,up,{step_mw},{45 + 7 * i + rng.random():.3f}\n")
+            bids.write(f"step{i}-down,tso,1,down,{step_mw},{40 - 4 * i + rng.random():.3f}\n")
+    header, first, *others = (case / "tso" / "buses.csv").read_text().splitlines()
+    rows = [f"{header},imbalance_mw,imbalance_profile", f"{first},{step_mw},need"]
+    (case / "tso" / "buses.csv").write_text("\n".join([*rows, *(f"{row},0," for row in others)]))
+    waves = (7 * math.sin(2 * math.tau * t / _PERIODS) + rng.gauss(0, 2) for t in range(_PERIODS))
+    needs = (f"{t},{need:.3f}\n" for t, need in enumerate(waves, start=1))
+    (case / "tso" / "profiles.csv").write_text("period,need\n" + "".join(needs))
+    return case
+
+
+def iterations(work: Path) -> None:
+    drawn = ((seed, step_mw) for step_mw in (4.0, 1.0) for seed in range(2))
+    cases = [locate("simbench-rural")]
+    cases += [two_feeders(work / f"steps-{mw:g}-seed-{seed}", seed, mw) for seed, mw in drawn]
+    for case in cases:
+        common, exact = (
+            flexrelay("run", case, "-s", scheme, "--out", work / f"{case.name}-{scheme}")
+            for scheme in ("common", "exact")
+        )
+        assert exact["converged"] and exact["status"] == "safe"
+        above = 100 * (exact["total_cost"] - common["total_cost"]) / abs(common["total_cost"])
+        count = exact["communication"]["iterations"]
+        print(f"{case.name}: {count} iterations, {above:.3f} % above common")
+        versus("exact against common, whole process", exact["whole_s"], common["whole_s"])
+
+
+def against_highs(work: Path, case: Path | None = None) -> None:
+    """By default on `simbench-rural` under `lindistflow`."""
+    if case is None:
+        public = (
+            case := shutil.copytree(locate("simbench-rural"), work / "linear")
+        ) / "scenario.toml"
+        public.write_text(public.read_text().replace('"ac"', '"lindistflow"'))
+    samples = []
+    for i in range(3):
+        common, exact, _ = (
+            flexrelay("run", case, "-s", scheme, "--out", work / f"{i}-{name}")
+            for name, scheme in enumerate(("common", "exact", f"{HERE / 'probes.py'}:highs"))
+        )
+        highs = json.loads((work / f"{i}-2" / "tso" / "log.txt").read_text())
+        assert math.isclose(highs["cost"], common["total_cost"], rel_tol=1e-6)
+        times = [(run["timing"]["market_s"], run["whole_s"]) for run in (common, exact)]
+        samples.append((highs["seconds"], *times[0], *times[1]))
+    highs_s, market_s, whole_s, *exact_s = map(statistics.median, zip(*samples, strict=True))
+    versus("common, market_s, against one HiGHS solve", market_s, highs_s)
+    versus("common, whole process, against one HiGHS solve", whole_s, highs_s)
+    versus("exact against common, market_s", exact_s[0], market_s)
+    versus("exact against common, whole process", exact_s[1], whole_s)
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder:
+        against_highs(Path(folder), Path(sys.argv[1]))
