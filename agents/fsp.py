@@ -30,7 +30,7 @@ class FspAgent(MarketAgent):
     tables: ClassVar = {
         "awards": ("operator", *Award.__struct_fields__, "revenue"),
         "notices": ("operator", *Notice.__struct_fields__),
-        "assets": ("asset", "schedule_mw", "activated_mw", "energy_left_mwh"),
+        "assets": ("asset", "schedule_mw", "activated_mw", "energy_left_mwh", "kind"),
     }
 
     def __init__(
@@ -139,7 +139,7 @@ class FspAgent(MarketAgent):
             name = asset.data.asset
             net_mw = awarded_mw[f"{name}-up"] - awarded_mw[f"{name}-down"]
             state = (asset.schedule_mw(period), net_mw, asset.deliver(period, net_mw))
-            self.record("assets", period, [(name, *state)])
+            self.record("assets", period, [(name, *state, asset.data.kind)])
         for bid in (bid for bids in party.bids.values() for bid in bids.bids):
             self.strategy.learn(bid, awarded_mw[bid.name])
         awards = {operator: answer.awards for operator, answer in party.answers.items()}

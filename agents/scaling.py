@@ -35,7 +35,7 @@ def scaled_portfolio(portfolio: Portfolio, system: System, factors: Sequence[Fac
     }
     assets = list(portfolio.assets)
     for i, asset in enumerate(assets):
-        for factor in own[asset.operator]:
+        for factor in (f for f in own[asset.operator] if f.kind in (None, asset.kind)):
             assets[i] = _scaled_asset(assets[i], factor)
     return dataclasses.replace(portfolio, bids=bids, assets=assets)
 

@@ -22,6 +22,8 @@ class Factor(Record, frozen=True, omit_defaults=True):
     direction: Direction | None = None
     above_mw: float = 0.0
     """Only bids with more volume than this."""
+    kind: str | None = None
+    """Only assets of this kind, and no plain bids."""
 
     def concerns(self, operator: str, system: System) -> bool:
         return self.operator in (None, operator, system.agents[operator].role)
@@ -30,7 +32,9 @@ class Factor(Record, frozen=True, omit_defaults=True):
 def scaled(bid: Bid, factors: Iterable[Factor]) -> Bid:
     """`factors` are those that concern the bid's operator."""
     for factor in factors:
-        if factor.direction in (None, bid.direction) and bid.volume_mw > factor.above_mw:
+        if factor.kind or factor.direction not in (None, bid.direction):
+            continue
+        if bid.volume_mw > factor.above_mw:
             by = factor.value
             if factor.on == "volume":
                 bid = replace(bid, volume_mw=by * bid.volume_mw, min_mw=by * bid.min_mw)

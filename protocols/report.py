@@ -52,8 +52,8 @@ class Findings(msgspec.Struct, omit_defaults=True):
     extra_cost_bound: float | None = None
     exposure: list[ThermalViolation] = []
     subscription_penalty: float = 0.0
-    options: dict[str, Any] = {}
-    """From the TSO: those whose default it could choose only once it knew the day."""
+    defaults: dict[str, Any] = {}
+    """From the TSO: the options whose default it could choose only once it knew the day."""
 
     def note_iteration(self, converged: bool, **figures: float) -> None:
         self.iterations += 1

@@ -239,3 +239,14 @@ def workbook(path, merge=None, **rows_by_sheet):
             sheet.merge_cells(merge)
     book.save(path)
     return path
+
+
+def with_more_interfaces(seed):
+    spec, rng = random_system(seed, "meshed"), random.Random(seed)
+    for first in list(spec.interfaces):
+        first.update(min_mw=-20, max_mw=20)
+        for bus in rng.sample(spec.grids[first["dso"]]["buses"][1:], rng.randint(1, 2)):
+            spec.interfaces.append(
+                first | {"dso_bus": bus["bus"], "tso_bus": f"t{rng.randint(0, 2)}"}
+            )
+    return spec

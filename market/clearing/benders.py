@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from operator import mul
 
 from ..curves.curve import Curve
+from ..errors import FlexrelayError
 from .central import CentralClearing, CentralMarket
 from .central_day import CentralDay, Dispatch, LowerBound, tolerance
 from .local_day import Axes
@@ -78,8 +79,8 @@ class DayTangent:
 
     value: float
     slopes: Axes
-    reached: Sequence[float]
-    """The nearest axes that it would keep, and then their cost."""
+    reached: Sequence[Sequence[float]]
+    """Axes that it would keep, the nearest first, each followed by a cost."""
     joined: bool
     """Whether it makes one cut with the period before."""
 
@@ -116,12 +117,12 @@ class CutSearch:
                 )
                 self._bound.add_cut(dso, periods, prices, math.fsum(parts))
             misses += [
-                (math.dist(own.reached[:-1], asked[dso][t]), dso, t)
+                (math.dist(own.reached[0][:-1], asked[dso][t]), dso, t)
                 for t, own in enumerate(tangents)
             ]
         self._worst_miss = max(misses, key=lambda miss: round(miss[0], 7))
         found = self._day.dispatch(
-            {dso: [[t.reached] for t in own] for dso, own in answers.items()}
+            {dso: [t.reached for t in own] for dso, own in answers.items()}, untied=False
         )
         if found and found.cost < self.upper:
             self.best, self.chosen = found, self._iteration
@@ -139,8 +140,10 @@ class CutSearch:
     def priced_as(self) -> list[CentralClearing]:
         return self._bound.clearings()
 
-    def why_not(self) -> str:
-        return self._day.why_not(*self._worst_miss)
+    def why_not(self) -> FlexrelayError:
+        # Only a miss that no cut can avoid lifts the bound so high.
+        proven = self.lower > self.miss_price / 100 * self._worst_miss[0] > 0
+        return self._day.why_not(proven, *self._worst_miss)
 
     def _propose(self) -> None:
         self.lower, clearings = self._bound.solve(), self._bound.clearings()

@@ -149,8 +149,7 @@ class CentralMarket:
 
     def hold(self, activations: Mapping[int, float]) -> None:
         """Fix some of the TSO's own bids."""
-        for key, mw in activations.items():
-            self.program.set_bounds(self._network.bids.variables[key], mw, mw)
+        self._network.bids.hold(activations)
 
     def allow_non_served(self, price: float) -> None:
         """In every grid that has been added."""

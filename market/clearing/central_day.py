@@ -4,10 +4,12 @@ import dataclasses
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 from ..bids.bid import Bid
 from ..bids.links import EnergyLink
 from ..curves.curve import Curve, Point, coarse_curve, trace_curve
+from ..errors import FlexrelayError, InfeasibleError, UnsupportedError
 from ..grids.grid import Grid
 from ..networks.diagnosis import fail_day
 from ..solvers.program import Program, Solution
@@ -15,6 +17,8 @@ from ..system import System
 from .central import CentralClearing, CentralMarket
 from .local_day import Axes
 
+Points = Sequence[Sequence[float]]
+"""Each has the axes, and then a cost."""
 ByDso = Mapping[str, Sequence[Axes]]
 """Then by period."""
 
@@ -91,30 +95,24 @@ class CentralDay:
         return [self.read(market, solution) for market in markets]
 
     def dispatch(
-        self, points: Mapping[str, Sequence[Sequence[Sequence[float]]]]
+        self, points: Mapping[str, Sequence[Points]], untied: bool = True
     ) -> Dispatch | None:
-        """The cheapest day with each DSO among its points: by period, axes and then a cost."""
+        """The cheapest day with each DSO among its points, which are by period."""
         markets, axes = self.markets(as_one=self.linked)
-        misses = []
-        for dso in self.dsos:
-            for market, variables, own in zip(markets, axes[dso], points[dso], strict=True):
-                program = market.program
-                weights = [program.variable(0.0, 1.0, point[-1]) for point in own]
-                program.equation([(weight, 1.0) for weight in weights], 1.0)
-                for i, axis in enumerate(variables):
-                    terms = [
-                        (w, own[0][i] - point[i]) for w, point in zip(weights, own, strict=True)
-                    ]
-                    misses.append(
-                        (program, program.equation([(axis, 1.0), *terms], own[0][i]), own[0][i])
-                    )
-        wholes, solutions = markets[:1] if self.linked else markets, []
-        for market in wholes:
-            if not (solution := market.program.solve(untied=True)):
-                for program, row, value in misses:
-                    if self.linked or program is market.program:
-                        program.set_row_bounds(row, value - _ROUNDING, value + _ROUNDING)
-                if not (solution := market.program.solve(untied=True)):
+        rows = [
+            [
+                row
+                for dso in self.dsos
+                for row in _among(market.program, axes[dso][t], points[dso][t])
+            ]
+            for t, market in enumerate(markets)
+        ]
+        solutions = []
+        for t, market in enumerate(markets[:1] if self.linked else markets):
+            if not (solution := market.program.solve(untied=untied)):
+                for row, value, rounding in chain(*rows) if self.linked else rows[t]:
+                    market.program.set_row_bounds(row, value - rounding, value + rounding)
+                if not (solution := market.program.solve(untied=untied)):
                     return None
             solutions.append(solution)
         cost = math.fsum([*(s.objective for s in solutions), *(m.base_cost for m in markets)])
@@ -174,14 +172,17 @@ class CentralDay:
             points += curve.points[bool(points) :]
         return Curve(tuple(points))
 
-    def why_not(self, miss_mw: float, dso: str, t: int) -> str:
+    def why_not(self, proven: bool, miss_mw: float, dso: str, t: int) -> FlexrelayError:
         """From the most by which the nearest flows that a DSO can keep miss the TSO's."""
-        failure = f"{self.periods[t].when}{self._system.tso} cannot clear {self._title}"
-        if miss_mw <= _ROUNDING:
-            return f"{failure}: it found no day in which each battery goes only one way at a time"
-        return (
-            f"{failure}: over the day, the flows that {dso} can keep stay {miss_mw:.6g} MW away "
-            "from those that it can balance within its limits"
+        if not proven:
+            return UnsupportedError(
+                "the exchange found no day that suits every operator and in which each battery "
+                "goes one way at a time; --scheme common can tell whether there is one"
+            )
+        amount = f"{miss_mw:.6g} MW " * (miss_mw > _ROUNDING)
+        return InfeasibleError(
+            f"{self.periods[t].when}{self._system.tso} cannot clear {self._title}: over the day, "
+            f"the flows that {dso} can keep stay {amount}away from those that it can balance"
         )
 
     @property
@@ -197,6 +198,19 @@ class CentralDay:
         for dso in self.dsos if reach else ():
             market.add_reach(dso, *period.reaches[dso])
         return market
+
+
+def _among(program: Program, axes: Sequence[int], points: Points) -> list[tuple[int, float, float]]:
+    """Hold the axes to a mix of the points. Returns each one's row, its value, and how far that
+    may give: a small error in an angle is a large one in a flow."""
+    weights, first = [program.variable(0.0, 1.0, point[-1]) for point in points], points[0]
+    program.equation([(weight, 1.0) for weight in weights], 1.0)
+    rows = []
+    for i, axis in enumerate(axes):
+        moves = ((weight, first[i] - p[i]) for weight, p in zip(weights, points, strict=True))
+        terms = [(axis, 1.0), *(move for move in moves if abs(move[1]) > 1e-11)]
+        rows.append((program.equation(terms, first[i]), first[i], 1e-9 if axes[1:] else _ROUNDING))
+    return rows
 
 
 class LowerBound:

@@ -37,8 +37,10 @@ class Answer:
 
     flows: list[Axes]
     clearings: list[LocalClearing]
-    objective: float
-    """With what the tariffs charge."""
+    least: float
+    """No schedule costs less, with what the tariffs charge."""
+    excess: float
+    """How much more this one costs."""
     prices: list[Axes]
     """Marginal prices at which, even if assets may go both ways, no schedule costs less than..."""
     values: list[float]
@@ -100,8 +102,7 @@ class TariffMarket(SubstationMarket):
                 program.set_cost(piece, price if allowed else 0.0)
 
     def hold(self, activations: Mapping[int, float]) -> None:
-        for key, mw in activations.items():
-            self.program.set_bounds(self._network.bids.variables[key], mw, mw)
+        self._network.bids.hold(activations)
 
     def flows(self, solution: Solution) -> Axes:
         return tuple(solution.values[axis] for axis in self._axes)
@@ -137,18 +138,27 @@ class DayMarket:
         ]
         self._program = self.periods[0].program
 
-    def answer(self, tariffs: Sequence[Sequence[Tariff]], untied: bool = False) -> Answer:
-        """`tariffs` are by period, then by axis."""
+    def answer(
+        self, tariffs: Sequence[Sequence[Tariff]], untied: bool = False, proven: bool = False
+    ) -> Answer:
+        """`tariffs` are by period, then by axis.
+
+        Where a battery would go both ways, only a `proven` answer is the best: it takes a MILP.
+        """
         for market, own in zip(self.periods, tariffs, strict=True):
             market.charge(own)
         relaxed = solution = self._solve(relaxed=self._divisible, untied=untied)
+        least = relaxed.objective
         if self._program.both_ways(relaxed):
-            solution = self._solve(untied=True)
+            rounded = None if proven else self._program.rounded(relaxed)
+            solution = rounded or self._solve(untied=untied)
+            least = least if rounded else solution.objective
         prices = [market.prices(relaxed) for market in self.periods]
         return Answer(
             [market.flows(solution) for market in self.periods],
             [market.read(solution) for market in self.periods],
-            solution.objective,
+            least,
+            max(solution.objective - least, 0.0),
             prices,
             [
                 market.cost(relaxed) + math.fsum(map(mul, own, market.flows(relaxed)))

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from ..bids.bid import NEGLIGIBLE_MW
 from ..curves.curve import Curve
 from ..curves.tariff import Tariff
+from ..errors import FlexrelayError
 from .central import CentralClearing
 from .central_day import CentralDay, Dispatch, LowerBound, tolerance
 from .local_day import Axes
@@ -37,8 +38,10 @@ class Reply:
     prices: Sequence[Axes]
     value: float | None
     """The least cost + prices × flows, if that is known."""
-    objective: float
-    """The least cost + tariffs."""
+    least: float
+    """No schedule's cost + tariffs is less."""
+    excess: float
+    """The plan's is so much more, if it is not proven."""
 
 
 class Mix:
@@ -113,7 +116,7 @@ class PlanSearch:
         self.lower, self.best, self.chosen = -math.inf, None, {}
         self.prices: Mapping[str, Sequence[Axes]] = {}
         """Those of the best bound."""
-        self.converged = self.stalled = False
+        self.converged = self.stalled = self.proven = False
         self._mix, self._bound = Mix(day), LowerBound(day)
         self._plans: defaultdict[tuple[str, int], list[list[Point]]] = defaultdict(
             lambda: [[] for _ in day.periods]
@@ -152,7 +155,7 @@ class PlanSearch:
                     self._bound.add_cut(dso, periods, reply.prices, reply.value)
         if self.alone:
             ((dso, (reply,)),) = replies.items()
-            self.lower, self.prices = reply.objective + self._base, {dso: reply.prices}
+            self.lower, self.prices = max(self.lower, reply.least + self._base), {dso: reply.prices}
             self._base = 0.0
         else:
             self.lower = self._bound.solve()
@@ -165,20 +168,24 @@ class PlanSearch:
         near = tolerance(day, self._gap, (self.lower, min(self.upper, self._mix.cost)), self.prices)
         self.converged = self.upper - self.lower <= near
         # No plan could improve the mix, so what is left is no fault of the prices.
-        exhausted = self._mix.cost - self.lower <= near / 2
+        exhausted = self._mix.cost - self.lower <= near / (20 if self.best else 1000)
         self._idle = self._idle + 1 if exhausted and before - near / 10 <= self.upper else 0
         if self._mix.missed and exhausted and self._miss_price < 1e3 * day.miss_price:
             self._miss_price, self._idle = 1e3 * self._miss_price, 0
             self._mix.solve(self._miss_price)
+        # A DSO's MILPs are worth their time only once its rounding is what keeps the bounds apart.
+        excess = math.fsum(max(reply.excess for reply in replies[dso]) for dso in day.dsos)
+        if not self.proven and excess and (self._idle or self._mix.cost - self.lower <= 4 * excess):
+            self.proven, self._idle = True, 0
         self.stalled = self._idle >= (1 if self._mix.missed or self.alone else _PATIENCE)
 
     @property
     def upper(self) -> float:
         return self.best.cost if self.best else math.inf
 
-    def why_not(self) -> str:
+    def why_not(self) -> FlexrelayError:
         """If it has stalled with no safe day."""
-        return self._day.why_not(*self._mix.worst_miss)
+        return self._day.why_not(self.alone or self._mix.missed, *self._mix.worst_miss)
 
     @property
     def clearings(self) -> list[CentralClearing]:

@@ -24,7 +24,7 @@ Point = tuple[float, ...]
 # A plan's flows are the best ones at prices this far, as a share of the dearest bid's, to either
 # side of those that the plan answers.
 _OFFSETS = (0.03, 0.12, 0.5, 10.0)
-_SAME = 1e-8
+_SAME = 1e-9
 
 
 @dataclass
@@ -39,30 +39,33 @@ class Plan:
 
 
 class Planner:
-    def __init__(self, day: Sequence[LocalPeriod], interfaces: Sequence[Interface]) -> None:
-        self._day, self._interfaces = day, interfaces
-        self._market = DayMarket(day, interfaces)
+    def __init__(
+        self, day: Sequence[LocalPeriod], interfaces: Sequence[Interface], pooled: bool = True
+    ) -> None:
+        """If `pooled`, a schedule that comes again is the same plan, with more points."""
+        self._day, self._interfaces, self._pooled = day, interfaces, pooled
+        self.market = DayMarket(day, interfaces)
         self._linked = [[k for k in p.bids if any(k in x.weights for x in p.links)] for p in day]
         self._dearest = max([1.0, *(abs(bid.price) for p in day for bid in p.bids.values())])
         self._plans: list[Plan] = []
 
     def plan(
-        self, tariffs: Sequence[Sequence[Tariff]], most_points: int | None
+        self, tariffs: Sequence[Sequence[Tariff]], most_points: int | None, proven: bool = False
     ) -> tuple[Answer, Plan, list[list[Point]]]:
         """The best plan under these tariffs, and those of its points that are new."""
-        answer = self._market.answer(tariffs, untied=most_points == 1)
+        answer = self.market.answer(tariffs, self._pooled and most_points == 1, proven)
         schedule = [
             {key: clearing.activations.get(key, 0.0) for key in keys}
             for keys, clearing in zip(self._linked, answer.clearings, strict=True)
         ]
-        plan = next((p for p in self._plans if _alike(p.schedule, schedule)), None)
+        plan = next((p for p in self._plans if self._pooled and _alike(p.schedule, schedule)), None)
         if not plan:
             cost = math.fsum(self._cost(t, own) for t, own in enumerate(schedule))
             plan = Plan(len(self._plans), cost, schedule, *([{} for _ in schedule] for _ in "ab"))
             self._plans.append(plan)
         known = [len(points) for points in plan.points]
         for t, (flows, clearing) in enumerate(zip(answer.flows, answer.clearings, strict=True)):
-            self._note(plan, t, flows, clearing.cost, self._market.periods[t], clearing)
+            self._note(plan, t, flows, clearing.cost, self.market.periods[t], clearing)
             if most_points != 1 and (flows[1:] or len(self._day[t].bids) > len(self._linked[t])):
                 self._widen(plan, t, answer.prices[t], most_points or math.inf)
         return answer, plan, [list(p)[n:] for p, n in zip(plan.points, known, strict=True)]
@@ -117,7 +120,7 @@ class Planner:
 
     def _clear(self, plan: Plan, t: int, flows: Axes) -> LocalClearing:
         for point, clearing in plan.points[t].items():
-            if clearing and math.dist(point[:-1], flows) <= 10 * _SAME:
+            if clearing and math.dist(point[:-1], flows) <= _SAME * (1 if flows[1:] else 200):
                 return clearing
         market = self._periods[t]
         market.hold(plan.schedule[t])

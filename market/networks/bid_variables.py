@@ -51,6 +51,12 @@ class BidVariables:
             if all(sides):
                 program.either(*sides)
 
+    def hold(self, activations: Mapping[int, float]) -> None:
+        """Fix these bids. No other then stands in for one of them."""
+        self._linked |= activations.keys()
+        for key, mw in activations.items():
+            self._program.set_bounds(self.variables[key], mw, mw)
+
     def commit(self, solution: Solution) -> None:
         """From now on, each bid clears at least as much as in this solution."""
         for key, mw in self.activations(solution).items():

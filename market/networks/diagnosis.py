@@ -33,7 +33,9 @@ def fail_day(program: Program, day: Sequence[Suspects], whens: Sequence[str]) ->
         alone = None if program.solve(relaxed=relaxed) else _explain(program, day, relaxed)
     period, cause = alone or _explain(program, day, relaxed)
     if not alone:
-        cause += "; each period could clear alone, but the assets' energy does not last for all"
+        cause += (
+            "; each period could clear alone, but the assets' energy limits do not last for all"
+        )
     raise InfeasibleError(f"{whens[period]}{day[period].failure}: {cause}")
 
 

@@ -61,8 +61,10 @@ class Solution:
 def solve_linear(model: Any) -> Solution | None:
     """The optimum, or None if there is no feasible point."""
     statuses, large = [], len(model.constraint) > _MANY_ROWS
+    # On a degenerate program GLOP can go round in circles for ever.
+    most_steps = 1000 + 10 * (len(model.variable) + len(model.constraint))
     for solver, parameters in (_LARGE, *_ATTEMPTS[::-1]) if large else _ATTEMPTS:
-        response = _ask(model, solver, parameters)
+        response = _ask(model, solver, f"{parameters} max_number_of_iterations:{most_steps}")
         # Presolve calls an unbounded program infeasible, but every market has bounded volumes.
         if response.status == pb.MPSOLVER_INFEASIBLE:
             return None

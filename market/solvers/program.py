@@ -15,7 +15,10 @@ from .ties import Rank, lightest, solve_model, weights_of
 
 # Presolve would discard the previous basis, which is what makes a re-solve quick. The dual
 # simplex suits new bounds; after new costs, GLOP is five times faster if it may take the primal.
-_WARM = "use_preprocessing:false use_dual_simplex:true allow_simplex_algorithm_change:true"
+_WARM = (
+    "use_preprocessing:false use_dual_simplex:true allow_simplex_algorithm_change:true "
+    "max_number_of_iterations:300000"
+)
 
 
 class Program:
@@ -113,6 +116,25 @@ class Program:
             for i, sides in enumerate(self._exclusive)
             if all(any(values[v] > NEGLIGIBLE_MW for v in side) for side in sides)
         ]
+
+    def rounded(self, solution: Solution) -> Solution | None:
+        """From a relaxed solution, one that keeps every `either`, with no binary and no proof.
+
+        Wherever both sides are used, the lesser one is shut, and the rest is solved again.
+        """
+        shut: dict[int, float] = {}
+        found: Solution | None = solution
+        while found and (broken := self.both_ways(found)):
+            values = found.values
+            for i in broken:
+                lesser = min(self._exclusive[i], key=lambda side: sum(values[v] for v in side))
+                shut |= lesser
+                for variable in lesser:
+                    self.set_bounds(variable, 0.0, 0.0)
+            found = self.solve(relaxed=True)
+        for variable, high in shut.items():
+            self.set_bounds(variable, 0.0, high)
+        return found
 
     def _exclude(self, solution: Solution) -> bool:
         """Add the binaries that this solution shows to be needed, and say if there are any."""

@@ -14,7 +14,7 @@ from ..roles.downward import Downward
 from ..roles.upward import Upward
 from ..scheme import Found
 from ..steps.bidding import require_divisible
-from ..steps.plans import central_day, for_the_day, send_reach, with_limit
+from ..steps.plans import central_day, for_the_day, send_reach
 
 # Steps in which only the penalty rises, until the TSO can balance what the DSOs wish.
 _LAST_STEPS = 12
@@ -56,7 +56,7 @@ class Admm(Scheme):
     name = "admm"
     source = "Lind §2.3.1"
     accepts = ("penalty", "tolerance", "max_iterations")
-    defaults: ClassVar = {"penalty": None, "max_iterations": None}
+    defaults: ClassVar = {"penalty": None}
     honours_links = True
     allowed = (
         ("dso", Reach, "tso"),
@@ -150,12 +150,14 @@ class _Exchange:
         self.proposals: list[CentralClearing] = []
 
     async def agree(self) -> Findings:
-        found, tolerance = with_limit(self._periods[0]), self._periods[0].options.tolerance
+        found, options = Findings(), self._periods[0].options
         agreed = False
-        while not agreed and found.iterations < found.options["max_iterations"]:
+        while not agreed and found.iterations < (options.max_iterations or 1000):
             wishes, convex = await self._propose()
             settled = [
-                own.update([at.flows_mw[dso] for at in self.proposals], wishes[dso], tolerance)
+                own.update(
+                    [at.flows_mw[dso] for at in self.proposals], wishes[dso], options.tolerance
+                )
                 for dso, own in self.dsos.items()
             ]
             found.note_iteration(

@@ -37,7 +37,10 @@ class StepPrices(Message, frozen=True):
 
 
 class Aggregation(Scheme):
-    """Each DSO prices a ladder of interface flows, and the TSO picks one of each."""
+    """Each DSO prices a ladder of interface flows, and the TSO picks one of each.
+
+    A ladder cannot describe energy links, so periods that have them clear one by one.
+    """
 
     name = "aggregation"
     source = "Ananduta Alg. 2"

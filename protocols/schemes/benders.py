@@ -4,10 +4,11 @@ from operator import mul
 from typing import Any, ClassVar
 
 from ...market.clearing.benders import BendersMaster, CurveTangents, CutSearch, DayTangent
-from ...market.clearing.local_day import Answer, Axes, DayMarket
+from ...market.clearing.local_day import Answer, Axes
+from ...market.clearing.planning import Planner, Point
 from ...market.clearing.substations import CoupledMarket
 from ...market.curves.tariff import Tariff
-from ...market.errors import InfeasibleError, InputError
+from ...market.errors import InputError
 from ..conversation import Repeat
 from ..messages import Disclosure, Glimpse, Message, Reach, SetPoint
 from ..one_period import Dso, Scheme, Tso
@@ -18,7 +19,7 @@ from ..roles.operator import is_linked
 from ..roles.upward import Upward
 from ..scheme import Found
 from ..steps.bidding import require_divisible
-from ..steps.plans import central_day, for_the_day, note_bounds, send_reach, with_limit
+from ..steps.plans import central_day, for_the_day, note_bounds, send_reach
 
 _GAP = 1e-6
 _NONE_SUITED = "no proposal of benders suited every DSO; raise --max-iterations"
@@ -45,13 +46,14 @@ class Cut(Message, frozen=True):
     split_slopes: tuple[float, ...] = ()
     feasible: bool = True
     """If not, `cost` is the distance to a proposal that is."""
-    reached: tuple[float, ...] = ()
-    """Over a day: the flows that it would keep, and then their cost."""
+    reached: tuple[Point, ...] = ()
+    """Over a day: the nearest flows that it would keep, each with a cost."""
     joined: bool = False
     """Whether energy links tie it to the period before, whose costs then include its own."""
 
     def discloses(self) -> Disclosure:
-        return {"cuts": 1}, "the least cost and marginal price at each proposed flow"
+        counts = {"cuts": int(not self.joined), "flows": len(self.reached)}
+        return counts, "the least cost and marginal price at each proposed flow"
 
     def glimpses(self, before: Message | None, options: Mapping[str, Any]) -> Iterable[Glimpse]:
         return [(-self.slope, None)] if self.feasible else ()
@@ -93,8 +95,8 @@ class Benders(Scheme):
         reaches = {dso: (r.low_mw, r.high_mw) for dso, r in (await tso.gather(Reach)).items()}
         master = BendersMaster(market, reaches)
         best, proposal, upper = None, master.clear(), math.inf
-        found = with_limit(tso)
-        while not found.converged and found.iterations < found.options["max_iterations"]:
+        found = _with_limit(tso)
+        while not found.converged and found.iterations < found.defaults["max_iterations"]:
             for dso in tso.dsos:
                 tso.send(dso, Proposal(proposal.flows_mw[dso], proposal.splits.get(dso, ())))
             cuts = await tso.gather(Cut)
@@ -121,32 +123,34 @@ class Benders(Scheme):
         if not (first := day.first).seat.linked:
             return await super().dso_day(day)
         day.map(require_divisible, [self.name] * len(day))
-        periods, answers = day.map(Upward.local_period), []
-        market = DayMarket(periods, first.system.in_order.interfaces_of(first.name))
+        periods, interfaces = (
+            day.map(Upward.local_period),
+            first.system.in_order.interfaces_of(first.name),
+        )
+        planner = Planner(periods, interfaces, pooled=False)
         send_reach(day, periods)
         while True:
             orders = [await dso.receive(dso.tso, Proposal, SetPoint) for dso in day]
-            if isinstance(order := orders[0], SetPoint):
-                day.map(Upward.activate, answers[order.plan or 0])
-                return
             points = [(each.flow_mw, *each.split) for each in orders]
-            miss = order.miss_price or 0.0
-            answer = priced = market.answer([[Tariff.around(x, miss) for x in p] for p in points])
+            if isinstance(order := orders[0], SetPoint):
+                day.map(Upward.activate, planner.clear(order.plan or 0, points))
+                return
+            tariffs = [[Tariff.around(x, order.miss_price or 0.0) for x in own] for own in points]
+            # The TSO could hardly match one split of the flow, so it gets the range of those.
+            answer, plan, reached = planner.plan(tariffs, None if interfaces[1:] else 1)
             if first.grid.model == "ac":  # Its duals alone could cut off the optimum.
-                priced = market.answer([list(map(Tariff, own)) for own in answer.prices])
-            answers.append(answer.clearings)
-            day.map(
-                Upward.send, [first.tso] * len(day), _cuts(points, answer, priced, is_linked(day))
-            )
+                answer = planner.market.answer([list(map(Tariff, own)) for own in answer.prices])
+            cuts = _cuts(points, answer, plan.cost, reached, is_linked(day))
+            day.map(Upward.send, [first.tso] * len(day), cuts)
 
     async def tso_day(self, day: Day[Downward]) -> Found:
         if not day.first.seat.linked:
             return await super().tso_day(day)
         day.map(require_divisible, [self.name] * len(day))
         central = central_day(day, await day.each(lambda tso: tso.gather(Reach)))
-        search, found = CutSearch(central, self.options.gap or _GAP), with_limit(day.first)
+        search, found = CutSearch(central, self.options.gap or _GAP), _with_limit(day.first)
         while not (search.converged or search.stalled):
-            if found.iterations == found.options["max_iterations"]:
+            if found.iterations == found.defaults["max_iterations"]:
                 break
             for dso, points in search.proposal.items():
                 for tso, (flow_mw, *split) in zip(day, points, strict=True):
@@ -155,25 +159,37 @@ class Benders(Scheme):
             search.learn({dso: [_tangent(own[dso]) for own in cuts] for dso in central.dsos})
             note_bounds(found, day.first, search.converged, search.lower, search.upper)
         if not search.best:
-            raise InfeasibleError(search.why_not()) if search.stalled else InputError(_NONE_SUITED)
+            raise search.why_not() if search.stalled else InputError(_NONE_SUITED)
         plans = [dict.fromkeys(central.dsos, search.chosen)] * len(day)
         day.map(Downward.set_flows, search.best.clearings, search.priced_as(), plans)
         return for_the_day(found, day)
 
 
-def _cuts(points: Sequence[Axes], answer: Answer, priced: Answer, linked: bool) -> list[Cut]:
+def _with_limit(tso: Downward) -> Findings:
+    """Over a day, each iteration takes longer than the one before."""
+    most = tso.options.max_iterations or (200 if tso.seat.linked else 1000)
+    return Findings(defaults={"max_iterations": most})
+
+
+def _cuts(
+    points: Sequence[Axes],
+    answer: Answer,
+    plan_cost: float,
+    reached: Sequence[Sequence[Point]],
+    linked: bool,
+) -> list[Cut]:
     """A linked day's costs go as one sum, as each period's would show its assets' use."""
-    costs = [clearing.cost for clearing in answer.clearings]
     least = [
         value - math.fsum(map(mul, prices, point))
-        for value, prices, point in zip(priced.values, priced.prices, points, strict=True)
+        for value, prices, point in zip(answer.values, answer.prices, points, strict=True)
     ]
     if linked:
-        costs, least = ([math.fsum(own), *[0.0] * (len(own) - 1)] for own in (costs, least))
-    return [
-        Cut(least[t], -price, tuple(-p for p in others), True, (*flows, costs[t]), linked and t > 0)
-        for t, ((price, *others), flows) in enumerate(zip(priced.prices, answer.flows, strict=True))
-    ]
+        least = [math.fsum(least), *[0.0] * (len(least) - 1)]
+    cuts = []
+    for t, (price, *others) in enumerate(answer.prices):
+        own = tuple((*flows, cost + (0.0 if t else plan_cost)) for *flows, cost in reached[t])
+        cuts.append(Cut(least[t], -price, tuple(-p for p in others), True, own, linked and t > 0))
+    return cuts
 
 
 def _tangent(cut: Cut) -> DayTangent:

@@ -14,7 +14,7 @@ from ..steps.plans import PLANNING, answer_with_plans, central_day, for_the_day,
 
 
 class Exact(Scheme):
-    """Each DSO sends its exact cost curve. The common cost, with no grid shared."""
+    """Each DSO sends its cost curve, or plans for a day. The common cost, with no grid shared."""
 
     name = "exact"
     source = "flexrelay"
@@ -68,6 +68,6 @@ class Exact(Scheme):
             Downward.set_flows, search.clearings, search.priced_as(), [search.chosen] * len(day)
         )
         if not found.converged:
-            found.options = {"max_iterations": most}
+            found.defaults = {"max_iterations": most}
         found.extra_cost_bound = max(search.upper - search.lower, 0.0) + coarse
         return for_the_day(found, day)

@@ -11,7 +11,7 @@ from ...market.clearing.local_day import LocalPeriod
 from ...market.clearing.mixing import PlanSearch, Reply
 from ...market.clearing.planning import Planner, Point
 from ...market.curves.tariff import Tariff
-from ...market.errors import InfeasibleError, InputError
+from ...market.errors import InputError
 from ...market.record import Record
 from ..conversation import OneOf, Repeat, Script
 from ..messages import CostCurve, Disclosure, Glimpse, Message, Reach
@@ -30,6 +30,8 @@ class Tariffs(Message, frozen=True):
 
     questions: tuple[tuple[Tariff, ...], ...]
     most_points: int | None = None
+    proven: bool = False
+    """Whether the plans must be the best, even where that takes a MILP."""
 
     def discloses(self) -> Disclosure:
         count = sum(max(len(t.steps), 1) for question in self.questions for t in question)
@@ -45,7 +47,8 @@ class PlanPart(Record, frozen=True, omit_defaults=True):
     number: int = 0
     cost: float | None = None
     value: float | None = None
-    objective: float = 0.0
+    least: float = 0.0
+    excess: float = 0.0
 
 
 class Plans(Message, frozen=True):
@@ -99,23 +102,25 @@ async def answer_with_plans(
         if not isinstance(told[0], Tariffs):
             return planner, told
         questions = zip(*(message.questions for message in told), strict=True)
-        replies = [_reply(planner, own, told[0].most_points, first.grid.model) for own in questions]
+        replies = [_reply(planner, own, told[0], first.grid.model) for own in questions]
         for dso, parts in zip(day, zip(*replies, strict=True), strict=True):
             dso.send(dso.tso, Plans(parts))
 
 
 def _reply(
-    planner: Planner, tariffs: Sequence[Sequence[Tariff]], most_points: int | None, model: str
+    planner: Planner, tariffs: Sequence[Sequence[Tariff]], asked: Tariffs, model: str
 ) -> list[PlanPart]:
-    answer, plan, points = planner.plan(tariffs, most_points)
+    answer, plan, points = planner.plan(tariffs, asked.most_points, asked.proven)
     if stepped := bool(tariffs[0][0].steps):
         # Under `ac` the duals belong to one operating point, and prove nothing of others.
         value = None if model == "ac" else math.fsum(answer.values)
     else:
-        value = answer.objective
+        value = answer.least
     prices = answer.prices if stepped else [()] * len(points)
     parts = [PlanPart(tuple(own), marginal) for own, marginal in zip(points, prices, strict=True)]
-    first = PlanPart(parts[0].points, prices[0], plan.number, plan.cost, value, answer.objective)
+    first = PlanPart(
+        parts[0].points, prices[0], plan.number, plan.cost, value, answer.least, answer.excess
+    )
     return [first, *parts[1:]]
 
 
@@ -156,7 +161,7 @@ async def search_plans(
         asked = {dso: search.questions(dso) for dso in central.dsos}
         for dso, questions in asked.items():
             for period, own in zip(day, zip(*questions, strict=True), strict=True):
-                period.send(dso, Tariffs(tuple(map(tuple, own)), most_points))
+                period.send(dso, Tariffs(tuple(map(tuple, own)), most_points, search.proven))
         replies = {}
         for dso, questions in asked.items():
             parts = zip(*[(await period.receive(dso, Plans)).parts for period in day], strict=True)
@@ -166,7 +171,7 @@ async def search_plans(
     if not search.best:
         if not search.stalled:
             raise InputError("no plans of the DSOs suited the TSO yet; raise --max-iterations")
-        raise InfeasibleError(search.why_not())
+        raise search.why_not()
     return search, found
 
 
@@ -175,12 +180,6 @@ def note_bounds(found: Findings, tso: Downward, met: bool, lower: float, upper: 
     weight_h = tso.system.periods.weight_h(tso.period)
     bounds = {"lower_bound": min(lower, upper), "upper_bound": upper}
     found.note_iteration(met, **{k: weight_h * v for k, v in bounds.items() if math.isfinite(v)})
-
-
-def with_limit(tso: Downward) -> Findings:
-    """For `benders` and `admm`, whose iterations take far longer over a day."""
-    most = tso.options.max_iterations or (200 if tso.seat.linked else 1000)
-    return Findings(options={"max_iterations": most})
 
 
 def for_the_day(found: Findings, day: Day[Any]) -> list[Findings]:
@@ -194,4 +193,6 @@ def _read(parts: Sequence[PlanPart], tariffs: Sequence[Sequence[Tariff]]) -> Rep
         p.prices or tuple(t.price for t in own) for p, own in zip(parts, tariffs, strict=True)
     ]
     points = [part.points for part in parts]
-    return Reply(first.number, first.cost or 0.0, points, prices, first.value, first.objective)
+    return Reply(
+        first.number, first.cost or 0.0, points, prices, first.value, first.least, first.excess
+    )

@@ -92,7 +92,7 @@ def clear_day(day: Day[Upward], tariffs: Sequence[Tariff], layer: int = 1) -> li
     """Activate a layer over the whole day, and leave the rest of the energy to the next."""
     first, periods = day.first, [dso.local_period(layer) for dso in day]
     market = DayMarket(periods, first.interfaces, first.shares, layer)
-    clearings = market.answer([[tariff] for tariff in tariffs], untied=True).clearings
+    clearings = market.answer([[tariff] for tariff in tariffs], untied=True, proven=True).clearings
     day.map(Upward.activate, clearings, [layer] * len(day))
     leave_energy([dso.book for dso in day], layer)
     return clearings

@@ -83,7 +83,7 @@ SCHEME_FLAGS = (
             "max_iterations",
             int,
             "N",
-            "Stop here, converged or not. Default: 1000; over a day 200, or 100 for `exact`.",
+            "Stop here. Default: 1000; over a day 100 for `exact` and 200 for `benders`.",
         ),
         (
             "gap",

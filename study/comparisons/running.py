@@ -12,6 +12,7 @@ from ..files.json_files import write_stored
 from ..launch.launcher import ServerHandle
 from ..launch.local_run import run_locally
 from ..plans.plan import Plan, make_plan
+from ..results.result import Result
 from ..results.wording import label_of
 from .folder import (
     COMPARISON_FILE,
@@ -38,7 +39,7 @@ def run_comparison(
     claim(folder, TABLE_FILE)
     rows: list[Row] = []
     names: set[str] = set()
-    for case_plans in plans:
+    for source, case_plans in zip(cases, plans, strict=True):
         first = next(plan for plan in case_plans if isinstance(plan, Plan))
         case = next(name for name in numbered(first.system.name) if name not in names)
         names.add(case)
@@ -48,6 +49,8 @@ def run_comparison(
                 doing = f"{case}: {variant.scheme} {label_of(variant.options)}"
                 progress(len(rows), len(cases) * len(variants), doing.strip())
             benchmark = own.get(variants.index(benchmark_of(variant)))
+            if variant.if_linked and _is_linked(folder, benchmark):
+                plan = _plan(source, Variant(variant.scheme, variant.if_linked | variant.options))
             try:
                 row = _run(case, variant, plan, folder, server, benchmark)
             except InputError as error:
@@ -69,6 +72,10 @@ def run_comparison(
 def raise_for_failures(rows: Sequence[Row]) -> None:
     if failed := [row for row in rows if row.status == "failed"]:
         raise RunError("\n".join(f"{row.scheme} on {row.case}: {row.note}" for row in failed))
+
+
+def _is_linked(root: Path, row: Row | None) -> bool:
+    return bool(row and row.folder and Result(root / row.folder)._summary.linked)
 
 
 def _plan(case: str | Path, variant: Variant) -> Plan | UnsupportedError:

@@ -28,6 +28,8 @@ _USUAL = (
     "benders",
     "exact",
 )
+# Over a real day, `benders` would take longer than all the others together.
+_BRIEF = {"max_iterations": 20}
 _PRICINGS = ["none", "optimal", "midpoint"]
 # The rows of Ananduta's Table 1, then the two schemes that are not in it.
 _TABLE_1: tuple[SchemeChoice, ...] = (
@@ -51,6 +53,8 @@ _SEQUENCES: tuple[SchemeChoice, ...] = (
 class Variant:
     scheme: str
     options: dict[str, Any] = field(default_factory=dict)
+    if_linked: dict[str, Any] = field(default_factory=dict, compare=False)
+    """More defaults, where the benchmark finds that energy links tie the periods."""
 
 
 def variants_of(
@@ -73,7 +77,8 @@ def variants_of(
         for combination in combinations({**shared, **own}):
             if combination.get("procurement") == Options().procurement:
                 del combination["procurement"]
-            if (variant := Variant(str(name), combination)) not in variants:
+            brief = _BRIEF if not schemes and name == "benders" else {}
+            if (variant := Variant(str(name), combination, brief)) not in variants:
                 variants.append(variant)
     for name in unused:
         raise InputError(

@@ -13,10 +13,11 @@ from ...agents.strategies import split_percent
 from ...broker.links import Faults, Links
 from ...broker.sockets import DEFAULT_TIMEOUT_S
 from ...market.bids.bid import Direction
-from ...market.errors import InputError, meant, unknown, with_keys_meant
+from ...market.errors import InputError, meant, one_of, unknown, with_keys_meant
 from ...market.factors import Factor, Quantity
 from ...market.system import System
 from ...protocols.options import Range, checked
+from ...scenarios.format.assets import Kind
 
 EVERY_FSP = "*"
 
@@ -136,8 +137,10 @@ def _checked_factor(factor: Factor, system: System) -> Factor:
         raise InputError(
             f"a factor on {factor.on} must be from 0 to {most:g}, not {factor.value:g}"
         )
-    if factor.on == "demand" and (factor.direction or factor.above_mw):
-        raise InputError("a factor on demand takes no direction and no above_mw")
+    if factor.on == "demand" and (factor.direction or factor.above_mw or factor.kind):
+        raise InputError("a factor on demand takes no direction, no above_mw and no kind")
+    if factor.kind:
+        return replace(factor, kind=one_of("kind of asset", factor.kind, get_args(Kind)))
     return factor
 
 

@@ -13,6 +13,7 @@ from .page import Badge, Cell, Page
 from .run_data import RunData
 from .run_page import add_grids
 from .supply import supply_chart
+from .timeline import timeline_chart
 from .tradeoffs import tradeoff_chart
 
 _CASES_IN_DETAIL = 4
@@ -132,6 +133,10 @@ def _add_details(page: Page, comparison: Comparison, rows: Sequence[Row], alone:
         if fates := fates_of(run):
             page.chart(bids_chart(run, fates), prefix)
     for row in first(_CURVE_SCHEMES):
+        if (result := Result(comparison.folder / str(row.folder)))._summary.linked:
+            if chart := timeline_chart(RunData(result, page)):
+                page.chart(chart, opened(row, "The day")[1])
+            continue
         run, prefix = opened(row, "Supply curves")
         if chart := supply_chart(run):
             page.chart(chart, prefix)
@@ -139,6 +144,6 @@ def _add_details(page: Page, comparison: Comparison, rows: Sequence[Row], alone:
             page.note("No DSO sent its cost as a function of one interface flow.")
     iterative = (row.scheme for row in cleared if row.converged is not None)
     for scheme in dict.fromkeys(iterative):
-        run, prefix = opened(first([scheme])[0], "Convergence")
-        if chart := convergence_chart(run):
-            page.chart(chart, prefix)
+        row = first([scheme])[0]
+        if chart := convergence_chart(RunData(Result(comparison.folder / str(row.folder)), page)):
+            page.chart(chart, opened(row, "Convergence")[1])

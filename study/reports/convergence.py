@@ -22,7 +22,7 @@ def convergence_chart(run: RunData) -> Chart | None:
     by_period: defaultdict[int, list[dict[str, Any]]] = defaultdict(list)
     for row in run.summary.history:
         by_period[row["period"]].append(row)
-    if not by_period:
+    if not any(rows[1:] for rows in by_period.values()):
         return None
     period = max(by_period, key=lambda period: len(by_period[period]))
     rows = by_period[period]
@@ -31,13 +31,16 @@ def convergence_chart(run: RunData) -> Chart | None:
     groups += [bounds] if (bounds := [key for key in BOUNDS if key in keys]) else []
     if not groups:
         return None
+    # A day's rows stand with its first period.
+    whole_days = run.summary.linked or (run.summary.scheme == "exact" and run.several_periods)
+    which = f"the day from period {period}" if whole_days else f"period {period}"
     figure, all_axes = panels(len(groups), height_in=2.8)
     for axes, group in zip(all_axes, groups, strict=True):
         draw_history(axes, rows, group)
-        axes.set_title(f"period {period}" if len(by_period) > 1 else "")
+        axes.set_title(which if len(by_period) > 1 else "")
     legend(figure)
     caption = f"{counted(len(rows), 'iteration')} of {run.summary.scheme}"
-    caption += f" in period {period}, which took the most." if len(by_period) > 1 else "."
+    caption += f" in {which}, which took the most." if len(by_period) > 1 else "."
     if run.summary.converged is False:
         caption += " The run did not converge."
     return Chart("convergence", figure, caption)
@@ -58,7 +61,7 @@ def draw_history(axes: Axes, rows: Sequence[Mapping[Any, Any]], keys: Sequence[s
             foot: Any = {"transform": axes.get_xaxis_transform(), "clip_on": False, "mfc": "white"}
             at = (steps[zero], np.zeros(zero.sum()))
             axes.plot(*at, "v", color=style["color"], ms=7, label="exactly zero", **foot)
-    both = "residual (MW, €/MWh)" if residuals else "total cost (€/h)"
+    both = "residual (MW, €/MWh)" if residuals else "cost (€/h, or € over a day)"
     axes.set(xlabel="iteration", ylabel=both if keys[1:] else _NAMES.get(keys[0], keys[0]))
     whole_numbers(axes.xaxis)
     if log:

@@ -22,6 +22,7 @@ _COLUMNS = {
     ACTIVATIONS_FILE: ("period", "bid", "fsp", "operator", "layer", "direction", "mw"),
     "flows.csv": ("period", "from_bus", "to_bus", "flow_mw", "limit_mw", "flow_mvar", "limit_mvar"),
     "voltages.csv": ("period", "bus", "v_pu", "v_min_pu", "v_max_pu"),
+    "assets.csv": ("period", "asset", "energy_left_mwh"),
     "forwarding.csv": ("period", "fsp", "bid", "forwarded_mw", "rule", "limit"),
 }
 

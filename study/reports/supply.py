@@ -55,8 +55,8 @@ def _supplies(run: RunData) -> dict[str, Supply]:
         proposals[entry.receiver].append(proposal)
     for entry, cut in run.said(Cut):
         asked = proposals[entry.sender].pop(0) if proposals[entry.sender] else None
-        # With several substations, the cost is no function of the total flow alone.
-        if asked and cut.feasible and not asked.split:
+        # With several substations or over a day, the cost is no function of this flow alone.
+        if asked and cut.feasible and not (asked.split or cut.reached):
             supply = supplies[entry.sender]
             supply.kind = "cost at a proposed flow"
             supply.points[asked.flow_mw], supply.slopes[asked.flow_mw] = cut.cost, cut.slope

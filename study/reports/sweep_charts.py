@@ -112,7 +112,8 @@ def heat_map(table: pd.DataFrame, asked: Figure, factors: Collection[str] = ()) 
 def history_chart(table: pd.DataFrame, history: pd.DataFrame, asked: Figure) -> Chart | None:
     """A panel for each run, as the mean of several runs' bounds would bound nothing."""
     chosen: Any = selected(table, asked)
-    if history.empty or (chosen := chosen[chosen["point"].isin(history["point"])]).empty:
+    iterated = [] if history.empty else history["point"][history["iteration"] > 1]
+    if (chosen := chosen[chosen["point"].isin(iterated)]).empty:
         return None
     plots = []
     for run, name in zip(chosen.to_dict("records"), series_names(chosen, asked), strict=True):

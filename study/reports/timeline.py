@@ -1,5 +1,7 @@
 """A run of several periods, one period after another."""
 
+from collections import Counter, defaultdict
+from collections.abc import Mapping
 from itertools import groupby
 
 import numpy as np
@@ -30,15 +32,22 @@ def timeline_chart(run: RunData) -> Chart | None:
         return None
     edges = np.arange(len(periods) + 1) + 0.5
     dsos = run.dsos[:_DSOS]
-    flows = {dso: np.zeros(len(periods)) for dso in dsos}
+    flows: defaultdict[str, np.ndarray] = defaultdict(lambda: np.zeros(len(periods)))
     prices = {dso: np.full(len(periods), np.nan) for dso in dsos}
-    for at in run.summary.interfaces:
-        if at.dso in flows:
-            flows[at.dso][at.period - 1] += at.flow_mw
-            prices[at.dso][at.period - 1] = np.nan if at.price is None else at.price
-    by_dso = {"interface flow,\nTSO to DSO (MW)": flows} if dsos else {}
+    places = Counter(at.dso for at in run.summary.interfaces if at.period == 1)
+    for at in sorted(
+        (at for at in run.summary.interfaces if at.dso in prices), key=lambda at: dsos.index(at.dso)
+    ):
+        name = f"{at.dso} at {at.tso_bus}" if places[at.dso] > 1 else at.dso
+        flows[name][at.period - 1] += at.flow_mw
+        prices[at.dso][at.period - 1] = np.nan if at.price is None else at.price
+    by_dso: dict[str, Mapping[str, np.ndarray]] = (
+        {"interface flow,\nTSO to DSO (MW)": flows} if dsos else {}
+    )
     if any(np.nan_to_num(values).any() for values in prices.values()):
         by_dso["interface price\n(€/MWh)"] = prices
+    if charges := _charges(run):
+        by_dso["batteries' charge\n(MWh)"] = dict(list(charges.items())[:_DSOS])
     figure, all_axes = panels(2 + len(by_dso), columns=1, height_in=1.7)
     cost, volume, *others = all_axes
     cost.stairs([p.total_cost / p.weight_h for p in periods], edges, baseline=None, color=INK)
@@ -65,7 +74,25 @@ def timeline_chart(run: RunData) -> Chart | None:
     all_axes[-1].set_xlabel("period")
     figure.align_ylabels()
     caption = "Each period's own rates, before the weights of representative days."
+    if charges:
+        caption += " The charge is that of all an FSP's batteries at the end of each period."
+        caption += selection(_DSOS, len(charges), "FSPs, those that store the most")
     return Chart("periods", figure, caption + selection(len(dsos), len(run.dsos), run.dso_order))
+
+
+def _charges(run: RunData) -> dict[str, np.ndarray]:
+    """By FSP, the largest first."""
+    charges = {}
+    for fsp in run.named("fsp"):
+        # The first release's table does not tell batteries from other assets.
+        if (table := run.private(fsp, "assets")) is None or "kind" not in table:
+            continue
+        if len(rows := table[table["kind"] == "battery"]):
+            periods, mwh = (
+                np.array(rows[column], float) for column in ("period", "energy_left_mwh")
+            )
+            charges[fsp] = np.bincount(periods.astype(int) - 1, mwh, len(run.summary.periods))
+    return dict(sorted(charges.items(), key=lambda item: -item[1].max()))
 
 
 def _mark_periods(axes: Axes, run: RunData, named: bool) -> None:

@@ -29,7 +29,7 @@ def summarise(plan: Plan, outcome: Outcome, launched_at: float) -> tuple[Summary
             max(own[period].findings.iterations for period in stage) for stage in stages
         )
         for report in own.values():
-            options = options | report.findings.options
+            options = options | report.findings.defaults
         # Each period's optimum is not the day's.
         fields["converged"] = (
             None if outcome.one_by_one and fields["converged"] else fields["converged"]

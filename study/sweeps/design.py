@@ -27,6 +27,7 @@ class Axis(Record, frozen=True):
     operator: str | None = None
     direction: str | None = None
     above_mw: float = 0.0
+    kind: str | None = None
 
 
 class Study(Record, frozen=True):

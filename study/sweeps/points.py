@@ -153,7 +153,12 @@ def _beside(home: Path, reference: object) -> str:
 
 
 def _factor(axis: Axis, value: float) -> dict[str, Any]:
-    given = {"operator": axis.operator, "direction": axis.direction, "above_mw": axis.above_mw}
+    given = {
+        "operator": axis.operator,
+        "direction": axis.direction,
+        "above_mw": axis.above_mw,
+        "kind": axis.kind,
+    }
     return {"on": axis.on, "value": value, **{key: item for key, item in given.items() if item}}
 
 

@@ -27,7 +27,6 @@ def test_a_battery_on_paper(tmp_path):
         played = play(case, scheme)
         assert played.cost == pytest.approx(5 * 8 + 100 + 3.2 * 8 + 0.8 * 100)
         assert left(played) == pytest.approx([4, 0])
-        assert played.summary.one_by_one == (scheme == "exact")
 
 
 def test_a_battery_cannot_burn_energy_by_going_both_ways(tmp_path):
@@ -38,7 +37,7 @@ def test_a_battery_cannot_burn_energy_by_going_both_ways(tmp_path):
 def test_foresight_saves_the_energy_for_the_dear_period(tmp_path):
     bids = [bid("up", "tso", "t", "up", 9, price, period=p) for p, price in ((1, 20), (2, 100))]
     case = day([1, 1], asset("demand", 1, 10, energy_mwh=1), bids=bids).write(tmp_path / "case")
-    together, one_by_one = play(case, "common"), play(case, "exact")
+    together, one_by_one = play(case, "common"), play(case, "exact", one_by_one=True)
     assert (together.cost, together.summary.communication.rounds) == (20 + 10, 2)
     assert (one_by_one.cost, one_by_one.summary.communication.rounds) == (10 + 100, 4)
 
@@ -146,7 +145,8 @@ def test_no_award_leaves_an_asset_unable_to_deliver(scheme, tmp_path):
             ) * award.mw
             charge_mwh[period - 1 :] = [mwh + step for mwh in charge_mwh[period - 1 :]]
         assert min(charge_mwh) > -1e-6 and max(charge_mwh) < 4 + 1e-6 and charge_mwh[-1] > 1 - 1e-6
-        assert shed_mwh < 3 + 1e-6 and (scheme == "fragmented" or shed_mwh > 0)
+        # Together the assets could overload the line, so `filtering` drops the dearer one.
+        assert shed_mwh < 3 + 1e-6 and (shed_mwh > 0 or scheme in ("fragmented", "filtering"))
 
 
 def test_a_mark_up_and_learning(launcher, tmp_path):

@@ -32,7 +32,7 @@ class Crashing(Exact):
     ("scheme", "words"),
     [
         (Leaky, "not allowed: GridAndBids to tso"),
-        (Hasty, "out of turn: SetPoint to dso1, when CostCurve from the dso was due"),
+        (Hasty, "out of turn: SetPoint to dso1, when CostCurve from the dso or Reach from the dso"),
         (Crashing, "dso1 crashed: ZeroDivisionError: no luck"),
     ],
 )

@@ -36,9 +36,15 @@ def shuffled(case, folder, seed):
     return folder
 
 
+def is_a_day(case):
+    """Over one, these iterate for minutes. Stopped early, they must agree all the same."""
+    return any("energy_mwh" in table.read_text("utf-8") for table in case.glob("*/assets.csv"))
+
+
 def figures(case, scheme, options):
     try:
-        summary = play(case, scheme, **options).summary
+        brief = {"max_iterations": 5} if scheme in ("benders", "admm") and is_a_day(case) else {}
+        summary = play(case, scheme, **options, **brief).summary
     except UnsupportedError:
         return {"status": "unsupported"}
     own = {name: cost.net_cost for name, cost in summary.operators.items()}

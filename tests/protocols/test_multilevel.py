@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from harness import play
 from reference import state
-from systems import Spec, bid, feeders, interface, line, random_system
+from systems import Spec, bid, feeders, interface, line, with_more_interfaces
 
 from flexrelay.market.errors import InputError, UnsupportedError
 
@@ -124,9 +124,7 @@ def test_the_verdict_uses_the_true_split(tmp_path):
         assert (played.status, played.cost) == ("safe", pytest.approx(4 * 151))
 
 
-@pytest.mark.parametrize(
-    "scheme", ["filtering", "envelope", "exact", "aggregation", "admm", "centralized"]
-)
+@pytest.mark.parametrize("scheme", ["filtering", "envelope", "aggregation", "admm", "centralized"])
 def test_a_scheme_that_needs_a_single_interface_says_so(scheme, tmp_path):
     with pytest.raises(UnsupportedError, match=r"needs a single interface.*use one of benders"):
         play(ring().write(tmp_path / "case"), scheme)
@@ -135,17 +133,6 @@ def test_a_scheme_that_needs_a_single_interface_says_so(scheme, tmp_path):
 def test_impact_factors_must_sum_to_one(tmp_path):
     with pytest.raises(InputError, match="in sum 1"):
         play(ring(a=0.5, b=0.6).write(tmp_path / "case"), "common")
-
-
-def with_more_interfaces(seed):
-    spec, rng = random_system(seed, "meshed"), random.Random(seed)
-    for first in list(spec.interfaces):
-        first.update(min_mw=-20, max_mw=20)
-        for bus in rng.sample(spec.grids[first["dso"]]["buses"][1:], rng.randint(1, 2)):
-            spec.interfaces.append(
-                first | {"dso_bus": bus["bus"], "tso_bus": f"t{rng.randint(0, 2)}"}
-            )
-    return spec
 
 
 def flows_of_the_whole(spec, played):

@@ -63,8 +63,8 @@ def test_a_sweep_with_failures_exits_4_and_tells_how_to_retry():
 def test_warnings_reach_every_table(need_mw, status, monkeypatch):
     monkeypatch.setenv("FLEXRELAY_LANDLOCK", "off")
     day([1, need_mw], asset("battery", 5, 8, energy_mwh=4)).write(Path("case"))
-    shown = [flexrelay("compare", "case", "case", "-s", "exact", "--out", "compared").out]
-    shown += [flexrelay(*write_study("case", "exact")).out, repr(Comparison("compared"))]
+    shown = [flexrelay("compare", "case", "case", "-s", "aggregation", "--out", "compared").out]
+    shown += [flexrelay(*write_study("case", "aggregation")).out, repr(Comparison("compared"))]
     shown += [report(folder).read_text() for folder in ("compared", "swept")]
     for file in ("compared/comparison.csv", "swept/sweep.csv"):
         row = pd.read_csv(file).iloc[-1]
