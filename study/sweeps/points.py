@@ -118,9 +118,7 @@ def _span(
     ]
     if math.prod(sizes) > MAX_POINTS:
         raise InputError(f"it has more than the limit of {MAX_POINTS:,} points")
-    cases = [
-        str(locate(home / c)) if (home / c).exists() else meant(c, bundled_cases()) for c in cases
-    ]
+    cases = [_case(home, case) for case in cases]
     schemes = [SCHEMES.spelled(_beside(home, scheme)) for scheme in schemes]
     for case, scheme, chosen in itertools.product(cases, schemes, combinations(options)):
         if strategy := chosen.get("strategy"):
@@ -145,6 +143,14 @@ def _names(value: object, key: str) -> list[str]:
     if not (isinstance(names, list) and names and all(isinstance(name, str) for name in names)):
         raise InputError(f"{key} must be a name or a list of names")
     return names
+
+
+def _case(home: Path, reference: str) -> str:
+    """A folder beside the study, or a bundled case, which none in the working folder may hide."""
+    if (home / reference).exists():
+        return str(locate(home / reference))
+    name = meant(reference, bundled := bundled_cases())
+    return str(bundled[name]) if name in bundled and Path(name).exists() else name
 
 
 def _beside(home: Path, reference: object) -> str:
