@@ -4,13 +4,14 @@ PYTHON ?= $(shell for p in python3 python3.14 python3.13 python3.12 python3.11 p
 VENV := .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+DEMO := simbench-rural -s fragmented -s sequential -s envelope -s exact
 
 .PHONY: demo test lint benchmark clean
 
 demo: $(VENV)/installed
 	@mkdir -p runs
 	@out=$$(mktemp -d runs/demo-XXXXXX) && \
-		$(BIN)/flexrelay compare forwarding-b --out $$out && $(BIN)/flexrelay report $$out
+		$(BIN)/flexrelay compare $(DEMO) --out $$out && $(BIN)/flexrelay report $$out
 
 test: lint
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4

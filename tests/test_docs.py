@@ -46,7 +46,8 @@ def test_the_tutorial_prints_what_it_shows(launcher, tmp_path, monkeypatch):
 
 
 def test_the_demo_prints_the_readmes_table(launcher, tmp_path):
-    done = flexrelay("compare", "forwarding-b", "--out", tmp_path / "demo", launcher=launcher)
+    demo = re.findall(r"^DEMO := (.*)", (ROOT / "Makefile").read_text(), re.MULTILINE)[0].split()
+    done = flexrelay("compare", *demo, "--out", tmp_path / "demo", launcher=launcher)
     assert_printed("README.md", done.out)
 
 

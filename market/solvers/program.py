@@ -19,6 +19,8 @@ _WARM = (
     "use_preprocessing:false use_dual_simplex:true allow_simplex_algorithm_change:true "
     "max_number_of_iterations:300000"
 )
+# A day's periods repeat the same prices, and the dual simplex stalls among so many ties.
+_DAY = f"{_WARM} perturb_costs_in_dual_simplex:true"
 
 
 class Program:
@@ -47,6 +49,8 @@ class Program:
     def for_day(cls, periods: int) -> list["Program"]:
         """One program, with a handle for each period. Any of them solves the whole."""
         handles: list[Program] = [cls()]
+        if periods > 1:
+            handles[0]._solver.SetSolverSpecificParametersAsString(_DAY)
         for _ in range(1, periods):
             handles.append(later := copy.copy(handles[0]))
             later.ranks = {}
