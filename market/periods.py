@@ -11,11 +11,13 @@ class RepresentativeDay(Record, frozen=True):
     """How many days of the year it stands for."""
 
 
-class Periods(Record, frozen=True):
+class Periods(Record, frozen=True, omit_defaults=True):
     count: int = 1
     """In each representative day, if there are any."""
     minutes: float = 60.0
     days: tuple[RepresentativeDay, ...] = ()
+    carry_charge: bool = False
+    """Whether the days follow each other, and a battery begins each with what the last left."""
 
     @property
     def all(self) -> range:

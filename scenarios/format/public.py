@@ -147,7 +147,8 @@ def _subscription(steps: list[Any], place: str, faults: Faults) -> tuple[tuple[f
 
 def _periods(table: object, faults: Faults) -> Periods:
     place = f"{PUBLIC_FILE} [periods]"
-    values = typed_keys(table, {"count": float, "minutes": float, "days": list}, (), place, faults)
+    kinds = {"count": float, "minutes": float, "days": list, "carry_charge": bool}
+    values = typed_keys(table, kinds, (), place, faults)
     count, minutes, days = values.get("count", 1.0), values.get("minutes", 60.0), {}
     for entry in values.get("days", [])[:MAX_PERIODS]:
         day = typed_keys(
@@ -163,7 +164,10 @@ def _periods(table: object, faults: Faults) -> Periods:
     if not 1 <= minutes <= 1440:
         faults.add(place, f"minutes must be from 1 to 1440, not {minutes:g}")
         minutes = 60.0
-    return Periods(int(count), minutes, tuple(days.values()))
+    carry = values.get("carry_charge", False)
+    if carry and not (days and all(day.weight == 1 for day in days.values())):
+        faults.add(place, "carry_charge needs days that follow each other, each with a weight of 1")
+    return Periods(int(count), minutes, tuple(days.values()), carry)
 
 
 def _check_substations(dso: str, system: System, faults: Faults) -> None:

@@ -12,7 +12,13 @@ from .faults import Faults
 from .size_caps import MAX_MAGNITUDE, MAX_PUBLIC_BYTES
 from .text import decode, read_bytes
 
-_KIND_NAMES = {str: "text in quotes", float: "a number", dict: "a table", list: "a list of tables"}
+_KIND_NAMES = {
+    str: "text in quotes",
+    float: "a number",
+    dict: "a table",
+    list: "a list of tables",
+    bool: "true or false",
+}
 _SLIPS = (
     (r"[\u2018-\u201f«»]", 'the line has curly quotes, and TOML takes only straight ones (")'),
     (r"[\xa0\u202f\u200b\ufeff]", "the line has a non-breaking or invisible space; retype it"),
