@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 import mesa
@@ -38,6 +38,16 @@ class Asset(mesa.Agent):
         self.time = time
         self.foresight = foresight
         self._profiles = profiles
+
+    def begin(self, piece: range) -> None:
+        """Forget what no period from here on needs."""
+
+    def carried(self, period: int) -> list[float]:
+        """The MWh that count after this period."""
+        return []
+
+    def take_over(self, period: int, carried: Sequence[float]) -> None:
+        """The reverse of `carried`."""
 
     def share(self, period: int) -> float:
         return factor(self._profiles, self.data.profile, period)
@@ -89,6 +99,20 @@ class Battery(Asset):
         }
         self._charge_mwh: defaultdict[int, float] = defaultdict(lambda: self._initial_mwh)
 
+    def begin(self, piece: range) -> None:
+        day, before = self.time.block(piece[0]), self.time.block(piece[0] - 1)
+        if before in self._charge_mwh and (day == before or self.time.carry_charge):
+            self._initial_mwh = self._charge_mwh[before]
+        else:
+            self._initial_mwh = self.data.initial_mwh or 0.0
+        self._charge_mwh.clear()
+
+    def carried(self, period: int) -> list[float]:
+        return [self._charge_mwh[self.time.block(period)]]
+
+    def take_over(self, period: int, carried: Sequence[float]) -> None:
+        (self._charge_mwh[self.time.block(period)],) = carried
+
     def room_mw(self, period: int) -> tuple[float, float]:
         data, charge_mwh = self.data, self._charge_mwh[self.time.block(period)]
         up_mw, down_mw = data.capacity_mw, data.capacity_down_mw
@@ -125,7 +149,20 @@ class DemandResponse(Asset):
     ) -> None:
         super().__init__(model, data, profiles, time, foresight)
         self._daily_mwh = math.inf if data.energy_mwh is None else data.energy_mwh
-        self._used_mwh: defaultdict[Hashable, float] = defaultdict(float)
+        self._used_mwh: defaultdict[tuple[tuple[int, int], str], float] = defaultdict(float)
+
+    def begin(self, piece: range) -> None:
+        today = self.time.calendar_day(piece[0])
+        for key in [key for key in self._used_mwh if key[0] < today]:
+            del self._used_mwh[key]
+
+    def carried(self, period: int) -> list[float]:
+        used_mwh = [self._used_mwh[self.time.calendar_day(period), way] for way in ("up", "down")]
+        return [] if self.data.energy_mwh is None else used_mwh
+
+    def take_over(self, period: int, carried: Sequence[float]) -> None:
+        for way, mwh in zip(("up", "down"), carried, strict=True):
+            self._used_mwh[self.time.calendar_day(period), way] = mwh
 
     def room_mw(self, period: int) -> tuple[float, float]:
         def room(direction: Direction, capacity_mw: float) -> float:
@@ -160,6 +197,9 @@ class Plant(Asset):
     ) -> None:
         super().__init__(model, data, profiles, time, foresight)
         self.dispatch_mw: dict[int, float] = {}
+
+    def begin(self, piece: range) -> None:
+        self.dispatch_mw.clear()
 
     def available_mw(self, period: int) -> float:
         return self.data.capacity_mw * self.share(period)

@@ -22,20 +22,31 @@ class MarketAgent(mesa.Agent, ABC):
     def __init__(self, model: mesa.Model, seat: Seat, scheme: DayScheme, start: Start) -> None:
         super().__init__(model)
         self.name = seat.name
-        self.seat = seat
         self.scheme = scheme
-        self.start = start
         self.time = seat.system.periods
         self.records = mesa.DataCollector(
             tables={k: ["period", *v] for k, v in self.tables.items()}
         )
-        self.reports: dict[int, PeriodReport] = {}
         self.warnings: tuple[str, ...] = ()
-        """These go with its report, however the run ends."""
+        """These go with its report, however a piece ends."""
         self.wait: Wait | None = None
         """What the agent needs before it can go on. None once its part is played."""
+        self.seat, self.start = seat, start
+
+    def begin(self, seat: Seat, start: Start) -> None:
+        """A piece of the run."""
+        self.seat, self.start = seat, start
+        self.piece = self.time.piece(start.first, start.span)
+        self.reports: dict[int, PeriodReport] = {}
         self._limits = MilpLimits(start.mip_gap, start.time_limit)
         self._part = self._play()
+
+    def carried(self) -> dict[str, list[float]]:
+        """What the next piece needs of this one."""
+        return {}
+
+    def take_over(self, carried: Mapping[str, list[float]]) -> None:
+        """Go on from a piece that another process played."""
 
     @abstractmethod
     async def trade_day_ahead(self, time: Day[Party]) -> None: ...
@@ -66,7 +77,7 @@ class MarketAgent(mesa.Agent, ABC):
 
     async def _play(self) -> None:
         if self.seat.system.market_operator:
-            time = Day(Party(self.seat, period) for period in self.time.all)
+            time = Day(Party(self.seat, period) for period in self.piece)
             await self.seat.mailbox.play(self.trade_day_ahead(time))
-        for periods in self.time.stages(self.start.one_by_one):
+        for periods in self.time.stages(self.piece, self.start.one_by_one):
             await self.trade(periods)

@@ -1,7 +1,7 @@
 """The flexibility service provider: an aggregator of assets and plain bids."""
 
 from collections import defaultdict
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import ClassVar
 
 import mesa
@@ -52,6 +52,22 @@ class FspAgent(MarketAgent):
         ]
         self._operators = portfolio.operators
         self._link_names: dict[Hashable, str] = {}
+
+    def begin(self, seat: Seat, start: Start) -> None:
+        super().begin(seat, start)
+        self._link_names.clear()
+        for asset in self.assets:
+            asset.begin(self.piece)
+
+    def carried(self) -> dict[str, list[float]]:
+        if not self.time.carry_charge and self.time.ends_block(self.piece[-1]):
+            return {}
+        left = {asset.data.asset: asset.carried(self.piece[-1]) for asset in self.assets}
+        return {name: mwh for name, mwh in left.items() if mwh}
+
+    def take_over(self, carried: Mapping[str, list[float]]) -> None:
+        for asset in (asset for asset in self.assets if asset.data.asset in carried):
+            asset.take_over(self.start.first - 1, carried[asset.data.asset])
 
     async def trade_day_ahead(self, time: Day[Party]) -> None:
         if plants := [asset for asset in self.assets if isinstance(asset, Plant)]:

@@ -22,12 +22,12 @@ from ..protocols.steps.bidding import RefusedBidsError
 from ..scenarios.format.grids import GridSeries, read_grid_series
 from ..scenarios.format.portfolio import Portfolio, read_portfolio
 from ..scenarios.format.transfers import read_transfers
-from ..scenarios.tables.writing import write_table
 from .assets import KINDS, Plant
 from .base import MarketAgent
 from .fsp import FspAgent
 from .market_operator import MarketOperatorAgent
 from .operators import OperatorAgent
+from .own_files import OwnFiles
 from .scaling import scaled_grids, scaled_portfolio
 from .strategies import AtCost, Strategy
 
@@ -53,6 +53,8 @@ class Holdings:
             partners=(*self.private.operators, *([mo] if plants else [])),
             linked=any(asset.energy_mwh is not None for asset in assets),
             adaptive=self.strategy.learns(),
+            remembers=self.strategy.remembers or self.strategy.learns(),
+            committed=bool(mo) and any(asset.min_output_mw for asset in assets),
         )
 
 
@@ -78,9 +80,8 @@ class AgentModel(mesa.Model):
         name, system, private = holdings.name, holdings.system, holdings.private
         super().__init__(rng=start.seed << 32 | zlib.crc32(name.encode()))
         configured = configure(scheme, start.options, system)
-        seat = Seat(
-            name, system, configured.options, start.bidders, Mailbox(name, system), start.linked
-        )
+        self._known = name, system, configured.options
+        seat = self._seat(start)
         self.agent: MarketAgent
         if isinstance(private, Portfolio):
             strategy = holdings.strategy(configured.options, self.rng, holdings.percent)
@@ -92,18 +93,26 @@ class AgentModel(mesa.Model):
         else:
             self.agent = MarketOperatorAgent(self, seat, configured, start, private)
         self.outgoing: list[frames.FromAgent] = []
-        self._out = out
+        self._files = out and OwnFiles(out)
         self._gone: dict[str, int] = {}
-        self.step()
+        if self._files and start.first > 1:
+            self.agent.take_over(self._files.last_carried())
+        self.handle(start)
 
-    def handle(self, frame: Envelope | frames.Gone) -> None:
-        mailbox = self.agent.seat.mailbox
-        if isinstance(frame, Envelope):
-            mailbox.deliver(frame)
+    def handle(self, frame: frames.Start | Envelope | frames.Gone) -> None:
+        if isinstance(frame, frames.Start):
+            self.agent.begin(self._seat(frame), frame)
+            self.running, self._gone = True, {}
+        elif isinstance(frame, Envelope):
+            self.agent.seat.mailbox.deliver(frame)
         else:
             self._gone[frame.name] = frame.sent
         if self.running:
             self.step()
+
+    def _seat(self, start: frames.Start) -> Seat:
+        name, system, options = self._known
+        return Seat(name, system, options, start.bidders, Mailbox(name, system), start.linked)
 
     def step(self) -> None:
         try:
@@ -111,11 +120,18 @@ class AgentModel(mesa.Model):
         except Exception as error:
             report = report_of(error)
         mailbox = self.agent.seat.mailbox
-        self.outgoing += mailbox.outbox
+        for envelope in mailbox.outbox:
+            if len(envelope.body) > frames.MAX_MESSAGE_BYTES:
+                report = too_large(f"{envelope.type} to {envelope.receiver}", len(envelope.body))
+                break
+            self.outgoing.append(envelope)
         mailbox.outbox.clear()
         if report:
             self.running = False
-            self.outgoing.append(frames.Done(replace(report, warnings=self.agent.warnings)))
+            self._forget_tables()
+            written = self._files.sizes() if self._files else {}
+            report = replace(report, warnings=self.agent.warnings, written=written)
+            self.outgoing.append(frames.Done(report))
 
     def _advance(self) -> Report | None:
         agent = self.agent
@@ -130,10 +146,28 @@ class AgentModel(mesa.Model):
         return None
 
     def _write_tables(self) -> None:
-        for name, columns in self.agent.records.tables.items():
-            if self._out and columns["period"]:
-                rows = sorted(zip(*columns.values(), strict=True), key=lambda row: row[0])
-                write_table(self._out / f"{name}.csv", list(columns), rows)
+        """In the order of the periods, which days that clear one by one do not keep."""
+        tables = self.agent.records.tables
+        for columns in tables.values():
+            if (periods := columns["period"]) != sorted(periods):
+                order = sorted(range(len(periods)), key=periods.__getitem__)
+                columns.update({k: [own[i] for i in order] for k, own in columns.items()})
+        if self._files:
+            self._files.add(tables, self.agent.carried())
+
+    def _forget_tables(self) -> None:
+        for columns in self.agent.records.tables.values() if self._files else ():
+            for column in columns.values():
+                column.clear()
+
+
+def too_large(what: str, size: int) -> Report:
+    """The broker would cut the connection unread, and could only say that it was lost."""
+    return Report(
+        "unsupported",
+        f"{what} would have {size:,} bytes, and a message may have {frames.MAX_MESSAGE_BYTES:,}; "
+        "send fewer periods at once with --piece, or have fewer in a day",
+    )
 
 
 def report_of(error: Exception) -> Report:

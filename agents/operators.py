@@ -40,15 +40,18 @@ class OperatorAgent(MarketAgent):
         self, model: mesa.Model, seat: Seat, scheme: DayScheme, start: Start, grids: GridSeries
     ) -> None:
         super().__init__(model, seat, scheme, start)
-        seat.bus_table = f"{seat.name}/{grids.bus_file}"
         self._grids = grids
         self.warnings = tuple(self._warnings())
         self._rated = any(line.limit_mva is not None for line in grids.base.lines)
         if self._rated:
             self.records.tables["flows"] |= {"flow_mva": [], "limit_mva": []}
 
+    def begin(self, seat: Seat, start: Start) -> None:
+        super().begin(seat, start)
+        seat.bus_table = f"{seat.name}/{self._grids.bus_file}"
+
     async def trade_day_ahead(self, time: Day[Party]) -> None:
-        await time.each(declare_demand, map(self._grids.at, self.time.all))
+        await time.each(declare_demand, map(self._grids.at, self.piece))
 
     async def trade(self, periods: range) -> None:
         operators = [Operator(self.seat, p, self._grids.at(p)) for p in periods]

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import closing
 from pathlib import Path
 
-import msgspec
+from msgspec.structs import replace
 
 from ..broker import frames
 from ..broker.client import Client
@@ -15,15 +15,15 @@ from ..market.errors import RunError, legible
 from ..market.system import System
 from ..protocols.report import Report
 from ..scenarios.format.public import read_system
-from ..scenarios.tables.writing import write_file
 from .confinement import confine
-from .model import AgentModel, Holdings, read_holdings, report_of
+from .model import AgentModel, Holdings, read_holdings, report_of, too_large
 from .plugins import SCHEMES, STRATEGIES, watch_for_forgotten_awaits
 from .strategies import split_percent
-from .task import REPLAY_FILE, AgentTask
+from .task import REPLAY_FILE, AgentTask, read_frames, store_frames
 
 # An agent idle for this long tells the broker what it waits for, in case the run stalls.
 _IDLE_S = 0.2
+_UNSAFE_PERIODS_TOLD = 300
 
 
 def run_agent(
@@ -55,18 +55,19 @@ def run_agent(
 def replay_agent(task: AgentTask) -> None:
     """Play again with no broker, from the frames in the task's inbox, and store what is sent."""
     confine(task)
-    inbox = msgspec.msgpack.decode(Path(task.inbox).read_bytes(), type=list[frames.FromBroker])
-    start, *received = inbox
-    assert isinstance(start, frames.Start)
+    model, sent = None, Path(task.out) / REPLAY_FILE
     try:
-        model = _enter(task, _read(task, read_system(Path(task.scenario))), start)
-        for frame in received:
-            assert not isinstance(frame, frames.Start | frames.Probe | frames.Release)
-            model.handle(frame)
-        sent = model.outgoing
+        for frame in map(frames.decode_from_broker, read_frames(Path(task.inbox))):
+            assert not isinstance(frame, frames.Probe | frames.Release)
+            if model:
+                model.handle(frame)
+            else:
+                assert isinstance(frame, frames.Start)
+                model = _enter(task, _read(task, read_system(Path(task.scenario))), frame)
+            store_frames(sent, model.outgoing)
+            model.outgoing.clear()
     except Exception as error:
-        sent = [frames.Done(report_of(error))]
-    write_file(Path(task.out) / REPLAY_FILE, frames.encode(sent))
+        store_frames(sent, [frames.Done(report_of(error))])
 
 
 def _read(task: AgentTask, system: System) -> Holdings:
@@ -88,28 +89,48 @@ def _take_part(
         frame = client.receive(_IDLE_S if announced < frames_seen else 1.0)
         if isinstance(frame, frames.Release):
             return report, frame
-        if holdings is None or report or isinstance(frame, frames.Probe):
+        if holdings is None or isinstance(frame, frames.Probe):
             continue
         if frame is None:
-            if announced < frames_seen and model and model.agent.wait:
+            if announced < frames_seen and model and model.running and model.agent.wait:
                 client.send(frames.Waiting(model.agent.wait, frames_seen))
             announced = frames_seen
             continue
         frames_seen += 1
-        if isinstance(frame, frames.Start):
+        if model:
+            model.handle(frame)
+        elif report:
+            continue
+        elif isinstance(frame, frames.Start):
             try:
                 model = _enter(task, holdings, frame)
             except Exception as error:
                 client.send(frames.Done(report := report_of(error)))
                 continue
-        elif model:
-            model.handle(frame)
         else:
             raise RunError("the broker sent a message before it opened the market")
-        if forgotten:
-            model.outgoing = [frames.Done(Report("crashed", legible(forgotten[0])))]
+        if forgotten and not (report and report.ending == "crashed"):
+            model.outgoing, model.running = (
+                [frames.Done(Report("crashed", legible(forgotten[0])))],
+                False,
+            )
         for outgoing in model.outgoing:
-            client.send(outgoing)
             if isinstance(outgoing, frames.Done):
-                report = outgoing.report
+                if (size := len(frames.encode(outgoing))) > frames.MAX_MESSAGE_BYTES:
+                    outgoing = frames.Done(too_large(f"the report of {task.name}", size))
+                report = _for_its_owner(report, outgoing.report)
+            client.send(outgoing)
         model.outgoing.clear()
+
+
+def _for_its_owner(so_far: Report | None, latest: Report) -> Report:
+    """How the agent's part has gone: its first fault, or else its first unsafe periods."""
+    if (
+        so_far
+        and so_far.ending == "infeasible"
+        and latest.ending in ("finished", "abandoned", "infeasible")
+    ):
+        return so_far
+    periods = (so_far.periods if so_far else {}) | latest.periods
+    unsafe = [(period, own) for period, own in periods.items() if own.violations]
+    return replace(latest, periods=dict(unsafe[:_UNSAFE_PERIODS_TOLD]))

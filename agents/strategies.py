@@ -18,6 +18,9 @@ class Strategy:
     name: ClassVar[str]
     percent: float | None = None
     """The default of its one parameter, if it has one. `NAME:PERCENT` sets it."""
+    remembers: ClassVar[bool] = True
+    """Whether a bid may depend on earlier periods, through `rng` or an attribute. If not, a long
+    run can be spread over workers, and resumed."""
 
     def __init__(self, options: Options, rng: Generator, percent: float | None = None) -> None:
         self.options = options
@@ -46,6 +49,7 @@ class AtCost(Strategy):
     """Bids as they stand."""
 
     name = "cost"
+    remembers = False
 
 
 class MarkUp(Strategy):
@@ -53,6 +57,7 @@ class MarkUp(Strategy):
 
     name = "markup"
     percent = 10.0
+    remembers = False
 
     def offer(self, bid: Bid) -> Bid:
         return replace(bid, price=marked_up(bid, self.percent or 0.0))

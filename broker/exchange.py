@@ -3,11 +3,13 @@
 import math
 import time
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import TypeVar
 
 import msgspec
 from msgspec.structs import replace
 
+from ..market.errors import UnsupportedError
 from ..market.system import System
 from ..protocols.mailbox import Envelope
 from ..protocols.report import Report
@@ -15,8 +17,11 @@ from ..protocols.scheme import DayScheme
 from . import frames
 from .journal import JournalEntry
 from .links import Links
-from .outcome import Communication, Outcome
+from .outcome import Communication, Outcome, Piece
+from .pieces import Layout, Stretch, lay_out
 from .rules import RefusalError, Rules
+
+T = TypeVar("T")
 
 _WAITS_SHOWN = 8
 
@@ -28,8 +33,10 @@ class Exchange:
         scheme: DayScheme,
         start: frames.Start,
         record: Callable[[JournalEntry], object],
+        keep: Callable[[Piece], object],
         links: Links | None = None,
         require_isolation: bool = False,
+        stretch: Stretch | None = None,
     ) -> None:
         self.outgoing: list[tuple[str, frames.FromBroker]] = []
         self.joined: dict[str, frames.Hello] = {}
@@ -41,14 +48,22 @@ class Exchange:
         self._system = system
         self._operators = frozenset(system.operators)
         self._fingerprint = system.fingerprint
-        self._rules = Rules(system, scheme.script())
+        self._script = scheme.script()
+        self._stretch = stretch or Stretch()
+        self._piece = range(self._stretch.first, self._stretch.first)
+        self._rules = Rules(system, self._script, self._piece)
+        self._layout = Layout()
+        self._messages = self._stretch.messages_before
+        self._keep = keep
+        self._infeasible = ""
+        """The first agent that could not clear a piece."""
         self._holds_the_day = scheme.holds_the_day()
         self._start = start
         self._record = record
         self._reports: dict[str, Report] = {}
         self._frames_sent: defaultdict[str, int] = defaultdict(int)
         self._waiting: dict[str, frames.Waiting] = {}
-        self._failure = self._detail = ""
+        self._failure = self._detail = self._refusal = ""
         self._started_at = self._opened = self._last_message = 0.0
 
     def handle(self, name: str, frame: frames.FromAgent) -> None:
@@ -89,20 +104,10 @@ class Exchange:
             self._release()
 
     def outcome(self) -> Outcome:
-        names = [name for name in self._system.agents if name in self.joined]
-        self.communication.retransmissions = self.links.retransmissions
-        self.communication.duplicates = self.links.duplicates
-        return Outcome(
-            failure=self._failure + self._detail,
-            reports={name: self._reports[name] for name in names if name in self._reports},
-            communication=self.communication,
-            processes={name: self.joined[name].pid for name in names},
-            isolation={name: self.joined[name].isolation for name in names},
-            started_at=self._started_at,
-            one_by_one=self._start.one_by_one,
-            linked=self._start.linked,
-            market_s=self._last_message - self._opened,
-        )
+        return Outcome(self._failure + self._detail, self._refusal, self._in_order(self._reports))
+
+    def _in_order(self, by_agent: Mapping[str, T]) -> dict[str, T]:
+        return {name: by_agent[name] for name in self._system.agents if name in by_agent}
 
     def _send(self, name: str, frame: frames.FromBroker) -> None:
         self._waiting.pop(name, None)
@@ -121,8 +126,6 @@ class Exchange:
         self.joined[name] = hello
         if len(self.joined) < len(self._system.agents):
             return
-        self._started_at = time.time()
-        self._opened = self._last_message = time.monotonic()
         for agent, joined in self.joined.items():
             if joined.refusal:
                 self._reports[agent] = joined.refusal
@@ -139,16 +142,60 @@ class Exchange:
         self._open()
 
     def _open(self) -> None:
-        self.started, bidders = True, self._rules.bidders
+        periods, hellos = self._system.periods, self.joined.values()
+        try:
+            self._layout = lay_out(
+                periods, hellos, self._holds_the_day, self._start.span, self._stretch.one_piece
+            )
+        except UnsupportedError as error:
+            self._refusal = str(error)
+            self._release()
+            return
+        self.started = True
+        self._open_piece(periods.piece(self._stretch.first, self._layout.span))
+
+    def _open_piece(self, piece: range) -> None:
+        """Nothing of the piece before is left: no message under way, and no count."""
+        self._piece, self._rules = piece, Rules(self._system, self._script, piece)
+        self.communication, self.links = Communication(), self.links.afresh(piece[0])
+        self._started_at = time.time()
+        self._opened = self._last_message = time.monotonic()
+        bidders = self._rules.bidders
         for name in self._system.named("fsp"):
             for partner in self.joined[name].partners:
                 bidders[partner].add(name)
-        hellos = self.joined.values() if self._system.periods.count > 1 else ()
-        linked = any(hello.linked for hello in hellos)
-        one_by_one = any(hello.adaptive for hello in hellos) or (linked and not self._holds_the_day)
-        self._start = replace(self._start, one_by_one=one_by_one, linked=linked and not one_by_one)
+        start = replace(self._layout.applied_to(self._start), first=piece[0])
         for name in self._system.agents:
-            self._send(name, replace(self._start, bidders=tuple(sorted(bidders[name]))))
+            self._send(name, replace(start, bidders=tuple(sorted(bidders[name]))))
+
+    def _close_piece(self) -> None:
+        """A piece that is infeasible ends the run only if the next one needs it."""
+        reports, joined = self._in_order(self._reports), self._in_order(self.joined)
+        if any(report.ending in ("bad_input", "unsupported") for report in reports.values()):
+            self._release()
+            return
+        self.communication.retransmissions = self.links.retransmissions
+        self.communication.duplicates = self.links.duplicates
+        self._keep(
+            Piece(
+                self._piece[0],
+                self._layout,
+                reports,
+                self.communication,
+                {name: hello.pid for name, hello in joined.items()},
+                {name: hello.isolation for name, hello in joined.items()},
+                self._started_at,
+                self._last_message - self._opened,
+            )
+        )
+        self._reports = {}
+        stuck = [name for name, report in reports.items() if report.ending == "infeasible"]
+        self._infeasible = self._infeasible or next(iter(stuck), "")
+        following = self._system.periods.piece(self._piece.stop, self._layout.span)
+        if following and not (self._stretch.one_piece or (stuck and self._layout.in_order)):
+            self._open_piece(following)
+        else:
+            self._release()
 
     def _relay(self, name: str, envelope: Envelope) -> None:
         receiver, count = envelope.receiver, self.communication
@@ -158,13 +205,14 @@ class Exchange:
         size, round_, periods = len(body), envelope.round, envelope.periods
         count.rounds = max(count.rounds, round_)
         count.messages += 1
+        self._messages += 1
         count.bytes += size
         if name in self._operators and receiver in self._operators:
             count.operator_messages += 1
             count.operator_bytes += size
         raw = msgspec.Raw(body)
         self._record(
-            JournalEntry(count.messages, round_, name, receiver, envelope.type, size, raw, periods)
+            JournalEntry(self._messages, round_, name, receiver, envelope.type, size, raw, periods)
         )
         now = time.monotonic()
         if self.links.are_perfect:
@@ -181,7 +229,7 @@ class Exchange:
             self.fail(f"{name} crashed", f": {report.error}")
             return
         if len(self._reports) == len(self._system.agents):
-            self._release()
+            self._close_piece()
             return
         if report.ending != "finished":
             # The others go on as far as they can, so that timing cannot change what is reported.
@@ -216,7 +264,9 @@ class Exchange:
 
     def _release(self) -> None:
         self.over = True
-        release = frames.Release(self._failure)
+        release = frames.Release(self._failure or self._refusal)
+        if self._infeasible:
+            release = frames.Release(self._failure, "infeasible", self._infeasible)
         for ending in ("infeasible", "unsupported", "bad_input"):
             for name in (name for name, report in self._reports.items() if report.ending == ending):
                 release = frames.Release(self._failure, ending, name)

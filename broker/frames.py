@@ -9,7 +9,7 @@ from ..market.record import Record
 from ..protocols.mailbox import Envelope, Wait
 from ..protocols.report import Ending, Report
 
-PROTOCOL_VERSION = 2
+PROTOCOL_VERSION = 3
 MAX_MESSAGE_BYTES = 64 * 2**20
 
 
@@ -27,6 +27,10 @@ class Hello(Record, frozen=True, tag_field="frame"):
     """Whether an FSP's bids have energy links."""
     adaptive: bool = False
     """Whether an FSP's bids depend on its earlier awards."""
+    remembers: bool = False
+    """Whether they may depend on anything earlier, such as its random draws."""
+    committed: bool = False
+    """Whether its plants' start-ups tie the periods of the day-ahead market together."""
 
 
 class Waiting(Record, frozen=True, tag_field="frame"):
@@ -37,10 +41,14 @@ class Waiting(Record, frozen=True, tag_field="frame"):
 
 
 class Done(Record, frozen=True, tag_field="frame"):
+    """An agent's part in a piece has ended."""
+
     report: Report
 
 
 class Start(Record, frozen=True, tag_field="frame"):
+    """Opens a piece of the run, once every agent is done with the one before."""
+
     scheme: str
     options: dict[str, Any]
     seed: int = 0
@@ -54,6 +62,10 @@ class Start(Record, frozen=True, tag_field="frame"):
     """Whether FSPs declare energy links, so that each day clears as one."""
     bidders: tuple[str, ...] = ()
     """The FSPs that bid to the receiver."""
+    first: int = 1
+    """The piece's first period."""
+    span: int = 0
+    """How many periods a piece has at most. 0 is all."""
 
 
 class Gone(Record, frozen=True, tag_field="frame"):

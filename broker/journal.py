@@ -1,12 +1,14 @@
 """The record of every market message, one JSON object a line."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import msgspec
+from msgspec.structs import replace
 
-from ..market.errors import InputError
+from ..market.errors import InputError, RunError
+from ..protocols.messages import Bids
 
 JOURNAL_FILE = "messages.jsonl"
 _TEXT_OR_MINUS = re.compile(rb'("(?:[^"\\]|\\.)*")|-(?=0\.0(?![0-9eE]))')
@@ -43,6 +45,32 @@ def read_journal(run_folder: Path, messages: int = 0) -> Iterator[JournalEntry]:
 
     A broker killed in mid-write leaves part of a line, which is passed over.
     """
+    return with_whole_bids(_read_lines(run_folder, messages))
+
+
+def with_whole_bids(entries: Iterable[JournalEntry]) -> Iterator[JournalEntry]:
+    """A bid that was sent once is written out in each period. `bytes` stays what travelled."""
+    last: dict[tuple[str, str], JournalEntry] = {}
+    for entry in entries:
+        if entry.type == Bids.__name__ and entry.periods:
+            pair = entry.sender, entry.receiver
+            if b'"repeated":[' in bytes(entry.body):
+                entry = replace(entry, body=_whole_bids(entry, last.get(pair)))
+            last[pair] = entry
+        yield entry
+
+
+def _whole_bids(entry: JournalEntry, earlier: JournalEntry | None) -> msgspec.Raw:
+    try:
+        messages, before = msgspec.json.decode(entry.body, type=list[Bids]), None
+        if earlier and any(messages[0].repeated):
+            before = msgspec.json.decode(earlier.body, type=list[Bids])[-1]
+        return msgspec.Raw(_encode([before := message.whole(before) for message in messages]))
+    except (msgspec.DecodeError, RunError) as error:
+        raise InputError(f"{JOURNAL_FILE}, message {entry.seq}: {error}") from None
+
+
+def _read_lines(run_folder: Path, messages: int) -> Iterator[JournalEntry]:
     path, decoder = run_folder / JOURNAL_FILE, msgspec.json.Decoder(JournalEntry)
     if not path.is_file():
         runs = sorted(run_folder.glob(f"*/*/{JOURNAL_FILE}"))

@@ -46,7 +46,7 @@ class Links:
         self,
         faults: Faults | None = None,
         overrides: Mapping[str, Mapping[str, float]] | None = None,
-        seed: int = 0,
+        seed: int | str = 0,
     ) -> None:
         self.retransmissions = 0
         self.duplicates = 0
@@ -57,6 +57,11 @@ class Links:
         self._links: dict[tuple[str, str], _Link] = {}
         self._flying: list[tuple[float, int, bool, Envelope]] = []
         self._order = itertools.count()
+
+    def afresh(self, first_period: int) -> "Links":
+        """For a piece, whose draws must not depend on where the pieces before it ran."""
+        seed = self._seed if first_period == 1 else f"{self._seed}/{first_period}"
+        return Links(self._faults, self._overrides, seed)
 
     @property
     def next_arrival(self) -> float:

@@ -1,9 +1,12 @@
-"""What the broker hands to the launcher when a run ends."""
+"""What the broker hands to the launcher, as each piece ends and as the run does."""
 
 import msgspec
 
 from ..market.record import Record
 from ..protocols.report import Report
+from .pieces import Layout
+
+PIECES_FILE = "pieces.jsonl"
 
 
 class Communication(msgspec.Struct):
@@ -19,15 +22,26 @@ class Communication(msgspec.Struct):
     duplicates: int = 0
 
 
-class Outcome(Record, frozen=True):
-    failure: str
-    """Why the run broke off, or nothing if every agent reported."""
+class Piece(Record, frozen=True):
+    """A piece in which every agent's part has ended, well or not."""
+
+    first: int
+    layout: Layout
     reports: dict[str, Report]
     communication: Communication
     processes: dict[str, int]
     isolation: dict[str, str]
     started_at: float
-    """When the market opened, in seconds since the epoch."""
+    """When its market opened, in seconds since the epoch."""
     market_s: float
-    one_by_one: bool
-    linked: bool
+    journal_bytes: int = 0
+    """The size of the journal at its end."""
+
+
+class Outcome(Record, frozen=True):
+    failure: str
+    """Why the run broke off, if it did."""
+    refusal: str
+    """Why it cannot be cut into pieces as asked, if it cannot."""
+    reports: dict[str, Report]
+    """Those of a piece that gave no result."""

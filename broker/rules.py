@@ -33,10 +33,10 @@ class _Channel:
 
 
 class Rules:
-    def __init__(self, system: System, script: Script) -> None:
+    def __init__(self, system: System, script: Script, piece: range) -> None:
         self._system = system
         self._script = script
-        self._periods = system.periods.all
+        self._periods = piece
         self._turns: defaultdict[tuple[Role, Role], dict[str, Turn]] = defaultdict(dict)
         for turn in turns_of(script):
             self._turns[turn[0], turn[2]][turn[1].__name__] = turn
@@ -102,7 +102,7 @@ class Rules:
             content = _decoder(kind, bool(periods)).decode(envelope.body)
         except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
             raise _refusal("malformed", envelope, f": {error}") from None
-        if len(known) == 1:
+        if len(self._system.periods.all) == 1:
             fits = not periods
         else:
             fitting = set(filter(known.__contains__, periods))

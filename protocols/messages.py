@@ -3,10 +3,13 @@
 from collections.abc import Iterable, Mapping
 from typing import Any, Literal
 
+from msgspec.structs import replace
+
 from ..market.bids.bid import Bid, Offer
 from ..market.bids.book import Award
 from ..market.bids.links import EnergyLink
 from ..market.curves.curve import Curve
+from ..market.errors import RunError
 from ..market.grids.boundary import Equivalent
 from ..market.grids.grid import Grid
 from ..market.record import Record
@@ -45,11 +48,37 @@ class Bids(Message, frozen=True):
     layer_2_bids: tuple[Bid, ...] | None = None
     links: tuple[EnergyLink, ...] = ()
     schedule: tuple[Injection, ...] = ()
+    repeated: tuple[int, int] = (0, 0)
+    """How many bids of each list's start are left out, as the message before had the same."""
+
+    def shortened(self, before: "Bids | None") -> "Bids":
+        if before is None:
+            return self
+        later = self.layer_2_bids
+        same = _same_start(self.bids, before.bids), _same_start(later, before.layer_2_bids)
+        rest = {"bids": self.bids[same[0] :], "layer_2_bids": later and later[same[1] :]}
+        return replace(self, **rest, repeated=same) if any(same) else self
+
+    def whole(self, before: "Bids | None") -> "Bids":
+        """`before` is the whole message that came last between the same two agents."""
+        if not any(self.repeated):
+            return self
+        earlier = (before.bids, before.layer_2_bids or ()) if before else ((), ())
+        if not all(0 <= n <= len(own) for n, own in zip(self.repeated, earlier, strict=True)):
+            raise RunError("an FSP's message repeats bids that it has not sent")
+        bids, later = (own[:n] for n, own in zip(self.repeated, earlier, strict=True))
+        later = None if self.layer_2_bids is None else later + self.layer_2_bids
+        return Bids(bids + self.bids, later, self.links, self.schedule)
 
     def discloses(self) -> Disclosure:
         energy = "; the energy that assets have and can take" * bool(self.links)
         lesson = "each bid's name, bus, volume and price" + energy
         return {"bids": len(self.bids) + len(self.layer_2_bids or ())}, lesson
+
+
+def _same_start(bids: tuple[Bid, ...] | None, others: tuple[Bid, ...] | None) -> int:
+    pairs = list(zip(bids or (), others or (), strict=False))
+    return next((i for i, (a, b) in enumerate(pairs) if a is not b and a != b), len(pairs))
 
 
 class Notice(Record, frozen=True):

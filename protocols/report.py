@@ -1,4 +1,4 @@
-"""What an agent tells the launcher when it ends. This is not market traffic."""
+"""What an agent tells the launcher as each piece ends. This is not market traffic."""
 
 from typing import Any, Literal
 
@@ -93,3 +93,5 @@ class Report(Record, frozen=True, omit_defaults=True):
     refused_bids: tuple[RefusedBid, ...] = ()
     bid_places: dict[str, str] = msgspec.field(default_factory=dict)
     """From an FSP that did not finish: where each bid was written."""
+    written: dict[str, int] = msgspec.field(default_factory=dict)
+    """The size of each of its own files, to which a run that resumes cuts them back."""

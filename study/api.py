@@ -11,7 +11,8 @@ from .comparisons.running import raise_for_failures, run_comparison
 from .comparisons.variants import SchemeChoice, variants_of
 from .files.folders import TemporaryFolder
 from .launch.launcher import Launcher, server_of
-from .launch.local_run import run_locally
+from .launch.running import carry_out
+from .launch.workers import workers_of
 from .plans.plan import make_plan
 from .results.result import Result
 
@@ -24,21 +25,27 @@ def run(
     *,
     out: str | Path | None = None,
     launcher: Launcher | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: Callable[[int, int, str], object] | None = None,
     **options: Any,
 ) -> Result:
     """Clear one case under one scheme, with every agent in a process of its own.
 
     `case` is a scenario folder or a bundled case's name. `options` are those of `flexrelay run`,
     such as `pricing="fixed", price={"dso1": -20}`. `out` must be new or empty; without it, the
-    run's files last as long as the result does.
+    run's files last as long as the result does. If it holds the same run, cut short, that resumes.
+
+    `workers` spreads independent days over so many cores, and `scheduler` over a Dask cluster.
+    `progress(done, total, text)` is told of the days, or else the periods, that are done.
 
     An unsafe or infeasible market is a result. Bad input raises `InputError`, and a failed agent
     or link raises `RunError`.
     """
-    plan = make_plan(case, scheme, options)
+    plan, spread = make_plan(case, scheme, options), workers_of(workers, scheduler)
     folder, temporary = _destination(out)
     with server_of(launcher) as server:
-        result = run_locally(plan, folder, server)
+        result = carry_out(plan, folder, server, progress, spread)
     result._keep_alive = temporary
     return result
 

@@ -6,24 +6,28 @@ from collections import deque
 from dataclasses import dataclass
 from pathlib import Path
 
+import msgspec
+
 from flexrelay.agents.model import AgentModel, read_holdings
 from flexrelay.agents.plugins import SCHEMES
 from flexrelay.agents.strategies import AtCost
 from flexrelay.broker import frames
 from flexrelay.broker.exchange import Exchange
+from flexrelay.broker.journal import with_whole_bids
 from flexrelay.protocols.catalogue import configure, options_in_force
 from flexrelay.scenarios.format.locate import locate
 from flexrelay.scenarios.format.public import read_system
+from flexrelay.study.files.json_files import encode
 from flexrelay.study.plans.plan import Plan
 from flexrelay.study.plans.settings import parse_settings
 from flexrelay.study.results.summary import Summary
-from flexrelay.study.results.verdict import summarise
+from flexrelay.study.results.verdict import Verdict, raise_for_faults
 
 
 @dataclass
 class Played:
     summary: Summary
-    ledger: object
+    ledgers: list
     journal: list
     reports: dict
     agents: dict
@@ -38,7 +42,11 @@ class Played:
 
     def awards(self):
         """(operator, award) for every activation that the result counts."""
-        return [(operator, award) for _, _, operator, award in self.ledger.awards()]
+        return [(operator, award) for _, _, operator, award in self.awards_by_period()]
+
+    def awards_by_period(self):
+        """(period, FSP, operator, award)"""
+        return [row for ledger in self.ledgers for row in ledger.awards()]
 
     def bodies(self, kind, sender=None):
         return [
@@ -63,8 +71,8 @@ def play(case, scheme, order=0, strategy=AtCost, settings=None, **options):
         options_in_force(configured),
         parse_settings(settings or {}, system, None),
     )
-    journal, models = [], {}
-    exchange = Exchange(system, configured, plan.start, journal.append)
+    journal, pieces, models = [], [], {}
+    exchange = Exchange(system, configured, plan.start, journal.append, pieces.append)
     holdings = {name: read_holdings(name, system, folder, strategy) for name in system.agents}
 
     # Each connection keeps its order, as a socket does; across connections, any order may occur.
@@ -77,7 +85,7 @@ def play(case, scheme, order=0, strategy=AtCost, settings=None, **options):
         if way == "up":
             exchange.handle(name, frames.decode_from_agent(frames.encode(frame)))
         else:
-            if isinstance(frame, frames.Start):
+            if name not in models:
                 models[name] = AgentModel(holdings[name], kind, frame, None)
             else:
                 models[name].handle(frame)
@@ -87,6 +95,9 @@ def play(case, scheme, order=0, strategy=AtCost, settings=None, **options):
             queues[receiver, "down"].append(outgoing)
         exchange.outgoing.clear()
 
-    outcome = exchange.outcome()
+    raise_for_faults(exchange.outcome())
+    verdict = Verdict(plan, 0.0)
+    ledgers = list(filter(None, map(verdict.add, pieces)))
+    summary = msgspec.json.decode(encode(verdict.summary(), enc_hook=list), type=Summary)
     agents = {name: model.agent for name, model in models.items()}
-    return Played(*summarise(plan, outcome, outcome.started_at), journal, outcome.reports, agents)
+    return Played(summary, ledgers, list(with_whole_bids(journal)), pieces[0].reports, agents)

@@ -95,7 +95,7 @@ def faults(spec, played):
     """Of `grid`, `energy` and `both ways`: what a result breaks."""
     one, found = _with_batteries(spec), set()
     awarded = [{} for _ in spec.needs]
-    for period, _, _, award in played.ledger.awards():
+    for period, _, _, award in played.awards_by_period():
         awarded[period - 1][award.bid] = awarded[period - 1].get(award.bid, 0) + award.mw
     if min(_margins(one, period, own).min() for period, own in enumerate(awarded)) < -1e-6:
         found.add("grid")

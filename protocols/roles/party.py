@@ -16,7 +16,7 @@ M = TypeVar("M", bound=Message)
 
 @dataclass
 class Seat:
-    """What an agent's periods share."""
+    """What an agent's periods of one piece share."""
 
     name: str
     system: System
@@ -29,6 +29,8 @@ class Seat:
     bus_table: str = ""
     """What an operator calls its list of buses in an error."""
     link_aliases: dict[str, str] = field(default_factory=dict)
+    last_bids: dict[str, Bids] = field(default_factory=dict)
+    """By the agent at the other end."""
 
 
 class Party:

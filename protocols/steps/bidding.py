@@ -70,7 +70,9 @@ async def _bid(fsp: Fsp) -> None:
     options, tso = fsp.options, fsp.system.tso
     for operator, bids in fsp.bids.items():
         in_two = options.bidding == "parallel" and operator != tso
-        fsp.send(operator, _in_parallel(bids, options) if in_two else bids)
+        whole = _in_parallel(bids, options) if in_two else bids
+        fsp.send(operator, whole.shortened(fsp.seat.last_bids.get(operator)))
+        fsp.seat.last_bids[operator] = whole
     for dso in fsp.bids:
         if options.bidding == "reprice" and dso != tso:
             await _reprice(fsp, dso)
@@ -115,7 +117,9 @@ async def _reprice(fsp: Fsp, dso: str) -> None:
 
 
 async def collect_bids(operator: Operator) -> None:
-    received = {fsp: await operator.receive(fsp, Bids) for fsp in operator.bidders}
+    received, last = {}, operator.seat.last_bids
+    for fsp in operator.bidders:
+        received[fsp] = last[fsp] = (await operator.receive(fsp, Bids)).whole(last.get(fsp))
     _check_places(operator, received)
     least_mw, entries = operator.options.min_bid, {}
     scheduled: defaultdict[str, list[float]] = defaultdict(list)

@@ -4,7 +4,7 @@ import csv
 import io
 import re
 import shutil
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
@@ -43,6 +43,20 @@ def append(file: io.FileIO, content: bytes) -> None:
     with writing(file.name):
         while content:
             content = content[file.write(content) :]
+
+
+def append_file(path: Path, content: bytes) -> None:
+    with writing(path), open(path, "ab", buffering=0) as file:
+        append(file, content)
+
+
+def append_columns(path: Path, columns: Mapping[str, Sequence[object]]) -> None:
+    """Rows for the end of a table, as `write_table` writes them. A new one gets its header."""
+    writer = csv.writer(text := io.StringIO(), lineterminator="\n")
+    if not path.exists():
+        writer.writerow(map(_cell, columns))
+    writer.writerows(zip(*(map(_cell, column) for column in columns.values()), strict=True))
+    append_file(path, text.getvalue().encode(errors="replace"))
 
 
 def write_table(path: Path, header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:

@@ -29,6 +29,9 @@ Plugins = Annotated[
     list[Path] | None,
     typer.Option("--plugin", metavar="FILE", exists=True, help="A .py file with the run's scheme."),
 ]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler, such as tcp://HOST:8786.")
+]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON and nothing else.")]
 
 
@@ -100,6 +103,7 @@ SOLVER_FLAGS = _panel(
     ("ac_check", bool, "", "Each DSO also runs a full AC power flow."),
     ("mip_gap", float, "FRACTION", "A MILP may stop this close to its optimum."),
     ("time_limit", float, "SECONDS", "For each MILP."),
+    ("piece", int, "PERIODS", "How many periods travel together. Default: a day, or else 96."),
 )
 LINK_FLAGS = _panel(
     "Link faults",

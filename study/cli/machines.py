@@ -20,7 +20,8 @@ from ..launch.bundles import AGENT_KEY, BROKER_KEY, endpoint, key_in, make_bundl
 from ..launch.jobs import AGENT_LOG, BROKER_LOG, BrokerTask
 from ..plans.plan import make_plan
 from ..plans.settings import parse_settings
-from ..results.writer import recording, write_result
+from ..results.verdict import raise_for_faults
+from ..results.writer import recording
 from .flags import (
     LINK_FLAGS,
     PROCESS_FLAGS,
@@ -80,17 +81,27 @@ def broker(
     """
     key_file, address = key_in(bundle, BROKER_KEY), endpoint(listen)
     plan, launched_at = make_plan(bundle, scheme, options), time.time()
-    with destination(out, f"{plan.system.name}-{plan.scheme}") as folder, recording(folder):
+    with (
+        destination(out, f"{plan.system.name}-{plan.scheme}") as folder,
+        recording(folder, plan, launched_at, resumable=False) as writer,
+    ):
 
         def log(line: str) -> None:
             complain(line)
             with open(folder / BROKER_LOG, "ab", buffering=0) as file:
                 append(file, f"{line}\n".encode())
 
+        def on_piece() -> None:
+            writer.catch_up()
+            done, total, unit = plan.system.periods.progress(writer.verdict.periods_done)
+            if done < total:
+                complain(f"[{done}/{total}] {unit} done")
+
         task = BrokerTask(
             str(bundle), str(folder), str(key_file), address, plan.start, plan.settings
         )
-        result = write_result(folder, plan, host(task, log, wait), launched_at)
+        raise_for_faults(host(task, log, wait, on_piece))
+        result = writer.finish()
     conclude(result._summary, folder, json)
 
 

@@ -2,15 +2,18 @@
 
 from typing import Annotated, Any
 
-from ...broker.journal import JOURNAL_FILE
-from ...market.errors import InputError
+import typer
+
+from ...market.errors import InputError, RunError
 from ..files.folders import destination
 from ..launch.launcher import server_of
-from ..launch.local_run import run_locally
+from ..launch.running import carry_out
+from ..launch.workers import workers_of
 from ..plans.plan import make_plan
-from .flags import RUN_FLAGS, SCHEME_OPTION, Case, Json, Out, with_flags
+from ..results.resuming import can_resume
+from .flags import RUN_FLAGS, SCHEME_OPTION, Case, Json, Out, Scheduler, with_flags
 from .run_summary import conclude
-from .terminal import progress
+from .terminal import complain, progress
 
 
 @with_flags(RUN_FLAGS)
@@ -19,25 +22,30 @@ def run(
     schemes: Annotated[list[str], SCHEME_OPTION],
     out: Out = None,
     json: Json = False,
+    workers: Annotated[
+        int | None, typer.Option(metavar="N", min=1, help="Clear so many days at once.")
+    ] = None,
+    scheduler: Scheduler = None,
     **options: Any,
 ) -> None:
     """Clear one case under one scheme.
 
+    A long run goes day by day, and the same command with the same `--out` resumes it.
     Example: `flexrelay run forwarding-b --scheme filtering --pricing midpoint`
     """
     if schemes[1:]:
         raise InputError("run takes one --scheme; `flexrelay compare` takes several")
-    plan = make_plan(case, schemes[0], options)
-    with (
-        destination(out, f"{plan.system.name}-{plan.scheme}") as folder,
-        server_of(None) as server,
-        progress() as show,
-    ):
+    plan, spread = make_plan(case, schemes[0], options), workers_of(workers, scheduler)
+    with destination(out, f"{plan.system.name}-{plan.scheme}") as folder:
+        try:
+            with server_of(None) as server, progress() as show:
 
-        def tick() -> None:
-            size = (folder / JOURNAL_FILE).stat().st_size
-            starting = f"starting {len(plan.system.agents)} agents"
-            show(0, None, f"clearing; {size / 1000:,.0f} kB exchanged" if size else starting)
+                def tick(done: int, total: int, doing: str) -> None:
+                    show(done, total if done else None, doing)
 
-        result = run_locally(plan, folder, server, tick)
+                result = carry_out(plan, folder, server, tick, spread)
+        except (KeyboardInterrupt, RunError):
+            if can_resume(folder):
+                complain(f"What is done is kept. To resume, repeat the command with --out {folder}")
+            raise
     conclude(result._summary, folder, json)

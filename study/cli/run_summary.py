@@ -42,7 +42,7 @@ def _print_summary(summary: Summary) -> None:
     console.print(heading, verdict(summary.status), doubt, cost, sep="")
     for violation in summary.violations[:_ROWS_SHOWN]:
         say(f"  {summary.describe(violation)}")
-    if hidden := len(summary.violations[_ROWS_SHOWN:]):
+    if (hidden := len(summary.violations) - _ROWS_SHOWN) > 0:
         say(f"  and {hidden} more in result.json")
     for remark in _remarks(summary):
         say(remark)
@@ -77,9 +77,11 @@ def _print_summary(summary: Summary) -> None:
 
 
 def _remarks(summary: Summary) -> Iterator[str]:
-    if summary.periods[1:]:
+    if len(summary.periods) > 1 and summary.status != "infeasible":
         count = counted(len(summary.periods), "period")
-        how = "one by one" if summary.one_by_one else "together"
+        in_pieces = 0 < summary.piece_periods < len(summary.periods)
+        how = f"{summary.piece_periods:,} at a time" if in_pieces else "together"
+        how = "one by one" if summary.one_by_one else how
         yield f"{count}, cleared {how}; totals are for {summary.hours:,g} h"
     if summary.day_ahead_cost is not None:
         yield f"The day-ahead market before it cost {figure(summary.day_ahead_cost)} €"

@@ -13,6 +13,7 @@ from ..sweeps import running
 from ..sweeps.design import bundled_studies
 from ..sweeps.figures import pivot
 from ..sweeps.points import read_study
+from .flags import Scheduler
 from .terminal import complain, paragraph, print_table, progress, say
 
 
@@ -25,10 +26,7 @@ def sweep(
         Path | None,
         typer.Option(metavar="DIR", help="Default: one under runs/, named for the study."),
     ] = None,
-    scheduler: Annotated[
-        str | None,
-        typer.Option(metavar="ADDRESS", help="A Dask scheduler, such as tcp://HOST:8786."),
-    ] = None,
+    scheduler: Scheduler = None,
     workers: Annotated[
         int | None,
         typer.Option(metavar="N", min=1, help="Local runs at once. Default: one per core."),

@@ -50,7 +50,7 @@ def complain(text: str) -> None:
 
 
 def print_json(document: object) -> None:
-    sys.stdout.buffer.write(as_json(document))
+    sys.stdout.buffer.writelines(as_json(document))
     sys.stdout.flush()
 
 

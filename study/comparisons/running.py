@@ -10,7 +10,7 @@ from ...scenarios.tables.writing import write_table
 from ..files.folders import claim, give_back, numbered, safe_name
 from ..files.json_files import write_stored
 from ..launch.launcher import ServerHandle
-from ..launch.local_run import run_locally
+from ..launch.running import carry_out
 from ..plans.plan import Plan, make_plan
 from ..results.result import Result
 from ..results.wording import label_of
@@ -109,7 +109,7 @@ def _run(
     stem = safe_name(f"{plan.scheme} {known['label']}")
     folder = next(f for name in numbered(stem) if not (f := root / safe_name(case) / name).exists())
     try:
-        result = run_locally(plan, folder, server)
+        result = carry_out(plan, folder, server)
     except InputError as error:
         # Data that the benchmark could take is sound, so the objection is the scheme's own.
         sound = benchmark and benchmark.status != "unsupported"

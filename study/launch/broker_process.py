@@ -7,24 +7,30 @@ from collections.abc import Callable
 from contextlib import closing, suppress
 from pathlib import Path
 
-import msgspec
+from msgspec.structs import replace
 
 from ...agents.plugins import SCHEMES
 from ...broker.exchange import Exchange
 from ...broker.journal import JOURNAL_FILE, journal_line
 from ...broker.keys import BrokerKey, read_key
-from ...broker.outcome import Outcome
+from ...broker.outcome import PIECES_FILE, Outcome, Piece
 from ...broker.server import Server
 from ...market.errors import InputError, WriteError
 from ...protocols.catalogue import configure
 from ...scenarios.format.public import read_system
-from ...scenarios.tables.writing import append
+from ...scenarios.tables.writing import append, append_file
+from ..files.json_files import encode
 from .jobs import BROKER, BrokerTask
 
 _SPARE_FILES = 64
 
 
-def host(task: BrokerTask, log: Callable[[str], object], wait_s: float = math.inf) -> Outcome:
+def host(
+    task: BrokerTask,
+    log: Callable[[str], object],
+    wait_s: float = math.inf,
+    on_piece: Callable[[], object] = lambda: None,
+) -> Outcome:
     system = read_system(Path(task.scenario))
     settings = task.settings
     scheme = configure(
@@ -37,13 +43,22 @@ def host(task: BrokerTask, log: Callable[[str], object], wait_s: float = math.in
         open(Path(task.out) / JOURNAL_FILE, "ab", buffering=0) as journal,
         closing(Server(task.address, key, settings.timeout, log)) as server,
     ):
+
+        def keep(piece: Piece) -> None:
+            processes = {BROKER: os.getpid(), **piece.processes}
+            piece = replace(piece, processes=processes, journal_bytes=journal.tell())
+            append_file(Path(task.out) / PIECES_FILE, encode(piece) + b"\n")
+            on_piece()
+
         exchange = Exchange(
             system,
             scheme,
             task.start,
             lambda entry: append(journal, journal_line(entry)),
+            keep,
             settings.links(),
             settings.require_isolation,
+            task.stretch,
         )
         try:
             log(f"listening on {server.address}")
@@ -52,8 +67,7 @@ def host(task: BrokerTask, log: Callable[[str], object], wait_s: float = math.in
             exchange.fail("the broker failed", f": {error}")
             with suppress(WriteError):
                 server.flush(exchange)
-    outcome = exchange.outcome()
-    return msgspec.structs.replace(outcome, processes={BROKER: os.getpid(), **outcome.processes})
+    return exchange.outcome()
 
 
 def _allow_connections(count: int) -> None:

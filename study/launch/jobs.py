@@ -4,6 +4,7 @@ from typing import Literal
 
 from ...agents.task import AgentTask
 from ...broker.frames import Start
+from ...broker.pieces import Stretch
 from ...market.record import Record
 from ...market.system import System
 from ..plans.settings import Settings
@@ -28,6 +29,7 @@ class BrokerTask(Record, frozen=True, tag=True):
     start: Start
     settings: Settings
     outcome_file: str = ""
+    stretch: Stretch = Stretch()
 
 
 Task = BrokerTask | AgentTask

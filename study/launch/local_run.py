@@ -1,7 +1,6 @@
-"""One run on this machine: a broker and a process per agent."""
+"""A stretch of a run on this machine: a broker and a process per agent."""
 
 import socket
-import time
 from collections.abc import Callable
 from pathlib import Path
 
@@ -9,32 +8,31 @@ import zmq
 
 from ...broker.keys import make_keys, write_key
 from ...broker.outcome import Outcome
+from ...broker.pieces import Stretch
 from ...market.errors import RunError, WriteError
 from ..files.json_files import decode
 from ..plans.plan import Plan
-from ..results.result import Result
-from ..results.writer import recording, write_result
+from ..results.verdict import raise_for_faults
 from .jobs import AGENT_LOG, BROKER, BROKER_LOG, CANNOT_WRITE, BrokerTask, Child, Job
 from .launcher import ServerHandle
 
 _LOG_LINES_SHOWN = 5
+_OUTCOME_FILE = "outcome.json"
 
 
-def run_locally(
-    plan: Plan, folder: Path, server: ServerHandle, on_tick: Callable[[], object] = lambda: None
-) -> Result:
-    launched_at = time.time()
-    with recording(folder):
-        outcome = _launch(plan, folder.resolve(), server, on_tick)
-        return write_result(folder, plan, outcome, launched_at)
-
-
-def _launch(
-    plan: Plan, folder: Path, server: ServerHandle, on_tick: Callable[[], object]
-) -> Outcome:
+def launch(
+    plan: Plan,
+    stretch: Stretch,
+    folder: Path,
+    server: ServerHandle,
+    on_tick: Callable[[], object] = lambda: None,
+    run_folder: Path | None = None,
+) -> None:
+    """Its pieces are added to `folder`, which may be a part of a `run_folder`."""
+    folder = folder.resolve()
     with server.turn() as scratch:
-        outcome_file = scratch / "outcome.json"
-        job = _prepare(plan, folder, scratch, outcome_file)
+        outcome_file = scratch / _OUTCOME_FILE
+        job = _prepare(plan, stretch, folder, (run_folder or folder).resolve(), scratch)
         deaths = server.execute(job, on_tick).deaths
         outcome = None
         if outcome_file.exists() and BROKER not in deaths:
@@ -52,22 +50,29 @@ def _launch(
         raise RunError("\n".join([*causes, outcome.failure, *hints]))
     if any(death.startswith(CANNOT_WRITE) for death in deaths.values()):
         raise WriteError("\n".join(causes))
-    return outcome
+    raise_for_faults(outcome)
 
 
-def _prepare(plan: Plan, folder: Path, scratch: Path, outcome_file: Path) -> Job:
+def _prepare(plan: Plan, stretch: Stretch, folder: Path, run_folder: Path, scratch: Path) -> Job:
     address = _private_address(scratch)
     broker_key, agent_keys = make_keys(plan.system.agents)
     write_key(key_file := scratch / f"{BROKER}.key", broker_key)
     paths = (str(plan.scenario), str(folder), str(key_file))
-    task = BrokerTask(*paths, address, plan.start, plan.settings, str(outcome_file))
+    task = BrokerTask(
+        *paths, address, plan.start, plan.settings, str(scratch / _OUTCOME_FILE), stretch
+    )
     children = [Child(BROKER, str(folder / BROKER_LOG), task)]
-    hidden = (str(folder), str(scratch.parent))
+    hidden = (str(run_folder), str(scratch.parent))
     for key in agent_keys:
-        (out := folder / key.name).mkdir(mode=0o700)
+        (out := folder / key.name).mkdir(mode=0o700, exist_ok=True)
         write_key(key_file := scratch / f"{key.name}.key", key)
         task = plan.agent_task(
-            key.name, out, key_file=str(key_file), address=address, hidden=hidden
+            key.name,
+            out,
+            key_file=str(key_file),
+            address=address,
+            hidden=hidden,
+            checked=stretch.first > 1,
         )
         children.append(Child(key.name, str(out / AGENT_LOG), task))
     return Job(tuple(children), plan.settings.timeout, plan.system)

@@ -1,26 +1,32 @@
 """One agent again, from its own folder and the messages that the journal shows it received."""
 
 import itertools
+import tempfile
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import msgspec
 
-from ...agents.task import REPLAY_FILE
+from ...agents.task import REPLAY_FILE, read_frames, store_frames
 from ...broker import frames
-from ...broker.journal import JournalEntry, read_journal
+from ...broker.journal import JournalEntry, journal_line, read_journal, with_whole_bids
+from ...broker.pieces import Layout
 from ...market.errors import InputError, RunError, one_of
+from ...market.periods import Periods
 from ...protocols.mailbox import Envelope
 from ...scenarios.format.locate import locate
 from ...scenarios.format.public import read_system
-from ...scenarios.tables.writing import write_file
+from ...scenarios.tables.writing import append_file
 from ..plans.plan import Plan
 from ..plans.settings import Settings
 from ..results.result import Result
 from .jobs import AGENT_LOG, Child, Job
 from .launcher import ServerHandle
+
+_INBOX, _RECORDED = "inbox", "recorded"
+_ENTRY = msgspec.json.Decoder(JournalEntry)
 
 
 @dataclass(frozen=True)
@@ -55,54 +61,90 @@ def replay(
         raise InputError(
             f"{scenario} holds no agent's folder; give an agent's bundle as --scenario"
         )
-    received, sent = defaultdict(list), defaultdict(list)
-    for entry in read_journal(folder, summary.communication.messages):
-        received[entry.receiver].append(entry)
-        sent[entry.sender].append(entry)
-    # A result of the first release does not say.
-    bids = (entry for entries in sent.values() for entry in entries if entry.type == "Bids")
-    linked = summary.linked or any(b'"links":[' in bytes(entry.body) for entry in bids)
-    start = msgspec.structs.replace(plan.start, one_by_one=summary.one_by_one, linked=linked)
-    for name in agents or at_hand:
-        again = _play(plan, name, _inbox(start, received[name]), folder, server)
-        yield Replayed(name, len(received[name]), len(sent[name]), _difference(sent[name], again))
+    names, count = agents or at_hand, summary.communication.messages
+    bidders, linked = defaultdict(set), summary.linked
+    received, sent = Counter[str](), Counter[str]()
+    for entry in read_journal(folder, count):
+        received[entry.receiver] += 1
+        sent[entry.sender] += 1
+        if entry.type in ("Bids", "Units"):
+            bidders[entry.receiver].add(entry.sender)
+            # A result of the first release does not say.
+            linked = linked or b'"links":[' in bytes(entry.body)
+    layout = Layout(summary.piece_periods, summary.one_by_one, linked)
+    starts = {
+        name: msgspec.structs.replace(layout.applied_to(plan.start), bidders=tuple(sorted(own)))
+        for name, own in ((name, bidders[name]) for name in names)
+    }
+    with tempfile.TemporaryDirectory(prefix="flexrelay-replay-") as scratch:
+        _sort_out(read_journal(folder), starts, system.periods, Path(scratch))
+        for name in names:
+            files = Path(scratch, name)
+            again = with_whole_bids(_play(plan, name, files, folder, server))
+            then = map(_ENTRY.decode, _lines(files / _RECORDED))
+            yield Replayed(name, received[name], sent[name], _difference(then, again))
 
 
-def _inbox(start: frames.Start, received: list[JournalEntry]) -> list[frames.FromBroker]:
-    bidders = tuple(sorted({entry.sender for entry in received if entry.type in ("Bids", "Units")}))
-    inbox: list[frames.FromBroker] = [msgspec.structs.replace(start, bidders=bidders)]
-    numbers: Counter[str] = Counter()
-    for e in received:
-        inbox.append(
-            Envelope(
-                e.sender, e.receiver, e.type, e.round, numbers[e.sender], bytes(e.body), e.periods
-            )
-        )
-        numbers[e.sender] += 1
-    return inbox
+def _sort_out(
+    journal: Iterable[JournalEntry], starts: Mapping[str, frames.Start], time: Periods, to: Path
+) -> None:
+    """Into a folder for each agent: the frames that it received, and the messages that it sent."""
+    piece, numbers = range(1, 1), Counter[tuple[str, str]]()
+    span = next(iter(starts.values())).span
+
+    def next_piece() -> range:
+        numbers.clear()
+        for name, start in starts.items():
+            store_frames(to / name / _INBOX, [msgspec.structs.replace(start, first=piece.stop)])
+        return time.piece(piece.stop, span)
+
+    for name in starts:
+        (to / name / "out").mkdir(parents=True)
+        (to / name / _RECORDED).touch()
+    piece = next_piece()
+    for e in journal:
+        while piece and e.periods and e.periods[0] >= piece.stop:
+            piece = next_piece()
+        if e.receiver in starts:
+            number, body = numbers[e.sender, e.receiver], bytes(e.body)
+            envelope = Envelope(e.sender, e.receiver, e.type, e.round, number, body, e.periods)
+            store_frames(to / e.receiver / _INBOX, [envelope])
+            numbers[e.sender, e.receiver] += 1
+        if e.sender in starts:
+            append_file(to / e.sender / _RECORDED, journal_line(e))
+
+
+def _lines(path: Path) -> Iterator[bytes]:
+    with path.open("rb") as lines:
+        yield from lines
 
 
 def _play(
-    plan: Plan, name: str, inbox: list[frames.FromBroker], folder: Path, server: ServerHandle
-) -> list[Envelope]:
-    with server.turn() as scratch:
-        (out := scratch / "out").mkdir()
-        write_file(file := scratch / "inbox", frames.encode(inbox))
-        task = plan.agent_task(name, out, inbox=str(file), hidden=(str(folder.resolve()),))
+    plan: Plan, name: str, files: Path, folder: Path, server: ServerHandle
+) -> Iterator[JournalEntry]:
+    out, hidden = files / "out", (str(folder.resolve()), str(files.parent))
+    with server.turn():
+        task = plan.agent_task(name, out, inbox=str(files / _INBOX), hidden=hidden)
         job = Job((Child(name, str(out / AGENT_LOG), task),), plan.settings.timeout, plan.system)
-        deaths = server.execute(job, lambda: None).deaths
-        if deaths:
+        if deaths := server.execute(job, lambda: None).deaths:
             raise RunError(f"{name} {deaths[name]} in the replay")
-        sent = msgspec.msgpack.decode((out / REPLAY_FILE).read_bytes(), type=list[frames.FromAgent])
-    for report in (frame.report for frame in sent if isinstance(frame, frames.Done)):
+
+    def sent() -> Iterator[frames.FromAgent]:
+        return map(frames.decode_from_agent, read_frames(out / REPLAY_FILE))
+
+    for report in (frame.report for frame in sent() if isinstance(frame, frames.Done)):
         if report.ending == "bad_input" and report.error:
             raise InputError(report.error)
         if report.ending == "crashed":
             raise RunError(f"{name} crashed in the replay: {report.error}")
-    return [frame for frame in sent if isinstance(frame, Envelope)]
+    return (
+        JournalEntry(0, e.round, name, e.receiver, e.type, 0, msgspec.Raw(e.body), e.periods)
+        for e in sent()
+        if isinstance(e, Envelope)
+    )
 
 
-def _difference(recorded: list[JournalEntry], again: list[Envelope]) -> str:
+def _difference(recorded: Iterable[JournalEntry], again: Iterable[JournalEntry]) -> str:
     for then, now in itertools.zip_longest(recorded, again):
         if now is None:
             return f"it did not send message {then.seq}, {then.type} to {then.receiver}"

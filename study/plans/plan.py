@@ -31,11 +31,15 @@ class Plan:
             k: getattr(self.settings, k)
             for k in ("seed", "ac_check", "mip_gap", "time_limit", "factors")
         }
-        return Start(self.scheme, self.options, **shared)
+        return Start(self.scheme, self.options, **shared, span=self.settings.piece or 0)
 
     @property
     def source(self) -> str:
         return self.scenario.name if self.scenario.parent == BUNDLED else str(self.scenario)
+
+    @property
+    def plugin_files(self) -> list[str]:
+        return [source for source in self.settings.plugins if source.endswith(".py")]
 
     def agent_task(self, name: str, out: Path, **more: Any) -> AgentTask:
         return AgentTask(

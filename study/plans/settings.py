@@ -18,6 +18,7 @@ from ...market.factors import Factor, Quantity
 from ...market.system import System
 from ...protocols.options import Range, checked
 from ...scenarios.format.assets import Kind
+from ...scenarios.tables.size_caps import MAX_PERIODS
 
 EVERY_FSP = "*"
 
@@ -31,6 +32,8 @@ class Settings(Faults, frozen=True):
     time_limit: float = 600.0
     timeout: float = DEFAULT_TIMEOUT_S
     require_isolation: bool = False
+    piece: int | None = None
+    """How many periods travel together at most."""
     strategy: dict[str, str] = msgspec.field(default_factory=dict)
     """By FSP."""
     factors: tuple[Factor, ...] = ()
@@ -57,6 +60,7 @@ _RANGES: dict[str, Range] = {
     "bandwidth": (lambda kbit: 0.1 <= kbit < math.inf, "a number of kbit/s, at least 0.1"),
     "seed": (lambda seed: 0 <= seed < 2**63, "a whole number, at least 0"),
     "timeout": (lambda seconds: 0.1 <= seconds <= 6000, "a number of seconds from 0.1 to 6000"),
+    "piece": (lambda periods: 1 <= periods <= MAX_PERIODS, "a number of periods, at least 1"),
     "require_isolation": (lambda _: True, "True or False"),
     "ac_check": (lambda _: True, "True or False"),
     "mip_gap": (lambda gap: 0 <= gap <= 10, "a fraction, such as 0.001"),

@@ -50,7 +50,9 @@ def timeline_chart(run: RunData) -> Chart | None:
         by_dso["batteries' charge\n(MWh)"] = dict(list(charges.items())[:_DSOS])
     figure, all_axes = panels(2 + len(by_dso), columns=1, height_in=1.7)
     cost, volume, *others = all_axes
-    cost.stairs([p.total_cost / p.weight_h for p in periods], edges, baseline=None, color=INK)
+    cost.stairs(
+        [(p.total_cost or 0.0) / p.weight_h for p in periods], edges, baseline=None, color=INK
+    )
     cost.set_ylabel("cost (€/h)")
     for direction, sign, colour in (("up", 1, BLUE), ("down", -1, ORANGE)):
         mw = np.zeros(len(periods))

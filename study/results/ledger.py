@@ -1,8 +1,8 @@
-"""The books of a cleared market: the agents' reports, checked against each other and summed."""
+"""The books of a cleared piece: the agents' reports, checked against each other."""
 
 import math
-from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
+from functools import cached_property
 from itertools import groupby
 from typing import Any
 
@@ -10,17 +10,13 @@ from msgspec.structs import replace
 
 from ...market.bids.book import Award
 from ...market.errors import RunError
-from ...market.grids.ac.check import worst_of
 from ...market.grids.limits import SAFETY_TOLERANCE, Violation
 from ...market.system import System
 from ...protocols.report import PeriodReport, Report
 from .summary import (
-    FspSettlement,
     InterfaceResult,
-    NonServed,
-    OperatorCost,
     PeriodResult,
-    StageViolation,
+    Status,
     tidy,
 )
 
@@ -28,24 +24,19 @@ ByAgent = Mapping[str, PeriodReport]
 
 
 class Ledger:
-    def __init__(self, system: System, reports: Mapping[str, Report], linked: bool) -> None:
+    def __init__(
+        self, system: System, piece: range, reports: Mapping[str, Report], linked: bool
+    ) -> None:
         self._system = system
         self._weight_h = system.periods.weight_h
         self.warnings: list[str] = []
         self._periods: dict[int, ByAgent] = {}
-        time = system.periods
-        for _, periods in groupby(time.all, key=time.block if linked else None):
+        for _, periods in groupby(piece, key=system.periods.block if linked else None):
             own = {
                 p: {name: report.periods[p] for name, report in reports.items()} for p in periods
             }
             self._periods |= self._counted(own)
-        uncovered = {period: abs(r.uncovered_mw) for period, r in self._of(system.tso).items()}
-        if (most_mw := max(uncovered.values())) > SAFETY_TOLERANCE:
-            when = f" in period {max(uncovered, key=uncovered.__getitem__)}" * (len(uncovered) > 1)
-            self.warnings.append(
-                f"forwarded bids changed the losses, and {system.tso} has no bid to cover up to "
-                f"{most_mw:.3g} MW of that{when}; its first bus takes it up, at no cost"
-            )
+        self.violations = [v for period in self._periods for v in self._violations(period)]
 
     def awards(self) -> Iterator[tuple[int, str, str, Award]]:
         """(period, FSP, operator, award)"""
@@ -54,53 +45,49 @@ class Ledger:
                 for operator, awards in reports[fsp].awards.items():
                     yield from ((period, fsp, operator, award) for award in awards)
 
-    def fields(self, non_served_price: float | None) -> dict[str, Any]:
-        """The part of a `Summary` that only a cleared market has."""
-        system, tso = self._system, self._system.tso
-        violations = [v for period in self._periods for v in self._violations(period)]
-        unsafe, days = {violation.period for violation in violations}, system.periods.days
-        periods = [
-            PeriodResult(
-                period,
-                days[system.periods.block(period)].name if days else None,
-                self._weight_h(period),
-                "unsafe" if period in unsafe else "safe",
-                tidy(self._weight_h(period) * self._cost(period)),
+    def periods(self) -> Iterator[PeriodResult]:
+        unsafe = {violation.period for violation in self.violations}
+        for period in self._periods:
+            cost = tidy(self._weight_h(period) * self._costs[period])
+            yield period_result(
+                self._system, period, "unsafe" if period in unsafe else "safe", cost
             )
-            for period in self._periods
-        ]
-        own, mo = self._of(tso), system.market_operator
-        forced_mwh = math.fsum(
-            v.excess * self._weight_h(v.period) for v in violations if v.kind == "non-served"
-        )
-        return {
-            "status": "unsafe" if violations else "safe",
-            "total_cost": tidy(math.fsum(self._weight_h(p) * self._cost(p) for p in self._periods)),
-            "non_served": non_served_price
-            and NonServed(tidy(forced_mwh), tidy(forced_mwh * non_served_price)),
-            "day_ahead_cost": self._total(mo, lambda r: r.day_ahead_cost) if mo else None,
-            "operators": {name: self._operator_cost(name) for name in system.operators},
-            "fsps": self._settlements(),
-            "periods": periods,
-            "interfaces": [row for period in self._periods for row in self._interfaces(period)],
-            "violations": sorted(violations, key=lambda v: -round(v.excess, 9)),
-            "thermal_violation": [row for dso in system.named("dso") for row in self._stages(dso)],
-            "ac_check": {
-                dso: worst_of(checks)
-                for dso in system.named("dso")
-                if (checks := {period: r.ac for period, r in self._of(dso).items() if r.ac})
-            },
-            "extra_cost_bound": None
-            if own[1].findings.extra_cost_bound is None
-            else self._total(tso, lambda r: r.findings.extra_cost_bound or 0.0),
-            "converged": own[1].findings.converged
-            and all(report.findings.converged for report in own.values()),
-            "history": [
-                {"period": period, "iteration": i, **figures}
-                for period, report in own.items()
-                for i, figures in enumerate(report.findings.history, start=1)
-            ],
-        }
+
+    def interfaces(self) -> Iterator[InterfaceResult]:
+        return (row for period in self._periods for row in self._interfaces(period))
+
+    def history(self) -> Iterator[dict[str, Any]]:
+        for period, report in self.of(self._system.tso).items():
+            for i, figures in enumerate(report.findings.history, start=1):
+                yield {"period": period, "iteration": i, **figures}
+
+    def amounts(self) -> Iterator[tuple[tuple[str, ...], float]]:
+        """Each thing that adds up over a run, by its name, with each period at its weight."""
+        for period, reports in self._periods.items():
+            hours = self._weight_h(period)
+            yield ("hours",), hours
+            yield ("cost",), hours * self._costs[period]
+            for name in self._system.operators:
+                own, found = reports[name], reports[name].findings
+                yield ("activation", name), hours * own.activation_cost
+                yield ("payment", name), hours * own.interface_payment
+                yield ("penalty", name), hours * found.subscription_penalty
+                if found.extra_cost_bound is not None:
+                    yield ("bound", name), hours * found.extra_cost_bound
+                for i, stage in enumerate(found.exposure):
+                    yield ("exposed_mw", name, str(i)), hours * stage.mean_mw
+                    yield ("exposed_pct", name, str(i)), hours * stage.mean_pct
+            if mo := self._system.market_operator:
+                yield ("day_ahead",), hours * reports[mo].day_ahead_cost
+        for period, fsp, _, award in self.awards():
+            yield (award.direction, fsp), self._weight_h(period) * award.mw
+            yield ("revenue", fsp), self._weight_h(period) * award.cost
+        for violation in (v for v in self.violations if v.kind == "non-served"):
+            yield ("non_served",), self._weight_h(violation.period) * violation.excess
+
+    @cached_property
+    def _costs(self) -> dict[int, float]:
+        return {period: self._cost(period) for period in self._periods}
 
     def _counted(self, periods: Mapping[int, ByAgent]) -> Mapping[int, ByAgent]:
         """A Layer 3 that leaves any grid unsafe has failed, and Layers 1 and 2 alone count.
@@ -133,11 +120,8 @@ class Ledger:
         )
         return void
 
-    def _of(self, agent: str) -> dict[int, PeriodReport]:
+    def of(self, agent: str) -> dict[int, PeriodReport]:
         return {period: reports[agent] for period, reports in self._periods.items()}
-
-    def _total(self, agent: str, per_hour: Callable[[PeriodReport], float]) -> float:
-        return tidy(math.fsum(self._weight_h(p) * per_hour(r) for p, r in self._of(agent).items()))
 
     def _cost(self, period: int) -> float:
         """Per hour."""
@@ -150,22 +134,6 @@ class Ledger:
                 f"{math.fsum(paid):.4f} €; the scheme must pass on each activation that it pays for"
             )
         return booked
-
-    def _operator_cost(self, name: str) -> OperatorCost:
-        cost = self._total(name, lambda report: report.activation_cost)
-        payment = self._total(name, lambda report: report.interface_payment)
-        penalty = self._total(name, lambda report: report.findings.subscription_penalty)
-        return OperatorCost(cost, payment, tidy(cost + payment), penalty)
-
-    def _settlements(self) -> dict[str, FspSettlement]:
-        sums = {fsp: defaultdict(list) for fsp in self._system.named("fsp")}
-        for period, fsp, _, award in self.awards():
-            sums[fsp][award.direction].append(self._weight_h(period) * award.mw)
-            sums[fsp]["revenue"].append(self._weight_h(period) * award.cost)
-        return {
-            fsp: FspSettlement(*(tidy(math.fsum(parts[key])) for key in ("up", "down", "revenue")))
-            for fsp, parts in sums.items()
-        }
 
     def _interfaces(self, period: int) -> Iterator[InterfaceResult]:
         reports = self._periods[period]
@@ -189,13 +157,8 @@ class Ledger:
                 element = f"the flow that {tso} planned for {dso}"
                 yield Violation(dso, "balance", element, flow_mw, planned_mw, gap_mw, "MW", period)
 
-    def _stages(self, dso: str) -> Iterator[StageViolation]:
-        hours = math.fsum(map(self._weight_h, self._periods))
-        for i, first in enumerate(self._periods[1][dso].findings.exposure):
-            mean_mw = self._total(
-                dso, lambda report, i=i: report.findings.exposure[i].mean_mw / hours
-            )
-            mean_pct = self._total(
-                dso, lambda report, i=i: report.findings.exposure[i].mean_pct / hours
-            )
-            yield StageViolation(dso, first.stage, mean_mw, mean_pct)
+
+def period_result(system: System, period: int, status: Status, cost: float | None) -> PeriodResult:
+    time = system.periods
+    day = time.days[time.block(period)].name if time.days else None
+    return PeriodResult(period, day, time.weight_h(period), status, cost)

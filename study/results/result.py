@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import msgspec
-from msgspec.structs import asdict
+from msgspec.structs import asdict, replace
 
 from ...broker.journal import JournalEntry, read_journal
+from ...broker.outcome import PIECES_FILE
 from ...market.errors import InputError, one_of
 from ...market.grids.ac.check import AcCheck
 from ...market.grids.limits import Violation
@@ -45,10 +46,20 @@ class Result:
         if not (self.folder / RESULT_FILE).exists():
             failed = (self.folder / FAILURE_FILE).exists()
             why = f"the run failed, as {FAILURE_FILE} tells" if failed else "no run finished there"
+            if (self.folder / PIECES_FILE).exists() and not failed:
+                why = "the run is under way or was cut short; its command resumes it"
             if runs := sorted(Path(folder).glob(f"*/*/{RESULT_FILE}")):
                 why = f"it holds several runs, such as {runs[0].parent}"
             raise InputError(f"{folder} has no {RESULT_FILE}: {why}")
         self._summary = read_stored(Path(folder) / RESULT_FILE, Summary, RESULT_FORMAT)
+
+    @classmethod
+    def _of(cls, folder: Path, summary: Summary) -> "Result":
+        """Of a run that has just been written."""
+        result = cls.__new__(cls)
+        options = decode(encode(summary.options), dict[str, Any])
+        result.folder, result._summary = folder.resolve(), replace(summary, options=options)
+        return result
 
     @property
     def scenario(self) -> str:
@@ -114,7 +125,7 @@ class Result:
     @cached_property
     def history(self) -> "DataFrame":
         """The bounds or residuals of each iteration."""
-        return frame_of_records(self._summary.history, ("period", "iteration"))
+        return frame_of_records(list(self._summary.history), ("period", "iteration"))
 
     @cached_property
     def periods(self) -> "DataFrame":
@@ -171,7 +182,7 @@ class Result:
 
     def to_dict(self) -> dict[str, Any]:
         """The content of `result.json`."""
-        return decode(encode(self._summary), dict[str, Any])
+        return decode(encode(self._summary, enc_hook=list), dict[str, Any])
 
     def __repr__(self) -> str:
         cost = "" if self.total_cost is None else f", {self.total_cost:z,.2f} €"

@@ -1,5 +1,6 @@
 """The content of `result.json`. Money and energy are totals, with each period at its weight."""
 
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import msgspec
@@ -53,7 +54,8 @@ class PeriodResult(msgspec.Struct, frozen=True):
     day: str | None
     weight_h: float
     status: Status
-    total_cost: float
+    """`infeasible` stands for every period of a piece that could not clear."""
+    total_cost: float | None
 
 
 class NonServed(msgspec.Struct, frozen=True):
@@ -92,9 +94,11 @@ class Summary(msgspec.Struct, frozen=True, kw_only=True):
     """Whether each period cleared before the FSPs bid for the next."""
     linked: bool = False
     """Whether each day cleared as one, under the assets' energy limits."""
-    periods: list[PeriodResult] = []
-    interfaces: list[InterfaceResult] = []
-    violations: list[Violation] = []
+    piece_periods: int = 0
+    """How many periods travelled together at most. 0 is all."""
+    periods: Sequence[PeriodResult] = []
+    interfaces: Sequence[InterfaceResult] = []
+    violations: Sequence[Violation] = []
     thermal_violation: list[StageViolation] = []
     ac_check: dict[str, AcCheck] = {}
     ac_grids: list[str] = []
@@ -103,7 +107,7 @@ class Summary(msgspec.Struct, frozen=True, kw_only=True):
     """With coarse curves or plans, the most by which the cost can exceed the common market's."""
     converged: bool | None = None
     """None unless the scheme iterates to convergence."""
-    history: list[dict[str, Any]] = []
+    history: Sequence[dict[str, Any]] = []
     """Bounds or residuals, by period and iteration."""
     milp_stops: list[MilpStop] = []
     warnings: list[str] = []
@@ -124,7 +128,7 @@ class Summary(msgspec.Struct, frozen=True, kw_only=True):
 
     def describe(self, violation: Violation) -> str:
         """With its operator, and its period if there are several."""
-        when = f", period {violation.period}" if self.periods[1:] else ""
+        when = f", period {violation.period}" if len(self.periods) > 1 else ""
         return f"{violation.operator}{when}: {violation.describe()}"
 
     @property
@@ -138,7 +142,7 @@ class Summary(msgspec.Struct, frozen=True, kw_only=True):
     def note(self) -> str:
         """In one line, why the result is not plainly safe."""
         worst = [self.describe(violation) for violation in self.violations[:1]]
-        more = [f"{len(self.violations)} limits in all"] if self.violations[1:] else []
+        more = [f"{len(self.violations)} limits in all"] if len(self.violations) > 1 else []
         return "; ".join(filter(None, [self.reason, *worst, *more, *self.caveats]))
 
 

@@ -1,68 +1,134 @@
-"""From the broker's outcome to a run's summary, or to the error that it ended with."""
+"""From a run's pieces to its summary, or to the error that it ended with."""
 
+import heapq
 from collections.abc import Iterator
 from typing import Any
 
-from msgspec.structs import replace
+from msgspec.structs import asdict
 
-from ...broker.outcome import Outcome
+from ...broker.outcome import Communication, Outcome, Piece
 from ...market.errors import InputError, RunError, UnsupportedError
 from ..plans.plan import Plan
-from .ledger import Ledger
+from .ledger import Ledger, period_result
 from .summary import RESULT_FORMAT, MilpStop, Summary, Timing
+from .totals import Totals
 
 _ERRORS_SHOWN = 20
+_MILP_STOPS_KEPT = 10_000
 
 
-def summarise(plan: Plan, outcome: Outcome, launched_at: float) -> tuple[Summary, Ledger | None]:
-    """An infeasible run has no ledger. One with no result raises `InputError` or `RunError`."""
-    _raise_for_faults(outcome)
-    system, reports = plan.system, outcome.reports
-    reasons = [report.error for report in reports.values() if report.ending == "infeasible"]
-    ledger = None if reasons else Ledger(system, reports, outcome.linked)
-    fields: dict[str, Any] = {"status": "infeasible", "reason": "\n".join(reasons)}
-    iterations, options = 0, plan.options
-    if ledger:
-        fields = ledger.fields(plan.options.get("non_served_price"))
-        own, stages = reports[system.tso].periods, system.periods.stages(outcome.one_by_one)
-        iterations = sum(
-            max(own[period].findings.iterations for period in stage) for stage in stages
+class Verdict:
+    """Takes a run's pieces in order."""
+
+    def __init__(self, plan: Plan, launched_at: float) -> None:
+        self._plan = plan
+        self._launched_at = launched_at
+        self._totals = Totals(plan.system)
+        self.first: Piece | None = None
+        self.periods_done = 0
+        self.talk = Communication()
+        self._options = plan.options
+        self._unconfined: dict[str, None] = {}
+        self._told: dict[str, None] = {}
+        self._stops: list[MilpStop] = []
+        self._stop_count = self._pieces = self._infeasible = 0
+        self._reason = ""
+        self._startup_s = self._market_s = 0.0
+
+    @property
+    def is_over(self) -> bool:
+        stuck = self._infeasible and self.first and self.first.layout.in_order
+        return bool(stuck) or self.periods_done == len(self._plan.system.periods.all)
+
+    def add(self, piece: Piece) -> Ledger | None:
+        """An infeasible piece has no ledger."""
+        system, layout, reports = self._plan.system, piece.layout, piece.reports
+        periods = system.periods.piece(piece.first, layout.span)
+        self._note(piece)
+        self.periods_done, ledger, talk = periods[-1], None, asdict(piece.communication)
+        if reasons := [r.error for r in reports.values() if r.ending == "infeasible"]:
+            self._infeasible += 1
+            if periods != system.periods.all:
+                reasons.append(f"that leaves {system.periods.named(periods)} with no result")
+                rows = (period_result(system, period, "infeasible", None) for period in periods)
+                self._totals.periods.extend(rows)
+            self._reason = self._reason or "\n".join(reasons)
+        else:
+            self._totals.add(ledger := Ledger(system, periods, reports, layout.linked))
+            own, stages = (
+                reports[system.tso].periods,
+                system.periods.stages(periods, layout.one_by_one),
+            )
+            talk["iterations"] = sum(
+                max(own[p].findings.iterations for p in each) for each in stages
+            )
+            for report in own.values():
+                self._options = self._options | report.findings.defaults
+        for name, count in talk.items():
+            # Independent pieces could travel side by side, so their chains do not add up.
+            chain = name in ("rounds", "iterations") and not layout.in_order
+            setattr(self.talk, name, (max if chain else sum)((getattr(self.talk, name), count)))
+        return ledger
+
+    def _note(self, piece: Piece) -> None:
+        self.first, self._pieces = self.first or piece, self._pieces + 1
+        self._startup_s = self._startup_s or max(piece.started_at - self._launched_at, 0.0)
+        self._market_s += piece.market_s
+        for name, report in piece.reports.items():
+            if piece.isolation[name] != "landlock":
+                self._unconfined[name] = None
+            self._told |= dict.fromkeys(report.warnings)
+            self._stops += (MilpStop(name, *stop) for stop in report.milp_stops)
+            self._stop_count += len(report.milp_stops)
+        if len(self._stops) > _MILP_STOPS_KEPT:
+            self._stops = heapq.nlargest(_MILP_STOPS_KEPT, self._stops, key=lambda stop: stop.gap)
+
+    def summary(self) -> Summary:
+        plan, system, first = self._plan, self._plan.system, self.first
+        assert first and self.is_over
+        fields: dict[str, Any] = self._totals.by_period()
+        if self._infeasible:
+            fields |= {"status": "infeasible", "reason": self._reason + self._other_pieces()}
+        else:
+            fields |= self._totals.whole(plan.options.get("non_served_price"))
+            if first.layout.one_by_one and fields["converged"]:
+                fields["converged"] = None  # Each period's optimum is not the day's.
+        summary = Summary(
+            format=RESULT_FORMAT,
+            scenario=system.name,
+            source=plan.source,
+            scheme=plan.scheme,
+            options=self._options,
+            settings=plan.settings,
+            ac_grids=[name for name, agent in system.agents.items() if agent.grid_model == "ac"],
+            one_by_one=first.layout.one_by_one,
+            linked=first.layout.linked,
+            piece_periods=first.layout.span,
+            milp_stops=self._stops,
+            communication=self.talk,
+            roles={name: agent.role for name, agent in system.agents.items()},
+            processes=first.processes,
+            isolation="none" if self._unconfined else "landlock",
+            timing=Timing(self._startup_s, self._market_s),
+            warnings=list(self._totals.warnings()),
+            **fields,
         )
-        for report in own.values():
-            options = options | report.findings.defaults
-        # Each period's optimum is not the day's.
-        fields["converged"] = (
-            None if outcome.one_by_one and fields["converged"] else fields["converged"]
-        )
-    confined = set(outcome.isolation.values()) == {"landlock"}
-    summary = Summary(
-        format=RESULT_FORMAT,
-        scenario=system.name,
-        source=plan.source,
-        scheme=plan.scheme,
-        options=options,
-        settings=plan.settings,
-        ac_grids=[name for name, agent in system.agents.items() if agent.grid_model == "ac"],
-        one_by_one=outcome.one_by_one,
-        linked=outcome.linked,
-        milp_stops=[MilpStop(name, *stop) for name, r in reports.items() for stop in r.milp_stops],
-        communication=replace(outcome.communication, iterations=iterations),
-        roles={name: agent.role for name, agent in system.agents.items()},
-        processes=outcome.processes,
-        isolation="landlock" if confined else "none",
-        timing=Timing(outcome.started_at - launched_at, outcome.market_s),
-        **fields,
-    )
-    warnings = [*(ledger.warnings if ledger else ()), *_warnings(plan, summary, outcome)]
-    return replace(summary, warnings=warnings), ledger
+        if unconfined := list(self._unconfined):
+            who = "the agents were" if unconfined[1:] else f"{unconfined[0]} was"
+            summary.warnings.append(f"isolation is none: {who} not confined by Landlock")
+        summary.warnings.extend([*self._told, *_warnings(plan, summary, self._stop_count)])
+        return summary
+
+    def _other_pieces(self) -> str:
+        if self.periods_done < len(self._plan.system.periods.all):
+            assert self.first
+            return f", and ends the run, as {self.first.layout.in_order}"
+        if self._pieces == 1:
+            return ""
+        return f"; {self._pieces - self._infeasible:,} of the run's {self._pieces:,} pieces cleared"
 
 
-def _warnings(plan: Plan, summary: Summary, outcome: Outcome) -> Iterator[str]:
-    if unconfined := [name for name, kind in outcome.isolation.items() if kind != "landlock"]:
-        who = "the agents were" if unconfined[1:] else f"{unconfined[0]} was"
-        yield f"isolation is none: {who} not confined by Landlock"
-    for report in outcome.reports.values():
-        yield from report.warnings
+def _warnings(plan: Plan, summary: Summary, milp_stops: int) -> Iterator[str]:
     if summary.status == "infeasible" and summary.one_by_one:
         yield (
             "the periods cleared one by one: an asset cannot save energy for later, and no battery "
@@ -77,8 +143,8 @@ def _warnings(plan: Plan, summary: Summary, outcome: Outcome) -> Iterator[str]:
         if not ac.converged:
             yield f"the AC power flow of {dso} has no solution; check r_pu and base_mva"
         elif ac.violations:
-            more = f"; {len(ac.violations)} limits in all" if ac.violations[1:] else ""
-            yield f"under AC, in {dso} {ac.violations[0].describe()}{more}"
+            more = f"; {len(ac.violations)} limits in all" if len(ac.violations) > 1 else ""
+            yield f"under AC, in {dso} {next(iter(ac.violations)).describe()}{more}"
     if summary.converged is False:
         count, most = summary.communication.iterations, summary.options.get("max_iterations")
         advice = "raise --max-iterations"
@@ -93,14 +159,16 @@ def _warnings(plan: Plan, summary: Summary, outcome: Outcome) -> Iterator[str]:
         )
     if summary.milp_stops:
         worst = max(summary.milp_stops, key=lambda stop: stop.gap)
-        count = f"{len(summary.milp_stops)} MILPs" if summary.milp_stops[1:] else "a MILP"
+        count = f"{milp_stops} MILPs" if milp_stops > 1 else "a MILP"
         yield (
             f"{count} stopped short of a proven optimum; {worst.agent} reached its {worst.limit} "
             f"with {100 * worst.gap:.3g} % open"
         )
 
 
-def _raise_for_faults(outcome: Outcome) -> None:
+def raise_for_faults(outcome: Outcome) -> None:
+    if outcome.refusal:
+        raise UnsupportedError(outcome.refusal)
     if outcome.failure:
         raise RunError(outcome.failure)
     reports = outcome.reports

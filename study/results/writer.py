@@ -1,50 +1,96 @@
-"""Writing a run's folder."""
+"""Writing a run's folder, as its pieces come."""
 
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from ...broker.journal import JOURNAL_FILE
-from ...broker.outcome import Outcome
+from ...agents.own_files import CARRIED_FILE
+from ...broker.outcome import PIECES_FILE, Piece
 from ...market.errors import InputError, RunError, WriteError
-from ...scenarios.tables.writing import write_file, write_table
-from ..files.folders import claim, give_back
-from ..files.json_files import write_stored
+from ...scenarios.tables.writing import append_columns, write_file
+from ..files.folders import give_back
+from ..files.json_files import decode, write_stored
 from ..plans.plan import Plan
+from .ledger import Ledger
 from .result import ACTIVATIONS_FILE, FAILURE_FILE, RESULT_FILE, Result
-from .verdict import summarise
+from .resuming import PARTS, UNFINISHED_FILE, claimed
+from .verdict import Verdict
 
 _ACTIVATIONS = (
     *("period", "bid", "fsp", "operator", "layer", "direction"),
     *("mw", "price", "buyer", "product", "weight_h"),
 )
+# A longer run's result is not read back, as its rows would then all be in memory.
+_READ_BACK_PERIODS = 1000
+
+
+class Writer:
+    """It follows the file of pieces, to which the broker adds a line for each."""
+
+    def __init__(self, folder: Path, plan: Plan, launched_at: float) -> None:
+        self.folder = folder
+        self.plan = plan
+        self.verdict = Verdict(plan, launched_at)
+        self._read_bytes = 0
+
+    def catch_up(self) -> None:
+        path = self.folder / PIECES_FILE
+        if not path.exists() or path.stat().st_size == self._read_bytes:
+            return
+        with path.open("rb") as lines:
+            lines.seek(self._read_bytes)
+            while (line := lines.readline()).endswith(b"\n"):
+                self._read_bytes += len(line)
+                self._add_activations(self.verdict.add(decode(line, Piece)))
+
+    def finish(self) -> Result:
+        """`result.json` comes last, so a folder that has it is complete."""
+        self.catch_up()
+        write_stored(self.folder / RESULT_FILE, summary := self.verdict.summary())
+        names = (UNFINISHED_FILE, PIECES_FILE)
+        for name in (*names, *(f"{agent}/{CARRIED_FILE}" for agent in summary.roles)):
+            (self.folder / name).unlink(missing_ok=True)
+        shutil.rmtree(self.folder / PARTS, ignore_errors=True)
+        if len(summary.periods) > _READ_BACK_PERIODS:
+            return Result._of(self.folder, summary)
+        return Result(self.folder)
+
+    def _add_activations(self, ledger: Ledger | None) -> None:
+        system, rows = self.plan.system, []
+        for period, fsp, operator, award in ledger.awards() if ledger else ():
+            buyer = system.tso if award.layer == 2 else operator
+            cleared = (award.layer, award.direction, award.mw, award.price, buyer, award.product)
+            rows.append(
+                (period, award.bid, fsp, operator, *cleared, system.periods.weight_h(period))
+            )
+        rows.sort(key=lambda row: (row[0], row[4]))
+        columns = zip(*rows, strict=True) if rows else [()] * len(_ACTIVATIONS)
+        append_columns(
+            self.folder / ACTIVATIONS_FILE, dict(zip(_ACTIVATIONS, columns, strict=True))
+        )
 
 
 @contextmanager
-def recording(folder: Path) -> Iterator[None]:
-    """Claim a run's folder. Bad input leaves it empty again, and a failure leaves its cause."""
-    claim(folder, JOURNAL_FILE)
-    try:
-        yield
-    except InputError:
-        give_back(folder)
-        raise
-    except RunError as error:
-        with suppress(WriteError):
-            write_file(folder / FAILURE_FILE, f"{error}\n")
-        raise
+def recording(
+    folder: Path, plan: Plan, launched_at: float, resumable: bool = True
+) -> Iterator[Writer]:
+    """Claim a run's folder, or take up the same run's pieces in it.
 
-
-def write_result(folder: Path, plan: Plan, outcome: Outcome, launched_at: float) -> Result:
-    """`result.json` comes last, so a folder that has it is complete."""
-    summary, ledger = summarise(plan, outcome, launched_at)
-    system = plan.system
-    rows = []
-    for period, fsp, operator, award in ledger.awards() if ledger else ():
-        buyer = system.tso if award.layer == 2 else operator
-        cleared = (award.layer, award.direction, award.mw, award.price, buyer, award.product)
-        rows.append((period, award.bid, fsp, operator, *cleared, system.periods.weight_h(period)))
-    rows.sort(key=lambda row: (row[0], row[4]))
-    write_table(folder / ACTIVATIONS_FILE, _ACTIVATIONS, rows)
-    write_stored(folder / RESULT_FILE, summary)
-    return Result(folder)
+    A failure leaves its cause. Bad input leaves a new folder empty again.
+    """
+    with claimed(folder, plan, resumable):
+        writer = Writer(folder, plan, launched_at)
+        try:
+            writer.catch_up()
+            resumed = writer.verdict.periods_done
+            try:
+                yield writer
+            except InputError:
+                if not resumed:
+                    give_back(folder)
+                raise
+        except RunError as error:
+            with suppress(WriteError):
+                write_file(folder / FAILURE_FILE, f"{error}\n")
+            raise

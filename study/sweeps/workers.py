@@ -1,33 +1,27 @@
 """Running points: on this machine's cores, or on a Dask cluster that shares no files with it."""
 
 import hashlib
-import logging
 import os
 import queue
 import tempfile
-import threading
 from collections.abc import Callable, Generator, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import msgspec
 
-from ...market.errors import FlexrelayError, InputError, RunError, UnsupportedError, legible
-from ...scenarios.format.locate import PUBLIC_FILE, locate
-from ...scenarios.format.public import read_system
-from ...scenarios.tables.writing import write_file
+from ...market.errors import FlexrelayError, UnsupportedError, legible
+from ...scenarios.format.locate import locate
 from ..api import run
 from ..files.json_files import decode, encode
+from ..launch.dask_cluster import client_of, load_dask, workers_launcher
 from ..launch.launcher import Launcher
+from ..plans.parcels import CASE, files_of, pack, plugin_name, unpack
 from .measures import Measured, measure
 from .points import Point
-
-_CONNECT_S = 15
-_DASK_LOGS = ("distributed", "distributed.client", "tornado.application")
-_on_a_worker = threading.local()
 
 
 def run_point(index: int, point: Point, launcher: Launcher) -> Measured:
@@ -70,25 +64,8 @@ def on_local_cores(
 def on_dask(
     points: Mapping[int, Point], address: str, tell: Callable[[str], object]
 ) -> Generator[Measured, None, None]:
-    try:
-        import distributed
-    except ImportError:
-        raise InputError("--scheduler needs Dask; in a clone, run: pip install '.[dask]'") from None
-    dask: Any = distributed
-    with _without_dask_logs():
-        try:
-            client = dask.Client(address, timeout=_CONNECT_S, set_as_default=False)
-        except (OSError, ValueError) as error:
-            raise RunError(f"no Dask scheduler answered at {address}: {error}") from None
-        try:
-            with client:
-                if not client.nthreads():
-                    tell("the cluster has no worker yet; waiting for one")
-                yield from _gather(dask, client, points)
-        except FlexrelayError:
-            raise
-        except Exception as error:
-            raise RunError(f"the Dask cluster failed: {type(error).__name__}: {error}") from None
+    with client_of(address, tell) as client:
+        yield from _gather(load_dask(), client, points)
 
 
 def _gather(dask: Any, client: Any, points: Mapping[int, Point]) -> Iterator[Measured]:
@@ -108,40 +85,23 @@ def _gather(dask: Any, client: Any, points: Mapping[int, Point]) -> Iterator[Mea
             yield Measured(futures[future], {"status": "failed", "note": "it killed its workers"})
 
 
-@contextmanager
-def _without_dask_logs() -> Iterator[None]:
-    """The client logs a traceback for each failure that it goes on to raise."""
-    levels = {logger: logger.level for logger in map(logging.getLogger, _DASK_LOGS)}
-    try:
-        for logger in levels:
-            logger.setLevel(logging.CRITICAL + 1)
-        yield
-    finally:
-        for logger, level in levels.items():
-            logger.setLevel(level)
-
-
 def run_shipped(index: int, job: bytes, parcel: bytes) -> bytes:
-    """On a worker. Its server ends when the worker does."""
-    point, files = decode(job, Point), msgspec.msgpack.decode(parcel)
-    if not hasattr(_on_a_worker, "launcher"):
-        _on_a_worker.launcher = Launcher()
+    """On a worker."""
+    point = decode(job, Point)
     with tempfile.TemporaryDirectory(prefix="flexrelay-point-") as scratch:
-        for name, data in files.items():
-            (path := Path(scratch, name)).parent.mkdir(parents=True, exist_ok=True)
-            write_file(path, data)
+        unpack(parcel, Path(scratch))
 
         def here(reference: str) -> str:
-            return str(Path(scratch, _plugin_name(reference))) if ".py" in reference else reference
+            return str(Path(scratch, plugin_name(reference))) if ".py" in reference else reference
 
         strategy = {fsp: here(name) for fsp, name in point.options.get("strategy", {}).items()}
         moved = msgspec.structs.replace(
             point,
-            case=str(Path(scratch, "case")),
+            case=str(Path(scratch, CASE)),
             scheme=here(point.scheme),
             options=point.options | {"strategy": strategy},
         )
-        return msgspec.json.encode(run_point(index, moved, _on_a_worker.launcher))
+        return msgspec.json.encode(run_point(index, moved, workers_launcher()))
 
 
 def fingerprint(points: Mapping[int, Point]) -> str:
@@ -157,24 +117,5 @@ def _needs(point: Point) -> tuple[str, ...]:
     return point.case, *sorted({r.rpartition(".py")[0] + ".py" for r in references if ".py" in r})
 
 
-def _plugin_name(reference: str) -> str:
-    folder = hashlib.sha256(os.fsencode(Path(reference).parent)).hexdigest()[:8]
-    return legible(f"{folder}/{Path(reference).name}")
-
-
 def _pack(needs: tuple[str, ...]) -> bytes:
-    scenario, plugins = locate(needs[0]), needs[1:]
-    tables = [
-        path
-        for name in read_system(scenario).agents
-        for path in sorted((scenario / name).glob("*"))
-    ]
-    paths = {
-        f"case/{p.relative_to(scenario).as_posix()}": p for p in (scenario / PUBLIC_FILE, *tables)
-    }
-    files = {}
-    for name, path in (paths | {_plugin_name(plugin): Path(plugin) for plugin in plugins}).items():
-        with suppress(OSError):  # The agent that needs it will say what is wrong.
-            if path.is_file():
-                files[legible(name)] = path.read_bytes()
-    return msgspec.msgpack.encode(files)
+    return pack(files_of(locate(needs[0]), needs[1:]))

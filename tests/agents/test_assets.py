@@ -138,7 +138,7 @@ def test_no_award_leaves_an_asset_unable_to_deliver(scheme, tmp_path):
     for seed in range(2):
         played = play(random_day(seed)[0].write(tmp_path / str(seed)), scheme)
         charge_mwh, shed_mwh = [2.0] * 8, 0.0
-        for period, _, _, award in played.ledger.awards():
+        for period, _, _, award in played.awards_by_period():
             shed_mwh += award.mw / 2 * (award.bid == "demand-up")
             step = {"battery-up": -0.5 / 0.9, "battery-down": 0.5 * 0.9}.get(
                 award.bid, 0

@@ -213,7 +213,7 @@ def is_safe_under_ac(spec, played):
         ]
     names, judge = [row["bid"] for row in one.bids], Judge(one)
     volumes = np.zeros((len(spec.needs), len(names)))
-    for period, _, _, award in played.ledger.awards():
+    for period, _, _, award in played.awards_by_period():
         volumes[period - 1, names.index(award.bid)] += award.mw
     for need_mw, own in zip(spec.needs, volumes, strict=True):
         one.grids["tso"]["buses"][0]["load_mw"] = need_mw

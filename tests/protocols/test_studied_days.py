@@ -21,7 +21,7 @@ def test_common_costs_less_than_multilevel_and_joint_less_than_separate(multilev
     assert joint.cost < multilevel.total_cost and joint.cost < separate.cost
     assert {
         separate.summary.periods[period - 1].day
-        for period, _, _, award in separate.ledger.awards()
+        for period, _, _, award in separate.awards_by_period()
         if award.product == "congestion"
     } == {"winter-high", "winter-low"}
 

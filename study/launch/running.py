@@ -1,0 +1,64 @@
+"""A whole run from this machine: piece after piece, or with its pieces spread over workers."""
+
+import time
+from collections.abc import Callable
+from contextlib import closing
+from pathlib import Path
+
+from ...broker.journal import JOURNAL_FILE
+from ...broker.pieces import Stretch
+from ..plans.plan import Plan
+from ..results.parts import absorb
+from ..results.result import Result
+from ..results.resuming import PARTS
+from ..results.writer import Writer, recording
+from .launcher import ServerHandle
+from .local_run import launch
+from .workers import Workers
+
+Progress = Callable[[int, int, str], object]
+
+
+def carry_out(
+    plan: Plan,
+    folder: Path,
+    server: ServerHandle,
+    progress: Progress | None = None,
+    workers: Workers | None = None,
+) -> Result:
+    """`progress` is told the days or periods done, of how many, and what goes on."""
+    with recording(folder, plan, time.time()) as writer:
+        verdict, periods, resumed = writer.verdict, plan.system.periods, writer.verdict.periods_done
+
+        def tick(news: str = "") -> None:
+            writer.catch_up()
+            if progress:
+                progress(
+                    *periods.progress(verdict.periods_done)[:2], news or _doing(writer, resumed)
+                )
+
+        if not verdict.is_over:
+            # With workers this is one piece, which shows how the others are cut.
+            stretch = Stretch(verdict.periods_done + 1, verdict.talk.messages, workers is not None)
+            launch(plan, stretch, folder, server, tick)
+            tick()
+        if workers and verdict.first and not verdict.is_over:
+            firsts, first = [], verdict.periods_done + 1
+            while piece := periods.piece(first, verdict.first.layout.span):
+                firsts.append(first)
+                first = piece.stop
+            with closing(workers.play(plan, firsts, folder / PARTS, server, tick)) as parts:
+                for part in parts:
+                    absorb(part, folder, verdict.talk.messages)
+                    tick()
+        return writer.finish()
+
+
+def _doing(writer: Writer, resumed: int) -> str:
+    system = writer.plan.system
+    if writer.verdict.periods_done:
+        before, _, unit = system.periods.progress(resumed)
+        return f"{unit} done" + f", resumed after {before:,}" * bool(resumed)
+    size = (writer.folder / JOURNAL_FILE).stat().st_size
+    starting = f"starting {len(system.agents)} agents"
+    return f"clearing; {size / 1000:,.0f} kB exchanged" if size else starting

@@ -1,0 +1,115 @@
+"""Taking up a run that was cut short, from its last whole piece."""
+
+import hashlib
+import os
+import shutil
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.metadata import version
+from pathlib import Path
+
+import msgspec
+
+from ...broker.journal import JOURNAL_FILE
+from ...broker.outcome import PIECES_FILE, Piece
+from ...broker.pieces import LONGEST_DAY
+from ...market.errors import InputError, writing
+from ...market.record import Record
+from ..files.folders import claim
+from ..files.json_files import decode, encode, read_stored, write_stored
+from ..plans.parcels import files_of
+from ..plans.plan import Plan
+from .result import ACTIVATIONS_FILE, FAILURE_FILE, RESULT_FILE
+
+UNFINISHED_FILE, UNFINISHED_FORMAT = "unfinished.json", 1
+PARTS = ".pieces"
+"""The folder of the pieces that workers have finished ahead of their turn."""
+
+
+class _Unfinished(Record, frozen=True):
+    format: int
+    fingerprint: str
+
+
+def can_resume(folder: Path) -> bool:
+    return (folder / UNFINISHED_FILE).exists() and any(_checkpoints(folder))
+
+
+@contextmanager
+def claimed(folder: Path, plan: Plan, resumable: bool) -> Iterator[None]:
+    time, marker = plan.system.periods, folder / UNFINISHED_FILE
+    if not resumable or len(time.all) <= (plan.settings.piece or min(time.count, LONGEST_DAY)):
+        claim(folder, JOURNAL_FILE)
+        yield
+        return
+    own = _Unfinished(UNFINISHED_FORMAT, _fingerprint(plan))
+    if not (resuming := marker.exists() and not (folder / RESULT_FILE).exists()):
+        claim(folder, JOURNAL_FILE)
+        write_stored(marker, own)
+    with marker.open("rb") as lock:
+        if sys.platform != "win32":
+            import fcntl
+
+            try:
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise InputError(f"another run is writing to {folder}") from None
+        if resuming and read_stored(marker, _Unfinished, UNFINISHED_FORMAT) != own:
+            raise InputError(
+                f"{folder} holds an unfinished run of other data, options or version, which only "
+                "the same command resumes; pick a new --out"
+            )
+        if resuming:
+            _cut_back(folder, plan)
+        yield
+
+
+def _fingerprint(plan: Plan) -> str:
+    """Of all that decides a result."""
+    settings = msgspec.structs.replace(plan.settings, timeout=0.0, plugins=())
+    asked = (version("flexrelay"), plan.scheme, plan.options, settings)
+    digest = hashlib.sha256(encode(asked, "sorted"))
+    for name, path in files_of(plan.scenario, plan.plugin_files).items():
+        with path.open("rb") as file:
+            digest.update(
+                os.fsencode(Path(name).name) + hashlib.file_digest(file, "sha256").digest()
+            )
+    return digest.hexdigest()
+
+
+def _cut_back(folder: Path, plan: Plan) -> None:
+    """To the last piece that every file holds whole: after a power cut, perhaps an early one."""
+    sizes = {PIECES_FILE: 0, JOURNAL_FILE: 0}
+    for kept in _checkpoints(folder):
+        if any(not (folder / f).exists() or (folder / f).stat().st_size < kept[f] for f in kept):
+            break
+        sizes = kept
+    own = (file for name in plan.system.agents for file in (folder / name).glob("*"))
+    tables = [file for file in own if file.suffix in (".csv", ".jsonl")]
+    shutil.rmtree(folder / PARTS, ignore_errors=True)
+    for name in (PIECES_FILE, JOURNAL_FILE, ACTIVATIONS_FILE, FAILURE_FILE):
+        tables.append(folder / name)
+    for file in filter(Path.exists, tables):
+        with writing(file):
+            if (size := sizes.get(file.relative_to(folder).as_posix())) is None:
+                file.unlink()
+            else:
+                os.truncate(file, size)
+
+
+def _checkpoints(folder: Path) -> Iterator[dict[str, int]]:
+    """The sizes of the run's files as each piece ended."""
+    if not (folder / PIECES_FILE).exists():
+        return
+    with (folder / PIECES_FILE).open("rb") as lines:
+        while (line := lines.readline()).endswith(b"\n"):
+            try:
+                piece: Piece = decode(line, Piece)
+            except msgspec.DecodeError:
+                return
+            if not piece.layout.resumable:
+                return
+            written = ((name, report.written) for name, report in piece.reports.items())
+            sizes = {f"{name}/{file}": size for name, own in written for file, size in own.items()}
+            yield sizes | {PIECES_FILE: lines.tell(), JOURNAL_FILE: piece.journal_bytes}

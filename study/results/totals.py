@@ -1,0 +1,130 @@
+"""A run's cleared pieces, summed as they come. Nothing here grows in memory with the horizon."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any, cast
+
+from msgspec.structs import replace
+
+from ...market.grids.ac.check import AcCheck, worst_of
+from ...market.grids.limits import SAFETY_TOLERANCE, Violation
+from ...market.system import System
+from ..files.rows import Rows
+from .ledger import Ledger
+from .summary import (
+    FspSettlement,
+    InterfaceResult,
+    NonServed,
+    OperatorCost,
+    PeriodResult,
+    StageViolation,
+    tidy,
+)
+
+_VOID_REPAIRS_TOLD = 24
+
+
+class Totals:
+    def __init__(self, system: System) -> None:
+        self._system = system
+        self.periods = Rows(PeriodResult)
+        self._interfaces = Rows(InterfaceResult)
+        self._violations = Rows(Violation, key=lambda v: -round(v.excess, 9))
+        self._history: Rows[Any] = Rows(dict)
+        self._sums: defaultdict[tuple[str, ...], float] = defaultdict(float)
+        self._stages: dict[str, list[str]] = {}
+        self._ac: dict[str, AcCheck] = {}
+        self._ac_violations: dict[str, Rows[Violation]] = {}
+        self._converged: set[bool | None] = set()
+        self._uncovered = (0.0, 0)
+        """The most MW, and minus its period."""
+        self._void_repairs: list[str] = []
+        self._void_count = 0
+
+    def add(self, ledger: Ledger) -> None:
+        self.periods.extend(ledger.periods())
+        self._interfaces.extend(ledger.interfaces())
+        self._violations.extend(ledger.violations)
+        self._history.extend(ledger.history())
+        parts: defaultdict[tuple[str, ...], list[float]] = defaultdict(list)
+        for name, amount in ledger.amounts():
+            parts[name].append(amount)
+        for name, amounts in parts.items():
+            self._sums[name] = math.fsum([self._sums[name], *amounts])
+        for period, report in ledger.of(self._system.tso).items():
+            self._converged.add(report.findings.converged)
+            self._uncovered = max(self._uncovered, (abs(report.uncovered_mw), -period))
+        for dso in self._system.named("dso"):
+            own = ledger.of(dso)
+            stages = [stage.stage for stage in own[min(own)].findings.exposure]
+            self._stages.setdefault(dso, stages)
+            if checks := {period: report.ac for period, report in own.items() if report.ac}:
+                self._add_ac(dso, worst_of(checks))
+        self._void_repairs = [*self._void_repairs, *ledger.warnings][:_VOID_REPAIRS_TOLD]
+        self._void_count += len(ledger.warnings)
+
+    def _add_ac(self, dso: str, check: AcCheck) -> None:
+        if check.violations and dso not in self._ac_violations:
+            self._ac_violations[dso] = Rows(Violation, key=lambda v: -v.excess)
+        if check.violations:
+            self._ac_violations[dso].extend(check.violations)
+        check = replace(check, violations=())
+        self._ac[dso] = worst_of({0: self._ac.get(dso, check), 1: check})
+
+    def by_period(self) -> dict[str, Any]:
+        """The part of a `Summary` that holds even if some pieces are infeasible."""
+        return {
+            "periods": self.periods,
+            "interfaces": self._interfaces,
+            "violations": self._violations,
+            "history": self._history,
+            "ac_check": {
+                dso: replace(check, violations=cast(Any, self._ac_violations.get(dso, ())))
+                for dso, check in self._ac.items()
+            },
+        }
+
+    def whole(self, non_served_price: float | None) -> dict[str, Any]:
+        """The part that only a run has whose every piece cleared."""
+        system, total, forced_mwh = self._system, self._total, self._sums["non_served",]
+        bounded = ("bound", system.tso) in self._sums
+        return {
+            "status": "unsafe" if self._violations else "safe",
+            "total_cost": total("cost"),
+            "non_served": non_served_price
+            and NonServed(tidy(forced_mwh), tidy(forced_mwh * non_served_price)),
+            "day_ahead_cost": total("day_ahead") if system.market_operator else None,
+            "operators": {name: self._operator_cost(name) for name in system.operators},
+            "fsps": {
+                fsp: FspSettlement(*(total(key, fsp) for key in ("up", "down", "revenue")))
+                for fsp in system.named("fsp")
+            },
+            "thermal_violation": list(self._exposures()),
+            "extra_cost_bound": total("bound", system.tso) if bounded else None,
+            "converged": None if self._converged == {None} else False not in self._converged,
+        }
+
+    def warnings(self) -> Iterator[str]:
+        yield from self._void_repairs
+        if more := self._void_count - len(self._void_repairs):
+            yield f"Layer 3 left a grid unsafe, and its repairs do not count, {more:,} more times"
+        if (most_mw := self._uncovered[0]) > SAFETY_TOLERANCE:
+            when = f" in period {-self._uncovered[1]}" * (len(self.periods) > 1)
+            yield (
+                f"forwarded bids changed the losses, and {self._system.tso} has no bid to cover up "
+                f"to {most_mw:.3g} MW of that{when}; its first bus takes it up, at no cost"
+            )
+
+    def _total(self, *name: str) -> float:
+        return tidy(self._sums[name])
+
+    def _operator_cost(self, name: str) -> OperatorCost:
+        cost, payment = self._total("activation", name), self._total("payment", name)
+        return OperatorCost(cost, payment, tidy(cost + payment), self._total("penalty", name))
+
+    def _exposures(self) -> Iterator[StageViolation]:
+        for dso, stages in self._stages.items():
+            for i, stage in enumerate(stages):
+                sums = (self._sums[key, dso, str(i)] for key in ("exposed_mw", "exposed_pct"))
+                yield StageViolation(dso, stage, *(tidy(s / self._sums["hours",]) for s in sums))
