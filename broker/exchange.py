@@ -43,7 +43,7 @@ class Exchange:
         self.started = False
         self.over = False
         self.communication = Communication()
-        self.links = links or Links()
+        self.links = self._first_links = links or Links()
         self._require_isolation = require_isolation
         self._system = system
         self._operators = frozenset(system.operators)
@@ -157,7 +157,7 @@ class Exchange:
     def _open_piece(self, piece: range) -> None:
         """Nothing of the piece before is left: no message under way, and no count."""
         self._piece, self._rules = piece, Rules(self._system, self._script, piece)
-        self.communication, self.links = Communication(), self.links.afresh(piece[0])
+        self.communication, self.links = Communication(), self._first_links.afresh(piece[0])
         self._started_at = time.time()
         self._opened = self._last_message = time.monotonic()
         bidders = self._rules.bidders

@@ -1,8 +1,12 @@
 import shutil
+import socket
+import subprocess
+import sys
 import time
 
 import psutil
 import pytest
+from commands import wait_for
 
 from flexrelay.scenarios.format.locate import locate
 from flexrelay.study import Launcher, run
@@ -43,3 +47,31 @@ def _strays():
 def pjm5(tmp_path):
     """A copy of the smallest case, to edit."""
     return shutil.copytree(locate("pjm5"), tmp_path / "pjm5")
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    """A real Dask scheduler and two worker processes, on loopback."""
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    address, started = f"tcp://127.0.0.1:{port}", []
+
+    def launch(module, *arguments):
+        (folder := tmp_path / f"host{len(started)}").mkdir()
+        command = [sys.executable, "-m", f"distributed.cli.{module}", "--host", "127.0.0.1"]
+        quiet = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+        with (folder / "log").open("w") as log:
+            started.append(subprocess.Popen([*command, *quiet, *arguments], cwd=folder, stderr=log))
+
+    launch("dask_scheduler", "--port", str(port))
+    for _ in range(2):
+        launch("dask_worker", address, "--nthreads", "1", "--no-nanny")
+    try:
+        wait_for(
+            lambda: all("Registered to" in (tmp_path / f"host{i}/log").read_text() for i in (1, 2))
+        )
+        yield address, started[0], started[1:]
+    finally:
+        for process in started:
+            process.kill()
+            process.wait()

@@ -1,43 +1,11 @@
 """A sweep on a real Dask scheduler with two worker processes, on loopback."""
 
-import socket
-import subprocess
-import sys
-
 import pandas as pd
 import psutil
-import pytest
 from commands import finish, start, wait_for
 from systems import exact_but
 
 from flexrelay.study import sweep
-
-
-@pytest.fixture
-def cluster(tmp_path):
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
-    address, started = f"tcp://127.0.0.1:{port}", []
-
-    def launch(module, *arguments):
-        (folder := tmp_path / f"host{len(started)}").mkdir()
-        command = [sys.executable, "-m", f"distributed.cli.{module}", "--host", "127.0.0.1"]
-        quiet = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-        with (folder / "log").open("w") as log:
-            started.append(subprocess.Popen([*command, *quiet, *arguments], cwd=folder, stderr=log))
-
-    launch("dask_scheduler", "--port", str(port))
-    for _ in range(2):
-        launch("dask_worker", address, "--nthreads", "1", "--no-nanny")
-    try:
-        wait_for(
-            lambda: all("Registered to" in (tmp_path / f"host{i}/log").read_text() for i in (1, 2))
-        )
-        yield address, started[0], started[1:]
-    finally:
-        for process in started:
-            process.kill()
-            process.wait()
 
 
 def test_a_worker_killed_midway_changes_nothing(cluster, pjm5, tmp_path):
