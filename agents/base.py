@@ -1,7 +1,7 @@
 """What every market party's Mesa agent does: play its part, one step per message that arrives."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import ClassVar
 
 import mesa
@@ -70,10 +70,13 @@ class MarketAgent(mesa.Agent, ABC):
             self.wait = None
 
     def record(self, table: str, period: int, rows: Iterable[Iterable[object]]) -> None:
-        columns = list(self.records.tables[table].values())
-        for row in rows:
-            for column, value in zip(columns, (period, *row), strict=True):
-                column.append(value)
+        if columns := list(zip(*rows, strict=True)):
+            self.record_columns(table, period, *columns)
+
+    def record_columns(self, table: str, period: int, *columns: Collection[object]) -> None:
+        own = self.records.tables[table].values()
+        for column, values in zip(own, ([period] * len(columns[0]), *columns), strict=True):
+            column.extend(values)
 
     async def _play(self) -> None:
         if self.seat.system.market_operator:

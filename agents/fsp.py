@@ -128,7 +128,7 @@ class FspAgent(MarketAgent):
     def _offer(self, bid: Bid) -> list[Bid]:
         if (offered := self.strategy.offer(bid)) is None:
             return []
-        if not (
+        if offered is not bid and not (
             isinstance(offered, Bid)
             and (offered.name, offered.bus, offered.direction) == (bid.name, bid.bus, bid.direction)
             and (
@@ -151,12 +151,15 @@ class FspAgent(MarketAgent):
             self.record("notices", period, ((operator, *astuple(n)) for n in answer.notices))
             for award in answer.awards:
                 awarded_mw[award.bid] += award.mw
+        states = []
         for asset in self.assets:
             name = asset.data.asset
             net_mw = awarded_mw[f"{name}-up"] - awarded_mw[f"{name}-down"]
             state = (asset.schedule_mw(period), net_mw, asset.deliver(period, net_mw))
-            self.record("assets", period, [(name, *state, asset.data.kind)])
-        for bid in (bid for bids in party.bids.values() for bid in bids.bids):
-            self.strategy.learn(bid, awarded_mw[bid.name])
+            states.append((name, *state, asset.data.kind))
+        self.record("assets", period, states)
+        for bids in party.bids.values() if self.strategy.learns() else ():
+            for bid in bids.bids:
+                self.strategy.learn(bid, awarded_mw[bid.name])
         awards = {operator: answer.awards for operator, answer in party.answers.items()}
         self.reports[period] = PeriodReport(awards=awards)

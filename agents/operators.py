@@ -43,6 +43,16 @@ class OperatorAgent(MarketAgent):
         self._grids = grids
         self.warnings = tuple(self._warnings())
         self._rated = any(line.limit_mva is not None for line in grids.base.lines)
+        base, is_dc = grids.base, grids.base.model == "dc"
+        limits = ((x.most_mw, None) if is_dc else (x.limit_mw, x.limit_mvar) for x in base.lines)
+        lines = (
+            (x.from_bus, x.to_bus, *own, x.limit_mva)
+            for x, own in zip(base.lines, limits, strict=True)
+        )
+        self._lines = list(zip(*lines, strict=True))
+        self._buses = list(
+            zip(*((b.name, b.v_min_pu, b.v_max_pu) for b in base.buses), strict=True)
+        )
         if self._rated:
             self.records.tables["flows"] |= {"flow_mva": [], "limit_mva": []}
 
@@ -80,7 +90,9 @@ class OperatorAgent(MarketAgent):
         self._record_state(period, flow)
         self.record("forwarding", period, map(astuple, party.operator.forwarding))
         for layer, prices in party.operator.nodal_prices.items():
-            self.record("nodal_prices", period, ((layer, *item) for item in prices.items()))
+            self.record_columns(
+                "nodal_prices", period, [layer] * len(prices), prices, prices.values()
+            )
         awards = [award for awards in party.book.awards.values() for award in awards]
         report = PeriodReport(
             interface_payment=party.interface_payment,
@@ -110,17 +122,15 @@ class OperatorAgent(MarketAgent):
         )
 
     def _record_state(self, period: int, flow: Flow) -> None:
-        grid, rows = flow.grid, []
-        states = zip_longest(grid.lines, flow.flow_mw, flow.flow_mvar, flow.flow_mva)
-        for line, mw, mvar, mva in states if flow.flow_mw else ():
-            limit_mw, limit_mvar = line.limit_mw, line.limit_mvar
-            if grid.model == "dc":
-                limit_mw, limit_mvar = line.most_mw, None
-            rating = (mva, line.limit_mva) if self._rated else ()
-            rows.append((line.from_bus, line.to_bus, mw, limit_mw, mvar, limit_mvar, *rating))
-        self.record("flows", period, rows)
-        voltages = zip(grid.buses, flow.voltages_pu, strict=False)
-        self.record("voltages", period, ((b.name, v, b.v_min_pu, b.v_max_pu) for b, v in voltages))
+        if flow_mw := flow.flow_mw:
+            starts, ends, limits_mw, limits_mvar, limits_mva = self._lines
+            rating = (flow.flow_mva, limits_mva) if self._rated else ()
+            flow_mvar = flow.flow_mvar or [None] * len(flow_mw)
+            columns = (flow_mw, limits_mw, flow_mvar, limits_mvar, *rating)
+            self.record_columns("flows", period, starts, ends, *columns)
+        if voltages_pu := flow.voltages_pu:
+            names, lowest, highest = self._buses
+            self.record_columns("voltages", period, names, voltages_pu, lowest, highest)
 
     def _check_ac(self, dso: Upward, flow: Flow) -> AcCheck | None:
         linear = flow if isinstance(flow, PowerFlow) else None

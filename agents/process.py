@@ -1,5 +1,6 @@
 """The life of an agent's process: confine itself, read its files, join, play, report, leave."""
 
+import gc
 import math
 import os
 from collections.abc import Callable
@@ -85,6 +86,9 @@ def _take_part(
 ) -> tuple[Report | None, frames.Release]:
     model, report, forgotten = None, None, watch_for_forgotten_awaits()
     frames_seen = announced = 0
+    # A piece's objects live until its end, so the usual search for garbage wastes much time.
+    gc.freeze()
+    gc.set_threshold(50_000)
     while True:
         frame = client.receive(_IDLE_S if announced < frames_seen else 1.0)
         if isinstance(frame, frames.Release):
@@ -98,6 +102,8 @@ def _take_part(
             continue
         frames_seen += 1
         if model:
+            if isinstance(frame, frames.Start):
+                gc.collect()
             model.handle(frame)
         elif report:
             continue

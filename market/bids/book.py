@@ -41,6 +41,7 @@ class Book:
 
     def __init__(self, entries: Iterable[Entry] = ()) -> None:
         self.entries = sorted(entries, key=lambda e: (merit(e.bid), e.fsp, e.layers))
+        self._as_sorted = [entry.bid for entry in self.entries]
         self.awards: defaultdict[str, list[Award]] = defaultdict(list)
         self.links: list[EnergyLink] = []
         self.activations: defaultdict[int, dict[int, float]] = defaultdict(dict)
@@ -70,6 +71,8 @@ class Book:
                 left[key] = (
                     replace(bid, volume_mw=volume_mw, min_mw=0.0) if entry.activated_mw else bid
                 )
+        if self._as_sorted == [entry.bid for entry in self.entries]:
+            return left
         return dict(sorted(left.items(), key=lambda item: merit(item[1])))
 
     def activate(

@@ -49,6 +49,8 @@ class Operator(Party):
         """What is left for the TSO's market, in merit order."""
         entries, least_mw = self.book.entries, self.options.entry_threshold - NEGLIGIBLE_MW
         left = self.book.open_bids(2)
+        if least_mw < 0:
+            return left
         return {key: bid for key, bid in left.items() if entries[key].bid.volume_mw >= least_mw}
 
     def note_forwarding(self, key: int, bid: Bid, trim: Trim | None) -> float:

@@ -128,7 +128,7 @@ async def collect_bids(operator: Operator) -> None:
         listed = [(b, own) for b in message.bids] + [(b, (2,)) for b in message.layer_2_bids or ()]
         for index, (bid, layers) in enumerate(listed):
             if bid.volume_mw >= least_mw - NEGLIGIBLE_MW:  # Lind (3.2u), (3.2v)
-                bid = replace(bid, min_mw=max(bid.min_mw, least_mw))
+                bid = replace(bid, min_mw=least_mw) if bid.min_mw < least_mw else bid
                 bid = replace(bid, one_way=f"{fsp}/{bid.one_way}") if bid.one_way else bid
                 entries[fsp, index] = Entry(fsp, bid, layers)
         for injection in message.schedule:
@@ -170,10 +170,11 @@ async def invite_new_prices(dso: Upward) -> None:
 
 
 async def send_awards(operator: Operator) -> None:
-    admitted = operator.layer_2_bids()
-    for key, bid in operator.book.open_bids(2).items():
-        if key not in admitted:
-            operator.note_forwarding(key, bid, Trim(0.0, "entry threshold", ""))
+    if operator.options.entry_threshold:
+        admitted = operator.layer_2_bids()
+        for key, bid in operator.book.open_bids(2).items():
+            if key not in admitted:
+                operator.note_forwarding(key, bid, Trim(0.0, "entry threshold", ""))
     for fsp in operator.bidders:
         operator.send(fsp, Awards(tuple(operator.book.awards[fsp]), tuple(operator.notices[fsp])))
 

@@ -6,12 +6,18 @@ import re
 import shutil
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from itertools import chain
 from pathlib import Path
-from typing import BinaryIO
+from types import NoneType
+from typing import Any, BinaryIO
+
+import msgspec
+import numpy as np
 
 from ...market.errors import legible, writing
 
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
+_NEEDS_QUOTES = re.compile(r'[,"\r\n]')
 
 
 @contextmanager
@@ -51,12 +57,29 @@ def append_file(path: Path, content: bytes) -> None:
 
 
 def append_columns(path: Path, columns: Mapping[str, Sequence[object]]) -> None:
-    """Rows for the end of a table, as `write_table` writes them. A new one gets its header."""
-    writer = csv.writer(text := io.StringIO(), lineterminator="\n")
-    if not path.exists():
-        writer.writerow(map(_cell, columns))
-    writer.writerows(zip(*(map(_cell, column) for column in columns.values()), strict=True))
-    append_file(path, text.getvalue().encode(errors="replace"))
+    """Rows for the end of a table, with the cells of `write_table`. A new one gets its header."""
+    header = [] if path.exists() else [map(_written, columns)]
+    rows = chain(header, zip(*map(_written_column, columns.values()), strict=True), [()])
+    append_file(path, "\n".join(map(",".join, rows)).encode(errors="replace"))
+
+
+def _written_column(values: Sequence[Any]) -> Iterable[str]:
+    """A year has tens of millions of cells, too many to round and print one at a time."""
+    kinds = set(map(type, values))
+    if kinds <= {str, NoneType} or kinds == {int}:
+        return map({value: _written(value) for value in set(values)}.__getitem__, values)
+    if kinds <= {float, NoneType}:
+        numbers = np.array(values, float)
+        if np.count_nonzero(~(abs(numbers) < 1e15)) == values.count(None):
+            rounded = np.where(abs(numbers) < 1e3, numbers.round(12), numbers) + 0.0
+            text = msgspec.json.encode(rounded.tolist()).decode()
+            return text[1:-1].replace("null", "").split(",")
+    return map(_written, values)
+
+
+def _written(value: object) -> str:
+    text = "" if value is None else str(_cell(value))
+    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
 
 
 def write_table(path: Path, header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:

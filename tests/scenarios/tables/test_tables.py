@@ -2,8 +2,10 @@
 
 import datetime
 import os
+import random
 import zipfile
 
+import pandas as pd
 import pytest
 from systems import workbook
 
@@ -12,7 +14,7 @@ from flexrelay.scenarios.format.grids import BUS_COLUMNS
 from flexrelay.scenarios.tables import sheets, size_caps, workbooks
 from flexrelay.scenarios.tables.faults import Faults
 from flexrelay.scenarios.tables.table import scan_table
-from flexrelay.scenarios.tables.writing import write_table
+from flexrelay.scenarios.tables.writing import append_columns, write_table
 
 CLEAN = "bus,load_mw,load_mvar\n7,1234.5,-0.25\nSüd 2,2,\n"
 SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
@@ -199,3 +201,21 @@ def test_hints():
     assert "encodings differ" in did_you_mean(
         "Třinec".encode("cp1250").decode("cp1252"), ["Třinec"]
     )
+
+
+def test_appended_columns_read_as_written_rows(tmp_path):
+    rng = random.Random(0)
+    numbers = [rng.uniform(-1, 1) * 10 ** rng.randint(-15, 9) for _ in range(500)]
+    columns = {
+        "=name": [rng.choice(["a,b", 'a "b"', "-x", "null", "a\nb", "", None]) for _ in numbers],
+        "number": [None if i % 7 == 0 else -0.0 if i == 1 else x for i, x in enumerate(numbers)],
+        "mixed": [rng.choice([1, 2.5, float("inf"), None, True]) for _ in numbers],
+        "endless": [rng.choice([float("inf"), 0.1, None]) for _ in numbers],
+        "count": list(range(500)),
+    }
+    write_table(tmp_path / "rows.csv", list(columns), zip(*columns.values(), strict=True))
+    for part in (slice(0), slice(200), slice(200, None)):
+        append_columns(tmp_path / "columns.csv", {k: v[part] for k, v in columns.items()})
+    ours, theirs = (pd.read_csv(tmp_path / f"{name}.csv") for name in ("columns", "rows"))
+    pd.testing.assert_frame_equal(ours, theirs, rtol=1e-15, atol=1.1e-12)
+    assert "-0.0," not in (tmp_path / "columns.csv").read_text()
