@@ -130,7 +130,8 @@ class AgentModel(mesa.Model):
             self.running = False
             self._forget_tables()
             written = self._files.sizes() if self._files else {}
-            report = replace(report, warnings=self.agent.warnings, written=written)
+            warnings = (*self.agent.warnings, *dict.fromkeys(self.agent.seat.warnings))
+            report = replace(report, warnings=warnings, written=written)
             self.outgoing.append(frames.Done(report))
 
     def _advance(self) -> Report | None:

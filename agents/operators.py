@@ -104,6 +104,7 @@ class OperatorAgent(MarketAgent):
                 report,
                 activation_cost=math.fsum([party.forwarded_cost, *(a.cost for a in awards)]),
                 planned_mw=party.planned_mw,
+                substation_prices=party.substation_prices,
                 metered_mw=party.metered_mw,
                 uncovered_mw=party.uncovered_mw,
                 violations=tuple(party.operator.violations(flow)),

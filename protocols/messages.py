@@ -132,7 +132,7 @@ class ForwardedBids(Message, frozen=True):
     def discloses(self) -> Disclosure:
         lesson = "the interface flow, and each forwarded volume and price, with no bus or owner"
         if self.links:
-            lesson = "the interface flow; each forwarded volume and price; which bids share energy"
+            lesson += "; which bids share energy, and each such asset's size, charge and efficiency"
         return {"bids": len(self.offers), "flows": 1}, lesson
 
     def glimpses(self, before: Message | None, options: Mapping[str, Any]) -> Iterable[Glimpse]:
@@ -151,6 +151,7 @@ class GridAndBids(Message, frozen=True):
     def discloses(self) -> Disclosure:
         size = f"{len(self.grid.buses)} buses and {len(self.grid.lines)} lines"
         lesson = f"the whole grid, {size}, with its loads, its limits and each bid's bus"
+        lesson += "; each linked asset's size, charge and efficiency" * bool(self.links)
         return {"grids": 1, "bids": len(self.offers)}, lesson
 
     def glimpses(self, before: Message | None, options: Mapping[str, Any]) -> Iterable[Glimpse]:
@@ -179,11 +180,13 @@ class SetPoint(Message, frozen=True):
     split: tuple[float, ...] = ()
     plan: int | None = None
     """Which of the DSO's answers over the day it belongs to."""
+    axis_prices: tuple[float, ...] = ()
+    """With a plan and a split: the prices of the flow and of the split's parts."""
 
     def discloses(self) -> Disclosure:
         priced = self.price is not None
         lesson = "the flow that the TSO wants" + ", and what flow is worth to it" * priced
-        return {"flows": 1, "prices": int(priced)}, lesson
+        return {"flows": 1, "prices": len(self.axis_prices) or int(priced)}, lesson
 
 
 class Reach(Message, frozen=True):
@@ -196,7 +199,7 @@ class Reach(Message, frozen=True):
     high_mw: float
 
     def discloses(self) -> Disclosure:
-        return {"flows": 2}, "the lowest and highest safe interface flow"
+        return {"flows": 2}, "the lowest and highest safe interface flow; over a day, outer bounds"
 
 
 class BoundaryEquivalent(Message, frozen=True):

@@ -76,6 +76,8 @@ class PeriodReport(Record, frozen=True, omit_defaults=True):
     ac: AcCheck | None = None
     # From the TSO.
     planned_mw: dict[str, tuple[float, ...]] = msgspec.field(default_factory=dict)
+    substation_prices: dict[str, tuple[float, ...]] = msgspec.field(default_factory=dict)
+    """For the DSOs that have several, and an interface price."""
     metered_mw: dict[str, float] = msgspec.field(default_factory=dict)
     uncovered_mw: float = 0.0
     # From an FSP, by operator.

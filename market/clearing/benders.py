@@ -128,14 +128,17 @@ class CutSearch:
             self.best, self.chosen = found, self._iteration
         self._iteration += 1
         self._propose()
-        blends = {dso: self._bound.prices(dso) for dso in answers}
-        near = tolerance(self._day, self._gap, (self.lower, self.upper), blends)
+        near = tolerance(self._day, self._gap, (self.lower, self.upper), self.prices)
         self.converged = self.upper - self.lower <= near
         if all(max(map(math.dist, asked[dso], self.proposal[dso])) < 1e-9 for dso in asked):
             self.miss_price *= 10
             self.stalled = (
                 self._worst_miss[0] < 1e-9 or self.miss_price > 1e3 * self._day.miss_price
             )
+
+    @property
+    def prices(self) -> ByDso:
+        return {dso: self._bound.prices(dso) for dso in self._day.dsos}
 
     def priced_as(self) -> list[CentralClearing]:
         return self._bound.clearings()

@@ -131,6 +131,8 @@ class PlanSearch:
     def questions(self, dso: str) -> list[list[list[Tariff]]]:
         """By question, then by period and axis."""
         asked = []
+        if self._polishes:
+            asked.append([self._tariffs(dso, t, at, True) for t, at in enumerate(self.clearings)])
         if self._plans or len(self._mix.prices[dso][0]) == 1:
             asked.append([self._tariffs(dso, t, at) for t, at in enumerate(self._mix.clearings)])
         for blend in () if self.alone else _BLENDS if self.prices else (0.0,):
@@ -144,7 +146,7 @@ class PlanSearch:
         return asked
 
     def learn(self, replies: Mapping[str, Sequence[Reply]]) -> None:
-        day, periods = self._day, range(len(self._day.periods))
+        day, periods, polished = self._day, range(len(self._day.periods)), self._polishes
         for dso in day.dsos:
             for reply in replies[dso]:
                 self._mix.add(dso, reply)
@@ -162,7 +164,9 @@ class PlanSearch:
             self.prices = {dso: self._bound.prices(dso) for dso in day.dsos}
         self._mix.solve(self._miss_price)
         before = self.upper
-        newest = {dso: replies[dso][0].number for dso in day.dsos}
+        newest = {dso: replies[dso][polished].number for dso in day.dsos}
+        for dso in day.dsos if polished else ():
+            self._try({**self.chosen, dso: replies[dso][0].number})
         for numbers in [newest, *[self._mix.heaviest] * (self._mix.heaviest != newest)]:
             self._try(numbers)
         near = tolerance(day, self._gap, (self.lower, min(self.upper, self._mix.cost)), self.prices)
@@ -178,6 +182,11 @@ class PlanSearch:
         if not self.proven and excess and (self._idle or self._mix.cost - self.lower <= 4 * excess):
             self.proven, self._idle = True, 0
         self.stalled = self._idle >= (1 if self._mix.missed or self.alone else _PATIENCE)
+
+    @property
+    def _polishes(self) -> bool:
+        """Once prices can do no more, each DSO is asked for its best move from the best day."""
+        return bool(self.best and self.proven and not self.alone)
 
     @property
     def upper(self) -> float:
@@ -204,7 +213,7 @@ class PlanSearch:
             if cost < self.upper:
                 self.best, self.chosen = Dispatch(cost, found.clearings), numbers
 
-    def _tariffs(self, dso: str, t: int, at: CentralClearing) -> list[Tariff]:
+    def _tariffs(self, dso: str, t: int, at: CentralClearing, sole: bool = False) -> list[Tariff]:
         now_mw, miss = at.flows_mw[dso], self._miss_price
         if at.splits[dso]:
             axes = zip((now_mw, *at.splits[dso]), self._mix.prices[dso][t], strict=True)
@@ -212,8 +221,10 @@ class PlanSearch:
         reaches = self._day.periods[t].reaches
         widths = {name: max(high - low, NEGLIGIBLE_MW) for name, (low, high) in reaches.items()}
         # If each DSO gets only its share of every step, the TSO can take all their moves at once.
-        share = widths[dso] / math.fsum(widths.values())
-        curve = self._day.residual(t, at, dso, share, None if self.alone else _TARIFF_POINTS)
+        share = 1.0 if sole else widths[dso] / math.fsum(widths.values())
+        curve = self._day.residual(
+            t, at, dso, share, None if self.alone or sole else _TARIFF_POINTS
+        )
         self._base += curve.points[0][1]
         return [_tariff(curve, now_mw, share, miss)]
 

@@ -20,8 +20,13 @@ def solve_with_highs(model: Any, response: Any) -> None:
     parameters = mathopt.SolveParameters(
         highs=options.HighsOptionsProto(double_options=_TOLERANCES)
     )
-    result = mathopt.solve(posed, mathopt.SolverType.HIGHS, params=parameters)
     reasons, statuses = mathopt.TerminationReason, cast(Any, linear_solver_pb2)
+    try:
+        result = mathopt.solve(posed, mathopt.SolverType.HIGHS, params=parameters)
+    except (AttributeError, RuntimeError, ValueError):
+        # MathOpt raises where HiGHS gives up, and in 9.15 stumbles over its own status in that.
+        response.status = statuses.MPSOLVER_ABNORMAL
+        return
     response.status = {
         reasons.OPTIMAL: statuses.MPSOLVER_OPTIMAL,
         reasons.INFEASIBLE: statuses.MPSOLVER_INFEASIBLE,

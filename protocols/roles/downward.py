@@ -48,6 +48,15 @@ class Downward(Side):
         """As planned, or else as metered."""
         return self.planned_mw | {dso: (mw,) for dso, mw in self.metered_mw.items()}
 
+    @property
+    def substation_prices(self) -> dict[str, tuple[float, ...]]:
+        prices = self.operator.nodal_prices[2]
+        return {
+            dso: tuple(prices[at.tso_bus] for at in self.system.interfaces_of(dso))
+            for dso in self.system.meshed_dsos
+            if dso in self.interface_prices
+        }
+
     def power_flow(self) -> PowerFlow:
         drawn: defaultdict[str, float] = defaultdict(float)
         drawn[self.operator.scheduled_grid.buses[0].name] = self.uncovered_mw
@@ -71,6 +80,7 @@ class Downward(Side):
         clearing: CentralClearing,
         priced_as: CentralClearing | None = None,
         plans: Mapping[str, int] | None = None,
+        axis_prices: Mapping[str, tuple[float, ...]] | None = None,
     ) -> None:
         """Activate, and send each DSO its flow and its price."""
         self.activate(clearing)
@@ -78,4 +88,5 @@ class Downward(Side):
         self.interface_prices = (priced_as or clearing).interface_prices
         for dso in self.dsos:
             price, split = self.interface_prices[dso], clearing.splits.get(dso, ())
-            self.send(dso, SetPoint(clearing.flows_mw[dso], price, split, (plans or {}).get(dso)))
+            planned = (plans or {}).get(dso), axis_prices[dso] if split and axis_prices else ()
+            self.send(dso, SetPoint(clearing.flows_mw[dso], price, split, *planned))

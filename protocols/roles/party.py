@@ -31,6 +31,8 @@ class Seat:
     link_aliases: dict[str, str] = field(default_factory=dict)
     last_bids: dict[str, Bids] = field(default_factory=dict)
     """By the agent at the other end."""
+    warnings: list[str] = field(default_factory=list)
+    """For the result, however the piece ends. Equal ones count once."""
 
 
 class Party:

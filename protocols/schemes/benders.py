@@ -1,7 +1,7 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from operator import mul
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 from ...market.clearing.benders import BendersMaster, CurveTangents, CutSearch, DayTangent
 from ...market.clearing.local_day import Answer, Axes
@@ -19,10 +19,13 @@ from ..roles.operator import is_linked
 from ..roles.upward import Upward
 from ..scheme import Found
 from ..steps.bidding import require_divisible
-from ..steps.plans import central_day, for_the_day, note_bounds, send_reach
+from ..steps.plans import by_period, carry_out, central_day, for_the_day, note_bounds, send_reach
 
 _GAP = 1e-6
-_NONE_SUITED = "no proposal of benders suited every DSO; raise --max-iterations"
+_NONE_SUITED = (
+    "no proposal of benders suited every DSO; raise --max-iterations, or see with --scheme exact "
+    "whether the market can clear at all"
+)
 
 
 class Proposal(Message, frozen=True):
@@ -133,7 +136,7 @@ class Benders(Scheme):
             orders = [await dso.receive(dso.tso, Proposal, SetPoint) for dso in day]
             points = [(each.flow_mw, *each.split) for each in orders]
             if isinstance(order := orders[0], SetPoint):
-                day.map(Upward.activate, planner.clear(order.plan or 0, points))
+                carry_out(day, planner, cast(list[SetPoint], orders))
                 return
             tariffs = [[Tariff.around(x, order.miss_price or 0.0) for x in own] for own in points]
             # The TSO could hardly match one split of the flow, so it gets the range of those.
@@ -161,7 +164,13 @@ class Benders(Scheme):
         if not search.best:
             raise search.why_not() if search.stalled else InputError(_NONE_SUITED)
         plans = [dict.fromkeys(central.dsos, search.chosen)] * len(day)
-        day.map(Downward.set_flows, search.best.clearings, search.priced_as(), plans)
+        day.map(
+            Downward.set_flows,
+            search.best.clearings,
+            search.priced_as(),
+            plans,
+            by_period(search.prices, day),
+        )
         return for_the_day(found, day)
 
 

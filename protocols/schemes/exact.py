@@ -10,7 +10,15 @@ from ..roles.operator import is_linked
 from ..roles.upward import Upward
 from ..scheme import Found
 from ..steps.bidding import require_divisible
-from ..steps.plans import PLANNING, answer_with_plans, central_day, for_the_day, search_plans
+from ..steps.plans import (
+    PLANNING,
+    answer_with_plans,
+    by_period,
+    carry_out,
+    central_day,
+    for_the_day,
+    search_plans,
+)
 
 
 class Exact(Scheme):
@@ -48,8 +56,7 @@ class Exact(Scheme):
             return await super().dso_day(day)
         day.map(require_divisible, [self.name] * len(day))
         planner, chosen = await answer_with_plans(day, day.map(Upward.local_period), SetPoint)
-        flows = [(order.flow_mw, *order.split) for order in chosen]
-        day.map(Upward.activate, planner.clear(chosen[0].plan or 0, flows))
+        carry_out(day, planner, chosen)
 
     async def tso_day(self, day: Day[Downward]) -> Found:
         if not (day.first.seat.linked or day.first.system.meshed_dsos):
@@ -64,9 +71,8 @@ class Exact(Scheme):
             return for_the_day(Findings(extra_cost_bound=self.options.max_points and coarse), day)
         gap, most = self.options.gap or 1e-3, self.options.max_iterations or 100
         search, found = await search_plans(day, central, gap, most, coarse)
-        day.map(
-            Downward.set_flows, search.clearings, search.priced_as(), [search.chosen] * len(day)
-        )
+        plans, prices = [search.chosen] * len(day), by_period(search.prices, day)
+        day.map(Downward.set_flows, search.clearings, search.priced_as(), plans, prices)
         if not found.converged:
             found.defaults = {"max_iterations": most}
         found.extra_cost_bound = max(search.upper - search.lower, 0.0) + coarse

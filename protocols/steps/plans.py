@@ -6,15 +6,15 @@ from itertools import pairwise
 from typing import Any
 
 from ...market.bids.bid import Bid
-from ...market.clearing.central_day import CentralDay, CentralPeriod
-from ...market.clearing.local_day import LocalPeriod
+from ...market.clearing.central_day import ByDso, CentralDay, CentralPeriod
+from ...market.clearing.local_day import Axes, LocalPeriod
 from ...market.clearing.mixing import PlanSearch, Reply
 from ...market.clearing.planning import Planner, Point
 from ...market.curves.tariff import Tariff
 from ...market.errors import InputError
 from ...market.record import Record
 from ..conversation import OneOf, Repeat, Script
-from ..messages import CostCurve, Disclosure, Glimpse, Message, Reach
+from ..messages import CostCurve, Disclosure, Glimpse, Message, Reach, SetPoint
 from ..report import Findings
 from ..roles.day import Day
 from ..roles.downward import Downward
@@ -105,6 +105,20 @@ async def answer_with_plans(
         replies = [_reply(planner, own, told[0], first.grid.model) for own in questions]
         for dso, parts in zip(day, zip(*replies, strict=True), strict=True):
             dso.send(dso.tso, Plans(parts))
+
+
+def carry_out(day: Day[Upward], planner: Planner, orders: Sequence[SetPoint]) -> None:
+    flows = [(order.flow_mw, *order.split) for order in orders]
+    day.map(Upward.activate, planner.clear(orders[0].plan or 0, flows))
+    if orders[0].axis_prices:
+        # With every flow and angle held, almost any nodal prices would fit.
+        priced = planner.market.answer([list(map(Tariff, order.axis_prices)) for order in orders])
+        for dso, clearing in zip(day, priced.clearings, strict=True):
+            dso.operator.nodal_prices[1] = clearing.nodal_prices
+
+
+def by_period(prices: ByDso, day: Day[Downward]) -> list[dict[str, Axes]]:
+    return [{dso: own[t] for dso, own in prices.items()} for t in range(len(day))]
 
 
 def _reply(

@@ -62,7 +62,10 @@ LEADING = ("strategic", "cap-floor")
 
 
 # `optimal` pricing needs the optimum's prices, which settle later than its cost.
-_GAP, _MOST_ITERATIONS = 1e-7, 100
+_GAP, _TOLD_GAP, _MOST_ITERATIONS = 1e-7, 1e-4, 100
+# Under `ac` the prices are known only so well, in €/MWh, and a battery swings on far less.
+_AC_PULL = 0.05
+_SAME_FLOW_MW = 1e-4
 _COMMON = "the common market that sets the optimal price"
 
 
@@ -103,9 +106,16 @@ async def _clear_at_prices(day: Day[Upward], scheduled_mw: Sequence[float]) -> N
         terms = await (
             _day_terms(day) if day.first.options.pricing == "optimal" else day.each(_terms)
         )
-        clearings = clear_day(
-            day, [Tariff.around(t.tie_flow_mw, TIE_BREAK, t.price) for t in terms]
-        )
+        optimal = day.first.options.pricing == "optimal"
+        pull = _AC_PULL if optimal and day.first.grid.model == "ac" else TIE_BREAK
+        clearings = clear_day(day, [Tariff.around(t.tie_flow_mw, pull, t.price) for t in terms])
+        pairs = zip(terms, clearings, strict=True)
+        if optimal and any(abs(t.tie_flow_mw - c.flow_mw) > _SAME_FLOW_MW for t, c in pairs):
+            day.first.seat.warnings.append(
+                f"at the day's optimal prices {day.first.name} does not choose the common market's "
+                "flows, so part of any extra cost is the pricing's; no prices can do that where a "
+                "battery would gain by going both ways, or Layer 1 cannot take a bid as it likes"
+            )
     else:
         terms = await day.each(_terms)
         clearings = day.map(
@@ -167,6 +177,11 @@ async def _set_day_prices(day: Day[Downward]) -> None:
     central = central_day(day, told, _COMMON, _divisible_bids)
     if central.dsos:
         search, _ = await search_plans(day, central, _GAP, _MOST_ITERATIONS)
+        if search.upper - search.lower > _TOLD_GAP * abs(search.upper) + 1e-6:
+            day.first.seat.warnings.append(
+                "the exchange that finds a day's optimal prices did not converge, so part of any "
+                "extra cost is the pricing's"
+            )
         common, priced, own = search.clearings, search.priced_as(), search.prices
     else:
         common = priced = central.clear()

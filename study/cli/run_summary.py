@@ -90,7 +90,9 @@ def _remarks(summary: Summary) -> Iterator[str]:
         yield f"{figure(lacking.mwh, 3)} MWh are not served, for {figure(lacking.cost)} € more"
     if penalty := summary.subscription_penalty:
         yield f"The interface payments are subscription penalties of {figure(penalty)} €"
-    if error_mw := max((abs(at.forecast_error_mw) for at in summary.interfaces), default=0):
+    if (
+        error_mw := max((abs(at.forecast_error_mw) for at in summary.interfaces), default=0)
+    ) >= 5e-4:
         yield f"The TSO's forecast of a substation's flow is off by up to {figure(error_mw, 3)} MW"
     if summary.extra_cost_bound is not None:
         yield f"That is at most {figure(summary.extra_cost_bound)} € above the common market's cost"

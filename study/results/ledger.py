@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from functools import cached_property
-from itertools import groupby
+from itertools import groupby, repeat
 from typing import Any
 
 from msgspec.structs import replace
@@ -139,9 +139,13 @@ class Ledger:
         reports = self._periods[period]
         tso = reports[self._system.tso]
         for dso in self._system.named("dso"):
-            price = reports[dso].interface_prices.get(dso, tso.interface_prices.get(dso))
+            own = reports[dso].interface_prices.get(dso)
+            prices = repeat(tso.interface_prices.get(dso) if own is None else own)
+            if own is None and dso in tso.substation_prices:
+                prices = iter(tso.substation_prices[dso])
             flows = (self._system.interfaces_of(dso), reports[dso].flows_mw, tso.planned_mw[dso])
             for interface, true_mw, planned_mw in zip(*flows, strict=True):
+                price = next(prices)
                 where = (period, interface.tso_bus, round(true_mw - planned_mw, 6) + 0.0)
                 yield InterfaceResult(dso, tidy(true_mw), price and tidy(price), *where)
 

@@ -12,6 +12,7 @@ from ..plans.plan import Plan
 from .ledger import Ledger, period_result
 from .summary import RESULT_FORMAT, MilpStop, Summary, Timing
 from .totals import Totals
+from .wording import counted
 
 _ERRORS_SHOWN = 20
 _MILP_STOPS_KEPT = 10_000
@@ -93,6 +94,8 @@ class Verdict:
             fields |= self._totals.whole(plan.options.get("non_served_price"))
             if first.layout.one_by_one and fields["converged"]:
                 fields["converged"] = None  # Each period's optimum is not the day's.
+            if first.layout.one_by_one or (system.periods.carry_charge and first.layout.in_order):
+                fields["extra_cost_bound"] = None  # The common market would leave other charges.
         summary = Summary(
             format=RESULT_FORMAT,
             scenario=system.name,
@@ -154,8 +157,8 @@ def _warnings(plan: Plan, summary: Summary, milp_stops: int) -> Iterator[str]:
             advice = "where a battery would gain by going both ways, prices cannot prove an optimum"
         count = min(count, most or count)
         yield (
-            f"{plan.scheme} did not converge in {count} iterations, so a lower cost may exist; "
-            + advice
+            f"{plan.scheme} did not converge in {counted(count, 'iteration')}, so a lower cost may "
+            f"exist; {advice}"
         )
     if summary.milp_stops:
         worst = max(summary.milp_stops, key=lambda stop: stop.gap)
