@@ -12,6 +12,7 @@ from ..broker.frames import Start
 from ..market.grids.ac.check import AcCheck, check_of
 from ..market.grids.ac.flow import AcFlow
 from ..market.grids.grid import Bus
+from ..market.grids.outages import skipped_lines, why_skipped
 from ..market.grids.physics import Flow
 from ..market.grids.powerflow import PowerFlow
 from ..protocols.report import Findings, Forwarding, PeriodReport, Repair
@@ -32,6 +33,8 @@ class OperatorAgent(MarketAgent):
         "voltages": ("bus", "v_pu", "v_min_pu", "v_max_pu"),
         "ac_flows": ("from_bus", "to_bus", "linear_mw", "ac_mw", "ac_mvar", "limit_mw"),
         "ac_voltages": ("bus", "linear_v_pu", "ac_v_pu"),
+        "outage_flows": ("line", "outage", "flow_mw", "limit_mw"),
+        "skipped_outages": ("line", "from_bus", "to_bus"),
         "nodal_prices": ("layer", "bus", "price"),
         "forwarding": Forwarding.__struct_fields__,
     }
@@ -51,6 +54,9 @@ class OperatorAgent(MarketAgent):
         await time.each(declare_demand, map(self._grids.at, self.time.all))
 
     async def trade(self, periods: range) -> None:
+        if 1 in periods:
+            skipped = skipped_lines(self._grids.base).items()
+            self.record("skipped_outages", 1, ((n, x.from_bus, x.to_bus) for n, x in skipped))
         operators = [Operator(self.seat, p, self._grids.at(p)) for p in periods]
         for side, findings in await self.scheme.operate(operators):
             self.reports[side.period] = self._check(side, findings)
@@ -59,6 +65,8 @@ class OperatorAgent(MarketAgent):
         """Of what the operator's source or tables have, and its model does not."""
         grid, usual = self._grids.base, Bus("")
         yield from (f"as {self.name} was imported, {text}" for text in self._grids.left_out)
+        if skipped := list(skipped_lines(grid)):
+            yield f"in {self.name}, {why_skipped(skipped, shown=3)}"
         if self.name == self.seat.system.tso or grid.model == "ac":
             return
         stated = any(line.limit_mvar is not None for line in grid.lines) or any(
@@ -116,6 +124,8 @@ class OperatorAgent(MarketAgent):
             rating = (mva, line.limit_mva) if self._rated else ()
             rows.append((line.from_bus, line.to_bus, mw, limit_mw, mvar, limit_mvar, *rating))
         self.record("flows", period, rows)
+        worst = flow.worst_outages() if isinstance(flow, PowerFlow) else ()
+        self.record("outage_flows", period, ((x.element, x.outage, mw, x.high) for x, mw in worst))
         voltages = zip(grid.buses, flow.voltages_pu, strict=False)
         self.record("voltages", period, ((b.name, v, b.v_min_pu, b.v_max_pu) for b, v in voltages))
 

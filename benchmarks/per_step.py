@@ -11,7 +11,8 @@ from flexrelay.market.clearing.ladder import ResidualSupply
 from flexrelay.market.clearing.local import LocalMarket
 from flexrelay.market.forwarding.trimming import filter_bids
 from flexrelay.market.grids.grid import Grid
-from flexrelay.market.grids.powerflow import PowerFlow, _wiring
+from flexrelay.market.grids.powerflow import PowerFlow
+from flexrelay.market.grids.wiring import cached_wiring
 from flexrelay.market.networks.grid_models import network_of
 from flexrelay.market.solvers.program import Program
 from flexrelay.market.system import Interface
@@ -72,7 +73,7 @@ def main() -> None:
     after, left = grid.after(book.injections_mw()), book.open_bids()
 
     def dropped() -> set[int]:
-        _wiring.cache_clear()
+        cached_wiring.cache_clear()
         return set(filter_bids(PowerFlow(after, at), left))
 
     assert dropped() == dropped_by_lps(after, at, left)

@@ -1,10 +1,19 @@
 """The base of all data that crosses a folder or a socket."""
 
+from typing import TypeVar
+
 import msgspec
+
+T = TypeVar("T")
 
 
 class Record(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     """Frozen and typed. Decoding refuses a field that the type does not declare."""
+
+
+def always(default: T) -> T:
+    """A field's default that is written even under `omit_defaults`."""
+    return msgspec.field(default_factory=lambda: default)
 
 
 def plain(value: object) -> object:

@@ -7,17 +7,19 @@ from typing import Literal, get_args
 import msgspec
 
 from .periods import Periods
-from .record import Record
+from .record import Record, always
 
 Role = Literal["tso", "dso", "fsp", "mo"]
 GridModel = Literal["dc", "lindistflow", "ac"]
+Security = Literal["none", "n-1"]
 
 
-class Participant(Record, frozen=True):
+class Participant(Record, frozen=True, omit_defaults=True):
     role: Role
-    grid_model: GridModel = "dc"
-    base_mva: float = 100.0
-    power_factor: float = 1.0
+    grid_model: GridModel = always("dc")
+    base_mva: float = always(100.0)
+    power_factor: float = always(1.0)
+    security: Security = "none"
 
     @property
     def is_operator(self) -> bool:

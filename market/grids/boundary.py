@@ -94,7 +94,7 @@ def true_flows(
 
 def _seen_from(grid: Grid, pairs: Sequence[tuple[str, str]]) -> tuple[Vector, Vector]:
     """The angle across each pair of buses, and its change per MW sent across each pair."""
-    flow, count = PowerFlow(grid, root=pairs[0][1]), len(grid.lines)
+    flow, count = PowerFlow(grid.without_outages(), root=pairs[0][1]), len(grid.lines)
     transfers = np.array([(flow.response(a) - flow.response(b))[:count] for a, b in pairs])
     # Along any path that carries 1 MW from a to b, x × flow + shift adds up to their angle.
     weighted = transfers * [line.dc_x_pu * 100 / grid.base_mva for line in grid.lines]

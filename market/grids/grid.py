@@ -5,8 +5,8 @@ from collections.abc import Mapping
 
 from msgspec.structs import replace
 
-from ..record import Record
-from ..system import GridModel
+from ..record import Record, always
+from ..system import GridModel, Security
 
 
 class Bus(Record, frozen=True, omit_defaults=True):
@@ -60,6 +60,7 @@ class Line(Record, frozen=True, omit_defaults=True):
     g_pu: float = 0.0
     min_angle_deg: float | None = None
     max_angle_deg: float | None = None
+    emergency_limit_mw: float | None = None
 
     @property
     def dc_x_pu(self) -> float:
@@ -72,22 +73,28 @@ class Line(Record, frozen=True, omit_defaults=True):
         return min((mw for mw in (self.limit_mw, self.limit_mva) if mw is not None), default=None)
 
     @property
+    def outage_limit_mw(self) -> float | None:
+        """While another line is out."""
+        return self.most_mw if self.emergency_limit_mw is None else self.emergency_limit_mw
+
+    @property
     def limits_its_angle(self) -> bool:
         return self.min_angle_deg is not None or self.max_angle_deg is not None
 
     def unlimited(self) -> "Line":
-        ratings = dict.fromkeys(("limit_mw", "limit_mvar", "limit_mva"))
+        ratings = dict.fromkeys(("limit_mw", "limit_mvar", "limit_mva", "emergency_limit_mw"))
         return replace(self, **ratings, min_angle_deg=None, max_angle_deg=None)
 
 
-class Grid(Record, frozen=True):
+class Grid(Record, frozen=True, omit_defaults=True):
     """Connected, and radial if the model is `lindistflow`."""
 
     buses: tuple[Bus, ...]
     lines: tuple[Line, ...]
-    model: GridModel = "dc"
-    base_mva: float = 100.0
-    power_factor: float = 1.0
+    model: GridModel = always("dc")
+    base_mva: float = always(100.0)
+    power_factor: float = always(1.0)
+    security: Security = "none"
 
     @property
     def net_load_mw(self) -> float:
@@ -119,6 +126,9 @@ class Grid(Record, frozen=True):
         """The same whatever the order of its tables' rows."""
         buses = sorted(self.buses, key=lambda bus: bus.name)
         return replace(self, buses=tuple(buses), lines=tuple(sorted(self.lines, key=repr)))
+
+    def without_outages(self) -> "Grid":
+        return replace(self, security="none")
 
     def without_imbalances(self) -> "Grid":
         offsets = {bus.name: bus.imbalance_mw for bus in self.buses if bus.imbalance_mw}

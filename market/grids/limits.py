@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Literal
 
-from ..record import Record
+from ..record import Record, always
 from ..system import Interface
 from .grid import Grid
 
@@ -35,7 +35,7 @@ UNITS: dict[Kind, str] = {
 }
 
 
-class Violation(Record, frozen=True):
+class Violation(Record, frozen=True, omit_defaults=True):
     operator: str
     kind: Kind
     element: str
@@ -43,7 +43,9 @@ class Violation(Record, frozen=True):
     limit: float
     excess: float
     unit: str
-    period: int = 1
+    period: int = always(1)
+    outage: str | None = None
+    """The line whose loss would break the limit."""
 
     def describe(self, verb: str = "is") -> str:
         amount = f"{self.excess:.{3 if self.excess < 1 else 6}g} {self.unit}"
@@ -55,7 +57,8 @@ class Violation(Record, frozen=True):
             return f"{self.element} {verb} off by {amount}"
         one_sided = self.kind in ("voltage", "angle", "interface")
         side = "under" if one_sided and self.value < self.limit else "over"
-        return f"{self.element} {verb} {amount} {side} its limit of {self.limit:g} {self.unit}"
+        element = f"{self.element}, with {self.outage} out," if self.outage else self.element
+        return f"{element} {verb} {amount} {side} its limit of {self.limit:g} {self.unit}"
 
 
 class Limit(Record, frozen=True):
@@ -65,9 +68,12 @@ class Limit(Record, frozen=True):
     element: str
     low: float
     high: float
+    outage: str | None = None
 
     @property
     def name(self) -> str:
+        if self.outage:
+            return f"{self.element} with {self.outage} out"
         return f"{self.element} (reactive)" if self.kind == "reactive" else self.element
 
     def violation(self, operator: str, value: float, tolerance: float) -> Violation | None:
@@ -79,7 +85,8 @@ class Limit(Record, frozen=True):
             return None
         if self.kind in ("active", "reactive", "apparent"):
             value, limit = abs(value), abs(limit)
-        return Violation(operator, self.kind, self.element, value, limit, excess, UNITS[self.kind])
+        figures = (value, limit, excess, UNITS[self.kind])
+        return Violation(operator, self.kind, self.element, *figures, outage=self.outage)
 
 
 def line_names(grid: Grid) -> list[str]:

@@ -1,79 +1,18 @@
 """Linear power flow: the state of a grid, and how an injection changes it."""
 
-from functools import lru_cache
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 
-from ..system import GridModel, Interface
-from .grid import Bus, Grid, Line
-from .limits import SAFETY_TOLERANCE, Limit, Violation, broken_ratings, grid_limits, interface_limit
+from ..system import Interface
+from .grid import Grid
+from .limits import SAFETY_TOLERANCE, Limit, Violation, broken_ratings, interface_limit
+from .outages import NOISE
+from .outages import Vector as Vector
+from .wiring import cached_wiring
 
-Vector = NDArray[np.floating[Any]]
+Injections = tuple[Vector, Vector]
+"""More MW and Mvar, by bus."""
 
-# A response smaller than this is the factorisation's rounding of an exact zero.
-_NOISE = 1e-11
 _BALANCE = Limit("balance", "the power balance", 0.0, 0.0)
-
-
-class _Wiring:
-    """What a grid's injections do not change: its limits, and its factorised equations."""
-
-    def __init__(self, grid: Grid, root: str, last: Limit) -> None:
-        # Imported here so that the launcher, which solves nothing, does not wait for SciPy.
-        from scipy import sparse
-        from scipy.sparse.linalg import splu
-
-        self.limits = [*grid_limits(grid), last]
-        self.low = np.array([limit.low for limit in self.limits])
-        self.high = np.array([limit.high for limit in self.limits])
-        self.sensitivities: dict[int, tuple[Vector, Vector]] = {}
-        self.index = {bus.name: i for i, bus in enumerate(grid.buses)}
-        self.others = np.delete(np.arange(len(grid.buses)), self.index[root])
-        self.r = np.array([line.r_pu for line in grid.lines])
-        self.x = np.array([line.x_pu for line in grid.lines])
-        self.shift_deg = np.array([line.shift_deg for line in grid.lines])
-        self.angled = np.flatnonzero([line.limits_its_angle for line in grid.lines])
-        slopes = [grid.angle_per_flow(grid.lines[i]) for i in self.angled]
-        self.angle_per_mw, self.angle_per_mvar = np.array(slopes).reshape(-1, 2).T
-        self.rated = np.flatnonzero([line.limit_mva is not None for line in grid.lines])
-        self.rating_mva = np.array([grid.lines[i].limit_mva for i in self.rated])
-
-        count = len(grid.lines)
-        ends = [self.index[bus] for line in grid.lines for bus in (line.from_bus, line.to_bus)]
-        places = (np.array(ends, int), np.repeat(np.arange(count), 2))
-        shape = (len(grid.buses), count)
-        incidence = sparse.csr_array((np.tile([1.0, -1.0], count), places), shape)[self.others]
-        if grid.is_radial:
-            matrix = incidence
-        else:
-            # Flows and angles together, since a tie has no reactance to divide by.
-            reactances = sparse.diags([line.dc_x_pu for line in grid.lines])
-            matrix = sparse.bmat([[incidence, None], [reactances, -incidence.T]])
-        self.factors = splu(sparse.csc_matrix(matrix)) if count else None
-
-        self.voltage_factors, self.no_load = self.factors, np.ones(len(grid.buses))
-        """The squared voltages with no flow, if the root has 1."""
-        if grid.model != "dc" and any(line.ratio != 1 for line in grid.lines):
-            weights = [weight for line in grid.lines for weight in (line.ratio**-2, -1.0)]
-            stepped = sparse.csr_array((weights, places), shape)
-            self.voltage_factors = splu(sparse.csc_matrix(stepped[self.others]))
-            at_root = stepped[[self.index[root]]].toarray()[0]
-            self.no_load[self.others] = self.voltage_factors.solve(-at_root, trans="T")
-
-
-@lru_cache(maxsize=8)
-def _wiring(
-    buses: tuple[tuple[str, float, float], ...],
-    lines: tuple[Line, ...],
-    model: GridModel,
-    base_mva: float,
-    root: str,
-    last: Limit,
-) -> _Wiring:
-    unloaded = tuple(Bus(name, v_min_pu=low, v_max_pu=high) for name, low, high in buses)
-    return _Wiring(Grid(unloaded, lines, model, base_mva), root, last)
 
 
 class PowerFlow:
@@ -82,38 +21,54 @@ class PowerFlow:
     A distribution grid draws it through its interface. A transmission grid has nowhere to draw
     it from, so there it must be zero. `low` and `high` bound the state, and also keep the ratings
     in MVA.
+
+    Under N-1 the limits after each outage come before the last. They can be millions, so `state`
+    and `response` are then slow, and `outside` and `room` are not.
     """
 
     def __init__(self, grid: Grid, interface: Interface | None = None, *, root: str = "") -> None:
         self.grid = grid
         root = interface.dso_bus if interface else root or grid.buses[0].name
-        self._wiring = wiring = _wiring(
+        self._wiring = wiring = cached_wiring(
             tuple((bus.name, bus.v_min_pu, bus.v_max_pu) for bus in grid.buses),
             grid.lines,
             grid.model,
             grid.base_mva,
+            grid.security,
             root,
             interface_limit(interface) if interface else _BALANCE,
         )
-        self.limits, self.low, self.high = wiring.limits, wiring.low, wiring.high
+        self.limits, self._low, self._high = wiring.limits, wiring.low, wiring.high
         active = np.array([bus.generation_mw - bus.load_mw for bus in grid.buses])
         if grid.model == "dc":
-            self.state = self._solve(active, active, wiring.shift_deg)
+            self._state = self._solve(active, active, wiring.shift_deg)
             return
         reactive = -np.array(list(grid.reactive_loads_mvar().values()))
-        self.state = self._solve(active, reactive, wiring.shift_deg, grid.set_point_pu(root) ** 2)
+        self._state = self._solve(active, reactive, wiring.shift_deg, grid.set_point_pu(root) ** 2)
         if wiring.rated.size:
             self._keep_ratings()
 
     @property
+    def state(self) -> Vector:
+        return self._with_outages(self._state)
+
+    @property
+    def low(self) -> Vector:
+        return self._wiring.bounds_with_outages[0] if self._wiring.outages else self._low
+
+    @property
+    def high(self) -> Vector:
+        return self._wiring.bounds_with_outages[1] if self._wiring.outages else self._high
+
+    @property
     def flow_mw(self) -> list[float]:
-        return self.state[: len(self.grid.lines)].tolist()
+        return self._state[: len(self.grid.lines)].tolist()
 
     @property
     def flow_mvar(self) -> list[float]:
         """By line, or none in a `dc` grid."""
         count = 0 if self.grid.model == "dc" else len(self.grid.lines)
-        return self.state[count : 2 * count].tolist()
+        return self._state[count : 2 * count].tolist()
 
     @property
     def flow_mva(self) -> list[float]:
@@ -124,26 +79,69 @@ class PowerFlow:
     def voltages_pu(self) -> list[float]:
         """By bus, or none in a `dc` grid."""
         count = 0 if self.grid.model == "dc" else len(self.grid.buses)
-        return np.sqrt(np.maximum(self.state[2 * len(self.grid.lines) :][:count], 0.0)).tolist()
+        return np.sqrt(np.maximum(self._state[2 * len(self.grid.lines) :][:count], 0.0)).tolist()
 
     def response(self, bus: str) -> Vector:
         """The change in `state` per MW of upward activation at a bus."""
         active = np.zeros(len(self._wiring.index))
         active[self._wiring.index[bus]] = 1.0
-        change = self._solve(active, self.grid.mvar_per_mw * active)
-        change[np.abs(change) < _NOISE] = 0.0
+        change = self._with_outages(self._solve(active, self.grid.mvar_per_mw * active))
+        change[np.abs(change) < NOISE] = 0.0
         return change
 
     def with_injections(self, active: Vector, reactive: Vector) -> Vector:
         """The `state` with these MW and Mvar more, by bus."""
-        return self.state + self._solve(active, reactive)
+        return self._with_outages(self._state + self._solve(active, reactive))
+
+    def outside(self, injections: Injections | None = None) -> dict[int, tuple[float, float]]:
+        """By limit, each value that is beyond its bounds and by how much.
+
+        Of the outages that break a line's limit, it has only the worst.
+        """
+        state = self._state + self._solve(*injections) if injections else self._state
+        excess = np.maximum(state - self._high, self._low - state)
+        places = np.flatnonzero(excess > 0)
+        found = [np.where(places < state.size - 1, places, len(self.limits) - 1)]
+        found += [state[places], excess[places]]
+        if outages := self._wiring.outages:
+            pairs, values = outages.worst(state)
+            beyond = np.maximum(values - outages.high, outages.low - values)
+            # An outage that changes nothing does not take the blame for a limit that is broken.
+            idle = (np.abs(values - state[outages.places]) <= NOISE) & (
+                beyond <= excess[outages.places] + NOISE
+            )
+            more = (pairs + state.size - 1, values, beyond)
+            found = [np.r_[a, b[(beyond > 0) & ~idle]] for a, b in zip(found, more, strict=True)]
+        return {i: (v, by) for i, v, by in zip(*(x.tolist() for x in found), strict=True)}
+
+    def room(self, limit: int) -> tuple[float, float]:
+        """The least and the most by which one quantity of `state` may change."""
+        if terms := self._outage_terms(limit):
+            own, lost, factor = terms
+            bounds, value = self.limits[limit], self._state[own] + factor * self._state[lost]
+            return float(bounds.low - value), float(bounds.high - value)
+        i = min(limit, self._state.size - 1)
+        return float(self._low[i] - self._state[i]), float(self._high[i] - self._state[i])
+
+    def worst_outages(self) -> list[tuple[Limit, float]]:
+        """For each line that an outage could overload, its limit and flow in the worst one."""
+        if not (outages := self._wiring.outages):
+            return []
+        pairs, values = (x.tolist() for x in outages.worst(self._state))
+        found = zip(map(outages.limit, pairs), values, strict=True)
+        return [(limit, mw) for limit, mw in found if limit.kind == "active"]
 
     def sensitivity(self, limit: int) -> tuple[Vector, Vector]:
         """The change in one quantity of `state` per MW, and per Mvar, injected at each bus."""
         wiring, count = self._wiring, len(self.grid.lines)
         if limit in wiring.sensitivities:
             return wiring.sensitivities[limit]
-        on_flows, first_angle = np.zeros((2, count)), self.state.size - 1 - wiring.angled.size
+        if terms := self._outage_terms(limit):
+            own, lost = (self.sensitivity(place)[0] for place in terms[:2])
+            per_mw = own + terms[2] * lost
+            per_mw[np.abs(per_mw) < NOISE * np.abs(own).max(initial=NOISE)] = 0.0
+            return per_mw, np.zeros_like(per_mw)
+        on_flows, first_angle = np.zeros((2, count)), self._state.size - 1 - wiring.angled.size
         if limit >= first_angle:
             i = limit - first_angle
             on_flows[:, wiring.angled[i]] = wiring.angle_per_mw[i], wiring.angle_per_mvar[i]
@@ -164,34 +162,45 @@ class PowerFlow:
         if wiring.factors is not None and weights.any():
             padded = np.pad(weights, (0, wiring.factors.shape[0] - weights.size))
             change[wiring.others] = wiring.factors.solve(padded, trans="T")[: wiring.others.size]
-            change[np.abs(change) < _NOISE * np.abs(change).max()] = 0.0
+            change[np.abs(change) < NOISE * np.abs(change).max()] = 0.0
         return change
 
-    def violations(self, operator: str) -> list[Violation]:
-        outside = np.flatnonzero((self.state < self.low) | (self.state > self.high)).tolist()
-        if not outside:
+    def violations(
+        self,
+        operator: str,
+        injections: Injections | None = None,
+        tolerance: float = SAFETY_TOLERANCE,
+    ) -> list[Violation]:
+        if not (outside := self.outside(injections)):
             return []
-        state = self.state.tolist()
-        found = (self.limits[i].violation(operator, state[i], SAFETY_TOLERANCE) for i in outside)
-        rated = broken_ratings(operator, self.grid, self.limits, state, SAFETY_TOLERANCE)
+        state = self._state + self._solve(*injections) if injections else self._state
+        found = (self.limits[i].violation(operator, v, tolerance) for i, (v, _) in outside.items())
+        rated = broken_ratings(operator, self.grid, self.limits, state.tolist(), tolerance)
         return [*filter(None, found), *rated]
+
+    def _with_outages(self, state: Vector) -> Vector:
+        return outages.with_pairs(state) if (outages := self._wiring.outages) else state
+
+    def _outage_terms(self, limit: int) -> tuple[int, int, float] | None:
+        outages, pair = self._wiring.outages, limit - self._state.size + 1
+        return outages.terms(pair) if outages and 0 <= pair < len(outages) else None
 
     def _keep_ratings(self) -> None:
         """Every activation moves MW and Mvar in one ratio, so each line's flow stays on a straight
         line, which a rating's circle cuts to an interval."""
         lines, rating, slope = self._wiring.rated, self._wiring.rating_mva, self.grid.mvar_per_mw
         reactive = lines + len(self.grid.lines)
-        offset, stretch = self.state[reactive] - slope * self.state[lines], 1 + slope**2
+        offset, stretch = self._state[reactive] - slope * self._state[lines], 1 + slope**2
         centre, room = -slope * offset / stretch, rating**2 * stretch - offset**2
         half = np.sqrt(np.maximum(room, 0.0)) / stretch
-        self.low, self.high, most = self.low.copy(), self.high.copy(), self.high[lines]
-        self.low[lines] = np.clip(centre - half, -most, most)
-        self.high[lines] = np.clip(centre + half, -most, most)
+        self._low, self._high, most = self._low.copy(), self._high.copy(), self._high[lines]
+        self._low[lines] = np.clip(centre - half, -most, most)
+        self._high[lines] = np.clip(centre + half, -most, most)
         # Where no flow fits, the bounds pin the best one, and the reactive bound rules it out.
         none_fits = (room < 0) | (abs(centre) - half > most)
-        left = np.sqrt(np.maximum(rating**2 - self.high[lines] ** 2, 0.0))
-        self.high[reactive] = np.minimum(self.high[reactive], np.where(none_fits, left, np.inf))
-        self.low[reactive] = -self.high[reactive]
+        left = np.sqrt(np.maximum(rating**2 - self._high[lines] ** 2, 0.0))
+        self._high[reactive] = np.minimum(self._high[reactive], np.where(none_fits, left, np.inf))
+        self._low[reactive] = -self._high[reactive]
 
     def _solve(
         self, active: Vector, reactive: Vector, shift_deg: Vector | None = None, root: float = 0.0

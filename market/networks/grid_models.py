@@ -20,5 +20,6 @@ def network_of(
     links: Sequence[EnergyLink],
     owner: str,
 ) -> Network:
-    kind = AcNetwork if grid.model == "ac" else LazyNetwork if program.is_day else LinearNetwork
+    lazy = program.is_day or grid.security == "n-1"
+    kind = AcNetwork if grid.model == "ac" else LazyNetwork if lazy else LinearNetwork
     return kind(program, grid, root, bids, links, owner)

@@ -12,8 +12,8 @@ import numpy as np
 from ..bids.bid import Bid
 from ..bids.links import EnergyLink
 from ..grids.grid import Grid
-from ..grids.limits import Violation, broken_ratings
-from ..grids.powerflow import PowerFlow, Vector
+from ..grids.limits import Violation
+from ..grids.powerflow import Injections, PowerFlow, Vector
 from ..solvers.program import Program, Solution
 from .linear import VOLTAGE_WEIGHT
 from .network import RESOLUTION, Network
@@ -98,13 +98,8 @@ class LazyNetwork(Network):
         return own | super().limit_weights()
 
     def broken_limits(self, values: Sequence[float]) -> list[Violation]:
-        state, limits = self._state(values).tolist(), self._flow.limits[:-1]
-        found = (
-            x.violation(self._owner, v, 10 * RESOLUTION)
-            for x, v in zip(limits, state, strict=False)
-        )
-        rated = broken_ratings(self._owner, self._grid, limits, state, 10 * RESOLUTION)
-        return [*filter(None, found), *rated, *super().broken_limits(values)]
+        found = self._flow.violations(self._owner, self._injected(values), 10 * RESOLUTION)
+        return [*(v for v in found if v.kind != "balance"), *super().broken_limits(values)]
 
     def _entries(self) -> tuple[np.ndarray, ...]:
         """Each injection's variable, bus, MW and Mvar."""
@@ -114,28 +109,25 @@ class LazyNetwork(Network):
             self._arrays = variables.astype(int), buses.astype(int), mw, mvar
         return self._arrays
 
-    def _state(self, values: Sequence[float]) -> Vector:
+    def _injected(self, values: Sequence[float]) -> Injections:
         variables, buses, *power = self._entries()
         amounts = np.array([values[variable] for variable in variables.tolist()])
         active, reactive = (np.bincount(buses, amounts * x, len(self._index)) for x in power)
-        return self._flow.with_injections(active.astype(float), reactive.astype(float))
+        return active.astype(float), reactive.astype(float)
 
     def _add_broken(self, values: Sequence[float] | None) -> bool:
         """At these values, or in the schedule. Say whether any row is new."""
         flow = self._flow
-        state = flow.state if values is None else self._state(values)
-        excess = np.maximum(state - flow.high, flow.low - state)[:-1]
-        excess[list(self._limited)] = 0.0
-        broken = np.flatnonzero(excess > RESOLUTION).tolist()
+        outside = flow.outside(None if values is None else self._injected(values))
+        outside.pop(len(flow.limits) - 1, None)
+        broken = [i for i, (_, by) in outside.items() if by > RESOLUTION and i not in self._limited]
         kinds = {flow.limits[i].kind for i in broken}
         most = max(_FIRST_ROWS, len(self._limited))
         for kind in sorted(kinds):
             own = (i for i in broken if flow.limits[i].kind == kind)
-            for i in sorted(own, key=lambda i: -excess[i])[:most]:
+            for i in sorted(own, key=lambda i: -outside[i][1])[:most]:
                 self._limited[i] = each = self._quantity(*flow.sensitivity(i))
-                low, high = (
-                    (bound[i] - flow.state[i]) / each.unit for bound in (flow.low, flow.high)
-                )
+                low, high = (change / each.unit for change in flow.room(i))
                 self._program.set_bounds(each.variable, low, high)
         return bool(broken)
 

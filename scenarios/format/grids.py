@@ -14,7 +14,7 @@ from ...market.grids.grid import Bus, Grid, Line
 from ...market.system import GridModel, System
 from ..tables.cells import quoted
 from ..tables.faults import Faults
-from ..tables.size_caps import MAX_BUSES, odd_set_point
+from ..tables.size_caps import MAX_BUSES, MAX_OUTAGE_PAIRS, odd_set_point
 from ..tables.table import Column, Row, Table, scan_table
 from .left_out import scan_left_out
 from .locate import PUBLIC_FILE
@@ -44,6 +44,7 @@ LINE_COLUMNS = (
     Column("limit_mw", "non-negative"),
     Column("limit_mvar", "non-negative"),
     Column("limit_mva", "non-negative"),
+    Column("emergency_limit_mw", "non-negative"),
     Column("ratio", "non-negative"),
     *(Column(name, "number") for name in ("shift_deg", "b_pu", "g_pu")),
     *(Column(name, "number") for name in ("min_angle_deg", "max_angle_deg")),
@@ -152,7 +153,10 @@ def scan_grid(
         agent.grid_model,
         agent.base_mva,
         agent.power_factor,
+        agent.security,
     )
+    if grid.security == "n-1" and complete and len(grid.lines) == len(lines.rows):
+        _check_outages(grid, f"{operator}/{lines.file}", faults)
     return GridSeries(grid, names, profiles, buses.file, scan_left_out(folder, faults)), listed
 
 
@@ -182,6 +186,17 @@ def _check_line(row: Row, faults: Faults) -> None:
     low, high = row.cells.get("min_angle_deg", -math.inf), row.cells.get("max_angle_deg", math.inf)
     if low > high:
         faults.add(row.place, f"min_angle_deg {low:g} is above max_angle_deg {high:g}")
+
+
+def _check_outages(grid: Grid, place: str, faults: Faults) -> None:
+    # Imported here so that the launcher, which reads no grid, does not wait for NumPy.
+    from ...market.grids.outages import pair_count, skipped_lines, why_skipped
+
+    if (count := pair_count(grid)) > MAX_OUTAGE_PAIRS:
+        cause = f"{count:,} pairs of an outage and a limit, and takes at most {MAX_OUTAGE_PAIRS:,}"
+        faults.add(place, f"N-1 would have to check {cause}")
+    if skipped := list(skipped_lines(grid)):
+        faults.note(place, why_skipped(skipped, len(skipped)))
 
 
 def _note_equal_numbers(buses: dict[str, Row], faults: Faults) -> None:

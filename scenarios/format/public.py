@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 from ...market.errors import InputError, meant, unknown
 from ...market.periods import Periods, RepresentativeDay
-from ...market.system import GridModel, Interface, Participant, Role, System
+from ...market.system import GridModel, Interface, Participant, Role, Security, System
 from ..tables.cells import tidy
 from ..tables.faults import Faults
 from ..tables.size_caps import MAX_AGENTS, MAX_PERIODS, odd_set_point
@@ -94,10 +94,10 @@ def _agent(name: str, table: object, faults: Faults) -> Participant | None:
     elif _RESERVED.fullmatch(name):
         faults.add(place, "this name is taken by the broker or by a run's own files")
     kinds = {"role": str, "grid_model": str, "base_mva": float, "power_factor": float}
-    values = typed_keys(table, kinds, ("role",), place, faults)
+    values = typed_keys(table, kinds | {"security": str}, ("role",), place, faults)
     if "role" not in values:
         return None
-    for key, choices in (("role", Role), ("grid_model", GridModel)):
+    for key, choices in (("role", Role), ("grid_model", GridModel), ("security", Security)):
         if key in values:
             values[key] = meant(values[key], get_args(choices))
     agent = Participant(**values)
@@ -105,6 +105,11 @@ def _agent(name: str, table: object, faults: Faults) -> Participant | None:
         faults.add(place, unknown("role", agent.role, get_args(Role)))
     if agent.grid_model not in get_args(GridModel):
         faults.add(place, unknown("grid_model", agent.grid_model, get_args(GridModel)))
+    if agent.security not in get_args(Security):
+        faults.add(place, unknown("security", agent.security, get_args(Security)))
+    if agent.security == "n-1" and agent.grid_model in ("lindistflow", "ac"):
+        cause = "the flows after an outage are worked out for that model only"
+        faults.add(place, f'security = "n-1" needs grid_model = "dc", as {cause}')
     if agent.role in ("fsp", "mo") and len(values) > 1:
         faults.add(place, f"an {agent.role.upper()} has no grid, so it takes no key but role")
     if agent.role == "tso" and agent.grid_model in ("lindistflow", "ac"):

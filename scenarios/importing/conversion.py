@@ -126,6 +126,7 @@ def _line(branch: Branch) -> Line:
         g_pu=branch.y_pu.real,
         min_angle_deg=low if math.isfinite(low) else None,
         max_angle_deg=high if math.isfinite(high) else None,
+        emergency_limit_mw=branch.emergency_mva and min(branch.emergency_mva, MAX_MAGNITUDE),
     )
     _check_sizes(line, branch.place)
     return line

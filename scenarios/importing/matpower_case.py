@@ -132,16 +132,16 @@ class _Reader:
 
     def _branches(self, base_mva: float) -> None:
         scale, nodes = BASE_MVA / base_mva, self.network.nodes
-        columns = "F_BUS T_BUS BR_R BR_X BR_B RATE_A TAP SHIFT BR_STATUS"
+        columns = "F_BUS T_BUS BR_R BR_X BR_B RATE_A RATE_C TAP SHIFT BR_STATUS"
         columns += " ANGMIN ANGMAX" if self.case.has("branch", "ANGMAX") else ""
         for place, row in self.case.rows("branch", columns):
-            start, end, r, x, b, rating, tap, shift, status, *angles = row
+            start, end, r, x, b, rating, emergency, tap, shift, status, *angles = row
             start, end = self._bus(start, place), self._bus(end, place)
             if status not in (0, 1):
                 raise InputError(f"{place}: BR_STATUS is {status:g}, and must be 0 or 1")
             if status and start in nodes and end in nodes:
                 circuit = complex(r * scale, x * scale), complex(0, b / scale), rating or None
-                limits = _angle_limits(*angles)
+                limits = *_angle_limits(*angles), None if emergency in (0, rating) else emergency
                 branch = Branch(place, start, end, *circuit, tap or 1.0, shift, *limits)
                 self.network.branches.append(branch)
 

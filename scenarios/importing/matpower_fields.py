@@ -25,7 +25,7 @@ _COLUMNS = {
     **{name: {"busac_i": 2, "P_g": 5, "Q_g": 6, "status": 22} for name in CONVERTER_FIELDS},
 }
 _NO_LIMIT: dict[str, float] = dict.fromkeys(("RATE_A", "VMAX", "ANGMAX", "PMAX"), math.inf)
-_NO_LIMIT |= {"ANGMIN": -math.inf, "PMIN": -math.inf}
+_NO_LIMIT |= {"RATE_C": math.inf, "ANGMIN": -math.inf, "PMIN": -math.inf}
 _PIECEWISE, _POLYNOMIAL = 1, 2
 
 

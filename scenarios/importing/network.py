@@ -81,6 +81,7 @@ class Branch:
     shift_deg: float = 0.0
     min_angle_deg: float = -math.inf
     max_angle_deg: float = math.inf
+    emergency_mva: float | None = None
 
     @property
     def ends(self) -> str:

@@ -82,6 +82,7 @@ def _combined(circuits: list[Branch]) -> Branch | None:
         z_pu=1 / admittance,
         y_pu=sum(c.y_pu for c in circuits),
         limit_mva=min(limits, default=None),
+        emergency_mva=None,
         min_angle_deg=max(c.min_angle_deg for c in circuits),
         max_angle_deg=min(c.max_angle_deg for c in circuits),
     )
@@ -123,6 +124,8 @@ def _check_branch(branch: Branch) -> None:
         cause = f"the branch runs from bus {branch.to_bus} to itself"
     elif (branch.limit_mva or 0) < 0:
         cause = f"its rating, {branch.limit_mva:g} MVA, is negative"
+    elif (branch.emergency_mva or 0) < 0:
+        cause = f"its emergency rating, {branch.emergency_mva:g} MVA, is negative"
     elif not 1e-9 < branch.ratio < 1e9:
         cause = f"its ratio, {branch.ratio:g}, is {'negative' if branch.ratio < 0 else 'extreme'}"
     elif low > high:

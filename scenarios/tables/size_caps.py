@@ -6,6 +6,8 @@ MAX_UNPACKED_BYTES = 512 * 2**20
 MAX_ROWS = 5_000_000
 MAX_CELLS = 50_000_000
 MAX_BUSES = 1_000_000
+# Under N-1, eight bytes for each outage and each limit that it may break.
+MAX_OUTAGE_PAIRS = 100_000_000
 MAX_AGENTS = 20_000
 # A leap year has 35,136 quarter-hours, and 105,408 periods of five minutes.
 MAX_PERIODS = 200_000
