@@ -5,6 +5,7 @@ The flow inverts the dense Laplacian. The market is in sensitivity form, solved 
 
 import math
 
+import networkx as nx
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, milp
 
@@ -49,7 +50,7 @@ def feeder_margins(spec, dso, injections):
     grid = spec.grids[dso]
     now = state(grid, interface["dso_bus"], injections, interface.get("v_pu", 1))
     margins = [now["drawn"] - interface["min_mw"], interface["max_mw"] - now["drawn"]]
-    margins += line_margins(grid, now)
+    margins += line_margins(grid, now) + outage_margins(grid, injections)
     for bus, squared in zip(grid["buses"], now.get("squared", ()), strict=False):
         margins += [
             squared - bus.get("v_min_pu", 0.9) ** 2,
@@ -72,6 +73,7 @@ def margins(spec, mw_by_bid):
         injections["tso"][bus] = injections["tso"].get(bus, 0.0) - drawn
     grid = spec.grids["tso"]
     now = state(grid, grid["buses"][0]["bus"], injections["tso"])
+    found += outage_margins(grid, injections["tso"])
     return np.array([*found, *line_margins(grid, now), now["drawn"], -now["drawn"]])
 
 
@@ -92,6 +94,30 @@ def line_margins(grid, now):
     return found
 
 
+def outages(grid):
+    """By the index of each line whose loss splits nothing, the grid without it."""
+    found = {}
+    for lost in range(len(grid["lines"]) if grid.get("security") == "n-1" else 0):
+        rest = [
+            line if (mw := line.get("emergency_limit_mw")) is None else line | {"limit_mw": mw}
+            for k, line in enumerate(grid["lines"])
+            if k != lost
+        ]
+        graph = nx.Graph((line["from_bus"], line["to_bus"]) for line in rest)
+        if len(graph) == len(grid["buses"]) and nx.is_connected(graph):
+            found[lost] = grid | {"lines": rest}
+    return found
+
+
+def outage_margins(grid, injections):
+    """The first bus takes up what the injections leave over."""
+    return [
+        margin
+        for rest in outages(grid).values()
+        for margin in line_margins(rest, state(rest, grid["buses"][0]["bus"], injections))
+    ]
+
+
 def is_safe(spec, played):
     mw_by_bid = {}
     for _, award in played.awards():
@@ -99,7 +125,7 @@ def is_safe(spec, played):
     return bool(margins(spec, mw_by_bid).min() > -1e-6)
 
 
-def common_cost(spec):
+def common_cost(spec, margins=margins):
     """None if the common market is infeasible."""
     base = margins(spec, {})
     slopes = np.array([margins(spec, {bid["bid"]: 1.0}) - base for bid in spec.bids]).T

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any, get_args
 import typer
 
 from ...market.errors import InputError, one_of, writing
-from ...market.system import GridModel
+from ...market.system import GridModel, Security
 from ...scenarios.format.locate import PUBLIC_FILE
 from ..files.folders import all_or_nothing
 from ..results.wording import counted
@@ -63,6 +63,9 @@ Model = Annotated[
     str | None,
     _with_system("--grid-model", "MODEL", "Of the DSOs: ac, lindistflow or dc. Default: ac."),
 ]
+Secure = Annotated[
+    str | None, _with_system("--security", "n-1", "Each dc grid must withstand the loss of a line.")
+]
 Share = Annotated[
     float | None,
     _with_system("--flexible-load", "SHARE", "Made-up demand response, as a share of each load."),
@@ -95,6 +98,7 @@ def import_(
     minutes: Minutes = None,
     role: Owner = None,
     grid_model: Model = None,
+    security: Secure = None,
     flexible_load: Share = None,
     seed: Seed = None,
     json: Json = False,
@@ -112,6 +116,7 @@ def import_(
             buses=[bus.strip() for bus in buses or ()],
             role=_one_of("--role", role, ("tso", "dso")),
             grid_model=_one_of("--grid-model", grid_model, get_args(GridModel)),
+            security=_one_of("--security", security, get_args(Security)) or "none",
             days=days or (),
             minutes=minutes,
             flexible_load=flexible_load or 0.0,
@@ -121,6 +126,7 @@ def import_(
         return
     given = {"--bus": buses, "--days": days, "--minutes": minutes, "--role": role, "--seed": seed}
     given |= {"--grid-model": grid_model, "--flexible-load": flexible_load, _FEEDER_FILE: feeders}
+    given |= {"--security": security}
     for flag, value in given.items():
         if value not in (None, []):
             raise InputError(f"{flag} needs --system; without it, import writes one grid's tables")

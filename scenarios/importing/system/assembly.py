@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from ....market.errors import InputError, did_you_mean
-from ....market.system import GridModel, Role
+from ....market.system import GridModel, Role, Security
 from ..network import Network
 from ..sources import is_simbench_code, read_network
 from ..topology import connect, separate
@@ -23,6 +23,7 @@ class Request:
     """Where each feeder joins `source`."""
     role: Role | None = None
     grid_model: GridModel | None = None
+    security: Security = "none"
     days: Sequence[str] = ()
     minutes: int | None = None
     flexible_load: float = 0.0
@@ -83,7 +84,16 @@ def assemble(request: Request) -> Assembly:
     else:
         tso = upstream.one_bus(dsos, calendar, assembly.prices, request.seed)
     assembly.operators = [tso, *dsos]
+    if request.security != "none":
+        _secure(assembly.operators, request.security)
     return assembly
+
+
+def _secure(operators: Sequence[Operator], security: Security) -> None:
+    if not (able := [each for each in operators if each.source and each.model == "dc"]):
+        raise InputError(f"--security {security} is for dc grids; add --grid-model dc")
+    for operator in able:
+        operator.security = security
 
 
 def _check(request: Request) -> None:

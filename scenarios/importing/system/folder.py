@@ -26,7 +26,8 @@ def write_system(assembly: Assembly, folder: Path) -> System:
     """`folder` exists, and is the caller's to empty if this fails."""
     agents = {}
     for operator in assembly.operators:
-        agents[operator.name] = Participant("dso" if agents else "tso", operator.model)
+        role = "dso" if agents else "tso"
+        agents[operator.name] = Participant(role, operator.model, security=operator.security)
         schedule = operator.schedule
         write_grid(schedule.grid, folder / operator.name, operator.left_out, schedule.profile_names)
         _write_profiles(folder / operator.name, schedule.profiles)

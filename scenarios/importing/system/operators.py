@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ....market.system import GridModel, Interface
+from ....market.system import GridModel, Interface, Security
 from ...tables.size_caps import MAX_MAGNITUDE
 from ..conversion import warn_of_voltage_control
 from ..network import BASE_MVA, Device, Network, Offer, Reference, Series
@@ -34,6 +34,7 @@ class Operator:
     """The ranges and costs that the source gives the supply at a DSO's roots."""
     swing_mw: float = 0.0
     """More than a DSO can draw or feed back."""
+    security: Security = "none"
 
     @property
     def fsp(self) -> str:
