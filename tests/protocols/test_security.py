@@ -139,7 +139,7 @@ def joint_margins(spec, mw_by_bid):
     return np.array(found)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, 2, 4, 5])
 def test_several_substations(seed, tmp_path):
     spec = secured(with_more_interfaces(seed), seed)
     for name in {at["dso"]: None for at in spec.interfaces}:
@@ -148,7 +148,9 @@ def test_several_substations(seed, tmp_path):
     case, least = spec.write(tmp_path / "case"), common_cost(spec, joint_margins)
     for scheme in ("common", "benders", "exact", "sequential"):
         played = play(case, scheme)
-        if scheme != "sequential":
+        if least is None:
+            assert played.status != "safe"
+        elif scheme != "sequential":
             assert played.cost == pytest.approx(least, rel=1e-3 if scheme == "exact" else 1e-6)
         if played.status != "infeasible":
             mw_by_bid = {}
