@@ -1,7 +1,9 @@
 """An operator's grid and its scheduled injections."""
 
 import math
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from functools import lru_cache
 
 from msgspec.structs import replace
 
@@ -61,6 +63,8 @@ class Line(Record, frozen=True, omit_defaults=True):
     min_angle_deg: float | None = None
     max_angle_deg: float | None = None
     emergency_limit_mw: float | None = None
+    circuit: int = 0
+    """Its number among parallel lines, once they are no longer in the table's order."""
 
     @property
     def dc_x_pu(self) -> float:
@@ -125,7 +129,7 @@ class Grid(Record, frozen=True, omit_defaults=True):
     def in_order(self) -> "Grid":
         """The same whatever the order of its tables' rows."""
         buses = sorted(self.buses, key=lambda bus: bus.name)
-        return replace(self, buses=tuple(buses), lines=tuple(sorted(self.lines, key=repr)))
+        return replace(self, buses=tuple(buses), lines=_sorted_lines(self.lines))
 
     def without_outages(self) -> "Grid":
         return replace(self, security="none")
@@ -149,3 +153,21 @@ class Grid(Record, frozen=True, omit_defaults=True):
             for bus in self.buses
         )
         return replace(self, buses=buses)
+
+
+def circuits(lines: Iterable[Line]) -> Iterator[int]:
+    """Each line's number among those with the same `from_bus` and `to_bus`."""
+    seen: Counter[tuple[str, str]] = Counter()
+    for line in lines:
+        seen[ends := (line.from_bus, line.to_bus)] += 1
+        yield line.circuit or seen[ends]
+
+
+@lru_cache(maxsize=8)
+def _sorted_lines(lines: tuple[Line, ...]) -> tuple[Line, ...]:
+    pairs = sorted(zip(lines, circuits(lines), strict=True), key=lambda pair: repr(pair[0]))
+    now = circuits(line for line, _ in pairs)
+    return tuple(
+        line if number == place else replace(line, circuit=number)
+        for (line, number), place in zip(pairs, now, strict=True)
+    )

@@ -1,13 +1,12 @@
 """The limits of a grid, and what it means to break one."""
 
 import math
-from collections import Counter
 from collections.abc import Sequence
 from typing import Literal
 
 from ..record import Record, always
 from ..system import Interface
-from .grid import Grid
+from .grid import Grid, circuits
 
 Kind = Literal[
     "active",
@@ -46,6 +45,10 @@ class Violation(Record, frozen=True, omit_defaults=True):
     period: int = always(1)
     outage: str | None = None
     """The line whose loss would break the limit."""
+
+    @property
+    def name(self) -> str:
+        return f"{self.element} with {self.outage} out" if self.outage else self.element
 
     def describe(self, verb: str = "is") -> str:
         amount = f"{self.excess:.{3 if self.excess < 1 else 6}g} {self.unit}"
@@ -90,13 +93,10 @@ class Limit(Record, frozen=True):
 
 
 def line_names(grid: Grid) -> list[str]:
-    seen: Counter[str] = Counter()
-    names = []
-    for line in grid.lines:
-        name = f"line {line.from_bus}-{line.to_bus}"
-        seen[name] += 1
-        names.append(name if seen[name] == 1 else f"{name} (circuit {seen[name]})")
-    return names
+    return [
+        f"line {line.from_bus}-{line.to_bus}" + (f" (circuit {number})" if number > 1 else "")
+        for line, number in zip(grid.lines, circuits(grid.lines), strict=True)
+    ]
 
 
 def grid_limits(grid: Grid) -> list[Limit]:

@@ -14,7 +14,7 @@ from reference import (
     state,
 )
 from reference_day import day_cost, faults, random_day
-from systems import Spec, bid, interface, line, random_system, with_more_interfaces
+from systems import Spec, asset, bid, interface, line, random_system, with_more_interfaces
 from systems_outages import secured
 
 from flexrelay.protocols.catalogue import built_in
@@ -208,6 +208,15 @@ def test_a_violation_names_the_outage(tmp_path):
 @pytest.mark.parametrize("owner", ["tso", "dso"])
 def test_an_infeasibility_names_the_outage(scheme, owner, tmp_path):
     reason = play(town(1, owner).write(tmp_path / "case"), scheme).summary.reason
+    assert "line root-end, with line root-end (circuit 2) out, stays 3 MW over" in reason
+
+
+@pytest.mark.parametrize("scheme", ["common", "exact"])
+def test_an_infeasible_day_names_the_circuits_as_the_table_has_them(scheme, tmp_path):
+    spec = town(0.5)
+    spec.periods = {"count": 2}
+    spec.tables = {"pool/assets.csv": [asset("demand", 0.5, 3, energy_mwh=9)]}
+    reason = play(spec.write(tmp_path / "case"), scheme).summary.reason
     assert "line root-end, with line root-end (circuit 2) out, stays 3 MW over" in reason
 
 
