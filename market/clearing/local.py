@@ -2,24 +2,35 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 from ..bids.bid import Bid, first_paying_both_ways
 from ..curves.curve import Curve, Point, coarse_curve, trace_curve
 from ..curves.radial import radial_curve
+from ..curves.walk import walked_curve
 from ..grids.grid import Grid
+from ..grids.injections import Injections
 from ..grids.limits import interface_limit
+from ..grids.powerflow import PowerFlow
 from ..networks.diagnosis import Suspects, fail
 from ..networks.grid_models import network_of
 from ..networks.network import Network
+from ..solvers.basis import LostError
 from ..solvers.program import Program, Solution
 from ..system import Interface
+from .focused import Dispatch, FocusedMarket
 
 # The pull, in €/MWh, that settles ties between flows: far below any price tick, and well above
 # the solver's tolerance.
 TIE_BREAK = 1e-5
 _NO_REGRET = 1e-3
+# With no more buses and bids than this, the whole program is as quick as any shortcut.
+_TINY = 20
+# From so many buses, merging subtrees is quicker than a walk even if it needs power flows.
+_MANY_BUSES = 300
 
 
 @dataclass(frozen=True)
@@ -35,8 +46,23 @@ class LocalClearing:
         return cls(solution.values[flow], bids.cost(solution), bids.activations(solution), prices)
 
 
+@dataclass(frozen=True)
+class _Whole:
+    program: Program
+    network: Network
+    flow: int
+    shortage: int
+    target: int
+    """The row flow = target + above − below. Pinning both `sides` to zero fixes the flow."""
+    sides: tuple[int, int]
+
+
 class LocalMarket:
-    """One program, re-solved for each price or flow. Raises `InfeasibleError` with the cause."""
+    """Raises `InfeasibleError` with the cause.
+
+    The whole program is built only where a shortcut does not apply, and then re-solved for each
+    price or flow.
+    """
 
     def __init__(
         self,
@@ -51,18 +77,7 @@ class LocalMarket:
         self._interface = interface
         self._layer = layer
         self._grid = grid
-        self._has_one_inflow = len(inflows) == 1
-        self._program = program = Program()
-        self._network = network_of(program, grid, interface.dso_bus, bids, (), interface.dso)
-        self._flow = self._network.interface_flow(interface_limit(interface))
-        self._shortage = program.variable(0.0, 0.0)
-        for bus, share in inflows.items():
-            self._network.inject(bus, self._flow, share)
-        self._network.inject(interface.dso_bus, self._shortage, 1.0)
-        # flow = target + above - below; pinning both to zero fixes the flow.
-        self._above, self._below = program.variable(0.0), program.variable(0.0)
-        terms = [(self._flow, 1.0), (self._above, -1.0), (self._below, 1.0)]
-        self._target = program.equation(terms, 0.0)
+        self._inflows = inflows
 
     @property
     def divisible(self) -> bool:
@@ -72,6 +87,10 @@ class LocalMarket:
 
     def clear_at_price(self, price: float, prefer_mw: float) -> LocalClearing:
         """Minimise cost + price × flow; of equally cheap results, the nearest to `prefer_mw`."""
+        with suppress(LostError):
+            market = self._focused(price)
+            found = market.at_price_near(price, prefer_mw, TIE_BREAK)
+            return self._focused_clearing(market, found, duals_of=market.at_price(price))
         self._pose(price, prefer_mw, pull=TIE_BREAK)
         solution = self._solve(untied=True)
         # The pull would show in the duals, so those come from a solve without it.
@@ -84,6 +103,14 @@ class LocalMarket:
         At a breakpoint many nodal prices fit. Given a `price` at which this flow is the best,
         they are the ones that agree with it.
         """
+        with suppress(LostError):
+            market = self._focused(price, flow_mw)
+            found = duals_of = market.at_flow(flow_mw)
+            if price is not None:
+                enough = found.cost + price * flow_mw - _NO_REGRET
+                best = market.at_price(price, enough)
+                duals_of = found if best.cost + price * best.flow_mw < enough else best
+            return self._focused_clearing(market, found, duals_of)
         solution = self._solve_at(flow_mw, untied=True)
         solution = solution or self._fail(f" at an interface flow of {flow_mw:g} MW")
         if price is None:
@@ -100,6 +127,8 @@ class LocalMarket:
 
     def reach(self) -> tuple[float, float]:
         """The lowest and highest safe interface flow, with the bids' minimums ignored."""
+        if self._injections and (curve := self._curve_without_lps):
+            return curve.reach
         costs = self._network.bids.costs
         for variable in costs:
             self._program.set_cost(variable, 0.0)
@@ -112,7 +141,7 @@ class LocalMarket:
 
     def curve(self) -> Curve:
         """The exact least cost of every safe flow, with the bids' minimums ignored."""
-        return self._merged_curve() or self.traced_curve()
+        return self._curve_without_lps or self.traced_curve()
 
     def traced_curve(self) -> Curve:
         """The same for any grid, with about two LPs for each breakpoint."""
@@ -120,14 +149,66 @@ class LocalMarket:
 
     def coarse_curve(self, most_points: int) -> tuple[Curve, float]:
         """With the most by which it overstates a cost. It takes at most two LPs for each point."""
-        if exact := self._merged_curve():
+        if exact := self._curve_without_lps:
             return coarse_curve(exact.points[0], exact.points[-1], exact.cheapest_at, most_points)
         return coarse_curve(*self._ends(), self._cheapest_at, most_points)
 
-    def _merged_curve(self) -> Curve | None:
-        if not self._has_one_inflow:
+    @cached_property
+    def _injections(self) -> Injections | None:
+        """Where the shortcuts apply."""
+        grid, bids = self._grid, self.bids.values()
+        if grid.model == "ac" or len(self._inflows) > 1 or not bids:
             return None
-        return radial_curve(self._grid, self._interface, self.bids.values())
+        if len(grid.buses) + len(bids) <= _TINY:
+            return None
+        return Injections(PowerFlow(grid, self._interface), bids)
+
+    @cached_property
+    def _curve_without_lps(self) -> Curve | None:
+        grid, bids = self._grid, self._injections
+        if len(self._inflows) > 1:
+            return None
+        merges = grid.model == "dc" or len(grid.buses) > _MANY_BUSES
+        if not bids or (merges and bids.can_bind):
+            if curve := radial_curve(grid, self._interface, self.bids.values()):
+                return curve
+        return bids and walked_curve(bids)
+
+    def _focused(self, price: float | None, flow_mw: float | None = None) -> FocusedMarket:
+        if any(bid.min_mw for bid in self.bids.values()) or not (every := self._injections):
+            raise LostError
+        price = float(every.prices.mean()) if price is None else price
+        return FocusedMarket(self.bids, every, price, flow_mw)
+
+    def _focused_clearing(
+        self, market: FocusedMarket, found: Dispatch, duals_of: Dispatch
+    ) -> LocalClearing:
+        activations, prices = market.activations(found), market.nodal_prices(duals_of)
+        return LocalClearing(found.flow_mw, found.cost, activations, prices)
+
+    @cached_property
+    def _whole(self) -> _Whole:
+        program, at = Program(), self._interface
+        network = network_of(program, self._grid, at.dso_bus, self.bids, (), at.dso)
+        flow, shortage = network.interface_flow(interface_limit(at)), program.variable(0.0, 0.0)
+        for bus, share in self._inflows.items():
+            network.inject(bus, flow, share)
+        network.inject(at.dso_bus, shortage, 1.0)
+        above, below = program.variable(0.0), program.variable(0.0)
+        target = program.equation([(flow, 1.0), (above, -1.0), (below, 1.0)], 0.0)
+        return _Whole(program, network, flow, shortage, target, (above, below))
+
+    @property
+    def _program(self) -> Program:
+        return self._whole.program
+
+    @property
+    def _network(self) -> Network:
+        return self._whole.network
+
+    @property
+    def _flow(self) -> int:
+        return self._whole.flow
 
     def _ends(self) -> tuple[Point, Point]:
         first, last = (
@@ -145,8 +226,8 @@ class LocalMarket:
         self, price: float, target_mw: float = 0.0, pull: float = 0.0, slack_mw: float = math.inf
     ) -> None:
         self._program.set_cost(self._flow, price)
-        self._program.set_row_bounds(self._target, target_mw, target_mw)
-        for side in (self._above, self._below):
+        self._program.set_row_bounds(self._whole.target, target_mw, target_mw)
+        for side in self._whole.sides:
             self._program.set_cost(side, pull)
             self._program.set_bounds(side, 0.0, slack_mw)
 
@@ -166,7 +247,7 @@ class LocalMarket:
 
     def _fail(self, condition: str = "") -> Solution:
         failure = f"{self._interface.dso} cannot clear Layer {self._layer}{condition}"
-        fail(self._program, Suspects(failure, [self._network], self._shortage))
+        fail(self._program, Suspects(failure, [self._network], self._whole.shortage))
 
     def _clearing(self, solution: Solution, duals_of: Solution) -> LocalClearing:
         return LocalClearing.of(self._network, self._flow, solution, duals_of)

@@ -30,6 +30,8 @@ class _Wiring:
         self.high = np.array([limit.high for limit in self.limits])
         self.sensitivities: dict[int, tuple[Vector, Vector]] = {}
         self.index = {bus.name: i for i, bus in enumerate(grid.buses)}
+        self.root = root
+        self.derived: dict[object, Any] = {}
         self.others = np.delete(np.arange(len(grid.buses)), self.index[root])
         self.r = np.array([line.r_pu for line in grid.lines])
         self.x = np.array([line.x_pu for line in grid.lines])
@@ -108,6 +110,19 @@ class PowerFlow:
     @property
     def flow_mw(self) -> list[float]:
         return self.state[: len(self.grid.lines)].tolist()
+
+    @property
+    def root(self) -> str:
+        return self._wiring.root
+
+    @property
+    def bus_index(self) -> dict[str, int]:
+        return self._wiring.index
+
+    @property
+    def derived(self) -> dict[object, Any]:
+        """A place for what holds for all grids with these lines and limits."""
+        return self._wiring.derived
 
     @property
     def flow_mvar(self) -> list[float]:

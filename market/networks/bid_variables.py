@@ -2,12 +2,13 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from operator import mul
 
 from ..bids.bid import NEGLIGIBLE_MW, Bid, Offer, sign
 from ..bids.links import EnergyLink
 from ..solvers.program import Program, Solution
+from ..solvers.ties import Rank
 
 
 class BidVariables:
@@ -29,7 +30,7 @@ class BidVariables:
             cost = sign(bid.direction) * bid.price
             self.variables[key] = mw = program.variable(0.0, bid.volume_mw, cost)
             self.costs[mw] = cost
-            program.ranks[mw] = (bid.direction == "down", cost, owner, key)
+            program.ranks[mw] = rank_of(bid, owner, key)
             if bid.one_way:
                 assets[bid.one_way][bid.direction == "down"][mw] = bid.volume_mw
             if bid.min_mw > 0:
@@ -70,22 +71,37 @@ class BidVariables:
         )
 
     def activations(self, solution: Solution) -> dict[int, float]:
-        """MW by bid. Bids that the program cannot tell apart are filled in merit order."""
-        alike: defaultdict[tuple[object, float, float], list[int]] = defaultdict(list)
-        for key, bid in self.bids.items():
+        cleared_mw = {key: solution.values[variable] for key, variable in self.variables.items()}
+        return filled_in_order(self.bids, cleared_mw, self._linked)
+
+
+def rank_of(bid: Bid | Offer, owner: str, key: int) -> Rank:
+    down = bid.direction == "down"
+    return down, -bid.price if down else bid.price, owner, key
+
+
+def filled_in_order(
+    bids: Mapping[int, Bid] | Mapping[int, Offer],
+    cleared_mw: Mapping[int, float],
+    linked: Container[int] = (),
+) -> dict[int, float]:
+    """MW by bid. Bids that a program cannot tell apart are filled in merit order."""
+    prices = {bids[key].price for key, mw in cleared_mw.items() if mw}
+    alike: defaultdict[tuple[object, float, float], list[int]] = defaultdict(list)
+    for key, bid in bids.items():
+        if bid.price in prices:
             place = bid.bus if isinstance(bid, Bid) else None
-            apart = bid.min_mw or bid.one_way or key in self._linked
+            apart = bid.min_mw or bid.one_way or key in linked
             alike[key if apart else place, sign(bid.direction), bid.price].append(key)
-        totals_mw = {
-            group: math.fsum(solution.values[self.variables[key]] for key in keys)
-            for group, keys in alike.items()
-        }
-        activated = {}
-        for (place, way, price), keys in alike.items():
-            # Up and down at one place and price cancel in flow and in cost, so only the net counts.
-            left_mw = totals_mw[place, way, price] - totals_mw.get((place, -way, price), 0.0)
-            for key in keys:
-                if left_mw > NEGLIGIBLE_MW:
-                    activated[key] = min(left_mw, self.bids[key].volume_mw)
-                    left_mw -= activated[key]
-        return activated
+    totals_mw = {
+        group: math.fsum(map(cleared_mw.__getitem__, keys)) for group, keys in alike.items()
+    }
+    activated = {}
+    for (place, way, price), keys in alike.items():
+        # Up and down at one place and price cancel in flow and in cost, so only the net counts.
+        left_mw = totals_mw[place, way, price] - totals_mw.get((place, -way, price), 0.0)
+        for key in keys:
+            if left_mw > NEGLIGIBLE_MW:
+                activated[key] = min(left_mw, bids[key].volume_mw)
+                left_mw -= activated[key]
+    return activated

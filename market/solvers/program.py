@@ -6,33 +6,21 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Seq
 from contextlib import contextmanager
 from typing import Any
 
-from ortools.linear_solver import pywraplp
-
 from ..bids.bid import NEGLIGIBLE_MW
-from .backends import Solution, pb, soften, solve_linear, solve_mixed
+from .backends import Solution, soften, solve_linear, solve_mixed
+from .model import WARM, Model
 from .successive import Linearisation, settle
-from .ties import Rank, lightest, solve_model, weights_of
+from .ties import Rank, lightest, may_tie, solve_model, weights_of
 
-# Presolve would discard the previous basis, which is what makes a re-solve quick. The dual
-# simplex suits new bounds; after new costs, GLOP is five times faster if it may take the primal.
-_WARM = (
-    "use_preprocessing:false use_dual_simplex:true allow_simplex_algorithm_change:true "
-    "max_number_of_iterations:300000"
-)
 # A day's periods repeat the same prices, and the dual simplex stalls among so many ties.
-_DAY = f"{_WARM} perturb_costs_in_dual_simplex:true"
+_DAY = f"{WARM} perturb_costs_in_dual_simplex:true"
 
 
 class Program:
     """A minimisation that is built once; bounds and costs may change between solves."""
 
     def __init__(self) -> None:
-        self._solver: Any = pywraplp.Solver.CreateSolver("GLOP")
-        self._solver.SetSolverSpecificParametersAsString(_WARM)
-        self._objective = self._solver.Objective()
-        self._objective.SetMinimization()
-        self._variables: list[Any] = []
-        self._rows: list[Any] = []
+        self._model = Model()
         self.integers: dict[int, int] = {}
         self._totals: dict[Hashable, int] = {}
         self._total_bounds: dict[int, tuple[float, float]] = {}
@@ -50,7 +38,7 @@ class Program:
         """One program, with a handle for each period. Any of them solves the whole."""
         handles: list[Program] = [cls()]
         if periods > 1:
-            handles[0]._solver.SetSolverSpecificParametersAsString(_DAY)
+            handles[0]._model.parameters = _DAY
         for _ in range(1, periods):
             handles.append(later := copy.copy(handles[0]))
             later.ranks = {}
@@ -62,10 +50,7 @@ class Program:
         return len(self._periods) > 1
 
     def variable(self, low: float = -math.inf, high: float = math.inf, cost: float = 0.0) -> int:
-        self._variables.append(self._solver.NumVar(low, high, ""))
-        if cost:
-            self._objective.SetCoefficient(self._variables[-1], cost)
-        return len(self._variables) - 1
+        return self._model.variable(low, high, cost)
 
     def binary(self, cost: float = 0.0) -> int:
         return self.integer(1, cost)
@@ -77,11 +62,7 @@ class Program:
 
     def row(self, terms: Iterable[tuple[int, float]], low: float, high: float) -> int:
         """Add `low <= sum(coefficient * variable) <= high`."""
-        row = self._solver.Constraint(low, high)
-        for variable, coefficient in terms:
-            row.SetCoefficient(self._variables[variable], coefficient)
-        self._rows.append(row)
-        return len(self._rows) - 1
+        return self._model.row(terms, low, high)
 
     def equation(self, terms: Iterable[tuple[int, float]], value: float) -> int:
         return self.row(terms, value, value)
@@ -153,21 +134,19 @@ class Program:
         return bool(needed)
 
     def set_term(self, row: int, variable: int, coefficient: float) -> None:
-        self._rows[row].SetCoefficient(self._variables[variable], coefficient)
+        self._model.set_terms(row, ((variable, coefficient),))
 
     def set_terms(self, row: int, variables: Iterable[int], coefficients: Iterable[float]) -> None:
-        set_coefficient = self._rows[row].SetCoefficient
-        for variable, coefficient in zip(variables, coefficients, strict=True):
-            set_coefficient(self._variables[variable], coefficient)
+        self._model.set_terms(row, zip(variables, coefficients, strict=True))
 
     def set_row_bounds(self, row: int, low: float, high: float) -> None:
-        self._rows[row].SetBounds(low, high)
+        self._model.set_row_bounds(row, low, high)
 
     def set_bounds(self, variable: int, low: float, high: float) -> None:
-        self._variables[variable].SetBounds(low, high)
+        self._model.set_bounds(variable, low, high)
 
     def set_cost(self, variable: int, cost: float) -> None:
-        self._objective.SetCoefficient(self._variables[variable], cost)
+        self._model.set_cost(variable, cost)
 
     def solve(self, *, relaxed: bool = False, untied: bool = False) -> Solution | None:
         """An optimum, or None if there is no feasible point.
@@ -175,21 +154,23 @@ class Program:
         `relaxed` ignores integrality. `untied` gives the one optimum that the `ranks` pick.
         """
 
-        def attempt(weights: Mapping[int, float]) -> Solution | None:
+        def attempt(untie: bool) -> Solution | None:
             # Plain solves find most of the missing rows, and far sooner.
-            while self.lazy_rows and (weights or (self.integers and not relaxed)):
-                if not ((solution := self._solve_linear()) and self._grows(solution, True)):
+            while self.lazy_rows and (
+                (untie and any(self._periods)) or (self.integers and not relaxed)
+            ):
+                if not ((solution := self._model.solve()) and self._grows(solution, True)):
                     break
-            while solution := self._solve_once(relaxed, weights):
+            while solution := self._solve_once(relaxed, untie):
                 if not self._grows(solution, relaxed):
                     return solution
             return None
 
         return settle(
             self.linearisations,
-            lambda: attempt({}),
+            lambda: attempt(False),
             lambda: self._softly(self.slacks, relaxed or self.is_day),
-            (lambda: attempt(self._weights())) if untied else None,
+            (lambda: attempt(True)) if untied else None,
         )
 
     def least_violation(
@@ -207,9 +188,7 @@ class Program:
         return {v: weight for each in self.linearisations for v, weight in each.slacks().items()}
 
     def export(self) -> Any:
-        model = pb.MPModelProto()
-        self._solver.ExportModelToProto(model)
-        return model
+        return self._model.export()
 
     def _weights(self) -> dict[int, float]:
         periods = (weights_of(ranks, period) for period, ranks in enumerate(self._periods))
@@ -230,16 +209,10 @@ class Program:
             if not (solution and self._grows(solution, relaxed)):
                 return solution
 
-    def _solve_once(self, relaxed: bool, weights: Mapping[int, float]) -> Solution | None:
+    def _solve_once(self, relaxed: bool, untie: bool) -> Solution | None:
         if self.integers and not relaxed:
-            return solve_model(self.export(), self.integers, weights)
-        solution = self._solve_linear()
-        return lightest(self.export(), weights, solution) if solution and weights else solution
-
-    def _solve_linear(self) -> Solution | None:
-        # A stale basis can make GLOP give up, so only a cold solve may declare infeasibility.
-        if self._solver.Solve() != pywraplp.Solver.OPTIMAL:
-            return solve_linear(self.export())
-        response = pb.MPSolutionResponse()
-        self._solver.FillSolutionResponseProto(response)
-        return Solution.of(response)
+            return solve_model(self.export(), self.integers, self._weights() if untie else {})
+        solution = self._model.solve()
+        if solution and untie and may_tie(solution) and (weights := self._weights()):
+            return lightest(self.export(), weights, solution)
+        return solution

@@ -56,6 +56,13 @@ def lightest(model: Any, weights: Mapping[int, float], optimum: Solution) -> Sol
     return Solution(optimum.objective, picked.values, optimum.duals, optimum.reduced_costs)
 
 
+def may_tie(optimum: Solution) -> bool:
+    """Whether more is free of charge than a basis holds. If not, this is the only optimum."""
+    prices = optimum.reduced_costs + optimum.duals
+    free = [price for price in prices if -SAME_PRICE <= price <= SAME_PRICE]
+    return len(free) > len(optimum.duals)
+
+
 def optimal_face(model: Any, optimum: Solution) -> Any:
     """A copy with no costs, whose solutions are all the optima. None if there is only this one.
 

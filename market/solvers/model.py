@@ -1,0 +1,107 @@
+"""A linear model that GLOP re-solves warm.
+
+Until its first solve it is kept in plain lists, as one message loads several times as fast as a
+call for each variable and term.
+"""
+
+from collections.abc import Iterable
+from typing import Any
+
+from ortools.linear_solver import pywraplp
+
+from .backends import Solution, pb, solve_linear
+
+# Presolve would discard the previous basis, which is what makes a re-solve quick. The dual
+# simplex suits new bounds; after new costs, GLOP is five times faster if it may take the primal.
+WARM = (
+    "use_preprocessing:false use_dual_simplex:true allow_simplex_algorithm_change:true "
+    "max_number_of_iterations:300000"
+)
+
+
+class Model:
+    def __init__(self) -> None:
+        self.parameters = WARM
+        self._solver: Any = None
+        self._variables: list[Any] = []
+        """Each one's bounds and cost, and once loaded, GLOP's own."""
+        self._rows: list[Any] = []
+        """Each one's bounds and terms, and once loaded, GLOP's own."""
+
+    def variable(self, low: float, high: float, cost: float) -> int:
+        if self._solver is None:
+            self._variables.append([low, high, cost])
+        else:
+            self._variables.append(self._solver.NumVar(low, high, ""))
+            if cost:
+                self._objective.SetCoefficient(self._variables[-1], cost)
+        return len(self._variables) - 1
+
+    def row(self, terms: Iterable[tuple[int, float]], low: float, high: float) -> int:
+        if self._solver is None:
+            self._rows.append([low, high, dict(terms)])
+        else:
+            self._rows.append(self._solver.Constraint(low, high))
+            self.set_terms(len(self._rows) - 1, terms)
+        return len(self._rows) - 1
+
+    def set_terms(self, row: int, terms: Iterable[tuple[int, float]]) -> None:
+        if self._solver is None:
+            self._rows[row][2].update(terms)
+            return
+        set_coefficient = self._rows[row].SetCoefficient
+        for variable, coefficient in terms:
+            set_coefficient(self._variables[variable], coefficient)
+
+    def set_row_bounds(self, row: int, low: float, high: float) -> None:
+        if self._solver is None:
+            self._rows[row][:2] = low, high
+        else:
+            self._rows[row].SetBounds(low, high)
+
+    def set_bounds(self, variable: int, low: float, high: float) -> None:
+        if self._solver is None:
+            self._variables[variable][:2] = low, high
+        else:
+            self._variables[variable].SetBounds(low, high)
+
+    def set_cost(self, variable: int, cost: float) -> None:
+        if self._solver is None:
+            self._variables[variable][2] = cost
+        else:
+            self._objective.SetCoefficient(self._variables[variable], cost)
+
+    def export(self) -> Any:
+        if self._solver is None and not self._load(drafted := self._drafted()):
+            return drafted
+        model = pb.MPModelProto()
+        self._solver.ExportModelToProto(model)
+        return model
+
+    def solve(self) -> Solution | None:
+        loaded = self._solver is not None or self._load(self._drafted())
+        # A stale basis can make GLOP give up, so only a cold solve may declare infeasibility.
+        if not loaded or self._solver.Solve() != pywraplp.Solver.OPTIMAL:
+            return solve_linear(self.export())
+        response = pb.MPSolutionResponse()
+        self._solver.FillSolutionResponseProto(response)
+        return Solution.of(response)
+
+    def _drafted(self) -> Any:
+        model = pb.MPModelProto()
+        add_variable, add_row = model.variable.add, model.constraint.add
+        for low, high, cost in self._variables:
+            add_variable(lower_bound=low, upper_bound=high, objective_coefficient=cost)
+        for low, high, terms in self._rows:
+            add_row(lower_bound=low, upper_bound=high, var_index=terms, coefficient=terms.values())
+        return model
+
+    def _load(self, model: Any) -> bool:
+        """Say whether GLOP took it. A cold solve tells what is wrong with one that it refuses."""
+        solver: Any = pywraplp.Solver.CreateSolver("GLOP")
+        if solver.LoadModelFromProto(model):
+            return False
+        solver.SetSolverSpecificParametersAsString(self.parameters)
+        self._solver, self._objective = solver, solver.Objective()
+        self._variables, self._rows = list(solver.variables()), list(solver.constraints())
+        return True
