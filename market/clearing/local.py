@@ -168,11 +168,10 @@ class LocalMarket:
         grid, bids = self._grid, self._injections
         if len(self._inflows) > 1:
             return None
-        merges = grid.model == "dc" or len(grid.buses) > _MANY_BUSES
-        if not bids or (merges and bids.can_bind):
-            if curve := radial_curve(grid, self._interface, self.bids.values()):
-                return curve
-        return bids and walked_curve(bids)
+        slow_to_walk = grid.model == "dc" or len(grid.buses) > _MANY_BUSES
+        merges = not bids or (bids.can_bind and slow_to_walk)
+        merged = radial_curve(grid, self._interface, self.bids.values()) if merges else None
+        return merged or (bids and walked_curve(bids))
 
     def _focused(self, price: float | None, flow_mw: float | None = None) -> FocusedMarket:
         if any(bid.min_mw for bid in self.bids.values()) or not (every := self._injections):
