@@ -1,5 +1,7 @@
 """Linear power flow: the state of a grid, and how an injection changes it."""
 
+from typing import Any
+
 import numpy as np
 
 from ..system import Interface
@@ -59,6 +61,19 @@ class PowerFlow:
     @property
     def high(self) -> Vector:
         return self._wiring.bounds_with_outages[1] if self._wiring.outages else self._high
+
+    @property
+    def root(self) -> str:
+        return self._wiring.root
+
+    @property
+    def bus_index(self) -> dict[str, int]:
+        return self._wiring.index
+
+    @property
+    def derived(self) -> dict[object, Any]:
+        """A place for what holds for all grids with these lines and limits."""
+        return self._wiring.derived
 
     @property
     def flow_mw(self) -> list[float]:

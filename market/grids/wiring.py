@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property, lru_cache
+from typing import Any
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -28,6 +29,8 @@ class Wiring:
         self.high = np.array([limit.high for limit in self.limits])
         self.sensitivities: dict[int, tuple[Vector, Vector]] = {}
         self.index = {bus.name: i for i, bus in enumerate(grid.buses)}
+        self.root = root
+        self.derived: dict[object, Any] = {}
         self.others = np.delete(np.arange(len(grid.buses)), self.index[root])
         self.r = np.array([line.r_pu for line in grid.lines])
         self.x = np.array([line.x_pu for line in grid.lines])

@@ -12,10 +12,11 @@ def giving_up(monkeypatch, count):
     """Every warm solve fails, and so do the first `count` kinds of cold one."""
     ask = backends._ask
 
-    def failing(model, *attempt):
+    def failing(model, solver, parameters, *rest):
+        attempt = solver, parameters.rpartition(" max_number_of_iterations")[0]
         if attempt in backends._ATTEMPTS[:count]:
             return backends.pb.MPSolutionResponse(status=backends.pb.MPSOLVER_ABNORMAL)
-        return ask(model, *attempt)
+        return ask(model, solver, parameters, *rest)
 
     monkeypatch.setattr(backends, "_ask", failing)
     monkeypatch.setattr(
