@@ -105,7 +105,7 @@ def test_a_nodal_price_is_the_cost_of_more_load(scheme, tmp_path):
 
 @pytest.mark.parametrize("seed", range(2))
 def test_a_day_with_batteries(seed, tmp_path):
-    spec = secured(random_day(seed, "meshed", at_tso=seed), seed)
+    spec = secured(random_day(seed, "meshed", at_tso=seed % 2), seed)
     case, least = spec.write(tmp_path / "case"), day_cost(spec)
     for scheme, gap in (("common", 1e-6), ("exact", 1e-3), ("benders", 1e-5), ("envelope", None)):
         played = play(case, scheme)
