@@ -8,7 +8,7 @@ from operator import mul
 from ..curves.curve import Curve
 from ..errors import FlexrelayError
 from .central import CentralClearing, CentralMarket
-from .central_day import CentralDay, Dispatch, LowerBound, tolerance
+from .central_day import ByDso, CentralDay, Dispatch, LowerBound, tolerance
 from .local_day import Axes
 from .substations import Tangent
 

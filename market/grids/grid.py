@@ -1,12 +1,14 @@
 """An operator's grid and its scheduled injections."""
 
 import math
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from functools import lru_cache
 
 from msgspec.structs import replace
 
-from ..record import Record
-from ..system import GridModel
+from ..record import Record, always
+from ..system import GridModel, Security
 
 
 class Bus(Record, frozen=True, omit_defaults=True):
@@ -60,6 +62,9 @@ class Line(Record, frozen=True, omit_defaults=True):
     g_pu: float = 0.0
     min_angle_deg: float | None = None
     max_angle_deg: float | None = None
+    emergency_limit_mw: float | None = None
+    circuit: int = 0
+    """Its number among parallel lines, once they are no longer in the table's order."""
 
     @property
     def dc_x_pu(self) -> float:
@@ -72,22 +77,28 @@ class Line(Record, frozen=True, omit_defaults=True):
         return min((mw for mw in (self.limit_mw, self.limit_mva) if mw is not None), default=None)
 
     @property
+    def outage_limit_mw(self) -> float | None:
+        """While another line is out."""
+        return self.most_mw if self.emergency_limit_mw is None else self.emergency_limit_mw
+
+    @property
     def limits_its_angle(self) -> bool:
         return self.min_angle_deg is not None or self.max_angle_deg is not None
 
     def unlimited(self) -> "Line":
-        ratings = dict.fromkeys(("limit_mw", "limit_mvar", "limit_mva"))
+        ratings = dict.fromkeys(("limit_mw", "limit_mvar", "limit_mva", "emergency_limit_mw"))
         return replace(self, **ratings, min_angle_deg=None, max_angle_deg=None)
 
 
-class Grid(Record, frozen=True):
+class Grid(Record, frozen=True, omit_defaults=True):
     """Connected, and radial if the model is `lindistflow`."""
 
     buses: tuple[Bus, ...]
     lines: tuple[Line, ...]
-    model: GridModel = "dc"
-    base_mva: float = 100.0
-    power_factor: float = 1.0
+    model: GridModel = always("dc")
+    base_mva: float = always(100.0)
+    power_factor: float = always(1.0)
+    security: Security = "none"
 
     @property
     def net_load_mw(self) -> float:
@@ -118,7 +129,10 @@ class Grid(Record, frozen=True):
     def in_order(self) -> "Grid":
         """The same whatever the order of its tables' rows."""
         buses = sorted(self.buses, key=lambda bus: bus.name)
-        return replace(self, buses=tuple(buses), lines=tuple(sorted(self.lines, key=repr)))
+        return replace(self, buses=tuple(buses), lines=_sorted_lines(self.lines))
+
+    def without_outages(self) -> "Grid":
+        return replace(self, security="none")
 
     def without_imbalances(self) -> "Grid":
         offsets = {bus.name: bus.imbalance_mw for bus in self.buses if bus.imbalance_mw}
@@ -139,3 +153,21 @@ class Grid(Record, frozen=True):
             for bus in self.buses
         )
         return replace(self, buses=buses)
+
+
+def circuits(lines: Iterable[Line]) -> Iterator[int]:
+    """Each line's number among those with the same `from_bus` and `to_bus`."""
+    seen: Counter[tuple[str, str]] = Counter()
+    for line in lines:
+        seen[ends := (line.from_bus, line.to_bus)] += 1
+        yield line.circuit or seen[ends]
+
+
+@lru_cache(maxsize=8)
+def _sorted_lines(lines: tuple[Line, ...]) -> tuple[Line, ...]:
+    pairs = sorted(zip(lines, circuits(lines), strict=True), key=lambda pair: repr(pair[0]))
+    now = circuits(line for line, _ in pairs)
+    return tuple(
+        line if number == place else replace(line, circuit=number)
+        for (line, number), place in zip(pairs, now, strict=True)
+    )
