@@ -12,7 +12,7 @@ import numpy as np
 
 from ..bids.bid import Bid, sign
 from ..curves.walk import optimum
-from ..grids.injections import Injections
+from ..grids.bid_rows import BidRows
 from ..grids.powerflow import Vector
 from ..grids.responses import Indices
 from ..networks.bid_variables import filled_in_order, rank_of
@@ -32,7 +32,7 @@ class Dispatch:
     injections_mw: Vector
     balance_price: float
     duals: Vector
-    """By row of the `Injections`."""
+    """By row of the `BidRows`."""
 
 
 class FocusedMarket:
@@ -42,18 +42,18 @@ class FocusedMarket:
     """
 
     def __init__(
-        self, bids: Mapping[int, Bid], every: Injections, price: float, flow_mw: float | None = None
+        self, bids: Mapping[int, Bid], every: BidRows, price: float, flow_mw: float | None = None
     ) -> None:
         self._bids, self._keys, self._every = bids, list(bids), every
         guess, size = optimum(every, price, flow_mw), len(bids)
         self._guess_mw, self._way = guess.values(), guess.way[:size].copy()
         self._program = program = Program()
         self._flow = program.variable()
-        program.equation([(self._flow, 1.0)], float(every.flow.state[-1] - self._guess_mw.sum()))
+        program.equation([(self._flow, 1.0)], every.drawn_mw - float(self._guess_mw.sum()))
         self._variables: dict[int, int] = {}
         """By a bid's place."""
         self._rows: dict[int, int] = {}
-        """By a row of the `Injections`."""
+        """By a row of the `BidRows`."""
         self._is_held = np.ones(size, bool)
         binding = 1 + guess.way[size + 1 :].nonzero()[0]
         margins = np.abs(guess.reduced[0, :size] - price * guess.reduced[1, :size])
@@ -62,16 +62,15 @@ class FocusedMarket:
         self._limit(binding)
 
     def at_flow(self, flow_mw: float) -> Dispatch:
-        flow = self._every.flow
-        if not flow.low[-1] - _KEPT_MW <= flow_mw <= flow.high[-1] + _KEPT_MW:
+        low_mw, high_mw = self._every.reach_mw
+        if not low_mw - _KEPT_MW <= flow_mw <= high_mw + _KEPT_MW:
             raise LostError
         self._program.set_bounds(self._flow, flow_mw, flow_mw)
         return self._solve(untied=True)
 
     def at_price(self, price: float, enough: float = -math.inf, untied: bool = False) -> Dispatch:
         """It may stop at any safe dispatch whose cost + price × flow is below `enough`."""
-        flow = self._every.flow
-        self._program.set_bounds(self._flow, flow.low.item(-1), flow.high.item(-1))
+        self._program.set_bounds(self._flow, *self._every.reach_mw)
         self._program.set_cost(self._flow, price)
         return self._solve(untied, price, enough)
 
@@ -138,7 +137,7 @@ class FocusedMarket:
     def _limit_broken(self, found: Dispatch) -> bool:
         """Add the rows that a dispatch breaks, and say if there are any."""
         every, known = self._every, self._every.limits.size
-        every.add_broken(found.injections_mw[None])
+        every.add_broken(found.injections_mw)
         values = every.matrix.dot(found.injections_mw)
         broken = np.maximum(every.bounds[0] - values, values - every.bounds[1]) > _KEPT_MW
         broken[known:] = True

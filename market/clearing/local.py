@@ -11,8 +11,8 @@ from ..bids.bid import Bid, first_paying_both_ways
 from ..curves.curve import Curve, Point, coarse_curve, trace_curve
 from ..curves.radial import radial_curve
 from ..curves.walk import walked_curve
+from ..grids.bid_rows import BidRows
 from ..grids.grid import Grid
-from ..grids.injections import Injections
 from ..grids.limits import interface_limit
 from ..grids.powerflow import PowerFlow
 from ..networks.diagnosis import Suspects, fail
@@ -127,17 +127,9 @@ class LocalMarket:
 
     def reach(self) -> tuple[float, float]:
         """The lowest and highest safe interface flow, with the bids' minimums ignored."""
-        if self._injections and (curve := self._curve_without_lps):
+        if self._bid_rows and (curve := self._curve_without_lps):
             return curve.reach
-        costs = self._network.bids.costs
-        for variable in costs:
-            self._program.set_cost(variable, 0.0)
-        try:
-            low, high = self._cheapest_at(1.0)[0], self._cheapest_at(-1.0)[0]
-        finally:
-            for variable, cost in costs.items():
-                self._program.set_cost(variable, cost)
-        return low, max(low, high)
+        return self._traced_reach()
 
     def curve(self) -> Curve:
         """The exact least cost of every safe flow, with the bids' minimums ignored."""
@@ -154,18 +146,18 @@ class LocalMarket:
         return coarse_curve(*self._ends(), self._cheapest_at, most_points)
 
     @cached_property
-    def _injections(self) -> Injections | None:
+    def _bid_rows(self) -> BidRows | None:
         """Where the shortcuts apply."""
         grid, bids = self._grid, self.bids.values()
         if grid.model == "ac" or len(self._inflows) > 1 or not bids:
             return None
         if len(grid.buses) + len(bids) <= _TINY:
             return None
-        return Injections(PowerFlow(grid, self._interface), bids)
+        return BidRows(PowerFlow(grid, self._interface), bids)
 
     @cached_property
     def _curve_without_lps(self) -> Curve | None:
-        grid, bids = self._grid, self._injections
+        grid, bids = self._grid, self._bid_rows
         if len(self._inflows) > 1:
             return None
         slow_to_walk = grid.model == "dc" or len(grid.buses) > _MANY_BUSES
@@ -174,7 +166,7 @@ class LocalMarket:
         return merged or (bids and walked_curve(bids))
 
     def _focused(self, price: float | None, flow_mw: float | None = None) -> FocusedMarket:
-        if any(bid.min_mw for bid in self.bids.values()) or not (every := self._injections):
+        if any(bid.min_mw for bid in self.bids.values()) or not (every := self._bid_rows):
             raise LostError
         price = float(every.prices.mean()) if price is None else price
         return FocusedMarket(self.bids, every, price, flow_mw)
@@ -209,10 +201,21 @@ class LocalMarket:
     def _flow(self) -> int:
         return self._whole.flow
 
+    def _traced_reach(self) -> tuple[float, float]:
+        costs = self._network.bids.costs
+        for variable in costs:
+            self._program.set_cost(variable, 0.0)
+        try:
+            low, high = self._cheapest_at(1.0)[0], self._cheapest_at(-1.0)[0]
+        finally:
+            for variable, cost in costs.items():
+                self._program.set_cost(variable, cost)
+        return low, max(low, high)
+
     def _ends(self) -> tuple[Point, Point]:
         first, last = (
             (flow, self._network.bids.cost(self._solve_at(flow, relaxed=True) or self._fail()))
-            for flow in self.reach()
+            for flow in self._traced_reach()
         )
         return first, last
 

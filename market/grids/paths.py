@@ -24,7 +24,7 @@ def factorised(flow: PowerFlow) -> tuple[Any, Any] | None:
     count, size = len(grid.lines), len(grid.buses)
     angled = [i for i, line in enumerate(grid.lines) if line.limits_its_angle]
     quantities = (count if grid.model == "dc" else 2 * count + size) + len(angled) + 1
-    if flow.state.size != quantities or (count - size + 1) * size > _MOST_ENTRIES:
+    if len(flow.limits) != quantities or (count - size + 1) * size > _MOST_ENTRIES:
         return None
     index = flow.bus_index
     ends = np.array([(index[line.from_bus], index[line.to_bus]) for line in grid.lines])

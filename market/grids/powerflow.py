@@ -108,6 +108,10 @@ class PowerFlow:
         """The `state` with these MW and Mvar more, by bus."""
         return self._with_outages(self._state + self._solve(active, reactive))
 
+    def change(self, active: Vector, reactive: Vector) -> Vector:
+        """In the `state`, with these MW and Mvar more, by bus."""
+        return self._with_outages(self._solve(active, reactive))
+
     def outside(self, injections: Injections | None = None) -> dict[int, tuple[float, float]]:
         """By limit, each value that is beyond its bounds and by how much.
 

@@ -25,7 +25,7 @@ class Responses:
 
     def block(self, limits: Indices, buses: Indices) -> Vector:
         """Limits by buses."""
-        flow, last = self._flow, self._flow.state.size - 1
+        flow, last = self._flow, len(self._flow.limits) - 1
         block = np.full((limits.size, buses.size), -1.0)
         if buses.size < limits.size:
             for j, bus in enumerate(buses.tolist()):
@@ -38,12 +38,12 @@ class Responses:
 
     def change(self, buses: Indices, mw: Vector) -> Vector:
         """Of each quantity, with these injections."""
-        flow, active = self._flow, np.bincount(buses, mw, len(self._names)).astype(float)
-        return flow.with_injections(active, flow.grid.mvar_per_mw * active) - flow.state
+        active = np.bincount(buses, mw, len(self._names)).astype(float)
+        return self._flow.change(active, self._flow.grid.mvar_per_mw * active)
 
     def swing(self, buses: Indices, mw: Vector) -> Vector:
         """No quantity changes by more while each injection changes by at most so much."""
-        swing, by_bus = np.zeros(self._flow.state.size), np.bincount(buses, mw)
+        swing, by_bus = np.zeros(len(self._flow.limits)), np.bincount(buses, mw)
         for bus in np.flatnonzero(by_bus).tolist():
             swing += by_bus[bus] * np.abs(self._flow.response(self._names[bus]))
         return swing
@@ -51,8 +51,8 @@ class Responses:
 
 class _Table(Responses):
     def __init__(self, flow: PowerFlow) -> None:
-        self._flow, self._names = flow, list(flow.bus_index)
-        self._table = np.empty((len(self._names), flow.state.size))
+        super().__init__(flow)
+        self._table = np.empty((len(self._names), len(flow.limits)))
         self._missing = np.ones(len(self._names), bool)
 
     def block(self, limits: Indices, buses: Indices) -> Vector:
@@ -99,7 +99,7 @@ def responses(flow: PowerFlow) -> Responses:
     """Kept for as long as the grid's wiring is, as no injection changes them."""
     kept, key = flow.derived, ("responses", flow.grid.power_factor)
     if key not in kept:
-        entries = flow.state.size * len(flow.bus_index)
+        entries = len(flow.limits) * len(flow.bus_index)
         if entries > _SMALL and (factors := factorised(flow)):
             kept[key] = _Product(*factors)
         else:

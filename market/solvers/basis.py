@@ -4,6 +4,7 @@ The program minimises (`costs` − price) × variables, within bounds on each va
 OR-Tools would solve it afresh at each of thousands of prices. Here each takes one ratio test.
 """
 
+import copy
 import math
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Vector = NDArray[np.floating[Any]]
+Indices = NDArray[np.intp]
 
 # Rows have a largest entry of 1, so these are in MW, or in MW for each MW.
 _SLACK, _FEASIBLE, _DRIFT = 1e-11, 1e-9, 1e-8
@@ -42,15 +44,38 @@ class Basis:
         self._room = np.zeros((2, 0))
         """How far each member of the basis may rise, and fall."""
         self._turns: Vector | None = None
+        self._direction = 0.0
 
-    def copy(self) -> "Basis":
-        twin = object.__new__(Basis)
-        twin.__dict__ = self.__dict__ | {
-            name: getattr(self, name).copy()
-            for name in ("_inverse", "way", "reduced", "basic", "_room")
-        }
-        twin._turns = None
-        return twin
+    def part(self, variables: Indices) -> "Basis":
+        """A copy in which only these, in rising order, can move. They include the basic ones."""
+        part, every = copy.copy(self), self._with_rows(variables)
+        part._size, part._costs = variables.size, self._costs[variables]
+        part._matrix, part._inverse = self._matrix.take(variables, 1), self._inverse.copy()
+        part._low, part._high, part.way = self._low[every], self._high[every], self.way[every]
+        part.reduced, part.basic = self.reduced.take(every, 1), every.searchsorted(self.basic)
+        part._room, part._turns = self._room.copy(), None
+        return part
+
+    def follow(self, part: "Basis", variables: Indices) -> None:
+        """To where a part has gone."""
+        every, size, duals = self._with_rows(variables), self._size, part.reduced[:, part._size :]
+        self.price, self._inverse, self._room = part.price, part._inverse, part._room
+        self.way[every], self.basic, self._turns = part.way, every[part.basic], None
+        self.reduced[0, :size], self.reduced[1, :size] = self._costs, 1.0
+        self.reduced[:, :size] -= duals @ self._matrix
+        self.reduced[:, size:] = duals
+
+    def margins(self) -> Vector:
+        """The reduced costs: of the variables, and then the rows' duals."""
+        return self.reduced[0] - self.price * self.reduced[1]
+
+    def turns(self, direction: float) -> Vector:
+        """For each variable, `direction` × the price at which it begins to pay to move it."""
+        if self._turns is None or direction != self._direction:
+            pulls = direction * self.reduced[1]
+            self._turns, self._direction = np.full(pulls.size, math.inf), direction
+            np.divide(self.reduced[0], pulls, self._turns, where=pulls * self.way > _LEAST_PIVOT)
+        return self._turns
 
     def values(self) -> Vector:
         values = np.where(self.way < 0, self._high, self._low)
@@ -102,12 +127,8 @@ class Basis:
 
         Returns by how much the variables' sum moved, or None if no price changes it any more.
         """
-        if self._turns is None:
-            pulls = direction * self.reduced[1]
-            self._turns = np.full(pulls.size, math.inf)
-            np.divide(self.reduced[0], pulls, self._turns, where=pulls * self.way > _LEAST_PIVOT)
-        entering = int(self._turns.argmin())
-        if (turn := self._turns.item(entering)) == math.inf:
+        turns = self.turns(direction)
+        if (turn := turns.item(entering := int(turns.argmin()))) == math.inf:
             self._turns = None
             return None
         way, pull = self.way.item(entering), abs(self.reduced.item(1, entering))
@@ -122,7 +143,7 @@ class Basis:
             haste.flat[first] = rates.flat[first] = 0.0
         if haste.item(first) * span <= 1:
             self._room -= span * rates
-            self.way[entering], self._turns[entering] = -way, math.inf
+            self.way[entering], turns[entering] = -way, math.inf
             return span * pull
         side, place = divmod(first, column.size)
         if not rates.item(first) > 0:
@@ -136,16 +157,17 @@ class Basis:
         every = np.concatenate([values, self._matrix @ values])
         above, below = every - self._low, self._high - every
         off = np.where(self.way > 0, above, np.where(self.way < 0, below, 0.0))
-        implied = self.reduced[:, :size] + self.reduced[:, size:] @ self._matrix
         scale = 1.0 + np.abs(self.reduced[:, size:]).max(axis=1, keepdims=True)
         errors = (
             -min(above.min(), below.min()),
             off.max(),
-            (np.abs(implied - [self._costs, np.ones(size)]) / scale).max(),
             (np.abs(self.reduced[:, self.basic]) / scale).max(),
         )
         if not all(error <= _DRIFT for error in errors):
             raise LostError
+
+    def _with_rows(self, variables: Indices) -> Indices:
+        return np.concatenate([variables, np.arange(self._size, self.way.size)])
 
     def _column(self, variable: int) -> Vector:
         """How the members of the basis change as a variable rises."""
@@ -158,10 +180,11 @@ class Basis:
         weights = self._inverse[place]
         if weights.size > _MANY_ROWS:
             used = (np.abs(weights) > _NOISE).nonzero()[0]
-            return np.concatenate([weights[used].dot(self._matrix[used]), -weights])
+            if 3 * used.size < weights.size:
+                return np.concatenate([weights[used].dot(self._matrix[used]), -weights])
         return np.concatenate([weights.dot(self._matrix), -weights])
 
-    def _flip(self, variables: NDArray[np.intp], spans: Vector) -> None:
+    def _flip(self, variables: Indices, spans: Vector) -> None:
         moves, own = spans * self.way[variables], variables < self._size
         change = self._matrix[:, variables[own]] @ moves[own]
         change[variables[~own] - self._size] -= moves[~own]
@@ -180,10 +203,18 @@ class Basis:
         self.basic[place], self._turns = entering, None
         self.reduced -= self.reduced[:, entering, None] / row.item(entering) * row
         weights = self._inverse[place] / -column.item(place)
-        if column.size > _MANY_ROWS:
-            used = (np.abs(column) > _NOISE).nonzero()[0]
-            self._inverse[used] += column[used, None] * weights
-        else:
-            self._inverse += column[:, None] * weights
+        _add_product(self._inverse, column, weights)
         self._inverse[place] = weights
         return move
+
+
+def _add_product(matrix: Vector, column: Vector, row: Vector) -> None:
+    if column.size <= _MANY_ROWS:
+        matrix += column[:, None] * row
+    elif 8 * (used := (np.abs(column) > _NOISE).nonzero()[0]).size < column.size:
+        matrix[used] += column[used, None] * row
+    else:
+        from scipy.linalg.blas import dger
+
+        # In place, as the transpose is in Fortran's order.
+        dger(1.0, row, column, a=matrix.T, overwrite_a=True)

@@ -156,9 +156,7 @@ class Program:
 
         def attempt(untie: bool) -> Solution | None:
             # Plain solves find most of the missing rows, and far sooner.
-            while self.lazy_rows and (
-                (untie and any(self._periods)) or (self.integers and not relaxed)
-            ):
+            while self.lazy_rows and (untie or (self.integers and not relaxed)):
                 if not ((solution := self._model.solve()) and self._grows(solution, True)):
                     break
             while solution := self._solve_once(relaxed, untie):
