@@ -5,11 +5,12 @@ from collections.abc import Iterable
 import numpy as np
 from msgspec.structs import replace
 
-from ..bids.bid import Bid, sign
+from ..bids.bid import Bid
 from ..grids.ac.flow import AcFlow
 from ..grids.powerflow import PowerFlow, Vector
 from ..record import Record
 from .ac_worst_case import WorstCases
+from .headroom import linear_headroom
 
 
 class ThermalViolation(Record, frozen=True):
@@ -42,10 +43,13 @@ def thermal_violation(
 
 
 def _linear_overloads_mw(flow: PowerFlow, bids: Iterable[Bid]) -> Vector:
-    count = len(flow.grid.lines)
-    most, least = flow.state[:count].copy(), flow.state[:count].copy()
-    for bid in bids:
-        change = sign(bid.direction) * bid.volume_mw * flow.response(bid.bus)[:count]
-        most += np.maximum(change, 0.0)
-        least += np.minimum(change, 0.0)
-    return np.maximum(np.maximum(most - flow.high[:count], flow.low[:count] - least), 0.0)
+    count, bids = len(flow.grid.lines), list(bids)
+    if not count:
+        return np.zeros(0)
+    state, lines = flow.state[:count], linear_headroom(flow, bids, slice(count))
+    used = np.zeros(lines.limits.size)
+    for bid, push in zip(bids, lines.pushes(bids), strict=True):
+        used += bid.volume_mw * push
+    over = np.array([state - flow.high[:count], flow.low[:count] - state])
+    over[(lines.sides < 0).astype(int), lines.limits] += used
+    return over.max(axis=0, initial=0.0)

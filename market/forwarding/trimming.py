@@ -56,17 +56,16 @@ def _filter(limits: Headroom, bids: Mapping[int, Bid]) -> dict[int, Trim]:
     used = {direction: np.zeros_like(headroom) for direction in kept}
     dropped: dict[int, Trim] = {}
     # Use only grows along the merit order, so dropping starts at the first bid that does not fit.
-    blocked: dict[Direction, Trim] = {}
-    for key, bid in bids.items():
-        if bid.direction not in blocked:
-            with_bid = used[bid.direction] + bid.volume_mw * limits.push(bid)
-            if (with_bid <= headroom).all():
-                used[bid.direction] = with_bid
-                kept[bid.direction].append(key)
-                continue
-            worst = int(np.argmax(with_bid - headroom))
-            blocked[bid.direction] = Trim(0.0, "filtering", limits.name(worst))
-        dropped[key] = blocked[bid.direction]
+    for direction, fitting in kept.items():
+        own = {key: bid for key, bid in bids.items() if bid.direction == direction}
+        for (key, bid), push in zip(own.items(), limits.pushes(own.values()), strict=True):
+            with_bid = used[direction] + bid.volume_mw * push
+            if not (with_bid <= headroom).all():
+                blocked = Trim(0.0, "filtering", limits.name(int(np.argmax(with_bid - headroom))))
+                dropped |= dict.fromkeys(list(own)[len(fitting) :], blocked)
+                break
+            used[direction] = with_bid
+            fitting.append(key)
 
     # On a mesh, up and down bids can push toward the same limit. The heavier user gives way.
     while (excess := used["up"] + used["down"] - headroom).max() > 0:
@@ -82,27 +81,27 @@ def _filter(limits: Headroom, bids: Mapping[int, Bid]) -> dict[int, Trim]:
 def _envelope(limits: Headroom, bids: Mapping[int, Bid]) -> dict[int, Trim]:
     headroom = limits.room
     trims = {}
-    for key, bid in bids.items():
-        push = limits.push(bid)
+    for (key, bid), push in zip(bids.items(), limits.pushes(bids.values()), strict=True):
         room_mw = np.divide(headroom, push, out=np.full_like(push, np.inf), where=push > 0)
         tightest = int(np.argmin(room_mw))
         if room_mw[tightest] < bid.volume_mw - _ROUNDING:
             trims[key] = Trim(float(room_mw[tightest]), "envelope", limits.name(tightest))
-        headroom = np.maximum(headroom - kept_mw(bid, trims.get(key)) * push, 0.0)
+        if volume_mw := kept_mw(bid, trims.get(key)):
+            headroom = np.maximum(headroom - volume_mw * push, 0.0)
     return trims
 
 
 def _pro_rata(limits: Headroom, bids: Mapping[int, Bid]) -> dict[int, Trim]:
     headroom = limits.room
     wanted = np.zeros_like(headroom)
-    for bid in bids.values():
-        wanted += bid.volume_mw * limits.push(bid)
+    for bid, push in zip(bids.values(), limits.pushes(bids.values()), strict=True):
+        wanted += bid.volume_mw * push
     shares = np.divide(
         headroom, wanted, out=np.ones_like(wanted), where=wanted > headroom + _ROUNDING
     )
     trims = {}
-    for key, bid in bids.items():
-        own_shares = np.where(limits.push(bid) > 0, shares, 1.0)
+    for (key, bid), push in zip(bids.items(), limits.pushes(bids.values()), strict=True):
+        own_shares = np.where(push > 0, shares, 1.0)
         tightest = int(np.argmin(own_shares))
         if (share := float(own_shares[tightest])) < 1:
             trims[key] = Trim(share * bid.volume_mw, "pro rata", limits.name(tightest))
@@ -121,7 +120,7 @@ def kept_mw(bid: Bid, trim: Trim | None) -> float:
 def _apply(rule: Rule, flow: Flow, bids: Mapping[int, Bid], interface: bool) -> dict[int, Trim]:
     if isinstance(flow, AcFlow):
         return _apply_under_ac(rule, flow, bids)
-    return rule(linear_headroom(flow, interface), bids)
+    return rule(linear_headroom(flow, bids.values(), slice(None if interface else -1)), bids)
 
 
 def _apply_under_ac(rule: Rule, flow: AcFlow, bids: Mapping[int, Bid]) -> dict[int, Trim]:

@@ -43,7 +43,7 @@ class Responses:
 
     def swing(self, buses: Indices, mw: Vector) -> Vector:
         """No quantity changes by more while each injection changes by at most so much."""
-        swing, by_bus = np.zeros(len(self._flow.limits)), np.bincount(buses, mw)
+        swing, by_bus = np.zeros(len(self._flow.limits)), np.bincount(buses, mw, 1)
         for bus in np.flatnonzero(by_bus).tolist():
             swing += by_bus[bus] * np.abs(self._flow.response(self._names[bus]))
         return swing

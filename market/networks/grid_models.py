@@ -11,6 +11,9 @@ from .lazy import LazyNetwork
 from .linear import LinearNetwork
 from .network import Network
 
+# Up to here, a row for each bus costs less than finding the limits that bind.
+MANY_BUSES = int(__import__("os").environ.get("MB", 300))
+
 
 def network_of(
     program: Program,
@@ -20,6 +23,6 @@ def network_of(
     links: Sequence[EnergyLink],
     owner: str,
 ) -> Network:
-    lazy = program.is_day or grid.security == "n-1"
+    lazy = program.is_day or grid.security == "n-1" or len(grid.buses) > MANY_BUSES
     kind = AcNetwork if grid.model == "ac" else LazyNetwork if lazy else LinearNetwork
     return kind(program, grid, root, bids, links, owner)
