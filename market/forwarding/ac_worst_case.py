@@ -53,7 +53,9 @@ class WorstCases:
         self._buses = np.array([flow.circuit.index[bus] for bus in self._place], dtype=np.intp)
         self._bid_places = np.array([self._place[bid.bus] for bid in bids], dtype=np.intp)
         self._signs = np.array([sign(bid.direction) for bid in bids])
-        self._base = _Visit(np.zeros(len(self._place)), flow.point, flow.limits.values(flow.point))
+        self._base = _Visit(
+            np.zeros(len(self._place)), flow.point, flow.limits.values(flow.point.unknowns)
+        )
         self._bound = np.maximum(flow.limits.bound, self._base.values)
         self._open(np.array([bid.volume_mw for bid in bids]))
         self._range_mw = self._high - self._low
@@ -131,7 +133,7 @@ class WorstCases:
             mva = np.zeros(self._flow.circuit.buses, complex)
             mva[self._buses] = self._flow.mva_per_mw * mw
             if point := self._flow.after(mva, near.point):
-                self._visits[key] = _Visit(mw, point, self._limits.values(point))
+                self._visits[key] = _Visit(mw, point, self._limits.values(point.unknowns))
             else:
                 self._collapsed = True
                 self._visits[key] = near  # In case halving gets no further.

@@ -15,8 +15,8 @@ import numpy as np
 from ..bids.bid import Bid, sign
 from ..bids.links import EnergyLink
 from ..errors import InfeasibleError
-from ..grids.ac.bounds import FINEST_MW
-from ..grids.ac.circuit import OperatingPoint
+from ..grids.ac.bounds import FINEST_MW, NEAR
+from ..grids.ac.circuit import OperatingPoint, Phasors
 from ..grids.ac.flow import AcFlow
 from ..grids.grid import Grid
 from ..grids.limits import Violation
@@ -25,8 +25,6 @@ from ..solvers.program import Program, Solution
 from ..solvers.successive import Fit
 from .network import Network
 
-# A limit gets its row once it is within so many of the verdict's tolerances.
-_NEAR = 30.0
 # A close fit may be off by so many precisions on a limit, and by this share of the largest
 # activation on the interface flow.
 _CLOSE = 20.0
@@ -58,8 +56,8 @@ class AcNetwork(Network):
     ) -> None:
         self.rough = False
         self._root = root
-        self._flow = AcFlow(grid, root=root)
-        self._limits = self._flow.limits
+        self.flow = AcFlow(grid, root=root)
+        self._limits = self.flow.limits
         slack = program.variable(0.0, 0.0)
         self._balance = program.equation([(slack, 1.0)], 0.0)
         # By the limit's index. The interface flow is the quantity of the last but one.
@@ -91,6 +89,10 @@ class AcNetwork(Network):
         """The last result, for `start_at`."""
         return self._at
 
+    def dispatch_of(self, mva: Phasors) -> Vector:
+        """That which injects so much at each bus."""
+        return mva.real[[self.flow.circuit.index[bus] for bus in self._rows]]
+
     def start_at(self, dispatch: Vector) -> None:
         self.begin()
         if self._move(dispatch):
@@ -118,14 +120,14 @@ class AcNetwork(Network):
     def _activate(self, bus: str, variable: int, direction: float) -> None:
         if bus not in self._rows:
             self._variables.append(net := self._program.variable())
-            self._directions.append({self._flow.circuit.index[bus]: self._flow.mva_per_mw})
+            self._directions.append({self.flow.circuit.index[bus]: self.flow.mva_per_mw})
             self._rows[bus] = self._program.equation([(net, -1.0)], 0.0)
         self._program.set_term(self._rows[bus], variable, direction)
 
     def nodal_prices(self, solution: Solution) -> dict[str, float]:
         duals = np.array([solution.duals[t.row] / t.unit for t in self._tangents.values()])
         prices = duals @ self._slopes_per_mw + 0.0
-        return dict(zip(self._flow.circuit.index, prices.tolist(), strict=True))
+        return dict(zip(self.flow.circuit.index, prices.tolist(), strict=True))
 
     def limit_weights(self) -> dict[int, float]:
         return dict(list(self.slacks().items())[1:]) | super().limit_weights()
@@ -198,15 +200,19 @@ class AcNetwork(Network):
         return Fit(whole and agrees, whole and close, step, unseen.max() > _CLOSE)
 
     def _move(self, dispatch: Vector) -> bool:
-        if point := self._flow.after(self._to_mva @ dispatch, self._point):
-            self._point, self._at, self._values = point, dispatch, self._limits.values(point)
+        if point := self.flow.after(self._to_mva @ dispatch, self._point):
+            self._point, self._at, self._values = (
+                point,
+                dispatch,
+                self._limits.values(point.unknowns),
+            )
         return point is not None
 
     def _linearise(self) -> None:
         assert self._point
         limits, program = self._limits, self._program
         excess = self._values - limits.bound
-        near = np.flatnonzero(limits.leading(excess) > -_NEAR * limits.tolerance).tolist()
+        near = np.flatnonzero(limits.leading(excess) > -NEAR * limits.tolerance).tolist()
         rows = [*self._tangents, *(row for row in near if row not in self._tangents)]
         slopes = limits.slopes(self._point, np.array(rows))
         self._slopes_per_mw = slopes.real

@@ -130,7 +130,7 @@ def test_slopes_are_the_power_flows_own():
     slopes = flow.limits.slopes(flow.point, rows)
     for mva, expected in ((1, slopes.real), (1j, slopes.imag)):
         sides = [
-            [flow.limits.values(flow.after(step * mva * one, None)) for one in np.eye(6)]
+            [flow.limits.values(flow.after(step * mva * one, None).unknowns) for one in np.eye(6)]
             for step in (1e-4, -1e-4)
         ]
         assert pytest.approx(expected, abs=1e-6) == np.subtract(*sides).T / 2e-4

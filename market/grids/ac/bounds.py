@@ -22,8 +22,11 @@ RATING_TOLERANCE = 1e-3
 # The markets aim this much nearer than that, and in MW as near as a solver can.
 _AIM = 1e-3
 FINEST_MW = 1e-8
+# A limit gets its row once it is within so many of the verdict's tolerances.
+NEAR = 30.0
 # Below this share of the rating, the root goes on as a straight line, and so has a finite slope.
 _ROOT_FLOOR = 0.01
+_ALL = slice(None)
 
 
 @dataclass(frozen=True)
@@ -55,8 +58,16 @@ class AcLimits:
         self._by_power = side * (in_mw - 1j * (kinds == "reactive"))
         self._by_square = side * (kinds == "voltage")
         stated = np.array([row.limit.high if row.side > 0 else row.limit.low for row in rows])
-        self._rated = np.flatnonzero(kinds == "apparent")
-        self._rating = abs(stated[self._rated])
+        self._is_rated = kinds == "apparent"
+        self._rated = np.flatnonzero(self._is_rated)
+        self._rating = np.where(self._is_rated, abs(stated), 0.0)
+        end, count = np.array([row.end for row in rows]), len(circuit.ends)
+        self._end_bus = np.array([bus for bus, *_ in circuit.ends])
+        self._end_rating = np.zeros(count)
+        self._end_rating[end[self._rated]] = self._rating[self._rated]
+        # `values` lines up the ends' MW and Mvar, the buses' v², and the ends' MW ∓ the root.
+        self._side, self._quantity = side, end + count * np.isin(kinds, ("reactive", "voltage"))
+        self._quantity[self._rated] += 2 * count + circuit.buses + count * (side[self._rated] < 0)
         self._angled = np.flatnonzero(kinds == "angle")
         angled = [grid.lines[i] for i in self.subject[self._angled]]
         self._far_bus = np.array([circuit.index[line.to_bus] for line in angled], dtype=np.intp)
@@ -75,28 +86,34 @@ class AcLimits:
     def name(self, row: int) -> str:
         return self._rows[row].limit.name
 
-    def values(self, point: OperatingPoint) -> Vector:
-        v, _, mva = self._at_ends(point)
-        squared = v.real**2 + v.imag**2
-        values = (self._by_power * mva).real + self._by_square * squared
-        values[self._rated] -= self._room(squared[self._rated], mva.imag[self._rated])[0]
+    def values(self, unknowns: Phasors) -> Vector:
+        """Along the last axis, so that many solutions can be judged at once."""
+        v, current = self._circuit.at_ends(unknowns)
+        mva, voltages = v * current.conj(), unknowns[..., : self._circuit.buses]
+        squared = voltages.real**2 + voltages.imag**2
+        quantities = [mva.real, mva.imag, squared]
+        if self._rated.size:
+            room = _room(self._end_rating, squared.take(self._end_bus, -1), mva.imag)[0]
+            quantities += [mva.real - room, mva.real + room]
+        values = self._side * np.concatenate(quantities, -1).take(self._quantity, -1)
         if self._angled.size:
-            across = v[self._angled] / point.voltages[self._far_bus] * np.exp(-1j * self._shift)
-            values[self._angled] = self._per_radian * (np.angle(across) + self._shift)
+            across = voltages.take(self._bus[self._angled], -1) / voltages.take(self._far_bus, -1)
+            angles = np.angle(across * np.exp(-1j * self._shift)) + self._shift
+            values[..., self._angled] = self._per_radian * angles
         return values
 
     def slopes(self, point: OperatingPoint, rows: Indices) -> Phasors:
         """For each of these rows and each bus, per MW injected, and as imaginary part per Mvar."""
-        gradients = np.zeros((rows.size, self._circuit.size), complex)
-        for unknown, factor in self._gradients(point):
-            gradients[np.arange(rows.size), unknown[rows]] += factor[rows]
+        gradients, each = np.zeros((rows.size, self._circuit.size), complex), np.arange(rows.size)
+        for unknown, factor in self._gradients(point, rows):
+            gradients[each, unknown] += factor
         return point.sensitivities(gradients)
 
     def responses(self, point: OperatingPoint, buses: Indices, mva: complex) -> Vector:
         """For each of these buses and every row, the change if `mva` is injected there."""
         changes = point.changes(buses, mva)
-        first, second, third = ((f * changes[:, at]).real for at, f in self._gradients(point))
-        return first + second + third
+        first, *rest = ((f * changes[:, at]).real for at, f in self._gradients(point, _ALL))
+        return sum(rest, first)
 
     def leading(self, excess: Vector) -> Vector:
         """The same, but −inf for a row that a like one nearby outdoes, and so will stand for."""
@@ -108,43 +125,50 @@ class AcLimits:
 
     def violations(self, operator: str, point: OperatingPoint, share: float) -> list[Violation]:
         """The limits that are broken by more than a share of the tolerance, each at its worst."""
-        values, worst = self.values(point), {}
-        v, _, mva = self._at_ends(point)
+        values, worst = self.values(point.unknowns), {}
         for i in np.flatnonzero(values > self.bound).tolist():
             limit, value = self._rows[i].limit, self._rows[i].side * values[i]
             if limit.kind == "apparent":
-                value = abs(mva[i] / v[i])
+                value = abs(self._at_ends(point, np.array([i]))[1][0])
             most = VOLTAGE_TOLERANCE_PU if limit.kind == "voltage" else self.tolerance[i]
             found = limit.violation(operator, float(value), share * most)
             if found and found.excess >= worst.get(limit, found).excess:
                 worst[limit] = found
         return list(worst.values())
 
-    def _at_ends(self, point: OperatingPoint) -> tuple[Phasors, Phasors, Phasors]:
-        v = point.unknowns[self._bus]
-        current = self._by_current * point.unknowns[self._current] + self._by_voltage * v
-        return v, current, v * current.conj()
+    def _at_ends(self, point: OperatingPoint, rows: Indices | slice) -> tuple[Phasors, Phasors]:
+        v, current = point.unknowns[self._bus[rows]], point.unknowns[self._current[rows]]
+        return v, self._by_current[rows] * current + self._by_voltage[rows] * v
 
-    def _room(self, squared: Vector, mvar: Vector) -> tuple[Vector, Vector]:
-        """The MW that each rating leaves, and its slope in what stands under the root."""
-        inside = self._rating**2 * squared - mvar**2
-        root = np.sqrt(np.maximum(inside, (_ROOT_FLOOR * self._rating) ** 2 + 1e-18))
-        return (root + inside / root) / 2, 0.5 / root
-
-    def _gradients(self, point: OperatingPoint) -> list[tuple[Indices, Phasors]]:
+    def _gradients(
+        self, point: OperatingPoint, rows: Indices | slice
+    ) -> list[tuple[Indices, Phasors]]:
         """Each row depends on three unknowns at most."""
-        v, current, mva = self._at_ends(point)
-        by_power, by_square, rated = self._by_power.copy(), self._by_square.copy(), self._rated
-        slope = self._room(abs(v[rated]) ** 2, mva.imag[rated])[1]
-        by_power[rated] -= 2j * slope * mva.imag[rated]
-        by_square[rated] -= slope * self._rating**2
+        v, current = self._at_ends(point, rows)
+        by_power, by_square, rating = (
+            self._by_power[rows],
+            self._by_square[rows],
+            self._rating[rows],
+        )
+        mvar = (v * current.conj()).imag
+        slope = _room(rating, abs(v) ** 2, mvar)[1] * self._is_rated[rows]
+        by_power, by_square = by_power - 2j * slope * mvar, by_square - slope * rating**2
         turned = (by_power * v).conj()
-        own = by_power * current.conj() + turned * self._by_voltage + 2 * by_square * v.conj()
-        far_bus, far = self._bus.copy(), np.zeros_like(own)
-        own[self._angled] = -1j * self._per_radian / v[self._angled]
-        far_bus[self._angled] = self._far_bus
-        far[self._angled] = 1j * self._per_radian / point.voltages[self._far_bus]
-        return [(self._bus, own), (self._current, turned * self._by_current), (far_bus, far)]
+        own = by_power * current.conj() + turned * self._by_voltage[rows] + 2 * by_square * v.conj()
+        gradients = [(self._bus[rows], own), (self._current[rows], turned * self._by_current[rows])]
+        if self._angled.size:
+            far_bus, per_radian = self._bus.copy(), np.zeros(self._bus.size)
+            far_bus[self._angled], per_radian[self._angled] = self._far_bus, self._per_radian
+            own -= 1j * per_radian[rows] / v
+            gradients.append((far_bus[rows], 1j * per_radian[rows] / point.voltages[far_bus[rows]]))
+        return gradients
+
+
+def _room(rating: Vector, squared: Vector, mvar: Vector) -> tuple[Vector, Vector]:
+    """The MW that each rating leaves, and its slope in what stands under the root."""
+    inside = rating**2 * squared - mvar**2
+    root = np.sqrt(np.maximum(inside, (_ROOT_FLOOR * rating) ** 2 + 1e-18))
+    return (root + inside / root) / 2, 0.5 / root
 
 
 def _rows(grid: Grid, interface: Limit) -> list[_Row]:

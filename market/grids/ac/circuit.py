@@ -18,6 +18,8 @@ from ..powerflow import Vector
 
 Phasors = NDArray[np.complex128]
 Indices = NDArray[np.intp]
+Loads = tuple[Phasors, ...]
+"""MVA by bus at 1 p.u.: of constant power, and if there is any, of current and of impedance."""
 
 _PRECISION = 1e-11
 _MOST_STEPS = 40
@@ -25,8 +27,7 @@ _MOST_STEPS = 40
 _LOW_PU = 0.7
 
 
-def loads_of(grid: Grid) -> Phasors:
-    """Three rows of MVA by bus at 1 p.u.: of constant power, current and impedance."""
+def loads_of(grid: Grid) -> Loads:
     rows = np.array(
         [
             (
@@ -38,7 +39,25 @@ def loads_of(grid: Grid) -> Phasors:
         dtype=float,
     )
     total, current, impedance, shunt = rows.view(complex).T
-    return np.array([total - current - impedance, current, impedance + shunt])
+    loads = total - current - impedance, current, impedance + shunt
+    return loads if loads[1].any() or loads[2].any() else loads[:1]
+
+
+def load_currents(loads: Loads, v: Phasors) -> Phasors:
+    if len(loads) == 1:
+        return (loads[0] / v).conj()
+    size = abs(v)
+    return ((loads[0] + size * (loads[1] + size * loads[2])) / v).conj()
+
+
+def load_slopes(loads: Loads, v: Phasors) -> tuple[Phasors, Phasors]:
+    """Those currents change by the first × dv + the second × conjugate(dv)."""
+    mirrored = -load_currents(loads, v) / v.conj()
+    if len(loads) == 1:
+        return np.zeros(v.shape[-1], complex), mirrored
+    size = abs(v)
+    growth = (loads[1] + 2 * size * loads[2]).conj() / (2 * size)
+    return growth, mirrored + growth * v / v.conj()
 
 
 class Circuit:
@@ -58,6 +77,7 @@ class Circuit:
         self._held = np.array([self.index[bus] for bus in held], dtype=np.intp)
         self._held_squared = np.array(list(held.values())) ** 2
         self._plants = source + 1 + np.arange(len(held))
+        self.holds_voltages = bool(held)
         self.size = size = source + 1 + len(held)
 
         entries: list[tuple[int, int, complex]] = [(source, self.root, 1), (self.root, source, -1)]
@@ -75,6 +95,7 @@ class Circuit:
         self.ends = [*ends, (self.root, source, 1, 0)]
         """Each line's two ends and then the interface: the bus, the unknown current, and the
         factors on that and on the bus's voltage which give the current that enters there."""
+        self._ends = [np.array(column) for column in zip(*self.ends, strict=True)]
 
         rows, columns, values = (np.array(part) for part in zip(*entries, strict=True))
         self._linear = sparse.csr_array((values.astype(complex), (rows, columns)), (size, size))
@@ -82,23 +103,24 @@ class Circuit:
         self._set_point[source] = grid.set_point_pu(root)
         self._plan_jacobian(rows, columns, values.astype(complex))
 
-    def solve(
-        self, loads: Phasors, near: "OperatingPoint | None" = None
-    ) -> "OperatingPoint | None":
+    def solve(self, loads: Loads, near: "OperatingPoint | None" = None) -> "OperatingPoint | None":
         """None if there is no solution, as when the grid cannot carry the load."""
         with np.errstate(all="ignore"):
             point = near and self._newton(near.unknowns, loads, near.rough_factors)
             if point and abs(point.voltages).min() > _LOW_PU:
                 return point
-            return None if self._no_load is None else self._newton(self._no_load, loads, None)
+            return None if self.no_load is None else self._newton(self.no_load, loads, None)
 
-    def factorise(self, unknowns: Phasors, loads: Phasors) -> Any:
+    def at_ends(self, unknowns: Phasors) -> tuple[Phasors, Phasors]:
+        """The voltage at each of the `ends`, and the current that enters, along the last axis."""
+        bus, current, by_current, by_voltage = self._ends
+        v = unknowns.take(bus, -1)
+        return v, by_current * unknowns.take(current, -1) + by_voltage * v
+
+    def factorise(self, unknowns: Phasors, loads: Loads) -> Any:
         """The Jacobian of the equations, in real and imaginary parts. None if it is singular."""
         v = unknowns[: self.buses]
-        size = abs(v)
-        drawn = (loads[0] + size * (loads[1] + size * loads[2])).conj()
-        growth = (loads[1] + 2 * size * loads[2]).conj() / (2 * size)
-        plain, mirrored = growth, (growth * v - drawn / v.conj()) / v.conj()
+        plain, mirrored = load_slopes(loads, v)
         held, currents = v[self._held], unknowns[self._plants]
         # A plant's equation is (|v|² − set point²) + j × its active power.
         plain = np.concatenate([plain, held.conj() + 0.5j * currents.conj(), 0.5j * held.conj()])
@@ -126,16 +148,21 @@ class Circuit:
         self._jacobian: Any = self._sparse.csc_matrix(pattern, shape=(width, width))
 
     @cached_property
-    def _no_load(self) -> Phasors | None:
+    def no_load(self) -> Phasors | None:
         """The start of a cold solve, which has the transformers' ratios and shifts."""
+        return self.linear_factors and self.linear_factors.solve(self._set_point)
+
+    @cached_property
+    def linear_factors(self) -> Any:
+        """Of the equations with no load and no plant. None if they are singular."""
         idle = (np.ones(self._plants.size), (self._plants, self._plants))
         matrix = self._linear + self._sparse.csr_array(idle, self._linear.shape)
         try:
-            return self._splu(self._sparse.csc_matrix(matrix)).solve(self._set_point)
+            return self._splu(self._sparse.csc_matrix(matrix))
         except RuntimeError:
             return None
 
-    def _newton(self, unknowns: Phasors, loads: Phasors, factors: Any) -> "OperatingPoint | None":
+    def _newton(self, unknowns: Phasors, loads: Loads, factors: Any) -> "OperatingPoint | None":
         """A factorisation is kept for as long as it makes the steps shrink fast."""
         before = math.inf
         for _ in range(_MOST_STEPS):
@@ -153,18 +180,17 @@ class Circuit:
             factors, before = factors if size < 0.2 * before else None, size
         return None
 
-    def _mismatch(self, unknowns: Phasors, loads: Phasors) -> Phasors:
+    def _mismatch(self, unknowns: Phasors, loads: Loads) -> Phasors:
         mismatch, v = self._linear @ unknowns - self._set_point, unknowns[: self.buses]
-        size = abs(v)
-        mismatch[: self.buses] += ((loads[0] + size * (loads[1] + size * loads[2])) / v).conj()
+        mismatch[: self.buses] += load_currents(loads, v)
         if self._held.size:
             active = (v[self._held] * unknowns[self._plants].conj()).real
-            mismatch[self._plants] = size[self._held] ** 2 - self._held_squared + 1j * active
+            mismatch[self._plants] = abs(v[self._held]) ** 2 - self._held_squared + 1j * active
         return mismatch
 
 
 class OperatingPoint:
-    def __init__(self, circuit: Circuit, unknowns: Phasors, loads: Phasors, factors: Any) -> None:
+    def __init__(self, circuit: Circuit, unknowns: Phasors, loads: Loads, factors: Any) -> None:
         self.circuit = circuit
         self.unknowns = unknowns
         self.loads = loads

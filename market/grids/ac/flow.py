@@ -10,7 +10,7 @@ from ..grid import Bus, Grid, Line
 from ..limits import Limit, Violation, interface_limit
 from ..powerflow import Vector
 from .bounds import AcLimits
-from .circuit import Circuit, OperatingPoint, Phasors, loads_of
+from .circuit import Circuit, Loads, OperatingPoint, Phasors, loads_of
 
 _ANY_FLOW = Limit("interface", "the interface flow", -math.inf, math.inf)
 
@@ -51,9 +51,10 @@ class AcFlow:
 
     def after(self, mva: Phasors, near: OperatingPoint | None) -> OperatingPoint | None:
         """The solution with more injections, by bus."""
-        loads = self._loads.copy()
-        loads[0] -= mva
-        return self.circuit.solve(loads, near)
+        return self.circuit.solve(self.loads_after(mva), near)
+
+    def loads_after(self, mva: Phasors) -> Loads:
+        return self._loads[0] - mva, *self._loads[1:]
 
     def per_activation(self, slopes: Phasors) -> Vector:
         return (slopes * self.mva_per_mw.conjugate()).real
@@ -91,9 +92,7 @@ class AcFlow:
         """The current and the power that enter at each of the circuit's ends."""
         if self.point is None:
             return np.zeros(1, complex), np.zeros(1, complex)
-        bus, unknown, by_current, by_voltage = map(np.array, zip(*self.circuit.ends, strict=True))
-        v = self.point.unknowns[bus]
-        current = by_current * self.point.unknowns[unknown] + by_voltage * v
+        v, current = self.circuit.at_ends(self.point.unknowns)
         return current, v * current.conj()
 
 
