@@ -9,6 +9,7 @@ from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -16,8 +17,9 @@ from ..bids.bid import Bid, sign
 from ..bids.links import EnergyLink
 from ..errors import InfeasibleError
 from ..grids.ac.bounds import FINEST_MW, NEAR
-from ..grids.ac.circuit import OperatingPoint, Phasors
+from ..grids.ac.circuit import Indices, OperatingPoint
 from ..grids.ac.flow import AcFlow
+from ..grids.ac.loads import Phasors
 from ..grids.grid import Grid
 from ..grids.limits import Violation
 from ..grids.powerflow import Vector
@@ -43,8 +45,6 @@ class _Tangent:
 
 
 class AcNetwork(Network):
-    """Set `rough` where a close fit on the safe side will do."""
-
     def __init__(
         self,
         program: Program,
@@ -54,7 +54,6 @@ class AcNetwork(Network):
         links: Sequence[EnergyLink],
         owner: str,
     ) -> None:
-        self.rough = False
         self._root = root
         self.flow = AcFlow(grid, root=root)
         self._limits = self.flow.limits
@@ -80,11 +79,6 @@ class AcNetwork(Network):
         program.linearisations.append(self)
 
     @property
-    def drawn_mw(self) -> float:
-        """The true interface flow at the last result."""
-        return float(self._values[-2])
-
-    @property
     def dispatch(self) -> Vector:
         """The last result, for `start_at`."""
         return self._at
@@ -94,7 +88,6 @@ class AcNetwork(Network):
         return mva.real[[self.flow.circuit.index[bus] for bus in self._rows]]
 
     def start_at(self, dispatch: Vector) -> None:
-        self.begin()
         if self._move(dispatch):
             self._linearise()
 
@@ -142,15 +135,9 @@ class AcNetwork(Network):
     def begin(self) -> None:
         if self._point:
             return
-        from scipy import sparse
-
-        entries = [(mva, i, k) for k, way in enumerate(self._directions) for i, mva in way.items()]
-        mva, buses, columns = zip(*entries, strict=True) if entries else ((), (), ())
-        shape = (len(self._grid.buses), len(self._variables))
-        self._to_mva = sparse.csr_array((np.array(mva, complex), (buses, columns)), shape)
         own = [k for k, variable in enumerate(self._variables) if variable != self._switch]
         place = dict(zip(self._rows, own, strict=True))
-        corners = {way: np.zeros(shape[1]) for way in ("up", "down")}
+        corners = {way: np.zeros(len(self._variables)) for way in ("up", "down")}
         for bid in self.bids.bids.values():
             assert isinstance(bid, Bid)
             corners[bid.direction][place[bid.bus]] += sign(bid.direction) * bid.volume_mw
@@ -188,9 +175,6 @@ class AcNetwork(Network):
             _CLOSE_SHARE * self._size_mw, self.precision_mw
         )
         agrees = error <= 1 and errors[0] <= self.precision_mw
-        if self.rough:
-            # Just beyond a limit a curve may be very steep, so even a rough result keeps them all.
-            agrees = close and bool((excess <= limits.precision).all())
         if restoring:
             # Far from any safe result, the last digits do not change the answer.
             agrees = agrees or (close and (excess / limits.tolerance).max() > 1)
@@ -199,8 +183,17 @@ class AcNetwork(Network):
         whole = share == 1
         return Fit(whole and agrees, whole and close, step, unseen.max() > _CLOSE)
 
+    @cached_property
+    def _injections(self) -> tuple[Indices, Indices, Phasors]:
+        """Entries of a matrix: the bus, the variable's place, and the MVA for a unit of it."""
+        entries = [(i, k, mva) for k, way in enumerate(self._directions) for i, mva in way.items()]
+        buses, columns, mva = zip(*entries, strict=True) if entries else ((), (), ())
+        return np.array(buses, np.intp), np.array(columns, np.intp), np.array(mva, complex)
+
     def _move(self, dispatch: Vector) -> bool:
-        if point := self.flow.after(self._to_mva @ dispatch, self._point):
+        (buses, columns, per_unit), mva = self._injections, np.zeros(len(self._grid.buses), complex)
+        np.add.at(mva, buses, per_unit * dispatch[columns])
+        if point := self.flow.after(mva, self._point):
             self._point, self._at, self._values = (
                 point,
                 dispatch,
@@ -216,7 +209,9 @@ class AcNetwork(Network):
         rows = [*self._tangents, *(row for row in near if row not in self._tangents)]
         slopes = limits.slopes(self._point, np.array(rows))
         self._slopes_per_mw = slopes.real
-        self._slopes = np.ascontiguousarray((slopes.conj() @ self._to_mva).real)
+        buses, columns, per_unit = self._injections
+        self._slopes = np.zeros((len(rows), len(self._variables)))
+        np.add.at(self._slopes.T, columns, (slopes[:, buses].conj() * per_unit).real.T)
         for row, own in list(zip(rows, self._slopes, strict=True))[len(self._tangents) :]:
             unit = max(abs(own).max(initial=0.0), limits.tolerance[row] / self._size_mw)
             slack = program.variable(0.0, 0.0)

@@ -14,7 +14,8 @@ Search = Generator[Request, Trial | None, Trial | None]
 _MOST_STEPS = 40
 _MOST_CORRECTIONS = 4
 # A limit's slopes serve for voltages this near to theirs, and nearer at a price beyond all bids'.
-_WITHIN_PU = 0.01
+import os
+_WITHIN_PU = float(os.environ.get('W',.01)); _FL=float(os.environ.get('F',.02))
 # Of the negligible cost: what a step may leave unused.
 _WASTE = 0.2
 
@@ -26,14 +27,27 @@ def best_at(trials: Trials, price: float, start: Trial, negligible: float) -> Se
 
 def below_chord(trials: Trials, a: Trial, b: Trial, negligible: float) -> Search:
     """A safe dispatch that lies more than a negligible cost below the line between two."""
-    price, middle = (a.cost - b.cost) / (b.flow_mw - a.flow_mw), halfway(a, b)
-    level = middle.worth(price)
+    price = (a.cost - b.cost) / (b.flow_mw - a.flow_mw)
+    level, turn = a.worth(price), b.flow_slopes - a.flow_slopes
+    # How far the losses bend the curve below the middle of the chord.
+    bend = price * float(turn @ (b.mw - a.mw)) / 8 if price > 0 else 0.0
+    if bend <= negligible and not (trials.near(a) or trials.near(b)):
+        # Most chords are far from any limit, and need no more than the merit order.
+        margins = trials.costs + price * (a.flow_slopes + turn / 2)
+        mw = (margins < 0) * trials.volumes_mw
+        if margins @ (a.mw - mw) <= negligible:
+            return None
+        if (trial := (yield mw, a)) and trial.safe:
+            if trial.worth(price) < level - negligible:
+                return trial
+            if price < 0:
+                return None
+    middle = halfway(a, b)
     middle.near = [*trials.near(a), *trials.near(b), *middle.prices]
     descent = _Descent(trials, price, negligible, middle, (a, b))
     if found := (yield from descent.run(level)):
         return found
-    # The losses may bend the curve between the two, and so may a limit.
-    bend = price * float((b.flow_slopes - a.flow_slopes) @ (b.mw - a.mw)) / 8
+    # A limit may bend the curve too.
     if (bend <= negligible and not descent.prices) or not (true := (yield middle.mw, middle)):
         return None
     true.prices = descent.prices
@@ -59,7 +73,7 @@ class _Descent:
         self._trials, self._price, self._negligible = trials, price, negligible
         self._at, self._chord = start, chord
         self._rows = dict.fromkeys([*trials.near(start), *start.prices])
-        self._within_pu = _WITHIN_PU * min(max(trials.dearest / max(abs(price), 1), 0.02), 1)
+        self._within_pu = _WITHIN_PU * min(max(trials.dearest / max(abs(price), 1), _FL), 1)
         self.prices: dict[int, float] = {}
         """Of the limits that bind in the last step."""
 
@@ -85,6 +99,8 @@ class _Descent:
                 best, level = trial, trial.worth(price)
                 if not to_the_end:
                     break
+            elif trial and trial.safe and self._chord and price < 0:
+                break  # Where losses earn money, a part of the step is no better than the whole.
             elif not trial or trial.safe or len(self._rows) == known:
                 radius_mw = min(radius_mw, float(abs(step.mw - at.mw).max(initial=0.0))) / 2
                 self._within_pu /= 2

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ...bids.bid import Bid, sign
-from ...grids.ac.batch import batch_of
 from ...grids.ac.bounds import FINEST_MW, NEAR
-from ...grids.ac.circuit import OperatingPoint, Phasors
+from ...grids.ac.circuit import OperatingPoint
 from ...grids.ac.flow import AcFlow
+from ...grids.ac.loads import Phasors
 from ...grids.limits import Limit
 from ...grids.powerflow import Vector
 
@@ -45,7 +45,7 @@ Request = tuple[Vector, Trial]
 
 class Trials:
     def __init__(self, flow: AcFlow, interface: Limit, bids: Collection[Bid]) -> None:
-        self._flow, self._limits, self._batch = flow, flow.limits, batch_of(flow.circuit)
+        self._flow, self._limits, self._batch = flow, flow.limits, flow.circuit.batch
         self._buses = np.array([flow.circuit.index[bid.bus] for bid in bids], dtype=np.intp)
         self.signs = np.array([sign(bid.direction) for bid in bids])
         self.volumes_mw = np.array([bid.volume_mw for bid in bids])
@@ -73,9 +73,7 @@ class Trials:
     def near(self, trial: Trial) -> list[int]:
         """The limits that are broken or nearly so, each standing for its like."""
         if trial.near is None:
-            near = trial.excess > -self._margin
-            if near.any():
-                near &= self._limits.leading(trial.excess) > -np.inf
+            near = self._limits.leading(trial.excess) > -self._margin
             trial.near = near.nonzero()[0].tolist()
         return trial.near or []
 
@@ -117,7 +115,8 @@ class Trials:
             if solved.any():
                 slopes[solved] = self._batch.drawn_slopes(loads, unknowns[solved, : circuit.buses])
         for i in (~solved).nonzero()[0].tolist():
-            point = self._flow.after(mva[i], OperatingPoint(circuit, guesses[i], (), None))
+            near = OperatingPoint(circuit, guesses[i], (), None)
+            point = circuit.solve_by_newton(self._flow.loads_after(mva[i]), near)
             unknowns[i], solved[i] = point.unknowns if point else guesses[i], bool(point)
             if point:
                 slopes[i] = self._limits.slopes(point, np.array([self._bound.size - 2]))[0]
@@ -125,7 +124,9 @@ class Trials:
         excess = values - self._bound
         worst = (excess / self.precision).max(axis=1).tolist()
         flows_mw, costs = values[:, -2].tolist(), (mw @ self.costs).tolist()
-        found = map(Trial, mw, costs, flows_mw, self._by_bid(slopes), unknowns, excess, worst)
+        found = list(map(Trial, mw, costs, flows_mw, self._by_bid(slopes), unknowns, excess, worst))
+        for i in (~(excess > -self._margin).any(axis=1)).nonzero()[0].tolist():
+            found[i].near = []
         return [trial if has else None for trial, has in zip(found, solved.tolist(), strict=True)]
 
 

@@ -4,16 +4,18 @@ A rating holds at both ends of a line, and each way. The current is no such quan
 kink at zero. So its rating is written ±P − √((rating × v)² − Q²) ≤ 0, which means the same.
 """
 
+import copy
 import math
-from dataclasses import dataclass
 
 import numpy as np
 from msgspec.structs import replace
 
+from ...record import Record
 from ..grid import Grid
 from ..limits import SAFETY_TOLERANCE, Limit, Violation, either_way, grid_limits
 from ..powerflow import Vector
-from .circuit import Circuit, Indices, OperatingPoint, Phasors
+from .circuit import Circuit, Indices, OperatingPoint
+from .loads import Phasors
 
 # A result is safe if no limit is broken by more than this.
 VOLTAGE_TOLERANCE_PU = 1e-4
@@ -29,8 +31,7 @@ _ROOT_FLOOR = 0.01
 _ALL = slice(None)
 
 
-@dataclass(frozen=True)
-class _Row:
+class _Row(Record, frozen=True):
     limit: Limit
     side: float
     end: int
@@ -74,14 +75,28 @@ class AcLimits:
         self._shift = np.radians([line.shift_deg for line in angled])
         self._per_radian = np.degrees(side[self._angled])
 
-        self.bound = np.where(kinds == "apparent", 0.0, side * stated)
+        self._is_voltage, self._rivals = kinds == "voltage", _rivals(grid, circuit, rows)
+        self._set_bounds(stated)
+
+    def within(self, interface: Limit) -> "AcLimits":
+        """The same, with other limits on the interface flow."""
+        other = copy.copy(self)
+        other._rows = [
+            *self._rows[:-2],
+            *(replace(row, limit=interface) for row in self._rows[-2:]),
+        ]
+        other._set_bounds(np.append(self._stated[:-2], (interface.high, interface.low)))
+        return other
+
+    def _set_bounds(self, stated: Vector) -> None:
+        self._stated = stated
+        self.bound = np.where(self._is_rated, 0.0, self._side * stated)
         self.rating = abs(stated)
         squared = 2 * VOLTAGE_TOLERANCE_PU * np.sqrt(self.rating)
-        self.tolerance = np.where(kinds == "voltage", squared, RATING_TOLERANCE * self.rating)
+        self.tolerance = np.where(self._is_voltage, squared, RATING_TOLERANCE * self.rating)
         self.tolerance = np.clip(self.tolerance, SAFETY_TOLERANCE, 1e6)
         """The verdict's, in each row's unit."""
         self.precision = np.maximum(_AIM * self.tolerance, FINEST_MW)
-        self._rivals = _rivals(grid, circuit, rows)
 
     def name(self, row: int) -> str:
         return self._rows[row].limit.name

@@ -7,7 +7,7 @@ currents in MVA at 1 p.u.
 
 import cmath
 import math
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,49 +15,13 @@ from numpy.typing import NDArray
 
 from ..grid import Grid
 from ..powerflow import Vector
+from .batch import LOW_PU, Batch
+from .loads import Loads, Phasors, load_currents, load_slopes
 
-Phasors = NDArray[np.complex128]
 Indices = NDArray[np.intp]
-Loads = tuple[Phasors, ...]
-"""MVA by bus at 1 p.u.: of constant power, and if there is any, of current and of impedance."""
 
 _PRECISION = 1e-11
 _MOST_STEPS = 40
-# A warm start may end on the second, unstable solution, so lower voltages need a cold one.
-_LOW_PU = 0.7
-
-
-def loads_of(grid: Grid) -> Loads:
-    rows = np.array(
-        [
-            (
-                *(bus.load_mw - bus.generation_mw, bus.load_mvar, bus.i_load_mw, bus.i_load_mvar),
-                *(bus.z_load_mw, bus.z_load_mvar, bus.no_load_mw, bus.shunt_mvar),
-            )
-            for bus in grid.buses
-        ],
-        dtype=float,
-    )
-    total, current, impedance, shunt = rows.view(complex).T
-    loads = total - current - impedance, current, impedance + shunt
-    return loads if loads[1].any() or loads[2].any() else loads[:1]
-
-
-def load_currents(loads: Loads, v: Phasors) -> Phasors:
-    if len(loads) == 1:
-        return (loads[0] / v).conj()
-    size = abs(v)
-    return ((loads[0] + size * (loads[1] + size * loads[2])) / v).conj()
-
-
-def load_slopes(loads: Loads, v: Phasors) -> tuple[Phasors, Phasors]:
-    """Those currents change by the first × dv + the second × conjugate(dv)."""
-    mirrored = -load_currents(loads, v) / v.conj()
-    if len(loads) == 1:
-        return np.zeros(v.shape[-1], complex), mirrored
-    size = abs(v)
-    growth = (loads[1] + 2 * size * loads[2]).conj() / (2 * size)
-    return growth, mirrored + growth * v / v.conj()
 
 
 class Circuit:
@@ -68,7 +32,8 @@ class Circuit:
         from scipy import sparse
         from scipy.sparse.linalg import splu
 
-        self._sparse, self._splu = sparse, splu
+        # A feeder's matrix has no dense blocks for SuperLU to gain by.
+        self._sparse, self._splu = sparse, partial(splu, relax=1, panel_size=1)
         self.index = {bus.name: i for i, bus in enumerate(grid.buses)}
         self.buses = count = len(grid.buses)
         self.source = source = count + len(grid.lines)
@@ -77,7 +42,6 @@ class Circuit:
         self._held = np.array([self.index[bus] for bus in held], dtype=np.intp)
         self._held_squared = np.array(list(held.values())) ** 2
         self._plants = source + 1 + np.arange(len(held))
-        self.holds_voltages = bool(held)
         self.size = size = source + 1 + len(held)
 
         entries: list[tuple[int, int, complex]] = [(source, self.root, 1), (self.root, source, -1)]
@@ -105,9 +69,18 @@ class Circuit:
 
     def solve(self, loads: Loads, near: "OperatingPoint | None" = None) -> "OperatingPoint | None":
         """None if there is no solution, as when the grid cannot carry the load."""
+        if self.batch:
+            unknowns, solved = self.batch.solve(loads, near.voltages if near else None)
+            if solved:
+                return OperatingPoint(self, unknowns, loads, None)
+        return self.solve_by_newton(loads, near)
+
+    def solve_by_newton(
+        self, loads: Loads, near: "OperatingPoint | None"
+    ) -> "OperatingPoint | None":
         with np.errstate(all="ignore"):
             point = near and self._newton(near.unknowns, loads, near.rough_factors)
-            if point and abs(point.voltages).min() > _LOW_PU:
+            if point and abs(point.voltages).min() > LOW_PU:
                 return point
             return None if self.no_load is None else self._newton(self.no_load, loads, None)
 
@@ -150,10 +123,17 @@ class Circuit:
     @cached_property
     def no_load(self) -> Phasors | None:
         """The start of a cold solve, which has the transformers' ratios and shifts."""
-        return self.linear_factors and self.linear_factors.solve(self._set_point)
+        return self._linear_factors and self._linear_factors.solve(self._set_point)
 
     @cached_property
-    def linear_factors(self) -> Any:
+    def batch(self) -> Batch | None:
+        """None if only Newton's method can solve this grid."""
+        if self._held.size or self.no_load is None:
+            return None
+        return Batch(self._linear_factors, self.no_load, self.buses, self.root, self.source)
+
+    @cached_property
+    def _linear_factors(self) -> Any:
         """Of the equations with no load and no plant. None if they are singular."""
         idle = (np.ones(self._plants.size), (self._plants, self._plants))
         matrix = self._linear + self._sparse.csr_array(idle, self._linear.shape)

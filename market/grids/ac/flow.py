@@ -10,7 +10,8 @@ from ..grid import Bus, Grid, Line
 from ..limits import Limit, Violation, interface_limit
 from ..powerflow import Vector
 from .bounds import AcLimits
-from .circuit import Circuit, Loads, OperatingPoint, Phasors, loads_of
+from .circuit import Circuit, OperatingPoint
+from .loads import Loads, Phasors, loads_of
 
 _ANY_FLOW = Limit("interface", "the interface flow", -math.inf, math.inf)
 
@@ -21,11 +22,10 @@ def _wiring(
     lines: tuple[Line, ...],
     base_mva: float,
     root: str,
-    interface: Limit,
 ) -> tuple[Circuit, AcLimits]:
     bare = (Bus(name, v_min_pu=low, v_max_pu=high, v_set_pu=v) for name, low, high, v in buses)
     circuit = Circuit(grid := Grid(tuple(bare), lines, "ac", base_mva), root)
-    return circuit, AcLimits(grid, circuit, interface)
+    return circuit, AcLimits(grid, circuit, _ANY_FLOW)
 
 
 class AcFlow:
@@ -39,8 +39,9 @@ class AcFlow:
             grid.lines,
             grid.base_mva,
             self.root,
-            interface_limit(interface) if interface else _ANY_FLOW,
         )
+        if interface:
+            self.limits = self.limits.within(interface_limit(interface))
         self.mva_per_mw = complex(1, grid.mvar_per_mw)
         """Of an activation."""
         self._loads = loads_of(grid)
