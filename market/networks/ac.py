@@ -9,15 +9,17 @@ from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ..bids.bid import Bid, sign
 from ..bids.links import EnergyLink
 from ..errors import InfeasibleError
-from ..grids.ac.bounds import FINEST_MW
-from ..grids.ac.circuit import OperatingPoint
+from ..grids.ac.bounds import FINEST_MW, NEAR
+from ..grids.ac.circuit import Indices, OperatingPoint
 from ..grids.ac.flow import AcFlow
+from ..grids.ac.loads import Phasors
 from ..grids.grid import Grid
 from ..grids.limits import Violation
 from ..grids.powerflow import Vector
@@ -25,8 +27,6 @@ from ..solvers.program import Program, Solution
 from ..solvers.successive import Fit
 from .network import Network
 
-# A limit gets its row once it is within so many of the verdict's tolerances.
-_NEAR = 30.0
 # A close fit may be off by so many precisions on a limit, and by this share of the largest
 # activation on the interface flow.
 _CLOSE = 20.0
@@ -45,8 +45,6 @@ class _Tangent:
 
 
 class AcNetwork(Network):
-    """Set `rough` where a close fit on the safe side will do."""
-
     def __init__(
         self,
         program: Program,
@@ -56,10 +54,9 @@ class AcNetwork(Network):
         links: Sequence[EnergyLink],
         owner: str,
     ) -> None:
-        self.rough = False
         self._root = root
-        self._flow = AcFlow(grid, root=root)
-        self._limits = self._flow.limits
+        self.flow = AcFlow(grid, root=root)
+        self._limits = self.flow.limits
         slack = program.variable(0.0, 0.0)
         self._balance = program.equation([(slack, 1.0)], 0.0)
         # By the limit's index. The interface flow is the quantity of the last but one.
@@ -82,17 +79,15 @@ class AcNetwork(Network):
         program.linearisations.append(self)
 
     @property
-    def drawn_mw(self) -> float:
-        """The true interface flow at the last result."""
-        return float(self._values[-2])
-
-    @property
     def dispatch(self) -> Vector:
         """The last result, for `start_at`."""
         return self._at
 
+    def dispatch_of(self, mva: Phasors) -> Vector:
+        """That which injects so much at each bus."""
+        return mva.real[[self.flow.circuit.index[bus] for bus in self._rows]]
+
     def start_at(self, dispatch: Vector) -> None:
-        self.begin()
         if self._move(dispatch):
             self._linearise()
 
@@ -118,14 +113,14 @@ class AcNetwork(Network):
     def _activate(self, bus: str, variable: int, direction: float) -> None:
         if bus not in self._rows:
             self._variables.append(net := self._program.variable())
-            self._directions.append({self._flow.circuit.index[bus]: self._flow.mva_per_mw})
+            self._directions.append({self.flow.circuit.index[bus]: self.flow.mva_per_mw})
             self._rows[bus] = self._program.equation([(net, -1.0)], 0.0)
         self._program.set_term(self._rows[bus], variable, direction)
 
     def nodal_prices(self, solution: Solution) -> dict[str, float]:
         duals = np.array([solution.duals[t.row] / t.unit for t in self._tangents.values()])
         prices = duals @ self._slopes_per_mw + 0.0
-        return dict(zip(self._flow.circuit.index, prices.tolist(), strict=True))
+        return dict(zip(self.flow.circuit.index, prices.tolist(), strict=True))
 
     def limit_weights(self) -> dict[int, float]:
         return dict(list(self.slacks().items())[1:]) | super().limit_weights()
@@ -140,15 +135,9 @@ class AcNetwork(Network):
     def begin(self) -> None:
         if self._point:
             return
-        from scipy import sparse
-
-        entries = [(mva, i, k) for k, way in enumerate(self._directions) for i, mva in way.items()]
-        mva, buses, columns = zip(*entries, strict=True) if entries else ((), (), ())
-        shape = (len(self._grid.buses), len(self._variables))
-        self._to_mva = sparse.csr_array((np.array(mva, complex), (buses, columns)), shape)
         own = [k for k, variable in enumerate(self._variables) if variable != self._switch]
         place = dict(zip(self._rows, own, strict=True))
-        corners = {way: np.zeros(shape[1]) for way in ("up", "down")}
+        corners = {way: np.zeros(len(self._variables)) for way in ("up", "down")}
         for bid in self.bids.bids.values():
             assert isinstance(bid, Bid)
             corners[bid.direction][place[bid.bus]] += sign(bid.direction) * bid.volume_mw
@@ -186,9 +175,6 @@ class AcNetwork(Network):
             _CLOSE_SHARE * self._size_mw, self.precision_mw
         )
         agrees = error <= 1 and errors[0] <= self.precision_mw
-        if self.rough:
-            # Just beyond a limit a curve may be very steep, so even a rough result keeps them all.
-            agrees = close and bool((excess <= limits.precision).all())
         if restoring:
             # Far from any safe result, the last digits do not change the answer.
             agrees = agrees or (close and (excess / limits.tolerance).max() > 1)
@@ -197,20 +183,35 @@ class AcNetwork(Network):
         whole = share == 1
         return Fit(whole and agrees, whole and close, step, unseen.max() > _CLOSE)
 
+    @cached_property
+    def _injections(self) -> tuple[Indices, Indices, Phasors]:
+        """Entries of a matrix: the bus, the variable's place, and the MVA for a unit of it."""
+        entries = [(i, k, mva) for k, way in enumerate(self._directions) for i, mva in way.items()]
+        buses, columns, mva = zip(*entries, strict=True) if entries else ((), (), ())
+        return np.array(buses, np.intp), np.array(columns, np.intp), np.array(mva, complex)
+
     def _move(self, dispatch: Vector) -> bool:
-        if point := self._flow.after(self._to_mva @ dispatch, self._point):
-            self._point, self._at, self._values = point, dispatch, self._limits.values(point)
+        (buses, columns, per_unit), mva = self._injections, np.zeros(len(self._grid.buses), complex)
+        np.add.at(mva, buses, per_unit * dispatch[columns])
+        if point := self.flow.after(mva, self._point):
+            self._point, self._at, self._values = (
+                point,
+                dispatch,
+                self._limits.values(point.unknowns),
+            )
         return point is not None
 
     def _linearise(self) -> None:
         assert self._point
         limits, program = self._limits, self._program
         excess = self._values - limits.bound
-        near = np.flatnonzero(limits.leading(excess) > -_NEAR * limits.tolerance).tolist()
+        near = np.flatnonzero(limits.leading(excess) > -NEAR * limits.tolerance).tolist()
         rows = [*self._tangents, *(row for row in near if row not in self._tangents)]
         slopes = limits.slopes(self._point, np.array(rows))
         self._slopes_per_mw = slopes.real
-        self._slopes = np.ascontiguousarray((slopes.conj() @ self._to_mva).real)
+        buses, columns, per_unit = self._injections
+        self._slopes = np.zeros((len(rows), len(self._variables)))
+        np.add.at(self._slopes.T, columns, (slopes[:, buses].conj() * per_unit).real.T)
         for row, own in list(zip(rows, self._slopes, strict=True))[len(self._tangents) :]:
             unit = max(abs(own).max(initial=0.0), limits.tolerance[row] / self._size_mw)
             slack = program.variable(0.0, 0.0)

@@ -7,7 +7,7 @@ currents in MVA at 1 p.u.
 
 import cmath
 import math
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,30 +15,13 @@ from numpy.typing import NDArray
 
 from ..grid import Grid
 from ..powerflow import Vector
+from .batch import LOW_PU, Batch
+from .loads import Loads, Phasors, load_currents, load_slopes
 
-Phasors = NDArray[np.complex128]
 Indices = NDArray[np.intp]
 
 _PRECISION = 1e-11
 _MOST_STEPS = 40
-# A warm start may end on the second, unstable solution, so lower voltages need a cold one.
-_LOW_PU = 0.7
-
-
-def loads_of(grid: Grid) -> Phasors:
-    """Three rows of MVA by bus at 1 p.u.: of constant power, current and impedance."""
-    rows = np.array(
-        [
-            (
-                *(bus.load_mw - bus.generation_mw, bus.load_mvar, bus.i_load_mw, bus.i_load_mvar),
-                *(bus.z_load_mw, bus.z_load_mvar, bus.no_load_mw, bus.shunt_mvar),
-            )
-            for bus in grid.buses
-        ],
-        dtype=float,
-    )
-    total, current, impedance, shunt = rows.view(complex).T
-    return np.array([total - current - impedance, current, impedance + shunt])
 
 
 class Circuit:
@@ -49,7 +32,8 @@ class Circuit:
         from scipy import sparse
         from scipy.sparse.linalg import splu
 
-        self._sparse, self._splu = sparse, splu
+        # A feeder's matrix has no dense blocks for SuperLU to gain by.
+        self._sparse, self._splu = sparse, partial(splu, relax=1, panel_size=1)
         self.index = {bus.name: i for i, bus in enumerate(grid.buses)}
         self.buses = count = len(grid.buses)
         self.source = source = count + len(grid.lines)
@@ -75,6 +59,7 @@ class Circuit:
         self.ends = [*ends, (self.root, source, 1, 0)]
         """Each line's two ends and then the interface: the bus, the unknown current, and the
         factors on that and on the bus's voltage which give the current that enters there."""
+        self._ends = [np.array(column) for column in zip(*self.ends, strict=True)]
 
         rows, columns, values = (np.array(part) for part in zip(*entries, strict=True))
         self._linear = sparse.csr_array((values.astype(complex), (rows, columns)), (size, size))
@@ -82,23 +67,33 @@ class Circuit:
         self._set_point[source] = grid.set_point_pu(root)
         self._plan_jacobian(rows, columns, values.astype(complex))
 
-    def solve(
-        self, loads: Phasors, near: "OperatingPoint | None" = None
-    ) -> "OperatingPoint | None":
+    def solve(self, loads: Loads, near: "OperatingPoint | None" = None) -> "OperatingPoint | None":
         """None if there is no solution, as when the grid cannot carry the load."""
+        if self.batch:
+            unknowns, solved = self.batch.solve(loads, near.voltages if near else None)
+            if solved:
+                return OperatingPoint(self, unknowns, loads, None)
+        return self.solve_by_newton(loads, near)
+
+    def solve_by_newton(
+        self, loads: Loads, near: "OperatingPoint | None"
+    ) -> "OperatingPoint | None":
         with np.errstate(all="ignore"):
             point = near and self._newton(near.unknowns, loads, near.rough_factors)
-            if point and abs(point.voltages).min() > _LOW_PU:
+            if point and abs(point.voltages).min() > LOW_PU:
                 return point
-            return None if self._no_load is None else self._newton(self._no_load, loads, None)
+            return None if self.no_load is None else self._newton(self.no_load, loads, None)
 
-    def factorise(self, unknowns: Phasors, loads: Phasors) -> Any:
+    def at_ends(self, unknowns: Phasors) -> tuple[Phasors, Phasors]:
+        """The voltage at each of the `ends`, and the current that enters, along the last axis."""
+        bus, current, by_current, by_voltage = self._ends
+        v = unknowns.take(bus, -1)
+        return v, by_current * unknowns.take(current, -1) + by_voltage * v
+
+    def factorise(self, unknowns: Phasors, loads: Loads) -> Any:
         """The Jacobian of the equations, in real and imaginary parts. None if it is singular."""
         v = unknowns[: self.buses]
-        size = abs(v)
-        drawn = (loads[0] + size * (loads[1] + size * loads[2])).conj()
-        growth = (loads[1] + 2 * size * loads[2]).conj() / (2 * size)
-        plain, mirrored = growth, (growth * v - drawn / v.conj()) / v.conj()
+        plain, mirrored = load_slopes(loads, v)
         held, currents = v[self._held], unknowns[self._plants]
         # A plant's equation is (|v|² − set point²) + j × its active power.
         plain = np.concatenate([plain, held.conj() + 0.5j * currents.conj(), 0.5j * held.conj()])
@@ -126,16 +121,28 @@ class Circuit:
         self._jacobian: Any = self._sparse.csc_matrix(pattern, shape=(width, width))
 
     @cached_property
-    def _no_load(self) -> Phasors | None:
+    def no_load(self) -> Phasors | None:
         """The start of a cold solve, which has the transformers' ratios and shifts."""
+        return self._linear_factors and self._linear_factors.solve(self._set_point)
+
+    @cached_property
+    def batch(self) -> Batch | None:
+        """None if only Newton's method can solve this grid."""
+        if self._held.size or self.no_load is None:
+            return None
+        return Batch(self._linear_factors, self.no_load, self.buses, self.root, self.source)
+
+    @cached_property
+    def _linear_factors(self) -> Any:
+        """Of the equations with no load and no plant. None if they are singular."""
         idle = (np.ones(self._plants.size), (self._plants, self._plants))
         matrix = self._linear + self._sparse.csr_array(idle, self._linear.shape)
         try:
-            return self._splu(self._sparse.csc_matrix(matrix)).solve(self._set_point)
+            return self._splu(self._sparse.csc_matrix(matrix))
         except RuntimeError:
             return None
 
-    def _newton(self, unknowns: Phasors, loads: Phasors, factors: Any) -> "OperatingPoint | None":
+    def _newton(self, unknowns: Phasors, loads: Loads, factors: Any) -> "OperatingPoint | None":
         """A factorisation is kept for as long as it makes the steps shrink fast."""
         before = math.inf
         for _ in range(_MOST_STEPS):
@@ -153,18 +160,17 @@ class Circuit:
             factors, before = factors if size < 0.2 * before else None, size
         return None
 
-    def _mismatch(self, unknowns: Phasors, loads: Phasors) -> Phasors:
+    def _mismatch(self, unknowns: Phasors, loads: Loads) -> Phasors:
         mismatch, v = self._linear @ unknowns - self._set_point, unknowns[: self.buses]
-        size = abs(v)
-        mismatch[: self.buses] += ((loads[0] + size * (loads[1] + size * loads[2])) / v).conj()
+        mismatch[: self.buses] += load_currents(loads, v)
         if self._held.size:
             active = (v[self._held] * unknowns[self._plants].conj()).real
-            mismatch[self._plants] = size[self._held] ** 2 - self._held_squared + 1j * active
+            mismatch[self._plants] = abs(v[self._held]) ** 2 - self._held_squared + 1j * active
         return mismatch
 
 
 class OperatingPoint:
-    def __init__(self, circuit: Circuit, unknowns: Phasors, loads: Phasors, factors: Any) -> None:
+    def __init__(self, circuit: Circuit, unknowns: Phasors, loads: Loads, factors: Any) -> None:
         self.circuit = circuit
         self.unknowns = unknowns
         self.loads = loads

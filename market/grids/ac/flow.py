@@ -10,7 +10,8 @@ from ..grid import Bus, Grid, Line
 from ..limits import Limit, Violation, interface_limit
 from ..powerflow import Vector
 from .bounds import AcLimits
-from .circuit import Circuit, OperatingPoint, Phasors, loads_of
+from .circuit import Circuit, OperatingPoint
+from .loads import Loads, Phasors, loads_of
 
 _ANY_FLOW = Limit("interface", "the interface flow", -math.inf, math.inf)
 
@@ -21,11 +22,10 @@ def _wiring(
     lines: tuple[Line, ...],
     base_mva: float,
     root: str,
-    interface: Limit,
 ) -> tuple[Circuit, AcLimits]:
     bare = (Bus(name, v_min_pu=low, v_max_pu=high, v_set_pu=v) for name, low, high, v in buses)
     circuit = Circuit(grid := Grid(tuple(bare), lines, "ac", base_mva), root)
-    return circuit, AcLimits(grid, circuit, interface)
+    return circuit, AcLimits(grid, circuit, _ANY_FLOW)
 
 
 class AcFlow:
@@ -39,8 +39,9 @@ class AcFlow:
             grid.lines,
             grid.base_mva,
             self.root,
-            interface_limit(interface) if interface else _ANY_FLOW,
         )
+        if interface:
+            self.limits = self.limits.within(interface_limit(interface))
         self.mva_per_mw = complex(1, grid.mvar_per_mw)
         """Of an activation."""
         self._loads = loads_of(grid)
@@ -51,9 +52,10 @@ class AcFlow:
 
     def after(self, mva: Phasors, near: OperatingPoint | None) -> OperatingPoint | None:
         """The solution with more injections, by bus."""
-        loads = self._loads.copy()
-        loads[0] -= mva
-        return self.circuit.solve(loads, near)
+        return self.circuit.solve(self.loads_after(mva), near)
+
+    def loads_after(self, mva: Phasors) -> Loads:
+        return self._loads[0] - mva, *self._loads[1:]
 
     def per_activation(self, slopes: Phasors) -> Vector:
         return (slopes * self.mva_per_mw.conjugate()).real
@@ -91,9 +93,7 @@ class AcFlow:
         """The current and the power that enter at each of the circuit's ends."""
         if self.point is None:
             return np.zeros(1, complex), np.zeros(1, complex)
-        bus, unknown, by_current, by_voltage = map(np.array, zip(*self.circuit.ends, strict=True))
-        v = self.point.unknowns[bus]
-        current = by_current * self.point.unknowns[unknown] + by_voltage * v
+        v, current = self.circuit.at_ends(self.point.unknowns)
         return current, v * current.conj()
 
 
