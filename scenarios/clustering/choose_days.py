@@ -21,10 +21,12 @@ class Representative:
     members: tuple[int, ...]
     """The days that it stands for, itself among them."""
     peak: bool = False
+    own_name: str = ""
+    """What the scenario calls the day, if it names its days."""
 
     @property
     def name(self) -> str:
-        return f"day-{self.day}"
+        return self.own_name or f"day-{self.day}"
 
     @property
     def weight(self) -> int:

@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +18,7 @@ from ..format.profiles import PROFILES_FILE, Profiles, read_profile_table
 from ..format.public import read_system
 from ..tables.faults import Faults
 from ..tables.table import Row
+from .choose_days import Representative
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,8 @@ class Year:
     """All those of each FSP that has some by period."""
     carries_state: bool = False
     """Whether a battery or a plant's commitment ties one day to the next."""
+    day_names: Sequence[str] = ()
+    """Empty if the periods are one run, with no named days."""
 
     @property
     def all_profiles(self) -> Profiles:
@@ -42,6 +45,10 @@ class Year:
             for agent, own in self.profiles.items()
             for name, values in own.items()
         }
+
+    def named(self, chosen: Sequence[Representative]) -> list[Representative]:
+        names = self.day_names
+        return [replace(each, own_name=names[each.day - 1]) if names else each for each in chosen]
 
     def peak_day(self) -> int:
         if not self.load:
@@ -57,14 +64,19 @@ def read_year(scenario: Path) -> Year:
     faults.raise_any()
     system, place = read_system(scenario), f"{PUBLIC_FILE} [periods]"
     periods = system.periods
-    if periods.days:
+    if any(day.weight != 1 for day in periods.days):
         raise InputError(f"{place}: the scenario already has representative days")
     per_day = round(MINUTES_A_DAY / periods.minutes)
     if not math.isclose(per_day * periods.minutes, MINUTES_A_DAY):
         raise InputError(f"{place}: periods of {periods.minutes:g} minutes do not fill a day")
-    _check_whole_days(periods.count, per_day, place)
+    if periods.days and periods.count != per_day:
+        raise InputError(
+            f"{place}: clustering needs each of the days to be whole, with {per_day:,} periods, "
+            f"and the count is {periods.count:,}"
+        )
+    _check_whole_days(size := len(periods.all), per_day, place)
 
-    profiles, bids, load_mw, carries_state = {}, {}, np.zeros(periods.count), False
+    profiles, bids, load_mw, carries_state = {}, {}, np.zeros(size), False
     for operator in system.operators:
         series = read_grid_series(scenario, system, operator)
         profiles[operator], by_profile = series.profiles, defaultdict(float)
@@ -86,7 +98,9 @@ def read_year(scenario: Path) -> Year:
         raise InputError(
             f"no agent has a profile in a {PROFILES_FILE}, so nothing can be clustered"
         )
-    return Year(per_day, profiles, load_mw.tolist(), scenario, bids, carries_state)
+    names = [day.name for day in periods.days]
+    carries_state &= periods.carry_charge or not names
+    return Year(per_day, profiles, load_mw.tolist(), scenario, bids, carries_state, names)
 
 
 def read_table_year(path: Path, per_day: int, load: str | None) -> Year:

@@ -26,6 +26,8 @@ _STRING = "|".join(
 # It only looks ahead, so that a match in a comment or a description cannot hide the real key.
 _NAME = re.compile(rf"""(?=name["']?[ \t]*=[ \t]*({_STRING}))""", re.DOTALL | re.IGNORECASE)
 _COUNT = re.compile(r"""(["']?count["']?[ \t]*=[ \t]*)[\w.+]+""", re.IGNORECASE)
+_DAYS = re.compile(r"""days["']?[ \t]*=[ \t]*(?=\[)""", re.IGNORECASE)
+_CARRY = re.compile(r"""carry_charge["']?[ \t]*=[ \t]*(true)""", re.IGNORECASE)
 
 
 def periods_text(year: Year, chosen: Sequence[Representative]) -> str:
@@ -36,7 +38,11 @@ def periods_text(year: Year, chosen: Sequence[Representative]) -> str:
 def write_days(year: Year, chosen: Sequence[Representative], out: Path) -> None:
     old = [(each.day - 1) * year.per_day + i + 1 for each in chosen for i in range(year.per_day)]
     if year.scenario:
-        public = _with_days(read_text(year.scenario / PUBLIC_FILE, PUBLIC_FILE), year, chosen)
+        public = read_text(year.scenario / PUBLIC_FILE, PUBLIC_FILE)
+        if year.day_names:
+            public = _with_other_days(_without_carrying(public), chosen)
+        else:
+            public = _with_days(public, year, chosen)
         public = _renamed(public, out.resolve().name)
         _copy_the_rest(year.scenario, year, out)
         write_file(out / PUBLIC_FILE, public)
@@ -77,7 +83,10 @@ def _copy_the_rest(scenario: Path, year: Year, out: Path) -> None:
 
 
 def _days_text(chosen: Sequence[Representative]) -> str:
-    entries = (f'    {{ name = "{each.name}", weight = {each.weight} }},\n' for each in chosen)
+    entries = (
+        f"    {{ name = {json.dumps(each.name, ensure_ascii=False)}, weight = {each.weight} }},\n"
+        for each in chosen
+    )
     return f"days = [\n{''.join(entries)}]"
 
 
@@ -98,6 +107,31 @@ def _with_days(text: str, year: Year, chosen: Sequence[Representative]) -> str:
             if _parses_as(edited, wanted):
                 return edited
     raise InputError(f"{PUBLIC_FILE}: to take the days, [periods] must hold only count and minutes")
+
+
+def _with_other_days(text: str, chosen: Sequence[Representative]) -> str:
+    wanted, days = tomllib.loads(text), _days_text(chosen)
+    periods = wanted[meant("periods", wanted)]
+    periods[meant("days", periods)] = tomllib.loads(days)["days"]
+    for start in (match.end() for match in _DAYS.finditer(text)):
+        for closing in re.finditer("]", text[start:]):
+            edited = text[:start] + days.removeprefix("days = ") + text[start + closing.end() :]
+            if _parses_as(edited, wanted):
+                return edited
+    raise InputError(f"{PUBLIC_FILE}: for the copy to get its own days, write them as days = [...]")
+
+
+def _without_carrying(text: str) -> str:
+    """Representative days do not follow each other."""
+    wanted = tomllib.loads(text)
+    periods = wanted[meant("periods", wanted)]
+    if not periods.get(key := meant("carry_charge", periods)):
+        return text
+    periods[key] = False
+    for match in _CARRY.finditer(text):
+        if _parses_as(edited := f"{text[: match.start(1)]}false{text[match.end(1) :]}", wanted):
+            return edited
+    raise InputError(f"{PUBLIC_FILE}: representative days carry no charge; remove carry_charge")
 
 
 def _renamed(text: str, name: str) -> str:

@@ -25,6 +25,8 @@ def save_system(folder: Path, system: System) -> None:
         lines += ["", f"[agents.{name}]", *_keys({"role": agent.role} | changed)]
     if (periods := system.periods) != Periods():
         lines += ["", "[periods]", f"count = {periods.count}", f"minutes = {periods.minutes:g}"]
+    if periods.carry_charge:
+        lines.append("carry_charge = true")
     if periods.days:
         days = (", ".join(_keys(msgspec.structs.asdict(day))) for day in periods.days)
         lines += ["days = [", *(f"    {{ {day} }}," for day in days), "]"]

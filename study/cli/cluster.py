@@ -46,6 +46,7 @@ def cluster(
     year = _read(source, periods_per_day, load)
     profiles = year.all_profiles
     chosen = choose_days(profiles, year.per_day, days, seed, year.peak_day() if keep_peak else None)
+    chosen = year.named(chosen)
     with all_or_nothing(out, DAYS_FILE):
         write_days(year, chosen, out)
 

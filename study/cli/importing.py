@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 _FEEDER_FILE = "--feeder-file"
 
 
-def _with_system(flag: str, metavar: str, text: str, **limits: Any) -> Any:
+def _with_system(flag: str, metavar: str | None, text: str, **limits: Any) -> Any:
     return typer.Option(flag, metavar=metavar, help=text, rich_help_panel="With --system", **limits)
 
 
@@ -56,6 +56,10 @@ Days = Annotated[
     _with_system("--days", "DATES", "SimBench's days: 2016-07-25, a list, FIRST..LAST, or all."),
 ]
 Minutes = Annotated[int | None, _with_system("--minutes", "N", "A period's length. Default: 15.")]
+Carry = Annotated[
+    bool, _with_system("--carry-charge", None, "Batteries keep their charge from day to day.")
+]
+NoStorage = Annotated[bool, _with_system("--no-storage", None, "Leave out the source's storage.")]
 Owner = Annotated[
     str | None, _with_system("--role", "tso|dso", "Whose grid a lone SOURCE is. Default: guessed.")
 ]
@@ -93,6 +97,8 @@ def import_(
     buses: Buses = None,
     days: Days = None,
     minutes: Minutes = None,
+    carry_charge: Carry = False,
+    no_storage: NoStorage = False,
     role: Owner = None,
     grid_model: Model = None,
     flexible_load: Share = None,
@@ -114,6 +120,8 @@ def import_(
             grid_model=_one_of("--grid-model", grid_model, get_args(GridModel)),
             days=days or (),
             minutes=minutes,
+            carry_charge=carry_charge,
+            storage=not no_storage,
             flexible_load=flexible_load or 0.0,
             seed=seed or 0,
         )
@@ -121,6 +129,7 @@ def import_(
         return
     given = {"--bus": buses, "--days": days, "--minutes": minutes, "--role": role, "--seed": seed}
     given |= {"--grid-model": grid_model, "--flexible-load": flexible_load, _FEEDER_FILE: feeders}
+    given |= {"--carry-charge": carry_charge or None, "--no-storage": no_storage or None}
     for flag, value in given.items():
         if value not in (None, []):
             raise InputError(f"{flag} needs --system; without it, import writes one grid's tables")

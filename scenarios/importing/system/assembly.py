@@ -25,6 +25,8 @@ class Request:
     grid_model: GridModel | None = None
     days: Sequence[str] = ()
     minutes: int | None = None
+    carry_charge: bool = False
+    storage: bool = True
     flexible_load: float = 0.0
     seed: int = 0
 
@@ -54,7 +56,7 @@ class Assembly:
 
 def assemble(request: Request) -> Assembly:
     _check(request)
-    calendar = calendar_of(request.days, request.minutes)
+    calendar = calendar_of(request.days, request.minutes, request.carry_charge)
     assembly = Assembly(request, calendar, Prices(request.seed))
     upper = _read(request.source, assembly) if request.source else None
     lower = [_read(feeder, assembly) for feeder in request.feeders]
@@ -83,7 +85,17 @@ def assemble(request: Request) -> Assembly:
     else:
         tso = upstream.one_bus(dsos, calendar, assembly.prices, request.seed)
     assembly.operators = [tso, *dsos]
+    if not request.storage:
+        _drop_batteries(assembly)
     return assembly
+
+
+def _drop_batteries(assembly: Assembly) -> None:
+    """Only at the end, so that every made-up price and limit is the same as with them."""
+    for holdings in (operator.holdings for operator in assembly.operators):
+        holdings.assets = [asset for asset in holdings.assets if asset["kind"] != "battery"]
+    for direction in ("up", "down"):
+        assembly.prices.used.pop(f"battery, {direction}", None)
 
 
 def _check(request: Request) -> None:
@@ -101,6 +113,8 @@ def _check(request: Request) -> None:
         raise InputError("--role is for a lone SOURCE; beside --feeder, SOURCE is the TSO's grid")
     if request.days and not any(map(is_simbench_code, (source or "", *feeders))):
         raise InputError("--days picks from SimBench's profiles, and no grid is a SimBench code")
+    if request.carry_charge and not request.storage:
+        raise InputError("--carry-charge is for batteries, which --no-storage leaves out")
     if not 0 <= request.flexible_load <= 1:
         raise InputError(f"--flexible-load is a share from 0 to 1, not {request.flexible_load:g}")
 
@@ -112,6 +126,10 @@ def _read(source: str, assembly: Assembly) -> Network:
             "every load and plant is at its base value; for profiles, give a SimBench code "
             "and --days"
         )
+    if not assembly.request.storage:
+        stores = [device.name for device in network.devices if device.kind == "storage"]
+        network.devices = [d for d in network.devices if d.kind != "storage" or d.store]
+        network.note("--no-storage leaves out the storage", stores)
     if network.simbench:
         # Its base value is a full discharge, which a store with no energy cannot keep up.
         empty = [d for d in network.devices if d.kind == "storage" and not d.store]

@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date, timedelta
+from itertools import pairwise
 
 import numpy as np
 
@@ -41,25 +42,39 @@ class Calendar:
         names = [day.name for day in self.periods.days]
         which = ", ".join(names) if len(names) < 4 else f"{len(names)} days from {names[0]}"
         periods = f"{self.size:,} periods of {self.periods.minutes:g} minutes"
-        return f"{which or 'all of 2016'} in standard time, {periods}"
+        return f"{'all of 2016' if len(names) == _DAYS else which} in standard time, {periods}"
 
 
-def calendar_of(entries: Sequence[str], minutes: int | None) -> Calendar:
+def calendar_of(
+    entries: Sequence[str], minutes: int | None, carry_charge: bool = False
+) -> Calendar:
     if not entries:
         if minutes is not None:
             raise InputError("--minutes divides the days of --days, and none is given")
+        if carry_charge:
+            raise InputError("--carry-charge joins the days of --days, and none is given")
         return Calendar(Periods())
     minutes = _STEP_MINUTES if minutes is None else minutes
     if minutes <= 0 or minutes % _STEP_MINUTES or MINUTES_A_DAY % minutes:
         raise InputError(
             f"--minutes must be whole quarter-hours that divide a day, such as 60, not {minutes}"
         )
-    count = MINUTES_A_DAY // minutes
     if [entry.strip().lower() for entry in entries] == ["all"]:
-        return Calendar(Periods(count * _DAYS, minutes), range(_DAYS))
-    days = sorted({day for entry in entries for day in _days(entry.strip())})
-    named = tuple(RepresentativeDay(str(_FIRST + timedelta(day)), 1) for day in days)
-    return Calendar(Periods(count, minutes, named), days)
+        days = range(_DAYS)
+    else:
+        days = sorted({day for entry in entries for day in _days(entry.strip())})
+    for day, following in pairwise(days if carry_charge else ()):
+        if following != day + 1:
+            raise InputError(
+                "--carry-charge needs days that follow each other, "
+                f"but after {_name(day)} comes {_name(following)}"
+            )
+    named = tuple(RepresentativeDay(_name(day), 1) for day in days)
+    return Calendar(Periods(MINUTES_A_DAY // minutes, minutes, named, carry_charge), days)
+
+
+def _name(day: int) -> str:
+    return str(_FIRST + timedelta(day))
 
 
 def _days(text: str) -> list[int]:

@@ -51,6 +51,18 @@ def test_three_kinds_of_day_give_their_weights_and_the_full_cost(tmp_path):
     assert play(out, "common").cost == pytest.approx(play(case, "common").cost)
 
 
+def test_days_that_follow_each_other_keep_their_names_and_carry_no_charge(tmp_path):
+    spec = fortnight()
+    days = [{"name": f"[{i}] May", "weight": 1} for i in range(1, len(KINDS) + 1)]
+    spec.periods = {"count": 2, "minutes": 720, "days": days}
+    case, out = spec.write(tmp_path / "case"), tmp_path / "out"
+    edit(case / "scenario.toml", "count = 2", "# days = []\ncarry_charge = true\ncount = 2")
+    assert flexrelay("cluster", case, "--days", 3, "--out", out).status == 0
+    kept = (("[1] May", 8), ("[3] May", 4), ("[5] May", 2))
+    assert read_system(out).periods == Periods(2, 720, tuple(RepresentativeDay(*d) for d in kept))
+    assert play(out, "common").cost == pytest.approx(play(case, "common").cost)
+
+
 def test_the_errors_and_the_peak_day(tmp_path):
     case = fortnight("aaabc").write(tmp_path / "case")
     # The year sums to 19 and peaks at 4; b is nearest its mean, (1.5, 2.3): 25 and 3.
@@ -119,6 +131,7 @@ def without_profiles(spec):
         (lambda s: s.periods.update(minutes=60), [2], "whole days of 24 periods"),
         (lambda s: s.periods.update(minutes=700), [2], "do not fill a day"),
         (lambda s: s.periods.update(days=[{"name": "a", "weight": 2}]), [2], "already has"),
+        (lambda s: s.periods.update(days=[{"name": "a", "weight": 1}]), [2], "days to be whole"),
         (lambda s: s.periods.update(days=[]), [2], "only count and minutes"),
         (lambda s: s.tables["dso/profiles.csv"].pop(), [2], "period 28 has no row"),
     ],

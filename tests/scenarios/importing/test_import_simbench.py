@@ -102,9 +102,49 @@ def test_a_whole_year_can_be_clustered(tmp_path):
     flexrelay(
         "import", CODE, "--system", "--days", "all", "--minutes", 360, "--out", tmp_path / "a"
     )
-    assert read_system(tmp_path / "a").periods.count == 366 * 4
+    periods = read_system(tmp_path / "a").periods
+    dates = pd.date_range("2016-01-01", "2016-12-31").strftime("%Y-%m-%d")
+    assert [(day.name, day.weight) for day in periods.days] == [(date, 1) for date in dates]
+    assert (periods.count, periods.carry_charge) == (4, False)
     assert flexrelay("cluster", tmp_path / "a", "--days", 3, "--out", tmp_path / "b").status == 0
     assert sum(day.weight for day in read_system(tmp_path / "b").periods.days) == 366
+
+
+def test_the_days_of_the_clock_changes_have_96_rows_in_standard_time(source):
+    stamps = pd.to_datetime(source[0].profiles["load"].time, format="%d.%m.%Y %H:%M")
+    local = pd.DatetimeIndex(stamps).tz_localize("Europe/Berlin", ambiguous="infer")
+    standard = local.tz_convert("Etc/GMT-1")
+    calendar = calendar_of(["all"], None)
+    rows = calendar.sample(np.arange(len(stamps))).astype(int)
+    names = [day.name for day in calendar.periods.days for _ in range(calendar.periods.count)]
+    assert list(standard[rows].strftime("%Y-%m-%d")) == names
+    assert list(4 * standard[rows].hour + standard[rows].minute // 15) == list(range(96)) * 366
+
+
+def test_charge_is_carried_only_between_days_that_follow_each_other(tmp_path):
+    command = ("import", CODE, "--system", "--carry-charge", "--minutes", 720, "--out", tmp_path)
+    for more, words in (
+        (("--days", "2016-03-01,2016-03-03"), "after 2016-03-01 comes 2016-03-03"),
+        (("--days", "all", "--no-storage"), "which --no-storage leaves out"),
+    ):
+        done = flexrelay(*command, *more)
+        assert done.status == 2 and words in done.err
+    assert "none is given" in flexrelay(*command[:4], "--out", tmp_path).err
+    assert "needs --system" in flexrelay("import", CODE, "--carry-charge", "--out", tmp_path).err
+    assert flexrelay(*command, "--days", "2016-03-01,2016-02-29").status == 0
+    assert read_system(tmp_path).periods.carry_charge
+
+
+def test_without_storage_all_else_is_the_same(tmp_path):
+    flexrelay("import", CODE, "--system", "--days", "2016-07-25", "--no-storage", "--out", tmp_path)
+    bundled = locate("simbench-rural")
+    system = read_system(bundled)
+    assert read_system(tmp_path).interfaces == system.interfaces
+    for fsp in system.named("fsp"):
+        without, whole = (read_portfolio(case, system, fsp) for case in (tmp_path, bundled))
+        assert without.assets == [asset for asset in whole.assets if asset.kind != "battery"]
+        assert without.bids == whole.bids
+    assert "batter" not in (tmp_path / "README.md").read_text("utf-8").lower()
 
 
 @pytest.mark.parametrize(
