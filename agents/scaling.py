@@ -2,16 +2,17 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 from msgspec.structs import replace
 
+from ..market.bids.bid import Bid
 from ..market.errors import InputError
 from ..market.factors import Factor, scaled
 from ..market.system import System
 from ..scenarios.format.assets import AssetData
 from ..scenarios.format.grids import GridSeries
-from ..scenarios.format.portfolio import Portfolio
+from ..scenarios.format.portfolio import BidsByPeriod, Portfolio
 
 
 def scaled_grids(
@@ -29,15 +30,33 @@ def scaled_portfolio(portfolio: Portfolio, system: System, factors: Sequence[Fac
         operator: [f for f in factors if f.on != "demand" and f.concerns(operator, system)]
         for operator in portfolio.operators
     }
-    bids = {
-        period: [(operator, scaled(bid, own[operator])) for operator, bid in listed]
-        for period, listed in portfolio.bids.items()
-    }
+    if not any(own.values()):
+        return portfolio
     assets = list(portfolio.assets)
     for i, asset in enumerate(assets):
         for factor in (f for f in own[asset.operator] if f.kind in (None, asset.kind)):
             assets[i] = _scaled_asset(assets[i], factor)
-    return dataclasses.replace(portfolio, bids=bids, assets=assets)
+    return dataclasses.replace(portfolio, bids=_ScaledBids(portfolio.bids, own), assets=assets)
+
+
+class _ScaledBids(BidsByPeriod):
+    """A period's bids are scaled when they are asked for, as a year's are not in memory."""
+
+    def __init__(self, bids: BidsByPeriod, factors: Mapping[str, Sequence[Factor]]) -> None:
+        self._bids, self._factors = bids, factors
+        self._standing = self._scaled(None) if None in bids else []
+
+    def __getitem__(self, period: int | None) -> Sequence[tuple[str, Bid]]:
+        return self._standing if period is None and self._standing else self._scaled(period)
+
+    def __iter__(self) -> Iterator[int | None]:
+        return iter(self._bids)
+
+    def __len__(self) -> int:
+        return len(self._bids)
+
+    def _scaled(self, period: int | None) -> list[tuple[str, Bid]]:
+        return [(name, scaled(bid, self._factors[name])) for name, bid in self._bids[period]]
 
 
 def _scaled_asset(asset: AssetData, factor: Factor) -> AssetData:

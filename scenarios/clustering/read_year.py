@@ -13,8 +13,9 @@ from ...market.periods import MINUTES_A_DAY
 from ..format.checking import check_scenario
 from ..format.grids import read_grid_series
 from ..format.locate import PUBLIC_FILE
+from ..format.long_bids import LongBids
 from ..format.portfolio import scan_portfolio
-from ..format.profiles import PROFILES_FILE, Profiles, read_profile_table
+from ..format.profiles import PROFILES_FILE, Profiles, in_memory, read_profile_table
 from ..format.public import read_system
 from ..tables.faults import Faults
 from ..tables.table import Row
@@ -31,7 +32,7 @@ class Year:
     load: Sequence[float]
     """In each period. Empty if it is not known."""
     scenario: Path | None = None
-    bids: Mapping[str, Sequence[Row]] = field(default_factory=dict)
+    bids: Mapping[str, list[Row] | LongBids] = field(default_factory=dict)
     """All those of each FSP that has some by period."""
     carries_state: bool = False
     """Whether a battery or a plant's commitment ties one day to the next."""
@@ -78,17 +79,18 @@ def read_year(scenario: Path) -> Year:
 
     profiles, bids, load_mw, carries_state = {}, {}, np.zeros(size), False
     for operator in system.operators:
-        series = read_grid_series(scenario, system, operator)
-        profiles[operator], by_profile = series.profiles, defaultdict(float)
+        series = read_grid_series(scenario, system, operator, checked=True)
+        profiles[operator], by_profile = in_memory(series.profiles), defaultdict(float)
         for bus, (name, *_) in zip(series.base.buses, series.profile_names, strict=True):
             by_profile[name] += bus.load_mw
         for name, mw in by_profile.items():
-            load_mw += mw * np.array(series.profiles[name] if name else 1.0)
+            load_mw += mw * np.array(profiles[operator][name] if name else 1.0)
     for fsp in system.named("fsp"):
-        rows, assets, profiles[fsp] = scan_portfolio(
-            scenario / fsp, system, system.operators, faults
+        rows, assets, own = scan_portfolio(
+            scenario / fsp, system, system.operators, faults, checked=True
         )
-        if any("period" in row.cells for row in rows):
+        profiles[fsp] = in_memory(own)
+        if any(("period" in row.cells for row in rows) if isinstance(rows, list) else rows):
             bids[fsp] = rows
         carries_state |= any(
             cells["kind"] == "battery" or cells.get("startup_cost") or cells.get("min_up_h")

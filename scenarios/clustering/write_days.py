@@ -52,14 +52,17 @@ def write_days(year: Year, chosen: Sequence[Representative], out: Path) -> None:
         if own:
             rows = ([new, *(v[p - 1] for v in own.values())] for new, p in enumerate(old, 1))
             write_table(out / agent / PROFILES_FILE, ["period", *own], rows)
+    renumbered = {period: new for new, period in enumerate(old, 1)}
     for fsp, bids in year.bids.items():
-        _write_bids(out / fsp / "bids.csv", bids, {p: new for new, p in enumerate(old, 1)})
+        rows = bids if isinstance(bids, list) else bids.rows_in(renumbered)
+        _write_bids(out / fsp / "bids.csv", rows, renumbered)
     stands_for = sorted((day, each.name, each.day) for each in chosen for day in each.members)
     write_table(out / DAYS_FILE, ("day", "representative", "representative_day"), stands_for)
 
 
 def _write_bids(path: Path, bids: Sequence[Row], renumbered: Mapping[int, int]) -> None:
-    header = [c.name for c in BID_COLUMNS if any(c.name in row.cells for row in bids)]
+    used = {"period", *(name for row in bids for name in row.cells)}
+    header = [column.name for column in BID_COLUMNS if column.required or column.name in used]
     kept = (
         row.cells | {"period": renumbered.get(row.cells.get("period", 0), "")}
         for row in bids

@@ -10,7 +10,7 @@ from ..tables.cells import quoted
 from ..tables.faults import Faults
 from ..tables.table import Column, Row, scan_table
 from .bids import check_operator
-from .profiles import Profiles, check_profile
+from .profiles import Profiles, check_profile, is_share
 
 ASSETS_FILE = "assets.csv"
 Kind = Literal["battery", "demand", "wind", "solar", "generator"]
@@ -87,7 +87,7 @@ def scan_assets(
             faults.add(row.place, f"asset {quoted(name)} is already in row {first[name].number}")
         check_operator(row, operators, faults)
         check_profile(row, "profile", profiles, faults)
-        if any(not 0 <= share <= 1 for share in profiles.get(cells.get("profile", ""), ())):
+        if not is_share(profiles, cells.get("profile", "")):
             faults.add(row.place, "an asset's profile is a share of its capacity, from 0 to 1")
         if kind := cells.get("kind"):
             cells["kind"] = kind.lower()

@@ -53,12 +53,16 @@ def scan_bids(
 
 def check_operator(row: Row, operators: Collection[str], faults: Faults) -> None:
     if (operator := row.cells.get("operator")) and operator not in operators:
-        if name := _operator_meant(operator, tuple(operators)):
+        if name := operator_meant(operator, operators):
             row.cells["operator"] = name
         elif faults.full:
             faults.add(row.place, f"unknown operator {quoted(operator)}")
         else:
             faults.add(row.place, unknown("operator", operator, operators))
+
+
+def operator_meant(word: str, operators: Collection[str]) -> str | None:
+    return word if word in operators else _operator_meant(word, tuple(operators))
 
 
 @lru_cache(maxsize=1024)

@@ -56,7 +56,11 @@ def check_scenario(folder: Path, bundle: bool = False) -> Findings:
     bids = assets = 0
     for name in filter(found.__contains__, system.named("fsp")):
         bid_rows, asset_rows, _ = scan_portfolio(folder / name, system, operators, found[name])
-        bids, assets = bids + len(bid_rows), assets + len(asset_rows)
+        bids += len(bid_rows) if isinstance(bid_rows, list) else bid_rows.count
+        assets += len(asset_rows)
+        if not isinstance(bid_rows, list):
+            sites = ((o, bus) for o, bus in bid_rows.sites if o in buses)
+            bid_rows = bid_rows.rows_at({(o, bus) for o, bus in sites if buses[o].lacks(bus)})
         for row in (*bid_rows, *asset_rows):
             if (operator := row.cells.get("operator", "")) in buses and "bus" in row.cells:
                 buses[operator].check("bus", row.cells["bus"], row.place, found[name], operator)

@@ -2,12 +2,10 @@
 
 import math
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from dataclasses import dataclass
 from decimal import Decimal
 from pathlib import Path
-
-from msgspec.structs import replace
 
 from ...market.errors import did_you_mean
 from ...market.grids.grid import Bus, Grid, Line
@@ -16,9 +14,10 @@ from ..tables.cells import quoted
 from ..tables.faults import Faults
 from ..tables.size_caps import MAX_BUSES, odd_set_point
 from ..tables.table import Column, Row, Table, scan_table
+from .grid_series import GridSeries
 from .left_out import scan_left_out
 from .locate import PUBLIC_FILE
-from .profiles import Profiles, check_profile, factor, scan_profiles
+from .profiles import check_profile, scan_profiles
 
 _PROFILE_COLUMNS = ("load_profile", "generation_profile", "imbalance_profile", "reactive_profile")
 BUS_COLUMNS = (
@@ -60,41 +59,14 @@ class BusList:
     names: Collection[str]
     """Empty if the file cannot be read, and then no reference is judged."""
 
+    def lacks(self, bus: str) -> bool:
+        return bool(self.names) and bus not in self.names
+
     def check(self, key: str, bus: str, place: str, faults: Faults, folder: str = "") -> None:
-        if self.names and bus not in self.names:
+        if self.lacks(bus):
             hint = "" if faults.full else did_you_mean(bus, self.names)
             file = f"{folder}/{self.file}" if folder else self.file
             faults.add(place, f"{key} {quoted(bus)} is not in {file}{hint}")
-
-
-@dataclass(frozen=True)
-class GridSeries:
-    """A grid through all periods."""
-
-    base: Grid
-    """As the table has it: before any profile, and with the imbalances not yet in the loads."""
-    profile_names: Sequence[Sequence[str]]
-    """For each bus, those of its load, its generation, its imbalance and its reactive load."""
-    profiles: Profiles
-    bus_file: str
-    """Its name as found, for errors."""
-    left_out: Sequence[str] = ()
-    """What the grid's source has and its tables lack."""
-
-    def at(self, period: int) -> Grid:
-        buses = []
-        for bus, names in zip(self.base.buses, self.profile_names, strict=True):
-            if bus.imbalance_mw or any(names):
-                load, generation, imbalance = (factor(self.profiles, n, period) for n in names[:3])
-                bus = bus.with_load_times(load, factor(self.profiles, names[3] or names[0], period))
-                bus = replace(
-                    bus,
-                    load_mw=bus.load_mw + imbalance * bus.imbalance_mw,
-                    generation_mw=generation * bus.generation_mw,
-                    imbalance_mw=imbalance * bus.imbalance_mw,
-                )
-            buses.append(bus)
-        return replace(self.base, buses=tuple(buses))
 
 
 def read_grid(scenario: Path, system: System, operator: str) -> Grid:
@@ -102,15 +74,18 @@ def read_grid(scenario: Path, system: System, operator: str) -> Grid:
     return read_grid_series(scenario, system, operator).at(1)
 
 
-def read_grid_series(scenario: Path, system: System, operator: str) -> GridSeries:
+def read_grid_series(
+    scenario: Path, system: System, operator: str, checked: bool = False
+) -> GridSeries:
+    """`checked` says that these very files have passed the whole check, which saves time."""
     faults = Faults()
-    series, _ = scan_grid(scenario, system, operator, faults)
+    series, _ = scan_grid(scenario, system, operator, faults, checked)
     faults.raise_any()
     return series
 
 
 def scan_grid(
-    scenario: Path, system: System, operator: str, faults: Faults
+    scenario: Path, system: System, operator: str, faults: Faults, checked: bool = False
 ) -> tuple[GridSeries, BusList]:
     """The grid of the sound rows, which is the whole grid only if no fault was added."""
     folder, agent = scenario / operator, system.agents[operator]
@@ -139,7 +114,7 @@ def scan_grid(
     if agent.grid_model == "ac":
         _check_tied_set_points(by_name, joining, faults)
 
-    profiles = scan_profiles(folder, system.periods, faults)
+    profiles = scan_profiles(folder, system.periods, faults, checked)
     for row in buses.rows:
         for column in _PROFILE_COLUMNS:
             check_profile(row, column, profiles, faults)

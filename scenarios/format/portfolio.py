@@ -1,67 +1,89 @@
 """All that an FSP holds: plain bids, assets, or both."""
 
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from ...market.bids.bid import Bid
 from ...market.system import System
 from ..tables.cells import quoted
-from ..tables.faults import Faults
-from ..tables.sheets import is_offered
+from ..tables.faults import Faults, IrregularError
+from ..tables.sheets import is_offered, long_file
 from ..tables.table import Row
 from .assets import ASSETS_FILE, AssetData, scan_assets
 from .bids import scan_bids
 from .profiles import Profiles, scan_profiles
 
+if TYPE_CHECKING:
+    from .long_bids import LongBids
+
+BidsByPeriod = Mapping[int | None, Sequence[tuple[str, Bid]]]
+
 
 @dataclass(frozen=True)
 class Portfolio:
-    bids: dict[int | None, list[tuple[str, Bid]]]
+    bids: BidsByPeriod
     """(operator, bid) by period. Those under None stand in every period."""
     assets: list[AssetData]
     profiles: Profiles
-    places: dict[str, str]
-    """The file and row of each bid and asset, by name."""
+    operators: list[str]
+    places_in: Callable[[range | None], dict[str, str]] = field(compare=False)
+    """The file and row of each asset, and of at least the bids of these periods, by name."""
 
     @property
-    def operators(self) -> list[str]:
-        bidden = (operator for bids in self.bids.values() for operator, _ in bids)
-        return sorted({*bidden, *(asset.operator for asset in self.assets)})
+    def places(self) -> dict[str, str]:
+        """In all periods. A long file is read through for it."""
+        return self.places_in(None)
 
 
-def read_portfolio(scenario: Path, system: System, fsp: str) -> Portfolio:
-    faults = Faults()
-    operators = dict.fromkeys(system.operators)
-    bid_rows, asset_rows, profiles = scan_portfolio(scenario / fsp, system, operators, faults)
+def read_portfolio(scenario: Path, system: System, fsp: str, checked: bool = False) -> Portfolio:
+    """`checked` says that these very files have passed the whole check, which saves time."""
+    faults, known = Faults(), dict.fromkeys(system.operators)
+    bids, asset_rows, profiles = scan_portfolio(scenario / fsp, system, known, faults, checked)
     faults.raise_any()
-    portfolio = Portfolio({}, [AssetData(**row.cells) for row in asset_rows], profiles, {})
-    for row in bid_rows:
+    assets = [AssetData(**row.cells) for row in asset_rows]
+    operators, places = {asset.operator for asset in assets}, _asset_places(asset_rows)
+    if not isinstance(bids, list):
+        named = sorted(operators | bids.operators)
+        return Portfolio(bids, assets, profiles, named, lambda p: bids.places_in(p) | places)
+    by_period: dict[int | None, list[tuple[str, Bid]]] = {}
+    for row in bids:
         operator, period = row.cells.pop("operator"), row.cells.pop("period", None)
         bid = Bid(name=row.cells.pop("bid"), **row.cells)
-        portfolio.bids.setdefault(period and int(period), []).append((operator, bid))
-        portfolio.places.setdefault(bid.name, row.place)
-    for row in asset_rows:
-        portfolio.places.update(dict.fromkeys(_names_of(row), row.place))
-    return portfolio
+        by_period.setdefault(period and int(period), []).append((operator, bid))
+        places.setdefault(bid.name, row.place)
+        operators.add(operator)
+    return Portfolio(by_period, assets, profiles, sorted(operators), lambda _: places)
 
 
 def scan_portfolio(
-    folder: Path, system: System, operators: Collection[str], faults: Faults
-) -> tuple[list[Row], list[Row], Profiles]:
-    """The rows of the bids and of the assets, sound or not, and the profiles."""
-    profiles, bids, assets = scan_profiles(folder, system.periods, faults), [], []
+    folder: Path, system: System, operators: Collection[str], faults: Faults, checked: bool = False
+) -> tuple["list[Row] | LongBids", list[Row], Profiles]:
+    """The rows of the bids and of the assets, sound or not, and the profiles.
+
+    The bids of a long file that has no fault stay on disk.
+    """
+    profiles, bids, assets = scan_profiles(folder, system.periods, faults, checked), [], []
     if has_assets := is_offered(folder, ASSETS_FILE):
         assets = scan_assets(folder, operators, profiles, bool(system.market_operator), faults)
+    taken = _asset_places(assets)
+    if path := long_file(folder, "bids.csv"):
+        # Imported here so that no command waits for NumPy over small tables.
+        from .long_bids import LongBids
+
+        with suppress(IrregularError):
+            return LongBids(path, operators, taken, system.periods.all, checked), assets, profiles
     if is_offered(folder, "bids.csv") or not has_assets:
         bids = scan_bids(folder, operators, system.periods, faults)
-    taken = {name: row.place for row in assets for name in _names_of(row)}
     for row in bids:
         if place := taken.get(row.cells.get("bid", "")):
             faults.add(row.place, f"{quoted(row.cells['bid'])} is taken by the asset in {place}")
     return bids, assets, profiles
 
 
-def _names_of(asset: Row) -> list[str]:
-    name = asset.cells.get("asset")
-    return [name, f"{name}-up", f"{name}-down"] if name else []
+def _asset_places(assets: Sequence[Row]) -> dict[str, str]:
+    """By the names of the assets and of their bids."""
+    named = ((name, row.place) for row in assets if (name := row.cells.get("asset")))
+    return {name + end: place for name, place in named for end in ("", "-up", "-down")}

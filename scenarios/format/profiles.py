@@ -1,13 +1,15 @@
 """An agent's private file `profiles.csv`: a column of factors per profile, a row per period."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
+from typing import Protocol, runtime_checkable
 
 from ...market.errors import did_you_mean, meant
 from ...market.periods import Periods
 from ..tables.cells import quoted
-from ..tables.faults import Faults
-from ..tables.sheets import is_offered
+from ..tables.faults import Faults, IrregularError
+from ..tables.sheets import is_offered, long_file
 from ..tables.size_caps import MAX_PERIODS
 from ..tables.table import Column, Row, Table, scan_table
 
@@ -17,9 +19,24 @@ PERIOD = Column("period", "non-negative", required=True)
 Profiles = Mapping[str, Sequence[float]]
 
 
-def scan_profiles(folder: Path, periods: Periods, faults: Faults) -> Profiles:
+@runtime_checkable
+class ProfilesOnDisk(Protocol):
+    beyond_a_share: set[str]
+
+    def whole(self) -> Profiles: ...
+
+
+def scan_profiles(
+    folder: Path, periods: Periods, faults: Faults, checked: bool = False
+) -> Profiles:
     if not is_offered(folder, PROFILES_FILE):
         return {}
+    if path := long_file(folder, PROFILES_FILE):
+        # Imported here so that no command waits for NumPy over small tables.
+        from .long_profiles import LongProfiles
+
+        with suppress(IrregularError):
+            return LongProfiles(path, PERIOD, periods.all, checked)
     table = scan_table(folder, PROFILES_FILE, [PERIOD], faults, other_columns="number")
     return _in_order(table, folder, periods, faults)
 
@@ -71,6 +88,18 @@ def check_profile(row: Row, column: str, profiles: Profiles, faults: Faults) -> 
     if row.cells[column] not in profiles:
         hint = "" if faults.full else did_you_mean(name, profiles)
         faults.add(row.place, f"{column} {quoted(name)} is not a column of {PROFILES_FILE}{hint}")
+
+
+def is_share(profiles: Profiles, name: str) -> bool:
+    """Whether a profile stays from 0 to 1."""
+    if isinstance(profiles, ProfilesOnDisk):
+        return name not in profiles.beyond_a_share
+    return all(0 <= share <= 1 for share in profiles.get(name, ()))
+
+
+def in_memory(profiles: Profiles) -> Profiles:
+    """For whoever goes through the periods of one profile after another."""
+    return profiles.whole() if isinstance(profiles, ProfilesOnDisk) else profiles
 
 
 def factor(profiles: Profiles, name: str, period: int) -> float:

@@ -70,10 +70,11 @@ def is_number(cell: Cell) -> bool:
 class Notation:
     """How one file writes its numbers, judged from all of them."""
 
-    def __init__(self, cells: Iterable[Cell], separator: str) -> None:
+    def __init__(self, cells: Iterable[Cell], separator: str, checked: bool = False) -> None:
+        """Of a file that is `checked`, some cells will do, if one of them shows the mark."""
         examples: dict[str, str] = {}
         counts = dict.fromkeys(_OTHER, 0)
-        self._groups = False
+        self._groups = checked
         for cell in cells:
             if not isinstance(cell, str) or not ("." in cell or "," in cell):
                 continue
@@ -87,11 +88,11 @@ class Notation:
                     self._groups |= _OTHER[mark] in text
                     break
         if examples:
-            self._mark = max(counts, key=counts.__getitem__)
-            self._evidence = examples[self._mark]
+            self.mark = max(counts, key=counts.__getitem__)
+            self.evidence = examples[self.mark]
         else:
             # Spreadsheets separate by semicolons where the comma is the decimal mark.
-            self._mark, self._evidence = {",": ".", ";": ","}.get(separator), ""
+            self.mark, self.evidence = {",": ".", ";": ","}.get(separator), ""
 
     def number(self, cell: str | float) -> float:
         value = self._parse(cell) if isinstance(cell, str) else cell
@@ -100,19 +101,19 @@ class Notation:
         return value
 
     def _parse(self, cell: str) -> float:
-        text, mark = cell if cell.isascii() else cell.translate(_SIGNS), self._mark or "."
+        text, mark = cell if cell.isascii() else cell.translate(_SIGNS), self.mark or "."
         either = _EITHER.fullmatch(text)
-        if either and either[1] != self._mark and not self._groups:
+        if either and either[1] != self.mark and not self._groups:
             raise ValueError(
                 f'"{cell}" is ambiguous, as its {_MARK_NAMES[either[1]]} may mark decimals or '
                 f"thousands; write {text.replace(either[1], '')} or "
-                f"{text.replace(either[1], self._mark or either[1])}0"
+                f"{text.replace(either[1], self.mark or either[1])}0"
             )
         if (value := _value(text, mark)) is not None:
             return value
         if _value(text, _OTHER[mark]) is not None:
             raise ValueError(
-                f"{quoted(cell)} and {quoted(self._evidence)} in the same file have different "
+                f"{quoted(cell)} and {quoted(self.evidence)} in the same file have different "
                 "decimal marks; use the point or the comma throughout"
             )
         raise ValueError(f"{quoted(cell)} is not a number")

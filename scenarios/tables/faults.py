@@ -5,6 +5,10 @@ from ...market.errors import InputError
 _SHOWN = 20
 
 
+class IrregularError(Exception):
+    """A long file has a fault or is not ordinary, and only the general reader can tell which."""
+
+
 class Faults:
     def __init__(self, in_scenario: bool = True) -> None:
         self._advice = "; `flexrelay check` lists all" if in_scenario else ""

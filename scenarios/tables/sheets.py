@@ -11,7 +11,7 @@ from pathlib import Path
 
 from ...market.errors import InputError
 from .cells import Cell, tidy
-from .size_caps import MAX_CELLS, MAX_ROWS
+from .size_caps import MAX_CELLS, MAX_FILE_BYTES, MAX_ROWS
 from .text import decode, read_bytes
 from .workbooks import read_workbook
 
@@ -20,9 +20,10 @@ Record = tuple[int, Sequence[Cell]]
 Likeness = Callable[[Sequence[Cell]], int]
 """How many of the table's columns a row names."""
 
-_SEPARATORS = ",;\t|"
+SEPARATORS = ",;\t|"
 _DECLARATION = re.compile(r'"?sep=([^\n"])"?[,;\t ]*\n', re.IGNORECASE)
 _TITLE_ROWS = 50
+LONG_BYTES = 2**16
 _ZIP, _OLD_OFFICE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 
@@ -34,6 +35,8 @@ class Sheet:
     separator: str = ""
     """Empty for a workbook."""
     code_page_assumed: bool = False
+    hidden_lines: int = 0
+    """Above the first row."""
 
 
 def saved_as(folder: Path, file: str) -> list[Path]:
@@ -68,20 +71,31 @@ def find_table(folder: Path, file: str) -> Path:
     raise InputError(f"{label}: the file is missing{hint}")
 
 
+def long_file(folder: Path, file: str) -> Path | None:
+    """The table's CSV file, if it is large enough to be worth leaving on disk."""
+    path = folder / file
+    if saved_as(folder, file) == [path] and os.path.isfile(path):
+        return path if LONG_BYTES < os.path.getsize(path) <= MAX_FILE_BYTES else None
+    return None
+
+
 def read_sheet(path: Path, label: str, likeness: Likeness) -> Sheet:
+    return sheet_of(read_bytes(path, label), label, path.stem, likeness)
+
+
+def sheet_of(data: bytes, label: str, table: str, likeness: Likeness) -> Sheet:
     """The content decides between text and workbook, as a renamed file keeps its own."""
-    data = read_bytes(path, label)
     if data.startswith(_OLD_OFFICE):
         raise InputError(
             f"{label}: this is an .xls workbook or has a password; save it as plain xlsx or CSV"
         )
     if data.startswith(_ZIP):
-        records = read_workbook(data, label, path.stem)
+        records = read_workbook(data, label, table)
         start = _header_among(records, likeness)[1]
         return Sheet(records[:start], records[start:])
 
     text, assumed = decode(data, label)
-    separators = _SEPARATORS
+    separators = SEPARATORS
     if declared := _DECLARATION.match(text):
         # Excel hides this line, so it does not count as a row.
         text, separators = text[declared.end() :], declared[1]
@@ -90,7 +104,8 @@ def read_sheet(path: Path, label: str, likeness: Likeness) -> Sheet:
     separator, titles, header_row = _layout(text, separators, likeness)
     if text.count(separator) > MAX_CELLS:
         raise InputError(f"{label}: the file has more than the limit of {MAX_CELLS:,} cells")
-    return Sheet(titles, _records(text, separator, header_row, label), separator, assumed)
+    records = _records(text, separator, header_row, label)
+    return Sheet(titles, records, separator, assumed, 1 if declared else 0)
 
 
 def _header_among(records: Sequence[Record], likeness: Likeness) -> tuple[int, int]:
@@ -105,7 +120,7 @@ def _layout(text: str, separators: str, likeness: Likeness) -> tuple[str, list[R
     for separator in separators:
         top: list[Record] = []
         try:
-            rows = _filled(enumerate(_reader(io.StringIO(text[: 2**20]), separator), start=1))
+            rows = _filled(enumerate(csv_rows(io.StringIO(text[: 2**20]), separator), start=1))
             top.extend(itertools.islice(rows, _TITLE_ROWS))
         except csv.Error:
             pass  # The rows before the fault are enough here, and `_records` reports it.
@@ -119,16 +134,16 @@ def _records(text: str, separator: str, header_row: int, label: str) -> list[Rec
     lines, rows = io.StringIO(text), itertools.count(header_row)
     try:
         # A title may use quotes freely.
-        for _ in itertools.islice(_reader(lines, separator), header_row - 1):
+        for _ in itertools.islice(csv_rows(lines, separator), header_row - 1):
             pass
-        return list(_filled(zip(rows, _reader(lines, separator, strict=True), strict=False)))
+        return list(_filled(zip(rows, csv_rows(lines, separator, strict=True), strict=False)))
     except csv.Error as error:
         raise InputError(
             f"{label} row {next(rows) - 1}: not valid CSV ({error}); look for a stray quote"
         ) from None
 
 
-def _reader(lines: Iterable[str], separator: str, strict: bool = False) -> Iterator[list[str]]:
+def csv_rows(lines: Iterable[str], separator: str, strict: bool = False) -> Iterator[list[str]]:
     return csv.reader(lines, delimiter=separator, skipinitialspace=separator != " ", strict=strict)
 
 

@@ -11,7 +11,7 @@ from typing import Any, Literal
 from ...market.errors import InputError, did_you_mean
 from .cells import Cell, Notation, Unusable, bus_name, is_number, quoted
 from .faults import Faults
-from .sheets import Sheet, find_table, read_sheet
+from .sheets import Likeness, Sheet, find_table, read_sheet
 from .size_caps import MAX_ROWS
 from .writing import unguard
 
@@ -71,25 +71,43 @@ def scan_table(
 
     With `other_columns`, the user may add columns of that kind, which must then be full.
     """
-    by_key = {_key(name): column for column in columns for name in (column.name, *column.aliases)}
+    likeness = likeness_to(columns)
     try:
         path = find_table(folder, file)
         label = f"{folder.name}/{path.name}"
-        sheet = read_sheet(path, label, lambda cells: len(by_key.keys() & map(_key, cells)))
+        sheet = read_sheet(path, label, likeness)
     except InputError as error:
         faults.include(error)
         return Table(file)
     if len(sheet.records) - 1 > max_rows:
         faults.add(label, f"the table has more than the limit of {max_rows:,} rows")
         return Table(path.name)
-    if not sheet.records or not by_key.keys() & map(_key, sheet.records[0][1]):
+    if not sheet.records or not likeness(sheet.records[0][1]):
         needed = ",".join(column.name for column in columns if column.required)
         cause = "no row near the top names a column" if sheet.records else "the file is empty"
         faults.add(label, f"{cause}; it needs at least the header {needed}")
         return Table(path.name)
     if sheet.code_page_assumed:
         faults.note(label, "read as Windows-1252; if a name looks wrong, save the file as UTF-8")
+    header, sound = scan_header(sheet, columns, other_columns, label, faults)
+    rows = _rows(sheet, header, label, faults, sound)
+    return Table(path.name, rows, all(c in header.values() for c in columns if c.required))
 
+
+def likeness_to(columns: Sequence[Column]) -> Likeness:
+    keys = _by_key(columns).keys()
+    return lambda cells: len(keys & map(_key, cells))
+
+
+def scan_header(
+    sheet: Sheet,
+    columns: Sequence[Column],
+    other_columns: Literal["number"] | None,
+    label: str,
+    faults: Faults,
+) -> tuple[_Header, bool]:
+    """The columns, and whether the header is sound."""
+    by_key = _by_key(columns)
     for cell in sheet.records[0][1] if other_columns else ():
         if other_columns and _key(cell) and not _REMARKS.fullmatch(_key(cell)):
             by_key.setdefault(_key(cell), Column(unguard(str(cell)), other_columns, required=True))
@@ -101,8 +119,11 @@ def scan_table(
         faults.add(f"{label} row {sheet.records[0][0]}", f'column "{column.name}" is missing')
     sound_header = len(faults.lines) == earlier
     _check_titles(sheet, known, label, faults)
-    rows = _rows(sheet, header, label, faults, sound_header)
-    return Table(path.name, rows, readable=not missing)
+    return header, sound_header
+
+
+def _by_key(columns: Sequence[Column]) -> dict[str, Column]:
+    return {_key(name): column for column in columns for name in (column.name, *column.aliases)}
 
 
 def _key(name: Cell) -> str:
@@ -167,7 +188,7 @@ def _rows(
             # Its cells may have shifted, so only the first is where it belongs.
             first, column = known[0]
             if first == 0 and cells[0] and not column.numeric:
-                values[column.name] = _parse(cells[0], column, notation)
+                values[column.name] = parse_cell(cells[0], column, notation)
             rows.append(Row(place, number, values, sound=False))
             continue
         for i, cell in enumerate(cells):
@@ -182,7 +203,7 @@ def _rows(
             cell = cells[i] if i < len(cells) else ""
             try:
                 if cell != "" or column.required:
-                    values[column.name] = _parse(cell, column, notation)
+                    values[column.name] = parse_cell(cell, column, notation)
             except ValueError as error:
                 faults.add(place, f"{column.name} {error}")
                 sound = False
@@ -209,7 +230,7 @@ def _misfit(cells: Sequence[Cell], header: _Header, last: int, width: int, separ
     return ""
 
 
-def _parse(cell: Cell, column: Column, notation: Notation) -> str | float:
+def parse_cell(cell: Cell, column: Column, notation: Notation) -> str | float:
     if column.kind == "time":
         cell = (cell.moment or cell) if isinstance(cell, Unusable) else str(cell)
     if isinstance(cell, Unusable):

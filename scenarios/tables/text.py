@@ -15,7 +15,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16-le"),
     (codecs.BOM_UTF16_BE, "utf-16-be"),
 )
-_BINARY = re.compile(r"[\x00-\x08\x0e-\x1a\x1c-\x1f]")
+_BINARY_BYTES = bytes([*range(0x09), *range(0x0E, 0x1B), *range(0x1C, 0x20)])
+_BINARY = re.compile(f"[{_BINARY_BYTES.decode()}]")
 # What other code pages look like when read as Windows-1252, and Western text does not: unassigned
 # or rare signs, a run of accented letters, a sign within a word, a capital after a small letter.
 _NOT_WESTERN = re.compile(
@@ -69,6 +70,10 @@ def decode(data: bytes, label: str) -> tuple[str, bool]:
             "other than Windows-1252; save the file as UTF-8"
         )
     return text, assumed
+
+
+def has_binary(utf8: bytes) -> bool:
+    return any(byte in utf8 for byte in _BINARY_BYTES)
 
 
 def _unmarked(data: bytes) -> str | None:

@@ -1,0 +1,57 @@
+"""An operator's grid in each period, from its buses and their profiles."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from msgspec.structs import replace
+
+from ...market.grids.grid import Bus, Grid
+from .profiles import Profiles, factor
+
+# A bus's place, the bus, whether its load has parts, and the profiles in `profile_names`.
+_Varying = tuple[int, Bus, bool, str, str, str, str]
+
+
+@dataclass(frozen=True)
+class GridSeries:
+    """A grid through all periods."""
+
+    base: Grid
+    """As the table has it: before any profile, and with the imbalances not yet in the loads."""
+    profile_names: Sequence[Sequence[str]]
+    """For each bus, those of its load, its generation, its imbalance and its reactive load."""
+    profiles: Profiles
+    bus_file: str
+    """Its name as found, for errors."""
+    left_out: Sequence[str] = ()
+    """What the grid's source has and its tables lack."""
+
+    def at(self, period: int) -> Grid:
+        if not self._varying:
+            return self.base
+        by = {name: factor(self.profiles, name, period) for name in self._used}
+        buses = list(self.base.buses)
+        for i, bus, has_parts, load, generation, imbalance, reactive in self._varying:
+            imbalance_mw = by[imbalance] * bus.imbalance_mw
+            buses[i] = replace(
+                bus.with_load_times(by[load], by[reactive]) if has_parts else bus,
+                load_mw=by[load] * bus.load_mw + imbalance_mw,
+                generation_mw=by[generation] * bus.generation_mw,
+                load_mvar=by[reactive] * bus.load_mvar,
+                imbalance_mw=imbalance_mw,
+            )
+        return replace(self.base, buses=tuple(buses))
+
+    @cached_property
+    def _varying(self) -> list[_Varying]:
+        varying = []
+        for i, (bus, names) in enumerate(zip(self.base.buses, self.profile_names, strict=True)):
+            if bus.imbalance_mw or any(names):
+                has_parts = any((bus.z_load_mw, bus.z_load_mvar, bus.i_load_mw, bus.i_load_mvar))
+                varying.append((i, bus, has_parts, *names[:3], names[3] or names[0]))
+        return varying
+
+    @cached_property
+    def _used(self) -> set[str]:
+        return {name for each in self._varying for name in each[3:]}
