@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -13,11 +13,13 @@ from ...market.periods import MINUTES_A_DAY
 from ..format.checking import check_scenario
 from ..format.grids import read_grid_series
 from ..format.locate import PUBLIC_FILE
+from ..format.long_bids import LongBids
 from ..format.portfolio import scan_portfolio
-from ..format.profiles import PROFILES_FILE, Profiles, read_profile_table
+from ..format.profiles import PROFILES_FILE, Profiles, in_memory, read_profile_table
 from ..format.public import read_system
 from ..tables.faults import Faults
 from ..tables.table import Row
+from .choose_days import Representative
 
 
 @dataclass(frozen=True)
@@ -30,10 +32,12 @@ class Year:
     load: Sequence[float]
     """In each period. Empty if it is not known."""
     scenario: Path | None = None
-    bids: Mapping[str, Sequence[Row]] = field(default_factory=dict)
+    bids: Mapping[str, list[Row] | LongBids] = field(default_factory=dict)
     """All those of each FSP that has some by period."""
     carries_state: bool = False
     """Whether a battery or a plant's commitment ties one day to the next."""
+    day_names: Sequence[str] = ()
+    """Empty if the periods are one run, with no named days."""
 
     @property
     def all_profiles(self) -> Profiles:
@@ -42,6 +46,10 @@ class Year:
             for agent, own in self.profiles.items()
             for name, values in own.items()
         }
+
+    def named(self, chosen: Sequence[Representative]) -> list[Representative]:
+        names = self.day_names
+        return [replace(each, own_name=names[each.day - 1]) if names else each for each in chosen]
 
     def peak_day(self) -> int:
         if not self.load:
@@ -57,26 +65,32 @@ def read_year(scenario: Path) -> Year:
     faults.raise_any()
     system, place = read_system(scenario), f"{PUBLIC_FILE} [periods]"
     periods = system.periods
-    if periods.days:
+    if any(day.weight != 1 for day in periods.days):
         raise InputError(f"{place}: the scenario already has representative days")
     per_day = round(MINUTES_A_DAY / periods.minutes)
     if not math.isclose(per_day * periods.minutes, MINUTES_A_DAY):
         raise InputError(f"{place}: periods of {periods.minutes:g} minutes do not fill a day")
-    _check_whole_days(periods.count, per_day, place)
+    if periods.days and periods.count != per_day:
+        raise InputError(
+            f"{place}: clustering needs each of the days to be whole, with {per_day:,} periods, "
+            f"and the count is {periods.count:,}"
+        )
+    _check_whole_days(size := len(periods.all), per_day, place)
 
-    profiles, bids, load_mw, carries_state = {}, {}, np.zeros(periods.count), False
+    profiles, bids, load_mw, carries_state = {}, {}, np.zeros(size), False
     for operator in system.operators:
-        series = read_grid_series(scenario, system, operator)
-        profiles[operator], by_profile = series.profiles, defaultdict(float)
+        series = read_grid_series(scenario, system, operator, checked=True)
+        profiles[operator], by_profile = in_memory(series.profiles), defaultdict(float)
         for bus, (name, *_) in zip(series.base.buses, series.profile_names, strict=True):
             by_profile[name] += bus.load_mw
         for name, mw in by_profile.items():
-            load_mw += mw * np.array(series.profiles[name] if name else 1.0)
+            load_mw += mw * np.array(profiles[operator][name] if name else 1.0)
     for fsp in system.named("fsp"):
-        rows, assets, profiles[fsp] = scan_portfolio(
-            scenario / fsp, system, system.operators, faults
+        rows, assets, own = scan_portfolio(
+            scenario / fsp, system, system.operators, faults, checked=True
         )
-        if any("period" in row.cells for row in rows):
+        profiles[fsp] = in_memory(own)
+        if any(("period" in row.cells for row in rows) if isinstance(rows, list) else rows):
             bids[fsp] = rows
         carries_state |= any(
             cells["kind"] == "battery" or cells.get("startup_cost") or cells.get("min_up_h")
@@ -86,7 +100,9 @@ def read_year(scenario: Path) -> Year:
         raise InputError(
             f"no agent has a profile in a {PROFILES_FILE}, so nothing can be clustered"
         )
-    return Year(per_day, profiles, load_mw.tolist(), scenario, bids, carries_state)
+    names = [day.name for day in periods.days]
+    carries_state &= periods.carry_charge or not names
+    return Year(per_day, profiles, load_mw.tolist(), scenario, bids, carries_state, names)
 
 
 def read_table_year(path: Path, per_day: int, load: str | None) -> Year:
