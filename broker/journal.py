@@ -9,6 +9,7 @@ import msgspec
 from ..market.errors import InputError
 
 JOURNAL_FILE = "messages.jsonl"
+_MINUS_ZERO = re.compile(rb"-0\.0(?![0-9eE])")
 _TEXT_OR_MINUS = re.compile(rb'("(?:[^"\\]|\\.)*")|-(?=0\.0(?![0-9eE]))')
 
 
@@ -33,7 +34,7 @@ def journal_line(entry: JournalEntry) -> bytes:
 
 def unsigned_zeros(document: bytes) -> bytes:
     """JSON with 0.0 for each -0.0, which solvers return and readers take for a deficit."""
-    if b"-0.0" not in document:
+    if not _MINUS_ZERO.search(document):
         return document
     return _TEXT_OR_MINUS.sub(lambda found: found[1] or b"", document)
 

@@ -3,19 +3,23 @@
 import itertools
 import math
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
+from functools import partial
+from pathlib import Path
 from typing import Annotated, Any
 
 import msgspec
 import typer
 
 from ...broker.journal import JournalEntry, journal_line, read_journal
-from ...market.errors import one_of
+from ...market.errors import InputError, one_of
+from ...protocols.mailbox import split
 from ...protocols.messages import AFTER_THE_MARKET
+from ..results.calendar import read_calendar
+from ..results.pieces import Pieces, concerns, narrowed, periods_of
+from ..results.result import RESULT_FILE
 from .flags import RunFolder
 from .terminal import console, say
-
-_OPENING, _CLOSING = "before round 1", "after the market"
 
 
 def trace(
@@ -31,6 +35,15 @@ def trace(
     round_: Annotated[
         int | None, typer.Option("--round", metavar="N", help="Only this round.")
     ] = None,
+    period: Annotated[
+        int | None, typer.Option("--period", metavar="N", help="Only this period.")
+    ] = None,
+    day: Annotated[
+        str | None,
+        typer.Option(
+            "--day", metavar="NAME", help="Only this day; a number if days have no names."
+        ),
+    ] = None,
     full: Annotated[bool, typer.Option("--full", help="Print each body in full.")] = False,
     json: Annotated[bool, typer.Option("--json", help="Print the journal's own lines.")] = False,
 ) -> None:
@@ -38,38 +51,74 @@ def trace(
 
     Example: `flexrelay trace runs/my-run --agent dso69 --type ForwardedBids --full`
     """
-    entries = list(read_journal(folder))
-    names = _known("agent", agents, (name for e in entries for name in (e.sender, e.receiver)))
-    kinds = _known("message type", types, (entry.type for entry in entries))
-    chosen = [
-        entry
-        for entry in entries
-        if {entry.sender, entry.receiver} & names
-        and entry.type in kinds
-        and round_ in (None, entry.round)
-    ]
-    if json:
-        sys.stdout.buffer.writelines(map(journal_line, chosen))
-        return
-    closed = max((entry.round for entry in entries), default=0)
+    pieces = Pieces(partial(read_journal, folder))
+    names = _known("agent", agents, (name for route in pieces.routes for name in route[:2]))
+    kinds = _known("message type", types, (kind for _, _, kind in pieces.routes))
+    routes = {route for route in pieces.routes if names & {*route[:2]} and route[2] in kinds}
+    periods = _asked(folder, pieces, period, day)
 
-    def stage(entry: JournalEntry) -> tuple[float, str]:
+    def wanted(entry: JournalEntry) -> bool:
+        return (
+            (entry.sender, entry.receiver, entry.type) in routes
+            and round_ in (None, entry.round)
+            and concerns(entry, periods)
+        )
+
+    if json:
+        sys.stdout.buffer.writelines(map(journal_line, filter(wanted, read_journal(folder))))
+        return
+    width = max((len("".join(route)) for route in routes), default=0) + 6
+    count = size = 0
+    for piece in pieces:
+        if not (chosen := list(filter(wanted, piece))):
+            continue
+        stages = _Stages(piece)
+        if len(pieces) > 1:
+            say(_span(stages.periods), "bold underline")
+        for (_, title), group in itertools.groupby(sorted(chosen, key=stages.of), key=stages.of):
+            say(title, "bold")
+            for entry in group:
+                _print_entry(narrowed(entry, periods), width, full)
+        count, size = count + len(chosen), size + sum(entry.bytes for entry in chosen)
+    say(f"{count:,} of {pieces.messages:,} messages, {size:,} bytes")
+
+
+class _Stages:
+    """Where each message of a piece stands, and under which title."""
+
+    def __init__(self, piece: Sequence[JournalEntry]) -> None:
+        self.periods = sorted({period for entry in piece for period in periods_of(entry)})
+        self._opened = min(entry.round for entry in piece)
+        self._closed = max(entry.round for entry in piece)
+
+    def of(self, entry: JournalEntry) -> tuple[float, str]:
+        whole = len(periods_of(entry)) == len(self.periods)
         # Where periods clear one by one, awards also come between the rounds.
         if entry.type in ("Awards", *AFTER_THE_MARKET):
-            last = entry.round == closed or len(entry.periods) == every_period
-            return (
-                (math.inf, _CLOSING) if last else (entry.round + 0.5, f"after round {entry.round}")
-            )
-        return entry.round, f"round {entry.round}" if entry.round else _OPENING
+            if whole or entry.round == self._closed:
+                return math.inf, "after the market"
+            return entry.round + 0.5, f"after round {entry.round}"
+        if not entry.round or (whole and entry.type == "Bids"):
+            return 0, "before the market" if self._opened else "before round 1"
+        return entry.round, f"round {entry.round}"
 
-    every_period = len({period for entry in entries for period in entry.periods})
-    chosen.sort(key=lambda entry: (stage(entry), entry.seq))
-    width = max((len(f"{e.sender}{e.receiver}{e.type}") for e in chosen), default=0) + 6
-    for (_, title), group in itertools.groupby(chosen, key=stage):
-        say(title, "bold")
-        for entry in group:
-            _print_entry(entry, width, full)
-    say(f"{len(chosen):,} of {len(entries):,} messages, {sum(e.bytes for e in chosen):,} bytes")
+
+def _asked(folder: Path, pieces: Pieces, period: int | None, day: str | None) -> Container[int]:
+    if period is not None and day is not None:
+        raise InputError("give --period or --day, not both")
+    if day is not None:
+        if not (folder / RESULT_FILE).exists():
+            raise InputError(f"{folder} has no {RESULT_FILE} to name its days; use --period")
+        calendar = read_calendar(folder / RESULT_FILE)
+        days = {each.name: each.numbers for each in calendar.days}
+        if calendar.counted and day not in days:
+            raise InputError(f'unknown day "{day}"; this run counts its days from 1 to {len(days)}')
+        return days[one_of("day", day, days)]
+    known = pieces.periods
+    if period is not None and period not in known:
+        held = f"; its messages are of periods {known[0]} to {known[-1]}" if known else ""
+        raise InputError(f"{folder} has no message of period {period}{held}")
+    return set(known) if period is None else {period}
 
 
 def _known(what: str, asked: list[str] | None, present: Iterable[str]) -> set[str]:
@@ -84,17 +133,15 @@ def _print_entry(entry: JournalEntry, width: int, full: bool) -> None:
         say(line)
         say(msgspec.json.format(bytes(entry.body)).decode(), "dim")
         return
-    body, room = msgspec.json.decode(entry.body), console.width - len(line) - 2
-    gist = _gist(body) if not entry.periods else _span(entry.periods, _gist(body[0]))
+    gist, room = _span(entry.periods) if entry.periods else "", console.width - len(line) - 2
+    if not entry.periods[1:]:
+        ((_, body),) = split(entry.periods, bytes(entry.body))
+        gist = f"{gist}{': ' * bool(gist)}{_gist(msgspec.json.decode(body))}"
     say(f"{line}  {gist if len(gist) <= room else gist[: max(room - 1, 0)] + '…'}".rstrip())
 
 
-def _span(periods: Sequence[int], first: str) -> str:
-    return (
-        f"{len(periods)} periods from {periods[0]}"
-        if periods[1:]
-        else f"period {periods[0]}: {first}"
-    )
+def _span(periods: Sequence[int]) -> str:
+    return f"{len(periods)} periods from {periods[0]}" if periods[1:] else f"period {periods[0]}"
 
 
 def _gist(body: dict[str, Any]) -> str:

@@ -31,12 +31,16 @@ def decode(text: str | bytes, kind: Any) -> Any:
             raise refusal from None
 
 
+class _Versioned(msgspec.Struct):
+    format: Any = None
+
+
 def read_stored(path: Path, kind: type[S], version: int) -> S:
     try:
-        document = decode(path.read_bytes(), dict[str, Any])
-        if (found := document.get("format")) != version:
+        text = path.read_bytes()
+        if (found := decode(text, _Versioned).format) != version:
             raise InputError(f"{path} has format {found}; this flexrelay reads format {version}")
-        return msgspec.convert(document, kind)
+        return decode(text, kind)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
     except (msgspec.DecodeError, UnicodeDecodeError) as error:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Literal
 from ...market.errors import InputError, WriteError, one_of, writing
 from ...scenarios.tables.writing import write_file
 from ..comparisons.folder import COMPARISON_FILE, Comparison
+from ..results.calendar import Calendar
 from ..results.result import FAILURE_FILE, RESULT_FILE, Result
 from ..sweeps.folder import SWEEP_FILE, Sweep
 
@@ -45,6 +46,7 @@ def report(
 
 def _compose(folder: Path, figures: str | None, public: bool) -> "Page":
     from .comparison_page import describe_comparison
+    from .long_page import describe_long_run, is_long
     from .page import Page
     from .run_page import describe_run
     from .sweep_page import describe_sweep
@@ -55,7 +57,11 @@ def _compose(folder: Path, figures: str | None, public: bool) -> "Page":
     elif (folder / COMPARISON_FILE).exists():
         describe_comparison(page, Comparison(folder))
     elif (folder / RESULT_FILE).exists() or (folder / FAILURE_FILE).exists():
-        describe_run(page, Result(folder))
+        result = Result(folder)
+        if is_long(calendar := Calendar(result._summary.periods)):
+            describe_long_run(page, result, calendar)
+        else:
+            describe_run(page, result)
     else:
         raise InputError(
             f"{folder} holds no finished run, comparison or sweep: "

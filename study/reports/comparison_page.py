@@ -1,14 +1,17 @@
 """The page of a comparison."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 from ..comparisons.folder import Comparison, Row
 from ..comparisons.variants import BENCHMARK
+from ..results.calendar import Calendar, read_calendar
 from ..results.result import RESULT_FILE, Result
 from ..results.wording import counted, lead_of, number, percent, selection
 from .bids import bids_chart, fates_of
 from .convergence import convergence_chart
+from .long_comparison import add_months, hours_columns
+from .long_page import is_long
 from .page import Badge, Cell, Page
 from .run_data import RunData
 from .run_page import add_grids
@@ -20,6 +23,7 @@ _CASES_IN_DETAIL = 4
 _CURVE_SCHEMES = ("exact", "aggregation", "benders")
 _TRIMMING_SCHEMES = ("filtering", "envelope", "prequalification", "centralized")
 _HALF_A_CENT = 0.005
+_LONGEST_NOTE = 1500
 
 
 def describe_comparison(page: Page, comparison: Comparison) -> None:
@@ -43,15 +47,25 @@ def describe_comparison(page: Page, comparison: Comparison) -> None:
         _add_overview(page, cases)
     for i, (case, own) in enumerate(cases.items()):
         page.section(case if len(cases) > 1 else "Side by side")
-        _add_table(page, own)
+        calendars = [_calendar(comparison, row) for row in own]
+        long = any(calendar and is_long(calendar) for calendar in calendars)
+        _add_table(page, own, hours_columns(calendars) if long else {})
         if chart := tradeoff_chart(own):
             page.chart(chart, case)
-        if i < _CASES_IN_DETAIL:
+        if i < _CASES_IN_DETAIL and long:
+            add_months(page, own, calendars)
+        elif i < _CASES_IN_DETAIL:
             _add_details(page, comparison, own, alone=len(cases) == 1)
     page.note(
         "Every run has a full report of its own: flexrelay report DIR/CASE/SCHEME."
         + selection(_CASES_IN_DETAIL, len(cases), "cases with figures of single runs, the first")
     )
+
+
+def _calendar(comparison: Comparison, row: Row) -> Calendar | None:
+    file = comparison.folder / str(row.folder) / RESULT_FILE
+    calendar = read_calendar(file) if row.folder and file.exists() else None
+    return calendar if calendar and calendar.days else None
 
 
 def _remarks(rows: Sequence[Row]) -> Iterator[str]:
@@ -70,6 +84,7 @@ def _remarks(rows: Sequence[Row]) -> Iterator[str]:
         if row.full_note or row.standing != "safe":
             noted[row.standing, row.full_note].append(row.title)
     for (status, note), names in noted.items():
+        note = f"{note[:_LONGEST_NOTE]}…" if note[_LONGEST_NOTE:] else note
         yield f"{lead_of(status)}: {', '.join(names)}." + (f" {note}" if note else "")
 
 
@@ -90,10 +105,11 @@ def _add_overview(page: Page, cases: dict[str, list[Row]]) -> None:
     )
 
 
-def _add_table(page: Page, rows: Sequence[Row]) -> None:
+def _add_table(page: Page, rows: Sequence[Row], hours: Mapping[str, Sequence[Cell]]) -> None:
     columns: dict[str, Sequence[Cell]] = {
         "scheme": [row.title for row in rows],
         "verdict": [Badge(row.standing) for row in rows],
+        **hours,
         "cost €": [number(row.total_cost) for row in rows],
         "inefficiency %": [percent(row.inefficiency) for row in rows],
         "not served MWh": [number(row.non_served_mwh or None, 3) for row in rows],
@@ -104,8 +120,7 @@ def _add_table(page: Page, rows: Sequence[Row]) -> None:
         "prices disclosed %": [percent(row.prices_recovered, 0) for row in rows],
         "market time s": [number(row.market_s) for row in rows],
     }
-    columns = {name: cells for name, cells in columns.items() if any(cells)}
-    page.table("runs", list(columns), zip(*columns.values(), strict=True))
+    page.columns("runs", columns)
     page.note(
         "Inefficiency is the cost above that of the common market with the same rules. An unsafe "
         "result shows no saving. A bid's price is disclosed if the TSO can read it from what the "

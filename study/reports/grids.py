@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 from pandas import DataFrame
 
 from ...market.grids.ac.bounds import RATING_TOLERANCE, VOLTAGE_TOLERANCE_PU
-from ...market.grids.limits import SAFETY_TOLERANCE
+from ...market.grids.limits import SAFETY_TOLERANCE, Violation
 from ..results.wording import counted, number, selection, shortened
 from .drawing import BLUE, GREY, INK, PINK, SKY, VERMILION, legend, panels
 from .layout import place_buses
@@ -20,7 +19,7 @@ from .run_data import RunData
 
 _DSOS = 5
 _DRAWN = ("active", "reactive", "apparent", "voltage")
-_MOST_NAMED_BUSES = 40
+_MOST_NAMED_BUSES, _MOST_MARKS = 40, 1000
 _LOOKS: dict[str, dict[str, Any]] = {
     "no limit": {"color": GREY, "linewidth": 1.0, "linestyle": ":"},
     "under 50 %": {"color": "#b9d9ee", "linewidth": 1.6},
@@ -103,45 +102,57 @@ def _state(run: RunData, operator: str) -> State | None:
     flows = run.private(operator, "flows")
     if flows is None or flows.empty:
         return None
-    units = [unit for unit in ("mw", "mvar", "mva") if f"limit_{unit}" in flows]
-    size = np.abs(_numbers(flows, *(f"flow_{unit}" for unit in units)))
-    limit = _numbers(flows, *(f"limit_{unit}" for unit in units))
     is_ac = operator in run.summary.ac_grids
-    tolerance = np.maximum(is_ac * RATING_TOLERANCE * limit, SAFETY_TOLERANCE)
-    excess = np.fmax.reduce((size - limit) / tolerance, axis=1)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        loading = np.fmax.reduce(size / limit, axis=1)
+    loading, excess = loadings(flows, is_ac)
     periods = flows["period"].to_numpy()
-    own = [violation for violation in run.summary.violations if violation.operator == operator]
+    own = run.violations[operator]
     period = own[0].period if own else int(periods[np.nan_to_num(loading, nan=-1).argmax()])
-    ends = list(zip(flows["from_bus"], flows["to_bus"], strict=True))
     now = np.flatnonzero(periods == period)
-    lines = [Line(ends[i], float(loading[i]), float(excess[i])) for i in now]
-    tolerance_pu = VOLTAGE_TOLERANCE_PU if is_ac else SAFETY_TOLERANCE
-    voltages = _bad_voltages(run, operator, period, tolerance_pu) if own else []
+    ends = flows[["from_bus", "to_bus"]].to_numpy()
+    lines = [Line((ends[i, 0], ends[i, 1]), float(loading[i]), float(excess[i])) for i in now]
+    if not lines:
+        return None
+    voltages = _bad_voltages(run, operator, period, is_ac) if own else []
     # A repair mends every limit, so flows that break none are not those of a broken grid.
-    stated = any(v.period == period and v.kind in _DRAWN for v in own)
+    stated = any(v.period == period and is_drawn(v) for v in own)
     drawn = bool(voltages) or any(line.band == "overloaded" for line in lines)
     return State(operator, period, lines, voltages, _first_bus(run, operator), drawn or not stated)
 
 
+def is_drawn(violation: Violation) -> bool:
+    """Whether the tables of flows and voltages show it."""
+    return violation.kind in _DRAWN and not getattr(violation, "outage", None)
+
+
+def loadings(flows: DataFrame, is_ac: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's `loading` and `excess`, as a `Line` has them."""
+    units = [unit for unit in ("mw", "mvar", "mva") if f"limit_{unit}" in flows]
+    size = np.abs(_numbers(flows, *(f"flow_{unit}" for unit in units)))
+    limit = _numbers(flows, *(f"limit_{unit}" for unit in units))
+    tolerance = np.maximum(is_ac * RATING_TOLERANCE * limit, SAFETY_TOLERANCE)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.fmax.reduce(size / limit), np.fmax.reduce((size - limit) / tolerance)
+
+
+def voltage_excess(voltages: DataFrame, is_ac: bool) -> np.ndarray:
+    """In tolerances of the verdict."""
+    v_pu, low, high = _numbers(voltages, "v_pu", "v_min_pu", "v_max_pu")
+    return np.fmax(low - v_pu, v_pu - high) / (VOLTAGE_TOLERANCE_PU if is_ac else SAFETY_TOLERANCE)
+
+
 def _first_bus(run: RunData, operator: str) -> str | None:
     table = run.private(operator, "voltages")
-    return None if table is None else table["bus"].iloc[0]
+    return None if table is None or table.empty else table["bus"].iloc[0]
 
 
 def _numbers(table: DataFrame, *columns: str) -> np.ndarray:
-    return np.column_stack([table[column].to_numpy(dtype=float) for column in columns])
+    return np.array([table[column].to_numpy(dtype=float) for column in columns])
 
 
-def _bad_voltages(run: RunData, operator: str, period: int, tolerance: float) -> list[str]:
-    table = run.private(operator, "voltages")
-    gaps = {
-        row["bus"]: max(row["v_min_pu"] - row["v_pu"], row["v_pu"] - row["v_max_pu"])
-        for row in ([] if table is None else table.to_dict("records"))
-        if row["period"] == period
-    }
-    return [bus for bus, gap in gaps.items() if gap > tolerance]
+def _bad_voltages(run: RunData, operator: str, period: int, is_ac: bool) -> list[str]:
+    if (table := run.private(operator, "voltages")) is None:
+        return []
+    return list(table["bus"][(table["period"] == period) & (voltage_excess(table, is_ac) > 1)])
 
 
 def _title(state: State, several_periods: bool) -> str:
@@ -159,14 +170,17 @@ def _title(state: State, several_periods: bool) -> str:
 def _draw(axes: Axes, state: State) -> None:
     places = place_buses([line.ends for line in state.lines], state.root)
     for band, look in _LOOKS.items():
-        segments = [[places[bus] for bus in x.ends] for x in state.lines if x.band == band]
-        axes.add_collection(LineCollection(segments, **look))
+        # As one path with gaps, a line takes a fifth of the bytes that a path of its own does.
+        ends = (x.ends for x in state.lines if x.band == band)
+        if path := [at for a, b in ends for at in (places[a], places[b], (np.nan, np.nan))]:
+            axes.plot(*np.transpose(path), solid_capstyle="butt", **look)
     few = len(places) <= _MOST_NAMED_BUSES
-    axes.plot(*zip(*places.values(), strict=True), "o", color=INK, markersize=3 if few else 1.8)
+    if len(places) <= _MOST_MARKS:
+        axes.plot(*np.transpose([*places.values()]), "o", color=INK, markersize=3 if few else 1.8)
     overloads = sorted((x for x in state.lines if x.band == "overloaded"), key=lambda x: -x.loading)
     middles = [np.mean([places[bus] for bus in line.ends], axis=0) for line in overloads]
     if overloads:
-        axes.plot(*np.transpose(middles), linestyle="none", **_OVERLOAD)
+        axes.plot(*np.transpose(_thinned(middles)), linestyle="none", **_OVERLOAD)
         worst = overloads[0]
         label = f"{shortened('-'.join(worst.ends))}: {number(100 * worst.loading, 1)} %"
         box = {"facecolor": "white", "edgecolor": VERMILION, "pad": 2}
@@ -174,9 +188,14 @@ def _draw(axes: Axes, state: State) -> None:
         at: Any = {"textcoords": "offset points", "ha": "center", "size": 8}
         axes.annotate(label, tuple(middles[0]), (0, -24), bbox=box, arrowprops=tie, **at)
     if bad := [places[bus] for bus in state.bad_voltages if bus in places]:
-        axes.plot(*zip(*bad, strict=True), **_VOLTAGE)
+        axes.plot(*np.transpose(_thinned(bad)), **_VOLTAGE)
     if few:
         for bus, place in places.items():
             axes.annotate(shortened(bus, 10), place, (2, 4), textcoords="offset points", size=6.5)
     axes.margins(0.05, 0.14)
     axes.set_axis_off()
+
+
+def _thinned(marks: list[Any]) -> list[Any]:
+    """Thousands would cover each other, and only swell the page."""
+    return marks[:: math.ceil(len(marks) / _MOST_MARKS)]

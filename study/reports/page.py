@@ -2,7 +2,9 @@
 
 import base64
 import hashlib
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from html import escape
 from importlib.metadata import version
@@ -16,6 +18,7 @@ from ..results.wording import printable
 from .drawing import as_file, inline
 
 _FILTER_FROM_ROWS = 16
+_FIGURE = re.compile(r"(?!\d{4}-\d\d)[\d.,−+e %*-]*")
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,7 @@ class Page:
         self._verdict = ""
         self._blocks: list[str] = []
         self._sections: list[str] = []
+        self._nested = False
         self._names: set[str] = set()
 
     def verdict(self, title: str, tone: str, headline: str, remarks: Iterable[str] = ()) -> None:
@@ -64,7 +68,17 @@ class Page:
             f"<ul>{items}</ul></div>"
         )
 
+    @contextmanager
+    def nested(self) -> Iterator[None]:
+        """Sections become parts of the last one."""
+        self._nested = True
+        yield
+        self._nested = False
+
     def section(self, heading: str) -> None:
+        if self._nested:
+            self.subsection(heading)
+            return
         self._sections.append(heading)
         self._blocks.append(f'<h2 id="section-{len(self._sections)}">{_text(heading)}</h2>')
 
@@ -81,7 +95,7 @@ class Page:
 
     def table(self, name: str, header: Sequence[str], rows: Iterable[Sequence[Cell]]) -> None:
         rows = list(rows)
-        numeric = [all(_is_figure(row[i]) for row in rows) for i in range(len(header))]
+        numeric = [_holds_figures([row[i] for row in rows]) for i in range(len(header))]
 
         def line(tag: str, cells: Sequence[Cell]) -> str:
             starts = (f'<{tag} class="n">' if right else f"<{tag}>" for right in numeric)
@@ -98,6 +112,11 @@ class Page:
             f'{search if len(rows) >= _FILTER_FROM_ROWS else ""}<div class="scroll"><table>'
             f"<thead>{line('th', header)}</thead><tbody>{body}</tbody></table></div></div>"
         )
+
+    def columns(self, name: str, columns: Mapping[str, Sequence[Cell]]) -> None:
+        """A table of those that are not blank."""
+        filled = {title: cells for title, cells in columns.items() if any(cells)}
+        self.table(name, list(filled), zip(*filled.values(), strict=True))
 
     def chart(self, chart: Chart, prefix: str = "") -> None:
         stem = safe_name(f"{prefix} {chart.name}").lower()
@@ -164,5 +183,7 @@ def _cell(cell: Cell) -> str:
     return _text(cell)
 
 
-def _is_figure(cell: Cell) -> bool:
-    return isinstance(cell, str) and not cell.strip("0123456789.,−-+e %")
+def _holds_figures(column: Sequence[Cell]) -> bool:
+    """A verdict may stand in for some of them."""
+    cells = [cell for cell in column if not isinstance(cell, Badge)]
+    return bool(cells) and all(isinstance(c, str) and _FIGURE.fullmatch(c) for c in cells)

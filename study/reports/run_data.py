@@ -1,49 +1,68 @@
 """What a run's folder holds, as the figures need it."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
+from pathlib import Path
 from typing import Any, TypeVar
 
 import msgspec
+from msgspec.structs import replace
 from pandas import DataFrame
 
 from ...broker.journal import JournalEntry
-from ...market.errors import InputError
+from ...market.grids.limits import Violation
 from ...protocols.mailbox import split
 from ...protocols.messages import Message
-from ..files.dataframes import read_frame
+from ..results.calendar import Span
+from ..results.pieces import concerns, narrowed
 from ..results.result import ACTIVATIONS_FILE, Result
+from ..results.summary import Summary
 from .page import Page
+from .tables import chunks, read_rows
 
 M = TypeVar("M", bound=Message)
 
 _COLUMNS = {
-    ACTIVATIONS_FILE: ("period", "bid", "fsp", "operator", "layer", "direction", "mw"),
-    "flows.csv": ("period", "from_bus", "to_bus", "flow_mw", "limit_mw", "flow_mvar", "limit_mvar"),
-    "voltages.csv": ("period", "bus", "v_pu", "v_min_pu", "v_max_pu"),
-    "assets.csv": ("period", "asset", "energy_left_mwh"),
-    "forwarding.csv": ("period", "fsp", "bid", "forwarded_mw", "rule", "limit"),
+    "activations": ("bid", "fsp", "operator", "layer", "direction", "mw"),
+    "flows": ("from_bus", "to_bus", "flow_mw", "limit_mw", "flow_mvar", "limit_mvar"),
+    "voltages": ("bus", "v_pu", "v_min_pu", "v_max_pu"),
+    "assets": ("energy_left_mwh",),
+    "forwarding": ("fsp", "bid", "forwarded_mw", "rule", "limit"),
 }
+_OPTIONAL = ("flow_mva", "limit_mva", "kind")
 
 
 class RunData:
-    def __init__(self, result: Result, page: Page) -> None:
-        self.summary = result._summary
-        self._folder = result.folder
+    def __init__(self, result: Result, page: Page, periods: range | None = None) -> None:
+        """With `periods`, the rows and messages of all others are left out."""
+        self.summary = result._summary if periods is None else _part(result._summary, periods)
+        self.folder = result.folder
+        self.periods = periods
         self._page = page
         self._entries = result._journal
+        self._tables: dict[Path, DataFrame] = {}
 
     def named(self, *roles: str) -> list[str]:
         return [name for role in roles for name, own in self.summary.roles.items() if own == role]
 
     @cached_property
     def journal(self) -> list[JournalEntry]:
-        return list(self._entries())
+        if (periods := self.periods) is None:
+            return list(self._entries())
+        return [narrowed(entry, periods) for entry in self._entries() if concerns(entry, periods)]
 
     @cached_property
     def activations(self) -> list[Any]:
-        return list(self._read(ACTIVATIONS_FILE).itertuples())
+        return list(self._read(self.folder / ACTIVATIONS_FILE).itertuples())
+
+    @cached_property
+    def violations(self) -> defaultdict[str, list[Violation]]:
+        """By operator, the largest first."""
+        found = defaultdict(list)
+        for violation in self.summary.violations:
+            found[violation.operator].append(violation)
+        return found
 
     @cached_property
     def several_periods(self) -> bool:
@@ -73,7 +92,7 @@ class RunData:
             volumes[int(row.period)] += row.mw
         if volumes:
             return max(volumes, key=volumes.__getitem__), "in which the most is activated"
-        return 1, "the first"
+        return self.periods[0] if self.periods else 1, "the first"
 
     @cached_property
     def dsos(self) -> list[str]:
@@ -103,19 +122,33 @@ class RunData:
                     continue  # A user's scheme may give a message of its own the same name.
 
     def private(self, agent: str, table: str) -> DataFrame | None:
-        if self._page.public or not (self._folder / agent / f"{table}.csv").is_file():
+        path = self._private_path(agent, table)
+        return self._read(path) if path else None
+
+    def private_chunks(self, agent: str, table: str, columns: Sequence[str]) -> Iterator[DataFrame]:
+        if path := self._private_path(agent, table):
+            yield from chunks(path, columns, _OPTIONAL, self.periods)
+
+    def _private_path(self, agent: str, table: str) -> Path | None:
+        path = self.folder / agent / f"{table}.csv"
+        if self._page.public or not path.is_file():
             return None
         self._page.private_read.add(agent)
-        return self._read(f"{agent}/{table}.csv")
+        return path
 
-    def _read(self, name: str) -> DataFrame:
-        path = self._folder / name
-        try:
-            table = read_frame(path)
-        except OSError as error:
-            raise InputError(f"{path}: {error.strerror}") from None
-        except ValueError as error:
-            raise InputError(f"{path}: {error}") from None
-        if missing := [column for column in _COLUMNS[path.name] if column not in table]:
-            raise InputError(f'{path} has no column "{missing[0]}"')
-        return table
+    def _read(self, path: Path) -> DataFrame:
+        if path not in self._tables:
+            self._tables[path] = read_rows(path, _COLUMNS[path.stem], _OPTIONAL, self.periods)
+        return self._tables[path]
+
+
+def _part(summary: Summary, periods: range) -> Summary:
+    own = Span("", [period for period in summary.periods if period.period in periods])
+    return replace(
+        summary,
+        status="infeasible" if own.cost is None else "unsafe" if own.hours("unsafe") else "safe",
+        periods=own.periods,
+        interfaces=[row for row in summary.interfaces if row.period in periods],
+        violations=[row for row in summary.violations if row.period in periods],
+        history=[row for row in summary.history if row["period"] in periods],
+    )

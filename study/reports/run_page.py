@@ -14,17 +14,30 @@ from .sequence import add_messages
 from .supply import supply_chart
 from .timeline import timeline_chart
 
-_REMARKS = 6
+_REASONS, _WARNINGS = 6, 12
 _ROWS = 200
 
 
 def describe_run(page: Page, result: Result) -> None:
     run = RunData(result, page)
     summary = run.summary
-    title = f"{titled(summary.scheme, label_of(summary.options))} on {summary.scenario}"
-    tone = standing(summary.status, summary.converged)
-    page.verdict(title, tone, _headline(summary), _remarks(summary))
-    page.facts(_facts(run))
+    page.verdict(title_of(summary), tone_of(summary), _headline(summary), remarks_of(summary))
+    page.facts(facts_of(run))
+    add_detail(page, run)
+    add_settlement(page, summary)
+    add_messages(page, run)
+
+
+def title_of(summary: Summary) -> str:
+    return f"{titled(summary.scheme, label_of(summary.options))} on {summary.scenario}"
+
+
+def tone_of(summary: Summary) -> str:
+    return standing(summary.status, summary.converged)
+
+
+def add_detail(page: Page, run: RunData) -> None:
+    summary = run.summary
     _add_violations(page, summary)
     if summary.status != "infeasible":
         page.section("Grids")
@@ -38,8 +51,6 @@ def describe_run(page: Page, result: Result) -> None:
             page.section(heading)
             page.chart(chart)
     add_bids(page, run)
-    _add_settlement(page, summary)
-    add_messages(page, run)
 
 
 def add_grids(page: Page, run: RunData, prefix: str = "") -> None:
@@ -63,30 +74,32 @@ def _headline(summary: Summary) -> str:
     return f"Safe, at a total cost of {cost}."
 
 
-def _remarks(summary: Summary) -> Iterator[str]:
-    yield from _first((summary.reason or "").splitlines())
+def remarks_of(summary: Summary) -> Iterator[str]:
+    yield from _first((summary.reason or "").splitlines(), _REASONS)
     for worst in summary.violations[:1]:
-        yield f"The largest is in {summary.describe(worst)}."
-    yield from (f"Warning: {warning}" for warning in summary.warnings)
+        yield f"The largest violation is in {summary.describe(worst).removesuffix('.')}."
+    yield from _first([f"Warning: {warning}" for warning in summary.warnings], _WARNINGS)
     if summary.non_served and summary.non_served.mwh:
         lacking = summary.non_served
         yield f"{number(lacking.mwh, 3)} MWh are not served, for {number(lacking.cost)} € more."
-    if summary.extra_cost_bound is not None:
-        yield f"That is at most {number(summary.extra_cost_bound)} € above the common market's."
-    if summary.periods[1:]:
+    if (bound := summary.extra_cost_bound) is not None:
+        yield f"The cost is at most {number(bound)} € above the common market's."
+    if any(period.total_cost is not None for period in summary.periods) and summary.periods[1:]:
         count = counted(len(summary.periods), "period")
-        how = "one by one, with no foresight" if summary.one_by_one else "together"
-        yield f"{count}, cleared {how}. Totals are for {summary.hours:,g} h."
+        how = "cleared a day at a time" if summary.linked else "independent of each other"
+        how = "cleared one by one, with no foresight" if summary.one_by_one else how
+        totals = "" if summary.total_cost is None else f" Totals are for {summary.hours:,g} h."
+        yield f"{count}, {how}.{totals}"
     if summary.day_ahead_cost is not None:
         yield f"The day-ahead market's {number(summary.day_ahead_cost)} € are not in the total."
 
 
-def _first(lines: list[str]) -> list[str]:
-    more = [f"… and {len(lines) - _REMARKS:,} more in result.json"] if lines[_REMARKS:] else []
-    return lines[:_REMARKS] + more
+def _first(lines: list[str], most: int) -> list[str]:
+    more = [f"… and {len(lines) - most:,} more in result.json"] if lines[most:] else []
+    return lines[:most] + more
 
 
-def _facts(run: RunData) -> Iterator[tuple[str, str]]:
+def facts_of(run: RunData) -> Iterator[tuple[str, str]]:
     talk = run.summary.communication
     yield "DSOs", f"{len(run.named('dso')):,}"
     yield "FSPs", f"{len(run.named('fsp')):,}"
@@ -105,25 +118,23 @@ def _add_violations(page: Page, summary: Summary) -> None:
     if not (shown := summary.violations[:_ROWS]):
         return
     page.section("Broken limits")
-    page.table(
-        "limits",
-        ("operator", "period", "element", "kind", "value", "limit", "excess", "unit"),
-        (
-            (
-                *(v.operator, str(v.period), v.element, v.kind),
-                *(
-                    number(figure, 6 if v.excess < 1e-3 else 4)
-                    for figure in (v.value, v.limit, v.excess)
-                ),
-                v.unit,
-            )
-            for v in shown
-        ),
-    )
+    decimals = [6 if v.excess < 1e-3 else 4 for v in shown]
+    columns = {
+        "operator": [v.operator for v in shown],
+        "period": [str(v.period) for v in shown],
+        "element": [v.element for v in shown],
+        "with this line out": [getattr(v, "outage", None) or "" for v in shown],
+        "kind": [v.kind for v in shown],
+        "value": list(map(number, (v.value for v in shown), decimals)),
+        "limit": list(map(number, (v.limit for v in shown), decimals)),
+        "excess": list(map(number, (v.excess for v in shown), decimals)),
+        "unit": [v.unit for v in shown],
+    }
+    page.columns("limits", columns)
     page.note(selection(len(shown), len(summary.violations), "broken limits, the largest"))
 
 
-def _add_settlement(page: Page, summary: Summary) -> None:
+def add_settlement(page: Page, summary: Summary) -> None:
     if not summary.operators:
         return
     page.section("Settlement")

@@ -13,10 +13,10 @@ from .run_data import RunData
 _DSOS, _AGENTS = 3, 8
 _FIRST_ARROWS, _LAST_ARROWS = 20, 12
 _ROWS = 2000
-_BYTES_EACH, _BYTES_IN_ALL = 100_000, 3_000_000
+_BYTES_EACH, _BODIES_IN_FULL = 100_000, 30
 
 
-def add_messages(page: Page, run: RunData) -> None:
+def add_messages(page: Page, run: RunData, bytes_each: int = _BYTES_EACH) -> None:
     if not run.journal:
         return
     page.section("Messages")
@@ -33,17 +33,19 @@ def add_messages(page: Page, run: RunData) -> None:
     page.chart(Chart("messages", _diagram(run, agents, drawn), caption))
     linked = {entry.seq for entry in drawn if not isinstance(entry, int)}
     listed = sorted(run.journal, key=lambda entry: entry.seq not in linked)[:_ROWS]
-    most = min(_BYTES_EACH, _BYTES_IN_ALL // len(listed))
+    most = min(bytes_each, _BODIES_IN_FULL * bytes_each // len(listed))
     page.table(
         "messages",
         ("no.", "round", "sender", "receiver", "bytes", "type and content"),
         (
-            _row(entry, _BYTES_EACH if entry.seq in linked else most)
+            _row(entry, bytes_each if entry.seq in linked else most)
             for entry in sorted(listed, key=lambda entry: entry.seq)
         ),
     )
     which = "messages, the first and those drawn above; messages.jsonl has all"
     page.note(selection(len(listed), len(run.journal), which))
+    if run.periods:
+        page.note("A message's bytes count all its periods, and its content is of these only.")
     page.note("The messages hold the FSPs' bids with names and buses, and any grid that was sent.")
 
 

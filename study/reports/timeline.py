@@ -28,34 +28,39 @@ _MOST_NAMED_DAYS = 12
 
 def timeline_chart(run: RunData) -> Chart | None:
     periods = run.summary.periods
-    if len(periods) < 2:
+    if len(periods) < 2 or all(period.total_cost is None for period in periods):
         return None
-    edges = np.arange(len(periods) + 1) + 0.5
+    first = periods[0].period
+    edges = np.arange(len(periods) + 1) + first - 0.5
+    cleared = np.array([np.nan if p.total_cost is None else 0.0 for p in periods])
     dsos = run.dsos[:_DSOS]
-    flows: defaultdict[str, np.ndarray] = defaultdict(lambda: np.zeros(len(periods)))
+    flows: defaultdict[str, np.ndarray] = defaultdict(cleared.copy)
     prices = {dso: np.full(len(periods), np.nan) for dso in dsos}
-    places = Counter(at.dso for at in run.summary.interfaces if at.period == 1)
+    places = Counter((at.dso, at.period) for at in run.summary.interfaces)
     for at in sorted(
         (at for at in run.summary.interfaces if at.dso in prices), key=lambda at: dsos.index(at.dso)
     ):
-        name = f"{at.dso} at {at.tso_bus}" if places[at.dso] > 1 else at.dso
-        flows[name][at.period - 1] += at.flow_mw
-        prices[at.dso][at.period - 1] = np.nan if at.price is None else at.price
+        name = f"{at.dso} at {at.tso_bus}" if places[at.dso, at.period] > 1 else at.dso
+        flows[name][at.period - first] += at.flow_mw
+        prices[at.dso][at.period - first] = np.nan if at.price is None else at.price
     by_dso: dict[str, Mapping[str, np.ndarray]] = (
         {"interface flow,\nTSO to DSO (MW)": flows} if dsos else {}
     )
     if any(np.nan_to_num(values).any() for values in prices.values()):
         by_dso["interface price\n(€/MWh)"] = prices
     if charges := _charges(run):
-        by_dso["batteries' charge\n(MWh)"] = dict(list(charges.items())[:_DSOS])
+        by_dso["batteries' charge\n(MWh)"] = {
+            fsp: cleared + charges[fsp] for fsp in [*charges][:_DSOS]
+        }
     figure, all_axes = panels(2 + len(by_dso), columns=1, height_in=1.7)
     cost, volume, *others = all_axes
-    cost.stairs([p.total_cost / p.weight_h for p in periods], edges, baseline=None, color=INK)
+    rates = [(p.total_cost or 0.0) / p.weight_h for p in periods]
+    cost.stairs(cleared + rates, edges, baseline=None, color=INK)
     cost.set_ylabel("cost (€/h)")
     for direction, sign, colour in (("up", 1, BLUE), ("down", -1, ORANGE)):
         mw = np.zeros(len(periods))
         for row in run.activations:
-            mw[row.period - 1] += sign * row.mw * (row.direction == direction)
+            mw[row.period - first] += sign * row.mw * (row.direction == direction)
         volume.stairs(mw, edges, fill=True, color=colour, label=direction)
     volume.set_ylabel("activated (MW)")
     for axes, (name, series) in zip(others, by_dso.items(), strict=True):
@@ -91,7 +96,8 @@ def _charges(run: RunData) -> dict[str, np.ndarray]:
             periods, mwh = (
                 np.array(rows[column], float) for column in ("period", "energy_left_mwh")
             )
-            charges[fsp] = np.bincount(periods.astype(int) - 1, mwh, len(run.summary.periods))
+            places = periods.astype(int) - run.summary.periods[0].period
+            charges[fsp] = np.bincount(places, mwh, len(run.summary.periods))
     return dict(sorted(charges.items(), key=lambda item: -item[1].max()))
 
 

@@ -156,7 +156,7 @@ class Result:
 
     @cached_property
     def _audit(self) -> Audit:
-        return audit(self._journal(), self._summary.roles, self._summary.options)
+        return audit(self._journal, self._summary.roles, self._summary.options)
 
     def _journal(self) -> Iterator[JournalEntry]:
         return read_journal(self.folder, self._summary.communication.messages)

@@ -53,7 +53,7 @@ class PeriodResult(msgspec.Struct, frozen=True):
     day: str | None
     weight_h: float
     status: Status
-    total_cost: float
+    total_cost: float | None
 
 
 class NonServed(msgspec.Struct, frozen=True):

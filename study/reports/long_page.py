@@ -1,0 +1,194 @@
+"""The page of a long run: its months, its days, and one day in detail."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ...market.grids.limits import Violation
+from ..results.calendar import Calendar, Day, Span
+from ..results.result import Result
+from ..results.summary import Summary
+from ..results.wording import counted, number, selection
+from .durations import add_durations
+from .page import Badge, Page
+from .run_data import RunData
+from .run_page import add_detail, add_settlement, facts_of, remarks_of, title_of, tone_of
+from .seasons import days_chart, months_chart
+from .sequence import add_messages
+
+_FEW_DAYS, _MOST_PERIODS_IN_DETAIL = 4, 1440
+_LIMITS, _DAYS, _NAMED_DAYS = 200, 2000, 5
+_MESSAGE_BYTES = 20_000
+
+
+def is_long(calendar: Calendar) -> bool:
+    """Also a run that cleared only in part, as this page tells its days apart."""
+    whole = calendar.whole
+    in_part = whole.status == "infeasible" and whole.cost is not None
+    return len(calendar.days) > _FEW_DAYS or len(whole.periods) > _MOST_PERIODS_IN_DETAIL or in_part
+
+
+def describe_long_run(page: Page, result: Result, calendar: Calendar) -> None:
+    run = RunData(result, page)
+    summary, whole = run.summary, calendar.whole
+    remarks = [*_infeasible_days(calendar), *remarks_of(summary), *calendar_remarks(calendar)]
+    page.verdict(title_of(summary), tone_of(summary), _headline(summary, calendar), remarks)
+    facts = [("days", f"{len(calendar.days):,}"), ("hours unsafe", hours(whole.hours("unsafe")))]
+    if whole.status == "infeasible":
+        facts.append(("hours infeasible", hours(whole.hours("infeasible"))))
+    page.facts([*facts, *facts_of(run)])
+    worst, why = worst_day(summary, calendar)
+    if calendar.months:
+        page.section("Months")
+        page.chart(months_chart(calendar))
+        _add_spans(page, "month", [*calendar.months, whole])
+    page.section("Days")
+    page.chart(days_chart(calendar, worst))
+    days = sorted(calendar.days, key=lambda day: day.status == "safe")[:_DAYS]
+    days.sort(key=lambda day: day.numbers[0])
+    _add_spans(page, "day", days)
+    page.note(selection(len(days), len(calendar.days), "days, first those that are not safe"))
+    _add_limits(page, summary, calendar)
+    add_durations(page, run)
+    add_settlement(page, summary)
+    _add_day(page, result, worst, why)
+
+
+def hours(value: float) -> str:
+    return number(value).rstrip("0").rstrip(".")
+
+
+def calendar_remarks(calendar: Calendar) -> Iterator[str]:
+    if calendar.counted:
+        yield "The scenario names no days, so days and months are counted from 1 January."
+    elif not calendar.months:
+        yield (
+            "The days are not plain dates, so there are no months. Hours, costs and duration "
+            "curves count each day at its weight."
+        )
+
+
+def worst_day(summary: Summary, calendar: Calendar) -> tuple[Day, str]:
+    """Whatever its weight, and with the reason for the choice."""
+    if not (cleared := [day for day in calendar.days if day.cost is not None]):
+        return calendar.days[0], "No day cleared, so this is the first."
+    excess: dict[int, float] = {}
+    for violation in summary.violations:
+        excess.setdefault(violation.period, violation.excess)
+
+    def badness(day: Day) -> tuple[int, float, float]:
+        broken = [excess[period] for period in day.numbers if period in excess]
+        rates = sum((period.total_cost or 0.0) / period.weight_h for period in day.periods)
+        return len(broken), round(max(broken, default=0.0), 9), round(rates, 6)
+
+    among = "Of the days that cleared, it" if calendar.whole.status == "infeasible" else "It"
+    if excess:
+        why = "has the most unsafe periods, and the largest violation of any with as many"
+    else:
+        why = "costs the most" + ("" if calendar.months else " before its weight")
+        why += ", and none is unsafe"
+    return max(cleared, key=badness), f"{among} {why}."
+
+
+def _headline(summary: Summary, calendar: Calendar) -> str:
+    whole, days = calendar.whole, calendar.days
+    total, cost = hours(whole.hours()), f"{number(whole.cost)} €"
+    unsafe = whole.hours("unsafe")
+    if whole.cost is None:
+        return "Infeasible: the market could not clear on any day."
+    if whole.status == "infeasible":
+        failed = sum(day.status == "infeasible" for day in days)
+        rest = hours(whole.hours("safe") + unsafe)
+        state = f"{hours(unsafe)} of them are unsafe" if unsafe else "are safe"
+        return (
+            f"Infeasible on {failed:,} of {counted(len(days), 'day')}. "
+            f"The other {rest} hours cost {cost}, and {state}."
+        )
+    if unsafe:
+        doubt = ", and not converged" if summary.converged is False else ""
+        count = sum(day.status == "unsafe" for day in days)
+        return (
+            f"Unsafe for {hours(unsafe)} of {total} hours, on {count:,} of "
+            f"{counted(len(days), 'day')}{doubt}. Its cost of {cost} does not buy a safe grid."
+        )
+    if summary.converged is False:
+        return f"Not converged: safe in all {total} hours, but {cost} may not be the least cost."
+    return f"Safe in all {total} hours, at a total cost of {cost}."
+
+
+def _infeasible_days(calendar: Calendar) -> Iterator[str]:
+    if titles := [day.title for day in calendar.days if day.status == "infeasible"]:
+        more = f"; and {len(titles) - _NAMED_DAYS:,} more" if titles[_NAMED_DAYS:] else ""
+        yield f"Infeasible: {'; '.join(titles[:_NAMED_DAYS])}{more}. The run has no total cost."
+
+
+def _add_spans(page: Page, unit: str, spans: Sequence[Span]) -> None:
+    failed = any(span.status == "infeasible" for span in spans)
+    columns = {
+        unit: [span.title if isinstance(span, Day) else span.name for span in spans],
+        "verdict": [Badge(span.status) for span in spans],
+        "hours": [hours(span.hours()) for span in spans],
+        "hours unsafe": [hours(span.hours("unsafe")) for span in spans],
+        "hours infeasible": [hours(span.hours("infeasible")) for span in spans if failed],
+        "cost of the hours that cleared €" if failed else "cost €": [number(s.cost) for s in spans],
+    }
+    page.columns(f"{unit}s", columns)
+
+
+def _add_limits(page: Page, summary: Summary, calendar: Calendar) -> None:
+    if not summary.violations:
+        return
+    by_limit: defaultdict[tuple[str, str, str], list[Violation]] = defaultdict(list)
+    for violation in summary.violations:
+        by_limit[violation.operator, violation.element, violation.kind].append(violation)
+    weights_h = np.array([0.0, *(period.weight_h for period in summary.periods)])
+    periods = {key: np.unique([v.period for v in own]) for key, own in by_limit.items()}
+    by_operator: defaultdict[str, set[int]] = defaultdict(set)
+    for (operator, _, _), own in periods.items():
+        by_operator[operator].update(own.tolist())
+    unsafe_h = {name: weights_h[sorted(own)].sum() for name, own in by_operator.items()}
+    operators = sorted(unsafe_h, key=lambda name: -unsafe_h[name])[:_LIMITS]
+    page.section("Hours unsafe")
+    page.table(
+        "unsafe operators",
+        ("operator", "hours unsafe"),
+        ((name, hours(unsafe_h[name])) for name in operators),
+    )
+    page.note(selection(len(operators), len(unsafe_h), "operators, those unsafe the longest"))
+    broken_h = {key: weights_h[own].sum() for key, own in periods.items()}
+    keys = sorted(broken_h, key=lambda key: -round(broken_h[key], 9))[:_LIMITS]
+    largest = [by_limit[key][0] for key in keys]
+    day_of = {period: day.title for day in calendar.days for period in day.numbers}
+    columns = {
+        "operator": [v.operator for v in largest],
+        "element": [v.element for v in largest],
+        "kind": [v.kind for v in largest],
+        "hours broken": [hours(broken_h[key]) for key in keys],
+        "largest excess": [number(v.excess, 6 if v.excess < 1e-3 else 4) for v in largest],
+        "unit": [v.unit for v in largest],
+        "with this line out": [getattr(v, "outage", None) or "" for v in largest],
+        "on": [day_of[v.period] for v in largest],
+        "in period": [str(v.period) for v in largest],
+    }
+    page.columns("limits by hours", columns)
+    page.note(
+        "Limits can be broken at the same time, so their hours do not add up."
+        + selection(len(keys), len(broken_h), "limits, those broken the longest")
+    )
+
+
+def _add_day(page: Page, result: Result, day: Day, why: str) -> None:
+    periods, summary = day.numbers, result._summary
+    if len(periods) > _MOST_PERIODS_IN_DETAIL:
+        middle = next((v.period for v in summary.violations if v.period in periods), periods[0])
+        first = max(middle - periods[0] - _MOST_PERIODS_IN_DETAIL // 2, 0)
+        periods = periods[first : first + _MOST_PERIODS_IN_DETAIL]
+    run = RunData(result, page, periods)
+    page.section(f"Worst day: {day.title}")
+    page.note(f"{why} What follows is of periods {periods[0]:,} to {periods[-1]:,} only.")
+    if page.public:
+        page.note("Under --public, no battery's charge is shown, nor the limit that cut a bid.")
+    with page.nested():
+        add_detail(page, run)
+        add_messages(page, run, _MESSAGE_BYTES)
