@@ -15,7 +15,9 @@ _MOST_STEPS = 40
 _MOST_CORRECTIONS = 4
 # A limit's slopes serve for voltages this near to theirs, and nearer at a price beyond all bids'.
 import os
-_WITHIN_PU = float(os.environ.get('W',.01)); _FL=float(os.environ.get('F',.02))
+
+_WITHIN_PU = float(os.environ.get("W", 0.01))
+_FL = float(os.environ.get("F", 0.02))
 # Of the negligible cost: what a step may leave unused.
 _WASTE = 0.2
 
