@@ -64,11 +64,14 @@ def read_holdings(
     scenario: Path,
     strategy: type[Strategy] = AtCost,
     percent: float | None = None,
+    checked: bool = False,
 ) -> Holdings:
-    read = {"fsp": read_portfolio, "mo": read_transfers}.get(
-        system.agents[name].role, read_grid_series
-    )
-    return Holdings(name, system, read(scenario, system, name), strategy, percent)
+    if (role := system.agents[name].role) == "mo":
+        private = read_transfers(scenario, system, name)
+    else:
+        read = read_portfolio if role == "fsp" else read_grid_series
+        private = read(scenario, system, name, checked)
+    return Holdings(name, system, private, strategy, percent)
 
 
 class AgentModel(mesa.Model):

@@ -74,7 +74,7 @@ def replay_agent(task: AgentTask) -> None:
 def _read(task: AgentTask, system: System) -> Holdings:
     name, percent = split_percent(task.strategy)
     strategy = STRATEGIES.find(name, task.plugins)
-    return read_holdings(task.name, system, Path(task.scenario), strategy, percent)
+    return read_holdings(task.name, system, Path(task.scenario), strategy, percent, task.checked)
 
 
 def _enter(task: AgentTask, holdings: Holdings, start: frames.Start) -> AgentModel:

@@ -1,8 +1,7 @@
-"""The benchmarks. `make benchmark` runs them all; see docs/performance.md."""
+"""The benchmarks. `make benchmark` runs the usual ones; see docs/performance.md."""
 
 import argparse
 import math
-import random
 import resource
 import shutil
 import statistics
@@ -14,9 +13,11 @@ from pathlib import Path
 from typing import Any
 
 import against_pandapower
+import outages
 import per_step
 import psutil
 import storage
+import year
 from measuring import FLEXRELAY, HERE, flexrelay, script, timed, versus
 
 from flexrelay.scenarios.format.locate import locate
@@ -74,62 +75,19 @@ def many_dsos(peers: str, work: Path) -> None:
     resource.setrlimit(resource.RLIMIT_NOFILE, (1024, hard))
     runs = {count: _run_dsos(count, work) for count in (100, 1000)}
     versus("1,000 DSOs against 100", runs[1000]["whole_s"], runs[100]["whole_s"])
-    for count in (1000, 500, 400, 300, 200, 100):
-        ours = runs.get(count) or _run_dsos(count, work)
-        try:
-            central = script(peers, "peer_pypsa.py", work / str(count))
-        except subprocess.SubprocessError as error:
-            print(f"PyPSA did not finish {count:,} DSOs: {error}", flush=True)
-            continue
-        assert math.isclose(ours["total_cost"], central["cost"], rel_tol=1e-6)
-        versus(f"{count:,} DSOs against PyPSA", ours["whole_s"], central["whole_s"])
-        return
+    ours, central = _run_dsos(200, work), script(peers, "peer_pypsa.py", work / "200")
+    assert math.isclose(ours["total_cost"], central["cost"], rel_tol=1e-6)
+    versus("200 DSOs against PyPSA", ours["whole_s"], central["whole_s"])
 
 
-def _growth(what: str, small: Path, large: Path, *options: object) -> None:
-    with tempfile.TemporaryDirectory() as out:
-        runs = [
-            flexrelay("run", case, "-s", "exact", *options, "--out", Path(out, case.name))
-            for case in (large, small)
-        ]
-    versus(f"{what}, whole process", runs[0]["whole_s"], runs[1]["whole_s"])
-    versus(f"{what}, market_s", runs[0]["timing"]["market_s"], runs[1]["timing"]["market_s"])
-
-
-def _one_feeder(work: Path, count: int, model: str, loops: int = 0, z_pu: float = 0.01) -> Path:
-    """A random tree with `loops` more lines, as the only DSO of a generated scenario."""
-    (feeder := Path(tempfile.mkdtemp(dir=work)) / "feeder").mkdir()
-    rng = random.Random(0)
-    loads = (f"{i},{rng.uniform(0.002, 0.02):.4f}\n" for i in range(count))
-    (feeder / "buses.csv").write_text("bus,load_mw\n" + "".join(loads))
-    ends = (*range(1, count), *rng.sample(range(10, count), loops))
-    lines = (f"{rng.randrange(i // 2, i)},{i},{z_pu},{z_pu}\n" for i in ends)
-    (feeder / "lines.csv").write_text("from_bus,to_bus,x_pu,r_pu\n" + "".join(lines))
-    case = feeder.with_name(f"buses{count}")
-    timed(*FLEXRELAY, "generate", "--feeder", feeder, "--grid-model", model, "--out", case)
-    return case
-
-
-def many_buses(_: str, work: Path) -> None:
-    _growth("10,000 buses against 1,000", *(_one_feeder(work, n, "dc") for n in (1000, 10_000)))
-
-
-def traced_buses(_: str, work: Path) -> None:
-    """Grids whose curves need LPs. The impedances bring voltages near 0.9 p.u. at both sizes."""
-    sizes, what = (1000, 10_000), "10,000 buses against 1,000"
-    meshed = [_one_feeder(work, n, "dc", loops=n // 100) for n in sizes]
-    voltage = [_one_feeder(work, n, "lindistflow", z_pu=110 / n) for n in sizes]
-    _growth(f"lindistflow, {what}, 20 points", *voltage, "--max-points", 20)
-    _growth(f"meshed, {what}, 20 points", *meshed, "--max-points", 20)
-    _growth(f"meshed, {what}", *meshed)
-
-
-def many_periods(_: str, work: Path) -> None:
-    for count in (24, 240):
+def ten_times_the_periods(_: str, work: Path) -> None:
+    runs = []
+    for count in (240, 24):
         case = shutil.copytree(locate("forwarding-b"), work / f"periods{count}")
         with (case / "scenario.toml").open("a") as public:
             public.write(f"\n[periods]\ncount = {count}\n")
-    _growth("240 periods against 24", work / "periods24", work / "periods240")
+        runs.append(flexrelay("run", case, "-s", "exact", "--out", f"{case}-run"))
+    versus("240 periods against 24, market_s", *(run["timing"]["market_s"] for run in runs))
 
 
 def ac_day(_: str, work: Path) -> None:
@@ -180,29 +138,22 @@ def lps(_: str, __: Path) -> None:
     per_step.main()
 
 
-ALL = {
-    f.__name__: f
-    for f in (
-        against_pypsa,
-        lps,
-        round_trips,
-        memory,
-        many_periods,
-        many_buses,
-        ac_day,
-        ac_verdicts,
-        storage_speed,
-        storage_iterations,
-        many_dsos,
-        traced_buses,
-    )
-}
+USUAL = (
+    *(against_pypsa, lps, round_trips, memory, ten_times_the_periods, many_dsos),
+    *(ac_day, storage_speed, storage_iterations),
+    *(outages.outages_against_pypsa, year.many_periods, year.sample_days),
+)
+LONG = (ac_verdicts, outages.large_outages, year.whole_year, year.year_with_batteries)
+"""These run only if they are named."""
 
 if __name__ == "__main__":
+    by_name = {benchmark.__name__: benchmark for benchmark in (*USUAL, *LONG)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("peers", help="a Python that has pypsa and helics")
-    parser.add_argument("--only", action="append", choices=ALL)
+    parser.add_argument("--only", action="append", choices=by_name)
     arguments = parser.parse_args()
-    for name in arguments.only or ALL:
+    for benchmark in [by_name[name] for name in arguments.only or ()] or USUAL:
+        started = time.perf_counter()
         with tempfile.TemporaryDirectory() as folder:
-            ALL[name](arguments.peers, Path(folder))
+            benchmark(arguments.peers, Path(folder))
+        print(f"{benchmark.__name__} took {time.perf_counter() - started:.0f} s\n", flush=True)

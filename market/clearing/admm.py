@@ -22,6 +22,8 @@ _TYPICAL_GAP = 100.0
 _LOPSIDED = 5.0
 _MOST_TURNS = 12
 _GROWTH, _PIECES = 1.4, 50
+# No market's prices get there, in €/MWh, and a day's program cannot be solved far beyond.
+_RUNAWAY_PRICE, _STEEPEST = 1e7, 1e9
 
 
 class AdaptingPenalty:
@@ -125,7 +127,19 @@ class Consensus:
         self.prices = [0.0] * len(reaches)
         # A small feeder's whole reach could lie within a tolerance in MW.
         self._unit_mw = min(max(width_mw, 1e-4), 1.0)
+        self._width_mw = width_mw
         self.primal_mw = self.dual = math.inf
+
+    @property
+    def runs_away(self) -> bool:
+        """As prices do where no flows suit both."""
+        return max(map(abs, self.prices)) > _RUNAWAY_PRICE
+
+    def insist(self) -> bool:
+        """Make the penalty ten times as high, unless it is as high as can be."""
+        can = 10 * self.penalty * self._width_mw <= _STEEPEST
+        self.penalty *= 10 if can else 1
+        return can
 
     def update(
         self, proposed_mw: Sequence[float], wishes_mw: Sequence[float], tolerance: float

@@ -110,7 +110,7 @@ class Admm(Scheme):
         central = central_day(day, reaches := await day.each(lambda tso: tso.gather(Reach)))
         markets, _ = central.markets(as_one=central.linked)
         exchange = _Exchange(day.periods, markets, reaches)
-        found = await exchange.agree()
+        found = await exchange.agree(may_run_away=True)
         for _ in range(_LAST_STEPS):
             wishes = {
                 dso: [[(mw, 0.0)] for mw in own.wishes_mw] for dso, own in exchange.dsos.items()
@@ -118,11 +118,12 @@ class Admm(Scheme):
             if balanced := central.dispatch(wishes):
                 day.map(Downward.set_flows, balanced.clearings, exchange.proposals)
                 return for_the_day(found, day)
-            await exchange.insist()
+            if not await exchange.insist():
+                break
             found.iterations += 1
         raise InputError(
-            "the TSO cannot balance the flows that admm ended with; raise --max-iterations, or "
-            "see with --scheme exact whether the day can clear"
+            "the TSO cannot balance the flows that admm ended with; see with --scheme exact "
+            "whether the day can clear, and if so raise --max-iterations"
         )
 
 
@@ -149,7 +150,7 @@ class _Exchange:
         self._program = markets[0].program
         self.proposals: list[CentralClearing] = []
 
-    async def agree(self) -> Findings:
+    async def agree(self, may_run_away: bool = False) -> Findings:
         found, options = Findings(), self._periods[0].options
         agreed = False
         while not agreed and found.iterations < (options.max_iterations or 1000):
@@ -165,14 +166,18 @@ class _Exchange:
                 primal_residual_mw=max((own.primal_mw for own in self.dsos.values()), default=0.0),
                 dual_residual=max((own.dual for own in self.dsos.values()), default=0.0),
             )
+            if may_run_away and any(own.runs_away for own in self.dsos.values()):
+                break
         return found
 
-    async def insist(self) -> None:
+    async def insist(self) -> bool:
         """A step at the same prices, in which to disagree costs ten times as much."""
-        for own in self.dsos.values():
-            own.penalty *= 10
+        raised = [own.insist() for own in self.dsos.values()]
+        if not any(raised):
+            return False
         for dso, wishes_mw in (await self._propose())[0].items():
             self.dsos[dso].wishes_mw = wishes_mw
+        return True
 
     async def _propose(self) -> tuple[dict[str, list[float]], bool]:
         dsos = self.dsos.items()

@@ -1,6 +1,6 @@
 """What a study wants drawn or tabulated, and the rows and labels for it."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import msgspec
@@ -152,14 +152,29 @@ def pivot(table: "DataFrame", figure: Figure) -> "DataFrame":
     return pd.DataFrame.from_dict(cells, orient="index").reindex(list(cells)).fillna("-")
 
 
-def default_figures(axes: Sequence[str]) -> list[Figure]:
-    """For a study that names none. `axes` are the numeric columns that vary."""
-    title = "Mean inefficiency (%)" + (f" over {', '.join(axes)}" if axes else "")
-    figures = [Figure("table", title, "case", value="inefficiency", series=("label",))]
+def default_figures(points: Sequence[Mapping[str, Any]]) -> list[Figure]:
+    """For a study that names none, from its points' columns."""
+    values: dict[str, set[float]] = {}
+    alike: dict[tuple[str, str], list[Mapping[str, Any]]] = {}
+    for point in points:
+        alike.setdefault((point["case"], point["label"]), []).append(point)
+        for name, value in point.items():
+            if type(value) in (int, float) and name != "seed":
+                values.setdefault(name, set()).add(value)
+    # A run with an option and one without it are two things, and no mean of them is of use.
+    apart = [
+        name
+        for name in dict.fromkeys(name for point in points for name in point if name != "seed")
+        if any(len({name in point for point in group}) > 1 for group in alike.values())
+    ]
+    axes = [name for name, seen in values.items() if len(seen) > 1]
+    over = ", ".join(name for name in axes if name not in apart)
+    title = "Mean inefficiency (%)" + (f" over {over}" if over else "")
+    figures = [Figure("table", title, "case", value="inefficiency", series=("label", *apart))]
     for x in axes:
-        series = ("case", "label")
+        series = ("case", "label", *(name for name in apart if name != x))
         figures.append(Figure("line", f"Cost by {title_of(x)}", x, "total_cost", series=series))
-    if axes[1:]:
+    if axes[1:] and set(apart) <= set(axes[:2]):
         figures.append(
             Figure("heatmap", "Inefficiency", axes[0], axes[1], "inefficiency", facet="label")
         )

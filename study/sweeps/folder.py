@@ -76,13 +76,8 @@ class Sweep:
 
     @property
     def figures(self) -> list[Figure]:
-        values: dict[str, set[float]] = {}
-        for point in self._stored.points:
-            for name, value in point.columns.items():
-                if type(value) in (int, float) and name != "seed":
-                    values.setdefault(name, set()).add(value)
-        axes = [name for name, seen in values.items() if len(seen) > 1]
-        return self._stored.study.figures or default_figures(axes)
+        stored = self._stored
+        return stored.study.figures or default_figures([point.columns for point in stored.points])
 
     @property
     def warnings(self) -> list[str]:

@@ -12,6 +12,7 @@ from reference_day import day_cost, faults, random_day
 from systems import asset, bid, day, profiles, with_more_interfaces
 from systems_ac import KINDS, random_ac_system
 
+from flexrelay.market.errors import InputError
 from flexrelay.protocols.catalogue import built_in
 
 LAYERED = ("fragmented", "sequential", "three-layer", "filtering", "envelope", "prequalification")
@@ -136,6 +137,7 @@ def test_one_by_one_goes_with_every_scheme(scheme, tmp_path):
     battery = asset("battery", 1, 4, energy_mwh=2, initial_mwh=1, final_mwh=1)
     case = day([1, -1], battery, bids=RESERVES).write(tmp_path / "case")
     myopic, usual = play(case, scheme, one_by_one=True), play(case, scheme)
+    assert myopic.summary.extra_cost_bound is None
     assert myopic.summary.one_by_one and usual.summary.one_by_one == (scheme == "aggregation")
     if scheme != "fragmented":
         assert myopic.cost == pytest.approx(90 + 4, abs=1e-3)
@@ -154,6 +156,8 @@ def test_a_day_that_no_plan_suits_is_infeasible(tmp_path):
     for scheme in ("exact", "benders"):
         reason = play(case, scheme).summary.reason
         assert "tso cannot clear" in reason and "0.5 MW away" in reason
+    with pytest.raises(InputError, match="whether the day can clear"):
+        play(case, "admm")
 
 
 def numbers_in(data):
@@ -204,6 +208,16 @@ def test_exact_takes_several_substations(linked, seed, tmp_path):
     assert_bounded(exact, common.cost)
 
 
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("linked", [False, True])
+def test_prices_at_several_substations_are_the_common_markets(linked, seed, tmp_path):
+    spec = with_more_interfaces(seed)
+    case = (with_a_day(spec, seed) if linked else spec).write(tmp_path / "case")
+    common, exact = play(case, "common"), play(case, "exact", gap=1e-8)
+    theirs, ours = ([at.price for at in each.summary.interfaces] for each in (common, exact))
+    assert ours == pytest.approx(theirs, abs=0.01)
+
+
 def is_safe_under_ac(spec, played):
     one = copy.deepcopy(spec)
     for battery in spec.batteries:
@@ -232,6 +246,14 @@ def test_a_day_under_ac(seed, kind, tmp_path):
     iterating = [play(case, scheme, max_iterations=4) for scheme in ("benders", "admm")]
     for played in (common, exact, play(case, "envelope"), *iterating):
         assert played.status == "safe" and is_safe_under_ac(spec, played)
+
+
+@pytest.mark.parametrize(("seed", "kind"), list(enumerate(KINDS))[-2:])
+def test_the_days_prices_lead_to_the_common_cost_under_ac(seed, kind, tmp_path):
+    case = with_a_day(random_ac_system(seed, kind), seed).write(tmp_path / "case")
+    priced = play(case, "fragmented", pricing="optimal")
+    assert priced.cost == pytest.approx(play(case, "common").cost, rel=1e-4)
+    assert not priced.summary.warnings
 
 
 def test_the_bundled_day_takes_one_iteration():

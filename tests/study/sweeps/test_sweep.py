@@ -14,6 +14,7 @@ from systems import asset, bid, day, exact_but, feeders, scaled_copy
 from flexrelay.study import InputError, Sweep, sweep
 from flexrelay.study.comparisons.folder import inefficiency
 from flexrelay.study.sweeps.design import bundled_studies
+from flexrelay.study.sweeps.figures import pivot
 from flexrelay.study.sweeps.points import read_study
 
 STUDY = """
@@ -185,3 +186,10 @@ def test_a_study_that_cannot_be_read_says_why(tmp_path):
         sweep({"grid": {"case": "pjm5", "scheme": "exact", "latency": 1j}})
     with pytest.raises(InputError, match=r"'pie' .*; choose from line, heatmap"):
         sweep({"figures": [{"kind": "pie", "title": "shares"}]})
+
+
+def test_no_default_figure_averages_a_run_with_an_option_and_one_without():
+    grid = {"case": "batteries", "scheme": "exact"}
+    done = sweep({"grid": [grid, grid | {"max_iterations": 1}]})
+    table = pivot(done.table, done.figures[0])["batteries"]
+    assert float(table["exact"]) <= 0.1 and "not converged" in table["exact, max iterations 1"]
