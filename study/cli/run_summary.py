@@ -1,10 +1,13 @@
 """A run's result in the terminal."""
 
+import shutil
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 
 import typer
 
+from ..results.result import RESULT_FILE
 from ..results.summary import Summary
 from ..results.wording import counted, label_of, titled
 from .terminal import (
@@ -12,7 +15,6 @@ from .terminal import (
     complain,
     console,
     figure,
-    print_json,
     print_table,
     say,
     verdict,
@@ -25,7 +27,9 @@ _DSOS_SHOWN = 4
 def conclude(summary: Summary, folder: Path, json: bool) -> None:
     """Print a run's result, and leave with the exit status that it calls for."""
     if json:
-        print_json(summary)
+        with (folder / RESULT_FILE).open("rb") as stored:
+            shutil.copyfileobj(stored, sys.stdout.buffer)
+        sys.stdout.flush()
     else:
         _print_summary(summary)
         say(f"Results are in {folder}")
