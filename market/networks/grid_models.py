@@ -12,7 +12,7 @@ from .linear import LinearNetwork
 from .network import Network
 
 # Up to here, a row for each bus costs less than finding the limits that bind.
-MANY_BUSES = int(__import__("os").environ.get("MB", 300))
+MANY_BUSES = 300
 
 
 def network_of(
