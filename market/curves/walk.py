@@ -61,6 +61,9 @@ def _walk(bids: BidRows, basis: Basis, direction: float) -> tuple[list[float], l
     patience = 100 + 10 * size
     if bids.complete and size <= 3 * _NEXT_BIDS:
         for _ in range(patience):
+            passed, passed_mw = basis.glide(direction, _MOST_STEPS)
+            prices += passed
+            widths_mw += passed_mw
             if (width_mw := basis.step(direction)) is None:
                 return prices, widths_mw
             prices.append(basis.price)

@@ -45,7 +45,7 @@ class Bus(Record, frozen=True, omit_defaults=True):
         return replace(self, **loads, **parts)
 
 
-class Line(Record, frozen=True, omit_defaults=True):
+class Line(Record, frozen=True, omit_defaults=True, cache_hash=True):
     """MATPOWER's branch: an ideal transformer at `from_bus`, then a pi circuit."""
 
     from_bus: str

@@ -1,5 +1,6 @@
 """Linear power flow: the state of a grid, and how an injection changes it."""
 
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ Injections = tuple[Vector, Vector]
 """More MW and Mvar, by bus."""
 
 _BALANCE = Limit("balance", "the power balance", 0.0, 0.0)
+_WIRED = attrgetter("name", "v_min_pu", "v_max_pu")
 
 
 class PowerFlow:
@@ -32,7 +34,7 @@ class PowerFlow:
         self.grid = grid
         root = interface.dso_bus if interface else root or grid.buses[0].name
         self._wiring = wiring = cached_wiring(
-            tuple((bus.name, bus.v_min_pu, bus.v_max_pu) for bus in grid.buses),
+            tuple(map(_WIRED, grid.buses)),
             grid.lines,
             grid.model,
             grid.base_mva,
@@ -45,7 +47,7 @@ class PowerFlow:
         if grid.model == "dc":
             self._state = self._solve(active, active, wiring.shift_deg)
             return
-        reactive = -np.array(list(grid.reactive_loads_mvar().values()))
+        reactive = wiring.charging_mvar - [bus.load_mvar + bus.shunt_mvar for bus in grid.buses]
         self._state = self._solve(active, reactive, wiring.shift_deg, grid.set_point_pu(root) ** 2)
         if wiring.rated.size:
             self._keep_ratings()

@@ -34,6 +34,7 @@ class Wiring:
         self.others = np.delete(np.arange(len(grid.buses)), self.index[root])
         self.r = np.array([line.r_pu for line in grid.lines])
         self.x = np.array([line.x_pu for line in grid.lines])
+        self.charging_mvar = -np.array(list(grid.reactive_loads_mvar().values()))
         self.shift_deg = np.array([line.shift_deg for line in grid.lines])
         self.angled = np.flatnonzero([line.limits_its_angle for line in grid.lines])
         slopes = [grid.angle_per_flow(grid.lines[i]) for i in self.angled]

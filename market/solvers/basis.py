@@ -132,8 +132,7 @@ class Basis:
             self._turns = None
             return None
         way, pull = self.way.item(entering), abs(self.reduced.item(1, entering))
-        if (direction * self.price - turn) * pull > 1e-7 + 1e-10 * abs(turn):
-            raise LostError
+        self._expect(direction, turn, pull)
         self.price, span = direction * turn, self._high.item(entering) - self._low.item(entering)
         column = self._column(entering)
         rates = _SIDES[way] * column
@@ -151,6 +150,25 @@ class Basis:
         self._room[side, place] = max(self._room.item(first), 0.0)
         return pull * self._pivot(entering, side, place, column, rates, self._row(place))
 
+    def glide(self, direction: float, most: int) -> tuple[list[float], list[float]]:
+        """Take at once the next steps that keep the basis, as each only takes a variable to its
+        other bound. Returns their prices, and by how much each moved the variables' sum."""
+        turns = self.turns(direction)
+        ahead = turns.argsort(kind="stable")[:most]
+        ahead = ahead[: _leading((ahead < self._size) & (turns[ahead] < math.inf))]
+        spans = self._high[ahead] - self._low[ahead]
+        changes = (self._inverse @ self._matrix[:, ahead] * (spans * self.way[ahead])).cumsum(1)
+        rise, fall = np.maximum(self._room, _SLACK)[:, :, None]
+        if not (count := _leading(((changes <= rise) & (-changes <= fall)).all(axis=0))):
+            return [], []
+        ahead, spans = ahead[:count], spans[:count]
+        self._expect(direction, turns.item(ahead[0]), abs(self.reduced.item(1, ahead[0])))
+        prices = (direction * turns[ahead]).tolist()
+        self._room -= _SIDES[1.0] * changes[:, count - 1]
+        self.way[ahead] *= -1
+        self.price, turns[ahead] = prices[-1], math.inf
+        return prices, (spans * np.abs(self.reduced[1, ahead])).tolist()
+
     def check(self) -> None:
         """That rounding has not led away from the rows, or from the prices that they imply."""
         values, size = self.values(), self._size
@@ -164,6 +182,11 @@ class Basis:
             (np.abs(self.reduced[:, self.basic]) / scale).max(),
         )
         if not all(error <= _DRIFT for error in errors):
+            raise LostError
+
+    def _expect(self, direction: float, turn: float, pull: float) -> None:
+        """That the next turn does not lie behind the price."""
+        if (direction * self.price - turn) * pull > 1e-7 + 1e-10 * abs(turn):
             raise LostError
 
     def _with_rows(self, variables: Indices) -> Indices:
@@ -206,6 +229,11 @@ class Basis:
         _add_product(self._inverse, column, weights)
         self._inverse[place] = weights
         return move
+
+
+def _leading(holds: NDArray[np.bool_]) -> int:
+    """How many hold before the first that does not."""
+    return holds.size if holds.all() else int(holds.argmin())
 
 
 def _add_product(matrix: Vector, column: Vector, row: Vector) -> None:
