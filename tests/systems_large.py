@@ -138,7 +138,9 @@ class Feeder:
         rng.choice(lines).update(ratio=0.98, shift_deg=0.05)
         powers = {"load_mw": 1, "generation_mw": 0.8, "load_mvar": 0.2}
         return {
-            "buses": [{"bus": b, **{k: draw(0, most) for k, most in powers.items()}} for b in names],
+            "buses": [
+                {"bus": b, **{k: draw(0, most) for k, most in powers.items()}} for b in names
+            ],
             "lines": lines,
             "grid_model": "lindistflow" if kind == "voltage" else "dc",
             "base_mva": 2 * len(names),
