@@ -6,7 +6,7 @@ from ortools.linear_solver import pywraplp
 
 from .backends import Solution, pb, solve_linear
 
-_Array = NDArray[np.float64]
+_Array = NDArray[np.floating]
 _PLAIN = (
     "use_preprocessing:false use_scaling:false use_dual_simplex:true max_number_of_iterations:10000"
 )

@@ -14,10 +14,7 @@ Search = Generator[Request, Trial | None, Trial | None]
 _MOST_STEPS = 40
 _MOST_CORRECTIONS = 4
 # A limit's slopes serve for voltages this near to theirs, and nearer at a price beyond all bids'.
-import os
-
-_WITHIN_PU = float(os.environ.get("W", 0.01))
-_FL = float(os.environ.get("F", 0.02))
+_WITHIN_PU, _LEAST_SHARE = 0.01, 0.02
 # Of the negligible cost: what a step may leave unused.
 _WASTE = 0.2
 
@@ -36,7 +33,7 @@ def below_chord(trials: Trials, a: Trial, b: Trial, negligible: float) -> Search
     if bend <= negligible and not (trials.near(a) or trials.near(b)):
         # Most chords are far from any limit, and need no more than the merit order.
         margins = trials.costs + price * (a.flow_slopes + turn / 2)
-        mw = (margins < 0) * trials.volumes_mw
+        mw = trials.volumes_mw * (margins < 0)
         if margins @ (a.mw - mw) <= negligible:
             return None
         if (trial := (yield mw, a)) and trial.safe:
@@ -75,7 +72,8 @@ class _Descent:
         self._trials, self._price, self._negligible = trials, price, negligible
         self._at, self._chord = start, chord
         self._rows = dict.fromkeys([*trials.near(start), *start.prices])
-        self._within_pu = _WITHIN_PU * min(max(trials.dearest / max(abs(price), 1), _FL), 1)
+        share = trials.dearest / max(abs(price), 1)
+        self._within_pu = _WITHIN_PU * min(max(share, _LEAST_SHARE), 1)
         self.prices: dict[int, float] = {}
         """Of the limits that bind in the last step."""
 

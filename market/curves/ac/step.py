@@ -42,7 +42,7 @@ _NO_ROWS, _NOTHING = np.zeros(0, np.intp), np.zeros(0)
 def free_step(trials: Trials, at: Trial, price: float, radius_mw: float) -> Step:
     """With no limit, that is the merit order of prices that are adjusted for the losses."""
     margins = trials.costs + price * at.flow_slopes
-    mw = (margins < 0) * trials.volumes_mw
+    mw = trials.volumes_mw * (margins < 0)
     if radius_mw < np.inf:
         mw = mw.clip(at.mw - radius_mw, at.mw + radius_mw)
     return Step(mw, float(margins @ (at.mw - mw)), _NO_ROWS, _NOTHING, _NOTHING)

@@ -98,7 +98,7 @@ class Trials:
         count, cases = self._flow.circuit.buses, len(np.atleast_2d(mw))
         places = self._buses + count * np.arange(cases)[:, None]
         by_bus = np.bincount(places.ravel(), (self.signs * mw).ravel(), cases * count)
-        return self._flow.mva_per_mw * by_bus.reshape(*mw.shape[:-1], count)
+        return by_bus.reshape(*mw.shape[:-1], count).astype(complex) * self._flow.mva_per_mw
 
     def _by_bid(self, slopes: Phasors) -> Vector:
         return self.signs * self._flow.per_activation(slopes.take(self._buses, -1))
@@ -125,7 +125,7 @@ class Trials:
         worst = (excess / self.precision).max(axis=1).tolist()
         flows_mw, costs = values[:, -2].tolist(), (mw @ self.costs).tolist()
         found = list(map(Trial, mw, costs, flows_mw, self._by_bid(slopes), unknowns, excess, worst))
-        for i in (~(excess > -self._margin).any(axis=1)).nonzero()[0].tolist():
+        for i in np.flatnonzero((excess <= -self._margin).all(axis=1)).tolist():
             found[i].near = []
         return [trial if has else None for trial, has in zip(found, solved.tolist(), strict=True)]
 

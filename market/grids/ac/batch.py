@@ -22,7 +22,7 @@ _DENSE_BUSES = 300
 
 
 class Batch:
-    """Arrays hold one case, or a row for each. Of the three kinds of load, only the first may differ."""
+    """Arrays hold one case, or a row for each. Only the loads of constant power may differ."""
 
     def __init__(self, factors: Any, idle: Phasors, buses: int, root: int, source: int) -> None:
         """`factors` are those of the linear equations, and `idle` is their solution."""
