@@ -1,9 +1,14 @@
 """A DSO's market over an `ac` grid, whose cost curve has bends between its corners."""
 
+from bisect import bisect_right
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
+from ..bids.bid import NEGLIGIBLE_MW
 from ..curves.ac.tracing import trace
 from ..curves.ac.trials import Trials
 from ..curves.curve import Curve, coarse_curve
@@ -12,6 +17,9 @@ from ..grids.powerflow import Vector
 from ..networks.ac import AcNetwork
 from ..solvers.backends import Solution
 from .local import TIE_BREAK, LocalClearing, LocalMarket
+
+# How far each bid may leave a corner of the curve, as shares of the largest bid.
+_RADII = (1e-1, 1e-3, 1e-5, 1e-7)
 
 
 class AcLocalMarket(LocalMarket):
@@ -49,16 +57,15 @@ class AcLocalMarket(LocalMarket):
         return Trials(self._ac.flow, interface_limit(self._interface), self.bids.values())
 
     @cached_property
-    def _dispatches(self) -> dict[float, Vector]:
-        """Those found so far, by their interface flow."""
+    def _corners(self) -> dict[float, Vector]:
+        """The MW of each bid, by rising interface flow. Empty until the curve is traced."""
         return {}
 
     @cached_property
     def _curve(self) -> Curve:
         at, corners = self._interface, trace(self._trials, self._volumes_at)
         flows_mw = [min(max(trial.flow_mw, at.min_mw), at.max_mw) for trial in corners]
-        mva = self._trials.injections_mva(np.array([trial.mw for trial in corners]))
-        self._dispatches.update(zip(flows_mw, self._ac.dispatch_of(mva.T).T, strict=True))
+        self._corners.update(zip(flows_mw, (trial.mw for trial in corners), strict=True))
         return Curve(tuple(zip(flows_mw, (trial.cost for trial in corners), strict=True)))
 
     def _volumes_at(self, price: float) -> Vector:
@@ -67,5 +74,35 @@ class AcLocalMarket(LocalMarket):
         return np.array([values[variable] for variable in self._network.bids.variables.values()])
 
     def _solve_at(self, flow_mw: float, **how: bool) -> Solution | None:
-        self._ac.start_between(self._dispatches, flow_mw)
-        return super()._solve_at(flow_mw, **how)
+        if not (flows := list(self._corners)):
+            return super()._solve_at(flow_mw, **how)
+        after = bisect_right(flows, flow_mw)
+        low, high = flows[max(after - 1, 0)], flows[min(after, len(flows) - 1)]
+        share = (flow_mw - low) / (high - low) if high > low else 0.0
+        self._start_at((1 - share) * self._corners[low] + share * self._corners[high])
+        solution = super()._solve_at(flow_mw, **how)
+        if solution or not low - NEGLIGIBLE_MW <= flow_mw <= high + NEGLIGIBLE_MW:
+            return solution
+        # Near an end of the reach, a free step can leave the few dispatches that have this flow,
+        # and no tangent leads back to them.
+        corners = sorted({low, high}, key=lambda corner: abs(corner - flow_mw))
+        for radius, corner in product(_RADII, corners):
+            with self._held_near(self._corners[corner], radius * self._trials.size_mw):
+                if solution := super()._solve_at(flow_mw, **how):
+                    break
+        return solution
+
+    def _start_at(self, mw: Vector) -> None:
+        self._ac.start_at(self._ac.dispatch_of(self._trials.injections_mva(mw)))
+
+    @contextmanager
+    def _held_near(self, mw: Vector, radius_mw: float) -> Iterator[None]:
+        variables, most_mw = self._network.bids.variables.values(), self._trials.volumes_mw.tolist()
+        self._start_at(mw)
+        for variable, own, most in zip(variables, mw.tolist(), most_mw, strict=True):
+            self._program.set_bounds(variable, max(own - radius_mw, 0), min(own + radius_mw, most))
+        try:
+            yield
+        finally:
+            for variable, most in zip(variables, most_mw, strict=True):
+                self._program.set_bounds(variable, 0.0, most)

@@ -10,7 +10,7 @@ from .search import Search, below_chord, best_at
 from .trials import Request, Trial, Trials
 
 # The curve's ends are the best flows at this multiple of the dearest bid's price.
-BEYOND_ALL_PRICES = 1e4
+_BEYOND_ALL_PRICES = 1e4
 # A point is left out if the curve passes within this share of its cost, or within what this share
 # of the reach costs at the slope there.
 _COST_SHARE = 1e-4
@@ -24,7 +24,8 @@ def trace(trials: Trials, careful: Callable[[float], Vector]) -> list[Trial]:
 
     `careful(price)` gives a safe dispatch where the quick search finds none, or raises the cause.
     """
-    hull = _hull(_ends(trials, careful))
+    highest = _BEYOND_ALL_PRICES * trials.dearest
+    hull = _hull(_ends(trials, highest, careful), highest)
     width_mw, tried = hull[-1].flow_mw - hull[0].flow_mw, set()
 
     def search(a: Trial, b: Trial) -> Search:
@@ -38,12 +39,11 @@ def trace(trials: Trials, careful: Callable[[float], Vector]) -> list[Trial]:
     while (chords := [ends for ends in pairwise(hull) if ends not in tried]) or searches.waiting:
         tried.update(chords)
         if found := searches.advance(search(*ends) for ends in chords):
-            hull = _hull([*hull, *found])
+            hull = _hull([*hull, *found], highest)
     return hull
 
 
-def _ends(trials: Trials, careful: Callable[[float], Vector]) -> list[Trial]:
-    highest = BEYOND_ALL_PRICES * trials.dearest
+def _ends(trials: Trials, highest: float, careful: Callable[[float], Vector]) -> list[Trial]:
     prices, volumes_mw = (-highest, highest), trials.volumes_mw
     *corners, idle = trials.first([volumes_mw * (trials.signs == way) for way in (-1, 1, 0)])
     negligible = highest * _REACH_SHARE * float(volumes_mw.sum())
@@ -87,8 +87,8 @@ class _Searches:
         return None
 
 
-def _hull(trials: Iterable[Trial]) -> list[Trial]:
-    """Of trials with one flow, the cheapest counts."""
+def _hull(trials: Iterable[Trial], highest: float) -> list[Trial]:
+    """Those that are best at some price within ±`highest`. Of one flow, the cheapest counts."""
     distinct: list[Trial] = []
     for trial in sorted(trials, key=lambda trial: (trial.flow_mw, trial.cost)):
         if not distinct or trial.flow_mw - distinct[-1].flow_mw > 2 * NEGLIGIBLE_MW:
@@ -96,4 +96,8 @@ def _hull(trials: Iterable[Trial]) -> list[Trial]:
         elif trial.cost < distinct[-1].cost:
             distinct[-1] = trial
     by_point = {(trial.flow_mw, trial.cost): trial for trial in distinct}
-    return [by_point[point] for point in lower_hull(list(by_point)).points]
+    hull = [by_point[point] for point in lower_hull(list(by_point)).points]
+    for end, inner, price in ((0, 1, highest), (-1, -2, -highest)):
+        while len(hull) > 1 and hull[inner].worth(price) < hull[end].worth(price):
+            del hull[end]
+    return hull
