@@ -32,7 +32,7 @@ def judge(net: Any, powers: Any, day: int, case: Path, result: Result) -> dict[s
     voltages = result.private_table("dso", "voltages").astype({"bus": int})
     drawn_mw = result.interfaces.set_index("period").flow_mw
     unsafe, gap_pu, gap_mw = set(), 0.0, 0.0
-    for period in range(1, _PER_DAY + 1):
+    for period in drawn_mw.index:
         for (table, column), values in powers.items():
             if table != "storage" and not values.empty:
                 net[table][column] = values.iloc[_PER_DAY * day + period - 1]
