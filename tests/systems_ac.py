@@ -6,6 +6,10 @@ import numpy as np
 from reference_ac import Feeder
 from systems import Spec, bid, interface, line
 
+from flexrelay.scenarios.format.grids import read_grid
+from flexrelay.scenarios.format.portfolio import read_portfolio
+from flexrelay.scenarios.format.public import read_system
+
 KINDS = ("overvoltage", "undervoltage", "currents", "meshed", "everything")
 
 
@@ -29,6 +33,14 @@ def random_ac_system(seed, kind, minimums=False):
             price = round(rng.uniform(low, high), 3)
             spec.bids.append(bid(f"{direction}-t{i}", "tso", f"t{i}", direction, 60, price, "big"))
     return spec
+
+
+def ac_feeders(case):
+    """Each DSO's grid, interface and bids, as the product reads them."""
+    system = read_system(case)
+    bids = [x for fsp in system.named("fsp") for x in read_portfolio(case, system, fsp).bids[None]]
+    for at in system.interfaces:
+        yield read_grid(case, system, at.dso), at, [bid for dso, bid in bids if dso == at.dso]
 
 
 def _add_feeder(spec, name, rng, kind, minimums):

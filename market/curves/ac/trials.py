@@ -48,7 +48,7 @@ class Trials:
         self._flow, self._limits, self._batch = flow, flow.limits, flow.circuit.batch
         self._buses = np.array([flow.circuit.index[bid.bus] for bid in bids], dtype=np.intp)
         self.signs = np.array([sign(bid.direction) for bid in bids])
-        self.volumes_mw = np.array([bid.volume_mw for bid in bids])
+        self.volumes_mw = np.array([bid.volume_mw for bid in bids], float)
         self.costs = self.signs * np.array([bid.price for bid in bids])
         self.dearest = float(abs(self.costs).max(initial=1.0))
         self.size_mw = float(self.volumes_mw.max(initial=FINEST_MW))

@@ -59,7 +59,7 @@ class Batch:
             adjoint = self._idle_adjoint - self._adjoint_response(fed_back)
             if not abs((adjoint - before).view(float)).max() > _SLOPE_PRECISION:
                 break
-        return adjoint.conj() / voltages
+        return adjoint / voltages.conj()
 
     def _response(self, currents: Phasors, first: int | None) -> Phasors:
         """Of the first so many unknowns, to currents at the buses."""
