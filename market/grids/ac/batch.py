@@ -22,7 +22,7 @@ _DENSE_BUSES = 300
 
 
 class Batch:
-    """Arrays hold one case, or a row for each. Of the three kinds of load, only the first may differ."""
+    """Arrays hold one case, or a row for each. Only the loads of constant power may differ."""
 
     def __init__(self, factors: Any, idle: Phasors, buses: int, root: int, source: int) -> None:
         """`factors` are those of the linear equations, and `idle` is their solution."""
@@ -59,7 +59,7 @@ class Batch:
             adjoint = self._idle_adjoint - self._adjoint_response(fed_back)
             if not abs((adjoint - before).view(float)).max() > _SLOPE_PRECISION:
                 break
-        return adjoint.conj() / voltages
+        return adjoint / voltages.conj()
 
     def _response(self, currents: Phasors, first: int | None) -> Phasors:
         """Of the first so many unknowns, to currents at the buses."""
