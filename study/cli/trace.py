@@ -12,12 +12,13 @@ import msgspec
 import typer
 
 from ...broker.journal import JournalEntry, journal_line, read_journal
+from ...broker.outcome import PIECES_FILE
 from ...market.errors import InputError, one_of
 from ...protocols.mailbox import split
 from ...protocols.messages import AFTER_THE_MARKET
-from ..results.calendar import read_calendar
+from ..results.calendar import Calendar
 from ..results.pieces import Pieces, concerns, narrowed, periods_of
-from ..results.result import RESULT_FILE
+from ..results.result import RESULT_FILE, Result
 from .flags import RunFolder
 from .terminal import console, say
 
@@ -45,7 +46,7 @@ def trace(
         ),
     ] = None,
     full: Annotated[bool, typer.Option("--full", help="Print each body in full.")] = False,
-    json: Annotated[bool, typer.Option("--json", help="Print the journal's own lines.")] = False,
+    json: Annotated[bool, typer.Option("--json", help="Print the journal's lines.")] = False,
 ) -> None:
     """Show who said what in a run, round by round.
 
@@ -81,6 +82,8 @@ def trace(
                 _print_entry(narrowed(entry, periods), width, full)
         count, size = count + len(chosen), size + sum(entry.bytes for entry in chosen)
     say(f"{count:,} of {pieces.messages:,} messages, {size:,} bytes")
+    if (folder / PIECES_FILE).exists():
+        say("The run has not finished, so these are its messages so far.")
 
 
 class _Stages:
@@ -109,7 +112,7 @@ def _asked(folder: Path, pieces: Pieces, period: int | None, day: str | None) ->
     if day is not None:
         if not (folder / RESULT_FILE).exists():
             raise InputError(f"{folder} has no {RESULT_FILE} to name its days; use --period")
-        calendar = read_calendar(folder / RESULT_FILE)
+        calendar = Calendar(Result(folder)._summary.periods)
         days = {each.name: each.numbers for each in calendar.days}
         if calendar.counted and day not in days:
             raise InputError(f'unknown day "{day}"; this run counts its days from 1 to {len(days)}')

@@ -42,9 +42,11 @@ class _Versioned(msgspec.Struct):
     format: Any = None
 
 
-def read_stored(path: Path, kind: type[S], version: int) -> S:
+def read_stored(
+    path: Path, kind: type[S], version: int, read: Callable[[Path], bytes] = Path.read_bytes
+) -> S:
     try:
-        text = path.read_bytes()
+        text = read(path)
         if (found := decode(text, _Versioned).format) != version:
             raise InputError(f"{path} has format {found}; this flexrelay reads format {version}")
         return decode(text, kind)

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
+from ...broker.journal import JOURNAL_FILE
 from ...market.errors import InputError, WriteError, one_of, writing
 from ...scenarios.tables.writing import write_file
 from ..comparisons.folder import COMPARISON_FILE, Comparison
@@ -56,7 +57,7 @@ def _compose(folder: Path, figures: str | None, public: bool) -> "Page":
         describe_sweep(page, Sweep(folder))
     elif (folder / COMPARISON_FILE).exists():
         describe_comparison(page, Comparison(folder))
-    elif (folder / RESULT_FILE).exists() or (folder / FAILURE_FILE).exists():
+    elif any((folder / name).exists() for name in (RESULT_FILE, FAILURE_FILE, JOURNAL_FILE)):
         result = Result(folder)
         if is_long(calendar := Calendar(result._summary.periods)):
             describe_long_run(page, result, calendar)

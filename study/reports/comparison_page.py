@@ -5,12 +5,12 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from ..comparisons.folder import Comparison, Row
 from ..comparisons.variants import BENCHMARK
-from ..results.calendar import Calendar, read_calendar
+from ..results.calendar import Calendar
 from ..results.result import RESULT_FILE, Result
 from ..results.wording import counted, lead_of, number, percent, selection
 from .bids import bids_chart, fates_of
 from .convergence import convergence_chart
-from .long_comparison import add_months, hours_columns
+from .long_comparison import LongRun, add_long_runs, hours_columns
 from .long_page import is_long
 from .page import Badge, Cell, Page
 from .run_data import RunData
@@ -47,13 +47,13 @@ def describe_comparison(page: Page, comparison: Comparison) -> None:
         _add_overview(page, cases)
     for i, (case, own) in enumerate(cases.items()):
         page.section(case if len(cases) > 1 else "Side by side")
-        calendars = [_calendar(comparison, row) for row in own]
-        long = any(calendar and is_long(calendar) for calendar in calendars)
-        _add_table(page, own, hours_columns(calendars) if long else {})
+        runs = [_opened(comparison, row) for row in own]
+        long = any(run and is_long(run.calendar) for run in runs)
+        _add_table(page, own, hours_columns(runs) if long else {})
         if chart := tradeoff_chart(own):
             page.chart(chart, case)
         if i < _CASES_IN_DETAIL and long:
-            add_months(page, own, calendars)
+            add_long_runs(page, [run for run in runs if run], alone=len(cases) == 1)
         elif i < _CASES_IN_DETAIL:
             _add_details(page, comparison, own, alone=len(cases) == 1)
     page.note(
@@ -62,10 +62,12 @@ def describe_comparison(page: Page, comparison: Comparison) -> None:
     )
 
 
-def _calendar(comparison: Comparison, row: Row) -> Calendar | None:
-    file = comparison.folder / str(row.folder) / RESULT_FILE
-    calendar = read_calendar(file) if row.folder and file.exists() else None
-    return calendar if calendar and calendar.days else None
+def _opened(comparison: Comparison, row: Row) -> LongRun | None:
+    if not row.folder or not (comparison.folder / row.folder / RESULT_FILE).exists():
+        return None
+    result = Result(comparison.folder / row.folder)
+    periods = result._summary.periods
+    return LongRun(row, result, Calendar(periods)) if periods else None
 
 
 def _remarks(rows: Sequence[Row]) -> Iterator[str]:

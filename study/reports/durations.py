@@ -1,6 +1,6 @@
 """Duration curves of loading and voltage, from the operators' private folders."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,7 +10,7 @@ from matplotlib.ticker import StrMethodFormatter
 
 from ...market.errors import InputError
 from ..results.wording import counted, number, selection, shortened
-from .drawing import BLUE, ORANGE, VERMILION, legend, panels
+from .drawing import BLUE, ORANGE, VERMILION, legend, panels, series_style
 from .grids import is_drawn, loadings, voltage_excess
 from .page import Chart, Page
 from .run_data import RunData
@@ -24,6 +24,8 @@ _LOOKS: dict[str, dict[str, Any]] = {
     _HIGHEST: {"color": BLUE},
     _LOWEST: {"color": ORANGE, "linestyle": "-."},
 }
+_OUTAGE_CAPTION = " After an outage, the lines that it can load count, at any emergency limit."
+_GAP_CAPTION = " A curve leaves out the hours with no power flow, such as infeasible ones."
 _LIMIT: dict[str, Any] = {"color": VERMILION, "linestyle": "--", "linewidth": 0.9}
 
 
@@ -47,11 +49,7 @@ class Extremes:
 def add_durations(page: Page, run: RunData) -> None:
     page.section("Duration curves")
     if not (grids := extremes_of(run)):
-        why = "--public leaves unread" if page.public else "are absent or hold no limit"
-        page.note(
-            "No duration curve is drawn: loadings and voltages are in the operators' private "
-            f"folders, which {why}."
-        )
+        page.note(why_none(page))
         return
     for chart in (loading_chart(run, grids), voltage_chart(run, grids)):
         if chart:
@@ -73,9 +71,18 @@ def add_durations(page: Page, run: RunData) -> None:
         )
 
 
-def extremes_of(run: RunData) -> list[Extremes]:
+def why_none(page: Page) -> str:
+    why = "--public leaves unread" if page.public else "are absent or hold no limit"
+    return (
+        "No duration curve is drawn: loadings and voltages are in the operators' private "
+        f"folders, which {why}."
+    )
+
+
+def extremes_of(run: RunData, operators: Sequence[str] | None = None) -> list[Extremes]:
     """The grids with violations first, then the most loaded."""
-    grids = [_extremes(run, operator) for operator in run.named("tso", "dso")]
+    names = run.named("tso", "dso") if operators is None else operators
+    grids = [_extremes(run, operator) for operator in names]
     grids.sort(key=lambda grid: (not grid.unsafe, -round(grid.peak(_LOADING) or 0, 4)))
     return [grid for grid in grids if grid.series]
 
@@ -98,20 +105,19 @@ def _extremes(run: RunData, operator: str) -> Extremes:
         np.fmax.at(series[_LOADING], places, 100 * loading)
         np.fmax.at(excess, places, over)
     for places, rows in read("outage_flows", "flow_mw", "limit_mw"):
-        np.fmax.at(series[_AFTER_OUTAGE], places, 100 * loadings(rows, is_ac)[0])
+        loading, over = loadings(rows, is_ac)
+        np.fmax.at(series[_AFTER_OUTAGE], places, 100 * loading)
+        np.fmax.at(excess, places, over)
     for places, rows in read("voltages", "v_pu", "v_min_pu", "v_max_pu"):
         np.fmax.at(series[_HIGHEST], places, rows["v_pu"].to_numpy())
         np.fmin.at(series[_LOWEST], places, rows["v_pu"].to_numpy())
         np.fmax.at(excess, places, voltage_excess(rows, is_ac))
         low, high = grid.band_pu
         grid.band_pu = np.fmax(low, rows["v_min_pu"].max()), np.fmin(high, rows["v_max_pu"].min())
-    cleared = np.array([period.status != "infeasible" for period in periods])
-    for name, values in series.items():
-        if not np.isnan(values[cleared]).all():
-            grid.series[name] = np.where(cleared, values, np.nan)
-    own = run.violations[operator]
-    stated = {violation.period for violation in own if is_drawn(violation)}
-    grid.unsafe, grid.repaired = bool(own), sum(int(excess[p - 1] <= 1) for p in stated)
+    grid.series = {name: values for name, values in series.items() if not np.isnan(values).all()}
+    limits = run.breaches.limits[operator]
+    stated = run.breaches.periods(limit for limit in limits if is_drawn(limit.largest))
+    grid.unsafe, grid.repaired = bool(limits), int((excess[stated] <= 1).sum())
     return grid
 
 
@@ -120,13 +126,15 @@ def loading_chart(run: RunData, grids: list[Extremes]) -> Chart | None:
         "For how many hours the most loaded line is at or above each share of its limit (MW, Mvar "
         "or MVA, whichever is highest), after the market."
     )
+    if any(_AFTER_OUTAGE in grid.series for grid in grids):
+        caption += _OUTAGE_CAPTION
     return _chart(run, grids, "loading", (_LOADING, _AFTER_OUTAGE), caption)
 
 
 def voltage_chart(run: RunData, grids: list[Extremes]) -> Chart | None:
     caption = (
         "For how many hours the highest voltage of any bus is at or above each value, and the "
-        "lowest at or below it, after the market. Some buses may have wider limits."
+        "lowest at or below it, after the market. The limits are the tightest of any bus."
     )
     return _chart(run, grids, "voltage", (_HIGHEST, _LOWEST), caption)
 
@@ -141,28 +149,61 @@ def _chart(
     figure, all_axes = panels(len(shown), height_in=2.8)
     for axes, grid in zip(all_axes, shown, strict=True):
         for name in (name for name in names if name in grid.series):
-            _draw(axes, name, grid.series[name], hours)
-        if what == "loading":
-            axes.axhline(100, label="limit", **_LIMIT)
-            axes.set_ylim(bottom=0)
-        else:
-            for limit_pu in filter(np.isfinite, grid.band_pu):
-                axes.axhline(limit_pu, label="tightest limits", **_LIMIT)
-        axes.set(title=shortened(grid.operator), xlabel="hours", xlim=(0, hours.sum()))
-        axes.set_ylabel("loading (%)" if what == "loading" else "voltage (p.u.)")
-        axes.xaxis.set_major_formatter(StrMethodFormatter("{x:,g}"))
+            _draw(axes, name, grid.series[name], hours, label=name, **_LOOKS[name])
+        _frame(axes, shortened(grid.operator), names[0], grid, hours.sum())
     legend(figure)
     if any(np.isnan(grid.series[names[0]]).any() for grid in shown):
-        caption += " A curve leaves out the hours with no power flow, such as infeasible ones."
+        caption += _GAP_CAPTION
     which = "grids, those with violations and then the most loaded"
     return Chart(f"{what}-duration", figure, caption + selection(len(shown), len(grids), which))
 
 
-def _draw(axes: Axes, name: str, values: np.ndarray, hours: np.ndarray) -> None:
+def runs_durations_chart(runs: Sequence[tuple[str, list[Extremes]]], hours: np.ndarray) -> Chart:
+    """A panel for each grid and quantity, with a curve for each run. `hours` is by period."""
+    shown = {
+        (grid.operator, name): grid
+        for _, grids in runs
+        for grid in grids
+        for name in _LOOKS
+        if name in grid.series
+    }
+    figure, all_axes = panels(len(shown), height_in=2.8)
+    gaps = False
+    for axes, ((operator, name), first) in zip(all_axes, shown.items(), strict=True):
+        for i, (title, grids) in enumerate(runs):
+            style: Any = series_style(i) | {"marker": "", "label": shortened(title, 40)}
+            for grid in (x for x in grids if x.operator == operator and name in x.series):
+                _draw(axes, name, values := grid.series[name], hours, **style)
+                gaps |= np.count_nonzero(~np.isnan(values)) < len(hours)
+        _frame(axes, f"{shortened(operator)}: {name}", name, first, hours.sum(), one_side=True)
+    legend(figure)
+    caption = (
+        "For how many hours each is at or above a value after the market, and the lowest voltage "
+        "at or below it. Runs that agree cover each other."
+    )
+    caption += _OUTAGE_CAPTION * any(name == _AFTER_OUTAGE for _, name in shown)
+    return Chart("durations", figure, caption + _GAP_CAPTION * gaps)
+
+
+def _frame(
+    axes: Axes, title: str, name: str, grid: Extremes, hours: float, one_side: bool = False
+) -> None:
+    if name in (_LOADING, _AFTER_OUTAGE):
+        axes.axhline(100, label="limit", **_LIMIT)
+        axes.set(ylabel="loading (%)", ylim=(0, None))
+    else:
+        limits_pu = [grid.band_pu[name == _HIGHEST]] if one_side else grid.band_pu
+        for limit_pu in filter(np.isfinite, limits_pu):
+            axes.axhline(limit_pu, label="limit", **_LIMIT)
+        axes.set_ylabel("voltage (p.u.)")
+    # Without a margin, a peak of a few hours would lie on the axis itself.
+    axes.set(title=title, xlabel="hours", xlim=(-0.015 * hours, hours))
+    axes.xaxis.set_major_formatter(StrMethodFormatter("{x:,g}"))
+
+
+def _draw(axes: Axes, name: str, values: np.ndarray, hours: np.ndarray, **look: Any) -> None:
     """With every period. As it writes a file, matplotlib drops the points that change no pixel."""
     known = np.flatnonzero(~np.isnan(values))
     order = known[np.argsort(values[known] if name == _LOWEST else -values[known], kind="stable")]
     ends, levels = np.r_[0, np.cumsum(hours[order])], values[np.r_[order[0], order]]
-    # A peak of a few hours lies on the axis itself.
-    on_top: dict[str, Any] = {"clip_on": False, "zorder": 3}
-    axes.plot(ends, levels, drawstyle="steps-pre", label=name, **on_top, **_LOOKS[name])
+    axes.plot(ends, levels, drawstyle="steps-pre", **look)

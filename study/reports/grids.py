@@ -14,6 +14,7 @@ from ...market.grids.limits import SAFETY_TOLERANCE, Violation
 from ..results.wording import counted, number, selection, shortened
 from .drawing import BLUE, GREY, INK, PINK, SKY, VERMILION, legend, panels
 from .layout import place_buses
+from .outages import with_loading
 from .page import Chart
 from .run_data import RunData
 
@@ -61,6 +62,8 @@ class State:
     """Its first bus, if that is known."""
     counts: bool
     """False if the result leaves out a Layer 3 repair that these flows include."""
+    outage: Any
+    """Under N-1, the period's most loaded row of `outage_flows`."""
 
     @property
     def peak(self) -> float:
@@ -90,6 +93,8 @@ def grids_chart(run: RunData) -> Chart | None:
         "Each line's flow after the market, as a share of its limit in the grid's model (MW, Mvar "
         "or MVA, whichever is highest). From the operators' private folders; not a map."
     )
+    if any(state.outage for state in states):
+        caption += " The colours are those of the intact grid."
     if run.several_periods:
         caption += (
             " Each grid is in the period of its worst violation, or else its highest loading."
@@ -100,7 +105,7 @@ def grids_chart(run: RunData) -> Chart | None:
 
 def _state(run: RunData, operator: str) -> State | None:
     flows = run.private(operator, "flows")
-    if flows is None or flows.empty:
+    if flows is None or (flows := run.cleared(flows)).empty:
         return None
     is_ac = operator in run.summary.ac_grids
     loading, excess = loadings(flows, is_ac)
@@ -116,12 +121,18 @@ def _state(run: RunData, operator: str) -> State | None:
     # A repair mends every limit, so flows that break none are not those of a broken grid.
     stated = any(v.period == period and is_drawn(v) for v in own)
     drawn = bool(voltages) or any(line.band == "overloaded" for line in lines)
-    return State(operator, period, lines, voltages, _first_bus(run, operator), drawn or not stated)
+    outage = None
+    if (table := run.private(operator, "outage_flows")) is not None:
+        table = with_loading(table.loc[table["period"] == period])
+        outage = next(table.itertuples(), None)
+        drawn = drawn or bool((loadings(table, is_ac)[1] > 1).any())
+    root = _first_bus(run, operator)
+    return State(operator, period, lines, voltages, root, drawn or not stated, outage)
 
 
 def is_drawn(violation: Violation) -> bool:
-    """Whether the tables of flows and voltages show it."""
-    return violation.kind in _DRAWN and not getattr(violation, "outage", None)
+    """Whether the tables of flows, outages and voltages show it."""
+    return violation.kind in _DRAWN
 
 
 def loadings(flows: DataFrame, is_ac: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -162,6 +173,9 @@ def _title(state: State, several_periods: bool) -> str:
     title += f": highest loading {number(100 * state.peak, 1)} %"
     if overloads := sum(line.band == "overloaded" for line in state.lines):
         title += f"\n{counted(overloads, 'line')} overloaded"
+    if worst := state.outage:
+        title += f"\nwith {shortened(worst.outage)} out,\n{shortened(worst.line)} is at "
+        title += f"{number(100 * worst.loading, 1)} %"
     if not state.counts:
         title += "\nafter a Layer 3 repair that the verdict leaves out"
     return title

@@ -1,16 +1,13 @@
 """The page of a long run: its months, its days, and one day in detail."""
 
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
-import numpy as np
-
-from ...market.grids.limits import Violation
 from ..results.calendar import Calendar, Day, Span
 from ..results.result import Result
 from ..results.summary import Summary
 from ..results.wording import counted, number, selection
 from .durations import add_durations
+from .outages import add_outages
 from .page import Badge, Page
 from .run_data import RunData
 from .run_page import add_detail, add_settlement, facts_of, remarks_of, title_of, tone_of
@@ -20,6 +17,7 @@ from .sequence import add_messages
 _FEW_DAYS, _MOST_PERIODS_IN_DETAIL = 4, 1440
 _LIMITS, _DAYS, _NAMED_DAYS = 200, 2000, 5
 _MESSAGE_BYTES = 20_000
+_ENDS_THE_RUN = ", and ends the run, as "
 
 
 def is_long(calendar: Calendar) -> bool:
@@ -38,7 +36,7 @@ def describe_long_run(page: Page, result: Result, calendar: Calendar) -> None:
     if whole.status == "infeasible":
         facts.append(("hours infeasible", hours(whole.hours("infeasible"))))
     page.facts([*facts, *facts_of(run)])
-    worst, why = worst_day(summary, calendar)
+    worst, why = worst_day(run, calendar)
     if calendar.months:
         page.section("Months")
         page.chart(months_chart(calendar))
@@ -49,10 +47,15 @@ def describe_long_run(page: Page, result: Result, calendar: Calendar) -> None:
     days.sort(key=lambda day: day.numbers[0])
     _add_spans(page, "day", days)
     page.note(selection(len(days), len(calendar.days), "days, first those that are not safe"))
-    _add_limits(page, summary, calendar)
+    _add_limits(page, run, calendar)
     add_durations(page, run)
+    add_outages(page, run)
     add_settlement(page, summary)
-    _add_day(page, result, worst, why)
+    page.section(f"Worst day: {worst.title}")
+    day = day_in_detail(page, result, worst, why)
+    with page.nested():
+        add_detail(page, day)
+        add_messages(page, day, _MESSAGE_BYTES)
 
 
 def hours(value: float) -> str:
@@ -69,13 +72,11 @@ def calendar_remarks(calendar: Calendar) -> Iterator[str]:
         )
 
 
-def worst_day(summary: Summary, calendar: Calendar) -> tuple[Day, str]:
+def worst_day(run: RunData, calendar: Calendar) -> tuple[Day, str]:
     """Whatever its weight, and with the reason for the choice."""
     if not (cleared := [day for day in calendar.days if day.cost is not None]):
         return calendar.days[0], "No day cleared, so this is the first."
-    excess: dict[int, float] = {}
-    for violation in summary.violations:
-        excess.setdefault(violation.period, violation.excess)
+    excess = run.breaches.excess
 
     def badness(day: Day) -> tuple[int, float, float]:
         broken = [excess[period] for period in day.numbers if period in excess]
@@ -101,6 +102,11 @@ def _headline(summary: Summary, calendar: Calendar) -> str:
         failed = sum(day.status == "infeasible" for day in days)
         rest = hours(whole.hours("safe") + unsafe)
         state = f"{hours(unsafe)} of them are unsafe" if unsafe else "are safe"
+        if _ENDS_THE_RUN in (summary.reason or ""):
+            return (
+                f"Infeasible on {days[-1].title}, which ends the run. "
+                f"The {rest} hours before cost {cost}, and {state}."
+            )
         return (
             f"Infeasible on {failed:,} of {counted(len(days), 'day')}. "
             f"The other {rest} hours cost {cost}, and {state}."
@@ -136,18 +142,10 @@ def _add_spans(page: Page, unit: str, spans: Sequence[Span]) -> None:
     page.columns(f"{unit}s", columns)
 
 
-def _add_limits(page: Page, summary: Summary, calendar: Calendar) -> None:
-    if not summary.violations:
+def _add_limits(page: Page, run: RunData, calendar: Calendar) -> None:
+    if not (breaches := run.breaches).excess:
         return
-    by_limit: defaultdict[tuple[str, str, str], list[Violation]] = defaultdict(list)
-    for violation in summary.violations:
-        by_limit[violation.operator, violation.element, violation.kind].append(violation)
-    weights_h = np.array([0.0, *(period.weight_h for period in summary.periods)])
-    periods = {key: np.unique([v.period for v in own]) for key, own in by_limit.items()}
-    by_operator: defaultdict[str, set[int]] = defaultdict(set)
-    for (operator, _, _), own in periods.items():
-        by_operator[operator].update(own.tolist())
-    unsafe_h = {name: weights_h[sorted(own)].sum() for name, own in by_operator.items()}
+    unsafe_h = {name: breaches.hours(own) for name, own in breaches.limits.items() if own}
     operators = sorted(unsafe_h, key=lambda name: -unsafe_h[name])[:_LIMITS]
     page.section("Hours unsafe")
     page.table(
@@ -156,39 +154,37 @@ def _add_limits(page: Page, summary: Summary, calendar: Calendar) -> None:
         ((name, hours(unsafe_h[name])) for name in operators),
     )
     page.note(selection(len(operators), len(unsafe_h), "operators, those unsafe the longest"))
-    broken_h = {key: weights_h[own].sum() for key, own in periods.items()}
-    keys = sorted(broken_h, key=lambda key: -round(broken_h[key], 9))[:_LIMITS]
-    largest = [by_limit[key][0] for key in keys]
+    broken = [(breaches.hours([x]), x.largest) for own in breaches.limits.values() for x in own]
+    broken_h, largest = zip(*sorted(broken, key=lambda pair: -pair[0])[:_LIMITS], strict=True)
+    decimals = 6 if any(v.excess < 1e-3 for v in largest) else 4
     day_of = {period: day.title for day in calendar.days for period in day.numbers}
     columns = {
         "operator": [v.operator for v in largest],
         "element": [v.element for v in largest],
         "kind": [v.kind for v in largest],
-        "hours broken": [hours(broken_h[key]) for key in keys],
-        "largest excess": [number(v.excess, 6 if v.excess < 1e-3 else 4) for v in largest],
+        "hours broken": list(map(hours, broken_h)),
+        "largest excess": [number(v.excess, decimals) for v in largest],
         "unit": [v.unit for v in largest],
-        "with this line out": [getattr(v, "outage", None) or "" for v in largest],
+        "with this line out": [v.outage or "" for v in largest],
         "on": [day_of[v.period] for v in largest],
         "in period": [str(v.period) for v in largest],
     }
     page.columns("limits by hours", columns)
     page.note(
         "Limits can be broken at the same time, so their hours do not add up."
-        + selection(len(keys), len(broken_h), "limits, those broken the longest")
+        + " The outage is that of the largest excess, and the hours are those of any outage."
+        * any(v.outage for v in largest)
+        + selection(len(largest), len(broken), "limits, those broken the longest")
     )
 
 
-def _add_day(page: Page, result: Result, day: Day, why: str) -> None:
+def day_in_detail(page: Page, result: Result, day: Day, why: str) -> RunData:
     periods, summary = day.numbers, result._summary
     if len(periods) > _MOST_PERIODS_IN_DETAIL:
         middle = next((v.period for v in summary.violations if v.period in periods), periods[0])
         first = max(middle - periods[0] - _MOST_PERIODS_IN_DETAIL // 2, 0)
         periods = periods[first : first + _MOST_PERIODS_IN_DETAIL]
-    run = RunData(result, page, periods)
-    page.section(f"Worst day: {day.title}")
     page.note(f"{why} What follows is of periods {periods[0]:,} to {periods[-1]:,} only.")
     if page.public:
         page.note("Under --public, no battery's charge is shown, nor the limit that cut a bid.")
-    with page.nested():
-        add_detail(page, run)
-        add_messages(page, run, _MESSAGE_BYTES)
+    return RunData(result, page, periods)

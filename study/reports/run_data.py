@@ -18,6 +18,7 @@ from ..results.calendar import Span
 from ..results.pieces import concerns, narrowed
 from ..results.result import ACTIVATIONS_FILE, Result
 from ..results.summary import Summary
+from .breaches import Breaches
 from .page import Page
 from .tables import chunks, read_rows
 
@@ -27,6 +28,8 @@ _COLUMNS = {
     "activations": ("bid", "fsp", "operator", "layer", "direction", "mw"),
     "flows": ("from_bus", "to_bus", "flow_mw", "limit_mw", "flow_mvar", "limit_mvar"),
     "voltages": ("bus", "v_pu", "v_min_pu", "v_max_pu"),
+    "outage_flows": ("line", "outage", "flow_mw", "limit_mw"),
+    "skipped_outages": ("line",),
     "assets": ("energy_left_mwh",),
     "forwarding": ("fsp", "bid", "forwarded_mw", "rule", "limit"),
 }
@@ -65,7 +68,17 @@ class RunData:
         return found
 
     @cached_property
+    def breaches(self) -> Breaches:
+        return Breaches(self.summary)
+
+    @cached_property
+    def infeasible(self) -> list[int]:
+        return [period.period for period in self.summary.periods if period.total_cost is None]
+
+    @cached_property
     def several_periods(self) -> bool:
+        if self.summary.periods:
+            return self.periods is not None or len(self.summary.periods) > 1
         return any(entry.periods for entry in self.journal)
 
     @cached_property
@@ -126,8 +139,13 @@ class RunData:
         return self._read(path) if path else None
 
     def private_chunks(self, agent: str, table: str, columns: Sequence[str]) -> Iterator[DataFrame]:
+        """Without the infeasible periods, in which one operator may still have ended its part."""
         if path := self._private_path(agent, table):
-            yield from chunks(path, columns, _OPTIONAL, self.periods)
+            for rows in chunks(path, columns, _OPTIONAL, self.periods):
+                yield self.cleared(rows)
+
+    def cleared(self, rows: DataFrame) -> DataFrame:
+        return rows.loc[~rows["period"].isin(self.infeasible)] if self.infeasible else rows
 
     def _private_path(self, agent: str, table: str) -> Path | None:
         path = self.folder / agent / f"{table}.csv"

@@ -8,6 +8,7 @@ from ..results.wording import counted, label_of, number, selection, standing, ti
 from .bids import add_bids
 from .convergence import convergence_chart
 from .grids import grids_chart
+from .outages import add_outages
 from .page import Page
 from .run_data import RunData
 from .sequence import add_messages
@@ -42,6 +43,7 @@ def add_detail(page: Page, run: RunData) -> None:
     if summary.status != "infeasible":
         page.section("Grids")
         add_grids(page, run)
+        add_outages(page, run)
     for heading, chart in (
         ("Periods", timeline_chart(run)),
         ("Supply curves", supply_chart(run)),
@@ -75,7 +77,8 @@ def _headline(summary: Summary) -> str:
 
 
 def remarks_of(summary: Summary) -> Iterator[str]:
-    yield from _first((summary.reason or "").splitlines(), _REASONS)
+    reason = (summary.reason or "").replace("\nthat leaves", "; that leaves")
+    yield from _first(reason.splitlines(), _REASONS)
     for worst in summary.violations[:1]:
         yield f"The largest violation is in {summary.describe(worst).removesuffix('.')}."
     yield from _first([f"Warning: {warning}" for warning in summary.warnings], _WARNINGS)
@@ -84,7 +87,7 @@ def remarks_of(summary: Summary) -> Iterator[str]:
         yield f"{number(lacking.mwh, 3)} MWh are not served, for {number(lacking.cost)} € more."
     if (bound := summary.extra_cost_bound) is not None:
         yield f"The cost is at most {number(bound)} € above the common market's."
-    if any(period.total_cost is not None for period in summary.periods) and summary.periods[1:]:
+    if len(summary.periods) > 1 and any(p.total_cost is not None for p in summary.periods):
         count = counted(len(summary.periods), "period")
         how = "cleared a day at a time" if summary.linked else "independent of each other"
         how = "cleared one by one, with no foresight" if summary.one_by_one else how
@@ -123,7 +126,7 @@ def _add_violations(page: Page, summary: Summary) -> None:
         "operator": [v.operator for v in shown],
         "period": [str(v.period) for v in shown],
         "element": [v.element for v in shown],
-        "with this line out": [getattr(v, "outage", None) or "" for v in shown],
+        "with this line out": [v.outage or "" for v in shown],
         "kind": [v.kind for v in shown],
         "value": list(map(number, (v.value for v in shown), decimals)),
         "limit": list(map(number, (v.limit for v in shown), decimals)),

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
 from ..results.calendar import Calendar, Day, Span
@@ -15,6 +16,7 @@ from .drawing import BLUE, INK, ORANGE, VERMILION, legend, panels, series_style
 from .page import Chart
 
 _TICKS, _RUNS, _MOST_MARKERS = 13, 12, 60
+_NOT_SAFE = ", and its hours that are not safe"
 _UNSAFE: dict[str, Any] = {"color": VERMILION, "label": "unsafe"}
 _INFEASIBLE: dict[str, Any] = {"color": ORANGE, "label": "infeasible"}
 _HATCHED: dict[str, Any] = {"hatch": "////", "edgecolor": "white", "linewidth": 0}
@@ -22,54 +24,59 @@ _HATCHED: dict[str, Any] = {"hatch": "////", "edgecolor": "white", "linewidth": 
 
 def months_chart(calendar: Calendar) -> Chart:
     months, places = calendar.months, np.arange(len(calendar.months))
-    figure, (cost, hours) = panels(2, columns=1, height_in=1.9)
-    costs = _costs(months)
-    whole = np.array([month.status != "infeasible" for month in months])
+    figure, (cost, *hours) = _panels(calendar.whole.status != "safe")
+    costs, (unsafe, infeasible) = _costs(months), _hours(months)
+    whole, none = infeasible == 0, np.isnan(costs)
     cost.bar(places[whole], costs[whole], color=BLUE)
-    if not whole.all():
+    if (partly := ~whole & ~none).any():
         label = "cost without the infeasible hours"
-        cost.bar(places[~whole], costs[~whole], color=BLUE, label=label, **_HATCHED)
-    unsafe, infeasible = _hours(months)
-    hours.bar(places, unsafe, **_UNSAFE)
-    if infeasible.any():
-        hours.bar(places, infeasible, bottom=unsafe, **_INFEASIBLE, **_HATCHED)
-    _label(cost, hours, months, "hours")
-    legend(figure)
-    return Chart("months", figure, "Each month's cost, and the hours in which a limit is broken.")
+        cost.bar(places[partly], costs[partly], color=BLUE, label=label, **_HATCHED)
+    _mark_no_cost(cost, none)
+    for axes in hours:
+        if unsafe.any():
+            axes.bar(places, unsafe, **_UNSAFE)
+        if infeasible.any():
+            axes.bar(places, infeasible, bottom=unsafe, **_INFEASIBLE, **_HATCHED)
+    _label(figure, months, "hours")
+    return Chart("months", figure, f"Each month's cost{_NOT_SAFE * len(hours)}.")
 
 
 def days_chart(calendar: Calendar, worst: Day) -> Chart:
     days, edges = calendar.days, np.arange(len(calendar.days) + 1) - 0.5
-    figure, (cost, hours) = panels(2, columns=1, height_in=1.9)
-    cost.stairs(np.nan_to_num(_costs(days)), edges, fill=True, color=BLUE)
+    figure, (cost, *hours) = _panels(calendar.whole.status != "safe")
     unsafe, infeasible = _hours(days)
-    hours.stairs(unsafe, edges, fill=True, **_UNSAFE)
-    if infeasible.any():
-        hours.stairs(unsafe + infeasible, edges, baseline=unsafe, fill=True, **_INFEASIBLE)
-        marked = np.flatnonzero(infeasible)
-        _mark_above(cost, marked, "X", mec=INK, mew=0.5, ms=6, **_INFEASIBLE)
+    if not infeasible.all():
+        cost.stairs(np.where(infeasible, np.nan, _costs(days)), edges, fill=True, color=BLUE)
+    _mark_no_cost(cost, infeasible > 0)
+    for axes in hours:
+        if unsafe.any():
+            axes.stairs(unsafe, edges, fill=True, **_UNSAFE)
+        if infeasible.any():
+            axes.stairs(unsafe + infeasible, edges, baseline=unsafe, fill=True, **_INFEASIBLE)
     place = next(i for i, day in enumerate(days) if day is worst)
-    _mark_above(cost, [place], "v", color=INK, label="the day in detail")
-    _label(cost, hours, days, "hours")
-    legend(figure)
-    caption = "Each day's cost, and the hours in which a limit is broken"
+    above: Any = {"transform": cost.get_xaxis_transform(), "clip_on": False}
+    cost.plot(place, 1.04, "v", color=INK, label="the day in detail", **above)
+    _label(figure, days, "hours")
+    caption = f"Each day's cost{_NOT_SAFE * len(hours)}"
     return Chart("days", figure, caption + ("." if calendar.months else ", at the day's weight."))
 
 
 def runs_chart(runs: Sequence[tuple[str, Sequence[Span]]], unit: str) -> Chart:
-    """Every run has the same months, or the same days."""
-    figure, (cost, hours) = panels(2, columns=1, height_in=2.4)
+    """Every run has the same months, or the same days. After an early end they are empty."""
+    broken = any(span.status != "safe" for _, spans in runs for span in spans)
+    figure, (cost, *hours) = _panels(broken, height_in=2.4)
     for i, (title, spans) in enumerate(runs[:_RUNS]):
         style: Any = series_style(i) | ({"marker": ""} if spans[_MOST_MARKERS:] else {})
         statuses = np.array([span.status for span in spans])
         costs = np.where(statuses == "infeasible", np.nan, _costs(spans))
         cost.plot(costs, label=shortened(title, 40), **style)
-        hours.plot(np.sum(_hours(spans), axis=0), clip_on=False, **style)
+        ran = np.array([bool(span.periods) for span in spans])
+        for axes in hours:
+            axes.plot(np.where(ran, _hours(spans).sum(axis=0), np.nan), clip_on=False, **style)
         if len(unsafe := np.flatnonzero(statuses == "unsafe")):
             cross: Any = {"ms": 9 if style["marker"] else 4, "mew": 1.4, "zorder": 3}
             cost.plot(unsafe, costs[unsafe], "x", **cross, **_UNSAFE)
-    _label(cost, hours, runs[0][1], "hours unsafe or infeasible")
-    legend(figure)
+    _label(figure, runs[0][1], "hours unsafe or infeasible")
     caption = (
         f"Cost by {unit}. An unsafe {unit}'s lower cost is no saving, and a {unit} with "
         "infeasible hours has no cost."
@@ -85,20 +92,29 @@ def _hours(spans: Sequence[Span]) -> np.ndarray:
     return np.array([[span.hours(status) for span in spans] for status in ("unsafe", "infeasible")])
 
 
-def _mark_above(axes: Axes, places: Any, marker: str, **look: Any) -> None:
-    at = (places, np.full(len(places), 1.04))
-    axes.plot(*at, marker, transform=axes.get_xaxis_transform(), clip_on=False, **look)
+def _panels(with_hours: bool, height_in: float = 1.9) -> tuple[Figure, list[Axes]]:
+    return panels(1 + with_hours, columns=1, height_in=height_in if with_hours else 2.4)
 
 
-def _label(cost: Axes, hours: Axes, spans: Sequence[Span], hours_label: str) -> None:
+def _mark_no_cost(axes: Axes, where: np.ndarray) -> None:
+    """A gap alone would read as a cost of zero."""
+    if where.any():
+        bands = [(place - 0.5, 1) for place in np.flatnonzero(where)]
+        look: Any = {"color": "#d9d9d9", "linewidth": 0, "label": "no cost, as it is infeasible"}
+        axes.broken_barh(bands, (0, 1), transform=axes.get_xaxis_transform(), zorder=0, **look)
+
+
+def _label(figure: Figure, spans: Sequence[Span], hours_label: str) -> None:
     ticks = _ticks(spans)
-    for axes, name in ((cost, "cost (€)"), (hours, hours_label)):
+    for axes, name in zip(figure.axes, ("cost (€)", hours_label), strict=False):
         axes.set(ylabel=name, xlim=(-0.6, len(spans) - 0.4))
         axes.set_xticks(list(ticks), list(ticks.values()), size=8)
         axes.grid(False, axis="x")
         axes.yaxis.set_major_formatter(FuncFormatter(_amount))
-    hours.set_ylim(0, max(hours.get_ylim()[1], 1))
-    cost.figure.align_ylabels()
+    for hours in figure.axes[1:]:
+        hours.set_ylim(0, 1.05 * hours.dataLim.y1)
+    figure.align_ylabels()
+    legend(figure)
 
 
 def _amount(value: float, _: object) -> str:

@@ -61,7 +61,7 @@ def timeline_chart(run: RunData) -> Chart | None:
         mw = np.zeros(len(periods))
         for row in run.activations:
             mw[row.period - first] += sign * row.mw * (row.direction == direction)
-        volume.stairs(mw, edges, fill=True, color=colour, label=direction)
+        volume.stairs(cleared + mw, edges, fill=True, color=colour, label=direction)
     volume.set_ylabel("activated (MW)")
     for axes, (name, series) in zip(others, by_dso.items(), strict=True):
         for i, (dso, values) in enumerate(series.items()):
@@ -102,13 +102,15 @@ def _charges(run: RunData) -> dict[str, np.ndarray]:
 
 
 def _mark_periods(axes: Axes, run: RunData, named: bool) -> None:
-    periods, label = run.summary.periods, "unsafe" if named else None
+    periods, labelled = run.summary.periods, set()
     for status, group in groupby(periods, lambda period: period.status):
-        if status == "unsafe":
+        if status != "safe":
             numbers = [period.period for period in group]
             span = (numbers[0] - 0.5, numbers[-1] + 0.5)
-            axes.axvspan(*span, color=VERMILION, alpha=0.16, linewidth=0, zorder=0, label=label)
-            label = None
+            colour = VERMILION if status == "unsafe" else GREY
+            label = status if named and status not in labelled else None
+            axes.axvspan(*span, color=colour, alpha=0.16, linewidth=0, zorder=0, label=label)
+            labelled.add(status)
     days = [(day, next(group).period) for day, group in groupby(periods, lambda p: p.day) if day]
     for day, first in days if len(days) <= _MOST_NAMED_DAYS else ():
         axes.axvline(first - 0.5, color=GREY, linewidth=0.8)

@@ -2,15 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date, timedelta
 from itertools import groupby
-from pathlib import Path
 
-import msgspec
-
-from ..files.json_files import read_stored
-from .summary import RESULT_FORMAT, PeriodResult, Status
+from .summary import PeriodResult, Status
 
 _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 _DAY_H, _ROUNDING_H = 24.0, 1e-6
@@ -37,6 +33,13 @@ class Span:
         found = {period.status for period in self.periods}
         return "infeasible" if "infeasible" in found else "unsafe" if "unsafe" in found else "safe"
 
+    def within(self, run: "Calendar") -> "Span":
+        """The same periods of another run, which has fewer or none if it ended early."""
+        own = run.whole.periods
+        return replace(
+            self, periods=[own[p.period - 1] for p in self.periods if p.period <= len(own)]
+        )
+
 
 @dataclass(frozen=True)
 class Day(Span):
@@ -50,21 +53,13 @@ class Day(Span):
 
 class Calendar:
     def __init__(self, periods: Sequence[PeriodResult]) -> None:
+        periods = list(periods)
         self.whole = Span("all", periods)
         self.counted = bool(periods) and periods[0].day is None
         """Whether the scenario has no days, so that they are counted from 1 January."""
         self.days = _counted_days(self.whole) if self.counted else _named_days(periods)
         self.months = _months(self.days)
         """None at all, unless each day is a date that stands for itself alone."""
-
-
-class _Periods(msgspec.Struct):
-    periods: list[PeriodResult] = []
-
-
-def read_calendar(result_file: Path) -> Calendar:
-    """Without decoding the rest, which may hold a million violations."""
-    return Calendar(read_stored(result_file, _Periods, RESULT_FORMAT).periods)
 
 
 def _counted_days(whole: Span) -> list[Day]:

@@ -15,10 +15,10 @@ from ...market.grids.ac.check import AcCheck
 from ...market.grids.limits import Violation
 from ..files.dataframes import frame_of, frame_of_records, read_frame
 from ..files.folders import TemporaryFolder
-from ..files.json_files import decode, encode, read_stored
+from ..files.json_files import decode, encode
 from .audit import Amount, Audit, Recovery, audit
+from .stored import read_summary
 from .summary import (
-    RESULT_FORMAT,
     FspSettlement,
     InterfaceResult,
     OperatorCost,
@@ -51,7 +51,7 @@ class Result:
             if runs := sorted(Path(folder).glob(f"*/*/{RESULT_FILE}")):
                 why = f"it holds several runs, such as {runs[0].parent}"
             raise InputError(f"{folder} has no {RESULT_FILE}: {why}")
-        self._summary = read_stored(Path(folder) / RESULT_FILE, Summary, RESULT_FORMAT)
+        self._summary = read_summary(Path(folder) / RESULT_FILE)
 
     @classmethod
     def _of(cls, folder: Path, summary: Summary) -> "Result":
@@ -183,6 +183,10 @@ class Result:
     def to_dict(self) -> dict[str, Any]:
         """The content of `result.json`."""
         return decode(encode(self._summary, enc_hook=list), dict[str, Any])
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A long run's rows are in temporary files, which no other process can open."""
+        return vars(self) | {"_summary": decode(encode(self._summary, enc_hook=list), Summary)}
 
     def __repr__(self) -> str:
         cost = "" if self.total_cost is None else f", {self.total_cost:z,.2f} €"

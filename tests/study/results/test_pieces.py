@@ -22,7 +22,7 @@ def entry(periods, kind="Bids", route=("fsp", "dso"), round_=0, bodies=()):
 
 
 def days(count):
-    """In period p, bids cost p to p + 49, and the curve shows the first, in even ones its volume."""
+    """In period p, bids cost p to p + 49. The curve shows the first, in even ones its volume."""
     for first in range(1, 4 * count, 4):
         periods = range(first, first + 4)
         offer = {"bus": "b", "direction": "up", "volume_mw": 1}
