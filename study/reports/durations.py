@@ -24,7 +24,7 @@ _LOOKS: dict[str, dict[str, Any]] = {
     _HIGHEST: {"color": BLUE},
     _LOWEST: {"color": ORANGE, "linestyle": "-."},
 }
-_OUTAGE_CAPTION = " After an outage, the lines that it can load count, at any emergency limit."
+_OUTAGE_CAPTION = " After an outage, emergency limits hold, and lines in no loop may be left out."
 _GAP_CAPTION = " A curve leaves out the hours with no power flow, such as infeasible ones."
 _LIMIT: dict[str, Any] = {"color": VERMILION, "linestyle": "--", "linewidth": 0.9}
 
@@ -174,7 +174,7 @@ def runs_durations_chart(runs: Sequence[tuple[str, list[Extremes]]], hours: np.n
             style: Any = series_style(i) | {"marker": "", "label": shortened(title, 40)}
             for grid in (x for x in grids if x.operator == operator and name in x.series):
                 _draw(axes, name, values := grid.series[name], hours, **style)
-                gaps |= np.count_nonzero(~np.isnan(values)) < len(hours)
+                gaps |= bool(np.isnan(values).any()) or len(values) < len(hours)
         _frame(axes, f"{shortened(operator)}: {name}", name, first, hours.sum(), one_side=True)
     legend(figure)
     caption = (

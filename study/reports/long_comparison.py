@@ -62,7 +62,7 @@ def add_long_runs(page: Page, runs: Sequence[LongRun], alone: bool) -> None:
     }
     page.columns("runs on the worst day", columns)
     most = "is unsafe the longest" if worst.calendar.whole.hours("unsafe") else "costs the most"
-    why = f"Of the runs, {worst.row.title} {most}, and this is its worst day. {why}"
+    why = f"Of the runs, {worst.row.title} {most}, so its worst day is shown. {why}"
     with page.nested():
         add_detail(page, day_in_detail(page, worst.result, day, why))
 
@@ -78,16 +78,21 @@ def _add_months(page: Page, runs: Sequence[LongRun], longest: Calendar) -> None:
     spans = [(run.row.title, [span.within(run.calendar) for span in own]) for run in runs]
     page.note(" ".join(calendar_remarks(longest)))
     page.chart(runs_chart(spans, unit), runs[0].row.case)
-    table = list(zip(*(each for _, each in spans), strict=True))
-    shown = [*table[:_ROWS], [run.calendar.whole for run in runs]]
-    for name, unit_of_cell, cell in (("cost", "€", _cost), ("hours unsafe", "h unsafe", _unsafe)):
+    table = list(zip(own, *(each for _, each in spans), strict=True))
+    shown = [*table[:_ROWS], [longest.whole, *(run.calendar.whole for run in runs)]]
+    broken = any(run.calendar.whole.status != "safe" for run in runs)
+    kinds = [("cost", "€", _cost), *[("hours unsafe", "h unsafe", _unsafe)] * broken]
+    for name, unit_of_cell, cell in kinds:
         page.table(
             f"{name} by {unit}",
-            (unit, *(f"{title}, {unit_of_cell}" for title, _ in spans)),
-            ((row[0].name, *(cell(x) if x.periods else _NOT_RUN for x in row)) for row in shown),
+            (unit, "hours", *(f"{title}, {unit_of_cell}" for title, _ in spans)),
+            (
+                (span.name, hours(span.hours()), *(cell(x) if x.periods else _NOT_RUN for x in row))
+                for span, *row in shown
+            ),
         )
     page.note(
-        "A cost marked * includes unsafe hours. Hours after a + are infeasible."
+        "A cost marked * includes unsafe hours. Hours after a + are infeasible." * broken
         + selection(_ROWS, len(table), f"{unit}s, the first")
     )
 

@@ -83,7 +83,7 @@ def worst_day(run: RunData, calendar: Calendar) -> tuple[Day, str]:
         rates = sum((period.total_cost or 0.0) / period.weight_h for period in day.periods)
         return len(broken), round(max(broken, default=0.0), 9), round(rates, 6)
 
-    among = "Of the days that cleared, it" if calendar.whole.status == "infeasible" else "It"
+    among = "Of the days that cleared, this one" if calendar.whole.status == "infeasible" else "This day"
     if excess:
         why = "has the most unsafe periods, and the largest violation of any with as many"
     else:

@@ -62,6 +62,7 @@ def _add_loadings(page: Page, run: RunData, worst: list[tuple[str, Any]]) -> Non
     }
     page.columns("outages" if run.periods is None else "outages of the day", columns)
     page.note(
-        "Each line that an outage can load further, in its worst case after the market. Its limit "
-        "is the emergency one, if it has one." + selection(_ROWS, len(worst), "lines, the worst")
+        "Each line in its worst case after the market, against its emergency limit if it has one. "
+        "No outage changes the flow on a line in no loop, so those may be left out."
+        + selection(_ROWS, len(worst), "lines, the worst")
     )

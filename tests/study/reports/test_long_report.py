@@ -9,11 +9,16 @@ from datetime import date, timedelta
 import numpy as np
 import pandas as pd
 import pytest
-from commands import edit
-from systems import bid, feeders, line, profiles
+from commands import edit, flexrelay
+from systems import asset, bid, feeders, line, profiles
 
 from flexrelay.study import InputError, compare, report, run
-from flexrelay.study.reports.durations import extremes_of, loading_chart, voltage_chart
+from flexrelay.study.reports.durations import (
+    extremes_of,
+    loading_chart,
+    runs_durations_chart,
+    voltage_chart,
+)
 from flexrelay.study.reports.page import Page
 from flexrelay.study.reports.run_data import RunData
 from flexrelay.study.reports.seasons import days_chart, months_chart, runs_chart
@@ -28,6 +33,7 @@ def varying(needs_mw, **periods):
     bids = [bid("cheap", "dso", "end", "up", 5, 10), bid("dear", "tso", "t", "up", 9, 100)]
     spec = feeders(0, bids)
     spec.grids["tso"]["buses"][0] |= {"imbalance_mw": 1, "imbalance_profile": "need"}
+    spec.grids["tso"]["buses"][0]["generation_mw"] += 0.2  # What bus NA draws.
     spec.grids["dso"] |= {"grid_model": "lindistflow", "base_mva": 10}
     spec.grids["dso"]["buses"][1]["v_max_pu"] = 1.025
     spec.grids["dso"]["buses"].append({"bus": "NA", "load_mw": 0.5, "generation_mw": 0.3})
@@ -200,7 +206,7 @@ def test_a_run_with_no_days_counts_from_1_january(tmp_path, launcher):
     assert "counted from 1 January" in text and "Safe in all 840 hours" in text
     expected = sums(result.folder, lambda p: "Jan" if p <= 62 else "Feb", lambda p: 12, 70)
     assert_shows(tables["months"], expected)
-    assert "Worst day: day 33, 2 Feb It costs the most" in text
+    assert "Worst day: day 33, 2 Feb This day costs the most" in text
 
 
 def test_public_reads_no_private_table_and_bad_ones_are_named(dated, tmp_path):
@@ -234,3 +240,124 @@ def test_a_comparison_by_month(compared):
     cost, hours = runs_chart(runs, "month").figure.axes
     assert list(cost.lines[1].get_ydata()) == pytest.approx(list(months.cost))
     assert list(hours.lines[1].get_ydata()) == list(months.unsafe)
+
+
+def test_a_comparison_has_duration_curves_and_the_worst_day(compared, dated):
+    text, tables = read(compared.folder)
+    worst = re.search(r"Worst day: (\S+)", read(dated.folder)[0])[1]
+    assert f"Worst day under sequential: {worst}" in text and "dso: most loaded line" in text
+    runs, loadings = [], []
+    for scheme in ("common", "sequential"):
+        result = compared.result(scheme)
+        day, shown = dated_sums(result.folder, 10).loc[worst], tables["runs on the worst day"]
+        row = figures(shown.loc[scheme, ["hours unsafe", "cost €"]])
+        assert row == pytest.approx([day.unsafe, day.cost], abs=0.005)
+        runs.append((scheme, extremes_of(RunData(result, Page(None, public=False)))))
+        flows = result.private_table("dso", "flows")
+        loadings.append((100 * flows.flow_mw.abs() / flows.limit_mw).groupby(flows.period).max())
+    curves = runs_durations_chart(runs, np.full(32, 6)).figure.axes[0].lines
+    for curve, loading in zip(curves[:2], loadings, strict=True):
+        assert list(curve.get_ydata()[1:]) == pytest.approx(sorted(loading, reverse=True))
+    text, public = read(compared.folder, public=True)
+    assert "No agent's private folder was read" in text and "No duration curve" in text
+    assert public["cost by month"].equals(tables["cost by month"])
+
+
+def test_infeasible_days_are_never_a_cost_of_zero(tmp_path, launcher):
+    need = needs(32)
+    for day in (1, 4, 5, 6, 7):
+        need[4 * day + 2] = 99
+    case = varying(need, count=4, minutes=360, days=DATES).write(tmp_path / "case")
+    result = run(case, "sequential", launcher=launcher)
+    text, tables = read(result.folder)
+    cleared = dated_sums(result.folder, 10).iloc[[0, 2, 3]]
+    assert (
+        f"Infeasible on 5 of 8 days. The other 72 hours cost {cleared.cost.sum():,.2f} €, and "
+        f"{cleared.unsafe.sum()} of them are unsafe."
+    ) in text
+    costs = tables["days"]["cost of the hours that cleared €"]
+    assert list(costs.index[costs != ""]) == list(cleared.index)
+    months = tables["months"]
+    assert figures(months["hours infeasible"]) == [24, 96, 120]
+    assert months["cost of the hours that cleared €"]["2016-02"] == ""
+    calendar = Calendar(result._summary.periods)
+    cost, _ = days_chart(calendar, calendar.days[0]).figure.axes
+    assert list(np.flatnonzero(~np.isnan(cost.patches[0].get_data().values))) == [0, 2, 3]
+    assert len(cost.collections[0].get_paths()) == 5
+    (bar,) = months_chart(calendar).figure.axes[0].patches
+    assert bar.get_hatch() and bar.get_height() == pytest.approx(cleared.cost.sum())
+    data = RunData(result, Page(None, public=False))
+    assert loading_chart(data, extremes_of(data)).figure.axes[0].lines[0].get_xdata()[-1] == 72
+    assert flexrelay("audit", result.folder).status == 0
+    assert "4 periods from 5" in flexrelay("trace", result.folder, "--day", "2016-01-29").out
+
+
+def test_a_day_that_cleared_in_part(tmp_path, launcher):
+    case = varying([4, 1, 99, 1], count=4, minutes=360).write(tmp_path / "case")
+    result = run(case, "sequential", piece=2, launcher=launcher)
+    assert "The other 12 hours cost 300.00 €, and 6 of them" in read(result.folder)[0]
+    day = RunData(result, Page(None, public=False), range(1, 5))
+    for axes, known in zip(timeline_chart(day).figure.axes, ([40, 10], [4, 1]), strict=False):
+        values = axes.patches[0].get_data().values
+        assert list(values) == pytest.approx([*known, np.nan, np.nan], nan_ok=True)
+
+
+def test_a_run_that_ends_early_beside_one_that_does_not(tmp_path, launcher):
+    """On the third day, `fragmented` cannot reach the DSO's bid, and the TSO's own falls short."""
+    need = [1.0] * 32
+    need[9] = 10
+    spec = varying(need, count=4, minutes=360, days=DATES, carry_charge=True)
+    spec.tables["pool/assets.csv"] = [asset("battery", 0.1, 500, energy_mwh=1, down_price=-500)]
+    case = spec.write(tmp_path / "case")
+    both = compare(case, schemes=["fragmented"], out=tmp_path / "both", launcher=launcher)
+    text, _ = read(both.result("fragmented").folder)
+    assert "Infeasible on 2016-01-30, which ends the run." in text
+    _, tables = read(both.folder)
+    assert list(tables["cost by month"]["fragmented, €"]) == ["infeasible", "not run", "infeasible"]
+    assert figures(tables["runs"]["hours run"])[0] == 192 > figures(tables["runs"]["hours run"])[1]
+
+
+@pytest.mark.parametrize("days", [DATES, []], ids=["long", "short"])
+def test_the_worst_loading_after_an_outage(days, tmp_path, launcher, monkeypatch):
+    """With the strong circuit out, the weak one carries all that the cheap bid sends up."""
+    monkeypatch.setattr("flexrelay.study.reports.tables._CHUNK_BYTES", 256)
+    need = needs(32 if days else 4)
+    need[2] = 4.8
+    spec = varying(need, count=4, minutes=360, days=days)
+    grid = spec.grids["dso"] | {"grid_model": "dc", "security": "n-1"}
+    grid["lines"] = [*grid["lines"], line("root", "end", 20)]
+    grid["lines"][0] |= {"emergency_limit_mw": 2.5}
+    spec.grids["dso"] = grid
+    result = run(spec.write(tmp_path / "case"), "sequential", launcher=launcher)
+    text, tables = read(result.folder)
+    lost = "line root-end (circuit 2)"
+    assert f"after an outage is 152.0 %: in dso, line root-end with {lost} out." in text
+    assert list(tables["outages"].iloc[0]) == [
+        "line root-end",
+        lost,
+        "3",
+        "3.800",
+        "2.500",
+        "152.0",
+    ]
+    assert list(tables["skipped outages"].iloc[:, 0]) == ["line root-NA"]
+    assert set(tables["limits"]["with this line out"]) == {lost}
+    assert re.search(r"out, line root-end is at 1\d\d\.\d %", text) and "Layer 3 repair" not in text
+    if days:
+        (limit,) = tables["limits by hours"].to_dict("records")
+        assert limit["with this line out"] == lost
+        assert float(limit["hours broken"]) == 6 * sum(mw > 3.5 for mw in need)
+        assert list(tables["extremes"].loc["dso"]) == ["95.0", "152.0"]
+    text, tables = read(result.folder, public=True)
+    assert f"with {lost} out, is 1.3 MW over" in text and "outages" not in tables
+
+
+@pytest.mark.parametrize("command", ["report", "audit", "trace"])
+def test_an_unfinished_run_says_so(command, dated, tmp_path):
+    folder = shutil.copytree(dated.folder, tmp_path / "copy")
+    (folder / "result.json").rename(folder / "pieces.jsonl")
+    done = flexrelay(command, folder)
+    if command == "trace":
+        assert done.status == 0 and "has not finished" in done.out
+    else:
+        assert done.status == 2 and "under way or was cut short" in " ".join(done.err.split())
