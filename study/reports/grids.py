@@ -124,7 +124,7 @@ def _state(run: RunData, operator: str) -> State | None:
     outage = None
     if (table := run.private(operator, "outage_flows")) is not None:
         table = with_loading(table.loc[table["period"] == period])
-        outage = next(table.itertuples(), None)
+        outage = next(iter(table.itertuples()), None)
         drawn = drawn or bool((loadings(table, is_ac)[1] > 1).any())
     root = _first_bus(run, operator)
     return State(operator, period, lines, voltages, root, drawn or not stated, outage)

@@ -78,14 +78,18 @@ def worst_day(run: RunData, calendar: Calendar) -> tuple[Day, str]:
         return calendar.days[0], "No day cleared, so this is the first."
     excess = run.breaches.excess
 
-    def badness(day: Day) -> tuple[int, float, float]:
+    def badness(day: Day) -> tuple[float, int, float]:
         broken = [excess[period] for period in day.numbers if period in excess]
         rates = sum((period.total_cost or 0.0) / period.weight_h for period in day.periods)
-        return len(broken), round(max(broken, default=0.0), 9), round(rates, 6)
+        return round(max(broken, default=0.0), 9), len(broken), round(rates, 6)
 
-    among = "Of the days that cleared, this one" if calendar.whole.status == "infeasible" else "This day"
+    among = (
+        "Of the days that cleared, this one"
+        if calendar.whole.status == "infeasible"
+        else "This day"
+    )
     if excess:
-        why = "has the most unsafe periods, and the largest violation of any with as many"
+        why = "has the largest violation"
     else:
         why = "costs the most" + ("" if calendar.months else " before its weight")
         why += ", and none is unsafe"

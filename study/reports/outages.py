@@ -41,7 +41,8 @@ def with_loading(rows: pd.DataFrame) -> pd.DataFrame:
 def _worst_by_line(run: RunData, operator: str) -> list[Any]:
     worst = None
     for rows in run.private_chunks(operator, "outage_flows", _COLUMNS):
-        worst = with_loading(pd.concat([worst, rows])).drop_duplicates("line")
+        both = rows if worst is None else pd.concat([worst, rows])
+        worst = with_loading(both).drop_duplicates("line")
     return [] if worst is None else list(worst.itertuples())
 
 

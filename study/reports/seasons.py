@@ -12,7 +12,7 @@ from matplotlib.ticker import FuncFormatter
 
 from ..results.calendar import Calendar, Day, Span
 from ..results.wording import selection, shortened
-from .drawing import BLUE, INK, ORANGE, VERMILION, legend, panels, series_style
+from .drawing import BLUE, GREY, INK, ORANGE, VERMILION, legend, panels, series_style
 from .page import Chart
 
 _TICKS, _RUNS, _MOST_MARKERS = 13, 12, 60
@@ -76,6 +76,7 @@ def runs_chart(runs: Sequence[tuple[str, Sequence[Span]]], unit: str) -> Chart:
         if len(unsafe := np.flatnonzero(statuses == "unsafe")):
             cross: Any = {"ms": 9 if style["marker"] else 4, "mew": 1.4, "zorder": 3}
             cost.plot(unsafe, costs[unsafe], "x", **cross, **_UNSAFE)
+    cost.axhline(0, color=GREY, linewidth=0.8, zorder=1)
     _label(figure, runs[0][1], "hours unsafe or infeasible")
     caption = (
         f"Cost by {unit}. An unsafe {unit}'s lower cost is no saving, and a {unit} with "

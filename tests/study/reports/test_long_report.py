@@ -154,8 +154,7 @@ def test_hours_of_each_limit(dated):
 def test_the_worst_day_shows_only_its_own_periods(dated):
     text, tables = read(dated.folder)
     need = pd.Series(needs(32))
-    days = pd.DataFrame({"unsafe": need > 3, "need": need}).groupby(need.index // 4)
-    worst = days.agg({"unsafe": "sum", "need": "max"}).sort_values(["unsafe", "need"]).index[-1]
+    worst = need.idxmax() // 4
     periods = range(4 * worst + 1, 4 * worst + 5)
     assert worst and f"Worst day: {DATES[worst]['name']}" in text
     assert set(figures(tables["limits"].period)) == {p for p in periods if need[p - 1] > 3}
