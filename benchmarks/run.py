@@ -13,6 +13,8 @@ from pathlib import Path
 from typing import Any
 
 import against_pandapower
+import large_ac
+import large_grids
 import outages
 import per_step
 import psutil
@@ -141,6 +143,7 @@ def lps(_: str, __: Path) -> None:
 USUAL = (
     *(against_pypsa, lps, round_trips, memory, ten_times_the_periods, many_dsos),
     *(ac_day, storage_speed, storage_iterations),
+    *(large_grids.large_grids, large_ac.large_ac),
     *(outages.outages_against_pypsa, year.many_periods, year.sample_days),
 )
 LONG = (ac_verdicts, outages.large_outages, year.whole_year, year.year_with_batteries)

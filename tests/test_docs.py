@@ -9,7 +9,7 @@ from pages import ROOT, blocks, follow
 PAGES = ["README.md", *(f"docs/{page.name}" for page in sorted((ROOT / "docs").glob("*.md")))]
 # These have tests of their own, which also check what the examples print.
 CHECKED_ELSEWHERE = {"docs/extending.md", "docs/tutorial.md"}
-BYTES = re.compile(r"\d[\d,]*(?= B\b| bytes)|(?<=\d )\d+,\d{3}$")
+BYTES = re.compile(r"\d[\d,]*(?= B\b| bytes)|(?<=\d )\d+(,\d{3})+$")
 WITH_EXAMPLES = [
     page
     for page in PAGES

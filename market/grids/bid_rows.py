@@ -53,12 +53,12 @@ class BidRows:
             return False
         change = self._responses.change(self._buses, mw)
         excess = np.maximum(change - self._most, self._least - change)
-        limits = (excess > _KEPT).nonzero()[0]
+        limits = np.flatnonzero(excess > _KEPT)
         return self._add_worst(limits, excess[limits])
 
     def add_broken_on_way(self, start_mw: Vector, bids: Indices, moves_mw: Vector) -> bool:
         """The same for several dispatches, each given by how far some bids are from a start."""
-        moved = moves_mw.any(axis=0).nonzero()[0]
+        moved = np.flatnonzero(moves_mw.any(axis=0))
         if self.complete or not moved.size:
             return False
         bids, moves_mw, middle_mw = bids[moved], moves_mw[:, moved], start_mw.copy()

@@ -31,7 +31,7 @@ def factorised(flow: PowerFlow) -> tuple[Any, Any] | None:
     if (paths := _paths(ends, index[flow.root], size)) is None:
         return None
     chords = np.flatnonzero(np.diff(paths.indptr) == 0)
-    each = sparse.identity(count, format="csr")
+    each = sparse.csr_matrix(sparse.identity(count))
     loops = each[:, chords] - paths[:, ends[chords, 0]] + paths[:, ends[chords, 1]]
     driven = [sparse.csr_array(flow.per_injection(each[[i]].toarray()[0])[None]) for i in chords]
     active = sparse.hstack([each, loops], format="csr")

@@ -242,7 +242,8 @@ def _add_product(matrix: Vector, column: Vector, row: Vector) -> None:
     elif 8 * (used := (np.abs(column) > _NOISE).nonzero()[0]).size < column.size:
         matrix[used] += column[used, None] * row
     else:
-        from scipy.linalg.blas import dger
+        from scipy.linalg import get_blas_funcs
 
         # In place, as the transpose is in Fortran's order.
+        dger: Any = get_blas_funcs("ger", (matrix,))
         dger(1.0, row, column, a=matrix.T, overwrite_a=True)

@@ -72,16 +72,15 @@ class Model:
             self._objective.SetCoefficient(self._variables[variable], cost)
 
     def export(self) -> Any:
-        if self._solver is None and not self._load(drafted := self._drafted()):
-            return drafted
+        if not self._is_loaded():
+            return self._drafted()
         model = pb.MPModelProto()
         self._solver.ExportModelToProto(model)
         return model
 
     def solve(self) -> Solution | None:
-        loaded = self._solver is not None or self._load(self._drafted())
         # A stale basis can make GLOP give up, so only a cold solve may declare infeasibility.
-        if not loaded or self._solver.Solve() != pywraplp.Solver.OPTIMAL:
+        if not self._is_loaded() or self._solver.Solve() != pywraplp.Solver.OPTIMAL:
             return solve_linear(self.export())
         response = pb.MPSolutionResponse()
         self._solver.FillSolutionResponseProto(response)
@@ -96,10 +95,12 @@ class Model:
             add_row(lower_bound=low, upper_bound=high, var_index=terms, coefficient=terms.values())
         return model
 
-    def _load(self, model: Any) -> bool:
-        """Say whether GLOP took it. A cold solve tells what is wrong with one that it refuses."""
+    def _is_loaded(self) -> bool:
+        """Load it once, if GLOP takes it. A cold solve tells what is wrong with a refused one."""
+        if self._solver is not None:
+            return True
         solver: Any = pywraplp.Solver.CreateSolver("GLOP")
-        if solver.LoadModelFromProto(model):
+        if solver.LoadModelFromProto(self._drafted()):
             return False
         solver.SetSolverSpecificParametersAsString(self.parameters)
         self._solver, self._objective = solver, solver.Objective()
