@@ -34,7 +34,7 @@ def factorised(flow: PowerFlow) -> tuple[Any, Any] | None:
     each = sparse.csr_matrix(sparse.identity(count))
     loops = each[:, chords] - paths[:, ends[chords, 0]] + paths[:, ends[chords, 1]]
     driven = [sparse.csr_array(flow.per_injection(each[[i]].toarray()[0])[None]) for i in chords]
-    active = sparse.hstack([each, loops], format="csr")
+    active: Any = sparse.hstack([each, loops], format="csr")
     parts = [active]
     if grid.model != "dc":
         parts += [grid.mvar_per_mw * active, _voltages(grid, paths, ends[:, 1])]
