@@ -62,7 +62,8 @@ def test_representative_days_give_yearly_figures(launcher, tmp_path):
     assert list(result.periods.day) == ["calm", "calm", "cold", "cold"]
     assert list(result.private_table("dso", "flows").flow_mw) == [1, 1, 1, 2]
     assert result.disclosure.bytes.sum() == result.communication["bytes"]
-    assert "4 periods from 1" in flexrelay("trace", result.folder).out
+    traced = flexrelay("trace", result.folder).out.splitlines()
+    assert {"2 periods from 1", "2 periods from 3"} <= set(traced)
     assert flexrelay("replay", result.folder, launcher=launcher).status == 0
 
 
