@@ -23,7 +23,9 @@ lint: $(VENV)/installed-dev
 	$(BIN)/lint-imports
 
 # The peers get an environment of their own, as highspy cannot always share a process with OR-Tools.
+# pandapower is slower without numba.
 benchmark: $(VENV)/installed-dev
+	$(INSTALL) numba
 	test -e $(VENV)/peers/installed || { $(PYTHON) -m venv $(VENV)/peers && \
 		$(VENV)/peers/bin/pip install --quiet pypsa highspy helics && touch $(VENV)/peers/installed; }
 	$(BIN)/python benchmarks/run.py $(VENV)/peers/bin/python $(addprefix --only ,$(ONLY))

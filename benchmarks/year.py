@@ -3,16 +3,16 @@
 import json
 import random
 import subprocess
+import sys
 import time
-import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
 import psutil
-from measuring import FLEXRELAY, flexrelay, versus
+from measuring import FLEXRELAY, flexrelay, script, versus
 
-_GRID, _DAYS, _PER_DAY = "1-MV-rural--2-sw", 366, 96
+_GRID, _DAYS = "1-MV-rural--2-sw", 366
 
 
 def _imported(case: Path, days: str, model: str, *more: str) -> Path:
@@ -44,24 +44,9 @@ def _watched(case: Path, *options: object) -> tuple[float, float, float]:
 
 
 def _power_flows_s(days: Sequence[int]) -> float:
-    """Only the calls of `runpp` count, and not the first, which compiles."""
-    import pandapower
-    import simbench
-
-    warnings.simplefilter("ignore")
-    net, seconds = simbench.get_simbench_net(_GRID), 0.0
-    powers = simbench.get_absolute_values(net, profiles_instead_of_study_cases=True)
-    net.storage = net.storage.iloc[:0]
-    pandapower.runpp(net)
-    for step in (day * _PER_DAY + t for day in days for t in range(_PER_DAY)):
-        for (table, column), values in powers.items():
-            if table != "storage" and not values.empty:
-                net[table][column] = values.iloc[step]
-        started = time.perf_counter()
-        pandapower.runpp(net)
-        seconds += time.perf_counter() - started
-    print(f"runpp: {1000 * seconds / len(days) / _PER_DAY:.1f} ms each")
-    return seconds
+    loop = script(sys.executable, "peer_pandapower.py", _GRID, *days)
+    print(f"runpp with numba {loop['numba']}: {1000 * loop['runpp_s'] / loop['count']:.1f} ms each")
+    return loop["runpp_s"]
 
 
 def _memory(year: Sequence[float], month: Sequence[float]) -> None:
