@@ -10,7 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import psutil
-from measuring import FLEXRELAY, flexrelay, script, versus
+from measuring import FLEXRELAY, flexrelay, script, timed, versus
 
 _GRID, _DAYS = "1-MV-rural--2-sw", 366
 
@@ -54,6 +54,11 @@ def _memory(year: Sequence[float], month: Sequence[float]) -> None:
     versus("the largest process's, a year against a month", year[2], month[2], "MB")
 
 
+def _report(run: Path) -> None:
+    seconds, _ = timed(*FLEXRELAY, "report", run)
+    print(f"its report: {(run / 'report.html').stat().st_size / 1e6:.2f} MB in {seconds:.0f} s")
+
+
 def sample_days(_: str, work: Path) -> None:
     """Nine days, one every six weeks."""
     days = range(14, _DAYS, 42)
@@ -71,6 +76,7 @@ def whole_year(_: str, work: Path) -> None:
         july = _imported(work / f"{model}-july", "2016-07-01..2016-07-31", model, "--no-storage")
         versus(f"the year under {model} against runpp", year[0], theirs_s)
         _memory(year, _watched(july))
+        _report(work / f"{model}-year-run0")
 
 
 def year_with_batteries(_: str, work: Path) -> None:
