@@ -7,10 +7,12 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 from measuring import FLEXRELAY, flexrelay, timed, versus
 
 SMALL, LARGE = 1000, 10_000
 _REPEATS = 3
+_TIGHT_PU = 0.97
 # Each with whether it must find the common market's cost.
 OTHERS = {
     "admm": True,
@@ -25,10 +27,11 @@ def _feeder(work: Path, kind: str, count: int) -> Path:
     """A random tree as the only DSO of a generated scenario.
 
     The `mesh` has one more line for every 100 buses. The impedances of the `lindistflow` tree
-    bring its voltages near 0.9 p.u. at any size.
+    bring its voltages near 0.9 p.u. at any size, but its lines bind first. The `tight` tree is the
+    same with a least voltage that binds.
     """
     loops = count // 100 if kind == "mesh" else 0
-    model, z_pu = (kind, 110 / count) if kind == "lindistflow" else ("dc", 0.01)
+    model, z_pu = ("dc", 0.01) if kind in ("tree", "mesh") else ("lindistflow", 110 / count)
     (feeder := Path(tempfile.mkdtemp(dir=work)) / "feeder").mkdir()
     rng = random.Random(0)
     loads = (f"{i},{rng.uniform(0.002, 0.02):.4f}\n" for i in range(count))
@@ -38,6 +41,9 @@ def _feeder(work: Path, kind: str, count: int) -> Path:
     (feeder / "lines.csv").write_text("from_bus,to_bus,x_pu,r_pu\n" + "".join(lines))
     case = feeder.with_name(f"buses{count}")
     timed(*FLEXRELAY, "generate", "--feeder", feeder, "--grid-model", model, "--out", case)
+    if kind == "tight":
+        (buses,) = case.glob("dso*/buses.csv")
+        pd.read_csv(buses).assign(v_min_pu=_TIGHT_PU).to_csv(buses, index=False)
     return case
 
 
@@ -67,14 +73,14 @@ def _assert_same_cost(run: dict[str, Any], common: dict[str, Any]) -> None:
 
 
 def large_grids(_: str, work: Path) -> None:
-    for kind in ("tree", "mesh", "lindistflow"):
+    for kind in ("tree", "mesh", "lindistflow", "tight"):
         small, large = (_feeder(work, kind, count) for count in (SMALL, LARGE))
         tenth, exact, common = _in_turns((small, "exact"), (large, "exact"), (large, "common"))
         _assert_same_cost(exact, common)
         print(f"{kind}: {exact['total_cost']:,.6f} € against {common['total_cost']:,.6f} €")
         _compare(f"{kind}, exact against common", exact, common)
         _compare(f"{kind}, {LARGE:,} buses against {SMALL:,}", exact, tenth)
-        for scheme, is_optimal in OTHERS.items() if kind != "tree" else ():
+        for scheme, is_optimal in OTHERS.items() if kind in ("mesh", "lindistflow") else ():
             run = _run(large, scheme)
             if is_optimal:
                 _assert_same_cost(run, common)
