@@ -67,8 +67,8 @@ def calendar_remarks(calendar: Calendar) -> Iterator[str]:
         yield "The scenario names no days, so days and months are counted from 1 January."
     elif not calendar.months:
         yield (
-            "The days are not plain dates, so there are no months. Hours, costs and duration "
-            "curves count each day at its weight."
+            "There are no months, as a day is not a date, or has a weight that stands for other "
+            "days too. Hours, costs and duration curves count each day at its weight."
         )
 
 
