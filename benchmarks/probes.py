@@ -37,16 +37,6 @@ class PingPong(Exact):
         await super().dso(dso)
 
 
-class Pause(Exact):
-    """The TSO holds still, so that the others idle while their memory is read."""
-
-    name = "pause"
-
-    async def tso(self, tso: Tso) -> None:
-        time.sleep(6)
-        await super().tso(tso)
-
-
 class Timed(Exact):
     """`exact`, with each operator's processor time in its log."""
 

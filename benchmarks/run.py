@@ -123,8 +123,9 @@ def storage_iterations(_: str, work: Path) -> None:
 
 def memory(_: str, work: Path) -> None:
     timed(*FLEXRELAY, "generate", "--feeder", "case141", "--dsos", 100, "--out", work / "idle")
-    scheme, out = f"{HERE / 'probes.py'}:pause", work / "idle-run"
-    command = [*FLEXRELAY, "run", work / "idle", "-s", scheme, "--out", out]
+    out = work / "idle-run"
+    # The agents idle while the curves are on their way.
+    command = [*FLEXRELAY, "run", work / "idle", "-s", "exact", "--latency", "4000", "--out", out]
     with subprocess.Popen(command, stdout=subprocess.DEVNULL) as running:
         journal = out / "messages.jsonl"
         while running.poll() is None and not (
