@@ -1,6 +1,5 @@
 """A DSO's market over an `ac` grid, whose cost curve has bends between its corners."""
 
-from bisect import bisect_right
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
@@ -14,7 +13,7 @@ from ..curves.ac.trials import Trials
 from ..curves.curve import Curve, coarse_curve
 from ..grids.limits import interface_limit
 from ..grids.powerflow import Vector
-from ..networks.ac import AcNetwork
+from ..networks.ac import AcNetwork, mix_at
 from ..solvers.backends import Solution
 from .local import TIE_BREAK, LocalClearing, LocalMarket
 
@@ -74,12 +73,10 @@ class AcLocalMarket(LocalMarket):
         return np.array([values[variable] for variable in self._network.bids.variables.values()])
 
     def _solve_at(self, flow_mw: float, **how: bool) -> Solution | None:
-        if not (flows := list(self._corners)):
+        if not self._corners:
             return super()._solve_at(flow_mw, **how)
-        after = bisect_right(flows, flow_mw)
-        low, high = flows[max(after - 1, 0)], flows[min(after, len(flows) - 1)]
-        share = (flow_mw - low) / (high - low) if high > low else 0.0
-        self._start_at((1 - share) * self._corners[low] + share * self._corners[high])
+        mw, low, high = mix_at(self._corners, flow_mw)
+        self._start_at(mw)
         solution = super()._solve_at(flow_mw, **how)
         if solution or not low - NEGLIGIBLE_MW <= flow_mw <= high + NEGLIGIBLE_MW:
             return solution

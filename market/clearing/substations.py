@@ -13,10 +13,10 @@ from ..grids.grid import Grid
 from ..grids.limits import interface_limit
 from ..grids.physics import drawn_mw
 from ..networks.diagnosis import Suspects, fail
-from ..networks.grid_models import MANY_BUSES, network_of
+from ..networks.grid_models import network_of
 from ..solvers.program import Program, Solution
 from ..system import Interface
-from .local import TIE_BREAK, LocalClearing, LocalMarket
+from .local import TIE_BREAK, LocalClearing
 
 # A proposal this close to the feasible set is feasible; the rest is the TSO's rounding.
 _NEAR = 1e-8
@@ -125,14 +125,8 @@ class CoupledMarket(SubstationMarket):
         super().__init__(grid, interfaces, bids)
         axes = [*([(flow, 1.0)] for flow in (self._total, *self._flows[1:])), *self._angles()]
         self._aims = [self._miss(terms, 0.0, 0.0) for terms in axes]
-        first, self._curve = interfaces[0], None
-        # On a large grid, the whole curve comes sooner than one LP at an end of the reach.
-        if len(interfaces) == 1 and len(grid.buses) > MANY_BUSES:
-            self._curve = LocalMarket(grid, first, bids, 1, {first.dso_bus: 1.0}).curve()
 
     def reach(self) -> tuple[float, float]:
-        if self._curve:
-            return self._curve.reach
         self._pose([0.0] * len(self._aims), bid_factor=0.0, miss_cost=0.0, most_miss=math.inf)
         ends = []
         for direction in (1.0, -1.0, 0.0):
@@ -141,8 +135,6 @@ class CoupledMarket(SubstationMarket):
         return ends[0], max(ends[:2])
 
     def tangent(self, point: Sequence[float]) -> Tangent:
-        if self._curve:
-            return Tangent(True, self._curve.cost(point[0]), (self._curve.slope(point[0]),))
         self._pose(point, bid_factor=0.0, miss_cost=1.0, most_miss=math.inf)
         solution = self.program.solve() or self.fail()
         if feasible := solution.objective <= _NEAR:

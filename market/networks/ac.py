@@ -44,6 +44,15 @@ class _Tangent:
     """Of the limit's quantity. It brings the row's largest coefficient near 1."""
 
 
+def mix_at(by_flow: Mapping[float, Vector], flow_mw: float) -> tuple[Vector, float, float]:
+    """A mix of the two dispatches whose flows lie to either side, and those flows."""
+    flows = sorted(by_flow)
+    after = bisect_right(flows, flow_mw)
+    low, high = flows[max(after - 1, 0)], flows[min(after, len(flows) - 1)]
+    share = (flow_mw - low) / (high - low) if high > low else 0.0
+    return (1 - share) * by_flow[low] + share * by_flow[high], low, high
+
+
 class AcNetwork(Network):
     def __init__(
         self,
@@ -92,12 +101,8 @@ class AcNetwork(Network):
             self._linearise()
 
     def start_between(self, dispatches: Mapping[float, Vector], flow_mw: float) -> None:
-        """At a mix of the two dispatches, known by their flows, that lie to either side."""
-        if flows := sorted(dispatches):
-            after = bisect_right(flows, flow_mw)
-            low, high = flows[max(after - 1, 0)], flows[min(after, len(flows) - 1)]
-            share = (flow_mw - low) / (high - low) if high > low else 0.0
-            self.start_at((1 - share) * dispatches[low] + share * dispatches[high])
+        if dispatches:
+            self.start_at(mix_at(dispatches, flow_mw)[0])
 
     def inject(self, bus: str, variable: int, coefficient: float) -> None:
         assert bus == self._root

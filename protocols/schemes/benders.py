@@ -9,6 +9,7 @@ from ...market.clearing.planning import Planner, Point
 from ...market.clearing.substations import CoupledMarket
 from ...market.curves.tariff import Tariff
 from ...market.errors import InputError
+from ...market.networks.grid_models import MANY_BUSES
 from ..conversation import Repeat
 from ..messages import Disclosure, Glimpse, Message, Reach, SetPoint
 from ..one_period import Dso, Scheme, Tso
@@ -78,7 +79,9 @@ class Benders(Scheme):
 
     async def dso(self, dso: Dso) -> None:
         require_divisible(dso, self.name)
-        if dso.grid.model == "ac":
+        # On a large grid, the whole curve comes sooner than one LP at an end of the reach.
+        is_large = len(dso.interfaces) == 1 and len(dso.grid.buses) > MANY_BUSES
+        if dso.grid.model == "ac" or is_large:
             market = CurveTangents(dso.market().curve())
         else:
             market = CoupledMarket(dso.grid, dso.interfaces, dso.book.open_bids(1))
