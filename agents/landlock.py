@@ -8,11 +8,13 @@ import sys
 from collections.abc import Iterable
 from functools import cache
 
-WRITE_FILE, READ_FILE, READ_DIR = 1 << 1, 1 << 2, 1 << 3
+EXECUTE, WRITE_FILE, READ_FILE, READ_DIR = 1 << 0, 1 << 1, 1 << 2, 1 << 3
 _REMOVE, _MAKE_DIR, _MAKE_FILE, _REFER, _TRUNCATE = 3 << 4, 1 << 7, 1 << 8, 1 << 13, 1 << 14
 READ = READ_FILE | READ_DIR
 WRITE = WRITE_FILE | _REMOVE | _MAKE_DIR | _MAKE_FILE | _REFER | _TRUNCATE
-_FILE_RIGHTS = READ_FILE | WRITE_FILE | _TRUNCATE
+MAKE_SPECIAL = 1 << 9 | 1 << 10 | 1 << 12
+"""Sockets, pipes and symbolic links."""
+_FILE_RIGHTS = EXECUTE | READ_FILE | WRITE_FILE | _TRUNCATE
 _CONNECT_TCP = 1 << 1
 
 # The number of file rights that each version of the interface knows. Later ones know 16.
@@ -32,8 +34,8 @@ def version() -> int:
         return 0
 
 
-def restrict(rules: Iterable[tuple[str, int]], tcp_port: int | None) -> None:
-    """Deny this thread, and all that it starts, whatever the rules and the port do not allow.
+def restrict(rules: Iterable[tuple[str, int]], tcp_ports: Iterable[int]) -> None:
+    """Deny this thread, and all that it starts, whatever the rules and the ports do not allow.
 
     From version 4 that covers TCP, and from 6 signals and abstract sockets too.
     """
@@ -44,8 +46,8 @@ def restrict(rules: Iterable[tuple[str, int]], tcp_port: int | None) -> None:
     try:
         for path, rights in rules:
             _allow(ruleset, path, rights & handled)
-        if tcp_port is not None and abi >= 4:
-            _call(_ADD_RULE, ruleset, _PORT_RULE, struct.pack("=QQ", _CONNECT_TCP, tcp_port), 0)
+        for port in tcp_ports if abi >= 4 else ():
+            _call(_ADD_RULE, ruleset, _PORT_RULE, struct.pack("=QQ", _CONNECT_TCP, port), 0)
         _libc().prctl(_PR_SET_NO_NEW_PRIVS, *map(ctypes.c_ulong, (1, 0, 0, 0)))
         _call(_RESTRICT_SELF, ruleset, 0)
     finally:

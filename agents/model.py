@@ -42,8 +42,7 @@ class Holdings:
     strategy: type[Strategy]
     percent: float | None
 
-    def hello(self, pid: int, isolation: str) -> frames.Hello:
-        hello = frames.Hello(frames.PROTOCOL_VERSION, self.system.fingerprint, pid, isolation)
+    def declared_in(self, hello: frames.Hello) -> frames.Hello:
         if not isinstance(self.private, Portfolio):
             return hello
         assets, mo = self.private.assets, self.system.market_operator
@@ -125,8 +124,8 @@ class AgentModel(mesa.Model):
             report = report_of(error)
         mailbox = self.agent.seat.mailbox
         for envelope in mailbox.outbox:
-            if len(envelope.body) > frames.MAX_MESSAGE_BYTES:
-                report = too_large(f"{envelope.type} to {envelope.receiver}", len(envelope.body))
+            if (size := len(envelope.body)) > (most := frames.MAX_MESSAGE_BYTES):
+                report = too_large(f"{envelope.type} to {envelope.receiver}", size, most)
                 break
             self.outgoing.append(envelope)
         mailbox.outbox.clear()
@@ -166,11 +165,11 @@ class AgentModel(mesa.Model):
                 column.clear()
 
 
-def too_large(what: str, size: int) -> Report:
+def too_large(what: str, size: int, most: int) -> Report:
     """The broker would cut the connection unread, and could only say that it was lost."""
     return Report(
         "unsupported",
-        f"{what} would have {size:,} bytes, and a message may have {frames.MAX_MESSAGE_BYTES:,}; "
+        f"{what} would have {size:,} bytes, and a message may have {most:,}; "
         "send fewer periods at once with --piece, or have fewer in a day",
     )
 

@@ -16,7 +16,7 @@ from ..market.errors import RunError, legible
 from ..market.system import System
 from ..protocols.report import Report
 from ..scenarios.format.public import read_system
-from .confinement import confine
+from .confinement import confined
 from .model import AgentModel, Holdings, read_holdings, report_of, too_large
 from .plugins import SCHEMES, STRATEGIES, watch_for_forgotten_awaits
 from .strategies import split_percent
@@ -28,47 +28,58 @@ _UNSAFE_PERIODS_TOLD = 300
 
 
 def run_agent(
-    task: AgentTask, tell: Callable[[str], object] = lambda _: None, system: System | None = None
+    task: AgentTask,
+    tell: Callable[[str], object] = lambda _: None,
+    system: System | None = None,
+    last_run: bool = True,
 ) -> tuple[Report | None, frames.Release]:
     """The agent's report, if it came to make one, and the broker's last word.
 
+    Unless it is this process's `last_run`, all that it makes can be collected afterwards.
     Raises `RunError` if the broker is out of reach.
     """
-    if (isolation := confine(task)) == "none":
-        tell(f"warning: isolation is none: {task.name} is not confined by Landlock")
-    key = read_key(Path(task.key_file), AgentKey)
-    system = system or read_system(Path(task.scenario))
-    holdings, refusal = None, None
-    try:
-        holdings = _read(task, system)
-    except Exception as error:
-        refusal = report_of(error)
-        tell(f"{refusal.error}\n{task.name} cannot take part, and waits to tell the broker so")
-    wait_s = math.inf if task.wait_s is None else task.wait_s
-    with closing(Client(task.address, key, task.timeout_s, wait_s)) as client:
-        known = (frames.PROTOCOL_VERSION, system.fingerprint)
-        declined = frames.Hello(*known, os.getpid(), isolation, refusal)
-        client.send(holdings.hello(os.getpid(), isolation) if holdings else declined)
-        report, release = _take_part(client, task, holdings)
+    with confined(task) as isolation:
+        if isolation == "none":
+            tell(f"warning: isolation is none: {task.name} is not confined by Landlock")
+        key = read_key(Path(task.key_file), AgentKey)
+        system = system or read_system(Path(task.scenario))
+        holdings, refusal = None, None
+        try:
+            holdings = _read(task, system)
+        except Exception as error:
+            refusal = report_of(error)
+            tell(f"{refusal.error}\n{task.name} cannot take part, and waits to tell the broker so")
+        hello = frames.Hello(
+            system.fingerprint, frames.OWN_PROGRAM, os.getpid(), isolation, refusal
+        )
+        hello = replace(hello, grants=tuple(map(legible, task.grants)))
+        wait_s = math.inf if task.wait_s is None else task.wait_s
+        with closing(Client(task.address, key, task.timeout_s, wait_s, tell)) as client:
+            client.send(holdings.declared_in(hello) if holdings else hello)
+            # A piece's objects live until its end, so the usual search for garbage wastes time.
+            if last_run:
+                gc.freeze()
+            gc.set_threshold(50_000)
+            report, release = _take_part(client, task, holdings)
     return report or refusal, release
 
 
 def replay_agent(task: AgentTask) -> None:
     """Play again with no broker, from the frames in the task's inbox, and store what is sent."""
-    confine(task)
     model, sent = None, Path(task.out) / REPLAY_FILE
-    try:
-        for frame in map(frames.decode_from_broker, read_frames(Path(task.inbox))):
-            assert not isinstance(frame, frames.Probe | frames.Release)
-            if model:
-                model.handle(frame)
-            else:
-                assert isinstance(frame, frames.Start)
-                model = _enter(task, _read(task, read_system(Path(task.scenario))), frame)
-            store_frames(sent, model.outgoing)
-            model.outgoing.clear()
-    except Exception as error:
-        store_frames(sent, [frames.Done(report_of(error))])
+    with confined(task):
+        try:
+            for frame in map(frames.decode_from_broker, read_frames(Path(task.inbox))):
+                assert not isinstance(frame, frames.Release)
+                if model:
+                    model.handle(frame)
+                else:
+                    assert isinstance(frame, frames.Start)
+                    model = _enter(task, _read(task, read_system(Path(task.scenario))), frame)
+                store_frames(sent, model.outgoing)
+                model.outgoing.clear()
+        except Exception as error:
+            store_frames(sent, [frames.Done(report_of(error))])
 
 
 def _read(task: AgentTask, system: System) -> Holdings:
@@ -86,14 +97,11 @@ def _take_part(
 ) -> tuple[Report | None, frames.Release]:
     model, report, forgotten = None, None, watch_for_forgotten_awaits()
     frames_seen = announced = 0
-    # A piece's objects live until its end, so the usual search for garbage wastes much time.
-    gc.freeze()
-    gc.set_threshold(50_000)
     while True:
         frame = client.receive(_IDLE_S if announced < frames_seen else 1.0)
         if isinstance(frame, frames.Release):
             return report, frame
-        if holdings is None or isinstance(frame, frames.Probe):
+        if holdings is None:
             continue
         if frame is None:
             if announced < frames_seen and model and model.running and model.agent.wait:
@@ -122,8 +130,8 @@ def _take_part(
             )
         for outgoing in model.outgoing:
             if isinstance(outgoing, frames.Done):
-                if (size := len(frames.encode(outgoing))) > frames.MAX_MESSAGE_BYTES:
-                    outgoing = frames.Done(too_large(f"the report of {task.name}", size))
+                if (size := len(frames.encode(outgoing))) > (most := frames.MAX_FRAME_BYTES):
+                    outgoing = frames.Done(too_large(f"the report of {task.name}", size, most))
                 report = _for_its_owner(report, outgoing.report)
             client.send(outgoing)
         model.outgoing.clear()

@@ -7,7 +7,9 @@ from ..broker import frames
 from ..market.record import Record
 from ..scenarios.tables.writing import append_file
 
-REPLAY_FILE = "sent.msgpack"
+REPLAY_FILE = "sent.frames"
+TEMPORARY = ".tmp"
+"""A plugin's temporary folder, within its agent's own."""
 
 
 class AgentTask(Record, frozen=True, tag=True, kw_only=True):
@@ -26,6 +28,7 @@ class AgentTask(Record, frozen=True, tag=True, kw_only=True):
     require_isolation: bool = False
     hidden: tuple[str, ...] = ()
     """Folders that hold other parties' data, in case they lie among the code."""
+    grants: tuple[str, ...] = ()
     checked: bool = False
     """Whether another process of this agent has found no fault in its files."""
     inbox: str = ""

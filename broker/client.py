@@ -1,38 +1,61 @@
-"""An agent's connection to the broker."""
+"""An agent's connection to the broker, which it makes anew whenever it drops."""
 
 import math
+import secrets
 import time
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 
 import zmq
 from zmq.utils.monitor import recv_monitor_message
 
 from ..market.errors import InputError, RunError
-from . import frames
+from . import frames, packets
 from .keys import AgentKey
-from .sockets import open_socket
+from .sockets import is_network, open_socket, prepare_for
 
-_EVENTS = zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_DISCONNECTED
+_EVENTS = (
+    zmq.EVENT_HANDSHAKE_SUCCEEDED
+    | zmq.EVENT_HANDSHAKE_FAILED_AUTH
+    | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
+    | zmq.EVENT_DISCONNECTED
+)
 # Frames that the broker sent before it closed may surface just after the news that it has.
-_LAST_WORDS_MS = 100
+_LAST_WORDS_S = 0.1
+_GOODBYE_MS = 500
+_BROKEN_OFF = (
+    "something there accepts the connection and closes it: a tunnel with no broker behind it, "
+    "or a broker whose bundle is from another `flexrelay keys`"
+)
 
 
 class Client:
-    """Keeps trying to reach a broker that has not started yet, for `wait_s`."""
+    """Tries for `wait_s` to reach a broker until the market opens, and then for `timeout_s`."""
 
     def __init__(
-        self, address: str, key: AgentKey, timeout_s: float, wait_s: float = math.inf
+        self,
+        address: str,
+        key: AgentKey,
+        timeout_s: float,
+        wait_s: float = math.inf,
+        tell: Callable[[str], object] = lambda _: None,
     ) -> None:
-        self._address = address
-        self._wait_s = wait_s
+        self._address, self._over_network = address, is_network(address)
+        self._timeout_s, self._wait_s, self._tell = timeout_s, wait_s, tell
         self._deadline = time.monotonic() + wait_s
-        self._connected = self._answer_likely = False
-        self._lost = ""
+        self._stream = packets.Stream(self._over_network)
+        self._connected = self._was_connected = self._broken_off = self._answer_likely = False
         self._context = zmq.Context()
-        self.socket = socket = open_socket(self._context, zmq.DEALER, timeout_s)
+        self.socket = socket = open_socket(self._context, zmq.DEALER)
+        prepare_for(address, socket, timeout_s)
+        socket.routing_id = secrets.token_hex(16).encode()
         socket.curve_publickey = key.public.encode()
         socket.curve_secretkey = key.secret.encode()
         socket.curve_serverkey = key.broker_public.encode()
         socket.reconnect_ivl, socket.reconnect_ivl_max = 5, 500
+        if self._over_network:
+            socket.reconnect_ivl, socket.reconnect_ivl_max = 50, 200
+            socket.connect_timeout = socket.handshake_ivl = max(int(timeout_s * 500), 1000)
         self._monitor = socket.get_monitor_socket(_EVENTS)
         self._poller = zmq.Poller()
         self._poller.register(socket, zmq.POLLIN)
@@ -44,48 +67,86 @@ class Client:
             raise InputError(f"cannot connect to {address}: {error.strerror}") from None
 
     def send(self, frame: frames.FromAgent) -> None:
-        try:
-            self.socket.send(frames.encode(frame), zmq.DONTWAIT)
-            self._answer_likely = True
-        except zmq.Again:
-            # The connection has been torn down. `receive` is about to say why.
-            self._lost = self._lost or self._loss()
+        self._send(self._stream.cut(frames.encode(frame)))
+        self._answer_likely = True
 
     def receive(self, timeout_s: float) -> frames.FromBroker | None:
         """The next frame, or None if none came. Raises `RunError` once the broker is lost."""
         if self._answer_likely:
             self._answer_likely = False
-            try:
-                return frames.decode_from_broker(self.socket.recv())
-            except zmq.Again:
-                pass
-        if self._lost and not self.socket.poll(_LAST_WORDS_MS):
-            raise RunError(self._lost)
-        ready = dict(self._poller.poll(int(timeout_s * 1000)))
-        if self.socket in ready:
-            return frames.decode_from_broker(self.socket.recv())
-        if self._monitor in ready:
-            self._note(recv_monitor_message(self._monitor)["event"])
-        elif not self._connected and time.monotonic() > self._deadline:
-            raise RunError(f"no broker answered at {self._address} within {self._wait_s:g} s")
-        return None
+            with suppress(zmq.Again):
+                if frame := self._take(self.socket.recv()):
+                    return frame
+        until = time.monotonic() + timeout_s
+        while True:
+            pause_s = max(min(until, self._deadline) - time.monotonic(), 0.0)
+            ready = dict(self._poller.poll(math.ceil(pause_s * 1000)))
+            if self._monitor in ready:
+                self._note(recv_monitor_message(self._monitor)["event"])
+            elif self.socket in ready:
+                if frame := self._take(self.socket.recv()):
+                    return frame
+            elif time.monotonic() > self._deadline:
+                raise RunError(self._loss())
+            else:
+                return None
 
     def close(self) -> None:
+        says_goodbye = self._over_network and self._connected
+        if says_goodbye:
+            self._send([packets.pack(packets.BYE)])
         self.socket.disable_monitor()
-        self._context.destroy(linger=0)
+        self._context.destroy(linger=_GOODBYE_MS * says_goodbye)
+
+    def _send(self, messages: Iterable[bytes]) -> None:
+        # This fails only if libzmq has given the broker up, of which `receive` is about to hear.
+        with suppress(zmq.Again):
+            for message in messages:
+                self.socket.send(message, zmq.DONTWAIT)
+
+    def _take(self, message: bytes) -> frames.FromBroker | None:
+        try:
+            packet = packets.unpack(message)
+            if packet.kind == packets.RESUME:
+                self._send(self._stream.again(packet))
+            elif packet.kind == packets.REFUSAL:
+                return frames.Release(packet.payload.decode(errors="replace"))
+            elif packet.kind != packets.PROBE and (frame := self._stream.take(packet)):
+                return frames.decode_from_broker(frame)
+        except packets.PacketError as error:
+            raise RunError(f"the broker at {self._address} is of no use: {error}") from None
+        return None
 
     def _note(self, event: int) -> None:
+        if event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
+            raise RunError(f"the broker at {self._address} does not know this agent's key")
+        if event == zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL:
+            raise RunError(f"what answers at {self._address} is not a flexrelay broker")
         if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
-            self._connected = True
-        elif event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
-            self._lost = f"the broker at {self._address} does not know this agent's key"
-        else:
-            self._lost = self._lost or self._loss()
+            if self._was_connected:
+                self._tell("the connection to the broker is back")
+                self._send([self._stream.resume()])
+            self._connected = self._was_connected = True
+            self._deadline, self._broken_off = math.inf, False
+        elif self._connected:
+            self._connected, self._deadline = False, time.monotonic() + self._patience_s()
+            if self._over_network:
+                self._tell(
+                    f"the connection to the broker dropped; trying for {self._patience_s():g} s"
+                )
+        elif not self._broken_off:
+            self._broken_off = True
+            if self._over_network and not self._stream.received:
+                self._tell(f"still trying {self._address}; {_BROKEN_OFF}")
+
+    def _patience_s(self) -> float:
+        if not self._over_network:
+            return _LAST_WORDS_S
+        may_be_restarted = not self._stream.received and self._wait_s < math.inf
+        return max(self._timeout_s, self._wait_s if may_be_restarted else 0.0)
 
     def _loss(self) -> str:
-        if self._connected:
+        if self._was_connected:
             return "the broker is out of reach: it ended, or fell silent"
-        return (
-            f"the broker at {self._address} broke off the handshake; "
-            "are both bundles from the same `flexrelay keys`?"
-        )
+        absent = f"no broker answered at {self._address} within {self._wait_s:g} s"
+        return f"{absent}; {_BROKEN_OFF}" if self._broken_off else absent

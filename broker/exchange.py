@@ -20,6 +20,7 @@ from .links import Links
 from .outcome import Communication, Outcome, Piece
 from .pieces import Layout, Stretch, lay_out
 from .rules import RefusalError, Rules
+from .vetting import faults_in_report
 
 T = TypeVar("T")
 
@@ -77,6 +78,8 @@ class Exchange:
         elif isinstance(frame, frames.Waiting):
             self._note_wait(name, frame)
         else:
+            if self._is_foreign(name):
+                self._vet(name, frame.report)
             self._finish(name, frame.report)
 
     def deliver(self, now: float) -> None:
@@ -106,6 +109,13 @@ class Exchange:
     def outcome(self) -> Outcome:
         return Outcome(self._failure + self._detail, self._refusal, self._in_order(self._reports))
 
+    def _is_foreign(self, name: str) -> bool:
+        return self.joined[name].program != frames.OWN_PROGRAM
+
+    def _vet(self, name: str, report: Report) -> None:
+        for fault in faults_in_report(report, name, self._system, self._piece):
+            raise RefusalError(f"malformed: in its report, {fault}")
+
     def _in_order(self, by_agent: Mapping[str, T]) -> dict[str, T]:
         return {name: by_agent[name] for name in self._system.agents if name in by_agent}
 
@@ -115,14 +125,17 @@ class Exchange:
         self.outgoing.append((name, frame))
 
     def _join(self, name: str, hello: frames.Hello) -> None:
-        if hello.version != frames.PROTOCOL_VERSION:
-            raise RefusalError(
-                f"it speaks protocol {hello.version}, and the broker {frames.PROTOCOL_VERSION}"
-            )
         if hello.scenario != self._fingerprint:
             raise RefusalError("its scenario.toml differs from the broker's")
         if name in self.joined:
             raise RefusalError("out of turn: this agent has already joined")
+        for partner in hello.partners:
+            if partner not in (*self._operators, *self._system.named("mo")):
+                raise RefusalError(f'malformed: its partner "{partner:.64}" runs no market')
+        if hello.refusal and hello.refusal.ending not in ("bad_input", "unsupported", "crashed"):
+            raise RefusalError("malformed: a refusal ends as bad_input, unsupported or crashed")
+        if hello.refusal:
+            self._vet(name, hello.refusal)
         self.joined[name] = hello
         if len(self.joined) < len(self._system.agents):
             return
@@ -174,6 +187,11 @@ class Exchange:
         if any(report.ending in ("bad_input", "unsupported") for report in reports.values()):
             self._release()
             return
+        endings = {report.ending for report in reports.values()}
+        if "abandoned" in endings and "infeasible" not in endings:
+            names = [name for name, report in reports.items() if report.ending == "abandoned"]
+            self.fail(f"{', '.join(names)} gave up, though no agent has reported a fault")
+            return
         self.communication.retransmissions = self.links.retransmissions
         self.communication.duplicates = self.links.duplicates
         self._keep(
@@ -186,6 +204,8 @@ class Exchange:
                 {name: hello.isolation for name, hello in joined.items()},
                 self._started_at,
                 self._last_message - self._opened,
+                programs={n: h.program for n, h in joined.items() if self._is_foreign(n)},
+                grants={name: hello.grants for name, hello in joined.items() if hello.grants},
             )
         )
         self._reports = {}
@@ -199,7 +219,7 @@ class Exchange:
 
     def _relay(self, name: str, envelope: Envelope) -> None:
         receiver, count = envelope.receiver, self.communication
-        body = self._rules.admit(name, envelope)
+        body = self._rules.admit(name, envelope, self._is_foreign(name))
         if body != envelope.body:
             envelope = replace(envelope, body=body)
         size, round_, periods = len(body), envelope.round, envelope.periods

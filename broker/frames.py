@@ -1,25 +1,32 @@
 """What travels between an agent and the broker: envelopes, and the frames that run the session."""
 
-from typing import Any
+from typing import Any, Literal
 
 import msgspec
+from msgspec.structs import astuple
 
 from ..market.factors import Factor
 from ..market.record import Record
 from ..protocols.mailbox import Envelope, Wait
 from ..protocols.report import Ending, Report
 
-PROTOCOL_VERSION = 4
 MAX_MESSAGE_BYTES = 64 * 2**20
+# Above the limit on a body, so that one just past it is refused with a reason.
+MAX_FRAME_BYTES = 2 * MAX_MESSAGE_BYTES
+OWN_PROGRAM = "flexrelay"
+
+Isolation = Literal["landlock", "none"]
 
 
 class Hello(Record, frozen=True, tag_field="frame"):
     """An agent has read its files. With a `refusal`, it cannot take part."""
 
-    version: int
     scenario: str
-    pid: int
-    isolation: str
+    """The fingerprint of its scenario.toml."""
+    program: str
+    """The name of the program that plays it."""
+    pid: int = 0
+    isolation: Isolation = "none"
     refusal: Report | None = None
     partners: tuple[str, ...] = ()
     """Those to whom an FSP bids."""
@@ -31,6 +38,8 @@ class Hello(Record, frozen=True, tag_field="frame"):
     """Whether they may depend on anything earlier, such as its random draws."""
     committed: bool = False
     """Whether its plants' start-ups tie the periods of the day-ahead market together."""
+    grants: tuple[str, ...] = ()
+    """What it may touch beyond its confinement, each as KIND=WHAT."""
 
 
 class Waiting(Record, frozen=True, tag_field="frame"):
@@ -75,10 +84,6 @@ class Gone(Record, frozen=True, tag_field="frame"):
     sent: int
 
 
-class Probe(Record, frozen=True, tag_field="frame"):
-    """Sent only to learn whether an agent is still connected."""
-
-
 class Release(Record, frozen=True, tag_field="frame"):
     """The run is over for the receiver; with a `failure`, it ended badly."""
 
@@ -88,9 +93,47 @@ class Release(Record, frozen=True, tag_field="frame"):
     """The agent whose ending, if it is not `finished`, the run takes."""
 
 
-FromAgent = Hello | Envelope | Waiting | Done
-FromBroker = Start | Envelope | Gone | Probe | Release
+class WireEnvelope(Record, frozen=True, tag_field="frame", tag="Envelope"):
+    """A market message on its way from one agent to another."""
 
-encode = msgspec.msgpack.Encoder().encode
-decode_from_agent = msgspec.msgpack.Decoder(FromAgent).decode
-decode_from_broker = msgspec.msgpack.Decoder(FromBroker).decode
+    sender: str
+    receiver: str
+    type: str
+    round: int
+    """The length of the longest chain of operator-to-operator messages that led to this one."""
+    number: int
+    """Counts from 0 in each piece, from this sender to this receiver."""
+    body: msgspec.Raw
+    """A message of this `type`. In a scenario of several periods, a list of them."""
+    periods: tuple[int, ...] = ()
+    """The period of each message in that list."""
+
+
+FromAgent = Hello | Envelope | Waiting | Done
+FromBroker = Start | Envelope | Gone | Release
+
+_encode = msgspec.json.Encoder().encode
+_from_agent = msgspec.json.Decoder(Hello | WireEnvelope | Waiting | Done).decode
+_from_broker = msgspec.json.Decoder(Start | WireEnvelope | Gone | Release).decode
+
+
+def encode(frame: FromAgent | FromBroker) -> bytes:
+    if not isinstance(frame, Envelope):
+        return _encode(frame)
+    *head, body, periods = astuple(frame)
+    return _encode(WireEnvelope(*head, body=msgspec.Raw(body), periods=periods))
+
+
+def decode_from_agent(data: bytes) -> FromAgent:
+    return _opened(_from_agent(data))
+
+
+def decode_from_broker(data: bytes) -> FromBroker:
+    return _opened(_from_broker(data))
+
+
+def _opened(frame: Any) -> Any:
+    if not isinstance(frame, WireEnvelope):
+        return frame
+    *head, body, periods = astuple(frame)
+    return Envelope(*head, body=bytes(body), periods=periods)

@@ -11,6 +11,7 @@ from ..market.errors import InputError, RunError
 from ..protocols.messages import Bids
 
 JOURNAL_FILE = "messages.jsonl"
+BROKER_LOG = "broker.log"
 _MINUS_ZERO = re.compile(rb"-0\.0(?![0-9eE])")
 _TEXT_OR_MINUS = re.compile(rb'("(?:[^"\\]|\\.)*")|-(?=0\.0(?![0-9eE]))')
 

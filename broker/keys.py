@@ -12,6 +12,7 @@ from ..market.errors import InputError, writing
 from ..market.record import Record
 
 KEY_FORMAT = 1
+BROKER_KEY, AGENT_KEY = "broker.key", "agent.key"
 Z85Key = Annotated[str, msgspec.Meta(pattern=r"^[0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%$#]{40}$")]
 
 

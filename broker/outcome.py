@@ -36,12 +36,15 @@ class Piece(Record, frozen=True):
     market_s: float
     journal_bytes: int = 0
     """The size of the journal at its end."""
+    programs: dict[str, str] = msgspec.field(default_factory=dict)
+    """By agent, those that are not flexrelay."""
+    grants: dict[str, tuple[str, ...]] = msgspec.field(default_factory=dict)
 
 
 class Outcome(Record, frozen=True):
     failure: str
     """Why the run broke off, if it did."""
     refusal: str
-    """Why it cannot be cut into pieces as asked, if it cannot."""
+    """Why it cannot be hosted or cut into pieces as asked, if it cannot."""
     reports: dict[str, Report]
     """Those of a piece that gave no result."""

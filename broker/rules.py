@@ -14,6 +14,7 @@ from ..protocols.conversation import Conversation, Script, Turn, turns_of
 from ..protocols.mailbox import Envelope
 from ..protocols.messages import Message
 from .frames import MAX_MESSAGE_BYTES
+from .vetting import faults_in_message
 
 
 class RefusalError(RunError):
@@ -44,7 +45,7 @@ class Rules:
         self.bidders: defaultdict[str, set[str]] = defaultdict(set)
         """The FSPs that have declared that they bid to an agent."""
 
-    def admit(self, sender: str, envelope: Envelope) -> bytes:
+    def admit(self, sender: str, envelope: Envelope, vet: bool = False) -> bytes:
         """The body in its canonical form. `sender` is the name that the key proves."""
         receiver = envelope.receiver
         if envelope.sender != sender:
@@ -60,7 +61,7 @@ class Rules:
             raise _refusal("not allowed", envelope, ", with whom it did not say that it deals")
         if turn[2] == "fsp" and self._system.is_cascade and receiver not in self.bidders[sender]:
             raise _refusal("not allowed", envelope, ", which is not one of its FSPs")
-        body = self._canonical(envelope, turn[1])
+        body = self._canonical(envelope, turn[1], vet)
         if envelope.number != channel.sent:
             raise _refusal("out of turn", envelope, f" bears the number {envelope.number}")
         for period in envelope.periods or (1,):
@@ -111,7 +112,7 @@ class Rules:
         self._channels[receiver, sender] = _Channel(back, self._turns[back], conversations)
         return self._channels[sender, receiver]
 
-    def _canonical(self, envelope: Envelope, kind: type[Message]) -> bytes:
+    def _canonical(self, envelope: Envelope, kind: type[Message], vet: bool) -> bytes:
         periods, known = envelope.periods, self._periods
         try:
             content = _decoder(kind, bool(periods)).decode(envelope.body)
@@ -124,6 +125,9 @@ class Rules:
             fits = bool(periods) and len(content) == len(periods) == len(fitting)
         if not fits:
             raise _refusal("malformed", envelope, " does not fit the scenario's periods")
+        for message in (content if periods else [content]) if vet else ():
+            for fault in faults_in_message(message):
+                raise _refusal("malformed", envelope, f": {fault}")
         return _encode(content)
 
 

@@ -1,11 +1,13 @@
 """What every party knows: who takes part, and where the grids meet."""
 
 import hashlib
+import struct
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Literal, get_args
 
 import msgspec
+from msgspec.structs import astuple
 
 from .periods import Periods
 from .record import Record, always
@@ -70,7 +72,20 @@ class System(Record, frozen=True, dict=True):
     @cached_property
     def fingerprint(self) -> str:
         """Equal for two parties only if they hold the same public data."""
-        return hashlib.sha256(msgspec.msgpack.encode(self)).hexdigest()
+        return hashlib.sha256(self.listing().encode()).hexdigest()
+
+    def listing(self) -> str:
+        """The public data as docs/protocol.md lays it out, for any language to do the same."""
+        time = self.periods
+        rows: list[tuple[str | float | None, ...]] = [("name", self.name)]
+        rows += [("agent", name, *astuple(agent)) for name, agent in sorted(self.agents.items())]
+        for at in self.interfaces:
+            ends = (at.dso, at.parent, at.tso_bus, at.dso_bus)
+            rows.append(("interface", *ends, at.min_mw, at.max_mw, at.impact, at.v_pu))
+            rows += [("subscription", *step) for step in at.subscription]
+        rows.append(("periods", time.count, time.minutes, float(time.carry_charge)))
+        rows += [("day", day.name, day.weight) for day in time.days]
+        return "".join("\t".join(map(_listed, row)) + "\n" for row in rows)
 
     @cached_property
     def _by_role(self) -> dict[Role, list[str]]:
@@ -146,6 +161,13 @@ class System(Record, frozen=True, dict=True):
         for interface in self.interfaces:
             by_dso.setdefault(interface.dso, []).append(interface)
         return by_dso
+
+
+def _listed(value: str | float | None) -> str:
+    """Languages print a number differently, but agree on its bits."""
+    if value is None or isinstance(value, str):
+        return value or ""
+    return struct.pack(">d", value + 0.0).hex()
 
 
 def ancestors(dso: str, parents: Mapping[str, str]) -> list[str]:

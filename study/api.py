@@ -11,7 +11,7 @@ from .comparisons.running import raise_for_failures, run_comparison
 from .comparisons.variants import SchemeChoice, variants_of
 from .files.folders import TemporaryFolder
 from .launch.launcher import Launcher, server_of
-from .launch.running import carry_out
+from .launch.running import Invite, carry_out, print_invitation
 from .launch.workers import workers_of
 from .plans.plan import make_plan
 from .results.result import Result
@@ -28,6 +28,10 @@ def run(
     workers: int | None = None,
     scheduler: str | None = None,
     progress: Callable[[int, int, str], object] | None = None,
+    external: str | Iterable[str] | None = None,
+    invite: Invite = print_invitation,
+    listen: str | None = None,
+    wait: float | None = None,
     **options: Any,
 ) -> Result:
     """Clear one case under one scheme, with every agent in a process of its own.
@@ -39,13 +43,17 @@ def run(
     `workers` spreads independent days over so many cores, and `scheduler` over a Dask cluster.
     `progress(done, total, text)` is told of the days, or else the periods, that are done.
 
+    `external` names agents that other programs play. `invite(name, bundle, address)` is called for
+    each once the broker listens, and should start the program and return. By default it prints.
+
     An unsafe or infeasible market is a result. Bad input raises `InputError`, and a failed agent
     or link raises `RunError`.
     """
     plan, spread = make_plan(case, scheme, options), workers_of(workers, scheduler)
+    plan = plan.with_external(external, listen, wait)
     folder, temporary = _destination(out)
     with server_of(launcher) as server:
-        result = carry_out(plan, folder, server, progress, spread)
+        result = carry_out(plan, folder, server, progress, spread, invite)
     result._keep_alive = temporary
     return result
 

@@ -59,7 +59,7 @@ class Played:
         return self.agents[agent].records.get_table_dataframe(name)
 
 
-def play(case, scheme, order=0, strategy=AtCost, settings=None, **options):
+def play(case, scheme, order=0, strategy=AtCost, settings=None, program="flexrelay", **options):
     folder = locate(case)
     system = read_system(folder)
     kind = SCHEMES.resolve(scheme)[0] if isinstance(scheme, str | Path) else scheme
@@ -76,7 +76,8 @@ def play(case, scheme, order=0, strategy=AtCost, settings=None, **options):
     holdings = {name: read_holdings(name, system, folder, strategy) for name in system.agents}
 
     # Each connection keeps its order, as a socket does; across connections, any order may occur.
-    queues = {(name, "up"): deque([own.hello(0, "landlock")]) for name, own in holdings.items()}
+    hello = frames.Hello(system.fingerprint, program, 0, "landlock")
+    queues = {(name, "up"): deque([own.declared_in(hello)]) for name, own in holdings.items()}
     queues |= {(name, "down"): deque() for name in holdings}
     rng = random.Random(order)
     while not exchange.over:

@@ -128,9 +128,18 @@ PROCESS_FLAGS = _panel(
         "timeout",
         float,
         "SECONDS",
-        "The silence after which a process counts as dead; by default longer from 100 agents.",
+        "How long a silent process or a dropped connection is waited for; longer from 100 agents.",
     ),
     ("require_isolation", bool, "", "Stop unless each agent is confined by Landlock."),
+)
+GRANT_FLAGS = _panel(
+    "Other programs",
+    (
+        "grant",
+        list[str],
+        "AGENT:KIND=X",
+        "Let an agent's plugin use read=PATH, write=PATH, run=PROGRAM or port=N.",
+    ),
 )
 RUN_FLAGS = (
     *SCHEME_FLAGS,
@@ -146,6 +155,7 @@ RUN_FLAGS = (
     *SOLVER_FLAGS,
     *LINK_FLAGS,
     *PROCESS_FLAGS,
+    *GRANT_FLAGS,
 )
 
 
@@ -228,8 +238,17 @@ def _strategies(texts: list[str]) -> dict[str, str]:
     return strategies
 
 
+def _grants(texts: list[str]) -> dict[str, list[str]]:
+    grants: dict[str, list[str]] = {}
+    for text in texts:
+        agent = text.partition("=")[0].rpartition(":")[0]
+        grants.setdefault(agent, []).append(text.removeprefix(f"{agent}:"))
+    return grants
+
+
 _PARSERS: dict[str, Callable[[Any], Any]] = {
     "price": _prices,
     "link": _links,
+    "grant": _grants,
     "strategy": _strategies,
 }

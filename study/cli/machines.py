@@ -6,20 +6,25 @@ from typing import Annotated, Any
 
 import typer
 
+from ...agents.grants import check_grants
 from ...agents.plugins import SCHEMES, STRATEGIES
 from ...agents.task import AgentTask
 from ...broker.frames import Release
-from ...broker.keys import AgentKey, read_key
+from ...broker.journal import BROKER_LOG
+from ...broker.keys import AGENT_KEY, BROKER_KEY, AgentKey, read_key
 from ...market.errors import InputError, RunError
 from ...protocols.report import Report
 from ...scenarios.format.public import read_system
 from ...scenarios.tables.writing import append
 from ..files.folders import claim, destination
 from ..launch.broker_process import host
-from ..launch.bundles import AGENT_KEY, BROKER_KEY, endpoint, key_in, make_bundles
-from ..launch.jobs import AGENT_LOG, BROKER_LOG, BrokerTask
+from ..launch.bundles import ADDRESS_FILE, key_in, make_bundles
+from ..launch.jobs import AGENT_LOG, BrokerTask
+from ..plans.addresses import endpoint
+from ..plans.external import DEFAULT_WAIT_S
 from ..plans.plan import make_plan
 from ..plans.settings import parse_settings
+from ..results.resuming import restartable
 from ..results.verdict import raise_for_faults
 from ..results.writer import recording
 from .flags import (
@@ -68,9 +73,10 @@ def broker(
     bundle: Bundle,
     scheme: Annotated[str, SCHEME_OPTION],
     listen: Annotated[
-        str, typer.Option(metavar="HOST:PORT", help="0.0.0.0 is every network of this host.")
+        str,
+        typer.Option(metavar="HOST:PORT", help="0.0.0.0 or [::] is every network of this host."),
     ] = DEFAULT_ADDRESS,
-    wait: Wait = 600,
+    wait: Wait = DEFAULT_WAIT_S,
     out: Out = None,
     json: Json = False,
     **options: Any,
@@ -83,6 +89,7 @@ def broker(
     plan, launched_at = make_plan(bundle, scheme, options), time.time()
     with (
         destination(out, f"{plan.system.name}-{plan.scheme}") as folder,
+        restartable(folder),
         recording(folder, plan, launched_at, resumable=False) as writer,
     ):
 
@@ -109,26 +116,39 @@ def broker(
 def agent(
     bundle: Bundle,
     connect: Annotated[
-        str, typer.Option(metavar="HOST:PORT", help="Where the broker listens.")
-    ] = DEFAULT_ADDRESS,
-    wait: Wait = 600,
+        str | None,
+        typer.Option(
+            metavar="HOST:PORT", help=f"Where the broker listens. Default: {DEFAULT_ADDRESS}."
+        ),
+    ] = None,
+    wait: Wait = DEFAULT_WAIT_S,
     out: Out = None,
     plugins: Plugins = None,
     strategy: Annotated[
         str, typer.Option(metavar="NAME", help="For an FSP: a strategy's name or its .py file.")
     ] = "cost",
+    grant: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="KIND=X", help="For a plugin: read=PATH, write=PATH, run=PROGRAM or port=N."
+        ),
+    ] = None,
     **options: Any,
 ) -> None:
     """Play one party's part in a run, from its bundle alone."""
     from ...agents.process import run_agent
 
-    key_file, address = key_in(bundle, AGENT_KEY), endpoint(connect)
+    if connect is None and (bundle / ADDRESS_FILE).is_file():
+        connect = (bundle / ADDRESS_FILE).read_text("utf-8", "replace").strip()
+    key_file, address = key_in(bundle, AGENT_KEY), endpoint(connect or DEFAULT_ADDRESS)
     name, system = read_key(key_file, AgentKey).name, read_system(bundle)
     if name not in system.agents:
         raise InputError(f'{key_file} is the key of "{name}", who is not in scenario.toml')
     if STRATEGIES.spelled(strategy) != "cost" and system.agents[name].role != "fsp":
         raise InputError(f"--strategy is for an FSP, and {name} is an operator")
-    settings = parse_settings(options | {"strategy": strategy}, system, None)
+    grants = {name: [text.removeprefix(f"{name}:") for text in grant or ()]}
+    settings = parse_settings(options | {"strategy": strategy, "grant": grants}, system, None)
+    check_grants(settings.grant, system.agents, bundle)
     installed = (*SCHEMES.installed().values(), *STRATEGIES.installed().values())
     with destination(out, name) as folder:
         claim(folder, AGENT_LOG)
@@ -144,6 +164,7 @@ def agent(
             plugins=(*settings.plugins, *(str(p.resolve()) for p in plugins or ()), *installed),
             strategy=settings.strategy_of(name, system),
             require_isolation=settings.require_isolation,
+            grants=settings.grant[name],
         )
         complain(f"{name} is joining the broker at {address}")
         report, release = run_agent(task, complain)

@@ -15,6 +15,7 @@ from . import check, compare, creating, importing, listings, machines, run, swee
 from .audit import audit
 from .baseline import baseline
 from .cluster import cluster
+from .protocol import protocol
 from .replay import replay
 from .report import report
 from .terminal import EXIT_BAD_INPUT, EXIT_FAILED, EXIT_INTERRUPTED, complain
@@ -55,7 +56,7 @@ _COMMANDS = {
     "Scenarios and schemes": (listings.cases, listings.schemes),
     "Your own scenario": (creating.new, importing.import_, creating.generate, cluster, check.check),
     "Study a run": (report, trace.trace, audit, replay, baseline),
-    "Across machines": (machines.keys, machines.broker, machines.agent),
+    "Across machines and programs": (machines.keys, machines.broker, machines.agent, protocol),
 }
 for panel, commands in _COMMANDS.items():
     for command in commands:

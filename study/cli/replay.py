@@ -33,12 +33,15 @@ def replay(
         name, source = resolve_strategy(strategy)
         changed["strategy"] = {EVERY_FSP: name}
         sources += filter(None, [source])
-    changed["plugins"] = (*sources, *Result(folder)._summary.settings.plugins)
+    summary = Result(folder)._summary
+    changed["plugins"] = (*sources, *summary.settings.plugins)
     differs = False
     with server_of(None) as server:
         for done in replay_agents(folder, agents or (), server, scenario, **changed):
             differs |= bool(done.difference)
             same = f"same ({done.received:,} received, {done.sent:,} sent)"
             say(f"{done.agent}: {f'DIFFERS: {done.difference}' if done.difference else same}")
+    for name, program in () if agents else summary.programs.items():
+        say(f"{name}: not replayed, as {program} played it")
     if differs:
         raise typer.Exit(EXIT_FAILED)

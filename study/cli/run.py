@@ -7,13 +7,17 @@ import typer
 from ...market.errors import InputError, RunError
 from ..files.folders import destination
 from ..launch.launcher import server_of
-from ..launch.running import carry_out
+from ..launch.running import carry_out, print_invitation
 from ..launch.workers import workers_of
 from ..plans.plan import make_plan
 from ..results.resuming import can_resume
 from .flags import RUN_FLAGS, SCHEME_OPTION, Case, Json, Out, Scheduler, with_flags
 from .run_summary import conclude
 from .terminal import complain, progress
+
+
+def _other(metavar: str, text: str) -> Any:
+    return typer.Option(metavar=metavar, help=text, rich_help_panel="Other programs")
 
 
 @with_flags(RUN_FLAGS)
@@ -26,6 +30,15 @@ def run(
         int | None, typer.Option(metavar="N", min=1, help="Clear so many days at once.")
     ] = None,
     scheduler: Scheduler = None,
+    external: Annotated[
+        list[str] | None, _other("NAME", "Wait for another program to play this agent.")
+    ] = None,
+    listen: Annotated[
+        str | None, _other("HOST:PORT", "Where it connects. Default: a free port on loopback.")
+    ] = None,
+    wait: Annotated[
+        float | None, _other("SECONDS", "How long it has to join. Default: 600.")
+    ] = None,
     **options: Any,
 ) -> None:
     """Clear one case under one scheme.
@@ -36,6 +49,7 @@ def run(
     if schemes[1:]:
         raise InputError("run takes one --scheme; `flexrelay compare` takes several")
     plan, spread = make_plan(case, schemes[0], options), workers_of(workers, scheduler)
+    plan = plan.with_external(external, listen, wait)
     with destination(out, f"{plan.system.name}-{plan.scheme}") as folder:
         try:
             with server_of(None) as server, progress() as show:
@@ -43,7 +57,7 @@ def run(
                 def tick(done: int, total: int, doing: str) -> None:
                     show(done, total if done else None, doing)
 
-                result = carry_out(plan, folder, server, tick, spread)
+                result = carry_out(plan, folder, server, tick, spread, print_invitation)
         except (KeyboardInterrupt, RunError):
             if can_resume(folder):
                 complain(f"What is done is kept. To resume, repeat the command with --out {folder}")

@@ -78,6 +78,8 @@ def _print_summary(summary: Summary) -> None:
         f"{len(summary.processes)} processes, isolation {summary.isolation}; "
         f"start-up {timing.startup_s:.2f} s, market {timing.market_s:.2f} s"
     )
+    for name, grants in summary.grants.items():
+        say(f"{name} was granted {', '.join(grants)}")
 
 
 def _remarks(summary: Summary) -> Iterator[str]:

@@ -18,8 +18,10 @@ from ...broker.server import Server
 from ...market.errors import InputError, WriteError
 from ...protocols.catalogue import configure
 from ...scenarios.format.public import read_system
-from ...scenarios.tables.writing import append, append_file
+from ...scenarios.tables.writing import append, append_file, write_file
 from ..files.json_files import encode
+from ..plans.external import External
+from .bundles import ADDRESS_FILE, BUNDLE
 from .jobs import BROKER, BrokerTask
 
 _SPARE_FILES = 64
@@ -38,11 +40,8 @@ def host(
     )
     _allow_connections(len(system.agents))
     key = read_key(Path(task.key_file), BrokerKey)
-    with (
-        # Unbuffered, so that the journal is whole up to the moment of any crash.
-        open(Path(task.out) / JOURNAL_FILE, "ab", buffering=0) as journal,
-        closing(Server(task.address, key, settings.timeout, log)) as server,
-    ):
+    # Unbuffered, so that the journal is whole up to the moment of any crash.
+    with open(Path(task.out) / JOURNAL_FILE, "ab", buffering=0) as journal:
 
         def keep(piece: Piece) -> None:
             processes = {BROKER: os.getpid(), **piece.processes}
@@ -60,14 +59,32 @@ def host(
             settings.require_isolation,
             task.stretch,
         )
-        try:
-            log(f"listening on {server.address}")
-            server.serve(exchange, wait_s)
-        except WriteError as error:
-            exchange.fail("the broker failed", f": {error}")
-            with suppress(WriteError):
-                server.flush(exchange)
+        with closing(Server(exchange, key, settings.timeout, log)) as server:
+            try:
+                server.listen(task.address, system.agents)
+                try:
+                    if task.external:
+                        _invite(task.external, server, Path(task.out))
+                except InputError as error:
+                    return Outcome("", str(error), {})
+                server.serve(task.external.wait_s if task.external else wait_s)
+            except WriteError as error:
+                with suppress(WriteError):
+                    server.break_off("the broker failed", f": {error}")
+            except KeyboardInterrupt:
+                # Until the market opens, the agents wait for the broker to be started again.
+                if exchange.started:
+                    server.break_off("the broker was stopped")
+                raise
     return exchange.outcome()
+
+
+def _invite(external: External, server: Server, out: Path) -> None:
+    address = server.listen(external.address, external.names).removeprefix("tcp://")
+    for every, own in (("0.0.0.0:", "127.0.0.1:"), ("[::]:", "[::1]:")):
+        address = own + address.removeprefix(every) if address.startswith(every) else address
+    for name in external.names:
+        write_file(out / name / BUNDLE / ADDRESS_FILE, f"{address}\n")
 
 
 def _allow_connections(count: int) -> None:

@@ -3,7 +3,7 @@
 import shutil
 from pathlib import Path
 
-from ...broker.keys import make_keys, write_key
+from ...broker.keys import AGENT_KEY, BROKER_KEY, AgentKey, BrokerKey, make_keys, write_key
 from ...market.errors import InputError, writing
 from ...scenarios.format.locate import PUBLIC_FILE, locate
 from ...scenarios.format.public import read_system
@@ -11,7 +11,10 @@ from ...scenarios.tables.writing import copy_file
 from ..files.folders import claim
 from .jobs import BROKER
 
-BROKER_KEY, AGENT_KEY = "broker.key", "agent.key"
+BUNDLE = "bundle"
+"""That of an external agent, within its own folder of the run."""
+ADDRESS_FILE = "address.txt"
+"""In such a bundle, once the broker listens."""
 
 
 def make_bundles(case: str | Path, out: Path) -> list[Path]:
@@ -23,15 +26,10 @@ def make_bundles(case: str | Path, out: Path) -> list[Path]:
     claim(out, PUBLIC_FILE)
     (out / PUBLIC_FILE).unlink()
     broker_key, agent_keys = make_keys(system.agents)
-    keys = [(BROKER, BROKER_KEY, broker_key), *((key.name, AGENT_KEY, key) for key in agent_keys)]
-    for name, file, key in keys:
-        (bundle := out / name).mkdir(mode=0o700)
-        copy_file(scenario / PUBLIC_FILE, bundle / PUBLIC_FILE)
-        write_key(bundle / file, key)
-        if name != BROKER and (scenario / name).is_dir():
-            with writing(bundle / name):
-                shutil.copytree(scenario / name, bundle / name)
-    return [out / name for name, _, _ in keys]
+    keys = {BROKER: broker_key, **{key.name: key for key in agent_keys}}
+    for name, key in keys.items():
+        write_bundle(out / name, scenario, key)
+    return [out / name for name in keys]
 
 
 def key_in(bundle: Path, file: str) -> Path:
@@ -43,9 +41,11 @@ def key_in(bundle: Path, file: str) -> Path:
     return bundle / file
 
 
-def endpoint(address: str) -> str:
-    """A ZeroMQ address from `HOST:PORT`, or from a port on this machine."""
-    host, _, port = address.removeprefix("tcp://").rpartition(":")
-    if not (port.isdecimal() and int(port) < 2**16):
-        raise InputError(f'an address is HOST:PORT, such as 127.0.0.1:5570, not "{address}"')
-    return f"tcp://{'127.0.0.1' if host in ('', 'localhost') else host}:{port}"
+def write_bundle(bundle: Path, scenario: Path, key: AgentKey | BrokerKey) -> None:
+    with writing(bundle):
+        bundle.mkdir(mode=0o700)
+    copy_file(scenario / PUBLIC_FILE, bundle / PUBLIC_FILE)
+    write_key(bundle / (AGENT_KEY if isinstance(key, AgentKey) else BROKER_KEY), key)
+    if isinstance(key, AgentKey) and (scenario / key.name).is_dir():
+        with writing(bundle / key.name):
+            shutil.copytree(scenario / key.name, bundle / key.name)

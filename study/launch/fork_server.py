@@ -2,6 +2,7 @@
 
 It is a fresh interpreter that imports the heavy libraries once, and then forks. It opens no
 scenario, no result and no ZeroMQ context, so a child inherits only code and the public data.
+Where forking is not safe, it spawns.
 """
 
 import gc
@@ -12,14 +13,14 @@ import signal
 import subprocess
 import sys
 import time
-from contextlib import suppress
-from typing import Any
+from collections.abc import Callable
+from functools import partial
 
 import msgspec
 
-from ...market.system import System
 from ..files.json_files import decode, encode
 from .jobs import CANNOT_WRITE, EXIT_CANNOT_WRITE, EXIT_LET_DOWN, Child, Ended, Job, Tick
+from .processes import Forked, Process, Spawned, dismiss
 
 _TICK_S = 0.1
 _POLL_S = 0.002
@@ -27,72 +28,12 @@ _POLL_S = 0.002
 _GRACE_S = 1.5
 
 
-class Process:
-    """A child, forked or spawned. `status` is as `subprocess` gives it."""
-
-    def __init__(self, child: Child, system: System, fork: bool, events: int) -> None:
-        self.name, self.log_file = child.name, child.log_file
-        self.status: int | None = None
-        self.stopped_at: float | None = None
-        self._popen: subprocess.Popen[bytes] | None = None
-        with open(child.log_file, "ab") as log:
-            if fork:
-                self.pid = _fork(child, system, log.fileno(), events)
-                return
-            arguments = [encode(child.task).decode(), str(os.getpid())]
-            command = [sys.executable, "-P", "-m", f"{__package__}.child", *arguments]
-            self._popen = subprocess.Popen(
-                command, stdin=subprocess.DEVNULL, stdout=log, stderr=log
-            )
-            self.pid = self._popen.pid
-
-    def poll(self) -> None:
-        if self._popen and os.name != "posix":
-            self.status = self._popen.poll()
-            return
-        pid, code = os.waitpid(self.pid, os.WNOHANG | os.WUNTRACED | os.WCONTINUED)
-        if pid and (os.WIFSTOPPED(code) or os.WIFCONTINUED(code)):
-            self.stopped_at = time.monotonic() if os.WIFSTOPPED(code) else None
-        elif pid:
-            self.status = os.waitstatus_to_exitcode(code)
-            if self._popen:
-                self._popen.returncode = self.status
-
-    def end(self) -> None:
-        if self.status is None and self._popen:
-            self._popen.kill()
-            self._popen.wait()
-        elif self.status is None:
-            with suppress(ProcessLookupError, ChildProcessError):
-                os.kill(self.pid, signal.SIGKILL)
-                os.waitpid(self.pid, 0)
-
-
-def _fork(child: Child, system: System, log: int, events: int) -> int:
-    from .child import live
-
-    parent = os.getpid()
-    # Python would swallow the exit that SIGTERM raises, if it came within a library's fork hook.
-    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])
-    try:
-        if pid := os.fork():
-            return pid
-        signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    finally:
-        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGTERM])
-    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-    os.dup2(log, 1)
-    os.dup2(log, 2)
-    os.close(events)
-    live(child.task, parent, system)
-
-
-def _supervise(job: Job, fork: bool, events: int) -> Ended:
+def _supervise(job: Job, start: Callable[[Child], Process], events: int) -> Ended:
     processes: list[Process] = []
     try:
         job.system.index()
         for count, child in enumerate(job.children, start=1):
-            processes.append(Process(child, job.system, fork, events))
+            processes.append(start(child))
             if not count % 20:
                 _tell(events, Tick())
         running, deadline, next_tick, began = processes, float("inf"), 0.0, time.monotonic()
@@ -133,21 +74,13 @@ def _tell(events: int, event: Tick | Ended) -> None:
 
 
 def _preload() -> None:
-    # Mesa imports pandas, which would load pyarrow: slow, large, threaded, and of no use here.
-    modules: dict[str, Any] = sys.modules
-    modules["pyarrow"] = None
-    for module in (
-        f"{__package__}.child",
-        "networkx",
-        "scipy.sparse.linalg",
-        "encodings.utf_8_sig",
-    ):
+    importlib.import_module(f"{__package__}.child").load_agents()
+    for module in ("networkx", "scipy.sparse.linalg", "encodings.utf_8_sig"):
         importlib.import_module(module)
     importlib.import_module("...protocols.catalogue", __package__).built_in()
     code = importlib.import_module("...agents.code_paths", __package__)
     code.code_paths()
     code.own_code()
-    del modules["pyarrow"]
     # Keeps the collector from writing to these pages, which the children can then go on sharing.
     gc.freeze()
 
@@ -156,16 +89,24 @@ def main(start_method: str, scratch: str) -> None:
     # Events go to a private copy of standard output, so that no stray print can garble them.
     events = os.dup(1)
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+    idle: dict[str, subprocess.Popen[bytes]] = {}
     try:
         if start_method == "fork":
             _preload()
         signal.signal(signal.SIGTERM, lambda *_: sys.exit())
         for line in sys.stdin.buffer:
             job = decode(line, Job)
-            _tell(events, _supervise(job, start_method == "fork", events))
+            for name in idle.keys() - {child.name for child in job.children}:
+                dismiss(idle.pop(name))
+            start = partial(Spawned, idle=idle)
+            if start_method == "fork":
+                start = partial(Forked, system=job.system, events=events)
+            _tell(events, _supervise(job, start, events))
     except (BrokenPipeError, SystemExit, msgspec.DecodeError):
         pass  # The launcher has ended, or has asked for the end.
     finally:
+        for process in idle.values():
+            dismiss(process)
         shutil.rmtree(scratch, ignore_errors=True)
     os._exit(0)
 

@@ -7,12 +7,12 @@ from ...broker.frames import Start
 from ...broker.pieces import Stretch
 from ...market.record import Record
 from ...market.system import System
+from ..plans.external import External
 from ..plans.settings import Settings
 
 StartMethod = Literal["fork", "spawn"]
 
 BROKER = "broker"
-BROKER_LOG = "broker.log"
 AGENT_LOG = "log.txt"
 # A child's exit status when the run broke off for a reason that lies with another process.
 EXIT_LET_DOWN = 104
@@ -30,6 +30,7 @@ class BrokerTask(Record, frozen=True, tag=True):
     settings: Settings
     outcome_file: str = ""
     stretch: Stretch = Stretch()
+    external: External | None = None
 
 
 Task = BrokerTask | AgentTask
@@ -39,6 +40,8 @@ class Child(Record, frozen=True):
     name: str
     log_file: str
     task: Task
+    trusted: bool = False
+    """Whether it runs only flexrelay's code, which starts no program and can leave nothing."""
 
 
 class Job(Record, frozen=True):

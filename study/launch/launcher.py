@@ -64,7 +64,7 @@ class Launcher:
         with Launcher() as launcher:
             results = [run(case, "exact", launcher=launcher) for case in cases]
 
-    Agents are forked where the system can, and spawned elsewhere. `start_method`, or the
+    Agents are spawned on macOS and Windows, and forked elsewhere. `start_method`, or the
     environment variable FLEXRELAY_START_METHOD, overrides that.
     """
 

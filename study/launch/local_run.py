@@ -1,11 +1,15 @@
 """A stretch of a run on this machine: a broker and a process per agent."""
 
+import shutil
 import socket
 from collections.abc import Callable
 from pathlib import Path
 
 import zmq
 
+from ...agents.grants import check_grants
+from ...agents.task import TEMPORARY
+from ...broker.journal import BROKER_LOG
 from ...broker.keys import make_keys, write_key
 from ...broker.outcome import Outcome
 from ...broker.pieces import Stretch
@@ -13,7 +17,8 @@ from ...market.errors import RunError, WriteError
 from ..files.json_files import decode
 from ..plans.plan import Plan
 from ..results.verdict import raise_for_faults
-from .jobs import AGENT_LOG, BROKER, BROKER_LOG, CANNOT_WRITE, BrokerTask, Child, Job
+from .bundles import BUNDLE, write_bundle
+from .jobs import AGENT_LOG, BROKER, CANNOT_WRITE, BrokerTask, Child, Job
 from .launcher import ServerHandle
 
 _LOG_LINES_SHOWN = 5
@@ -33,12 +38,18 @@ def launch(
     with server.turn() as scratch:
         outcome_file = scratch / _OUTCOME_FILE
         job = _prepare(plan, stretch, folder, (run_folder or folder).resolve(), scratch)
-        deaths = server.execute(job, on_tick).deaths
+        try:
+            deaths = server.execute(job, on_tick).deaths
+        finally:
+            for name in plan.external.names if plan.external else ():
+                shutil.rmtree(folder / name / BUNDLE, ignore_errors=True)
         outcome = None
         if outcome_file.exists() and BROKER not in deaths:
             outcome = decode(outcome_file.read_bytes(), Outcome)
     logs = {child.name: Path(child.log_file) for child in job.children}
     causes = [f"{name} {death}{_last_lines(logs[name])}" for name, death in deaths.items()]
+    for child in (child for child in job.children if not child.trusted):
+        shutil.rmtree(folder / child.name / TEMPORARY, ignore_errors=True)
     for log in logs.values():
         if log.exists() and not log.stat().st_size:
             log.unlink()
@@ -58,13 +69,18 @@ def _prepare(plan: Plan, stretch: Stretch, folder: Path, run_folder: Path, scrat
     broker_key, agent_keys = make_keys(plan.system.agents)
     write_key(key_file := scratch / f"{BROKER}.key", broker_key)
     paths = (str(plan.scenario), str(folder), str(key_file))
+    outcome_file = str(scratch / _OUTCOME_FILE)
     task = BrokerTask(
-        *paths, address, plan.start, plan.settings, str(scratch / _OUTCOME_FILE), stretch
+        *paths, address, plan.start, plan.settings, outcome_file, stretch, plan.external
     )
-    children = [Child(BROKER, str(folder / BROKER_LOG), task)]
+    children = [Child(BROKER, str(folder / BROKER_LOG), task, not plan.runs_plugin(None))]
     hidden = (str(run_folder), str(scratch.parent))
+    check_grants(plan.settings.grant, plan.system.agents, plan.scenario, hidden)
     for key in agent_keys:
         (out := folder / key.name).mkdir(mode=0o700, exist_ok=True)
+        if plan.external and key.name in plan.external.names:
+            write_bundle(out / BUNDLE, plan.scenario, key)
+            continue
         write_key(key_file := scratch / f"{key.name}.key", key)
         task = plan.agent_task(
             key.name,
@@ -74,7 +90,7 @@ def _prepare(plan: Plan, stretch: Stretch, folder: Path, run_folder: Path, scrat
             hidden=hidden,
             checked=stretch.first > 1,
         )
-        children.append(Child(key.name, str(out / AGENT_LOG), task))
+        children.append(Child(key.name, str(out / AGENT_LOG), task, not task.plugins))
     return Job(tuple(children), plan.settings.timeout, plan.system)
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import msgspec
 
+from ...agents.grants import check_grants
 from ...agents.task import REPLAY_FILE, read_frames, store_frames
 from ...broker import frames
 from ...broker.journal import JournalEntry, journal_line, read_journal, with_whole_bids
@@ -53,10 +54,15 @@ def replay(
         raise InputError(f"{error}; say where the scenario is with --scenario") from None
     system = read_system(scenario)
     settings: Settings = msgspec.structs.replace(summary.settings, **changed_settings)
+    settings = msgspec.structs.replace(settings, grant=settings.grant or summary.grants)
     plan = Plan(scenario, system, summary.scheme, summary.options, settings)
     known = [name for name in system.agents if name in summary.roles]
     agents = [one_of("agent", name, known) for name in agents]
-    at_hand = [name for name in system.agents if (scenario / name).is_dir()]
+    for name in (name for name in agents if name in summary.programs):
+        raise InputError(
+            f"{name} was played by {summary.programs[name]}, which flexrelay cannot run"
+        )
+    at_hand = [n for n in system.agents if (scenario / n).is_dir() and n not in summary.programs]
     if not (agents or at_hand):
         raise InputError(
             f"{scenario} holds no agent's folder; give an agent's bundle as --scenario"
@@ -123,6 +129,9 @@ def _play(
     plan: Plan, name: str, files: Path, folder: Path, server: ServerHandle
 ) -> Iterator[JournalEntry]:
     out, hidden = files / "out", (str(folder.resolve()), str(files.parent))
+    check_grants(
+        {name: plan.settings.grant.get(name, ())}, plan.system.agents, plan.scenario, hidden
+    )
     with server.turn():
         task = plan.agent_task(name, out, inbox=str(files / _INBOX), hidden=hidden)
         job = Job((Child(name, str(out / AGENT_LOG), task),), plan.settings.timeout, plan.system)

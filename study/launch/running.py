@@ -1,5 +1,6 @@
 """A whole run from this machine: piece after piece, or with its pieces spread over workers."""
 
+import sys
 import time
 from collections.abc import Callable
 from contextlib import closing
@@ -7,16 +8,20 @@ from pathlib import Path
 
 from ...broker.journal import JOURNAL_FILE
 from ...broker.pieces import Stretch
+from ...market.errors import InputError
 from ..plans.plan import Plan
 from ..results.parts import absorb
 from ..results.result import Result
 from ..results.resuming import PARTS
 from ..results.writer import Writer, recording
+from .bundles import ADDRESS_FILE, BUNDLE
 from .launcher import ServerHandle
 from .local_run import launch
 from .workers import Workers
 
 Progress = Callable[[int, int, str], object]
+Invite = Callable[[str, Path, str], object]
+"""Is told an external agent's name, its bundle and the broker's address."""
 
 
 def carry_out(
@@ -25,13 +30,19 @@ def carry_out(
     server: ServerHandle,
     progress: Progress | None = None,
     workers: Workers | None = None,
+    invite: Invite = lambda *_: None,
 ) -> Result:
     """`progress` is told the days or periods done, of how many, and what goes on."""
-    with recording(folder, plan, time.time()) as writer:
+    if workers and plan.external:
+        raise InputError("--external needs one broker for the whole run, so it takes no workers")
+    with recording(folder, plan, time.time(), resumable=not plan.external) as writer:
         verdict, periods, resumed = writer.verdict, plan.system.periods, writer.verdict.periods_done
+        awaited = list(plan.external.names if plan.external else ())
 
         def tick(news: str = "") -> None:
             writer.catch_up()
+            while awaited and (address := folder / awaited[0] / BUNDLE / ADDRESS_FILE).exists():
+                invite(awaited.pop(0), address.parent.resolve(), address.read_text("utf-8").strip())
             if progress:
                 progress(
                     *periods.progress(verdict.periods_done)[:2], news or _doing(writer, resumed)
@@ -54,6 +65,14 @@ def carry_out(
         return writer.finish()
 
 
+def print_invitation(name: str, bundle: Path, address: str) -> None:
+    print(
+        f"{name} can now connect to {address}, with the bundle {bundle}",
+        file=sys.stderr,
+        flush=True,
+    )
+
+
 def _doing(writer: Writer, resumed: int) -> str:
     system = writer.plan.system
     if writer.verdict.periods_done:
@@ -61,4 +80,6 @@ def _doing(writer: Writer, resumed: int) -> str:
         return f"{unit} done" + f", resumed after {before:,}" * bool(resumed)
     size = (writer.folder / JOURNAL_FILE).stat().st_size
     starting = f"starting {len(system.agents)} agents"
+    if external := writer.plan.external:
+        starting = f"waiting for {', '.join(external.names)}"
     return f"clearing; {size / 1000:,.0f} kB exchanged" if size else starting

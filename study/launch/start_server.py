@@ -56,4 +56,6 @@ spare: dict[str, ForkServer] = {}
 
 
 def usual_start_method() -> str:
-    return os.environ.get("FLEXRELAY_START_METHOD") or START_METHODS[0]
+    # On macOS the system's own libraries start threads, after which a fork may crash.
+    usual = "spawn" if sys.platform == "darwin" else START_METHODS[0]
+    return os.environ.get("FLEXRELAY_START_METHOD") or usual

@@ -1,11 +1,12 @@
 """A run as the user asked for it, checked against the public file before anything starts."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from ...agents.plugins import SCHEMES
+from ...agents.plugins import SCHEMES, STRATEGIES
+from ...agents.strategies import split_percent
 from ...agents.task import AgentTask
 from ...broker.frames import Start
 from ...market.errors import InputError, unknown
@@ -14,6 +15,7 @@ from ...protocols.catalogue import configure, options_in_force
 from ...protocols.options import Options
 from ...scenarios.format.locate import BUNDLED, locate
 from ...scenarios.format.public import read_system
+from .external import External, external_of
 from .settings import SETTINGS, Settings, parse_settings
 
 
@@ -24,6 +26,7 @@ class Plan:
     scheme: str
     options: dict[str, Any]
     settings: Settings
+    external: External | None = None
 
     @property
     def start(self) -> Start:
@@ -41,13 +44,28 @@ class Plan:
     def plugin_files(self) -> list[str]:
         return [source for source in self.settings.plugins if source.endswith(".py")]
 
+    def with_external(
+        self, names: str | Iterable[str] | None, listen: str | None, wait_s: float | None
+    ) -> "Plan":
+        return replace(
+            self, external=external_of(names, listen, wait_s, self.system, self.settings)
+        )
+
+    def runs_plugin(self, agent: str | None) -> bool:
+        """Whether an agent, or else the broker, loads a user's code."""
+        strategy = (
+            split_percent(self.settings.strategy_of(agent, self.system))[0] if agent else "cost"
+        )
+        return self.scheme not in SCHEMES.built_in() or strategy not in STRATEGIES.built_in()
+
     def agent_task(self, name: str, out: Path, **more: Any) -> AgentTask:
         return AgentTask(
             name=name,
             scenario=str(self.scenario),
             out=str(out),
             timeout_s=self.settings.timeout,
-            plugins=self.settings.plugins,
+            plugins=self.settings.plugins if self.runs_plugin(name) else (),
+            grants=self.settings.grant.get(name, ()),
             strategy=self.settings.strategy_of(name, self.system),
             **more,
         )
@@ -58,6 +76,8 @@ def make_plan(case: str | Path, scheme: str | Path, options: Mapping[str, object
     scenario = locate(case)
     system = read_system(scenario)
     given = {name: value for name, value in options.items() if value is not None}
+    if "external" in given:
+        raise InputError("only `run` takes an external agent, as its program plays a single run")
     for name in given:
         if name not in (known := (*Options.__struct_fields__, *SETTINGS)):
             raise InputError(unknown("option", name, known))

@@ -8,6 +8,7 @@ from typing import Any, get_args
 import msgspec
 from msgspec.structs import replace
 
+from ...agents.grants import parse_grant
 from ...agents.plugins import STRATEGIES
 from ...agents.strategies import split_percent
 from ...broker.links import Faults, Links
@@ -38,6 +39,8 @@ class Settings(Faults, frozen=True):
     """By FSP."""
     factors: tuple[Factor, ...] = ()
     plugins: tuple[str, ...] = ()
+    grant: dict[str, tuple[str, ...]] = msgspec.field(default_factory=dict)
+    """By agent."""
 
     def links(self) -> Links:
         return Links(
@@ -76,7 +79,7 @@ _RANGES: dict[str, Range] = {
 
 def parse_settings(given: Mapping[str, Any], system: System, plugin: str | None) -> Settings:
     """`plugin` is the source of the scheme, if that is a user's."""
-    plain = {name: value for name, value in given.items() if name != "strategy"}
+    plain = {name: value for name, value in given.items() if name not in ("strategy", "grant")}
     # Where thousands of processes share a few cores, each may have to wait long for its turn.
     plain.setdefault("timeout", max(DEFAULT_TIMEOUT_S, len(system.agents) / 10))
     if isinstance(factors := plain.get("factors"), list | tuple):
@@ -91,6 +94,7 @@ def parse_settings(given: Mapping[str, Any], system: System, plugin: str | None)
         strategy[fsp], source = resolve_strategy(reference)
         sources.append(source)
     plugins = tuple(source for source in dict.fromkeys(sources) if source)
+    settings = replace(settings, grant=_grants(given.get("grant", {}), system))
     return replace(settings, link=link, factors=factors, strategy=strategy, plugins=plugins)
 
 
@@ -101,6 +105,27 @@ def resolve_strategy(reference: str | Path) -> tuple[str, str | None]:
     if percent is not None and kind.percent is None:
         raise InputError(f"the strategy {kind.name} takes no percentage")
     return kind.name + ("" if percent is None else f":{percent:zg}"), source
+
+
+def _grants(given: object, system: System) -> dict[str, tuple[str, ...]]:
+    wrong = InputError(
+        f'grant takes grants by agent, such as {{"dso1": ["read=net.json"]}}, not {given!r}'
+    )
+    if not isinstance(given, Mapping):
+        raise wrong
+    grants: dict[str, tuple[str, ...]] = {}
+    for name, own in given.items():
+        texts = [own] if isinstance(own, str) else own
+        if not (
+            isinstance(texts, list | tuple) and all(isinstance(t, str) for t in (name, *texts))
+        ):
+            raise wrong
+        if not name:
+            raise InputError(f"--grant must name the agent, as in AGENT:{texts[0]}")
+        if (name := meant(name, system.agents)) not in system.agents:
+            raise InputError("--grant: " + unknown("agent", name, system.agents))
+        grants[name] = tuple(dict.fromkeys((*grants.get(name, ()), *map(parse_grant, texts))))
+    return grants
 
 
 def _link_ends(ends: str, system: System) -> str:

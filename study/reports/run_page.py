@@ -118,6 +118,8 @@ def facts_of(run: RunData) -> Iterator[tuple[str, str]]:
     yield "bytes", f"{talk.bytes:,}"
     yield "market time", f"{number(run.summary.timing.market_s)} s"
     yield "isolation", run.summary.isolation
+    if grants := run.summary.grants:
+        yield "grants", ", ".join(f"{name}: {len(own)}" for name, own in grants.items())
 
 
 def _add_violations(page: Page, summary: Summary) -> None:

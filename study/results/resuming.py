@@ -11,12 +11,12 @@ from pathlib import Path
 
 import msgspec
 
-from ...broker.journal import JOURNAL_FILE
+from ...broker.journal import BROKER_LOG, JOURNAL_FILE
 from ...broker.outcome import PIECES_FILE, Piece
 from ...broker.pieces import LONGEST_DAY
 from ...market.errors import InputError, writing
 from ...market.record import Record
-from ..files.folders import claim
+from ..files.folders import claim, give_back
 from ..files.json_files import decode, encode, read_stored, write_stored
 from ..plans.parcels import files_of
 from ..plans.plan import Plan
@@ -48,13 +48,7 @@ def claimed(folder: Path, plan: Plan, resumable: bool) -> Iterator[None]:
         claim(folder, JOURNAL_FILE)
         write_stored(marker, own)
     with marker.open("rb") as lock:
-        if sys.platform != "win32":
-            import fcntl
-
-            try:
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise InputError(f"another run is writing to {folder}") from None
+        _lock(lock.fileno(), folder)
         if resuming and read_stored(marker, _Unfinished, UNFINISHED_FORMAT) != own:
             raise InputError(
                 f"{folder} holds an unfinished run of other data, options or version, which only "
@@ -63,6 +57,38 @@ def claimed(folder: Path, plan: Plan, resumable: bool) -> Iterator[None]:
         if resuming:
             _cut_back(folder, plan)
         yield
+
+
+@contextmanager
+def restartable(folder: Path) -> Iterator[None]:
+    """For a broker's folder. One that was left before any market message is emptied."""
+    if sys.platform == "win32" or (folder.exists() and not folder.is_dir()):
+        yield
+        return
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        handle = os.open(folder, os.O_RDONLY)
+    except OSError as error:
+        raise InputError(f"cannot write to {folder}: {error.strerror}") from None
+    try:
+        _lock(handle, folder)
+        names, journal = {item.name for item in folder.iterdir()}, folder / JOURNAL_FILE
+        unopened = JOURNAL_FILE in names and not journal.stat().st_size
+        if unopened and names <= {JOURNAL_FILE, BROKER_LOG, FAILURE_FILE}:
+            give_back(folder)
+        yield
+    finally:
+        os.close(handle)
+
+
+def _lock(handle: int, folder: Path) -> None:
+    if sys.platform != "win32":
+        import fcntl
+
+        try:
+            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(f"another run is writing to {folder}") from None
 
 
 def _fingerprint(plan: Plan) -> str:

@@ -140,6 +140,10 @@ class Summary(msgspec.Struct, frozen=True, kw_only=True):
     """By DSO, in a cascade."""
     processes: dict[str, int]
     isolation: str
+    grants: dict[str, tuple[str, ...]] = {}
+    """By agent: what it could touch beyond its confinement."""
+    programs: dict[str, str] = {}
+    """By agent, where that was not flexrelay."""
     timing: Timing
 
     @property

@@ -116,12 +116,15 @@ class Verdict:
             parents=system.parents if system.is_cascade else {},
             processes=first.processes,
             isolation="none" if self._unconfined else "landlock",
+            grants=first.grants,
+            programs=first.programs,
             timing=Timing(self._startup_s, self._market_s),
             warnings=list(self._totals.warnings()),
             **fields,
         )
         if unconfined := list(self._unconfined):
-            who = "the agents were" if unconfined[1:] else f"{unconfined[0]} was"
+            who = f"{', '.join(unconfined)} {'were' if unconfined[1:] else 'was'}"
+            who = "the agents were" if len(unconfined) == len(system.agents) else who
             summary.warnings.append(f"isolation is none: {who} not confined by Landlock")
         summary.warnings.extend([*_shared(self._told), *_warnings(plan, summary, self._stop_count)])
         return summary
@@ -148,6 +151,9 @@ def _shared(warnings: Collection[str]) -> list[str]:
 
 
 def _warnings(plan: Plan, summary: Summary, milp_stops: int) -> Iterator[str]:
+    for name, program in summary.programs.items():
+        if plan.system.agents[name].is_operator:
+            yield f"{name} was played by {program}, and the verdict on its grid is that program's"
     if summary.status == "infeasible" and summary.one_by_one:
         yield (
             "the periods cleared one by one: an asset cannot save energy for later, and no battery "

@@ -10,7 +10,7 @@ import msgspec
 from ...protocols.options import CHOICES, Options
 from ..plans.settings import Settings
 
-_UNLABELLED = ("price", "link", "timeout", "require_isolation", "ac_check", "factors")
+_UNLABELLED = ("price", "link", "timeout", "require_isolation", "ac_check", "factors", "grant")
 _CONTROL = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 
 

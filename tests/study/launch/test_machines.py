@@ -99,8 +99,8 @@ def test_a_cascade_runs_from_its_bundles(commands, bundles):
 
 @pytest.mark.parametrize("victim", ["dso1", "broker"])
 def test_a_kill_ends_every_command_with_4_and_the_name(victim, commands, tmp_path):
-    running = {name: commands(name) for name in AGENTS}
-    running["broker"] = commands("broker", "-s", "benders", "--latency", 500)
+    running = {name: commands(name, "--timeout", 2) for name in AGENTS}
+    running["broker"] = commands("broker", "-s", "benders", "--latency", 500, "--timeout", 2)
     journal = tmp_path / "broker-out" / "messages.jsonl"
     wait_for(lambda: journal.exists() and "Reach" in journal.read_text())
     running.pop(victim).kill()
@@ -178,9 +178,7 @@ def broker(bundles, tmp_path):
     def join_all():
         for name in AGENTS[len(clients) :]:
             clients.append(Client(address, keys[name], 10))
-            clients[-1].send(
-                frames.Hello(frames.PROTOCOL_VERSION, plan.system.fingerprint, 0, "none")
-            )
+            clients[-1].send(frames.Hello(plan.system.fingerprint, "a test"))
         wait_for(lambda: sum(line.endswith(" joined") for line in log) == len(AGENTS))
         return dict(zip(AGENTS, clients, strict=True))
 
@@ -196,7 +194,7 @@ def test_a_wrong_key_is_refused_and_logged(broker, wrong, logged):
     _, (stranger,) = make_keys(["dso1"])
     if wrong == "own":
         stranger = replace(stranger, broker_public=broker.keys["dso1"].broker_public)
-    with closing(Client(broker.address, stranger, 10)) as client, pytest.raises(RunError):
+    with closing(Client(broker.address, stranger, 10, wait_s=1)) as client, pytest.raises(RunError):
         wait_for(lambda: client.receive(0.1))
     wait_for(lambda: any(logged in line for line in broker.log))
     assert not broker.outcomes
@@ -213,7 +211,7 @@ CURVE = Envelope("dso1", "tso", "CostCurve", 1, 0, b'{"curve":{"points":[[0,0]]}
         ("dso1", lambda: replace(CURVE, body=b'{"curve":1}'), "malformed"),
         ("dso1", lambda: replace(CURVE, body=CURVE.body[:-1] + b',"grid":1}'), "malformed"),
         ("dso1", lambda: "no frame at all", "malformed"),
-        ("dso1", lambda: replace(CURVE, body=bytes(frames.MAX_MESSAGE_BYTES + 1)), "oversized"),
+        ("dso1", lambda: replace(CURVE, body=b"1" * (frames.MAX_MESSAGE_BYTES + 1)), "oversized"),
     ],
 )
 def test_a_bad_message_is_refused_and_logged(broker, sender, make, cause, tmp_path):

@@ -1,0 +1,66 @@
+"""`flexrelay protocol`: what another program needs in order to join a run."""
+
+import json
+import sys
+from typing import Annotated, Any
+
+import typer
+
+from ...agents.plugins import SCHEMES
+from ...broker.schema import wire_schema
+from ...market.errors import InputError
+from ...protocols.catalogue import configure
+from ...protocols.conversation import OneOf, Repeat, Turn, turns_of
+from ...protocols.steps.day_ahead import DAY_AHEAD
+from ...protocols.steps.true_split import TRUE_SPLIT
+from ...scenarios.format.locate import locate
+from ...scenarios.format.public import read_system
+from ..plans.plan import make_plan
+from .flags import SCHEME_FLAGS, SCHEME_OPTION, with_flags
+from .terminal import say
+
+
+@with_flags(SCHEME_FLAGS)
+def protocol(
+    case: Annotated[
+        str | None, typer.Argument(metavar="[CASE]", help="A scenario, a bundle or a bundled case.")
+    ] = None,
+    scheme: Annotated[str | None, SCHEME_OPTION] = None,
+    **options: Any,
+) -> None:
+    """Print what another program needs in order to play an agent.
+
+    Alone, the JSON Schema of all frames and messages; with `--scheme`, also those of that plugin.
+    With a case, its fingerprint and the text behind it. With both, the order of the messages.
+    """
+    if options and not (case and scheme):
+        raise InputError("a scheme's options change only the order; give a case and --scheme too")
+    if case and scheme:
+        plan = make_plan(case, scheme, options)
+        system = plan.system
+        configured = configure(SCHEMES.resolve(scheme)[0], plan.options, system)
+        unused = (
+            *(() if system.market_operator else DAY_AHEAD),
+            *(() if system.meshed_dsos else TRUE_SPLIT),
+        )
+        for step in (
+            configured.script(cascade=True) if plan.system.is_cascade else configured.script()
+        ):
+            if not set(turns_of([step])) <= set(unused):
+                say(_in_words(step))
+        return
+    if case:
+        system = read_system(locate(case))
+        text = f"{system.listing()}{system.fingerprint}"
+    else:
+        turns = turns_of(SCHEMES.resolve(scheme)[0].allowed) if scheme else []
+        text = json.dumps(wire_schema(kind for _, kind, _ in turns), indent=1, ensure_ascii=False)
+    sys.stdout.buffer.write(f"{text}\n".encode())
+
+
+def _in_words(step: Turn | Repeat | OneOf) -> str:
+    if isinstance(step, Repeat):
+        return f"any number of times: {', then '.join(map(_in_words, step.turns))}"
+    if isinstance(step, OneOf):
+        return f"one of: {', or '.join(map(_in_words, step.turns))}"
+    return f"{step[0]} to {step[2]} {step[1].__name__}"
