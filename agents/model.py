@@ -189,4 +189,6 @@ def report_of(error: Exception) -> Report:
     with suppress(OSError):
         traceback.print_exception(error)
     kind = "" if isinstance(error, RunError) else f"{type(error).__name__}: "
+    if isinstance(error, PermissionError):
+        cause += "; an agent is confined, and --grant lets it use one more path, program or port"
     return Report("crashed", kind + cause)

@@ -20,6 +20,7 @@ import large_grids
 import outages
 import per_step
 import psutil
+import spawning
 import storage
 import year
 from measuring import FLEXRELAY, HERE, flexrelay, script, timed, versus
@@ -144,7 +145,7 @@ def lps(_: str, __: Path) -> None:
 
 
 USUAL = (
-    *(against_pypsa, lps, round_trips, memory, ten_times_the_periods, many_dsos),
+    *(against_pypsa, lps, round_trips, memory, ten_times_the_periods, many_dsos, spawning.spawning),
     *(ac_day, storage_speed, storage_iterations),
     *(large_grids.large_grids, large_ac.large_ac),
     *(outages.outages_against_pypsa, year.many_periods, year.sample_days),

@@ -1,12 +1,12 @@
 import shutil
-import socket
 import subprocess
 import sys
 import time
 
 import psutil
 import pytest
-from commands import wait_for
+from commands import flexrelay, heed_ctrl_c, start, wait_for
+from relay import free_port
 
 from flexrelay.scenarios.format.locate import locate
 from flexrelay.study import Launcher, run
@@ -52,8 +52,7 @@ def pjm5(tmp_path):
 @pytest.fixture
 def cluster(tmp_path):
     """A real Dask scheduler and two worker processes, on loopback."""
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
+    port = free_port()
     address, started = f"tcp://127.0.0.1:{port}", []
 
     def launch(module, *arguments):
@@ -75,3 +74,30 @@ def cluster(tmp_path):
         for process in started:
             process.kill()
             process.wait()
+
+
+@pytest.fixture
+def bundles(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert flexrelay("keys", "pjm5", "--out", "keys").status == 0
+    return tmp_path / "keys"
+
+
+@pytest.fixture
+def commands(bundles):
+    """Starts a party's command, and ends all of them after the test."""
+    started = []
+
+    def launch(name, *more, at=None, **keywords):
+        how = ("broker", "--listen") if name == "broker" else ("agent", "--connect")
+        where = (how[1], at or f"127.0.0.1:{launch.port}", "--out", f"{name}-out")
+        started.append(
+            start(how[0], bundles / name, *where, *more, preexec_fn=heed_ctrl_c, **keywords)
+        )
+        return started[-1]
+
+    launch.port = free_port()
+    yield launch
+    for process in started:
+        process.kill()
+        process.wait()

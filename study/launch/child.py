@@ -7,6 +7,7 @@ import os
 import signal
 import sys
 import traceback
+from contextlib import suppress
 from pathlib import Path
 from types import ModuleType
 from typing import Any, NoReturn
@@ -61,6 +62,8 @@ def live(child: Child, system: System | None = None) -> NoReturn:
         if not child.trusted and os.name == "posix":
             # So that the programs which a plugin starts can be ended with it.
             os.setpgid(0, 0)
+        with suppress(OSError):
+            os.chdir(child.working_folder)
         status = play(child.task, system)
     finally:
         # A forked child must never return into its parent's code.

@@ -1,6 +1,9 @@
 """What the launcher and its fork server say to each other, as lines of JSON."""
 
+import os
 from typing import Literal
+
+import msgspec
 
 from ...agents.task import AgentTask
 from ...broker.frames import Start
@@ -36,12 +39,21 @@ class BrokerTask(Record, frozen=True, tag=True):
 Task = BrokerTask | AgentTask
 
 
+def _working_folder() -> str:
+    try:
+        return os.getcwd()
+    except OSError:
+        return ""
+
+
 class Child(Record, frozen=True):
     name: str
     log_file: str
     task: Task
     trusted: bool = False
     """Whether it runs only flexrelay's code, which starts no program and can leave nothing."""
+    working_folder: str = msgspec.field(default_factory=_working_folder)
+    """The user's, for a plugin's paths. The fork server may have been started in another."""
 
 
 class Job(Record, frozen=True):

@@ -2,11 +2,14 @@
 
 import textwrap
 
+import pandapower.networks
+import pandas as pd
 import pytest
 from commands import finish, start
 from harness import play
 from pages import blocks, follow
 
+from flexrelay.scenarios.format.locate import locate
 from flexrelay.study import InputError, Result, RunError, run
 
 EXAMPLES = {file: text for _, file, text in blocks("docs/extending.md") if file}
@@ -18,11 +21,37 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 
 
 def test_the_worked_examples(launcher):
-    compared, _, replayed, greedy = follow("docs/extending.md", launcher)
+    compared, _, replayed, greedy, judged = follow("docs/extending.md", launcher)
     assert "top-three (midpoint)" in compared
     assert Result("corridors").status == "safe"
     assert replayed.count(": same") == 10
     assert "safe" in greedy and f"{play('forwarding-b', 'envelope').cost:,.2f}" not in greedy
+    assert "dso1 was granted read=" in judged
+    assert_pandapower_judged(Result("judged"))
+
+
+def assert_pandapower_judged(result):
+    """All forwarded down bids together keep the voltage, and any rejected one on top would not."""
+    net, folder = pandapower.networks.case33bw(), locate("bus42")
+    buses = pd.read_csv(folder / "dso1" / "buses.csv").set_index("bus")
+    at = pd.read_csv(folder / "fsp1" / "bids.csv").set_index("bid").bus
+    down = pd.read_csv(result.folder / "dso1" / "forwarding.csv").query("direction == 'down'")
+    first = result.activations.query("layer == 1")
+    moved = [*zip(first.bid, first.mw * first.direction.map({"up": -1, "down": 1}), strict=True)]
+    moved += zip(down.bid, down.forwarded_mw, strict=True)
+
+    def least_voltage(*more):
+        load_mw = buses.load_mw - buses.generation_mw
+        for bid, mw in (*moved, *more):
+            load_mw[at[bid]] += mw
+        net.load.p_mw = load_mw[net.load.bus + 1].to_numpy()
+        net.load.q_mvar = buses.load_mvar[net.load.bus + 1].to_numpy()
+        pandapower.runpp(net, numba=False)
+        return net.res_bus.vm_pu.min()
+
+    rejected = down.query("rule == 'pandapower'")
+    assert 0 < len(rejected) < len(down) and least_voltage() >= 0.907
+    assert all(least_voltage((row.bid, row.left_mw)) < 0.907 for row in rejected.itertuples())
 
 
 def test_a_strategy_is_seeded_and_stays_with_its_fsp(launcher, tmp_path):

@@ -2,7 +2,6 @@
 
 import shutil
 import signal
-import socket
 import stat
 import threading
 from contextlib import closing
@@ -10,7 +9,7 @@ from types import SimpleNamespace
 
 import psutil
 import pytest
-from commands import finish, flexrelay, heed_ctrl_c, start, wait_for
+from commands import finish, flexrelay, wait_for
 from harness import play
 from msgspec.structs import replace
 from systems import exact_but
@@ -26,40 +25,6 @@ from flexrelay.study.launch.jobs import BrokerTask
 from flexrelay.study.plans.plan import make_plan
 
 AGENTS = ("tso", "dso1", "fsp-tso", "fsp-dso1")
-
-
-@pytest.fixture
-def bundles(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    assert flexrelay("keys", "pjm5", "--out", "keys").status == 0
-    return tmp_path / "keys"
-
-
-@pytest.fixture
-def commands(bundles):
-    """Starts a party's command, and ends all of them after the test."""
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        address = f"127.0.0.1:{free.getsockname()[1]}"
-    started = {}
-
-    def launch(name, *more):
-        how = ("broker", "--listen") if name == "broker" else ("agent", "--connect")
-        started[name] = start(
-            how[0],
-            bundles / name,
-            how[1],
-            address,
-            "--out",
-            f"{name}-out",
-            *more,
-            preexec_fn=heed_ctrl_c,
-        )
-        return started[name]
-
-    yield launch
-    for process in started.values():
-        process.kill()
-        process.wait()
 
 
 def test_each_bundle_holds_only_its_own(bundles):

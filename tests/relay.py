@@ -1,0 +1,78 @@
+"""A TCP forwarder on loopback that can drop, swallow or slow down what it carries."""
+
+import socket
+import threading
+import time
+from contextlib import suppress
+
+
+def free_port(host="127.0.0.1"):
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    with socket.create_server((host, 0), family=family) as free:
+        return free.getsockname()[1]
+
+
+class Relay:
+    """Like an ssh tunnel, it accepts a connection even if nothing is behind it, and closes it."""
+
+    def __init__(self, target_port, bytes_per_s=None, lifetimes=()):
+        """Each of `lifetimes` is the number of bytes after which the next connection is cut."""
+        self.target_port, self.accepted, self.cuts = target_port, 0, 0
+        self._bytes_per_s, self._lifetimes = bytes_per_s, iter(lifetimes)
+        self._closed_until, self._swallowing, self._open = 0.0, set(), []
+        self._listener = socket.create_server(("127.0.0.1", 0))
+        self.address = f"127.0.0.1:{self._listener.getsockname()[1]}"
+        threading.Thread(target=self._accept, daemon=True).start()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        _end(self._listener)
+        self.drop()
+
+    def drop(self, seconds=0.0):
+        self._closed_until = time.monotonic() + seconds
+        while self._open:
+            _end(self._open.pop())
+
+    def swallow(self):
+        """The connections so far stay open, and deliver nothing more."""
+        self._swallowing.update(self._open)
+
+    def _accept(self):
+        with suppress(OSError):
+            while near := self._listener.accept()[0]:
+                self.accepted += 1
+                try:
+                    if time.monotonic() < self._closed_until:
+                        raise ConnectionRefusedError
+                    far = socket.create_connection(("127.0.0.1", self.target_port))
+                except OSError:
+                    near.close()
+                    continue
+                self._open += (near, far)
+                left = [next(self._lifetimes, float("inf"))]
+                for ends in ((near, far), (far, near)):
+                    threading.Thread(target=self._carry, args=(*ends, left), daemon=True).start()
+
+    def _carry(self, source, sink, left):
+        with suppress(OSError):
+            while data := source.recv(512):
+                left[0] -= len(data)
+                if left[0] < 0:
+                    self.cuts += 1
+                    break
+                if self._bytes_per_s:
+                    time.sleep(len(data) / self._bytes_per_s)
+                if source not in self._swallowing:
+                    sink.sendall(data)
+        _end(source)
+        if source not in self._swallowing:
+            _end(sink)
+
+
+def _end(connection):
+    with suppress(OSError):
+        connection.shutdown(socket.SHUT_RDWR)
+    connection.close()

@@ -1,0 +1,103 @@
+"""`--external`: a local run that waits for an agent which it did not start."""
+
+import shutil
+import socket
+from contextlib import closing, contextmanager
+
+import msgspec
+import pytest
+import zmq
+from commands import finish, flexrelay, start, wait_for
+from harness import play
+
+from flexrelay.broker import packets
+from flexrelay.broker.keys import AgentKey, read_key
+from flexrelay.study import InputError, Result, RunError, compare, run
+
+
+def test_the_command_waits_for_the_agents_and_gives_the_local_cost(pjm5, tmp_path):
+    own = shutil.move(pjm5 / "dso1", tmp_path / "kept-back")
+    flags = ("--external", "dso1", "--external", "FSP-dso1", "--out", tmp_path / "out")
+    running = [start("run", pjm5, "-s", "exact", *flags)]
+    try:
+        for name in ("dso1", "fsp-dso1"):
+            wait_for((bundle := tmp_path / "out" / name / "bundle").joinpath("address.txt").exists)
+            if name == "dso1":
+                shutil.copytree(own, bundle / name)
+            assert {item.name for item in bundle.iterdir()} == {
+                *("scenario.toml", "agent.key", "address.txt", name)
+            }
+            running.append(start("agent", bundle, "--out", tmp_path / name))
+    finally:
+        ended = [finish(process, timeout=60) for process in running]
+    assert [done.status for done in ended] == [0] * 3 and "dso1 can now connect" in ended[0].err
+    assert Result(tmp_path / "out").total_cost == play("pjm5", "exact").summary.total_cost
+    assert not list(tmp_path.glob("out/*/bundle"))
+
+
+def test_an_agent_that_does_not_come_is_named(launcher):
+    with pytest.raises(RunError, match="dso1 did not join within 1 s"):
+        run("pjm5", "exact", external="dso1", wait=1, launcher=launcher)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"external": "dso9"}, 'unknown agent "dso9"'),
+        ({"listen": "5570"}, "without --external"),
+        ({"external": "dso1", "workers": 2}, "takes no workers"),
+        ({"external": "fsp-dso1", "strategy": "markup:5"}, "its own program decides"),
+        ({"external": "dso1", "grant": {"dso1": "port=1"}}, "its own program decides"),
+    ],
+)
+def test_what_cannot_go_with_it_is_refused(options, cause, launcher):
+    with pytest.raises(InputError, match=cause):
+        run("pjm5", "exact", launcher=launcher, **options)
+
+
+def test_a_comparison_takes_none(launcher):
+    with pytest.raises(InputError, match="only `run`"):
+        compare("pjm5", external="dso1", launcher=launcher)
+
+
+def test_a_port_in_use_is_bad_input_and_leaves_the_folder_empty(launcher, tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        flags = ("--external", "dso1", "--listen", taken.getsockname()[1], "--out", tmp_path)
+        done = flexrelay("run", "pjm5", "-s", "exact", *flags, launcher=launcher)
+    assert done.status == 2 and "cannot listen" in done.err and not list(tmp_path.iterdir())
+
+
+@contextmanager
+def dealer(bundle, address):
+    key = read_key(bundle / "agent.key", AgentKey)
+    with zmq.Context() as context, closing(context.socket(zmq.DEALER)) as own:
+        own.curve_publickey, own.curve_secretkey = key.public.encode(), key.secret.encode()
+        own.curve_serverkey, own.rcvtimeo, own.linger = key.broker_public.encode(), 30_000, 0
+        own.connect(f"tcp://{address}")
+        yield own
+
+
+def test_a_program_that_cannot_join_is_told_why(launcher):
+    hello = b'{"frame":"Hello","scenario":"0","program":"a test"}'
+    asked = {
+        msgspec.msgpack.encode({"frame": "Hello", "version": 1}): b"older than",
+        b"\x06" + packets.pack(packets.LAST, payload=hello)[1:]: b"speaks protocol 6",
+        packets.pack(packets.LAST, payload=hello): b"scenario.toml differs",
+        packets.pack(packets.LAST, payload=b"{}"): b"malformed",
+        packets.pack(packets.RESUME, received=4): b"another broker opened",
+    }
+    answers = []
+
+    def invite(_, bundle, address):
+        for message in asked:
+            with dealer(bundle, address) as own:
+                own.send(message)
+                answers.append(own.recv())
+        raise InterruptedError
+
+    with pytest.raises(InterruptedError):
+        run("pjm5", "exact", external="dso1", invite=invite, launcher=launcher)
+    assert [cause in answer for cause, answer in zip(asked.values(), answers, strict=True)] == [
+        True
+    ] * 5
+    assert msgspec.msgpack.decode(answers[0])["frame"] == "Release"
