@@ -10,7 +10,7 @@ from typing import Any
 
 import msgspec
 
-from ..protocols.catalogue import built_in
+from ..protocols.catalogue import built_in_messages
 from ..protocols.messages import Message
 from . import frames
 from .packets import PROTOCOL_VERSION
@@ -23,9 +23,7 @@ _FRAMES = (
 
 def wire_schema(more: Iterable[type[Message]] = ()) -> dict[str, Any]:
     """It checks a frame, and `#/$defs/NAME` a message. `more` are a plugin's."""
-    built_in()
-    own = (kind for kind in _below(Message) if kind.__module__.startswith("flexrelay."))
-    messages = sorted({*own, *more}, key=lambda kind: kind.__name__)
+    messages = sorted({*built_in_messages().values(), *more}, key=lambda kind: kind.__name__)
     references, definitions = msgspec.json.schema_components([*_FRAMES, *messages])
     for kind in _below(msgspec.Struct):
         found = definitions.get(kind.__name__)
