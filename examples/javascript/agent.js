@@ -21,14 +21,20 @@ export async function main(role, prepare) {
     const key = JSON.parse(readFileSync(join(bundle, "agent.key"), "utf8"));
     const scenario = readScenario(bundle);
     session = new Session(address, key, patience);
-    await serve(session, role, prepare, { name: key.name, scenario, folder: join(bundle, key.name) });
+    await serve(session, role, prepare, {
+      name: key.name,
+      scenario,
+      folder: join(bundle, key.name),
+    });
   } catch (error) {
-    if (error instanceof Released && error.wentWell) return;
-    console.error(error.message);
-    process.exitCode = 1;
-  } finally {
-    await session?.close();
+    if (!(error instanceof Released && error.wentWell)) {
+      console.error(error.message);
+      process.exitCode = 1;
+    }
   }
+  await session?.close();
+  // Left to end by itself, Node 20 can hang while it waits for its background threads.
+  process.exit();
 }
 
 function readCommandLine(role) {
@@ -58,7 +64,9 @@ async function serve(session, role, prepare, { name, scenario, folder }) {
     const frame = await session.receive();
     if (frame.frame === "Release") throw new Released(frame);
     if (frame.frame !== "Start") continue;
-    const report = await playPiece(agent, new Mailbox(session, scenario, name), frame).catch(reportOf);
+    const report = await playPiece(agent, new Mailbox(session, scenario, name), frame).catch(
+      reportOf,
+    );
     session.send({ frame: "Done", report });
   }
 }

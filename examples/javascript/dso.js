@@ -13,7 +13,8 @@ function findInterface(name, { agents, interfaces, tso }) {
   const ties = interfaces.filter((tie) => tie.dso === name);
   if (!["dc", "lindistflow"].includes(grid_model)) throw unsupported(`grid_model = ${grid_model}`);
   if (security !== "none") throw unsupported(`security = ${security}`);
-  if ([...agents.values()].some(({ role }) => role === "mo")) throw unsupported("a day-ahead market");
+  if ([...agents.values()].some(({ role }) => role === "mo"))
+    throw unsupported("a day-ahead market");
   if (ties.length !== 1) throw unsupported(`${ties.length} interfaces`);
   if (ties[0].parent !== tso || interfaces.some((tie) => tie.parent === name)) {
     throw unsupported("a cascade of DSOs");
@@ -26,8 +27,9 @@ function accept({ scheme, options, ac_check }) {
   if (scheme !== "exact") throw unsupported(`the scheme ${scheme}`);
   if (ac_check) throw unsupported("an AC check");
   for (const [option, value] of Object.entries(options)) {
-    if (["gap", "max_iterations"].includes(option) || value === null) continue;
-    if (option !== "settlement" || value !== "bid") throw unsupported(`the option ${option} = ${value}`);
+    if (["gap", "max_iterations", "one_by_one"].includes(option) || value === null) continue;
+    if (option !== "settlement" || value !== "bid")
+      throw unsupported(`the option ${option} = ${value}`);
   }
 }
 
@@ -73,9 +75,17 @@ await main("dso", ({ name, scenario, folder }) => {
       reports.push(market.check(mw, name));
       await breathe();
     }
-    const award = ({ name, direction, mw, price }) => ({ bid: name, layer: 1, direction, mw, price });
+    const award = ({ name, direction, mw, price }) => ({
+      bid: name,
+      layer: 1,
+      direction,
+      mw,
+      price,
+    });
     for (const fsp of bidders) {
-      const messages = awards.map((all) => ({ awards: all.filter((a) => a.fsp === fsp).map(award) }));
+      const messages = awards.map((all) => ({
+        awards: all.filter((a) => a.fsp === fsp).map(award),
+      }));
       mailbox.send(fsp, "Awards", periods, messages);
     }
     return reports;

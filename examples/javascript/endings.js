@@ -9,7 +9,8 @@ export class Ending extends Error {
 }
 
 export const badInput = (error, more) => new Ending("bad_input", error, more);
-export const unsupported = (what) => new Ending("unsupported", `this program cannot honour ${what}`);
+export const unsupported = (what) =>
+  new Ending("unsupported", `this program cannot honour ${what}`);
 
 /** Carries a `Release` out of whatever was waiting. */
 export class Released extends Error {

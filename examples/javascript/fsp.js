@@ -37,11 +37,22 @@ function readOffers(folder, scenario) {
   });
 }
 
+/** Only the FSP knows what it bid, so no one else can find an award that goes beyond it. */
+function checkAwards(awards, bids, operator) {
+  const left = new Map(bids.map((bid) => [bid.name, bid.volume_mw]));
+  for (const { bid, mw } of awards) {
+    left.set(bid, (left.get(bid) ?? 0) - mw);
+    if (left.get(bid) < -1e-6) throw new Error(`${operator} awarded more of ${bid} than was bid`);
+  }
+}
+
 await main("fsp", ({ scenario, folder }) => {
   const offers = readOffers(folder, scenario);
   const partners = [...new Set(offers.map((offer) => offer.operator))];
   const bidsTo = (operator, period) =>
-    offers.filter((o) => o.operator === operator && (o.period ?? period) === period).map((o) => o.bid);
+    offers
+      .filter((o) => o.operator === operator && (o.period ?? period) === period)
+      .map((o) => o.bid);
 
   return {
     hello: { partners },
@@ -61,6 +72,7 @@ await main("fsp", ({ scenario, folder }) => {
         const report = { awards: {}, rejected: {} };
         for (const operator of partners) {
           const { awards, rejected = [] } = await mailbox.read(operator, "Awards", period);
+          checkAwards(awards, bidsTo(operator, period), operator);
           report.awards[operator] = awards;
           if (rejected.length) report.rejected[operator] = rejected;
         }

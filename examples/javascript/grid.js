@@ -30,7 +30,12 @@ export function readGrid(folder, { grid_model, base_mva, power_factor }, tie, la
   const { islands, loops } = shape(buses, lines);
   if (islands > 1) throw badInput("the lines do not join all buses");
   if (hasVoltages && loops > 0) throw badInput("a lindistflow grid must be radial");
-  if (shape(buses, lines.filter((line) => line.x === 0)).loops > 0) {
+  if (
+    shape(
+      buses,
+      lines.filter((line) => line.x === 0),
+    ).loops > 0
+  ) {
     throw badInput("a loop is made wholly of lines with x_pu = 0");
   }
   const mvarPerMw = Math.tan(Math.acos(power_factor));

@@ -38,7 +38,8 @@ export class Mailbox {
       else throw new Error(`a ${frame.frame} came in the middle of a piece`);
     }
     const message = peer.unread.get(period).shift();
-    if (message.type !== type) throw unsupported(`${sender}'s ${message.type}, in place of ${type}`);
+    if (message.type !== type)
+      throw unsupported(`${sender}'s ${message.type}, in place of ${type}`);
     this.#round = Math.max(this.#round, message.round);
     return message.body;
   }
@@ -50,6 +51,7 @@ export class Mailbox {
       const { type, round, periods = [], body } = peer.early.get(peer.next);
       const parts = periods.length ? periods.map((period, i) => [period, body[i]]) : [[1, body]];
       for (const [period, body] of parts) {
+        // `repeated` counts from the message before, which in stages is not the period before.
         if (type === "Bids") {
           body.bids = peer.bids = [...peer.bids.slice(0, body.repeated?.[0] ?? 0), ...body.bids];
         }

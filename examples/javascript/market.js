@@ -35,7 +35,9 @@ export class Market {
       return column;
     };
     const active = balances("mw", 1);
-    this.#flow = this.#column(tie.min_mw, tie.max_mw, { limit: limit("interface", tie.dso_bus, "MW") });
+    this.#flow = this.#column(tie.min_mw, tie.max_mw, {
+      limit: limit("interface", tie.dso_bus, "MW"),
+    });
     active.get(tie.dso_bus).terms.set(this.#flow, 1);
     const reactive = hasVoltages && balances("mvar", mvarPerMw);
     if (hasVoltages) reactive.get(tie.dso_bus).terms.set(this.#column(-Infinity, Infinity), 1);
@@ -56,7 +58,8 @@ export class Market {
       const { terms } = this.#row(0);
       terms.set(levels.get(line.from), -1).set(levels.get(line.to), 1);
       terms.set(flowOn(line, active, line.limitMw, "active", "MW"), hasVoltages ? line.r : line.x);
-      if (hasVoltages) terms.set(flowOn(line, reactive, line.limitMvar, "reactive", "Mvar"), line.x);
+      if (hasVoltages)
+        terms.set(flowOn(line, reactive, line.limitMvar, "reactive", "Mvar"), line.x);
     }
   }
 
@@ -79,7 +82,7 @@ export class Market {
 
       // At a chord's slope the optimum is the point farthest below it, if any lies below.
       const points = [left];
-      for (const ahead = [right]; ahead.length; ) {
+      for (const ahead = [right]; ahead.length;) {
         const [a, b] = [points.at(-1), ahead.at(-1)];
         const found = solve(1, slopeOf(a, b));
         if (isCorner(a, found, b)) {
@@ -115,7 +118,9 @@ export class Market {
   /** A power flow of these activations: the same equations, with no limits. */
   check(mw, operator) {
     const values = this.#withModel((model) => {
-      this.#columns.forEach((_, i) => model.changeColBounds(i, mw[i] ?? -Infinity, mw[i] ?? Infinity));
+      this.#columns.forEach((_, i) =>
+        model.changeColBounds(i, mw[i] ?? -Infinity, mw[i] ?? Infinity),
+      );
       return this.#solve(model, "the power flow has no solution").colValue;
     });
     const violations = this.#columns.flatMap(({ low, high, limit }, i) => {
@@ -166,7 +171,8 @@ export class Market {
   #solve(model, failure) {
     model.run();
     const status = model.getModelStatus();
-    if (status === infeasible) throw new Ending("infeasible", `in period ${this.period}, ${failure}`);
+    if (status === infeasible)
+      throw new Ending("infeasible", `in period ${this.period}, ${failure}`);
     if (status !== optimal) throw new Error(`HiGHS ended with the status ${status}`);
     return model.getSolution();
   }
@@ -177,5 +183,7 @@ const slopeOf = (a, b) => (b[1] - a[1]) / (b[0] - a[0]);
 /** Whether the point lies between a and b, and below their chord by more than rounding. */
 function isCorner(a, [flow, cost], b) {
   const depth = a[1] + slopeOf(a, b) * (flow - a[0]) - cost;
-  return flow - a[0] > PRECISION && b[0] - flow > PRECISION && depth > PRECISION * (1 + Math.abs(cost));
+  return (
+    flow - a[0] > PRECISION && b[0] - flow > PRECISION && depth > PRECISION * (1 + Math.abs(cost))
+  );
 }

@@ -73,9 +73,11 @@ export class Session {
   }
 
   async close() {
-    clearInterval(this.#clock);
     if (!this.#failure) await this.#write("B");
+    const lingered = new Promise((resolve) => this.#socket.events.on("end", resolve));
     this.#socket.close();
+    await lingered;
+    clearInterval(this.#clock);
   }
 
   async #listen() {
