@@ -1,5 +1,6 @@
 """The flexibility service provider: an aggregator of assets and plain bids."""
 
+import math
 from collections import defaultdict
 from collections.abc import Hashable, Mapping
 from typing import ClassVar
@@ -12,6 +13,7 @@ from ..market.bids.bid import Bid
 from ..market.bids.groups import broken_groups, is_tied, ties_of
 from ..market.bids.links import EnergyLink
 from ..market.errors import InputError, RunError
+from ..market.grids.limits import SAFETY_TOLERANCE
 from ..protocols.messages import Bids, Injection, Notice
 from ..protocols.report import PeriodReport, Report
 from ..protocols.roles.day import Day
@@ -160,6 +162,7 @@ class FspAgent(MarketAgent):
             self.record("notices", period, ((operator, *astuple(n)) for n in answer.notices))
             for award in answer.awards:
                 awarded_mw[award.bid] += award.mw
+        _check_awards(party)
         self._check_ties(party, awarded_mw)
         states = []
         for asset in self.assets:
@@ -187,3 +190,23 @@ class FspAgent(MarketAgent):
         for bid in self._conditions.broken(tied.values(), awarded_mw):
             raise RunError(f"{party.when}{bid.name} was activated against its condition")
         self._conditions.learn(tied.values(), awarded_mw)
+
+
+def _check_awards(party: Fsp) -> None:
+    """No operator, whatever program plays it, buys what was not offered."""
+    prices_stand = party.options.bidding == "same"
+    for operator, answer in party.answers.items():
+        bids = {bid.name: bid for bid in party.bids[operator].bids} if answer.awards else {}
+        sold_mw: defaultdict[str, float] = defaultdict(float)
+        for award in answer.awards:
+            sold_mw[award.bid] += award.mw
+            if (bid := bids.get(award.bid)) is None or bid.direction != award.direction:
+                fault = f"is no {award.direction} bid of {party.name}"
+            elif sold_mw[bid.name] > bid.volume_mw + SAFETY_TOLERANCE * max(bid.volume_mw, 1):
+                fault = f"offers only {bid.volume_mw:g} MW"
+            elif prices_stand and not math.isclose(award.price, bid.price, abs_tol=1e-9):
+                fault = f"has the price {bid.price:g}, not {award.price:g}"
+            else:
+                continue
+            sold = f'{sold_mw[award.bid]:g} MW of "{award.bid}"'
+            raise RunError(f"{party.when}{operator} awarded {sold}, which {fault}")

@@ -78,9 +78,8 @@ class Exchange:
         elif isinstance(frame, frames.Waiting):
             self._note_wait(name, frame)
         else:
-            if self._is_foreign(name):
-                self._vet(name, frame.report)
-            self._finish(name, frame.report)
+            report = frame.report
+            self._finish(name, self._vetted(name, report) if self._is_foreign(name) else report)
 
     def deliver(self, now: float) -> None:
         """Pass on each message that its link has carried by now."""
@@ -112,9 +111,12 @@ class Exchange:
     def _is_foreign(self, name: str) -> bool:
         return self.joined[name].program != frames.OWN_PROGRAM
 
-    def _vet(self, name: str, report: Report) -> None:
+    def _vetted(self, name: str, report: Report) -> Report:
         for fault in faults_in_report(report, name, self._system, self._piece):
             raise RefusalError(f"malformed: in its report, {fault}")
+        if report.error and report.ending != "crashed" and name not in report.error:
+            return replace(report, error=f"{name}: {report.error}")
+        return report
 
     def _in_order(self, by_agent: Mapping[str, T]) -> dict[str, T]:
         return {name: by_agent[name] for name in self._system.agents if name in by_agent}
@@ -134,8 +136,8 @@ class Exchange:
                 raise RefusalError(f'malformed: its partner "{partner:.64}" runs no market')
         if hello.refusal and hello.refusal.ending not in ("bad_input", "unsupported", "crashed"):
             raise RefusalError("malformed: a refusal ends as bad_input, unsupported or crashed")
-        if hello.refusal:
-            self._vet(name, hello.refusal)
+        if hello.refusal and hello.program != frames.OWN_PROGRAM:
+            hello = replace(hello, refusal=self._vetted(name, hello.refusal))
         self.joined[name] = hello
         if len(self.joined) < len(self._system.agents):
             return

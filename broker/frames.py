@@ -75,6 +75,8 @@ class Start(Record, frozen=True, tag_field="frame"):
     """The piece's first period."""
     span: int = 0
     """How many periods a piece has at most. 0 is all."""
+    timeout: float = 10.0
+    """The seconds for which the broker waits for a connection that has dropped."""
 
 
 class Gone(Record, frozen=True, tag_field="frame"):

@@ -1,7 +1,7 @@
 """The broker's check of each market message against the scheme's script."""
 
-from collections import defaultdict
-from dataclasses import dataclass
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field
 from functools import cache, partial
 from types import GenericAlias
 from typing import Any
@@ -12,7 +12,7 @@ from ..market.errors import RunError
 from ..market.system import Role, System
 from ..protocols.conversation import Conversation, Script, Turn, turns_of
 from ..protocols.mailbox import Envelope
-from ..protocols.messages import Message
+from ..protocols.messages import AFTER_THE_MARKET, Message
 from .frames import MAX_MESSAGE_BYTES
 from .vetting import faults_in_message
 
@@ -31,6 +31,8 @@ class _Channel:
     conversations: defaultdict[int, Conversation]
     """By period. The channel in the other direction shares them."""
     sent: int = 0
+    rounds: dict[int, int] = field(default_factory=dict)
+    """By period, that of the last message."""
 
 
 class Rules:
@@ -42,6 +44,7 @@ class Rules:
         for turn in turns_of(script):
             self._turns[turn[0], turn[2]][turn[1].__name__] = turn
         self._channels: dict[tuple[str, str], _Channel] = {}
+        self._highest_round = Counter[str]()
         self.bidders: defaultdict[str, set[str]] = defaultdict(set)
         """The FSPs that have declared that they bid to an agent."""
 
@@ -69,8 +72,24 @@ class Rules:
                 due = [f"{kind.__name__} from the {a}" for a, kind, _ in conversation.expected()]
                 when = f", when {' or '.join(due) or 'nothing'} was due"
                 raise _refusal("out of turn", envelope, when)
+        if vet:
+            self._check_round(envelope)
         channel.sent += 1
+        channel.rounds.update(dict.fromkeys(envelope.periods or (1,), envelope.round))
+        self._highest_round[receiver] = max(self._highest_round[receiver], envelope.round)
         return body
+
+    def _check_round(self, envelope: Envelope) -> None:
+        """It has read what it answers, and nothing that it was not sent."""
+        sender, receiver, agents = envelope.sender, envelope.receiver, self._system.agents
+        counts = agents[sender].is_operator and agents[receiver].is_operator
+        step = counts and envelope.type not in AFTER_THE_MARKET
+        heard = self._channels[receiver, sender].rounds
+        least = max(heard.get(period, 0) for period in envelope.periods or (1,)) + step
+        most = self._highest_round[sender] + step
+        if not least <= envelope.round <= most:
+            due = f"{least} to {most}" if least < most else least
+            raise _refusal("malformed", envelope, f" has the round {envelope.round}, not {due}")
 
     def sent(self, sender: str, receiver: str) -> int:
         channel = self._channels.get((sender, receiver))

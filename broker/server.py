@@ -71,7 +71,9 @@ class Server:
             self._step(exchange.links.next_arrival if exchange.started else deadline)
             if time.monotonic() > deadline and not exchange.started:
                 absent = [name for name in self._names.values() if name not in exchange.joined]
-                exchange.fail(f"{', '.join(absent)} did not join within {wait_s:g} s")
+                causes = filter(None, map(self._sessions.refused.get, absent))
+                late = f"{', '.join(absent)} did not join within {wait_s:g} s"
+                exchange.fail("\n".join([late, *causes]))
         self._sessions.flush()
         # The last word, too, must outlast a dropped connection.
         patience_s = _BRIEF_FAREWELL_S if exchange.outcome().failure else 1.5 * self._timeout_s

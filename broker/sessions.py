@@ -42,6 +42,8 @@ class Sessions:
     ) -> None:
         self.connections = Counter[str]()
         self.away: set[str] = set()
+        self.refused: dict[str, str] = {}
+        """Why an agent last failed to join."""
         self._exchange, self._deliver, self._log = exchange, deliver, log
         self._distant, self._timeout_s = distant, timeout_s
         self._by_route: dict[tuple[str, bytes], _Session] = {}
@@ -67,6 +69,7 @@ class Sessions:
                 self._exchange.fail(verdict)
                 return
             self._by_route.pop((name, route), None)
+            self.refused[name] = verdict
             if isinstance(refusal, packets.OldProtocolError):
                 self._deliver(
                     route, msgspec.msgpack.encode({"frame": "Release", "failure": verdict})

@@ -57,7 +57,8 @@ def launch(
         raise RunError("\n".join(causes) or "an agent left before the market had ended")
     if outcome.failure:
         crashed = [name for name, report in outcome.reports.items() if report.ending == "crashed"]
-        hints = [f"its traceback is in {logs[name]}" for name in crashed[:1] if logs[name].exists()]
+        own = [logs[name] for name in crashed[:1] if name in logs]
+        hints = [f"its traceback is in {log}" for log in own if log.exists()]
         raise RunError("\n".join([*causes, outcome.failure, *hints]))
     if any(death.startswith(CANNOT_WRITE) for death in deaths.values()):
         raise WriteError("\n".join(causes))

@@ -32,7 +32,7 @@ class Plan:
     def start(self) -> Start:
         shared = {
             k: getattr(self.settings, k)
-            for k in ("seed", "ac_check", "mip_gap", "time_limit", "factors")
+            for k in ("seed", "ac_check", "mip_gap", "time_limit", "factors", "timeout")
         }
         return Start(self.scheme, self.options, **shared, span=self.settings.piece or 0)
 

@@ -144,7 +144,7 @@ class Ledger:
         if abs(booked - math.fsum(paid)) > 1e-4 + 1e-9 * math.fsum(map(abs, paid)):
             raise RunError(
                 f"the operators booked {booked:.4f} €, but the FSPs were awarded "
-                f"{math.fsum(paid):.4f} €; the scheme must pass on each activation that it pays for"
+                f"{math.fsum(paid):.4f} €; an operator must pass on each activation that it buys"
             )
         return booked
 

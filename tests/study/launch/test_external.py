@@ -11,7 +11,11 @@ from commands import finish, flexrelay, start, wait_for
 from harness import play
 
 from flexrelay.broker import packets
+from flexrelay.broker.client import Client
+from flexrelay.broker.frames import Hello, Release
 from flexrelay.broker.keys import AgentKey, read_key
+from flexrelay.protocols.report import Report
+from flexrelay.scenarios.format.public import read_system
 from flexrelay.study import InputError, Result, RunError, compare, run
 
 
@@ -35,9 +39,22 @@ def test_the_command_waits_for_the_agents_and_gives_the_local_cost(pjm5, tmp_pat
     assert not list(tmp_path.glob("out/*/bundle"))
 
 
-def test_an_agent_that_does_not_come_is_named(launcher):
-    with pytest.raises(RunError, match="dso1 did not join within 1 s"):
-        run("pjm5", "exact", external="dso1", wait=1, launcher=launcher)
+@pytest.mark.parametrize(
+    ("ending", "error", "words"),
+    [("crashed", RunError, "dso1 crashed: no luck"), ("bad_input", InputError, "dso1: no luck")],
+)
+def test_another_programs_fault_is_told_with_its_name(ending, error, words, launcher):
+    def invite(_, bundle, address):
+        with closing(
+            Client(f"tcp://{address}", read_key(bundle / "agent.key", AgentKey), 10)
+        ) as own:
+            own.send(
+                Hello(read_system(bundle).fingerprint, "a test", refusal=Report(ending, "no luck"))
+            )
+            assert isinstance(own.receive(60), Release)
+
+    with pytest.raises(error, match=f"^{words}"):
+        run("pjm5", "exact", external="dso1", invite=invite, launcher=launcher)
 
 
 @pytest.mark.parametrize(
@@ -93,10 +110,9 @@ def test_a_program_that_cannot_join_is_told_why(launcher):
             with dealer(bundle, address) as own:
                 own.send(message)
                 answers.append(own.recv())
-        raise InterruptedError
 
-    with pytest.raises(InterruptedError):
-        run("pjm5", "exact", external="dso1", invite=invite, launcher=launcher)
+    with pytest.raises(RunError, match=r"dso1 did not join within 4 s\n.*another broker opened"):
+        run("pjm5", "exact", external="dso1", invite=invite, wait=4, launcher=launcher)
     assert [cause in answer for cause, answer in zip(asked.values(), answers, strict=True)] == [
         True
     ] * 5
