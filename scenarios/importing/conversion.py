@@ -10,7 +10,7 @@ from ...market.grids.grid import Bus, Grid, Line
 from ..tables.size_caps import MAX_MAGNITUDE, odd_set_point
 from .network import BASE_MVA, Branch, Device, Network, Node
 from .sources import read_network
-from .topology import combine_parallel, connect
+from .topology import combine_parallel, connect, use_dc_reactances
 
 # Stands for no upper limit, which the table cannot say.
 _HIGHEST_VOLTAGE_PU = 10.0
@@ -28,7 +28,7 @@ class Imported:
 
 
 def import_grid(source: str, feeder: bool = False) -> Imported:
-    """`source` is a file or a SimBench code. A feeder leaves out its reference bus's supply."""
+    """`source` is a file, a folder or a name. A feeder leaves out its reference bus's supply."""
     network = read_network(source)
     connect(network, feeder)
     if feeder:
@@ -41,6 +41,7 @@ def import_grid(source: str, feeder: bool = False) -> Imported:
         warn_of_voltage_control(network)
     else:
         _add_supply(network)
+        use_dc_reactances(network)
     grid = grid_of(network, network.devices)
     return Imported(grid, network.merged, tuple(network.warnings), tuple(network.left_out))
 

@@ -9,6 +9,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from ...market.periods import Periods
 from .costs import Cost
 
 BASE_MVA = 100.0
@@ -35,6 +36,10 @@ class Offer:
     min_mw: float
     max_mw: float
     cost: Cost | None = None
+    least_mw: float = 0.0
+    """What it must inject if it starts from a schedule of 0."""
+    by_period: tuple["Offer", ...] = ()
+    """From a source with snapshots: one for each, or one for all. The range then spans theirs."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,6 +48,11 @@ class Store:
     charge_mw: float
     energy_mwh: float
     one_way_efficiency: float
+    initial_mwh: float | None = None
+    """None if the source does not say, and then `final_mwh` does not count."""
+    final_mwh: float = 0.0
+    prices: tuple[float, float] | None = None
+    """Up and down, if the source has them."""
 
 
 @dataclass(slots=True)
@@ -84,6 +94,10 @@ class Branch:
     min_angle_deg: float = -math.inf
     max_angle_deg: float = math.inf
     emergency_mva: float | None = None
+    dc_x_pu: float | None = None
+    """The reactance in the source's own DC power flow, which may not be the pi circuit's."""
+    dc_only: bool = False
+    """Whether it stands for direct current, which no model with voltages can hold."""
 
     @property
     def ends(self) -> str:
@@ -111,6 +125,14 @@ class Reference:
         return self.supply.bus
 
 
+@dataclass(frozen=True)
+class Snapshots:
+    """A source's own periods."""
+
+    periods: Periods
+    stamps: tuple[str, ...]
+
+
 @dataclass
 class Network:
     label: str
@@ -123,7 +145,10 @@ class Network:
     merged: dict[str, str] = field(default_factory=dict)
     """For each of the file's buses that became part of another, that other."""
     profiles: dict[str, Series] = field(default_factory=dict)
+    snapshots: Snapshots | None = None
     simbench: bool = False
+    is_market: bool = False
+    """Whether it is a model of dispatch at least cost, whatever its shape."""
     warnings: list[str] = field(default_factory=list)
     left_out: list[str] = field(default_factory=list)
     """Those of the warnings that say where the tables differ from the file."""

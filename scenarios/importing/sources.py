@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import os
 import random
 import re
 import warnings
@@ -15,43 +16,65 @@ from ..tables.size_caps import MAX_BUSES, MAX_FILE_BYTES
 from .matpower_case import read_m, read_mat
 from .network import Network, Series
 from .pandapower_net import read_json
+from .pypsa.csv_folder import is_pypsa_folder, read_folder
+from .pypsa.netcdf import open_netcdf
+from .pypsa.reader import read_pypsa
 
 _SIMBENCH_CODE = re.compile(r"[0-9]-(E?HV|MV|LV|complete)[\w.-]*", re.IGNORECASE)
+_NETCDF_SUFFIXES = (".nc", ".nc4", ".netcdf")
+_SUFFIXES = (*GRID_SUFFIXES, *_NETCDF_SUFFIXES)
 
 
 def is_simbench_code(source: str) -> bool:
-    is_file = Path(source).suffix.lower() in GRID_SUFFIXES
+    is_file = Path(source).suffix.lower() in _SUFFIXES
     return not is_file and bool(_SIMBENCH_CODE.fullmatch(source))
 
 
-def read_network(source: str, with_offers: bool = False) -> Network:
-    """Ranges, costs and stores are read only `with_offers`, so a fault in them stops no grid."""
-    if is_simbench_code(source):
+def read_network(source: str, with_offers: bool = False, storage: bool = True) -> Network:
+    """Ranges, costs and stores are read only `with_offers`, so a fault in them stops no grid.
+    Without `storage`, a reader may skip it."""
+    if _is_folder(source):
+        try:
+            saved = read_folder(Path(source))
+        except OSError as error:
+            raise InputError(f"{source}: {error.strerror}") from None
+        network = read_pypsa(saved, with_offers, storage)
+    elif is_simbench_code(source):
         text, profiles = _simbench(source)
         network = read_json(text, source, with_offers)
         network.profiles = dict(profiles)
     elif source.isidentifier():
         network = read_json(_example(source), source, with_offers)
     else:
-        network = _read_file(source, with_offers)
+        network = _read_file(source, with_offers, storage)
     if len(network.nodes) > MAX_BUSES:
         raise InputError(f"{network.label}: it has over {MAX_BUSES:,} buses, the limit")
     return network
 
 
-def _read_file(source: str, with_offers: bool) -> Network:
+def _is_folder(source: str) -> bool:
+    """A code or a name keeps its meaning beside a folder, such as an earlier import's output."""
+    if not (is_simbench_code(source) or source.isidentifier()):
+        return os.path.isdir(source) and Path(source).suffix.lower() not in _SUFFIXES
+    return is_pypsa_folder(Path(source))
+
+
+def _read_file(source: str, with_offers: bool, storage: bool) -> Network:
     path = Path(source)
     suffix = path.suffix.lower()
     try:
         if not path.is_file():
             raise InputError(f"{source}: there is no such file")
-        if suffix not in GRID_SUFFIXES:
+        if suffix not in _SUFFIXES:
             raise _wrong_kind(source)
         if path.stat().st_size > MAX_FILE_BYTES:
             raise InputError(f"{source}: the file is over {MAX_FILE_BYTES // 2**20} MiB, the limit")
         data = path.read_bytes()
     except OSError as error:
         raise InputError(f"{source}: {error.strerror}") from None
+    if suffix in _NETCDF_SUFFIXES:
+        with open_netcdf(data, path.name) as saved:
+            return read_pypsa(saved, with_offers, storage)
     if suffix == ".mat":
         return read_mat(data, path.name, with_offers)
     return (read_m if suffix == ".m" else read_json)(_decode(data), path.name, with_offers)
@@ -60,6 +83,7 @@ def _read_file(source: str, with_offers: bool) -> Network:
 def _wrong_kind(source: str) -> InputError:
     return InputError(
         f"{source}: import takes a MATPOWER .m or .mat file, a pandapower .json file, "
+        "a PyPSA .nc file or the whole of its CSV folder, "
         "a SimBench code or a name in pandapower.networks"
     )
 

@@ -42,12 +42,21 @@ def separate(network: Network) -> list[Network]:
             [device for device in network.devices if device.bus in buses],
             [reference for reference in network.references if reference.bus in buses],
             profiles=dict(network.profiles),
+            snapshots=network.snapshots,
             left_out=list(network.left_out),
         )
         _level_references(island)
         _check_ties(island)
         islands.append(island)
     return islands
+
+
+def use_dc_reactances(network: Network) -> None:
+    """So that a dc grid has the flows of its source's own DC power flow."""
+    network.branches = [
+        b if b.dc_x_pu is None else replace(b, z_pu=complex(b.z_pu.real, b.dc_x_pu))
+        for b in network.branches
+    ]
 
 
 def combine_parallel(network: Network) -> None:
@@ -79,13 +88,14 @@ def _combined(circuits: list[Branch]) -> Branch | None:
     ) or not (admittance := sum(1 / c.z_pu for c in circuits)):
         return None
     # The current at which the first circuit is full.
-    limits = (c.limit_mva * abs(c.z_pu * admittance) for c in circuits if c.limit_mva)
+    limits = (c.limit_mva * abs(c.z_pu * admittance) for c in circuits if c.limit_mva is not None)
     return replace(
         first,
         z_pu=1 / admittance,
         y_pu=sum(c.y_pu for c in circuits),
         limit_mva=min(limits, default=None),
         emergency_mva=None,
+        dc_x_pu=None,
         min_angle_deg=max(c.min_angle_deg for c in circuits),
         max_angle_deg=min(c.max_angle_deg for c in circuits),
     )

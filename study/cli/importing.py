@@ -34,7 +34,7 @@ Sources = Annotated[
     list[str] | None,
     typer.Argument(
         metavar="SOURCE",
-        help="MATPOWER .m or .mat, pandapower .json, a SimBench code, "
+        help="MATPOWER .m or .mat, pandapower .json, PyPSA .nc or CSV folder, a SimBench code, "
         "or a name in pandapower.networks. With --bids, one or more files.",
     ),
 ]
@@ -149,7 +149,7 @@ def import_(
     date_order: DateOrder = None,
     json: Json = False,
 ) -> None:
-    """Turn a MATPOWER, pandapower or SimBench grid into tables or a scenario, or import bids.
+    """Turn a MATPOWER, pandapower, PyPSA or SimBench grid into tables or a scenario, or read bids.
 
     Example: `flexrelay import 1-MV-rural--2-sw --system --days 2016-07-25 --out july`
     """
@@ -193,7 +193,7 @@ def import_(
     given |= {"--bus": buses, "--minutes": minutes}
     _refuse(given, "needs --system; without it, import writes one grid's tables")
     if not source:
-        raise InputError("import needs a SOURCE: a grid file, or a SimBench code")
+        raise InputError("import needs a SOURCE: a grid file or folder, or a SimBench code")
     _import_tables(source, out, feeder, json)
 
 
@@ -236,6 +236,7 @@ def _import_system(request: "Request", out: Path, json: bool) -> None:
     if json:
         summary = {"folder": str(out), "choice": assembly.choice or None, "operators": operators}
         summary |= {"periods": len(system.periods.all), "minutes": system.periods.minutes}
+        summary |= {"hours": float(assembly.calendar.weights_h.sum())}
         summary |= {"real": provenance.real, "made_up": provenance.made_up}
         print_json(summary | {"warnings": assembly.warnings})
         return

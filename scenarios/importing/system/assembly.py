@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from ....market.errors import InputError, did_you_mean
 from ....market.system import GridModel, Role, Security
-from ..network import Network, merged_lists
+from ..network import Network, Snapshots, merged_lists
 from ..sources import is_simbench_code, read_network
 from ..topology import connect, separate
 from . import upstream
@@ -64,6 +64,7 @@ def assemble(request: Request) -> Assembly:
     assembly = Assembly(request, calendar, Prices(request.seed))
     upper = _read(request.source, assembly) if request.source else None
     lower = [_areas(_read(feeder, assembly)) for feeder in request.feeders]
+    calendar = assembly.calendar
     own = split_levels(upper) if upper and not request.role else []
     if upper and own:
         assembly.choice = f"{upper.label} is split by voltage level, as it combines several"
@@ -88,7 +89,7 @@ def assemble(request: Request) -> Assembly:
         as_plants = upper.simbench and role == "tso"
         connect(upper, feeder=False, remedy="--role dso", as_plants=as_plants)
         buses = [_joining_bus(bus, upper) for bus in request.buses]
-    terms = Terms(calendar.size, assembly.prices, request.flexible_load)
+    terms = Terms(calendar.weights_h, assembly.prices, request.flexible_load)
     sources = [(own, ""), *zip(lower, buses, strict=True)]
     by_source = _distributions(sources, upper, terms, assembly)
     dsos = [dso for each in by_source for dso in each]
@@ -159,6 +160,7 @@ def _drop_batteries(assembly: Assembly) -> None:
     """Only at the end, so that every made-up price and limit is the same as with them."""
     for holdings in (operator.holdings for operator in assembly.operators):
         holdings.assets = [asset for asset in holdings.assets if asset["kind"] != "battery"]
+        holdings.made_up_charge = False
     for direction in ("up", "down"):
         assembly.prices.used.pop(f"battery, {direction}", None)
 
@@ -177,7 +179,10 @@ def _check(request: Request) -> None:
     if request.role and feeders:
         raise InputError("--role is for a lone SOURCE; beside --feeder, SOURCE is the TSO's grid")
     if request.days and not any(map(is_simbench_code, (source or "", *feeders))):
-        raise InputError("--days picks from SimBench's profiles, and no grid is a SimBench code")
+        raise InputError(
+            "--days picks from SimBench's profiles, and no grid is a SimBench code; "
+            "of a PyPSA network, all snapshots are taken"
+        )
     if request.carry_charge and not request.storage:
         raise InputError("--carry-charge is for batteries, which --no-storage leaves out")
     if not 0 <= request.flexible_load <= 1:
@@ -185,7 +190,8 @@ def _check(request: Request) -> None:
 
 
 def _read(source: str, assembly: Assembly) -> Network:
-    network, calendar = read_network(source, with_offers=True), assembly.calendar
+    network = read_network(source, with_offers=True, storage=assembly.request.storage)
+    calendar = assembly.calendar
     if network.simbench and not calendar.days:
         network.warnings.append(
             "every load and plant is at its base value; for profiles, give a SimBench code "
@@ -200,6 +206,10 @@ def _read(source: str, assembly: Assembly) -> Network:
         empty = [d for d in network.devices if d.kind == "storage" and not d.store]
         network.devices = [d for d in network.devices if d.kind != "storage" or d.store]
         network.note("storage with no energy is idle", [device.name for device in empty])
+    if network.snapshots:
+        _adopt(network.snapshots, network.label, assembly)
+        assembly.networks.append(network)
+        return network
     years = network.profiles if calendar.days else {}
     network.profiles = {name: calendar.sample(year) for name, year in years.items()}
     for device in (*network.devices, *(reference.supply for reference in network.references)):
@@ -209,6 +219,18 @@ def _read(source: str, assembly: Assembly) -> Network:
             raise InputError(f"{source} {device.name}: SimBench has no profile {min(missing)}")
     assembly.networks.append(network)
     return network
+
+
+def _adopt(snapshots: Snapshots, label: str, assembly: Assembly) -> None:
+    so_far, own = assembly.calendar, Calendar(snapshots.periods, stamps=snapshots.stamps)
+    if so_far.days:
+        raise InputError(f"{label} has its own periods, so it cannot join SimBench's --days")
+    if so_far.stamps and so_far != own:
+        raise InputError(
+            f"{label} has {own}, but an earlier source has {so_far}; "
+            "all need the same snapshots and weightings"
+        )
+    assembly.calendar = own
 
 
 def _lone_role(network: Network, assembly: Assembly) -> Role:

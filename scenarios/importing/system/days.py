@@ -1,4 +1,4 @@
-"""Which quarter-hours of SimBench's year a scenario takes, and its periods."""
+"""A scenario's periods: quarter-hours of SimBench's year, or a source's own snapshots."""
 
 import re
 from collections.abc import Sequence
@@ -22,7 +22,9 @@ _ENTRY = re.compile(rf"({_DATE})(?:\s*(?:{_TO})\s*({_DATE}))?(?:[\s,;]+|$)", re.
 class Calendar:
     periods: Periods
     days: Sequence[int] = ()
-    """Counted from 1 January. With none, the one period has the source's base values."""
+    """Counted from 1 January. With none and no stamps, the one period has the base values."""
+    stamps: Sequence[str] = ()
+    """Of a source's own snapshots."""
 
     @property
     def size(self) -> int:
@@ -30,13 +32,23 @@ class Calendar:
 
     @property
     def hours_of_year(self) -> Series:
-        return self.sample(np.arange(_DAYS * 96) / 4) if self.days else np.zeros(1)
+        if self.days:
+            return self.sample(np.arange(_DAYS * 96) / 4)
+        return np.arange(self.size) * self.periods.hours
+
+    @property
+    def weights_h(self) -> Series:
+        return np.array([self.periods.weight_h(period) for period in self.periods.all])
 
     def sample(self, year: Series) -> Series:
         """By rows, which is standard time: SimBench's stamps skip and repeat an hour."""
         return year.reshape(_DAYS, -1)[list(self.days)].reshape(self.size, -1).mean(axis=1)
 
     def __str__(self) -> str:
+        if self.stamps:
+            first, last, hours = self.stamps[0], self.stamps[-1], self.weights_h.sum()
+            which = f"{self.size:,} snapshots from {first} to {last}"
+            return f"{which if self.size > 1 else f'the snapshot {first}'}, weighing {hours:g} h"
         if not self.days:
             return "one period of the source's base values"
         names = [day.name for day in self.periods.days]

@@ -8,11 +8,14 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ....market.bids.bid import Bid, Direction
+from ...tables.size_caps import MAX_MAGNITUDE
 from ..costs import steps_around
 from ..network import Device, Network, Offer, Series, Store
 from .prices import Prices
 
 HEADROOM = "-headroom"
+# A range beyond this stands for no limit, and tells nothing of a grid's size.
+PLAUSIBLE_MW = 1e5
 _LEAST_MW = 1e-9
 
 
@@ -25,11 +28,12 @@ class Holdings:
     bids: list[tuple[Bid, int | None]] = field(default_factory=list)
     """Each with its period, if it does not stand in all."""
     schedule_cost: float = 0.0
-    """Of an hour, for the devices whose costs the source gives."""
+    """Of a mean hour, for the devices whose costs the source gives."""
     cost_error: float = 0.0
     priced: int = 0
     """How many devices bid the source's costs."""
     made_up_ranges: list[str] = field(default_factory=list)
+    made_up_charge: bool = False
 
     def add_ladder(
         self,
@@ -38,18 +42,22 @@ class Holdings:
         direction: Direction,
         steps: Sequence[tuple[float, float]],
         period: int | None = None,
+        least_mw: float = 0.0,
     ) -> None:
+        """`least_mw` is for a ladder of one step."""
         steps = [(mw, price) for mw, price in steps if mw > _LEAST_MW]
         for i, (mw, price) in enumerate(steps, 1):
             label = f"{name}-{direction}{i if steps[1:] else ''}"
-            self.bids.append((Bid(label, bus, direction, mw, price), period))
+            self.bids.append((Bid(label, bus, direction, mw, price, least_mw), period))
 
 
 class Flexibility:
     """Sorts a network's devices into `holdings`, and the `fixed` ones of the operator's tables."""
 
-    def __init__(self, network: Network, prices: Prices, reach_mw: float) -> None:
-        self._network, self._prices = network, prices
+    def __init__(
+        self, network: Network, prices: Prices, reach_mw: float, weights_h: Series
+    ) -> None:
+        self._network, self._prices, self._weights_h = network, prices, weights_h
         self._reach_mw = reach_mw
         """More than any device could be asked for."""
         self._notes: defaultdict[str, list[str]] = defaultdict(list)
@@ -93,17 +101,21 @@ class Flexibility:
         return abs(device.mw) * peak, device.profile
 
     def _battery(self, device: Device, store: Store) -> None:
-        half_mwh = store.energy_mwh / 2
+        initial_mwh, final_mwh = store.initial_mwh, store.final_mwh
+        if initial_mwh is None:
+            initial_mwh = final_mwh = store.energy_mwh / 2
+            self.holdings.made_up_charge = True
+        prices = store.prices or [self._prices.draw(f"battery, {way}") for way in ("up", "down")]
         self._asset(
             device,
             "battery",
             capacity_mw=store.discharge_mw,
-            price=self._prices.draw("battery, up"),
-            down_price=self._prices.draw("battery, down"),
+            price=prices[0],
+            down_price=prices[1],
             down_mw=store.charge_mw,
             energy_mwh=store.energy_mwh,
-            initial_mwh=half_mwh,
-            final_mwh=half_mwh,
+            initial_mwh=initial_mwh,
+            final_mwh=final_mwh,
             efficiency=store.one_way_efficiency**2,
         )
         device.mw = device.mvar = 0.0
@@ -150,34 +162,52 @@ class Flexibility:
         self._asset(load, "demand", capacity_mw=share * peak_mw, price=price, profile=profile)
 
     def _dispatchable(self, device: Device, offer: Offer) -> None:
-        low = max(offer.min_mw, min(-self._reach_mw, offer.max_mw))
-        high = min(offer.max_mw, max(self._reach_mw, low))
+        offers, reach_mw = offer.by_period or (offer,), self._reach_of(device, offer)
+        lows = np.array([max(own.min_mw, min(-reach_mw, own.max_mw)) for own in offers])
+        highs = np.minimum([own.max_mw for own in offers], np.maximum(reach_mw, lows))
         if math.isinf(offer.max_mw - offer.min_mw):
             self.holdings.made_up_ranges.append(device.name)
-        planned = device.mw * self._network.profiles.get(device.profile, np.ones(1))
-        schedule = np.clip(planned, low, high)
-        if (moved := np.abs(schedule - planned).argmax()) or schedule[0] != planned[0]:
+        profiles = self._network.profiles
+        planned = device.mw * profiles.get(device.profile, np.ones(len(offers)))
+        schedule = np.clip(planned, lows, highs)
+        if abs(schedule - planned)[moved := np.abs(schedule - planned).argmax()] > _LEAST_MW:
             self._notes["schedules outside their range are moved to its nearer end"].append(
                 f"{device.name} ({planned[moved]:g} to {schedule[moved]:g} MW)"
             )
-        if device.profile:
-            device.mw, device.profile = 1.0, f"{device.name}_output"
-            self._network.profiles[device.profile] = schedule
+        varies = bool(device.profile or offers[1:])
+        if device.profile or np.ptp(schedule):
+            # Names with snapshots may be any text, and may differ too little to head columns.
+            name = f"output{len(profiles) + 1}" if offer.by_period else f"{device.name}_output"
+            device.mw, device.profile, profiles[name] = 1.0, name, schedule
         else:
             device.mw = float(schedule[0])
         holdings, drawn = self.holdings, (0.0, 0.0)
         if offer.cost:
             holdings.priced += 1
-        elif high > low:
+        elif (highs > lows).any():
             drawn = self._prices.draw("supply, up"), self._prices.draw("supply, down")
-        for period, mw in enumerate(schedule.tolist(), 1):
+        shares = (self._weights_h / self._weights_h.sum()).tolist() if varies else [1.0]
+        ranges = list(zip(offers, lows.tolist(), highs.tolist(), strict=True))
+        convex = True
+        for i, mw in enumerate(schedule.tolist()):
+            own, low, high = ranges[i % len(ranges)]
             up, down = [(high - mw, drawn[0])], [(mw - low, drawn[1])]
-            if offer.cost:
-                steps = steps_around(offer.cost, low, mw, high)
-                up, down = steps.up, steps.down
-                holdings.schedule_cost += steps.schedule_cost / len(schedule)
-                holdings.cost_error += steps.error / len(schedule)
-                self._hulls += [device.name] if period == 1 and not steps.convex else []
-            when = period if device.profile else None
-            holdings.add_ladder(device.name, device.bus, "up", up, when)
+            if own.cost:
+                steps = steps_around(own.cost, low, mw, high)
+                up, down, convex = steps.up, steps.down, convex and steps.convex
+                holdings.schedule_cost += steps.schedule_cost * shares[i]
+                holdings.cost_error += steps.error * shares[i]
+            when = i + 1 if varies else None
+            holdings.add_ladder(device.name, device.bus, "up", up, when, own.least_mw)
             holdings.add_ladder(device.name, device.bus, "down", down, when)
+        self._hulls += [] if convex else [device.name]
+
+    def _reach_of(self, device: Device, offer: Offer) -> float:
+        """A huge source and a huge sink can trade more than all the other devices could take."""
+        if not offer.by_period or max(-offer.min_mw, offer.max_mw) < PLAUSIBLE_MW:
+            return max(self._reach_mw, offer.least_mw)
+        others = [d.offer for d in self._network.devices if d.offer and d is not device]
+        ends = [-own.min_mw for own in others] if offer.max_mw >= PLAUSIBLE_MW else []
+        ends += [own.max_mw for own in others] if -offer.min_mw >= PLAUSIBLE_MW else []
+        traded_mw = sum(mw for mw in ends if mw >= PLAUSIBLE_MW)
+        return min(max(self._reach_mw + traded_mw, offer.least_mw), MAX_MAGNITUDE)

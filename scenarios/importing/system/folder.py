@@ -11,7 +11,7 @@ from ....market.system import Participant, System
 from ...format.assets import ASSETS_FILE
 from ...format.export import save_system
 from ...format.profiles import PROFILES_FILE
-from ...tables.size_caps import MAX_CELLS, MAX_FILE_BYTES, MAX_MAGNITUDE
+from ...tables.size_caps import MAX_CELLS, MAX_FILE_BYTES, MAX_MAGNITUDE, MAX_ROWS
 from ...tables.writing import write_table
 from ..grid_tables import write_grid
 from ..network import Series
@@ -57,11 +57,19 @@ def _write_holdings(folder: Path, operator: Operator) -> None:
         _write_checked(folder / ASSETS_FILE, header, rows, operator)
     if holdings.bids:
         header = ["bid", "operator", "bus", "direction", "volume_mw", "price"]
-        header += ["period"] if any(period for _, period in holdings.bids) else []
-        rows = [
-            [b.name, operator.name, b.bus, b.direction, b.volume_mw, b.price, period][: len(header)]
-            for b, period in holdings.bids
+        rows: list[list[object]] = [
+            [b.name, operator.name, b.bus, b.direction, b.volume_mw, b.price]
+            for b, _ in holdings.bids
         ]
+        optional = {
+            "period": [period for _, period in holdings.bids],
+            "min_mw": [bid.min_mw or None for bid, _ in holdings.bids],
+        }
+        for column, values in optional.items():
+            if any(values):
+                header.append(column)
+                for row, value in zip(rows, values, strict=True):
+                    row.append(value)
         _write_checked(folder / "bids.csv", header, rows, operator)
     _write_profiles(folder, holdings.profiles)
 
@@ -75,6 +83,11 @@ def _write_checked(
                 cause = f"{column} comes to {value:g}, beyond ±{MAX_MAGNITUDE:g}"
                 raise InputError(f"{operator.source or operator.name} {row[0]}: {cause}")
     write_table(path, header, rows)
+    if len(rows) > MAX_ROWS or path.stat().st_size > MAX_FILE_BYTES:
+        raise InputError(
+            f"the {len(rows):,} rows of {path.parent.name}/{path.name} would be more than a table "
+            "may hold; take fewer periods"
+        )
 
 
 def _write_profiles(folder: Path, profiles: Mapping[str, Series]) -> None:
@@ -82,7 +95,7 @@ def _write_profiles(folder: Path, profiles: Mapping[str, Series]) -> None:
         return
     too_large = InputError(
         f"the {len(profiles):,} profiles of {folder.name} would be more than a table may hold; "
-        "take fewer --days, or more --minutes"
+        "take fewer --days, or more --minutes, or save fewer snapshots"
     )
     if sum(map(len, profiles.values())) > MAX_CELLS:
         raise too_large

@@ -6,17 +6,17 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ....market.errors import InputError
 from ....market.system import GridModel, Interface, Security
 from ...tables.size_caps import MAX_MAGNITUDE
 from ..conversion import warn_of_voltage_control
 from ..network import BASE_MVA, Device, Network, Offer, Reference, Series
-from .flexibility import Flexibility, Holdings
+from ..topology import use_dc_reactances
+from .flexibility import PLAUSIBLE_MW, Flexibility, Holdings
 from .prices import Prices
 from .schedule import Schedule, injection_mw, schedule_of
 
 _UNLIMITED = Offer(-math.inf, math.inf)
-# A range beyond this stands for no limit, and tells nothing of a grid's size.
-_PLAUSIBLE_MW = 1e5
 
 
 @dataclass
@@ -44,10 +44,14 @@ class Operator:
 
 @dataclass(frozen=True)
 class Terms:
-    size: int
-    """The number of periods."""
+    weights_h: Series
+    """The hours that each period stands for."""
     prices: Prices
     flexible_share: float
+
+    @property
+    def size(self) -> int:
+        return len(self.weights_h)
 
 
 @dataclass(frozen=True)
@@ -75,7 +79,7 @@ def distribution(
     dso.supplies = [reference.supply.offer or _UNLIMITED for reference in island.references]
     for bus in island.reference_buses:
         references = [reference for reference in island.references if reference.bus == bus]
-        low, high = _limits(references)
+        low, high = _limits(references, island.label)
         wide = round_up(max(dso.swing_mw, _through_mw(island, bus)))
         if max(-low, high) > MAX_MAGNITUDE:
             dso.holdings.made_up_ranges.append(f"the interface at bus {bus}")
@@ -129,7 +133,9 @@ def round_up(mw: float) -> float:
 def _operator(
     name: str, network: Network, model: GridModel, terms: Terms, reach_mw: float, curtail: bool
 ) -> Operator:
-    flexibility = Flexibility(network, terms.prices, round_up(reach_mw))
+    if model == "dc":
+        use_dc_reactances(network)
+    flexibility = Flexibility(network, terms.prices, round_up(reach_mw), terms.weights_h)
     flexibility.sort(curtail, terms.flexible_share)
     if name == "tso" and network.simbench:
         flexibility.add_headroom()
@@ -147,7 +153,7 @@ def _swing_mw(network: Network, size: int) -> float:
         if store := device.store:
             ends = [-store.charge_mw, store.discharge_mw]
         elif offer := device.offer:
-            ends = [mw for mw in (offer.min_mw, offer.max_mw) if abs(mw) < _PLAUSIBLE_MW]
+            ends = [mw for mw in (offer.min_mw, offer.max_mw) if abs(mw) < PLAUSIBLE_MW]
         else:
             ends = []
         for part in (device, *(replace(device, mw=mw, profile="") for mw in ends)):
@@ -168,9 +174,16 @@ def _through_mw(island: Network, bus: str) -> float:
     if len(island.reference_buses) == 1:
         return 0.0
     ratings = (b.limit_mva or 0.0 for b in island.branches if bus in (b.from_bus, b.to_bus))
-    return sum(mva for mva in ratings if mva < _PLAUSIBLE_MW)
+    return sum(mva for mva in ratings if mva < PLAUSIBLE_MW)
 
 
-def _limits(references: Sequence[Reference]) -> tuple[float, float]:
+def _limits(references: Sequence[Reference], label: str) -> tuple[float, float]:
     offers = [reference.supply.offer or _UNLIMITED for reference in references]
+    for reference, offer in zip(references, offers, strict=True):
+        if offer.least_mw or len({(own.min_mw, own.max_mw) for own in offer.by_period}) > 1:
+            raise InputError(
+                f"{label}: the slack {reference.supply.name} stands for the grid above, but has "
+                "not one range in all periods, as an interface has; make a generator with such a "
+                "range the slack, or give --role tso"
+            )
     return sum(offer.min_mw for offer in offers), sum(offer.max_mw for offer in offers)

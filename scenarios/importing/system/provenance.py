@@ -39,6 +39,9 @@ def provenance_of(assembly: Assembly) -> Provenance:
                 f"Their schedule costs {holdings.schedule_cost:,.2f} an hour, which a run's cost "
                 f"leaves out, and the steps miss the curves by at most {holdings.cost_error:,.2f}."
             )
+            if assembly.calendar.stamps:
+                hours = assembly.calendar.weights_h.sum()
+                real[-1] += f" Both are means over {hours:g} hours."
         if (names := holdings.made_up_ranges) and not (assembly.is_split and operator.interfaces):
             made_up.append(
                 f"{operator.name}: limits too wide to bind, where the source has none: "
@@ -76,7 +79,7 @@ def provenance_of(assembly: Assembly) -> Provenance:
         )
         ranges = "; ".join(f"{what}: {low} to {high}" for what, (low, high) in used.items())
         made_up.append(f"Prices in €/MWh, drawn with seed {assembly.request.seed} ({ranges}).")
-    if any(asset["kind"] == "battery" for o in assembly.operators for asset in o.holdings.assets):
+    if any(operator.holdings.made_up_charge for operator in assembly.operators):
         brief.append("the batteries' charge")
         made_up.append(
             "Batteries start idle and half full, and must end at least as full. The source's own "

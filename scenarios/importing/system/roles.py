@@ -24,6 +24,8 @@ def role_of(source: str, network: Network) -> tuple[Role, str]:
         return "dso", f"its lines are below {DISTRIBUTION_KV} kV"
     if kv >= TRANSMISSION_KV:
         return "tso", f"it has lines of {kv:g} kV"
+    if network.is_market:
+        return "tso", "it dispatches its generators by their costs"
     graph = nx.Graph([*network.couplers, *((b.from_bus, b.to_bus) for b in network.branches)])
     if not nx.cycle_basis(graph):
         return "dso", "it is radial"
@@ -49,6 +51,17 @@ def choose_model(island: Network, wanted: GridModel | None, is_parent: bool = Fa
             "a grid with DSOs below it is dc, so no voltage or reactive power is checked; "
             "its substations are at buses",
             island.reference_buses,
+        )
+        return "dc"
+    if direct := [branch.ends for branch in island.branches if branch.dc_only]:
+        if wanted not in (None, "dc"):
+            raise InputError(
+                f"{island.label}: its links or DC lines, {some(direct)}, "
+                f"need --grid-model dc, not {wanted}"
+            )
+        island.leave_out(
+            "a grid with links or DC lines is dc, so no voltage or reactive power is checked",
+            direct,
         )
         return "dc"
     if (roots := island.reference_buses)[1:]:

@@ -3,6 +3,7 @@
 import math
 import random
 from collections.abc import Sequence
+from itertools import cycle
 
 import numpy as np
 
@@ -26,8 +27,9 @@ def one_bus(dsos: Sequence[Operator], calendar: Calendar, prices: Prices, seed: 
     """Its generation follows the DSOs' schedule, so that its need is all of the imbalance."""
     flow_mw = sum((dso.net_load_mw for dso in dsos), np.zeros(calendar.size))
     need_mw = float(f"{_NEED_SHARE * np.abs(flow_mw).max():.3g}")
-    shape = _waves(calendar.hours_of_year, seed) if calendar.days else np.ones(1)
-    if calendar.days:
+    varies = bool(calendar.days) or calendar.size > 1
+    shape = _waves(calendar.hours_of_year, seed) if varies else np.ones(1)
+    if varies:
         names = {"generation_profile": {BUS: "supply"}, "imbalance_profile": {BUS: "need"}}
         grid = Grid((Bus(BUS, generation_mw=1.0, imbalance_mw=need_mw),), ())
         schedule = Schedule(grid, names, {"supply": flow_mw, "need": shape})
@@ -36,7 +38,7 @@ def one_bus(dsos: Sequence[Operator], calendar: Calendar, prices: Prices, seed: 
         schedule = Schedule(Grid((bus,), ()))
     holdings = Holdings()
     for dso in dsos:
-        _source_ladders(holdings, dso, need_mw)
+        _source_ladders(holdings, dso, need_mw, calendar)
     if not all(supply.cost for dso in dsos for supply in dso.supplies):
         rung_mw = round(2 * need_mw / _RUNGS, 9)
         for direction in ("up", "down"):
@@ -55,21 +57,26 @@ def _waves(hours: Series, seed: int) -> Series:
     return np.round(shape / np.abs(shape).max(), 4)
 
 
-def _source_ladders(holdings: Holdings, dso: Operator, need_mw: float) -> None:
+def _source_ladders(holdings: Holdings, dso: Operator, need_mw: float, calendar: Calendar) -> None:
     """The cost of the generators that stand for the grid above, around an even share of flow."""
     reach_mw = round_up(dso.swing_mw + need_mw)
-    share_mw = float(dso.net_load_mw.mean()) / len(dso.supplies)
+    flows: list[tuple[int | None, float, float]] = [(None, float(dso.net_load_mw.mean()), 1.0)]
+    if calendar.stamps and calendar.size > 1:
+        parts = (calendar.weights_h / calendar.weights_h.sum()).tolist()
+        flows = list(zip(calendar.periods.all, dso.net_load_mw.tolist(), parts, strict=True))
     for i, supply in enumerate(dso.supplies, 1):
-        if supply.cost:
-            low = max(supply.min_mw, min(-reach_mw, supply.max_mw))
-            high = min(supply.max_mw, max(reach_mw, low))
-            steps = steps_around(supply.cost, low, min(max(share_mw, low), high), high)
-            name = f"{dso.name}-supply{i if dso.supplies[1:] else ''}"
-            holdings.add_ladder(name, BUS, "up", steps.up)
-            holdings.add_ladder(name, BUS, "down", steps.down)
-            holdings.priced += 1
-            holdings.schedule_cost += steps.schedule_cost
-            holdings.cost_error += steps.error
+        name = f"{dso.name}-supply{i if dso.supplies[1:] else ''}"
+        low = max(supply.min_mw, min(-reach_mw, supply.max_mw))
+        high = min(supply.max_mw, max(reach_mw, low))
+        holdings.priced += bool(supply.cost)
+        for own, (period, mw, part) in zip(cycle(supply.by_period or (supply,)), flows):
+            if own.cost:
+                share_mw = min(max(mw / len(dso.supplies), low), high)
+                steps = steps_around(own.cost, low, share_mw, high)
+                holdings.add_ladder(name, BUS, "up", steps.up, period)
+                holdings.add_ladder(name, BUS, "down", steps.down, period)
+                holdings.schedule_cost += steps.schedule_cost * part
+                holdings.cost_error += steps.error * part
 
 
 def _reserves(holdings: Holdings, dsos: Sequence[Operator], need_mw: float) -> None:

@@ -1,0 +1,1 @@
+"""Reading a PyPSA network, without running PyPSA."""

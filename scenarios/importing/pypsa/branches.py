@@ -1,0 +1,164 @@
+"""PyPSA's lines and transformers, with their standard types."""
+
+import math
+from importlib.util import find_spec
+from pathlib import Path
+
+from ....market.errors import did_you_mean
+from ...tables.cells import quoted
+from ..network import BASE_MVA, Branch
+from .csv_folder import read_table
+from .model import Model
+from .tables import Component
+
+
+def read_branches(model: Model) -> None:
+    for component, read in (("lines", _line), ("transformers", _transformer)):
+        rows = model.active(component)
+        types = _types(model, f"{component[:-1]}_types", rows)
+        model.network.branches += [read(model, row, types.get(row.text("type"))) for row in rows]
+
+
+def _types(model: Model, component: str, rows: list[Component]) -> dict[str, Component]:
+    """PyPSA saves a user's types, but not those that it ships."""
+    types = {row.name: row for row in model.active(component)}
+    if not (others := [row for row in rows if row.text("type") not in ("", *types)]):
+        return types
+    # Found but not imported: that would load a HiGHS which clashes with that of OR-Tools.
+    spec = find_spec("pypsa")
+    folders = (spec and spec.submodule_search_locations) or ()
+    paths = [
+        p for folder in folders for p in Path(folder).glob(f"**/standard_types/{component}.csv")
+    ]
+    if paths:
+        types = {row.name: row for row in read_table(paths[0], component, []).rows()} | types
+    for row in others:
+        if (name := row.text("type")) not in types:
+            hint = (
+                f", nor among PyPSA's standard types{did_you_mean(name, types)}"
+                if paths
+                else "; PyPSA's standard types need its extra, so in a clone, run: "
+                "pip install '.[pypsa]'"
+            )
+            raise row.error(f"type {quoted(name)} is not in the network's {component}{hint}")
+    return types
+
+
+def _positive(row: Component, attribute: str) -> float:
+    if (value := row.number(attribute)) <= 0:
+        raise row.error(f"{attribute} is {value:g}, and must be above 0")
+    return value
+
+
+def _line(model: Model, row: Component, standard: Component | None) -> Branch:
+    start, end = model.bus(row, "bus0"), model.bus(row, "bus1")
+    ohms, siemens = (complex(row.number(a), row.number(b)) for a, b in ("rx", "gb"))
+    if standard:
+        length, count = row.number("length"), _positive(row, "num_parallel")
+        ohms = complex(*(standard.number(f"{part}_per_length") for part in "rx")) * length / count
+        farads = 1e-9 * standard.number("c_per_length") * length * count
+        siemens = complex(siemens.real, math.tau * standard.number("f_nom") * farads)
+    elif row.number("num_parallel") != 1:
+        model.note("num_parallel counts only with a type, as in PyPSA", row)
+    base_ohms = _positive(model.buses[start], "v_nom") ** 2 / BASE_MVA
+    limit, carrier = _limit(model, row), model.buses[start].text("carrier")
+    # PyPSA's power flow takes only DC for direct current, but optimize() all that is not AC.
+    if carrier == "DC" or (carrier != "AC" and model.is_market):
+        model.leave_out(
+            "lines whose buses' carrier is not AC have their resistance as x_pu, as in PyPSA, "
+            "which holds only under dc",
+            row,
+        )
+        return Branch(row.place, start, end, 1j * ohms.real / base_ohms, 0j, limit, dc_only=True)
+    angle = _widest_angle(model, row)
+    circuit = ohms / base_ohms, siemens * base_ohms
+    return Branch(row.place, start, end, *circuit, limit, min_angle_deg=-angle, max_angle_deg=angle)
+
+
+def _transformer(model: Model, row: Component, standard: Component | None) -> Branch:
+    start, end = model.bus(row, "bus0"), model.bus(row, "bus1")
+    rating = _positive(standard or row, "s_nom")
+    if standard:
+        z, y = _circuit_of_type(standard, _positive(row, "num_parallel"))
+        steps = row.number("tap_position") - standard.number("tap_neutral")
+        tap = 1 + steps * standard.number("tap_step") / 100
+    else:
+        z, y = (complex(row.number(a), row.number(b)) for a, b in ("rx", "gb"))
+        tap = _positive(row, "tap_ratio")
+        if row.number("num_parallel") != 1:
+            model.note("num_parallel counts only with a type, as in PyPSA", row)
+        if row.number("tap_position"):
+            model.note("tap_position counts only with a type, as in PyPSA", row)
+    z, y = z * BASE_MVA / rating, y * rating / BASE_MVA
+    if (side := (standard or row).number("tap_side")) not in (0, 1) or tap <= 0:
+        raise row.error(f"its tap, {tap:g} on side {side:g}, must be above 0 and on side 0 or 1")
+    if side:
+        z, y, tap = z * tap**2, y / tap**2, 1 / tap
+    if (shape := row.text("model")) not in ("t", "pi"):
+        raise row.error(f"model is {quoted(shape)}, and must be t or pi")
+    # The star-delta transformation of a T, which PyPSA's linear flows do without.
+    stretch = 1 + z * y / 4 if shape == "t" else 1
+    angle = _widest_angle(model, row)
+    return Branch(
+        row.place,
+        start,
+        end,
+        z * stretch,
+        y / stretch,
+        _limit(model, row, rating),
+        tap,
+        _shift(model, row, standard),
+        -angle,
+        angle,
+        dc_x_pu=z.imag,
+    )
+
+
+def _circuit_of_type(standard: Component, count: float) -> tuple[complex, complex]:
+    """Per unit on the type's rating."""
+    r, size = standard.number("vscr") / 100, standard.number("vsc") / 100
+    if abs(r) > size:
+        raise standard.error("vscr is above vsc")
+    g = standard.number("pfe") / 1000 / standard.number("s_nom")
+    b = -math.sqrt(max((standard.number("i0") / 100) ** 2 - g**2, 0))
+    return complex(r, math.sqrt(size**2 - r**2)) / count, complex(g, b) * count
+
+
+def _shift(model: Model, row: Component, standard: Component | None) -> float:
+    if row.number("phase_shift_min", infinite=True) < row.number("phase_shift_max", infinite=True):
+        if model.whole:
+            raise row.error(
+                "phase_shift_min and phase_shift_max let optimize() move the shift, and no market "
+                "does; set both to 0, and give phase_shift"
+            )
+        model.leave_out("a shift that optimize() may move stays at phase_shift", row)
+    shift = standard.number("phase_shift") if standard else row.steady("phase_shift")
+    if shift and model.has_costs and model.saved.is_before(1, 3):
+        model.leave_out(
+            "phase_shift counts as in lpf(), though optimize() ignored it before PyPSA 1.3", row
+        )
+    return shift
+
+
+def _limit(model: Model, row: Component, rating: float | None = None) -> float | None:
+    if rating is None or row.flag("s_nom_extendable"):
+        rating = model.capacity(row, "s_nom")
+    if (share := row.steady("s_max_pu")) < 0:
+        raise row.error(f"s_max_pu is {share:g}, and cannot be negative")
+    if not rating and not model.has_costs:
+        return None
+    if not rating and row.flag("s_nom_extendable") and not model.saved.is_optimised:
+        return None
+    if not rating:
+        model.note("branches with an s_nom of 0 may carry nothing, as in optimize()", row)
+    limit = rating * share if share else 0.0
+    return limit if math.isfinite(limit) else None
+
+
+def _widest_angle(model: Model, row: Component) -> float:
+    if math.isfinite(row.number("v_ang_min")):
+        model.leave_out("v_ang_min is left out, as PyPSA ignores it", row)
+    if math.isfinite(angle := row.number("v_ang_max")) and model.saved.is_before(1, 4):
+        model.leave_out("v_ang_max is left out, as PyPSA ignored it before 1.4", row)
+        return math.inf
+    return angle

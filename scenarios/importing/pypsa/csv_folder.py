@@ -1,0 +1,189 @@
+"""The folder that PyPSA's `export_to_csv_folder` writes, also after a spreadsheet has saved it."""
+
+import re
+from collections.abc import Collection, Iterable, Sequence
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from ....market.errors import InputError
+from ...tables.cells import Cell, Notation, is_number, quoted
+from ...tables.sheets import Record, Sheet, read_sheet
+from .attributes import COMPONENTS, DEFAULTS, UNUSED_TABLES, default_of, is_known
+from .tables import Saved, Table, Varying, name_of, number_of, stochastic
+
+_SUFFIXES = (".csv", ".xlsx")
+
+
+def is_pypsa_folder(folder: Path) -> bool:
+    """An operator's folder has a `buses.csv` too, but with a column of `load_mw`."""
+    try:
+        return b"load_mw" not in (folder / "buses.csv").read_bytes().partition(b"\n")[0]
+    except OSError:
+        return False
+
+
+def read_folder(folder: Path) -> Saved:
+    label, files = folder.resolve().name, _files(folder)
+    if "buses" not in files:
+        raise InputError(f"{folder}: it has no buses.csv, so it is not a PyPSA CSV folder")
+    if "scenarios" in files:
+        raise stochastic(_label(files["scenarios"]))
+    saved = Saved(label, {})
+    for component in DEFAULTS:
+        saved.tables[component] = Table(component, f"{label}/{component}.csv")
+        if path := files.pop(component, None):
+            saved.tables[component] = read_table(path, component, saved.respelt)
+    for stem, path in files.items():
+        component, _, attribute = stem.partition("-")
+        if component in COMPONENTS and attribute:
+            table = saved.tables[component]
+            if attribute.endswith("-pw"):
+                table.piecewise[attribute.removesuffix("-pw")] = _label(path)
+            elif not table.names:
+                raise InputError(f"{_label(path)}: {component}.csv is missing, or has no rows")
+            else:
+                snapshots = saved.tables["snapshots"]
+                table.readers[attribute] = partial(_series, path, table, snapshots)
+        elif component not in UNUSED_TABLES:
+            saved.unknown.append(path.name)
+    return saved
+
+
+def _files(folder: Path) -> dict[str, Path]:
+    files: dict[str, Path] = {}
+    for path in sorted(folder.iterdir()):
+        if path.suffix.lower() in _SUFFIXES and not path.name.startswith((".", "~$")):
+            twin = files.setdefault(path.stem.lower(), path)
+            if twin != path:
+                cause = f"{twin.name} is there too, and they may differ; keep one"
+                raise InputError(f"{_label(path)}: {cause}")
+    return files
+
+
+def _label(path: Path) -> str:
+    return f"{path.absolute().parent.resolve().name}/{path.name}"
+
+
+def read_table(path: Path, component: str, respelt: list[str]) -> Table:
+    """The names are in the column `name`, or else in the first."""
+    label = _label(path)
+
+    def likeness(cells: Sequence[Cell]) -> int:
+        return sum(key == "name" or key in DEFAULTS[component] for key in {*map(_key, cells)})
+
+    sheet = read_sheet(path, label, likeness)
+    header, body = _rectangle(sheet, label)
+    if not header:
+        return Table(component, label)
+    place, keys = f"{label} row {sheet.records[0][0]}", list(map(_key, header))
+    if component == "buses" and "name" not in keys and {"load_mw", "generation_mw"} & {*keys}:
+        raise InputError(f"{label}: this is already an operator's table, and not PyPSA's")
+    if keys[0] == "scenario":
+        raise stochastic(place)
+    first = keys.index("name") if "name" in keys else 0
+    columns: dict[str, Sequence[Cell]] = {}
+    for i, (title, key) in enumerate(zip(map(str, header), keys, strict=True)):
+        if i == first and key not in DEFAULTS[component]:
+            continue
+        if not title:
+            if i:
+                raise InputError(f"{place}: column {i + 1} has values, but no name")
+            continue
+        if key != title and key not in header and default_of(component, key) is not None:
+            respelt.append(f"{title} in {path.name}")
+        elif key in header or not is_known(component, key):
+            key = title
+        if key in columns:
+            raise InputError(f"{place}: column {quoted(key)} appears twice")
+        columns[key] = [cells[i] for _, cells in body]
+    numeric = (key for key in columns if isinstance(default_of(component, key), float))
+    return Table(
+        component,
+        label,
+        [name_of(cells[first]) for _, cells in body],
+        [f"{label} row {number}" for number, _ in body],
+        columns,
+        Notation((cell for key in numeric for cell in columns[key]), sheet.separator),
+    )
+
+
+def _key(title: Cell) -> str:
+    return re.sub(r"[\s-]+", "_", str(title).lower())
+
+
+def _rectangle(sheet: Sheet, label: str) -> tuple[Sequence[Cell], list[Record]]:
+    """The header and the rows below it, without the columns that are empty throughout."""
+    if not sheet.records:
+        return (), []
+    top, header = sheet.records[0]
+    width = max(i + 1 for i, cell in enumerate(header) if cell != "")
+    for number, cells in sheet.titles:
+        if sum(cell != "" for cell in cells) * 2 > width and any(map(is_number, cells)):
+            cause = f"this looks like data, but the header is below it, in row {top}"
+            raise InputError(f"{label} row {number}: {cause}")
+    rows = []
+    for number, cells in sheet.records:
+        too_long = any(cell != "" for cell in cells[width:])
+        if too_long or (sheet.separator and len(cells) < width):
+            cause = f"{len(cells)} cells, but the header has {width}"
+            raise InputError(f"{label} row {number}: {cause}")
+        rows.append((number, (*cells[:width], *[""] * (width - len(cells)))))
+    used = [i for i in range(width) if any(cells[i] != "" for _, cells in rows)]
+    if len(used) < width:
+        rows = [(number, tuple(cells[i] for i in used)) for number, cells in rows]
+    return rows[0][1], rows[1:]
+
+
+def _series(path: Path, table: Table, snapshots: Table) -> Varying:
+    label, known = _label(path), set(table.names)
+    sheet = read_sheet(path, label, partial(_names_among, known))
+    header, body = _rectangle(sheet, label)
+    if len(body) != (count := len(snapshots.names) or 1):
+        has = f"has {count:,} snapshots" if snapshots.names else "is missing"
+        raise InputError(
+            f"{label}: it has {len(body):,} rows of values, but {snapshots.file} {has}"
+        )
+    _check_order([(number, name_of(cells[0])) for number, cells in body], snapshots, label)
+    names, top = [name_of(title) for title in header], f"{label} row {sheet.records[0][0]}"
+    if names[0] in known and names[0] not in names[1:] and names[0] != "snapshot":
+        raise InputError(f"{top}: the first column must be the snapshots', not {quoted(names[0])}")
+    notation = _notation((cell for _, cells in body for cell in cells[1:]), sheet.separator)
+    columns = {}
+    for i, name in enumerate(names[1:], 1):
+        if name in columns:
+            raise InputError(f"{top}: column {quoted(name)} appears twice")
+        values = columns[name] = np.empty(count)
+        for k, (number, cells) in enumerate(body):
+            try:
+                values[k] = number_of(cells[i], notation)
+            except ValueError as error:
+                raise InputError(f"{label} row {number}: for {quoted(name)}, {error}") from None
+    return Varying(label, [f"row {number}" for number, _ in body], columns)
+
+
+def _names_among(known: Collection[str], cells: Sequence[Cell]) -> int:
+    """Only whether there are any: with names such as 1 and 2, a row of values can have more."""
+    return any(name_of(cell) in known for cell in cells[1:])
+
+
+def _notation(cells: Iterable[Cell], separator: str) -> Notation:
+    """A year has millions of cells, which need no judging if none has a comma."""
+    cells = list(cells)
+    plain = separator == "," and not any("," in cell for cell in map(str, cells))
+    return Notation(() if plain else cells, separator)
+
+
+def _check_order(rows: Sequence[tuple[int, str]], snapshots: Table, label: str) -> None:
+    """PyPSA goes by position, and would misread a file that was sorted."""
+    stamps = map(name_of, snapshots.columns.get("snapshot", ()))
+    for expected in (list(snapshots.names), list(stamps)):
+        if sorted(expected) == sorted(name for _, name in rows):
+            for (number, name), wanted in zip(rows, expected, strict=True):
+                if name != wanted:
+                    raise InputError(
+                        f"{label} row {number}: this is snapshot {quoted(name)}, where "
+                        f"{snapshots.file} has {quoted(wanted)}; put both in one order"
+                    )
+            return
