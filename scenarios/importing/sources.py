@@ -6,6 +6,7 @@ import os
 import random
 import re
 import warnings
+from collections.abc import Callable
 from functools import lru_cache
 from importlib import import_module
 from pathlib import Path
@@ -54,9 +55,11 @@ def read_network(source: str, with_offers: bool = False, storage: bool = True) -
 
 def _is_folder(source: str) -> bool:
     """A code or a name keeps its meaning beside a folder, such as an earlier import's output."""
-    if not (is_simbench_code(source) or source.isidentifier()):
-        return os.path.isdir(source) and Path(source).suffix.lower() not in _SUFFIXES
-    return is_pypsa_folder(Path(source))
+    if not os.path.isdir(source) or Path(source).suffix.lower() in _SUFFIXES:
+        return False
+    if is_pypsa_folder(Path(source)):
+        return True
+    return not (is_simbench_code(source) or (source.isidentifier() and source in _makers()))
 
 
 def _read_file(source: str, with_offers: bool, storage: bool) -> Network:
@@ -121,21 +124,10 @@ def _example(name: str) -> str:
     """One of pandapower's own nets, as JSON."""
     if Path(name).is_file():
         raise _wrong_kind(name)
-    try:
-        pandapower, networks = import_module("pandapower"), import_module("pandapower.networks")
-    except ImportError:
+    if not (makers := _makers()):
         raise InputError(
             f"{name}: there is no such file, and a name in pandapower.networks needs pandapower"
-        ) from None
-    makers = {
-        key: maker
-        for key, maker in inspect.getmembers(networks, inspect.isfunction)
-        if maker.__module__.startswith("pandapower.networks")
-        and all(
-            parameter.default is not parameter.empty or parameter.kind is parameter.VAR_KEYWORD
-            for parameter in inspect.signature(maker).parameters.values()
         )
-    }
     if name not in makers:
         hint = did_you_mean(name, makers)
         raise InputError(f"{name}: there is no such file, and no such pandapower network{hint}")
@@ -144,6 +136,24 @@ def _example(name: str) -> str:
     try:
         random.seed(0)
         with warnings.catch_warnings(action="ignore"):
-            return pandapower.to_json(makers[name]())
+            return import_module("pandapower").to_json(makers[name]())
     finally:
         random.setstate(state)
+
+
+def _makers() -> dict[str, Callable[[], object]]:
+    """The functions in pandapower.networks that need no argument. None, without pandapower."""
+    try:
+        import_module("pandapower")
+        networks = import_module("pandapower.networks")
+    except ImportError:
+        return {}
+    return {
+        key: maker
+        for key, maker in inspect.getmembers(networks, inspect.isfunction)
+        if maker.__module__.startswith("pandapower.networks")
+        and all(
+            parameter.default is not parameter.empty or parameter.kind is parameter.VAR_KEYWORD
+            for parameter in inspect.signature(maker).parameters.values()
+        )
+    }

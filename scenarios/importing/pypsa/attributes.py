@@ -31,7 +31,7 @@ _DISPATCHED = {
 _PASSIVE = {
     **_TWO_PORTS,
     **_capacity("s_nom"),
-    **_zeros("r x g b"),
+    **_zeros("r x g b loss"),
     **{"type": "", "s_max_pu": 1.0, "num_parallel": 1.0, "v_ang_min": -_INF, "v_ang_max": _INF},
 }
 _STORAGE = _ONE_PORT | _COSTS | _zeros("marginal_cost_storage standing_loss p")
@@ -94,7 +94,7 @@ _FURTHER_PORT = re.compile(r"(bus|efficiency|delay)[2-9][0-9]*|(bus|efficiency|d
 # that is read.
 _HARMLESS = re.compile(
     r"name|type|carrier|control|generator|sub_network|unit|location|country|x|y|v_nom|length|weight"
-    r"|[pq][0-9]*|v_mag_pu|v_ang|mu_.*|[rxgb]_pu(_eff)?|start_up|shut_down|n_mod|loss|\w+_opt"
+    r"|[pq][0-9]*|v_mag_pu|v_ang|mu_.*|[rxgb]_pu(_eff)?|start_up|shut_down|n_mod|\w+_opt"
     r"|[pse]_nom_(min|max|mod|set)|(capital|overnight|fom)_cost|discount_rate|terrain_factor"
     r"|build_year|lifetime|\w+_per_period|efficiency|p_init|down_time_before|maintenance\w*"
     r"|cyclic_delay[0-9]*|sense|constant|investment_period|bus"

@@ -17,6 +17,22 @@ def read_branches(model: Model) -> None:
         rows = model.active(component)
         types = _types(model, f"{component[:-1]}_types", rows)
         model.network.branches += [read(model, row, types.get(row.text("type"))) for row in rows]
+        if model.is_market:
+            _compare_with_optimum(model, component)
+
+
+def _compare_with_optimum(model: Model, component: str) -> None:
+    """Names where the saved optimum is that of another grid than the scenario's."""
+    saved = model.saved
+    for row in saved.tables[component].rows(model.size):
+        if row.has_series("loss"):
+            model.leave_out("the transmission_losses of the saved optimum are left out", row)
+        if saved.is_before(1, 4) and not row.flag("active"):
+            model.leave_out(
+                "inactive branches are left out, though before PyPSA 1.4 optimize() could keep "
+                "the law of a loop that they would close",
+                row,
+            )
 
 
 def _types(model: Model, component: str, rows: list[Component]) -> dict[str, Component]:

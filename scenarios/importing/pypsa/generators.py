@@ -7,8 +7,8 @@ import numpy as np
 
 from ...tables.cells import quoted
 from ..network import Device, Kind, Offer, Series
-from .model import Model, offer_of
-from .operation import commitment_term, is_outside, running_costs, tie_over_time
+from .model import Model, is_outside, offer_of
+from .operation import commitment_term, running_costs, tie_over_time
 from .tables import Component
 
 _KINDS: dict[Kind, str] = {"wind": "wind", "solar": "solar|^pv"}
@@ -53,7 +53,10 @@ def _dispatched(
         term = commitment_term(row) or "a sign below 0" * (row.number("sign") < 0)
         if term or model.saved.is_optimised:
             obstacle = f"committable with {term}" if term else "a start or a stop"
-            running = model.optimum(row, "status", obstacle, "set committable to False") > 0.5
+            status = model.optimum(row, "status", obstacle, "set committable to False")
+            if np.abs(status - status.round()).max() > 1e-4:
+                raise row.error("its saved status is a fraction; optimise with whole commitments")
+            running = status > 0.5
             low, high = np.where(running, low, 0), np.where(running, high, 0)
         else:
             least, high = np.where(low > high, 0, low), np.where(low > high, 0, high)
@@ -63,13 +66,7 @@ def _dispatched(
         obstacle = f"the global constraint {quoted(name)}"
     free = np.isnan(pinned)
     if obstacle and free.any():
-        held = model.optimum(row, "p", obstacle, "remove that")
-        if is_outside(held, low, high):
-            raise row.error(
-                "its saved p lies outside its range, so it is not the optimum of this network; "
-                "save the network straight after optimize()"
-            )
-        low = high = held
+        low = high = model.optimum(row, "p", obstacle, "remove that")
     elif obstacle:
         model.leave_out(f"p_set is not checked against {obstacle}", row)
     if not free.all():

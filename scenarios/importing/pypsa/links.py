@@ -9,8 +9,8 @@ import numpy as np
 
 from ...tables.size_caps import MAX_MAGNITUDE
 from ..network import BASE_MVA, Branch, Series
-from .model import Model, fixed_offer
-from .operation import cost_at, is_outside, running_costs, tie_over_time
+from .model import Model, fixed_offer, is_outside
+from .operation import cost_at, running_costs, tie_over_time
 from .tables import Component
 
 

@@ -18,6 +18,8 @@ _PRICED = ("generators", "links", "storage_units", "stores")
 # The release from which `optimize()` holds each to a series of p_set, and to a static one.
 _PINNED_FROM = {"storage_units": (1, 1), "stores": (1, 2)}
 _STATIC_PINNED_FROM = (1, 2, 3)
+# For a solver's rounding, and for a file in single precision.
+_TOLERANCE = 1e-5
 
 
 class Model:
@@ -136,11 +138,33 @@ class Model:
                 f"a scenario cannot express {obstacle}; {remedy}, or save the network after "
                 "optimize(), and it is held at that result"
             )
+        if self._flaw:
+            raise row.error(
+                f"a scenario cannot express {obstacle}, and the saved results are no optimum to "
+                f"hold it at, as {self._flaw}; save the network straight after optimize()"
+            )
         what = "their status is" if result == "status" else "these are"
         self.leave_out(
             f"a scenario cannot express {obstacle}, so {what} held at the saved optimum", row
         )
         return row.series(result)
+
+    @cached_property
+    def _flaw(self) -> str:
+        """A later power flow overwrites the optimum, and an edit can outdate it."""
+        supplied = np.zeros(self.size, bool)
+        for row in self.active("generators"):
+            (low, high), p = self.power_range(row), row.series("p")
+            if row.flag("committable"):
+                low, high = np.minimum(low, 0), np.maximum(high, 0)
+            if is_outside(p, low, high):
+                return f"the p of generator {quoted(row.name)} is outside its range"
+            supplied |= p != 0
+        for row in (*self.active("storage_units"), *self.active("stores")):
+            supplied |= row.series("p") != 0
+        load = sum((row.series("p_set") for row in self.active("loads")), np.zeros(self.size))
+        unserved = np.flatnonzero(~supplied & (np.abs(load) > _TOLERANCE))
+        return f"nothing supplies the load of snapshot {unserved[0]}" if len(unserved) else ""
 
     def device(
         self, row: Component, bus: str, kind: Kind, mw: Series, mvar: Series | None = None
@@ -179,6 +203,11 @@ class Model:
             warn = self.network.leave_out if stored else self.network.note
             warn(text, list(dict.fromkeys(names)))
         return self.network
+
+
+def is_outside(p: Series, low: Series, high: Series) -> bool:
+    slack = _TOLERANCE * np.maximum(np.abs(p), 1)
+    return bool(((p < low - slack) | (p > high + slack)).any())
 
 
 def offer_of(

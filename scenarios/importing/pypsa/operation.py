@@ -16,13 +16,6 @@ _OF_INVESTMENT = (
     "transmission_expansion_cost_limit",
     "tech_capacity_expansion_limit",
 )
-# For a solver's rounding, and for a file in single precision.
-_TOLERANCE = 1e-5
-
-
-def is_outside(p: Series, low: Series, high: Series) -> bool:
-    slack = _TOLERANCE * np.maximum(np.abs(p), 1)
-    return bool(((p < low - slack) | (p > high + slack)).any())
 
 
 def tie_over_time(row: Component) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 from ...tables.cells import quoted
 from ..network import Series, Store
 from .links import ports_of
-from .model import Model, fixed_offer
+from .model import Model, fixed_offer, offer_of
 from .operation import cost_at, has_prices, running_costs, tie_over_time
 from .tables import Component
 
@@ -74,10 +74,12 @@ def read_storage(model: Model, unit: Unit, capped: Mapping[str, str]) -> None:
     else:
         _add_battery(model, unit)
         if mvar.any():
-            devices.append(model.device(row, unit.bus, "storage", np.zeros(1), mvar))
+            devices.append(model.device(row, unit.bus, "link", np.zeros(1), mvar))
         return
     devices.append(device := model.device(row, unit.bus, "storage", mw, mvar))
-    device.offer = fixed_offer(mw, _cost(model, unit, mw)) if model.is_market else None
+    device.offer = (
+        fixed_offer(mw, _cost(model, unit, mw)) if model.is_market else offer_of(mw, mw, None)
+    )
 
 
 def _add_battery(model: Model, unit: Unit) -> None:

@@ -135,6 +135,8 @@ def _operator(
 ) -> Operator:
     if model == "dc":
         use_dc_reactances(network)
+    elif model == "ac" and network.snapshots:
+        _shunts_as_admittances(network)
     flexibility = Flexibility(network, terms.prices, round_up(reach_mw), terms.weights_h)
     flexibility.sort(curtail, terms.flexible_share)
     if name == "tso" and network.simbench:
@@ -143,6 +145,14 @@ def _operator(
     net_load_mw = -injection_mw(network.devices, network.profiles, terms.size)
     holdings = flexibility.holdings
     return Operator(name, network.label, model, schedule, holdings, net_load_mw, network.left_out)
+
+
+def _shunts_as_admittances(network: Network) -> None:
+    """As a part of its bus's load, a shunt's constant impedance would follow the load's profile."""
+    for device in network.devices:
+        if device.kind == "shunt":
+            network.nodes[device.bus].shunt_pu -= device.mw / BASE_MVA
+    network.devices = [device for device in network.devices if device.kind != "shunt"]
 
 
 def _swing_mw(network: Network, size: int) -> float:

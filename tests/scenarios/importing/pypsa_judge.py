@@ -55,6 +55,8 @@ def meshed(rng, weights=(3.0, 3.0)):
     n.add("Generator", "pinned", bus="b 4", p_nom=30, marginal_cost=u(30, 60), p_set=pins)
     if VERSION >= (0, 31):
         n.add("Generator", "off", bus="b 4", p_nom=500, active=False)
+    # An older optimize() keeps a constraint for the loop that an inactive line would close.
+    if VERSION >= (1, 4):
         n.add("Line", "off", bus0="b 1", bus1="b 3", x=1, s_nom=1, active=False)
     losses = {"efficiency_store": u(0.7, 1), "efficiency_dispatch": u(0.7, 1)}
     sizes = {"p_nom": 40, "p_min_pu": -0.6, "max_hours": 4, "state_of_charge_initial": u(0, 160)}
@@ -75,7 +77,7 @@ def meshed(rng, weights=(3.0, 3.0)):
 
 def weighted(rng):
     """Each snapshot stands for 100 times the hours that it lasts."""
-    return meshed(rng, (50.0, 0.5))
+    return with_block(meshed(rng, (50.0, 0.5)), rng)
 
 
 def unequal(rng):
@@ -88,8 +90,7 @@ def unequal(rng):
     return n
 
 
-def committed(rng):
-    n = meshed(rng)
+def with_block(n, rng):
     unit = {"p_nom": 150, "p_min_pu": 0.9, "marginal_cost": rng.uniform(20, 40)}
     n.add("Generator", "block", bus="b 3", committable=True, **unit)
     return n
@@ -121,7 +122,7 @@ def expanded(rng):
 
 
 def started(rng):
-    n = committed(rng)
+    n = with_block(unequal(rng), rng)
     columns = ["start_up_cost", "shut_down_cost", "stand_by_cost", "min_up_time", "up_time_before"]
     n.generators.loc["block", columns] = 300, 50, 20, 2, 0
     return n
@@ -138,7 +139,7 @@ def feeder(rng):
     kind = {"type": "25 MVA 110/20 kV", "tap_position": int(rng.integers(-2, 3))}
     n.add("Transformer", "main", bus0="grid", bus1="mv0", **kind, num_parallel=2)
     circuit = {"x": 0.06, "r": 0.01, "g": 0.003, "b": -0.02, "s_nom": 0.8, "phase_shift": 5}
-    tap = {"tap_ratio": u(0.97, 1.03), "tap_side": 1, "model": rng.choice(["t", "pi"])}
+    tap = {"tap_ratio": u(0.97, 1.03), "tap_side": 1, "model": ["t", "pi"][rng.integers(2)]}
     n.add("Transformer", "local", bus0="mv2", bus1="lv", **circuit, **tap)
     for i in range(1, 5):
         cable = {"type": "NA2XS2Y 1x185 RM/25 12/20 kV", "length": u(1, 4), "s_nom": 12}

@@ -1,0 +1,139 @@
+"""Imported PyPSA networks against PyPSA's own power flows and optima."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from commands import flexrelay
+from msgspec.structs import replace
+
+from flexrelay.market.grids.ac.flow import AcFlow
+from flexrelay.market.grids.powerflow import PowerFlow
+from flexrelay.scenarios.format.grids import read_grid_series
+from flexrelay.scenarios.format.public import read_system
+from flexrelay.scenarios.importing.conversion import import_grid
+from flexrelay.study import run
+
+CASES = ("weighted-2", "expanded-5", "started-6", "feeder-7", "looped-8")
+
+
+@pytest.fixture(scope="module")
+def saved(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("pypsa")
+    judge = Path(__file__).with_name("pypsa_judge.py")
+    done = subprocess.run([sys.executable, judge, folder, *CASES], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return folder
+
+
+def found(saved, case):
+    return json.loads((saved / f"{case}.json").read_text())
+
+
+def imported(source, out, *options):
+    done = flexrelay("import", source, "--system", "--json", "--out", out, *options)
+    assert done.status == 0, done.err
+    return json.loads(done.out)
+
+
+def scheduled_grids(out, operator):
+    """In each period, with the schedules of the FSP's plants."""
+    system, fsp = read_system(out), out / f"{operator}-fsp"
+    series, assets = read_grid_series(out, system, operator), pd.read_csv(fsp / "assets.csv")
+    for period in system.periods.all:
+        mw = {}
+        for plant in assets[assets.kind != "battery"].to_dict("records"):
+            share = 1
+            if isinstance(profile := plant.get("profile"), str):
+                share = pd.read_csv(fsp / "profiles.csv")[profile][period - 1]
+            mw[plant["bus"]] = mw.get(plant["bus"], 0) + plant["capacity_mw"] * share
+        grid = series.at(period)
+        buses = [replace(b, generation_mw=b.generation_mw + mw.get(b.name, 0)) for b in grid.buses]
+        yield replace(grid, buses=tuple(buses))
+
+
+def check_dc_flows(grid, expected, snapshot):
+    flows = zip(grid.lines, PowerFlow(grid).state, strict=False)
+    own = {f"{line.from_bus}>{line.to_bus}": mw for line, mw in flows}
+    assert [own[ends] for ends in expected] == pytest.approx(
+        [mw[snapshot] for mw in expected.values()], abs=1e-7
+    )
+
+
+def test_pypsa_is_the_judge(saved, tmp_path, launcher):
+    """One test, so that parallel workers do not each wait for PyPSA's solves."""
+    for source in (
+        "weighted-2.nc",
+        "weighted-2-solved",
+        "expanded-5-solved.nc",
+        "started-6-solved",
+    ):
+        check_optimum(saved, source, tmp_path / source, launcher)
+    check_refusals(saved, tmp_path / "refused")
+    for suffix in ("", ".nc"):
+        check_linear_flows(saved, f"looped-8{suffix}", tmp_path / f"looped{suffix}")
+        check_voltages(saved, f"feeder-7{suffix}", tmp_path / f"feeder{suffix}")
+    check_both_formats_agree(saved, tmp_path)
+    check_pypsa_is_not_loaded(saved)
+
+
+def check_optimum(saved, source, out, launcher):
+    expected = found(saved, source.removesuffix(".nc").removesuffix("-solved"))
+    summary, result = imported(saved / source, out), run(out, "common", launcher=launcher)
+    assert result.status == "safe" and not summary["made_up"], source
+    cost = result.total_cost + summary["operators"]["tso"]["schedule_cost"] * summary["hours"]
+    assert cost == pytest.approx(expected["cost"], rel=1e-9), source
+    # Storage can shift between snapshots of one price, so only without it are the flows unique.
+    if source.startswith("started"):
+        flows = result.private_table("tso", "flows").groupby(["from_bus", "to_bus"]).flow_mw
+        for ends, mw in expected["flows"].items():
+            assert list(flows.get_group(tuple(ends.split(">")))) == pytest.approx(mw, abs=1e-6)
+
+
+def check_refusals(saved, out):
+    for source, cause in (("expanded-5.nc", "_extendable"), ("started-6", "start_up_cost")):
+        done = flexrelay("import", saved / source, "--system", "--out", out)
+        assert done.status == 2 and cause in done.err and not list(out.glob("*"))
+
+
+def check_linear_flows(saved, source, out):
+    expected = found(saved, "looped-8")["flows"]
+    check_dc_flows(import_grid(str(saved / source)).grid, expected, 0)
+    assert imported(saved / source, out)["periods"] == 6
+    for snapshot, grid in enumerate(scheduled_grids(out, "tso")):
+        check_dc_flows(grid, expected, snapshot)
+
+
+def check_voltages(saved, source, out):
+    expected = found(saved, "feeder-7")
+    assert imported(saved / source, out)["operators"]["dso"]["grid_model"] == "ac"
+    alone = import_grid(str(saved / source), feeder=True).grid
+    for snapshot, grid in [(0, alone), *enumerate(scheduled_grids(out, "dso"))]:
+        sizes, angles = (
+            np.array([expected[part][bus.name][snapshot] for bus in grid.buses])
+            for part in ("voltages", "angles")
+        )
+        assert AcFlow(grid).point.voltages == pytest.approx(sizes * np.exp(1j * angles), abs=1e-8)
+
+
+def check_both_formats_agree(saved, tmp_path):
+    imported(saved / "expanded-5-solved", tmp_path / "from-csv")
+    tables = sorted((tmp_path / "from-csv").glob("*/*.csv"))
+    assert len(tables) >= 6
+    for table in tables:
+        twin = tmp_path / "expanded-5-solved.nc" / table.parent.name / table.name
+        assert table.read_text() == twin.read_text()
+
+
+def check_pypsa_is_not_loaded(saved):
+    program = (
+        "import sys; from flexrelay.market.solvers import backends\n"
+        "from flexrelay.scenarios.importing.conversion import import_grid\n"
+        "print(len(import_grid(sys.argv[1]).grid.lines), {'pypsa', 'highspy'} & {*sys.modules})"
+    )
+    command = [sys.executable, "-P", "-c", program, saved / "feeder-7.nc"]
+    assert subprocess.run(command, capture_output=True, text=True).stdout == "6 set()\n"
