@@ -7,13 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
-from ....market.errors import InputError
+from ....market.errors import InputError, meant
 from ...tables.cells import Cell, Notation, is_number, quoted
 from ...tables.sheets import Record, Sheet, read_sheet
 from .attributes import COMPONENTS, DEFAULTS, UNUSED_TABLES, default_of, is_known
 from .tables import Saved, Table, Varying, name_of, number_of, stochastic
 
 _SUFFIXES = (".csv", ".xlsx")
+_REMARKS = re.compile(r"(note|comment|remark)s?", re.IGNORECASE)
 
 
 def is_pypsa_folder(folder: Path) -> bool:
@@ -74,7 +75,7 @@ def read_table(path: Path, component: str, respelt: list[str]) -> Table:
         return sum(key == "name" or key in DEFAULTS[component] for key in {*map(_key, cells)})
 
     sheet = read_sheet(path, label, likeness)
-    header, body = _rectangle(sheet, label)
+    header, body = _rectangle(sheet, label, indexed=component == "snapshots")
     if not header:
         return Table(component, label)
     place, keys = f"{label} row {sheet.records[0][0]}", list(map(_key, header))
@@ -83,9 +84,11 @@ def read_table(path: Path, component: str, respelt: list[str]) -> Table:
     if keys[0] == "scenario":
         raise stochastic(place)
     first = keys.index("name") if "name" in keys else 0
+    if keys[first] in DEFAULTS[component] and component in COMPONENTS:
+        raise InputError(f'{place}: column "name" is missing')
     columns: dict[str, Sequence[Cell]] = {}
     for i, (title, key) in enumerate(zip(map(str, header), keys, strict=True)):
-        if i == first and key not in DEFAULTS[component]:
+        if (i == first and key not in DEFAULTS[component]) or _REMARKS.fullmatch(key):
             continue
         if not title:
             if i:
@@ -113,12 +116,16 @@ def _key(title: Cell) -> str:
     return re.sub(r"[\s-]+", "_", str(title).lower())
 
 
-def _rectangle(sheet: Sheet, label: str) -> tuple[Sequence[Cell], list[Record]]:
-    """The header and the rows below it, without the columns that are empty throughout."""
+def _rectangle(sheet: Sheet, label: str, indexed: bool) -> tuple[Sequence[Cell], list[Record]]:
+    """The header and the rows below it, without the columns that are empty throughout.
+    If it is `indexed` by a column with no name, that comes first."""
     if not sheet.records:
         return (), []
     top, header = sheet.records[0]
     width = max(i + 1 for i, cell in enumerate(header) if cell != "")
+    if indexed and "" not in header[:width]:
+        width += all(cells[width : width + 1] not in ((), ("",)) for _, cells in sheet.records[1:])
+        width = min(width, len(header)) if sheet.separator else width
     for number, cells in sheet.titles:
         if sum(cell != "" for cell in cells) * 2 > width and any(map(is_number, cells)):
             cause = f"this looks like data, but the header is below it, in row {top}"
@@ -131,27 +138,32 @@ def _rectangle(sheet: Sheet, label: str) -> tuple[Sequence[Cell], list[Record]]:
             raise InputError(f"{label} row {number}: {cause}")
         rows.append((number, (*cells[:width], *[""] * (width - len(cells)))))
     used = [i for i in range(width) if any(cells[i] != "" for _, cells in rows)]
-    if len(used) < width:
+    if indexed:
+        used.sort(key=lambda i: rows[0][1][i] != "")
+    if used != list(range(width)):
         rows = [(number, tuple(cells[i] for i in used)) for number, cells in rows]
     return rows[0][1], rows[1:]
 
 
 def _series(path: Path, table: Table, snapshots: Table) -> Varying:
     label, known = _label(path), set(table.names)
-    sheet = read_sheet(path, label, partial(_names_among, known))
-    header, body = _rectangle(sheet, label)
+    sheet = read_sheet(path, label, partial(_names_among, {name.casefold() for name in known}))
+    header, body = _rectangle(sheet, label, indexed=True)
     if len(body) != (count := len(snapshots.names) or 1):
-        has = f"has {count:,} snapshots" if snapshots.names else "is missing"
+        has = f"has {count:,} snapshots" if snapshots.names else "is missing or empty"
         raise InputError(
             f"{label}: it has {len(body):,} rows of values, but {snapshots.file} {has}"
         )
     _check_order([(number, name_of(cells[0])) for number, cells in body], snapshots, label)
     names, top = [name_of(title) for title in header], f"{label} row {sheet.records[0][0]}"
+    names = [name if name in known else meant(name, known) for name in names]
     if names[0] in known and names[0] not in names[1:] and names[0] != "snapshot":
         raise InputError(f"{top}: the first column must be the snapshots', not {quoted(names[0])}")
     notation = _notation((cell for _, cells in body for cell in cells[1:]), sheet.separator)
     columns = {}
     for i, name in enumerate(names[1:], 1):
+        if name not in known and _REMARKS.fullmatch(name):
+            continue
         if name in columns:
             raise InputError(f"{top}: column {quoted(name)} appears twice")
         values = columns[name] = np.empty(count)
@@ -164,8 +176,12 @@ def _series(path: Path, table: Table, snapshots: Table) -> Varying:
 
 
 def _names_among(known: Collection[str], cells: Sequence[Cell]) -> int:
-    """Only whether there are any: with names such as 1 and 2, a row of values can have more."""
-    return any(name_of(cell) in known for cell in cells[1:])
+    """Not their count: with names such as 1 and 2, a row of values can have more than the header.
+    A separator within any other cell shows that the row was split at a decimal comma."""
+    others = [name for cell in cells if (name := name_of(cell).casefold()) not in known]
+    if len(cells) < 2 or len(others) == len(cells):
+        return 0
+    return 1 if any(mark in name for name in others for mark in ";\t|") else 2
 
 
 def _notation(cells: Iterable[Cell], separator: str) -> Notation:

@@ -196,6 +196,8 @@ def _name_the_unread(model: Model) -> None:
     model.network.leave_out(
         "tables and attributes that are not PyPSA's own are left out", [*saved.unknown, *unread]
     )
+    blanks = [cell for table in saved.tables.values() for cell in table.blanks]
+    model.network.note("empty cells have PyPSA's default", blanks)
     model.network.note(
         "columns are read as PyPSA's, which itself needs their exact spelling", saved.respelt
     )

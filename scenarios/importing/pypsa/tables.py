@@ -44,6 +44,8 @@ class Table:
     """By attribute. Most series of a solved network are results, and are never read."""
     piecewise: dict[str, str] = field(default_factory=dict)
     """For each attribute that has piecewise curves, where they are."""
+    blanks: dict[str, None] = field(default_factory=dict)
+    """The cells that were empty, though their default is a number."""
     _read: dict[str, Varying] = field(default_factory=dict)
 
     def varying(self, attribute: str) -> Varying | None:
@@ -113,6 +115,8 @@ class Component:
         default = self._default(attribute) or 0.0
         if math.isinf(value) and not (infinite or math.isinf(default)):
             raise self.error(f"{attribute} is {value:g}, and must be finite")
+        if math.isnan(value) and math.isfinite(default) and attribute in self.table.columns:
+            self.table.blanks[f"{attribute} in {self.place}"] = None
         return default if math.isnan(value) else value
 
     def has_series(self, attribute: str) -> bool:

@@ -18,14 +18,11 @@ from flexrelay.scenarios.format.public import read_system
 from flexrelay.scenarios.importing.conversion import import_grid
 from flexrelay.study import run
 
-CASES = ("weighted-2", "expanded-5", "started-6", "feeder-7", "looped-8")
 
-
-@pytest.fixture(scope="module")
-def saved(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("pypsa")
+def judged(folder, *cases):
+    """PyPSA takes seconds to start, so each test asks it once."""
     judge = Path(__file__).with_name("pypsa_judge.py")
-    done = subprocess.run([sys.executable, judge, folder, *CASES], capture_output=True, text=True)
+    done = subprocess.run([sys.executable, judge, folder, *cases], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return folder
 
@@ -64,20 +61,24 @@ def check_dc_flows(grid, expected, snapshot):
     )
 
 
-def test_pypsa_is_the_judge(saved, tmp_path, launcher):
-    """One test, so that parallel workers do not each wait for PyPSA's solves."""
+def test_costs_are_those_of_optimize(tmp_path, launcher):
+    saved = judged(tmp_path, "weighted-2", "expanded-5", "started-6")
     for source in (
         "weighted-2.nc",
         "weighted-2-solved",
         "expanded-5-solved.nc",
         "started-6-solved",
     ):
-        check_optimum(saved, source, tmp_path / source, launcher)
+        check_optimum(saved, source, tmp_path / "out" / source, launcher)
     check_refusals(saved, tmp_path / "refused")
+    check_both_formats_agree(saved, tmp_path / "out")
+
+
+def test_flows_are_those_of_lpf_and_pf(tmp_path):
+    saved = judged(tmp_path, "feeder-7", "looped-8")
     for suffix in ("", ".nc"):
         check_linear_flows(saved, f"looped-8{suffix}", tmp_path / f"looped{suffix}")
         check_voltages(saved, f"feeder-7{suffix}", tmp_path / f"feeder{suffix}")
-    check_both_formats_agree(saved, tmp_path)
     check_pypsa_is_not_loaded(saved)
 
 

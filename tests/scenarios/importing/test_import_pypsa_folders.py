@@ -123,6 +123,7 @@ def test_a_quadratic_cost_is_within_its_stated_error(folder, imported, out, laun
     [
         ({"buses": None}, "it has no buses.csv"),
         ({"buses": "bus,load_mw\na,1\n"}, "already an operator's table"),
+        ({"loads": "bus,p_set\nb,1\n"}, 'row 1: column "name" is missing'),
         ({"buses": "name\na\nb\na\n"}, 'net/buses.csv row 4: "a" is already in'),
         ({"loads": "name,bus\ntown,B\n"}, 'row 2: bus "B" is not in net/buses.csv (did you mean'),
         ({"lines": "name,bus0,bus1,x\nab,a,b,ten\n"}, 'lines.csv row 2: x "ten" is not a number'),
@@ -191,9 +192,15 @@ def test_the_tables_hold_the_first_snapshot_and_no_fault_in_a_cost_stops_them(fo
 
 def test_a_spreadsheets_version_is_the_same_grid(folder):
     lines = "\ufeffOur lines\r\n\r\nName;Bus0;bus1;X;S nom\r\nab;a;b;10,0;60\r\n"
-    loads = "snapshot;town\n2030-01-01 00:00;40,0\n2030-01-01 01:00;100\n"
+    loads = "Town;Remarks;\n40,0;night;2030-01-01 00:00\n100;;2030-01-01 01:00\n"
     other = import_grid(str(folder({"lines": lines, "loads-p_set": loads}, "other")))
     assert other.grid == import_grid(str(folder())).grid
+
+
+def test_an_empty_cell_has_pypsas_default_and_is_named(folder):
+    found = import_grid(str(folder({"lines": "name,bus0,bus1,x,r\nab,a,b,10,\n"})))
+    assert found.grid.lines[0].r_pu == 0
+    assert "empty cells have PyPSA's default: r in net/lines.csv row 2" in found.warnings
 
 
 def test_a_folder_with_a_bare_name(folder, monkeypatch):
