@@ -130,7 +130,7 @@ def _rectangle(sheet: Sheet, label: str, indexed: bool) -> tuple[Sequence[Cell],
         if sum(cell != "" for cell in cells) * 2 > width and any(map(is_number, cells)):
             cause = f"this looks like data, but the header is below it, in row {top}"
             raise InputError(f"{label} row {number}: {cause}")
-    rows = []
+    rows: list[Record] = []
     for number, cells in sheet.records:
         too_long = any(cell != "" for cell in cells[width:])
         if too_long or (sheet.separator and len(cells) < width):

@@ -70,7 +70,7 @@ def _obstacle(model: Model, row: Component) -> str:
         return "a link with more than two buses"
     if (row.series("efficiency") != 1).any():
         return "a link's efficiency"
-    if not np.isnan(model.pinned(row) if model.is_market else row.series("p_set")).all():
+    if not np.isnan(model.pinned(row)).all():
         return "a link with a p_set for only some snapshots"
     if not model.whole:
         return "a link in one operator's tables"

@@ -18,7 +18,7 @@ _PRICED = ("generators", "links", "storage_units", "stores")
 # The release from which `optimize()` holds each to a series of p_set, and to a static one.
 _PINNED_FROM = {"storage_units": (1, 1), "stores": (1, 2)}
 _STATIC_PINNED_FROM = (1, 2, 3)
-# For a solver's rounding, and for a file in single precision.
+# For a solver's rounding.
 _TOLERANCE = 1e-5
 
 
@@ -84,6 +84,7 @@ class Model:
     def capacity(self, row: Component, nominal: str) -> float:
         if row.flag(f"{nominal}_extendable"):
             if self.saved.is_optimised:
+                self._need_double_precision(row, f"{nominal}_opt")
                 self.leave_out(
                     "extendable capacities are fixed at their optimum, without their capital cost",
                     row,
@@ -111,6 +112,8 @@ class Model:
 
     def pinned(self, row: Component) -> Series:
         """Its p_set where the `optimize()` that wrote the file holds it to that, else NaN."""
+        if not self.is_market:
+            return self._given(row)
         values, release = row.series("p_set"), _PINNED_FROM.get(row.table.component, (0,))
         if self.saved.is_before(*(release if row.has_series("p_set") else _STATIC_PINNED_FROM)):
             if np.nan_to_num(values).any():
@@ -120,13 +123,16 @@ class Model:
             return np.full(self.size, math.nan)
         return values
 
+    def _given(self, row: Component) -> Series:
+        """Before PyPSA 1.0, a p_set that nobody gave is 0 and not NaN."""
+        given = row.series("p_set")
+        return given * math.nan if self.saved.is_before(1) and not given.any() else given
+
     def schedule(self, row: Component, result: str = "p") -> Series:
         """Its p_set, or else the saved optimum, or else 0 as in a power flow."""
-        given = row.series("p_set")
+        unset = np.isnan(given := self._given(row))
         if not self.saved.is_optimised:
             return np.nan_to_num(given)
-        # Before 1.0 a p_set that nobody gave is 0.
-        unset = np.isnan(given) | (self.saved.is_before(1) and not given.any())
         if (optimum := row.series(result))[unset].any():
             self.note("the schedule is the saved optimum, where there is no p_set", row)
         return np.where(unset, optimum, given)
@@ -138,6 +144,7 @@ class Model:
                 f"a scenario cannot express {obstacle}; {remedy}, or save the network after "
                 "optimize(), and it is held at that result"
             )
+        self._need_double_precision(row, result)
         if self._flaw:
             raise row.error(
                 f"a scenario cannot express {obstacle}, and the saved results are no optimum to "
@@ -148,6 +155,14 @@ class Model:
             f"a scenario cannot express {obstacle}, so {what} held at the saved optimum", row
         )
         return row.series(result)
+
+    def _need_double_precision(self, row: Component, result: str) -> None:
+        if self.whole and self.saved.single_precision:
+            raise row.error(
+                f"its saved {result} is needed, but rounded to float32 an optimum can miss its "
+                "limits, and the market would seem infeasible; optimise again, and save the "
+                "network without float32"
+            )
 
     @cached_property
     def _flaw(self) -> str:

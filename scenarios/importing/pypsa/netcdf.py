@@ -56,6 +56,7 @@ def _saved(dataset: Any, label: str) -> Saved:
         if f"network_{key}" in dataset.ncattrs()
     }
     saved = Saved(label, {"network": Table("network", label, [label], [label], facts)})
+    saved.single_precision = any(own.dtype == np.float32 for own in variables.values())
     for component in ("snapshots", *COMPONENTS):
         saved.tables[component] = _table(component, variables, label)
     saved.unknown = [name for name in variables if not name.startswith(UNUSED_TABLES)]

@@ -48,7 +48,8 @@ def stores_behind_links(model: Model) -> list[Unit]:
     for store in model.active("stores"):
         own = model.bus(store)
         links = [row for row in at_bus[own] if row.table.component == "links"]
-        if len(links) == 2 and len(at_bus[own]) == 3 and store.number("sign") == 1:
+        plain = store.number("sign") == 1 and not any(link.number("delay") for link in links)
+        if plain and len(links) == 2 and len(at_bus[own]) == 3:
             links.sort(key=lambda link: link.text("bus0") == own)
             bus, ends = links[0].text("bus0"), [[*dict(ports_of(model, link))] for link in links]
             if ends == [[bus, own], [own, bus]] and bus in model.network.nodes:
@@ -63,7 +64,8 @@ def read_storage(model: Model, unit: Unit, capped: Mapping[str, str]) -> None:
         devices.append(model.device(row, unit.bus, "storage", _injection(model, unit), mvar))
         return
     pins = [model.pinned(part) for part in unit.links or (row,)]
-    if not np.isnan(pins).any():
+    # A power flow takes a missing p_set for 0.
+    if not (np.isnan(pins).any() if model.is_market else np.isnan(pins).all()):
         model.leave_out("storage follows its p_set, and its charge is not checked", row)
         mw = _injection(model, unit)
         if row.series("marginal_cost_storage").any() and not model.saved.is_optimised:

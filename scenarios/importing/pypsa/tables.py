@@ -130,7 +130,7 @@ class Component:
             return np.full(self.size, self.number(attribute))
         values = varying.columns[self.name][: self.size]
         may_lack = math.isnan(self._default(attribute))
-        for i in np.flatnonzero(np.isinf(values) if may_lack else ~np.isfinite(values)):
+        for i in np.flatnonzero(np.isinf(values) if may_lack else ~np.isfinite(values)).tolist():
             cause = "is not finite" if math.isinf(values[i]) else "is empty"
             where = f"{varying.file} {varying.rows[i]}"
             raise InputError(f"{where}: {attribute} of {quoted(self.name)} {cause}")
@@ -157,6 +157,7 @@ class Saved:
     """Files or variables."""
     respelt: list[str] = field(default_factory=list)
     """Columns whose names differ from PyPSA's in letter case or spacing."""
+    single_precision: bool = False
 
     @cached_property
     def _facts(self) -> Component | None:
@@ -193,8 +194,10 @@ def number_of(cell: Cell, notation: Notation) -> float:
     """NaN if it is empty. Unlike a scenario, PyPSA has `inf` and numbers of any size."""
     if isinstance(cell, Unusable):
         raise ValueError(cell.cause)
-    if isinstance(cell, float) or cell == "":
-        return math.nan if isinstance(cell, str) else cell
+    if not isinstance(cell, str):
+        return cell
+    if not cell:
+        return math.nan
     if "_" not in cell and (notation.mark == "." or "." not in cell):
         try:
             return float(cell)

@@ -34,7 +34,7 @@ class Calendar:
     def hours_of_year(self) -> Series:
         if self.days:
             return self.sample(np.arange(_DAYS * 96) / 4)
-        return np.arange(self.size) * self.periods.hours
+        return np.arange(self.size, dtype=np.float64) * self.periods.hours
 
     @property
     def weights_h(self) -> Series:

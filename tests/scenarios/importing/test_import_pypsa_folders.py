@@ -254,6 +254,17 @@ def test_netcdf_files_that_are_no_network(tmp_path, refusal, monkeypatch):
     assert "pip install '.[pypsa]'" in refusal(path)
 
 
+def test_an_optimum_in_single_precision_is_refused(tmp_path, refusal):
+    columns = {"buses_i": "a", "generators_i": "g", "generators_bus": "a"}
+    columns |= {"generators_p_nom_extendable": 1, "generators_p_nom_opt": 0.1}
+    with netCDF4.Dataset(path := tmp_path / "small.nc", "w") as dataset:
+        dataset.network__objective = 1.0
+        dataset.createDimension("i", 1)
+        for name, value in columns.items():
+            dataset.createVariable(name, str if isinstance(value, str) else "f4", "i")[0] = value
+    assert 'small.nc generators "g": its saved p_nom_opt' in refusal(path, "--system")
+
+
 def test_standard_types_need_the_extra_but_a_networks_own_do_not(folder, refusal, monkeypatch):
     monkeypatch.setitem(sys.modules, "pypsa", None)
     lines = {"lines": "name,bus0,bus1,type,length\nab,a,b,mine,20\n"}
