@@ -7,7 +7,7 @@ from ...market.errors import InputError, did_you_mean, meant
 
 BUNDLED = Path(__file__).resolve().parents[1] / "cases"
 PUBLIC_FILE = "scenario.toml"
-GRID_SUFFIXES = (".m", ".mat", ".json")
+GRID_SUFFIXES = (".m", ".mat", ".json", ".nc")
 
 
 def bundled_cases() -> dict[str, Path]:
