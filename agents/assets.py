@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import mesa
 
@@ -14,7 +15,7 @@ from ..market.periods import Periods
 from ..scenarios.format.assets import AssetData
 from ..scenarios.format.profiles import Profiles, factor
 
-_ROUNDING_MWH = 1e-6
+_ROUNDING_MWH = _OFF_MW = 1e-6
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,17 @@ class Budget:
     high_mwh: float
 
 
+class Resource(Protocol):
+    """What bids as NAME-up and NAME-down: an asset, or a pool of devices."""
+
+    name: str
+    operator: str
+
+    def bids(self, period: int) -> list[Bid]: ...
+
+    def budgets(self, period: int) -> list[Budget]: ...
+
+
 class Asset(mesa.Agent):
     """With `foresight` the market keeps its budgets; without, it bids only what is left now."""
 
@@ -34,7 +46,7 @@ class Asset(mesa.Agent):
         self, model: mesa.Model, data: AssetData, profiles: Profiles, time: Periods, foresight: bool
     ) -> None:
         super().__init__(model)
-        self.data = data
+        self.data, self.name, self.operator = data, data.asset, data.operator
         self.time = time
         self.foresight = foresight
         self._profiles = profiles
@@ -203,6 +215,12 @@ class Plant(Asset):
 
     def available_mw(self, period: int) -> float:
         return self.data.capacity_mw * self.share(period)
+
+    def schedule_cost(self, period: int) -> float:
+        """Per hour, with a start-up. A plant may be on as a day begins."""
+        mw, before_mw = self.schedule_mw(period), self.dispatch_mw.get(period - 1, math.inf)
+        starts = before_mw <= _OFF_MW < mw and not self.time.ends_block(period - 1)
+        return self.data.price * mw + starts * self.data.startup_cost / self.time.hours
 
     def unit(self, period: int) -> Unit:
         data = self.data

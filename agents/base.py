@@ -33,6 +33,10 @@ class MarketAgent(mesa.Agent, ABC):
         """What the agent needs before it can go on. None once its part is played."""
         self.seat, self.start = seat, start
 
+    def start_over(self, seat: Seat, scheme: DayScheme, start: Start) -> None:
+        """Before the first piece that it plays of a repeat."""
+        self.seat, self.scheme, self.start = seat, scheme, start
+
     def begin(self, seat: Seat, start: Start) -> None:
         """A piece of the run."""
         self.seat, self.start = seat, start

@@ -82,7 +82,9 @@ def _rules(task: AgentTask) -> Iterator[Rule]:
     above = {str(parent) for folder in private for parent in Path(folder).parents}
     libraries, sources = code_paths()
     system = (
-        (*_SYSTEM, *_FOR_PLUGINS, os.path.join(sys.prefix, "share")) if task.plugins else _SYSTEM
+        (*_SYSTEM, *_FOR_PLUGINS, *(os.path.join(sys.prefix, n) for n in ("share", "pyvenv.cfg")))
+        if task.plugins
+        else _SYSTEM
     )
     for path in (*libraries, *map(os.path.realpath, (*system, own))):
         yield from _all_but(path, private, above)

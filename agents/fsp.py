@@ -1,8 +1,8 @@
-"""The flexibility service provider: an aggregator of assets and plain bids."""
+"""The flexibility service provider: an aggregator of assets, fleets and plain bids."""
 
 import math
 from collections import defaultdict
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from typing import ClassVar
 
 import mesa
@@ -10,23 +10,22 @@ from msgspec.structs import astuple, replace
 
 from ..broker.frames import Start
 from ..market.bids.bid import Bid
-from ..market.bids.groups import broken_groups, is_tied, ties_of
 from ..market.bids.links import EnergyLink
-from ..market.errors import InputError, RunError
-from ..market.grids.limits import SAFETY_TOLERANCE
 from ..protocols.messages import Bids, Injection, Notice
 from ..protocols.report import PeriodReport, Report
 from ..protocols.roles.day import Day
 from ..protocols.roles.party import Fsp, Party, Seat
 from ..protocols.scheme import DayScheme
 from ..protocols.steps.bidding import sell
-from ..protocols.steps.day_ahead import offer_units
+from ..protocols.steps.day_ahead import Units, offer_units
 from ..scenarios.format.portfolio import Portfolio
-from ..scenarios.tables.size_caps import MAX_MAGNITUDE
-from .assets import KINDS, Asset, Plant
+from .assets import KINDS, Budget, Plant, Resource
+from .award_checks import check_offered, check_ties
 from .base import MarketAgent
 from .conditions import Conditions
-from .strategies import Strategy
+from .conduct import Conduct
+from .fleets.fleets import DEVICE_COLUMNS, FLEET_COLUMNS, Fleets
+from .strategies import Forecast, Strategy
 
 _AWARD = ("bid", "layer", "direction", "mw", "price", "product")
 
@@ -36,6 +35,8 @@ class FspAgent(MarketAgent):
         "awards": ("operator", *_AWARD, "revenue"),
         "notices": ("operator", *Notice.__struct_fields__),
         "assets": ("asset", "schedule_mw", "activated_mw", "energy_left_mwh", "kind"),
+        "fleets": FLEET_COLUMNS,
+        "devices": DEVICE_COLUMNS,
     }
 
     def __init__(
@@ -46,24 +47,52 @@ class FspAgent(MarketAgent):
         start: Start,
         portfolio: Portfolio,
         strategy: Strategy,
+        fleets: Fleets,
     ) -> None:
         super().__init__(model, seat, scheme, start)
-        self.portfolio = portfolio
-        self.strategy = strategy
+        self.portfolio, self.strategy, self.fleets = portfolio, strategy, fleets
+        self.records.tables["devices"] |= {name: [] for name in fleets.parameters}
+        self.assets = []
         self._foresight = start.linked
-        self.assets = [
-            KINDS[data.kind](model, data, portfolio.profiles, self.time, self._foresight)
-            for data in portfolio.assets
-        ]
-        self._operators = portfolio.operators
-        self._conditions = Conditions(portfolio, self.time, self._foresight)
         self._link_names: dict[Hashable, str] = {}
+        self._forecasts: dict[tuple[int, str], Forecast] = {}
+        """By period and plant."""
+        self._zonal_prices: dict[int, Mapping[str, float]] = {}
+        self._true_prices: defaultdict[int, dict[str, float]] = defaultdict(dict)
+
+    def start_over(self, seat: Seat, scheme: DayScheme, start: Start) -> None:
+        """Only the strategy, the forecasts and the devices' make-up outlast a repeat."""
+        super().start_over(seat, scheme, start)
+        for asset in self.assets:
+            asset.remove()
+        self.assets = [
+            KINDS[data.kind](self.model, data, self.portfolio.profiles, self.time, self._foresight)
+            for data in self.portfolio.assets
+        ]
+        self._plants = [asset for asset in self.assets if isinstance(asset, Plant)]
+        self._conditions = Conditions(self.portfolio, self.time, self._foresight)
+        self._conduct, self._profit = Conduct(self.strategy, seat.options, seat.rehearsal), 0.0
+        self.strategy.options = seat.options
 
     def begin(self, seat: Seat, start: Start) -> None:
         super().begin(seat, start)
         self._link_names.clear()
+        self._zonal_prices.clear()
         for asset in self.assets:
             asset.begin(self.piece)
+
+    async def _play(self) -> None:
+        start = self.start
+        if start.repeat and start.first == 1:
+            self.strategy.before_repeat(start.repeat, start.repeats)
+        self.fleets.begin(self.piece)
+        await super()._play()
+        if start.repeat and self.piece.stop == self.time.all.stop:
+            self.strategy.after_repeat(self._profit)
+
+    def conclude(self) -> Report:
+        markup = None if self._conduct.at_cost else self.strategy.reported_markup
+        return replace(super().conclude(), knows_costs=True, markup=markup and float(markup))
 
     def carried(self) -> dict[str, list[float]]:
         activated = self._conditions.carried(self.piece[-1])
@@ -78,42 +107,73 @@ class FspAgent(MarketAgent):
             asset.take_over(self.start.first - 1, carried[asset.data.asset])
 
     async def trade_day_ahead(self, time: Day[Party]) -> None:
-        if plants := [asset for asset in self.assets if isinstance(asset, Plant)]:
-            units = ([plant.unit(fsp.period) for plant in plants] for fsp in time)
-            for fsp, dispatch in zip(time, await time.each(offer_units, units), strict=True):
-                for plant in plants:
-                    plant.dispatch_mw[fsp.period] = dispatch.output_mw[plant.data.asset]
+        if not (self._plants or self.portfolio.fleets):
+            return
+        offers = (self._units(fsp.period) for fsp in time)
+        for fsp, dispatch in zip(time, await time.each(offer_units, offers), strict=True):
+            self._zonal_prices[fsp.period] = dispatch.prices
+            for plant in self._plants:
+                plant.dispatch_mw[fsp.period] = dispatch.output_mw[plant.data.asset]
+
+    def _units(self, period: int) -> Units:
+        units = (
+            self._conduct.offer_day_ahead(
+                p.unit(period), self._forecasts.get((period, p.data.asset))
+            )
+            for p in self._plants
+        )
+        return Units(tuple(units), self.fleets.demand_mw(period))
 
     async def trade(self, periods: range) -> None:
-        parties = Day(Fsp(self.seat, p, self._bids(p), self.strategy.reprice) for p in periods)
+        parties = Day(self._party(period) for period in periods)
         await sell(parties)
         for party in parties:
             self._settle(party)
 
     def abandon(self, cause: str) -> Report:
-        return Report("abandoned", cause, bid_places=self.portfolio.places)
+        return Report("abandoned", cause, bid_places=self.portfolio.places | self.fleets.places())
+
+    def _party(self, period: int) -> Fsp:
+        true_prices = self._true_prices[period]
+
+        def reprice(bid: Bid, awarded_mw: float) -> float:
+            return self._conduct.reprice(bid, awarded_mw, true_prices.get(bid.name, bid.price))
+
+        return Fsp(self.seat, period, self._bids(period), reprice)
 
     def _bids(self, period: int) -> dict[str, Bids]:
-        bids: dict[str, list[Bid]] = {operator: [] for operator in self._operators}
+        bids: dict[str, list[Bid]] = {operator: [] for operator in self.portfolio.operators}
         for operator, bid in self._conditions.bids(period):
-            bids[operator] += self._offer(bid)
+            bids[operator] += self._offer(bid, period)
         links: defaultdict[str, dict[str, list[EnergyLink]]] = defaultdict(dict)
-        schedule: defaultdict[str, list[Injection]] = defaultdict(list)
-        for asset in self.assets:
-            data, own = asset.data, [b for bid in asset.bids(period) for b in self._offer(bid)]
+        for resource in self._resources(period):
+            name, operator = resource.name, resource.operator
+            own = [offered for bid in resource.bids(period) for offered in self._offer(bid, period)]
             if own[1:] and self._may_go_both_ways(*own):
-                own = [replace(bid, one_way=data.asset) for bid in own]
+                own = [replace(bid, one_way=name) for bid in own]
             if self._foresight:
-                first = len(bids[data.operator])
-                links[data.operator][data.asset] = self._links(asset, period, own, first)
-            bids[data.operator] += own
-            if isinstance(asset, Plant):
-                mw = asset.schedule_mw(period)
-                zone = data.zone if self.seat.system.market_operator else ""
-                schedule[data.operator].append(Injection(data.asset, data.bus, mw, zone))
+                first, budgets = len(bids[operator]), resource.budgets(period)
+                links[operator][name] = [self._link(name, each, own, first) for each in budgets]
+            bids[operator] += own
+        schedule: defaultdict[str, list[Injection]] = defaultdict(list)
+        for operator, injection in self._schedule(period):
+            in_zone = self.seat.system.market_operator
+            schedule[operator].append(injection if in_zone else replace(injection, zone=""))
         # By name, so that no market's model depends on the order of the assets' rows.
         ordered = {o: [link for a in sorted(links[o]) for link in links[o][a]] for o in bids}
         return {o: Bids(tuple(bids[o]), None, tuple(ordered[o]), tuple(schedule[o])) for o in bids}
+
+    def _resources(self, period: int) -> list[Resource]:
+        return [*self.assets, *self.fleets.pools(period)]
+
+    def _schedule(self, period: int) -> Iterator[tuple[str, Injection]]:
+        for plant in self._plants:
+            data = plant.data
+            yield (
+                data.operator,
+                Injection(data.asset, data.bus, plant.schedule_mw(period), data.zone),
+            )
+        yield from self.fleets.schedule(period)
 
     def _may_go_both_ways(self, up: Bid, down: Bid) -> bool:
         """Whether a market could gain by it: from the prices, or by getting around a minimum."""
@@ -121,33 +181,17 @@ class FspAgent(MarketAgent):
         has_minimum = up.min_mw or down.min_mw or options.min_bid
         return down.price > up.price or bool(has_minimum) or options.bidding != "same"
 
-    def _links(self, asset: Asset, period: int, bids: list[Bid], first: int) -> list[EnergyLink]:
-        links = []
-        for budget in asset.budgets(period):
-            name = self._link_names.setdefault((asset, budget.name), str(len(self._link_names)))
-            ways = {first + i: bid.direction for i, bid in enumerate(bids)}
-            weights = {
-                key: budget.weights[way] for key, way in ways.items() if way in budget.weights
-            }
-            links.append(EnergyLink(name, weights, budget.low_mwh, budget.high_mwh))
-        return links
+    def _link(self, owner: str, budget: Budget, bids: list[Bid], first: int) -> EnergyLink:
+        name = self._link_names.setdefault((owner, budget.name), str(len(self._link_names)))
+        ways = {first + i: bid.direction for i, bid in enumerate(bids)}
+        weights = {key: budget.weights[way] for key, way in ways.items() if way in budget.weights}
+        return EnergyLink(name, weights, budget.low_mwh, budget.high_mwh)
 
-    def _offer(self, bid: Bid) -> list[Bid]:
-        if (offered := self.strategy.offer(bid)) is None:
+    def _offer(self, bid: Bid, period: int) -> list[Bid]:
+        if (offered := self._conduct.offer(bid)) is None:
             return []
-        if offered is not bid and not (
-            isinstance(offered, Bid)
-            and (offered.name, offered.bus, offered.direction) == (bid.name, bid.bus, bid.direction)
-            and ties_of(offered) == ties_of(bid)
-            and (
-                offered == bid or bid.min_mw <= offered.min_mw <= offered.volume_mw <= bid.volume_mw
-            )
-            and abs(offered.price) <= MAX_MAGNITUDE
-        ):
-            raise InputError(
-                f'the strategy {self.strategy.name} turned "{bid.name}" into {offered}; it may '
-                "only set a finite price, lower the volume and raise the minimum"
-            )
+        if offered is not bid or self.seat.options.bidding != "same":
+            self._true_prices[period][bid.name] = bid.price
         return [offered]
 
     def _settle(self, party: Fsp) -> None:
@@ -162,17 +206,13 @@ class FspAgent(MarketAgent):
             self.record("notices", period, ((operator, *astuple(n)) for n in answer.notices))
             for award in answer.awards:
                 awarded_mw[award.bid] += award.mw
-        _check_awards(party)
-        self._check_ties(party, awarded_mw)
-        states = []
-        for asset in self.assets:
-            name = asset.data.asset
-            net_mw = awarded_mw[f"{name}-up"] - awarded_mw[f"{name}-down"]
-            state = (asset.schedule_mw(period), net_mw, asset.deliver(period, net_mw))
-            states.append((name, *state, asset.data.kind))
-        self.record("assets", period, states)
-        for bids in party.bids.values() if self.strategy.learns() else ():
-            for bid in bids.bids:
+        check_offered(party)
+        check_ties(party, awarded_mw, self._conditions)
+        self._deliver(period, awarded_mw)
+        if self.seat.rehearsal:
+            self._forecast(party)
+        elif self.strategy.learns():
+            for bid in (bid for bids in party.bids.values() for bid in bids.bids):
                 self.strategy.learn(bid, awarded_mw[bid.name])
         awards = {operator: answer.awards for operator, answer in party.answers.items()}
         rejected = {
@@ -180,33 +220,44 @@ class FspAgent(MarketAgent):
             for operator, answer in party.answers.items()
             if answer.rejected
         }
-        self.reports[period] = PeriodReport(awards=awards, rejected=rejected)
+        self.reports[period] = self._with_costs(
+            period, PeriodReport(awards=awards, rejected=rejected)
+        )
 
-    def _check_ties(self, party: Fsp, awarded_mw: Mapping[str, float]) -> None:
-        """No scheme, a plugin's included, gets a result that breaks a group or a condition."""
-        tied = {bid.name: bid for own in party.bids.values() for bid in own.bids if is_tied(bid)}
-        for kind, names in broken_groups(tied, awarded_mw):
-            raise RunError(f"{party.when}the awards break the {kind} group of {', '.join(names)}")
-        for bid in self._conditions.broken(tied.values(), awarded_mw):
-            raise RunError(f"{party.when}{bid.name} was activated against its condition")
-        self._conditions.learn(tied.values(), awarded_mw)
+    def _deliver(self, period: int, awarded_mw: defaultdict[str, float]) -> None:
+        def net_mw(name: str) -> float:
+            return awarded_mw[f"{name}-up"] - awarded_mw[f"{name}-down"]
 
+        states = []
+        for asset in self.assets:
+            mw = net_mw(asset.name)
+            state = (asset.schedule_mw(period), mw, asset.deliver(period, mw))
+            states.append((asset.name, *state, asset.data.kind))
+        self.record("assets", period, states)
+        self.fleets.deliver(period, net_mw, self.records)
 
-def _check_awards(party: Fsp) -> None:
-    """No operator, whatever program plays it, buys what was not offered."""
-    prices_stand = party.options.bidding == "same"
-    for operator, answer in party.answers.items():
-        bids = {bid.name: bid for bid in party.bids[operator].bids} if answer.awards else {}
-        sold_mw: defaultdict[str, float] = defaultdict(float)
-        for award in answer.awards:
-            sold_mw[award.bid] += award.mw
-            if (bid := bids.get(award.bid)) is None or bid.direction != award.direction:
-                fault = f"is no {award.direction} bid of {party.name}"
-            elif sold_mw[bid.name] > bid.volume_mw + SAFETY_TOLERANCE * max(bid.volume_mw, 1):
-                fault = f"offers only {bid.volume_mw:g} MW"
-            elif prices_stand and not math.isclose(award.price, bid.price, abs_tol=1e-9):
-                fault = f"has the price {bid.price:g}, not {award.price:g}"
-            else:
-                continue
-            sold = f'{sold_mw[award.bid]:g} MW of "{award.bid}"'
-            raise RunError(f"{party.when}{operator} awarded {sold}, which {fault}")
+    def _forecast(self, party: Fsp) -> None:
+        for data in (plant.data for plant in self._plants):
+            zonal = self._zonal_prices[party.period][data.zone]
+            local = party.answers[data.operator].local_prices.get(data.bus, zonal)
+            self._forecasts[party.period, data.asset] = Forecast(zonal, local)
+
+    def _with_costs(self, period: int, report: PeriodReport) -> PeriodReport:
+        known = self._true_prices.pop(period)
+        awards = [award for own in report.awards.values() for award in own]
+        true_prices = {a.bid: known[a.bid] for a in awards if known.get(a.bid, a.price) != a.price}
+        plants = self._plants if period in self._zonal_prices else []
+        prices = self._zonal_prices.get(period, {})
+        report = replace(
+            report,
+            true_prices=true_prices,
+            day_ahead_mw=math.fsum(plant.schedule_mw(period) for plant in plants),
+            day_ahead_revenue=math.fsum(
+                prices[p.data.zone] * p.schedule_mw(period) for p in plants
+            ),
+            day_ahead_cost=math.fsum(plant.schedule_cost(period) for plant in plants),
+        )
+        gains = (award.cost + award.premium - report.true_cost(award) for award in awards)
+        per_hour = math.fsum([*gains, report.day_ahead_revenue, -report.day_ahead_cost])
+        self._profit += self.time.weight_h(period) * per_hour
+        return report

@@ -15,6 +15,8 @@ from ..scenarios.format.locate import BUNDLED, PUBLIC_FILE
 from . import landlock
 from .code_paths import entries
 
+OWNER_FILE = "owner.txt"
+"""It names the agent in the output folder of `flexrelay agent`."""
 KINDS = ("read", "write", "run", "port")
 _PT_INTERP = 3
 
@@ -106,11 +108,11 @@ def _overlap(one: Path, other: Path) -> bool:
 
 def _others_data(path: Path, name: str, others: Collection[str]) -> Iterator[Path]:
     """In other copies of the scenario, in bundles and in earlier runs, around or within a path."""
-    for place in (path, *path.parents):
+    for place in (path, *path.parents, *(folder / OWNER_FILE for folder in path.parents)):
         if _is_others(place, name, others):
             yield place
     for folder, folders, files in os.walk(path):
-        suspects = {*folders, *files} & {*others, JOURNAL_FILE, BROKER_KEY, AGENT_KEY}
+        suspects = {*folders, *files} & {*others, JOURNAL_FILE, BROKER_KEY, AGENT_KEY, OWNER_FILE}
         places = (Path(folder, entry) for entry in sorted(suspects))
         yield from (place for place in places if _is_others(place, name, others))
 
@@ -121,6 +123,8 @@ def _is_others(place: Path, name: str, others: Collection[str]) -> bool:
 
     if place.name in (JOURNAL_FILE, BROKER_KEY):
         return True
+    if place.name == OWNER_FILE:
+        return os.access(place, os.R_OK) and place.read_text("utf-8", "replace").strip() in others
     if place.name == AGENT_KEY:
         return place.parent.name != name and not has(place.parent, name)
     return place.name in others and (

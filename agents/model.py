@@ -2,6 +2,7 @@
 
 import traceback
 import zlib
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,15 +20,20 @@ from ..protocols.report import Report
 from ..protocols.roles.party import Seat
 from ..protocols.scheme import DayScheme
 from ..protocols.steps.bidding import RefusedBidsError
+from ..scenarios.format.fleets import FLEETS_FILE
 from ..scenarios.format.grids import GridSeries, read_grid_series
 from ..scenarios.format.portfolio import Portfolio, read_portfolio
 from ..scenarios.format.transfers import read_transfers
+from ..scenarios.tables.sheets import is_offered
 from .assets import KINDS, Plant
 from .base import MarketAgent
+from .fleets.devices import Device
+from .fleets.fleets import Fleets
 from .fsp import FspAgent
 from .market_operator import MarketOperatorAgent
 from .operators import OperatorAgent
 from .own_files import OwnFiles
+from .plugins import devices_in
 from .scaling import scaled_grids, scaled_portfolio
 from .strategies import AtCost, Strategy
 
@@ -41,18 +47,23 @@ class Holdings:
     private: GridSeries | Portfolio | list[Transfer]
     strategy: type[Strategy]
     percent: float | None
+    devices: Mapping[str, type[Device]]
+    """The users' kinds."""
 
     def declared_in(self, hello: frames.Hello) -> frames.Hello:
         if not isinstance(self.private, Portfolio):
             return hello
-        assets, mo = self.private.assets, self.system.market_operator
+        assets, fleets, mo = self.private.assets, self.private.fleets, self.system.market_operator
         plants = mo and any(issubclass(KINDS[asset.kind], Plant) for asset in assets)
         return replace(
             hello,
-            partners=(*self.private.operators, *([mo] if plants else [])),
-            linked=self.private.conditional or any(a.energy_mwh is not None for a in assets),
+            partners=(*self.private.operators, *([mo] if plants or (mo and fleets) else [])),
+            linked=self.private.conditional
+            or bool(fleets)
+            or any(a.energy_mwh is not None for a in assets),
             adaptive=self.strategy.learns(),
             remembers=self.strategy.remembers or self.strategy.learns(),
+            rehearses=bool(plants) and self.strategy.rehearses,
             committed=bool(mo) and any(asset.min_output_mw for asset in assets),
         )
 
@@ -64,13 +75,23 @@ def read_holdings(
     strategy: type[Strategy] = AtCost,
     percent: float | None = None,
     checked: bool = False,
+    plugins: Iterable[str] = (),
 ) -> Holdings:
+    devices = {}
     if (role := system.agents[name].role) == "mo":
         private = read_transfers(scenario, system, name)
+    elif role == "fsp":
+        if strategy.rehearses and not system.market_operator:
+            raise UnsupportedError(
+                f"the strategy {strategy.name} needs a day-ahead market, and no agent has the "
+                'role "mo"'
+            )
+        devices = devices_in(plugins) if is_offered(scenario / name, FLEETS_FILE) else {}
+        kinds = {kind: device.parameters for kind, device in devices.items()}
+        private = read_portfolio(scenario, system, name, checked, kinds)
     else:
-        read = read_portfolio if role == "fsp" else read_grid_series
-        private = read(scenario, system, name, checked)
-    return Holdings(name, system, private, strategy, percent)
+        private = read_grid_series(scenario, system, name, checked)
+    return Holdings(name, system, private, strategy, percent, devices)
 
 
 class AgentModel(mesa.Model):
@@ -81,19 +102,20 @@ class AgentModel(mesa.Model):
     ) -> None:
         name, system, private = holdings.name, holdings.system, holdings.private
         super().__init__(rng=start.seed << 32 | zlib.crc32(name.encode()))
-        configured = configure(scheme, start.options, system)
-        self._known = name, system, configured.options
-        seat = self._seat(start)
+        self._known, self._scheme_kind, self._repeat = (name, system), scheme, start.repeat
+        seat = self._seat(start, configured := configure(scheme, start.options, system))
         self.agent: MarketAgent
         if isinstance(private, Portfolio):
             strategy = holdings.strategy(configured.options, self.rng, holdings.percent)
             portfolio = scaled_portfolio(private, system, start.factors)
-            self.agent = FspAgent(self, seat, configured, start, portfolio, strategy)
+            fleets = Fleets(self, portfolio, holdings.devices, system.periods, start.linked)
+            self.agent = FspAgent(self, seat, configured, start, portfolio, strategy, fleets)
         elif isinstance(private, GridSeries):
             grids = scaled_grids(private, name, system, start.factors)
             self.agent = OperatorAgent(self, seat, configured, start, grids)
         else:
             self.agent = MarketOperatorAgent(self, seat, configured, start, private)
+        self.agent.start_over(seat, configured, start)
         self.outgoing: list[frames.FromAgent] = []
         self._files = out and OwnFiles(out)
         self._gone: dict[str, int] = {}
@@ -103,7 +125,11 @@ class AgentModel(mesa.Model):
 
     def handle(self, frame: frames.Start | Envelope | frames.Gone) -> None:
         if isinstance(frame, frames.Start):
-            self.agent.begin(self._seat(frame), frame)
+            if frame.repeat != self._repeat:
+                self._repeat = frame.repeat
+                scheme = configure(self._scheme_kind, frame.options, self._known[1])
+                self.agent.start_over(self._seat(frame, scheme), scheme, frame)
+            self.agent.begin(self._seat(frame, self.agent.scheme), frame)
             self.running, self._gone = True, {}
         elif isinstance(frame, Envelope):
             self.agent.seat.mailbox.deliver(frame)
@@ -112,10 +138,14 @@ class AgentModel(mesa.Model):
         if self.running:
             self.step()
 
-    def _seat(self, start: frames.Start) -> Seat:
-        name, system, options = self._known
-        mailbox = Mailbox(name, system)
-        return Seat(name, system, options, start.bidders, mailbox, start.linked, start.ac_check)
+    def _seat(self, start: frames.Start, scheme: DayScheme) -> Seat:
+        known = (*self._known, scheme.options, start.bidders, Mailbox(*self._known))
+        return Seat(*known, start.linked, start.ac_check, rehearsal=not start.repeat)
+
+    @property
+    def _is_last_repeat(self) -> bool:
+        """The tables are of that alone, as the result is."""
+        return self._repeat == self.agent.start.repeats
 
     def step(self) -> None:
         try:
@@ -156,11 +186,13 @@ class AgentModel(mesa.Model):
             if (periods := columns["period"]) != sorted(periods):
                 order = sorted(range(len(periods)), key=periods.__getitem__)
                 columns.update({k: [own[i] for i in order] for k, own in columns.items()})
-        if self._files:
+        if self._files and self._is_last_repeat:
             self._files.add(tables, self.agent.carried())
 
     def _forget_tables(self) -> None:
-        for columns in self.agent.records.tables.values() if self._files else ():
+        for columns in (
+            self.agent.records.tables.values() if self._files or not self._is_last_repeat else ()
+        ):
             for column in columns.values():
                 column.clear()
 

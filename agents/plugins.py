@@ -13,17 +13,23 @@ import os
 import sys
 import traceback
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
-from typing import Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from ..market.errors import InputError, meant, unknown
 from ..protocols.catalogue import built_in, named_classes
 from ..protocols.scheme import DayScheme
 from . import strategies
 from .strategies import Strategy
+
+if TYPE_CHECKING:
+    from .fleets.devices import Device
+
+DEVICES = "flexrelay.devices"
+"""The group of their entry points."""
 
 T = TypeVar("T", DayScheme, Strategy)
 N = TypeVar("N")
@@ -38,8 +44,7 @@ class Catalogue(Generic[T]):
     built_in: Callable[[], Mapping[str, type[T]]]
 
     def installed(self) -> dict[str, str]:
-        """The module of each entry point, by name."""
-        return {e.name: e.module for e in importlib.metadata.entry_points(group=self.group)}
+        return installed_in(self.group)
 
     def spelled(self, reference: N) -> N:
         """A name in its own letter case. Anything else stays as it is."""
@@ -100,6 +105,48 @@ SCHEMES = Catalogue("scheme", DayScheme, "flexrelay.schemes", built_in)
 STRATEGIES = Catalogue(
     "strategy", Strategy, "flexrelay.strategies", lambda: named_classes(strategies, Strategy)
 )
+
+
+def resolve_devices(references: object) -> dict[str, str]:
+    """The source of each kind of device in these files, or of these entry points, by its name."""
+    listed = [references] if isinstance(references, str | Path) else references
+    if not (isinstance(listed, list | tuple) and all(isinstance(r, str | Path) for r in listed)):
+        raise InputError(f"--device takes .py files, not {references!r}")
+    sources, installed = [], installed_in(DEVICES) if listed else {}
+    for reference in map(str, listed):
+        if not (reference.endswith(".py") or reference in installed):
+            raise InputError(f'--device takes a .py file or an installed kind, not "{reference}"')
+        sources.append(installed.get(reference) or str(Path(reference).expanduser().resolve()))
+        if not devices_in(sources[-1:]):
+            raise InputError(f"{sources[-1]} defines no subclass of Device with a `name`")
+    devices_in(sources)
+    return {name: source for source in sources for name in devices_in([source])}
+
+
+def device_parameters(references: Sequence[str] | None) -> dict[str, Mapping[str, float | None]]:
+    """By kind: for a command that reads a fleets.csv, and runs no device."""
+    kinds = devices_in(resolve_devices(references).values()) if references else {}
+    return {name: kind.parameters for name, kind in kinds.items()}
+
+
+def devices_in(sources: Iterable[str]) -> dict[str, "type[Device]"]:
+    # Imported here so that no command waits for Mesa without need.
+    from .fleets.devices import BUILT_IN, Device
+
+    found: dict[str, type[Device]] = {}
+    for source in dict.fromkeys(sources):
+        for name, kind in named_classes(load(source), Device).items():
+            if name in found or name in BUILT_IN:
+                raise InputError(f'{source}: there is already a kind of device named "{name}"')
+            if missing := [m for m in ("plan", "step") if getattr(kind, m) is getattr(Device, m)]:
+                raise InputError(f"{source}: {kind.__name__} lacks {' and '.join(missing)}")
+            found[name] = kind
+    return found
+
+
+def installed_in(group: str) -> dict[str, str]:
+    """The module of each entry point, by name."""
+    return {e.name: e.module for e in importlib.metadata.entry_points(group=group)}
 
 
 def load(source: str) -> ModuleType:

@@ -85,7 +85,9 @@ def replay_agent(task: AgentTask) -> None:
 def _read(task: AgentTask, system: System) -> Holdings:
     name, percent = split_percent(task.strategy)
     strategy = STRATEGIES.find(name, task.plugins)
-    return read_holdings(task.name, system, Path(task.scenario), strategy, percent, task.checked)
+    return read_holdings(
+        task.name, system, Path(task.scenario), strategy, percent, task.checked, task.plugins
+    )
 
 
 def _enter(task: AgentTask, holdings: Holdings, start: frames.Start) -> AgentModel:

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from functools import reduce
 
 from msgspec.structs import replace
 
@@ -11,6 +12,7 @@ from ..market.errors import InputError
 from ..market.factors import Factor, scaled
 from ..market.system import System
 from ..scenarios.format.assets import AssetData
+from ..scenarios.format.fleets import MAX_DEVICES, FleetData
 from ..scenarios.format.grids import GridSeries
 from ..scenarios.format.portfolio import BidsByPeriod, Portfolio
 
@@ -36,7 +38,9 @@ def scaled_portfolio(portfolio: Portfolio, system: System, factors: Sequence[Fac
     for i, asset in enumerate(assets):
         for factor in (f for f in own[asset.operator] if f.kind in (None, asset.kind)):
             assets[i] = _scaled_asset(assets[i], factor)
-    return dataclasses.replace(portfolio, bids=_ScaledBids(portfolio.bids, own), assets=assets)
+    fleets = [reduce(_scaled_fleet, own[fleet.operator], fleet) for fleet in portfolio.fleets]
+    bids = _ScaledBids(portfolio.bids, own)
+    return dataclasses.replace(portfolio, bids=bids, assets=assets, fleets=fleets)
 
 
 class _ScaledBids(BidsByPeriod):
@@ -57,6 +61,23 @@ class _ScaledBids(BidsByPeriod):
 
     def _scaled(self, period: int | None) -> list[tuple[str, Bid]]:
         return [(name, scaled(bid, self._factors[name])) for name, bid in self._bids[period]]
+
+
+def _scaled_fleet(fleet: FleetData, factor: Factor) -> FleetData:
+    """Its volume is its number of devices."""
+    if factor.kind:
+        return fleet
+    if factor.on == "minimum" or factor.above_mw or (factor.on == "volume" and factor.direction):
+        raise InputError(
+            f'this factor on {factor.on} cannot apply to the fleet "{fleet.fleet}"; '
+            "select other operators"
+        )
+    if factor.on == "volume":
+        if (count := round(factor.value * fleet.count)) > MAX_DEVICES:
+            raise InputError(f"a factor gives {fleet.name} more than {MAX_DEVICES:,} devices")
+        return replace(fleet, count=count)
+    up, down = (factor.value if factor.direction in (None, way) else 1.0 for way in ("up", "down"))
+    return replace(fleet, price=up * fleet.price, down_price=down * fleet.down_price)
 
 
 def _scaled_asset(asset: AssetData, factor: Factor) -> AssetData:

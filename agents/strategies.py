@@ -9,7 +9,19 @@ from msgspec.structs import replace
 from numpy.random import Generator
 
 from ..market.bids.bid import Bid, marked_up
+from ..market.clearing.day_ahead import Unit
+from ..market.errors import UnsupportedError
+from ..market.record import Record
 from ..protocols.options import Options
+
+_SAME_PRICE = 1e-6
+
+
+class Forecast(Record, frozen=True):
+    """What the rehearsal showed of a plant's period. Without congestion the prices are equal."""
+
+    day_ahead_price: float
+    local_price: float
 
 
 class Strategy:
@@ -21,6 +33,10 @@ class Strategy:
     remembers: ClassVar[bool] = True
     """Whether a bid may depend on earlier periods, through `rng` or an attribute. If not, a long
     run can be spread over workers, and resumed."""
+    rehearses: ClassVar[bool] = False
+    """Whether the run is first played with all bids at cost, so that plants get a `Forecast`."""
+    reported_markup: float | None = None
+    """In per cent, for the result."""
 
     def __init__(self, options: Options, rng: Generator, percent: float | None = None) -> None:
         self.options = options
@@ -44,6 +60,16 @@ class Strategy:
         """Under `--bidding reprice`, the price for what Layer 1 left of a submitted bid."""
         return marked_up(bid, self.options.layer2_markup)
 
+    def offer_day_ahead(self, unit: Unit, forecast: Forecast | None) -> Unit:
+        """A plant's offer. It may have another price and start-up cost, and less available."""
+        return unit
+
+    def before_repeat(self, number: int, count: int) -> None:
+        """Told that this repeat, counted from 1, of so many begins."""
+
+    def after_repeat(self, profit: float) -> None:
+        """Told what the FSP earned in it, less its true costs, in €."""
+
 
 class AtCost(Strategy):
     """Bids as they stand."""
@@ -58,6 +84,9 @@ class MarkUp(Strategy):
     name = "markup"
     percent = 10.0
     remembers = False
+
+    def before_repeat(self, number: int, count: int) -> None:
+        self.reported_markup = self.percent
 
     def offer(self, bid: Bid) -> Bid:
         return replace(bid, price=marked_up(bid, self.percent or 0.0))
@@ -81,6 +110,62 @@ class Learning(Strategy):
             self._steps[bid.name] += 1
         elif not awarded_mw:
             self._steps[bid.name] = max(self._steps[bid.name] - 1, 0)
+
+
+class Anticipate(Strategy):
+    """Plants that foresee the local price bid it day ahead: Hirth and Schlecht's inc-dec gaming."""
+
+    name = "anticipate"
+    remembers = False
+    rehearses = True
+
+    def offer_day_ahead(self, unit: Unit, forecast: Forecast | None) -> Unit:
+        if not forecast or abs(forecast.local_price - forecast.day_ahead_price) < _SAME_PRICE:
+            return unit
+        pick = min if forecast.local_price < forecast.day_ahead_price else max
+        return replace(unit, price=pick(unit.price, forecast.local_price))
+
+
+class Adaptive(Strategy):
+    """One mark-up for all bids, of up to ten steps, learnt from each repeat's profit.
+
+    The rule is Q-learning with no state (Watkins, 1989). It tries every mark-up once, and then
+    plays the one that it values most, or by a chance that falls to nothing any other.
+    """
+
+    name = "adaptive"
+    percent = 10.0
+    remembers = False
+    _STEPS, _RATE, _FIRST_CHANCE, _EXPLORING_SHARE = 10, 0.5, 0.3, 0.7
+
+    @cached_property
+    def _values(self) -> dict[int, float]:
+        """By the number of steps."""
+        return {}
+
+    def before_repeat(self, number: int, count: int) -> None:
+        if count <= self._STEPS + 1:
+            raise UnsupportedError(
+                f"the strategy adaptive first tries {self._STEPS + 1} mark-ups, one a repeat; "
+                "give more with --repeat, such as 100"
+            )
+        every = range(self._STEPS + 1)
+        chance = self._FIRST_CHANCE * (1 - number / (self._EXPLORING_SHARE * count))
+        if untried := [steps for steps in every if steps not in self._values]:
+            self._steps = int(self.rng.choice(untried))
+        elif self.rng.random() < chance:
+            self._steps = int(self.rng.choice(every))
+        else:
+            # To the cent, so that no solver's rounding decides; of equals, the lowest.
+            self._steps = max(every, key=lambda steps: round(self._values[steps], 2))
+        self.reported_markup = self._steps * (self.percent or 0.0)
+
+    def offer(self, bid: Bid) -> Bid:
+        return replace(bid, price=marked_up(bid, self.reported_markup or 0.0))
+
+    def after_repeat(self, profit: float) -> None:
+        value = self._values.get(self._steps, profit)
+        self._values[self._steps] = value + self._RATE * (profit - value)
 
 
 def split_percent(reference: str) -> tuple[str, float | None]:

@@ -14,6 +14,7 @@ from typing import Any
 
 import against_pandapower
 import cascades
+import fleets
 import indivisible
 import large_ac
 import large_grids
@@ -149,6 +150,7 @@ USUAL = (
     *(ac_day, storage_speed, storage_iterations),
     *(large_grids.large_grids, large_ac.large_ac),
     *(outages.outages_against_pypsa, year.many_periods, year.sample_days),
+    *(fleets.large_fleets, fleets.fleet_savings),
 )
 LONG = (
     *(ac_verdicts, outages.large_outages, year.whole_year, year.year_with_batteries),

@@ -53,7 +53,7 @@ class Exchange:
         self._stretch = stretch or Stretch()
         self._piece = range(self._stretch.first, self._stretch.first)
         self._rules = Rules(system, self._script, self._piece)
-        self._layout = Layout()
+        self._layout, self._repeat = Layout(), 1
         self._messages = self._stretch.messages_before
         self._keep = keep
         self._infeasible = ""
@@ -160,13 +160,13 @@ class Exchange:
         periods, hellos = self._system.periods, self.joined.values()
         try:
             self._layout = lay_out(
-                periods, hellos, self._holds_the_day, self._start.span, self._stretch.one_piece
+                periods, hellos, self._holds_the_day, self._start, self._stretch.one_piece
             )
         except UnsupportedError as error:
             self._refusal = str(error)
             self._release()
             return
-        self.started = True
+        self.started, self._repeat = True, self._layout.playings[0]
         self._open_piece(periods.piece(self._stretch.first, self._layout.span))
 
     def _open_piece(self, piece: range) -> None:
@@ -179,7 +179,7 @@ class Exchange:
         for name in self._system.named("fsp"):
             for partner in self.joined[name].partners:
                 bidders[partner].add(name)
-        start = replace(self._layout.applied_to(self._start), first=piece[0])
+        start = replace(self._layout.applied_to(self._start, self._repeat), first=piece[0])
         for name in self._system.agents:
             self._send(name, replace(start, bidders=tuple(sorted(bidders[name]))))
 
@@ -196,6 +196,10 @@ class Exchange:
             return
         self.communication.retransmissions = self.links.retransmissions
         self.communication.duplicates = self.links.duplicates
+        stuck = [name for name, report in reports.items() if report.ending == "infeasible"]
+        self._infeasible = self._infeasible or next(iter(stuck), "")
+        following = self._system.periods.piece(self._piece.stop, self._layout.span)
+        goes_again = not (following or self._infeasible) and self._repeat < self._layout.repeats
         self._keep(
             Piece(
                 self._piece[0],
@@ -206,15 +210,17 @@ class Exchange:
                 {name: hello.isolation for name, hello in joined.items()},
                 self._started_at,
                 self._last_message - self._opened,
+                repeat=self._repeat,
+                goes_again=goes_again,
                 programs={n: h.program for n, h in joined.items() if self._is_foreign(n)},
                 grants={name: hello.grants for name, hello in joined.items() if hello.grants},
             )
         )
         self._reports = {}
-        stuck = [name for name, report in reports.items() if report.ending == "infeasible"]
-        self._infeasible = self._infeasible or next(iter(stuck), "")
-        following = self._system.periods.piece(self._piece.stop, self._layout.span)
-        if following and not (self._stretch.one_piece or (stuck and self._layout.in_order)):
+        if goes_again:
+            self._repeat, self._messages = self._repeat + 1, 0
+            self._open_piece(self._system.periods.piece(1, self._layout.span))
+        elif following and not (self._stretch.one_piece or (stuck and self._layout.in_order)):
             self._open_piece(following)
         else:
             self._release()

@@ -38,6 +38,8 @@ class Hello(Record, frozen=True, tag_field="frame"):
     """Whether they may depend on anything earlier, such as its random draws."""
     committed: bool = False
     """Whether its plants' start-ups tie the periods of the day-ahead market together."""
+    rehearses: bool = False
+    """Whether an FSP wants the run rehearsed first, to learn its local prices."""
     grants: tuple[str, ...] = ()
     """What it may touch beyond its confinement, each as KIND=WHAT."""
 
@@ -75,6 +77,9 @@ class Start(Record, frozen=True, tag_field="frame"):
     """The piece's first period."""
     span: int = 0
     """How many periods a piece has at most. 0 is all."""
+    repeat: int = 1
+    """Which playing of the scenario this is. 0 is a rehearsal, in which all bid their cost."""
+    repeats: int = 1
     timeout: float = 10.0
     """The seconds for which the broker waits for a connection that has dropped."""
 

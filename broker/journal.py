@@ -2,15 +2,19 @@
 
 import re
 from collections.abc import Iterable, Iterator
+from itertools import groupby
 from pathlib import Path
+from typing import TypeVar
 
 import msgspec
-from msgspec.structs import replace
+from msgspec.structs import astuple, replace
 
 from ..market.errors import InputError, RunError
 from ..protocols.messages import Bids
 
 JOURNAL_FILE = "messages.jsonl"
+EARLIER_FILE = "repeats.jsonl"
+"""The journals of a rehearsal and of all repeats but the last."""
 BROKER_LOG = "broker.log"
 _MINUS_ZERO = re.compile(rb"-0\.0(?![0-9eE])")
 _TEXT_OR_MINUS = re.compile(rb'("(?:[^"\\]|\\.)*")|-(?=0\.0(?![0-9eE]))')
@@ -28,6 +32,11 @@ class JournalEntry(msgspec.Struct, frozen=True, omit_defaults=True):
     """In a scenario of several periods, `body` is a list with a message for each of these."""
 
 
+class _Earlier(JournalEntry, frozen=True):
+    repeat: int = 0
+
+
+E = TypeVar("E", bound=JournalEntry)
 _encode = msgspec.json.Encoder().encode
 
 
@@ -47,7 +56,24 @@ def read_journal(run_folder: Path, messages: int = 0) -> Iterator[JournalEntry]:
 
     A broker killed in mid-write leaves part of a line, which is passed over.
     """
-    return with_whole_bids(_read_lines(run_folder, messages))
+    if not (path := run_folder / JOURNAL_FILE).is_file():
+        runs = sorted(run_folder.glob(f"*/*/{JOURNAL_FILE}"))
+        hint = f"; it holds several runs, such as {runs[0].parent}" if runs else ""
+        raise InputError(f"{run_folder} is not a run's folder, as it has no {JOURNAL_FILE}{hint}")
+    yield from with_whole_bids(_read_lines(path, JournalEntry, messages))
+
+
+def set_aside(run_folder: Path, repeat: int) -> Iterator[bytes]:
+    """The journal's lines, as the file of the earlier ones has them."""
+    with (run_folder / JOURNAL_FILE).open("rb") as lines:
+        yield from (b'{"repeat":%d,' % repeat + line[1:] for line in lines)
+
+
+def read_earlier(run_folder: Path) -> Iterator[tuple[int, Iterator[JournalEntry]]]:
+    """The number and the journal of each."""
+    if (path := run_folder / EARLIER_FILE).exists():
+        for repeat, entries in groupby(_read_lines(path, _Earlier), lambda entry: entry.repeat):
+            yield repeat, with_whole_bids(JournalEntry(*astuple(entry)[:-1]) for entry in entries)
 
 
 def with_whole_bids(entries: Iterable[JournalEntry]) -> Iterator[JournalEntry]:
@@ -72,12 +98,8 @@ def _whole_bids(entry: JournalEntry, earlier: JournalEntry | None) -> msgspec.Ra
         raise InputError(f"{JOURNAL_FILE}, message {entry.seq}: {error}") from None
 
 
-def _read_lines(run_folder: Path, messages: int) -> Iterator[JournalEntry]:
-    path, decoder = run_folder / JOURNAL_FILE, msgspec.json.Decoder(JournalEntry)
-    if not path.is_file():
-        runs = sorted(run_folder.glob(f"*/*/{JOURNAL_FILE}"))
-        hint = f"; it holds several runs, such as {runs[0].parent}" if runs else ""
-        raise InputError(f"{run_folder} is not a run's folder, as it has no {JOURNAL_FILE}{hint}")
+def _read_lines(path: Path, kind: type[E], messages: int = 0) -> Iterator[E]:
+    decoder = msgspec.json.Decoder(kind)
     whole = 0
     with path.open("rb") as lines:
         for number, line in enumerate(lines, start=1):

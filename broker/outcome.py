@@ -36,6 +36,9 @@ class Piece(Record, frozen=True):
     market_s: float
     journal_bytes: int = 0
     """The size of the journal at its end."""
+    repeat: int = 1
+    goes_again: bool = False
+    """Whether it is the last piece of a repeat that another follows."""
     programs: dict[str, str] = msgspec.field(default_factory=dict)
     """By agent, those that are not flexrelay."""
     grants: dict[str, tuple[str, ...]] = msgspec.field(default_factory=dict)

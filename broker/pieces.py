@@ -1,6 +1,7 @@
 """How a run is cut into pieces, from what its agents said as they joined."""
 
 from collections.abc import Collection
+from typing import Any
 
 from msgspec.structs import replace
 
@@ -30,16 +31,29 @@ class Layout(Record, frozen=True):
     in_order: str = ""
     """Why a piece needs the one before it, if it does."""
     resumable: bool = True
+    repeats: int = 1
+    rehearsed: bool = False
 
-    def applied_to(self, start: Start) -> Start:
-        return replace(start, span=self.span, one_by_one=self.one_by_one, linked=self.linked)
+    @property
+    def playings(self) -> range:
+        """The numbers of the repeats, and 0 for a rehearsal."""
+        return range(0 if self.rehearsed else 1, self.repeats + 1)
+
+    def applied_to(self, start: Start, repeat: int) -> Start:
+        start = replace(start, span=self.span, one_by_one=self.one_by_one, linked=self.linked)
+        return replace(start, repeat=repeat, options=options_of(repeat, start.options))
+
+
+def options_of(repeat: int, options: dict[str, Any]) -> dict[str, Any]:
+    """A rehearsal must find the local prices, however the run itself pays."""
+    return options if repeat else options | {"settlement": "cleared"}
 
 
 def lay_out(
-    time: Periods, hellos: Collection[Hello], holds_the_day: bool, wanted: int, spread: bool
+    time: Periods, hellos: Collection[Hello], holds_the_day: bool, start: Start, spread: bool
 ) -> Layout:
-    """`wanted` is the user's span, or 0. Raises `UnsupportedError` if that cannot be had."""
-    count, total = time.count, len(time.all)
+    """Raises `UnsupportedError` if the span that `start` asks for cannot be had."""
+    count, total, wanted = time.count, len(time.all), start.span
     has_links = any(hello.linked for hello in hellos)
     remembers = any(hello.remembers for hello in hellos)
     adaptive = any(hello.adaptive for hello in hellos)
@@ -66,6 +80,13 @@ def lay_out(
         in_order = "a strategy remembers earlier periods"
     elif span < total and (carries or (has_links and span < count)):
         in_order = "assets carry their energy, or bids their conditions, from one piece to the next"
-    if spread and (why := in_order or (tie if span == total > LONGEST_DAY else "")):
+    # Paid at cost, no plant can gain by knowing a local price.
+    rehearsed = (
+        any(hello.rehearses for hello in hellos) and start.options.get("settlement") != "cost"
+    )
+    again = "its FSPs learn from playing all of it" * (rehearsed or start.repeats > 1)
+    if spread and (why := again or in_order or (tie if span == total > LONGEST_DAY else "")):
         raise UnsupportedError(f"this run cannot be spread over workers, as {why}")
-    return Layout(span, one_by_one, linked, in_order, not remembers)
+    return Layout(
+        span, one_by_one, linked, in_order, not (remembers or again), start.repeats, rehearsed
+    )

@@ -73,7 +73,7 @@ def named_classes(module: ModuleType, base: type[T]) -> dict[str, type[T]]:
 
 def taken_by(scheme: type[DayScheme]) -> tuple[str, ...]:
     """The options that a scheme accepts, and those that all do."""
-    return (*scheme.accepts, "one_by_one", "settlement")
+    return (*scheme.accepts, "one_by_one", "settlement", "price_cap")
 
 
 def schemes_taking(option: str) -> list[str]:
@@ -103,9 +103,23 @@ def configure(scheme: type[DayScheme], given: Mapping[str, object], system: Syst
         _check_several_interfaces(scheme, options, system.meshed_dsos[0])
     if options.counter_activation == "no":
         _check_one_way(options)
+    _check_remedies(options)
     if system.is_cascade:
         _check_cascade(scheme, options, system)
     return scheme(options)
+
+
+def _check_remedies(options: Options) -> None:
+    at_cost, capped = options.settlement == "cost", options.price_cap is not None
+    if at_cost and capped:
+        raise InputError("--price-cap has no effect with --settlement cost; leave one out")
+    marked_up = options.layer1_markup or options.layer2_markup
+    if marked_up and (at_cost or (capped and options.bidding == "parallel")):
+        remedy = "--settlement cost" if at_cost else "--price-cap"
+        raise UnsupportedError(
+            f"{remedy} does not go with a layer's mark-up, which every FSP adds whatever it costs; "
+            "use --strategy markup"
+        )
 
 
 def _check_one_way(options: Options) -> None:

@@ -113,10 +113,14 @@ class Awards(Message, frozen=True):
     awards: tuple[Award, ...]
     notices: tuple[Notice, ...] = ()
     rejected: tuple[Rejection, ...] = ()
+    local_prices: dict[str, float] = field(default_factory=dict)
+    """In a rehearsal whose schedule is congested: at each bus where the FSP has a schedule."""
 
     def discloses(self) -> Disclosure:
         held = ", and which of its bids were held back" * bool(self.notices)
-        return {"awards": len(self.awards)}, "its own awards" + held
+        held += ", and the prices at its own buses" * bool(self.local_prices)
+        prices = {"prices": len(self.local_prices)} if self.local_prices else {}
+        return {"awards": len(self.awards)} | prices, "its own awards" + held
 
 
 class CostCurve(Message, frozen=True):

@@ -12,7 +12,7 @@ from ..market.system import System
 
 Pricing = Literal["none", "no-change", "midpoint", "optimal", "fixed", "strategic", "cap-floor"]
 CounterActivation = Literal["yes", "no"]
-Settlement = Literal["bid", "cleared"]
+Settlement = Literal["bid", "cleared", "cost"]
 Bidding = Literal["same", "parallel", "reprice"]
 Procurement = Literal["joint", "separate"]
 LocalForm = Literal["opf", "ptdf"]
@@ -44,6 +44,7 @@ class Options(Record, frozen=True):
     one_by_one: bool = False
     counter_activation: CounterActivation = "yes"
     settlement: Settlement = "bid"
+    price_cap: float | None = None
 
 
 CHOICES: dict[str, tuple[str, ...]] = {
@@ -78,6 +79,7 @@ _RANGES: dict[str, Range] = {
     "entry_threshold": (lambda mw: 0 <= mw < math.inf, "a number of MW, at least 0"),
     "min_bid": (lambda mw: 0 <= mw < math.inf, "a number of MW, at least 0"),
     "non_served_price": (lambda price: 0 < price <= 1e7, "a price above 0, up to 1e7"),
+    "price_cap": (lambda price: 0 <= price <= 1e7, "a price from 0 to 1e7"),
     "split": (lambda share: 0 <= share <= 1, "a fraction from 0 to 1"),
     "layer1_markup": _MARKUP,
     "layer2_markup": _MARKUP,

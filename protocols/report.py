@@ -4,7 +4,7 @@ from typing import Any, Literal
 
 import msgspec
 
-from ..market.bids.bid import Direction
+from ..market.bids.bid import Direction, sign
 from ..market.bids.book import Award, Rejection
 from ..market.forwarding.exposure import ThermalViolation
 from ..market.grids.ac.check import AcCheck
@@ -83,8 +83,15 @@ class PeriodReport(Record, frozen=True, omit_defaults=True):
     # From an FSP, by operator.
     awards: dict[str, tuple[Award, ...]] = msgspec.field(default_factory=dict)
     rejected: dict[str, tuple[Rejection, ...]] = msgspec.field(default_factory=dict)
-    # From the market operator.
+    true_prices: dict[str, float] = msgspec.field(default_factory=dict)
+    """By bid, where an award's price is not what the FSP's resource costs."""
+    day_ahead_mw: float = 0.0
+    day_ahead_revenue: float = 0.0
     day_ahead_cost: float = 0.0
+    """From an FSP, the true cost of its plants' schedules. From the market operator, as offered."""
+
+    def true_cost(self, award: Award) -> float:
+        return sign(award.direction) * self.true_prices.get(award.bid, award.price) * award.mw
 
 
 class Report(Record, frozen=True, omit_defaults=True):
@@ -96,5 +103,9 @@ class Report(Record, frozen=True, omit_defaults=True):
     refused_bids: tuple[RefusedBid, ...] = ()
     bid_places: dict[str, str] = msgspec.field(default_factory=dict)
     """From an FSP that did not finish: where each bid was written."""
+    knows_costs: bool = False
+    """From an FSP: whether its periods have `true_prices` and its day-ahead figures."""
+    markup: float | None = None
+    """From an FSP: its strategy's, in per cent."""
     written: dict[str, int] = msgspec.field(default_factory=dict)
     """The size of each of its own files, to which a run that resumes cuts them back."""

@@ -22,6 +22,7 @@ from .steps.layers import take_forwarded
 from .steps.losses import with_metering
 from .steps.pricing import LEADING, pricing_script, set_interface_prices
 from .steps.reactive import METERED, SCHEDULED, pass_up_draw
+from .steps.rehearsal import REHEARSAL, find_congestion
 from .steps.true_split import TRUE_SPLIT, find_true_flows, learn_true_flows
 
 Found = Sequence[Findings | None] | None
@@ -82,10 +83,9 @@ class DayScheme(ABC):
 
     def script(self, cascade: bool = False) -> Script:
         own = with_metering(self.between_operators())
-        market = (
-            (*SCHEDULED, *own, Repeat(*TRUE_SPLIT), *METERED) if cascade else (*own, *TRUE_SPLIT)
-        )
-        return (*DAY_AHEAD, *bidding_script(self.options, market))
+        market = (*own, Repeat(*TRUE_SPLIT))
+        market = (*SCHEDULED, *market, *METERED) if cascade else market
+        return (*DAY_AHEAD, *bidding_script(self.options, (*market, *REHEARSAL)))
 
     async def operate(
         self, operators: Sequence[Operator]
@@ -104,6 +104,8 @@ class DayScheme(ABC):
 
         found = await mailbox.play(trade())
         await mailbox.play(Day(sides).each(check))
+        if first.seat.rehearsal:
+            await mailbox.play(Day(sides).each(find_congestion))
         await mailbox.play(Day(operators).each(send_awards))
         return list(zip(sides, found, strict=True))
 

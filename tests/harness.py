@@ -73,7 +73,13 @@ def play(case, scheme, order=0, strategy=AtCost, settings=None, program="flexrel
     )
     journal, pieces, models = [], [], {}
     exchange = Exchange(system, configured, plan.start, journal.append, pieces.append)
-    holdings = {name: read_holdings(name, system, folder, strategy) for name in system.agents}
+    by_fsp = strategy if isinstance(strategy, dict) else dict.fromkeys(system.agents, strategy)
+    holdings = {
+        name: read_holdings(
+            name, system, folder, by_fsp.get(name, AtCost), plugins=plan.settings.plugins
+        )
+        for name in system.agents
+    }
 
     # Each connection keeps its order, as a socket does; across connections, any order may occur.
     hello = frames.Hello(system.fingerprint, program, 0, "landlock")
@@ -98,7 +104,9 @@ def play(case, scheme, order=0, strategy=AtCost, settings=None, program="flexrel
 
     raise_for_faults(exchange.outcome())
     verdict = Verdict(plan, 0.0)
-    ledgers = list(filter(None, map(verdict.add, pieces)))
+    ledgers = [
+        own for piece in pieces if (own := verdict.add(piece)) and piece.repeat == pieces[-1].repeat
+    ]
     summary = msgspec.json.decode(encode(verdict.summary(), enc_hook=list), type=Summary)
     agents = {name: model.agent for name, model in models.items()}
     return Played(summary, ledgers, list(with_whole_bids(journal)), pieces[0].reports, agents)

@@ -16,7 +16,8 @@ from flexrelay.scenarios.format.public import read_system
 ONE_PERIOD = [
     name
     for name, at in bundled_cases().items()
-    if len(read_system(at).periods.all) == 1 and not name.startswith("cascade")
+    if len(read_system(at).periods.all) == 1
+    and not name.startswith(("cascade", "inc-dec", "market-power"))
 ]
 
 

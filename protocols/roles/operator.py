@@ -45,6 +45,10 @@ class Operator(Party):
         """For a DSO, by child and substation: the flows but for the child's bids in the book."""
         self.drawn_mvar: dict[str, float] = {}
         """By bus: the children's reactive power, but for what moves with their flows."""
+        self.congested = False
+        """In a rehearsal: whether the day-ahead schedule breaks any operator's limit."""
+        self.sites: defaultdict[str, set[str]] = defaultdict(set)
+        """By FSP: the buses at which it has a schedule."""
 
     @property
     def grid(self) -> Grid:

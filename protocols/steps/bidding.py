@@ -143,6 +143,7 @@ async def collect_bids(operator: Operator) -> None:
             entries[fsp, index] = Entry(fsp, bid, layers)
         for injection in message.schedule:
             scheduled[injection.bus].append(injection.mw)
+            operator.sites[fsp].add(injection.bus)
     operator.scheduled_grid = operator.scheduled_grid.after(
         {bus: math.fsum(mw) for bus, mw in scheduled.items()}
     )
@@ -190,7 +191,8 @@ async def send_awards(operator: Operator) -> None:
     for fsp in operator.bidders:
         awards = cleared.awards(fsp) if cleared else operator.book.awards[fsp]
         rejected = tuple(cleared.rejected(fsp)) if cleared else ()
-        operator.send(fsp, Awards(tuple(awards), tuple(operator.notices[fsp]), rejected))
+        prices = cleared.local_prices(fsp) if cleared and operator.congested else {}
+        operator.send(fsp, Awards(tuple(awards), tuple(operator.notices[fsp]), rejected, prices))
 
 
 def require_divisible(operator: Side, what: str, instead: str = "--scheme exact") -> None:

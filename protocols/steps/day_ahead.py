@@ -3,6 +3,8 @@
 from collections import defaultdict
 from collections.abc import Sequence
 
+from msgspec import field
+
 from ...market.clearing.day_ahead import Transfer, Unit, ZonalClearing, ZonalPeriod, clear_day_ahead
 from ...market.errors import InputError, unknown
 from ...market.grids.grid import Grid
@@ -25,9 +27,12 @@ class Units(Message, frozen=True):
     """An FSP's plants, offered to the day-ahead market."""
 
     units: tuple[Unit, ...]
+    demand_mw: dict[str, float] = field(default_factory=dict)
+    """What its fleets draw, by zone."""
 
     def discloses(self) -> Disclosure:
-        return {"bids": len(self.units)}, "each plant's zone, capacity and costs"
+        fleets = "; its fleets' load in each zone" * bool(self.demand_mw)
+        return {"bids": len(self.units)}, "each plant's zone, capacity and offer" + fleets
 
 
 class Dispatch(Message, frozen=True):
@@ -57,8 +62,8 @@ async def declare_demand(operator: Party, grid: Grid) -> None:
     operator.send(operator.system.market_operator, ZonalDemand(dict(demand_mw)))
 
 
-async def offer_units(fsp: Party, units: Sequence[Unit]) -> Dispatch:
-    fsp.send(fsp.system.market_operator, Units(tuple(units)))
+async def offer_units(fsp: Party, units: Units) -> Dispatch:
+    fsp.send(fsp.system.market_operator, units)
     return await fsp.receive(fsp.system.market_operator, Dispatch)
 
 
@@ -89,8 +94,13 @@ async def _collect(mo: Party, transfers: Sequence[Transfer]) -> ZonalPeriod:
     for zone in (zone for t in transfers for zone in (t.from_zone, t.to_zone)):
         if zone not in demand_mw:
             raise InputError(f"{mo.name}/transfers.csv: {unknown('zone', zone, demand_mw)}")
-    offers = {fsp: (await mo.receive(fsp, Units)).units for fsp in mo.seat.bidders}
-    units = {(fsp, unit.name): unit for fsp, offered in offers.items() for unit in offered}
+    offers = {fsp: await mo.receive(fsp, Units) for fsp in mo.seat.bidders}
+    units = {(fsp, unit.name): unit for fsp, offered in offers.items() for unit in offered.units}
+    for fsp, offered in offers.items():
+        for zone, mw in offered.demand_mw.items():
+            if zone not in demand_mw:
+                raise InputError(f"{fsp}/fleets.csv: {unknown('zone', zone, demand_mw)}")
+            demand_mw[zone] += mw
     for (fsp, name), unit in units.items():
         if unit.zone not in demand_mw:
             raise InputError(f'{fsp}, asset "{name}": {unknown("zone", unit.zone, demand_mw)}')

@@ -2,10 +2,11 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from functools import cached_property
 
 from msgspec.structs import replace
 
-from ...market.bids.bid import sign
+from ...market.bids.bid import Direction, sign
 from ...market.bids.book import Award, Entry, Rejection
 from ..roles.operator import Operator
 
@@ -26,6 +27,7 @@ class Settlement:
         for award in self._operator.book.awards[fsp]:
             prices = self._prices(award.layer, self._entries[fsp][award.bid][0].bid.bus)
             price = prices.get(award.buyer, prices.get("", award.price))
+            price = self._capped(price, award.direction)
             near = abs(price - award.price) < _AT_THE_MONEY
             yield replace(award, cleared_price=award.price if near else round(price, 9) + 0.0)
 
@@ -40,12 +42,36 @@ class Settlement:
                 for entry in entries
                 for layer in entry.layers
                 if layer != 2 or self._forwarded_mw.get((fsp, name), is_tso)
-                for price in self._prices(layer, entry.bid.bus).values()
+                for uncapped in self._prices(layer, entry.bid.bus).values()
+                for price in [self._capped(uncapped, entry.bid.direction)]
             ]
             if found and (best := max(found, key=lambda each: each[0]))[0] >= _AT_THE_MONEY:
                 _, layer, price, entry = best
                 figures = entry.bid.volume_mw, entry.price_in(layer), round(price, 9) + 0.0
                 yield Rejection(name, layer, entry.bid.direction, *figures)
+
+    def local_prices(self, fsp: str) -> dict[str, float]:
+        """At its buses: that of the first market that bought there, or else of Layer 2."""
+        prices = {}
+        for bus in sorted(self._operator.sites[fsp]):
+            layer, buyer = self._first_buyers.get(bus, (2, ""))
+            if found := self._prices(layer, bus) or self._prices(1, bus):
+                price = found.get(buyer, found.get("", next(iter(found.values()))))
+                prices[bus] = round(self._capped(self._capped(price, "up"), "down"), 9) + 0.0
+        return prices
+
+    @cached_property
+    def _first_buyers(self) -> dict[str, tuple[int, str]]:
+        bought = (
+            (award.layer, award.buyer, entries[award.bid][0].bid.bus)
+            for fsp, entries in self._entries.items()
+            for award in self._operator.book.awards[fsp]
+        )
+        return {bus: (layer, buyer) for layer, buyer, bus in sorted(bought, reverse=True)}
+
+    def _capped(self, price: float, direction: Direction) -> float:
+        cap, way = self._operator.options.price_cap, sign(direction)
+        return price if cap is None else way * min(way * price, cap)
 
     def _prices(self, layer: int, bus: str) -> dict[str, float]:
         """By buyer, as an award names it."""

@@ -11,6 +11,7 @@ import numpy as np
 from ...market.errors import InputError, one_of
 from ...market.periods import MINUTES_A_DAY
 from ..format.checking import check_scenario
+from ..format.fleets import Parameters
 from ..format.grids import read_grid_series
 from ..format.locate import PUBLIC_FILE
 from ..format.long_bids import LongBids
@@ -59,9 +60,9 @@ class Year:
         return int(np.argmax(self.load)) // self.per_day + 1
 
 
-def read_year(scenario: Path) -> Year:
+def read_year(scenario: Path, kinds: Mapping[str, Parameters] | None = None) -> Year:
     faults = Faults()
-    faults.lines += check_scenario(scenario).faults
+    faults.lines += check_scenario(scenario, kinds=kinds).faults
     faults.raise_any()
     system, place = read_system(scenario), f"{PUBLIC_FILE} [periods]"
     periods = system.periods

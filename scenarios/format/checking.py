@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,6 +10,7 @@ from ...market.errors import unknown
 from ...market.system import Participant, Role, System
 from ..tables.faults import Faults
 from ..tables.sheets import saved_as
+from .fleets import FLEETS_FILE, Parameters, scan_fleets
 from .grids import BusList, GridSeries, scan_grid
 from .locate import PUBLIC_FILE
 from .portfolio import scan_portfolio
@@ -28,12 +30,15 @@ class Findings:
     lines: int
     bids: int
     assets: int
+    devices: int
     periods: int
     imbalance_mw: float | None
     """Load less generation. Only for one period, no assets, every grid here and no fault."""
 
 
-def check_scenario(folder: Path, bundle: bool = False) -> Findings:
+def check_scenario(
+    folder: Path, bundle: bool = False, kinds: Mapping[str, Parameters] | None = None
+) -> Findings:
     """A `bundle` holds only some agents' folders, so the absence of one is no fault."""
     public = Faults()
     system = _with_unlisted(scan_system(folder, public), folder, public)
@@ -53,15 +58,21 @@ def check_scenario(folder: Path, bundle: bool = False) -> Findings:
             for zone in (transfer.from_zone, transfer.to_zone):
                 if zone not in zones and len(grids) == len(operators):
                     found[name].add(f"{name}/transfers.csv", unknown("zone", zone, sorted(zones)))
-    bids = assets = 0
+    bids = assets = devices = 0
     for name in filter(found.__contains__, system.named("fsp")):
-        bid_rows, asset_rows, _ = scan_portfolio(folder / name, system, operators, found[name])
+        bid_rows, asset_rows, profiles = scan_portfolio(
+            folder / name, system, operators, found[name]
+        )
+        fleet_rows = scan_fleets(
+            folder / name, system, operators, profiles, kinds or {}, found[name]
+        )
+        devices += sum(int(row.cells.get("count", 0)) for row in fleet_rows)
         bids += len(bid_rows) if isinstance(bid_rows, list) else bid_rows.count
         assets += len(asset_rows)
         if not isinstance(bid_rows, list):
             sites = ((o, bus) for o, bus in bid_rows.sites if o in buses)
             bid_rows = bid_rows.rows_at({(o, bus) for o, bus in sites if buses[o].lacks(bus)})
-        for row in (*bid_rows, *asset_rows):
+        for row in (*bid_rows, *asset_rows, *fleet_rows):
             if (operator := row.cells.get("operator", "")) in buses and "bus" in row.cells:
                 buses[operator].check("bus", row.cells["bus"], row.place, found[name], operator)
                 stated, zone = row.cells.get("zone"), zone_of.get((operator, row.cells["bus"]))
@@ -70,7 +81,10 @@ def check_scenario(folder: Path, bundle: bool = False) -> Findings:
 
     faults = [line for part in (public, *found.values()) for line in part.lines]
     whole = (
-        not faults and not assets and len(system.periods.all) == 1 and len(grids) == len(operators)
+        not faults
+        and not (assets or devices)
+        and len(system.periods.all) == 1
+        and len(grids) == len(operators)
     )
     roles: list[Role] = (
         ["tso", "dso", "fsp", "mo"] if system.market_operator else ["tso", "dso", "fsp"]
@@ -85,6 +99,7 @@ def check_scenario(folder: Path, bundle: bool = False) -> Findings:
         lines=sum(len(grid.base.lines) for grid in grids),
         bids=bids,
         assets=assets,
+        devices=devices,
         periods=len(system.periods.all),
         imbalance_mw=math.fsum(grid.at(1).net_load_mw for grid in grids) if whole else None,
     )
@@ -96,7 +111,7 @@ def _with_unlisted(system: System, folder: Path, public: Faults) -> System:
     for name in sorted(set(os.listdir(folder)) - agents.keys()):
         is_operator = bool(saved_as(folder / name, "buses.csv"))
         if not is_operator and not any(
-            saved_as(folder / name, f) for f in ("bids.csv", "assets.csv")
+            saved_as(folder / name, f) for f in ("bids.csv", "assets.csv", FLEETS_FILE)
         ):
             continue
         if faulty:

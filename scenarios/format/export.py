@@ -1,6 +1,7 @@
 """A scenario's public file, and generated grids and plain bids, written as its folder."""
 
 import json
+import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
@@ -22,9 +23,10 @@ def save_system(folder: Path, system: System) -> None:
     for name, agent in system.agents.items():
         given = msgspec.structs.asdict(agent)
         changed = {key: value for key, value in given.items() if value != defaults[key]}
-        lines += ["", f"[agents.{name}]", *_keys({"role": agent.role} | changed)]
+        key = name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else f'"{name}"'
+        lines += ["", f"[agents.{key}]", *_keys({"role": agent.role} | changed)]
     if (periods := system.periods) != Periods():
-        lines += ["", "[periods]", f"count = {periods.count}", f"minutes = {periods.minutes:g}"]
+        lines += ["", "[periods]", f"count = {periods.count}", f"minutes = {periods.minutes:.17g}"]
     if periods.carry_charge:
         lines.append("carry_charge = true")
     if periods.days:

@@ -1,4 +1,4 @@
-"""All that an FSP holds: plain bids, assets, or both."""
+"""All that an FSP holds: plain bids, assets and fleets."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
@@ -15,6 +15,7 @@ from ..tables.table import Row
 from .assets import ASSETS_FILE, AssetData, scan_assets
 from .bid_ties import as_ties
 from .bids import scan_bids
+from .fleets import FLEETS_FILE, FleetData, Parameters, fleet_of, scan_fleets
 from .profiles import Profiles, scan_profiles
 
 if TYPE_CHECKING:
@@ -34,6 +35,7 @@ class Portfolio:
     """The file and row of each asset, and of at least the bids of these periods, by name."""
     conditional: bool = False
     """Whether some bid depends on earlier ones."""
+    fleets: Sequence[FleetData] = ()
 
     @property
     def places(self) -> dict[str, str]:
@@ -41,16 +43,29 @@ class Portfolio:
         return self.places_in(None)
 
 
-def read_portfolio(scenario: Path, system: System, fsp: str, checked: bool = False) -> Portfolio:
-    """`checked` says that these very files have passed the whole check, which saves time."""
+def read_portfolio(
+    scenario: Path,
+    system: System,
+    fsp: str,
+    checked: bool = False,
+    kinds: Mapping[str, Parameters] | None = None,
+) -> Portfolio:
+    """`checked` says that these very files have passed the whole check, which saves time.
+
+    `kinds` are the user's kinds of device.
+    """
     faults, known = Faults(), dict.fromkeys(system.operators)
     bids, asset_rows, profiles = scan_portfolio(scenario / fsp, system, known, faults, checked)
+    fleet_rows = scan_fleets(scenario / fsp, system, known, profiles, kinds or {}, faults)
     faults.raise_any()
+    fleets = [fleet_of(row) for row in fleet_rows]
     assets = [AssetData(**row.cells) for row in asset_rows]
-    operators, places = {asset.operator for asset in assets}, _asset_places(asset_rows)
+    operators, places = {each.operator for each in (*assets, *fleets)}, _asset_places(asset_rows)
     if not isinstance(bids, list):
         named = sorted(operators | bids.operators)
-        return Portfolio(bids, assets, profiles, named, lambda p: bids.places_in(p) | places)
+        return Portfolio(
+            bids, assets, profiles, named, lambda p: bids.places_in(p) | places, fleets=fleets
+        )
     by_period: dict[int | None, list[tuple[str, Bid]]] = {}
     as_ties(bids)
     for row in bids:
@@ -60,7 +75,9 @@ def read_portfolio(scenario: Path, system: System, fsp: str, checked: bool = Fal
         places.setdefault(bid.name, row.place)
         operators.add(operator)
     conditional = any("needs" in row.cells for row in bids)
-    return Portfolio(by_period, assets, profiles, sorted(operators), lambda _: places, conditional)
+    return Portfolio(
+        by_period, assets, profiles, sorted(operators), lambda _: places, conditional, fleets
+    )
 
 
 def scan_portfolio(
@@ -80,7 +97,7 @@ def scan_portfolio(
 
         with suppress(IrregularError):
             return LongBids(path, operators, taken, system.periods.all, checked), assets, profiles
-    if is_offered(folder, "bids.csv") or not has_assets:
+    if is_offered(folder, "bids.csv") or not (has_assets or is_offered(folder, FLEETS_FILE)):
         bids = scan_bids(folder, operators, system.periods, faults)
     for row in bids:
         if place := taken.get(row.cells.get("bid", "")):

@@ -2,6 +2,7 @@
 
 import math
 import re
+import sys
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from pathlib import Path
@@ -97,6 +98,8 @@ def _agent(name: str, table: object, faults: Faults) -> Participant | None:
         faults.add(place, "a name is also a folder's: use up to 64 letters, digits, - and _")
     elif _RESERVED.fullmatch(name):
         faults.add(place, "this name is taken by the broker or by a run's own files")
+    elif name.encode(sys.getfilesystemencoding(), "replace").count(b"?"):
+        faults.add(place, "this locale cannot spell the name in a path; set PYTHONUTF8=1")
     kinds = {"role": str, "grid_model": str, "base_mva": float, "power_factor": float}
     values = typed_keys(table, kinds | {"security": str}, ("role",), place, faults)
     if "role" not in values:

@@ -4,19 +4,24 @@ from dataclasses import asdict
 
 import typer
 
+from ...agents.plugins import device_parameters
 from ...scenarios.format.checking import Findings, check_scenario
 from ...scenarios.format.locate import locate
 from ..launch.bundles import AGENT_KEY, BROKER_KEY
 from ..results.wording import counted
-from .flags import Case, Json
+from .flags import Case, Devices, Json
 from .terminal import EXIT_BAD_INPUT, complain, figure, print_json, say
 
 
-def check(case: Case, json: Json = False) -> None:
+def check(
+    case: Case,
+    json: Json = False,
+    devices: Devices = None,
+) -> None:
     """List every fault in a scenario's files, without running it."""
     folder = locate(case)
     bundle = any((folder / key).exists() for key in (AGENT_KEY, BROKER_KEY))
-    findings = check_scenario(folder, bundle)
+    findings = check_scenario(folder, bundle, device_parameters(devices))
     if json:
         print_json(asdict(findings))
     else:
@@ -40,6 +45,8 @@ def _summarise(findings: Findings) -> None:
     say(f"bids       {findings.bids:,}")
     if findings.assets:
         say(f"assets     {findings.assets:,}")
+    if findings.devices:
+        say(f"devices    {findings.devices:,}")
     if findings.periods > 1:
         say(f"periods    {findings.periods:,}")
     if findings.imbalance_mw is not None:

@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from ...agents.plugins import device_parameters
 from ...market.errors import InputError
 from ...scenarios.format.locate import PUBLIC_FILE, locate
 from ..files.folders import all_or_nothing
+from .flags import Devices
 from .terminal import complain, figure, print_table, say
 
 if TYPE_CHECKING:
@@ -35,6 +37,7 @@ def cluster(
     load: Annotated[
         str | None, typer.Option(metavar="PROFILE", help="Of a FILE: the column for --keep-peak.")
     ] = None,
+    devices: Devices = None,
 ) -> None:
     """Turn a year of periods into a few representative days with weights."""
     # Imported here so that no other command waits for SciPy.
@@ -43,7 +46,7 @@ def cluster(
 
     if load is not None and not keep_peak:
         raise InputError("--load only names the column for --keep-peak; give both or neither")
-    year = _read(source, periods_per_day, load)
+    year = _read(source, periods_per_day, load, devices)
     profiles = year.all_profiles
     chosen = choose_days(profiles, year.per_day, days, seed, year.peak_day() if keep_peak else None)
     chosen = year.named(chosen)
@@ -78,7 +81,7 @@ def cluster(
         say(periods_text(year, chosen).rstrip())
 
 
-def _read(source: str, per_day: int | None, load: str | None) -> "Year":
+def _read(source: str, per_day: int | None, load: str | None, devices: list[str] | None) -> "Year":
     from ...scenarios.clustering.read_year import read_table_year, read_year
 
     path = Path(source).expanduser()
@@ -90,7 +93,7 @@ def _read(source: str, per_day: int | None, load: str | None) -> "Year":
     scenario = locate(source)
     if per_day is not None or load is not None:
         raise InputError("--periods-per-day and --load are for a table; a scenario states both")
-    return read_year(scenario)
+    return read_year(scenario, device_parameters(devices))
 
 
 def _spans(days: Sequence[int]) -> str:

@@ -27,7 +27,13 @@ SCHEME_OPTION = typer.Option(
 )
 Plugins = Annotated[
     list[Path] | None,
-    typer.Option("--plugin", metavar="FILE", exists=True, help="A .py file with the run's scheme."),
+    typer.Option(
+        "--plugin", metavar="FILE", exists=True, help="A .py file with the run's scheme or devices."
+    ),
+]
+Devices = Annotated[
+    list[str] | None,
+    typer.Option("--device", metavar="FILE", help="A .py file with kinds of device."),
 ]
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler, such as tcp://HOST:8786.")
@@ -66,7 +72,8 @@ SCHEME_FLAGS = (
             "yes|no",
             "May the TSO clear more than it must against the need?",
         ),
-        ("settlement", str, "RULE", "Pay each activation its own price or its bus's: {choices}."),
+        ("settlement", str, "RULE", "Pay the bid, the bus's price or the true cost: {choices}."),
+        ("price_cap", float, "PRICE", "No mark-up or cleared price goes beyond ± this many €/MWh."),
         ("one_by_one", bool, "", "Clear linked periods in turn, with no foresight."),
         ("bidding", str, "RULE", "How FSPs bid in two layers: {choices}."),
         ("split", float, "FRACTION", "For `parallel`: Layer 1's share of each volume."),
@@ -120,7 +127,7 @@ LINK_FLAGS = _panel(
     ("loss", float, "FRACTION", "The share of messages lost, and sent again."),
     ("bandwidth", float, "KBIT", "Per second, on each link in each direction."),
     ("link", list[str], "A[:B]:FAULT=X", "One agent's or link's faults: `dso1:loss=0.1,jitter=5`."),
-    ("seed", int, "N", "For link faults and bidding strategies."),
+    ("seed", int, "N", "For link faults, bidding strategies and fleets."),
 )
 PROCESS_FLAGS = _panel(
     "Processes",
@@ -141,17 +148,22 @@ GRANT_FLAGS = _panel(
         "Let an agent's plugin use read=PATH, write=PATH, run=PROGRAM or port=N.",
     ),
 )
+REPEAT_FLAGS = _panel(
+    "Providers", ("repeat", int, "N", "Play it all so many times, so that FSPs can learn.")
+)
 RUN_FLAGS = (
     *SCHEME_FLAGS,
     *_panel(
-        "Market rules",
+        "Providers",
         (
             "strategy",
             list[str],
             "[FSP=]NAME",
-            "cost, markup:PERCENT, learning:PERCENT or a .py file.",
+            "cost, markup:PERCENT, learning:PERCENT, adaptive:PERCENT, anticipate or a .py file.",
         ),
+        ("device", list[str], "FILE", "A .py file with kinds of device for fleets.csv."),
     ),
+    *REPEAT_FLAGS,
     *SOLVER_FLAGS,
     *LINK_FLAGS,
     *PROCESS_FLAGS,

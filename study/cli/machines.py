@@ -6,8 +6,8 @@ from typing import Annotated, Any
 
 import typer
 
-from ...agents.grants import check_grants
-from ...agents.plugins import SCHEMES, STRATEGIES
+from ...agents.grants import OWNER_FILE, check_grants
+from ...agents.plugins import DEVICES, SCHEMES, STRATEGIES, installed_in
 from ...agents.task import AgentTask
 from ...broker.frames import Release
 from ...broker.journal import BROKER_LOG
@@ -15,11 +15,11 @@ from ...broker.keys import AGENT_KEY, BROKER_KEY, AgentKey, read_key
 from ...market.errors import InputError, RunError
 from ...protocols.report import Report
 from ...scenarios.format.public import read_system
-from ...scenarios.tables.writing import append
+from ...scenarios.tables.writing import append, write_file
 from ..files.folders import claim, destination
 from ..launch.broker_process import host
 from ..launch.bundles import ADDRESS_FILE, key_in, make_bundles
-from ..launch.jobs import AGENT_LOG, BrokerTask
+from ..launch.jobs import BrokerTask
 from ..plans.addresses import endpoint
 from ..plans.external import DEFAULT_WAIT_S
 from ..plans.plan import make_plan
@@ -30,6 +30,7 @@ from ..results.writer import recording
 from .flags import (
     LINK_FLAGS,
     PROCESS_FLAGS,
+    REPEAT_FLAGS,
     SCHEME_FLAGS,
     SCHEME_OPTION,
     SOLVER_FLAGS,
@@ -68,7 +69,7 @@ def keys(
             say(f"{bundle.name} must put its own files in {bundle / bundle.name}")
 
 
-@with_flags((*SCHEME_FLAGS, *SOLVER_FLAGS, *LINK_FLAGS, *PROCESS_FLAGS))
+@with_flags((*SCHEME_FLAGS, *REPEAT_FLAGS, *SOLVER_FLAGS, *LINK_FLAGS, *PROCESS_FLAGS))
 def broker(
     bundle: Bundle,
     scheme: Annotated[str, SCHEME_OPTION],
@@ -101,7 +102,7 @@ def broker(
         def on_piece() -> None:
             writer.catch_up()
             done, total, unit = plan.system.periods.progress(writer.verdict.periods_done)
-            if done < total:
+            if done < total and plan.settings.repeat == 1:
                 complain(f"[{done}/{total}] {unit} done")
 
         task = BrokerTask(
@@ -149,10 +150,14 @@ def agent(
     grants = {name: [text.removeprefix(f"{name}:") for text in grant or ()]}
     settings = parse_settings(options | {"strategy": strategy, "grant": grants}, system, None)
     check_grants(settings.grant, system.agents, bundle)
-    installed = (*SCHEMES.installed().values(), *STRATEGIES.installed().values())
+    installed = (
+        *SCHEMES.installed().values(),
+        *STRATEGIES.installed().values(),
+        *installed_in(DEVICES).values(),
+    )
     with destination(out, name) as folder:
-        claim(folder, AGENT_LOG)
-        (folder / AGENT_LOG).unlink()
+        claim(folder, OWNER_FILE)
+        (folder / OWNER_FILE).unlink()
         task = AgentTask(
             name=name,
             scenario=str(bundle),
@@ -160,14 +165,21 @@ def agent(
             key_file=str(key_file),
             address=address,
             timeout_s=settings.timeout,
-            wait_s=wait,
+            # The broker of `run --external` listens already, and is never started again.
+            wait_s=min(wait, settings.timeout) if (bundle / ADDRESS_FILE).exists() else wait,
             plugins=(*settings.plugins, *(str(p.resolve()) for p in plugins or ()), *installed),
             strategy=settings.strategy_of(name, system),
             require_isolation=settings.require_isolation,
             grants=settings.grant[name],
         )
         complain(f"{name} is joining the broker at {address}")
-        report, release = run_agent(task, complain)
+        try:
+            write_file(folder / OWNER_FILE, f"{name}\n")
+            report, release = run_agent(task, complain)
+        finally:
+            # With no table it is empty again, so that the same command can run again.
+            if {item.name for item in folder.iterdir()} == {OWNER_FILE}:
+                (folder / OWNER_FILE).unlink()
     _conclude_part(report or Report("abandoned"), release)
     say(f"{name} has finished. Its own tables are in {folder}")
 

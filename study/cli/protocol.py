@@ -12,6 +12,7 @@ from ...market.errors import InputError
 from ...protocols.catalogue import configure
 from ...protocols.conversation import OneOf, Repeat, Turn, turns_of
 from ...protocols.steps.day_ahead import DAY_AHEAD
+from ...protocols.steps.rehearsal import REHEARSAL
 from ...protocols.steps.true_split import TRUE_SPLIT
 from ...scenarios.format.locate import locate
 from ...scenarios.format.public import read_system
@@ -40,6 +41,7 @@ def protocol(
         system = plan.system
         configured = configure(SCHEMES.resolve(scheme)[0], plan.options, system)
         unused = (
+            *turns_of(REHEARSAL),
             *(() if system.market_operator else DAY_AHEAD),
             *(() if system.meshed_dsos else TRUE_SPLIT),
         )

@@ -9,7 +9,7 @@ import typer
 
 from ..results.result import RESULT_FILE
 from ..results.summary import Summary
-from ..results.wording import counted, label_of, titled
+from ..results.wording import accounts_in_words, counted, label_of, titled, which_repeat
 from .terminal import (
     EXIT_INFEASIBLE,
     complain,
@@ -62,6 +62,9 @@ def _print_summary(summary: Summary) -> None:
             for name, paid in summary.fsps.items()
         ]
         print_table(("FSP", "up MWh", "down MWh", "revenue €"), rows)
+    if summary.is_strategic:
+        say()
+        _print_profits(summary)
     if summary.thermal_violation:
         say()
         _print_stages(summary)
@@ -89,8 +92,11 @@ def _remarks(summary: Summary) -> Iterator[str]:
         how = f"{summary.piece_periods:,} at a time" if in_pieces else "together"
         how = "one by one" if summary.one_by_one else how
         yield f"{count}, cleared {how}; totals are for {summary.hours:,g} h"
+    if summary.repeats:
+        yield which_repeat(summary)
     if summary.day_ahead_cost is not None:
-        yield f"The day-ahead market before it cost {figure(summary.day_ahead_cost)} €"
+        offered = ", at the prices offered" * summary.is_strategic
+        yield f"The day-ahead market before it cost {figure(summary.day_ahead_cost)} €{offered}"
     if summary.non_served and summary.non_served.mwh:
         lacking = summary.non_served
         yield f"{figure(lacking.mwh, 3)} MWh are not served, for {figure(lacking.cost)} € more"
@@ -125,6 +131,26 @@ def _print_operators(summary: Summary) -> None:
     print_table(("operator", *header, *("interface\nflow MW", "price\n€/MWh") * one_each), rows)
     if hidden := len(summary.operators) - len(rows):
         say(f"and {hidden} more in result.json")
+
+
+def _print_profits(summary: Summary) -> None:
+    columns = {"true\ncost €": "true_cost", "day-ahead\nrevenue €": "day_ahead_revenue"}
+    columns |= {
+        "day-ahead\ntrue cost €": "day_ahead_true_cost",
+        "profit €": "profit",
+        "mark-up\n%": "markup",
+    }
+    profits = summary.profits
+    shown = {
+        k: v for k, v in columns.items() if any(getattr(p, v) is not None for p in profits.values())
+    }
+    rows = [
+        (fsp, *(figure(getattr(own, key)) for key in shown.values()))
+        for fsp, own in profits.items()
+    ]
+    if shown and len(rows) <= _ROWS_SHOWN:
+        print_table(("FSP", *shown), rows)
+    say(accounts_in_words(summary))
 
 
 def _print_stages(summary: Summary) -> None:

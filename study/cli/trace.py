@@ -3,7 +3,7 @@
 import itertools
 import math
 import sys
-from collections.abc import Container, Iterable, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
@@ -11,7 +11,7 @@ from typing import Annotated, Any
 import msgspec
 import typer
 
-from ...broker.journal import JournalEntry, journal_line, read_journal
+from ...broker.journal import JournalEntry, journal_line, read_earlier, read_journal
 from ...broker.outcome import PIECES_FILE
 from ...market.errors import InputError, one_of
 from ...protocols.mailbox import split
@@ -45,6 +45,9 @@ def trace(
             "--day", metavar="NAME", help="Only this day; a number if days have no names."
         ),
     ] = None,
+    repeat: Annotated[
+        int | None, typer.Option(metavar="N", help="An earlier repeat; 0 is the rehearsal.")
+    ] = None,
     full: Annotated[bool, typer.Option("--full", help="Print each body in full.")] = False,
     json: Annotated[bool, typer.Option("--json", help="Print the journal's lines.")] = False,
 ) -> None:
@@ -52,7 +55,8 @@ def trace(
 
     Example: `flexrelay trace runs/my-run --agent dso69 --type ForwardedBids --full`
     """
-    pieces = Pieces(partial(read_journal, folder))
+    journal = partial(_journal, folder, repeat)
+    pieces = Pieces(journal)
     names = _known("agent", agents, (name for route in pieces.routes for name in route[:2]))
     kinds = _known("message type", types, (kind for _, _, kind in pieces.routes))
     routes = {route for route in pieces.routes if names & {*route[:2]} and route[2] in kinds}
@@ -66,7 +70,7 @@ def trace(
         )
 
     if json:
-        sys.stdout.buffer.writelines(map(journal_line, filter(wanted, read_journal(folder))))
+        sys.stdout.buffer.writelines(map(journal_line, filter(wanted, journal())))
         return
     width = max((len("".join(route)) for route in routes), default=0) + 6
     count = size = 0
@@ -122,6 +126,17 @@ def _asked(folder: Path, pieces: Pieces, period: int | None, day: str | None) ->
         held = f"; its messages are of periods {known[0]} to {known[-1]}" if known else ""
         raise InputError(f"{folder} has no message of period {period}{held}")
     return set(known) if period is None else {period}
+
+
+def _journal(folder: Path, repeat: int | None) -> Iterator[JournalEntry]:
+    last = 1
+    for number, entries in read_earlier(folder) if repeat is not None else ():
+        if number == repeat:
+            return entries
+        last = number + 1
+    if repeat not in (None, last):
+        raise InputError(f"this run has no repeat {repeat}; its last is {last}")
+    return read_journal(folder)
 
 
 def _known(what: str, asked: list[str] | None, present: Iterable[str]) -> set[str]:

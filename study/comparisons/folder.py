@@ -40,6 +40,9 @@ class Row(msgspec.Struct, frozen=True, kw_only=True):
     subscription_penalty: float | None = None
     non_served_mwh: float | None = None
     one_by_one: bool | None = None
+    paid: float | None = None
+    true_cost: float | None = None
+    redispatched_mwh: float | None = None
     hours: float | None = None
     """What the totals are for."""
     market_s: float | None = None

@@ -123,7 +123,7 @@ def combinations(options: Mapping[str, Any]) -> list[dict[str, Any]]:
 
 def _values(name: str, value: Any) -> list[Any]:
     value = value.tolist() if hasattr(value, "tolist") else value
-    if name == "factors" or not isinstance(value, list | tuple | range):
+    if name in ("factors", "device") or not isinstance(value, list | tuple | range):
         return [value]
     is_pair = isinstance(getattr(Options(), name, None), tuple)
     return [value] if is_pair and not isinstance(value[0], list | tuple) else list(value)

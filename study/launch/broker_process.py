@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 from ...agents.plugins import SCHEMES
 from ...broker.exchange import Exchange
-from ...broker.journal import JOURNAL_FILE, journal_line
+from ...broker.journal import EARLIER_FILE, JOURNAL_FILE, journal_line, set_aside
 from ...broker.keys import BrokerKey, read_key
 from ...broker.outcome import PIECES_FILE, Outcome, Piece
 from ...broker.server import Server
@@ -47,6 +47,12 @@ def host(
             processes = {BROKER: os.getpid(), **piece.processes}
             piece = replace(piece, processes=processes, journal_bytes=journal.tell())
             append_file(Path(task.out) / PIECES_FILE, encode(piece) + b"\n")
+            if piece.goes_again:
+                with open(Path(task.out) / EARLIER_FILE, "ab", buffering=0) as earlier:
+                    for line in set_aside(Path(task.out), piece.repeat):
+                        append(earlier, line)
+                journal.truncate(0)
+                journal.seek(0)
             on_piece()
 
         exchange = Exchange(

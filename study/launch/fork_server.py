@@ -55,6 +55,8 @@ def _supervise(job: Job, start: Callable[[Child], Process], events: int) -> Ende
     finally:
         for process in processes:
             process.end()
+        for bundle in job.bundles:
+            shutil.rmtree(bundle, ignore_errors=True)
 
 
 def _death(process: Process) -> str:

@@ -63,6 +63,8 @@ class Job(Record, frozen=True):
     timeout_s: float
     system: System
     """The public file, read once for all: a thousand agents would each take long over it."""
+    bundles: tuple[str, ...] = ()
+    """Those of external agents, which go when it ends, even if the launcher is killed."""
 
 
 class Tick(Record, frozen=True, tag=True):

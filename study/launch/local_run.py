@@ -38,11 +38,7 @@ def launch(
     with server.turn() as scratch:
         outcome_file = scratch / _OUTCOME_FILE
         job = _prepare(plan, stretch, folder, (run_folder or folder).resolve(), scratch)
-        try:
-            deaths = server.execute(job, on_tick).deaths
-        finally:
-            for name in plan.external.names if plan.external else ():
-                shutil.rmtree(folder / name / BUNDLE, ignore_errors=True)
+        deaths = server.execute(job, on_tick).deaths
         outcome = None
         if outcome_file.exists() and BROKER not in deaths:
             outcome = decode(outcome_file.read_bytes(), Outcome)
@@ -92,7 +88,10 @@ def _prepare(plan: Plan, stretch: Stretch, folder: Path, run_folder: Path, scrat
             checked=stretch.first > 1,
         )
         children.append(Child(key.name, str(out / AGENT_LOG), task, not task.plugins))
-    return Job(tuple(children), plan.settings.timeout, plan.system)
+    bundles = (
+        str(folder / name / BUNDLE) for name in (plan.external.names if plan.external else ())
+    )
+    return Job(tuple(children), plan.settings.timeout, plan.system, tuple(bundles))
 
 
 def _private_address(scratch: Path) -> str:

@@ -12,7 +12,14 @@ import msgspec
 from ...agents.grants import check_grants
 from ...agents.task import REPLAY_FILE, read_frames, store_frames
 from ...broker import frames
-from ...broker.journal import JournalEntry, journal_line, read_journal, with_whole_bids
+from ...broker.journal import (
+    EARLIER_FILE,
+    JournalEntry,
+    journal_line,
+    read_earlier,
+    read_journal,
+    with_whole_bids,
+)
 from ...broker.pieces import Layout
 from ...market.errors import InputError, RunError, one_of
 from ...market.periods import Periods
@@ -70,7 +77,18 @@ def replay(
     names, count = agents or at_hand, summary.communication.messages
     bidders, linked = defaultdict(set), summary.linked
     received, sent = Counter[str](), Counter[str]()
-    for entry in read_journal(folder, count):
+    playings = [row.repeat for row in summary.repeats] or [1]
+
+    def journals() -> Iterator[tuple[int, Iterator[JournalEntry]]]:
+        earlier, counts = read_earlier(folder), [row.messages for row in summary.repeats]
+        for repeat, due in zip(playings[:-1], counts, strict=False):
+            number, entries = next(earlier, (None, ()))
+            if number != repeat or len(entries := list(entries)) < due:
+                raise InputError(f"{folder / EARLIER_FILE} lacks messages of repeat {repeat}")
+            yield repeat, iter(entries)
+        yield playings[-1], read_journal(folder, count)
+
+    for entry in (entry for _, entries in journals() for entry in entries):
         received[entry.receiver] += 1
         sent[entry.sender] += 1
         if entry.type in ("Bids", "Units"):
@@ -78,12 +96,13 @@ def replay(
             # A result of the first release does not say.
             linked = linked or b'"links":[' in bytes(entry.body)
     layout = Layout(summary.piece_periods, summary.one_by_one, linked)
-    starts = {
-        name: msgspec.structs.replace(layout.applied_to(plan.start), bidders=tuple(sorted(own)))
-        for name, own in ((name, bidders[name]) for name in names)
-    }
     with tempfile.TemporaryDirectory(prefix="flexrelay-replay-") as scratch:
-        _sort_out(read_journal(folder), starts, system.periods, Path(scratch))
+        for repeat, entries in journals():
+            start = layout.applied_to(plan.start, repeat)
+            starts = {
+                n: msgspec.structs.replace(start, bidders=tuple(sorted(bidders[n]))) for n in names
+            }
+            _sort_out(entries, starts, system.periods, Path(scratch))
         for name in names:
             files = Path(scratch, name)
             again = with_whole_bids(_play(plan, name, files, folder, server))
@@ -105,7 +124,7 @@ def _sort_out(
         return time.piece(piece.stop, span)
 
     for name in starts:
-        (to / name / "out").mkdir(parents=True)
+        (to / name / "out").mkdir(parents=True, exist_ok=True)
         (to / name / _RECORDED).touch()
     piece = next_piece()
     for e in journal:

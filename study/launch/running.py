@@ -43,7 +43,9 @@ def carry_out(
             writer.catch_up()
             while awaited and (address := folder / awaited[0] / BUNDLE / ADDRESS_FILE).exists():
                 invite(awaited.pop(0), address.parent.resolve(), address.read_text("utf-8").strip())
-            if progress:
+            if progress and (count := plan.settings.repeat) > 1:
+                progress(min(len(verdict.earlier) + verdict.is_over, count), count, "repeats done")
+            elif progress:
                 progress(
                     *periods.progress(verdict.periods_done)[:2], news or _doing(writer, resumed)
                 )

@@ -34,7 +34,13 @@ class Plan:
             k: getattr(self.settings, k)
             for k in ("seed", "ac_check", "mip_gap", "time_limit", "factors", "timeout")
         }
-        return Start(self.scheme, self.options, **shared, span=self.settings.piece or 0)
+        return Start(
+            self.scheme,
+            self.options,
+            **shared,
+            span=self.settings.piece or 0,
+            repeats=self.settings.repeat,
+        )
 
     @property
     def source(self) -> str:
@@ -56,6 +62,8 @@ class Plan:
         strategy = (
             split_percent(self.settings.strategy_of(agent, self.system))[0] if agent else "cost"
         )
+        if agent and self.settings.device and self.system.agents[agent].role == "fsp":
+            return True
         return self.scheme not in SCHEMES.built_in() or strategy not in STRATEGIES.built_in()
 
     def agent_task(self, name: str, out: Path, **more: Any) -> AgentTask:

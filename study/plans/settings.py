@@ -9,7 +9,7 @@ import msgspec
 from msgspec.structs import replace
 
 from ...agents.grants import parse_grant
-from ...agents.plugins import STRATEGIES
+from ...agents.plugins import STRATEGIES, resolve_devices
 from ...agents.strategies import split_percent
 from ...broker.links import Faults, Links
 from ...broker.sockets import DEFAULT_TIMEOUT_S
@@ -39,6 +39,9 @@ class Settings(Faults, frozen=True):
     """By FSP."""
     factors: tuple[Factor, ...] = ()
     plugins: tuple[str, ...] = ()
+    repeat: int = 1
+    device: tuple[str, ...] = ()
+    """The names of the users' kinds."""
     grant: dict[str, tuple[str, ...]] = msgspec.field(default_factory=dict)
     """By agent."""
 
@@ -64,6 +67,7 @@ _RANGES: dict[str, Range] = {
     "seed": (lambda seed: 0 <= seed < 2**63, "a whole number, at least 0"),
     "timeout": (lambda seconds: 0.1 <= seconds <= 6000, "a number of seconds from 0.1 to 6000"),
     "piece": (lambda periods: 1 <= periods <= MAX_PERIODS, "a number of periods, at least 1"),
+    "repeat": (lambda count: 1 <= count <= 10_000, "a whole number from 1 to 10000"),
     "require_isolation": (lambda _: True, "True or False"),
     "ac_check": (lambda _: True, "True or False"),
     "mip_gap": (lambda gap: 0 <= gap <= 10, "a fraction, such as 0.001"),
@@ -79,7 +83,9 @@ _RANGES: dict[str, Range] = {
 
 def parse_settings(given: Mapping[str, Any], system: System, plugin: str | None) -> Settings:
     """`plugin` is the source of the scheme, if that is a user's."""
-    plain = {name: value for name, value in given.items() if name not in ("strategy", "grant")}
+    plain = {
+        name: value for name, value in given.items() if name not in ("strategy", "grant", "device")
+    }
     # Where thousands of processes share a few cores, each may have to wait long for its turn.
     plain.setdefault("timeout", max(DEFAULT_TIMEOUT_S, len(system.agents) / 10))
     if isinstance(factors := plain.get("factors"), list | tuple):
@@ -93,6 +99,8 @@ def parse_settings(given: Mapping[str, Any], system: System, plugin: str | None)
     for fsp, reference in _by_fsp(given.get("strategy", {}), system).items():
         strategy[fsp], source = resolve_strategy(reference)
         sources.append(source)
+    devices = resolve_devices(given.get("device", ()))
+    settings, sources = replace(settings, device=tuple(devices)), [*sources, *devices.values()]
     plugins = tuple(source for source in dict.fromkeys(sources) if source)
     settings = replace(settings, grant=_grants(given.get("grant", {}), system))
     return replace(settings, link=link, factors=factors, strategy=strategy, plugins=plugins)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from ..results.result import Result
 from ..results.summary import Summary
-from ..results.wording import counted, label_of, number, selection, standing, titled
+from ..results.wording import counted, label_of, number, selection, standing, titled, which_repeat
 from .bids import add_bids
 from .cascade import add_tree
 from .convergence import convergence_chart
@@ -96,6 +96,8 @@ def remarks_of(summary: Summary) -> Iterator[str]:
         how = "cleared one by one, with no foresight" if summary.one_by_one else how
         totals = "" if summary.total_cost is None else f" Totals are for {summary.hours:,g} h."
         yield f"{count}, {how}.{totals}"
+    if summary.repeats:
+        yield f"{which_repeat(summary)}."
     if summary.day_ahead_cost is not None:
         yield f"The day-ahead market's {number(summary.day_ahead_cost)} € are not in the total."
 

@@ -3,6 +3,7 @@
 from ..results.summary import Summary
 from ..results.wording import number, selection
 from .page import Page
+from .repeats import add_profits
 
 _ROWS = 200
 
@@ -36,6 +37,7 @@ def add_settlement(page: Page, summary: Summary) -> None:
         ),
     )
     how = "their bus's price, with an uplift up to their own" if cleared else "as bid"
+    how = "their true cost" if summary.options.get("settlement") == "cost" else how
     page.note(
         f"Bids are paid {how}, by whoever clears them; a negative revenue is paid by the FSP."
         + selection(_ROWS, len(fsps), "FSPs, those with the largest sums")
@@ -43,6 +45,7 @@ def add_settlement(page: Page, summary: Summary) -> None:
     if cleared:
         page.note(f"{summary.at_cleared_prices}.")
         _add_rejected(page, summary)
+    add_profits(page, summary)
 
 
 def _add_rejected(page: Page, summary: Summary) -> None:

@@ -39,7 +39,11 @@ def line_chart(table: pd.DataFrame, asked: Figure, factors: Collection[str] = ()
             line = part[part["_series"] == name]
             # A spot with no sound run breaks the line, so that it claims nothing there.
             sound = line[asked.y].where(~line["_doubtful"])
-            means = sound.groupby(line[asked.x], sort=continuous).mean()
+            spots = sound.groupby(line[asked.x], sort=continuous)
+            means = spots.mean()
+            if asked.spread:
+                band = axes.fill_between if continuous else axes.vlines
+                band(means.index, spots.min(), spots.max(), color=style["color"], alpha=0.18)
             look: Any = style if continuous else style | {"linestyle": "none"}
             axes.plot(means.index, means.to_numpy(), **look)
             doubtful = line[line["_doubtful"] & line[asked.y].notna()]
@@ -56,6 +60,7 @@ def line_chart(table: pd.DataFrame, asked: Figure, factors: Collection[str] = ()
     caption = _averaging(
         placed[placed[asked.y].notna()], ["_series", asked.x, asked.facet], "point"
     )
+    caption += " A band spans the least to the greatest." * asked.spread
     if lost := int(rows[asked.y].isna().sum()):
         caption += (
             f" Left out: {counted(lost, 'run')} with no such figure, or unsafe at a lower cost."

@@ -89,7 +89,18 @@ class Ledger:
                     yield ("exposed_pct", name, str(i)), hours * stage.mean_pct
             if mo := self._system.market_operator:
                 yield ("day_ahead",), hours * reports[mo].day_ahead_cost
+            for fsp in self._system.named("fsp") if mo else ():
+                yield ("day_ahead_mwh",), hours * reports[fsp].day_ahead_mw
+                yield ("day_ahead_revenue", fsp), hours * reports[fsp].day_ahead_revenue
+                yield ("day_ahead_true_cost", fsp), hours * reports[fsp].day_ahead_cost
+            awards = [
+                a for report in reports.values() for own in report.awards.values() for a in own
+            ]
+            ways = (math.fsum(a.mw for a in awards if a.direction == way) for way in ("up", "down"))
+            yield ("redispatched",), hours * max(ways)
         for period, fsp, operator, award in self.awards():
+            true_cost = self._periods[period][fsp].true_cost(award)
+            yield ("true_cost", fsp), self._weight_h(period) * true_cost
             yield (award.direction, fsp), self._weight_h(period) * award.mw
             yield ("revenue", fsp), self._weight_h(period) * (award.cost + award.premium)
             for name in () if award.cleared_price is None else (fsp, self.buyer(operator, award)):

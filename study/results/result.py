@@ -19,11 +19,14 @@ from ..files.json_files import decode, encode
 from .audit import Amount, Audit, GridRecovery, Recovery, audit
 from .stored import read_summary
 from .summary import (
+    Accounts,
     FspSettlement,
     InterfaceResult,
     OperatorCost,
     PeriodResult,
+    Profit,
     RejectedBid,
+    Repeat,
     StageViolation,
     Status,
     Summary,
@@ -111,6 +114,36 @@ class Result:
     def fsps(self) -> "DataFrame":
         paid = self._summary.fsps
         return self._if_cleared(frame_of(FspSettlement, paid.values(), ("fsp", list(paid))))
+
+    @property
+    def accounts(self) -> dict[str, float | None]:
+        """What the operators `paid`, the `true_cost`, `redispatched_mwh`, and day-ahead figures."""
+        return asdict(self._summary.accounts) if self._summary.accounts else {}
+
+    @cached_property
+    def profits(self) -> "DataFrame":
+        profits = self._summary.profits
+        return frame_of(Profit, profits.values(), ("fsp", list(profits))).astype(float)
+
+    @cached_property
+    def repeats(self) -> "DataFrame":
+        """A row for each repeat, and for a rehearsal as number 0. Empty if it was played once."""
+        rows = [
+            {key: value for key, value in asdict(row).items() if key not in ("accounts", "profits")}
+            | (asdict(row.accounts) if row.accounts else {})
+            for row in self._summary.repeats
+        ]
+        return frame_of_records(rows, (*Repeat.__struct_fields__[:-2], *Accounts.__struct_fields__))
+
+    @cached_property
+    def repeat_profits(self) -> "DataFrame":
+        """`profits`, for each of those."""
+        rows = [
+            {"repeat": row.repeat, "fsp": fsp, **asdict(own)}
+            for row in self._summary.repeats
+            for fsp, own in row.profits.items()
+        ]
+        return frame_of_records(rows, ("repeat", "fsp", *Profit.__struct_fields__))
 
     @cached_property
     def thermal_violation(self) -> "DataFrame":

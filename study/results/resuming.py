@@ -11,7 +11,7 @@ from pathlib import Path
 
 import msgspec
 
-from ...broker.journal import BROKER_LOG, JOURNAL_FILE
+from ...broker.journal import BROKER_LOG, EARLIER_FILE, JOURNAL_FILE
 from ...broker.outcome import PIECES_FILE, Piece
 from ...broker.pieces import LONGEST_DAY
 from ...market.errors import InputError, writing
@@ -114,7 +114,7 @@ def _cut_back(folder: Path, plan: Plan) -> None:
     own = (file for name in plan.system.agents for file in (folder / name).glob("*"))
     tables = [file for file in own if file.suffix in (".csv", ".jsonl")]
     shutil.rmtree(folder / PARTS, ignore_errors=True)
-    for name in (PIECES_FILE, JOURNAL_FILE, ACTIVATIONS_FILE, FAILURE_FILE):
+    for name in (PIECES_FILE, JOURNAL_FILE, EARLIER_FILE, ACTIVATIONS_FILE, FAILURE_FILE):
         tables.append(folder / name)
     for file in filter(Path.exists, tables):
         with writing(file):

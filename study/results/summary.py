@@ -39,6 +39,48 @@ class FspSettlement(msgspec.Struct, frozen=True, omit_defaults=True):
     """At cleared prices, both are part of the revenue."""
 
 
+class Accounts(msgspec.Struct, frozen=True):
+    """A true cost is None if another program played an FSP, and did not tell its own."""
+
+    paid: float
+    """By the operators to the FSPs, for all activations."""
+    true_cost: float | None
+    """Of those activations."""
+    redispatched_mwh: float
+    """In each period, the greater of all up and all down."""
+    day_ahead_price: float | None = None
+    """The mean of what plants got for a MWh."""
+    day_ahead_paid: float | None = None
+    day_ahead_true_cost: float | None = None
+    whole_true_cost: float | None = None
+    """Of both markets. Day-ahead offers can move cost from one to the other."""
+
+
+class Profit(msgspec.Struct, frozen=True):
+    """One FSP's. `profit` is of both markets."""
+
+    revenue: float
+    true_cost: float | None
+    day_ahead_revenue: float | None
+    day_ahead_true_cost: float | None
+    profit: float | None
+    markup: float | None
+    """In per cent, if its strategy has one."""
+
+
+class Repeat(msgspec.Struct, frozen=True):
+    """One playing of the scenario. Number 0 is a rehearsal."""
+
+    repeat: int
+    status: str
+    total_cost: float | None
+    rounds: int
+    messages: int
+    bytes: int
+    accounts: Accounts | None
+    profits: dict[str, Profit]
+
+
 class RejectedBid(msgspec.Struct, frozen=True):
     """Nothing of it cleared, though its bus's price in this layer would have paid it."""
 
@@ -112,6 +154,10 @@ class Summary(msgspec.Struct, frozen=True, kw_only=True):
     day_ahead_cost: float | None = None
     operators: dict[str, OperatorCost] = {}
     fsps: dict[str, FspSettlement] = {}
+    accounts: Accounts | None = None
+    profits: dict[str, Profit] = {}
+    repeats: list[Repeat] = []
+    """If there were several, or a rehearsal. All else is of the last."""
     one_by_one: bool
     """Whether each period cleared before the FSPs bid for the next."""
     linked: bool = False
@@ -167,6 +213,13 @@ class Summary(msgspec.Struct, frozen=True, kw_only=True):
             f"At cleared prices the FSPs get {revenue:z,.2f} €, with {uplift:z,.2f} € of uplifts; "
             f"{count:,} {'bid is' if count == 1 else 'bids are'} rejected although in the money"
         )
+
+    @property
+    def is_strategic(self) -> bool:
+        """Whether there is a reason to tell what is paid from what it costs."""
+        own = self.accounts
+        differs = own and own.true_cost is not None and abs(own.paid - own.true_cost) > 0.005
+        return bool(own and (differs or self.repeats or self.settings.strategy))
 
     @property
     def hours(self) -> float:

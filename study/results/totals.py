@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, cast
 
 from msgspec.structs import replace
@@ -11,6 +11,7 @@ from ...market.grids.ac.check import AcCheck, worst_of
 from ...market.grids.limits import SAFETY_TOLERANCE, Violation
 from ...market.system import System
 from ..files.rows import Rows
+from .accounts import accounts_of
 from .ledger import Ledger
 from .summary import (
     FspSettlement,
@@ -90,11 +91,16 @@ class Totals:
             },
         }
 
-    def whole(self, non_served_price: float | None) -> dict[str, Any]:
+    def whole(
+        self, non_served_price: float | None, markups: Mapping[str, float | None]
+    ) -> dict[str, Any]:
         """The part that only a run has whose every piece cleared."""
         system, total, forced_mwh = self._system, self._total, self._sums["non_served",]
         bounded = ("bound", system.tso) in self._sums
+        accounts, profits = accounts_of(system, total, markups)
         return {
+            "accounts": accounts,
+            "profits": profits,
             "status": "unsafe" if self._violations else "safe",
             "total_cost": total("cost"),
             "non_served": non_served_price

@@ -6,13 +6,14 @@ from collections import Counter
 from collections.abc import Collection, Iterator
 from typing import Any
 
-from msgspec.structs import asdict
+from msgspec.structs import asdict, replace
 
 from ...broker.outcome import Communication, Outcome, Piece
+from ...broker.pieces import options_of
 from ...market.errors import InputError, RunError, UnsupportedError
 from ..plans.plan import Plan
 from .ledger import Ledger, period_result
-from .summary import RESULT_FORMAT, MilpStop, Summary, Timing
+from .summary import RESULT_FORMAT, MilpStop, Repeat, Summary, Timing
 from .totals import Totals
 from .wording import counted
 
@@ -27,7 +28,15 @@ class Verdict:
     def __init__(self, plan: Plan, launched_at: float) -> None:
         self._plan = plan
         self._launched_at = launched_at
-        self._totals = Totals(plan.system, plan.options.get("settlement") == "cleared")
+        self._startup_s = 0.0
+        self.earlier: list[Repeat] = []
+        self._start_over(1)
+
+    def _start_over(self, repeat: int) -> None:
+        plan, self.repeat = self._plan, repeat
+        cleared = options_of(repeat, plan.options).get("settlement") == "cleared"
+        self._totals = Totals(plan.system, cleared)
+        self._markups: dict[str, float | None] = {}
         self.first: Piece | None = None
         self.periods_done = 0
         self.talk = Communication()
@@ -37,7 +46,7 @@ class Verdict:
         self._stops: list[MilpStop] = []
         self._stop_count = self._pieces = self._infeasible = 0
         self._reason = ""
-        self._startup_s = self._market_s = 0.0
+        self._market_s = 0.0
 
     @property
     def is_over(self) -> bool:
@@ -46,6 +55,9 @@ class Verdict:
 
     def add(self, piece: Piece) -> Ledger | None:
         """An infeasible piece has no ledger."""
+        if piece.repeat != self.repeat:
+            self.earlier += [_row(self.repeat, self._alone())] if self.first else []
+            self._start_over(piece.repeat)
         system, layout, reports = self._plan.system, piece.layout, piece.reports
         periods = system.periods.piece(piece.first, layout.span)
         self._note(piece)
@@ -81,6 +93,8 @@ class Verdict:
         for name, report in piece.reports.items():
             if piece.isolation[name] != "landlock":
                 self._unconfined[name] = None
+            if report.knows_costs:
+                self._markups[name] = report.markup
             self._told |= dict.fromkeys(report.warnings)
             self._stops += (MilpStop(name, *stop) for stop in report.milp_stops)
             self._stop_count += len(report.milp_stops)
@@ -88,13 +102,33 @@ class Verdict:
             self._stops = heapq.nlargest(_MILP_STOPS_KEPT, self._stops, key=lambda stop: stop.gap)
 
     def summary(self) -> Summary:
+        summary = self._alone()
+        assert self.first
+        if not (playings := self.first.layout.playings)[1:]:
+            return summary
+        rows = [*self.earlier, _row(self.repeat, summary)]
+        if unsafe := [row.repeat for row in self.earlier if row.status == "unsafe"]:
+            which = (
+                "the rehearsal was" if unsafe == [0] else f"{len(unsafe):,} earlier repeats were"
+            )
+            summary.warnings.append(f"{which} unsafe; see `repeats`")
+        if self.first.layout.rehearsed and not summary.is_cleared:
+            summary.warnings.append(
+                "plants foresaw local prices, but are paid as bid, so that this does not pay them; "
+                "add --settlement cleared"
+            )
+        when = f"in repeat {self.repeat} of {playings[-1]}" if self.repeat else "in the rehearsal"
+        return replace(summary, repeats=rows, reason=summary.reason and f"{when}: {summary.reason}")
+
+    def _alone(self) -> Summary:
+        """Of the latest repeat."""
         plan, system, first = self._plan, self._plan.system, self.first
         assert first and self.is_over
         fields: dict[str, Any] = self._totals.by_period()
         if self._infeasible:
             fields |= {"status": "infeasible", "reason": self._reason + self._other_pieces()}
         else:
-            fields |= self._totals.whole(plan.options.get("non_served_price"))
+            fields |= self._totals.whole(plan.options.get("non_served_price"), self._markups)
             if first.layout.one_by_one and fields["converged"]:
                 fields["converged"] = None  # Each period's optimum is not the day's.
             if first.layout.one_by_one or (system.periods.carry_charge and first.layout.in_order):
@@ -136,6 +170,14 @@ class Verdict:
         if self._pieces == 1:
             return ""
         return f"; {self._pieces - self._infeasible:,} of the run's {self._pieces:,} pieces cleared"
+
+
+def _row(repeat: int, summary: Summary) -> Repeat:
+    talk = summary.communication
+    counts = (talk.rounds, talk.messages, talk.bytes)
+    return Repeat(
+        repeat, summary.status, summary.total_cost, *counts, summary.accounts, summary.profits
+    )
 
 
 def _shared(warnings: Collection[str]) -> list[str]:

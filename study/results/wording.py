@@ -9,8 +9,18 @@ import msgspec
 
 from ...protocols.options import CHOICES, Options
 from ..plans.settings import Settings
+from .summary import Summary
 
-_UNLABELLED = ("price", "link", "timeout", "require_isolation", "ac_check", "factors", "grant")
+_UNLABELLED = (
+    "price",
+    "link",
+    "timeout",
+    "require_isolation",
+    "ac_check",
+    "factors",
+    "grant",
+    "device",
+)
 _CONTROL = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 
 
@@ -82,3 +92,24 @@ def label_of(options: Mapping[str, Any]) -> str:
             speaks = name in CHOICES and name != "counter_activation"
             words.append(text if speaks else f"{name.replace('_', '-')} {text}")
     return ", ".join(words)
+
+
+def accounts_in_words(summary: Summary) -> str:
+    own = summary.accounts
+    assert own
+    cost = "" if own.true_cost is None else f", whose true cost is {number(own.true_cost)} €"
+    volume = number(own.redispatched_mwh, 3)
+    words = f"The operators pay {number(own.paid)} € for {volume} MWh of redispatch"
+    if own.day_ahead_price is None:
+        return words + cost
+    return (
+        f"{words}{cost}. The day-ahead price is {number(own.day_ahead_price)} €/MWh, and the true "
+        f"cost of both markets {number(own.whole_true_cost)} €"
+    )
+
+
+def which_repeat(summary: Summary) -> str:
+    last, rehearsed = summary.repeats[-1].repeat, not summary.repeats[0].repeat
+    if summary.settings.repeat == 1 or not last:
+        return "It was rehearsed first, with all bids at cost"
+    return f"These figures are of repeat {last:,}" + ", after a rehearsal at cost" * rehearsed

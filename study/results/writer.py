@@ -43,7 +43,10 @@ class Writer:
             lines.seek(self._read_bytes)
             while (line := lines.readline()).endswith(b"\n"):
                 self._read_bytes += len(line)
-                self._add_activations(self.verdict.add(decode(line, Piece)))
+                piece: Piece = decode(line, Piece)
+                ledger = self.verdict.add(piece)
+                if piece.repeat == piece.layout.repeats or not ledger:
+                    self._add_activations(ledger)
 
     def finish(self) -> Result:
         """`result.json` comes last, so a folder that has it is complete."""

@@ -22,6 +22,14 @@ _TITLES = {
     "tso_net_cost": "TSO's net cost (€)",
     "dso_net_cost": "DSOs' net cost (€)",
     "subscription_penalty": "subscription penalties (€)",
+    "paid": "paid by the operators (€)",
+    "true_cost": "true cost (€)",
+    "whole_true_cost": "true cost of both markets (€)",
+    "profit": "FSPs' profit (€)",
+    "markup": "mean mark-up (%)",
+    "redispatched_mwh": "redispatched (MWh)",
+    "day_ahead_price": "day-ahead price (€/MWh)",
+    "owners": "FSPs that share the bids",
     "operator_bytes": "bytes between operators",
     "market_s": "market time (s)",
     "step": "step (MW)",
@@ -61,7 +69,7 @@ class Figure(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defau
     log_x: bool = False
     log_y: bool = False
     spread: bool = False
-    """In a table, the range in place of the mean."""
+    """In a table, the range in place of the mean; around a line, a band."""
 
     @property
     def columns(self) -> list[str]:
@@ -104,7 +112,7 @@ def title_of(column: str) -> str:
 
 
 def is_cost(column: str) -> bool:
-    return column == "inefficiency" or column.endswith("cost")
+    return column in ("inefficiency", "paid") or column.endswith("cost")
 
 
 def selected(table: "DataFrame", figure: Figure) -> "DataFrame":

@@ -13,6 +13,8 @@ _TALK = ("rounds", "iterations", "messages", "bytes", "operator_bytes", "retrans
 MEASURES = (
     *("status", "converged", "total_cost", "local_cost", "central_cost"),
     *("tso_net_cost", "dso_net_cost", "subscription_penalty", "non_served_mwh"),
+    *("paid", "true_cost", "profit", "markup", "redispatched_mwh"),
+    *("day_ahead_price", "whole_true_cost"),
     *(*_TALK, "prices_recovered", "market_s", *_MTLV.values(), "one_by_one", "note"),
 )
 
@@ -46,6 +48,13 @@ def measure(point: int, result: Result) -> Measured:
             "dso_net_cost": tidy(sum(dso.net_cost for dso in dsos)),
             "subscription_penalty": tidy(sum(dso.subscription_penalty for dso in dsos)),
         }
+    if accounts := summary.accounts:
+        keys = ("paid", "true_cost", "redispatched_mwh", "day_ahead_price", "whole_true_cost")
+        profits = [own.profit for own in summary.profits.values()]
+        markups = [own.markup for own in summary.profits.values() if own.markup is not None]
+        figures |= {key: getattr(accounts, key) for key in keys}
+        figures["profit"] = None if None in profits else tidy(sum(filter(None, profits)))
+        figures["markup"] = fmean(markups) if markups else None
     for stage, column in _MTLV.items():
         if means := [row.mean_pct for row in summary.thermal_violation if row.stage == stage]:
             figures[column] = fmean(means)

@@ -28,10 +28,15 @@ from ..plans.settings import SETTINGS
 from .design import Axis, Study, entries_of, read_design, typed
 from .figures import checked_figure
 from .measures import MEASURES
+from .sharing import SHARING_KEYS, shared_out
 
 MAX_POINTS = 1_000_000
 _OWN_COLUMNS = ("point", "case", "scheme", "label", "inefficiency", *MEASURES)
-_RUN_KEYS = (*Options.__struct_fields__, *(name for name in SETTINGS if name != "factors"))
+_RUN_KEYS = (
+    *Options.__struct_fields__,
+    *(name for name in SETTINGS if name != "factors"),
+    *SHARING_KEYS,
+)
 _GRID_KEYS = ("case", "scheme", "label", "factors", *_RUN_KEYS)
 
 
@@ -124,10 +129,13 @@ def _span(
         if strategy := chosen.get("strategy"):
             by_fsp = strategy if isinstance(strategy, dict) else {"*": strategy}
             chosen["strategy"] = {fsp: _beside(home, name) for fsp, name in by_fsp.items()}
+        if devices := chosen.get("device"):
+            listed = devices if isinstance(devices, list) else [devices]
+            chosen["device"] = [_beside(home, name) for name in listed]
         every_value = [_factor(axis, value) for axis in axes for value in axis.values]
         # A scheme that cannot take a case is a row. Any other mistake must stop the sweep now.
-        with suppress(UnsupportedError):
-            make_plan(case, scheme, chosen | {"factors": every_value})
+        with suppress(UnsupportedError), shared_out(case, chosen) as (own_case, own):
+            make_plan(own_case, scheme, own | {"factors": every_value})
         for values in itertools.product(*(axis.values for axis in axes)):
             factors = {"factors": list(map(_factor, axes, values))} if axes else {}
             yield (
@@ -177,7 +185,7 @@ def _columns(
             columns[name] = ", ".join(
                 legible(f"{k}={Path(v).name}").removeprefix("*=") for k, v in value.items()
             )
-        elif name != "factors":
+        elif name not in ("factors", "grant", "device", "share_out"):
             columns[name] = (
                 msgspec.json.encode(value).decode() if isinstance(value, dict | list) else value
             )

@@ -22,11 +22,13 @@ from ..launch.launcher import Launcher
 from ..plans.parcels import CASE, files_of, pack, plugin_name, unpack
 from .measures import Measured, measure
 from .points import Point
+from .sharing import shared_out
 
 
 def run_point(index: int, point: Point, launcher: Launcher) -> Measured:
     try:
-        return measure(index, run(point.case, point.scheme, launcher=launcher, **point.options))
+        with shared_out(point.case, point.options) as (case, options):
+            return measure(index, run(case, point.scheme, launcher=launcher, **options))
     except FlexrelayError as error:
         status = "unsupported" if isinstance(error, UnsupportedError) else "failed"
         return Measured(index, {"status": status, "note": legible(str(error))})
@@ -99,7 +101,8 @@ def run_shipped(index: int, job: bytes, parcel: bytes) -> bytes:
             point,
             case=str(Path(scratch, CASE)),
             scheme=here(point.scheme),
-            options=point.options | {"strategy": strategy},
+            options=point.options
+            | {"strategy": strategy, "device": list(map(here, point.options.get("device", ())))},
         )
         return msgspec.json.encode(run_point(index, moved, workers_launcher()))
 
@@ -113,7 +116,11 @@ def fingerprint(points: Mapping[int, Point]) -> str:
 
 
 def _needs(point: Point) -> tuple[str, ...]:
-    references = (point.scheme, *point.options.get("strategy", {}).values())
+    references = (
+        point.scheme,
+        *point.options.get("strategy", {}).values(),
+        *point.options.get("device", ()),
+    )
     return point.case, *sorted({r.rpartition(".py")[0] + ".py" for r in references if ".py" in r})
 
 

@@ -56,7 +56,7 @@ def test_the_temporary_folder_is_private(launcher, tmp_path):
     assert not list(Path("out").glob("*/.tmp"))
 
 
-@pytest.mark.parametrize("kind", ["read", "write", "run", "script", "port"])
+@pytest.mark.parametrize("kind", ["read", "write", "run", "script", "python", "port"])
 def test_a_grant_opens_one_thing_to_one_agent(kind, launcher, tmp_path):
     if kind == "port" and landlock.version() < 4:
         pytest.skip("this Landlock does not cover TCP")
@@ -71,6 +71,10 @@ def test_a_grant_opens_one_thing_to_one_agent(kind, launcher, tmp_path):
             "write": (f"write={own}", f"open('{own}/new', 'w')"),
             "run": (f"run={Path(shutil.which('expr')).resolve()}", call(["expr", "3", "+", "4"])),
             "script": (f"run={own}/script", call([f"{own}/script"])),
+            "python": (
+                f"run={Path(sys.executable).resolve()}",
+                call([sys.executable, "-c", "print(7)"]),
+            ),
             "port": (f"port={port}", f"socket.create_connection(('127.0.0.1', {port}))"),
         }[kind]
         options = {"grant": {"dso1": grant}, "launcher": launcher}
@@ -170,3 +174,6 @@ def test_a_party_on_its_own_host_grants_for_itself(commands, bundles, tmp_path):
     assert [finish(process).status for process in running] == [0] * 5
     assert Result("broker-out").to_dict()["grants"] == {"dso1": [f"read={own}"]}
     assert not Path("dso1-out/.tmp").exists()
+    for path in ("tso-out", "tso-out/flows.csv"):
+        refused = flexrelay("agent", bundles / "dso1", "--grant", f"read={path}")
+        assert refused.status == 2 and "would expose" in refused.err

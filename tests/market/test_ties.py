@@ -38,7 +38,9 @@ def shuffled(case, folder, seed):
 
 def is_a_day(case):
     """Over one, these iterate for minutes. Stopped early, they must agree all the same."""
-    return any("energy_mwh" in table.read_text("utf-8") for table in case.glob("*/assets.csv"))
+    return any(case.glob("*/fleets.csv")) or any(
+        "energy_mwh" in table.read_text("utf-8") for table in case.glob("*/assets.csv")
+    )
 
 
 def figures(case, scheme, options):

@@ -105,3 +105,10 @@ def test_logs_are_utf_8_whatever_the_code_page(method, tmp_path):
     assert "Łódź joined" in (tmp_path / "out" / "broker.log").read_text("utf-8")
     assert (tmp_path / "out" / "Łódź" / "log.txt").read_text("utf-8") == "Łódź\n"
     assert "Łódź" in Result(tmp_path / "out").to_dict()["roles"]
+
+
+def test_a_locale_that_cannot_spell_a_name_says_what_to_do(pjm5):
+    edit(pjm5 / "scenario.toml", "agents.fsp-tso", 'agents."Łódź"')
+    plain = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    done = finish(start("run", pjm5, "-s", "exact", env=os.environ | plain))
+    assert done.status == 2 and "set PYTHONUTF8=1" in done.err

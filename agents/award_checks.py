@@ -1,0 +1,39 @@
+"""An FSP's checks of what it was awarded, whatever scheme or program awarded it."""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping
+
+from ..market.bids.groups import broken_groups, is_tied
+from ..market.errors import RunError
+from ..market.grids.limits import SAFETY_TOLERANCE
+from ..protocols.roles.party import Fsp
+from .conditions import Conditions
+
+
+def check_ties(party: Fsp, awarded_mw: Mapping[str, float], conditions: Conditions) -> None:
+    tied = {bid.name: bid for own in party.bids.values() for bid in own.bids if is_tied(bid)}
+    for kind, names in broken_groups(tied, awarded_mw):
+        raise RunError(f"{party.when}the awards break the {kind} group of {', '.join(names)}")
+    for bid in conditions.broken(tied.values(), awarded_mw):
+        raise RunError(f"{party.when}{bid.name} was activated against its condition")
+    conditions.learn(tied.values(), awarded_mw)
+
+
+def check_offered(party: Fsp) -> None:
+    prices_stand = party.options.bidding == "same"
+    for operator, answer in party.answers.items():
+        bids = {bid.name: bid for bid in party.bids[operator].bids} if answer.awards else {}
+        sold_mw: defaultdict[str, float] = defaultdict(float)
+        for award in answer.awards:
+            sold_mw[award.bid] += award.mw
+            if (bid := bids.get(award.bid)) is None or bid.direction != award.direction:
+                fault = f"is no {award.direction} bid of {party.name}"
+            elif sold_mw[bid.name] > bid.volume_mw + SAFETY_TOLERANCE * max(bid.volume_mw, 1):
+                fault = f"offers only {bid.volume_mw:g} MW"
+            elif prices_stand and not math.isclose(award.price, bid.price, abs_tol=1e-9):
+                fault = f"has the price {bid.price:g}, not {award.price:g}"
+            else:
+                continue
+            sold = f'{sold_mw[award.bid]:g} MW of "{award.bid}"'
+            raise RunError(f"{party.when}{operator} awarded {sold}, which {fault}")

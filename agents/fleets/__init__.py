@@ -1,0 +1,1 @@
+"""Populations of small devices, and the few bids into which their FSP pools them."""
