@@ -72,7 +72,7 @@ class FspAgent(MarketAgent):
         self._plants = [asset for asset in self.assets if isinstance(asset, Plant)]
         self._conditions = Conditions(self.portfolio, self.time, self._foresight)
         self._conduct, self._profit = Conduct(self.strategy, seat.options, seat.rehearsal), 0.0
-        self.strategy.options = seat.options
+        self.strategy.options, self._first_played = seat.options, start.first
 
     def begin(self, seat: Seat, start: Start) -> None:
         super().begin(seat, start)
@@ -83,11 +83,11 @@ class FspAgent(MarketAgent):
 
     async def _play(self) -> None:
         start = self.start
-        if start.repeat and start.first == 1:
+        if start.repeat and start.first == self._first_played:
             self.strategy.before_repeat(start.repeat, start.repeats)
         self.fleets.begin(self.piece)
         await super()._play()
-        if start.repeat and self.piece.stop == self.time.all.stop:
+        if start.repeat and (self._first_played, self.piece.stop) == (1, self.time.all.stop):
             self.strategy.after_repeat(self._profit)
 
     def conclude(self) -> Report:

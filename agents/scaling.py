@@ -12,7 +12,7 @@ from ..market.errors import InputError
 from ..market.factors import Factor, scaled
 from ..market.system import System
 from ..scenarios.format.assets import AssetData
-from ..scenarios.format.fleets import MAX_DEVICES, FleetData
+from ..scenarios.format.fleets import FleetData, too_many
 from ..scenarios.format.grids import GridSeries
 from ..scenarios.format.portfolio import BidsByPeriod, Portfolio
 
@@ -39,6 +39,8 @@ def scaled_portfolio(portfolio: Portfolio, system: System, factors: Sequence[Fac
         for factor in (f for f in own[asset.operator] if f.kind in (None, asset.kind)):
             assets[i] = _scaled_asset(assets[i], factor)
     fleets = [reduce(_scaled_fleet, own[fleet.operator], fleet) for fleet in portfolio.fleets]
+    if cause := too_many(sum(fleet.count for fleet in fleets), system.periods):
+        raise InputError(f"with a factor on volume, {cause}")
     bids = _ScaledBids(portfolio.bids, own)
     return dataclasses.replace(portfolio, bids=bids, assets=assets, fleets=fleets)
 
@@ -73,9 +75,7 @@ def _scaled_fleet(fleet: FleetData, factor: Factor) -> FleetData:
             "select other operators"
         )
     if factor.on == "volume":
-        if (count := round(factor.value * fleet.count)) > MAX_DEVICES:
-            raise InputError(f"a factor gives {fleet.name} more than {MAX_DEVICES:,} devices")
-        return replace(fleet, count=count)
+        return replace(fleet, count=round(factor.value * fleet.count))
     up, down = (factor.value if factor.direction in (None, way) else 1.0 for way in ("up", "down"))
     return replace(fleet, price=up * fleet.price, down_price=down * fleet.down_price)
 

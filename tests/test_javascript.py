@@ -100,13 +100,14 @@ def day33(tmp_path):
     [
         ("pjm5", ["dso1", "fsp-dso1", "fsp-tso"], {}),
         ("bus102-congested", ["dso1", "dso3", "fsp-dso1", "fsp-dso2"], {}),
-        ("forwarding-b", ["dso141", "fsp-dso69"], {}),
+        ("forwarding-b", ["dso141", "fsp-dso69"], {"repeat": 2}),
         ("day33", ["dso", "plants"], {"piece": 7, "jitter": 20, "loss": 0.3, "seed": 1}),
     ],
 )
 def test_the_result_is_the_local_runs(node, clear, case, external, options):
     mixed = clear(case, external=external, invite=node.invite, **options)
     assert_alike(mixed, clear(case))
+    assert mixed.accounts["true_cost"] is None
     assert node.statuses() == [0] * len(external)
     if "loss" in options:
         assert mixed.communication["duplicates"] > 0

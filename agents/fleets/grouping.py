@@ -9,6 +9,8 @@ _REFINEMENTS = 10
 
 def groups_of(features: np.ndarray, weights: np.ndarray, most: int) -> list[np.ndarray]:
     """The rows of each group. The one that varies most is halved in turn; then comes k-means."""
+    if not len(features):
+        return []
     groups = [np.arange(len(features))]
 
     def scatter(rows: np.ndarray) -> float:

@@ -46,8 +46,12 @@ def pool_jobs(
     baseline = at_full_power(done)
     room = (at_full_power(end) - baseline).clip(0)
     np.add.at(baselines, owners, baseline)
-    features = np.c_[start, done, end] * _FEATURE_WEIGHTS
-    groups = groups_of(features, energy, most * math.ceil(length_h / 24))
+    # One that has no time to spare would keep its whole pool from catching up.
+    able = np.flatnonzero(end - done > 1e-9)
+    features = np.c_[start, done, end][able] * _FEATURE_WEIGHTS
+    groups = [
+        able[rows] for rows in groups_of(features, energy[able], most * math.ceil(length_h / 24))
+    ]
     pools = (_envelope(owners[rows], baseline[rows], room[rows], day.hours) for rows in groups)
     return baselines, [pool for pool in pools if pool]
 

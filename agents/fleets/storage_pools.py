@@ -60,7 +60,7 @@ def pool_storage(
     sizes = means.mean(1)
     able = np.flatnonzero(rooms[:2].any((0, 2)) & rooms[2:].any((0, 2)))
     features = means[able] / sizes[able, None]
-    groups = [able[rows] for rows in groups_of(features, sizes[able], most)] if len(able) else []
+    groups = [able[rows] for rows in groups_of(features, sizes[able], most)]
     return baseline, [
         _envelope(rows, _Stores(*(own[rows] for own in stores)), sizes[rows], day.hours)
         for rows in groups

@@ -1,10 +1,12 @@
 """An FSP's private file `fleets.csv`: populations of devices, a row for each bus."""
 
+import math
 from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from ...market.errors import meant, unknown
+from ...market.periods import Periods
 from ...market.record import Record
 from ...market.system import System
 from ..tables.cells import quoted
@@ -15,7 +17,8 @@ from .bids import check_operator
 from .profiles import Profiles, check_profile, is_share
 
 FLEETS_FILE = "fleets.csv"
-MAX_DEVICES = 1_000_000
+# Devices × periods × the days in which each may have a job. So many take some gigabytes.
+_MOST_CELLS, _MOST_DEVICES = 25_000_000, 1_000_000
 
 Parameters = Mapping[str, float | None]
 """The default of each, or None if a row must give it."""
@@ -98,10 +101,18 @@ def scan_fleets(
                 }
                 for cause in _causes(row, given, kinds[cells["kind"]], system, profiles):
                     faults.add(row.place, cause)
-    if (count := sum(row.cells.get("count", 0) for row in rows)) > MAX_DEVICES:
-        cause = f"{count:,.0f} devices are more than the limit of {MAX_DEVICES:,}"
+    if cause := too_many(sum(row.cells.get("count", 0) for row in rows), system.periods):
         faults.add(f"{folder.name}/{FLEETS_FILE}", cause)
     return rows
+
+
+def too_many(count: float, time: Periods) -> str:
+    """Why an FSP cannot have so many devices, or nothing if it can."""
+    days = math.ceil(time.count * time.hours / 24)
+    if count <= (most := min(_MOST_CELLS // (time.count * days), _MOST_DEVICES)):
+        return ""
+    cause = f"{count:,.0f} devices are more than the limit of {most:,} for {time.count:,} periods"
+    return cause + "; cut the horizon into `days`" * (days > 1)
 
 
 def fleet_of(row: Row) -> FleetData:

@@ -8,7 +8,7 @@ import typer
 from rich.text import Text
 
 from .. import api
-from ..comparisons.folder import Row
+from ..comparisons.folder import Row, money_columns
 from ..comparisons.running import raise_for_failures
 from ..files.folders import destination
 from ..results.wording import label_of, lead_of, titled
@@ -82,6 +82,12 @@ def _print_case(rows: Sequence[Row]) -> None:
     say("\nInefficiency is the cost above common's. An unsafe result shows no saving.")
     if sum(row.scheme == "common" and row.inefficiency == 0 for row in rows) > 1:
         say("Each row is measured against the common market with the same rules.")
+    if money := money_columns(rows):
+        say()
+        lines = zip(
+            [row.title for row in rows], *(map(figure, own) for own in money.values()), strict=True
+        )
+        print_table(("scheme", *money), lines)
     if penalised := [row for row in rows if row.subscription_penalty]:
         say()
         lines = [(r.title, figure(r.subscription_penalty)) for r in penalised]

@@ -1,5 +1,6 @@
 """A comparison's folder: one run per case and scheme, and the table that sets them side by side."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
@@ -43,6 +44,7 @@ class Row(msgspec.Struct, frozen=True, kw_only=True):
     paid: float | None = None
     true_cost: float | None = None
     redispatched_mwh: float | None = None
+    whole_true_cost: float | None = None
     hours: float | None = None
     """What the totals are for."""
     market_s: float | None = None
@@ -129,6 +131,17 @@ class Comparison:
 
     def _repr_html_(self) -> str:
         return self._shown().to_html()
+
+
+def money_columns(rows: Sequence[Row]) -> dict[str, list[float | None]]:
+    """By title, if in some run the bids' cost is not what is paid, or not what is truly spent."""
+    known = ([x for x in (r.total_cost, r.paid, r.true_cost) if x is not None] for r in rows)
+    if not any(costs and max(costs) - min(costs) > 0.005 for costs in known):
+        return {}
+    keys = {"paid €": "paid", "true cost €": "true_cost", "with day ahead €": "whole_true_cost"}
+    keys |= {"redispatched MWh": "redispatched_mwh"}
+    columns = {title: [getattr(row, key) for row in rows] for title, key in keys.items()}
+    return {title: own for title, own in columns.items() if any(x is not None for x in own)}
 
 
 def inefficiency(status: str, cost: float | None, common: float | None) -> float | None:

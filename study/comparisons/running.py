@@ -134,6 +134,7 @@ def _run(
         paid=summary.accounts and summary.accounts.paid,
         true_cost=summary.accounts and summary.accounts.true_cost,
         redispatched_mwh=summary.accounts and summary.accounts.redispatched_mwh,
+        whole_true_cost=summary.accounts and summary.accounts.whole_true_cost,
         hours=summary.hours or None,
         one_by_one=summary.one_by_one,
         market_s=summary.timing.market_s,

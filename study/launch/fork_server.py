@@ -87,6 +87,12 @@ def _preload() -> None:
     gc.freeze()
 
 
+def _leave(*_: object) -> None:
+    """The launcher signals and closes the pipe. The second must not cut the tidying short."""
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    sys.exit()
+
+
 def main(start_method: str, scratch: str) -> None:
     # Events go to a private copy of standard output, so that no stray print can garble them.
     events = os.dup(1)
@@ -95,7 +101,7 @@ def main(start_method: str, scratch: str) -> None:
     try:
         if start_method == "fork":
             _preload()
-        signal.signal(signal.SIGTERM, lambda *_: sys.exit())
+        signal.signal(signal.SIGTERM, _leave)
         for line in sys.stdin.buffer:
             job = decode(line, Job)
             for name in idle.keys() - {child.name for child in job.children}:
@@ -104,6 +110,7 @@ def main(start_method: str, scratch: str) -> None:
             if start_method == "fork":
                 start = partial(Forked, system=job.system, events=events)
             _tell(events, _supervise(job, start, events))
+        _leave()
     except (BrokenPipeError, SystemExit, msgspec.DecodeError):
         pass  # The launcher has ended, or has asked for the end.
     finally:

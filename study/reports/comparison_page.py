@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 
-from ..comparisons.folder import Comparison, Row
+from ..comparisons.folder import Comparison, Row, money_columns
 from ..comparisons.variants import BENCHMARK
 from ..results.calendar import Calendar
 from ..results.result import RESULT_FILE, Result
@@ -114,6 +114,7 @@ def _add_table(page: Page, rows: Sequence[Row], hours: Mapping[str, Sequence[Cel
         **hours,
         "cost €": [number(row.total_cost) for row in rows],
         "inefficiency %": [percent(row.inefficiency) for row in rows],
+        **{title: list(map(number, own)) for title, own in money_columns(rows).items()},
         "not served MWh": [number(row.non_served_mwh or None, 3) for row in rows],
         "subscription penalties €": [number(row.subscription_penalty) for row in rows],
         "rounds": [number(row.rounds, 0) for row in rows],

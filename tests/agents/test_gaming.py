@@ -294,3 +294,19 @@ def test_a_study_shares_an_fsp_out(tmp_path):
     )
     with pytest.raises(InputError, match="only bids"):
         sweep({"grid": grid | {"case": "inc-dec", "share_out": "north"}}, out=tmp_path / "b")
+
+
+def test_a_comparison_tells_payments_from_costs(launcher, tmp_path):
+    flags = (
+        "-s",
+        "exact",
+        "--settlement",
+        "cleared",
+        "--strategy",
+        "anticipate",
+        "--out",
+        tmp_path,
+    )
+    printed = flexrelay("compare", "inc-dec", *flags, launcher=launcher).out
+    assert "with day ahead" in printed and printed.count("1,285,000.00") == 2
+    assert "with day ahead" in report(tmp_path).read_text("utf-8")
