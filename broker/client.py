@@ -4,7 +4,6 @@ import math
 import secrets
 import time
 from collections.abc import Callable, Iterable
-from contextlib import suppress
 
 import zmq
 from zmq.utils.monitor import recv_monitor_message
@@ -23,6 +22,7 @@ _EVENTS = (
 # Frames that the broker sent before it closed may surface just after the news that it has.
 _LAST_WORDS_S = 0.1
 _GOODBYE_MS = 500
+_AT_ONCE = int(zmq.DONTWAIT)
 _BROKEN_OFF = (
     "something there accepts the connection and closes it: a tunnel with no broker behind it, "
     "or a broker whose bundle is from another `flexrelay keys`"
@@ -74,9 +74,11 @@ class Client:
         """The next frame, or None if none came. Raises `RunError` once the broker is lost."""
         if self._answer_likely:
             self._answer_likely = False
-            with suppress(zmq.Again):
+            try:
                 if frame := self._take(self.socket.recv()):
                     return frame
+            except zmq.Again:
+                pass
         until = time.monotonic() + timeout_s
         while True:
             pause_s = max(min(until, self._deadline) - time.monotonic(), 0.0)
@@ -100,9 +102,11 @@ class Client:
 
     def _send(self, messages: Iterable[bytes]) -> None:
         # This fails only if libzmq has given the broker up, of which `receive` is about to hear.
-        with suppress(zmq.Again):
+        try:
             for message in messages:
-                self.socket.send(message, zmq.DONTWAIT)
+                self.socket.send(message, _AT_ONCE)
+        except zmq.Again:
+            pass
 
     def _take(self, message: bytes) -> frames.FromBroker | None:
         try:

@@ -3,7 +3,6 @@
 from typing import Any, Literal
 
 import msgspec
-from msgspec.structs import astuple
 
 from ..market.factors import Factor
 from ..market.record import Record
@@ -127,8 +126,8 @@ _from_broker = msgspec.json.Decoder(Start | WireEnvelope | Gone | Release).decod
 def encode(frame: FromAgent | FromBroker) -> bytes:
     if not isinstance(frame, Envelope):
         return _encode(frame)
-    *head, body, periods = astuple(frame)
-    return _encode(WireEnvelope(*head, body=msgspec.Raw(body), periods=periods))
+    head = frame.sender, frame.receiver, frame.type, frame.round, frame.number
+    return _encode(WireEnvelope(*head, msgspec.Raw(frame.body), frame.periods))
 
 
 def decode_from_agent(data: bytes) -> FromAgent:
@@ -142,5 +141,5 @@ def decode_from_broker(data: bytes) -> FromBroker:
 def _opened(frame: Any) -> Any:
     if not isinstance(frame, WireEnvelope):
         return frame
-    *head, body, periods = astuple(frame)
-    return Envelope(*head, body=bytes(body), periods=periods)
+    head = frame.sender, frame.receiver, frame.type, frame.round, frame.number
+    return Envelope(*head, bytes(frame.body), frame.periods)

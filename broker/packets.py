@@ -64,7 +64,11 @@ class Stream:
         self._parts = bytearray()
 
     def cut(self, frame: bytes) -> list[bytes]:
-        size, packets = self._part_bytes, []
+        if len(frame) <= (size := self._part_bytes):
+            self._kept.append(whole := pack(LAST, self._sent, self.received, frame))
+            self._sent += 1
+            return [whole]
+        packets = []
         for start in range(0, len(frame), size):
             kind = MORE if start + size < len(frame) else LAST
             packets.append(pack(kind, self._sent, self.received, frame[start : start + size]))

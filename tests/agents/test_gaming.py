@@ -116,19 +116,19 @@ class Doubling(MarkUp):
 @pytest.mark.parametrize(
     ("options", "paid"),
     [
-        ({}, 2 * 88),
-        ({"price_cap": 60}, 2 * 60),
-        ({"price_cap": 48}, 2 * 48 + 0.5 * 2),
-        ({"price_cap": 60, **CLEARED}, 2 * 60),
-        ({"settlement": "cost"}, 1.5 * 46 + 0.5 * 50),
+        ({}, 2 * 88 + 70),
+        ({"price_cap": 60}, 3 * 60),
+        ({"price_cap": 48}, 2 * 48 + 50),
+        ({"price_cap": 60, **CLEARED}, 3 * 60),
+        ({"settlement": "cost"}, 2 * 46 + 50),
     ],
 )
 def test_the_remedies_against_a_mark_up(options, paid):
-    """The feeder needs 2 MW, and the TSO buys one more at 35 €/MWh."""
+    """The feeder needs 2 MW, and the TSO one more, which its own plant offers at 70."""
     played = play("market-power", "exact", strategy={"pool": Doubling}, **options)
-    assert played.summary.accounts.paid == pytest.approx(paid + 35)
-    used = 2 * 88 if not options else 1.5 * 46 + 0.5 * 50
-    assert played.summary.accounts.true_cost == pytest.approx(used + 35)
+    assert played.summary.accounts.paid == pytest.approx(paid)
+    used = 2 * 46 + 50 if options else paid
+    assert played.summary.accounts.true_cost == pytest.approx(used)
     assert played.summary.profits["pool"].profit == pytest.approx(paid - used)
 
 
@@ -255,7 +255,7 @@ def test_a_seed_fixes_the_run_which_replays_and_is_drawn(launcher, tmp_path):
         46 * (1 + markup / 100)
     )
     assert "Each repeat of the same scenario" in report(first.folder).read_text("utf-8")
-    edit(first.folder / "repeats.jsonl", '"volume_mw":1.5', '"volume_mw":1.4')
+    edit(first.folder / "repeats.jsonl", '"volume_mw":2.0', '"volume_mw":1.9')
     assert "pool: DIFFERS" in flexrelay("replay", first.folder, launcher=launcher).out
     (first.folder / "repeats.jsonl").unlink()
     assert "lacks messages of repeat 1" in flexrelay("replay", first.folder, launcher=launcher).err
@@ -288,10 +288,7 @@ def test_a_study_shares_an_fsp_out(tmp_path):
     grid = {"case": "market-power", "scheme": "common", "share_out": "pool", "owners": [1, 3]}
     table = sweep({"grid": grid | {"strategy": {"pool": "markup:20"}}}, out=tmp_path / "a").table
     assert list(table.messages) == [8, 12] and list(table.markup) == [20, 20]
-    assert (
-        list(table.paid) == pytest.approx([1.2 * 94 + 35] * 2)
-        and list(table.true_cost) == [94 + 35] * 2
-    )
+    assert list(table.paid) == pytest.approx([1.2 * 142] * 2) and list(table.true_cost) == [142] * 2
     with pytest.raises(InputError, match="only bids"):
         sweep({"grid": grid | {"case": "inc-dec", "share_out": "north"}}, out=tmp_path / "b")
 
