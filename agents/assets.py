@@ -216,6 +216,10 @@ class Plant(Asset):
     def available_mw(self, period: int) -> float:
         return self.data.capacity_mw * self.share(period)
 
+    def whole_range(self) -> tuple[bool, bool]:
+        """Whether redispatch could take it from nothing to all that it has, and back."""
+        raise NotImplementedError
+
     def schedule_cost(self, period: int) -> float:
         """Per hour, with a start-up. A plant may be on as a day begins."""
         mw, before_mw = self.schedule_mw(period), self.dispatch_mw.get(period - 1, math.inf)
@@ -239,6 +243,9 @@ class Renewable(Plant):
         data, mw = self.data, self.schedule_mw(period)
         return min(data.up_share * mw, data.capacity_mw - mw), data.down_share * mw
 
+    def whole_range(self) -> tuple[bool, bool]:
+        return False, self.data.down_share == 1
+
 
 class Generator(Plant):
     """The flexibility market never stops it, and starts it only if that commits it to nothing."""
@@ -251,9 +258,16 @@ class Generator(Plant):
 
     def room_mw(self, period: int) -> tuple[float, float]:
         data, mw = self.data, self.schedule_mw(period)
-        if self.least_up_mw(period) and (data.startup_cost or data.min_up_h > self.time.hours):
+        if self.least_up_mw(period) and self._start_commits:
             return 0.0, 0.0
         return self.available_mw(period) - mw, mw - data.min_output_mw
+
+    @property
+    def _start_commits(self) -> bool:
+        return bool(self.data.startup_cost) or self.data.min_up_h > self.time.hours
+
+    def whole_range(self) -> tuple[bool, bool]:
+        return not self._start_commits, not self.data.min_output_mw
 
     def least_up_mw(self, period: int) -> float:
         return self.data.min_output_mw if self.schedule_mw(period) <= NEGLIGIBLE_MW else 0.0

@@ -237,10 +237,13 @@ class FspAgent(MarketAgent):
         self.fleets.deliver(period, net_mw, self.records)
 
     def _forecast(self, party: Fsp) -> None:
-        for data in (plant.data for plant in self._plants):
+        for plant in self._plants:
+            data = plant.data
             zonal = self._zonal_prices[party.period][data.zone]
             local = party.answers[data.operator].local_prices.get(data.bus, zonal)
-            self._forecasts[party.period, data.asset] = Forecast(zonal, local)
+            self._forecasts[party.period, data.asset] = Forecast(
+                zonal, local, *plant.whole_range(), data.price_down
+            )
 
     def _with_costs(self, period: int, report: PeriodReport) -> PeriodReport:
         known = self._true_prices.pop(period)

@@ -1,5 +1,6 @@
 """How an FSP turns what it can deliver, at cost, into what it bids."""
 
+import math
 import re
 from collections import Counter
 from functools import cached_property
@@ -22,6 +23,12 @@ class Forecast(Record, frozen=True):
 
     day_ahead_price: float
     local_price: float
+    """Before any price cap."""
+    can_rise: bool
+    """Whether redispatch could raise it from nothing to all that it has."""
+    can_fall: bool
+    down_price: float
+    """What it truly saves for each MWh that redispatch takes back."""
 
 
 class Strategy:
@@ -120,10 +127,16 @@ class Anticipate(Strategy):
     rehearses = True
 
     def offer_day_ahead(self, unit: Unit, forecast: Forecast | None) -> Unit:
-        if not forecast or abs(forecast.local_price - forecast.day_ahead_price) < _SAME_PRICE:
+        if not forecast:
             return unit
-        pick = min if forecast.local_price < forecast.day_ahead_price else max
-        return replace(unit, price=pick(unit.price, forecast.local_price))
+        cap = math.inf if self.options.price_cap is None else self.options.price_cap
+        up_price, down_price = min(forecast.local_price, cap), max(forecast.local_price, -cap)
+        if forecast.can_rise and up_price > forecast.day_ahead_price + _SAME_PRICE:
+            return replace(unit, price=max(unit.price, up_price))
+        if forecast.can_fall and down_price < forecast.day_ahead_price - _SAME_PRICE:
+            unsaved = unit.price - forecast.down_price
+            return replace(unit, price=min(unit.price, down_price + unsaved))
+        return unit
 
 
 class Adaptive(Strategy):

@@ -94,13 +94,29 @@ class Pool:
         return min(max(0.0, least), most)
 
     def bids(self, period: int) -> list[Bid]:
-        fleet, rebound = self._fleet, self.rebound_kw(period)
-        least, most = self._range_kw(period - self._day[0])
+        bus, rebound, i = self._fleet.bus, self.rebound_kw(period), period - self._day[0]
+        least, most = self._range_kw(i)
+        up_price, down_price = self._prices(i, least, most)
         both = (
-            Bid(f"{self.name}-up", fleet.bus, "up", (rebound - least) / 1000, fleet.price),
-            Bid(f"{self.name}-down", fleet.bus, "down", (most - rebound) / 1000, fleet.down_price),
+            Bid(f"{self.name}-up", bus, "up", (rebound - least) / 1000, up_price),
+            Bid(f"{self.name}-down", bus, "down", (most - rebound) / 1000, down_price),
         )
         return [bid for bid in both if bid.volume_mw * 1000 > _LEAST_KW]
+
+    def _prices(self, i: int, least_kw: float, most_kw: float) -> tuple[float, float]:
+        """With no foresight nobody may buy the rebound, so a shift asks for that at once."""
+        up, down = self._fleet.price, self._fleet.down_price
+        if self._foresight:
+            return up, down
+        left, back = self._left_kwh(i), self._out_h / self._in_h
+        only_returns = (
+            left + least_kw * self._out_h > -_LEAST_KW,
+            left + most_kw * self._in_h < _LEAST_KW,
+        )
+        return (
+            min(up, 0.0) if only_returns[0] else up + back * max(-down, 0.0),
+            max(down, 0.0) if only_returns[1] else down - max(up, 0.0) / back,
+        )
 
     def budgets(self, period: int) -> list[Budget]:
         if (i := period - self._day[0]) not in self._active:

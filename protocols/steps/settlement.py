@@ -57,7 +57,7 @@ class Settlement:
             layer, buyer = self._first_buyers.get(bus, (2, ""))
             if found := self._prices(layer, bus) or self._prices(1, bus):
                 price = found.get(buyer, found.get("", next(iter(found.values()))))
-                prices[bus] = round(self._capped(self._capped(price, "up"), "down"), 9) + 0.0
+                prices[bus] = round(price, 9) + 0.0
         return prices
 
     @cached_property

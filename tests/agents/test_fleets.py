@@ -306,3 +306,14 @@ def test_a_bad_row_is_named_by_check_and_by_a_run(old, new, cause, tmp_path):
     assert cause in flexrelay("check", case).err
     with pytest.raises(InputError, match=re.escape(cause)):
         play(case, "common")
+
+
+@pytest.mark.parametrize("kind", USUAL)
+def test_one_by_one_the_rebound_is_not_free(kind, tmp_path):
+    prices, cold = day_of(0, 24)
+    case = priced([fleet(kind, 30, price=5)], prices, cold).write(tmp_path / "case")
+    played = play(case, "common", one_by_one=True)
+    table = played.table("homes", "fleets")
+    moved_mwh = (table.drawn_mw - table.baseline_mw).abs().sum()
+    assert played.summary.profits["homes"].true_cost >= 5 * moved_mwh - 1e-6 > 0
+    assert played.cost >= play(case, "common").cost

@@ -307,3 +307,24 @@ def test_a_comparison_tells_payments_from_costs(launcher, tmp_path):
     printed = flexrelay("compare", "inc-dec", *flags, launcher=launcher).out
     assert "with day ahead" in printed and printed.count("1,285,000.00") == 2
     assert "with day ahead" in report(tmp_path).read_text("utf-8")
+
+
+@pytest.mark.parametrize("cap", [20, 50])
+def test_a_cap_below_the_day_ahead_price_makes_no_plant_sell_at_a_loss(cap):
+    summary = play("inc-dec", "common", strategy=Anticipate, price_cap=cap, **CLEARED).summary
+    assert all(own.profit >= 0 for own in summary.profits.values())
+    assert summary.profits["south"].day_ahead_true_cost == 1000 * sum(range(41, 46))
+    assert summary.accounts.day_ahead_price in (45, 46)
+
+
+def test_wind_that_cannot_be_raised_is_not_withheld(inc_dec):
+    case = inc_dec(30)
+    with (case / "south" / "assets.csv").open("a") as assets:
+        assets.write("breeze,wind,tso,south,all,2000,0\n")
+    played = play(case, "common", strategy=Anticipate, **CLEARED)
+    assert played.table("south", "assets").set_index("asset").schedule_mw["breeze"] == 2000
+    rehearsal, gamed = (row.accounts for row in played.summary.repeats)
+    assert (
+        gamed.whole_true_cost == pytest.approx(rehearsal.whole_true_cost)
+        and gamed.paid > rehearsal.paid
+    )
