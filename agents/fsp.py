@@ -1,6 +1,5 @@
 """The flexibility service provider: an aggregator of assets, fleets and plain bids."""
 
-import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Mapping
 from typing import ClassVar
@@ -24,7 +23,9 @@ from .award_checks import check_offered, check_ties
 from .base import MarketAgent
 from .conditions import Conditions
 from .conduct import Conduct
-from .fleets.fleets import DEVICE_COLUMNS, FLEET_COLUMNS, Fleets
+from .earnings import Earnings
+from .fleets.fleets import Fleets
+from .fleets.tables import DEVICE_COLUMNS, FLEET_COLUMNS
 from .strategies import Forecast, Strategy
 
 _AWARD = ("bid", "layer", "direction", "mw", "price", "product")
@@ -57,8 +58,6 @@ class FspAgent(MarketAgent):
         self._link_names: dict[Hashable, str] = {}
         self._forecasts: dict[tuple[int, str], Forecast] = {}
         """By period and plant."""
-        self._zonal_prices: dict[int, Mapping[str, float]] = {}
-        self._true_prices: defaultdict[int, dict[str, float]] = defaultdict(dict)
 
     def start_over(self, seat: Seat, scheme: DayScheme, start: Start) -> None:
         """Only the strategy, the forecasts and the devices' make-up outlast a repeat."""
@@ -71,13 +70,13 @@ class FspAgent(MarketAgent):
         ]
         self._plants = [asset for asset in self.assets if isinstance(asset, Plant)]
         self._conditions = Conditions(self.portfolio, self.time, self._foresight)
-        self._conduct, self._profit = Conduct(self.strategy, seat.options, seat.rehearsal), 0.0
+        self._conduct = Conduct(self.strategy, seat.options, seat.rehearsal)
+        self._earnings = Earnings(self.time)
         self.strategy.options, self._first_played = seat.options, start.first
 
     def begin(self, seat: Seat, start: Start) -> None:
         super().begin(seat, start)
         self._link_names.clear()
-        self._zonal_prices.clear()
         for asset in self.assets:
             asset.begin(self.piece)
 
@@ -88,7 +87,7 @@ class FspAgent(MarketAgent):
         self.fleets.begin(self.piece)
         await super()._play()
         if start.repeat and (self._first_played, self.piece.stop) == (1, self.time.all.stop):
-            self.strategy.after_repeat(self._profit)
+            self.strategy.after_repeat(self._earnings.profit)
 
     def conclude(self) -> Report:
         markup = None if self._conduct.at_cost else self.strategy.reported_markup
@@ -111,7 +110,7 @@ class FspAgent(MarketAgent):
             return
         offers = (self._units(fsp.period) for fsp in time)
         for fsp, dispatch in zip(time, await time.each(offer_units, offers), strict=True):
-            self._zonal_prices[fsp.period] = dispatch.prices
+            self._earnings.zonal_prices[fsp.period] = dispatch.prices
             for plant in self._plants:
                 plant.dispatch_mw[fsp.period] = dispatch.output_mw[plant.data.asset]
 
@@ -134,7 +133,7 @@ class FspAgent(MarketAgent):
         return Report("abandoned", cause, bid_places=self.portfolio.places | self.fleets.places())
 
     def _party(self, period: int) -> Fsp:
-        true_prices = self._true_prices[period]
+        true_prices = self._earnings.true_prices[period]
 
         def reprice(bid: Bid, awarded_mw: float) -> float:
             return self._conduct.reprice(bid, awarded_mw, true_prices.get(bid.name, bid.price))
@@ -191,7 +190,7 @@ class FspAgent(MarketAgent):
         if (offered := self._conduct.offer(bid)) is None:
             return []
         if offered is not bid or self.seat.options.bidding != "same":
-            self._true_prices[period][bid.name] = bid.price
+            self._earnings.true_prices[period][bid.name] = bid.price
         return [offered]
 
     def _settle(self, party: Fsp) -> None:
@@ -220,9 +219,8 @@ class FspAgent(MarketAgent):
             for operator, answer in party.answers.items()
             if answer.rejected
         }
-        self.reports[period] = self._with_costs(
-            period, PeriodReport(awards=awards, rejected=rejected)
-        )
+        report = PeriodReport(awards=awards, rejected=rejected)
+        self.reports[period] = self._earnings.close(period, report, self._plants)
 
     def _deliver(self, period: int, awarded_mw: defaultdict[str, float]) -> None:
         def net_mw(name: str) -> float:
@@ -239,28 +237,8 @@ class FspAgent(MarketAgent):
     def _forecast(self, party: Fsp) -> None:
         for plant in self._plants:
             data = plant.data
-            zonal = self._zonal_prices[party.period][data.zone]
+            zonal = self._earnings.zonal_prices[party.period][data.zone]
             local = party.answers[data.operator].local_prices.get(data.bus, zonal)
             self._forecasts[party.period, data.asset] = Forecast(
                 zonal, local, *plant.whole_range(), data.price_down
             )
-
-    def _with_costs(self, period: int, report: PeriodReport) -> PeriodReport:
-        known = self._true_prices.pop(period)
-        awards = [award for own in report.awards.values() for award in own]
-        true_prices = {a.bid: known[a.bid] for a in awards if known.get(a.bid, a.price) != a.price}
-        plants = self._plants if period in self._zonal_prices else []
-        prices = self._zonal_prices.get(period, {})
-        report = replace(
-            report,
-            true_prices=true_prices,
-            day_ahead_mw=math.fsum(plant.schedule_mw(period) for plant in plants),
-            day_ahead_revenue=math.fsum(
-                prices[p.data.zone] * p.schedule_mw(period) for p in plants
-            ),
-            day_ahead_cost=math.fsum(plant.schedule_cost(period) for plant in plants),
-        )
-        gains = (award.cost + award.premium - report.true_cost(award) for award in awards)
-        per_hour = math.fsum([*gains, report.day_ahead_revenue, -report.day_ahead_cost])
-        self._profit += self.time.weight_h(period) * per_hour
-        return report

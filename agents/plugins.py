@@ -131,7 +131,7 @@ def device_parameters(references: Sequence[str] | None) -> dict[str, Mapping[str
 
 def devices_in(sources: Iterable[str]) -> dict[str, "type[Device]"]:
     # Imported here so that no command waits for Mesa without need.
-    from .fleets.devices import BUILT_IN, Device
+    from .fleets.devices import BUILT_IN, Device, parameter_fault
 
     found: dict[str, type[Device]] = {}
     for source in dict.fromkeys(sources):
@@ -140,6 +140,8 @@ def devices_in(sources: Iterable[str]) -> dict[str, "type[Device]"]:
                 raise InputError(f'{source}: there is already a kind of device named "{name}"')
             if missing := [m for m in ("plan", "step") if getattr(kind, m) is getattr(Device, m)]:
                 raise InputError(f"{source}: {kind.__name__} lacks {' and '.join(missing)}")
+            if cause := parameter_fault(kind):
+                raise InputError(f"{source}: {cause}")
             found[name] = kind
     return found
 

@@ -1,7 +1,7 @@
 """The devices of a fleet, each a Mesa agent. Power is what a device draws, in kW."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
@@ -10,12 +10,14 @@ import numpy as np
 
 from ...market.errors import RunError
 from ...scenarios.format.fleets import PARAMETERS, FleetData, Parameters
+from .tables import DEVICE_COLUMNS
 
 Series = float | Sequence[float] | np.ndarray
 """One value for all of a day's periods, or one for each."""
 
 # In a state's own unit: what the solvers' rounding may leave.
 _ROUNDING = 1e-6
+_OWN_ATTRIBUTES = ("model", "unique_id", "pos", "site", "state", "drawn_kw", "period")
 
 
 @dataclass(frozen=True)
@@ -197,3 +199,16 @@ class HomeBattery(Device):
 
 
 BUILT_IN: dict[str, type[Device]] = {kind.name: kind for kind in (Car, HeatPump, HomeBattery)}
+
+
+def parameter_fault(kind: type[Device]) -> str:
+    """Why a user's `parameters` cannot be columns and attributes, or nothing if they can."""
+    taken = {*FleetData.__struct_fields__, *DEVICE_COLUMNS, *dir(Device), *_OWN_ATTRIBUTES}
+    if not isinstance(kind.parameters, Mapping):
+        return f"the parameters of {kind.name} must be a dictionary of defaults"
+    for name, default in kind.parameters.items():
+        if not str(name).isidentifier() or name in taken or name.endswith("_spread"):
+            return f'{kind.name} cannot have a parameter named "{name}"; pick another name'
+        if not (default is None or (isinstance(default, int | float) and 0 <= default < math.inf)):
+            return f"the default of {name} must be None or a number of at least 0"
+    return ""

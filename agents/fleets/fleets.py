@@ -19,17 +19,10 @@ from .devices import BUILT_IN, Device, DeviceDay, Job, Storage
 from .job_pools import pool_jobs
 from .pool import Envelope, Pool
 from .storage_pools import pool_storage
+from .tables import record_day
 
 # A pool of jobs bids one way in a period, and one of storage both.
 _JOB_POOLS, _STORAGE_POOLS = 12, 8
-FLEET_COLUMNS = (
-    *("fleet", "bus", "kind", "devices", "baseline_mw", "drawn_mw"),
-    *("least_state", "mean_state", "most_state"),
-)
-DEVICE_COLUMNS = (
-    *("fleet", "bus", "device", "baseline_kwh", "drawn_kwh", "shifted_kwh"),
-    *("least_state", "most_state", "last_state"),
-)
 
 
 @dataclass(frozen=True)
@@ -145,48 +138,10 @@ class Fleets:
                 for pool in pools:
                     shifts_kw = pool.envelope.split(np.array(pool.levels_kwh))
                     np.add.at(drawn_kw, pool.envelope.devices, shifts_kw)
-                states = _live_through(self._devices[fleet.name], pooled.day, drawn_kw)
-                self._record(fleet, period, pooled, drawn_kw, states, records)
-
-    def _record(
-        self,
-        fleet: FleetData,
-        last: int,
-        pooled: _Pooled,
-        drawn_kw: np.ndarray,
-        states: np.ndarray,
-        records: mesa.DataCollector,
-    ) -> None:
-        """`states` are by device and period, like the powers."""
-        devices, baselines_kw, hours = (
-            self._devices[fleet.name],
-            pooled.baselines_kw,
-            pooled.day.hours,
-        )
-        by_period = (baselines_kw.sum(0) / 1000, drawn_kw.sum(0) / 1000)
-        by_period += (states.min(0), states.mean(0), states.max(0))
-        for period, figures in enumerate(
-            np.array(by_period).T.tolist(), last - pooled.day.count + 1
-        ):
-            row = (period, fleet.fleet, fleet.bus, fleet.kind, len(devices), *figures)
-            records.add_table_row("fleets", dict(zip(("period", *FLEET_COLUMNS), row, strict=True)))
-        energies = (baselines_kw, drawn_kw, (baselines_kw - drawn_kw).clip(0))
-        by_device = (
-            *(hours * kw.sum(1) for kw in energies),
-            states.min(1),
-            states.max(1),
-            states[:, -1],
-        )
-        drawn = [
-            devices.get(n) if n in fleet.parameters else [None] * len(devices)
-            for n in self.parameters
-        ]
-        columns = ("period", *DEVICE_COLUMNS, *self.parameters)
-        for number, figures in enumerate(
-            zip(*np.array(by_device).tolist(), *drawn, strict=True), 1
-        ):
-            row = (last, fleet.fleet, fleet.bus, number, *figures)
-            records.add_table_row("devices", dict(zip(columns, row, strict=True)))
+                devices, day = self._devices[fleet.name], pooled.day
+                series = pooled.baselines_kw, drawn_kw, _live_through(devices, day, drawn_kw)
+                periods = range(period - day.count + 1, period + 1)
+                record_day(records, fleet, devices, periods, day.hours, series)
 
 
 def _create(

@@ -7,13 +7,14 @@ import shutil
 from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 import pytest
 from commands import edit, flexrelay
 from harness import play
 from pages import blocks
 from reference_devices import assert_within_limits, best_saving
 from scipy.optimize import linprog
-from systems import asset
+from systems import asset, write_rows
 from systems_fleets import USUAL, day_of, devices_of, fleet, priced
 
 from flexrelay.agents.model import AgentModel, read_holdings
@@ -273,6 +274,7 @@ def test_the_manuals_device(boilers, launcher, tmp_path):
         ),
         ("Storage(baseline_kw,", "Storage(baseline_kw[:3],", InputError, "one number or 24"),
         ("return Storage", "Storage", InputError, "`plan` must give"),
+        ('"band_k": 5', '"price": 5', InputError, 'a parameter named "price"'),
         ("def step", "def stop", InputError, "Boiler lacks step"),
         ('"boiler"', '"car"', InputError, 'already a kind of device named "car"'),
         ("ahead_kwh=band_kwh", "ahead_kwh=2 * band_kwh", RunError, "a boiler of the fleet"),
@@ -317,3 +319,18 @@ def test_one_by_one_the_rebound_is_not_free(kind, tmp_path):
     moved_mwh = (table.drawn_mw - table.baseline_mw).abs().sum()
     assert played.summary.profits["homes"].true_cost >= 5 * moved_mwh - 1e-6 > 0
     assert played.cost >= play(case, "common").cost
+
+
+def test_fleets_on_a_real_grid_under_ac(tmp_path):
+    case = shutil.copytree(locate("simbench-rural"), tmp_path / "case")
+    assets = pd.read_csv(path := case / "dso-fsp" / "assets.csv", dtype=str)
+    assets[assets.kind != "battery"].to_csv(path, index=False)
+    site = {"operator": assets.operator[0], "bus": assets.bus[0], "pools": 2, "profile": ""}
+    at_work = {"arrival_h": (7, 1), "departure_h": (17, 1)}
+    rows = [fleet("car", 40, **at_work) | site, fleet("heat_pump", 40) | site]
+    write_rows(case / "dso-fsp" / "fleets.csv", rows, [])
+    played = play(case, "envelope")
+    devices = devices_of(played, "dso-fsp")
+    for device in devices:
+        assert_within_limits(device, 0.25, np.ones(96))
+    assert played.status == "safe" and played.table("dso-fsp", "devices").shifted_kwh.sum() > 1

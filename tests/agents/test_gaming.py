@@ -5,7 +5,7 @@ import shutil
 import statistics
 
 import pytest
-from commands import edit, flexrelay
+from commands import edit, finish, flexrelay
 from harness import play
 from msgspec.structs import replace
 
@@ -328,3 +328,13 @@ def test_wind_that_cannot_be_raised_is_not_withheld(inc_dec):
         gamed.whole_true_cost == pytest.approx(rehearsal.whole_true_cost)
         and gamed.paid > rehearsal.paid
     )
+
+
+def test_repeats_and_a_rehearsal_across_machines(commands, bundles):
+    shutil.rmtree(bundles)
+    assert flexrelay("keys", "inc-dec", "--out", bundles).status == 0
+    running = [commands("broker", "-s", "common", "--settlement", "cleared", "--repeat", 2)]
+    running += (commands(name) for name in ("tso", "exchange"))
+    running += (commands(name, "--strategy", "anticipate") for name in ("north", "south"))
+    assert [finish(process).status for process in running] == [0] * 5
+    assert list(Result("broker-out").repeats.redispatched_mwh) == [10_000, 15_000, 15_000]
