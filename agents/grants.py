@@ -8,7 +8,7 @@ from contextlib import suppress
 from itertools import permutations
 from pathlib import Path
 
-from ..broker.journal import JOURNAL_FILE
+from ..broker.journal import EARLIER_FILE, JOURNAL_FILE
 from ..broker.keys import AGENT_KEY, BROKER_KEY
 from ..market.errors import InputError, one_of
 from ..scenarios.format.locate import BUNDLED, PUBLIC_FILE
@@ -121,7 +121,7 @@ def _is_others(place: Path, name: str, others: Collection[str]) -> bool:
     def has(folder: Path, *names: str) -> bool:
         return any(os.path.exists(folder / each) for each in names)
 
-    if place.name in (JOURNAL_FILE, BROKER_KEY):
+    if place.name in (JOURNAL_FILE, EARLIER_FILE, BROKER_KEY):
         return True
     if place.name == OWNER_FILE:
         return os.access(place, os.R_OK) and place.read_text("utf-8", "replace").strip() in others

@@ -142,7 +142,7 @@ class Anticipate(Strategy):
 class Adaptive(Strategy):
     """One mark-up for all bids, of up to ten steps, learnt from each repeat's profit.
 
-    The rule is Q-learning with no state (Watkins, 1989). It tries every mark-up once, and then
+    The rule is Q-learning with no state. It tries every mark-up once, and then
     plays the one that it values most, or by a chance that falls to nothing any other.
     """
 
