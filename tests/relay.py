@@ -1,15 +1,24 @@
 """A TCP forwarder on loopback that can drop, swallow or slow down what it carries."""
 
+import itertools
+import os
 import socket
 import threading
 import time
 from contextlib import suppress
 
+# A port stays unbound while a process starts. So it comes from below the range that the system
+# hands out, and from a block that no other worker of this test run has.
+_FIRST_PORT = 20_000 + 500 * int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:])
+_PORTS = itertools.cycle(range(_FIRST_PORT, _FIRST_PORT + 500))
+
 
 def free_port(host="127.0.0.1"):
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
-    with socket.create_server((host, 0), family=family) as free:
-        return free.getsockname()[1]
+    for port in itertools.islice(_PORTS, 500):
+        with suppress(OSError), socket.create_server((host, port), family=family):
+            return port
+    raise OSError(f"no port is free on {host}")
 
 
 class Relay:
