@@ -117,10 +117,10 @@ def resolve_devices(references: object) -> dict[str, str]:
         if not (reference.endswith(".py") or reference in installed):
             raise InputError(f'--device takes a .py file or an installed kind, not "{reference}"')
         sources.append(installed.get(reference) or str(Path(reference).expanduser().resolve()))
-        if not devices_in(sources[-1:]):
-            raise InputError(f"{sources[-1]} defines no subclass of Device with a `name`")
-    devices_in(sources)
-    return {name: source for source in sources for name in devices_in([source])}
+    found = {name: source for source, name, _ in _devices(sources)} if sources else {}
+    for source in (source for source in sources if source not in found.values()):
+        raise InputError(f"{source} defines no subclass of Device with a `name`")
+    return found
 
 
 def device_parameters(references: Sequence[str] | None) -> dict[str, Mapping[str, float | None]]:
@@ -130,20 +130,25 @@ def device_parameters(references: Sequence[str] | None) -> dict[str, Mapping[str
 
 
 def devices_in(sources: Iterable[str]) -> dict[str, "type[Device]"]:
+    return {name: kind for _, name, kind in _devices(sources)}
+
+
+def _devices(sources: Iterable[str]) -> "Iterator[tuple[str, str, type[Device]]]":
+    """Each kind, once it is checked, after its source and its name."""
     # Imported here so that no command waits for Mesa without need.
     from .fleets.devices import BUILT_IN, Device, parameter_fault
 
-    found: dict[str, type[Device]] = {}
+    names = set(BUILT_IN)
     for source in dict.fromkeys(sources):
         for name, kind in named_classes(load(source), Device).items():
-            if name in found or name in BUILT_IN:
+            if name in names:
                 raise InputError(f'{source}: there is already a kind of device named "{name}"')
             if missing := [m for m in ("plan", "step") if getattr(kind, m) is getattr(Device, m)]:
                 raise InputError(f"{source}: {kind.__name__} lacks {' and '.join(missing)}")
             if cause := parameter_fault(kind):
                 raise InputError(f"{source}: {cause}")
-            found[name] = kind
-    return found
+            names.add(name)
+            yield source, name, kind
 
 
 def installed_in(group: str) -> dict[str, str]:

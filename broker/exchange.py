@@ -132,7 +132,7 @@ class Exchange:
         if name in self.joined:
             raise RefusalError("out of turn: this agent has already joined")
         for partner in hello.partners:
-            if partner not in (*self._operators, *self._system.named("mo")):
+            if partner not in self._operators and partner not in self._system.named("mo"):
                 raise RefusalError(f'malformed: its partner "{partner:.64}" runs no market')
         if hello.refusal and hello.refusal.ending not in ("bad_input", "unsupported", "crashed"):
             raise RefusalError("malformed: a refusal ends as bad_input, unsupported or crashed")

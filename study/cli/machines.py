@@ -139,7 +139,8 @@ def agent(
     """Play one party's part in a run, from its bundle alone."""
     from ...agents.process import run_agent
 
-    if connect is None and (bundle / ADDRESS_FILE).is_file():
+    invited = (bundle / ADDRESS_FILE).is_file()
+    if connect is None and invited:
         connect = (bundle / ADDRESS_FILE).read_text("utf-8", "replace").strip()
     key_file, address = key_in(bundle, AGENT_KEY), endpoint(connect or DEFAULT_ADDRESS)
     name, system = read_key(key_file, AgentKey).name, read_system(bundle)
@@ -157,7 +158,6 @@ def agent(
     )
     with destination(out, name) as folder:
         claim(folder, OWNER_FILE)
-        (folder / OWNER_FILE).unlink()
         task = AgentTask(
             name=name,
             scenario=str(bundle),
@@ -166,7 +166,7 @@ def agent(
             address=address,
             timeout_s=settings.timeout,
             # The broker of `run --external` listens already, and is never started again.
-            wait_s=min(wait, settings.timeout) if (bundle / ADDRESS_FILE).exists() else wait,
+            wait_s=min(wait, settings.timeout) if invited else wait,
             plugins=(*settings.plugins, *(str(p.resolve()) for p in plugins or ()), *installed),
             strategy=settings.strategy_of(name, system),
             require_isolation=settings.require_isolation,

@@ -22,6 +22,13 @@ from .terminal import (
 
 _ROWS_SHOWN = 12
 _DSOS_SHOWN = 4
+_PROFIT_TITLES = {
+    "true_cost": "true\ncost €",
+    "day_ahead_revenue": "day-ahead\nrevenue €",
+    "day_ahead_true_cost": "day-ahead\ntrue cost €",
+    "profit": "profit €",
+    "markup": "mark-up\n%",
+}
 
 
 def conclude(summary: Summary, folder: Path, json: bool) -> None:
@@ -134,22 +141,10 @@ def _print_operators(summary: Summary) -> None:
 
 
 def _print_profits(summary: Summary) -> None:
-    columns = {"true\ncost €": "true_cost", "day-ahead\nrevenue €": "day_ahead_revenue"}
-    columns |= {
-        "day-ahead\ntrue cost €": "day_ahead_true_cost",
-        "profit €": "profit",
-        "mark-up\n%": "markup",
-    }
-    profits = summary.profits
-    shown = {
-        k: v for k, v in columns.items() if any(getattr(p, v) is not None for p in profits.values())
-    }
-    rows = [
-        (fsp, *(figure(getattr(own, key)) for key in shown.values()))
-        for fsp, own in profits.items()
-    ]
-    if shown and len(rows) <= _ROWS_SHOWN:
-        print_table(("FSP", *shown), rows)
+    keys, profits = summary.known_of_profits(_PROFIT_TITLES), summary.profits
+    if keys and len(profits) <= _ROWS_SHOWN:
+        rows = [(fsp, *(figure(getattr(own, k)) for k in keys)) for fsp, own in profits.items()]
+        print_table(("FSP", *(_PROFIT_TITLES[key] for key in keys)), rows)
     say(accounts_in_words(summary))
 
 

@@ -25,7 +25,7 @@ def add_profits(page: Page, summary: Summary) -> None:
     page.section("Profits")
     page.note(f"{accounts_in_words(summary)}.")
     profits = sorted(summary.profits.items(), key=lambda item: -abs(item[1].profit or 0.0))
-    keys = [key for key in _COLUMNS if any(getattr(own, key) is not None for _, own in profits)]
+    keys = summary.known_of_profits(_COLUMNS)
     rows = ((fsp, *(number(getattr(own, key)) for key in keys)) for fsp, own in profits[:_ROWS])
     page.table("profits", ("FSP", *(_COLUMNS[key] for key in keys)), rows)
     page.note(selection(_ROWS, len(profits), "FSPs, those with the largest profits"))

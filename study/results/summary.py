@@ -1,6 +1,6 @@
 """The content of `result.json`. Money and energy are totals, with each period at its weight."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, Literal
 
 import msgspec
@@ -220,6 +220,11 @@ class Summary(msgspec.Struct, frozen=True, kw_only=True):
         own = self.accounts
         differs = own and own.true_cost is not None and abs(own.paid - own.true_cost) > 0.005
         return bool(own and (differs or self.repeats or self.settings.strategy))
+
+    def known_of_profits(self, keys: Iterable[str]) -> list[str]:
+        """Those of these fields of `Profit` for which some FSP has a figure."""
+        profits = self.profits.values()
+        return [key for key in keys if any(getattr(own, key) is not None for own in profits)]
 
     @property
     def hours(self) -> float:
