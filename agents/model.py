@@ -34,7 +34,7 @@ from .market_operator import MarketOperatorAgent
 from .operators import OperatorAgent
 from .own_files import OwnFiles
 from .plugins import devices_in
-from .scaling import scaled_grids, scaled_portfolio
+from .scaling import idle_factors, scaled_grids, scaled_portfolio
 from .strategies import AtCost, Strategy
 
 
@@ -105,9 +105,11 @@ class AgentModel(mesa.Model):
         self._known, self._scheme_kind, self._repeat = (name, system), scheme, start.repeat
         seat = self._seat(start, configured := configure(scheme, start.options, system))
         self.agent: MarketAgent
+        self._idle: tuple[int, ...] = ()
         if isinstance(private, Portfolio):
             strategy = holdings.strategy(configured.options, self.rng, holdings.percent)
             portfolio = scaled_portfolio(private, system, start.factors)
+            self._idle = idle_factors(private, system, start.factors)
             fleets = Fleets(self, portfolio, holdings.devices, system.periods, start.linked)
             self.agent = FspAgent(self, seat, configured, start, portfolio, strategy, fleets)
         elif isinstance(private, GridSeries):
@@ -164,7 +166,7 @@ class AgentModel(mesa.Model):
             self._forget_tables()
             written = self._files.sizes() if self._files else {}
             warnings = (*self.agent.warnings, *dict.fromkeys(self.agent.seat.warnings))
-            report = replace(report, warnings=warnings, written=written)
+            report = replace(report, warnings=warnings, idle_factors=self._idle, written=written)
             self.outgoing.append(frames.Done(report))
 
     def _advance(self) -> Report | None:

@@ -8,28 +8,66 @@ from functools import reduce
 from msgspec.structs import replace
 
 from ..market.bids.bid import Bid
-from ..market.errors import InputError
-from ..market.factors import Factor, scaled
+from ..market.errors import InputError, unknown
+from ..market.factors import OF_GRIDS, Factor, scaled
+from ..market.grids.grid import Line
 from ..market.system import System
 from ..scenarios.format.assets import AssetData
 from ..scenarios.format.fleets import FleetData, too_many
 from ..scenarios.format.grids import GridSeries
 from ..scenarios.format.portfolio import BidsByPeriod, Portfolio
 
+_RATINGS = ("limit_mw", "limit_mvar", "limit_mva", "emergency_limit_mw")
+
 
 def scaled_grids(
     grids: GridSeries, operator: str, system: System, factors: Sequence[Factor]
 ) -> GridSeries:
-    by = math.prod(f.value for f in factors if f.on == "demand" and f.concerns(operator, system))
-    if by == 1:
-        return grids
-    buses = tuple(bus.with_load_times(by, by) for bus in grids.base.buses)
-    return dataclasses.replace(grids, base=replace(grids.base, buses=buses))
+    own, base = [f for f in factors if f.concerns(operator, system)], grids.base
+    if (by := math.prod(f.value for f in own if f.on == "demand")) != 1:
+        base = replace(base, buses=tuple(bus.with_load_times(by, by) for bus in base.buses))
+    for factor in (f for f in own if f.on == "limit"):
+        base = replace(base, lines=_scaled_lines(base.lines, factor, operator))
+    return grids if base is grids.base else dataclasses.replace(grids, base=base)
+
+
+def _scaled_lines(lines: Sequence[Line], factor: Factor, operator: str) -> tuple[Line, ...]:
+    def scaled_ratings(line: Line) -> dict[str, float]:
+        if factor.line not in (None, _name(line), f"{line.to_bus}-{line.from_bus}"):
+            return {}
+        return {
+            key: factor.value * mw for key in _RATINGS if (mw := getattr(line, key)) is not None
+        }
+
+    changes = list(map(scaled_ratings, lines))
+    if factor.line is not None and not any(changes):
+        rated = dict.fromkeys(_name(line) for line in lines if line != line.unlimited())
+        raise InputError(f"a factor on {operator}: {unknown('limited line', factor.line, rated)}")
+    return tuple(replace(line, **own) for line, own in zip(lines, changes, strict=True))
+
+
+def _name(line: Line) -> str:
+    return f"{line.from_bus}-{line.to_bus}"
+
+
+def idle_factors(
+    portfolio: Portfolio, system: System, factors: Sequence[Factor]
+) -> tuple[int, ...]:
+    """The places of those that select a kind of asset, and find none here."""
+    return tuple(
+        place
+        for place, factor in enumerate(factors)
+        if factor.kind
+        and not any(
+            asset.kind == factor.kind and factor.concerns(asset.operator, system)
+            for asset in portfolio.assets
+        )
+    )
 
 
 def scaled_portfolio(portfolio: Portfolio, system: System, factors: Sequence[Factor]) -> Portfolio:
     own = {
-        operator: [f for f in factors if f.on != "demand" and f.concerns(operator, system)]
+        operator: [f for f in factors if f.on not in OF_GRIDS and f.concerns(operator, system)]
         for operator in portfolio.operators
     }
     if not any(own.values()):
@@ -74,7 +112,7 @@ def _scaled_fleet(fleet: FleetData, factor: Factor) -> FleetData:
             f'this factor on {factor.on} cannot apply to the fleet "{fleet.fleet}"; '
             "select other operators"
         )
-    if factor.on == "volume":
+    if factor.on in ("volume", "capacity"):
         return replace(fleet, count=round(factor.value * fleet.count))
     up, down = (factor.value if factor.direction in (None, way) else 1.0 for way in ("up", "down"))
     return replace(fleet, price=up * fleet.price, down_price=down * fleet.down_price)
@@ -94,6 +132,9 @@ def _scaled_asset(asset: AssetData, factor: Factor) -> AssetData:
         )
     if factor.on == "price":
         return replace(asset, price=up * asset.price, down_price=down * asset.price_down)
+    if factor.on == "capacity" and asset.kind in ("wind", "solar", "generator"):
+        sizes = ("capacity_mw", "schedule_mw", "min_output_mw", "startup_cost")
+        return replace(asset, **{key: factor.value * getattr(asset, key) for key in sizes})
     if asset.kind in ("wind", "solar"):
         return replace(
             asset, up_share=up * asset.up_share, down_share=min(down * asset.down_share, 1)

@@ -1,4 +1,4 @@
-"""A factor on some of a scenario's volumes, prices or demand, for a sensitivity study."""
+"""A factor on some of a scenario's volumes, prices, demand or limits, for a sensitivity study."""
 
 from collections.abc import Iterable
 from typing import Literal
@@ -9,11 +9,17 @@ from .bids.bid import Bid, Direction
 from .record import Record
 from .system import System
 
-Quantity = Literal["volume", "price", "demand", "minimum"]
+Quantity = Literal["volume", "price", "demand", "minimum", "capacity", "limit"]
+OF_GRIDS = ("demand", "limit")
+"""An operator applies these, and an FSP the others."""
 
 
 class Factor(Record, frozen=True, omit_defaults=True):
-    """`minimum` is no scale: it gives each bid that share of its volume as its `min_mw`."""
+    """`minimum` is no scale: it gives each bid that share of its volume as its `min_mw`.
+
+    `capacity` is `volume`, except that a plant itself grows, and with it its schedule.
+    `limit` scales the ratings of lines.
+    """
 
     on: Quantity
     value: float
@@ -24,6 +30,8 @@ class Factor(Record, frozen=True, omit_defaults=True):
     """Only bids with more volume than this."""
     kind: str | None = None
     """Only assets of this kind, and no plain bids."""
+    line: str | None = None
+    """Only the lines between two buses, as FROM-TO."""
 
     def concerns(self, operator: str, system: System) -> bool:
         return self.operator in (None, operator, system.agents[operator].role)
@@ -36,7 +44,7 @@ def scaled(bid: Bid, factors: Iterable[Factor]) -> Bid:
             continue
         if bid.volume_mw > factor.above_mw:
             by = factor.value
-            if factor.on == "volume":
+            if factor.on in ("volume", "capacity"):
                 bid = replace(bid, volume_mw=by * bid.volume_mw, min_mw=by * bid.min_mw)
             elif factor.on == "price":
                 bid = replace(bid, price=by * bid.price)

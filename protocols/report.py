@@ -107,5 +107,7 @@ class Report(Record, frozen=True, omit_defaults=True):
     """From an FSP: whether its periods have `true_prices` and its day-ahead figures."""
     markup: float | None = None
     """From an FSP: its strategy's, in per cent."""
+    idle_factors: tuple[int, ...] = ()
+    """From an FSP: the places in `factors` of those whose `kind` none of its assets matches."""
     written: dict[str, int] = msgspec.field(default_factory=dict)
     """The size of each of its own files, to which a run that resumes cuts them back."""

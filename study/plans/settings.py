@@ -15,7 +15,7 @@ from ...broker.links import Faults, Links
 from ...broker.sockets import DEFAULT_TIMEOUT_S
 from ...market.bids.bid import Direction
 from ...market.errors import InputError, meant, one_of, unknown, with_keys_meant
-from ...market.factors import Factor, Quantity
+from ...market.factors import OF_GRIDS, Factor, Quantity
 from ...market.system import System
 from ...protocols.options import Range, checked
 from ...scenarios.format.assets import Kind
@@ -74,7 +74,7 @@ _RANGES: dict[str, Range] = {
     "time_limit": (lambda seconds: 0.001 <= seconds <= 1e6, "a number of seconds, at least 0.001"),
     "factors": (
         lambda _: True,
-        "factors with `on` (volume, price, demand or minimum) and a `value`, "
+        "factors with `on` (capacity, limit, volume, price, demand or minimum) and a `value`, "
         "and perhaps `operator` and `direction` (up or down)",
     ),
     "link": (lambda _: True, 'faults by link, such as {"tso:dso1": {"latency": 50}}'),
@@ -174,8 +174,14 @@ def _checked_factor(factor: Factor, system: System) -> Factor:
         raise InputError(
             f"a factor on {factor.on} must be from 0 to {most:g}, not {factor.value:g}"
         )
-    if factor.on == "demand" and (factor.direction or factor.above_mw or factor.kind):
-        raise InputError("a factor on demand takes no direction, no above_mw and no kind")
+    if factor.on in OF_GRIDS and (factor.direction or factor.above_mw or factor.kind):
+        raise InputError(f"a factor on {factor.on} takes no direction, no above_mw and no kind")
+    if factor.on == "capacity" and (factor.direction or factor.above_mw):
+        raise InputError("a factor on capacity takes no direction and no above_mw")
+    if factor.line is not None and factor.on != "limit":
+        raise InputError(f"only a factor on limit takes a line, and this one is on {factor.on}")
+    if factor.line is not None and sum(factor.concerns(o, system) for o in system.operators) != 1:
+        raise InputError(f'a factor on the line "{factor.line}" needs the name of its operator')
     if factor.kind:
         return replace(factor, kind=one_of("kind of asset", factor.kind, get_args(Kind)))
     return factor

@@ -160,6 +160,7 @@ class Verdict:
             who = f"{', '.join(unconfined)} {'were' if unconfined[1:] else 'was'}"
             who = "the agents were" if len(unconfined) == len(system.agents) else who
             summary.warnings.append(f"isolation is none: {who} not confined by Landlock")
+        summary.warnings.extend(_idle_factors(plan, first))
         summary.warnings.extend([*_shared(self._told), *_warnings(plan, summary, self._stop_count)])
         return summary
 
@@ -190,6 +191,18 @@ def _shared(warnings: Collection[str]) -> list[str]:
         else:
             told[warning] = warning
     return list(told.values())
+
+
+def _idle_factors(plan: Plan, piece: Piece) -> Iterator[str]:
+    """No FSP can tell by itself, as another may hold what it lacks."""
+    fsps = plan.system.named("fsp")
+    for place, factor in enumerate(plan.settings.factors):
+        if factor.kind and all(place in piece.reports[fsp].idle_factors for fsp in fsps):
+            where = f" at {factor.operator}" if factor.operator else ""
+            yield (
+                f"a factor on {factor.on} changes nothing, as no asset{where} is of the kind "
+                f"{factor.kind}; plain bids and fleets have no such kind"
+            )
 
 
 def _warnings(plan: Plan, summary: Summary, milp_stops: int) -> Iterator[str]:

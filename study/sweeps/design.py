@@ -28,6 +28,7 @@ class Axis(Record, frozen=True):
     direction: str | None = None
     above_mw: float = 0.0
     kind: str | None = None
+    line: str | None = None
 
 
 class Study(Record, frozen=True):
