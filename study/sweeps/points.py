@@ -172,6 +172,7 @@ def _factor(axis: Axis, value: float) -> dict[str, Any]:
         "direction": axis.direction,
         "above_mw": axis.above_mw,
         "kind": axis.kind,
+        "line": axis.line,
     }
     return {"on": axis.on, "value": value, **{key: item for key, item in given.items() if item}}
 
