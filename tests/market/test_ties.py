@@ -12,6 +12,7 @@ from flexrelay.market.errors import UnsupportedError
 from flexrelay.protocols.catalogue import built_in
 from flexrelay.scenarios.format.locate import bundled_cases, locate
 
+LIKE_ANOTHER = {"cascade-1", "cascade-2", "cascade-4", "nordic-wind", "spain-mixed"}
 VARIANTS = [
     *((scheme, {}) for scheme in built_in()),
     ("common", {"procurement": "separate"}),
@@ -77,9 +78,7 @@ def shortened(case, folder):
 
 
 @pytest.mark.parametrize(("scheme", "options"), VARIANTS, ids=str)
-@pytest.mark.parametrize(
-    "name", sorted(bundled_cases().keys() - {"cascade-1", "cascade-2", "cascade-4"})
-)
+@pytest.mark.parametrize("name", sorted(bundled_cases().keys() - LIKE_ANOTHER))
 def test_bundled_cases(name, scheme, options, tmp_path):
     case = locate(name)
     if name == "simbench-rural":
