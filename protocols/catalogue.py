@@ -19,7 +19,7 @@ from .steps.pricing import LEADING
 
 T = TypeVar("T")
 
-_IF_GIVEN = ("one_by_one", "counter_activation", "settlement")
+_IF_GIVEN = ("one_by_one", "counter_activation", "settlement", "cuts")
 _NO_USE = "which has no use for it"
 _WHY_NOT = {
     **dict.fromkeys(("pricing", "price"), "which has no Layer 1 with an interface price"),
@@ -29,6 +29,7 @@ _WHY_NOT = {
         ("local_market", "procurement", "min_bid", "non_served_price"),
         "which is not one of Lind's market sequences",
     ),
+    "cuts": "which is not Benders decomposition",
     "gap": "which has no bounds that must meet",
     "max_points": "which sends no exact curve to clear on",
     "max_iterations": "which does not iterate to convergence",
@@ -150,6 +151,10 @@ def _check_cascade(scheme: type[DayScheme], options: Options, system: System) ->
         raise UnsupportedError(
             f"--pricing {options.pricing} has the TSO price every interface, and {where}; "
             "use midpoint or fixed"
+        )
+    if options.cuts == "single":
+        raise UnsupportedError(
+            f"--cuts single has one master over all DSOs, and {where}; use --cuts per-dso"
         )
     for dso in (dso for dso in system.meshed_dsos if dso in lower):
         if not scheme.several_under_a_dso:

@@ -17,6 +17,7 @@ Bidding = Literal["same", "parallel", "reprice"]
 Procurement = Literal["joint", "separate"]
 LocalForm = Literal["opf", "ptdf"]
 Rsf = Literal["primal", "dual"]
+Cuts = Literal["per-dso", "single"]
 
 
 class Options(Record, frozen=True):
@@ -45,6 +46,7 @@ class Options(Record, frozen=True):
     counter_activation: CounterActivation = "yes"
     settlement: Settlement = "bid"
     price_cap: float | None = None
+    cuts: Cuts = "per-dso"
 
 
 CHOICES: dict[str, tuple[str, ...]] = {
@@ -53,6 +55,7 @@ CHOICES: dict[str, tuple[str, ...]] = {
     "local_market": get_args(LocalForm),
     "procurement": get_args(Procurement),
     "rsf": get_args(Rsf),
+    "cuts": get_args(Cuts),
     "counter_activation": get_args(CounterActivation),
     "settlement": get_args(Settlement),
 }

@@ -50,6 +50,8 @@ class Findings(msgspec.Struct, omit_defaults=True):
     history: list[dict[str, float]] = []
     """Figures of the scheme's choice, for each iteration."""
     extra_cost_bound: float | None = None
+    least_cost: float | None = None
+    """A term of a sum that `common` cannot go below. It counts if every operator gives one."""
     exposure: list[ThermalViolation] = []
     subscription_penalty: float = 0.0
     defaults: dict[str, Any] = {}

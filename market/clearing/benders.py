@@ -14,40 +14,45 @@ from .local_day import Axes
 from .substations import Tangent
 
 _ROUNDING = 1e-12
+_NEAR_MW = 1e-6
 
 
 class BendersMaster:
     """The TSO's market with a lower bound on each DSO's cost: Lind, appendix B."""
 
     def __init__(self, market: CentralMarket, reaches: Mapping[str, tuple[float, float]]) -> None:
+        """A DSO that has told no reach may be asked for any flow."""
         self._market = market
-        for dso, reach in reaches.items():
-            market.add_reach(dso, *reach)
+        for dso in market.flows:
+            market.add_reach(dso, *reaches.get(dso, (-math.inf, math.inf)))
         self._widths_mw = {dso: high - low for dso, (low, high) in reaches.items()}
         self._stakes: dict[str, float] = {}
         self._axes = {dso: market.couple(dso) for dso in market.flows}
-        self._bounds: dict[str, int] = {}
+        self._bounds: dict[tuple[str, ...], int] = {}
 
-    def add_cut(
-        self, dso: str, at: CentralClearing, value: float, slopes: Sequence[float], feasible: bool
-    ) -> None:
-        """bound >= value + slopes × (point − at), where an infeasible point's bound is 0.
+    def add_cut(self, at: CentralClearing, tangents: Mapping[str, Tangent]) -> None:
+        """bound >= the sum of value + slopes × (point − at), for these DSOs together.
 
-        Until its first feasible cut, a DSO costs nothing.
+        If any cannot have its point, the sum is of those alone, and its bound is 0. Until their
+        first feasible cut, the DSOs cost nothing.
         """
-        program, point = self._market.program, (at.flows_mw[dso], *at.splits[dso])
-        # A slope at the size of rounding would only spoil the master's scaling.
-        slopes = [slope if abs(slope) > 1e-11 else 0.0 for slope in slopes]
-        terms = [(axis, -slope) for axis, slope in zip(self._axes[dso], slopes, strict=True)]
-        if feasible:
-            price = max(abs(slopes[0]), abs(at.interface_prices[dso]))
-            self._stakes[dso] = price * self._widths_mw[dso]
-        if feasible and dso not in self._bounds:
-            self._bounds[dso] = program.variable(cost=1.0)
-        if feasible:
-            terms.append((self._bounds[dso], 1.0))
-        offset = math.fsum(slope * x for slope, x in zip(slopes, point, strict=True))
-        program.row(terms, value - offset, math.inf)
+        program, together = self._market.program, tuple(tangents)
+        missed = {dso: tangent for dso, tangent in tangents.items() if not tangent.feasible}
+        terms, least = [], []
+        for dso, tangent in (missed or tangents).items():
+            point = at.flows_mw[dso], *at.splits[dso]
+            # A slope at the size of rounding would only spoil the master's scaling.
+            slopes = [slope if abs(slope) > 1e-11 else 0.0 for slope in tangent.slopes]
+            terms += [(axis, -slope) for axis, slope in zip(self._axes[dso], slopes, strict=True)]
+            least.append(tangent.value - math.fsum(map(mul, slopes, point)))
+            if not missed:
+                price = max(abs(slopes[0]), abs(at.interface_prices[dso]))
+                self._stakes[dso] = price * self._widths_mw.get(dso, 0.0)
+        if not missed:
+            if together not in self._bounds:
+                self._bounds[together] = program.variable(cost=1.0)
+            terms.append((self._bounds[together], 1.0))
+        program.row(terms, math.fsum(least), math.inf)
 
     def clear(self) -> CentralClearing:
         return self._market.clear()
@@ -71,6 +76,9 @@ class CurveTangents:
         return self._curve.reach
 
     def tangent(self, point: Sequence[float]) -> Tangent:
+        low_mw, high_mw = self._curve.reach
+        if (miss_mw := max(low_mw - point[0], point[0] - high_mw)) > _NEAR_MW:
+            return Tangent(False, miss_mw, (1.0 if point[0] > high_mw else -1.0,))
         return Tangent(True, self._curve.cost(point[0]), (self._curve.slope(point[0]),))
 
 

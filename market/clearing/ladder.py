@@ -57,10 +57,10 @@ class ResidualSupply:
     def costs(self) -> tuple[Point, ...]:
         if search := self._search:
             return self._priced(lambda mw: search.at_flow(mw, self._gap, self._step_mw / 2))
-        return self._priced(lambda mw: (mw, self._curve.cost(mw)))
+        return self._priced(lambda mw: (mw, self.curve.cost(mw)))
 
     def prices(self) -> tuple[Point, ...]:
-        return self._priced(lambda mw: (mw, self._curve.slope(mw)))
+        return self._priced(lambda mw: (mw, self.curve.slope(mw)))
 
     def clear_at_flow(self, flow_mw: float) -> LocalClearing:
         """At a step, for the cost that it was given."""
@@ -69,7 +69,8 @@ class ResidualSupply:
 
     def _take(self, market: LocalMarket) -> None:
         self._market, self._search = market, None if market.divisible else CurveSearch(market)
-        self._curve = self._search.relaxed if self._search else market.curve()
+        self.curve = self._search.relaxed if self._search else market.curve()
+        """No result lies below it."""
 
     def _priced(self, point_at: Callable[[float], Point | None]) -> tuple[Point, ...]:
         """A DSO that can reach no step offers the flow that it likes best, and its reach's ends."""
@@ -79,7 +80,7 @@ class ResidualSupply:
 
         if points := reachable(self._flows):
             return points
-        low, high = self._curve.reach
+        low, high = self.curve.reach
         best_mw = self._market.clear_at_price(0.0, self._scheduled_mw).flow_mw
         ends = (mw for mw in (low, high) if abs(mw - best_mw) > NEGLIGIBLE_MW)
         return reachable(sorted({best_mw, *ends}))
@@ -87,8 +88,8 @@ class ResidualSupply:
     def _ladder(self, origin_mw: float, first_mw: float, last_mw: float) -> list[float]:
         """The flows `origin + k × step`, and `last_mw`, as far as the grid can reach them."""
         step_mw = self._step_mw
-        low = max(first_mw, self._curve.reach[0]) - NEGLIGIBLE_MW
-        high = min(last_mw, self._curve.reach[1]) + NEGLIGIBLE_MW
+        low = max(first_mw, self.curve.reach[0]) - NEGLIGIBLE_MW
+        high = min(last_mw, self.curve.reach[1]) + NEGLIGIBLE_MW
         if (high - low) / step_mw > MAX_STEPS:
             raise UnsupportedError(
                 f"--step {step_mw:g} gives {self._interface.dso} more than {MAX_STEPS:,} flows; "

@@ -1,9 +1,10 @@
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from ...market.clearing.ladder import ResidualSupply
 from ...market.curves.as_bids import AsBids, curve_as_bids, steps_as_bids
 from ...market.curves.curve import Curve, Point, lower_hull, sum_prices
+from ...market.curves.floor import clearance, floor_of
 from ..conversation import Script, Turn
 from ..messages import Disclosure, Glimpse, GridView, Message, SetPoint
 from ..one_period import Dso, Scheme, Tso
@@ -47,6 +48,9 @@ class StepPrices(Message, frozen=True):
         return GridView(range_ends=2)
 
 
+Ladder = StepCosts | StepPrices
+
+
 class Aggregation(Scheme):
     """Each DSO prices a ladder of interface flows, and the TSO picks one of each.
 
@@ -64,62 +68,99 @@ class Aggregation(Scheme):
         exchange: list[Turn] = [("dso", ladder, "tso"), ("tso", SetPoint, "dso")]
         return exchange * (1 + self.options.refine)
 
-    async def dso(self, dso: Dso) -> None:
+    async def dso(self, dso: Dso) -> Findings | None:
         if self.options.rsf == "dual":
             require_divisible(dso, "--rsf dual", instead="--rsf primal")
-        await _hear_ladders(dso)
+        below = await _hear_ladders(dso)
+        on_floors = _curve_on_floors(dso, below)
+        _place(dso, below)
         supply = ResidualSupply(
             dso.market(), dso.interface, self.options.step, dso.flow_mw, self.options.gap or _GAP
         )
-        chosen_mw = await self._exchange(dso, supply)
+        dso.send(dso.parent, ladder := self._ladder(dso, supply))
+        least_cost = clearance(on_floors or supply.curve, _floor(dso, dso.name, ladder))
+        chosen_mw = (await dso.receive(dso.parent, SetPoint)).flow_mw
         for _ in range(self.options.refine):  # Remark 3
             if children := dso.children:
                 for child, mw in children.flows_in(supply.clear_at_flow(chosen_mw)).items():
                     dso.send(child, SetPoint(mw))
-                await _hear_ladders(dso)
+                _place(dso, await _hear_ladders(dso))
             supply.refine(chosen_mw, dso.market())
-            chosen_mw = await self._exchange(dso, supply)
+            dso.send(dso.parent, self._ladder(dso, supply))
+            chosen_mw = (await dso.receive(dso.parent, SetPoint)).flow_mw
         dso.activate(supply.clear_at_flow(chosen_mw))
         if supply.undecided:
             dso.seat.warnings.append(f"{dso.name} could not prove every step's cost within --gap")
         if dso.children:
             dso.children.send_flows(priced=False)
+        return Findings(least_cost=least_cost)
 
-    async def _exchange(self, dso: Dso, supply: ResidualSupply) -> float:
+    def _ladder(self, dso: Dso, supply: ResidualSupply) -> Ladder:
         if self.options.rsf == "dual":
-            dso.send(dso.parent, StepPrices(supply.prices()))
-        else:
-            base = dso.children.base_cost if dso.children else 0.0
-            points = tuple((flow, cost + base) for flow, cost in supply.costs())
-            dso.send(dso.parent, StepCosts(points, dso.under_dso and dso.market().divisible))
-        return (await dso.receive(dso.parent, SetPoint)).flow_mw
+            return StepPrices(supply.prices())
+        base = dso.children.base_cost if dso.children else 0.0
+        points = tuple((flow, cost + base) for flow, cost in supply.costs())
+        return StepCosts(points, dso.under_dso and dso.market().divisible)
 
     async def tso(self, tso: Tso) -> Findings | None:
-        for exchanges_left in range(self.options.refine, -1, -1):
+        found = Findings(iterations=1 + self.options.refine if self.options.refine else 0)
+        for exchange in range(1 + self.options.refine):
             ladders = await tso.gather(StepCosts, StepPrices)
             market = tso.market()
             for dso, ladder in ladders.items():
-                dual = isinstance(ladder, StepPrices)
-                market.add_steps(dso, sum_prices(ladder.points) if dual else ladder.points)
+                market.add_steps(dso, _costs(ladder))
             clearing = market.clear()
             for dso, ladder in ladders.items():
                 flows = [flow for flow, _ in ladder.points]
                 gaps = [abs(flow - clearing.flows_mw[dso]) for flow in flows]
                 tso.send(dso, SetPoint(flows[gaps.index(min(gaps))]))
-            if not exchanges_left:
+            if not exchange:  # A finer ladder leaves out most flows, and so bounds nothing.
+                found.least_cost = _cost_on_floors(tso, ladders)
+            if exchange == self.options.refine:
                 tso.activate(clearing)
-        if self.options.refine:
-            return Findings(iterations=1 + self.options.refine)
+        return found
 
 
-async def _hear_ladders(dso: Dso) -> None:
+def _costs(ladder: Ladder) -> Sequence[Point]:
+    return sum_prices(ladder.points) if isinstance(ladder, StepPrices) else ladder.points
+
+
+def _floor(operator: Dso | Tso, dso: str, ladder: Ladder) -> Curve:
+    """A DSO may reach a step beyond its ladder, and its children beyond theirs."""
+    (interface,), system = operator.system.interfaces_of(dso), operator.system
+    beyond_mw = operator.options.step * (2 * len(system.subtree(dso)) - 1)
+    low_mw = max(ladder.points[0][0] - beyond_mw, interface.min_mw)
+    return floor_of(_costs(ladder), low_mw, min(ladder.points[-1][0] + beyond_mw, interface.max_mw))
+
+
+def _cost_on_floors(tso: Tso, ladders: Mapping[str, Ladder]) -> float:
+    market = tso.market()
+    for dso, ladder in ladders.items():
+        market.add_curve(dso, _floor(tso, dso, ladder))
+    return market.solve(relaxed=True).objective + market.base_cost
+
+
+def _curve_on_floors(dso: Dso, ladders: Mapping[str, Ladder]) -> Curve | None:
+    if not (children := dso.children):
+        return None
+    children.place_curves({child: _floor(dso, child, own) for child, own in ladders.items()})
+    market = dso.market()
+    return (market.curve() if market.divisible else market.relaxed_curve()).raised_by(
+        children.base_cost
+    )
+
+
+async def _hear_ladders(dso: Dso) -> Mapping[str, Ladder]:
+    return await dso.children.gather(StepCosts, StepPrices) if dso.children else {}
+
+
+def _place(dso: Dso, ladders: Mapping[str, Ladder]) -> None:
     """A DSO has its own ladder to meet, so it may pick a flow between its children's steps."""
     if children := dso.children:
-        ladders = await children.gather(StepCosts, StepPrices)
         children.place({k: _as_bids(k, children.bus_of(k), v) for k, v in ladders.items()})
 
 
-def _as_bids(child: str, bus: str, ladder: StepCosts | StepPrices) -> AsBids:
+def _as_bids(child: str, bus: str, ladder: Ladder) -> AsBids:
     if isinstance(ladder, StepPrices):
         return curve_as_bids(lower_hull(sum_prices(ladder.points)), bus)
     if ladder.divisible:

@@ -6,7 +6,7 @@ from ...market.clearing.substations import CoupledMarket
 from ...market.curves.tariff import Tariff
 from ...market.errors import InputError
 from ...market.networks.grid_models import MANY_BUSES
-from ..conversation import Repeat
+from ..conversation import Repeat, Script
 from ..messages import Reach, SetPoint
 from ..one_period import Dso, Scheme, Tso
 from ..report import Findings
@@ -40,7 +40,7 @@ class Benders(Scheme):
 
     name = "benders"
     source = "Lind app. B"
-    accepts = ("gap", "max_iterations")
+    accepts = ("gap", "max_iterations", "cuts")
     allowed = (
         ("dso", Reach, "tso"),
         Repeat(("tso", Proposal, "dso"), ("dso", Cut, "tso")),
@@ -48,6 +48,17 @@ class Benders(Scheme):
     )
     defaults: ClassVar = {"max_iterations": None}
     honours_links = several_interfaces = cascades = True
+
+    @property
+    def _single(self) -> bool:
+        """Lind's Algorithm 1: no DSO tells its reach, and all their cuts are summed into one."""
+        return self.options.cuts == "single"
+
+    def between_operators(self) -> Script:
+        return self.allowed[1:] if self._single else self.allowed
+
+    def holds_the_day(self) -> bool:
+        return super().holds_the_day() and not self._single
 
     async def dso(self, dso: Dso) -> None:
         require_divisible(dso, self.name)
@@ -60,7 +71,9 @@ class Benders(Scheme):
             market = CurveTangents(dso.market().curve())
         else:
             market = CoupledMarket(dso.grid, dso.interfaces, dso.book.open_bids(1))
-        dso.send(dso.parent, Reach(*market.reach()))
+        reach = Reach(*market.reach())  # A DSO that has none fails here, with the cause.
+        if not self._single:
+            dso.send(dso.parent, reach)
         while isinstance(order := await dso.receive(dso.parent, Proposal, SetPoint), Proposal):
             dso.send(dso.parent, Cut.of(market.tangent((order.flow_mw, *order.split))))
         if order.split and isinstance(market, CoupledMarket):
@@ -71,8 +84,8 @@ class Benders(Scheme):
     async def tso(self, tso: Tso) -> Findings | None:
         require_divisible(tso, self.name)
         market = tso.market()
-        reaches = {dso: (r.low_mw, r.high_mw) for dso, r in (await tso.gather(Reach)).items()}
-        master = BendersMaster(market, reaches)
+        reaches = {} if self._single else await tso.gather(Reach)
+        master = BendersMaster(market, {dso: (r.low_mw, r.high_mw) for dso, r in reaches.items()})
         best, proposal, upper = None, master.clear(), math.inf
         found = _with_limit(tso)
         while not found.converged and found.iterations < found.defaults["max_iterations"]:
@@ -82,10 +95,8 @@ class Benders(Scheme):
             cost = proposal.own_cost + math.fsum(cut.cost for cut in cuts.values())
             if all(cut.feasible for cut in cuts.values()) and cost < upper:
                 best, upper = proposal, cost
-            for dso, cut in cuts.items():
-                master.add_cut(
-                    dso, proposal, cut.cost, (cut.slope, *cut.split_slopes), cut.feasible
-                )
+            for dsos in [list(cuts)] if self._single and cuts else [[dso] for dso in cuts]:
+                master.add_cut(proposal, {dso: cuts[dso].tangent() for dso in dsos})
             proposal = master.clear()
             if best is None:
                 found.note_iteration(False)  # With no safe proposal yet, there are no bounds.

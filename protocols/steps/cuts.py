@@ -45,6 +45,9 @@ class Cut(Message, frozen=True):
         (slope, *others), feasible = tangent.slopes, tangent.feasible
         return cls(tangent.value + base_cost * feasible, slope, tuple(others), feasible)
 
+    def tangent(self) -> Tangent:
+        return Tangent(self.feasible, self.cost, (self.slope, *self.split_slopes))
+
     def discloses(self) -> Disclosure:
         counts = {"cuts": int(not self.joined), "flows": len(self.reached)}
         return counts, "the least cost and marginal price at each proposed flow"

@@ -93,6 +93,10 @@ SCHEME_FLAGS = (
         ("rsf", str, "KIND", "Send each flow's cost, or its dual price: {choices}."),
         ("refine", int, "N", "More exchanges, each five times finer."),
     ),
+    *_panel(
+        "benders",
+        ("cuts", str, "HOW", "per-dso, or Lind's single cut, with no reach told beforehand."),
+    ),
     *_panel("exact", ("max_points", int, "N", "Send a coarser curve, to disclose less.")),
     *_panel(
         "exact, benders and admm",

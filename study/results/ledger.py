@@ -87,6 +87,12 @@ class Ledger:
                 for i, stage in enumerate(found.exposure):
                     yield ("exposed_mw", name, str(i)), hours * stage.mean_mw
                     yield ("exposed_pct", name, str(i)), hours * stage.mean_pct
+            terms = [reports[name].findings.least_cost for name in self._system.operators]
+            if len(known := [term for term in terms if term is not None]) == len(terms):
+                above = max(self._costs[period] - math.fsum(known), 0.0)
+                yield ("bound", self._system.tso), hours * above
+            elif known:
+                yield ("unbounded",), 1.0
             if mo := self._system.market_operator:
                 yield ("day_ahead",), hours * reports[mo].day_ahead_cost
             for fsp in self._system.named("fsp") if mo else ():

@@ -96,7 +96,7 @@ class Totals:
     ) -> dict[str, Any]:
         """The part that only a run has whose every piece cleared."""
         system, total, forced_mwh = self._system, self._total, self._sums["non_served",]
-        bounded = ("bound", system.tso) in self._sums
+        bounded = ("bound", system.tso) in self._sums and ("unbounded",) not in self._sums
         accounts, profits = accounts_of(system, total, markups)
         return {
             "accounts": accounts,

@@ -3,7 +3,19 @@ import itertools
 import pytest
 from harness import play
 from reference import common_cost, is_safe
-from systems import ONE_PERIOD, bid, feeders, random_system, resized
+from systems import (
+    ONE_PERIOD,
+    asset,
+    bid,
+    day,
+    feeders,
+    random_system,
+    resized,
+    with_more_interfaces,
+)
+from systems_ac import random_ac_system
+
+from flexrelay.market.errors import UnsupportedError
 
 MOST_ITERATIONS = {"pjm5": 5, "bus102": 10, "bus102-congested": 10}
 
@@ -86,3 +98,41 @@ def test_a_given_penalty_stays_as_it_is():
     assert not any("penalty" in body for body in fixed.bodies("PricedProposal"))
     assert len({body["penalty"] for body in adapting.bodies("PricedProposal")}) > 1
     assert fixed.cost == pytest.approx(adapting.cost, abs=1e-3)
+
+
+def test_the_single_cut_takes_the_steps_of_linds_table_b1():
+    played = play("pjm5", "benders", cuts="single")
+    cuts = played.bodies("Cut")
+    assert [cut["cost"] for cut in cuts] == pytest.approx(
+        [196.71, 320, 405, 300, 244.44, 260], abs=0.005
+    )
+    assert [cut["slope"] for cut in cuts] == pytest.approx([1, 30, -1, -60, 10, 10])
+    assert [cut.get("feasible", True) for cut in cuts] == [False, True, False, True, True, True]
+    assert not played.bodies("Reach") and played.summary.communication.rounds == 13
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda seed: random_system(seed, "meshed"),
+        lambda seed: random_system(seed, "voltage"),
+        lambda seed: random_ac_system(seed, "radial"),
+        with_more_interfaces,
+    ],
+    ids=["meshed", "voltage", "ac", "substations"],
+)
+def test_the_single_cut_reaches_the_cost_of_a_cut_for_each_dso(make, seed, tmp_path):
+    case = make(seed).write(tmp_path / "case")
+    single, each = play(case, "benders", cuts="single"), play(case, "benders")
+    assert single.status == each.status
+    if each.status != "infeasible":
+        assert single.summary.converged
+        assert single.cost == pytest.approx(each.cost, abs=1e-3)
+
+
+def test_the_single_cut_clears_storage_one_by_one_and_refuses_a_cascade(tmp_path):
+    stored = day([1, 2], asset("battery", 1, 10, energy_mwh=2)).write(tmp_path / "case")
+    assert play(stored, "benders", cuts="single").summary.one_by_one
+    with pytest.raises(UnsupportedError, match="one master over all DSOs"):
+        play("cascade-2", "benders", cuts="single")
