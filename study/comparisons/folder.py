@@ -144,8 +144,12 @@ def money_columns(rows: Sequence[Row]) -> dict[str, list[float | None]]:
     return {title: own for title, own in columns.items() if any(x is not None for x in own)}
 
 
-def inefficiency(status: str, cost: float | None, common: float | None) -> float | None:
-    if cost is None or common is None or abs(common) < _LEAST_BENCHMARK:
+def change(cost: float | None, base: float | None) -> float | None:
+    if cost is None or base is None or abs(base) < _LEAST_BENCHMARK:
         return None
-    share = tidy((cost - common) / abs(common))
-    return None if share < 0 and status != "safe" else share
+    return tidy((cost - base) / abs(base))
+
+
+def inefficiency(status: str, cost: float | None, common: float | None) -> float | None:
+    share = change(cost, common)
+    return None if share and share < 0 and status != "safe" else share

@@ -11,7 +11,8 @@ from ..sweeps.figures import FRACTIONS, Figure, pivot, title_of
 from ..sweeps.folder import Sweep
 from ..sweeps.measures import MEASURES
 from .page import Badge, Cell, Page
-from .sweep_charts import heat_map, history_chart, line_chart
+from .sweep_charts import history_chart, line_chart
+from .sweep_heat_maps import heat_map
 
 _NOTES = 5
 _ROWS = 2000
@@ -85,7 +86,8 @@ def _add_figure(page: Page, sweep: Sweep, asked: Figure) -> None:
 
 
 def _add_runs(page: Page, rows: list[dict[Any, Any]]) -> None:
-    design = [c for c in rows[0] if c not in (*MEASURES, "inefficiency", "label")]
+    columns = list(rows[0])
+    design = [c for c in columns[: columns.index(MEASURES[0])] if c != "label"]
     design = [c for c in design if c in ("case", "scheme") or len({str(r[c]) for r in rows}) > 1]
     shown = sorted(rows, key=lambda row: (_standing(row) == "safe", not row["note"]))[:_ROWS]
 

@@ -37,6 +37,8 @@ class Study(Record, frozen=True):
     description: str = ""
     factors: list[Axis] = msgspec.field(default_factory=list)
     figures: list[Figure] = msgspec.field(default_factory=list)
+    reference: str = ""
+    """The label of the runs that the operators' net costs are measured against."""
 
 
 def bundled_studies() -> dict[str, Path]:

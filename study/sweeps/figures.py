@@ -21,6 +21,12 @@ _TITLES = {
     "central_cost": "cost of the TSO's market (€)",
     "tso_net_cost": "TSO's net cost (€)",
     "dso_net_cost": "DSOs' net cost (€)",
+    "tso_change": "change in the TSO's net cost (%)",
+    "dso_change": "change in the DSOs' net cost (%)",
+    "inefficiency_bound": "bound on the inefficiency (%)",
+    "extra_cost_bound": "bound on the cost above common (€)",
+    "band_low": "floor (× the mean down price)",
+    "band_high": "cap (× the mean down price)",
     "subscription_penalty": "subscription penalties (€)",
     "paid": "paid by the operators (€)",
     "true_cost": "true cost (€)",
@@ -41,7 +47,7 @@ _TITLES = {
     "layer1_markup": "mark-up in Layer 1 (%)",
     "layer2_markup": "mark-up in Layer 2 (%)",
 }
-FRACTIONS = ("inefficiency", "prices_recovered")
+FRACTIONS = ("inefficiency", "inefficiency_bound", "prices_recovered", "tso_change", "dso_change")
 """The table holds these as fractions. `selected` and `pivot` give them in per cent."""
 
 
@@ -49,9 +55,10 @@ class Figure(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defau
     """Each name is a column of the sweep's table.
 
     A `line` has `y` over `x`, one line per combination of `series`. A `heatmap` colours `value`
-    over `x` and `y`. A `table` has a row per combination of `series`, and a column for each value
-    of `x` or else for each of `values`. `convergence` draws the sweep's history. `facet` gives a
-    panel for each of its values. Rows that fall on one spot are averaged.
+    over `x` and `y`, or each of `values` in a column of panels. A `table` has a row per
+    combination of `series`, and a column for each value of `x` or else for each of `values`.
+    `convergence` draws the sweep's history. `facet` gives a panel for each of its values. Rows that
+    fall on one spot are averaged.
     """
 
     kind: Kind
@@ -81,9 +88,10 @@ class Figure(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defau
 def checked_figure(figure: Figure, known: Collection[str]) -> Figure:
     """With each column in the letter case of the `known` one."""
     needs = {"line": ("x", "y"), "heatmap": ("x", "y", "value"), "convergence": ()}
+    is_table = figure.kind == "table"
     needed = needs.get(figure.kind, ("x", "value") if figure.x else ("values",))
     for key in needed:
-        if not getattr(figure, key):
+        if not (getattr(figure, key) or (key == "value" and not is_table and figure.values)):
             raise InputError(f'the figure "{figure.title}" needs {key}')
     figure = msgspec.structs.replace(
         figure,

@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any
 import msgspec
 
 from ...market.errors import InputError
-from ..comparisons.folder import inefficiency
+from ..comparisons.folder import change, inefficiency
 from ..files.dataframes import frame_of_records
 from ..files.json_files import read_stored
 from ..results.wording import counted
+from .derived import CHANGES, changes, option_parts, references
 from .design import Study
 from .figures import Figure, default_figures
 from .measures import MEASURES, Measured
@@ -46,23 +47,30 @@ class Sweep:
 
     @cached_property
     def table(self) -> "DataFrame":
-        """A row per point. `inefficiency` is a fraction."""
+        """A row per point. `inefficiency`, its bound and the changes are fractions."""
         import pandas as pd
 
-        points, rows = self._stored.points, []
-        for index, measured in sorted(self._measured.items()):
-            own, common = measured.figures, self._measured.get(points[index].benchmark)
-            common_cost = (
-                common.figures["total_cost"]
-                if common and common.figures["status"] == "safe"
-                else None
-            )
+        points, label, rows = self._stored.points, self._stored.study.reference, []
+        figures = {index: measured.figures for index, measured in sorted(self._measured.items())}
+        against = references(points, label) if label else {}
+        for index, own in figures.items():
+            point = points[index]
+            common = figures.get(point.benchmark)
+            common_cost = common["total_cost"] if common and common["status"] == "safe" else None
             share = inefficiency(own["status"], own.get("total_cost"), common_cost)
-            rows.append({"point": index, **points[index].columns, **own, "inefficiency": share})
+            row = {"point": index, **option_parts(point.options), **point.columns, **own}
+            if label:
+                row |= changes(own, figures.get(against.get(point.benchmark, -1)))
+            if common_cost and (bound := own.get("extra_cost_bound")) is not None:
+                row["inefficiency_bound"] = change(common_cost + bound, common_cost)
+            rows.append(row | {"inefficiency": share})
         design = dict.fromkeys(c for point in points for c in point.columns if c not in MEASURES)
-        columns = ["point", *design, *MEASURES[:3], "inefficiency", *MEASURES[3:]]
+        shares = ["inefficiency", *(CHANGES if label else ())]
+        parts = dict.fromkeys(c for p in points for c in option_parts(p.options) if c not in design)
+        columns = ["point", *design, *MEASURES[:3], *shares, *MEASURES[3:]]
+        columns += ["inefficiency_bound", *parts]
         table = pd.DataFrame(rows, columns=pd.Index(columns))
-        return table.astype({"inefficiency": float, "total_cost": float})
+        return table.astype(dict.fromkeys([*shares, "inefficiency_bound", "total_cost"], float))
 
     @cached_property
     def history(self) -> "DataFrame":

@@ -14,7 +14,7 @@ MEASURES = (
     *("status", "converged", "total_cost", "local_cost", "central_cost"),
     *("tso_net_cost", "dso_net_cost", "subscription_penalty", "non_served_mwh"),
     *("paid", "true_cost", "profit", "markup", "redispatched_mwh"),
-    *("day_ahead_price", "whole_true_cost"),
+    *("day_ahead_price", "whole_true_cost", "extra_cost_bound"),
     *(*_TALK, "prices_recovered", "market_s", *_MTLV.values(), "one_by_one", "note"),
 )
 
@@ -33,6 +33,7 @@ def measure(point: int, result: Result) -> Measured:
         "status": summary.status,
         "converged": summary.converged,
         "total_cost": summary.total_cost,
+        "extra_cost_bound": summary.extra_cost_bound,
         "non_served_mwh": summary.non_served and summary.non_served.mwh,
         "prices_recovered": result._audit.price_share,
         "market_s": summary.timing.market_s,

@@ -25,13 +25,14 @@ from ..comparisons.variants import BENCHMARK, Variant, benchmark_of, combination
 from ..files.json_files import encode
 from ..plans.plan import make_plan
 from ..plans.settings import SETTINGS
+from .derived import CHANGES, option_parts, references
 from .design import Axis, Study, entries_of, read_design, typed
 from .figures import checked_figure
 from .measures import MEASURES
 from .sharing import SHARING_KEYS, shared_out
 
 MAX_POINTS = 1_000_000
-_OWN_COLUMNS = ("point", "case", "scheme", "label", "inefficiency", *MEASURES)
+_OWN_COLUMNS = ("point", "case", "scheme", "label", "inefficiency", "inefficiency_bound", *MEASURES)
 _RUN_KEYS = (
     *Options.__struct_fields__,
     *(name for name in SETTINGS if name != "factors"),
@@ -58,6 +59,14 @@ def read_study(reference: str | Path | Mapping[str, Any]) -> tuple[Study, list[P
         study = typed(document)
         points = _points(study, home)
         known = {*_OWN_COLUMNS, *(column for point in points for column in point.columns)}
+        known |= {part for point in points for part in option_parts(point.options)}
+        if study.reference:
+            labels = {point.columns["label"] for point in points}
+            study = msgspec.structs.replace(study, reference=meant(study.reference, labels))
+            references(points, study.reference)
+            if taken := known & {*CHANGES}:
+                raise InputError(f'the factor "{taken.pop()}" needs a name of its own')
+            known |= {*CHANGES}
         figures = [checked_figure(figure, known) for figure in study.figures]
         return msgspec.structs.replace(study, figures=figures), points
     except InputError as error:

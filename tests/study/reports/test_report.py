@@ -22,7 +22,8 @@ from flexrelay.study.reports.layout import place_buses
 from flexrelay.study.reports.page import Page
 from flexrelay.study.reports.run_data import RunData
 from flexrelay.study.reports.supply import supply_chart
-from flexrelay.study.reports.sweep_charts import heat_map, line_chart
+from flexrelay.study.reports.sweep_charts import line_chart
+from flexrelay.study.reports.sweep_heat_maps import heat_map
 from flexrelay.study.reports.timeline import timeline_chart
 from flexrelay.study.reports.tradeoffs import tradeoff_chart
 from flexrelay.study.sweeps.figures import Figure
@@ -204,6 +205,11 @@ def test_a_sweep(case, tmp_path, launcher):
     cells = chart.figure.axes[0].collections[0].get_array().filled(math.nan).ravel().tolist()
     expected = [0, 0, 100 * 90 / 410, 100 * 270 / 230, 0, math.nan]
     assert cells == pytest.approx(expected, nan_ok=True, abs=1e-6)
+
+    both = Figure("heatmap", "maps", "volume", "scheme", values=("inefficiency", "rounds"))
+    left, right = heat_map(swept.table, both).figure.axes[:2]
+    assert left.texts[0].get_text() == f"{sum(expected[:5]) / 5:.2f}"
+    assert right.get_title("left") == "rounds"
 
     points = swept.folder / "points.jsonl"
     points.write_text(points.read_text().splitlines(keepends=True)[0])

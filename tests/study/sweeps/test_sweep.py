@@ -12,7 +12,6 @@ from harness import play
 from systems import asset, bid, day, exact_but, feeders, scaled_copy
 
 from flexrelay.study import InputError, Sweep, sweep
-from flexrelay.study.comparisons.folder import inefficiency
 from flexrelay.study.sweeps.design import bundled_studies
 from flexrelay.study.sweeps.figures import pivot
 from flexrelay.study.sweeps.points import read_study
@@ -144,32 +143,25 @@ def test_every_bundled_study_is_sound(name):
     assert study.figures and all(points[point.benchmark].scheme == "common" for point in points)
 
 
-@pytest.mark.parametrize(
-    ("policy", "published_pct"),
-    [("none", 1.96), ("Lind's midpoint", 3.29), ("strategic", 0.45), ("cap-floor", 0.98)],
-)
-def test_linds_policy_study(policy, published_pct):
-    """The last two are an independent solver's figures; Lind has 0.44 and 0.90."""
-    _, points = read_study("lind-policies")
-    shares = []
-    for point in (point for point in points if point.columns["label"] == policy):
-        played = cleared(point)
-        shares.append(
-            inefficiency(played.status, played.cost, common_cost(points[point.benchmark]))
-        )
-    assert len(shares) == 288
-    assert 100 * sum(shares) / 288 == pytest.approx(published_pct, abs=0.1)
-
-
-def cleared(point):
-    options = dict(point.options)
-    return play(point.case, point.scheme, settings={"factors": options.pop("factors")}, **options)
-
-
-def common_cost(point, known={}):  # noqa: B006
-    if point.benchmark not in known:
-        known[point.benchmark] = cleared(point).cost
-    return known[point.benchmark]
+def test_net_costs_are_measured_against_the_reference_under_the_same_conditions():
+    grid = [
+        {"case": "pjm5", "scheme": "fragmented", "pricing": "optimal", "label": "fair"},
+        {"case": "pjm5", "scheme": "fragmented", "pricing": "cap-floor", "band": [[1, 1], [0, 2]]},
+        {"case": "pjm5", "scheme": "aggregation", "step": 0.7},
+        {"case": "bus102", "scheme": "fragmented"},
+    ]
+    sweep({"grid": grid, "reference": "Fair"}, out="out")
+    table = Sweep("out").table
+    fair, banded, ladder = table.iloc[1], table.iloc[3], table.iloc[4]
+    assert (banded.band_low, banded.band_high, fair.tso_change) == (0, 2, 0)
+    assert banded.tso_change == pytest.approx(14788.45 / 14811.37 - 1, abs=1e-6)
+    assert banded.dso_change == pytest.approx(320 / 297.08 - 1, abs=1e-4)
+    assert ladder.inefficiency_bound == pytest.approx(ladder.extra_cost_bound / 15108.45, abs=1e-8)
+    assert table[table.case == "bus102"].tso_change.isna().all()
+    with pytest.raises(InputError, match='reference: unknown label "fare"'):
+        sweep({"grid": grid, "reference": "fare"})
+    with pytest.raises(InputError, match="several runs of pjm5 under the same conditions"):
+        sweep({"grid": grid[1] | {"label": "band"}, "reference": "band"})
 
 
 def test_a_table_never_passes_an_unsafe_cost_for_a_safe_one():

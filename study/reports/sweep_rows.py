@@ -1,0 +1,55 @@
+"""What a sweep's figures share: their rows, panels and words."""
+
+from collections.abc import Collection
+from typing import Any
+
+import pandas as pd
+
+from ...market.errors import InputError
+from ..results.wording import brief, shortened
+from ..sweeps.figures import Figure, is_cost, selected, title_of
+
+MOST_PANELS = 12
+
+
+def measured_rows(table: pd.DataFrame, asked: Figure, column: str) -> Any:
+    """With `_doubtful` where the figure is a cost that does not buy a safe, settled result."""
+    rows: Any = selected(table, asked)
+    try:
+        values = rows[column].astype(float)
+    except (TypeError, ValueError):
+        raise InputError(f'figure "{asked.title}": "{column}" holds text, not numbers') from None
+    unsafe = (rows["status"] == "unsafe") & is_cost(column)
+    doubtful = unsafe | (rows["converged"].isin([False]) & is_cost(column))
+    saving = unsafe & rows["inefficiency"].isna()
+    return rows.assign(**{column: values.mask(saving)}, _doubtful=doubtful)
+
+
+def axis_title(column: str, factors: Collection[str]) -> str:
+    return title_of(column) + (" (factor)" if column in factors else "")
+
+
+def facets_of(rows: Any, asked: Figure) -> list[tuple[str, Any]]:
+    if not asked.facet:
+        return [("", rows)]
+    return [
+        (
+            shortened(value, 48)
+            if isinstance(value, str)
+            else f"{title_of(asked.facet)} {tick_word(value)}",
+            part,
+        )
+        for value, part in rows.groupby(asked.facet, sort=False)
+    ]
+
+
+def averaging(rows: Any, spot: list[str], what: str) -> str:
+    sizes = rows[~rows["_doubtful"]].groupby(list(dict.fromkeys(filter(None, spot)))).size()
+    if sizes.empty or sizes.max() == 1:
+        return f"Each {what} is one run."
+    bound = "" if sizes.min() == sizes.max() else "up to "
+    return f"Each {what} is the mean of {bound}{sizes.max():,} runs."
+
+
+def tick_word(value: object) -> str:
+    return shortened(brief(value))

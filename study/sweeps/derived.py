@@ -1,0 +1,42 @@
+"""The table's columns that follow from a point's options, or from another point."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from ...market.errors import InputError, unknown
+from ..comparisons.folder import change
+
+if TYPE_CHECKING:
+    from .points import Point
+
+CHANGES = {"tso_change": "tso_net_cost", "dso_change": "dso_net_cost"}
+
+
+def option_parts(options: Mapping[str, Any]) -> dict[str, float]:
+    """The numbers within pairs and prices, which can be an axis as the whole cannot."""
+    parts = {f"price_{dso}": price for dso, price in options.get("price", {}).items()}
+    for name in ("band", "price_range"):
+        parts |= dict(zip((f"{name}_low", f"{name}_high"), options.get(name, ()), strict=False))
+    return parts
+
+
+def references(points: Sequence["Point"], label: str) -> dict[int, int]:
+    """The point with this label for each benchmark, which stands for a case and its conditions."""
+    found: dict[int, int] = {}
+    for index, point in enumerate(points):
+        if point.columns["label"] == label and found.setdefault(point.benchmark, index) != index:
+            raise InputError(
+                f"reference: several runs of {point.columns['case']} under the same conditions "
+                f'have the label "{label}"; give one a [[grid]] and a label of its own'
+            )
+    if not found:
+        labels = dict.fromkeys(point.columns["label"] for point in points)
+        raise InputError(f"reference: {unknown('label', label, labels)}")
+    return found
+
+
+def changes(own: Mapping[str, Any], reference: Mapping[str, Any] | None) -> dict[str, float | None]:
+    """Fractions of the reference's costs. Both runs must be safe."""
+    if not (reference and own["status"] == reference["status"] == "safe"):
+        return dict.fromkeys(CHANGES)
+    return {name: change(own.get(cost), reference.get(cost)) for name, cost in CHANGES.items()}
