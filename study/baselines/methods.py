@@ -1,86 +1,17 @@
-"""What a meter would have read without an activation (Lind 2024, appendix A).
-
-Times are those on the local clock, as habits follow it. Load is positive, generation negative.
-"""
+"""What a meter would have read without an activation (Lind 2024, appendix A)."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
-from datetime import date, datetime, time, timedelta
+from dataclasses import dataclass, replace
+from datetime import date, datetime, timedelta
 from statistics import fmean
 
-from ...market.errors import InputError, unknown
-
-DAY, MINUTE = timedelta(days=1), timedelta(minutes=1)
-_HISTORY = {"x", "days", "exclude", "adjust", "window", "gap", "cap"}
-_OPTIONS = {
-    **{method: _HISTORY | {"y", "rank"} for method in ("high", "mid", "low")},
-    "rolling": _HISTORY | {"decay"},
-    "mbma": {"window", "gap", "after"},
-}
-_CHOICES = {
-    "days": ("same-type", "same-weekday", "all"),
-    "rank": ("event", "day"),
-    "adjust": ("additive", "multiplicative"),
-}
-
-
-@dataclass(frozen=True)
-class Readings:
-    source: str
-    step: timedelta
-    load_mw: Mapping[datetime, float]
-    """The mean over each interval, by its start."""
-
-
-@dataclass(frozen=True)
-class Rule:
-    """None stands for an option that was not given. `window` and `gap` are in minutes."""
-
-    method: str
-    x: int | None = None
-    y: int | None = None
-    days: str | None = None
-    exclude: frozenset[date] | None = None
-    rank: str | None = None
-    decay: float | None = None
-    adjust: str | None = None
-    window: int | None = None
-    gap: int | None = None
-    cap: float | None = None
-    after: bool | None = None
-
-    def __post_init__(self) -> None:
-        if self.method not in _OPTIONS:
-            raise InputError(unknown("method", self.method, _OPTIONS))
-        for name in (field.name for field in fields(self)[1:]):
-            if (value := getattr(self, name)) is not None:
-                self._check(name, value)
-        for name in ("x", "y"):
-            if name in _OPTIONS[self.method] and getattr(self, name) is None:
-                raise InputError(f"--method {self.method} needs --{name}, a number of days")
-        if self.x and self.y and self.x > self.y:
-            raise InputError(f"--x {self.x} is more than --y {self.y}, the days to choose from")
-        if self.method == "mid" and self.x and self.y and (self.y - self.x) % 2:
-            raise InputError("mid drops as many high days as low ones, so Y less X must be even")
-        if self.adjust and self.window is None:
-            raise InputError("--adjust needs --window, the minutes before the event to compare")
-        if self.decay is not None and not 0 < self.decay <= 1:
-            raise InputError("--decay must be above 0 and at most 1")
-        if self.cap is not None and not 0 <= self.cap <= 1:
-            raise InputError("--cap is a fraction from 0 to 1, such as 0.2 for 20%")
-
-    def _check(self, name: str, value: object) -> None:
-        if name not in _OPTIONS[self.method]:
-            raise InputError(f"--{name} does not apply to --method {self.method}")
-        if name in ("window", "gap", "cap") and self.method != "mbma" and not self.adjust:
-            raise InputError(f"--{name} applies only with --adjust")
-        if name in _CHOICES and value not in _CHOICES[name]:
-            raise InputError(unknown(f"--{name}", str(value), _CHOICES[name]))
-        if name in ("x", "y", "window", "gap"):
-            least = 0 if name == "gap" else 1
-            if not isinstance(value, int) or not least <= value <= 1440:
-                raise InputError(f"--{name} must be a whole number from {least} to 1440")
+from ...market.errors import InputError
+from .averages import average_of_days, meter_before_meter_after
+from .comparable_day import comparable_day
+from .control_group import control_group
+from .event import ControlGroup, Estimate, Event, Fit, Load, Readings, Regressors
+from .regression import regression
+from .rules import Rule
 
 
 @dataclass(frozen=True)
@@ -112,113 +43,78 @@ class Delivery:
     incomplete_days: list[date]
     """Passed over for a missing reading."""
     adjustment: Adjustment | None
+    mismatch_mw: float | None
+    """The root mean square by which the most alike day differs where it was compared."""
+    fit: Fit | None
+    control_group: ControlGroup | None
+    fallback: str | None
+    """The method that stood in for a missing schedule."""
 
     @property
     def delivered_mwh(self) -> float:
         return math.fsum(interval.delivered_mwh for interval in self.intervals)
 
 
-def delivery(readings: Readings, start: datetime, end: datetime, rule: Rule) -> Delivery:
-    """The baseline of the event from `start` up to `end`, and what was delivered against it."""
-    step = readings.step
-    if not start < end <= start + DAY:
-        raise InputError("--end must come after --start, by at most 24 hours")
-    window, gap = rule.window * MINUTE if rule.window else step, (rule.gap or 0) * MINUTE
-    for name, length in (("end", end - start), ("window", window), ("gap", gap)):
-        if length % step:
-            raise InputError(f"--{name} cuts through one of the {step / MINUTE:g}-minute readings")
-    event, before = _times(start, end, step), _times(start - gap - window, start - gap, step)
-    metered = _metered(readings, event, "the event")
-    eligible, used, incomplete, adjustment = [], [], [], None
+def delivery(
+    readings: Readings, event: Event, regressors: Regressors | None, schedule: Load
+) -> tuple[Delivery, list[str]]:
+    """What was delivered against the event's baseline, and notes on how that was made."""
+    rule, notes, fallback = event.rule, [], None
+    metered = readings.metered(event.times, "the event")
+    if rule.method == "self-reported" and (cause := _undeclared(event, schedule)):
+        if not (rule := rule.fallback_rule()):
+            raise InputError(f"{cause}; declare it, or name a --fallback method")
+        notes.append(f"{cause}, so the whole event falls back on {rule.method}")
+        event, fallback = replace(event, rule=rule), rule.method
+    estimate = _estimate(readings, event, regressors, schedule)
+    baseline, adjustment = [estimate.load_mw[moment] for moment in event.times], None
+    if event.window:
+        actual = fmean(readings.metered(event.window, "the window"))
+        adjustment = _adjustment(actual, fmean(estimate.load_mw[t] for t in event.window), rule)
+        baseline = list(map(adjustment, baseline))
 
-    if rule.method == "mbma":
-        around = before + (_times(end + gap, end + gap + window, step) if rule.after else [])
-        baseline = [fmean(_metered(readings, around, "the window"))] * len(event)
-    else:
-        midnight = datetime.combine(start.date(), time())
-        first = midnight + (start - midnight) % step
-        ranked = _times(first, first + DAY, step) if rule.rank == "day" else event
-        needed = {*event, *ranked, *(before if rule.adjust else ())}
-        lags, gaps = _eligible(readings, start, needed, rule)
-        weights = _weights(readings, lags, ranked, rule)
-        baseline = _profile(readings, event, weights)
-        if rule.adjust:
-            actual = fmean(_metered(readings, before, "the window"))
-            adjustment = _adjustment(actual, fmean(_profile(readings, before, weights)), rule)
-            baseline = list(map(adjustment, baseline))
-        eligible, used, incomplete = (
-            sorted(start.date() - lag for lag in group) for group in (lags, weights, gaps)
-        )
-
-    hours = step / timedelta(hours=1)
+    hours = readings.step / timedelta(hours=1)
     intervals = [
         Interval(moment, expected, actual, expected - actual, (expected - actual) * hours)
-        for moment, expected, actual in zip(event, baseline, metered, strict=True)
+        for moment, expected, actual in zip(event.times, baseline, metered, strict=True)
     ]
-    return Delivery(intervals, eligible, used, incomplete, adjustment)
-
-
-def _times(start: datetime, end: datetime, step: timedelta) -> list[datetime]:
-    return [start + i * step for i in range((end - start) // step)]
-
-
-def _metered(readings: Readings, times: Sequence[datetime], purpose: str) -> list[float]:
-    for moment in times:
-        if moment not in readings.load_mw:
-            raise InputError(
-                f"{readings.source}: {purpose} needs a reading from {moment}, which is missing or "
-                f"in a clock change; the readings start every {readings.step / MINUTE:g} minutes "
-                f"from {min(readings.load_mw)} to {max(readings.load_mw)}"
-            )
-    return [readings.load_mw[moment] for moment in times]
-
-
-def _eligible(
-    readings: Readings, start: datetime, needed: set[datetime], rule: Rule
-) -> tuple[list[timedelta], list[timedelta]]:
-    """How long ago each eligible day was, the latest first, and each incomplete one."""
-    wanted, lags, gaps = rule.y or rule.x, [], []
-    for count in range(1, (start.date() - min(readings.load_mw).date()).days + 1):
-        lag = count * DAY
-        times = [moment - lag for moment in needed]
-        if not _alike(start, start - lag, rule.days):
-            continue
-        if rule.exclude and any(moment.date() in rule.exclude for moment in times):
-            continue
-        (lags if all(moment in readings.load_mw for moment in times) else gaps).append(lag)
-        if len(lags) == wanted:
-            return lags, gaps
-    lacking = f" ({len(gaps)} more lack a reading)" if gaps else ""
-    raise InputError(
-        f"{readings.source}: the baseline needs {wanted} eligible days before {start.date()}, "
-        f"and the readings have {len(lags)}{lacking}"
+    eligible, used, incomplete = (
+        sorted(event.start.date() - lag for lag in lags)
+        for lags in (estimate.eligible, estimate.used, estimate.incomplete)
     )
+    if incomplete:
+        passed = ", ".join(map(str, incomplete))
+        notes.append(
+            f"{readings.source}: passed over for a missing reading or a clock change: {passed}"
+        )
+    findings = estimate.mismatch_mw, estimate.fit, estimate.control_group
+    result = Delivery(intervals, eligible, used, incomplete, adjustment, *findings, fallback)
+    return result, notes + estimate.notes
 
 
-def _alike(one: date, other: date, days: str | None) -> bool:
-    if days == "same-weekday":
-        return one.weekday() == other.weekday()
-    return days == "all" or (one.weekday() < 5) == (other.weekday() < 5)
+def _undeclared(event: Event, schedule: Load) -> str:
+    if not event.rule.schedule:
+        return "there is no --schedule"
+    lacking = [moment for moment in event.times if moment not in schedule]
+    return f"{event.rule.schedule}: no load is declared for {lacking[0]}" if lacking else ""
 
 
-def _weights(
-    readings: Readings, lags: Sequence[timedelta], ranked: Sequence[datetime], rule: Rule
-) -> dict[timedelta, float]:
-    if rule.method == "rolling":
-        return {lag: (rule.decay or 1.0) ** age for age, lag in enumerate(lags)}
-    # Rounded, so that a tie goes to the later day and not to the last binary digit.
-    load = {lag: round(fmean(readings.load_mw[t - lag] for t in ranked), 12) for lag in lags}
-    sign = 1 if rule.method == "low" else -1
-    order = sorted(lags, key=lambda lag: (sign * load[lag], lag))
-    dropped = (len(lags) - (rule.x or 0)) // 2 if rule.method == "mid" else 0
-    return dict.fromkeys(order[dropped:][: rule.x], 1.0)
-
-
-def _profile(
-    readings: Readings, times: Sequence[datetime], weights: Mapping[timedelta, float]
-) -> list[float]:
-    shares = list(weights.values())
-    return [fmean([readings.load_mw[t - lag] for lag in weights], shares) for t in times]
+def _estimate(
+    readings: Readings, event: Event, regressors: Regressors | None, schedule: Load
+) -> Estimate:
+    match event.rule.method:
+        case "mbma":
+            return meter_before_meter_after(readings, event)
+        case "comparable-day":
+            return comparable_day(readings, event)
+        case "regression":
+            return regression(readings, event, regressors)
+        case "control-group":
+            return control_group(readings, event)
+        case "self-reported":
+            return Estimate(schedule)
+        case _:
+            return average_of_days(readings, event)
 
 
 def _adjustment(actual_mw: float, expected_mw: float, rule: Rule) -> Adjustment:

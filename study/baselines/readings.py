@@ -1,26 +1,22 @@
 """Reading a table of meter readings."""
 
 import math
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta, tzinfo
-from itertools import pairwise
+from datetime import timedelta, tzinfo
+from fnmatch import fnmatchcase
 from pathlib import Path
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
 from ...market.errors import InputError, meant, unknown
 from ...scenarios.tables.faults import Faults
-from ...scenarios.tables.table import Column, Row, scan_table
-from ...scenarios.tables.timestamps import date_order, has_time, parse_stamp
-from .methods import DAY, MINUTE, Readings
+from ...scenarios.tables.table import Column, Row
+from .event import Load, Readings
+from .time_series import Stamped, by_instant, on_clock, own_clock, read_rows, stamped, step_of, zone
 
-_PER_MW = {"load_mw": 1, "load_kw": 1000, "load_mwh": 1, "load_kwh": 1000}
-_COLUMNS = (
-    Column("time", "time", required=True, aliases=("timestamp", "datetime")),
-    Column("date", "time"),
+PER_MW = {"load_mw": 1, "load_kw": 1000, "load_mwh": 1, "load_kwh": 1000}
+COLUMNS = (
     Column("meter", "text", aliases=("meter_id",)),
-    *(Column(name, "number", aliases=(name.replace("load", "consumption"),)) for name in _PER_MW),
+    *(Column(name, "number", aliases=(name.replace("load", "consumption"),)) for name in PER_MW),
 )
 _SHOWN = 10
 
@@ -39,80 +35,62 @@ def read_readings(
     order: str | None = None,
     timezone: str | None = None,
     stamped_at_end: bool = False,
+    controls: Sequence[str] = (),
 ) -> MeterFile:
-    """The sum of `meters`, or the file's only meter."""
-    if not path.is_file():
-        raise InputError(f"{path}: there is no such file")
+    """The sum of `meters`, or the file's only meter, and each of the `controls`."""
     faults = Faults(in_scenario=False)
-    table = scan_table(path.absolute().parent, path.name, _COLUMNS, faults)
-    faults.raise_any()
-    units = [name for name in _PER_MW if any(name in row.cells for row in table.rows)]
-    if len(units) != 1:
-        raise InputError(f"{path}: exactly one of the columns {', '.join(_PER_MW)} needs readings")
-    stamps = _stamps(table.rows, order, faults)
-    clock = _zone(timezone) if timezone is not None else _own_clock(stamps)
+    rows = read_rows(path, COLUMNS, faults)
+    unit, stamps = unit_of(rows, path), stamped(rows, order, faults)
+    clock = zone(timezone) if timezone is not None else own_clock(stamps)
     if timezone is None and clock:
         faults.note(str(path), f"days and times are those of {clock}; --timezone gives local ones")
 
-    series = [
-        _series(rows, units[0], clock, stamped_at_end, faults)
-        for rows in _by_meter(stamps, meters, path)
-    ]
-    if len({step for step, _ in series}) > 1:
-        raise InputError(f"{path}: the meters' intervals differ in length, so they cannot be added")
-    shared = set.intersection(*(set(load) for _, load in series))
-    if not shared:
+    found = by_meter(stamps)
+    own = _participants(meters, found, path)
+    others = _controls(controls, own, found, path)
+    steps, loads = {}, {}
+    for name in own + others:
+        steps[name], loads[name] = _series(found[name], unit, clock, stamped_at_end, faults)
+        if steps[name] != steps[own[0]]:
+            raise InputError(
+                f"{found[name][0][0].place}: the intervals of meters {own[0]} and {name} differ in "
+                "length, so they cannot be combined"
+            )
+    if not (total := added([loads[name] for name in own])):
         raise InputError(f"{path}: at no time does each of the meters have a reading")
-    total = {moment: math.fsum(load[moment] for _, load in series) for moment in sorted(shared)}
-    return MeterFile(Readings(str(path), series[0][0], total), clock, faults.notes)
+    group = {name: loads[name] for name in others}
+    readings = Readings(str(path), steps[own[0]], total, tuple(own), group)
+    return MeterFile(readings, clock, faults.notes)
 
 
-def _zone(name: str) -> tzinfo:
-    try:
-        return ZoneInfo(meant(name, available_timezones()))
-    except (ZoneInfoNotFoundError, ValueError, OSError):
-        raise InputError(f'unknown --timezone "{name}"; name one as in Europe/Madrid') from None
+def unit_of(rows: Sequence[Row], path: Path) -> str:
+    units = [name for name in PER_MW if any(name in row.cells for row in rows)]
+    if len(units) != 1:
+        raise InputError(f"{path}: exactly one of the columns {', '.join(PER_MW)} needs readings")
+    return units[0]
 
 
-def _stamps(rows: Sequence[Row], order: str | None, faults: Faults) -> list[tuple[Row, datetime]]:
-    texts = [f"{row.cells.get('date', '')} {row.cells['time']}".strip() for row in rows]
-    order, stamps = date_order(texts, order), []
-    for row, text in zip(rows, texts, strict=True):
-        try:
-            stamps.append((row, parse_stamp(text, order)))
-        except ValueError as error:
-            faults.add(row.place, f"time {error}")
-    faults.raise_any()
-    if not any(map(has_time, texts)):
-        raise InputError(f'{rows[0].place}: time "{texts[0]}" has no time of day, nor has any row')
-    for row, stamp in stamps:
-        if (stamp.tzinfo is None) != (stamps[0][1].tzinfo is None):
-            raise InputError(
-                f"{row.place}: of this time and that in row {rows[0].number}, only one has a UTC "
-                "offset; give all or none one"
-            )
-    return stamps
+def per_mw(unit: str, step: timedelta) -> float:
+    return PER_MW[unit] * (step / timedelta(hours=1) if unit.endswith("h") else 1)
 
 
-def _own_clock(stamps: Sequence[tuple[Row, datetime]]) -> tzinfo | None:
-    clock = stamps[0][1].tzinfo
-    for row, stamp in stamps:
-        if stamp.tzinfo != clock:
-            raise InputError(
-                f"{row.place}: the offset changes from {clock} to {stamp.tzinfo}; name the local "
-                "clock, as in --timezone Europe/Madrid"
-            )
-    return clock
+def added(loads: Sequence[Load]) -> Load:
+    """At the times that all have."""
+    shared = set(loads[0]).intersection(*loads)
+    return {moment: math.fsum(load[moment] for load in loads) for moment in sorted(shared)}
 
 
-def _by_meter(
-    stamps: Sequence[tuple[Row, datetime]], meters: Sequence[str], path: Path
-) -> list[list[tuple[Row, datetime]]]:
-    found: dict[str, list[tuple[Row, datetime]]] = {}
+def by_meter(stamps: Stamped) -> dict[str, Stamped]:
+    """In a file that names no meters, the only one has the empty name."""
+    found: dict[str, Stamped] = {}
     for row, stamp in stamps:
         found.setdefault(row.cells.get("meter", ""), []).append((row, stamp))
     if "" in found and len(found) > 1:
         raise InputError(f"{found[''][0][0].place}: meter is empty, though other rows name one")
+    return found
+
+
+def _participants(meters: Sequence[str], found: Collection[str], path: Path) -> list[str]:
     if "" in found and meters:
         raise InputError(f"{path}: --meter is given, but the file names no meters")
     if len(found) > 1 and not meters:
@@ -126,60 +104,36 @@ def _by_meter(
             raise InputError(f"{path}: {unknown('meter', meter, found)}")
         if meters.count(meter) > 1:
             raise InputError(f"--meter {meter} is given twice")
-    return [found[meter] for meter in meters or found]
+    return meters or list(found)
+
+
+def _controls(
+    patterns: Sequence[str], own: Collection[str], found: Collection[str], path: Path
+) -> list[str]:
+    if "" in found and patterns:
+        raise InputError(f"{path}: --control is given, but the file names no meters")
+    others, chosen = [name for name in found if name not in own], set()
+    for pattern in (meant(pattern, found) for pattern in patterns):
+        if pattern in own:
+            raise InputError(f"--control {pattern} takes part in the event, so it is no control")
+        if not others:
+            raise InputError(f"{path}: every meter takes part, so none is left for --control")
+        fitting = [name for name in others if fnmatchcase(name.casefold(), pattern.casefold())]
+        if pattern not in found and not fitting:
+            raise InputError(f"{path}: {unknown('--control', pattern, others)}")
+        chosen.update([pattern] if pattern in found else fitting)
+    return [name for name in others if name in chosen]
 
 
 def _series(
-    stamps: Sequence[tuple[Row, datetime]],
-    unit: str,
-    clock: tzinfo | None,
-    stamped_at_end: bool,
-    faults: Faults,
-) -> tuple[timedelta, dict[datetime, float]]:
+    stamps: Stamped, unit: str, clock: tzinfo | None, stamped_at_end: bool, faults: Faults
+) -> tuple[timedelta, Load]:
     """One meter's interval, and its load by each interval's start on the local clock."""
-    rows: dict[datetime, Row] = {}
-    for row, stamp in stamps:
-        if stamp.tzinfo is None:
-            if clock and _in_clock_change(stamp, clock):
-                continue
-            stamp = stamp.replace(tzinfo=clock or UTC)
-        if (first := rows.setdefault(stamp.astimezone(UTC), row)) is not row:
-            hint = "" if clock else "; if the clocks went back then, give --timezone"
-            faults.add(row.place, f"row {first.number} has the same time{hint}")
-    faults.raise_any()
-    if len(rows) < 2:
+    rows, load = by_instant(stamps, clock, faults), {}
+    if not (step := step_of(rows)):
         raise InputError(f"{stamps[0][0].place}: one reading does not show the interval's length")
-    step = _step(rows)
-    scale = _PER_MW[unit] * (step / timedelta(hours=1) if unit.endswith("h") else 1)
-    load = {}
     for instant, row in rows.items():
-        start = instant - step if stamped_at_end else instant
-        local = start.astimezone(clock or UTC).replace(tzinfo=None)
-        # An hour that the clock shows twice has no counterpart on other days.
-        if unit in row.cells and not (clock and _in_clock_change(local, clock)):
-            load[local] = row.cells[unit] / scale
+        local = on_clock(instant - step if stamped_at_end else instant, clock)
+        if local and unit in row.cells:
+            load[local] = row.cells[unit] / per_mw(unit, step)
     return step, load
-
-
-def _in_clock_change(local: datetime, clock: tzinfo) -> bool:
-    return clock.utcoffset(local.replace(fold=0)) != clock.utcoffset(local.replace(fold=1))
-
-
-def _step(rows: dict[datetime, Row]) -> timedelta:
-    times = sorted(rows)
-    spans = [later - earlier for earlier, later in pairwise(times)]
-    counts = Counter(spans)
-    step = min(counts, key=lambda span: (-counts[span], span))
-    for i, span in enumerate(spans):
-        # Taken for gaps, longer intervals would have their energy counted as that of short ones.
-        longer = step < span <= timedelta(hours=1) and spans[i : i + 3] == [span] * 3
-        if span % step or longer:
-            raise InputError(
-                f"{rows[times[i + 1]].place}: this comes {span / MINUTE:g} minutes after row "
-                f"{rows[times[i]].number}, but most readings are {step / MINUTE:g} minutes apart"
-            )
-    if DAY % step:
-        raise InputError(
-            f"{rows[times[1]].place}: intervals of {step / MINUTE:g} minutes do not divide a day"
-        )
-    return step
