@@ -7,7 +7,7 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from statistics import fmean
 
-from ...market.errors import InputError, meant
+from ...market.errors import InputError, did_you_mean, meant
 from ...scenarios.tables.faults import Faults
 from ...scenarios.tables.table import Row, likeness_to
 from .event import MINUTE, Load, Regressors
@@ -33,7 +33,7 @@ class SideTables:
         rows = read_rows(path, (), self.faults, others="number")
         names = tuple(k for row in rows[:1] for k in row.cells if k not in ("time", "date"))
         if not names:
-            raise InputError(f"{path}: there are no regressors, such as a column temperature")
+            raise InputError(f"{path}: no row has a regressor, such as a temperature")
         for name in filter(lambda name: likeness_to(COLUMNS)([name]), names):
             raise InputError(
                 f'{path}: column "{name}" belongs to meter readings, and the event must not shape '
@@ -59,7 +59,8 @@ class SideTables:
             raise InputError(f"{path}: there are {len(found)} meters, but the readings name none")
         names = list(found) if own == ("",) or "" in found else [meant(m, found) for m in own]
         if absent := [name for name in names if name not in found]:
-            self.faults.note(str(path), f"there is no row for meter {', '.join(absent)}")
+            hint = did_you_mean(absent[0], found.keys() - names)
+            self.faults.note(str(path), f"there is no row for meter {', '.join(absent)}{hint}")
             return {}
         return added([self._declared(found[name], unit, path) for name in names])
 

@@ -96,7 +96,7 @@ _PANELS: dict[str, tuple[tuple[str, Any, str, str], ...]] = {
             "FILE",
             "A table of `time` and numbers, such as temperature, for the earlier days and the "
             "event. Each column gets one slope, so give heating and cooling degrees a column each. "
-            "None may depend on the activation.",
+            "None may depend on the activation. Leave out a row that lacks a value.",
         ),
     ),
     "control-group": (
@@ -122,8 +122,8 @@ _PANELS: dict[str, tuple[tuple[str, Any, str, str], ...]] = {
             Path,
             "FILE",
             "The declared load, with the columns and sign of FILE, for each meter or for their "
-            "sum. A row lasts until the next, if that is the usual step and at most an hour, and "
-            "else for one reading.",
+            "sum. Its intervals are of equal length, at most an hour or one reading, and only "
+            "the event's are needed.",
         ),
         (
             "fallback",

@@ -250,7 +250,7 @@ def test_a_slope_on_paper(write, readings):
 @pytest.mark.parametrize(
     ("header", "value", "message"),
     [
-        ("time", lambda t: [], "no regressors"),
+        ("time", lambda t: [], "no row has a regressor"),
         ("time,sun", lambda t: [0], '"sun" follows from the time'),
         ("time,sun", lambda t: [t.hour / 10], '"sun" follows from the time'),
         ("time,c,f", lambda t: [t.day, t.day * 1.8 + 32], '"f" follows .* columns before it'),
