@@ -1,16 +1,16 @@
 """A parent's market: its own grid and bids, and whatever each DSO below has told it."""
 
 import math
+from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
-from itertools import pairwise
 from typing import NoReturn
 
-from ..bids.bid import NEGLIGIBLE_MW, Bid, Offer, sign
+from ..bids.bid import Bid, Offer, sign
 from ..bids.groups import ties_of
 from ..bids.links import EnergyLink
-from ..curves.curve import Curve, Point, convex_curve
+from ..curves.curve import Curve, Point
 from ..curves.tariff import Tariff
 from ..grids.grid import Grid
 from ..grids.limit_rows import LimitRow
@@ -23,21 +23,19 @@ from ..networks.network import Network
 from ..solvers.program import Program, Solution
 from ..system import System
 from .balancing import BalancingRules
+from .flow_costs import (
+    Choice,
+    even_ladder_curve,
+    follow_curve,
+    keep_to_ladder,
+    pick_choice,
+    pick_curve,
+)
 from .local_day import Axes, LocalPeriod, TariffMarket
 
 # Times the dearest bid's price.
 _LAST_RESORT = 1e3
 _NUDGE_MW = 1e-6
-
-
-@dataclass(frozen=True)
-class Choice:
-    """An interval of interface flows, on which the TSO pays `cost + slope × flow`."""
-
-    low_mw: float
-    high_mw: float
-    cost: float
-    slope: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -299,63 +297,29 @@ class CentralMarket:
         self._rank_flow(dso)
 
     def add_curve(self, dso: str, curve: Curve) -> None:
-        """A convex cost of the flow, whose pieces fill in order without binaries."""
-        pieces = [
-            (self.program.variable(0.0, end - start, slope), -1.0)
-            for start, end, slope in curve.segments()
-        ]
-        self.program.equation([(self.flows[dso], 1.0), *pieces], curve.reach[0])
+        """A convex cost of the flow."""
+        follow_curve(self.program, self.flows[dso], curve)
         self.base_cost += curve.points[0][1]
         self._rank_flow(dso)
 
     def add_curves(self, dso: str, curves: Collection[Curve]) -> list[int]:
         """Convex costs, of which the TSO must pick one. Returns a binary for each."""
-        program, picks, terms = self.program, [], [(self.flows[dso], -1.0)]
-        for curve in curves:
-            picks.append(pick := program.binary(curve.points[0][1]))
-            terms.append((pick, curve.reach[0]))
-            for start, end, slope in curve.segments():
-                terms.append((piece := program.variable(0.0, end - start, slope), 1.0))
-                program.row([(piece, 1.0), (pick, start - end)], -math.inf, 0.0)
-        program.equation([(pick, 1.0) for pick in picks], 1.0)
-        program.equation(terms, 0.0)
-        program.bid_rules.update(["minimums", "groups"])
         self._rank_flow(dso)
-        return picks
+        return pick_curve(self.program, self.flows[dso], curves)
 
     def add_steps(self, dso: str, points: Sequence[Point]) -> None:
         """Flows with their costs, of which the TSO must pick one: Ananduta (10)."""
-        flows = [flow for flow, _ in points]
-        *steps, last_mw = [b - a for a, b in pairwise(flows)] or [0.0]
-        curve = convex_curve(points)
-        if not steps or curve is None or max(steps) - min(steps) > NEGLIGIBLE_MW:
+        if curve := even_ladder_curve(points):
+            self.add_curve(dso, curve)
+            keep_to_ladder(self.program, self.flows[dso], [flow for flow, _ in points])
+        else:
             self.add_choices(dso, [Choice(flow, flow, cost) for flow, cost in points])
-            return
-        # An even ladder under a convex cost needs one integer in place of a binary per flow.
-        self.add_curve(dso, curve)
-        count, to_the_end = self.program.integer(len(steps)), self.program.binary()
-        step_mw = (flows[-2] - flows[0]) / len(steps)
-        terms = [(self.flows[dso], 1.0), (count, -step_mw), (to_the_end, -last_mw)]
-        self.program.equation(terms, flows[0])
-        self.program.row([(count, 1.0), (to_the_end, -len(steps))], 0.0, math.inf)
 
     def add_choices(self, dso: str, choices: Sequence[Choice]) -> None:
-        program = self.program
-        self._choices[dso] = picks = []
         self._rank_flow(dso)
-        # Flows are measured from the first choice, which keeps the coefficients small.
-        origin_mw = choices[0].low_mw
-        terms = [(self.flows[dso], 1.0)]
-        for choice in choices:
-            picks.append(program.binary(choice.cost + choice.slope * choice.low_mw))
-            program.ranks[picks[-1]] = (True, math.inf, dso, len(picks))
-            terms.append((picks[-1], origin_mw - choice.low_mw))
-            if width_mw := choice.high_mw - choice.low_mw:
-                beyond = program.variable(0.0, width_mw, choice.slope)
-                program.row([(beyond, 1.0), (picks[-1], -width_mw)], -math.inf, 0.0)
-                terms.append((beyond, -1.0))
-        program.equation([(pick, 1.0) for pick in picks], 1.0)
-        program.equation(terms, origin_mw)
+        self._choices[dso] = picks = pick_choice(self.program, self.flows[dso], choices)
+        for place, pick in enumerate(picks, start=1):
+            self.program.ranks[pick] = (True, math.inf, dso, place)
 
     def clear(self, *, relaxed: bool = False) -> CentralClearing:
         """Raises `InfeasibleError` with the cause. `relaxed` ignores the bids' minimums."""
@@ -368,9 +332,9 @@ class CentralMarket:
         """By DSO, with the minimums ignored. Where several fit, those of a little more load, or
         if there can be no more, of a little less."""
         program, dsos = self.program, sorted(self.flows)
-        nudge, loads = program.variable(), dict.fromkeys(self._tso_buses(dsos), 0.0)
-        for i, bus in enumerate(self._tso_buses(dsos)):
-            loads[bus] += math.sqrt(i + math.e) / len(dsos)
+        nudge, loads = program.variable(), defaultdict[str, float](float)
+        for i, dso in enumerate(dsos):
+            loads[self._system.interfaces_of(dso)[0].tso_bus] += math.sqrt(i + math.e) / len(dsos)
         for bus, share in loads.items():
             self._network.inject(bus, nudge, -share)
         solution = None
@@ -378,9 +342,6 @@ class CentralMarket:
             program.set_bounds(nudge, mw, mw)
             solution = solution or program.solve(relaxed=True)
         return self.read(solution or self.fail()).interface_prices
-
-    def _tso_buses(self, dsos: Sequence[str]) -> list[str]:
-        return [self._system.interfaces_of(dso)[0].tso_bus for dso in dsos]
 
     @property
     def suspects(self) -> Suspects:

@@ -1,10 +1,8 @@
 """The prices worth offering to a DSO, for a TSO who leads: Lind, chapter 4."""
 
 from ..curves.curve import Curve
-from .central import Choice
-
-# Prices closer than this, in €/MWh, leave a DSO indifferent.
-_SAME_PRICE = 1e-7
+from ..solvers.ties import SAME_PRICE
+from .flow_costs import Choice
 
 
 def best_replies(curve: Curve, scheduled_mw: float, low: float, high: float) -> list[Choice]:
@@ -18,8 +16,8 @@ def best_replies(curve: Curve, scheduled_mw: float, low: float, high: float) -> 
     prices = {low, high, *(-slope for _, _, slope in segments if low < -slope < high)}
     choices = []
     for price in sorted(prices):
-        gains = [end for _, end, slope in segments if slope + price < -_SAME_PRICE]
-        no_loss = [end for _, end, slope in segments if slope + price <= _SAME_PRICE]
+        gains = [end for _, end, slope in segments if slope + price < -SAME_PRICE]
+        no_loss = [end for _, end, slope in segments if slope + price <= SAME_PRICE]
         first_mw, last_mw = (max(ends, default=curve.reach[0]) for ends in (gains, no_loss))
         choices.append(Choice(first_mw, last_mw, cost=price * scheduled_mw, slope=-price))
     return choices
