@@ -12,7 +12,7 @@ from ...market.bids.book import Entry
 from ...market.bids.groups import intact, ties_of
 from ...market.clearing.central import Owner
 from ...market.clearing.local import LocalClearing
-from ...market.curves.as_bids import AsBids, curve_as_bids
+from ...market.curves.as_bids import AsBids, curve_as_bids, curves_as_bids
 from ...market.curves.curve import Curve
 from ..messages import Activations, ForwardedBids, SetPoint
 from .downward import Downward
@@ -36,18 +36,24 @@ class Children(Downward):
         near_mw = {dso: math.fsum(mw) for dso, mw in self.operator.drawn_mw.items()}
         return Owner(self.name, near_mw, shares)
 
-    def place_curves(self, curves: Mapping[str, Curve]) -> None:
-        self.place({dso: curve_as_bids(curve, self.bus_of(dso)) for dso, curve in curves.items()})
+    def place_curves(self, curves: Mapping[str, Curve | Sequence[Curve]]) -> None:
+        """Each child's cost is one curve, or the lowest of several."""
+        self.place(
+            {
+                dso: curve_as_bids(own, self.bus_of(dso))
+                if isinstance(own, Curve)
+                else curves_as_bids(own, self.bus_of(dso), group=dso)
+                for dso, own in curves.items()
+            }
+        )
 
     def place(self, costs: Mapping[str, AsBids]) -> None:
         """The children's costs of their flows, in place of any before."""
         self._remove_curves()
         for dso in sorted(costs):
             keys = self.book.add(Entry(dso, bid) for bid in costs[dso].bids)
-            self._curves[dso], self.operator.drawn_mw[dso] = (
-                (costs[dso], keys),
-                [costs[dso].flow_mw],
-            )
+            self._curves[dso] = costs[dso], keys
+            self.operator.drawn_mw[dso] = [costs[dso].flow_mw]
         self.base_cost = math.fsum(own.cost for own in costs.values())
 
     def flows_in(self, clearing: LocalClearing) -> dict[str, float]:

@@ -3,7 +3,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, cast
 
 from ...market.bids.groups import are_divisible
-from ...market.curves.as_bids import curve_as_bids, curves_as_bids
 from ...market.errors import UnsupportedError
 from ..conversation import OneOf
 from ..messages import CostCurve, Reach, SetPoint
@@ -168,12 +167,10 @@ def _overstatement(told: Heard) -> float:
 
 
 def _place_curves(dso: Upward, told: Heard) -> None:
-    if children := dso.children:
-        children.place(
+    if dso.children:
+        dso.children.place_curves(
             {
-                child: curve_as_bids(sent.curve, children.bus_of(child))
-                if isinstance(sent, CostCurve)
-                else curves_as_bids(sent.curves, children.bus_of(child), child)
+                child: sent.curve if isinstance(sent, CostCurve) else sent.curves
                 for child, sent in told.items()
                 if not isinstance(sent, Reach)
             }
