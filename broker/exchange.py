@@ -48,7 +48,6 @@ class Exchange:
         self._require_isolation = require_isolation
         self._system = system
         self._operators = frozenset(system.operators)
-        self._fingerprint = system.fingerprint
         self._script = scheme.script(cascade=True) if system.is_cascade else scheme.script()
         self._stretch = stretch or Stretch()
         self._piece = range(self._stretch.first, self._stretch.first)
@@ -127,7 +126,7 @@ class Exchange:
         self.outgoing.append((name, frame))
 
     def _join(self, name: str, hello: frames.Hello) -> None:
-        if hello.scenario != self._fingerprint:
+        if hello.scenario != self._system.fingerprint:
             raise RefusalError("its scenario.toml differs from the broker's")
         if name in self.joined:
             raise RefusalError("out of turn: this agent has already joined")
@@ -171,7 +170,8 @@ class Exchange:
 
     def _open_piece(self, piece: range) -> None:
         """Nothing of the piece before is left: no message under way, and no count."""
-        self._piece, self._rules = piece, Rules(self._system, self._script, piece)
+        foreign = set(filter(self._is_foreign, self.joined))
+        self._piece, self._rules = piece, Rules(self._system, self._script, piece, foreign)
         self.communication, self.links = Communication(), self._first_links.afresh(piece[0])
         self._started_at = time.time()
         self._opened = self._last_message = time.monotonic()
@@ -227,7 +227,7 @@ class Exchange:
 
     def _relay(self, name: str, envelope: Envelope) -> None:
         receiver, count = envelope.receiver, self.communication
-        body = self._rules.admit(name, envelope, self._is_foreign(name))
+        body = self._rules.admit(name, envelope)
         if body != envelope.body:
             envelope = replace(envelope, body=body)
         size, round_, periods = len(body), envelope.round, envelope.periods

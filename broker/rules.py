@@ -1,6 +1,7 @@
 """The broker's check of each market message against the scheme's script."""
 
 from collections import Counter, defaultdict
+from collections.abc import Container
 from dataclasses import dataclass, field
 from functools import cache, partial
 from types import GenericAlias
@@ -32,11 +33,16 @@ class _Channel:
     """By period. The channel in the other direction shares them."""
     sent: int = 0
     rounds: dict[int, int] = field(default_factory=dict)
-    """By period, that of the last message."""
+    """By period, that of the last message, if the receiver is foreign."""
 
 
 class Rules:
-    def __init__(self, system: System, script: Script, piece: range) -> None:
+    """The `foreign` agents are played by other programs, whose contents and rounds are vetted."""
+
+    def __init__(
+        self, system: System, script: Script, piece: range, foreign: Container[str] = ()
+    ) -> None:
+        self._foreign = foreign
         self._system = system
         self._script = script
         self._periods = piece
@@ -48,9 +54,9 @@ class Rules:
         self.bidders: defaultdict[str, set[str]] = defaultdict(set)
         """The FSPs that have declared that they bid to an agent."""
 
-    def admit(self, sender: str, envelope: Envelope, vet: bool = False) -> bytes:
+    def admit(self, sender: str, envelope: Envelope) -> bytes:
         """The body in its canonical form. `sender` is the name that the key proves."""
-        receiver = envelope.receiver
+        receiver, vet = envelope.receiver, sender in self._foreign
         if envelope.sender != sender:
             raise RefusalError(f'false sender: it claims to be from "{envelope.sender:.64}"')
         if len(envelope.body) > MAX_MESSAGE_BYTES:
@@ -75,8 +81,9 @@ class Rules:
         if vet:
             self._check_round(envelope)
         channel.sent += 1
-        channel.rounds.update(dict.fromkeys(envelope.periods or (1,), envelope.round))
-        self._highest_round[receiver] = max(self._highest_round[receiver], envelope.round)
+        if receiver in self._foreign:
+            channel.rounds.update(dict.fromkeys(envelope.periods or (1,), envelope.round))
+            self._highest_round[receiver] = max(self._highest_round[receiver], envelope.round)
         return body
 
     def _check_round(self, envelope: Envelope) -> None:
@@ -108,11 +115,8 @@ class Rules:
 
     def _roles(self, sender: str, receiver: str) -> tuple[Role, Role] | None:
         """In a cascade a parent takes the TSO's turns, and other operators have none together."""
-        system, one, other = (
-            self._system,
-            self._system.agents[sender],
-            self._system.agents[receiver],
-        )
+        system = self._system
+        one, other = system.agents[sender], system.agents[receiver]
         if not (system.is_cascade and one.is_operator and other.is_operator):
             return one.role, other.role
         if system.parents.get(sender) == receiver:
