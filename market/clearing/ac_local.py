@@ -7,13 +7,13 @@ from itertools import product
 
 import numpy as np
 
+from ..arrays import Vector
 from ..bids.bid import NEGLIGIBLE_MW
 from ..bids.groups import plain
 from ..curves.ac.tracing import trace
 from ..curves.ac.trials import Trials
 from ..curves.curve import Curve, coarse_curve
 from ..grids.limits import interface_limit
-from ..grids.powerflow import Vector
 from ..networks.ac import AcNetwork, mix_at
 from ..solvers.backends import Solution
 from .local import TIE_BREAK, LocalClearing, LocalMarket

@@ -10,11 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..arrays import Indices, Vector
 from ..bids.bid import Bid, sign
 from ..curves.walk import optimum
 from ..grids.bid_rows import BidRows
-from ..grids.powerflow import Vector
-from ..grids.responses import Indices
 from ..networks.bid_variables import filled_in_order, rank_of
 from ..solvers.basis import LostError
 from ..solvers.program import Program, Solution

@@ -9,11 +9,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
+from ..arrays import Vector
 from ..bids.bid import NEGLIGIBLE_MW, sign
 from ..curves.curve import usual_price
 from ..curves.tariff import Tariff
 from ..errors import RunError
-from ..grids.powerflow import Vector
 from ..solvers.program import Program
 from ..system import Interface
 from .local import LocalClearing

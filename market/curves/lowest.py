@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..grids.powerflow import Vector
+from ..arrays import Vector
 from .curve import Curve, lower_hull
 
 _SAME_MW, _SAME_COST = 1e-9, 1e-9

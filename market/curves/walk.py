@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
+from ..arrays import Indices
 from ..bids.bid import NEGLIGIBLE_MW
 from ..grids.bid_rows import BidRows
-from ..grids.responses import Indices
 from ..solvers.basis import Basis, LostError
 from .curve import Curve, lower_hull
 

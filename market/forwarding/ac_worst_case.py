@@ -10,10 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..arrays import Vector
 from ..bids.bid import Bid, sign
 from ..grids.ac.circuit import OperatingPoint
 from ..grids.ac.flow import AcFlow
-from ..grids.powerflow import Vector
 from .headroom import Headroom
 
 _BUSES_AT_ONCE = 128

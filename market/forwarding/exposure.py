@@ -5,9 +5,10 @@ from collections.abc import Iterable
 import numpy as np
 from msgspec.structs import replace
 
+from ..arrays import Vector
 from ..bids.bid import Bid
 from ..grids.ac.flow import AcFlow
-from ..grids.powerflow import PowerFlow, Vector
+from ..grids.powerflow import PowerFlow
 from ..record import Record
 from .ac_worst_case import WorstCases
 from .headroom import linear_headroom

@@ -9,9 +9,10 @@ from itertools import islice
 
 import numpy as np
 
+from ..arrays import Indices, Vector
 from ..bids.bid import Bid, sign
-from ..grids.powerflow import PowerFlow, Vector
-from ..grids.responses import Indices, responses
+from ..grids.powerflow import PowerFlow
+from ..grids.responses import responses
 
 # So many bids' responses are worked out together, if they have no more entries than this.
 _BATCH, _MOST_ENTRIES = 256, 500_000

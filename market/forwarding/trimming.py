@@ -11,11 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 from msgspec.structs import replace
 
+from ..arrays import Vector
 from ..bids.bid import Bid, Direction
 from ..bids.groups import groups_of, in_group, intact
 from ..grids.ac.flow import AcFlow
 from ..grids.physics import Flow
-from ..grids.powerflow import Vector
 from .ac_worst_case import WorstCases
 from .headroom import Headroom, Taken, linear_headroom
 

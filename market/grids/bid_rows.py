@@ -4,9 +4,10 @@ from collections.abc import Collection
 
 import numpy as np
 
+from ..arrays import Indices, Vector
 from ..bids.bid import Bid
-from .powerflow import PowerFlow, Vector
-from .responses import Indices, responses
+from .powerflow import PowerFlow
+from .responses import responses
 
 # In a limit's own unit.
 _KEPT = 1e-11

@@ -12,11 +12,12 @@ from dataclasses import dataclass
 import numpy as np
 from msgspec.structs import replace
 
+from ..arrays import Vector
 from ..errors import InputError
 from ..record import Record
 from ..system import Interface
 from .grid import Bus, Grid
-from .powerflow import PowerFlow, Vector
+from .powerflow import PowerFlow
 
 
 class Equivalent(Record, frozen=True):

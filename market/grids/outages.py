@@ -7,13 +7,11 @@ from typing import Any, overload
 
 import numpy as np
 from msgspec.structs import replace
-from numpy.typing import NDArray
 
+from ..arrays import Indices, Vector
 from ..errors import InputError
 from .grid import Grid, Line
 from .limits import Limit, either_way, grid_limits, line_names
-
-Vector = NDArray[np.floating[Any]]
 
 # A response smaller than this is the factorisation's rounding of an exact zero.
 NOISE = 1e-11
@@ -92,7 +90,7 @@ class Outages:
         own = (self.places != lines) & np.isin(lines, self.lost)
         self.factors[own, np.searchsorted(self.lost, lines[own])] = 0.0
 
-    def _shares(self, equations: Any, lost: NDArray[np.intp]) -> Vector:
+    def _shares(self, equations: Any, lost: Indices) -> Vector:
         """Line outage distribution factors. To the other lines, a loss is the same as a phase shift
         that cancels the line's flow, and unlike the usual formula that also holds for a tie."""
         count, columns = len(self.names), np.arange(lost.size)
@@ -130,7 +128,7 @@ class Outages:
         pairs += state[self.places, None]
         return whole
 
-    def worst(self, state: Vector) -> tuple[NDArray[np.intp], Vector]:
+    def worst(self, state: Vector) -> tuple[Indices, Vector]:
         """For each quantity, the pair that is farthest beyond or nearest its limit, and its value.
 
         Of outages that are equally bad, it is the first.

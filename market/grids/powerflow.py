@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Vector
 from ..system import Interface
 from .grid import Grid
 from .limits import SAFETY_TOLERANCE, Limit, Violation, broken_ratings, interface_limit
 from .outages import NOISE
-from .outages import Vector as Vector
 from .wiring import cached_wiring
 
 Injections = tuple[Vector, Vector]

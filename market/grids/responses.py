@@ -3,12 +3,10 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from ..arrays import Indices, Vector
 from .paths import factorised
-from .powerflow import PowerFlow, Vector
-
-Indices = NDArray[np.intp]
+from .powerflow import PowerFlow
 
 # Entries of the whole table: up to the first it is the quickest way, and up to the second it fits.
 _SMALL, _FITS = 300_000, 10_000_000

@@ -7,10 +7,11 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
+from ..arrays import Vector
 from ..system import GridModel, Security
 from .grid import Bus, Grid, Line
 from .limits import Limit, grid_limits
-from .outages import Outages, Vector, WithOutages
+from .outages import Outages, WithOutages
 
 # They take much memory and suit any root, so there is never a second copy.
 _OUTAGES: WeakValueDictionary[tuple[tuple[Line, ...], float], Outages] = WeakValueDictionary()

@@ -13,16 +13,16 @@ from functools import cached_property
 
 import numpy as np
 
+from ..arrays import Indices, Vector
 from ..bids.bid import Bid, sign
 from ..bids.links import EnergyLink
 from ..errors import InfeasibleError
 from ..grids.ac.bounds import FINEST_MW, NEAR
-from ..grids.ac.circuit import Indices, OperatingPoint
+from ..grids.ac.circuit import OperatingPoint
 from ..grids.ac.flow import AcFlow
 from ..grids.ac.loads import Phasors
 from ..grids.grid import Grid
 from ..grids.limits import Violation
-from ..grids.powerflow import Vector
 from ..solvers.program import Program, Solution
 from ..solvers.successive import Fit
 from .network import Network

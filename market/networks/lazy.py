@@ -9,11 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..arrays import Vector
 from ..bids.bid import Bid
 from ..bids.links import EnergyLink
 from ..grids.grid import Grid
 from ..grids.limits import Violation
-from ..grids.powerflow import Injections, PowerFlow, Vector
+from ..grids.powerflow import Injections, PowerFlow
 from ..solvers.program import Program, Solution
 from .linear import VOLTAGE_WEIGHT
 from .network import RESOLUTION, Network

@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-Vector = NDArray[np.floating[Any]]
-Indices = NDArray[np.intp]
+from ..arrays import Indices, Vector
 
 # Rows have a largest entry of 1, so these are in MW, or in MW for each MW.
 _SLACK, _FEASIBLE, _DRIFT = 1e-11, 1e-9, 1e-8

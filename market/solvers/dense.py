@@ -1,20 +1,19 @@
 """A small program that is given as arrays and solved once."""
 
 import numpy as np
-from numpy.typing import NDArray
 from ortools.linear_solver import pywraplp
 
+from ..arrays import Vector
 from .backends import Solution, pb, solve_linear
 
-_Array = NDArray[np.floating]
 _PLAIN = (
     "use_preprocessing:false use_scaling:false use_dual_simplex:true max_number_of_iterations:10000"
 )
 
 
 def solve_dense(
-    costs: _Array, low: _Array, high: _Array, rows: _Array, most: _Array
-) -> tuple[_Array, _Array] | None:
+    costs: Vector, low: Vector, high: Vector, rows: Vector, most: Vector
+) -> tuple[Vector, Vector] | None:
     """The least costs × x with low ≤ x ≤ high and rows × x ≤ most, and each row's price, which is
     not negative. None if there is no such x. The caller scales the numbers to be near 1."""
     request = pb.MPModelRequest(

@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...grids.ac.circuit import Indices
-from ...grids.powerflow import Vector
+from ...arrays import Indices, Vector
 from ...solvers.dense import solve_dense
 from .trials import Trial, Trials
 

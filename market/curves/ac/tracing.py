@@ -3,8 +3,8 @@
 from collections.abc import Callable, Iterable
 from itertools import pairwise
 
+from ...arrays import Vector
 from ...bids.bid import NEGLIGIBLE_MW
-from ...grids.powerflow import Vector
 from ..curve import lower_hull
 from .search import Search, below_chord, best_at
 from .trials import Request, Trial, Trials

@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ...arrays import Vector
 from ...bids.bid import Bid, sign
 from ...grids.ac.bounds import FINEST_MW, NEAR
 from ...grids.ac.circuit import OperatingPoint
 from ...grids.ac.flow import AcFlow
 from ...grids.ac.loads import Phasors
 from ...grids.limits import Limit
-from ...grids.powerflow import Vector
 
 # From here each power flow takes so long that a `coarse` curve gets fewer points.
 _MANY_BUSES, _COARSEST = 2000, 4.0

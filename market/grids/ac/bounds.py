@@ -10,11 +10,11 @@ import math
 import numpy as np
 from msgspec.structs import replace
 
+from ...arrays import Indices, Vector
 from ...record import Record
 from ..grid import Grid
 from ..limits import SAFETY_TOLERANCE, Limit, Violation, either_way, grid_limits
-from ..powerflow import Vector
-from .circuit import Circuit, Indices, OperatingPoint
+from .circuit import Circuit, OperatingPoint
 from .loads import Phasors
 
 # A result is safe if no limit is broken by more than this.

@@ -11,14 +11,11 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from ...arrays import Indices, Vector
 from ..grid import Grid
-from ..powerflow import Vector
 from .batch import LOW_PU, Batch
 from .loads import Loads, Phasors, load_currents, load_slopes
-
-Indices = NDArray[np.intp]
 
 _PRECISION = 1e-11
 _MOST_STEPS = 40

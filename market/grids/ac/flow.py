@@ -5,10 +5,10 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
+from ...arrays import Vector
 from ...system import Interface
 from ..grid import Bus, Grid, Line
 from ..limits import Limit, Violation, interface_limit
-from ..powerflow import Vector
 from .bounds import AcLimits
 from .circuit import Circuit, OperatingPoint
 from .loads import Loads, Phasors, loads_of
