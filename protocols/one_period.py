@@ -5,7 +5,6 @@ from collections.abc import Iterable
 from typing import Any
 
 from ..market.bids.bid import Bid
-from ..market.forwarding.exposure import thermal_violation
 from ..market.solvers.program import Solution
 from .conversation import Script
 from .report import Findings
@@ -48,7 +47,7 @@ class Dso(Upward, _Whole):
 
     def note_exposure(self, stage: str, bids: Iterable[Bid] = ()) -> None:
         """Note the mean thermal limit violation, with `bids` activated as badly as they can be."""
-        self.noted.exposure.append(thermal_violation(stage, self.power_flow(), bids))
+        self.noted.exposure.append(layers.exposure(self, stage, bids))
 
 
 class Tso(Downward, _Whole):

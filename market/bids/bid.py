@@ -89,6 +89,11 @@ def injections_mw(bids: Mapping[int, Bid], activations: Mapping[int, float]) -> 
     return by_bus
 
 
+def cost_of(bids: Mapping[int, Bid], activations: Mapping[int, float]) -> float:
+    """Per hour."""
+    return math.fsum(sign(bids[k].direction) * bids[k].price * mw for k, mw in activations.items())
+
+
 def merit(bid: Bid) -> tuple[bool, float, str]:
     """Sort key: up bids cheapest first, then down bids highest price first, ties by name."""
     return bid.direction == "down", sign(bid.direction) * bid.price, bid.name

@@ -1,7 +1,7 @@
 """Constraints that tie an asset's bids together across periods."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from ..record import Record
 
@@ -26,3 +26,7 @@ class EnergyLink(Record, frozen=True):
         """For another list. A bid that is not in it cannot clear, and so needs no weight."""
         weights = {keys[key]: weight for key, weight in self.weights.items() if key in keys}
         return EnergyLink(name, weights, self.low_mwh, self.high_mwh)
+
+
+def linked_keys(links: Iterable[EnergyLink]) -> set[int]:
+    return {key for link in links for key in link.weights}

@@ -8,7 +8,7 @@ from functools import cached_property
 from itertools import chain
 
 from ..bids.bid import Bid
-from ..bids.links import EnergyLink
+from ..bids.links import EnergyLink, linked_keys
 from ..curves.curve import Curve, Point, coarse_curve, trace_curve
 from ..curves.tariff import Tariff
 from ..errors import FlexrelayError, InfeasibleError, UnsupportedError
@@ -121,7 +121,7 @@ class CentralDay:
 
     def linked_bids(self, t: int) -> set[int]:
         period = self.periods[t]
-        return {key for link in period.links for key in link.weights} & period.bids.keys()
+        return linked_keys(period.links) & period.bids.keys()
 
     def dispatch(
         self, points: Mapping[str, Sequence[Points]], untied: bool = True

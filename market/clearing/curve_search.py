@@ -11,7 +11,7 @@ from itertools import chain, product
 
 import numpy as np
 
-from ..bids.bid import NEGLIGIBLE_MW, Bid, last_in_merit_order, sign
+from ..bids.bid import NEGLIGIBLE_MW, Bid, cost_of, last_in_merit_order, sign
 from ..bids.choices import Case, breaking, one_way_as_groups, ranges_around, ways_to_clear
 from ..bids.groups import are_divisible, least_activation_mw
 from ..curves.curve import Curve, Point
@@ -271,7 +271,7 @@ class CurveSearch:
             if (b := bids[key]) and high - low > NEGLIGIBLE_MW
         }
         market = self._market.with_bids(free, fixed_mw)
-        cost = math.fsum(sign(bids[k].direction) * bids[k].price * mw for k, mw in fixed_mw.items())
+        cost = cost_of(bids, fixed_mw)
         try:
             curve = market.curve() if are_divisible(free.values()) else market.grouped_curve()
         except InfeasibleError:

@@ -4,12 +4,12 @@ To its parent they look like any DSO's: a cost, and for each period some safe fl
 """
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import NoReturn
 
-from ..bids.bid import NEGLIGIBLE_MW, sign
+from ..bids.bid import NEGLIGIBLE_MW, cost_of
 from ..curves.curve import usual_price
 from ..curves.tariff import Tariff
 from ..errors import RunError
@@ -71,7 +71,7 @@ class JointPlanner:
         ]
         same = (p for p in self._plans if self._pooled and p.mixed == mixed and p.parts == parts)
         if not (plan := next((p for p in same if alike(p.schedule, schedule)), None)):
-            costs = [*map(self._cost, range(len(found)), schedule)]
+            costs = [cost_of(p.bids, own) for p, own in zip(day.periods, schedule, strict=True)]
             cost = math.fsum([*costs, *(part.share * part.cost for part in parts)])
             plan = JointPlan(len(self._plans), cost, mixed, parts, schedule, [[] for _ in found])
             self._plans.append(plan)
@@ -88,12 +88,6 @@ class JointPlanner:
         plan = self._plans[number]
         clearings = [self._clear(plan, t, own) for t, own in enumerate(flows)]
         return clearings, {part.dso: part.number for part in plan.parts}
-
-    def _cost(self, t: int, activations: Mapping[int, float]) -> float:
-        bids = self._day.periods[t].bids
-        return math.fsum(
-            sign(bids[k].direction) * bids[k].price * mw for k, mw in activations.items()
-        )
 
     def _solved(
         self, plan: JointPlan, t: int, tariffs: Sequence[Tariff], untied: bool = False
@@ -127,7 +121,7 @@ class JointPlanner:
         assert market.above
         flows = market.above.flows(solution)
         cost = solution.objective - market.above.charged(solution) + market.base_cost
-        cost -= self._cost(t, plan.schedule[t])
+        cost -= cost_of(self._day.periods[t].bids, plan.schedule[t])
         for *known, known_cost in plan.points[t]:
             # A child's plan gains points, and may reach the same flows for less.
             if math.dist(known, flows) <= SAME and known_cost <= cost + 1e-7:

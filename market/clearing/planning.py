@@ -6,11 +6,11 @@ the cost of the other bids. Any mix of a period's flows is safe too.
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 from ..arrays import Vector
-from ..bids.bid import NEGLIGIBLE_MW, sign
+from ..bids.bid import NEGLIGIBLE_MW, cost_of
 from ..curves.curve import usual_price
 from ..curves.tariff import Tariff
 from ..errors import RunError
@@ -35,7 +35,7 @@ class Plan:
     schedule: list[dict[int, float]]
     points: list[dict[Point, LocalClearing | None]]
     """By period, with the clearing where the day's market found it."""
-    dispatches: list[dict[float, Vector]] = field(default_factory=list)
+    dispatches: list[dict[float, Vector]]
     """Under `ac`, by period and flow."""
 
 
@@ -70,8 +70,10 @@ class Planner:
         ]
         plan = next((p for p in self._plans if self._pooled and alike(p.schedule, schedule)), None)
         if not plan:
-            cost = math.fsum(self._cost(t, own) for t, own in enumerate(schedule))
-            plan = Plan(len(self._plans), cost, schedule, *([{} for _ in schedule] for _ in "ab"))
+            cost = math.fsum(cost_of(self._day[t].bids, own) for t, own in enumerate(schedule))
+            plan = Plan(
+                len(self._plans), cost, schedule, [{} for _ in schedule], [{} for _ in schedule]
+            )
             self._plans.append(plan)
         known = [len(points) for points in plan.points]
         for t, (flows, clearing) in enumerate(zip(answer.flows, answer.clearings, strict=True)):
@@ -90,12 +92,6 @@ class Planner:
         alone = (LocalPeriod(period.grid, period.bids, (), period.when) for period in self._day)
         return [TariffMarket(period, self._interfaces, None, Program()) for period in alone]
 
-    def _cost(self, t: int, activations: dict[int, float]) -> float:
-        bids = self._day[t].bids
-        return math.fsum(
-            sign(bids[k].direction) * bids[k].price * mw for k, mw in activations.items()
-        )
-
     def _note(
         self,
         plan: Plan,
@@ -107,7 +103,7 @@ class Planner:
     ) -> None:
         if any(math.dist(point[:-1], flows) <= SAME for point in plan.points[t]):
             return
-        plan.points[t][*flows, cost - self._cost(t, plan.schedule[t])] = clearing
+        plan.points[t][*flows, cost - cost_of(self._day[t].bids, plan.schedule[t])] = clearing
         if market.ac:
             plan.dispatches[t][flows[0]] = market.ac.dispatch
 

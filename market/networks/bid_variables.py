@@ -9,7 +9,7 @@ from operator import mul
 
 from ..bids.bid import NEGLIGIBLE_MW, Bid, Clause, Offer, sign
 from ..bids.groups import groups_of, is_tied, least_activation_mw
-from ..bids.links import EnergyLink
+from ..bids.links import EnergyLink, linked_keys
 from ..solvers.program import Program, Solution
 from ..solvers.ties import Rank
 
@@ -44,7 +44,7 @@ class BidVariables:
         self._tie(owner)
         for up, down in filter(all, assets.values()):
             program.either(up, down)  # Lind (3.2w)
-        self._linked = {key for link in links for key in link.weights}
+        self._linked = linked_keys(links)
         for link in links:
             weights = {key: weight for key, weight in link.weights.items() if key in bids}
             terms = [(self.variables[key], weight) for key, weight in weights.items()]

@@ -2,16 +2,14 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
-from typing import TypeVar
 
 from ...market.bids.bid import Bid
 from ...market.clearing.central import CentralClearing, CentralMarket, Owner
 from ...market.grids.powerflow import PowerFlow
 from ...market.solvers.program import Program
-from ..messages import Message, SetPoint
+from ..messages import SetPoint
 from .operator import Operator, Side
-
-M = TypeVar("M", bound=Message)
+from .party import M
 
 
 class Downward(Side):

@@ -2,6 +2,7 @@ import math
 from contextlib import suppress
 
 from ...market.bids.book import bind_later_layers
+from ...market.bids.links import linked_keys
 from ...market.curves.tariff import Tariff
 from ...market.errors import InfeasibleError
 from ..roles.day import Day
@@ -29,7 +30,7 @@ class ThreeLayer(Layered):
                 return
         # Without the linked assets, each period that can be mended is.
         for dso in day:
-            linked = {key for link in dso.book.links for key in link.weights}
+            linked = linked_keys(dso.book.links)
             bids = {key: bid for key, bid in dso.book.open_bids(3).items() if key not in linked}
             with suppress(InfeasibleError):
                 dso.activate(dso.market(3, bids).clear_at_flow(dso.flow_mw), layer=3)

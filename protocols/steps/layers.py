@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from ...market.bids.bid import NEGLIGIBLE_MW, Bid, Offer, sign
 from ...market.bids.groups import groups_of, ties_of
-from ...market.bids.links import EnergyLink
+from ...market.bids.links import EnergyLink, linked_keys
 from ...market.forwarding.delivery import Delivery
 from ...market.forwarding.exposure import ThermalViolation, thermal_violation
 from ...market.forwarding.trimming import Trim, kept_intact, kept_mw, pro_rata
@@ -42,7 +42,7 @@ async def forward(
         kept = {
             key: replace(bid, volume_mw=kept_mw(bid, trims.get(key))) for key, bid in bids.items()
         }
-        linked = {key for link in dso.book.links for key in link.weights}
+        linked = linked_keys(dso.book.links)
         delivery = Delivery(dso.grid, dso.interface, kept, linked)
         trims |= {key: Trim(mw, "losses", "") for key, mw in delivery.offered_mw().items()}
     keys, offers = anonymise(dso, bids, trims)
