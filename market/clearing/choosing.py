@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from ..bids.bid import Clause
 from ..curves.curve import Curve
 from ..networks.bid_variables import require
-from ..solvers.backends import Solution, solve_linear
+from ..solvers.backends import Solution, cap_cost, replace_costs, solve_linear
 from .central import CentralMarket
 
 _MARGIN_MW = 1e-6
@@ -78,12 +78,9 @@ class Chooser:
     def reach_within(self, dso: str, most: float) -> tuple[float, float]:
         """Outer bounds on a DSO's flow in any result whose objective is at most so much."""
         model, ends = self.market.program.export(), []
-        costs = {i: c for i, v in enumerate(model.variable) if (c := v.objective_coefficient)}
-        model.constraint.add(var_index=costs, coefficient=costs.values(), upper_bound=most)
-        for variable in model.variable:
-            variable.objective_coefficient = 0.0
+        cap_cost(model, most)
         for way in (1.0, -1.0):
-            model.variable[self.market.flows[dso]].objective_coefficient = way
+            replace_costs(model, {self.market.flows[dso]: way})
             found = solve_linear(model)
             ends.append(way * (found.objective - _MARGIN_MW) if found else -way * math.inf)
         return ends[0], ends[1]

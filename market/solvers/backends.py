@@ -134,10 +134,27 @@ def agreed(solution: Solution | None) -> Solution:
     return solution
 
 
+def copied(model: Any) -> Any:
+    copy = pb.MPModelProto()
+    copy.CopyFrom(model)
+    return copy
+
+
+def replace_costs(model: Any, costs: Mapping[int, float]) -> None:
+    """Every other variable then costs nothing."""
+    for index, variable in enumerate(model.variable):
+        variable.objective_coefficient = costs.get(index, 0.0)
+
+
+def cap_cost(model: Any, most: float) -> None:
+    """Add a row that keeps the objective, as it stands, at most so high."""
+    costs = {i: c for i, v in enumerate(model.variable) if (c := v.objective_coefficient)}
+    model.constraint.add(var_index=costs, coefficient=costs.values(), upper_bound=most)
+
+
 def soften(model: Any, weights: Mapping[int, float]) -> None:
     """Make the model's only aim to overstep the bounds of the weighted variables least."""
-    for variable in model.variable:
-        variable.objective_coefficient = 0.0
+    replace_costs(model, {})
     for index, weight in weights.items():
         variable, first = model.variable[index], len(model.variable)
         model.constraint.add(

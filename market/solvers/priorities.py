@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from .backends import Solution, pb, solve_linear
+from .backends import Solution, copied, replace_costs, solve_linear
 from .ties import solve_model
 
 # Well above the solver's tolerance, and below any volume that matters.
@@ -16,12 +16,7 @@ def solve_avoiding(
 ) -> Solution | None:
     """As `solve_model`, among the points with the least sum of these. That adds a last row."""
     if avoided:
-        first = pb.MPModelProto()
-        first.CopyFrom(model)
-        for variable in first.variable:
-            variable.objective_coefficient = 0.0
-        for index in avoided:
-            first.variable[index].objective_coefficient = 1.0
+        replace_costs(first := copied(model), dict.fromkeys(avoided, 1.0))
         if not (least := solve_model(first, integers, {})):
             return None
         most = least.objective * (1 + 1e-12) + 1e-10 if least.objective > 1e-10 else 0.0

@@ -10,7 +10,17 @@ from dataclasses import replace
 from typing import Any
 
 from ..errors import RunError
-from .backends import MILP_LIMITS, MilpLimits, Solution, agreed, pb, solve_linear, solve_mixed
+from .backends import (
+    MILP_LIMITS,
+    MilpLimits,
+    Solution,
+    agreed,
+    cap_cost,
+    copied,
+    replace_costs,
+    solve_linear,
+    solve_mixed,
+)
 
 Rank = tuple[bool, float, str, int]
 """A place in the merit order: whether it is downward, its cost, its owner, and its place there."""
@@ -68,8 +78,7 @@ def optimal_face(model: Any, optimum: Solution) -> Any:
 
     Those are the points at which every variable and row that has a price stays at its bound.
     """
-    face, loose = pb.MPModelProto(), 0
-    face.CopyFrom(model)
+    face, loose = copied(model), 0
     for variable, value, price in zip(
         face.variable, optimum.values, optimum.reduced_costs, strict=True
     ):
@@ -91,15 +100,8 @@ def optimal_face(model: Any, optimum: Solution) -> Any:
 def _lightest_integers(
     model: Any, integers: Collection[int], weights: Mapping[int, float], cost: float
 ) -> Solution | None:
-    tied = pb.MPModelProto()
-    tied.CopyFrom(model)
-    costs = {
-        i: c for i, variable in enumerate(tied.variable) if (c := variable.objective_coefficient)
-    }
-    most = cost + SAME_PRICE + 1e-10 * abs(cost)
-    tied.constraint.add(var_index=costs, coefficient=costs.values(), upper_bound=most)
-    for index, variable in enumerate(tied.variable):
-        variable.objective_coefficient = weights.get(index, 0.0)
+    cap_cost(tied := copied(model), cost + SAME_PRICE + 1e-10 * abs(cost))
+    replace_costs(tied, weights)
     try:
         return solve_mixed(tied, integers)
     except RunError:
