@@ -121,8 +121,8 @@ class Consensus:
 
     def __init__(self, reaches: Sequence[tuple[float, float]], fixed: float | None) -> None:
         width_mw = max(high - low for low, high in reaches)
-        self._adapting = None if fixed else AdaptingPenalty(width_mw)
-        self.penalty = fixed or AdaptingPenalty(width_mw).value
+        adapting = AdaptingPenalty(width_mw)
+        self._adapting, self.penalty = (None, fixed) if fixed else (adapting, adapting.value)
         self.wishes_mw = [sum(reach) / 2 for reach in reaches]
         self.prices = [0.0] * len(reaches)
         # A small feeder's whole reach could lie within a tolerance in MW.

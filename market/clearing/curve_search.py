@@ -82,7 +82,7 @@ class CurveSearch:
 
     @property
     def slack(self) -> float:
-        """By how much that may be untrue."""
+        """By how much a result may still lie below both the `rest` and the choices' curves."""
         return max(_SLACK, 1e-9 * self._dearest) * self._doubt
 
     def complete(self, enough: float, most_listed: int, most_sought: int) -> float | None:

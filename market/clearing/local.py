@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import NoReturn, Self
 
 from ..bids.bid import Bid, injections_mw
 from ..bids.groups import are_divisible, in_group
@@ -284,7 +284,7 @@ class LocalMarket:
     def _solve(self, **how: bool) -> Solution:
         return self._program.solve(**how) or self._fail()
 
-    def _fail(self, condition: str = "") -> Solution:
+    def _fail(self, condition: str = "") -> NoReturn:
         failure = f"{self._interface.dso} cannot clear Layer {self._layer}{condition}"
         fail(self._program, Suspects(failure, [self._network], self._whole.shortage))
 

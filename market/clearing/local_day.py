@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import mul
 
 from ..bids.bid import Bid
@@ -11,7 +11,7 @@ from ..bids.links import EnergyLink
 from ..curves.tariff import Tariff
 from ..grids.grid import Grid
 from ..networks.ac import AcNetwork
-from ..networks.diagnosis import Suspects, fail_day
+from ..networks.diagnosis import fail_day
 from ..solvers.program import Program, Solution
 from ..system import Interface
 from .local import LocalClearing
@@ -124,7 +124,7 @@ class TariffMarket(SubstationMarket):
     def read(self, solution: Solution) -> LocalClearing:
         clearing = super().read(solution)
         prices = {bus: clearing.nodal_prices[bus] for bus in self._buses}
-        return LocalClearing(clearing.flow_mw, clearing.cost, clearing.activations, prices)
+        return replace(clearing, nodal_prices=prices)
 
 
 class DayMarket:
@@ -178,8 +178,5 @@ class DayMarket:
     def _solve(self, **how: bool) -> Solution:
         if solution := self._program.solve(**how):
             return solution
-        day = [
-            Suspects(self._failure, s.networks, s.shortage)
-            for s in (m.suspects for m in self.periods)
-        ]
+        day = [replace(market.suspects, failure=self._failure) for market in self.periods]
         fail_day(self._program, day, self._whens)

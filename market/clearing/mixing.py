@@ -139,7 +139,9 @@ class PlanSearch:
         self._day, self._gap = day, gap
         self.alone = len(day.dsos) == 1 and not (day.coupled or day.linked)
         """Then the tariff is the TSO's whole cost, and the first plan is the best."""
-        self.lower, self.best, self.chosen = -math.inf, None, {}
+        self.lower = -math.inf
+        self.best: Dispatch | None = None
+        self.chosen: Mapping[str, int] = {}
         self.prices: Mapping[str, Sequence[Axes]] = {}
         """Those of the best bound."""
         self.converged = self.stalled = self.proven = False
@@ -150,9 +152,6 @@ class PlanSearch:
         self._costs: dict[tuple[str, int], float] = {}
         self._miss_factor, self._idle, self._unmoved, self._base = 1.0, 0, 0, 0.0
         self._mix.solve(self._miss_price)
-
-    best: Dispatch | None
-    chosen: Mapping[str, int]
 
     @property
     def _miss_price(self) -> float:

@@ -44,8 +44,8 @@ class Planner:
         self,
         day: Sequence[LocalPeriod],
         interfaces: Sequence[Interface],
-        pooled: bool = True,
-        has_curves: bool = False,
+        pooled: bool,
+        has_curves: bool,
     ) -> None:
         """If `pooled`, a schedule that comes again is the same plan, with more points.
 

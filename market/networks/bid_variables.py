@@ -21,8 +21,8 @@ class BidVariables:
         self,
         program: Program,
         bids: Mapping[int, Bid] | Mapping[int, Offer],
-        links: Sequence[EnergyLink] = (),
-        owner: str = "",
+        links: Sequence[EnergyLink],
+        owner: str,
     ) -> None:
         self._program = program
         self.bids = bids

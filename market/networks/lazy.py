@@ -1,7 +1,7 @@
-"""A `dc` or `lindistflow` grid in a day's program, with a row only for a limit that was broken.
+"""A `dc` or `lindistflow` grid in a program, with a row only for a limit that was broken.
 
-Few limits ever bind. Without the others, and without a variable for each flow, a day's LP is less
-than half as large, and solves several times as fast.
+It serves a day, a large grid, and N-1. Few limits ever bind. Without the others, and without a
+variable for each flow, a day's LP is less than half as large, and solves several times as fast.
 """
 
 from collections.abc import Mapping, Sequence

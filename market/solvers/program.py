@@ -177,7 +177,7 @@ class Program:
         return settle(
             self.linearisations,
             lambda: attempt(False),
-            lambda: self._softly(self.slacks, relaxed or self.is_day),
+            lambda: self._softly(self._slacks, relaxed or self.is_day),
             (lambda: attempt(True)) if untied else None,
         )
 
@@ -197,11 +197,11 @@ class Program:
         solution = settle(
             self.linearisations,
             lambda: self._softly(weights, relaxed),
-            lambda: self._softly(lambda: {**weights(), **self.slacks()}, relaxed),
+            lambda: self._softly(lambda: {**weights(), **self._slacks()}, relaxed),
         )
         return solution and solution.values
 
-    def slacks(self) -> dict[int, float]:
+    def _slacks(self) -> dict[int, float]:
         return {v: weight for each in self.linearisations for v, weight in each.slacks().items()}
 
     def export(self) -> Any:
@@ -215,9 +215,7 @@ class Program:
         added = [add(solution.values) for add in self.lazy_rows]
         return any(added) or (not relaxed and self._exclude(solution))
 
-    def _softly(
-        self, weights: Callable[[], Mapping[int, float]], relaxed: bool = False
-    ) -> Solution | None:
+    def _softly(self, weights: Callable[[], Mapping[int, float]], relaxed: bool) -> Solution | None:
         """With no costs, batteries go both ways at will, and a day would need many binaries."""
         while True:
             soften(model := self.export(), weights())

@@ -56,8 +56,8 @@ def add_grids(market: CentralMarket, dso: str, sent: GridAndBids) -> None:
         add_grids(market, child, own)
 
 
-def has_links(sent: GridAndBids | ForwardedBids) -> bool:
-    """Or conditions."""
+def ties_periods(sent: GridAndBids | ForwardedBids) -> bool:
+    """Whether it has energy links or conditions."""
     every = sent.subtree() if isinstance(sent, GridAndBids) else [sent]
     return any(own.links or any(offer.needs for offer in own.offers) for own in every)
 
@@ -71,7 +71,7 @@ class LayerOverGrids:
         self.bought: Sequence[CentralClearing] = ()
 
     def __call__(self, day: Day[Upward], tariffs: Sequence[Tariff]) -> list[LocalClearing]:
-        linked = is_linked(day) or any(any(map(has_links, own.values())) for own in self.left)
+        linked = is_linked(day) or any(any(map(ties_periods, own.values())) for own in self.left)
         markets = []
         for children, program, grids, tariff in zip(
             self._children, day.programs(linked), self.left, tariffs, strict=True

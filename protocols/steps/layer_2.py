@@ -14,7 +14,7 @@ from ..messages import Activations, ForwardedBids, GridAndBids
 from ..roles.day import Day
 from ..roles.downward import Downward
 from ..roles.operator import is_linked
-from .grids import add_grids, has_links
+from .grids import add_grids, ties_periods
 from .losses import cover_losses
 
 
@@ -28,7 +28,7 @@ async def clear_layer_2(
     `rows` are limits on those offers, by period and DSO.
     """
     told = await day.each(lambda tso: tso.gather(ForwardedBids, GridAndBids))
-    linked = is_linked(day) or any(has_links(sent) for own in told for sent in own.values())
+    linked = is_linked(day) or any(ties_periods(sent) for own in told for sent in own.values())
     markets = day.map(_market, told, day.programs(linked), [title] * len(day))
     for market, own in zip(markets, rows, strict=False):
         for dso, each in own.items():

@@ -47,9 +47,7 @@ Request = tuple[Vector, Trial]
 
 
 class Trials:
-    def __init__(
-        self, flow: AcFlow, interface: Limit, bids: Collection[Bid], coarse: bool = False
-    ) -> None:
+    def __init__(self, flow: AcFlow, interface: Limit, bids: Collection[Bid], coarse: bool) -> None:
         self._flow, self._limits, self._batch = flow, flow.limits, flow.circuit.batch
         self._buses = np.array([flow.circuit.index[bid.bus] for bid in bids], dtype=np.intp)
         self.signs = np.array([sign(bid.direction) for bid in bids])

@@ -91,9 +91,8 @@ class AcLimits:
     def _set_bounds(self, stated: Vector) -> None:
         self._stated = stated
         self.bound = np.where(self._is_rated, 0.0, self._side * stated)
-        self.rating = abs(stated)
-        squared = 2 * VOLTAGE_TOLERANCE_PU * np.sqrt(self.rating)
-        self.tolerance = np.where(self._is_voltage, squared, RATING_TOLERANCE * self.rating)
+        squared = 2 * VOLTAGE_TOLERANCE_PU * np.sqrt(abs(stated))
+        self.tolerance = np.where(self._is_voltage, squared, RATING_TOLERANCE * abs(stated))
         self.tolerance = np.clip(self.tolerance, SAFETY_TOLERANCE, 1e6)
         """The verdict's, in each row's unit."""
         self.precision = np.maximum(_AIM * self.tolerance, FINEST_MW)
@@ -131,7 +130,7 @@ class AcLimits:
         return sum(rest, first)
 
     def leading(self, excess: Vector) -> Vector:
-        """The same, but −inf for a row that a like one nearby outdoes, and so will stand for."""
+        """`excess`, but −inf for a row that a like one nearby outdoes, and so will stand for."""
         own, rival = self._rivals
         outdone = (excess[rival] > excess[own]) | ((excess[rival] == excess[own]) & (rival < own))
         kept = excess.copy()
