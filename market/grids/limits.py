@@ -1,7 +1,7 @@
 """The limits of a grid, and what it means to break one."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Literal
 
 from ..record import Record, always
@@ -145,6 +145,13 @@ def broken_ratings(
 def interface_limit(interface: Interface) -> Limit:
     element = f"the interface flow to {interface.dso} at bus {interface.tso_bus}"
     return Limit("interface", element, interface.min_mw, interface.max_mw)
+
+
+def broken_interfaces(
+    operator: str, flows_mw: Iterable[tuple[Interface, float]]
+) -> list[Violation]:
+    found = (interface_limit(at).violation(operator, mw, SAFETY_TOLERANCE) for at, mw in flows_mw)
+    return [violation for violation in found if violation]
 
 
 def either_way(kind: Kind, element: str, rating: float | None) -> Limit:

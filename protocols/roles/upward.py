@@ -9,7 +9,7 @@ from ...market.clearing.local import LocalClearing, LocalMarket
 from ...market.clearing.local_day import LocalPeriod
 from ...market.grids.boundary import impact_factors, pooled
 from ...market.grids.grid import Grid
-from ...market.grids.limits import SAFETY_TOLERANCE, Violation, interface_limit
+from ...market.grids.limits import Violation, broken_interfaces
 from ...market.grids.physics import Flow, drawn_mw, flow_of, with_draws
 from ...market.system import Interface
 from .children import Children
@@ -74,11 +74,8 @@ class Upward(Side):
         )
 
     def violations(self, flow: Flow) -> list[Violation]:
-        at_others = (
-            interface_limit(at).violation(self.name, mw, SAFETY_TOLERANCE)
-            for at, mw in self._other_inflows()
-        )
-        return [*self.operator.violations(flow), *filter(None, at_others)]
+        at_others = broken_interfaces(self.name, self._other_inflows())
+        return [*self.operator.violations(flow), *at_others]
 
     def _other_inflows(self) -> list[tuple[Interface, float]]:
         if len(self.interfaces) == 1:

@@ -1,5 +1,6 @@
 """What a rehearsal adds: the operators find out if the schedule is congested, and tell the FSPs."""
 
+from ...market.grids.limits import broken_interfaces
 from ...market.grids.physics import drawn_mw, flow_of, with_draws
 from ...market.grids.powerflow import PowerFlow
 from ..conversation import Repeat, Script
@@ -34,8 +35,7 @@ async def find_congestion(side: Upward | Downward) -> None:
         flows_mw = tuple(share * total_mw for share in side.shares)
         others = list(zip(side.interfaces, flows_mw, strict=True))[1:]
         flow = flow_of(grid.after({at.dso_bus: mw for at, mw in others}, reactive=False), first)
-        congested |= bool(flow.violations(side.name))
-        congested |= any(not at.min_mw <= mw <= at.max_mw for at, mw in others)
+        congested |= bool(flow.violations(side.name) or broken_interfaces(side.name, others))
         side.send(side.parent, Congestion(congested, flows_mw))
         congested = (await side.receive(side.parent, Congestion)).congested
     else:

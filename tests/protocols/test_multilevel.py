@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from harness import play
 from reference import state
-from systems import Spec, bid, feeders, interface, line, with_more_interfaces
+from systems import Spec, asset, bid, feeders, interface, line, with_more_interfaces
 
+from flexrelay.agents.strategies import Anticipate
 from flexrelay.market.errors import InputError, UnsupportedError
 
 RESERVES = [bid("up", "tso", "t", "up", 20, 100), bid("down", "tso", "t", "down", 20, -1)]
@@ -128,6 +129,22 @@ def test_the_verdict_uses_the_true_split(tmp_path):
 def test_a_scheme_that_needs_a_single_interface_says_so(scheme, tmp_path):
     with pytest.raises(UnsupportedError, match=r"needs a single interface.*use one of benders"):
         play(ring().write(tmp_path / "case"), scheme)
+
+
+@pytest.mark.parametrize(("max_mw", "congested"), [(0.3, False), (0.299, True)])
+def test_a_schedule_that_just_fills_a_substation_is_not_congested(max_mw, congested, tmp_path):
+    """In floats, a tenth of 3 MW is more than 0.3 MW."""
+    spec = ring(a=0.9, b=0.1)
+    spec.grids["tso"]["buses"] = [{"bus": bus, "zone": "z"} for bus in "tu"]
+    spec.grids["dso"]["buses"] = [
+        {"bus": "a", "zone": "z"},
+        {"bus": "b", "zone": "z", "load_mw": 3},
+    ]
+    spec.tables["pool/assets.csv"] = [asset("generator", 5, 40, operator="tso", bus="t", zone="z")]
+    spec.tables["mo/transfers.csv"] = [{"from_zone": "", "to_zone": "", "limit_mw": ""}]
+    spec.interfaces[1]["max_mw"] = max_mw
+    played = play(spec.write(tmp_path / "case"), "common", strategy=Anticipate)
+    assert [told["congested"] for told in played.bodies("Congestion")] == [congested] * 2
 
 
 def test_impact_factors_must_sum_to_one(tmp_path):
