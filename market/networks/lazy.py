@@ -1,7 +1,7 @@
-"""A `dc` or `lindistflow` grid in a day's program, with a row only for a limit that was broken.
+"""A `dc` or `lindistflow` grid in a program, with a row only for a limit that was broken.
 
-Few limits ever bind. Without the others, and without a variable for each flow, a day's LP is less
-than half as large, and solves several times as fast.
+It serves a day, a large grid, and N-1. Few limits ever bind. Without the others, and without a
+variable for each flow, a day's LP is less than half as large, and solves several times as fast.
 """
 
 from collections.abc import Mapping, Sequence
@@ -9,11 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..arrays import Vector
 from ..bids.bid import Bid
 from ..bids.links import EnergyLink
 from ..grids.grid import Grid
 from ..grids.limits import Violation
-from ..grids.powerflow import Injections, PowerFlow, Vector
+from ..grids.powerflow import Injections, PowerFlow
 from ..solvers.program import Program, Solution
 from .linear import VOLTAGE_WEIGHT
 from .network import RESOLUTION, Network
