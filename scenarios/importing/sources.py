@@ -14,9 +14,9 @@ from pathlib import Path
 from ...market.errors import InputError, did_you_mean
 from ..format.locate import GRID_SUFFIXES
 from ..tables.size_caps import MAX_BUSES, MAX_FILE_BYTES
-from .matpower_case import read_m, read_mat
+from .matpower.reader import read_m, read_mat
 from .network import Network, Series
-from .pandapower_net import read_json
+from .pandapower.reader import read_json
 from .pypsa.csv_folder import is_pypsa_folder, read_folder
 from .pypsa.netcdf import open_netcdf
 from .pypsa.reader import read_pypsa

@@ -18,7 +18,7 @@ from flexrelay.market.errors import InputError
 from flexrelay.market.grids.ac.flow import AcFlow
 from flexrelay.market.grids.powerflow import PowerFlow
 from flexrelay.scenarios.importing.conversion import import_grid
-from flexrelay.scenarios.importing.matlab_script import read_script
+from flexrelay.scenarios.importing.matpower.matlab_script import read_script
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 FLOWS = {

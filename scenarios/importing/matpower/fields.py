@@ -7,11 +7,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from ...market.errors import InputError
-from .costs import Cost
+from ....market.errors import InputError
+from ..costs import Cost
+from ..network import Offer
 from .matlab_expressions import Matrix
 from .matlab_script import COLUMNS
-from .network import Offer
 
 CONVERTER_FIELDS = ("dcconv", "convdc")
 # The layout of PowerModelsACDC and PGLib. MatACDC's own has fewer columns, in another order.

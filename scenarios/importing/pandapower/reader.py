@@ -3,9 +3,9 @@
 import math
 from collections.abc import Callable
 
-from ...market.errors import InputError
-from .network import BASE_MVA, Device, Kind, Network, Node, Reference
-from .pandapower_branches import (
+from ....market.errors import InputError
+from ..network import BASE_MVA, Device, Kind, Network, Node, Reference
+from .branches import (
     Circuit,
     Terminal,
     impedance_circuit,
@@ -13,10 +13,10 @@ from .pandapower_branches import (
     line_circuit,
     switch_branch,
 )
-from .pandapower_offers import Offers
-from .pandapower_tables import Element, Tables
-from .pandapower_transformers import WINDINGS, has_idle_tap, three_winding, two_winding
-from .pandapower_unread import warn_of_unread
+from .offers import Offers
+from .tables import Element, Tables
+from .transformers import WINDINGS, has_idle_tap, three_winding, two_winding
+from .unread import warn_of_unread
 
 # These move active power in ways that no fixed injection or reactance stands for.
 _REFUSED = ("tcsc", "vsc", "vsc_stacked", "vsc_bipolar", "b2b_vsc", "line_dc")

@@ -3,9 +3,9 @@
 import math
 from itertools import pairwise
 
-from .costs import Cost
-from .network import Device, Kind, Network, Offer, Store
-from .pandapower_tables import Element, Tables
+from ..costs import Cost
+from ..network import Device, Kind, Network, Offer, Store
+from .tables import Element, Tables
 
 
 class Offers:

@@ -9,10 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ...market.errors import InputError
+from ....market.errors import InputError
+from ..network import BASE_MVA, Branch, Device, Network, Node, Offer, Reference
+from .fields import CONVERTER_FIELDS, CONVERTER_WIDTH, Case
 from .matlab_script import read_script
-from .matpower_fields import CONVERTER_FIELDS, CONVERTER_WIDTH, Case
-from .network import BASE_MVA, Branch, Device, Network, Node, Offer, Reference
 
 _PV, _REFERENCE, _ISOLATED = 2, 3, 4
 _READ = ("baseMVA", "bus", "gen", "branch", "gencost", "dcline")

@@ -8,7 +8,7 @@ import sys
 from dataclasses import dataclass
 from typing import Any
 
-from ...market.errors import InputError
+from ....market.errors import InputError
 
 
 @dataclass(frozen=True, slots=True)

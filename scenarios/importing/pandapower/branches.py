@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass
 
-from .network import BASE_MVA, Branch
-from .pandapower_tables import Element
+from ..network import BASE_MVA, Branch
+from .tables import Element
 
 Terminal = tuple[str, float]
 """A bus and its nominal voltage in kV."""

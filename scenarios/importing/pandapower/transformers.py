@@ -4,9 +4,9 @@ import cmath
 import math
 from dataclasses import dataclass, replace
 
-from .network import BASE_MVA, Branch
-from .pandapower_branches import Circuit, Terminal, loading_limit
-from .pandapower_tables import Element
+from ..network import BASE_MVA, Branch
+from .branches import Circuit, Terminal, loading_limit
+from .tables import Element
 
 WINDINGS = ("hv", "mv", "lv")
 

@@ -6,8 +6,8 @@ from collections.abc import Collection
 
 import networkx as nx
 
-from .network import Device, Network
-from .pandapower_tables import Tables
+from ..network import Device, Network
+from .tables import Tables
 
 # Labels, geodata, results, and data for other studies than a balanced power flow.
 _HARMLESS_TABLES = re.compile(

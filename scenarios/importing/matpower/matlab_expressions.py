@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from ...market.errors import InputError
+from ....market.errors import InputError
 from .matlab_tokens import Token, tokens
 
 Matrix = NDArray[np.float64]

@@ -1,0 +1,1 @@
+"""Reading a MATPOWER case, without running its code."""

@@ -1,0 +1,1 @@
+"""Reading a pandapower net, without running pandapower."""
