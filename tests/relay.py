@@ -24,10 +24,13 @@ def free_port(host="127.0.0.1"):
 class Relay:
     """Like an ssh tunnel, it accepts a connection even if nothing is behind it, and closes it."""
 
-    def __init__(self, target_port, bytes_per_s=None, lifetimes=()):
-        """Each of `lifetimes` is the number of bytes after which the next connection is cut."""
+    def __init__(self, target_port, bytes_per_s=None, lifetimes=(), way=None):
+        """Each of `lifetimes` is the number of bytes after which the next connection is cut.
+
+        With a `way`, only those count that go "up" to the target, or "down" from it.
+        """
         self.target_port, self.accepted, self.cuts = target_port, 0, 0
-        self._bytes_per_s, self._lifetimes = bytes_per_s, iter(lifetimes)
+        self._bytes_per_s, self._lifetimes, self._way = bytes_per_s, iter(lifetimes), way
         self._closed_until, self._swallowing, self._open = 0.0, set(), []
         self._listener = socket.create_server(("127.0.0.1", 0))
         self.address = f"127.0.0.1:{self._listener.getsockname()[1]}"
@@ -62,8 +65,9 @@ class Relay:
                     continue
                 self._open += (near, far)
                 left = [next(self._lifetimes, float("inf"))]
-                for ends in ((near, far), (far, near)):
-                    threading.Thread(target=self._carry, args=(*ends, left), daemon=True).start()
+                for way, ends in (("up", (near, far)), ("down", (far, near))):
+                    own = left if self._way in (None, way) else [float("inf")]
+                    threading.Thread(target=self._carry, args=(*ends, own), daemon=True).start()
 
     def _carry(self, source, sink, left):
         with suppress(OSError):

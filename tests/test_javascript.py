@@ -1,19 +1,17 @@
 """The agents of examples/javascript, which know only the manual, against the real broker."""
 
-import contextlib
 import fcntl
 import json
 import os
-import select
 import shutil
 import socket
 import subprocess
-import threading
 import tomllib
 from pathlib import Path
 
 import pytest
 from commands import edit, finish, flexrelay, start, wait_for
+from relay import Relay
 
 from flexrelay.scenarios.format.locate import locate
 from flexrelay.study import InputError, run
@@ -199,64 +197,16 @@ def test_they_give_up_on_a_broker_that_is_silent(node, tmp_path, capfd):
     assert f"no broker at {address}" in capfd.readouterr().err
 
 
-class Relay(threading.Thread):
-    """Passes connections on to the broker, and cuts the first in the middle of a transfer.
-
-    The cut comes once `allowance` bytes have gone the given way, and loses what was under way.
-    """
-
-    def __init__(self, way, allowance):
-        super().__init__()
-        self.way, self.allowance, self.connections = way, allowance, 0
-        self.server = socket.create_server(("127.0.0.1", 0))
-        self.stopped = threading.Event()
-
-    def open(self, broker):
-        host, port = broker.rsplit(":", 1)
-        self.broker = (host, int(port))
-        self.start()
-        return f"127.0.0.1:{self.server.getsockname()[1]}"
-
-    def close(self):
-        self.stopped.set()
-        if self.is_alive():
-            self.join()
-        self.server.close()
-
-    def run(self):
-        while self._ready(self.server):
-            with (
-                contextlib.suppress(OSError),
-                self.server.accept()[0] as agent,
-                socket.create_connection(self.broker) as broker,
-            ):
-                self.connections += 1
-                self._pass_on(agent, broker)
-
-    def _ready(self, *sockets):
-        while not self.stopped.is_set():
-            if ready := select.select(sockets, [], [], 0.05)[0]:
-                return ready[0]
-        return None
-
-    def _pass_on(self, agent, broker):
-        while (source := self._ready(agent, broker)) and (data := source.recv(1024)):
-            if self.connections == 1 and (source is agent) == (self.way == "up"):
-                self.allowance -= len(data)
-                if self.allowance < 0:
-                    return
-            (broker if source is agent else agent).sendall(data)
-
-
 @pytest.mark.parametrize("way", ["down", "up"])
 def test_a_cut_connection_is_resumed(node, clear, way):
-    """The handshake, `Hello` and `Start` fit the allowance, and the bids and curves do not."""
-    with contextlib.closing(Relay(way, allowance=4000)) as relay:
+    """The handshake, `Hello` and `Start` fit the lifetime, and the bids and curves do not."""
+    with Relay(None, lifetimes=[4000], way=way) as relay:
 
         def invite(name, bundle, address):
-            node.invite(name, bundle, relay.open(address))
+            relay.target_port = int(address.rpartition(":")[2])
+            node.invite(name, bundle, relay.address)
 
         mixed = clear("day33", external="dso", invite=invite)
         assert node.statuses() == [0]
-    assert relay.connections == 2
+    assert (relay.cuts, relay.accepted) == (1, 2)
     assert_alike(mixed, clear("day33"))
