@@ -2,7 +2,6 @@
 
 import datetime
 import warnings
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -53,12 +52,12 @@ def judge(net: Any, powers: Any, day: int, case: Path, result: Result) -> dict[s
     return {"unsafe": len(said), "disputed": len(unsafe ^ said), **gaps}
 
 
-def main(work: Path, grids: Sequence[str] = GRIDS, schemes: Sequence[str] = SCHEMES) -> None:
+def ac_verdicts(_: str, work: Path) -> None:
     import simbench
 
     warnings.simplefilter("ignore")
     with Launcher() as launcher:
-        for code in grids:
+        for code in GRIDS:
             net = simbench.get_simbench_net(code)
             powers = simbench.get_absolute_values(net, profiles_instead_of_study_cases=True)
             load_mw = powers["load", "p_mw"].sum(axis=1) - powers["sgen", "p_mw"].sum(axis=1)
@@ -67,7 +66,7 @@ def main(work: Path, grids: Sequence[str] = GRIDS, schemes: Sequence[str] = SCHE
                 date = datetime.date(2016, 1, 1) + datetime.timedelta(days=int(day))
                 case = work / f"{code}-{date}"
                 flexrelay("import", code, "--system", "--days", date, "--out", case)
-                for scheme in schemes:
+                for scheme in SCHEMES:
                     result = run(case, scheme, launcher=launcher)
                     found = result.reason or judge(net, powers, day, case, result)
                     seconds = result.to_dict()["timing"]["market_s"]

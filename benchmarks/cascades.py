@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from measuring import HERE, flexrelay, versus
+from measuring import HERE, flexrelay, keep_period, versus
 
 from flexrelay.study import Result
 
@@ -29,28 +29,17 @@ def cascade_day(_: str, work: Path) -> None:
 def cascade_country(_: str, work: Path) -> None:
     case = work / COUNTRY
     flexrelay("import", COUNTRY, "--system", "--days", DATE, "--out", case)
-    _keep_period(case, _NOON + 1)
+    keep_period(case, _NOON + 1)
     _compare(case, repeats=3)
     _time_operators(case)
     _judge(COUNTRY, case, [slice(_FIRST_ROW + _NOON, _FIRST_ROW + _NOON + 1)])
-
-
-def _keep_period(case: Path, period: int) -> None:
-    for path in (*case.glob("*/profiles.csv"), *case.glob("*/bids.csv")):
-        if "period" in (table := pd.read_csv(path, dtype=str)):
-            table[table.period.isna() | (table.period == str(period))].assign(period=1).to_csv(
-                path, index=False
-            )
-    public = case / "scenario.toml"
-    public.write_text(public.read_text().replace(f"count = {_PER_DAY}", "count = 1"))
 
 
 def _compare(case: Path, repeats: int) -> None:
     runs: dict[str, list[dict[str, Any]]] = {"exact": [], "common": []}
     for i in range(repeats):
         for scheme, own in runs.items():
-            run = flexrelay("run", case, "-s", scheme, "--out", f"{case}-{scheme}-{i}")
-            own.append(run | run["timing"])
+            own.append(flexrelay("run", case, "-s", scheme, "--out", f"{case}-{scheme}-{i}"))
     for scheme, (run, *_) in runs.items():
         assert run["status"] == "safe" and run["converged"] is not False
         print(f"{case.name}, {scheme}: {run['total_cost']:,.2f} €, {run['communication']}")

@@ -44,7 +44,7 @@ def indivisible(_: str, work: Path) -> None:
             case = _case(work / f"{divisible}{seed}", seed, divisible)
             for scheme in ("common", "flow-based", "exact", "aggregation"):
                 run = flexrelay("run", case, "-s", scheme, "--out", f"{case}-{scheme}")
-                runs.setdefault(scheme, []).append(run | run["timing"])
+                runs.setdefault(scheme, []).append(run)
                 above = run["total_cost"] / runs["common"][-1]["total_cost"] - 1
                 most = {"flow-based": 1e-6, "exact": _GAP}.get(scheme, float("inf"))
                 assert run["status"] == "safe" and -1e-6 <= above <= most

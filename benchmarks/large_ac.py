@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 from against_pandapower import judge
-from measuring import flexrelay, versus
+from measuring import flexrelay, keep_period, versus
 
 from flexrelay.study import Result
 
@@ -23,11 +23,7 @@ def _cut_to_greatest_export(case: Path) -> int:
     """Leave one period in an imported day, and give its place in that day, from 0."""
     # The TSO's supply follows the DSO's schedule.
     worst = int(pd.read_csv(case / "tso" / "profiles.csv").supply.argmin())
-    for path in case.glob("*/profiles.csv"):
-        header, *rows = path.read_text().splitlines()
-        path.write_text(f"{header}\n1,{rows[worst].partition(',')[2]}\n")
-    manifest = case / "scenario.toml"
-    manifest.write_text(manifest.read_text().replace(f"count = {_PER_DAY}", "count = 1"))
+    keep_period(case, worst + 1)
     return worst
 
 

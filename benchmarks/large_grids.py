@@ -49,8 +49,7 @@ def _feeder(work: Path, kind: str, count: int) -> Path:
 
 def _run(case: Path, scheme: str) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as out:
-        run = flexrelay("run", case, "-s", *scheme.split(), "--out", Path(out, "run"))
-    return run | run["timing"]
+        return flexrelay("run", case, "-s", *scheme.split(), "--out", Path(out, "run"))
 
 
 def _in_turns(*runs: tuple[Path, str]) -> list[dict[str, Any]]:

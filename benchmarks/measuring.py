@@ -9,6 +9,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 HERE = Path(__file__).resolve().parent
 FLEXRELAY = (sys.executable, "-P", "-m", "flexrelay")
 PATIENCE_S = 3600
@@ -31,8 +33,20 @@ def script(python: object, name: str, *arguments: object) -> dict[str, Any]:
 
 
 def flexrelay(*arguments: object) -> dict[str, Any]:
+    """What the command prints, with its `whole_s` and a run's `market_s`."""
     seconds, out = timed(*FLEXRELAY, *arguments, "--json")
-    return {"whole_s": seconds, **json.loads(out)}
+    printed = json.loads(out)
+    return {"whole_s": seconds, **printed, **printed.get("timing", {})}
+
+
+def keep_period(case: Path, period: int) -> None:
+    """Leave one period in an imported day of quarter-hours."""
+    for path in (*case.glob("*/profiles.csv"), *case.glob("*/bids.csv")):
+        if "period" in (table := pd.read_csv(path, dtype=str)):
+            kept = table[table.period.isna() | (table.period == str(period))]
+            kept.assign(period=1).to_csv(path, index=False)
+    public = case / "scenario.toml"
+    public.write_text(public.read_text().replace("count = 96", "count = 1"))
 
 
 def median_s(work: Callable[[], object], repeats: int = 3) -> float:

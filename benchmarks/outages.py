@@ -38,7 +38,7 @@ def outages_against_pypsa(peers: str, work: Path) -> None:
             theirs = script(peers, "peer_pypsa_outages.py", case)
             assert ours["status"] == "safe"
             assert math.isclose(ours["total_cost"], theirs["cost"], rel_tol=1e-6)
-            times = (ours["whole_s"], theirs["whole_s"], ours["timing"]["market_s"])
+            times = (ours["whole_s"], theirs["whole_s"], ours["market_s"])
             samples.append((*times, theirs["optimize_s"]))
         medians = list(map(statistics.median, zip(*samples, strict=True)))
         print(

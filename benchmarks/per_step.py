@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from pathlib import Path
 
 from measuring import median_s, versus
 
@@ -53,7 +54,7 @@ def ladder_by_lps(grid: Grid, at: Interface, bids: Mapping[int, Bid]) -> list[fl
     return [cost for flow in flows if (cost := one_lp(grid, at, bids, flow)) is not None]
 
 
-def main() -> None:
+def lps(_: str, __: Path) -> None:
     system = read_system(case := locate("forwarding-b"))
     grid, (at,) = read_grid(case, system, "dso141"), system.interfaces_of("dso141")
     book = Book(Entry("", bid) for _, bid in read_portfolio(case, system, "fsp-dso141").bids[None])

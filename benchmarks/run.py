@@ -39,7 +39,7 @@ def against_pypsa(peers: str, work: Path) -> None:
             sys.executable, "-c", "import mesa, zmq, ortools.linear_solver.pywraplp"
         )
         assert math.isclose(ours["total_cost"], central["cost"], rel_tol=1e-6)
-        times = (ours["whole_s"], every["whole_s"], ours["timing"]["market_s"], imports_s)
+        times = (ours["whole_s"], every["whole_s"], ours["market_s"], imports_s)
         samples.append((*times, central["whole_s"], central["optimize_s"]))
     run_s, compare_s, market_s, imports_s, pypsa_s, optimize_s = map(
         statistics.median, zip(*samples, strict=True)
@@ -93,7 +93,7 @@ def ten_times_the_periods(_: str, work: Path) -> None:
         with (case / "scenario.toml").open("a") as public:
             public.write(f"\n[periods]\ncount = {count}\n")
         runs.append(flexrelay("run", case, "-s", "exact", "--out", f"{case}-run"))
-    versus("240 periods against 24, market_s", *(run["timing"]["market_s"] for run in runs))
+    versus("240 periods against 24, market_s", *(run["market_s"] for run in runs))
 
 
 def ac_day(_: str, work: Path) -> None:
@@ -110,19 +110,7 @@ def ac_day(_: str, work: Path) -> None:
         assert all(run["status"] == "safe" for run in runs)
         what = f"{scheme}, ac against lindistflow"
         versus(f"{what}, whole process", *(run["whole_s"] for run in runs))
-        versus(f"{what}, market_s", *(run["timing"]["market_s"] for run in runs))
-
-
-def ac_verdicts(_: str, work: Path) -> None:
-    against_pandapower.main(work)
-
-
-def storage_speed(_: str, work: Path) -> None:
-    storage.against_highs(work)
-
-
-def storage_iterations(_: str, work: Path) -> None:
-    storage.iterations(work)
+        versus(f"{what}, market_s", *(run["market_s"] for run in runs))
 
 
 def memory(_: str, work: Path) -> None:
@@ -141,19 +129,16 @@ def memory(_: str, work: Path) -> None:
     print(f"PSS of {len(megabytes)} idle processes: mean {statistics.fmean(megabytes):.1f} MB")
 
 
-def lps(_: str, __: Path) -> None:
-    per_step.main()
-
-
 USUAL = (
-    *(against_pypsa, lps, round_trips, memory, ten_times_the_periods, many_dsos, spawning.spawning),
-    *(ac_day, storage_speed, storage_iterations),
+    *(against_pypsa, per_step.lps, round_trips, memory, ten_times_the_periods, many_dsos),
+    *(spawning.spawning, ac_day, storage.storage_speed, storage.storage_iterations),
     *(large_grids.large_grids, large_ac.large_ac),
     *(outages.outages_against_pypsa, year.many_periods, year.sample_days),
     *(fleets.large_fleets, fleets.fleet_savings),
 )
 LONG = (
-    *(ac_verdicts, outages.large_outages, year.whole_year, year.year_with_batteries),
+    *(against_pandapower.ac_verdicts, outages.large_outages),
+    *(year.whole_year, year.year_with_batteries),
     *(indivisible.indivisible, cascades.cascade_day, cascades.cascade_country),
 )
 """These run only if they are named."""

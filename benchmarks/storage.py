@@ -43,7 +43,7 @@ def two_feeders(case: Path, seed: int, step_mw: float) -> Path:
     return case
 
 
-def iterations(work: Path) -> None:
+def storage_iterations(_: str, work: Path) -> None:
     drawn = ((seed, step_mw) for step_mw in (4.0, 1.0) for seed in range(2))
     cases = [locate("simbench-rural")]
     cases += [two_feeders(work / f"steps-{mw:g}-seed-{seed}", seed, mw) for seed, mw in drawn]
@@ -59,13 +59,14 @@ def iterations(work: Path) -> None:
         versus("exact against common, whole process", exact["whole_s"], common["whole_s"])
 
 
-def against_highs(work: Path, case: Path | None = None) -> None:
-    """By default on `simbench-rural` under `lindistflow`."""
-    if case is None:
-        public = (
-            case := shutil.copytree(locate("simbench-rural"), work / "linear")
-        ) / "scenario.toml"
-        public.write_text(public.read_text().replace('"ac"', '"lindistflow"'))
+def storage_speed(_: str, work: Path) -> None:
+    case = shutil.copytree(locate("simbench-rural"), work / "linear")
+    public = case / "scenario.toml"
+    public.write_text(public.read_text().replace('"ac"', '"lindistflow"'))
+    against_highs(work, case)
+
+
+def against_highs(work: Path, case: Path) -> None:
     samples = []
     for i in range(3):
         common, exact, _ = (
@@ -74,7 +75,7 @@ def against_highs(work: Path, case: Path | None = None) -> None:
         )
         highs = json.loads((work / f"{i}-2" / "tso" / "log.txt").read_text())
         assert math.isclose(highs["cost"], common["total_cost"], rel_tol=1e-6)
-        times = [(run["timing"]["market_s"], run["whole_s"]) for run in (common, exact)]
+        times = [(run["market_s"], run["whole_s"]) for run in (common, exact)]
         samples.append((highs["seconds"], *times[0], *times[1]))
     highs_s, market_s, whole_s, *exact_s = map(statistics.median, zip(*samples, strict=True))
     versus("common, market_s, against one HiGHS solve", market_s, highs_s)

@@ -8,6 +8,7 @@ import time
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import psutil
 from measuring import FLEXRELAY, flexrelay, script, timed, versus
@@ -22,9 +23,15 @@ def _imported(case: Path, days: str, model: str, *more: str) -> Path:
     return case
 
 
-def _watched(case: Path, *options: object) -> tuple[float, float, float]:
-    """A run's seconds, and the peak MB of its launcher and of its largest process."""
-    out, peaks = case.with_name(f"{case.name}-run{len(options)}"), {}
+class _Watched(NamedTuple):
+    folder: Path
+    seconds: float
+    launcher_peak_mb: float
+    largest_peak_mb: float
+
+
+def _watched(case: Path, *options: object) -> _Watched:
+    out, peaks = case.with_name(f"{case.name}-run"), {}
     command = [*FLEXRELAY, "run", case, "-s", "exact", *options, "--out", out]
     started = time.perf_counter()
     with subprocess.Popen(list(map(str, command)), stdout=subprocess.DEVNULL) as running:
@@ -40,7 +47,7 @@ def _watched(case: Path, *options: object) -> tuple[float, float, float]:
     assert result["status"] == "safe" and result["converged"] is not False, result["reason"]
     size = sum(file.stat().st_size for file in out.rglob("*")) / 1e6
     print(f"{case.name} {options}: {result['total_cost']:,.2f} €, {seconds:.0f} s, {size:.0f} MB")
-    return seconds, peaks[running.pid], max(peaks.values())
+    return _Watched(out, seconds, peaks[running.pid], max(peaks.values()))
 
 
 def _power_flows_s(days: Sequence[int]) -> float:
@@ -49,9 +56,19 @@ def _power_flows_s(days: Sequence[int]) -> float:
     return loop["runpp_s"]
 
 
-def _memory(year: Sequence[float], month: Sequence[float]) -> None:
-    versus("the launcher's memory, a year against a month", year[1], month[1], "MB")
-    versus("the largest process's, a year against a month", year[2], month[2], "MB")
+def _memory(year: _Watched, month: _Watched) -> None:
+    versus(
+        "the launcher's memory, a year against a month",
+        year.launcher_peak_mb,
+        month.launcher_peak_mb,
+        "MB",
+    )
+    versus(
+        "the largest process's, a year against a month",
+        year.largest_peak_mb,
+        month.largest_peak_mb,
+        "MB",
+    )
 
 
 def _report(run: Path) -> None:
@@ -65,8 +82,8 @@ def sample_days(_: str, work: Path) -> None:
     dates = ",".join(time.strftime("%F", time.strptime(f"2016 {d + 1}", "%Y %j")) for d in days)
     theirs_s = _power_flows_s(days)
     for model in ("lindistflow", "ac"):
-        ours_s, *_ = _watched(_imported(work / model, dates, model, "--no-storage"))
-        versus(f"nine days under {model} against runpp", ours_s, theirs_s)
+        ours = _watched(_imported(work / model, dates, model, "--no-storage"))
+        versus(f"nine days under {model} against runpp", ours.seconds, theirs_s)
 
 
 def whole_year(_: str, work: Path) -> None:
@@ -74,9 +91,9 @@ def whole_year(_: str, work: Path) -> None:
     for model in ("lindistflow", "ac"):
         year = _watched(_imported(work / f"{model}-year", "all", model, "--no-storage"))
         july = _imported(work / f"{model}-july", "2016-07-01..2016-07-31", model, "--no-storage")
-        versus(f"the year under {model} against runpp", year[0], theirs_s)
+        versus(f"the year under {model} against runpp", year.seconds, theirs_s)
         _memory(year, _watched(july))
-        _report(work / f"{model}-year-run0")
+        _report(year.folder)
 
 
 def year_with_batteries(_: str, work: Path) -> None:
@@ -112,5 +129,5 @@ def _tiny(case: Path, count: int) -> Path:
 
 def many_periods(_: str, work: Path) -> None:
     one, month, year = (_watched(_tiny(work / f"tiny{n}", n)) for n in (1, 744, 8760))
-    versus("8,760 periods against one, whole process", year[0], one[0])
+    versus("8,760 periods against one, whole process", year.seconds, one.seconds)
     _memory(year, month)
