@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -132,6 +133,8 @@ def _span(
         if devices := chosen.get("device"):
             listed = devices if isinstance(devices, list) else [devices]
             chosen["device"] = [_beside(home, name) for name in listed]
+        if isinstance(grants := chosen.get("grant"), dict):
+            chosen["grant"] = {name: _granted_beside(home, own) for name, own in grants.items()}
         every_value = [_factor(axis, value) for axis in axes for value in axis.values]
         # A scheme that cannot take a case is a row. Any other mistake must stop the sweep now.
         with suppress(UnsupportedError), shared_out(case, chosen) as (own_case, own):
@@ -164,6 +167,15 @@ def _case(home: Path, reference: str) -> str:
 def _beside(home: Path, reference: object) -> str:
     """A plugin's path is taken from the study's own folder."""
     return str((home / str(reference)).resolve()) if ".py" in str(reference) else str(reference)
+
+
+def _granted_beside(home: Path, grant: object) -> object:
+    """So is a grant's. A program's bare name is still looked up, and `make_plan` tells a fault."""
+    if isinstance(grant, list):
+        return [_granted_beside(home, each) for each in grant]
+    kind, _, what = str(grant).partition("=")
+    is_path = kind.lower() in ("read", "write") or (kind.lower() == "run" and os.path.dirname(what))
+    return f"{kind}={home / os.path.expanduser(what)}" if what and is_path else grant
 
 
 def _factor(axis: Axis, value: float) -> dict[str, Any]:

@@ -138,6 +138,17 @@ def test_a_faulty_study_is_refused_before_any_run(old, new, words, tmp_path):
     assert not (tmp_path / "runs").exists()
 
 
+def test_a_grants_path_starts_at_the_studys_folder(tmp_path):
+    (home := tmp_path.resolve() / "home").mkdir()
+    (home / "tool").touch(0o700)
+    grants = 'grant = {dso1 = ["read=tool", "run=./tool", "run=sh", "port=80"], tso = "read=tool"}'
+    (home / "small.toml").write_text(STUDY.replace("latency = 60", grants))
+    assert read_study("home/small.toml")[1][-1].options["grant"] == {
+        "dso1": [f"read={home}/tool", f"run={home}/tool", "run=sh", "port=80"],
+        "tso": f"read={home}/tool",
+    }
+
+
 @pytest.mark.parametrize("name", bundled_studies())
 def test_every_bundled_study_is_sound(name):
     study, points = read_study(name)
