@@ -13,14 +13,19 @@ from pathlib import Path
 from ...market.errors import InputError
 
 RUNS = Path("runs")
+TEMPORARY_PREFIX = "flexrelay-result-"
 
 
 class TemporaryFolder:
     """Removed when the last result that refers to it is."""
 
     def __init__(self) -> None:
-        self.path = Path(tempfile.mkdtemp(prefix="flexrelay-result-"))
+        self.path = Path(tempfile.mkdtemp(prefix=TEMPORARY_PREFIX))
         weakref.finalize(self, shutil.rmtree, self.path, ignore_errors=True)
+
+
+def is_temporary(path: Path) -> bool:
+    return any(part.startswith(TEMPORARY_PREFIX) for part in path.parts)
 
 
 def claim(folder: Path, marker: str) -> None:

@@ -14,6 +14,7 @@ from ...broker.keys import make_keys, write_key
 from ...broker.outcome import Outcome
 from ...broker.pieces import Stretch
 from ...market.errors import RunError, WriteError
+from ..files.folders import is_temporary
 from ..files.json_files import decode
 from ..plans.plan import Plan
 from ..results.verdict import raise_for_faults
@@ -54,7 +55,7 @@ def launch(
     if outcome.failure:
         crashed = [name for name, report in outcome.reports.items() if report.ending == "crashed"]
         own = [logs[name] for name in crashed[:1] if name in logs]
-        hints = [f"its traceback is in {log}" for log in own if log.exists()]
+        hints = [_traceback_hint(log) for log in own if log.exists()]
         raise RunError("\n".join([*causes, outcome.failure, *hints]))
     if any(death.startswith(CANNOT_WRITE) for death in deaths.values()):
         raise WriteError("\n".join(causes))
@@ -99,6 +100,13 @@ def _private_address(scratch: Path) -> str:
         return f"ipc://{scratch / 'socket'}"
     with socket.create_server(("127.0.0.1", 0)) as free:
         return f"tcp://127.0.0.1:{free.getsockname()[1]}"
+
+
+def _traceback_hint(log: Path) -> str:
+    """A temporary log is gone by the time the error is read."""
+    if is_temporary(log):
+        return f"its traceback ends with:{_last_lines(log)}"
+    return f"its traceback is in {log}"
 
 
 def _last_lines(log: Path) -> str:

@@ -23,6 +23,7 @@ from msgspec.structs import replace
 from ...broker.pieces import Stretch
 from ...market.errors import InputError, RunError, WriteError, writing
 from ...scenarios.format.public import read_system
+from ..files.folders import TEMPORARY_PREFIX
 from ..files.json_files import decode, encode
 from ..plans.parcels import CASE, files_of, pack, plugin_name, unpack
 from ..plans.plan import Plan
@@ -162,7 +163,7 @@ def _on_dask(
 def play_shipped(job: bytes, first: int, name: str, parcel: bytes) -> bytes:
     """On a worker, in whose own folder the scenario stays for the next piece."""
     home = Path(load_dask().get_worker().local_directory, f"flexrelay-{name}")
-    with tempfile.TemporaryDirectory(prefix="flexrelay-piece-", dir=home.parent) as scratch:
+    with tempfile.TemporaryDirectory(prefix=TEMPORARY_PREFIX, dir=home.parent) as scratch:
         if not home.exists():
             unpack(parcel, own := Path(scratch, "parcel"))
             with suppress(OSError):  # Another thread was quicker.

@@ -138,6 +138,12 @@ def test_a_faulty_study_is_refused_before_any_run(old, new, words, tmp_path):
     assert not (tmp_path / "runs").exists()
 
 
+def test_a_crash_is_quoted_as_its_log_is_not_kept(tmp_path):
+    scheme = exact_but(tmp_path / "crash.py", dso="1 / 0")
+    table = sweep({"grid": {"case": "pjm5", "scheme": str(scheme)}}, out="out", workers=1).table
+    assert 'crash.py", line 9' in table.note[1] and "log.txt" not in table.note[1]
+
+
 def test_a_grants_path_starts_at_the_studys_folder(tmp_path):
     (home := tmp_path.resolve() / "home").mkdir()
     (home / "tool").touch(0o700)
