@@ -15,6 +15,7 @@ from .tables import Saved, Table, Varying, name_of, number_of, stochastic
 
 _SUFFIXES = (".csv", ".xlsx")
 _REMARKS = re.compile(r"(note|comment|remark)s?", re.IGNORECASE)
+_TOTAL = re.compile(r"(grand |sub)?totals?:?|sum(me)?:?|gesamt:?", re.IGNORECASE)
 
 
 def is_pypsa_folder(folder: Path) -> bool:
@@ -36,6 +37,7 @@ def read_folder(folder: Path) -> Saved:
         saved.tables[component] = Table(component, f"{label}/{component}.csv")
         if path := files.pop(component, None):
             saved.tables[component] = read_table(path, component, saved.respelt)
+    _refuse_totals(saved)
     for stem, path in files.items():
         component, _, attribute = stem.partition("-")
         if component in COMPONENTS and attribute:
@@ -50,6 +52,24 @@ def read_folder(folder: Path) -> Saved:
         elif component not in UNUSED_TABLES:
             saved.unknown.append(path.name)
     return saved
+
+
+def _refuse_totals(saved: Saved) -> None:
+    """A bus or a snapshot needs only a name, so a spreadsheet's row of sums could pass for one."""
+    used = {
+        name_of(cell)
+        for table in saved.tables.values()
+        for attribute, cells in table.columns.items()
+        if attribute.startswith("bus")
+        for cell in cells
+    }
+    buses, snapshots = saved.tables["buses"], saved.tables["snapshots"]
+    rows = [row for row in zip(buses.names, buses.places, strict=True) if row[0] not in used]
+    for names in (snapshots.names, snapshots.columns.get("snapshot", ())):
+        rows += zip(map(name_of, names[1:]), snapshots.places[1:], strict=False)
+    for name, place in rows:
+        if _TOTAL.fullmatch(name):
+            raise InputError(f"{place}: {quoted(name)} looks like a row of sums; delete it")
 
 
 def _files(folder: Path) -> dict[str, Path]:

@@ -76,6 +76,13 @@ def refusal(out):
     ("changes", "cost"),
     [
         ({}, 3000),
+        (
+            {
+                "buses": "name,v_nom\na,380\nb,380\nTotal,380\n",
+                "lines": "name,bus0,bus1,x,s_nom\nab,a,b,10,60\nrefinery,b,Total,10,60\n",
+            },
+            3000,
+        ),
         # 20 MW are stored at 10, and half of them save 50.
         ({"storage_units": STORAGE.format("efficiency_store", 0.5)}, 3000 + 200 - 500),
         # Snapshots longer than any period: 30 MWh are stored in 48 h.
@@ -123,6 +130,9 @@ def test_a_quadratic_cost_is_within_its_stated_error(folder, imported, out, laun
     [
         ({"buses": None}, "it has no buses.csv"),
         ({"buses": "bus,load_mw\na,1\n"}, "already an operator's table"),
+        ({"buses": "name,v_nom\na,380\nb,380\nTotal,760\n"}, 'row 4: "Total" looks like a row of'),
+        ({"snapshots": ",objective\n0,1\nSum,1\n", "loads-p_set": None}, 'row 3: "Sum" looks like'),
+        ({"loads": "name,bus,p_set\ntown,b,1\nTotal,,1\n"}, "row 3: bus is missing"),
         ({"loads": "bus,p_set\nb,1\n"}, 'row 1: column "name" is missing'),
         ({"buses": "name\na\nb\na\n"}, 'net/buses.csv row 4: "a" is already in'),
         ({"loads": "name,bus\ntown,B\n"}, 'row 2: bus "B" is not in net/buses.csv (did you mean'),
