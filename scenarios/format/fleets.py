@@ -12,7 +12,7 @@ from ...market.system import System
 from ..tables.cells import quoted
 from ..tables.faults import Faults
 from ..tables.sheets import is_offered
-from ..tables.table import Column, Row, scan_table
+from ..tables.table import UNKNOWN_COLUMN, Column, Row, scan_table
 from .bids import check_operator
 from .profiles import Profiles, check_profile, is_share
 
@@ -81,7 +81,11 @@ def scan_fleets(
     kinds = {**PARAMETERS, **own_kinds}
     names = dict.fromkeys(name for own in kinds.values() for name in own)
     drawn = [Column(name + end, "non-negative") for name in names for end in ("", _SPREAD)]
+    earlier = len(faults.lines)
     rows = scan_table(folder, FLEETS_FILE, (*_COLUMNS, *drawn), faults).rows
+    if any(meant(row.cells["kind"], kinds) not in kinds for row in rows if "kind" in row.cells):
+        # They may be that kind's parameters, and would hide the cause.
+        faults.lines[earlier:] = [x for x in faults.lines[earlier:] if UNKNOWN_COLUMN not in x]
     first: dict[tuple[object, object], Row] = {}
     for row in rows:
         cells, site = row.cells, (row.cells.get("fleet"), row.cells.get("bus"))

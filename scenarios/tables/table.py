@@ -15,6 +15,7 @@ from .sheets import Likeness, Sheet, find_table, read_sheet
 from .size_caps import MAX_ROWS
 from .writing import unguard
 
+UNKNOWN_COLUMN = "unknown column"
 _PUNCTUATION = re.compile(r"[\s_\-./()\[\]]")
 _REMARKS = re.compile(r"(note|comment|remark)s?")
 _DIGITS = re.compile(r"[+-]?[0-9]+")
@@ -150,7 +151,7 @@ def _header(sheet: Sheet, by_key: Mapping[str, Column], label: str, faults: Faul
                 continue
             hint = "" if faults.full else did_you_mean(str(cell), names)
             hint = hint or f"; the columns are {', '.join(names)}"
-            faults.add(place, f"unknown column {quoted(str(cell))}{hint}")
+            faults.add(place, f"{UNKNOWN_COLUMN} {quoted(str(cell))}{hint}")
         elif column in seen:
             faults.add(place, f'column "{column.name}" appears twice')
         else:

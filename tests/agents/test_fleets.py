@@ -256,7 +256,8 @@ def test_the_manuals_device(boilers, launcher, tmp_path):
     assert devices.drawn_kwh.to_numpy() == pytest.approx(24 * 0.2 * devices.power_kw)
     assert flexrelay("replay", result.folder, launcher=launcher).out.count(": same") == 4
     assert "devices    30" in flexrelay("check", case, "--device", plugin).out
-    assert "needs its file, with --device" in flexrelay("check", case).err
+    refusal = flexrelay("check", case).err
+    assert "needs its file, with --device" in refusal and "unknown column" not in refusal
     study = {"grid": {"case": str(case), "scheme": "common", "device": str(plugin)}}
     assert sweep(study, out=tmp_path / "swept").table.total_cost[0] == pytest.approx(
         result.total_cost
@@ -290,6 +291,7 @@ def test_a_faulty_device_says_why(old, new, error, cause, boilers):
     ("old", "new", "cause"),
     [
         ("cars,car", "cars,cart", 'row 2: unknown kind "cart"'),
+        ("comfort_k,", "comfort,", 'row 1: unknown column "comfort"'),
         ("suburb,600", "suburb,1.5", "row 2: count must be a whole number"),
         ("suburb,600", "suburb,6e6", "more than the limit"),
         ("town,suburb", "town,suburbs", 'row 2: bus "suburbs" is not in'),
