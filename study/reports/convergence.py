@@ -16,6 +16,7 @@ BOUNDS = {"upper_bound": "upper bound", "lower_bound": "lower bound"}
 RESIDUALS = {"primal_residual_mw": "primal residual (MW)", "dual_residual": "dual residual (€/MWh)"}
 _NAMES = BOUNDS | RESIDUALS
 _MOST_MARKERS = 40
+_ANY_COST = "cost (€/h, or weighted €)"
 
 
 def convergence_chart(run: RunData) -> Chart | None:
@@ -31,12 +32,10 @@ def convergence_chart(run: RunData) -> Chart | None:
     groups += [bounds] if (bounds := [key for key in BOUNDS if key in keys]) else []
     if not groups:
         return None
-    # A day's rows stand with its first period.
-    whole_days = run.summary.linked or (run.summary.scheme == "exact" and run.several_periods)
-    which = f"the day from period {period}" if whole_days else f"period {period}"
+    which = f"the day from period {period}" if _is_by_day(run, period) else f"period {period}"
     figure, all_axes = panels(len(groups), height_in=2.8)
     for axes, group in zip(all_axes, groups, strict=True):
-        draw_history(axes, rows, group)
+        draw_history(axes, rows, group, _cost_label(run))
         axes.set_title(which if len(by_period) > 1 else "")
     legend(figure)
     caption = f"{counted(len(rows), 'iteration')} of {run.summary.scheme}"
@@ -46,7 +45,26 @@ def convergence_chart(run: RunData) -> Chart | None:
     return Chart("convergence", figure, caption)
 
 
-def draw_history(axes: Axes, rows: Sequence[Mapping[Any, Any]], keys: Sequence[str]) -> None:
+def _is_by_day(run: RunData, period: int) -> bool:
+    """Whether the rows are those of a whole day, which stand with its first period."""
+    dsos = [at.dso for at in run.summary.interfaces if at.period == period]
+    is_meshed = len(set(dsos)) < len(dsos)
+    return run.summary.linked or (run.summary.scheme == "exact" and is_meshed)
+
+
+def _cost_label(run: RunData) -> str:
+    summary = run.summary
+    if summary.scheme not in ("exact", "benders"):
+        return _ANY_COST
+    if summary.scheme == "benders" and not summary.linked:
+        return "cost (€/h)"
+    has_days = any(period.day for period in summary.periods[:1])
+    return "cost (€, times the day's weight)" if has_days else "cost (€)"
+
+
+def draw_history(
+    axes: Axes, rows: Sequence[Mapping[Any, Any]], keys: Sequence[str], cost_label: str = _ANY_COST
+) -> None:
     """Bounds go on a linear scale. Residuals go on a logarithmic one, with zeros at its foot."""
     residuals = all(key in RESIDUALS for key in keys)
     log = residuals and any(row.get(key, 0) > 0 for row in rows for key in keys)
@@ -61,7 +79,7 @@ def draw_history(axes: Axes, rows: Sequence[Mapping[Any, Any]], keys: Sequence[s
             foot: Any = {"transform": axes.get_xaxis_transform(), "clip_on": False, "mfc": "white"}
             at = (steps[zero], np.zeros(zero.sum()))
             axes.plot(*at, "v", color=style["color"], ms=7, label="exactly zero", **foot)
-    both = "residual (MW, €/MWh)" if residuals else "cost (€/h, or € over a day)"
+    both = "residual (MW, €/MWh)" if residuals else cost_label
     axes.set(xlabel="iteration", ylabel=both if keys[1:] else _NAMES.get(keys[0], keys[0]))
     whole_numbers(axes.xaxis)
     if log:

@@ -51,6 +51,18 @@ def test_the_report_draws_the_day(exact):
     assert "charge" not in timeline_chart(RunData(exact, Page(None, public=True))).caption
 
 
+@pytest.mark.parametrize(
+    ("linked", "unit", "hours"), [(True, "€, times the day's weight", 1), (False, "€/h", 2 * 7)]
+)
+def test_the_convergence_plot_names_its_unit(linked, unit, hours, tmp_path, launcher):
+    own = asset("demand", 1, 4, **({"energy_mwh": 1} if linked else {}))
+    case = day([2, 2], own, count=2, days=[{"name": "winter", "weight": 7}]).write(tmp_path / "a")
+    result = run(case, "benders", launcher=launcher)
+    (axes,) = convergence_chart(RunData(result, Page(None, public=False))).figure.axes
+    assert axes.get_ylabel() == f"cost ({unit})"
+    assert hours * axes.lines[0].get_ydata()[-1] == pytest.approx(result.total_cost)
+
+
 def test_one_iteration_draws_no_convergence(small, launcher):
     result = run(small, "exact", launcher=launcher)
     assert len(result.history) == 1 and "Convergence" not in report(result.folder).read_text()
