@@ -18,6 +18,7 @@ from .code_paths import entries
 OWNER_FILE = "owner.txt"
 """It names the agent in the output folder of `flexrelay agent`."""
 KINDS = ("read", "write", "run", "port")
+_OF_ALL_PARTIES = (JOURNAL_FILE, EARLIER_FILE, BROKER_KEY)
 _PT_INTERP = 3
 
 
@@ -112,7 +113,7 @@ def _others_data(path: Path, name: str, others: Collection[str]) -> Iterator[Pat
         if _is_others(place, name, others):
             yield place
     for folder, folders, files in os.walk(path):
-        suspects = {*folders, *files} & {*others, JOURNAL_FILE, BROKER_KEY, AGENT_KEY, OWNER_FILE}
+        suspects = {*folders, *files} & {*others, *_OF_ALL_PARTIES, AGENT_KEY, OWNER_FILE}
         places = (Path(folder, entry) for entry in sorted(suspects))
         yield from (place for place in places if _is_others(place, name, others))
 
@@ -121,7 +122,7 @@ def _is_others(place: Path, name: str, others: Collection[str]) -> bool:
     def has(folder: Path, *names: str) -> bool:
         return any(os.path.exists(folder / each) for each in names)
 
-    if place.name in (JOURNAL_FILE, EARLIER_FILE, BROKER_KEY):
+    if place.name in _OF_ALL_PARTIES:
         return True
     if place.name == OWNER_FILE:
         return os.access(place, os.R_OK) and place.read_text("utf-8", "replace").strip() in others

@@ -122,7 +122,7 @@ def test_a_granted_program_ends_with_the_run(launcher, tmp_path):
             "shared.csv",
         ),
         *("runs", "runs/earlier/tso", "runs/earlier/messages.jsonl", "keys", "keys/tso/agent.key"),
-        *("keys/broker", "copy/tso/buses.csv"),
+        *("keys/broker", "copy/tso/buses.csv", "archive"),
     ],
 )
 def test_a_grant_that_exposes_another_agent_is_refused(path, launcher, pjm5, bundles):
@@ -133,6 +133,8 @@ def test_a_grant_that_exposes_another_agent_is_refused(path, launcher, pjm5, bun
     )
     Path("runs/earlier/tso").mkdir(parents=True)
     Path("runs/earlier/messages.jsonl").touch()
+    Path("archive").mkdir()
+    Path("archive/repeats.jsonl").touch()
     with pytest.raises(InputError, match=r"dso1 cannot be granted read=.*that would expose"):
         run(pjm5, "exact", grant={"dso1": f"read={path}"}, launcher=launcher)
 
