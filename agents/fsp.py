@@ -130,7 +130,7 @@ class FspAgent(MarketAgent):
             self._settle(party)
 
     def abandon(self, cause: str) -> Report:
-        return Report("abandoned", cause, bid_places=self.portfolio.places | self.fleets.places())
+        return Report("abandoned", cause, bid_places=self.portfolio.places() | self.fleets.places())
 
     def _party(self, period: int) -> Fsp:
         true_prices = self._earnings.true_prices[period]

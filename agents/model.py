@@ -79,7 +79,7 @@ def read_holdings(
 ) -> Holdings:
     devices = {}
     if (role := system.agents[name].role) == "mo":
-        private = read_transfers(scenario, system, name)
+        private = read_transfers(scenario, name)
     elif role == "fsp":
         if strategy.rehearses and not system.market_operator:
             raise UnsupportedError(

@@ -69,10 +69,10 @@ class LongBids(Mapping[int | None, Listed]):
     def count(self) -> int:
         return sum(self._counts)
 
-    def places_in(self, periods: range | None) -> dict[str, str]:
-        """The file and first row of each bid of these periods, by name."""
+    def places(self) -> dict[str, str]:
+        """The file and first row of each bid, by name."""
         first: dict[str, int] = {}
-        for window in self._windows(periods):
+        for window in self._windows():
             for name, number in zip(window.cells["bid"], window.numbers.tolist(), strict=True):
                 if number < first.get(name, number + 1):
                     first[name] = number
@@ -95,9 +95,9 @@ class LongBids(Mapping[int | None, Listed]):
                 rows.append(Row(self._place(number), number, cells))
         return sorted(rows, key=lambda row: row.number)
 
-    def _windows(self, periods: range | None = None) -> Iterator[Window]:
+    def _windows(self) -> Iterator[Window]:
         with self._table.as_checked():
-            yield from chain([self._standing_rows], map(self._sound, self._table.windows(periods)))
+            yield from chain([self._standing_rows], map(self._sound, self._table.windows()))
 
     def _place(self, number: int) -> str:
         return f"{self._table.label} row {number}"

@@ -31,16 +31,11 @@ class Portfolio:
     assets: list[AssetData]
     profiles: Profiles
     operators: list[str]
-    places_in: Callable[[range | None], dict[str, str]] = field(compare=False)
-    """The file and row of each asset, and of at least the bids of these periods, by name."""
+    places: Callable[[], dict[str, str]] = field(compare=False)
+    """The file and row of each asset and bid, by name. A long file is read through for it."""
     conditional: bool = False
     """Whether some bid depends on earlier ones."""
     fleets: Sequence[FleetData] = ()
-
-    @property
-    def places(self) -> dict[str, str]:
-        """In all periods. A long file is read through for it."""
-        return self.places_in(None)
 
 
 def read_portfolio(
@@ -64,7 +59,7 @@ def read_portfolio(
     if not isinstance(bids, list):
         named = sorted(operators | bids.operators)
         return Portfolio(
-            bids, assets, profiles, named, lambda p: bids.places_in(p) | places, fleets=fleets
+            bids, assets, profiles, named, lambda: bids.places() | places, fleets=fleets
         )
     by_period: dict[int | None, list[tuple[str, Bid]]] = {}
     as_ties(bids)
@@ -76,7 +71,7 @@ def read_portfolio(
         operators.add(operator)
     conditional = any("needs" in row.cells for row in bids)
     return Portfolio(
-        by_period, assets, profiles, sorted(operators), lambda _: places, conditional, fleets
+        by_period, assets, profiles, sorted(operators), lambda: places, conditional, fleets
     )
 
 

@@ -3,7 +3,6 @@
 from pathlib import Path
 
 from ...market.clearing.day_ahead import Transfer
-from ...market.system import System
 from ..tables.faults import Faults
 from ..tables.table import Column, scan_table
 
@@ -15,7 +14,7 @@ _COLUMNS = (
 )
 
 
-def read_transfers(scenario: Path, _: System, market_operator: str) -> list[Transfer]:
+def read_transfers(scenario: Path, market_operator: str) -> list[Transfer]:
     faults = Faults()
     transfers = scan_transfers(scenario / market_operator, faults)
     faults.raise_any()

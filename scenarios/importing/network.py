@@ -13,6 +13,7 @@ from ...market.periods import Periods
 from .costs import Cost
 
 BASE_MVA = 100.0
+_NAMES_SHOWN = 5
 Series = NDArray[np.float64]
 Kind = Literal["load", "shunt", "storage", "plant", "wind", "solar", "link"]
 
@@ -169,9 +170,9 @@ class Network:
             self.left_out.append(self.warnings[-1])
 
 
-def some(names: Sequence[str], shown: int = 5) -> str:
-    more = f" and {len(names) - shown:,} more" if len(names) > shown else ""
-    return ", ".join(names[:shown]) + more
+def some(names: Sequence[str]) -> str:
+    more = f" and {len(names) - _NAMES_SHOWN:,} more" if len(names) > _NAMES_SHOWN else ""
+    return ", ".join(names[:_NAMES_SHOWN]) + more
 
 
 def merged_lists(warnings: Iterable[str]) -> list[str]:

@@ -85,10 +85,9 @@ class LongTable:
             counts += np.bincount(periods[start : start + 2**17], minlength=len(counts))
         return counts[:-1]
 
-    def windows(self, periods: range | None = None) -> Iterator[Window]:
-        periods = self._periods if periods is None else periods
-        for start in range(0, len(periods), self.span):
-            part = periods[start : start + self.span]
+    def windows(self) -> Iterator[Window]:
+        for start in range(0, len(self._periods), self.span):
+            part = self._periods[start : start + self.span]
             yield self._window(part[0], part[-1])
 
     def without_period(self) -> Window:

@@ -28,7 +28,7 @@ _VOID_REPAIRS_TOLD = 24
 
 
 class Totals:
-    def __init__(self, system: System, cleared: bool = False) -> None:
+    def __init__(self, system: System, cleared: bool) -> None:
         """`cleared` says that activations are paid their buses' prices."""
         self._system, self._cleared = system, cleared
         self._rejected = Rows(RejectedBid)

@@ -115,7 +115,7 @@ def reading(case, checked=False):
     periods = [None, *system.periods.all, PERIODS + 1]
     facts = (
         [(held.bids.get(period, ()), cheap.bids.get(period, ())) for period in periods],
-        (len(held.bids), sorted(held.bids, key=str), held.operators, sorted(held.places.items())),
+        (len(held.bids), sorted(held.bids, key=str), held.operators, sorted(held.places().items())),
         {name: list(values) for name, values in held.profiles.items()},
     )
     return repr(facts), isinstance(held.bids, LongBids) or isinstance(held.profiles, LongProfiles)
@@ -168,8 +168,7 @@ def test_an_agent_may_start_in_the_middle_and_go_back(tmp_path, checked):
         assert [b.price for _, b in held.bids[period]] == [period + n / 100 for n in range(20)]
         assert factor(held.profiles, "sun", period) == 1 / period
     assert held.profiles["a"][-2:] == [959 / 7, 960 / 7]
-    assert held.places["b1"] == "pool/bids.csv row 962"
-    assert held.places_in(range(1, 25))["b1"] == "pool/bids.csv row 1898"
+    assert held.places()["b1"] == "pool/bids.csv row 962"
 
 
 def test_memory_grows_only_by_the_index(tmp_path, monkeypatch):

@@ -40,7 +40,7 @@ def runs_read(case):
             for bus in read_grid(case, system, o).buses
         }
         files = [read_portfolio(case, system, fsp) for fsp in system.named("fsp")]
-        transfers = [t for mo in system.named("mo") for t in read_transfers(case, system, mo)]
+        transfers = [t for mo in system.named("mo") for t in read_transfers(case, mo)]
     except InputError:
         return False
     places = [(o, b.bus) for f in files for bids in f.bids.values() for o, b in bids]
