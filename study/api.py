@@ -1,6 +1,6 @@
 """`run` and `compare`."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,7 @@ from .comparisons.running import raise_for_failures, run_comparison
 from .comparisons.variants import SchemeChoice, variants_of
 from .files.folders import TemporaryFolder
 from .launch.launcher import Launcher, server_of
-from .launch.running import Invite, carry_out, print_invitation
+from .launch.running import Invite, Progress, carry_out, print_invitation
 from .launch.workers import workers_of
 from .plans.plan import make_plan
 from .results.result import Result
@@ -27,7 +27,7 @@ def run(
     launcher: Launcher | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
-    progress: Callable[[int, int, str], object] | None = None,
+    progress: Progress | None = None,
     external: str | Iterable[str] | None = None,
     invite: Invite = print_invitation,
     listen: str | None = None,
@@ -63,7 +63,7 @@ def compare(
     schemes: str | Path | Iterable[SchemeChoice] | None = None,
     out: str | Path | None = None,
     launcher: Launcher | None = None,
-    progress: Callable[[int, int, str], object] | None = None,
+    progress: Progress | None = None,
     **options: Any,
 ) -> Comparison:
     """Run several schemes on each case, and measure each against the common market.
@@ -86,7 +86,7 @@ def tabulate(
     schemes: str | Path | Iterable[SchemeChoice] | None,
     out: str | Path | None,
     launcher: Launcher | None,
-    progress: Callable[[int, int, str], object] | None,
+    progress: Progress | None,
     options: Mapping[str, Any],
 ) -> Comparison:
     """`compare`, in which a run that failed is only a row."""

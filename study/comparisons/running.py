@@ -1,6 +1,6 @@
 """Making a comparison: one run after another, each measured against its benchmark."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import msgspec
@@ -10,7 +10,7 @@ from ...scenarios.tables.writing import write_table
 from ..files.folders import claim, give_back, numbered, safe_name
 from ..files.json_files import write_stored
 from ..launch.launcher import ServerHandle
-from ..launch.running import carry_out
+from ..launch.running import Progress, carry_out
 from ..plans.plan import Plan, make_plan
 from ..results.result import Result
 from ..results.wording import label_of
@@ -31,7 +31,7 @@ def run_comparison(
     variants: Sequence[Variant],
     folder: Path,
     server: ServerHandle,
-    progress: Callable[[int, int, str], object] | None,
+    progress: Progress | None,
 ) -> Comparison:
     if not cases:
         raise InputError("a comparison needs at least one case")

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from ..results.calendar import Calendar, Day, Span
 from ..results.result import Result
 from ..results.summary import Summary
+from ..results.verdict import ENDS_THE_RUN
 from ..results.wording import counted, number, selection
 from .durations import add_durations
 from .outages import add_outages
@@ -18,7 +19,6 @@ from .settlement import add_settlement
 _FEW_DAYS, _MOST_PERIODS_IN_DETAIL = 4, 1440
 _LIMITS, _DAYS, _NAMED_DAYS = 200, 2000, 5
 _MESSAGE_BYTES = 20_000
-_ENDS_THE_RUN = ", and ends the run, as "
 
 
 def is_long(calendar: Calendar) -> bool:
@@ -107,7 +107,7 @@ def _headline(summary: Summary, calendar: Calendar) -> str:
         failed = sum(day.status == "infeasible" for day in days)
         rest = hours(whole.hours("safe") + unsafe)
         state = f"{hours(unsafe)} of them are unsafe" if unsafe else "are safe"
-        if _ENDS_THE_RUN in (summary.reason or ""):
+        if ENDS_THE_RUN in (summary.reason or ""):
             return (
                 f"Infeasible on {days[-1].title}, which ends the run. "
                 f"The {rest} hours before cost {cost}, and {state}."

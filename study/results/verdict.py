@@ -17,6 +17,7 @@ from .summary import RESULT_FORMAT, MilpStop, Repeat, Summary, Timing
 from .totals import Totals
 from .wording import counted
 
+ENDS_THE_RUN = ", and ends the run, as "
 _ERRORS_SHOWN = 20
 _IMPORTED = re.compile("as (.+?) was imported, (.*)")
 _MILP_STOPS_KEPT = 10_000
@@ -166,7 +167,7 @@ class Verdict:
     def _other_pieces(self) -> str:
         if self.periods_done < len(self._plan.system.periods.all):
             assert self.first
-            return f", and ends the run, as {self.first.layout.in_order}"
+            return ENDS_THE_RUN + self.first.layout.in_order
         if self._pieces == 1:
             return ""
         return f"; {self._pieces - self._infeasible:,} of the run's {self._pieces:,} pieces cleared"

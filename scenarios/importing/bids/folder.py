@@ -7,7 +7,7 @@ from pathlib import Path
 from ....market.bids.groups import KINDS
 from ....market.errors import InputError, unknown
 from ...format.bid_ties import TIE_COLUMNS
-from ...format.bids import operator_meant
+from ...format.bids import PLAIN_COLUMNS, operator_meant
 from ...format.locate import PUBLIC_FILE
 from ...format.public import scan_system
 from ...tables.faults import Faults
@@ -17,7 +17,7 @@ from .conversion import ImportedBids
 from .linking import Entry
 
 BIDS_FILE = "bids.csv"
-_HEADER = ("bid", "operator", "bus", "direction", "volume_mw", "price", "min_mw", "period")
+_HEADER = tuple(column.name for column in PLAIN_COLUMNS)
 _TIES = tuple(column.name for column in TIE_COLUMNS)
 
 

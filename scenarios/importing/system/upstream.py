@@ -8,6 +8,7 @@ from itertools import cycle
 import numpy as np
 
 from ....market.grids.grid import Bus, Grid
+from ...tables.size_caps import MAX_MAGNITUDE
 from ..costs import steps_around
 from ..network import Series
 from .days import Calendar
@@ -81,7 +82,7 @@ def _source_ladders(holdings: Holdings, dso: Operator, need_mw: float, calendar:
 
 def _reserves(holdings: Holdings, dsos: Sequence[Operator], need_mw: float) -> None:
     widest_mw = sum(max(-i.min_mw, i.max_mw) for dso in dsos for i in dso.interfaces)
-    depth_mw = min(round_up(widest_mw + need_mw + sum(dso.swing_mw for dso in dsos)), 1e9)
+    depth_mw = min(round_up(widest_mw + need_mw + sum(dso.swing_mw for dso in dsos)), MAX_MAGNITUDE)
     held = (holdings, *(dso.holdings for dso in dsos))
     prices = [bid.price for holder in held for bid, _ in holder.bids]
     up = max(_RESERVE_UP, round(2 * max(prices, default=0.0), 0))
