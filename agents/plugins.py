@@ -1,4 +1,4 @@
-"""A user's own schemes and strategies, from a Python file or an entry point.
+"""A user's own schemes, strategies and devices, from a Python file or an entry point.
 
 A plugin's source is a file's absolute path or a module's name. An agent loads only the sources
 that its own user gave it, never one that the broker names.
@@ -12,12 +12,11 @@ import inspect
 import os
 import sys
 import traceback
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Generic, TypeVar
 
 from ..market.errors import InputError, meant, unknown
 from ..protocols.catalogue import built_in, named_classes
@@ -186,18 +185,3 @@ def code_of(source: str) -> Iterator[Path]:
         yield Path(source)
     elif spec := importlib.util.find_spec(source.partition(".")[0]):
         yield from map(Path, spec.submodule_search_locations or [str(spec.origin)])
-
-
-def watch_for_forgotten_awaits() -> list[str]:
-    """A list that grows when a scheme skips a step so. Python alone would just warn, in a log."""
-    forgotten: list[str] = []
-    show = warnings.showwarning
-
-    def note(message: Warning | str, kind: type[Warning], file: str, line: int, *rest: Any) -> None:
-        if "was never awaited" in str(message):
-            forgotten.append(f"{file} line {line}: {str(message).splitlines()[0]}; add `await`")
-        show(message, kind, file, line, *rest)
-
-    warnings.filterwarnings("always", "coroutine .* was never awaited")
-    warnings.showwarning = note
-    return forgotten

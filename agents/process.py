@@ -3,9 +3,11 @@
 import gc
 import math
 import os
+import warnings
 from collections.abc import Callable
 from contextlib import closing
 from pathlib import Path
+from typing import Any
 
 from msgspec.structs import replace
 
@@ -18,7 +20,7 @@ from ..protocols.report import Report
 from ..scenarios.format.public import read_system
 from .confinement import confined
 from .model import AgentModel, Holdings, read_holdings, report_of, too_large
-from .plugins import SCHEMES, STRATEGIES, watch_for_forgotten_awaits
+from .plugins import SCHEMES, STRATEGIES
 from .strategies import split_percent
 from .task import REPLAY_FILE, AgentTask, read_frames, store_frames
 
@@ -97,7 +99,7 @@ def _enter(task: AgentTask, holdings: Holdings, start: frames.Start) -> AgentMod
 def _take_part(
     client: Client, task: AgentTask, holdings: Holdings | None
 ) -> tuple[Report | None, frames.Release]:
-    model, report, forgotten = None, None, watch_for_forgotten_awaits()
+    model, report, forgotten = None, None, _watch_for_forgotten_awaits()
     frames_seen = announced = 0
     while True:
         frame = client.receive(_IDLE_S if announced < frames_seen else 1.0)
@@ -150,3 +152,18 @@ def _for_its_owner(so_far: Report | None, latest: Report) -> Report:
     periods = (so_far.periods if so_far else {}) | latest.periods
     unsafe = [(period, own) for period, own in periods.items() if own.violations]
     return replace(latest, periods=dict(unsafe[:_UNSAFE_PERIODS_TOLD]))
+
+
+def _watch_for_forgotten_awaits() -> list[str]:
+    """A list that grows when a scheme skips a step so. Python alone would just warn, in a log."""
+    forgotten: list[str] = []
+    show = warnings.showwarning
+
+    def note(message: Warning | str, kind: type[Warning], file: str, line: int, *rest: Any) -> None:
+        if "was never awaited" in str(message):
+            forgotten.append(f"{file} line {line}: {str(message).splitlines()[0]}; add `await`")
+        show(message, kind, file, line, *rest)
+
+    warnings.filterwarnings("always", "coroutine .* was never awaited")
+    warnings.showwarning = note
+    return forgotten

@@ -16,7 +16,7 @@ def connect(
 ) -> None:
     """Changes `network` into one grid. A feeder's reference buses become one root, and so do
     external grids, unless they stay where they are `as_plants`."""
-    if (count := len(tidy(network))) > 1 and not feeder:
+    if (count := len(prune_and_merge(network))) > 1 and not feeder:
         raise InputError(
             f"{network.label}: it holds {count} separate grids, with the reference buses "
             f"{some(network.reference_buses)}; if they are feeders below one upstream grid, "
@@ -34,7 +34,7 @@ def connect(
 def separate(network: Network) -> list[Network]:
     """Its islands, each with all its reference buses, and with none of the warnings so far."""
     islands = []
-    for buses in tidy(network):
+    for buses in prune_and_merge(network):
         island = Network(
             network.label,
             {bus: node for bus, node in network.nodes.items() if bus in buses},
@@ -112,7 +112,7 @@ def _turned(branch: Branch) -> Branch:
     )
 
 
-def tidy(network: Network) -> list[set[str]]:
+def prune_and_merge(network: Network) -> list[set[str]]:
     """Drops what has no supply and merges what switches join. Returns each island's buses."""
     for branch in network.branches:
         _check_branch(branch)

@@ -17,7 +17,7 @@ from ...market.errors import InputError, one_of
 from ...protocols.mailbox import split
 from ...protocols.messages import AFTER_THE_MARKET
 from ..results.calendar import Calendar
-from ..results.pieces import Pieces, concerns, narrowed, periods_of
+from ..results.journal_pieces import Pieces, concerns, narrowed, periods_of
 from ..results.result import RESULT_FILE, Result
 from .flags import RunFolder
 from .terminal import console, say

@@ -15,7 +15,7 @@ from ...market.grids.limits import Violation
 from ...protocols.mailbox import split
 from ...protocols.messages import Message
 from ..results.calendar import Span
-from ..results.pieces import concerns, narrowed
+from ..results.journal_pieces import concerns, narrowed
 from ..results.result import ACTIVATIONS_FILE, Result
 from ..results.summary import Summary
 from .breaches import Breaches

@@ -3,7 +3,7 @@
 from ..results.summary import Summary
 from ..results.wording import number, selection
 from .page import Page
-from .repeats import add_profits
+from .profits import add_profits
 
 _ROWS = 200
 

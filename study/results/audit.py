@@ -16,7 +16,7 @@ from ...protocols.catalogue import built_in_messages
 from ...protocols.mailbox import split
 from ...protocols.messages import Bids, Message
 from ...protocols.steps.bidding import NewPrices
-from .pieces import Pieces, Reader
+from .journal_pieces import Pieces, Reader
 from .recovery import Seen, Submitted
 
 AUDIT_FORMAT = 1

@@ -41,7 +41,7 @@ def read_snapshots(model: Model) -> None:
     if weights.tolist() == [1.0] and not batteries:
         return
     hours = float((model.weights("stores") if batteries else weights)[0])
-    # `scenario.toml` keeps six digits of a period's length.
+    # Six digits, so that a weighting of 0.3333333 h is 20 minutes.
     minutes = float(f"{60 * hours:g}")
     if np.ptp(weights) or not 1 <= minutes <= MINUTES_A_DAY:
         minutes = 60.0

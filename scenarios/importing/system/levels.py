@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import networkx as nx
 
 from ..network import Device, Network, Reference
-from ..topology import tidy
+from ..topology import prune_and_merge
 from .roles import DISTRIBUTION_KV, TRANSMISSION_KV
 
 TAP_CHANGER_PU = 1.025
@@ -33,7 +33,7 @@ def split_levels(network: Network) -> list[Area]:
     levels = {_level(node.nominal_kv) for node in network.nodes.values()}
     if not network.simbench or len(levels) < 2:
         return []
-    tidy(network)
+    prune_and_merge(network)
     level = {bus: _level(node.nominal_kv) for bus, node in network.nodes.items()}
     groups = _groups(network, level)
     if len(groups) < 2:

@@ -11,7 +11,7 @@ from systems import bid, feeders
 from flexrelay.broker.journal import JournalEntry, journal_line, read_journal
 from flexrelay.study import run
 from flexrelay.study.results.audit import audit
-from flexrelay.study.results.pieces import Pieces
+from flexrelay.study.results.journal_pieces import Pieces
 
 ROLES = {"tso": "tso", "dso": "dso", "fsp": "fsp"}
 
