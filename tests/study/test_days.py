@@ -4,7 +4,7 @@ import shutil
 
 import pytest
 from commands import flexrelay
-from systems import asset, day
+from systems import RESERVES, asset, bid, day
 
 from flexrelay.scenarios.format.locate import locate
 from flexrelay.study import InputError, compare, report, run, sweep
@@ -56,8 +56,9 @@ def test_the_report_draws_the_day(exact):
 )
 def test_the_convergence_plot_names_its_unit(linked, unit, hours, tmp_path, launcher):
     own = asset("demand", 1, 4, **({"energy_mwh": 1} if linked else {}))
-    case = day([2, 2], own, count=2, days=[{"name": "winter", "weight": 7}]).write(tmp_path / "a")
-    result = run(case, "benders", launcher=launcher)
+    bids = [*RESERVES, bid("dear", "dso", "end", "up", 5, 150)]
+    spec = day([2, 2], own, bids=bids, days=[{"name": "winter", "weight": 7}])
+    result = run(spec.write(tmp_path / "case"), "benders", launcher=launcher)
     (axes,) = convergence_chart(RunData(result, Page(None, public=False))).figure.axes
     assert axes.get_ylabel() == f"cost ({unit})"
     assert hours * axes.lines[0].get_ydata()[-1] == pytest.approx(result.total_cost)
