@@ -137,6 +137,23 @@ def test_a_faulty_study_is_refused_before_any_run(old, new, words, tmp_path):
     assert not (tmp_path / "runs").exists()
 
 
+def test_a_crash_is_quoted_as_its_log_is_not_kept(tmp_path):
+    scheme = exact_but(tmp_path / "crash.py", dso="1 / 0")
+    table = sweep({"grid": {"case": "pjm5", "scheme": str(scheme)}}, out="out", workers=1).table
+    assert 'crash.py", line 9' in table.note[1] and "log.txt" not in table.note[1]
+
+
+def test_a_grants_path_starts_at_the_studys_folder(tmp_path):
+    (home := tmp_path.resolve() / "home").mkdir()
+    (home / "tool").touch(0o700)
+    grants = 'grant = {dso1 = ["read=tool", "run=./tool", "run=sh", "port=80"], tso = "read=tool"}'
+    (home / "small.toml").write_text(STUDY.replace("latency = 60", grants))
+    assert read_study("home/small.toml")[1][-1].options["grant"] == {
+        "dso1": [f"read={home}/tool", f"run={home}/tool", "run=sh", "port=80"],
+        "tso": f"read={home}/tool",
+    }
+
+
 @pytest.mark.parametrize("name", bundled_studies())
 def test_every_bundled_study_is_sound(name):
     study, points = read_study(name)
