@@ -106,10 +106,6 @@ class PowerFlow:
         change[np.abs(change) < NOISE] = 0.0
         return change
 
-    def with_injections(self, active: Vector, reactive: Vector) -> Vector:
-        """The `state` with these MW and Mvar more, by bus."""
-        return self._with_outages(self._state + self._solve(active, reactive))
-
     def change(self, active: Vector, reactive: Vector) -> Vector:
         """In the `state`, with these MW and Mvar more, by bus."""
         return self._with_outages(self._solve(active, reactive))

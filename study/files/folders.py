@@ -3,6 +3,7 @@
 import itertools
 import re
 import shutil
+import sys
 import tempfile
 import time
 import weakref
@@ -98,3 +99,14 @@ def numbered(name: str) -> Iterator[str]:
 
 def safe_name(label: str) -> str:
     return re.sub(r"[^\w.-]+", "-", label).strip("-.")[:80] or "run"
+
+
+def lock(handle: int, folder: Path, writer: str) -> None:
+    """Until the handle is closed. Windows has no such lock."""
+    if sys.platform != "win32":
+        import fcntl
+
+        try:
+            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(f"another {writer} is writing to {folder}") from None

@@ -16,7 +16,7 @@ from ...broker.outcome import PIECES_FILE, Piece
 from ...broker.pieces import LONGEST_DAY
 from ...market.errors import InputError, writing
 from ...market.record import Record
-from ..files.folders import claim, give_back
+from ..files.folders import claim, give_back, lock
 from ..files.json_files import decode, encode, read_stored, write_stored
 from ..plans.parcels import files_of
 from ..plans.plan import Plan
@@ -47,8 +47,8 @@ def claimed(folder: Path, plan: Plan, resumable: bool) -> Iterator[None]:
     if not (resuming := marker.exists() and not (folder / RESULT_FILE).exists()):
         claim(folder, JOURNAL_FILE)
         write_stored(marker, own)
-    with marker.open("rb") as lock:
-        _lock(lock.fileno(), folder)
+    with marker.open("rb") as held:
+        lock(held.fileno(), folder, "run")
         if resuming and read_stored(marker, _Unfinished, UNFINISHED_FORMAT) != own:
             raise InputError(
                 f"{folder} holds an unfinished run of other data, options or version, which only "
@@ -71,7 +71,7 @@ def restartable(folder: Path) -> Iterator[None]:
     except OSError as error:
         raise InputError(f"cannot write to {folder}: {error.strerror}") from None
     try:
-        _lock(handle, folder)
+        lock(handle, folder, "run")
         names, journal = {item.name for item in folder.iterdir()}, folder / JOURNAL_FILE
         unopened = JOURNAL_FILE in names and not journal.stat().st_size
         if unopened and names <= {JOURNAL_FILE, BROKER_LOG, FAILURE_FILE}:
@@ -79,16 +79,6 @@ def restartable(folder: Path) -> Iterator[None]:
         yield
     finally:
         os.close(handle)
-
-
-def _lock(handle: int, folder: Path) -> None:
-    if sys.platform != "win32":
-        import fcntl
-
-        try:
-            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(f"another run is writing to {folder}") from None
 
 
 def _fingerprint(plan: Plan) -> str:

@@ -1,7 +1,6 @@
 """Running or resuming a sweep."""
 
 import os
-import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from io import FileIO
@@ -10,7 +9,7 @@ from typing import Any
 
 from ...market.errors import InputError
 from ...scenarios.tables.writing import append, write_file, write_table
-from ..files.folders import RUNS, claim, safe_name
+from ..files.folders import RUNS, claim, lock, safe_name
 from ..files.json_files import encode, write_stored
 from .folder import POINTS_FILE, SWEEP_FILE, SWEEP_FORMAT, Stored, Sweep, read_points
 from .points import read_study
@@ -62,13 +61,7 @@ def _journal(folder: Path, stored: Stored) -> Iterator[FileIO]:
     if not (folder / POINTS_FILE).exists():
         claim(folder, POINTS_FILE)
     with open(folder / POINTS_FILE, "a+b", buffering=0) as journal:
-        if sys.platform != "win32":
-            import fcntl
-
-            try:
-                fcntl.flock(journal, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise InputError(f"another sweep is writing to {folder}") from None
+        lock(journal.fileno(), folder, "sweep")
         earlier = Sweep(folder)._stored if (folder / SWEEP_FILE).exists() else stored
         if earlier.fingerprint != stored.fingerprint:
             raise InputError(
