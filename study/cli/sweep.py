@@ -1,6 +1,5 @@
 """`flexrelay sweep`."""
 
-from collections import Counter
 from pathlib import Path
 from typing import Annotated
 
@@ -8,13 +7,12 @@ import typer
 
 from ...market.errors import InputError, RunError
 from ..files.folders import RUNS
-from ..results.wording import standing
 from ..sweeps import running
 from ..sweeps.design import bundled_studies
-from ..sweeps.figures import pivot
+from ..sweeps.outline import findings, tables
 from ..sweeps.points import read_study
 from .flags import Scheduler
-from .terminal import complain, paragraph, print_table, progress, say
+from .terminal import complain, print_blocks, print_table, progress, say
 
 
 def sweep(
@@ -62,26 +60,13 @@ def sweep(
     except KeyboardInterrupt:
         complain("Stopped. The finished points are kept, and the same command resumes the sweep.")
         raise
-    for figure in (figure for figure in done.figures if figure.kind == "table"):
-        cells = pivot(done.table, figure)
-        say(f"{figure.title}\n", "bold")
-        print_table(("", *cells.columns), cells.itertuples(name=None), words=1, wrap_figures=True)
-        say()
     table = done.table
-    verdicts = list(map(standing, table["status"], table["converged"]))
-    tally = ", ".join(f"{count:,} {verdict}" for verdict, count in Counter(verdicts).items())
-    say(f"{len(table):,} runs: {tally}")
-    for warning in done.warnings:
-        say(f"warning: {warning}", "yellow")
-    notes = dict(zip(verdicts, table["note"], strict=True))
-    for verdict in ("infeasible", "unsupported"):
-        if verdict in notes:
-            paragraph(f"One that is {verdict}: {notes[verdict]}")
+    print_blocks([*tables(table, done.figures), *findings(table, done.warnings)])
     folder = out or RUNS / done.folder.name
     say(f"The table is {folder / 'sweep.csv'}, and .parquet")
     say(f"For the figures: flexrelay report {folder}")
-    if failed := verdicts.count("failed"):
+    if failed := list(table["note"][table["status"] == "failed"]):
         raise RunError(
-            f"{failed:,} of {len(table):,} runs failed; the same command keeps them as they are, "
-            f"and runs them again with --retry-failed\nOne failure: {notes['failed']}"
+            f"{len(failed):,} of {len(table):,} runs failed; the same command keeps them as they are, "
+            f"and runs them again with --retry-failed\nOne failure: {failed[-1]}"
         )

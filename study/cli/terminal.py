@@ -13,7 +13,10 @@ from rich.table import Table
 from rich.text import Text
 
 from ..files.json_files import as_json
-from ..results.wording import fixed, printable
+from ..results import display
+from ..results.display import Block, Headline, Line, Notes, Standing
+from ..results.wording import figure as figure
+from ..results.wording import printable
 
 EXIT_BAD_INPUT, EXIT_INFEASIBLE, EXIT_FAILED, EXIT_INTERRUPTED = 2, 3, 4, 130
 
@@ -54,14 +57,29 @@ def print_json(document: object) -> None:
     sys.stdout.flush()
 
 
+def print_blocks(blocks: Iterable[Block]) -> None:
+    for block in blocks:
+        match block:
+            case Headline(before, standing, after):
+                console.print(*map(_cell, (before, standing, after)), sep="")
+            case Line(text, "paragraph", indent):
+                paragraph(text, indent)
+            case Line(text, kind, indent):
+                say(" " * indent + text, {"title": "bold", "warning": "yellow"}.get(kind, ""))
+            case display.Table(header, rows, words, wrap_figures):
+                print_table(header, rows, words, wrap_figures)
+            case Notes(each):
+                print_blocks(line for note in each for line in note)
+
+
 def print_table(
     header: Sequence[str],
-    rows: Iterable[Sequence[str | Text]],
+    rows: Iterable[Sequence[str]],
     words: int = 1,
     wrap_figures: bool = False,
 ) -> None:
     """The first `words` columns hold text and may wrap. The others hold figures."""
-    cells = [[printable(c) if isinstance(c, str) else c for c in row] for row in (header, *rows)]
+    cells = [list(map(_cell, row)) for row in (header, *rows)]
     widths = _widths(cells, wrapping=len(header) if wrap_figures else words, words=words)
     # Rich would cut a figure short to make a table fit, so it is given every width.
     table = Table(
@@ -99,12 +117,8 @@ def _span(widths: Sequence[int]) -> int:
     return sum(widths) + 2 * (len(widths) - 1)
 
 
-def verdict(status: str) -> Text:
-    return Text(status, _STYLES.get(status, ""))
-
-
-def figure(value: float | None, decimals: int = 2) -> str:
-    return "-" if value is None else fixed(value, decimals)
+def _cell(text: str) -> str | Text:
+    return Text(text, _STYLES.get(text, "")) if isinstance(text, Standing) else printable(text)
 
 
 @contextmanager

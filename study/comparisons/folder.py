@@ -1,9 +1,8 @@
 """A comparison's folder: one run per case and scheme, and the table that sets them side by side."""
 
-from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any
 
 import msgspec
 
@@ -12,9 +11,12 @@ from ...protocols.options import respelled
 from ..files.dataframes import frame_of
 from ..files.folders import TemporaryFolder
 from ..files.json_files import read_stored
+from ..results.display import Block, Line, as_html, as_text
 from ..results.result import Result
-from ..results.summary import ONE_BY_ONE, Status, tidy
-from ..results.wording import standing, titled
+from ..results.summary import tidy
+from ..results.wording import tally
+from .outline import side_by_side
+from .row import Row
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -24,51 +26,6 @@ COMPARISON_FILE = "comparison.json"
 TABLE_FILE = "comparison.csv"
 # A ratio to a benchmark that costs less than this, in €, says nothing.
 _LEAST_BENCHMARK = 1e-6
-
-
-class Row(msgspec.Struct, frozen=True, kw_only=True):
-    case: str
-    scheme: str
-    label: str
-    """The options that differ from the defaults."""
-    status: Status | Literal["unsupported", "failed"]
-    total_cost: float | None = None
-    inefficiency: float | None = None
-    """(cost − common) / |common|. None where it would show an unsafe result as a saving."""
-    rounds: int | None = None
-    messages: int | None = None
-    bytes: int | None = None
-    subscription_penalty: float | None = None
-    non_served_mwh: float | None = None
-    one_by_one: bool | None = None
-    paid: float | None = None
-    true_cost: float | None = None
-    redispatched_mwh: float | None = None
-    whole_true_cost: float | None = None
-    hours: float | None = None
-    """What the totals are for."""
-    market_s: float | None = None
-    prices_recovered: float | None = None
-    """The share of the DSOs' bids whose price the TSO can read."""
-    converged: bool | None = None
-    note: str = ""
-    options: dict[str, Any] = {}
-    folder: str | None = None
-    """The run's folder, within the comparison's."""
-
-    @property
-    def standing(self) -> str:
-        return standing(self.status, self.converged)
-
-    @property
-    def full_note(self) -> str:
-        """The note of an earlier version leaves the order of clearing to its own column."""
-        lacking = self.one_by_one and "one by one" not in self.note
-        return "; ".join(filter(None, [self.note, ONE_BY_ONE if lacking else ""]))
-
-    @property
-    def title(self) -> str:
-        return titled(self.scheme, self.label)
 
 
 class Stored(msgspec.Struct, frozen=True):
@@ -122,26 +79,15 @@ class Comparison:
         result._keep_alive = self._keep_alive
         return result
 
-    def _shown(self) -> "DataFrame":
-        idle = ["folder"] if any(self.table["note"]) else ["folder", "note"]
-        return self.table.drop(columns=idle).dropna(axis="columns", how="all")
-
     def __repr__(self) -> str:
-        return self._shown().to_string()
+        return as_text(self._outline())
 
     def _repr_html_(self) -> str:
-        return self._shown().to_html()
+        return as_html(self._outline())
 
-
-def money_columns(rows: Sequence[Row]) -> dict[str, list[float | None]]:
-    """By title, if in some run the bids' cost is not what is paid, or not what is truly spent."""
-    known = ([x for x in (r.total_cost, r.paid, r.true_cost) if x is not None] for r in rows)
-    if not any(costs and max(costs) - min(costs) > 0.005 for costs in known):
-        return {}
-    keys = {"paid €": "paid", "true cost €": "true_cost", "with day ahead €": "whole_true_cost"}
-    keys |= {"redispatched MWh": "redispatched_mwh"}
-    columns = {title: [getattr(row, key) for row in rows] for title, key in keys.items()}
-    return {title: own for title, own in columns.items() if any(x is not None for x in own)}
+    def _outline(self) -> list[Block]:
+        rows = self._stored.runs
+        return [Line(tally([row.standing for row in rows]), "title"), *side_by_side(rows)]
 
 
 def inefficiency(status: str, cost: float | None, common: float | None) -> float | None:

@@ -3,7 +3,8 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 
-from ..comparisons.folder import Comparison, Row, money_columns
+from ..comparisons.folder import Comparison
+from ..comparisons.row import Row, money_columns
 from ..comparisons.variants import BENCHMARK
 from ..results.calendar import Calendar
 from ..results.result import RESULT_FILE, Result

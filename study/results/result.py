@@ -17,6 +17,8 @@ from ..files.dataframes import frame_of, frame_of_records, read_frame
 from ..files.folders import TemporaryFolder
 from ..files.json_files import decode, encode
 from .audit import Amount, Audit, GridRecovery, Recovery, audit
+from .display import as_html, as_text
+from .outline import details, findings
 from .stored import read_summary
 from .summary import (
     Accounts,
@@ -240,6 +242,7 @@ class Result:
         return vars(self) | {"_summary": decode(encode(self._summary, enc_hook=list), Summary)}
 
     def __repr__(self) -> str:
-        cost = "" if self.total_cost is None else f", {self.total_cost:z,.2f} €"
-        doubt = ", not converged" if self.converged is False else ""
-        return f"<Result of {self.scheme} on {self.scenario}: {self.status}{doubt}{cost}>"
+        return f"<Result of {as_text(findings(self._summary))}>"
+
+    def _repr_html_(self) -> str:
+        return as_html([*findings(self._summary), *details(self._summary)])

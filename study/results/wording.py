@@ -1,8 +1,9 @@
-"""Names and numbers as a reader sees them, in the terminal and in a report."""
+"""Names and numbers as a reader sees them, in the terminal, a notebook and a report."""
 
 import math
 import re
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import msgspec
@@ -34,6 +35,11 @@ def fixed(value: float, decimals: int) -> str:
     return f"{round(value, decimals) + 0:,.{decimals}f}"
 
 
+def figure(value: float | None, decimals: int = 2) -> str:
+    """As it is typed, so that it can be copied into a program."""
+    return "-" if value is None else fixed(value, decimals)
+
+
 def number(value: float | None, decimals: int = 2) -> str:
     """As it is set in print."""
     return "" if value is None or math.isnan(value) else fixed(value, decimals).replace("-", "−")
@@ -48,6 +54,11 @@ def standing(status: str, converged: bool | None) -> str:
     if converged not in (False,):
         return status
     return "not converged" if status == "safe" else f"{status}, not converged"
+
+
+def tally(standings: Sequence[str]) -> str:
+    counts = ", ".join(f"{count:,} {each}" for each, count in Counter(standings).items())
+    return f"{counted(len(standings), 'run')}: {counts}" if standings else "no runs"
 
 
 def lead_of(status: str) -> str:

@@ -11,10 +11,12 @@ from ...market.errors import InputError
 from ..comparisons.folder import inefficiency
 from ..files.dataframes import frame_of_records
 from ..files.json_files import read_stored
+from ..results.display import Block, Line, as_html, as_text
 from ..results.wording import counted
 from .design import Study
 from .figures import Figure, default_figures
 from .measures import MEASURES, Measured
+from .outline import findings, tables
 from .points import Point
 
 if TYPE_CHECKING:
@@ -94,7 +96,16 @@ class Sweep:
         return [_told(runs) for runs in kinds.values()]
 
     def __repr__(self) -> str:
-        return f"<Sweep {self.name}: {len(self._measured)} of {len(self._stored.points)} points>"
+        return f"<Sweep {as_text(self._findings())}>"
+
+    def _repr_html_(self) -> str:
+        own = tables(self.table, self.figures) if self._measured else ()
+        return as_html([*self._findings(), Line(), *own])
+
+    def _findings(self) -> list[Block]:
+        done = f"{len(self._measured):,} of {counted(len(self._stored.points), 'point')}"
+        rest = "; the same sweep runs the rest" * bool(self.missing)
+        return [Line(f"{self.name}: {done}{rest}", "title"), *findings(self.table, self.warnings)]
 
 
 def _told(runs: list[tuple[str, dict[str, Any]]]) -> str:

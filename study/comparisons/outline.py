@@ -1,0 +1,99 @@
+"""A comparison in lines and tables, for the terminal and for a notebook."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+
+from ..results.display import Block, Line, Notes, Standing, Table
+from ..results.wording import figure, label_of, lead_of, titled
+from .row import Row, money_columns
+
+_CASES_PER_TABLE = 4
+_GRAVITY = ("failed", "infeasible", "unsupported", "unsafe", "safe")
+
+
+def side_by_side(rows: Sequence[Row]) -> Iterator[Block]:
+    several = len({row.case for row in rows}) > 1
+    yield from _cases(rows) if several else _one_case(rows)
+    yield _notes(rows, with_case=several)
+
+
+def _one_case(rows: Sequence[Row]) -> Iterator[Block]:
+    span = f", totals for {rows[0].hours:,g} h" if rows[0].hours not in (None, 1) else ""
+    yield from (Line(f"{rows[0].case}{span}", "title"), Line())
+    yield Table(
+        ("scheme", "verdict", "cost €", "ineff. %", "rounds", "messages", "bytes"),
+        [
+            (
+                row.title,
+                Standing(row.standing),
+                figure(row.total_cost),
+                _percent(row.inefficiency),
+                *(figure(count, 0) for count in (row.rounds, row.messages, row.bytes)),
+            )
+            for row in rows
+        ],
+        words=2,
+    )
+    yield Line()
+    yield Line("Inefficiency is the cost above common's. An unsafe result shows no saving.")
+    if sum(row.scheme == "common" and row.inefficiency == 0 for row in rows) > 1:
+        yield Line("Each row is measured against the common market with the same rules.")
+    if money := money_columns(rows):
+        yield Line()
+        lines = zip(
+            [row.title for row in rows], *(map(figure, own) for own in money.values()), strict=True
+        )
+        yield Table(("scheme", *money), list(lines))
+    if penalised := [row for row in rows if row.subscription_penalty]:
+        yield Line()
+        lines = [(r.title, figure(r.subscription_penalty)) for r in penalised]
+        yield Table(("paid by DSOs to the TSO", "subscription penalties €"), lines)
+
+
+def _cases(rows: Sequence[Row]) -> Iterator[Block]:
+    cells: defaultdict[str, defaultdict[str, list[Row]]] = defaultdict(lambda: defaultdict(list))
+    for row in rows:
+        # Runs that differ only in their step share a line, which shows their range.
+        label = label_of({name: value for name, value in row.options.items() if name != "step"})
+        cells[titled(row.scheme, label or row.options.get("pricing", ""))][row.case].append(row)
+    cases = list(dict.fromkeys(row.case for row in rows))
+    yield Line("Inefficiency in %: the cost above the common market's", "title")
+    for first in range(0, len(cases), _CASES_PER_TABLE):
+        shown = cases[first : first + _CASES_PER_TABLE]
+        lines = [(title, *(_cell(by_case[c]) for c in shown)) for title, by_case in cells.items()]
+        yield Line()
+        yield Table(("scheme", *shown), lines)
+    if steps := sorted({row.options["step"] for row in rows if "step" in row.options}):
+        yield Line()
+        yield Line(f"aggregation is over steps of {', '.join(f'{step:g}' for step in steps)} MW.")
+
+
+def _cell(rows: Sequence[Row]) -> str:
+    safe = [row for row in rows if row.standing == "safe"]
+    if not safe:
+        return Standing(rows[0].standing)
+    if rows[0].scheme == "common":
+        return f"{figure(safe[0].total_cost)} €"
+    shares = [row.inefficiency for row in safe if row.inefficiency is not None]
+    if len(rows) == 1 or not shares:
+        return _percent(safe[0].inefficiency)
+    return f"{_percent(min(shares))} to {_percent(max(shares))}"
+
+
+def _notes(rows: Sequence[Row], with_case: bool) -> Notes:
+    """The gravest first, as a notebook may leave out the last."""
+    titles: defaultdict[tuple[str, str, str], list[str]] = defaultdict(list)
+    for row in sorted(rows, key=lambda row: _GRAVITY.index(row.status)):
+        if row.full_note:
+            label = row.label or row.options.get("pricing", "") if with_case else row.label
+            titles[row.case, row.standing, row.full_note].append(titled(row.scheme, label))
+    notes = []
+    for (case, status, note), names in titles.items():
+        where = f" on {case}" if with_case else ""
+        lead = Line(f"{lead_of(status)}{where}: {', '.join(names)}", "paragraph")
+        notes.append([Line(), lead, Line(note, "paragraph", indent=2)])
+    return Notes(notes, '.table["note"]')
+
+
+def _percent(share: float | None) -> str:
+    return figure(None if share is None else 100 * share)

@@ -1,0 +1,65 @@
+"""One run of a comparison, as its table holds it."""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import msgspec
+
+from ..results.summary import ONE_BY_ONE, Status
+from ..results.wording import standing, titled
+
+
+class Row(msgspec.Struct, frozen=True, kw_only=True):
+    case: str
+    scheme: str
+    label: str
+    """The options that differ from the defaults."""
+    status: Status | Literal["unsupported", "failed"]
+    total_cost: float | None = None
+    inefficiency: float | None = None
+    """(cost − common) / |common|. None where it would show an unsafe result as a saving."""
+    rounds: int | None = None
+    messages: int | None = None
+    bytes: int | None = None
+    subscription_penalty: float | None = None
+    non_served_mwh: float | None = None
+    one_by_one: bool | None = None
+    paid: float | None = None
+    true_cost: float | None = None
+    redispatched_mwh: float | None = None
+    whole_true_cost: float | None = None
+    hours: float | None = None
+    """What the totals are for."""
+    market_s: float | None = None
+    prices_recovered: float | None = None
+    """The share of the DSOs' bids whose price the TSO can read."""
+    converged: bool | None = None
+    note: str = ""
+    options: dict[str, Any] = {}
+    folder: str | None = None
+    """The run's folder, within the comparison's."""
+
+    @property
+    def standing(self) -> str:
+        return standing(self.status, self.converged)
+
+    @property
+    def full_note(self) -> str:
+        """The note of an earlier version leaves the order of clearing to its own column."""
+        lacking = self.one_by_one and "one by one" not in self.note
+        return "; ".join(filter(None, [self.note, ONE_BY_ONE if lacking else ""]))
+
+    @property
+    def title(self) -> str:
+        return titled(self.scheme, self.label)
+
+
+def money_columns(rows: Sequence[Row]) -> dict[str, list[float | None]]:
+    """By title, if in some run the bids' cost is not what is paid, or not what is truly spent."""
+    known = ([x for x in (r.total_cost, r.paid, r.true_cost) if x is not None] for r in rows)
+    if not any(costs and max(costs) - min(costs) > 0.005 for costs in known):
+        return {}
+    keys = {"paid €": "paid", "true cost €": "true_cost", "with day ahead €": "whole_true_cost"}
+    keys |= {"redispatched MWh": "redispatched_mwh"}
+    columns = {title: [getattr(row, key) for row in rows] for title, key in keys.items()}
+    return {title: own for title, own in columns.items() if any(x is not None for x in own)}

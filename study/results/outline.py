@@ -1,0 +1,159 @@
+"""A run's result in lines and tables, for the terminal and for a notebook."""
+
+from collections.abc import Iterator
+
+from .display import Block, Headline, Line, Notes, Standing, Table, warnings_of
+from .summary import Summary
+from .wording import accounts_in_words, counted, figure, label_of, titled, which_repeat
+
+_ROWS_SHOWN = 12
+_DSOS_SHOWN = 4
+_PROFIT_TITLES = {
+    "true_cost": "true\ncost €",
+    "day_ahead_revenue": "day-ahead\nrevenue €",
+    "day_ahead_true_cost": "day-ahead\ntrue cost €",
+    "profit": "profit €",
+    "markup": "mark-up\n%",
+}
+
+
+def findings(summary: Summary, *, with_reason: bool = True) -> Iterator[Block]:
+    """The verdict, the worst violations, and all that qualifies the cost."""
+    heading = f"{titled(summary.scheme, label_of(summary.options))} on {summary.scenario}: "
+    cost = "" if summary.total_cost is None else f", total cost {figure(summary.total_cost)} €"
+    doubt = ", NOT CONVERGED" if summary.converged is False else ""
+    yield Headline(heading, Standing(summary.status), doubt + cost)
+    if with_reason and summary.reason:
+        yield Notes([[Line(line, indent=2)] for line in summary.reason.split("\n")], ".reason")
+    for violation in summary.violations[:_ROWS_SHOWN]:
+        yield Line(summary.describe(violation), indent=2)
+    yield from _left_out(len(summary.violations) - _ROWS_SHOWN, indent=2)
+    yield from map(Line, _remarks(summary))
+    yield warnings_of(summary.warnings)
+
+
+def details(summary: Summary) -> Iterator[Block]:
+    """Who pays and earns what, the grids' figures, and the messages."""
+    for section in (_operators, _fsps, _profits, _stages, _ac, _effort):
+        if blocks := list(section(summary)):
+            yield from (Line(), *blocks)
+
+
+def _left_out(count: int, indent: int = 0) -> Iterator[Line]:
+    if count > 0:
+        yield Line(f"and {count:,} more in result.json", indent=indent)
+
+
+def _remarks(summary: Summary) -> Iterator[str]:
+    if len(summary.periods) > 1 and summary.status != "infeasible":
+        count = counted(len(summary.periods), "period")
+        in_pieces = 0 < summary.piece_periods < len(summary.periods)
+        how = f"{summary.piece_periods:,} at a time" if in_pieces else "together"
+        how = "one by one" if summary.one_by_one else how
+        yield f"{count}, cleared {how}; totals are for {summary.hours:,g} h"
+    if summary.repeats:
+        yield which_repeat(summary)
+    if summary.day_ahead_cost is not None:
+        offered = ", at the prices offered" * summary.is_strategic
+        yield f"The day-ahead market before it cost {figure(summary.day_ahead_cost)} €{offered}"
+    if summary.non_served and summary.non_served.mwh:
+        lacking = summary.non_served
+        yield f"{figure(lacking.mwh, 3)} MWh are not served, for {figure(lacking.cost)} € more"
+    if penalty := summary.subscription_penalty:
+        yield f"The interface payments are subscription penalties of {figure(penalty)} €"
+    if (
+        error_mw := max((abs(at.forecast_error_mw) for at in summary.interfaces), default=0)
+    ) >= 5e-4:
+        yield f"The TSO's forecast of a substation's flow is off by up to {figure(error_mw, 3)} MW"
+    if summary.extra_cost_bound is not None:
+        yield f"That is at most {figure(summary.extra_cost_bound)} € above the common market's cost"
+    if summary.is_cleared and summary.operators:
+        yield summary.at_cleared_prices
+
+
+def _operators(summary: Summary) -> Iterator[Block]:
+    if not summary.operators:
+        return
+    interfaces = {interface.dso: interface for interface in summary.interfaces}
+    one_each = len(interfaces) == len(summary.interfaces)
+    rows = []
+    for name, cost in list(summary.operators.items())[:_ROWS_SHOWN]:
+        at = interfaces.get(name)
+        costs = (
+            cost.activation_cost,
+            *[cost.premium] * summary.is_cleared,
+            cost.interface_payment,
+            cost.net_cost,
+        )
+        flow = (figure(at.flow_mw, 3), figure(at.price)) if at else ("", "")
+        rows.append((name, *map(figure, costs), *flow * one_each))
+    above = ["above the\nbids €"] * summary.is_cleared
+    header = ("activation\ncost €", *above, "interface\npayment €", "net\ncost €")
+    yield Table(("operator", *header, *("interface\nflow MW", "price\n€/MWh") * one_each), rows)
+    yield from _left_out(len(summary.operators) - len(rows))
+
+
+def _fsps(summary: Summary) -> Iterator[Block]:
+    if len(summary.fsps) > _ROWS_SHOWN:
+        yield Line(f"The figures of the {len(summary.fsps):,} FSPs are in result.json")
+    elif summary.fsps:
+        rows = [
+            (name, figure(paid.up_mwh, 3), figure(paid.down_mwh, 3), figure(paid.revenue))
+            for name, paid in summary.fsps.items()
+        ]
+        yield Table(("FSP", "up MWh", "down MWh", "revenue €"), rows)
+
+
+def _profits(summary: Summary) -> Iterator[Block]:
+    if not summary.is_strategic:
+        return
+    keys, profits = summary.known_of_profits(_PROFIT_TITLES), summary.profits
+    if keys and len(profits) <= _ROWS_SHOWN:
+        rows = [(fsp, *(figure(getattr(own, k)) for k in keys)) for fsp, own in profits.items()]
+        yield Table(("FSP", *(_PROFIT_TITLES[key] for key in keys)), rows)
+    yield Line(accounts_in_words(summary))
+
+
+def _stages(summary: Summary) -> Iterator[Block]:
+    if not summary.thermal_violation:
+        return
+    every = list(dict.fromkeys(row.dso for row in summary.thermal_violation))
+    dsos = every[:_DSOS_SHOWN]
+    by_stage: dict[str, list[str]] = {}
+    for row in summary.thermal_violation:
+        if row.dso in dsos:
+            by_stage.setdefault(row.stage, [row.stage]).append(figure(row.mean_pct, 3))
+    yield Table(("mean thermal limit violation %", *dsos), list(by_stage.values()))
+    yield from _left_out(len(every) - len(dsos))
+
+
+def _ac(summary: Summary) -> Iterator[Block]:
+    if not summary.ac_check:
+        return
+    rows = [
+        (
+            name,
+            figure(ac.losses_mw, 3),
+            *(figure(pct, 1) for pct in (ac.linear_loading_pct, ac.ac_loading_pct)),
+            *(figure(v, 3) for v in (ac.linear_v_min_pu, ac.ac_v_min_pu, ac.ac_v_max_pu)),
+        )
+        for name, ac in list(summary.ac_check.items())[:_ROWS_SHOWN]
+    ]
+    loading = ("linear\nloading %", "AC\nloading %")
+    voltages = ("linear\nmin p.u.", "AC\nmin p.u.", "AC\nmax p.u.")
+    yield Table(("AC check", "losses\nMW", *loading, *voltages), rows)
+    yield from _left_out(len(summary.ac_check) - len(rows))
+
+
+def _effort(summary: Summary) -> Iterator[Block]:
+    talk, timing = summary.communication, summary.timing
+    counts = [(talk.rounds, "round"), (talk.iterations, "iteration"), (talk.messages, "message")]
+    said = [counted(count, unit) for count, unit in counts if count]
+    again = [f"{talk.retransmissions:,} sent again"] if talk.retransmissions else []
+    yield Line(", ".join([*said, f"{talk.bytes:,} bytes", *again]))
+    yield Line(
+        f"{len(summary.processes)} processes, isolation {summary.isolation}; "
+        f"start-up {timing.startup_s:.2f} s, market {timing.market_s:.2f} s"
+    )
+    for name, grants in summary.grants.items():
+        yield Line(f"{name} was granted {', '.join(grants)}")

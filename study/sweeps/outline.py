@@ -1,0 +1,31 @@
+"""A sweep in lines and tables, for the terminal and for a notebook."""
+
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
+
+from ..results.display import Block, Line, Table, warnings_of
+from ..results.wording import standing, tally
+from .figures import Figure, pivot
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+
+def findings(table: "DataFrame", warnings: Sequence[str]) -> Iterator[Block]:
+    """How the runs ended, with a reason for each way of having no result."""
+    standings = list(map(standing, table["status"], table["converged"]))
+    yield Line(tally(standings))
+    yield warnings_of(warnings)
+    notes = dict(zip(table["status"], table["note"], strict=True))
+    for status in ("infeasible", "unsupported", "failed"):
+        if status in notes:
+            verb = status if status == "failed" else f"is {status}"
+            yield Line(f"One that {verb}: {notes[status]}", "paragraph")
+
+
+def tables(table: "DataFrame", figures: Sequence[Figure]) -> Iterator[Block]:
+    for figure in (figure for figure in figures if figure.kind == "table"):
+        cells = pivot(table, figure)
+        rows = list(cells.itertuples(name=None))
+        yield from (Line(figure.title, "title"), Line())
+        yield from (Table(("", *cells.columns), rows, wrap_figures=True), Line())
