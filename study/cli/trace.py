@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 import sys
 from collections.abc import Container, Iterable, Iterator, Sequence
 from functools import partial
@@ -167,9 +168,16 @@ def _gist(body: dict[str, Any]) -> str:
     counts, values = [], []
     for key, value in body.items():
         if isinstance(value, dict) and any(isinstance(v, list) for v in value.values()):
-            counts += [f"{len(v)} {k}" for k, v in value.items() if isinstance(v, list)]
+            counts += [_count(len(v), k) for k, v in value.items() if isinstance(v, list)]
         elif isinstance(value, list | dict):
-            counts.append(f"{len(value)} {'activated' if key == 'mw' else key}")
+            counts.append(_count(len(value), "activated" if key == "mw" else key))
         else:
             values.append(f"{key} {value:z.6g}" if isinstance(value, float) else f"{key} {value}")
     return ", ".join(dict.fromkeys(counts + values))
+
+
+def _count(count: int, field: str) -> str:
+    """A field that lists things is named in the plural."""
+    if count == 1:
+        field = "bus" if field == "buses" else re.sub(r"(?<![su])s(?=$|_mw$)", "", field)
+    return f"{count} {field}"
