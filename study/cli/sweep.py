@@ -22,7 +22,9 @@ def sweep(
     ] = None,
     out: Annotated[
         Path | None,
-        typer.Option(metavar="DIR", help="Default: one under runs/, named for the study."),
+        typer.Option(
+            metavar="DIR", help="Where the table goes. Default: runs/, under the study's name."
+        ),
     ] = None,
     scheduler: Scheduler = None,
     workers: Annotated[
@@ -36,7 +38,7 @@ def sweep(
 ) -> None:
     """Run a grid of cases, schemes, options and factors into one table.
 
-    The same command resumes a sweep that was cut short. Example: `flexrelay sweep lind-benders`
+    The same command resumes a sweep that was cut short.
     """
     if listing:
         studies = {name: read_study(name) for name in bundled_studies()}
@@ -67,6 +69,6 @@ def sweep(
     say(f"For the figures: flexrelay report {folder}")
     if failed := list(table["note"][table["status"] == "failed"]):
         raise RunError(
-            f"{len(failed):,} of {len(table):,} runs failed; the same command keeps them as they are, "
-            f"and runs them again with --retry-failed\nOne failure: {failed[-1]}"
+            f"{len(failed):,} of {len(table):,} runs failed; the same command keeps them as they "
+            f"are, and runs them again with --retry-failed\nOne failure: {failed[-1]}"
         )

@@ -4,6 +4,7 @@ import pytest
 from commands import edit, finish, flexrelay, start
 
 from flexrelay.study.cli.terminal import print_table
+from flexrelay.study.cli.trace import _gist
 
 
 @pytest.fixture(autouse=True)
@@ -134,3 +135,8 @@ def test_a_natural_mistake_is_told_the_next_step(command, hint, tmp_path):
     (tmp_path / "grid.m").touch()
     done = flexrelay(*command.split())
     assert done.status == 2 and hint in done.err
+
+
+def test_a_trace_counts_one_thing_in_the_singular():
+    body = {"cases": {"0": {}}, "buses": [1], "bids": [1, 2], "mw": {"a": 1.0}}
+    assert _gist(body) == "1 case, 1 bus, 2 bids, 1 activated"
