@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from .api import compare, run
     from .baselines.delivery import baseline
     from .comparisons.folder import Comparison
+    from .importing import import_scenario
     from .launch.launcher import Launcher
     from .reports.building import report
     from .results.result import Result
@@ -30,6 +31,7 @@ __all__ = [
     "Sweep",
     "baseline",
     "compare",
+    "import_scenario",
     "report",
     "run",
     "sweep",
@@ -44,6 +46,7 @@ _HOMES = {
     "RunError": "..market.errors",
     "baseline": ".baselines.delivery",
     "Comparison": ".comparisons.folder",
+    "import_scenario": ".importing",
     "Launcher": ".launch.launcher",
     "report": ".reports.building",
     "Result": ".results.result",

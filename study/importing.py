@@ -1,0 +1,87 @@
+"""`import_scenario`, which is `flexrelay import --system` in Python."""
+
+import warnings
+from collections.abc import Iterable
+from datetime import date
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any, get_args
+
+from ..market.errors import InputError, one_of, writing
+from ..market.system import GridModel, Security, System
+from ..scenarios.format.locate import PUBLIC_FILE
+from ..scenarios.importing.system.assembly import Assembly, Request, assemble
+from ..scenarios.importing.system.folder import write_system
+from .files.folders import all_or_nothing
+
+
+def import_scenario(
+    source: str | Path | None = None,
+    *,
+    out: str | Path,
+    days: str | date | Iterable[str | date] | None = None,
+    minutes: int | None = None,
+    feeder: str | Path | Iterable[str | Path] | None = None,
+    bus: str | int | Iterable[str | int] | None = None,
+    role: str | None = None,
+    grid_model: str | None = None,
+    security: str | None = None,
+    carry_charge: bool = False,
+    no_storage: bool = False,
+    flexible_load: float = 0.0,
+    seed: int = 0,
+) -> Path:
+    """Make a whole scenario of a grid, and return its folder, for `run` or `compare`.
+
+    `source` is a SimBench code, a name in `pandapower.networks`, or a MATPOWER, pandapower or PyPSA
+    file. `out` must be new or empty. The options are those of `flexrelay import --system`.
+
+    What the scenario cannot hold is a Python warning. The folder's `README.md` says what is real
+    and what is made up, such as prices. Bad input raises `InputError`.
+    """
+    if not (source is None or isinstance(source, str | Path)):
+        kind = type(source).__name__
+        raise InputError(f"source takes a code or a path, not a {kind}; save the grid to a file")
+    if not (minutes is None or isinstance(minutes, Integral)):
+        raise InputError(f"--minutes takes a whole number, not {minutes!r}")
+    if not (isinstance(seed, Integral) and seed >= 0):
+        raise InputError(f"--seed takes a whole number, at least 0, not {seed!r}")
+    if not isinstance(flexible_load, Real):
+        raise InputError(f"--flexible-load is a share from 0 to 1, not {flexible_load!r}")
+    request = Request(
+        source=None if source is None else str(source),
+        feeders=_texts(feeder),
+        buses=[name.strip() for name in _texts(bus)],
+        role=choice_of("--role", role, ("tso", "dso")),
+        grid_model=choice_of("--grid-model", grid_model, get_args(GridModel)),
+        security=choice_of("--security", security, get_args(Security)) or "none",
+        days=_texts(days),
+        minutes=None if minutes is None else int(minutes),
+        carry_charge=carry_charge,
+        storage=not no_storage,
+        flexible_load=float(flexible_load),
+        seed=int(seed),
+    )
+    folder = Path(out).expanduser()
+    for warning in write_scenario(request, folder)[0].warnings:
+        warnings.warn(warning, stacklevel=2)
+    return folder
+
+
+def write_scenario(request: Request, out: Path) -> tuple[Assembly, System]:
+    with all_or_nothing(out, PUBLIC_FILE):
+        assembly = assemble(request)
+        with writing(out):
+            return assembly, write_system(assembly, out)
+
+
+def _texts(given: object) -> list[str]:
+    if given is None:
+        return []
+    listed = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    # A pandas timestamp is a date too, and would print its time of day.
+    return [f"{each:%Y-%m-%d}" if isinstance(each, date) else str(each) for each in listed]
+
+
+def choice_of(flag: str, value: str | None, choices: tuple[str, ...]) -> Any:
+    return None if value is None else one_of(flag, value, choices)
