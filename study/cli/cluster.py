@@ -26,16 +26,24 @@ def cluster(
     source: Source,
     days: Annotated[int, typer.Option(metavar="K", min=1, help="How many days to keep.")],
     out: Annotated[Path, typer.Option(metavar="DIR", help="A new or empty folder.")],
-    seed: Annotated[int, typer.Option(metavar="N", min=0)] = 0,
+    seed: Annotated[int, typer.Option(metavar="N", min=0, help="For the choice of days.")] = 0,
     keep_peak: Annotated[
         bool, typer.Option("--keep-peak", help="One of the K is the peak-load day, with weight 1.")
     ] = False,
     periods_per_day: Annotated[
         int | None,
-        typer.Option(metavar="N", min=1, max=1440, help="Required for a FILE: 24 for hours."),
+        typer.Option(
+            metavar="N",
+            min=1,
+            max=1440,
+            help="Required for a FILE: 24 for hours.\nDefault: the scenario's own.",
+        ),
     ] = None,
     load: Annotated[
-        str | None, typer.Option(metavar="PROFILE", help="Of a FILE: the column for --keep-peak.")
+        str | None,
+        typer.Option(
+            metavar="PROFILE", help="Of a FILE: the column for --keep-peak.\nDefault: the only one."
+        ),
     ] = None,
     devices: Devices = None,
 ) -> None:

@@ -11,6 +11,14 @@ from ..files.folders import destination
 from .flags import RUN_FLAGS, Json, Out, with_flags
 from .terminal import EXIT_INFEASIBLE, complain, print_blocks, print_json, progress, say
 
+_SCHEME_HELP = (
+    "One of `flexrelay schemes`, or a .py file. Repeatable. Default: a usual set, beside common.\n"
+    "For one case that is all but admm, flow-based and multilevel, and benders stops after 20 "
+    "iterations over a day with energy limits. For several cases it is Ananduta's Table 1, with "
+    "fragmented, envelope and exact. With subscription levels, or a DSO that has several "
+    "interfaces, it is Lind's sequences and exact."
+)
+
 
 @with_flags(RUN_FLAGS, varying=True)
 def compare(
@@ -19,18 +27,16 @@ def compare(
     ],
     schemes: Annotated[
         list[str] | None,
-        typer.Option("--scheme", "-s", metavar="NAME", help="Repeatable. Default: a usual set."),
+        typer.Option("--scheme", "-s", metavar="NAME", help=_SCHEME_HELP),
     ] = None,
     out: Out = None,
     json: Json = False,
     **options: Any,
 ) -> None:
-    """Set schemes side by side: safety, cost, inefficiency, rounds, messages, bytes.
+    """Set schemes side by side: safety, cost, rounds, messages and bytes.
 
     `common` always runs, as the benchmark. Each option goes to the schemes that take it; repeat
     it for a run with each value. Several cases give the layout of Ananduta's Table 1.
-
-    Example: `flexrelay compare forwarding-b -s aggregation --step 0.5 --step 0.1`
     """
     label = "-".join(case.rstrip("/").rpartition("/")[2] for case in cases[:2])
     with destination(out, f"{label}-compare") as folder, progress() as show:

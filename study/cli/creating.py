@@ -18,6 +18,10 @@ from ..results.wording import counted
 from .terminal import say
 
 _MOST_DSOS, _MOST_LEVELS = 5000, 6
+_IMBALANCE = (
+    "The shortage; negative for a surplus. Default: 60 % of the feeders' load, and in recipe d a "
+    "surplus of 20 %."
+)
 _NETWORK = "A folder from `flexrelay import`, or bundled: "
 
 
@@ -66,7 +70,9 @@ def generate(
     ] = None,
     fsps: Annotated[
         int | None,
-        typer.Option(metavar="N", min=1, help="Default: one per operator, up to 50."),
+        typer.Option(
+            metavar="N", min=1, help="How many providers. Default: one per operator, up to 50."
+        ),
     ] = None,
     recipe: Annotated[
         str, typer.Option(metavar="a|b|c|d", help="The case of Ananduta et al. to follow.")
@@ -76,16 +82,16 @@ def generate(
     ] = "dc",
     buses: Annotated[
         list[str] | None,
-        typer.Option("--bus", metavar="BUS", help="Where feeders join. Default: loaded buses."),
+        typer.Option(
+            "--bus", metavar="BUS", help="Where feeders join. Repeatable. Default: loaded buses."
+        ),
     ] = None,
-    imbalance: Annotated[
-        float | None, typer.Option(metavar="MW", help="The shortage; negative for a surplus.")
-    ] = None,
-    seed: Annotated[int, typer.Option(metavar="N", min=0)] = 0,
+    imbalance: Annotated[float | None, typer.Option(metavar="MW", help=_IMBALANCE)] = None,
+    seed: Annotated[int, typer.Option(metavar="N", min=0, help="For all that is drawn.")] = 0,
 ) -> None:
-    """Make a seeded scenario with congestion, imbalance and bids, which is always feasible.
+    """Make a synthetic scenario with congestion, imbalance and bids.
 
-    Example: `flexrelay generate --transmission case9 --feeder case33bw --dsos 4 --out region`
+    It is always feasible, and the same seed gives the same scenario.
     """
     if imbalance is not None and not (math.isfinite(imbalance) and abs(imbalance) < 1e7):
         raise InputError(f"--imbalance takes a number of MW, not {imbalance}")

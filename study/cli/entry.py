@@ -21,7 +21,8 @@ def _interrupt(*_: object) -> None:
 def main() -> None:
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         signal.signal(signal.SIGINT, _interrupt)
-    runs = sys.argv[1:2] in (["run"], ["compare"]) and not {"-h", "--help"} & set(sys.argv)
+    asks_for_help = {"-h", "--help", "--help-all"} & set(sys.argv)
+    runs = sys.argv[1:2] in (["run"], ["compare"]) and not asks_for_help
     if runs and (method := usual_start_method()) in START_METHODS:
         spare[method] = ForkServer(method)
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

@@ -10,12 +10,14 @@ from typing import Annotated, Any
 import typer
 
 from ...market.errors import InputError
-from ...protocols.options import CHOICES, Options, flag
+from ...protocols.catalogue import built_in, schemes_taking
+from ...protocols.options import CHOICES, ONLY_WITH, Options, flag
 from ..plans.settings import EVERY_FSP, Settings
 
 Case = Annotated[str, typer.Argument(metavar="CASE", help="A scenario folder or a bundled case.")]
 Agents = Annotated[
-    list[str] | None, typer.Option("--agent", metavar="NAME", help="Only this agent. Repeatable.")
+    list[str] | None,
+    typer.Option("--agent", metavar="NAME", help="Only this agent. Repeatable. Default: all."),
 ]
 RunFolder = Annotated[Path, typer.Argument(metavar="DIR", help="A run's folder.")]
 Out = Annotated[
@@ -28,15 +30,22 @@ SCHEME_OPTION = typer.Option(
 Plugins = Annotated[
     list[Path] | None,
     typer.Option(
-        "--plugin", metavar="FILE", exists=True, help="A .py file with the run's scheme or devices."
+        "--plugin",
+        metavar="FILE",
+        exists=True,
+        help="A .py file with the run's scheme or devices.\nRepeatable. Default: none.",
     ),
 ]
+_DEVICE_HELP = "A .py file with kinds of device for fleets.csv.\nRepeatable. Default: none."
 Devices = Annotated[
     list[str] | None,
-    typer.Option("--device", metavar="FILE", help="A .py file with kinds of device."),
+    typer.Option("--device", metavar="FILE", help=_DEVICE_HELP),
 ]
 Scheduler = Annotated[
-    str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler, such as tcp://HOST:8786.")
+    str | None,
+    typer.Option(
+        metavar="ADDRESS", help="A Dask scheduler, such as tcp://HOST:8786.\nDefault: this machine."
+    ),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON and nothing else.")]
 
@@ -55,13 +64,20 @@ def _panel(title: str, *flags: tuple[str, Any, str, str]) -> tuple[Flag, ...]:
 
 
 _PAIR = tuple[float, float]
+# A help's first line is all that `--help` shows. `--help-all` adds the default and the schemes.
 SCHEME_FLAGS = (
     *_panel(
         "Interface pricing in Layer 1",
-        ("pricing", str, "RULE", "One of: {choices}."),
-        ("price", list[str], "DSO=VALUE", "€/MWh for `fixed`; give one per DSO."),
-        ("price_range", _PAIR, "LOW HIGH", "The prices open to a `strategic` TSO."),
-        ("band", _PAIR, "LOW HIGH", "For `cap-floor`: factors on the mean down price."),
+        (
+            "pricing",
+            str,
+            "RULE",
+            "The price of a DSO's interface flow, such as midpoint.\nOne of: {choices}. "
+            "`strategic` and `cap-floor` go with `fragmented` only.",
+        ),
+        ("price", list[str], "DSO=VALUE", "In €/MWh. Default: none, so give one for each DSO."),
+        ("price_range", _PAIR, "LOW HIGH", "The prices open to the TSO, in €/MWh."),
+        ("band", _PAIR, "LOW HIGH", "The same, as factors on the mean down price."),
     ),
     *_panel(
         "Market rules",
@@ -72,35 +88,71 @@ SCHEME_FLAGS = (
             "yes|no",
             "May the TSO clear more than it must against the need?",
         ),
-        ("settlement", str, "RULE", "Pay the bid, the bus's price or the true cost: {choices}."),
-        ("price_cap", float, "PRICE", "No mark-up or cleared price goes beyond ± this many €/MWh."),
+        (
+            "settlement",
+            str,
+            "RULE",
+            "What an activation is paid: {choices}.\n"
+            "These are its own price, its bus's price, and its true cost.",
+        ),
+        (
+            "price_cap",
+            float,
+            "PRICE",
+            "No mark-up or cleared price goes beyond ± this many €/MWh. Default: no cap.",
+        ),
         ("one_by_one", bool, "", "Clear linked periods in turn, with no foresight."),
-        ("bidding", str, "RULE", "How FSPs bid in two layers: {choices}."),
-        ("split", float, "FRACTION", "For `parallel`: Layer 1's share of each volume."),
-        ("layer1_markup", float, "PERCENT", "For `parallel`: in the FSP's favour."),
-        ("layer2_markup", float, "PERCENT", "For `parallel` and `reprice`."),
     ),
     *_panel(
-        "common and multilevel",
+        "Bidding in two layers",
+        (
+            "bidding",
+            str,
+            "RULE",
+            "FSPs offer the `same` bids to both layers, split them in `parallel`, or `reprice` "
+            "what Layer 1 leaves.",
+        ),
+        ("split", float, "FRACTION", "Layer 1's share of each volume."),
+        ("layer1_markup", float, "PERCENT", "Moves Layer 1's prices in the FSP's favour."),
+        ("layer2_markup", float, "PERCENT", "Moves Layer 2's prices in the FSP's favour."),
+    ),
+    *_panel(
+        "Lind's market sequences",
         ("procurement", str, "HOW", "Congestion management and balancing: {choices}."),
-        ("local_market", str, "FORM", "For `multilevel`: {choices}."),
+        (
+            "local_market",
+            str,
+            "FORM",
+            "The DSO sees its whole grid (`opf`), or only its substations (`ptdf`).",
+        ),
         ("min_bid", float, "MW", "The least that any bid clears at."),
-        ("non_served_price", float, "PRICE", "Allow non-served flexibility, at this many €/MWh."),
+        (
+            "non_served_price",
+            float,
+            "PRICE",
+            "Allow non-served flexibility, at this many €/MWh. Default: none is allowed.",
+        ),
     ),
     *_panel(
-        "aggregation",
-        ("step", float, "MW", "The distance between priced flows."),
+        "Ladders and curves",
+        ("step", float, "MW", "Between aggregation's priced flows."),
         ("rsf", str, "KIND", "Send each flow's cost, or its dual price: {choices}."),
         ("refine", int, "N", "More exchanges, each five times finer."),
+        (
+            "max_points",
+            int,
+            "N",
+            "Send a curve of only so many points, to disclose less. Default: all.",
+        ),
     ),
-    *_panel("exact", ("max_points", int, "N", "Send a coarser curve, to disclose less.")),
     *_panel(
-        "exact, benders and admm",
+        "Convergence",
         (
             "max_iterations",
             int,
             "N",
-            "Stop here. Default: 1000; over a day 100 for `exact` and 200 for `benders`.",
+            "Stop here. Default: 100 for `exact`; 1000 for the others, but 200 for `benders` "
+            "over a day with energy limits.",
         ),
         (
             "gap",
@@ -109,59 +161,77 @@ SCHEME_FLAGS = (
             "Between the bounds, or of a step's cost in `aggregation`. Default: 0.001, and 1e-6 "
             "for `benders`.",
         ),
-        ("penalty", float, "RHO", "For `admm`: €/MWh per MW of disagreement. Default: it adapts."),
-        ("tolerance", float, "SIZE", "For `admm`: both residuals, in MW and €/MWh."),
+        ("penalty", float, "RHO", "In €/MWh per MW of disagreement. Default: it adapts."),
+        ("tolerance", float, "SIZE", "For both residuals, in MW and €/MWh."),
     ),
 )
 SOLVER_FLAGS = _panel(
-    "Solvers",
+    "Solvers, under any scheme",
     ("ac_check", bool, "", "Each DSO also runs a full AC power flow."),
     ("mip_gap", float, "FRACTION", "A MILP may stop this close to its optimum."),
     ("time_limit", float, "SECONDS", "For each MILP."),
-    ("piece", int, "PERIODS", "How many periods travel together. Default: a day, or else 96."),
+    (
+        "piece",
+        int,
+        "PERIODS",
+        "How many periods travel together. Default: a named day; else all if they are linked or "
+        "at most 288; else 96.",
+    ),
 )
 LINK_FLAGS = _panel(
-    "Link faults",
-    ("latency", float, "MS", "The delay of each message."),
+    "Link faults, under any scheme",
+    ("latency", float, "MS", "The delay of each message, in milliseconds."),
     ("jitter", float, "MS", "Up to this much more delay, at random."),
-    ("loss", float, "FRACTION", "The share of messages lost, and sent again."),
-    ("bandwidth", float, "KBIT", "Per second, on each link in each direction."),
-    ("link", list[str], "A[:B]:FAULT=X", "One agent's or link's faults: `dso1:loss=0.1,jitter=5`."),
+    ("loss", float, "FRACTION", "The share of messages lost, and sent again; at most 0.9."),
+    ("bandwidth", float, "KBIT", "In kbit/s, on each link in each direction. Default: no limit."),
+    (
+        "link",
+        list[str],
+        "A[:B]:FAULT=X",
+        "One agent's or link's faults, in the units above: `dso1:loss=0.1,jitter=5`. Repeatable. "
+        "Default: those above.",
+    ),
     ("seed", int, "N", "For link faults, bidding strategies and fleets."),
 )
 PROCESS_FLAGS = _panel(
-    "Processes",
+    "Processes, under any scheme",
     (
         "timeout",
         float,
         "SECONDS",
-        "How long a silent process or a dropped connection is waited for; longer from 100 agents.",
+        "How long to wait for a silent process or connection.\n"
+        "Default: 10, or 0.1 for each agent if that is more.",
     ),
     ("require_isolation", bool, "", "Stop unless each agent is confined by Landlock."),
 )
+OTHER_PROGRAMS = "Other programs, under any scheme"
 GRANT_FLAGS = _panel(
-    "Other programs",
+    OTHER_PROGRAMS,
     (
         "grant",
         list[str],
         "AGENT:KIND=X",
-        "Let an agent's plugin use read=PATH, write=PATH, run=PROGRAM or port=N.",
+        "Let an agent's plugin use read=PATH, write=PATH, run=PROGRAM or port=N. Repeatable. "
+        "Default: none.",
     ),
 )
+_PROVIDERS = "Providers, under any scheme"
 REPEAT_FLAGS = _panel(
-    "Providers", ("repeat", int, "N", "Play it all so many times, so that FSPs can learn.")
+    _PROVIDERS, ("repeat", int, "N", "Play it all so many times, so that FSPs can learn.")
 )
 RUN_FLAGS = (
     *SCHEME_FLAGS,
     *_panel(
-        "Providers",
+        _PROVIDERS,
         (
             "strategy",
             list[str],
             "[FSP=]NAME",
-            "cost, markup:PERCENT, learning:PERCENT, adaptive:PERCENT, anticipate or a .py file.",
+            "How FSPs price their bids, such as markup:20.\nOne of: cost, markup[:PERCENT], "
+            "learning[:PERCENT], adaptive[:PERCENT], anticipate, or a .py file. PERCENT is 10 "
+            "unless given, and 5 for `learning`. Repeatable, for single FSPs. Default: cost.",
         ),
-        ("device", list[str], "FILE", "A .py file with kinds of device for fleets.csv."),
+        ("device", list[str], "FILE", _DEVICE_HELP),
     ),
     *REPEAT_FLAGS,
     *SOLVER_FLAGS,
@@ -169,6 +239,21 @@ RUN_FLAGS = (
     *PROCESS_FLAGS,
     *GRANT_FLAGS,
 )
+
+
+def schemes_in_words(name: str, panel: str | None) -> str:
+    """Which schemes take an option, and beside which other option. This loads every scheme."""
+    if not any((own.name, own.panel) == (name, panel) for own in SCHEME_FLAGS):
+        return ""
+    taking = schemes_taking(name)
+    others = [scheme for scheme in built_in() if scheme not in taking]
+    schemes = ", ".join(taking)
+    if len(others) < len(taking):
+        schemes = f"all but {', '.join(others)}" if others else "all"
+    if name not in ONLY_WITH:
+        return f"Schemes: {schemes}."
+    parent, values = ONLY_WITH[name]
+    return f"Only with {flag(parent)} {' or '.join(values)}. Schemes: {schemes}."
 
 
 def with_flags(
@@ -200,7 +285,7 @@ def with_flags(
 def _parameter(declared: Flag, varying: bool) -> inspect.Parameter:
     text = declared.help.format(choices=", ".join(CHOICES.get(declared.name, ())))
     default = getattr(Options(), declared.name, getattr(Settings(), declared.name, None))
-    if default and "Default:" not in declared.help:
+    if default is not None and declared.kind is not bool and "Default:" not in declared.help:
         values = default if isinstance(default, tuple) else (default,)
         text += f" Default: {' '.join(v if isinstance(v, str) else f'{v:g}' for v in values)}."
     kind = list[declared.kind] if varying and declared.kind in (str, int, float) else declared.kind

@@ -8,10 +8,8 @@ from typing import TYPE_CHECKING, Annotated, Any, get_args
 
 import typer
 
-from ...market.errors import InputError, one_of, writing
+from ...market.errors import InputError
 from ...market.system import GridModel, Security
-from ...scenarios.format.locate import PUBLIC_FILE
-from ..files.folders import all_or_nothing
 from ..results.wording import counted
 from .flags import Json
 from .terminal import complain, figure, paragraph, print_json, say
@@ -42,7 +40,7 @@ Folder = Annotated[
     Path, typer.Option("--out", metavar="DIR", help="Where the tables, scenario or bids go.")
 ]
 Whole = Annotated[
-    bool, typer.Option("--system", help="Make a whole scenario, with the source's own limits.")
+    bool, typer.Option("--system", help="Make a whole scenario, not just one operator's tables.")
 ]
 Bids = Annotated[
     bool,
@@ -54,8 +52,9 @@ Feeder = Annotated[
     bool,
     typer.Option(
         "--feeder",
-        help="The reference bus is the upstream grid: leave out its supply. "
-        "With --system it is `--feeder FILE`, repeatable: a DSO's grid below SOURCE.",
+        help="With --system, `--feeder FILE` is a DSO's grid below SOURCE.\nRepeatable. Without "
+        "--system it takes no FILE: the reference bus is the upstream grid, so leave out its "
+        "supply.",
     ),
 ]
 Feeders = Annotated[list[str] | None, typer.Option(_FEEDER_FILE, hidden=True)]
@@ -64,19 +63,25 @@ Buses = Annotated[
     typer.Option(
         "--bus",
         metavar="BUS",
-        help="With --system, where each --feeder joins SOURCE, in order. With --bids, their bus.",
+        help="With --system, where each --feeder joins SOURCE, in order.\nWith --bids, "
+        "their bus. Default: none.",
     ),
 ]
 Days = Annotated[
     list[str] | None,
-    _with_system("--days", "DATES", "SimBench's days: 2016-07-25, a list, FIRST..LAST, or all."),
+    _with_system(
+        "--days",
+        "DATES",
+        "SimBench's days: 2016-07-25, a list, FIRST..LAST, or all.\nRepeatable. Default: "
+        "one period, at the base values.",
+    ),
 ]
 Minutes = Annotated[
     int | None,
     typer.Option(
         "--minutes",
         metavar="N",
-        help="A period's length. Default: 15 with --system, and the files' own with --bids.",
+        help="A period's minutes. Default: 15 with --system, and the files' own with --bids.",
     ),
 ]
 Carry = Annotated[
@@ -89,25 +94,47 @@ Owner = Annotated[
 ]
 Model = Annotated[
     str | None,
-    _with_system("--grid-model", "MODEL", "Of the DSOs: ac, lindistflow or dc. Default: ac."),
+    _with_system(
+        "--grid-model",
+        "MODEL",
+        "Of the DSOs: ac, lindistflow or dc. Default: ac, but dc for "
+        "one with several substations or with DSOs below it.",
+    ),
 ]
 Secure = Annotated[
-    str | None, _with_system("--security", "n-1", "Each dc grid must withstand the loss of a line.")
+    str | None,
+    _with_system(
+        "--security", "n-1", "Each dc grid must withstand the loss of a line. Default: none."
+    ),
 ]
 Share = Annotated[
     float | None,
-    _with_system("--flexible-load", "SHARE", "Made-up demand response, as a share of each load."),
+    _with_system(
+        "--flexible-load",
+        "SHARE",
+        "Made-up demand response, as a share of each load.\nFrom 0 to 1. Default: 0.",
+    ),
 ]
 Seed = Annotated[int | None, _with_system("--seed", "N", "For what is made up. Default: 0.", min=0)]
-Operator = Annotated[str | None, _with_bids("--operator", "NAME", "Whose grid has the --bus.")]
+Operator = Annotated[
+    str | None, _with_bids("--operator", "NAME", "Whose grid has the --bus. Default: none.")
+]
 Places = Annotated[
-    Path | None, _with_bids("--places", "TABLE", "Columns resource, operator and bus.")
+    Path | None,
+    _with_bids(
+        "--places", "TABLE", "Columns resource, operator and bus. Default: all are at --bus."
+    ),
 ]
 Start = Annotated[
     str | None,
     _with_bids("--start", "TIME", "Of period 1, in UTC or with an offset. Default: the earliest."),
 ]
-DateOrder = Annotated[str | None, _with_bids("--date-order", "dmy|mdy", "For dates like 1/9/2024.")]
+DateOrder = Annotated[
+    str | None,
+    _with_bids(
+        "--date-order", "dmy|mdy", "For dates like 1/9/2024. Default: what the dates prove."
+    ),
+]
 
 
 def with_feeder_values(arguments: list[str]) -> list[str]:
@@ -149,9 +176,9 @@ def import_(
     date_order: DateOrder = None,
     json: Json = False,
 ) -> None:
-    """Turn a MATPOWER, pandapower, PyPSA or SimBench grid into tables or a scenario, or read bids.
+    """Make a scenario of a SimBench, pandapower, PyPSA or MATPOWER grid.
 
-    Example: `flexrelay import 1-MV-rural--2-sw --system --days 2016-07-25 --out july`
+    Without `--system` it writes only one operator's tables, and with `--bids` only an FSP's bids.
     """
     given = {"--days": days, "--role": role, "--seed": seed, "--security": security}
     given |= {"--grid-model": grid_model, "--flexible-load": flexible_load, _FEEDER_FILE: feeders}
@@ -173,14 +200,15 @@ def import_(
         raise InputError(f'"{others[0]}" is a second SOURCE, and only --bids takes several')
     if system:
         from ...scenarios.importing.system.assembly import Request
+        from ..importing import choice_of
 
         request = Request(
             source=source,
             feeders=feeders or (),
             buses=[bus.strip() for bus in buses or ()],
-            role=_one_of("--role", role, ("tso", "dso")),
-            grid_model=_one_of("--grid-model", grid_model, get_args(GridModel)),
-            security=_one_of("--security", security, get_args(Security)) or "none",
+            role=choice_of("--role", role, ("tso", "dso")),
+            grid_model=choice_of("--grid-model", grid_model, get_args(GridModel)),
+            security=choice_of("--security", security, get_args(Security)) or "none",
             days=days or (),
             minutes=minutes,
             carry_charge=carry_charge,
@@ -203,19 +231,11 @@ def _refuse(given: Mapping[str, object], reason: str) -> None:
             raise InputError(f"{flag} {reason}")
 
 
-def _one_of(flag: str, value: str | None, choices: tuple[str, ...]) -> Any:
-    return None if value is None else one_of(flag, value, choices)
-
-
 def _import_system(request: "Request", out: Path, json: bool) -> None:
-    from ...scenarios.importing.system.assembly import assemble
-    from ...scenarios.importing.system.folder import write_system
     from ...scenarios.importing.system.provenance import provenance_of
+    from ..importing import write_scenario
 
-    with all_or_nothing(out, PUBLIC_FILE):
-        assembly = assemble(request)
-        with writing(out):
-            system = write_system(assembly, out)
+    assembly, system = write_scenario(request, out)
     provenance = provenance_of(assembly)
     operators = {
         operator.name: {

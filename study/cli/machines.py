@@ -75,7 +75,9 @@ def broker(
     scheme: Annotated[str, SCHEME_OPTION],
     listen: Annotated[
         str,
-        typer.Option(metavar="HOST:PORT", help="0.0.0.0 or [::] is every network of this host."),
+        typer.Option(
+            metavar="HOST:PORT", help="Where agents connect; 0.0.0.0 or [::] is every network."
+        ),
     ] = DEFAULT_ADDRESS,
     wait: Wait = DEFAULT_WAIT_S,
     out: Out = None,
@@ -131,7 +133,9 @@ def agent(
     grant: Annotated[
         list[str] | None,
         typer.Option(
-            metavar="KIND=X", help="For a plugin: read=PATH, write=PATH, run=PROGRAM or port=N."
+            metavar="KIND=X",
+            help="For a plugin: read=PATH, write=PATH, run=PROGRAM or port=N. Repeatable. "
+            "Default: none.",
         ),
     ] = None,
     **options: Any,

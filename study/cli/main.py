@@ -5,7 +5,8 @@ import os
 import sys
 from contextlib import suppress
 from importlib.metadata import version
-from typing import Annotated, Any
+from itertools import takewhile
+from typing import Annotated, Any, NoReturn
 
 import typer
 from typer.core import TyperCommand, TyperGroup
@@ -15,6 +16,7 @@ from . import check, compare, creating, importing, listings, machines, run, swee
 from .audit import audit
 from .baseline import baseline
 from .cluster import cluster
+from .help_pages import HELP_ALL, command_help, main_help
 from .protocol import protocol
 from .replay import replay
 from .report import report
@@ -22,13 +24,16 @@ from .terminal import EXIT_BAD_INPUT, EXIT_FAILED, EXIT_INTERRUPTED, complain
 
 
 class _Command(TyperCommand):
-    def get_params(self, ctx: Any) -> list[Any]:
-        """Typer would show `<bool>` after a flag, as if it took a value."""
-        parameters: list[Any] = super().get_params(ctx)
-        for parameter in parameters:
-            if getattr(parameter, "is_flag", False):
-                parameter.metavar = ""
-        return parameters
+    def page(self, *, full: bool) -> str:
+        return command_help(self, full=full)
+
+    def format_help(self, ctx: Any, formatter: Any) -> None:
+        formatter.write(self.page(full=False))
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        if HELP_ALL in takewhile(lambda argument: argument != "--", args):
+            _leave_with(self.page(full=True))
+        return super().parse_args(ctx, args)
 
 
 class _Import(_Command):
@@ -36,19 +41,28 @@ class _Import(_Command):
         return super().parse_args(ctx, importing.with_feeder_values(args))
 
 
-class _Group(TyperGroup, _Command):
-    pass
+class _Group(TyperGroup):
+    def format_help(self, ctx: Any, formatter: Any) -> None:
+        formatter.write(main_help(self.commands, full=False))
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        if not args:
+            _leave_with(main_help(self.commands, full=False), EXIT_BAD_INPUT)
+        if args[0] == HELP_ALL:
+            _leave_with(main_help(self.commands, full=True))
+        return super().parse_args(ctx, args)
+
+
+def _leave_with(text: str, status: int = 0) -> NoReturn:
+    print(text)
+    raise typer.Exit(status)
 
 
 app = typer.Typer(
     cls=_Group,
-    no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
-    rich_markup_mode="markdown",
     context_settings={"help_option_names": ["-h", "--help"]},
-    epilog="Exit status: 0 the run finished, safe or unsafe; 2 bad input or usage; "
-    "3 infeasible; 4 an agent or link failed.",
 )
 
 _COMMANDS = {
@@ -77,10 +91,7 @@ def _root(
         typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
     ] = False,
 ) -> None:
-    """Co-simulate TSO-DSO flexibility markets, with every party in a process of its own.
-
-    Start with: `flexrelay compare forwarding-b`
-    """
+    pass
 
 
 def main() -> None:

@@ -17,16 +17,23 @@ from ...protocols.steps.true_split import TRUE_SPLIT
 from ...scenarios.format.locate import locate
 from ...scenarios.format.public import read_system
 from ..plans.plan import make_plan
-from .flags import SCHEME_FLAGS, SCHEME_OPTION, with_flags
+from .flags import SCHEME_FLAGS, with_flags
 from .terminal import say
+
+_SCHEME_HELP = (
+    "With a case, print the order of this scheme's messages. Default: the case's fingerprint, "
+    "or with no case the JSON Schema of all messages."
+)
 
 
 @with_flags(SCHEME_FLAGS)
 def protocol(
     case: Annotated[
-        str | None, typer.Argument(metavar="[CASE]", help="A scenario, a bundle or a bundled case.")
+        str | None, typer.Argument(metavar="CASE", help="A scenario, a bundle or a bundled case.")
     ] = None,
-    scheme: Annotated[str | None, SCHEME_OPTION] = None,
+    scheme: Annotated[
+        str | None, typer.Option("--scheme", "-s", metavar="NAME", help=_SCHEME_HELP)
+    ] = None,
     **options: Any,
 ) -> None:
     """Print what another program needs in order to play an agent.

@@ -16,11 +16,18 @@ def replay(
     folder: RunFolder,
     agents: Agents = None,
     scenario: Annotated[
-        str | None, typer.Option(metavar="CASE", help="The scenario or bundle, if it has moved.")
+        str | None,
+        typer.Option(
+            metavar="CASE",
+            help="The scenario or bundle, if it has moved.\nDefault: where the run found it.",
+        ),
     ] = None,
     plugins: Plugins = None,
     strategy: Annotated[
-        str | None, typer.Option(metavar="NAME", help="The strategy given to `flexrelay agent`.")
+        str | None,
+        typer.Option(
+            metavar="NAME", help="The strategy given to `flexrelay agent`.\nDefault: the run's own."
+        ),
     ] = None,
 ) -> None:
     """Run agents again from their own folders and the journal, and check that they send the same.

@@ -15,16 +15,15 @@ def report(
     ],
     figures: Annotated[
         str | None,
-        typer.Option(metavar="svg|pdf", help="Also write each figure to DIR/figures/."),
+        typer.Option(
+            metavar="svg|pdf", help="Also write each figure to DIR/figures/. Default: none."
+        ),
     ] = None,
     public: Annotated[
         bool, typer.Option("--public", help="Leave the agents' private folders unread.")
     ] = False,
 ) -> None:
-    """Draw the results as one page that opens offline, DIR/report.html.
-
-    Example: `flexrelay report first --figures pdf`
-    """
+    """Draw the results as one page that opens offline, DIR/report.html."""
     unchecked: Any = figures
     page = building.report(folder, figures=unchecked, public=public)
     if figures:

@@ -11,13 +11,13 @@ from ..launch.running import carry_out, print_invitation
 from ..launch.workers import workers_of
 from ..plans.plan import make_plan
 from ..results.resuming import can_resume
-from .flags import RUN_FLAGS, SCHEME_OPTION, Case, Json, Out, Scheduler, with_flags
+from .flags import OTHER_PROGRAMS, RUN_FLAGS, SCHEME_OPTION, Case, Json, Out, Scheduler, with_flags
 from .run_summary import conclude
 from .terminal import complain, progress
 
 
 def _other(metavar: str, text: str) -> Any:
-    return typer.Option(metavar=metavar, help=text, rich_help_panel="Other programs")
+    return typer.Option(metavar=metavar, help=text, rich_help_panel=OTHER_PROGRAMS)
 
 
 @with_flags(RUN_FLAGS)
@@ -27,11 +27,12 @@ def run(
     out: Out = None,
     json: Json = False,
     workers: Annotated[
-        int | None, typer.Option(metavar="N", min=1, help="Clear so many days at once.")
+        int | None, typer.Option(metavar="N", min=1, help="Clear so many days at once. Default: 1.")
     ] = None,
     scheduler: Scheduler = None,
     external: Annotated[
-        list[str] | None, _other("NAME", "Wait for another program to play this agent.")
+        list[str] | None,
+        _other("NAME", "Wait for another program to play this agent. Repeatable. Default: none."),
     ] = None,
     listen: Annotated[
         str | None, _other("HOST:PORT", "Where it connects. Default: a free port on loopback.")
@@ -44,7 +45,7 @@ def run(
     """Clear one case under one scheme.
 
     A long run goes day by day, and the same command with the same `--out` resumes it.
-    Example: `flexrelay run forwarding-b --scheme filtering --pricing midpoint`
+    An option that the scheme has no use for is refused.
     """
     if schemes[1:]:
         raise InputError("run takes one --scheme; `flexrelay compare` takes several")

@@ -28,34 +28,40 @@ def trace(
     folder: RunFolder,
     agents: Annotated[
         list[str] | None,
-        typer.Option("--agent", metavar="NAME", help="Only to or from this agent. Repeatable."),
+        typer.Option(
+            "--agent", metavar="NAME", help="Only to or from this agent. Repeatable.\nDefault: all."
+        ),
     ] = None,
     types: Annotated[
         list[str] | None,
-        typer.Option("--type", metavar="TYPE", help="Only messages of this type. Repeatable."),
+        typer.Option(
+            "--type", metavar="TYPE", help="Only messages of this type. Repeatable.\nDefault: all."
+        ),
     ] = None,
     round_: Annotated[
-        int | None, typer.Option("--round", metavar="N", help="Only this round.")
+        int | None, typer.Option("--round", metavar="N", help="Only this round. Default: all.")
     ] = None,
     period: Annotated[
-        int | None, typer.Option("--period", metavar="N", help="Only this period.")
+        int | None, typer.Option("--period", metavar="N", help="Only this period. Default: all.")
     ] = None,
     day: Annotated[
         str | None,
         typer.Option(
-            "--day", metavar="NAME", help="Only this day; a number if days have no names."
+            "--day",
+            metavar="NAME",
+            help="Only this day; a number if days have no names.\nDefault: all.",
         ),
     ] = None,
     repeat: Annotated[
-        int | None, typer.Option(metavar="N", help="An earlier repeat; 0 is the rehearsal.")
+        int | None,
+        typer.Option(
+            metavar="N", help="An earlier repeat; 0 is the rehearsal.\nDefault: the last."
+        ),
     ] = None,
     full: Annotated[bool, typer.Option("--full", help="Print each body in full.")] = False,
     json: Annotated[bool, typer.Option("--json", help="Print the journal's lines.")] = False,
 ) -> None:
-    """Show who said what in a run, round by round.
-
-    Example: `flexrelay trace runs/my-run --agent dso69 --type ForwardedBids --full`
-    """
+    """Show who said what in a run, round by round."""
     journal = partial(_journal, folder, repeat)
     pieces = Pieces(journal)
     names = _known("agent", agents, (name for route in pieces.routes for name in route[:2]))
