@@ -85,14 +85,14 @@ def _term(parameter: Any) -> str:
     return names if parameter.is_flag else f"{names} {parameter.metavar}"
 
 
-def _lines(parameter: Any) -> list[str]:
+def _lines(parameter: Any) -> Sequence[str]:
     """An old Typer loses an argument's help under a new Click."""
     return (parameter.help or "").split("\n")
 
 
 def _meaning(parameter: Any, full: bool) -> str:
     lines = _lines(parameter)
-    words = lines if full else lines[:1]
+    words = list(lines if full else lines[:1])
     if parameter.default not in (None, ()) and parameter.default is not False:
         default = parameter.default
         words.append(f"Default: {default:g}." if type(default) is float else f"Default: {default}.")
@@ -109,7 +109,7 @@ def _columns(entries: Sequence[tuple[str, str]]) -> Iterator[str]:
         if len(lead) > left:
             yield lead.rstrip()
             lead = " " * left
-        yield _wrapped(meaning, lead, hang=left)
+        yield _wrapped(meaning, lead, hang=left) or lead.rstrip()
 
 
 def _wrapped(text: str, lead: str = "", hang: int = 0) -> str:
