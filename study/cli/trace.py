@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 import sys
 from collections.abc import Container, Iterable, Iterator, Sequence
 from functools import partial
@@ -27,34 +28,40 @@ def trace(
     folder: RunFolder,
     agents: Annotated[
         list[str] | None,
-        typer.Option("--agent", metavar="NAME", help="Only to or from this agent. Repeatable."),
+        typer.Option(
+            "--agent", metavar="NAME", help="Only to or from this agent. Repeatable.\nDefault: all."
+        ),
     ] = None,
     types: Annotated[
         list[str] | None,
-        typer.Option("--type", metavar="TYPE", help="Only messages of this type. Repeatable."),
+        typer.Option(
+            "--type", metavar="TYPE", help="Only messages of this type. Repeatable.\nDefault: all."
+        ),
     ] = None,
     round_: Annotated[
-        int | None, typer.Option("--round", metavar="N", help="Only this round.")
+        int | None, typer.Option("--round", metavar="N", help="Only this round. Default: all.")
     ] = None,
     period: Annotated[
-        int | None, typer.Option("--period", metavar="N", help="Only this period.")
+        int | None, typer.Option("--period", metavar="N", help="Only this period. Default: all.")
     ] = None,
     day: Annotated[
         str | None,
         typer.Option(
-            "--day", metavar="NAME", help="Only this day; a number if days have no names."
+            "--day",
+            metavar="NAME",
+            help="Only this day; a number if days have no names.\nDefault: all.",
         ),
     ] = None,
     repeat: Annotated[
-        int | None, typer.Option(metavar="N", help="An earlier repeat; 0 is the rehearsal.")
+        int | None,
+        typer.Option(
+            metavar="N", help="An earlier repeat; 0 is the rehearsal.\nDefault: the last."
+        ),
     ] = None,
     full: Annotated[bool, typer.Option("--full", help="Print each body in full.")] = False,
     json: Annotated[bool, typer.Option("--json", help="Print the journal's lines.")] = False,
 ) -> None:
-    """Show who said what in a run, round by round.
-
-    Example: `flexrelay trace runs/my-run --agent dso69 --type ForwardedBids --full`
-    """
+    """Show who said what in a run, round by round."""
     journal = partial(_journal, folder, repeat)
     pieces = Pieces(journal)
     names = _known("agent", agents, (name for route in pieces.routes for name in route[:2]))
@@ -167,9 +174,16 @@ def _gist(body: dict[str, Any]) -> str:
     counts, values = [], []
     for key, value in body.items():
         if isinstance(value, dict) and any(isinstance(v, list) for v in value.values()):
-            counts += [f"{len(v)} {k}" for k, v in value.items() if isinstance(v, list)]
+            counts += [_count(len(v), k) for k, v in value.items() if isinstance(v, list)]
         elif isinstance(value, list | dict):
-            counts.append(f"{len(value)} {'activated' if key == 'mw' else key}")
+            counts.append(_count(len(value), "activated" if key == "mw" else key))
         else:
             values.append(f"{key} {value:z.6g}" if isinstance(value, float) else f"{key} {value}")
     return ", ".join(dict.fromkeys(counts + values))
+
+
+def _count(count: int, field: str) -> str:
+    """A field that lists things is named in the plural."""
+    if count == 1:
+        field = "bus" if field == "buses" else re.sub(r"(?<![su])s(?=$|_mw$)", "", field)
+    return f"{count} {field}"
