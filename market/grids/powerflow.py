@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Vector
 from ..system import Interface
 from .grid import Grid
 from .limits import SAFETY_TOLERANCE, Limit, Violation, broken_ratings, interface_limit
 from .outages import NOISE
-from .outages import Vector as Vector
 from .wiring import cached_wiring
 
 Injections = tuple[Vector, Vector]
@@ -105,10 +105,6 @@ class PowerFlow:
         change = self._with_outages(self._solve(active, self.grid.mvar_per_mw * active))
         change[np.abs(change) < NOISE] = 0.0
         return change
-
-    def with_injections(self, active: Vector, reactive: Vector) -> Vector:
-        """The `state` with these MW and Mvar more, by bus."""
-        return self._with_outages(self._state + self._solve(active, reactive))
 
     def change(self, active: Vector, reactive: Vector) -> Vector:
         """In the `state`, with these MW and Mvar more, by bus."""

@@ -3,6 +3,7 @@
 import itertools
 import re
 import shutil
+import sys
 import tempfile
 import time
 import weakref
@@ -13,14 +14,19 @@ from pathlib import Path
 from ...market.errors import InputError
 
 RUNS = Path("runs")
+TEMPORARY_PREFIX = "flexrelay-result-"
 
 
 class TemporaryFolder:
     """Removed when the last result that refers to it is."""
 
     def __init__(self) -> None:
-        self.path = Path(tempfile.mkdtemp(prefix="flexrelay-result-"))
+        self.path = Path(tempfile.mkdtemp(prefix=TEMPORARY_PREFIX))
         weakref.finalize(self, shutil.rmtree, self.path, ignore_errors=True)
+
+
+def is_temporary(path: Path) -> bool:
+    return any(part.startswith(TEMPORARY_PREFIX) for part in path.parts)
 
 
 def claim(folder: Path, marker: str) -> None:
@@ -93,3 +99,14 @@ def numbered(name: str) -> Iterator[str]:
 
 def safe_name(label: str) -> str:
     return re.sub(r"[^\w.-]+", "-", label).strip("-.")[:80] or "run"
+
+
+def lock(handle: int, folder: Path, writer: str) -> None:
+    """Until the handle is closed. Windows has no such lock."""
+    if sys.platform != "win32":
+        import fcntl
+
+        try:
+            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(f"another {writer} is writing to {folder}") from None

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -25,13 +26,14 @@ from ..comparisons.variants import BENCHMARK, Variant, benchmark_of, combination
 from ..files.json_files import encode
 from ..plans.plan import make_plan
 from ..plans.settings import SETTINGS
+from .derived import CHANGES, option_parts, references
 from .design import Axis, Study, entries_of, read_design, typed
 from .figures import checked_figure
 from .measures import MEASURES
 from .sharing import SHARING_KEYS, shared_out
 
 MAX_POINTS = 1_000_000
-_OWN_COLUMNS = ("point", "case", "scheme", "label", "inefficiency", *MEASURES)
+_OWN_COLUMNS = ("point", "case", "scheme", "label", "inefficiency", "inefficiency_bound", *MEASURES)
 _RUN_KEYS = (
     *Options.__struct_fields__,
     *(name for name in SETTINGS if name != "factors"),
@@ -58,6 +60,14 @@ def read_study(reference: str | Path | Mapping[str, Any]) -> tuple[Study, list[P
         study = typed(document)
         points = _points(study, home)
         known = {*_OWN_COLUMNS, *(column for point in points for column in point.columns)}
+        known |= {part for point in points for part in option_parts(point.options)}
+        if study.reference:
+            labels = {point.columns["label"] for point in points}
+            study = msgspec.structs.replace(study, reference=meant(study.reference, labels))
+            references(points, study.reference)
+            if taken := known & {*CHANGES}:
+                raise InputError(f'the factor "{taken.pop()}" needs a name of its own')
+            known |= {*CHANGES}
         figures = [checked_figure(figure, known) for figure in study.figures]
         return msgspec.structs.replace(study, figures=figures), points
     except InputError as error:
@@ -132,6 +142,8 @@ def _span(
         if devices := chosen.get("device"):
             listed = devices if isinstance(devices, list) else [devices]
             chosen["device"] = [_beside(home, name) for name in listed]
+        if isinstance(grants := chosen.get("grant"), dict):
+            chosen["grant"] = {name: _granted_beside(home, own) for name, own in grants.items()}
         every_value = [_factor(axis, value) for axis in axes for value in axis.values]
         # A scheme that cannot take a case is a row. Any other mistake must stop the sweep now.
         with suppress(UnsupportedError), shared_out(case, chosen) as (own_case, own):
@@ -164,6 +176,15 @@ def _case(home: Path, reference: str) -> str:
 def _beside(home: Path, reference: object) -> str:
     """A plugin's path is taken from the study's own folder."""
     return str((home / str(reference)).resolve()) if ".py" in str(reference) else str(reference)
+
+
+def _granted_beside(home: Path, grant: object) -> object:
+    """So is a grant's. A program's bare name is still looked up, and `make_plan` tells a fault."""
+    if isinstance(grant, list):
+        return [_granted_beside(home, each) for each in grant]
+    kind, _, what = str(grant).partition("=")
+    is_path = kind.lower() in ("read", "write") or (kind.lower() == "run" and os.path.dirname(what))
+    return f"{kind}={home / os.path.expanduser(what)}" if what and is_path else grant
 
 
 def _factor(axis: Axis, value: float) -> dict[str, Any]:

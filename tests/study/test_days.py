@@ -4,7 +4,7 @@ import shutil
 
 import pytest
 from commands import flexrelay
-from systems import asset, day
+from systems import RESERVES, asset, bid, day
 
 from flexrelay.scenarios.format.locate import locate
 from flexrelay.study import InputError, compare, report, run, sweep
@@ -49,6 +49,19 @@ def test_the_report_draws_the_day(exact):
     (bounds,) = convergence_chart(data).figure.axes
     assert list(bounds.lines[1].get_ydata()) == list(exact.history.lower_bound)
     assert "charge" not in timeline_chart(RunData(exact, Page(None, public=True))).caption
+
+
+@pytest.mark.parametrize(
+    ("linked", "unit", "hours"), [(True, "€, times the day's weight", 1), (False, "€/h", 2 * 7)]
+)
+def test_the_convergence_plot_names_its_unit(linked, unit, hours, tmp_path, launcher):
+    own = asset("demand", 1, 4, **({"energy_mwh": 1} if linked else {}))
+    bids = [*RESERVES, bid("dear", "dso", "end", "up", 5, 150)]
+    spec = day([2, 2], own, bids=bids, days=[{"name": "winter", "weight": 7}])
+    result = run(spec.write(tmp_path / "case"), "benders", launcher=launcher)
+    (axes,) = convergence_chart(RunData(result, Page(None, public=False))).figure.axes
+    assert axes.get_ylabel() == f"cost ({unit})"
+    assert hours * axes.lines[0].get_ydata()[-1] == pytest.approx(result.total_cost)
 
 
 def test_one_iteration_draws_no_convergence(small, launcher):

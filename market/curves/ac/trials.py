@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ...arrays import Vector
 from ...bids.bid import Bid, sign
 from ...grids.ac.bounds import FINEST_MW, NEAR
 from ...grids.ac.circuit import OperatingPoint
 from ...grids.ac.flow import AcFlow
 from ...grids.ac.loads import Phasors
 from ...grids.limits import Limit
-from ...grids.powerflow import Vector
 
 # From here each power flow takes so long that a `coarse` curve gets fewer points.
 _MANY_BUSES, _COARSEST = 2000, 4.0
@@ -47,9 +47,7 @@ Request = tuple[Vector, Trial]
 
 
 class Trials:
-    def __init__(
-        self, flow: AcFlow, interface: Limit, bids: Collection[Bid], coarse: bool = False
-    ) -> None:
+    def __init__(self, flow: AcFlow, interface: Limit, bids: Collection[Bid], coarse: bool) -> None:
         self._flow, self._limits, self._batch = flow, flow.limits, flow.circuit.batch
         self._buses = np.array([flow.circuit.index[bid.bus] for bid in bids], dtype=np.intp)
         self.signs = np.array([sign(bid.direction) for bid in bids])
