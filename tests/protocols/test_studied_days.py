@@ -53,3 +53,8 @@ def test_the_centralised_market_keeps_the_violations_and_adds_none():
     assert 0 < mean_mw["scheduled"] < mean_mw["before prequalification"]
     assert mean_mw["after prequalification"] == pytest.approx(mean_mw["scheduled"])
     assert mean_mw["after Layer 2"] == pytest.approx(mean_mw["scheduled"])
+
+
+def test_balancing_clears_on_top_of_a_battery_that_congestion_has_used_in_full():
+    played = play("nordic-wind", "multilevel", local_market="ptdf", procurement="separate")
+    assert played.status == "safe"
