@@ -7,7 +7,7 @@ from typing import NamedTuple
 from ..market.errors import RunError
 from .frames import MAX_FRAME_BYTES
 
-PROTOCOL_VERSION = 5
+PROTOCOL_VERSION = 6
 
 MORE, LAST = b"M", b"L"
 """The parts of a frame. Only these are numbered."""

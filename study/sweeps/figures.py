@@ -28,6 +28,7 @@ _TITLES = {
     "band_low": "floor (× the mean down price)",
     "band_high": "cap (× the mean down price)",
     "subscription_penalty": "subscription penalties (€)",
+    "non_served_mwh": "non-served flexibility (MWh)",
     "paid": "paid by the operators (€)",
     "true_cost": "true cost (€)",
     "whole_true_cost": "true cost of both markets (€)",
