@@ -16,6 +16,8 @@ from relay import Relay
 from flexrelay.scenarios.format.locate import locate
 from flexrelay.study import InputError, run
 
+pytestmark = pytest.mark.slow
+
 EXAMPLE = Path(__file__).parents[1] / "examples" / "javascript"
 
 

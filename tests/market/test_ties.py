@@ -79,6 +79,7 @@ def shortened(case, folder):
 
 @pytest.mark.parametrize(("scheme", "options"), VARIANTS, ids=str)
 @pytest.mark.parametrize("name", sorted(bundled_cases().keys() - LIKE_ANOTHER))
+@pytest.mark.slow
 def test_bundled_cases(name, scheme, options, tmp_path):
     case = locate(name)
     if name == "simbench-rural":
@@ -93,6 +94,7 @@ def test_bundled_cases(name, scheme, options, tmp_path):
         ("radial", True, 0),
     ],
 )
+@pytest.mark.slow
 def test_random_days_full_of_ties(kind, minimums, seed, tmp_path):
     spec = random_system(seed, kind, minimums)
     for each in spec.bids:

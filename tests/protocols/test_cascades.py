@@ -132,6 +132,7 @@ def test_options(scheme, options):
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow
 def test_a_day_with_batteries(seed, tmp_path):
     spec = random_day(seed, spec=random_cascade(seed, 2 + seed % 3, seed % 2, reserves=True))
     case, best = spec.write(tmp_path / "case"), day_cost(spec)

@@ -58,6 +58,7 @@ BEST = [(name, {}) for name in ("common", "flow-based", "exact")]
 
 
 @pytest.mark.parametrize(("periods", "seed"), list(itertools.product([1, 3], range(6))))
+@pytest.mark.slow
 def test_random_systems(periods, seed, tmp_path):
     spec = with_ties(random_system(seed, KINDS[seed % 3]), seed, periods, 6 - periods)
     runs = [*BEST, *OTHERS, ("multilevel", {}), ("filtering", {"pricing": "optimal"})]
@@ -82,6 +83,7 @@ def test_independent_periods_ask_side_by_side(seed, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(("periods", "seed"), [(1, 0), (1, 1), (1, 5), (3, 2), (3, 3)])
+@pytest.mark.slow
 def test_random_cascades(periods, seed, tmp_path):
     spec = with_ties(random_cascade(seed, 2 + seed % 2, reserves=True), seed, periods, 6 - periods)
     judge(spec, spec.write(tmp_path / "case"), [*BEST[: 2 + (periods == 1)], *OTHERS[1:]])
@@ -90,6 +92,7 @@ def test_random_cascades(periods, seed, tmp_path):
 @pytest.mark.parametrize(
     ("kind", "seed"), list(itertools.product(["overvoltage", "currents"], range(3)))
 )
+@pytest.mark.slow
 def test_under_ac(kind, seed, tmp_path):
     spec = with_ties(random_ac_system(seed, kind), seed, most=5)
     case, ac = spec.write(tmp_path / "case"), Judge(spec)
@@ -159,6 +162,7 @@ def blocks(operator, count):
     ]
 
 
+@pytest.mark.slow
 def test_many_indivisible_bids_under_a_dso(tmp_path):
     case = chain(1.1, [*blocks("low", 8), *RESERVES]).write(tmp_path / "few")
     assert play(case, "exact").cost == pytest.approx(play(case, "common").cost, rel=1e-3)

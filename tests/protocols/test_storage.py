@@ -256,6 +256,7 @@ def test_the_days_prices_lead_to_the_common_cost_under_ac(seed, kind, tmp_path):
     assert not priced.summary.warnings
 
 
+@pytest.mark.slow
 def test_the_bundled_day_takes_one_iteration():
     """IPOPT on the branch flow equations finds 3,622.656 €."""
     played = play("simbench-rural", "exact")

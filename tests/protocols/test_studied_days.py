@@ -8,6 +8,8 @@ from harness import play
 
 from flexrelay.scenarios.format.locate import locate
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def multilevel():

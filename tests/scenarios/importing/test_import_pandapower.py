@@ -20,7 +20,7 @@ from flexrelay.market.grids.powerflow import PowerFlow
 from flexrelay.scenarios.importing.conversion import import_grid
 from flexrelay.scenarios.importing.matpower.matlab_script import read_script
 
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
 FLOWS = {
     "line": [("from_bus", "p_from_mw"), ("to_bus", "p_to_mw")],
     "impedance": [("from_bus", "p_from_mw"), ("to_bus", "p_to_mw")],

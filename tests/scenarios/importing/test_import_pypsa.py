@@ -18,6 +18,8 @@ from flexrelay.scenarios.format.public import read_system
 from flexrelay.scenarios.importing.conversion import import_grid
 from flexrelay.study import run
 
+pytestmark = pytest.mark.slow
+
 
 def judged(folder, *cases):
     """PyPSA takes seconds to start, so each test asks it once."""

@@ -18,7 +18,7 @@ from flexrelay.scenarios.format.portfolio import read_portfolio
 from flexrelay.scenarios.format.public import read_system
 from flexrelay.scenarios.importing.system.days import calendar_of
 
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
 CODE = "1-MV-rural--2-sw"
 JULY_25 = 19776
 

@@ -75,6 +75,7 @@ def test_compare_picks_a_telling_set(launcher):
     assert rows["sequential"][0] == "unsafe" and "line 61-62" in done.out
 
 
+@pytest.mark.slow
 def test_several_cases_give_the_layout_of_table_1(launcher):
     done = flexrelay("compare", "forwarding-b", "forwarding-c", launcher=launcher)
     rows = [line.split() for line in done.out.splitlines()]

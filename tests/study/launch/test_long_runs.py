@@ -12,6 +12,8 @@ from systems import asset, bid, day, exact_but
 
 from flexrelay.study import InputError, Result, RunError, run
 
+pytestmark = pytest.mark.slow
+
 DAYS, PERIODS = 8, 3
 BATTERY = asset("battery", 1, 2, energy_mwh=3, initial_mwh=1, efficiency=0.81)
 SLOW = {"latency": 15}

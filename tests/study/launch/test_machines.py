@@ -24,6 +24,8 @@ from flexrelay.study.launch.broker_process import host
 from flexrelay.study.launch.jobs import BrokerTask
 from flexrelay.study.plans.plan import make_plan
 
+pytestmark = pytest.mark.slow
+
 AGENTS = ("tso", "dso1", "fsp-tso", "fsp-dso1")
 
 

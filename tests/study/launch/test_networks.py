@@ -18,6 +18,8 @@ from systems import exact_but
 from flexrelay.broker.journal import read_journal
 from flexrelay.study import Result, RunError, run
 
+pytestmark = pytest.mark.slow
+
 AGENTS = ("tso", "dso1", "fsp-tso", "fsp-dso1")
 
 

@@ -12,6 +12,8 @@ from systems import exact_but, feeders
 from flexrelay.study import Launcher, Result, RunError, compare, run
 from flexrelay.study.launch.start_server import usual_start_method
 
+pytestmark = pytest.mark.slow
+
 
 def test_macos_spawns(monkeypatch):
     monkeypatch.delenv("FLEXRELAY_START_METHOD", raising=False)

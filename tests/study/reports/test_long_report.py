@@ -25,6 +25,8 @@ from flexrelay.study.reports.seasons import days_chart, months_chart, runs_chart
 from flexrelay.study.reports.timeline import timeline_chart
 from flexrelay.study.results.calendar import Calendar
 
+pytestmark = pytest.mark.slow
+
 DATES = [{"name": str(date(2016, 1, 28) + timedelta(i)), "weight": 1} for i in range(8)]
 
 

@@ -2,10 +2,13 @@
 
 import pandas as pd
 import psutil
+import pytest
 from commands import finish, start, wait_for
 from systems import exact_but
 
 from flexrelay.study import sweep
+
+pytestmark = pytest.mark.slow
 
 
 def test_a_worker_killed_midway_changes_nothing(cluster, pjm5, tmp_path):

@@ -10,6 +10,8 @@ from reference_lind import Case
 from flexrelay.scenarios.format.locate import locate
 from flexrelay.study.sweeps.points import read_study
 
+pytestmark = pytest.mark.slow
+
 CONGESTED = {"albacete_limit": 0.4, "pinar_limit": 0.75}
 LIMITS = {"1006-1007": 0.4, "grid-pinar": 0.75}
 OPF = {"local_market": "opf", "procurement": "joint"}
