@@ -1,4 +1,4 @@
-"""The benchmarks. `make benchmark` runs the usual ones; see docs/performance.md."""
+"""The benchmarks. `make benchmark` runs the usual ones; see docs/figures.md."""
 
 import argparse
 import math

@@ -3,10 +3,15 @@
 import re
 
 import pytest
+import scheme_table
 from commands import flexrelay
 from pages import ROOT, blocks, follow
 
-PAGES = ["README.md", *(f"docs/{page.name}" for page in sorted((ROOT / "docs").glob("*.md")))]
+PAGES = [
+    "README.md",
+    "CONTRIBUTING.md",
+    *(f"docs/{page.name}" for page in sorted((ROOT / "docs").glob("*.md"))),
+]
 # These have tests of their own, which also check what the examples print.
 CHECKED_ELSEWHERE = {"docs/extending.md", "docs/tutorial.md"}
 BYTES = re.compile(r"\d[\d,]*(?= B\b| bytes)|(?<=\d )\d+(,\d{3})+$")
@@ -45,6 +50,7 @@ def test_the_tutorial_prints_what_it_shows(launcher, tmp_path, monkeypatch):
     assert_printed("docs/tutorial.md", "".join(reversed(follow("docs/tutorial.md", launcher))))
 
 
+@pytest.mark.slow
 def test_the_demo_prints_the_readmes_table(launcher, tmp_path):
     demo = re.findall(r"^DEMO := (.*)", (ROOT / "Makefile").read_text(), re.MULTILINE)[0].split()
     done = flexrelay("compare", *demo, "--out", tmp_path / "demo", launcher=launcher)
@@ -61,3 +67,15 @@ def test_links(page):
             assert anchor in [
                 heading.lower().replace(" ", "-").replace("'", "") for heading in headings
             ]
+
+
+def test_the_table_of_schemes_is_what_runs_give(launcher, tmp_path):
+    """If not: python tests/scheme_table.py"""
+    (shown,) = scheme_table.GENERATED.findall(scheme_table.PAGE.read_text("utf-8"))
+    assert shown == scheme_table.table(tmp_path, launcher)
+
+
+def test_the_manual_is_short_and_each_page_opens_with_an_example():
+    texts = [p.read_text("utf-8") for p in (ROOT / "docs").glob("*.md") if p.stem != "protocol"]
+    assert len(texts) <= 10 and sum(len(text.split()) for text in texts) <= 14_000
+    assert all(text.split("\n\n")[1].startswith(("```", "![")) for text in texts)
