@@ -1,4 +1,7 @@
-"""What an FSP truly spends and earns, which its bids and awards do not show."""
+"""What an FSP truly spends and earns, which its bids and awards do not show.
+
+A fleet's day-ahead purchases count as its households', and not against its FSP's profit.
+"""
 
 import math
 from collections import defaultdict

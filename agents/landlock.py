@@ -1,4 +1,8 @@
-"""Landlock's three system calls, as landlock(7) describes them."""
+"""Landlock's three system calls, as landlock(7) describes them.
+
+Landlock does not cover a file's metadata, so `chmod`, `chown` and `utime` stay open. Before version
+3 (Linux 6.2), so does truncating any file that the user may write.
+"""
 
 import ctypes
 import os

@@ -23,7 +23,11 @@ _FLEETS = {
 
 
 def large_fleets(_: str, work: Path) -> None:
-    """The smallest has as many pools as the others, and so as large a market."""
+    """The smallest has as many pools as the others, and so as large a market.
+
+    Ten times the devices should take at most 12 times as long. All are at one bus: each further bus
+    has pools of its own, so a market grows with the buses.
+    """
     seconds = {}
     for count in (0, 200, 1000, 10_000, 100_000):
         spec = priced(

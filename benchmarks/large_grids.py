@@ -72,6 +72,7 @@ def _assert_same_cost(run: dict[str, Any], common: dict[str, Any]) -> None:
 
 
 def large_grids(_: str, work: Path) -> None:
+    """Against `common`, the aim for `exact` is at most 5 times the whole process."""
     for kind in ("tree", "mesh", "lindistflow", "tight"):
         small, large = (_feeder(work, kind, count) for count in (SMALL, LARGE))
         tenth, exact, common = _in_turns((small, "exact"), (large, "exact"), (large, "common"))

@@ -30,6 +30,7 @@ from flexrelay.scenarios.format.locate import locate
 
 
 def against_pypsa(peers: str, work: Path) -> None:
+    """`exact` also aims at twice the libraries' imports, and its market at 0.1 of `optimize()`."""
     samples = []
     for i in range(3):
         central = script(peers, "peer_pypsa.py", locate("forwarding-b"))
@@ -77,6 +78,7 @@ def _run_dsos(count: int, work: Path) -> dict[str, Any]:
 
 
 def many_dsos(peers: str, work: Path) -> None:
+    """PyPSA gets only 200 DSOs, as with 300 it needs more than 24 GB."""
     _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (1024, hard))
     runs = {count: _run_dsos(count, work) for count in (100, 1000)}

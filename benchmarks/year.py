@@ -57,6 +57,7 @@ def _power_flows_s(days: Sequence[int]) -> float:
 
 
 def _memory(year: _Watched, month: _Watched) -> None:
+    """The aim is at most 1.2 times a month's."""
     versus(
         "the launcher's memory, a year against a month",
         year.launcher_peak_mb,

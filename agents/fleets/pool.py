@@ -89,7 +89,10 @@ class Pool:
         return max(least, -self._less[i]), min(most, self._more[i])
 
     def rebound_kw(self, period: int) -> float:
-        """What it draws beyond its baseline with no award."""
+        """What it draws beyond its baseline with no award.
+
+        Without foresight it cannot be refused, and so may make a market infeasible.
+        """
         least, most = self._range_kw(period - self._day[0])
         return min(max(0.0, least), most)
 

@@ -1,4 +1,8 @@
-"""An operator's order book: the bids it received and what has become of them."""
+"""An operator's order book: the bids it received and what has become of them.
+
+An uplift is reckoned for each bid, layer and period by itself, so a group or a battery that gains
+as a whole may still get one.
+"""
 
 import math
 from collections import defaultdict

@@ -4,6 +4,8 @@ The TSO mixes each DSO's plans. Its prices for that mix ask for the plans that i
 and their values bound the common cost from below. A mix may not be possible, as a battery could go
 both ways in it. So the TSO also quotes each DSO a tariff: its own cost of moving that DSO's flow
 away from the mix. The best plans under those are possible, and the TSO can balance them together.
+
+Under `ac` a plan is a local optimum, and the lower bound is only as sure as that.
 """
 
 import math

@@ -1,4 +1,8 @@
-"""Linear power flow: the state of a grid, and how an injection changes it."""
+"""Linear power flow: the state of a grid, and how an injection changes it.
+
+Under `lindistflow` the square of the voltage falls along a line by 2 (r P + x Q), in per unit, and
+a line's charging counts as at 1 p.u. Under `dc` a rating in MVA limits the MW.
+"""
 
 from operator import attrgetter
 from typing import Any

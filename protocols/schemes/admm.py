@@ -105,7 +105,10 @@ class Admm(Scheme):
         day.map(Upward.activate, clearings)
 
     async def tso_day(self, day: Day[Downward]) -> Found:
-        """No reach describes a day, so it ends at the DSOs' wishes and not at the proposal."""
+        """No reach describes a day, so it ends at the DSOs' wishes and not at the proposal.
+
+        It cannot prove a day infeasible, and only stops once its prices run away.
+        """
         if not day.first.seat.linked:
             return await super().tso_day(day)
         day.map(require_divisible, [self.name] * len(day))

@@ -135,6 +135,7 @@ class Benders(Scheme):
             day.map(Upward.send, [first.parent] * len(day), cuts)
 
     async def tso_day(self, day: Day[Downward]) -> Found:
+        """Convex cuts prove no optimum at which a battery would gain by going both ways."""
         if not day.first.seat.linked:
             return await super().tso_day(day)
         day.map(require_divisible, [self.name] * len(day))

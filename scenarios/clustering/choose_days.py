@@ -1,4 +1,7 @@
-"""Choosing the real days that stand for a year of profiles."""
+"""Choosing the real days that stand for a year of profiles.
+
+Bids have no part in the choice, and the days are not rescaled to the year's energy.
+"""
 
 from collections.abc import Sequence
 from contextlib import suppress

@@ -1,4 +1,7 @@
-"""Who learned what in a run, from its journal alone."""
+"""Who learned what in a run, from its journal alone.
+
+A message's bytes all count toward its main kind, the first that it discloses.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping

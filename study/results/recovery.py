@@ -1,4 +1,8 @@
-"""Which of the bids made to a DSO the TSO can read from what it was sent."""
+"""Which of the bids made to a DSO the TSO can read from what it was sent.
+
+A price counts for every bid that has it. The count is for a TSO with no prior knowledge: one who
+knows the bids also learns that a bid seen without its volume may have been cut by a limit.
+"""
 
 from bisect import bisect_left
 from collections import defaultdict

@@ -1,4 +1,8 @@
-"""Groups and conditions, checked and settled period by period."""
+"""Groups and conditions, checked and settled period by period.
+
+A link to an absent or cancelled bid counts as one to a bid that was never activated. Fingrid is
+stricter, and voids the chain after a cancelled bid.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
