@@ -11,7 +11,7 @@ from .curve_search import CurveSearch
 from .local import LocalClearing, LocalMarket
 
 MAX_STEPS = 100_000
-_REFINEMENT = 5
+REFINEMENT = 5
 
 
 class ResidualSupply:
@@ -46,7 +46,7 @@ class ResidualSupply:
             self._take(market)
         low = max(around_mw - self._step_mw, self._interface.min_mw)
         high = min(around_mw + self._step_mw, self._interface.max_mw)
-        self._step_mw /= _REFINEMENT
+        self._step_mw /= REFINEMENT
         self._flows = self._ladder(around_mw, low, high)
 
     @property

@@ -1,7 +1,8 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from ...market.clearing.ladder import ResidualSupply
+from ...market.bids.bid import NEGLIGIBLE_MW
+from ...market.clearing.ladder import REFINEMENT, ResidualSupply
 from ...market.curves.as_bids import AsBids, curve_as_bids, steps_as_bids
 from ...market.curves.curve import Curve, Point, lower_hull, sum_prices
 from ...market.curves.floor import clearance, floor_of
@@ -12,6 +13,7 @@ from ..report import Findings
 from ..steps.bidding import require_divisible
 
 _GAP = 1e-3
+_FEW_STEPS = 3
 
 
 class StepCosts(Message, frozen=True):
@@ -89,6 +91,13 @@ class Aggregation(Scheme):
             dso.send(dso.parent, self._ladder(dso, supply))
             chosen_mw = (await dso.receive(dso.parent, SetPoint)).flow_mw
         dso.activate(supply.clear_at_flow(chosen_mw))
+        low_mw, high_mw = supply.curve.reach
+        finest_mw = self.options.step / REFINEMENT**self.options.refine
+        if NEGLIGIBLE_MW < high_mw - low_mw < _FEW_STEPS * finest_mw:
+            dso.seat.warnings.append(
+                f"{dso.name} can move its flow by less than {_FEW_STEPS} steps of "
+                f"{finest_mw:g} MW, so a smaller --step may cost far less"
+            )
         if supply.undecided:
             dso.seat.warnings.append(f"{dso.name} could not prove every step's cost within --gap")
         if dso.children:

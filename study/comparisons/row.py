@@ -34,6 +34,7 @@ class Row(msgspec.Struct, frozen=True, kw_only=True):
     prices_recovered: float | None = None
     """The share of the DSOs' bids whose price the TSO can read."""
     converged: bool | None = None
+    extra_cost_bound: float | None = None
     note: str = ""
     options: dict[str, Any] = {}
     folder: str | None = None

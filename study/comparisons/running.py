@@ -140,6 +140,7 @@ def _run(
         market_s=summary.timing.market_s,
         prices_recovered=result._audit.price_share,
         converged=summary.converged,
+        extra_cost_bound=summary.extra_cost_bound,
         note=summary.note,
         folder=folder.relative_to(root).as_posix(),
     )

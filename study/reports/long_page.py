@@ -132,6 +132,7 @@ def _infeasible_days(calendar: Calendar) -> Iterator[str]:
     if titles := [day.title for day in calendar.days if day.status == "infeasible"]:
         more = f"; and {len(titles) - _NAMED_DAYS:,} more" if titles[_NAMED_DAYS:] else ""
         yield f"Infeasible: {'; '.join(titles[:_NAMED_DAYS])}{more}. The run has no total cost."
+        yield "A period that cannot clear makes all the hours of its day count as infeasible."
 
 
 def _add_spans(page: Page, unit: str, spans: Sequence[Span]) -> None:

@@ -73,4 +73,4 @@ def _chart(rows: list[Repeat], fsps: list[str]) -> Chart:
 def _plain(name: str) -> dict[str, Any]:
     if name == "true cost":
         return {"color": "grey", "linestyle": "--", "marker": "s"}
-    return {"color": INK, "marker": "o"}
+    return {"color": INK, "marker": "o"} | ({} if name else {"linestyle": ":", "marker": "."})

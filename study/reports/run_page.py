@@ -1,6 +1,7 @@
 """The page of one run."""
 
 from collections.abc import Iterator
+from pathlib import PurePath
 
 from ..results.result import Result
 from ..results.summary import Summary
@@ -46,6 +47,7 @@ def add_detail(page: Page, run: RunData) -> None:
     if summary.status != "infeasible":
         page.section("Grids")
         add_grids(page, run)
+        _add_ac_extremes(page, summary)
         add_outages(page, run)
     for heading, chart in (
         ("Periods", timeline_chart(run)),
@@ -66,13 +68,32 @@ def add_grids(page: Page, run: RunData, prefix: str = "") -> None:
         page.note(f"No grid is drawn: flows are in the operators' private folders, which {why}.")
 
 
+def _add_ac_extremes(page: Page, summary: Summary) -> None:
+    if not (shown := dict(list(summary.ac_check.items())[:_ROWS])):
+        return
+    columns = {
+        "DSO": list(shown),
+        "lowest voltage p.u.": [number(ac.ac_v_min_pu, 4) for ac in shown.values()],
+        "highest voltage p.u.": [number(ac.ac_v_max_pu, 4) for ac in shown.values()],
+        "highest loading %": [number(ac.ac_loading_pct, 1) for ac in shown.values()],
+    }
+    page.columns("AC extremes", columns)
+    page.note(
+        "By AC power flow, over the whole run." + selection(_ROWS, len(summary.ac_check), "DSOs")
+    )
+
+
 def _headline(summary: Summary) -> str:
     if summary.status == "infeasible":
         return "Infeasible: the market could not clear."
     cost = f"{number(summary.total_cost)} €"
     if summary.status == "unsafe":
         doubt = " and not converged" if summary.converged is False else ""
-        count = counted(len(summary.violations), "broken limit")
+        count = counted(
+            len({(v.operator, v.kind, v.element) for v in summary.violations}), "broken limit"
+        )
+        if len(summary.periods) > 1:
+            count += f", in {counted(len({v.period for v in summary.violations}), 'period')}"
         return f"Unsafe{doubt}: {count}. Its cost of {cost} does not buy a safe grid."
     if summary.converged is False:
         return f"Not converged: safe, but its cost of {cost} may not be the least."
@@ -96,6 +117,12 @@ def remarks_of(summary: Summary) -> Iterator[str]:
         how = "cleared one by one, with no foresight" if summary.one_by_one else how
         totals = "" if summary.total_cost is None else f" Totals are for {summary.hours:,g} h."
         yield f"{count}, {how}.{totals}"
+    by_strategy: dict[str, list[str]] = {}
+    for fsp, strategy in summary.settings.strategy.items():
+        by_strategy.setdefault(PurePath(strategy).name, []).append(fsp)
+    for strategy, fsps in by_strategy.items():
+        who = ", ".join(fsps) if len(fsps) <= _REASONS else counted(len(fsps), "FSP")
+        yield f"The strategy of {who} is {strategy}."
     if summary.repeats:
         yield f"{which_repeat(summary)}."
     if summary.day_ahead_cost is not None:
@@ -141,4 +168,4 @@ def _add_violations(page: Page, summary: Summary) -> None:
         "unit": [v.unit for v in shown],
     }
     page.columns("limits", columns)
-    page.note(selection(len(shown), len(summary.violations), "broken limits, the largest"))
+    page.note(selection(len(shown), len(summary.violations), "violations, the largest"))

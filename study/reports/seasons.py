@@ -101,7 +101,8 @@ def _mark_no_cost(axes: Axes, where: np.ndarray) -> None:
     """A gap alone would read as a cost of zero."""
     if where.any():
         bands = [(place - 0.5, 1) for place in np.flatnonzero(where)]
-        look: Any = {"color": "#d9d9d9", "linewidth": 0, "label": "no cost, as it is infeasible"}
+        look: Any = {"facecolor": "none", "edgecolor": "#bbbbbb", "hatch": "///", "linewidth": 0}
+        look["label"] = "no cost, as it is infeasible"
         axes.broken_barh(bands, (0, 1), transform=axes.get_xaxis_transform(), zorder=0, **look)
 
 

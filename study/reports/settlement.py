@@ -22,6 +22,10 @@ def add_settlement(page: Page, summary: Summary) -> None:
         ((name, *(number(getattr(own, key)) for key in costs)) for name, own in operators[:_ROWS]),
     )
     page.note(selection(_ROWS, len(operators), "operators, those with the largest sums"))
+    if not any(own.interface_payment for own in summary.operators.values()):
+        page.note(
+            "Nothing is paid at an interface here, so any price shown for one is a marginal cost."
+        )
     fsps = sorted(summary.fsps.items(), key=lambda item: -abs(item[1].revenue))
     page.table(
         "FSPs",

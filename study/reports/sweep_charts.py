@@ -95,6 +95,9 @@ def history_chart(table: pd.DataFrame, history: pd.DataFrame, asked: Figure) -> 
         axes.set_title(title)
     legend(figure)
     caption = "One run in each panel; of several periods, the one that took the most iterations."
+    caption += " Bounds begin with the first proposal that suits every DSO." * (
+        "upper_bound" in history
+    )
     return Chart(asked.title, figure, caption + selection(MOST_PANELS, len(plots), "runs"))
 
 

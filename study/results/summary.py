@@ -251,7 +251,7 @@ class Summary(msgspec.Struct, frozen=True, kw_only=True):
     def note(self) -> str:
         """In one line, why the result is not plainly safe."""
         worst = [self.describe(violation) for violation in self.violations[:1]]
-        more = [f"{len(self.violations)} limits in all"] if len(self.violations) > 1 else []
+        more = [f"{len(self.violations)} violations in all"] if len(self.violations) > 1 else []
         return "; ".join(filter(None, [self.reason, *worst, *more, *self.caveats]))
 
 

@@ -224,7 +224,7 @@ def _warnings(plan: Plan, summary: Summary, milp_stops: int) -> Iterator[str]:
         if not ac.converged:
             yield f"the AC power flow of {dso} has no solution; check r_pu and base_mva"
         elif ac.violations:
-            more = f"; {len(ac.violations)} limits in all" if len(ac.violations) > 1 else ""
+            more = f"; {len(ac.violations)} violations in all" if len(ac.violations) > 1 else ""
             yield f"under AC, in {dso} {next(iter(ac.violations)).describe()}{more}"
     if summary.converged is False:
         count, most = summary.communication.iterations, summary.options.get("max_iterations")

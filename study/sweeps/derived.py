@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from ...market.errors import InputError, unknown
+from ...market.errors import InputError, did_you_mean
 from ..comparisons.folder import change
 
 if TYPE_CHECKING:
@@ -14,7 +14,7 @@ CHANGES = {"tso_change": "tso_net_cost", "dso_change": "dso_net_cost"}
 
 def option_parts(options: Mapping[str, Any]) -> dict[str, float]:
     """The numbers within pairs and prices, which can be an axis as the whole cannot."""
-    parts = {f"price_{dso}": price for dso, price in options.get("price", {}).items()}
+    parts = {f"interface_price_{dso}": price for dso, price in options.get("price", {}).items()}
     for name in ("band", "price_range"):
         parts |= dict(zip((f"{name}_low", f"{name}_high"), options.get(name, ()), strict=False))
     return parts
@@ -31,7 +31,10 @@ def references(points: Sequence["Point"], label: str) -> dict[int, int]:
             )
     if not found:
         labels = dict.fromkeys(point.columns["label"] for point in points)
-        raise InputError(f"reference: {unknown('label', label, labels)}")
+        raise InputError(
+            f'reference: unknown label "{label}"{did_you_mean(label, labels)}; give its [[grid]] '
+            f"that label, or choose from {' | '.join(labels)}"
+        )
     return found
 
 

@@ -117,6 +117,8 @@ def title_of(column: str) -> str:
             column.removeprefix("mtlv_").replace("_", " ").replace("prequalification", "trimming")
             + " (%)"
         )
+    if column.startswith("interface_price_"):
+        return f"interface price of {column.removeprefix('interface_price_')} (€/MWh)"
     return _TITLES.get(column, column.replace("_", " "))
 
 

@@ -87,7 +87,13 @@ class Sweep:
     @property
     def figures(self) -> list[Figure]:
         stored = self._stored
-        return stored.study.figures or default_figures([point.columns for point in stored.points])
+        if stored.study.figures:
+            return stored.study.figures
+        figures = default_figures([point.columns for point in stored.points])
+        if label := stored.study.reference:
+            title = f"Mean change in the net costs against {label}"
+            figures.insert(1, Figure("table", title, values=(*CHANGES,), series=("case", "label")))
+        return figures
 
     @property
     def warnings(self) -> list[str]:

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 from ..results.display import Block, Line, Table, warnings_of
-from ..results.wording import standing, tally
+from ..results.wording import brief, standing, tally
 from .figures import Figure, pivot
 
 if TYPE_CHECKING:
@@ -13,14 +13,20 @@ if TYPE_CHECKING:
 
 def findings(table: "DataFrame", warnings: Sequence[str]) -> Iterator[Block]:
     """How the runs ended, with a reason for each way of having no result."""
+    import pandas as pd
+
     standings = list(map(standing, table["status"], table["converged"]))
     yield Line(tally(standings))
     yield warnings_of(warnings)
-    notes = dict(zip(table["status"], table["note"], strict=True))
+    design = list(table.columns[1 : list(table).index("status")])
+    varied = [name for name in design if name != "scheme" and table[name].nunique() > 1]
+    last = {row["status"]: row for row in table.to_dict("records")}
     for status in ("infeasible", "unsupported", "failed"):
-        if status in notes:
+        if row := last.get(status):
             verb = status if status == "failed" else f"is {status}"
-            yield Line(f"One that {verb}: {notes[status]}", "paragraph")
+            yield Line(f"One that {verb}: {row['note']}", "paragraph")
+            if where := [f"{k} {brief(row[k])}" for k in varied if not pd.isna(row[k])]:
+                yield Line(f"It has {'; '.join(where)}.", "paragraph")
 
 
 def tables(table: "DataFrame", figures: Sequence[Figure]) -> Iterator[Block]:

@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import msgspec
 
@@ -19,6 +19,7 @@ from ...market.errors import (
     unknown,
     with_keys_meant,
 )
+from ...market.factors import Quantity
 from ...market.record import Record
 from ...protocols.options import Options
 from ...scenarios.format.locate import bundled_cases, locate
@@ -114,6 +115,8 @@ def _span(
     except msgspec.ValidationError as error:
         raise InputError(str(error)) from None
     for key, value in options.items():
+        if key in ("reference", "description"):
+            raise InputError(f"{key} belongs at the top of the study, before any [[grid]]")
         if key not in _RUN_KEYS:
             raise InputError(unknown("key", key, _GRID_KEYS))
         if value == []:
@@ -126,6 +129,8 @@ def _span(
             or not axis.values
         ):
             raise InputError(f'the factor "{axis.name}" needs values, and a name of its own')
+        if meant(axis.on, quantities := get_args(Quantity)) not in quantities:
+            raise InputError(f'the factor "{axis.name}": {unknown("`on`", axis.on, quantities)}')
     sizes = [
         len(v)
         for v in (cases, schemes, *(a.values for a in axes), *options.values())

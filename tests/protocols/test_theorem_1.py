@@ -76,3 +76,10 @@ def test_there_is_none_if_common_would_plan_a_day_or_an_operator_gives_no_term(t
     stored = day([1, 2], asset("battery", 1, 10, energy_mwh=2)).write(tmp_path / "case")
     assert play(stored, "aggregation").summary.extra_cost_bound is None
     assert play("pjm5", Silent).summary.extra_cost_bound is None
+
+
+def test_a_step_that_is_coarse_for_a_dso_gives_a_warning():
+    assert play("pjm5", "aggregation", step=2).summary.warnings == [
+        "dso1 can move its flow by less than 3 steps of 2 MW, so a smaller --step may cost far less"
+    ]
+    assert not play("pjm5", "aggregation", step=2, refine=1).summary.warnings

@@ -34,6 +34,7 @@ class _Reader:
         self.nominal_kv: dict[str, float] = {}
         self.opened: set[tuple[str, str, str]] = set()
         """The element type, the element and the bus of each open switch."""
+        self.derated: dict[str, None] = {}
         self.remarks: dict[str, list[str]] = {}
 
     def read(self) -> Network:
@@ -60,6 +61,7 @@ class _Reader:
             self._each(self.tables.in_service(table), reader)
         for text, names in self.remarks.items():
             self.network.leave_out(text, names)
+        self.network.note("limits are max_loading_percent of the rating", list(self.derated))
         warn_of_unread(self.tables, self.network, {*readers, *_REFUSED, "bus", "switch"})
         if self.offers:
             self.offers.report(self.network)
@@ -97,6 +99,8 @@ class _Reader:
         closed = [bus for bus in ends if bus in nodes and bus not in opened]
         if len(closed) == 2:
             self.network.branches.append(branch)
+            if element.number("max_loading_percent", 100) != 100:
+                self.derated[element.name] = None
             nodes[branch.to_bus].shunt_pu += circuit.rest_pu
         # Of the branches to a bus that is out of service, pandapower keeps only lines charged.
         elif closed and (opened or element.table == "line"):

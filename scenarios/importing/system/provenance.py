@@ -72,7 +72,10 @@ def provenance_of(assembly: Assembly) -> Provenance:
         )
     if share := assembly.request.flexible_load:
         brief.append("demand response")
-        made_up.append(f"Demand response: every load can shed {100 * share:g} % of itself.")
+        made_up.append(
+            f"Demand response: every load can shed {100 * share:g} % of its MW. Its Mvar stay, "
+            "unless you give its operator a `power_factor` in scenario.toml."
+        )
     if used := assembly.prices.used:
         brief.append(
             "some prices" if any(o.holdings.priced for o in assembly.operators) else "prices"
@@ -92,7 +95,12 @@ def provenance_of(assembly: Assembly) -> Provenance:
 
 def _real_parts(operator: Operator) -> str:
     grid = operator.schedule.grid
-    parts = [f"{len(grid.buses):,} buses and {len(grid.lines):,} lines with their limits", "loads"]
+    limits = (
+        "with their limits"
+        if any(x.limit_mva or x.limit_mw for x in grid.lines)
+        else "with no limits"
+    )
+    parts = [f"{len(grid.buses):,} buses and {len(grid.lines):,} lines {limits}", "loads"]
     kinds = Counter(asset["kind"] for asset in operator.holdings.assets)
     if sizes := [f"{count:,} {kind}" for kind, count in kinds.items() if kind != "demand"]:
         parts.append(f"the sizes of its assets ({', '.join(sizes)})")

@@ -63,3 +63,9 @@ def test_section_4_3_4(policy, total, tso, dsos):
     assert means[0] == pytest.approx(total, abs=0.01)
     if tso:
         assert means[1:] == pytest.approx([tso, dsos], abs=1)
+
+
+@pytest.mark.slow
+def test_figure_4_5():
+    _, _, dsos = changes("lind-uncongested", "strategic")
+    assert round(1 + min(dsos) / 100, 1) == 1.6 and 2.8 < 1 + max(dsos) / 100 < 3

@@ -120,7 +120,8 @@ def test_a_killed_sweep_resumes_without_repeating_or_losing_a_point(tmp_path):
         ('"pjm5"', '["pjm5", "pjm6"]', '"pjm6" is neither a scenario folder'),
         ('"dso1"', '"dso7"', 'unknown operator "dso7"'),
         ("0.6,", "-1,", "must be from 0"),
-        ('on = "demand"', 'on = "load"', "volume, price, demand or minimum"),
+        ('on = "demand"', 'on = "load"', 'the factor "demand": unknown `on` "load"'),
+        ("latency = 60", "reference = 'x'", "reference belongs at the top"),
         ('name = "demand"', 'name = "status"', "a name of its own"),
         ("format = 1", "format = 2", "format = 1"),
         (
@@ -169,6 +170,7 @@ def test_net_costs_are_measured_against_the_reference_under_the_same_conditions(
     ]
     sweep({"grid": grid, "reference": "Fair"}, out="out")
     table = Sweep("out").table
+    assert "tso_change" in Sweep("out").figures[1].values
     fair, banded, ladder = table.iloc[1], table.iloc[3], table.iloc[4]
     assert (banded.band_low, banded.band_high, fair.tso_change) == (0, 2, 0)
     assert banded.tso_change == pytest.approx(14788.45 / 14811.37 - 1, abs=1e-6)
