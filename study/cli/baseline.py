@@ -42,7 +42,12 @@ _PANELS: dict[str, tuple[tuple[str, Any, str, str], ...]] = {
             "For `high`, `mid` and `low`: rank days by load during the event (default) or the "
             "day. A tie goes to the later day, which `mid` counts as higher.",
         ),
-        ("decay", float, "FACTOR", "For `rolling`: a day's weight against the next one's."),
+        (
+            "decay",
+            float,
+            "FACTOR",
+            "For `rolling`: a day's weight against the next one's. Default: 1.",
+        ),
     ),
     "The event's day": (
         (
@@ -50,16 +55,21 @@ _PANELS: dict[str, tuple[tuple[str, Any, str, str], ...]] = {
             str,
             "KIND",
             "Shift (additive) or scale (multiplicative) the baseline, so that it meets the meter "
-            "in the window. Not for `mbma` or a schedule.",
+            "in the window.\nNot for `mbma` or a schedule.",
         ),
         (
             "window",
             int,
             "MINUTES",
-            "For `--adjust` and `mbma`: the time read before the event. `mbma` takes one reading "
+            "For `--adjust` and `mbma`: the time read before the event.\n`mbma` takes one reading "
             "by default.",
         ),
-        ("gap", int, "MINUTES", "The time between the event and the window or `--match`."),
+        (
+            "gap",
+            int,
+            "MINUTES",
+            "The time between the event and the window or `--match`. Default: 0.",
+        ),
         (
             "cap",
             float,
@@ -153,13 +163,14 @@ _PANELS: dict[str, tuple[tuple[str, Any, str, str], ...]] = {
     ),
 }
 _FILE = (
-    "Readings at equal intervals, not cumulative, as CSV or xlsx: `time`, one of `load_mw`, "
+    "Readings at equal intervals, as CSV or xlsx.\n"
+    "They are not cumulative: `time`, one of `load_mw`, "
     "`load_kw`, `load_mwh` and `load_kwh` (negative for generation), and optionally `date` and "
     "`meter`."
 )
 _METHOD = (
-    "One of those above. Repeat it to see several side by side, each with the options that it can "
-    "use."
+    "high, mid, low, rolling, mbma, comparable-day, regression, control-group or self-reported.\n"
+    "Repeat it to see several side by side, each with the options that it can use."
 )
 _DAYS_ARE = {"comparable-day": "Day", "regression": "Days fitted", "control-group": "Scaled on"}
 

@@ -35,7 +35,7 @@ def command_help(command: Any, *, full: bool) -> str:
     panels["Options"][:0] = arguments
     sections = [
         _wrapped(" ".join(["Usage: flexrelay", command.name, *usage, "[OPTIONS]"]), hang=4),
-        *map(_wrapped, about if full else about[:1]),
+        *map(_paragraph, about if full else about[:1]),
         "\n".join(_examples(command.name)),
     ]
     for title, own in panels.items():
@@ -69,6 +69,12 @@ def main_help(commands: Mapping[str, Any], *, full: bool) -> str:
     sections = [f"{title}:\n{listed(names)}" for title, names in panels.items()]
     sections += ["\n".join(["Options:", *_columns(options)]), _wrapped(_EXIT_STATUS)]
     return "\n\n".join([WELCOME.rstrip(), *sections])
+
+
+def _paragraph(text: str) -> str:
+    if not text.startswith("* "):
+        return _wrapped(text)
+    return "\n".join(_wrapped(f"* {item}", hang=2) for item in text[2:].split("\n* "))
 
 
 def _examples(name: str) -> Iterator[str]:

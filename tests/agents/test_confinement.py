@@ -53,6 +53,7 @@ def test_an_agent_reads_its_own_and_writes_its_output(launcher, pjm5, tmp_path):
 
 
 @pytest.mark.parametrize("method", ["fork", "spawn"])
+@pytest.mark.slow
 def test_a_scenario_among_the_code_stays_private(method, pjm5, tmp_path, monkeypatch):
     (package := tmp_path / "site" / "mine").mkdir(parents=True)
     (package / "__init__.py").write_text("")

@@ -323,6 +323,7 @@ def test_one_by_one_the_rebound_is_not_free(kind, tmp_path):
     assert played.cost >= play(case, "common").cost
 
 
+@pytest.mark.slow
 def test_fleets_on_a_real_grid_under_ac(tmp_path):
     case = shutil.copytree(locate("simbench-rural"), tmp_path / "case")
     assets = pd.read_csv(path := case / "dso-fsp" / "assets.csv", dtype=str)

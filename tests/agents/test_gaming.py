@@ -261,6 +261,7 @@ def test_a_seed_fixes_the_run_which_replays_and_is_drawn(launcher, tmp_path):
     assert "lacks messages of repeat 1" in flexrelay("replay", first.folder, launcher=launcher).err
 
 
+@pytest.mark.slow
 def test_a_rehearsal_over_several_days_replays(launcher, tmp_path):
     flags = ("--settlement", "cleared", "--strategy", "anticipate", "--out", tmp_path)
     assert flexrelay("run", "nordic", "-s", "common", *flags, launcher=launcher).status == 0
@@ -330,6 +331,7 @@ def test_wind_that_cannot_be_raised_is_not_withheld(inc_dec):
     )
 
 
+@pytest.mark.slow
 def test_repeats_and_a_rehearsal_across_machines(commands, bundles):
     shutil.rmtree(bundles)
     assert flexrelay("keys", "inc-dec", "--out", bundles).status == 0

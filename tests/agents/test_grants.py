@@ -37,6 +37,7 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("method", ["fork", "spawn"])
+@pytest.mark.slow
 def test_a_plugin_can_use_installed_libraries(method, tmp_path):
     scheme = exact_but(tmp_path / "tools.py", dso="use()")
     scheme.write_text(scheme.read_text() + LIBRARIES)
@@ -165,6 +166,7 @@ def test_a_wrong_grant_is_refused(grants, cause, launcher):
     assert done.status == 2 and cause in done.err
 
 
+@pytest.mark.slow
 def test_a_party_on_its_own_host_grants_for_itself(commands, bundles, tmp_path):
     (own := tmp_path / "own.txt").touch()
     scheme = exact_but(tmp_path / "uses.py", dso=f"open('{own}')")

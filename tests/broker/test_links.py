@@ -19,6 +19,7 @@ def carried(links, count, receiver="b", size=10):
 
 
 @pytest.mark.parametrize("scheme", built_in())
+@pytest.mark.slow
 def test_loss_and_jitter_leave_the_result_as_it_is(launcher, scheme):
     clean = run("bus102", scheme, launcher=launcher)
     faulty = run("bus102", scheme, loss=0.2, jitter=3, seed=1, launcher=launcher)

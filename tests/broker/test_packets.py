@@ -52,7 +52,7 @@ def test_a_part_is_let_go_once_the_other_end_has_it():
     [
         (b"", "too few"),
         (msgspec.msgpack.encode({"frame": "Hello", "version": 1}), "older than"),
-        (b"\x06" + pack(packets.LAST)[1:], "speaks protocol 6"),
+        (b"\x63" + pack(packets.LAST)[1:], "speaks protocol 99"),
         (pack(packets.LAST, 0, 3, b"{}"), "claims to have received 3"),
     ],
 )

@@ -24,6 +24,7 @@ def totals(played):
 
 
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.slow
 def test_no_bid_clears_between_zero_and_its_minimum(seed, tmp_path):
     spec = random_system(seed, "meshed", minimums=True)
     case, least = spec.write(tmp_path / "case"), {b["bid"]: b.get("min_mw", 0) for b in spec.bids}

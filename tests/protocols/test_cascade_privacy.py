@@ -95,6 +95,7 @@ def test_the_audit_says_what_each_ancestor_can_read(launcher, tmp_path):
 
 
 @pytest.mark.parametrize("scheme", ["common", "exact", "benders", "aggregation", "envelope"])
+@pytest.mark.slow
 def test_link_faults_trace_and_replay(scheme, launcher):
     clean = run("cascade-3", scheme, launcher=launcher)
     link = {"dso2:dso3": {"loss": 0.3, "jitter": 2}}

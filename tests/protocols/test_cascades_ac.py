@@ -26,6 +26,7 @@ def one_level_down(flat):
 
 
 @pytest.mark.parametrize(("kind", "seed"), list(itertools.product(KINDS, range(3))))
+@pytest.mark.slow
 def test_children_under_ac(kind, seed, tmp_path):
     flat = random_ac_system(seed, kind)
     case, judge = one_level_down(flat).write(tmp_path / "case"), Judge(flat)

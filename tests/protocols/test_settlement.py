@@ -96,6 +96,7 @@ SYSTEMS = {
 
 
 @pytest.mark.parametrize("kind", SYSTEMS)
+@pytest.mark.slow
 def test_no_bid_loses_money_and_payments_balance(kind, tmp_path):
     case = SYSTEMS[kind]().write(tmp_path / "case")
     for scheme in built_in().keys() - ({"benders", "admm"} if kind == "storage" else set()):

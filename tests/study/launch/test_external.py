@@ -98,7 +98,7 @@ def test_a_program_that_cannot_join_is_told_why(launcher):
     hello = b'{"frame":"Hello","scenario":"0","program":"a test"}'
     asked = {
         msgspec.msgpack.encode({"frame": "Hello", "version": 1}): b"older than",
-        b"\x06" + packets.pack(packets.LAST, payload=hello)[1:]: b"speaks protocol 6",
+        b"\x63" + packets.pack(packets.LAST, payload=hello)[1:]: b"speaks protocol 99",
         packets.pack(packets.LAST, payload=hello): b"scenario.toml differs",
         packets.pack(packets.LAST, payload=b"{}"): b"malformed",
         packets.pack(packets.RESUME, received=4): b"another broker opened",

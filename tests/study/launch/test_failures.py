@@ -120,6 +120,7 @@ def is_alive(process):
 
 
 @pytest.mark.parametrize(("hard", "status"), [(4096, 0), (48, 4)])
+@pytest.mark.slow
 def test_more_agents_than_open_files_raise_the_limit_or_say_how(hard, status, tmp_path):
     feeders(0, [], names=[f"dso{i}" for i in range(60)]).write(tmp_path / "case")
     limit = partial(resource.setrlimit, resource.RLIMIT_NOFILE, (48, hard))

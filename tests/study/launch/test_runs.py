@@ -29,6 +29,7 @@ def test_every_scheme_gives_the_harness_result(launcher, scheme):
 
 
 @pytest.mark.parametrize("case", ONE_PERIOD)
+@pytest.mark.slow
 def test_every_case_runs_and_exact_equals_common(launcher, case):
     common, exact = (run(case, scheme, launcher=launcher) for scheme in ("common", "exact"))
     assert exact.total_cost == pytest.approx(common.total_cost, abs=1e-5)
@@ -38,6 +39,7 @@ def test_every_case_runs_and_exact_equals_common(launcher, case):
 
 
 @pytest.mark.parametrize("method", ["fork", "spawn"])
+@pytest.mark.slow
 def test_each_agent_has_a_process_of_its_own(method):
     with Launcher(method) as launcher:
         stored = run("pjm5", "exact", launcher=launcher).to_dict()

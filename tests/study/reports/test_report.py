@@ -209,7 +209,7 @@ def test_a_sweep(case, tmp_path, launcher):
     both = Figure("heatmap", "maps", "volume", "scheme", values=("inefficiency", "rounds"))
     left, right = heat_map(swept.table, both).figure.axes[:2]
     assert left.texts[0].get_text() == f"{sum(expected[:5]) / 5:.2f}"
-    assert right.get_title("left") == "rounds"
+    assert right.get_title() == "rounds"
 
     points = swept.folder / "points.jsonl"
     points.write_text(points.read_text().splitlines(keepends=True)[0])

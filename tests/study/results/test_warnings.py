@@ -60,6 +60,7 @@ def test_a_sweep_with_failures_exits_4_and_tells_how_to_retry():
 
 
 @pytest.mark.parametrize(("need_mw", "status"), [(4, "safe"), (400, "infeasible")])
+@pytest.mark.slow
 def test_warnings_reach_every_table(need_mw, status, monkeypatch):
     monkeypatch.setenv("FLEXRELAY_LANDLOCK", "off")
     day([1, need_mw], asset("battery", 5, 8, energy_mwh=4)).write(Path("case"))

@@ -55,6 +55,7 @@ def test_a_log_that_is_cut_short_fails_the_run():
         (6000, "sweep few.toml --workers 1 --out cut", "cut/sweep.parquet"),
     ],
 )
+@pytest.mark.slow
 def test_other_writes_name_their_file(size, command, file):
     Path("few.toml").write_text(STUDY)
     done = with_files_up_to(size, *command.split())

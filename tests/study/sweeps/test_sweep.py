@@ -78,6 +78,7 @@ def test_infeasible_unsupported_and_failed_points_are_rows(tmp_path):
 
 
 @pytest.mark.parametrize("presses", [1, 3])
+@pytest.mark.slow
 def test_ctrl_c_stops_a_sweep_with_one_line(presses, tmp_path):
     points = tmp_path / "out" / "points.jsonl"
     running = start(
@@ -94,6 +95,7 @@ def test_ctrl_c_stops_a_sweep_with_one_line(presses, tmp_path):
     assert set(Sweep("out").table.status) == {"safe"}
 
 
+@pytest.mark.slow
 def test_a_killed_sweep_resumes_without_repeating_or_losing_a_point(tmp_path):
     (tmp_path / "small.toml").write_text(STUDY)
     command, points = ("sweep", "small.toml", "--out", "out"), tmp_path / "out" / "points.jsonl"
