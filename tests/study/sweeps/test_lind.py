@@ -2,7 +2,7 @@
 
 import json
 from functools import cache
-from statistics import fmean
+from statistics import fmean, median
 
 import pytest
 from harness import play
@@ -69,3 +69,11 @@ def test_section_4_3_4(policy, total, tso, dsos):
 def test_figure_4_5():
     _, _, dsos = changes("lind-uncongested", "strategic")
     assert round(1 + min(dsos) / 100, 1) == 1.6 and 2.8 < 1 + max(dsos) / 100 < 3
+
+
+@pytest.mark.slow
+def test_figures_4_7_and_4_8():
+    bands = "[0.3,1.7]", "[0.2,1.8]", "[0,8]"
+    narrow, best, wide = (changes("lind-band", "cap-floor", band=band)[0] for band in bands)
+    assert fmean(narrow) > fmean(best) < fmean(wide) == pytest.approx(0.4, abs=0.05)
+    assert median(best) == pytest.approx(0, abs=1e-6)
