@@ -16,6 +16,9 @@ from .roles.upward import Upward
 from .scheme import DayScheme, Found, Layered
 from .steps import layer_2, layers, pricing
 
+# A plugin may well have a `least_cost` of its own.
+_NOTED = {*Findings.__struct_fields__} - {"least_cost"}
+
 
 class _Whole(Side):
     """A plugin takes a side for the whole operator, and may note its findings on it."""
@@ -25,10 +28,10 @@ class _Whole(Side):
         super().__init__(operator)
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(self.noted if name in Findings.__struct_fields__ else self.operator, name)
+        return getattr(self.noted if name in _NOTED else self.operator, name)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in Findings.__struct_fields__:
+        if name in _NOTED:
             setattr(self.noted, name, value)
         elif name in ("non_served_mw", "scheduled_grid"):
             setattr(self.operator, name, value)

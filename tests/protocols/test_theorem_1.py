@@ -72,6 +72,7 @@ def test_there_is_none_if_common_would_plan_a_day_or_an_operator_gives_no_term(t
     class Silent(Aggregation):
         async def dso(self, dso):
             await super().dso(dso)
+            dso.least_cost = 0.0
 
     stored = day([1, 2], asset("battery", 1, 10, energy_mwh=2)).write(tmp_path / "case")
     assert play(stored, "aggregation").summary.extra_cost_bound is None
