@@ -142,7 +142,8 @@ class AgentModel(mesa.Model):
 
     def _seat(self, start: frames.Start, scheme: DayScheme) -> Seat:
         known = (*self._known, scheme.options, start.bidders, Mailbox(*self._known))
-        return Seat(*known, start.linked, start.ac_check, rehearsal=not start.repeat)
+        rehearsal = not start.repeat
+        return Seat(*known, start.linked, start.ac_check, rehearsal, start.one_by_one)
 
     @property
     def _is_last_repeat(self) -> bool:

@@ -28,6 +28,7 @@ class Seat:
     """Whether some FSP declares energy links, so that each day clears as one."""
     ac_check: bool = False
     rehearsal: bool = False
+    one_by_one: bool = False
     bus_table: str = ""
     """What an operator calls its list of buses in an error."""
     link_aliases: dict[str, str] = field(default_factory=dict)

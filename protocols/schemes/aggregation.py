@@ -74,13 +74,16 @@ class Aggregation(Scheme):
         if self.options.rsf == "dual":
             require_divisible(dso, "--rsf dual", instead="--rsf primal")
         below = await _hear_ladders(dso)
-        on_floors = _curve_on_floors(dso, below)
+        bounded = not dso.seat.one_by_one  # Each period's bound would say nothing of the day.
+        on_floors = _curve_on_floors(dso, below) if bounded else None
         _place(dso, below)
         supply = ResidualSupply(
             dso.market(), dso.interface, self.options.step, dso.flow_mw, self.options.gap or _GAP
         )
         dso.send(dso.parent, ladder := self._ladder(dso, supply))
-        least_cost = clearance(on_floors or supply.curve, _floor(dso, dso.name, ladder))
+        found = Findings()
+        if bounded:
+            found.least_cost = clearance(on_floors or supply.curve, _floor(dso, dso.name, ladder))
         chosen_mw = (await dso.receive(dso.parent, SetPoint)).flow_mw
         for _ in range(self.options.refine):  # Remark 3
             if children := dso.children:
@@ -102,7 +105,7 @@ class Aggregation(Scheme):
             dso.seat.warnings.append(f"{dso.name} could not prove every step's cost within --gap")
         if dso.children:
             dso.children.send_flows(priced=False)
-        return Findings(least_cost=least_cost)
+        return found
 
     def _ladder(self, dso: Dso, supply: ResidualSupply) -> Ladder:
         if self.options.rsf == "dual":
@@ -123,7 +126,8 @@ class Aggregation(Scheme):
                 flows = [flow for flow, _ in ladder.points]
                 gaps = [abs(flow - clearing.flows_mw[dso]) for flow in flows]
                 tso.send(dso, SetPoint(flows[gaps.index(min(gaps))]))
-            if not exchange:  # A finer ladder leaves out most flows, and so bounds nothing.
+            # A finer ladder leaves out most flows, and so bounds nothing.
+            if not (exchange or tso.seat.one_by_one):
                 found.least_cost = _cost_on_floors(tso, ladders)
             if exchange == self.options.refine:
                 tso.activate(clearing)
