@@ -16,8 +16,11 @@ from .roles.upward import Upward
 from .scheme import DayScheme, Found, Layered
 from .steps import layer_2, layers, pricing
 
-# A plugin may well have a `least_cost` of its own.
-_NOTED = {*Findings.__struct_fields__} - {"least_cost"}
+_NOTED = (
+    *("iterations", "converged", "history", "extra_cost_bound"),
+    *("exposure", "subscription_penalty", "defaults"),
+)
+"""The findings that a plugin may set as attributes. Any other name is the plugin's own."""
 
 
 class _Whole(Side):
