@@ -170,7 +170,7 @@ _FILE = (
 )
 _METHOD = (
     "high, mid, low, rolling, mbma, comparable-day, regression, control-group or self-reported.\n"
-    "Repeat it to see several side by side, each with the options that it can use."
+    "Give several, as high,mbma, to see them side by side, each with the options that it can use."
 )
 _DAYS_ARE = {"comparable-day": "Day", "regression": "Days fitted", "control-group": "Scaled on"}
 
@@ -207,6 +207,9 @@ def baseline(
     A gap in the event or its window is an error, and so is a repeated time. The values of a
     schedule or of regressors are held over shorter readings, and averaged into longer ones.
     """
+    if method[1:]:
+        complain(f"note: only the last --method counts; for all, write {','.join(method)}")
+    method = [name.strip() for name in method[-1].split(",")]
     results, notes = check_delivery(file, method, start, end, **options)
     for note in notes:
         complain(f"note: {note}")

@@ -342,7 +342,7 @@ def test_side_by_side(write, readings, tmp_path):
     words = ["baseline", readings, "--start", EVENT[0], "--end", EVENT[1], "--meter", "a"]
     words += ["--x", 2, "--y", 3, "--control", "c*", "--fallback", "mbma"]
     words += ["--schedule", write("s", "time,load_mw", DECLARED)]
-    words += [word for method in methods for word in ("--method", method)]
+    words += ["--method", ",".join(methods)]
     shown = " ".join(flexrelay(*words).out.split())
     assert "control-group 16.000 5.500 21.000" in shown
     assert "control-group took --x, --control" in shown
@@ -352,3 +352,11 @@ def test_side_by_side(write, readings, tmp_path):
     assert delivered == pytest.approx(dict(zip(methods, [15, 1, 11, 9, 21, 9], strict=True)))
     table = pd.read_csv(tmp_path / "out/baseline.csv")
     assert table.groupby("method").delivered_mwh.sum().to_dict() == pytest.approx(delivered)
+
+
+def test_of_a_repeated_method_the_last_counts_and_a_note_says_so(readings):
+    words = ["baseline", readings, "--start", EVENT[0], "--end", EVENT[1], "--meter", "a"]
+    ran = flexrelay(*words, "--method", "high", "--method", "mbma", "--json")
+    document = json.loads(ran.out)
+    assert (document["method"], document["delivered_mwh"]) == ("mbma", pytest.approx(1))
+    assert "for all, write high,mbma" in ran.err
