@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from pathlib import PurePath
 
+from ..results.outline import ac_table
 from ..results.result import Result
 from ..results.summary import Summary
 from ..results.wording import counted, label_of, number, selection, standing, titled, which_repeat
@@ -69,17 +70,14 @@ def add_grids(page: Page, run: RunData, prefix: str = "") -> None:
 
 
 def _add_ac_extremes(page: Page, summary: Summary) -> None:
-    if not (shown := dict(list(summary.ac_check.items())[:_ROWS])):
+    if not summary.ac_check:
         return
-    columns = {
-        "DSO": list(shown),
-        "lowest voltage p.u.": [number(ac.ac_v_min_pu, 4) for ac in shown.values()],
-        "highest voltage p.u.": [number(ac.ac_v_max_pu, 4) for ac in shown.values()],
-        "highest loading %": [number(ac.ac_loading_pct, 1) for ac in shown.values()],
-    }
-    page.columns("AC extremes", columns)
+    table = ac_table(summary, _ROWS, number)
+    titles = [title.replace("\n", " ") for title in table.header]
+    page.columns("AC extremes", dict(zip(titles, zip(*table.rows, strict=True), strict=True)))
     page.note(
-        "By AC power flow, over the whole run." + selection(_ROWS, len(summary.ac_check), "DSOs")
+        "The extremes of the whole run, in the linear model and by AC power flow."
+        + selection(_ROWS, len(summary.ac_check), "DSOs")
     )
 
 

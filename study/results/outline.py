@@ -1,6 +1,6 @@
 """A run's result in lines and tables, for the terminal and for a notebook."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from .display import Block, Headline, Line, Notes, Standing, Table, warnings_of
 from .summary import Summary
@@ -128,21 +128,26 @@ def _stages(summary: Summary) -> Iterator[Block]:
 
 
 def _ac(summary: Summary) -> Iterator[Block]:
-    if not summary.ac_check:
-        return
+    if summary.ac_check:
+        yield ac_table(summary, _ROWS_SHOWN)
+        yield from _left_out(len(summary.ac_check) - _ROWS_SHOWN)
+
+
+def ac_table(
+    summary: Summary, most: int, shown: Callable[[float | None, int], str] = figure
+) -> Table:
     rows = [
         (
             name,
-            figure(ac.losses_mw, 3),
-            *(figure(pct, 1) for pct in (ac.linear_loading_pct, ac.ac_loading_pct)),
-            *(figure(v, 3) for v in (ac.linear_v_min_pu, ac.ac_v_min_pu, ac.ac_v_max_pu)),
+            shown(ac.losses_mw, 3),
+            *(shown(pct, 1) for pct in (ac.linear_loading_pct, ac.ac_loading_pct)),
+            *(shown(v, 4) for v in (ac.linear_v_min_pu, ac.ac_v_min_pu, ac.ac_v_max_pu)),
         )
-        for name, ac in list(summary.ac_check.items())[:_ROWS_SHOWN]
+        for name, ac in list(summary.ac_check.items())[:most]
     ]
     loading = ("linear\nloading %", "AC\nloading %")
     voltages = ("linear\nmin p.u.", "AC\nmin p.u.", "AC\nmax p.u.")
-    yield Table(("AC check", "losses\nMW", *loading, *voltages), rows)
-    yield from _left_out(len(summary.ac_check) - len(rows))
+    return Table(("AC check", "losses\nMW", *loading, *voltages), rows)
 
 
 def _effort(summary: Summary) -> Iterator[Block]:
