@@ -40,6 +40,13 @@ def parse_grant(text: str) -> str:
     return f"{kind}={os.path.realpath(path)}"
 
 
+def taken_from(folder: Path, text: str) -> str:
+    """A grant whose path starts at `folder`. A program's bare name is still looked up."""
+    kind, _, what = text.partition("=")
+    is_path = kind.lower() in ("read", "write") or (kind.lower() == "run" and os.path.dirname(what))
+    return f"{kind}={folder / os.path.expanduser(what)}" if what and is_path else text
+
+
 def granted(grants: Iterable[str], *kinds: str) -> list[str]:
     return [what for kind, _, what in (g.partition("=") for g in grants) if kind in kinds]
 

@@ -159,7 +159,11 @@ def _with_words_meant(factor: object) -> object:
     if not isinstance(factor, Mapping):
         return factor
     words = {"on": get_args(Quantity), "direction": get_args(Direction)}
-    return {key: meant(value, words.get(key, ())) for key, value in factor.items()}
+    spelled = {key: meant(value, words.get(key, ())) for key, value in factor.items()}
+    for key, choices in words.items():
+        if isinstance(word := spelled.get(key), str) and word not in choices:
+            raise InputError(f"a factor: {unknown(f'`{key}`', word, choices)}")
+    return spelled
 
 
 def _checked_factor(factor: Factor, system: System) -> Factor:

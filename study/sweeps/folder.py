@@ -55,12 +55,13 @@ class Sweep:
         points, label, rows = self._stored.points, self._stored.study.reference, []
         figures = {index: measured.figures for index, measured in sorted(self._measured.items())}
         against = references(points, label) if label else {}
+        parts = [option_parts(point.options) for point in points]
         for index, own in figures.items():
             point = points[index]
             common = figures.get(point.benchmark)
             common_cost = common["total_cost"] if common and common["status"] == "safe" else None
             share = inefficiency(own["status"], own.get("total_cost"), common_cost)
-            row = {"point": index, **option_parts(point.options), **point.columns, **own}
+            row = {"point": index, **parts[index], **point.columns, **own}
             if label:
                 row |= changes(own, figures.get(against.get(point.benchmark, -1)))
             if common_cost and (bound := own.get("extra_cost_bound")) is not None:
@@ -68,9 +69,11 @@ class Sweep:
             rows.append(row | {"inefficiency": share})
         design = dict.fromkeys(c for point in points for c in point.columns if c not in MEASURES)
         shares = ["inefficiency", *(CHANGES if label else ())]
-        parts = dict.fromkeys(c for p in points for c in option_parts(p.options) if c not in design)
         columns = ["point", *design, *MEASURES[:3], *shares, *MEASURES[3:]]
-        columns += ["inefficiency_bound", *parts]
+        columns += [
+            "inefficiency_bound",
+            *dict.fromkeys(c for p in parts for c in p if c not in design),
+        ]
         table = pd.DataFrame(rows, columns=pd.Index(columns))
         return table.astype(dict.fromkeys([*shares, "inefficiency_bound", "total_cost"], float))
 

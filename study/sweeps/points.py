@@ -2,14 +2,14 @@
 
 import itertools
 import math
-import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
 import msgspec
 
+from ...agents.grants import taken_from
 from ...agents.plugins import SCHEMES
 from ...market.errors import (
     InputError,
@@ -19,7 +19,6 @@ from ...market.errors import (
     unknown,
     with_keys_meant,
 )
-from ...market.factors import Quantity
 from ...market.record import Record
 from ...protocols.options import Options
 from ...scenarios.format.locate import bundled_cases, locate
@@ -129,8 +128,6 @@ def _span(
             or not axis.values
         ):
             raise InputError(f'the factor "{axis.name}" needs values, and a name of its own')
-        if meant(axis.on, quantities := get_args(Quantity)) not in quantities:
-            raise InputError(f'the factor "{axis.name}": {unknown("`on`", axis.on, quantities)}')
     sizes = [
         len(v)
         for v in (cases, schemes, *(a.values for a in axes), *options.values())
@@ -184,12 +181,10 @@ def _beside(home: Path, reference: object) -> str:
 
 
 def _granted_beside(home: Path, grant: object) -> object:
-    """So is a grant's. A program's bare name is still looked up, and `make_plan` tells a fault."""
+    """So is a grant's. `make_plan` tells any fault."""
     if isinstance(grant, list):
         return [_granted_beside(home, each) for each in grant]
-    kind, _, what = str(grant).partition("=")
-    is_path = kind.lower() in ("read", "write") or (kind.lower() == "run" and os.path.dirname(what))
-    return f"{kind}={home / os.path.expanduser(what)}" if what and is_path else grant
+    return taken_from(home, grant) if isinstance(grant, str) else grant
 
 
 def _factor(axis: Axis, value: float) -> dict[str, Any]:

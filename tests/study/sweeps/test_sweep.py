@@ -122,7 +122,7 @@ def test_a_killed_sweep_resumes_without_repeating_or_losing_a_point(tmp_path):
         ('"pjm5"', '["pjm5", "pjm6"]', '"pjm6" is neither a scenario folder'),
         ('"dso1"', '"dso7"', 'unknown operator "dso7"'),
         ("0.6,", "-1,", "must be from 0"),
-        ('on = "demand"', 'on = "load"', 'the factor "demand": unknown `on` "load"'),
+        ('on = "demand"', 'on = "load"', 'a factor: unknown `on` "load"'),
         ("latency = 60", "reference = 'x'", "reference belongs at the top"),
         ('name = "demand"', 'name = "status"', "a name of its own"),
         ("format = 1", "format = 2", "format = 1"),
