@@ -90,6 +90,8 @@ def make_plan(case: str | Path, scheme: str | Path, options: Mapping[str, object
         if name not in (known := (*Options.__struct_fields__, *SETTINGS)):
             raise InputError(unknown("option", name, known))
     kind, source = SCHEMES.resolve(scheme)
-    settings = {name: given.pop(name) for name in SETTINGS if name in given}
+    # The settings come first, so that a scheme's refusal of the case hides no mistake in them.
+    own = {name: given.pop(name) for name in SETTINGS if name in given}
+    settings = parse_settings(own, system, source)
     in_force = options_in_force(configure(kind, given, system))
-    return Plan(scenario, system, kind.name, in_force, parse_settings(settings, system, source))
+    return Plan(scenario, system, kind.name, in_force, settings)

@@ -140,6 +140,14 @@ def test_a_faulty_study_is_refused_before_any_run(old, new, words, tmp_path):
     assert not (tmp_path / "runs").exists()
 
 
+@pytest.mark.parametrize("fault", [{"on": "load"}, {"operator": "dso77"}, {"values": [-1]}])
+def test_a_scheme_that_refuses_the_case_hides_no_faulty_factor(fault, tmp_path):
+    factor = {"name": "size", "on": "volume", "values": [1]} | fault
+    with pytest.raises(InputError, match="a factor"):
+        sweep({"grid": {"case": "cascade-2", "scheme": "admm", "factors": [factor]}}, out="out")
+    assert not (tmp_path / "out").exists()
+
+
 def test_a_crash_is_quoted_as_its_log_is_not_kept(tmp_path):
     scheme = exact_but(tmp_path / "crash.py", dso="1 / 0")
     table = sweep({"grid": {"case": "pjm5", "scheme": str(scheme)}}, out="out", workers=1).table
