@@ -89,7 +89,7 @@ def parse_settings(given: Mapping[str, Any], system: System, plugin: str | None)
     # Where thousands of processes share a few cores, each may have to wait long for its turn.
     plain.setdefault("timeout", max(DEFAULT_TIMEOUT_S, len(system.agents) / 10))
     if isinstance(factors := plain.get("factors"), list | tuple):
-        plain["factors"] = [_with_words_meant(factor) for factor in factors]
+        plain["factors"] = [with_words_meant(factor) for factor in factors]
     settings = Settings(**checked(Settings, plain, _RANGES))
     link: dict[str, dict[str, float]] = {}
     for ends, faults in settings.link.items():
@@ -155,14 +155,14 @@ def _link_faults(given: Mapping[str, float]) -> dict[str, float]:
     return faults
 
 
-def _with_words_meant(factor: object) -> object:
+def with_words_meant(factor: object, called: str = "a factor") -> object:
     if not isinstance(factor, Mapping):
         return factor
     words = {"on": get_args(Quantity), "direction": get_args(Direction)}
     spelled = {key: meant(value, words.get(key, ())) for key, value in factor.items()}
     for key, choices in words.items():
         if isinstance(word := spelled.get(key), str) and word not in choices:
-            raise InputError(f"a factor: {unknown(f'`{key}`', word, choices)}")
+            raise InputError(f"{called}: {unknown(f'`{key}`', word, choices)}")
     return spelled
 
 

@@ -25,7 +25,7 @@ from ...scenarios.format.locate import bundled_cases, locate
 from ..comparisons.variants import BENCHMARK, Variant, benchmark_of, combinations
 from ..files.json_files import encode
 from ..plans.plan import make_plan
-from ..plans.settings import SETTINGS
+from ..plans.settings import SETTINGS, with_words_meant
 from .derived import CHANGES, option_parts, references
 from .design import Axis, Study, entries_of, read_design, typed
 from .figures import checked_figure
@@ -128,6 +128,7 @@ def _span(
             or not axis.values
         ):
             raise InputError(f'the factor "{axis.name}" needs values, and a name of its own')
+        with_words_meant(_factor(axis, axis.values[0]), f'the factor "{axis.name}"')
     sizes = [
         len(v)
         for v in (cases, schemes, *(a.values for a in axes), *options.values())

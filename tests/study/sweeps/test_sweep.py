@@ -122,7 +122,7 @@ def test_a_killed_sweep_resumes_without_repeating_or_losing_a_point(tmp_path):
         ('"pjm5"', '["pjm5", "pjm6"]', '"pjm6" is neither a scenario folder'),
         ('"dso1"', '"dso7"', 'unknown operator "dso7"'),
         ("0.6,", "-1,", "must be from 0"),
-        ('on = "demand"', 'on = "load"', 'a factor: unknown `on` "load"'),
+        ('on = "demand"', 'on = "load"', 'the factor "demand": unknown `on` "load"'),
         ("latency = 60", "reference = 'x'", "reference belongs at the top"),
         ('name = "demand"', 'name = "status"', "a name of its own"),
         ("format = 1", "format = 2", "format = 1"),
@@ -140,10 +140,17 @@ def test_a_faulty_study_is_refused_before_any_run(old, new, words, tmp_path):
     assert not (tmp_path / "runs").exists()
 
 
-@pytest.mark.parametrize("fault", [{"on": "load"}, {"operator": "dso77"}, {"values": [-1]}])
-def test_a_scheme_that_refuses_the_case_hides_no_faulty_factor(fault, tmp_path):
+@pytest.mark.parametrize(
+    ("fault", "words"),
+    [
+        ({"on": "load"}, 'the factor "size": unknown `on`'),
+        ({"operator": "dso77"}, "a factor: unknown operator"),
+        ({"values": [-1]}, "a factor on volume must be from 0"),
+    ],
+)
+def test_a_scheme_that_refuses_the_case_hides_no_faulty_factor(fault, words, tmp_path):
     factor = {"name": "size", "on": "volume", "values": [1]} | fault
-    with pytest.raises(InputError, match="a factor"):
+    with pytest.raises(InputError, match=words):
         sweep({"grid": {"case": "cascade-2", "scheme": "admm", "factors": [factor]}}, out="out")
     assert not (tmp_path / "out").exists()
 
