@@ -76,7 +76,7 @@ def _add_ac_extremes(page: Page, summary: Summary) -> None:
     titles = [title.replace("\n", " ") for title in table.header]
     page.columns("AC extremes", dict(zip(titles, zip(*table.rows, strict=True), strict=True)))
     page.note(
-        "The extremes of the whole run, in the linear model and by AC power flow."
+        "The extremes of the whole run by AC power flow, and in any linear model of the grid."
         + selection(_ROWS, len(summary.ac_check), "DSOs")
     )
 
