@@ -11,30 +11,44 @@ from flexrelay.study.sweeps.points import read_study
 
 
 @cache
-def costs(case, options):
-    """The total, the TSO's and the DSOs'."""
+def cleared(case, options):
     options = json.loads(options)
     factors = options.pop("factors", [])
-    summary = play(case, "fragmented", settings={"factors": factors}, **options).summary
+    return play(case, "fragmented", settings={"factors": factors}, **options).summary
+
+
+def costs(summary):
+    """The total, the TSO's and the DSOs'."""
     tso, *dsos = (own.net_cost for own in summary.operators.values())
     return summary.total_cost, tso, sum(dsos)
 
 
-def changes(study, label, **columns):
+def settled_at_optimal_prices(summary, optimal):
+    """Its costs if the same flows were paid for at the other run's prices."""
+    refund = sum(
+        summary.operators[own.dso].interface_payment * (1 - fair.price / own.price)
+        for own, fair in zip(summary.interfaces, optimal.interfaces, strict=True)
+    )
+    total, tso, dsos = costs(summary)
+    return total, tso + refund, dsos - refund
+
+
+def changes(study, label, settled=lambda summary, _: costs(summary), **columns):
     """Of each of those costs against optimal pricing, in per cent, over the 288 sensitivities."""
     rows = []
     for point in read_study(study)[1]:
         if point.columns.items() >= {"label": label, **columns}.items():
             fair = {"pricing": "optimal", "factors": point.options["factors"]}
-            own, base = (costs(point.case, json.dumps(o)) for o in (point.options, fair))
-            rows.append([100 * (a - b) / abs(b or 1) for a, b in zip(own, base, strict=True)])
+            own, base = (cleared(point.case, json.dumps(o)) for o in (point.options, fair))
+            pairs = zip(settled(own, base), costs(base), strict=True)
+            rows.append([100 * (a - b) / abs(b or 1) for a, b in pairs])
     assert len(rows) == 288
     return list(zip(*rows, strict=True))
 
 
 def test_table_4_2():
     by_price = {
-        -point.options["price"]["dso1"]: costs(point.case, json.dumps(point.options))
+        -point.options["price"]["dso1"]: costs(cleared(point.case, json.dumps(point.options)))
         for point in read_study("lind-price")[1]
         if point.scheme == "fragmented"
     }
@@ -57,12 +71,18 @@ def test_table_4_2():
 def test_section_4_3_4(policy, total, tso, dsos):
     """The totals of `strategic` and `cap-floor` are an independent solver's; he has 0.44 and 0.90.
 
-    Who pays at his midpoint does not come out, as the manual says.
+    Who pays at his midpoint needs another settlement, as the next test shows.
     """
     means = list(map(fmean, changes("lind-policies", policy)))
     assert means[0] == pytest.approx(total, abs=0.01)
     if tso:
         assert means[1:] == pytest.approx([tso, dsos], abs=1)
+
+
+@pytest.mark.slow
+def test_his_midpoint_split_fits_a_settlement_at_the_optimal_prices():
+    _, tso, dsos = changes("lind-policies", "Lind's midpoint", settled_at_optimal_prices)
+    assert [fmean(tso), fmean(dsos)] == pytest.approx([0, 7.5], abs=0.5)
 
 
 @pytest.mark.slow
