@@ -6,7 +6,7 @@ To estimate a national system with a host for each operator, take `cascade_count
 its DSOs. The DSOs of a level work at once, so add only the slowest one's processor time for each
 level. Then add 50 times the TSO's, which assumes no more iterations; 50 times the bytes, at 100
 Mbit/s; half a round trip of `round_trips` for each of 50 times the messages; and 50 ms for each of
-rounds + 2 hops. That gives about 43 s.
+rounds + 2 hops. That gives about 50 s.
 
 Only four of the 28 medium-voltage DSOs have their low-voltage grids. If all had, the traffic would
 be several times as much, and the single broker the first limit. Most of its load is bids and
