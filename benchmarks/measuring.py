@@ -29,7 +29,9 @@ def timed(*command: object) -> tuple[float, str]:
 
 def script(python: object, name: str, *arguments: object) -> dict[str, Any]:
     seconds, out = timed(python, HERE / name, *arguments)
-    return {"whole_s": seconds, **json.loads(out.splitlines()[-1])}
+    # A peer's library may log to the same stream, even after the result.
+    results = [line for line in out.splitlines() if line.startswith("{")]
+    return {"whole_s": seconds, **json.loads(results[-1])}
 
 
 def flexrelay(*arguments: object) -> dict[str, Any]:
