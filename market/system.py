@@ -3,7 +3,7 @@
 import hashlib
 import struct
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Literal, NamedTuple, get_args
 
 import msgspec
@@ -15,6 +15,7 @@ from .record import Record, always
 Role = Literal["tso", "dso", "fsp", "mo"]
 GridModel = Literal["dc", "lindistflow", "ac"]
 Security = Literal["none", "n-1"]
+Ratings = Literal["current", "power"]
 
 
 class Physics(NamedTuple):
@@ -40,6 +41,8 @@ class Participant(Record, frozen=True, omit_defaults=True):
     base_mva: float = always(100.0)
     power_factor: float = always(1.0)
     security: Security = "none"
+    ratings: Ratings = "current"
+    """What `limit_mva` limits under `ac`."""
 
     @property
     def physics(self) -> Physics:
@@ -69,6 +72,8 @@ class Interface(Record, frozen=True, omit_defaults=True):
     """The DSO above, or nothing if that is the TSO."""
     min_mvar: float | None = None
     max_mvar: float | None = None
+    shared_voltage: bool = False
+    """Whether its two buses are one node. If not, `dso_bus` holds its own magnitude."""
 
     @property
     def tso_bus(self) -> str:
@@ -94,7 +99,7 @@ class System(Record, frozen=True, dict=True):
     def index(self) -> None:
         """Work out every look-up now, so that processes forked from this one share them."""
         _ = self.operators, self.market_operator, self.meshed_dsos, self.fingerprint
-        _ = self.parents, self._children, self.is_cascade
+        _ = self.parents, self._children, self.is_cascade, self.is_joint
 
     @cached_property
     def fingerprint(self) -> str:
@@ -105,12 +110,15 @@ class System(Record, frozen=True, dict=True):
         """The public data as docs/protocol.md lays it out, for any language to do the same."""
         time = self.periods
         rows: list[tuple[str | float | None, ...]] = [("name", self.name)]
-        rows += [("agent", name, *astuple(agent)) for name, agent in sorted(self.agents.items())]
+        for name, agent in sorted(self.agents.items()):
+            *usual, ratings = astuple(agent)
+            rows += [("agent", name, *usual), *[("ratings", ratings)] * (ratings != "current")]
         for at in self.interfaces:
             ends = (at.dso, at.parent, at.parent_bus, at.dso_bus)
             rows.append(("interface", *ends, at.min_mw, at.max_mw, at.impact, at.v_pu))
             if (at.min_mvar, at.max_mvar) != (None, None):
                 rows.append(("reactive", at.min_mvar, at.max_mvar))
+            rows += [("shared_voltage",)] * at.shared_voltage
             rows += [("subscription", *step) for step in at.subscription]
         rows.append(("periods", time.count, time.minutes, float(time.carry_charge)))
         rows += [("day", day.name, day.weight) for day in time.days]
@@ -143,6 +151,17 @@ class System(Record, frozen=True, dict=True):
     def is_cascade(self) -> bool:
         """Whether some DSO hangs under another."""
         return any(interface.parent for interface in self.interfaces)
+
+    @cached_property
+    def is_joint(self) -> bool:
+        """Whether some grid's AC power flow can be solved only together with another's."""
+        lossy = {name for name in self.operators if not self.agents[name].physics.linear}
+        meshed, above = set(self.meshed_dsos), partial(ancestors, parents=self.parents)
+        return (
+            self.tso in lossy
+            or any(dso in lossy or lossy.intersection(above(dso)) for dso in meshed)
+            or any(self.agents[name].physics.voltages for dso in lossy for name in above(dso))
+        )
 
     @cached_property
     def parents(self) -> dict[str, str]:

@@ -8,7 +8,7 @@ from functools import lru_cache
 from msgspec.structs import replace
 
 from ..record import Record, always
-from ..system import PHYSICS, GridModel, Physics, Security, System
+from ..system import PHYSICS, GridModel, Physics, Ratings, Security, System
 
 NEVER_LOST = "never"
 """The `equipment` of a line that N-1 does not take out, such as a closed switch."""
@@ -136,6 +136,7 @@ class Grid(Record, frozen=True, omit_defaults=True):
     """On the reactive power that it draws through its interface."""
     holds_mvar: bool = False
     """Whether its reactive bids and ranges must cancel, as a grid above counts on that."""
+    ratings: Ratings = "current"
 
     @property
     def limits_mvar(self) -> bool:
