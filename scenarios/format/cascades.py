@@ -1,9 +1,9 @@
-"""The checks of `parent` in a scenario's public file: the operators must form a tree."""
+"""The checks of `parent` in a scenario's public file: a tree of operators whose models fit."""
 
 from collections.abc import Callable
 
 from ...market.errors import unknown
-from ...market.system import Interface, System, ancestors
+from ...market.system import PHYSICS, Interface, System, ancestors
 from ..tables.faults import Faults
 
 
@@ -11,6 +11,7 @@ def check_parents(system: System, place_of: Callable[[int], str], faults: Faults
     """`place_of` names an interface by its index."""
     dsos = set(system.named("dso"))
     parents = {at.dso: at.parent for at in reversed(system.interfaces) if at.dso in dsos}
+    is_joint = _is_whole(system, parents) and system.is_joint
     for i, at in enumerate(system.interfaces):
         if at.dso not in dsos:
             continue
@@ -21,9 +22,19 @@ def check_parents(system: System, place_of: Callable[[int], str], faults: Faults
             cause = f"{at.dso} is already under {first}, and cannot be under {other} too"
             faults.add(place_of(i), f"{cause}; all its substations need the same parent")
         elif (at.parent and at is system.interfaces_of(at.dso)[0]) and (
-            cause := _loop(at.dso, parents) or _mismatch(at, system, parents)
+            cause := _loop(at.dso, parents) or _mismatch(at, system, parents, is_joint)
         ):
             faults.add(place_of(i), cause)
+
+
+def check_shared_voltages(system: System, place_of: Callable[[int], str], faults: Faults) -> None:
+    for i, at in enumerate(system.interfaces):
+        ends = (at.parent or next(iter(system.named("tso")), ""), at.dso)
+        for name in ends if at.shared_voltage else ():
+            agent = system.agents.get(name)
+            if agent and agent.is_operator and agent.grid_model in PHYSICS and agent.physics.linear:
+                cause = f'shared_voltage needs grid_model = "ac" on both sides, and {name} has'
+                faults.add(place_of(i), f'{cause} "{agent.grid_model}"')
 
 
 def _no_operator(name: str, system: System, faults: Faults) -> str:
@@ -41,11 +52,25 @@ def _loop(dso: str, parents: dict[str, str]) -> str:
     return f"the parents form a loop, {' under '.join([*chain, dso])}, that reaches no TSO"
 
 
-def _mismatch(at: Interface, system: System, parents: dict[str, str]) -> str:
-    """A grid with voltages takes the reactive power below it to move with the active power."""
+def _is_whole(system: System, parents: dict[str, str]) -> bool:
+    """Whether every operator has a known model and a known place."""
+    dsos = system.named("dso")
+    return (
+        len(system.named("tso")) == 1
+        and all(agent.grid_model in PHYSICS for agent in system.agents.values())
+        and parents.keys() == set(dsos) == {at.dso for at in system.interfaces}
+        and {"", *dsos}.issuperset(parents.values())
+    )
+
+
+def _mismatch(at: Interface, system: System, parents: dict[str, str], is_joint: bool) -> str:
+    """Unless grids are solved together, one takes the Mvar below it to move with the MW."""
     agents = system.agents
-    if system.interfaces_of(at.dso)[1:] and agents[at.parent].grid_model != "dc":
-        return f'{at.dso} has several interfaces, which needs grid_model = "dc" in {at.parent} too'
+    if system.interfaces_of(at.dso)[1:] and agents[at.parent].grid_model == "lindistflow":
+        cause = f"{at.dso} has several interfaces"
+        return f'{cause}, which needs grid_model = "dc" or "ac" in {at.parent} too'
+    if is_joint:
+        return ""
     own = agents[at.dso].power_factor
     for name in ancestors(at.dso, parents):
         if (above := agents.get(name)) and above.grid_model != "dc" and above.power_factor != own:

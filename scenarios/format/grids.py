@@ -125,6 +125,8 @@ def scan_grid(
     _check_topology(agent.physics, by_name, joining, complete, faults)
     if not agent.physics.linear:
         _check_coupled_set_points(by_name, joining, faults)
+        if agent.role == "tso":
+            _check_voltage_source(buses, f"{operator}/{buses.file}", faults)
 
     profiles = scan_profiles(folder, system.periods, faults, checked)
     for row in buses.rows:
@@ -142,9 +144,10 @@ def scan_grid(
         agent.base_mva,
         agent.power_factor,
         agent.security,
+        ratings=agent.ratings,
     )
-    for at in system.interfaces_of(operator)[:1]:
-        grid = replace(grid, min_mvar=at.min_mvar, max_mvar=at.max_mvar)
+    if len(above := system.interfaces_of(operator)) == 1:
+        grid = replace(grid, min_mvar=above[0].min_mvar, max_mvar=above[0].max_mvar)
     if grid.security == "n-1" and complete and len(grid.lines) == len(lines.rows):
         _check_outages(grid, f"{operator}/{lines.file}", faults)
     left_out = scan_left_out(folder, faults)
@@ -272,6 +275,14 @@ def _check_topology(
                 cause = "x_pu is 0 on every line of a loop, so nothing decides the flow around it"
                 faults.add(row.place, cause)
             coupled.union(start, end)
+
+
+def _check_voltage_source(buses: Table, place: str, faults: Faults) -> None:
+    """No grid above supplies a TSO's reactive power."""
+    keys = {"v_set_pu", "q_min_mvar", "q_max_mvar"}
+    if buses.rows and all(row.sound and keys.isdisjoint(row.cells) for row in buses.rows):
+        cause = 'nothing supplies the reactive power of a TSO with grid_model = "ac"'
+        faults.add(place, f"{cause}; give a bus a v_set_pu, or a q_min_mvar and a q_max_mvar")
 
 
 def _check_coupled_set_points(buses: dict[str, Row], lines: list[Row], faults: Faults) -> None:

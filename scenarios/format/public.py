@@ -12,12 +12,21 @@ from msgspec.structs import replace
 
 from ...market.errors import InputError, meant, unknown
 from ...market.periods import Periods, RepresentativeDay
-from ...market.system import PHYSICS, GridModel, Interface, Participant, Role, Security, System
+from ...market.system import (
+    PHYSICS,
+    GridModel,
+    Interface,
+    Participant,
+    Ratings,
+    Role,
+    Security,
+    System,
+)
 from ..tables.cells import tidy
 from ..tables.faults import Faults
 from ..tables.size_caps import MAX_AGENTS, MAX_PERIODS, odd_set_point
 from ..tables.toml import read_toml, typed_keys
-from .cascades import check_parents
+from .cascades import check_parents, check_shared_voltages
 from .locate import PUBLIC_FILE
 
 FORMAT = 1
@@ -25,6 +34,7 @@ FORMAT = 1
 # An agent's name is also a folder's, in the scenario and beside the files of a run.
 _AGENT_NAME = re.compile(r"\w([\w .-]{0,62}[\w-])?")
 _RESERVED = re.compile(r"broker|.*\.(json|jsonl|csv|toml|txt|log|html)", re.IGNORECASE)
+_CHOICES = {"role": Role, "grid_model": GridModel, "security": Security, "ratings": Ratings}
 
 
 def read_system(folder: Path) -> System:
@@ -66,6 +76,7 @@ def scan_system(folder: Path, faults: Faults) -> System:
             _check_substations(dso, system, faults)
         if all(interfaces):
             check_parents(system, _interface_place, faults)
+            check_shared_voltages(system, _interface_place, faults)
     return system
 
 
@@ -101,28 +112,26 @@ def _agent(name: str, table: object, faults: Faults) -> Participant | None:
     elif name.encode(sys.getfilesystemencoding(), "replace").count(b"?"):
         faults.add(place, "this locale cannot spell the name in a path; set PYTHONUTF8=1")
     kinds = {"role": str, "grid_model": str, "base_mva": float, "power_factor": float}
-    values = typed_keys(table, kinds | {"security": str}, ("role",), place, faults)
+    values = typed_keys(table, kinds | {"security": str, "ratings": str}, ("role",), place, faults)
     if "role" not in values:
         return None
-    for key, choices in (("role", Role), ("grid_model", GridModel), ("security", Security)):
-        if key in values:
-            values[key] = meant(values[key], get_args(choices))
+    for key, choices in ((key, get_args(kind)) for key, kind in _CHOICES.items() if key in values):
+        values[key] = meant(values[key], choices)
+        if values[key] not in choices:
+            faults.add(place, unknown(key, values[key], choices))
     agent = Participant(**values)
-    if agent.role not in get_args(Role):
-        faults.add(place, unknown("role", agent.role, get_args(Role)))
-    if agent.grid_model not in PHYSICS:
-        faults.add(place, unknown("grid_model", agent.grid_model, PHYSICS))
-    if agent.security not in get_args(Security):
-        faults.add(place, unknown("security", agent.security, get_args(Security)))
     has_voltages = agent.grid_model in PHYSICS and agent.physics.voltages
     if agent.security == "n-1" and has_voltages:
         cause = "the flows after an outage are worked out for that model only"
         faults.add(place, f'security = "n-1" needs grid_model = "dc", as {cause}')
     if agent.role in ("fsp", "mo") and len(values) > 1:
         faults.add(place, f"an {agent.role.upper()} has no grid, so it takes no key but role")
-    if agent.role == "tso" and has_voltages:
-        cause = f"{agent.grid_model} takes its voltage from an interface"
-        faults.add(place, f'{cause}; use "dc" for the TSO')
+    elif agent.ratings == "power" and agent.grid_model in PHYSICS and agent.physics.linear:
+        cause = "the linear models tell no current from power"
+        faults.add(place, f'ratings = "power" needs grid_model = "ac", as {cause}')
+    if agent.role == "tso" and agent.grid_model == "lindistflow":
+        cause = "lindistflow takes its voltage from an interface"
+        faults.add(place, f'{cause}; use "dc" or "ac" for the TSO')
     if agent.base_mva <= 0:
         faults.add(place, f"base_mva must be above 0, not {agent.base_mva:g}")
     if not 0 < agent.power_factor <= 1:
@@ -132,7 +141,7 @@ def _agent(name: str, table: object, faults: Faults) -> Participant | None:
 
 def _interface(table: object, place: str, faults: Faults) -> Interface | None:
     kinds = {"dso": str, "tso_bus": str, "dso_bus": str, "min_mw": float, "max_mw": float}
-    optional = {"impact": float, "subscription": list, "v_pu": float}
+    optional = {"impact": float, "subscription": list, "v_pu": float, "shared_voltage": bool}
     optional |= {"parent": str, "parent_bus": str, "min_mvar": float, "max_mvar": float}
     required = tuple(key for key in kinds if key != "tso_bus")
     values = typed_keys(table, kinds | optional, required, place, faults)
@@ -144,6 +153,9 @@ def _interface(table: object, place: str, faults: Faults) -> Interface | None:
         faults.add(place, f"impact must be above 0 and at most 1, not {interface.impact:g}")
     if interface.v_pu is not None and (cause := odd_set_point("v_pu", interface.v_pu)):
         faults.add(place, cause)
+    if interface.v_pu is not None and interface.shared_voltage:
+        cause = "shared_voltage gives dso_bus the voltage of the bus above, so it takes no v_pu"
+        faults.add(place, f"{cause}; remove one of the two")
     if interface.min_mw > interface.max_mw:
         faults.add(place, f"min_mw {interface.min_mw:g} is above max_mw {interface.max_mw:g}")
     low, high = interface.min_mvar, interface.max_mvar
@@ -211,8 +223,9 @@ def _check_substations(dso: str, system: System, faults: Faults) -> None:
     interfaces = system.interfaces_of(dso)
     if len({interface.dso_bus for interface in interfaces}) < len(interfaces):
         faults.add(PUBLIC_FILE, f"two interfaces of {dso} have the same dso_bus")
-    if interfaces[1:] and system.agents[dso].grid_model != "dc":
-        faults.add(PUBLIC_FILE, f'{dso} has several interfaces, which needs grid_model = "dc"')
+    if interfaces[1:] and system.agents[dso].grid_model == "lindistflow":
+        cause = f"{dso} has several interfaces"
+        faults.add(PUBLIC_FILE, f'{cause}, which needs grid_model = "dc" or "ac"')
     impacts = [interface.impact for interface in interfaces if interface.impact]
     if impacts and (len(impacts) < len(interfaces) or abs(sum(impacts) - 1) > 1e-9):
         faults.add(PUBLIC_FILE, f"give every interface of {dso} an impact, in sum 1, or give none")
