@@ -422,6 +422,10 @@ class Optimum(NamedTuple):
     """In IPOPT, without the time to state the problem."""
     binding: tuple = ()
     """The limits that have a price, by name."""
+    amounts: dict | None = None
+    """MW or Mvar, by (period, FSP, bid)."""
+    settings: dict | None = None
+    """By (period, operator, kind, place). The kinds are `ratio`, `mvar` and `v_pu`."""
 
 
 class Problem:
@@ -471,7 +475,7 @@ def least_cost(folder, controls="all", ratios=None, steps=False):
     most = np.array([x.most * (free_mvar or not x.is_reactive) for x in offers.all])
     amounts = BASE * problem.add(0, most / BASE, 0 * most)
     problem.limits.append(offers.ties(amounts))
-    stepped, voltages = {}, {}
+    stepped, places = {}, {}
     for period in scenario.weights:
         taps = []
         for key, changer in grid.changers.items():
@@ -480,13 +484,34 @@ def least_cost(folder, controls="all", ratios=None, steps=False):
                 ends = (np.broadcast_to(given, len(scenario.weights))[period - 1],) * 2
             elif ends and steps and changer.step:
                 stepped[problem.size] = changer
+            places[period, key[0], "ratio", key[1]] = problem.size
             taps.append(problem.add(*(ends or (changer.ratio,) * 2), [changer.ratio]))
-        voltages |= dict(enumerate((f"{name} voltage" for name in grid.names), problem.size))
         p, q = offers.injected(period, amounts)
-        _add_period(problem, grid, period, casadi.vertcat(casadi.SX(0, 1), *taps), p, q, free_mvar)
+        taps = casadi.vertcat(casadi.SX(0, 1), *taps)
+        places |= _add_period(problem, grid, period, taps, p, q, free_mvar)
     prices = [scenario.weights[x.period] * x.way * x.price for x in offers.all]
     solve = problem.solver(casadi.dot(casadi.DM(prices), amounts))
-    began, best, waiting = time.perf_counter(), None, [(-INF, np.hstack(problem.bounds)[:2])]
+    began = time.perf_counter()
+    best = _search(solve, np.hstack(problem.bounds)[:2], offers, stepped)
+    seconds = time.perf_counter() - began
+    if not best:
+        return Optimum(None, seconds)
+    names, x = [name for limit in problem.limits for name in limit.names], best["x"].tolist()
+    binding = [names[k] for k in where(abs(best["lam_g"]) > 1e-2) if names[k]]
+    for (_, operator, kind, bus), k in places.items():
+        if kind == "v_pu" and abs(best["lam_x"][k]) > 1e-2:
+            binding.append(f"{operator} bus {bus} voltage")
+    return Optimum(
+        float(best["f"][0]),
+        seconds,
+        tuple(dict.fromkeys(binding)),
+        {offer[:3]: BASE * x[i] for i, offer in enumerate(offers.all)},
+        {key: x[k] * (BASE if key[2] == "mvar" else 1) for key, k in places.items()},
+    )
+
+
+def _search(solve, bounds, offers, stepped):
+    best, waiting = None, [(-INF, bounds)]
     while waiting:
         bound, ends = waiting.pop()
         to_beat = best["f"][0] - 1e-5 * abs(best["f"][0]) if best else INF
@@ -496,24 +521,24 @@ def least_cost(folder, controls="all", ratios=None, steps=False):
             for place, low, high in branches:
                 own = ends.copy()
                 own[:, place] = max(low, ends[0, place]), min(high, ends[1, place])
-                waiting += [(found["f"][0], own)] * bool(own[0, place] <= own[1, place])
-    seconds = time.perf_counter() - began
-    if not best:
-        return Optimum(None, seconds)
-    names = [name for limit in problem.limits for name in limit.names]
-    binding = [names[k] for k in where(abs(best["lam_g"]) > 1e-2) if names[k]]
-    binding += [name for k, name in voltages.items() if abs(best["lam_x"][k]) > 1e-2]
-    return Optimum(float(best["f"][0]), seconds, tuple(dict.fromkeys(binding)))
+                if own[0, place] <= own[1, place]:
+                    waiting.append((found["f"][0], own))
+    return best
 
 
 def _add_period(problem, grid, period, ratios, p, q, free_mvar):
-    size, sources = len(grid.buses), grid.sources
+    """Gives the places of its voltages and reactive ranges among the unknowns."""
+    size, sources, keys = len(grid.buses), grid.sources, list(grid.at)
+    places = {(period, of, "v_pu", bus): k for k, (of, bus) in enumerate(keys, problem.size)}
     v = problem.add(grid.v_min, grid.v_max, np.ones(size))
     room = np.where(np.arange(size) == grid.reference, 0, INF)
     angle = problem.add(-room, room, grid.flat_angles())
     link_p, link_q = (problem.add(-INF, INF, np.zeros(len(grid.links))) for _ in range(2))
     moves = (grid.v_set > 0) | free_mvar
     low, high = (np.where(moves, end, grid.q_rest)[sources] for end in (grid.q_min, grid.q_max))
+    for k, bus in enumerate(sources, problem.size):
+        if grid.q_max[bus] < INF:
+            places[period, keys[bus][0], "mvar", keys[bus][1]] = k
     mvar = problem.add(low, high, grid.q_rest[sources])
     for k, bus in enumerate(sources):
         if high[k] == INF:
@@ -526,6 +551,7 @@ def _add_period(problem, grid, period, ratios, p, q, free_mvar):
     residuals, limits = grid.physics(period, v, angle, link_p, link_q, ratios, p, q)
     problem.hold(residuals)
     problem.limits += limits
+    return places
 
 
 def _branches(x, offers, stepped):
