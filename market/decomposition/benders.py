@@ -10,7 +10,7 @@ from ..curves.tariff import Question, at_prices
 from ..errors import FlexrelayError, InputError
 from ..ports import Axes, ByDso
 from .gap import tolerance
-from .parent_day import BalancedDay, LowerBound, ParentDay, Points
+from .parent_day import LowerBound, ParentDay, Points
 from .tangents import Tangent
 
 _NONE_SUITED = (
@@ -41,15 +41,14 @@ class CutMaster:
         self._axes = {dso: port.axes for dso, port in model.below.items()}
         self._stakes: dict[str, float] = {}
         self._bounds: dict[tuple[str, ...], int] = {}
-        self.best: BalancedDay | None = None
-        self.upper, self.prices = math.inf, {}
+        self.upper, self.best, self.prices = math.inf, list[Clearing](), {}
         self._propose()
 
     def learn(self, answers: Mapping[str, Sequence[Tangent]]) -> None:
         tangents = [own for (own,) in answers.values()]
         cost = self._at.cost + math.fsum(own.value for own in tangents)
         if all(own.feasible for own in tangents) and cost < self.upper:
-            self.best, self.upper = BalancedDay(cost, [self._at]), cost
+            self.upper, self.best = cost, [self._at]
         for dsos in self._sets:
             self._add_cut({dso: answers[dso][0] for dso in dsos})
         self._propose()
@@ -100,7 +99,7 @@ class CutSearch:
     def __init__(self, day: ParentDay, gap: float) -> None:
         self._day, self._gap, self._bound = day, gap, LowerBound(day)
         self.miss_price = 2 * day.dearest
-        self.best: BalancedDay | None = None
+        self.upper, self.best = math.inf, list[Clearing]()
         self.chosen = self._iteration = 0
         self.converged = self.stalled = False
         self._worst_miss = 0.0, "", 0
@@ -112,7 +111,8 @@ class CutSearch:
         """For a DSO, whose own parent has made a proposal that it may miss at this price."""
         self._day.tariffs, self.stalled = tariffs, False
         self.miss_price = max(self.miss_price, 2 * miss_price)
-        self.best = self._day.balance(self.reached, untied=False) if self.reached else None
+        if self.reached:
+            self.upper, self.best = self._day.balance(self.reached, untied=False)
         self._propose()
 
     def prices_above(self) -> list[Axes]:
@@ -122,10 +122,6 @@ class CutSearch:
         """No day's cost + these prices × the DSO's own flows is less."""
         self._day.tariffs = at_prices(prices)
         return self._bound.solve()
-
-    @property
-    def upper(self) -> float:
-        return self.best.cost if self.best else math.inf
 
     def learn(self, answers: Mapping[str, Sequence[Tangent]]) -> None:
         asked, misses = self.proposal, [(0.0, "", 0)]
@@ -144,9 +140,10 @@ class CutSearch:
             ]
         self._worst_miss = max(misses, key=lambda miss: round(miss[0], 7))
         reached = {dso: [t.reached for t in own] for dso, own in answers.items()}
-        found = self._day.balance(reached, untied=False)
-        if found and found.cost < self.upper:
-            self.best, self.chosen, self.reached = found, self._iteration, reached
+        cost, clearings = self._day.balance(reached, untied=False)
+        if cost < self.upper:
+            self.upper, self.best = cost, clearings
+            self.chosen, self.reached = self._iteration, reached
         self._iteration += 1
         self._propose()
         near = self._day.tolerance(self._gap, (self.lower, self.upper), self.prices)
@@ -159,7 +156,7 @@ class CutSearch:
 
     @property
     def prices(self) -> ByDso:
-        return {dso: self._bound.prices(dso) for dso in self._day.dsos}
+        return self._bound.prices()
 
     def priced_as(self) -> list[Clearing]:
         return self._bound.clearings()

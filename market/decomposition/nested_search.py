@@ -11,7 +11,7 @@ from collections.abc import Mapping, Sequence
 
 from ..bids.clearing import Clearing
 from ..curves.tariff import Question, at_prices
-from ..ports import Axes
+from ..ports import Axes, ByDso
 from .joint_plans import JointPlanner, Part
 from .parent_day import ParentDay
 from .plan_search import PlanSearch, Reply
@@ -25,8 +25,8 @@ class NestedSearch(PlanSearch):
 
     def aim_at(self, tariffs: Question) -> None:
         """Bounds hold under one tariff only, where plans and cuts hold under all."""
-        self._day.tariffs, self.lower, self.best = tariffs, -math.inf, None
-        self._base, self.stalled = 0.0, False
+        self._day.tariffs, self._base, self.stalled = tariffs, 0.0, False
+        self.lower, self.upper, self.best = -math.inf, math.inf, []
         self._mix.solve(self._miss_price)
         self._try(self.chosen)
 
@@ -52,7 +52,7 @@ class NestedSearch(PlanSearch):
         """Under the tariff that it aims at."""
         tariffs, shares = self._day.tariffs, dict.fromkeys(self.chosen.items(), 1.0)
         prices = self._mix.prices_above
-        plan, points = self.planner.plan(self._parts(shares), self.clearings, prices, most_points)
+        plan, points = self.planner.plan(self._parts(shares), self.best, prices, most_points)
         value = None if tariffs[0][0].steps else self.lower
         return Reply(plan.number, plan.cost, points, prices, value, self.lower, self._excess)
 
@@ -64,24 +64,18 @@ class NestedSearch(PlanSearch):
             mixed = len(shares) > len(self.dsos) or bool(mix.mixed & shares.keys())
             mixed = mixed or self._day.linked or bool(self._day.linked_bids(0))
         else:
-            shares, clearings, mixed = (
-                dict.fromkeys(self.chosen.items(), 1.0),
-                self.clearings,
-                False,
-            )
+            shares, clearings, mixed = dict.fromkeys(self.chosen.items(), 1.0), self.best, False
         plan, points = self.planner.plan(self._parts(shares), clearings, own, most_points, mixed)
         value = self._bound.solve()
         return Reply(plan.number, plan.cost, points, own, value, value, self._excess, mixed)
 
-    def priced_at(self, prices: Sequence[Axes]) -> tuple[list[Clearing], dict[str, list[Axes]]]:
+    def priced_at(self, prices: Sequence[Axes]) -> tuple[list[Clearing], ByDso]:
         """For the nodal prices that go with these above, and for each child's own."""
         self._day.tariffs = at_prices(prices)
         if self.alone:
-            return self._day.at_prices(self.prices, self.clearings), {
-                d: list(self.prices[d]) for d in self.dsos
-            }
+            return self.priced_as(), self.prices
         self._bound.solve()
-        return self._bound.clearings(), {dso: self._bound.prices(dso) for dso in self.dsos}
+        return self.priced_as(), self._bound.prices()
 
     def _parts(self, shares: Mapping[tuple[str, int], float]) -> list[Part]:
         return [

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
 
@@ -22,12 +21,6 @@ from .gap import tolerance
 PlanPoint = tuple[float, ...]
 """The axes, and then a cost."""
 Points = Sequence[Sequence[float]]
-
-
-@dataclass(frozen=True)
-class BalancedDay:
-    cost: float
-    clearings: list[Clearing]
 
 
 class ParentDay:
@@ -90,8 +83,9 @@ class ParentDay:
 
     def balance(
         self, points: Mapping[str, Sequence[Points]], untied: bool = True
-    ) -> BalancedDay | None:
-        """The cheapest day with each DSO among its points, which are by period."""
+    ) -> tuple[float, list[Clearing]]:
+        """The cheapest day with each DSO among its points, which are by period. If there is none,
+        its cost is infinite."""
         model, costs, clearings = self.model(as_one=self.linked), [], []
         rows = {
             own: [
@@ -102,10 +96,10 @@ class ParentDay:
         for part in model.parts:
             own = chain.from_iterable(rows[period] for period in part)
             if not (solution := solve_loosely(part[0].program, own, untied)):
-                return None
+                return math.inf, []
             costs += [solution.objective, *(period.base_cost for period in part)]
             clearings += self.read(part, solution)
-        return BalancedDay(math.fsum(costs), clearings)
+        return math.fsum(costs), clearings
 
     def read(self, periods: Sequence[PeriodModel], solution: Solution) -> list[Clearing]:
         """With the substations in the scenario's order again."""
@@ -214,7 +208,6 @@ class LowerBound:
         self._program, self._periods = self._model.program, self._model.periods
         self._bounds: dict[tuple[str, int], int] = {}
         self._cuts: list[tuple[str, Sequence[int], Sequence[Axes], int]] = []
-        self._solution: Solution | None = None
 
     def add_cut(
         self, dso: str, periods: Sequence[int], prices: Sequence[Axes], value: float
@@ -234,25 +227,21 @@ class LowerBound:
     def solve(self) -> float:
         """No day costs less, once every DSO has a cut."""
         self._model.charge(self._day.tariffs)
-        self._solution = solution = self._model.solve()[0]
-        return solution.objective + self._model.base_cost
+        self._solution = self._model.solve()[0]
+        return self._solution.objective + self._model.base_cost
 
     def clearings(self) -> list[Clearing]:
-        assert self._solution
         return self._day.read(self._periods, self._solution)
 
     def prices_above(self) -> list[Axes]:
         """The marginal ones under a DSO's own tariffs."""
-        assert self._solution
         return [period.above.prices(self._solution) for period in self._periods]
 
-    def prices(self, dso: str) -> list[Axes]:
-        """The blend of its cuts' prices that gives the bound."""
-        assert self._solution
-        blend = [[0.0] * len(period.below[dso].axes) for period in self._periods]
-        for _, periods, prices, row in (cut for cut in self._cuts if cut[0] == dso):
+    def prices(self) -> dict[str, list[Axes]]:
+        """For each DSO, the blend of its cuts' prices that gives the bound."""
+        blends = {d: [(0.0,) * len(p.below[d].axes) for p in self._periods] for d in self._day.dsos}
+        for dso, periods, prices, row in self._cuts:
             for t in periods if (weight := self._solution.duals[row]) else ():
-                blend[t] = [
-                    b + weight * price for b, price in zip(blend[t], prices[t], strict=True)
-                ]
-        return list(map(tuple, blend))
+                pairs = zip(blends[dso][t], prices[t], strict=True)
+                blends[dso][t] = tuple(blend + weight * price for blend, price in pairs)
+        return blends

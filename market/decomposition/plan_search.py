@@ -20,7 +20,7 @@ from ..curves.tariff import Question, Tariff
 from ..errors import FlexrelayError
 from ..ports import Axes
 from ..solvers.backends import Solution
-from .parent_day import BalancedDay, LowerBound, ParentDay, PlanPoint
+from .parent_day import LowerBound, ParentDay, PlanPoint
 
 # The prices that are asked lie this far from the mix's toward those of the best bound.
 _BLENDS = (0.0, 0.5, 0.8)
@@ -141,8 +141,7 @@ class PlanSearch:
         self._day, self._gap = day, gap
         self.alone = len(day.dsos) == 1 and not (day.coupled or day.linked)
         """Then the tariff is the TSO's whole cost, and the first plan is the best."""
-        self.lower = -math.inf
-        self.best: BalancedDay | None = None
+        self.lower, self.upper, self.best = -math.inf, math.inf, list[Clearing]()
         self.chosen: Mapping[str, int] = {}
         self.prices: Mapping[str, Sequence[Axes]] = {}
         """Those of the best bound."""
@@ -162,7 +161,7 @@ class PlanSearch:
     def questions(self, dso: str, with_prices: bool = True) -> list[Question]:
         asked: list[Question] = []
         if self._polishes:
-            asked.append([self._tariffs(dso, t, at, True) for t, at in enumerate(self.clearings)])
+            asked.append([self._tariffs(dso, t, at, True) for t, at in enumerate(self.best)])
         if self._plans or dso not in self._day.coupled:
             asked.append([self._tariffs(dso, t, at) for t, at in enumerate(self._mix.clearings)])
         for blend in () if self.alone or not with_prices else _BLENDS if self.prices else (0.0,):
@@ -183,8 +182,7 @@ class PlanSearch:
             self.lower, self.prices = max(self.lower, reply.least + self._base), {dso: reply.prices}
             self._base = 0.0
         else:
-            self.lower = self._bound.solve()
-            self.prices = {dso: self._bound.prices(dso) for dso in day.dsos}
+            self.lower, self.prices = self._bound.solve(), self._bound.prices()
         self._mix.solve(self._miss_price)
         newest = {dso: replies[dso][polished].number for dso in day.dsos}
         for dso in day.dsos if polished else ():
@@ -227,32 +225,23 @@ class PlanSearch:
         """Once prices can do no more, each DSO is asked for its best move from the best day."""
         return bool(self.best and self.proven and not self.alone)
 
-    @property
-    def upper(self) -> float:
-        return self.best.cost if self.best else math.inf
-
     def why_not(self) -> FlexrelayError:
         """If it has stalled with no safe day."""
         return self._day.why_not(self.alone or self._mix.missed, *self._mix.worst_miss)
 
-    @property
-    def clearings(self) -> list[Clearing]:
-        assert self.best
-        return self.best.clearings
-
     def priced_as(self) -> list[Clearing]:
         """With the flows held, the TSO's prices would know nothing of the DSOs' bids."""
         if self.alone:
-            return self._day.at_prices(self.prices, self.clearings)
+            return self._day.at_prices(self.prices, self.best)
         return self._bound.clearings()
 
     def _try(self, numbers: Mapping[str, int]) -> None:
         if len(numbers) < len(self._day.dsos) or self._mix.mixed.intersection(numbers.items()):
             return
-        if found := self._day.balance({dso: self._plans[dso, n] for dso, n in numbers.items()}):
-            cost = found.cost + math.fsum(self._costs[key] for key in numbers.items())
-            if cost < self.upper:
-                self.best, self.chosen = BalancedDay(cost, found.clearings), numbers
+        cost, clearings = self._day.balance({d: self._plans[d, n] for d, n in numbers.items()})
+        cost += math.fsum(self._costs[key] for key in numbers.items())
+        if cost < self.upper:
+            self.upper, self.best, self.chosen = cost, clearings, numbers
 
     def _tariffs(self, dso: str, t: int, at: Clearing, sole: bool = False) -> list[Tariff]:
         now_mw, miss = at.flows_mw[dso], self._miss_price

@@ -1,16 +1,11 @@
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
+from itertools import product
 from typing import Any, ClassVar
 
 from ...market.bids.clearing import Clearing
 from ...market.clearing.model import OperatorModel
 from ...market.clearing.period import Ports
-from ...market.decomposition.admm import (
-    Consensus,
-    PenalisedStep,
-    Reaches,
-    penalised_flow,
-    penalty_tariff,
-)
+from ...market.decomposition.admm import Consensus, penalised_day, penalised_flow, penalty_tariff
 from ...market.decomposition.answers import answer
 from ...market.errors import InputError
 from ..conversation import Repeat
@@ -70,16 +65,33 @@ class Admm(DayScheme):
     )
 
     async def dso_day(self, day: Day[Upward]) -> Found:
-        return await day.in_parts(self._over_a_day(day), self._wish)
+        if self._over_a_day(day):
+            return await day.in_parts(True, self._wish_for_a_day)
+        return await day.each(self._wish_on_a_curve)
 
-    async def _wish(self, day: Day[Upward]) -> None:
-        step = _DayStep(day) if self._over_a_day(day) else _CurveStep(day.first)
-        while isinstance(
-            (told := await from_parent(day, PricedProposal, SetPoint))[0], PricedProposal
-        ):
-            wishes = step.wishes(told, told[0].penalty or self.options.penalty or 0.0)
-            day.map(Upward.send, [day.first.parent] * len(day), wishes)
-        day.map(Upward.activate, step.clearings(told))
+    async def _wish_on_a_curve(self, dso: Upward) -> None:
+        """The DSO keeps it to itself."""
+        curve, kinds = (market := dso.market()).curve(), (PricedProposal, SetPoint)
+        dso.send(dso.parent, Reach(*curve.reach))
+        while isinstance(told := await dso.receive(dso.parent, *kinds), PricedProposal):
+            flow_mw = penalised_flow(curve, told.price, self._penalty(told), told.flow_mw)
+            dso.send(dso.parent, FlowWish(flow_mw))
+        dso.activate(market.clear_at_flow(told.flow_mw, told.price))
+
+    async def _wish_for_a_day(self, day: Day[Upward]) -> None:
+        first, periods, kinds = day.first, day.map(Upward.local_period), (PricedProposal, SetPoint)
+        model = OperatorModel(Ports(first.name, first.interfaces), "Layer 1", periods)
+        width_mw, clearings = send_reach(day, periods), list[Clearing]()
+        while isinstance((told := await from_parent(day, *kinds))[0], PricedProposal):
+            penalty = self._penalty(told[0])
+            tariffs = [[penalty_tariff(p.price, penalty, p.flow_mw, width_mw)] for p in told]
+            clearings = (found := answer(model, tariffs)).clearings
+            for dso, clearing in zip(day, clearings, strict=True):
+                dso.send(dso.parent, FlowWish(clearing.flow_mw, found.convex))
+        day.map(Upward.activate, clearings)
+
+    def _penalty(self, told: PricedProposal) -> float:
+        return told.penalty or self.options.penalty or 0.0
 
     async def tso_day(self, day: Day[Downward]) -> Found:
         return await day.in_parts(self._over_a_day(day), self._propose)
@@ -89,125 +101,63 @@ class Admm(DayScheme):
 
         It cannot prove a day infeasible, and only stops once its prices run away.
         """
-        reaches = await day.each(lambda tso: tso.gather(Reach))
-        central = parent_day(day, reaches) if self._over_a_day(day) else None
+        told = await day.each(lambda tso: tso.gather(Reach))
+        central = parent_day(day, told) if self._over_a_day(day) else None
         model = central.model(as_one=central.linked) if central else layer_2_model(day, False)
-        exchange = _Exchange(day.periods, model, list(map(reaches_in, reaches)))
-        found = await exchange.agree(may_run_away=bool(central))
+        options, reaches, found = self.options, list(map(reaches_in, told)), Findings()
+        dsos = {
+            dso: Consensus([own[dso] for own in reaches], options.penalty)
+            for dso in model.periods[0].below
+        }
+        for period, dso in product(model.periods, dsos):
+            dsos[dso].add_square(period.program, period.below[dso])
+        while True:
+            proposals, wishes, convex = await self._exchange(day, model, dsos)
+            settled = [
+                own.update([at.flows_mw[dso] for at in proposals], wishes[dso], options.tolerance)
+                for dso, own in dsos.items()
+            ]
+            found.note_iteration(
+                all(settled) and convex and not model.program.integers,
+                primal_residual_mw=max((own.primal_mw for own in dsos.values()), default=0.0),
+                dual_residual=max((own.dual for own in dsos.values()), default=0.0),
+            )
+            runs_away = central and any(own.runs_away for own in dsos.values())
+            if all(settled) or runs_away or found.iterations >= (options.max_iterations or 1000):
+                break
         if not central:
             # The proposal is within every DSO's reach, so it balances exactly and is safe for all.
             day.map(Downward.set_flows, model.clear())
             return found
         for _ in range(_LAST_STEPS):
-            wishes = {
-                dso: [[(mw, 0.0)] for mw in own.wishes_mw] for dso, own in exchange.dsos.items()
-            }
-            if balanced := central.balance(wishes):
-                day.map(Downward.set_flows, balanced.clearings, exchange.proposals)
+            points = {dso: [[(mw, 0.0)] for mw in own.wishes_mw] for dso, own in dsos.items()}
+            if clearings := central.balance(points)[1]:
+                day.map(Downward.set_flows, clearings, proposals)
                 return found
-            if not await exchange.insist():
+            raised = [own.insist() for own in dsos.values()]
+            if not any(raised):
                 break
+            proposals, wishes, _ = await self._exchange(day, model, dsos)
+            for dso, own in dsos.items():
+                own.wishes_mw = wishes[dso]
             found.iterations += 1
         raise InputError(
             "the TSO cannot balance the flows that admm ended with; see with --scheme exact "
             "whether the day can clear, and if so raise --max-iterations"
         )
 
+    async def _exchange(
+        self, day: Day[Downward], model: OperatorModel, dsos: Mapping[str, Consensus]
+    ) -> tuple[list[Clearing], dict[str, list[float]], bool]:
+        """The TSO's proposals, each DSO's wishes in return, and whether those are all convex."""
+        proposals = penalised_day(model, dsos.values())
+        for t, (tso, at) in enumerate(zip(day, proposals, strict=True)):
+            for dso, own in dsos.items():
+                told = None if own.penalty == self.options.penalty else own.penalty
+                tso.send(dso, PricedProposal(at.flows_mw[dso], own.prices[t], told))
+        said = [await tso.gather(FlowWish) for tso in day]
+        convex = all(wish.convex for own in said for wish in own.values())
+        return proposals, {dso: [own[dso].flow_mw for own in said] for dso in dsos}, convex
+
     def _over_a_day(self, day: Day[Any]) -> bool:
         return self.exchange(day.first.seat) == "day"
-
-
-class _CurveStep:
-    """A DSO's step in one period, on a curve that it keeps to itself."""
-
-    def __init__(self, dso: Upward) -> None:
-        self._market = dso.market()
-        self._curve = self._market.curve()
-        dso.send(dso.parent, Reach(*self._curve.reach))
-
-    def wishes(self, told: Sequence[PricedProposal], penalty: float) -> list[FlowWish]:
-        return [FlowWish(penalised_flow(self._curve, told[0].price, penalty, told[0].flow_mw))]
-
-    def clearings(self, orders: Sequence[SetPoint]) -> list[Clearing]:
-        return [self._market.clear_at_flow(orders[0].flow_mw, orders[0].price)]
-
-
-class _DayStep:
-    def __init__(self, day: Day[Upward]) -> None:
-        first, periods = day.first, day.map(Upward.local_period)
-        self._model = OperatorModel(Ports(first.name, first.interfaces), "Layer 1", periods)
-        self._width_mw = send_reach(day, periods)
-
-    def wishes(self, told: Sequence[PricedProposal], penalty: float) -> list[FlowWish]:
-        tariffs = [[penalty_tariff(p.price, penalty, p.flow_mw, self._width_mw)] for p in told]
-        self._last = last = answer(self._model, tariffs)
-        return [FlowWish(clearing.flow_mw, last.convex) for clearing in last.clearings]
-
-    def clearings(self, orders: Sequence[SetPoint]) -> list[Clearing]:
-        return self._last.clearings
-
-
-class _Exchange:
-    """The TSO's part, in one period or over a day."""
-
-    def __init__(
-        self, periods: Sequence[Downward], model: OperatorModel, reaches: Sequence[Reaches]
-    ) -> None:
-        self._periods, self._fixed, self._model = periods, periods[0].options.penalty, model
-        self.dsos = {
-            dso: Consensus([own[dso] for own in reaches], self._fixed)
-            for dso in model.periods[0].below
-        }
-        penalties = {dso: own.penalty for dso, own in self.dsos.items()}
-        self._steps = {
-            period: PenalisedStep(period, {dso: own[dso] for dso in self.dsos}, penalties)
-            for period, own in zip(model.periods, reaches, strict=True)
-        }
-        self.proposals: list[Clearing] = []
-
-    async def agree(self, may_run_away: bool = False) -> Findings:
-        found, options = Findings(), self._periods[0].options
-        agreed = False
-        while not agreed and found.iterations < (options.max_iterations or 1000):
-            wishes, convex = await self._propose()
-            settled = [
-                own.update(
-                    [at.flows_mw[dso] for at in self.proposals], wishes[dso], options.tolerance
-                )
-                for dso, own in self.dsos.items()
-            ]
-            found.note_iteration(
-                (agreed := all(settled)) and convex and not self._model.program.integers,
-                primal_residual_mw=max((own.primal_mw for own in self.dsos.values()), default=0.0),
-                dual_residual=max((own.dual for own in self.dsos.values()), default=0.0),
-            )
-            if may_run_away and any(own.runs_away for own in self.dsos.values()):
-                break
-        return found
-
-    async def insist(self) -> bool:
-        """A step at the same prices, in which to disagree costs ten times as much."""
-        raised = [own.insist() for own in self.dsos.values()]
-        if not any(raised):
-            return False
-        for dso, wishes_mw in (await self._propose())[0].items():
-            self.dsos[dso].wishes_mw = wishes_mw
-        return True
-
-    async def _propose(self) -> tuple[dict[str, list[float]], bool]:
-        dsos = self.dsos.items()
-        for t, step in enumerate(self._steps.values()):
-            step.pose(
-                {dso: own.wishes_mw[t] for dso, own in dsos},
-                {dso: own.prices[t] for dso, own in dsos},
-                {dso: own.penalty for dso, own in dsos},
-            )
-        parts = ([self._steps[period] for period in part] for part in self._model.parts)
-        self.proposals = [at for part in parts for at in PenalisedStep.clear(part)]
-        for t, (tso, at) in enumerate(zip(self._periods, self.proposals, strict=True)):
-            for dso, own in dsos:
-                told = None if own.penalty == self._fixed else own.penalty
-                tso.send(dso, PricedProposal(at.flows_mw[dso], own.prices[t], told))
-        said = [await tso.gather(FlowWish) for tso in self._periods]
-        convex = all(wish.convex for own in said for wish in own.values())
-        return {dso: [own[dso].flow_mw for own in said] for dso in self.dsos}, convex

@@ -74,7 +74,7 @@ class Benders(DayScheme):
             raise search.why_not()
         # The best flows may be older than the last cuts, which the prices must reflect.
         plans = dict.fromkeys(tso.dsos, search.chosen)
-        set_flows(day, search.best.clearings, search.priced_as(), plans, search.prices)
+        set_flows(day, search.best, search.priced_as(), plans, search.prices)
         return found
 
     def _over_a_day(self, day: Day[Any]) -> bool:

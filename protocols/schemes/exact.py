@@ -84,7 +84,7 @@ class Exact(DayScheme):
         exchange, coarse = self._exchange(day, heard, {}), overstatement(heard)
         if exchange == "plans":
             search, found = await search_plans(day, parent_day(day, told), gap, most, coarse)
-            set_flows(day, search.clearings, search.priced_as(), search.chosen, search.prices)
+            set_flows(day, search.best, search.priced_as(), search.chosen, search.prices)
             found.extra_cost_bound = max(search.upper - search.lower, 0.0) + coarse
         elif exchange == "curves" and (linked or _with_choices(heard)):
             found = await pick_curves(day, told, gap, most)

@@ -123,10 +123,10 @@ class NestedCutter:
     async def cuts(self, orders: Sequence[Proposal]) -> list[Cut]:
         search = self._search
         search.aim_at(_aimed_at(orders), orders[0].miss_price or 0.0)
-        best = await find_safe_day(self._children, search, lambda: propose(self._children, search))
+        await find_safe_day(self._children, search, lambda: propose(self._children, search))
         parts = [Part(dso, search.chosen, 1.0, 0.0, own) for dso, own in search.reached.items()]
         prices = search.prices_above()
-        plan, reached = self._planner.plan(parts, best.clearings, prices, _most_points(orders))
+        plan, reached = self._planner.plan(parts, search.best, prices, _most_points(orders))
         values = [search.least_at(prices), *[0.0] * (len(orders) - 1)]
         return _day_cuts(orders, prices, values, plan.cost, reached, linked=True)
 

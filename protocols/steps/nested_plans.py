@@ -8,7 +8,7 @@ from ...market.curves.tariff import Question
 from ...market.decomposition.benders import CutSearch
 from ...market.decomposition.joint_plans import JointPlanner
 from ...market.decomposition.nested_search import NestedSearch
-from ...market.decomposition.parent_day import BalancedDay, ParentDay
+from ...market.decomposition.parent_day import ParentDay
 from ...market.decomposition.plan_search import Reply
 from ...market.errors import InputError
 from ...market.ports import ByDso
@@ -89,11 +89,11 @@ async def _answer(
 
 async def find_safe_day(
     children: Day[Children], search: NestedSearch | CutSearch, step: Callable[[], Awaitable[None]]
-) -> BalancedDay:
+) -> None:
     for _ in range(_MOST_STEPS):
         await step()
         if search.best:
-            return search.best
+            return
         if search.stalled:
             raise search.why_not()
     raise InputError(

@@ -187,7 +187,7 @@ async def _set_day_prices(day: Day[Downward]) -> None:
                 "the exchange that finds a day's optimal prices did not converge, so part of any "
                 "extra cost is the pricing's"
             )
-        common, priced, own = search.clearings, search.priced_as(), search.prices
+        common, priced, own = search.best, search.priced_as(), search.prices
     else:
         common = priced = central.model().clear()
         own = {}
