@@ -1,4 +1,4 @@
-"""What a DSO notes of its controls: where they stand, and its grid had they not moved."""
+"""What an operator notes of its controls: where they stand, and its grid had they not moved."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -10,6 +10,7 @@ from ..market.formulations.catalogue import flow_of
 from ..market.formulations.formulation import Flow
 from ..market.grids.controls import as_bids, changers, resting_mvar
 from ..market.grids.grid import Grid, with_draws
+from ..protocols.roles.operator import Side
 from ..protocols.roles.upward import Upward
 
 
@@ -36,13 +37,16 @@ class Controls:
         self._changers = changers(base.lines) if has_voltages else {}
         self._ranges = {bus.name: bus for bus in base.buses if has_voltages and bus.mvar_range}
 
-    def settings(self, dso: Upward, flow: Flow, up_to_layer: int = 3) -> Settings:
+    def settings(self, side: Side, flow: Flow, up_to_layer: int = 3) -> Settings:
         """`flow` is the power flow after that layer."""
-        moved = _own_mvar(dso, up_to_layer) if self._ranges else {}
+        moved = _own_mvar(side, up_to_layer) if self._ranges else {}
+        held = dict(flow.plants_mvar)
+        for name in held.keys() & flow.grid.steered:
+            held[name] += resting_mvar(self._ranges[name]) + moved.get(name, 0.0)
         return Settings(
             {name: flow.grid.lines[own.lines[0]].ratio for name, own in self._changers.items()},
             {
-                name: flow.plants_mvar.get(name, resting_mvar(bus) + moved.get(name, 0.0)) + 0.0
+                name: held.get(name, resting_mvar(bus) + moved.get(name, 0.0)) + 0.0
                 for name, bus in self._ranges.items()
             },
         )
@@ -75,12 +79,12 @@ class Controls:
         return flow.voltages_pu if (flow := flow_of(grid, at)).solved else []
 
 
-def _own_mvar(dso: Upward, up_to_layer: int) -> dict[str, float]:
+def _own_mvar(side: Side, up_to_layer: int) -> dict[str, float]:
     """By bus: all but the FSPs'. Its own awards cannot tell, as Layer 3 takes them back."""
-    book = dso.book
+    book = side.book
     mvar = dict(book.amounts(up_to_layer).get("mvar", {}))
     buses = {(e.fsp, e.bid.name): e.bid.bus for e in book.entries if e.bid.unit == "mvar"}
-    for fsp in dso.operator.bidders:
+    for fsp in side.operator.bidders:
         for award in (a for a in book.awards.get(fsp, ()) if a.mvar and a.layer <= up_to_layer):
             mvar[buses[fsp, award.bid]] -= sign(award.direction) * award.mvar
     return {bus: round(own, 12) for bus, own in mvar.items()}

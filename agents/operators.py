@@ -10,6 +10,7 @@ from msgspec.structs import astuple, replace
 
 from ..broker.frames import Start
 from ..market.formulations.ac_check import AcCheck, check_of, under_ac
+from ..market.formulations.catalogue import flow_of
 from ..market.formulations.formulation import Flow
 from ..market.grids.contingencies import skipped_lines, why_skipped
 from ..market.grids.controls import has_controls
@@ -123,16 +124,19 @@ class OperatorAgent(MarketAgent):
                 },
                 uncovered_mw=below.uncovered_mw,
             )
+        controls = self._controls.settings(party, flow)
+        self.record("controls", period, controls.rows())
+        report = replace(report, taps=controls.ratios, own_mvar=controls.whole_mvar)
         if isinstance(party, Downward):
             return replace(
                 report,
+                power_flow_rounds=party.operator.power_flow_rounds,
                 activation_cost=math.fsum([party.forwarded_cost, *(a.cost for a in awards)]),
                 violations=tuple(party.operator.violations(flow)),
             )
         bought = [award.cost for award in awards if award.layer != 2 or award.buyer == self.name]
         bought.append(below.forwarded_cost if below else 0.0)
-        repair, controls = None, self._controls.settings(party, flow)
-        self.record("controls", period, controls.rows())
+        repair = None
         if scheduled_pu := self._controls.scheduled_voltages_pu(party):
             self.record_columns("scheduled_voltages", period, self._buses[0], scheduled_pu)
         bidden = (a for fsp, own in party.book.awards.items() if fsp != self.name for a in own)
@@ -148,8 +152,6 @@ class OperatorAgent(MarketAgent):
             flows_mw=tuple(party.operator.above.split_mw or [party.flow_mw]),
             violations=tuple(party.violations(flow)),
             repair=repair,
-            taps=controls.ratios,
-            own_mvar=controls.whole_mvar,
             rounding=party.operator.rounding if party.operator.rounding < math.inf else None,
             ac=self._check_ac(party, flow),
         )
@@ -174,7 +176,8 @@ class OperatorAgent(MarketAgent):
         linear = flow if flow.grid.physics.linear else None
         if linear and not self.start.ac_check:
             return None
-        ac = under_ac(flow, dso.interfaces[0])
+        checked = dso.operator.checked_grid
+        ac = flow_of(checked, dso.interfaces[0]) if checked else under_ac(flow, dso.interfaces[0])
         if ac.solved and self.start.ac_check:
             linear_mw, linear_pu = (linear.flow_mw, linear.voltages_pu) if linear else ([], [])
             flows = zip_longest(ac.grid.lines, linear_mw, ac.flow_mw, ac.flow_mvar)

@@ -74,10 +74,10 @@ def _odd_changer(line: Line) -> str:
     return ""
 
 
-def faults_in_settings(report: PeriodReport, is_dso: bool) -> Iterator[str]:
+def faults_in_settings(report: PeriodReport, is_operator: bool) -> Iterator[str]:
     for own in (report, *([report.repair] if report.repair else ())):
-        if (own.taps or own.own_mvar) and not is_dso:
-            yield "taps and own_mvar are for a DSO to report"
+        if (own.taps or own.own_mvar) and not is_operator:
+            yield "taps and own_mvar are for an operator to report"
         if own.own_mvar < 0 or any(ratio <= 0 for ratio in own.taps.values()):
             yield "own_mvar must be at least 0, and each ratio in taps above 0"
     if (report.rounding or 0.0) < 0:

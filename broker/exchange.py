@@ -49,7 +49,7 @@ class Exchange:
         self._require_isolation = require_isolation
         self.system = system
         self._operators = frozenset(system.operators)
-        self.script = scheme.script(cascade=True) if system.is_cascade else scheme.script()
+        self.script = scheme.script_for(system, start.ac_check)
         self._stretch = stretch or Stretch()
         self._piece = range(self._stretch.first, self._stretch.first)
         self._rules = Rules(system, self.script, self._piece)

@@ -20,6 +20,8 @@ class Communication(msgspec.Struct):
     operator_bytes: int = 0
     retransmissions: int = 0
     duplicates: int = 0
+    power_flow_rounds: int = 0
+    """Those that solve all grids together, which are not among the market's."""
 
 
 class Piece(Record, frozen=True):

@@ -188,7 +188,7 @@ def _faults_in_period(report: PeriodReport, name: str, system: System) -> Iterat
     for operator in (*report.awards, *report.rejected):
         if system.agents[name].role != "fsp" or operator not in system.operators:
             yield "awards and rejected are for an FSP to report, by operator"
-    yield from faults_in_settings(report, system.agents[name].role == "dso")
+    yield from faults_in_settings(report, system.agents[name].is_operator)
     for award in (award for awards in report.awards.values() for award in awards):
         yield from _faults_in_record(award)
     if report.activation_cost and not system.agents[name].is_operator:

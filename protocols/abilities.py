@@ -30,21 +30,33 @@ class Need(Flag):
     SUBSTATIONS_BELOW = auto()
     """Several between two DSOs."""
     LOSSES = auto()
+    JOINT = auto()
+    """Grids that can be solved only together."""
+    AC_SUBSTATIONS = auto()
+    """Several, on a grid with losses."""
 
 
 Exchanges = Mapping[str, Need]
-"""A scheme's ways to talk, each with what it can do. The first that suits is taken."""
+"""A scheme's ways to talk, each with what it can do. The first that suits is taken, but `steps`
+only where grids are solved together."""
 
 NOTHING, ALL = Need(0), ~Need(0)
 _BIDS = Need.INDIVISIBLE | Need.MANY_CHOICES
 _MESHED = Need.SUBSTATIONS | Need.TRUE_SPLIT
-_CURVE = Need.CASCADE | Need.LOSSES
+_SPLIT = Need.SUBSTATIONS | Need.AC_SUBSTATIONS
+_AC = Need.LOSSES | Need.JOINT | Need.AC_SUBSTATIONS
+_CURVE = Need.CASCADE | Need.LOSSES | Need.JOINT
 _TRIMMED = _CURVE | _BIDS | Need.STORAGE
 
 # In the order in which advice names them.
 ABILITIES: dict[str, Exchanges] = {
-    "exact": {"curve": _CURVE, "curves": _CURVE | Need.INDIVISIBLE, "plans": ALL & ~_BIDS},
-    "flow-based": {"rows": _TRIMMED & ~Need.LOSSES},
+    "exact": {
+        "steps": ALL,
+        "curve": _CURVE,
+        "curves": _CURVE | Need.INDIVISIBLE,
+        "plans": ALL & ~_BIDS,
+    },
+    "flow-based": {"steps": ALL, "rows": _TRIMMED & ~_AC},
     "common": {"grids": ALL},
     "envelope": {"offers": _TRIMMED},
     "aggregation": {"ladders": _CURVE | _BIDS},
@@ -54,10 +66,10 @@ ABILITIES: dict[str, Exchanges] = {
     "filtering": {"offers": _TRIMMED},
     "prequalification": {"offers": _TRIMMED},
     "centralized": {"offers": _TRIMMED},
-    "fragmented": {"flows": _TRIMMED | Need.SUBSTATIONS},
-    "three-layer": {"offers": _TRIMMED | Need.SUBSTATIONS},
-    "sequential": {"offers": _TRIMMED | Need.SUBSTATIONS},
-    "multilevel": {"offers": _TRIMMED & ~Need.CASCADE | Need.SUBSTATIONS},
+    "fragmented": {"flows": _TRIMMED | _SPLIT},
+    "three-layer": {"offers": _TRIMMED | _SPLIT},
+    "sequential": {"offers": _TRIMMED | _SPLIT},
+    "multilevel": {"offers": _TRIMMED & ~Need.CASCADE | _SPLIT},
 }
 
 _ONE_PRICE = Need.CASCADE | Need.SUBSTATIONS
@@ -74,6 +86,8 @@ _LACKS = {
     Need.SUBSTATIONS: "needs a single interface per DSO",
     Need.CASCADE: "has no part for a DSO between two operators",
     Need.SUBSTATIONS_BELOW: "needs a single interface between two DSOs",
+    Need.AC_SUBSTATIONS: "needs a convex cost of the split between substations",
+    Need.JOINT: "agrees on active power alone",
     Need.LOSSES: "sends each limit as a linear row",
     Need.INDIVISIBLE: "needs divisible bids",
     Need.MANY_CHOICES: "must list the ways to clear a DSO's bids",
@@ -95,6 +109,12 @@ def public_needs(system: System) -> Needs:
         Need.SUBSTATIONS: (f"{dso} has several" for dso in meshed),
         Need.CASCADE: (f"{dso} hangs under {parent}" for dso, parent in lower.items()),
         Need.SUBSTATIONS_BELOW: (f"{d} has several to {lower[d]}" for d in meshed if d in lower),
+        Need.AC_SUBSTATIONS: (
+            f"{dso} has several on an ac grid"
+            for dso in meshed
+            if not system.agents[dso].physics.linear
+        ),
+        Need.JOINT: iter(["these grids can be solved only together"] * system.is_joint),
         Need.LOSSES: (
             f"the grid of {name} is {own.grid_model}"
             for name, own in agents
@@ -124,6 +144,8 @@ def joined(needs: Iterable[Need]) -> Need:
 
 def exchange_for(exchanges: Exchanges, needs: Need) -> str | None:
     """None if the scheme cannot take them all together."""
+    if Need.JOINT not in needs:
+        exchanges = {name: can for name, can in exchanges.items() if name != "steps"}
     needs &= joined(exchanges.values()) | ~(Need.STORAGE | Need.TRUE_SPLIT)
     return next((name for name, can in exchanges.items() if needs in can), None)
 

@@ -10,11 +10,12 @@ from ..market.bids.bid import Bid, Offer
 from ..market.bids.book import Award, Rejection
 from ..market.bids.groups import is_dependent
 from ..market.bids.links import EnergyLink
-from ..market.curves.curve import Curve
+from ..market.curves.curve import Curve, Point
 from ..market.errors import RunError
 from ..market.formulations.boundary import Equivalent
 from ..market.grids.grid import Grid
 from ..market.grids.limits import count_limits
+from ..market.joint.response import Response
 from ..market.ports import Axes
 from ..market.record import Record
 
@@ -154,6 +155,8 @@ class ForwardedBids(Message, frozen=True):
     """The part of the flow that is left to a separate balancing market."""
     scheduled_mw: float | None = None
     """The flow before Layer 1: for a DSO above, or for separate markets without the imbalance."""
+    mvar_by_flow: tuple[Point, ...] = ()
+    """For a DSO above, where grids are solved together: the reactive power at some flows."""
 
     def discloses(self) -> Disclosure:
         lesson = "the interface flow, and each forwarded volume and price, with no bus or owner"
@@ -161,7 +164,8 @@ class ForwardedBids(Message, frozen=True):
             lesson += "; which bids share energy, and each such asset's size, charge and efficiency"
         lesson += "; the size of each control" * any(o.unit != "mw" for o in self.offers)
         lesson += "; their groups and conditions" * any(map(is_dependent, self.offers))
-        return {"bids": len(self.offers), "flows": 1}, lesson
+        lesson += "; the reactive power at some flows" * bool(self.mvar_by_flow)
+        return {"bids": len(self.offers), "flows": 1 + len(self.mvar_by_flow)}, lesson
 
     def glimpses(self, before: Message | None, options: Mapping[str, Any]) -> Iterable[Glimpse]:
         return ((offer.price, offer.volume_mw) for offer in self.offers if offer.unit == "mw")
@@ -321,7 +325,31 @@ class MeteredDraw(Message, frozen=True):
         return {"flows": 2}, "the true active and reactive power at the interface"
 
 
+class PortResponse(Message, frozen=True):
+    """For the power flow of all grids together: what a DSO draws, and its slopes."""
+
+    response: Response
+    may_reset: bool = False
+    """Whether it, or a DSO below, is unsafe at these voltages and has controls to move."""
+
+    def discloses(self) -> Disclosure:
+        lesson = "the MW and Mvar at each substation, and how they follow the voltages there"
+        return {"flows": len(self.response.drawn), "equivalents": 1}, lesson
+
+
+class PortState(Message, frozen=True):
+    """The port's axes for the next power flow. With none, the last one stands."""
+
+    axes: Axes = ()
+    resets: bool = False
+    """Whether DSOs that are unsafe now move their controls, and all goes on."""
+
+    def discloses(self) -> Disclosure:
+        return {"flows": len(self.axes)}, "the voltages and angles at its substations"
+
+
 AFTER_THE_MARKET = tuple(
-    kind.__name__ for kind in (BoundaryEquivalent, TrueFlows, MeteredFlow, MeteredDraw)
+    kind.__name__
+    for kind in (BoundaryEquivalent, TrueFlows, MeteredFlow, MeteredDraw, PortResponse, PortState)
 )
 """These stand for what meters at the substations show, so they add no round."""

@@ -86,11 +86,12 @@ class PeriodReport(Record, frozen=True, omit_defaults=True):
     interface_payment: float = 0.0
     interface_prices: dict[str, float] = msgspec.field(default_factory=dict)
     findings: Findings = msgspec.field(default_factory=Findings)
-    # From a DSO.
     taps: dict[str, float] = msgspec.field(default_factory=dict)
     """By tap changer, its ratio."""
     own_mvar: float = 0.0
     """What its own ranges inject or absorb, in all."""
+
+    # From a DSO.
     rounding: float | None = 0.0
     """The most that its taps' steps may cost beyond the scheme's own bound, if that is known."""
     flows_mw: tuple[float, ...] = ()
@@ -102,6 +103,8 @@ class PeriodReport(Record, frozen=True, omit_defaults=True):
     """For the DSOs that have several, and an interface price."""
     metered_mw: dict[str, float] = msgspec.field(default_factory=dict)
     uncovered_mw: float = 0.0
+    power_flow_rounds: int = 0
+    """From the TSO: those of the power flows of all grids together."""
     # From an FSP, by operator.
     awards: dict[str, tuple[Award, ...]] = msgspec.field(default_factory=dict)
     rejected: dict[str, tuple[Rejection, ...]] = msgspec.field(default_factory=dict)

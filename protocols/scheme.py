@@ -6,6 +6,7 @@ from functools import cache
 from typing import Any, ClassVar
 
 from ..market.errors import RunError
+from ..market.system import System
 from .abilities import (
     ABILITIES,
     ALL,
@@ -34,6 +35,7 @@ from .roles.party import Seat
 from .roles.upward import Upward, children_of
 from .steps.bidding import bidding_script, collect_bids, send_awards
 from .steps.day_ahead import DAY_AHEAD
+from .steps.joint_flow import JOINT_FLOW, Purpose, is_checked_together, solve_together
 from .steps.layer_2 import clear_layer_2
 from .steps.layers import take_forwarded
 from .steps.metering import METERED, SCHEDULED, TRUE_SPLIT, pass_up_draw, read_meters, with_metering
@@ -66,6 +68,10 @@ class DayScheme(ABC):
     cascades: ClassVar[bool] = False
     """The TSO's turns in `allowed` are then any parent's. A subclass must say so anew."""
     several_under_a_dso: ClassVar[bool] = False
+    joint_allowed: ClassVar[Script | None] = None
+    """In place of `allowed` where grids are solved together, if the scheme decides their voltages.
+    Under any other, the DSOs clear at voltages that are announced first."""
+
     sides: ClassVar[tuple[type[Upward], type[Downward]]] = (Upward, Downward)
 
     def __init__(self, options: Options) -> None:
@@ -123,6 +129,14 @@ class DayScheme(ABC):
         market = (*SCHEDULED, *market, *METERED) if cascade else market
         return (*DAY_AHEAD, *bidding_script(self.options, (*market, *REHEARSAL)))
 
+    def script_for(self, system: System, ac_check: bool) -> Script:
+        if system.is_joint:
+            own = self.between_operators() if self.joint_allowed is None else self.joint_allowed
+            market = (*JOINT_FLOW, *own, *JOINT_FLOW, *REHEARSAL, *JOINT_FLOW)
+            return (*DAY_AHEAD, *bidding_script(self.options, market))
+        script = self.script(cascade=True) if system.is_cascade else self.script()
+        return (*script, *JOINT_FLOW) if ac_check and is_checked_together(system) else script
+
     async def operate(
         self, operators: Sequence[Operator]
     ) -> list[tuple[Upward | Downward, Findings]]:
@@ -135,10 +149,18 @@ class DayScheme(ABC):
             days = await side_by_side(map(self._trade, days_of(sides)))
             return [findings for day in days for findings in day]
 
+        async def together(purpose: Purpose, resets: bool = False) -> None:
+            await side_by_side(solve_together(day, purpose, resets) for day in days_of(sides))
+
         found = await mailbox.play(trade())
-        await mailbox.play(Day(sides).each(read_meters))
+        if first.system.is_joint:
+            await mailbox.play(together("verdict", resets=self.joint_allowed is None))
+        else:
+            await mailbox.play(Day(sides).each(read_meters))
         if first.seat.rehearsal:
             await mailbox.play(Day(sides).each(find_congestion))
+        if first.seat.ac_check and is_checked_together(first.system):
+            await mailbox.play(together("check"))
         await mailbox.play(Day(operators).each(send_awards))
         return list(zip(sides, found, strict=True))
 
@@ -146,10 +168,12 @@ class DayScheme(ABC):
         await day.each(lambda side: collect_bids(side.operator))
         faces_down = isinstance(day.first, Downward)
         self._check_bids(day, faces_down)
-        if not faces_down and day.first.system.is_cascade:
+        if (system := day.first.system).is_joint and self.joint_allowed is None:
+            await solve_together(day, "announce")
+        if not faces_down and system.is_cascade and not system.is_joint:
             await day.each(pass_up_draw, [ScheduledDraw] * len(day))
-            if children := children_of(day):
-                await self.hear_children(children)
+        if not faces_down and (children := children_of(day)):
+            await self.hear_children(children)
         found = await (self.tso_day(day) if faces_down else self.dso_day(day))
         if faces_down and any(2 not in tso.operator.nodal_prices for tso in day):
             raise RunError(f"the TSO of {self.name} ended without `activate` or `set_flows`")
@@ -158,7 +182,9 @@ class DayScheme(ABC):
     def _check_bids(self, day: Day[Any], faces_down: bool) -> None:
         seat, exchanges = day.first.seat, self.exchanges()
         lost = NOTHING if faces_down else lost_by(self.options)
-        if Need.INDIVISIBLE in joined(exchanges.values()) & ~lost:
+        if Need.INDIVISIBLE in joined(exchanges.values()) & ~lost or (
+            seat.system.is_joint and self.joint_allowed
+        ):
             return
         for needs in filter(None, (needs_of_bids(side.book.entries) for side in day)):
             self.exchange(seat, needs)

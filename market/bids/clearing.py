@@ -20,7 +20,11 @@ class Clearing:
     offers_cost: float = 0.0
     non_served_mw: dict[str, dict[str, float]] = field(default_factory=dict)
     """By operator, and then by bus."""
+    held_pu: dict[str, float] = field(default_factory=dict)
+    """The voltages of the buses that a TSO steers."""
     # The rest are by DSO below.
+    ports: dict[str, Axes] = field(default_factory=dict)
+    """The `joint_axes`, where the grids are solved together."""
     flows_mw: dict[str, float] = field(default_factory=dict)
     substation_flows_mw: dict[str, tuple[float, ...]] = field(default_factory=dict)
     splits: dict[str, Axes] = field(default_factory=dict)

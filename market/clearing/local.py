@@ -15,7 +15,7 @@ from ..curves.curve import Curve, Point, coarse_curve, trace_curve
 from ..curves.tariff import Tariff
 from ..formulations.catalogue import formulation_of
 from ..formulations.formulation import Shortcuts, beyond_all_prices
-from ..formulations.network import Network
+from ..formulations.network import Network, Period
 from ..grids.controls import moved
 from ..grids.grid import Grid
 from ..ports import ROUNDING_MW
@@ -24,7 +24,7 @@ from ..solvers.successive import FULL, Pace
 from ..solvers.ties import NO_REGRET, TIE_BREAK
 from ..system import Interface
 from .model import one_period
-from .period import Period, PeriodModel, Ports
+from .period import PeriodModel, Ports
 from .positions import Positions
 
 _GROUPED_POINTS, _SAMPLES = 60, 6

@@ -10,10 +10,11 @@ from functools import cached_property
 from ..bids.clearing import Clearing
 from ..bids.groups import is_dependent
 from ..curves.tariff import Question
+from ..formulations.network import Period
 from ..solvers.backends import Solution
 from ..solvers.program import Program
 from .diagnosis import fail_day
-from .period import Period, PeriodModel, Ports
+from .period import PeriodModel, Ports
 
 
 class OperatorModel:

@@ -2,21 +2,22 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import NoReturn, cast
 
 import numpy as np
 
-from ..bids.bid import Bid, Offer
+from ..bids.bid import Offer
 from ..bids.clearing import Clearing
-from ..bids.links import EnergyLink, linked_keys
+from ..bids.links import EnergyLink
 from ..curves.tariff import Tariff
 from ..formulations.bid_variables import BidVariables
 from ..formulations.catalogue import drawn_mw, formulation_of
-from ..formulations.network import Network
-from ..grids.grid import Grid, with_draws
+from ..formulations.joint_network import JointNetwork
+from ..formulations.network import Network, Period
+from ..grids.grid import with_draws
 from ..grids.limits import interface_limit
 from ..solvers.backends import Solution
 from ..solvers.program import Program
@@ -25,28 +26,6 @@ from .balancing import BalancingRules
 from .diagnosis import Suspects, fail
 from .port_above import PortAbove
 from .port_below import PortBelow
-
-
-@dataclass(frozen=True)
-class Period:
-    """What an operator brings to one period of a market."""
-
-    grid: Grid
-    bids: Mapping[int, Bid]
-    links: Sequence[EnergyLink] = ()
-    when: str = ""
-    """How an error names the period."""
-    near_mw: Mapping[str, float] | None = None
-    """For a DSO that decides its children's flows: a likely one to each, which is not in `grid`."""
-
-    def planned_keys(self) -> list[int]:
-        """Of the bids that a plan holds, so that the rest is convex and of this period alone."""
-        linked = linked_keys(self.links)
-        return [key for key, bid in self.bids.items() if key in linked or bid.stops]
-
-    def in_order(self) -> "Period":
-        """The same whatever the order of its tables' rows."""
-        return dataclasses.replace(self, grid=self.grid.in_order())
 
 
 @dataclass(frozen=True)
@@ -59,6 +38,12 @@ class Ports:
     """Of the substations above, if their split is a forecast."""
     below: System | None = None
     """That of the operator's children."""
+    is_joined: bool = False
+    """Whether the port above has the `joint_axes`. If not, its voltages are the grid's own."""
+
+    @property
+    def is_joint(self) -> bool:
+        return self.is_joined or bool(self.below and self.below.is_joint)
 
 
 class PeriodModel:
@@ -67,7 +52,9 @@ class PeriodModel:
         root = ports.above[0].dso_bus if ports.above else min(b.name for b in period.grid.buses)
         self.network = network = self._network(ports.operator, period, root)
         self._above = (
-            PortAbove(program, network, ports.above, ports.shares) if ports.above else None
+            PortAbove(program, network, ports.above, ports.shares, ports.is_joined)
+            if ports.above
+            else None
         )
         self.shortage = self._above.shortage if self._above else program.variable(0.0, 0.0)
         """A variable, fixed at zero, for power that no bid provides."""
@@ -76,14 +63,14 @@ class PeriodModel:
         self.rules = BalancingRules(program, self.shortage, self.every_bid)
         self.rules.loads_mw.append(lambda: period.grid.net_load_mw)
         if not self._above:
-            network.inject(root, self.shortage, 1.0)
+            network.inject(period.grid.slack or root, self.shortage, 1.0)
         elif ports.below:
             self._above.charge([Tariff(0.0)] * len(self._above.axes))
         if ports.below:
             self.no_imbalance = program.variable(0.0, 0.0)
             """While this variable is 1, no grid has any."""
             network.offset_imbalances(self.no_imbalance)
-            self._add_children(ports.operator, network, period.near_mw)
+            self._add_children(ports.operator, network, period)
 
     @property
     def above(self) -> PortAbove:
@@ -116,12 +103,11 @@ class PeriodModel:
         """A DSO's whole grid. Its children's must follow."""
         port = self.below[dso]
         network = self._network(dso, period, port.substations[0].dso_bus)
-        if port.parent is self.network:
+        if port.parent is self.network or port.joint:
             self.rules.loads_mw.append(cache(partial(drawn_mw, network.grid, port.substations[0])))
         network.offset_imbalances(self.no_imbalance)
         port.add_network(network)
-        if period.near_mw:
-            self._add_children(dso, network, period.near_mw)
+        self._add_children(dso, network, period)
 
     def allow_non_served(self, price: float) -> None:
         """In every grid that has been added."""
@@ -151,6 +137,8 @@ class PeriodModel:
             prices,
             values(self._above.axes if self._above else ()),
             solution.objective,
+            held_pu=self.network.held_pu(solution),
+            ports={dso: values(port.joint) for dso, port in below if port.joint},
             offers_cost=math.fsum(own.cost(solution) for own in offers.values()),
             non_served_mw={name: own.non_served_mw(solution) for name, own in networks.items()},
             flows_mw={dso: solution.values[port.flow] for dso, port in below},
@@ -184,21 +172,28 @@ class PeriodModel:
 
     def _network(self, operator: str, period: Period, root: str) -> Network:
         grid, system = period.grid, self._ports.below
+        is_tso = operator == self._ports.operator and not self._ports.above
+        if self._ports.is_joint and (grid.physics.voltages or not is_tso):
+            return JointNetwork(self.program, period, root, operator)
         if system and period.near_mw:
             grid = with_draws(grid, system, {dso: [mw] for dso, mw in period.near_mw.items()})
-        own = period.bids, period.links, operator
-        return formulation_of(grid).network(self.program, grid, root, *own)
+            period = dataclasses.replace(period, grid=grid)
+        return formulation_of(grid).network(self.program, period, root, operator)
 
-    def _add_children(
-        self, parent: str, network: Network, near_mw: Mapping[str, float] | None
-    ) -> None:
+    def _add_children(self, parent: str, network: Network, period: Period) -> None:
         system, flows = cast(System, self._ports.below), dict[str, list[int]]()
         for at in system.interfaces_below(parent):
             flow = network.interface_flow(interface_limit(at))
-            if near_mw is None:
+            if period.near_mw and not system.is_joint:
+                network.draw(
+                    at.parent_bus, flow, 0.0 if at.dso in flows else period.near_mw[at.dso]
+                )
+            elif not system.is_joint:
                 network.inject(at.parent_bus, flow, -1.0)
-            else:
-                network.draw(at.parent_bus, flow, 0.0 if at.dso in flows else near_mw[at.dso])
             flows.setdefault(at.dso, []).append(flow)
         for dso, own in flows.items():
-            self.below[dso] = PortBelow(self.program, network, system.interfaces_of(dso), own)
+            self.below[dso] = port = PortBelow(
+                self.program, network, system.interfaces_of(dso), own
+            )
+            if system.is_joint:
+                port.join(period.ports.get(dso), period.announced.get(dso))

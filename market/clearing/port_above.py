@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from ..curves.tariff import Tariff
 from ..formulations.network import Network
 from ..grids.limits import interface_limit
-from ..ports import Axes, Axis, axes_of
+from ..ports import Axes, Axis, axes_of, axis_bounds, joint_axes, terminals_above
 from ..solvers.backends import Solution
 from ..solvers.program import Program
 from ..system import Interface
@@ -15,7 +15,8 @@ from ..system import Interface
 class PortAbove:
     """Its axes are free until they are charged a tariff.
 
-    With `shares`, the substations split the flow so, and that is the only axis.
+    With `shares`, the substations split the flow so, and that is the only axis. So it is if their
+    voltages and angles are given. If it `is_joined`, it has the `joint_axes`.
     """
 
     def __init__(
@@ -24,17 +25,25 @@ class PortAbove:
         network: Network,
         substations: Sequence[Interface],
         shares: Sequence[float] | None,
+        is_joined: bool = False,
     ) -> None:
         self._program, self._network, self.substations = program, network, substations
         self._flows = [network.interface_flow(interface_limit(at)) for at in substations]
-        for at, flow in zip(substations, self._flows, strict=True):
+        for at, flow in () if is_joined else zip(substations, self._flows, strict=True):
             network.inject(at.dso_bus, flow, 1.0)
         self.flow, self.shortage = program.variable(), program.variable(0.0, 0.0)
         program.equation([(self.flow, -1.0), *((flow, 1.0) for flow in self._flows)], 0.0)
         network.inject(substations[0].dso_bus, self.shortage, 1.0)
-        for flow, share in zip(self._flows[1:], (shares or ())[1:], strict=False):
-            program.equation([(flow, 1.0), (self.flow, -share)], 0.0)
-        self.axes = [self.flow] if shares else list(map(self._variable, axes_of(substations)))
+        if is_joined:
+            self.axes = self._joined()
+        else:
+            for at, flow, share in list(zip(substations, self._flows, shares or (), strict=False))[
+                1:
+            ]:
+                if not network.is_source(at.dso_bus):
+                    program.equation([(flow, 1.0), (self.flow, -share)], 0.0)
+            is_one = shares or network.grid.feeds
+            self.axes = [self.flow] if is_one else list(map(self._variable, axes_of(substations)))
         self._below = [program.variable() for _ in self.axes]
         self._rows = [
             program.equation([(axis, 1.0), (below, 1.0)], 0.0)
@@ -42,6 +51,18 @@ class PortAbove:
         ]
         self._pieces: list[list[int]] = [[] for _ in self.axes]
         self._rates: dict[int, float] = {}
+
+    def _joined(self) -> list[int]:
+        network, at = self._network, self.substations
+        axes = [
+            self._flows[own.place]
+            if own.kind == "split"
+            else self._program.variable(*axis_bounds(own, at))
+            for own in joint_axes(at)
+        ]
+        sources = [own.dso_bus for own in at if network.is_source(own.dso_bus)]
+        network.join(terminals_above(at, sources, network.grid.physics.voltages), axes)
+        return axes
 
     def _variable(self, axis: Axis) -> int:
         if axis.kind != "angle":

@@ -1,21 +1,34 @@
 """A parent's end of the port to one DSO, in a program, with whatever that DSO has told."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import pairwise
 
 from ..bids.bid import NEGLIGIBLE_MW, Offer, sign
 from ..bids.links import EnergyLink
 from ..curves.curve import Curve, Point, convex_curve
 from ..formulations.bid_variables import BidVariables
+from ..formulations.joint_network import JointNetwork
 from ..formulations.limit_rows import LimitRow
 from ..formulations.network import Network
-from ..ports import ROUNDING_MW, Axis, axes_of
+from ..ports import (
+    ROUNDING_MW,
+    Axes,
+    Axis,
+    axes_of,
+    axis_bounds,
+    joint_axes,
+    terminals_above,
+    terminals_below,
+)
 from ..solvers.backends import Solution
 from ..solvers.program import Program
 from ..system import Interface
+
+# To miss an announced voltage by 1 % costs as much as the port's whole flow, or at least this.
+_LEAST_HELD_MW = 10.0
 
 
 @dataclass(frozen=True)
@@ -41,6 +54,10 @@ class PortBelow:
             program.equation([(self.flow, -1.0), *((flow, 1.0) for flow in flows)], 0.0)
         self.split: list[int] = []
         """The axes after the flow, once `axes` has made them."""
+        self.joint: list[int] = []
+        """The `joint_axes`, where the grids are solved together."""
+        self._known: Axes | None = None
+        self._announced: list[int] = []
         self.base_cost = 0.0
         """That of a curve's first point, which the objective leaves out."""
         self.choices: list[int] = []
@@ -63,6 +80,34 @@ class PortBelow:
         terms = self.parent.angle_between(self.substations[axis.place].parent_bus, first.parent_bus)
         self._program.equation([*terms, (angle, -1.0)], 0.0)
         return angle
+
+    def join(self, known: Axes | None, announced: Axes | None) -> None:
+        """Until the port is `released`, its reactive power stays as it is known.
+
+        The parent keeps to the voltages that it has announced, unless that is very dear.
+        """
+        program, self._known = self._program, known
+        for i, axis in enumerate(joint_axes(self.substations)):
+            fixed = (known[i],) * 2 if known and axis.kind == "mvar" else ()
+            variable = self.flows[axis.place] if axis.kind == "split" else program.variable(*fixed)
+            self.joint.append(variable)
+            if announced and axis.kind == "voltage":
+                price = max(program.prices) * max(abs(announced[axis.place]), _LEAST_HELD_MW)
+                misses = [(program.variable(0.0, math.inf, price), way) for way in (1.0, -1.0)]
+                self._announced.append(program.equation([(variable, 1.0), *misses], announced[i]))
+        self.parent.join(terminals_below(self.substations), self.joint)
+        if known:
+            self.parent.expect(self.joint, lambda: known, steady=False)
+
+    def release(self, start: Callable[[], Axes], decides: bool = True) -> None:
+        """For rows that say how the DSO's side of the `joint` axes behaves. Unless the parent
+        `decides` for the DSO too, it must take any flow, and keeps to its voltages."""
+        for row in self._announced if decides else ():
+            self._program.set_row_bounds(row, -math.inf, math.inf)
+        for axis, variable in zip(joint_axes(self.substations), self.joint, strict=True):
+            bounds = axis_bounds(axis, self.substations) if decides else (-math.inf, math.inf)
+            self._program.set_bounds(variable, *bounds)
+        self.parent.expect(self.joint, start, steady=True)
 
     def add_reach(self, low_mw: float, high_mw: float) -> None:
         """The flows that are safe for the DSO, with nothing said of their cost."""
@@ -160,8 +205,10 @@ class PortBelow:
             if offer.unit == "mw"
         ]
         self.balance = program.equation([*terms, (self.flow, 1.0)], flow_mw)
-        for flow, share in zip(self.flows[1:], shares[1:], strict=True):
-            program.equation([(flow, 1.0), (self.flow, -share)], 0.0)
+        # Where the true split is known, only the change is forecast.
+        known_mw = (self._known or [0.0] * len(shares))[: len(self.flows)]
+        for flow, share, mw in zip(self.flows[1:], shares[1:], known_mw[1:], strict=True):
+            program.equation([(flow, 1.0), (self.flow, -share)], mw - share * math.fsum(known_mw))
 
     def add_rows(self, rows: Sequence[LimitRow]) -> None:
         """The limits on the offers."""
@@ -175,6 +222,13 @@ class PortBelow:
 
     def add_network(self, network: Network) -> None:
         self.network, self.offers, first = network, network.bids, self.substations[0]
+        if isinstance(network, JointNetwork):
+            state = network.state
+            terminals = terminals_above(
+                self.substations, state.sources, state.grid.physics.voltages
+            )
+            network.join(terminals, self.joint)
+            return self.release(cache(lambda: network.reading(terminals)))
         for at, flow in zip(self.substations, self.flows, strict=True):
             network.inject(at.dso_bus, flow, 1.0)
         for other in self.substations[1:]:

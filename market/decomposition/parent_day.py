@@ -8,10 +8,11 @@ from itertools import chain
 
 from ..bids.clearing import Clearing
 from ..clearing.model import OperatorModel, one_period
-from ..clearing.period import Period, PeriodModel, Ports
+from ..clearing.period import PeriodModel, Ports
 from ..curves.curve import Curve, Point, coarse_curve, trace_curve
 from ..curves.tariff import Question
 from ..errors import FlexrelayError, InfeasibleError, UnsupportedError
+from ..formulations.network import Period
 from ..ports import ROUNDING_MW, Axes, ByDso
 from ..solvers.backends import Solution
 from ..solvers.program import Program

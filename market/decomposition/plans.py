@@ -13,10 +13,11 @@ from ..arrays import Vector
 from ..bids.bid import NEGLIGIBLE_MW, cost_of
 from ..bids.clearing import Clearing
 from ..clearing.model import OperatorModel, one_period
-from ..clearing.period import Period, PeriodModel, Ports
+from ..clearing.period import PeriodModel, Ports
 from ..curves.curve import usual_price
 from ..curves.tariff import Question, Tariff
 from ..errors import RunError
+from ..formulations.network import Period
 from ..ports import Axes
 from .answers import Answer, answer
 from .parent_day import PlanPoint

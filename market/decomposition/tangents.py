@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from ..bids.clearing import Clearing
 from ..clearing.local import traced_reach
 from ..clearing.model import one_period
-from ..clearing.period import Period, Ports
+from ..clearing.period import Ports
 from ..curves.curve import Curve
 from ..curves.tariff import Tariff
+from ..formulations.network import Period
 from ..ports import Axes
 from ..solvers.backends import Solution
 from .parent_day import Points

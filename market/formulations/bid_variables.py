@@ -16,7 +16,7 @@ from ..solvers.program import Program
 from ..solvers.ties import Rank
 
 # In € an hour for each unit: above what the pull toward a flow could gain from the losses.
-_PULLS = {"mvar": 1e-4, "tap": 1e-3}
+PULLS = {"mvar": 1e-4, "tap": 1e-3, "other": 1e-4}
 # In €/MWh, of the flow that a step may take away.
 _DEAR = 300.0
 
@@ -32,7 +32,7 @@ class BidVariables:
         owner: str,
     ) -> None:
         self._program = program
-        self.bids = bids
+        self.bids, self.links = bids, links
         self.variables: dict[int, int] = {}
         self.costs: dict[int, float] = {}
         assets: defaultdict[str, tuple[dict[int, float], ...]] = defaultdict(lambda: ({}, {}))
@@ -49,6 +49,7 @@ class BidVariables:
                 program.bid_rules.add("minimums")
                 self._binary(key)
         self._add_dependencies(owner)
+        program.prices.append(max(map(abs, [1.0, *self.costs.values()])))
         for up, down in filter(all, assets.values()):
             program.either(up, down)  # Lind (3.2w)
         self._linked = linked_keys(links)
@@ -94,7 +95,7 @@ class BidVariables:
         """Move them least by a slight cost, where the rule for ties cannot reach them."""
         for key, bid in self.controls.items():
             variable = self.variables[key]
-            self._pulls[variable] = _PULLS[bid.unit]
+            self._pulls[variable] = PULLS[bid.unit]
             self._program.set_cost(variable, self.costs[variable] + self._pulls[variable])
 
     def _binary(self, key: int) -> int:

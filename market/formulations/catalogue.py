@@ -5,18 +5,20 @@ from ..system import GridModel, Interface
 from .ac.flow import AcFlow
 from .ac.network import AcNetwork
 from .ac.shortcuts import AcShortcuts
+from .ac.state import AcState
 from .ac.worst_cases import AcWorstCases
 from .formulation import Flow, Formulation
 from .linear.lazy_network import linear_network
 from .linear.powerflow import PowerFlow
 from .linear.shortcuts import LinearShortcuts
+from .linear.state import LinearState
 from .linear.worst_cases import LinearWorstCases
 
-_LINEAR = Formulation(PowerFlow, linear_network, LinearWorstCases, LinearShortcuts)
+_LINEAR = Formulation(PowerFlow, linear_network, LinearState, LinearWorstCases, LinearShortcuts)
 _FORMULATIONS: dict[GridModel, Formulation] = {
     "dc": _LINEAR,
     "lindistflow": _LINEAR,
-    "ac": Formulation(AcFlow, AcNetwork, AcWorstCases, AcShortcuts),
+    "ac": Formulation(AcFlow, AcNetwork, AcState, AcWorstCases, AcShortcuts),
 }
 
 

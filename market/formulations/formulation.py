@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,7 +11,6 @@ from typing import Any, Protocol
 from ..arrays import Vector
 from ..bids.bid import Bid
 from ..bids.clearing import Clearing
-from ..bids.links import EnergyLink
 from ..curves.curve import Curve
 from ..grids.grid import Grid
 from ..grids.headroom import Headroom
@@ -19,7 +18,8 @@ from ..grids.limits import Limit, Violation
 from ..solvers.backends import Solution
 from ..solvers.program import Program
 from ..system import Interface
-from .network import Network
+from .network import Network, Period
+from .state import State
 
 
 class Flow(ABC):
@@ -39,6 +39,11 @@ class Flow(ABC):
     @property
     def drawn_mvar(self) -> float:
         return math.fsum(self.grid.reactive_loads_mvar().values())
+
+    @cached_property
+    def supplied(self) -> Mapping[str, complex]:
+        """MVA by bus, at the substations whose flows follow from their voltages."""
+        return {}
 
     @property
     @abstractmethod
@@ -130,8 +135,10 @@ class Shortcuts:
 @dataclass(frozen=True)
 class Formulation:
     flow: Callable[[Grid, Interface | None], Flow]
-    network: Callable[[Program, Grid, str, Mapping[int, Bid], Sequence[EnergyLink], str], Network]
-    """From the root's name, the bids, their links, and the operator's name."""
+    network: Callable[[Program, Period, str, str], Network]
+    """From the root's name and the operator's."""
+    state: Callable[[Grid, str], State]
+    """For a grid that is solved together with others."""
     worst_cases: Callable[[Any, Collection[Bid], bool], WorstCases]
     """From a solved `flow`, the bids, and whether the interface's limits must count."""
     shortcuts: Callable[[Grid, Interface, Mapping[int, Bid], WholeProgram], Shortcuts]

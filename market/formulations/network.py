@@ -1,23 +1,55 @@
 """A grid and its bids as rows and variables of a program, whatever the grid's model."""
 
+import dataclasses
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 
 from ..arrays import Vector
 from ..bids.bid import NEGLIGIBLE_MW, Bid, Measure, sign
-from ..bids.links import EnergyLink
+from ..bids.links import EnergyLink, linked_keys
 from ..grids.grid import Grid
 from ..grids.limits import Limit, Violation
+from ..ports import Axes, Terminal
 from ..solvers.backends import Solution
 from ..solvers.program import Program
 from .bid_variables import BidVariables
+from .state import State
 
 # A limit that the solver misses by less than this is kept.
 RESOLUTION = 1e-10
 # Up to here, a row for each bus costs less than finding the limits that bind.
 MANY_BUSES = 300
+
+
+@dataclass(frozen=True)
+class Period:
+    """What an operator brings to one period of a market."""
+
+    grid: Grid
+    bids: Mapping[int, Bid]
+    links: Sequence[EnergyLink] = ()
+    when: str = ""
+    """How an error names the period."""
+    near_mw: Mapping[str, float] | None = None
+    """For a DSO that decides its children's flows: a likely one to each, which is not in `grid`."""
+    ports: Mapping[str, Axes] = field(default_factory=dict)
+    """Where grids are solved together: the `joint_axes` to each child, as they are known."""
+    announced: Mapping[str, Axes] = field(default_factory=dict)
+    """The same before the market, if the children count on those voltages."""
+    state: State | None = None
+    """That of an earlier model of this period, from which a search goes on."""
+
+    def planned_keys(self) -> list[int]:
+        """Of the bids that a plan holds, so that the rest is convex and of this period alone."""
+        linked = linked_keys(self.links)
+        return [key for key, bid in self.bids.items() if key in linked or bid.stops]
+
+    def in_order(self) -> "Period":
+        """The same whatever the order of its tables' rows."""
+        return dataclasses.replace(self, grid=self.grid.in_order())
 
 
 class Network(ABC):
@@ -28,20 +60,13 @@ class Network(ABC):
     dispatch: Vector | None = None
     """The last result, where the next one depends on the start."""
 
-    def __init__(
-        self,
-        program: Program,
-        grid: Grid,
-        bids: Mapping[int, Bid],
-        links: Sequence[EnergyLink],
-        owner: str,
-    ) -> None:
+    def __init__(self, program: Program, period: Period, owner: str) -> None:
         self._program = program
-        self.grid = grid
+        self.grid, bids = (grid := period.grid), period.bids
         self._owner = owner
         self._non_served: dict[str, tuple[int, int]] = {}
         self._interfaces: dict[int, Limit] = {}
-        self.bids = BidVariables(program, bids, links, owner)
+        self.bids = BidVariables(program, bids, period.links, owner)
         for key, bid in bids.items():
             add = self._activate if bid.unit == "mw" else partial(self._control, bid.unit)
             add(bid.bus, self.bids.variables[key], sign(bid.direction))
@@ -68,8 +93,27 @@ class Network(ABC):
         """The cost of one more MW of load at each bus."""
 
     def angle_between(self, bus: str, other: str) -> list[tuple[int, float]]:
-        """The terms of the difference, in MW × p.u. on a base of 100 MVA."""
-        raise NotImplementedError("only a dc grid has several interfaces")
+        """The terms of the difference, in hundredths of a radian."""
+        raise NotImplementedError("its substations hold their angles")
+
+    def is_source(self, bus: str) -> bool:
+        """Whether the flow through a substation there follows from its voltage and angle."""
+        return False
+
+    def join(self, terminals: Sequence[Terminal], axes: Sequence[int]) -> None:
+        """Tie the variables of a port's `joint_axes` to this grid, which has no voltages."""
+        for (_, (kind, bus, other), factor), axis in zip(terminals, axes, strict=True):
+            if kind == "active":
+                self.inject(bus, axis, factor)
+            elif kind == "angle":
+                self._program.equation([*self.angle_between(bus, other), (axis, -1.0)], 0.0)
+
+    def expect(self, axes: Sequence[int], values: Callable[[], Axes], steady: bool) -> None:  # noqa: B027
+        """Where these begin. They are `steady` if the other side moves them in short steps."""
+
+    def held_pu(self, solution: Solution) -> dict[str, float]:
+        """The voltages of the buses that are `steered`."""
+        return {}
 
     def start_near(self, dispatches: Mapping[float, Vector], flow_mw: float) -> None:  # noqa: B027
         """Between earlier values of `dispatch`, which are given by their interface flows."""

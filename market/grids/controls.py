@@ -5,7 +5,7 @@ A tap's bid changes 1 / ratio², which is the gain on the squared voltage.
 """
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection
 from functools import lru_cache
 from typing import NamedTuple
@@ -76,7 +76,7 @@ def as_bids(grid: Grid, root: str, units: Collection[Measure]) -> tuple[Grid, li
                 steps = {"changer": name, "stops": gains} if changer.step else {}
                 bids.append(Bid(f"{name}-{way}", name, way, gains[-1], 0.0, unit="tap", **steps))
     for i, bus in enumerate(buses):
-        holds = bus.v_set_pu and bus.name != root
+        holds = bus.v_set_pu and bus.name != root and bus.name not in dict(grid.feeds)
         if not bus.mvar_range or (holds and "mvar" not in units and not grid.physics.linear):
             continue
         (low, high), rest = bus.mvar_range, resting_mvar(bus)
@@ -89,6 +89,25 @@ def as_bids(grid: Grid, root: str, units: Collection[Measure]) -> tuple[Grid, li
                 bids.append(Bid(f"{bus.name}-mvar-{way}", bus.name, way, mvar, 0.0, unit="mvar"))
     lines = grid.lines if "tap" in units else _without_changers(grid.lines)
     return replace(grid, buses=tuple(buses), lines=lines), bids
+
+
+def at_the_top(grid: Grid, units: Collection[Measure]) -> tuple[Grid, list[Bid]]:
+    """`as_bids` for a grid that no other holds up.
+
+    With reactive power alone its power flow would be close to singular, so each range keeps a
+    voltage to hold.
+    """
+    free, bids = as_bids(grid, "", units)
+    ranged = {bid.bus for bid in bids if bid.unit == "mvar"}
+    starts = {
+        bus.name: min(max(bus.v_set_pu or 1.0, bus.v_min_pu), bus.v_max_pu)
+        for bus in grid.buses
+        if bus.name in ranged
+    }
+    free = free.with_set_points(starts)
+    lines = Counter(bus for line in grid.lines for bus in (line.from_bus, line.to_bus))
+    slack = max(free.buses, key=lambda bus: (bool(bus.v_set_pu), lines[bus.name], bus.name))
+    return replace(free, slack=slack.name, steered=tuple(sorted(starts))), bids
 
 
 def resting_mvar(bus: Bus) -> float:

@@ -8,7 +8,7 @@ from functools import lru_cache
 from msgspec.structs import replace
 
 from ..record import Record, always
-from ..system import PHYSICS, GridModel, Physics, Ratings, Security, System
+from ..system import PHYSICS, GridModel, Interface, Physics, Ratings, Security, System
 
 NEVER_LOST = "never"
 """The `equipment` of a line that N-1 does not take out, such as a closed switch."""
@@ -137,6 +137,13 @@ class Grid(Record, frozen=True, omit_defaults=True):
     holds_mvar: bool = False
     """Whether its reactive bids and ranges must cancel, as a grid above counts on that."""
     ratings: Ratings = "current"
+    feeds: tuple[tuple[str, float], ...] = ()
+    """Under `ac`, the buses of its other substations, each with its angle to the first."""
+    slack: str = ""
+    """In an `ac` grid with none above it: the bus at which any imbalance shows."""
+    steered: tuple[str, ...] = ()
+    """There, the buses with a free reactive range. A market picks their `v_set_pu`, and activates
+    just the reactive power that holds it."""
 
     @property
     def limits_mvar(self) -> bool:
@@ -181,7 +188,7 @@ class Grid(Record, frozen=True, omit_defaults=True):
         return replace(self, security="none")
 
     def with_active_power_alone(self) -> "Grid":
-        return replace(self, model="dc")
+        return replace(self, model="dc", feeds=())
 
     def without_imbalances(self) -> "Grid":
         offsets = {bus.name: bus.imbalance_mw for bus in self.buses if bus.imbalance_mw}
@@ -197,6 +204,27 @@ class Grid(Record, frozen=True, omit_defaults=True):
             for bus in self.buses
         )
         return replace(self, buses=buses)
+
+    def with_set_points(self, v_pu: Mapping[str, float]) -> "Grid":
+        if not v_pu:
+            return self
+        buses = (replace(b, v_set_pu=v_pu[b.name]) if b.name in v_pu else b for b in self.buses)
+        return replace(self, buses=tuple(buses))
+
+    def fed_at(self, substations: Sequence[Interface]) -> "Grid":
+        """Under `ac` each holds its voltage, at first with no angle but the phase shifts'."""
+        if self.physics.linear or self.feeds or not substations[1:]:
+            return self
+        import networkx as nx
+
+        graph = nx.DiGraph()
+        for line in self.lines:
+            graph.add_edge(line.from_bus, line.to_bus, turn=-line.shift_deg)
+            graph.add_edge(line.to_bus, line.from_bus, turn=line.shift_deg)
+        paths = nx.single_source_shortest_path(graph, substations[0].dso_bus)
+        turns = {at.dso_bus: nx.path_weight(graph, paths[at.dso_bus], "turn") for at in substations}
+        feeds = [(bus, 100 * math.radians(math.remainder(x, 360))) for bus, x in turns.items()]
+        return replace(self, feeds=tuple(feeds[1:]))
 
     def set_point_pu(self, root: str) -> float:
         return next(bus.v_set_pu for bus in self.buses if bus.name == root) or 1.0

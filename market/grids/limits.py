@@ -23,6 +23,7 @@ Kind = Literal[
 
 # A result is safe if no limit is broken by more than this, in the limit's own unit.
 SAFETY_TOLERANCE = 1e-6
+JOINT_TOLERANCE = 1e-3
 
 UNITS: dict[Kind, str] = {
     "active": "MW",
@@ -92,6 +93,19 @@ class Limit(Record, frozen=True):
             value, limit = abs(value), abs(limit)
         figures = (value, limit, excess, UNITS[self.kind])
         return Violation(operator, self.kind, self.element, *figures, outage=self.outage)
+
+
+BALANCE = Limit("balance", "the power balance", 0.0, 0.0)
+
+
+def is_rounding(violation: Violation) -> bool:
+    """Where grids are solved together, their ports agree only so well."""
+    if violation.kind in ("collapse", "non-served"):
+        return False
+    if violation.kind == "voltage":
+        return violation.excess <= 1e-4
+    share = 1.0 if violation.kind == "balance" else min(max(abs(violation.limit), 0.1), 1.0)
+    return violation.excess <= share * JOINT_TOLERANCE
 
 
 def line_names(grid: Grid) -> list[str]:

@@ -12,7 +12,7 @@ from .backends import MILP_LIMITS, Effort, MilpLimits, Solution, soften, solve_l
 from .model import WARM, Model
 from .priorities import solve_avoiding, with_nearest_duals
 from .stepping import Stepped, on_stops
-from .successive import FULL, Linearisation, Pace, settle
+from .successive import FULL, Linearisation, Pace, Strider, settle, stride
 from .ties import Rank, lightest, may_tie, solve_model, weights_of
 
 # A day's periods repeat the same prices, and the dual simplex stalls among so many ties.
@@ -31,6 +31,12 @@ class Program:
         """The variables by which ties are settled."""
         self._periods = [self.ranks]
         self.linearisations: list[Linearisation] = []
+        self.joint: list[Strider] = []
+        """In place of those, for grids that are solved together."""
+        self.prices = [1.0]
+        """The dearest of each set of bids."""
+        self.stuck: list[Solution] = []
+        """Their last result, if that was not safe."""
         self.lazy_rows: list[Callable[[Sequence[float]], bool]] = []
         """Each adds the rows of its own that these values break, and says if there are any."""
         self._exclusive: list[tuple[Mapping[int, float], Mapping[int, float]]] = []
@@ -184,6 +190,8 @@ class Program:
             own.aim(None)
         if relaxed or not self.stepped:
             return self.solve_as_aimed(pace, relaxed=relaxed, untied=untied)
+        if pace.progress or pace.is_lenient:
+            return on_stops(self.stepped, None, lambda _: self.solve_as_aimed(pace, untied=untied))
         return self.on_stops(None, untied=untied)
 
     def on_stops(self, start: Solution | None, **how: bool) -> Solution | None:
@@ -204,6 +212,10 @@ class Program:
                     return solution
             return None
 
+        if self.joint:
+            found, is_safe = stride(self.joint, lambda: attempt(False), max(self.prices), pace)
+            self.stuck[:] = [found] if found and not is_safe else []
+            return found if is_safe or pace.is_lenient else None
         return settle(
             self.linearisations,
             lambda: attempt(False),
@@ -225,6 +237,10 @@ class Program:
         self, weights: Callable[[], Mapping[int, float]], relaxed: bool = False
     ) -> list[float] | None:
         """Values that overstep the bounds of the weighted variables least and keep all others."""
+        if self.stuck:
+            return self.stuck[0].values
+        if self.joint:
+            return (solution := self._softly(weights, relaxed)) and solution.values
         solution = settle(
             self.linearisations,
             lambda: self._softly(weights, relaxed),
@@ -259,7 +275,11 @@ class Program:
         if self.avoided or self.anchors:
             integers, weights = () if relaxed else self.integers, self._weights() if untie else {}
             avoided = [variable for own in self.avoided for variable in own()]
-            solution = solve_avoiding(model := self.export(), integers, weights, avoided)
+            model = self.export()
+            while self.joint and avoided:
+                # As an aim before all cost, it would come before the limits too.
+                model.variable[avoided.pop()].objective_coefficient += 10 * max(self.prices)
+            solution = solve_avoiding(model, integers, weights, avoided)
             if solution and self.anchors:
                 prices = {v: price for own in self.anchors for v, price in own(solution).items()}
                 solution = with_nearest_duals(model, solution, prices)

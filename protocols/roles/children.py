@@ -12,7 +12,7 @@ from ...market.bids.book import Entry
 from ...market.bids.clearing import Clearing
 from ...market.bids.groups import dependencies_of, intact
 from ...market.curves.as_bids import AsBids, curve_as_bids, curves_as_bids
-from ...market.curves.curve import Curve
+from ...market.curves.curve import Curve, Point
 from ..messages import Activations, ForwardedBids, SetPoint
 from .downward import Downward
 from .operator import Operator
@@ -86,7 +86,7 @@ class Children(Downward):
         self, dso: str, sent: ForwardedBids, within_interface: bool = True
     ) -> dict[int, int]:
         """Returns each one's key, by its id."""
-        (at,) = self.system.interfaces_of(dso)
+        at = self.system.interfaces_of(dso)[0]
         bids = {offer.id: as_bid(offer, at.parent_bus, dso) for offer in sent.offers}
         if within_interface:
             bids = _fitting(bids, sent.flow_mw - at.min_mw, at.max_mw - sent.flow_mw)
@@ -96,11 +96,26 @@ class Children(Downward):
         for entry in (self.book.entries[key] for key in keys if self.book.entries[key].bid.backing):
             entry.bid = replace_in(entry.bid, **terms_of(entry.bid, key_of))
         self.book.links += (link.rekeyed(f"{dso}/{link.name}", key_of) for link in sent.links)
-        self.ports[dso].told_mw = sent.flow_mw
+        self.tell_flow(dso, sent.flow_mw, sent.mvar_by_flow)
         return key_of
+
+    def tell_flow(self, dso: str, flow_mw: float, mvar_by_flow: Sequence[Point]) -> None:
+        self.ports[dso].told_mw, self.ports[dso].mvar_by_flow = flow_mw, mvar_by_flow
+        self.ports[dso].expect(flow_mw, self.operator.scheduled_grid.mvar_per_mw)
+
+    def expect_mvar(self, activations: Mapping[int, float]) -> float:
+        """That which each child would draw with these too. Returns the greatest change."""
+        flows_mw = {dso: port.told_mw or 0.0 for dso, port in self.ports.items()}
+        for key, entry in enumerate(self.book.entries):
+            if entry.fsp in flows_mw and entry.bid.unit == "mw":
+                mw = entry.activated_mw + activations.get(key, 0.0)
+                flows_mw[entry.fsp] -= sign(entry.bid.direction) * mw
+        ratio = self.operator.scheduled_grid.mvar_per_mw
+        return max(self.ports[dso].expect(mw, ratio) for dso, mw in flows_mw.items())
 
     def send_activations(self, row_prices: Mapping[str, tuple[float, ...]] | None = None) -> None:
         """Tell each child what this DSO and those above have bought of its offers."""
+        self.expect_mvar({})
         for dso in self.dsos:
             total: defaultdict[int, float] = defaultdict(float)
             by_dso: dict[str, dict[int, float]] = {}

@@ -6,9 +6,10 @@ from collections.abc import Callable, Mapping, Sequence
 from ...market.bids.bid import Bid
 from ...market.bids.clearing import Clearing
 from ...market.clearing.model import OperatorModel, one_period
-from ...market.clearing.period import Period, PeriodModel, Ports
+from ...market.clearing.period import PeriodModel, Ports
 from ...market.formulations.catalogue import flow_of
 from ...market.formulations.formulation import Flow
+from ...market.formulations.network import Period
 from ...market.ports import ByDso
 from ..messages import SetPoint
 from .day import Day
@@ -25,6 +26,8 @@ class Downward(Side):
         """The part of the change in the DSOs' losses that none of its bids could cover."""
         self.forwarded_cost = 0.0
         """What it pays for bids in the grids below, unless they are in its book."""
+        self.congestion: Mapping[int, float] | None = None
+        """What a separate market for congestion management has bought."""
 
     async def gather(self, *kinds: type[M]) -> dict[str, M]:
         """The next message from every DSO."""
@@ -36,7 +39,9 @@ class Downward(Side):
         if self.operator.above.substations:
             near_mw = {dso: math.fsum(port.drawn_mw) for dso, port in self.ports.items()}
         bids = self.operator.layer_2_bids(with_controls=True) if bids is None else bids
-        return Period(grid, bids, self.book.links, self.when, near_mw)
+        ports = {dso: port.joint for dso, port in self.ports.items() if port.joint}
+        announced = {dso: port.announced for dso, port in self.ports.items() if port.announced}
+        return Period(grid, bids, self.book.links, self.when, near_mw, ports, announced)
 
     def model(self, title: str = "Layer 2", bids: Mapping[int, Bid] | None = None) -> PeriodModel:
         """The TSO's, to which a scheme adds what the DSOs have told. Other `bids` than those of
@@ -58,16 +63,24 @@ class Downward(Side):
                 for at in self.system.interfaces_of(dso)
             )
             for dso in self.system.meshed_dsos
-            if dso in self.interface_prices
+            if dso in self.interface_prices and dso in self.ports
         }
 
     def power_flow(self) -> Flow:
         grid = self.operator.grid
-        return flow_of(grid.after({grid.buses[0].name: self.uncovered_mw}))
+        return flow_of(
+            grid.after({grid.slack or grid.buses[0].name: self.uncovered_mw}, reactive=False)
+        )
 
     def activate(self, clearing: Clearing, congestion: Clearing | None = None) -> None:
         """With separate markets, `congestion` is the first, and `clearing` includes it."""
-        self.book.activate(2, clearing.activations, congestion and congestion.activations)
+        self.congestion = congestion and congestion.activations
+        self.book.activate(2, clearing.activations, self.congestion)
+        self.operator.steer(clearing.held_pu)
+        for dso, port in self.ports.items() if clearing.ports else ():
+            port.joint = clearing.ports[dso]
+            if dso in clearing.disclosed_nodal_prices or not port.announced:
+                port.announced = port.joint
         self.operator.nodal_prices[2] = clearing.nodal_prices
         self.plan(clearing.substation_flows_mw)
         self.operator.non_served_mw = clearing.non_served_mw[self.name]
@@ -103,9 +116,10 @@ def layer_2_model(
     as_one: bool,
     title: str = "Layer 2",
     fill: Callable[[int, PeriodModel], object] | None = None,
+    periods: Sequence[Period] = (),
 ) -> OperatorModel:
     tso = day.first
-    ports, periods = Ports(tso.name, below=tso.system), day.map(Downward.period_of)
+    ports, periods = Ports(tso.name, below=tso.system), periods or day.map(Downward.period_of)
     model = OperatorModel(ports, title, periods, as_one, fill)
     one_way = tso.options.counter_activation == "no"
     for period in model.periods:

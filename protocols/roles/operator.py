@@ -3,14 +3,15 @@
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 
-from ...market.bids.bid import NEGLIGIBLE_MW, Bid, active
+from ...market.bids.bid import NEGLIGIBLE_MW, Bid, active, sign
 from ...market.bids.book import Book
 from ...market.bids.groups import whole_groups
 from ...market.formulations.formulation import Flow
 from ...market.forwarding.trimming import Trim, kept_mw
-from ...market.grids.controls import as_bids, moved
+from ...market.grids.controls import as_bids, at_the_top, moved
 from ...market.grids.grid import Grid, with_draws
-from ...market.grids.limits import SAFETY_TOLERANCE, Violation
+from ...market.grids.limits import JOINT_TOLERANCE, SAFETY_TOLERANCE, Limit, Violation, is_rounding
+from ...market.ports import Axes, Axis, axis_bounds, joint_axes, with_voltages
 from ..messages import Notice
 from ..report import Forwarding
 from .party import Party, Seat
@@ -36,9 +37,15 @@ class Operator(Party):
         self.above = Port(self.system.interfaces_of(self.name))
         """A TSO's has no substation."""
         self.scheduled_grid, self.own_controls = grid, list[Bid]()
-        if grid.physics.voltages:
-            root, units = self.above.substations[0].dso_bus, self.options.moving
-            self.scheduled_grid, self.own_controls = as_bids(grid, root, units)
+        if grid.physics.voltages and (at := self.above.substations):
+            own = as_bids(grid.fed_at(at), at[0].dso_bus, self.options.moving)
+            self.scheduled_grid, self.own_controls = own
+        elif grid.physics.voltages:
+            self.scheduled_grid, self.own_controls = at_the_top(grid, self.options.moving)
+        self.checked_grid: Grid | None = None
+        """For `--ac-check`, with its ports as the AC power flow of all grids has them."""
+        self.is_solved, self.power_flow_rounds = True, 0
+        """For a TSO: whether the power flow of all grids together has ended well, and how soon."""
         self.rounding = 0.0
         """The most that its taps' steps may cost beyond what a scheme's bounds allow for."""
         self.book = Book()
@@ -66,20 +73,52 @@ class Operator(Party):
 
     def grid_after(self, layer: int) -> Grid:
         drawn_mw = {dso: port.drawn_mw for dso, port in self.below.items()}
-        return with_draws(self.own_grid(layer), self.system, drawn_mw)
+        grid = self.own_grid(layer).with_reactive_loads(
+            self.fixed_mvar if self.system.is_joint else {}
+        )
+        return with_draws(grid, self.system, drawn_mw)
 
     def own_grid(self, layer: int = 3) -> Grid:
-        """Without the flows to its children."""
-        grid = self.scheduled_grid.with_reactive_loads(self.fixed_mvar)
+        """Without the flows to its children, but with their Mvar unless that is an axis."""
+        grid = self.scheduled_grid.with_reactive_loads(
+            {} if self.system.is_joint else self.fixed_mvar
+        )
         return moved(grid, self.book.amounts(layer)).after(self.non_served_mw)
+
+    def bare_grid(self) -> Grid:
+        """The same, also without what it has bought of its children's offers."""
+        booked_mw = {dso: [port.booked_mw] for dso, port in self.below.items() if port.booked_mw}
+        return with_draws(self.own_grid(), self.system, booked_mw)
 
     @property
     def fixed_mvar(self) -> dict[str, float]:
         """The children's, by bus."""
         by_bus: defaultdict[str, float] = defaultdict(float)
-        for port in (port for port in self.below.values() if port.fixed_mvar):
-            by_bus[port.bus] += port.fixed_mvar
+        for port in self.below.values():
+            for at, mvar in zip(port.substations, port.fixed_mvar, strict=False):
+                by_bus[at.parent_bus] += mvar
         return by_bus
+
+    def take_port(self, joint: Axes) -> None:
+        """From now on its grid has these voltages above."""
+        self.above.joint = joint
+        self.scheduled_grid = with_voltages(self.scheduled_grid, self.above.substations, joint)
+
+    def steer(self, held_pu: Mapping[str, float]) -> None:
+        self.scheduled_grid = self.scheduled_grid.with_set_points(held_pu)
+
+    def beyond_ranges(self, plants_mvar: Mapping[str, float]) -> list[Violation]:
+        """Where it would take more than the range to hold a voltage that a market has picked."""
+        ranges = {bus: [0.0, 0.0] for bus in self.scheduled_grid.steered if bus in plants_mvar}
+        used = dict(plants_mvar)
+        for entry in (e for e in self.book.entries if e.fsp == self.name and e.bid.unit == "mvar"):
+            if (bus := entry.bid.bus) in ranges:
+                way = sign(entry.bid.direction)
+                ranges[bus][way > 0] = way * entry.bid.volume_mw
+                used[bus] += way * entry.activated_mw
+        limits = {b: Limit("reactive", f"the plant at bus {b}", *own) for b, own in ranges.items()}
+        found = (x.violation(self.name, used[bus], JOINT_TOLERANCE) for bus, x in limits.items())
+        return [violation for violation in found if violation]
 
     def layer_2_bids(self, with_controls: bool = False) -> dict[int, Bid]:
         """What is left for the TSO's market, in merit order."""
@@ -123,7 +162,22 @@ class Operator(Party):
             for bus, mw in self.non_served_mw.items()
             if abs(mw) > SAFETY_TOLERANCE
         ]
-        return flow.violations(self.name) + forced
+        found = flow.violations(self.name) + self.beyond_ranges(flow.plants_mvar)
+        if not self.is_solved and flow.solved:
+            found.append(
+                Violation(self.name, "collapse", "the joint power flow", 0.0, 0.0, 1.0, "")
+            )
+        for (kind, k), x in zip(
+            joint_axes(at := self.above.substations), self.above.joint, strict=False
+        ):
+            if kind == "mvar" and at[1:]:
+                element = f"the reactive flow at bus {at[k].dso_bus}"
+                limit = Limit("interface-reactive", element, *axis_bounds(Axis(kind, k), at))
+                found += filter(None, [limit.violation(self.name, x, SAFETY_TOLERANCE)])
+        return self.beyond_rounding(found) + forced
+
+    def beyond_rounding(self, found: list[Violation]) -> list[Violation]:
+        return [own for own in found if not (self.system.is_joint and is_rounding(own))]
 
 
 class Side(Party):

@@ -3,6 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
+from ...market.curves.curve import Point
+from ...market.ports import Axes
 from ...market.system import Interface
 
 
@@ -23,8 +27,28 @@ class Port:
     """With the change in the DSO's losses, which the parent could not know."""
     split_mw: tuple[float, ...] = ()
     """By substation, where there are several: the true flows."""
-    fixed_mvar: float = 0.0
-    """The reactive power, but for what moves with the flow."""
+    fixed_mvar: tuple[float, ...] = ()
+    """By substation: the reactive power, but for what moves with the flow."""
+    mvar_by_flow: Sequence[Point] = ()
+    """What the DSO would draw if its offers were bought in merit order."""
+    joint: Axes = ()
+    """The `joint_axes` as last known, where the grids are solved together."""
+    announced: Axes = ()
+    """The same, with the voltages on which the DSO counts."""
+
+    def take(self, joint: Axes, mvar_per_mw: float) -> None:
+        self.joint, count = joint, len(self.substations)
+        self.fixed_mvar = tuple(joint[count + k] - mvar_per_mw * joint[k] for k in range(count))
+
+    def expect(self, flow_mw: float, mvar_per_mw: float) -> float:
+        """Take the reactive power of this flow, on a parabola through the nearest points that the
+        DSO has told. Returns by how much that has changed."""
+        if not (near := sorted(self.mvar_by_flow, key=lambda point: abs(point[0] - flow_mw))[:3]):
+            return 0.0
+        flows_mw, mvar = np.array(near).T
+        drawn = np.polyfit(flows_mw - flow_mw, mvar, len(near) - 1)[-1]
+        (before,), self.fixed_mvar = self.fixed_mvar, (float(drawn) - mvar_per_mw * flow_mw,)
+        return abs(self.fixed_mvar[0] - before)
 
     @property
     def bus(self) -> str:
@@ -35,9 +59,13 @@ class Port:
     def known_mw(self) -> tuple[float, ...]:
         """By substation. One number counts at the first."""
         metered, told = (() if mw is None else (mw,) for mw in (self.metered_mw, self.told_mw))
-        return self.split_mw or metered or self.planned_mw or told
+        known, count = self.split_mw or metered or self.planned_mw or told, len(self.substations)
+        if self.joint and len(known) < count:
+            more = (sum(known) - sum(self.joint[:count])) / count if known else 0.0
+            return tuple(mw + more for mw in self.joint[:count])
+        return known
 
     @property
     def drawn_mw(self) -> tuple[float, ...]:
         """The load on the parent's grid, beside the activations in its book."""
-        return tuple(mw + self.booked_mw for mw in self.known_mw)
+        return tuple(mw + self.booked_mw * (not k) for k, mw in enumerate(self.known_mw))

@@ -8,10 +8,10 @@ from typing import Any
 from ...market.bids.bid import Bid
 from ...market.bids.clearing import Clearing
 from ...market.clearing.local import LocalMarket
-from ...market.clearing.period import Period
 from ...market.formulations.boundary import impact_factors, pooled
 from ...market.formulations.catalogue import drawn_mw, flow_of
 from ...market.formulations.formulation import Flow
+from ...market.formulations.network import Period
 from ...market.grids.grid import Grid, with_draws
 from ...market.grids.limits import Violation, broken_interfaces
 from ...market.system import Interface
@@ -39,7 +39,9 @@ class Upward(Side):
     @cached_property
     def shares(self) -> tuple[float, ...]:
         """Each substation's forecast share of the flow."""
-        return impact_factors(self.operator.scheduled_grid, self.interfaces)
+        return impact_factors(
+            self.operator.scheduled_grid.with_active_power_alone(), self.interfaces
+        )
 
     @cached_property
     def interface(self) -> Interface:
@@ -55,6 +57,8 @@ class Upward(Side):
     def scheduled_mw(self) -> float:
         """The interface flow before any market, here or below."""
         flows_mw = {dso: [port.scheduled_mw] for dso, port in self.operator.below.items()}
+        if self.operator.above.announced:
+            return math.fsum(self.operator.above.announced[: len(self.interfaces)])
         grid = with_draws(self.operator.own_grid(layer=0), self.system, flows_mw)
         return drawn_mw(grid, self.interfaces[0])
 
@@ -72,13 +76,17 @@ class Upward(Side):
 
     def power_flow(self, up_to_layer: int = 3) -> Flow:
         inflows = {at.dso_bus: mw for at, mw in self._other_inflows()}
-        return flow_of(
-            self.operator.grid_after(up_to_layer).after(inflows, reactive=False), self.interfaces[0]
-        )
+        if (grid := self.operator.grid_after(up_to_layer)).feeds:
+            flow = flow_of(grid, self.interfaces[0])
+            if not (
+                inflows := {bus: mw for bus, mw in inflows.items() if bus not in flow.supplied}
+            ):
+                return flow
+        return flow_of(grid.after(inflows, reactive=False), self.interfaces[0])
 
     def violations(self, flow: Flow) -> list[Violation]:
         at_others = broken_interfaces(self.name, self._other_inflows())
-        return [*self.operator.violations(flow), *at_others]
+        return [*self.operator.violations(flow), *self.operator.beyond_rounding(at_others)]
 
     def _other_inflows(self) -> list[tuple[Interface, float]]:
         if len(self.interfaces) == 1:

@@ -21,6 +21,8 @@ class Common(DayScheme):
     )
     allowed = (("dso", GridAndBids, "tso"), ("tso", Activations, "dso"))
 
+    joint_allowed = allowed
+
     async def dso_day(self, day: Day[Upward]) -> Found:
         await day.each(disclose_grid, await day.each(gather_grids))
         for children in children_of(day) or ():

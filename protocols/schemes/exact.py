@@ -1,6 +1,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, cast
 
+from ...market.formulations.network import Period
 from ..abilities import Need, Needs, needs_of_bids
 from ..conversation import OneOf
 from ..messages import CostCurve, Reach, SetPoint
@@ -11,6 +12,7 @@ from ..roles.upward import Upward, children_of
 from ..scheme import DayScheme, Found
 from ..steps.curve_choice import pick_curves, with_curves
 from ..steps.curves import INQUIRING, CostCurves, offer_choices, offer_positions
+from ..steps.joint_search import SEARCHING, follow, lead, note_port
 from ..steps.nested_plans import relay_plans
 from ..steps.plans import (
     PLANNING,
@@ -39,7 +41,11 @@ class Exact(DayScheme):
         ("tso", SetPoint, "dso"),
     )
 
+    joint_allowed = SEARCHING
+
     async def dso_day(self, day: Day[Upward]) -> Found:
+        if day.first.system.is_joint:
+            return await day.in_parts(day.first.seat.linked, _send_plans)
         first, children, gap = day.first, children_of(day), self.options.gap or _GAP
         if len(day) == 1 and first.system.is_cascade:
             first.book.fold_links()
@@ -75,6 +81,8 @@ class Exact(DayScheme):
         dso.activate(market.clear_at_flow(chosen.flow_mw, chosen.price))
 
     async def tso_day(self, day: Day[Downward]) -> Found:
+        if day.first.system.is_joint:
+            return await day.in_parts(day.first.seat.linked, _mix_plans)
         heard = await day.each(_hear)
         return await day.in_parts(day.first.seat.linked or _has_plans(heard), self._clear, heard)
 
@@ -104,6 +112,19 @@ class Exact(DayScheme):
         for side in day:
             needs = {**needs_of_bids(side.book.entries), **needs}
         return self.exchange(day.first.seat, {**needs, **own})
+
+
+async def _send_plans(day: Day[Upward]) -> None:
+    periods = [
+        Period(d.operator.own_grid(), d.book.open_bids(1), d.book.links, d.when) for d in day
+    ]
+    for dso, child in zip(day, await follow(day, periods), strict=True):
+        dso.book.activate(1, child.own.activations())
+        note_port(dso, child, layer=1)
+
+
+async def _mix_plans(day: Day[Downward]) -> Findings:
+    return (await lead(day, "Layer 2"))[0]
 
 
 async def _hear(parent: Downward) -> Heard:

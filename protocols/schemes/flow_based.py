@@ -1,9 +1,12 @@
 from collections.abc import Mapping
+from typing import ClassVar
 
 from msgspec.structs import replace
 
 from ...market.bids.bid import Bid, Offer, midpoint_price, sign
 from ...market.bids.groups import plain
+from ...market.clearing.period import PeriodModel
+from ...market.formulations.bid_variables import BidVariables
 from ...market.formulations.limit_rows import (
     LimitRow,
     binding_rows,
@@ -11,12 +14,15 @@ from ...market.formulations.limit_rows import (
     nodal_prices,
     tightest,
 )
+from ...market.formulations.network import Period
 from ...market.grids.controls import changers
 from ..messages import Activations, Disclosure, ForwardedBids, GridView, Message
+from ..report import Findings
 from ..roles.day import Day
 from ..roles.downward import Downward
 from ..roles.upward import Upward
 from ..scheme import DayScheme, Found
+from ..steps.joint_search import SEARCHING, Offers, follow, lead, note_port
 from ..steps.layer_2 import clear_layer_2
 from ..steps.layers import activate, anonymise, anonymous_links
 
@@ -44,22 +50,77 @@ class FlowBased(DayScheme):
 
     name = "flow-based"
     source = "flexrelay"
-    accepts = ("entry_threshold", "counter_activation")
+    accepts = ("entry_threshold", "counter_activation", "gap", "max_iterations")
+    defaults: ClassVar = {"max_iterations": None}
     allowed = (
         ("dso", LimitRows, "tso"),
         ("dso", ForwardedBids, "tso"),
         ("tso", Activations, "dso"),
     )
 
+    joint_allowed = (allowed[1], *SEARCHING, allowed[2])
+
     async def dso_day(self, day: Day[Upward]) -> Found:
+        if day.first.system.is_joint:
+            return await day.in_parts(day.first.seat.linked, _offer_in_steps)
         await day.each(_offer_with_rows)
 
     async def tso_day(self, day: Day[Downward]) -> Found:
+        if day.first.system.is_joint:
+            return await day.in_parts(day.first.seat.linked, _buy_in_steps)
         told = await day.each(lambda tso: tso.gather(LimitRows))
         rows = [{dso: sent.rows for dso, sent in own.items()} for own in told]
         clearings = await clear_layer_2(day, "the flow-based market", rows)
         for tso, clearing in zip(day, clearings, strict=True):
             tso.interface_prices = clearing.interface_prices
+
+
+async def _offer_in_steps(day: Day[Upward]) -> None:
+    """The offers go up once, and their effects in every step."""
+    keys, offers = zip(*await day.each(_offer), strict=True)
+    periods = [
+        Period(
+            dso.operator.own_grid(),
+            {k: dso.book.entries[k].bid for at, k in ids if not at},
+            dso.book.links,
+            dso.when,
+        )
+        for dso, ids in zip(day, offers, strict=True)
+    ]
+    for dso, own, child in zip(day, keys, await follow(day, periods, offers), strict=True):
+        activate(dso, own, await dso.receive(dso.parent, Activations))
+        if dso.children:
+            dso.children.send_activations()
+        note_port(dso, child, layer=2)
+
+
+async def _offer(dso: Upward) -> tuple[list[int], Offers]:
+    places: dict[int, tuple[str, int]] = {}
+    if children := dso.children:
+        for child, sent in sorted((await children.gather(ForwardedBids)).items()):
+            key_of = children.place_offers(child, sent, within_interface=False)
+            places |= {key: (child, offer) for offer, key in key_of.items()}
+    keys, offers = anonymise(dso, dso.operator.layer_2_bids(with_controls=True), {})
+    offers, links = tuple(_unnamed(dso, offer) for offer in offers), anonymous_links(dso, keys)
+    dso.send(dso.parent, ForwardedBids(dso.grid.net_load_mw, 0.0, offers, links=links))
+    return keys, {places.get(key, ("", key)): offer for offer, key in enumerate(keys)}
+
+
+async def _buy_in_steps(day: Day[Downward]) -> Findings:
+    told = await day.each(lambda tso: tso.gather(ForwardedBids))
+
+    def fill(t: int, model: PeriodModel) -> None:
+        for dso, sent in told[t].items():
+            offers = BidVariables(model.program, {o.id: o for o in sent.offers}, sent.links, dso)
+            offers.keep_apart(offers.bids)
+            offers.pull_controls()
+            model.below[dso].offers = offers
+
+    found, clearings = await lead(day, "the flow-based market", fill)
+    for tso, clearing in zip(day, clearings, strict=True):
+        for dso in tso.dsos:
+            tso.send(dso, Activations(clearing.offer_activations[dso]))
+    return found
 
 
 async def _offer_with_rows(dso: Upward) -> None:

@@ -1,3 +1,4 @@
+from ...market.curves.curve import Point
 from ..messages import Disclosure, Message
 from ..roles.children import Children
 from ..roles.day import Day
@@ -5,6 +6,7 @@ from ..roles.downward import Downward, layer_2_model
 from ..roles.operator import is_linked
 from ..roles.upward import Upward
 from ..scheme import Found, Layered
+from ..steps.metering import mvar_by_flow
 from ..steps.pricing import clear_layer_1, set_interface_prices
 
 
@@ -17,6 +19,7 @@ class Layer1Result(Message, frozen=True):
     """Of the flow, as forecast, if there are several substations."""
     scheduled_mw: float | None = None
     """For a DSO above."""
+    mvar_by_flow: tuple[Point, ...] = ()
 
     def discloses(self) -> Disclosure:
         return {"flows": 1}, "the interface flow"
@@ -35,6 +38,7 @@ class Fragmented(Layered):
         for own in children:
             for child, result in (await own.gather(Layer1Result)).items():
                 own.plan({child: (result.flow_mw,)})
+                own.tell_flow(child, result.flow_mw, result.mvar_by_flow)
                 own.note_layer_1(child, result.payment, result.scheduled_mw)
 
     async def dso_day(self, day: Day[Upward]) -> Found:
@@ -42,8 +46,8 @@ class Fragmented(Layered):
         for dso in day:
             shares = dso.shares if dso.interfaces[1:] else ()
             scheduled_mw = dso.scheduled_mw if dso.under_dso else None
-            result = Layer1Result(dso.flow_mw, dso.interface_payment, shares, scheduled_mw)
-            dso.send(dso.parent, result)
+            figures = dso.interface_payment, shares, scheduled_mw, mvar_by_flow(dso, {})
+            dso.send(dso.parent, Layer1Result(dso.flow_mw, *figures))
 
     async def tso_day(self, day: Day[Downward]) -> Found:
         await set_interface_prices(day)

@@ -4,9 +4,10 @@ from ...market.bids.bid import active
 from ...market.bids.book import bind_later_layers
 from ...market.bids.groups import whole_groups
 from ...market.clearing.model import OperatorModel
-from ...market.clearing.period import Period, PeriodModel, Ports
+from ...market.clearing.period import PeriodModel, Ports
 from ...market.curves.tariff import Tariff
 from ...market.formulations.catalogue import drawn_mw
+from ...market.formulations.network import Period
 from ...market.forwarding.trimming import Trim
 from ...market.ports import axes_of
 from ...market.solvers.ties import TIE_BREAK

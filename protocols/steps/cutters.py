@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from operator import mul
 
 from ...market.bids.clearing import Clearing
-from ...market.clearing.period import Period, Ports
+from ...market.clearing.period import Ports
 from ...market.curves.curve import Point, above_tangents
 from ...market.curves.tariff import Question, Tariff, at_prices
 from ...market.decomposition.answers import answer
@@ -14,7 +14,7 @@ from ...market.decomposition.benders import CutSearch
 from ...market.decomposition.joint_plans import JointPlanner, Part
 from ...market.decomposition.parent_day import PlanPoint
 from ...market.decomposition.tangents import CurveTangents, ModelTangents
-from ...market.formulations.network import MANY_BUSES
+from ...market.formulations.network import MANY_BUSES, Period
 from ...market.ports import Axes
 from ..messages import Reach, SetPoint
 from ..roles.children import Children

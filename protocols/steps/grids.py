@@ -10,8 +10,9 @@ from ...market.bids.book import Book, Entry, bind_later_layers
 from ...market.bids.clearing import Clearing
 from ...market.bids.groups import is_dependent
 from ...market.clearing.model import OperatorModel
-from ...market.clearing.period import Period, PeriodModel, Ports
+from ...market.clearing.period import PeriodModel, Ports
 from ...market.curves.tariff import Tariff
+from ...market.formulations.network import Period
 from ...market.grids.controls import moved
 from ..messages import Activations, ForwardedBids, GridAndBids
 from ..roles.children import Children, as_bid

@@ -19,7 +19,7 @@ from ..roles.children import Children
 from ..roles.day import Day
 from ..roles.upward import Upward
 from .controls import Rule, reset_controls, trimmed
-from .metering import hear_losses, pass_up_losses
+from .metering import hear_losses, mvar_by_flow, pass_up_losses
 
 
 async def forward_rest(day: Day[Upward], rule: Rule | None = None) -> None:
@@ -56,6 +56,10 @@ async def forward(
         links=anonymous_links(dso, keys),
         imbalance_mw=math.fsum(bus.imbalance_mw for bus in dso.grid.buses) if separate else 0.0,
         scheduled_mw=dso.scheduled_mw if dso.under_dso else scheduled_mw,
+        mvar_by_flow=mvar_by_flow(
+            dso,
+            {k: replace(bids[k], volume_mw=o.volume_mw) for k, o in zip(keys, offers, strict=True)},
+        ),
     )
     dso.send(dso.parent, message)
     activate(dso, keys, await dso.receive(dso.parent, Activations), delivery)

@@ -5,13 +5,16 @@ power factor, which leaves out reactive losses. The split between substations de
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import accumulate, product
 
+from ...market.bids.bid import DIRECTIONS, Bid, active, amounts_of
 from ...market.bids.clearing import Clearing
 from ...market.clearing.model import OperatorModel
+from ...market.curves.curve import Point
 from ...market.formulations.boundary import Below, equivalent, true_flows
 from ...market.formulations.catalogue import flow_of
-from ...market.grids.grid import with_draws
+from ...market.grids.controls import moved
 from ...market.solvers.backends import Solution
 from ...market.system import System, ancestors
 from ..conversation import Repeat, Script, Turn, turns_of
@@ -27,13 +30,14 @@ from ..messages import (
 from ..roles.day import Day
 from ..roles.downward import Downward
 from ..roles.operator import Side
-from ..roles.upward import Upward
+from ..roles.upward import Upward, children_of
 
 SCHEDULED: Script = (Repeat(("dso", ScheduledDraw, "tso")),)
 METERED: Script = (Repeat(("dso", MeteredDraw, "tso")),)
 TRUE_SPLIT: tuple[Turn, ...] = (("dso", BoundaryEquivalent, "tso"), ("tso", TrueFlows, "dso"))
 # Times the dearest bid's price.
 _LAST_RESORT = 1e3
+_MOST_CLEARINGS, _SAME_MVAR = 20, 1e-6
 
 
 def with_metering(script: Script) -> Script:
@@ -78,20 +82,49 @@ async def hear_losses(side: Side, forwarders: Iterable[str]) -> list[str]:
 
 
 def _has_losses(dso: str, system: System) -> bool:
-    return not all(system.agents[name].physics.linear for name in system.subtree(dso))
+    """Where grids are solved together, their power flow meters all."""
+    is_linear = (system.agents[name].physics.linear for name in system.subtree(dso))
+    return not (system.is_joint or all(is_linear))
+
+
+def mvar_by_flow(dso: Upward, bids: Mapping[int, Bid]) -> tuple[Point, ...]:
+    """For a DSO above that watches its voltages: what this one would draw, now and with some
+    shares of these bids in merit order."""
+    if not (dso.system.is_joint and dso.under_dso) or dso.interfaces[1:]:
+        return ()
+    grid, dispatches = dso.grid, [dict[int, float]()]
+    for way, share in product(DIRECTIONS, (0.25, 0.5, 0.75, 1.0)):
+        volumes = {k: b.volume_mw for k, b in active(bids).items() if b.direction == way}
+        most_mw, totals = share * sum(volumes.values()), accumulate(volumes.values(), initial=0.0)
+        each = zip(volumes.items(), totals, strict=False)
+        dispatches += [
+            {k: min(mw, most_mw - before) for (k, mw), before in each if before < most_mw}
+        ] * bool(volumes)
+    flows = (flow_of(moved(grid, amounts_of(bids, own)), dso.interfaces[0]) for own in dispatches)
+    return tuple(sorted({round(f.drawn_mw, 9): f.drawn_mvar for f in flows if f.solved}.items()))
+
+
+def meeting_mvar(day: Day[Upward], clear: Callable[[], list[Clearing]]) -> list[Clearing]:
+    """Clear until the children's reactive power is that of the flows that are bought."""
+    clearings, children = clear(), children_of(day)
+    for _ in range(_MOST_CLEARINGS if children and day.first.system.is_joint else 0):
+        each = zip(children or (), clearings, strict=True)
+        if max([own.expect_mvar(at.activations) for own, at in each]) < _SAME_MVAR:
+            break
+        clearings = clear()
+    return clearings
 
 
 async def pass_up_draw(dso: Upward, kind: type[ScheduledDraw] | type[MeteredDraw]) -> None:
-    """Active and reactive power, for the grids above that have voltages, or an AC check."""
+    """Active and reactive power, for the grids above that have voltages."""
     system, grid = dso.system, dso.operator.scheduled_grid
-    checked = kind is MeteredDraw and dso.seat.ac_check
     above = (system.agents[name].physics for name in ancestors(dso.name, system.parents))
-    needed_above = dso.under_dso and (checked or any(physics.voltages for physics in above))
-    if needed_above or checked or grid.physics.voltages:
+    needed_above = any(physics.voltages for physics in above)
+    if needed_above or grid.physics.voltages:
         for child, port in sorted(dso.operator.below.items()):
             draw = await dso.receive(child, kind)
             port.told_mw = draw.flow_mw if port.told_mw is None else port.told_mw
-            port.fixed_mvar = draw.flow_mvar - grid.mvar_per_mw * draw.flow_mw
+            port.fixed_mvar = (draw.flow_mvar - grid.mvar_per_mw * draw.flow_mw,)
     if needed_above:
         flow = flow_of(dso.grid, dso.interfaces[0])
         dso.send(dso.parent, kind(flow.drawn_mw, flow.drawn_mvar))
@@ -113,9 +146,7 @@ async def _find_true_split(side: Upward | Downward) -> None:
         return
     flows_mw = {dso: math.fsum(port.known_mw) for dso, port in ports.items()}
     below = Below({dso: port.substations for dso, port in ports.items()}, flows_mw, seen)
-    grid = with_draws(
-        side.operator.own_grid(), side.system, {d: [p.booked_mw] for d, p in ports.items()}
-    )
+    grid = side.operator.bare_grid()
     if isinstance(side, Upward):
         if above.substations[1:]:
             side.send(side.parent, BoundaryEquivalent(equivalent(grid, above.substations, below)))

@@ -6,13 +6,14 @@ from itertools import pairwise
 from typing import Any
 
 from ...market.bids.bid import Bid
-from ...market.clearing.period import Period, Ports
+from ...market.clearing.period import Ports
 from ...market.curves.tariff import Question, Tariff, at_prices
 from ...market.decomposition.answers import answer
 from ...market.decomposition.parent_day import ParentDay, PlanPoint
 from ...market.decomposition.plan_search import PlanSearch, Reply
 from ...market.decomposition.plans import Planner
 from ...market.errors import InputError
+from ...market.formulations.network import Period
 from ...market.record import Record
 from ..conversation import OneOf, Repeat, Script
 from ..messages import CostCurve, Disclosure, Glimpse, Message, Reach, SetPoint

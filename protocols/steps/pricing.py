@@ -9,10 +9,12 @@ from ...market.bids.book import bind_later_layers
 from ...market.bids.clearing import Clearing
 from ...market.bids.groups import plain
 from ...market.clearing.interface_prices import best_replies, marginal_prices
+from ...market.clearing.local import LocalMarket
 from ...market.clearing.model import OperatorModel
-from ...market.clearing.period import Period, Ports
+from ...market.clearing.period import Ports
 from ...market.curves.tariff import Tariff
 from ...market.errors import UnsupportedError
+from ...market.formulations.network import Period
 from ...market.solvers.ties import TIE_BREAK
 from ..conversation import Script
 from ..messages import CostCurve, Disclosure, Glimpse, Message, Reach
@@ -22,6 +24,7 @@ from ..roles.downward import Downward
 from ..roles.operator import Side, is_linked
 from ..roles.upward import Upward
 from .bidding import invite_new_prices
+from .metering import meeting_mvar
 from .plans import PLANNING, answer_with_plans, parent_day, search_plans
 
 
@@ -88,21 +91,29 @@ async def clear_layer_1(day: Day[Upward], as_one: Clear | None = None) -> None:
     elif as_one:
         as_one(day, [Tariff.fixed(flow_mw) for flow_mw in scheduled_mw])
     else:
-        day.map(lambda dso, mw: dso.activate(dso.market().clear_at_flow(mw)), scheduled_mw)
+        day.map(lambda dso, mw: _clear_period(dso, lambda own: own.clear_at_flow(mw)), scheduled_mw)
     if options.bidding == "reprice":
         await day.each(invite_new_prices)
 
 
 def clear_day(day: Day[Upward], tariffs: Sequence[Tariff], layer: int = 1) -> list[Clearing]:
     """Activate a layer over the whole day, and leave the rest of the energy to the next."""
-    first, periods = day.first, [dso.local_period(layer) for dso in day]
-    model = OperatorModel(
-        Ports(first.name, first.interfaces, first.shares), f"Layer {layer}", periods
-    )
-    model.charge([[tariff] for tariff in tariffs])
-    day.map(Upward.activate, clearings := model.clear(), [layer] * len(day))
+    ports = Ports(day.first.name, day.first.interfaces, day.first.shares)
+
+    def clear() -> list[Clearing]:
+        model = OperatorModel(ports, f"Layer {layer}", [dso.local_period(layer) for dso in day])
+        model.charge([[tariff] for tariff in tariffs])
+        return model.clear()
+
+    day.map(Upward.activate, clearings := meeting_mvar(day, clear), [layer] * len(day))
     bind_later_layers([dso.book for dso in day], layer)
     return clearings
+
+
+def _clear_period(dso: Upward, clear: Callable[[LocalMarket], Clearing]) -> Clearing:
+    (clearing,) = meeting_mvar(Day([dso]), lambda: [clear(dso.market())])
+    dso.activate(clearing)
+    return clearing
 
 
 async def _clear_at_prices(
@@ -125,9 +136,11 @@ async def _clear_at_prices(
     else:
         terms = await day.each(_terms)
         clearings = day.map(
-            lambda dso, t: dso.market().clear_at_price(t.price, t.tie_flow_mw), terms
+            lambda dso, t: _clear_period(
+                dso, lambda own: own.clear_at_price(t.price, t.tie_flow_mw)
+            ),
+            terms,
         )
-        day.map(Upward.activate, clearings)
     for dso, own, clearing, flow_mw in zip(day, terms, clearings, scheduled_mw, strict=True):
         dso.interface_prices[dso.name] = own.price
         dso.interface_payment = own.price * (clearing.flow_mw - flow_mw)

@@ -52,9 +52,7 @@ def protocol(
             *(() if system.market_operator else DAY_AHEAD),
             *(() if system.meshed_dsos else TRUE_SPLIT),
         )
-        for step in (
-            configured.script(cascade=True) if plan.system.is_cascade else configured.script()
-        ):
+        for step in configured.script_for(system, ac_check=False):
             if not set(turns_of([step])) <= set(unused):
                 say(_in_words(step))
         return

@@ -280,8 +280,10 @@ class Summary(msgspec.Struct, frozen=True, kw_only=True):
             return {}
         used = self.controls or ControlUse([], {})
         own, bought = (
-            sum(mvarh for name, mvarh in used.mvarh.items() if self.roles[name] == role)
-            for role in ("dso", "fsp")
+            sum(
+                mvarh for name, mvarh in used.mvarh.items() if (self.roles[name] == "fsp") == is_fsp
+            )
+            for is_fsp in (False, True)
         )
         figures = sum(tap.moves_a_day for tap in used.taps), own, bought
         return dict(zip(CONTROL_COLUMNS, map(tidy, figures), strict=True))

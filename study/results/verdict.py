@@ -83,11 +83,14 @@ class Verdict:
             talk["iterations"] = sum(
                 max(own[p].findings.iterations for p in each) for each in stages
             )
+            talk["power_flow_rounds"] = sum(
+                max(own[p].power_flow_rounds for p in each) for each in stages
+            )
             for report in own.values():
                 self._options = self._options | report.findings.defaults
         for name, count in talk.items():
             # Independent pieces could travel side by side, so their chains do not add up.
-            chain = name in ("rounds", "iterations") and not layout.in_order
+            chain = name in ("rounds", "iterations", "power_flow_rounds") and not layout.in_order
             setattr(self.talk, name, (max if chain else sum)((getattr(self.talk, name), count)))
         return ledger
 
@@ -256,7 +259,7 @@ def _warnings(plan: Plan, summary: Summary, milp_stops: int) -> Iterator[str]:
         advice = "raise --max-iterations"
         if "penalty" in plan.options:
             advice += ", or leave out --penalty, which then adapts"
-        if summary.linked and most and count < most:
+        if summary.linked and most and count < most and not plan.system.is_joint:
             advice = (
                 "where a battery would gain by going both ways, or a tap moves in steps, prices "
                 "cannot prove an optimum"

@@ -2,6 +2,7 @@
 
 A rating holds at both ends of a line, and each way. The current is no such quantity, as it has a
 kink at zero. So its rating is written ±P − √((rating × v)² − Q²) ≤ 0, which means the same.
+A rating of power leaves out the v.
 """
 
 import copy
@@ -44,7 +45,7 @@ class AcLimits:
     """Arrays with an entry for each row. The last two are the interface's, high and then low."""
 
     def __init__(self, grid: Grid, circuit: Circuit, interface: Limit) -> None:
-        self._circuit = circuit
+        self._circuit, self._of_current = circuit, grid.ratings == "current"
         self._rows = rows = _rows(grid, interface)
         ends = [*circuit.ends, *((bus, bus, 0, 0) for bus in range(circuit.buses))]
         self._bus, self._current, by_current, by_voltage = (
@@ -120,7 +121,8 @@ class AcLimits:
         squared = voltages.real**2 + voltages.imag**2
         quantities = [mva.real, mva.imag, squared]
         if self._rated.size:
-            room = _room(self._end_rating, squared.take(self._end_bus, -1), mva.imag)[0]
+            at_ends = squared.take(self._end_bus, -1) if self._of_current else np.ones(1)
+            room = _room(self._end_rating, at_ends, mva.imag)[0]
             quantities += [mva.real - room, mva.real + room]
         values = self._side * np.concatenate(quantities, -1).take(self._quantity, -1)
         if self._angled.size:
@@ -131,10 +133,13 @@ class AcLimits:
 
     def slopes(self, point: OperatingPoint, rows: Indices) -> Phasors:
         """For each of these rows and each bus, per MW injected, and as imaginary part per Mvar."""
+        return point.sensitivities(self.gradients(point, rows))
+
+    def gradients(self, point: OperatingPoint, rows: Indices) -> Phasors:
         gradients, each = np.zeros((rows.size, self._circuit.size), complex), np.arange(rows.size)
         for unknown, factor in self._gradients(point, rows):
             gradients[each, unknown] += factor
-        return point.sensitivities(gradients)
+        return gradients
 
     def responses(self, point: OperatingPoint, buses: Indices, mva: complex) -> Vector:
         """For each of these buses and every row, the change if `mva` is injected there."""
@@ -156,7 +161,8 @@ class AcLimits:
         for i in np.flatnonzero(values > self.bound).tolist():
             limit, value = self._rows[i].limit, self._rows[i].side * values[i]
             if limit.kind == "apparent":
-                value = abs(self._at_ends(point, np.array([i]))[1][0])
+                v, current = self._at_ends(point, np.array([i]))
+                value = abs(current[0] if self._of_current else v[0] * current[0])
             most = VOLTAGE_TOLERANCE_PU if limit.kind == "voltage" else self.tolerance[i]
             found = limit.violation(operator, float(value), share * most)
             if found and found.excess >= worst.get(limit, found).excess:
@@ -178,8 +184,9 @@ class AcLimits:
             self._rating[rows],
         )
         mvar = (v * current.conj()).imag
-        slope = _room(rating, abs(v) ** 2, mvar)[1] * self._is_rated[rows]
-        by_power, by_square = by_power - 2j * slope * mvar, by_square - slope * rating**2
+        slope = _room(rating, abs(v) ** (2 * self._of_current), mvar)[1] * self._is_rated[rows]
+        by_power = by_power - 2j * slope * mvar
+        by_square = by_square - slope * rating**2 * self._of_current
         turned = (by_power * v).conj()
         own = by_power * current.conj() + turned * self._by_voltage[rows] + 2 * by_square * v.conj()
         gradients = [(self._bus[rows], own), (self._current[rows], turned * self._by_current[rows])]

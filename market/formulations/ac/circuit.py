@@ -3,6 +3,9 @@
 The unknowns are each bus's voltage, each line's series current, and the current of each source.
 With the currents among them, a coupler needs no admittance and is exact. Voltages are in per unit,
 and currents in MVA at 1 p.u.
+
+A substation is a source with a given voltage. A grid with none has a source at its slack bus, which
+fixes the angle there and gives active power alone.
 """
 
 import cmath
@@ -37,15 +40,21 @@ class Circuit:
         self.buses = count = len(grid.buses)
         self.source = source = count + len(grid.lines)
         self.root = self.index[root]
-        held = _held_voltages(grid, root)
+        held, feeds = _held_voltages(grid, root)
+        self._lines, self._base_mva, self._has_slack = grid.lines, grid.base_mva, bool(grid.slack)
         self._held = np.array([self.index[bus] for bus in held], dtype=np.intp)
         self._held_squared = np.array(list(held.values())) ** 2
         ranges = [grid.buses[i].mvar_range or (-math.inf, math.inf) for i in self._held]
         self._mvar_ranges = np.array(ranges).reshape(-1, 2).T
         self._plants = source + 1 + np.arange(len(held))
-        self.size = size = source + 1 + len(held)
+        self.size = size = source + 1 + len(held) + len(feeds)
+        self.plants = dict(zip(held, self._plants.tolist(), strict=True))
+        self.sources = {root: source} | {bus: k for k, bus in enumerate(feeds, size - len(feeds))}
+        """By bus, the place of its current among the unknowns."""
 
-        entries: list[tuple[int, int, complex]] = [(source, self.root, 1), (self.root, source, -1)]
+        entries: list[tuple[int, int, complex]] = []
+        for bus, k in self.sources.items():
+            entries += [(k, self.index[bus], 1), (self.index[bus], k, -1)]
         entries += [(self.index[bus], k, -1) for k, bus in enumerate(held, start=source + 1)]
         ends: list[tuple[int, int, complex, complex]] = []
         self._first_line = len(entries)
@@ -65,9 +74,10 @@ class Circuit:
 
         rows, columns, values = (np.array(part) for part in zip(*entries, strict=True))
         self._places, self._values = (rows, columns), values.astype(complex)
-        self._is_tapped = False
+        self._is_varied = False
         self._set_point = np.zeros(size, complex)
-        self._set_point[source] = grid.set_point_pu(root)
+        for bus, angle in {root: 0.0, **feeds}.items():
+            self._set_point[self.sources[bus]] = cmath.rect(grid.set_point_pu(bus), angle / 100)
         self._plan_jacobian(rows, columns, values.astype(complex))
 
     def tapped(self, factors: Mapping[int, float]) -> "Circuit":
@@ -82,7 +92,25 @@ class Circuit:
             other._ends[3][2 * line] *= factor**2
         for name in ("_linear", "_fixed_data", "no_load", "batch", "_linear_factors"):
             vars(other).pop(name, None)
-        other._values, other._is_tapped = values, True
+        other._values, other._is_varied = values, True
+        return other
+
+    def set_point(self, bus: str) -> complex:
+        """Of a plant that holds a voltage, or else of a source."""
+        if bus in self.plants:
+            return math.sqrt(self._held_squared[self.plants[bus] - self.source - 1])
+        return self._set_point.item(self.sources[bus])
+
+    def holding(self, set_points: Mapping[str, complex]) -> "Circuit":
+        other = copy.copy(self)
+        other._set_point, other._held_squared = self._set_point.copy(), self._held_squared.copy()
+        for bus, v in set_points.items():
+            if bus in self.plants:
+                other._held_squared[self.plants[bus] - self.source - 1] = abs(v) ** 2
+            else:
+                other._set_point[self.sources[bus]] = v
+        vars(other).pop("no_load", None)
+        other._is_varied = True
         return other
 
     @cached_property
@@ -107,7 +135,7 @@ class Circuit:
 
     def solve(self, loads: Loads, near: "OperatingPoint | None" = None) -> "OperatingPoint | None":
         """None if there is no solution, as when the grid cannot carry the load."""
-        if not self._is_tapped and self.batch:
+        if not self._is_varied and self.batch:
             unknowns, solved = self.batch.solve(loads, near.voltages if near else None)
             if solved:
                 return OperatingPoint(self, unknowns, loads, None)
@@ -120,7 +148,32 @@ class Circuit:
             point = near and self._within_ranges(near.unknowns, loads, near.rough_factors)
             if point and abs(point.voltages).min() > LOW_PU:
                 return point
-            return None if self.no_load is None else self._within_ranges(self.no_load, loads, None)
+            start = self._flat_start(loads) if self._has_slack else self.no_load
+            return None if start is None else self._within_ranges(start, loads, None)
+
+    def _flat_start(self, loads: Loads) -> Phasors | None:
+        """With the DC angles and flows. With no load, a large grid's charging would resonate."""
+        sparse, count, lines = self._sparse, self.buses, self._lines
+        starts, ends = self._ends[0][:-1].reshape(-1, 2).T
+        each = sparse.identity(count, format="csr")
+        others = np.delete(np.arange(count), self.root)
+        incidence = (each[starts] - each[ends])[:, others]
+        reactances = [math.copysign(math.hypot(x.r_pu, x.x_pu), x.x_pu) for x in lines]
+        unknowns, angles = np.zeros(self.size, complex), np.zeros(count)
+        if lines:
+            drops = sparse.diags(np.array(reactances) / self._base_mva)
+            matrix = sparse.bmat([[incidence.T, None], [drops, -incidence]], format="csc")
+            shifts = np.radians([line.shift_deg for line in lines])
+            try:
+                solved = self._splu(matrix).solve(np.r_[-np.sum(loads, 0).real[others], -shifts])
+            except RuntimeError:
+                return None
+            angles[others] = solved[len(lines) :]
+            unknowns[count : self.source] = solved[: len(lines)] * np.exp(1j * angles[ends])
+        sizes = np.full(count, np.sqrt(self._held_squared).mean() if self._held.size else 1.0)
+        sizes[self._held] = np.sqrt(self._held_squared)
+        unknowns[:count] = sizes * np.exp(1j * angles)
+        return unknowns
 
     def at_ends(self, unknowns: Phasors) -> tuple[Phasors, Phasors]:
         """The voltage at each of the `ends`, and the current that enters, along the last axis."""
@@ -140,6 +193,10 @@ class Circuit:
         if (ended := ~np.isnan(self._ended_mvar(unknowns) if mvar is None else mvar)).any():
             own[0][ended], own[1][ended] = 0.0, 1j * held[ended].conj()
             other[0][ended], other[1][ended] = 1j * currents[ended], 0.0
+        if self._has_slack:
+            # Its equation is Im(voltage) + j × Im(current), in place of voltage − set point.
+            own.append(np.array([-1 - 0.5j, 0.5]))
+            other.append(np.array([0.5j, -0.5]))
         plain, mirrored = np.concatenate([plain, *own]), np.concatenate([mirrored, *other])
         data = self._fixed_data.copy()
         data[self._varying] += _real_blocks(plain, mirrored)
@@ -153,6 +210,9 @@ class Circuit:
         buses, width = np.arange(self.buses), 2 * self.size
         rows = np.concatenate([rows, buses, self._plants, self._plants])
         columns = np.concatenate([columns, buses, self._held, self._plants])
+        if self._has_slack:
+            rows = np.r_[rows, self.source, self.source]
+            columns = np.r_[columns, self.root, self.source]
         real_rows = (2 * rows[:, None] + [0, 0, 1, 1]).ravel()
         real_columns = (2 * columns[:, None] + [0, 1, 0, 1]).ravel()
         places, slots = np.unique(real_columns * width + real_rows, return_inverse=True)
@@ -169,7 +229,7 @@ class Circuit:
     @cached_property
     def batch(self) -> Batch | None:
         """None if only Newton's method can solve this grid."""
-        if self._held.size or self.no_load is None:
+        if self._held.size or self._has_slack or self.no_load is None:
             return None
         return Batch(self._linear_factors, self.no_load, self.buses, self.root, self.source)
 
@@ -241,6 +301,8 @@ class Circuit:
     def _mismatch(self, unknowns: Phasors, loads: Loads, mvar: Vector) -> Phasors:
         mismatch, v = self._linear @ unknowns - self._set_point, unknowns[: self.buses]
         mismatch[: self.buses] += load_currents(loads, v)
+        if self._has_slack:
+            mismatch[self.source] = complex(v[self.root].imag, unknowns[self.source].imag)
         if self._held.size:
             mva = v[self._held] * unknowns[self._plants].conj()
             above = abs(v[self._held]) ** 2 - self._held_squared
@@ -269,9 +331,12 @@ class OperatingPoint:
 
         A row of `gradients` says that a quantity changes by the real part of row × unknowns.
         """
+        return (self.adjoints(gradients)[:, : self.circuit.buses] / self.voltages).conj()
+
+    def adjoints(self, gradients: Phasors) -> Phasors:
+        """Each changes by the real part of conjugate(row) × the equations' right sides."""
         adjoint = self.factors.solve(gradients.conj().view(float).T, trans="T")
-        adjoint = np.ascontiguousarray(adjoint.T).view(complex)
-        return (adjoint[:, : self.circuit.buses] / self.voltages).conj()
+        return np.ascontiguousarray(adjoint.T).view(complex)
 
     def changes(self, buses: Indices, mva: complex) -> Phasors:
         """Of the unknowns, in a row for each of these buses, if `mva` is injected there."""
@@ -286,17 +351,24 @@ def _real_blocks(plain: Phasors, mirrored: Phasors) -> Vector:
     return np.column_stack([total.real, -rest.imag, total.imag, rest.real]).ravel()
 
 
-def _held_voltages(grid: Grid, root: str) -> dict[str, float]:
-    """By bus. Of those that couplers join, only the root or else the first holds the voltage."""
+def _held_voltages(grid: Grid, root: str) -> tuple[dict[str, float], dict[str, float]]:
+    """The plants' voltages and the other substations' angles, by bus.
+
+    Of those that couplers join, only one holds the voltage, and a substation comes first.
+    """
     import networkx as nx
 
     coupled = nx.utils.UnionFind()
     for line in grid.lines:
         if line.r_pu == 0 == line.x_pu:
             coupled.union(line.from_bus, line.to_bus)
-    holders = {coupled[root]: root}
-    return {
-        bus.name: bus.v_set_pu
-        for bus in grid.buses
-        if bus.v_set_pu and holders.setdefault(coupled[bus.name], bus.name) == bus.name != root
-    }
+    taken = set() if grid.slack else {coupled[root]}
+
+    def is_first(bus: str) -> bool:
+        is_new = coupled[bus] not in taken
+        taken.add(coupled[bus])
+        return is_new
+
+    feeds, steered = {bus: angle for bus, angle in grid.feeds if is_first(bus)}, {*grid.steered}
+    buses = sorted(grid.buses, key=lambda bus: bus.name in steered)
+    return {b.name: b.v_set_pu for b in buses if b.v_set_pu and is_first(b.name)}, feeds

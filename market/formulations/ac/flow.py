@@ -1,4 +1,4 @@
-"""The AC power flow of a distribution grid, held at its set point by the grid above."""
+"""The AC power flow of one grid, which its substations hold at their set points."""
 
 import math
 from collections.abc import Mapping
@@ -10,8 +10,8 @@ import numpy as np
 from msgspec.structs import replace
 
 from ...arrays import Vector
-from ...grids.grid import Bus, Grid, Line
-from ...grids.limits import Limit, Violation, interface_limit
+from ...grids.grid import Bus, Grid
+from ...grids.limits import BALANCE, SAFETY_TOLERANCE, Limit, Violation, interface_limit
 from ...system import Interface
 from ..formulation import Flow
 from .bounds import AcLimits
@@ -25,15 +25,9 @@ _WIRED = ("name", "v_min_pu", "v_max_pu", "v_set_pu", "q_min_mvar", "q_max_mvar"
 
 
 @lru_cache(maxsize=8)
-def _wiring(
-    buses: tuple[tuple[Any, ...], ...],
-    lines: tuple[Line, ...],
-    base_mva: float,
-    mvar: tuple[float | None, float | None],
-    root: str,
-) -> tuple[Circuit, AcLimits]:
+def _wiring(buses: tuple[tuple[Any, ...], ...], rest: Grid, root: str) -> tuple[Circuit, AcLimits]:
     bare = tuple(Bus(**dict(zip(_WIRED, bus, strict=True))) for bus in buses)
-    circuit = Circuit(grid := Grid(bare, lines, "ac", base_mva, 1.0, "none", *mvar), root)
+    circuit = Circuit(grid := replace(rest, buses=bare), root)
     return circuit, AcLimits(grid, circuit, _ANY_FLOW)
 
 
@@ -42,17 +36,13 @@ class AcFlow(Flow):
 
     def __init__(self, grid: Grid, interface: Interface | None = None, *, root: str = "") -> None:
         self.grid = grid
-        self._root = interface.dso_bus if interface else root or grid.buses[0].name
+        self._root = interface.dso_bus if interface else grid.slack or root or grid.buses[0].name
         # All positions of the taps share one wiring.
         ratios = {i: line.ratio for i, line in enumerate(grid.lines) if line.has_changer}
         lines = (replace(x, ratio=1.0) if x.has_changer else x for x in grid.lines)
-        self.circuit, self.limits = _wiring(
-            tuple(map(attrgetter(*_WIRED), grid.buses)),
-            tuple(lines) if ratios else grid.lines,
-            grid.base_mva,
-            (grid.min_mvar, grid.max_mvar),
-            self._root,
-        )
+        rest = replace(grid, buses=(), lines=tuple(lines) if ratios else grid.lines, model="ac")
+        wired = tuple(map(attrgetter(*_WIRED), grid.buses))
+        self.circuit, self.limits = _wiring(wired, rest, self._root)
         if ratios:
             self.circuit = self.circuit.tapped({i: 1 / ratio for i, ratio in ratios.items()})
             self.limits = self.limits.on(self.circuit)
@@ -86,11 +76,18 @@ class AcFlow(Flow):
 
     @property
     def drawn_mw(self) -> float:
-        return float(self._ends[1][-1].real) if self.point else super().drawn_mw
+        return sum(self.supplied.values()).real if self.point else super().drawn_mw
 
     @property
     def drawn_mvar(self) -> float:
-        return float(self._ends[1][-1].imag) if self.point else super().drawn_mvar
+        return sum(self.supplied.values()).imag if self.point else super().drawn_mvar
+
+    @cached_property
+    def supplied(self) -> dict[str, complex]:
+        """MVA by source."""
+        u, index = self.point.unknowns if self.point else None, self.circuit.index
+        sources = self.circuit.sources.items()
+        return {} if u is None else {b: complex(u[index[b]] * u[k].conj()) for b, k in sources}
 
     @property
     def flow_mw(self) -> list[float]:
@@ -103,8 +100,8 @@ class AcFlow(Flow):
 
     @property
     def flow_mva(self) -> list[float]:
-        """The current, as MVA at 1 p.u."""
-        return _larger_end(abs(self._ends[0]), signed=False)
+        """A current counts as MVA at 1 p.u."""
+        return _larger_end(abs(self._ends[self.grid.ratings == "power"]), signed=False)
 
     @property
     def voltages_pu(self) -> list[float]:
@@ -117,7 +114,9 @@ class AcFlow(Flow):
     def violations(self, operator: str) -> list[Violation]:
         if self.point is None:
             return [Violation(operator, "collapse", "the AC power flow", 0.0, 0.0, 1.0, "")]
-        return self.limits.violations(operator, self.point, 1.0)
+        found = self.limits.violations(operator, self.point, 1.0)
+        off = self.grid.slack and BALANCE.violation(operator, self.drawn_mw, SAFETY_TOLERANCE)
+        return [*found, off] if off else found
 
     @cached_property
     def _ends(self) -> tuple[Phasors, Phasors]:

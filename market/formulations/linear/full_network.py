@@ -4,14 +4,12 @@ import math
 from collections.abc import Mapping, Sequence
 from statistics import fmean
 
-from ...bids.bid import Bid, Measure
-from ...bids.links import EnergyLink
+from ...bids.bid import Measure
 from ...grids.controls import changers
-from ...grids.grid import Grid
 from ...grids.limits import Violation, broken_ratings, grid_limits
 from ...solvers.backends import Solution
 from ...solvers.program import Program
-from ..network import RESOLUTION, Network
+from ..network import RESOLUTION, Network, Period
 from .controls import GainTimesVoltage, Ratings
 from .powerflow import PowerFlow
 
@@ -22,15 +20,8 @@ VOLTAGE_WEIGHT = 100.0
 class FullNetwork(Network):
     """A balance row per bus, and a variable per limited quantity."""
 
-    def __init__(
-        self,
-        program: Program,
-        grid: Grid,
-        root: str,
-        bids: Mapping[int, Bid],
-        links: Sequence[EnergyLink],
-        owner: str,
-    ) -> None:
+    def __init__(self, program: Program, period: Period, root: str, owner: str) -> None:
+        grid, bids = period.grid, period.bids
         self._program, self.grid, self._root = program, grid, root
         self._limits = grid_limits(grid)
         self._free_mvar = any(bid.unit == "mvar" for bid in bids.values())
@@ -58,7 +49,7 @@ class FullNetwork(Network):
         rated = zip(self._flow_mw, flow_mvar, grid.lines, strict=False) if self._free_mvar else ()
         rated = [(mw, mvar, x.limit_mva) for mw, mvar, x in rated if x.limit_mva is not None]
         self._sides = Ratings(program, rated).sides if rated else {}
-        super().__init__(program, grid, bids, links, owner)
+        super().__init__(program, period, owner)
         if program.linearisations:
             self.bids.pull_controls()
 

@@ -4,19 +4,16 @@ It serves a day, a large grid, and N-1. Few limits ever bind. Without the others
 variable for each flow, a day's LP is less than half as large, and solves several times as fast.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ...arrays import Vector
-from ...bids.bid import Bid
-from ...bids.links import EnergyLink
-from ...grids.grid import Grid
 from ...grids.limits import Violation
 from ...solvers.backends import Solution
 from ...solvers.program import Program
-from ..network import MANY_BUSES, RESOLUTION, Network
+from ..network import MANY_BUSES, RESOLUTION, Network, Period
 from .full_network import VOLTAGE_WEIGHT, FullNetwork
 from .powerflow import Injections, PowerFlow
 
@@ -24,17 +21,11 @@ from .powerflow import Injections, PowerFlow
 _FIRST_ROWS = 3
 
 
-def linear_network(
-    program: Program,
-    grid: Grid,
-    root: str,
-    bids: Mapping[int, Bid],
-    links: Sequence[EnergyLink],
-    owner: str,
-) -> Network:
+def linear_network(program: Program, period: Period, root: str, owner: str) -> Network:
+    grid, bids = period.grid, period.bids
     lazy = program.is_day or grid.security == "n-1" or len(grid.buses) > MANY_BUSES
     lazy = lazy and all(bid.unit == "mw" for bid in bids.values())
-    return (LazyNetwork if lazy else FullNetwork)(program, grid, root, bids, links, owner)
+    return (LazyNetwork if lazy else FullNetwork)(program, period, root, owner)
 
 
 @dataclass(frozen=True)
@@ -49,15 +40,8 @@ class _Quantity:
 
 
 class LazyNetwork(Network):
-    def __init__(
-        self,
-        program: Program,
-        grid: Grid,
-        root: str,
-        bids: Mapping[int, Bid],
-        links: Sequence[EnergyLink],
-        owner: str,
-    ) -> None:
+    def __init__(self, program: Program, period: Period, root: str, owner: str) -> None:
+        grid = period.grid
         self._flow, self._mvar_per_mw = PowerFlow(grid, root=root), grid.mvar_per_mw
         self._index = {bus.name: i for i, bus in enumerate(grid.buses)}
         self._balance = program.equation([], grid.net_load_mw)
@@ -66,7 +50,7 @@ class LazyNetwork(Network):
         self._arrays: tuple[np.ndarray, ...] | None = None
         self._limited: dict[int, _Quantity] = {}
         self._angles: list[_Quantity] = []
-        super().__init__(program, grid, bids, links, owner)
+        super().__init__(program, period, owner)
         program.lazy_rows.append(self._add_broken)
         self._add_broken(None)
 
@@ -94,10 +78,7 @@ class LazyNetwork(Network):
         if bus == other:
             return []
         flow, lines = self._flow, self.grid.lines
-        # Along any path that carries 1 MW between them, x × flow + shift adds up to their angle.
-        path = (flow.response(bus) - flow.response(other))[: len(lines)]
-        weights = path * [line.dc_x_pu * 100 / self.grid.base_mva for line in lines]
-        shift = path @ np.radians([100 * line.shift_deg for line in lines])
+        weights, shift = flow.angle_between(bus, other)
         per_mw = flow.per_injection(weights)
         scheduled = float(weights @ flow.state[: len(lines)] + shift)
         self._angles.append(angle := self._quantity(per_mw, 0 * per_mw))

@@ -11,7 +11,14 @@ import numpy as np
 
 from ...arrays import Vector
 from ...grids.grid import Grid
-from ...grids.limits import SAFETY_TOLERANCE, Limit, Violation, broken_ratings, interface_limit
+from ...grids.limits import (
+    BALANCE,
+    SAFETY_TOLERANCE,
+    Limit,
+    Violation,
+    broken_ratings,
+    interface_limit,
+)
 from ...system import Interface
 from ..formulation import Flow
 from .outages import NOISE
@@ -20,7 +27,6 @@ from .wiring import cached_wiring
 Injections = tuple[Vector, Vector]
 """More MW and Mvar, by bus."""
 
-_BALANCE = Limit("balance", "the power balance", 0.0, 0.0)
 _WIRED = attrgetter("name", "v_min_pu", "v_max_pu")
 
 
@@ -46,7 +52,7 @@ class PowerFlow(Flow):
             grid.security,
             (grid.min_mvar, grid.max_mvar),
             root,
-            interface_limit(interface) if interface else _BALANCE,
+            interface_limit(interface) if interface else BALANCE,
         )
         self.limits, self._low, self._high = wiring.limits, wiring.low, wiring.high
         active = np.array([bus.generation_mw - bus.load_mw for bus in grid.buses])
@@ -177,6 +183,14 @@ class PowerFlow(Flow):
             self.per_injection(on_flows[1]),
         )
         return wiring.sensitivities[limit]
+
+    def angle_between(self, bus: str, other: str) -> tuple[Vector, float]:
+        """In hundredths of a radian: the weights on the lines' flows, and what the shifts add."""
+        lines = self.grid.lines
+        # Along any path that carries 1 MW between them, x × flow + shift adds up to their angle.
+        path = (self.response(bus) - self.response(other))[: len(lines)]
+        weights = path * [line.dc_x_pu * 100 / self.grid.base_mva for line in lines]
+        return weights, float(path @ np.radians([100 * line.shift_deg for line in lines]))
 
     def per_injection(self, weights: Vector) -> Vector:
         """The change in a weighted sum of the lines' flows, per unit injected at each bus."""

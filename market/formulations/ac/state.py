@@ -1,0 +1,151 @@
+"""An `ac` grid's power flow as a function of its injections, taps and set points."""
+
+import cmath
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...arrays import Indices, Vector
+from ...grids.controls import changers
+from ...grids.grid import Grid
+from ...grids.limits import Violation
+from ...ports import Quantity
+from ..state import State
+from .circuit import Circuit, OperatingPoint
+from .flow import AcFlow
+from .loads import Phasors
+
+# Of a tap's gain, for its slopes.
+_NUDGE = 1e-7
+
+
+class AcState(State):
+    def __init__(self, grid: Grid, root: str) -> None:
+        self._flow = flow = AcFlow(grid, root=root)
+        super().__init__(grid, flow.root)
+        self._limits, self._base, self.sources = flow.limits, flow.circuit, flow.circuit.sources
+        self.tolerance, self.precision = flow.limits.tolerance, flow.limits.precision
+        self._point: OperatingPoint | None = None
+        self._sorted = -1
+
+    def holds(self, bus: str) -> bool:
+        return bus in self._base.plants
+
+    def plants_mvar(self) -> dict[str, float]:
+        return self._base.mvar_by_plant(self._point.unknowns) if self._point else {}
+
+    def rest(self, quantity: Quantity) -> float:
+        if quantity.kind not in ("voltage", "angle"):
+            return 0.0
+        v = self._base.set_point(quantity.place)
+        return 100 * (abs(v) if quantity.kind == "voltage" else cmath.phase(v))
+
+    def move(self, at: Vector) -> bool:
+        self._sort_inputs()
+        (buses, columns, per_unit), mva = self._injections, np.zeros(len(self.index), complex)
+        np.add.at(mva, buses, per_unit * at[columns])
+        if point := self._circuit(at).solve(self._flow.loads_after(mva), self._point):
+            self._point, self._limits, self.at = point, self._limits.on(point.circuit), at
+            self.values = self._values(point.unknowns)
+            self.excess = self._limits.values(point.unknowns) - self._limits.bound
+        return point is not None
+
+    def slopes(self, limits: Sequence[int]) -> Vector:
+        point, at, rows = self._point, self.at, np.array(limits, np.intp)
+        assert point
+        assert at is not None
+        circuit, (buses, columns, per_unit) = point.circuit, self._injections
+        adjoints = point.adjoints(
+            np.vstack([self._gradients(point), self._limits.gradients(point, rows)])
+        )
+        self.per_mva = (adjoints[:, : circuit.buses] / point.voltages).conj()  # type: ignore
+        slopes = np.zeros((len(adjoints), at.size))
+        slopes[:, columns] = (self.per_mva[:, buses].conj() * per_unit).real
+        for (kind, bus, _), column in self._set_points.items():
+            v = circuit.set_point(bus)
+            if bus in circuit.plants:
+                slopes[:, column] = adjoints[:, circuit.plants[bus]].real * abs(v) / 50
+            else:
+                change = v / abs(v) if kind == "voltage" else 1j * v
+                slopes[:, column] = (adjoints[:, circuit.sources[bus]].conj() * change).real / 100
+        for column in self._taps:
+            nudged = self._circuit(at + _NUDGE * (np.arange(at.size) == column))
+            unknowns = point.unknowns + nudged.shift(point)
+            excess = (self._limits.on(nudged).values(unknowns) - self._limits.bound)[rows]
+            changes = self._values(unknowns) - self.values, excess - self.excess[rows]
+            slopes[:, column] = np.concatenate(changes) / _NUDGE
+        return slopes
+
+    def near(self, margin: float) -> list[int]:
+        return np.flatnonzero(self._limits.leading(self.excess) > -margin * self.tolerance).tolist()
+
+    def violations(self, operator: str, share: float) -> list[Violation]:
+        return self._limits.violations(operator, self._point, share) if self._point else []
+
+    def _sort_inputs(self) -> None:
+        if self._sorted == len(self.inputs):
+            return
+        inputs, taps, self._sorted = (
+            self.inputs.items(),
+            changers(self.grid.lines),
+            len(self.inputs),
+        )
+        mva = {"mw": self._flow.mva_per_mw, "mvar": 1j, "active": 1.0}
+        entries = [(self.index[q.place], i, mva[q.kind]) for q, i in inputs if q.kind in mva]
+        buses, columns, per_unit = zip(*entries, strict=True) if entries else ((), (), ())
+        self._injections: tuple[Indices, Indices, Phasors] = (
+            np.array(buses, np.intp),
+            np.array(columns, np.intp),
+            np.array(per_unit, complex),
+        )
+        self._taps = {i: taps[q.place] for q, i in inputs if q.kind == "tap"}
+        self._set_points = {q: i for q, i in inputs if q.kind in ("voltage", "angle")}
+
+    def _circuit(self, at: Vector) -> Circuit:
+        factors, lines, circuit = {}, self.grid.lines, self._base
+        for column, tap in self._taps.items():
+            change = (tap.ratio**-2 + at.item(column)) ** -0.5 - tap.ratio
+            factors |= {i: lines[i].ratio / (lines[i].ratio + change) for i in tap.lines}
+        held: dict[str, complex] = {}
+        for (kind, bus, _), column in self._set_points.items():
+            (size, angle), x = (
+                cmath.polar(held.get(bus) or circuit.set_point(bus)),
+                at[column] / 100,
+            )
+            held[bus] = cmath.rect(x, angle) if kind == "voltage" else cmath.rect(size, x)
+        circuit = circuit.tapped(factors) if factors else circuit
+        return circuit.holding(held) if held else circuit
+
+    def _current(self, quantity: Quantity) -> int:
+        """The slack's source gives no reactive power, but a plant there does."""
+        base, bus = self._base, quantity.place
+        return (
+            base.plants[bus] if quantity.kind == "mvar" and self.holds(bus) else base.sources[bus]
+        )
+
+    def _values(self, unknowns: Phasors) -> Vector:
+        def value(quantity: Quantity) -> float:
+            v = unknowns.item(self.index[quantity.place])
+            if quantity.kind == "voltage":
+                return 100 * abs(v)
+            if quantity.kind == "angle":
+                return 100 * cmath.phase(v / unknowns.item(self.index[quantity.other]))
+            mva = v * unknowns.item(self._current(quantity)).conjugate()
+            return mva.imag if quantity.kind == "mvar" else mva.real
+
+        return np.array(list(map(value, self.outputs)))
+
+    def _gradients(self, point: OperatingPoint) -> Phasors:
+        unknowns = point.unknowns
+        gradients = np.zeros((len(self.outputs), unknowns.size), complex)
+        for row, quantity in zip(gradients, self.outputs, strict=True):
+            v = unknowns[bus := self.index[quantity.place]]
+            if quantity.kind == "voltage":
+                row[bus] = 100 * v.conj() / abs(v)
+            elif quantity.kind == "angle":
+                row[bus] = -100j / v
+                row[self.index[quantity.other]] += 100j / unknowns[self.index[quantity.other]]
+            else:
+                part, current = -1j if quantity.kind == "mvar" else 1, self._current(quantity)
+                row[bus], row[current] = part * unknowns[current].conj(), (part * v).conj()
+        return gradients

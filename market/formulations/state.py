@@ -1,0 +1,106 @@
+"""A grid's power flow as a function of some inputs, with its slopes, whatever the grid's model."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterable, Sequence
+
+import numpy as np
+
+from ..arrays import Vector
+from ..errors import InfeasibleError
+from ..grids.grid import Grid
+from ..grids.limits import Violation
+from ..ports import Quantity
+from ..solvers.strides import Strides
+
+
+class State(ABC):
+    """Inputs and outputs are added by name. Its limits are one-sided, and numbered."""
+
+    sources: Collection[str]
+    """The buses at which it takes a voltage and draws power. The root comes first."""
+    values: Vector
+    """Of the outputs."""
+    excess: Vector
+    """Over each limit."""
+    tolerance: Vector
+    """What the verdict allows."""
+    precision: Vector
+    """What a market aims at."""
+    per_mva: Vector
+    """By bus, for each row of the last `slopes`: per MW injected, and imaginary per Mvar."""
+
+    def __init__(self, grid: Grid, root: str) -> None:
+        self.grid, self.root = grid, root
+        self.index = {bus.name: i for i, bus in enumerate(grid.buses)}
+        self.inputs: dict[Quantity, int] = {}
+        self.outputs: dict[Quantity, int] = {}
+        self.at: Vector | None = None
+        """The inputs of the last power flow that had a solution."""
+        self.watched: dict[int, float] = {}
+        """The limits that a search has met, each with the unit that brings its slopes near 1."""
+        self.strides: Strides | None = None
+
+    def input(self, quantity: Quantity) -> int:
+        return self.inputs.setdefault(quantity, len(self.inputs))
+
+    def output(self, quantity: Quantity) -> int:
+        return self.outputs.setdefault(quantity, len(self.outputs))
+
+    def holds(self, bus: str) -> bool:
+        """Whether a plant holds the voltage there."""
+        return False
+
+    def plants_mvar(self) -> dict[str, float]:
+        """By bus, of those."""
+        return {}
+
+    def rest(self, quantity: Quantity) -> float:
+        """An input's value in the grid as it was given."""
+        return 0.0
+
+    @abstractmethod
+    def move(self, at: Vector) -> bool:
+        """Say whether the power flow has a solution. If not, all stays as it was."""
+
+    @abstractmethod
+    def slopes(self, limits: Sequence[int]) -> Vector:
+        """The outputs and then these limits, by the inputs."""
+
+    @abstractmethod
+    def near(self, margin: float) -> list[int]:
+        """The limits with less room than so many tenths of a per cent of a rating, or hundredths
+        of a per cent of a voltage. One may stand for its like."""
+
+    @abstractmethod
+    def violations(self, operator: str, share: float) -> list[Violation]:
+        """By more than this share of the tolerance."""
+
+    def begin(self, operator: str, starts: Iterable[Vector]) -> None:
+        """At the first of these that has a solution."""
+        if not any(map(self.move, starts)):
+            raise InfeasibleError(
+                f"the AC power flow of {operator} has no solution, with or without its bids; "
+                "check its loads, r_pu, x_pu, ratio and base_mva"
+            )
+
+    def toward(self, target: Vector) -> float:
+        """Where it has no solution, go part of the way. Returns that share."""
+        before, shares = self.at, (0.5**halvings for halvings in range(20))
+        assert before is not None
+        return next((s for s in shares if self.move(before + s * (target - before))), 0.0)
+
+    def watch(self, limits: Iterable[int]) -> Vector:
+        """With these too: the `slopes` of all that are `watched`."""
+        rows = list(dict.fromkeys([*self.watched, *limits]))
+        slopes, first = self.slopes(rows), len(self.outputs)
+        voltages = [i for own, i in self.inputs.items() if own.kind == "voltage"]
+        for i, row in list(enumerate(rows, first))[len(self.watched) :]:
+            # A per cent of voltage counts as 100 MW.
+            sizes = abs(self.per_mva[i]).max(), abs(slopes[i, voltages]).max(initial=0.0) / 100
+            self.watched[row] = float(max(*sizes, self.precision[row]))
+        return slopes
+
+    def nodal_prices(self, weights: Vector) -> dict[str, float]:
+        """From the cost of a unit more of each row of the last `slopes`."""
+        prices = -weights @ self.per_mva[: weights.size].real + 0.0
+        return dict(zip(self.index, np.asarray(prices).tolist(), strict=True))

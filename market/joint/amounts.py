@@ -1,0 +1,89 @@
+"""What is activated of an operator's own bids during a search, and how far each may step."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from ..arrays import Vector
+from ..bids.bid import NEGLIGIBLE_MW, Bid, Offer, sign
+from ..bids.groups import is_dependent
+from ..bids.links import linked_keys
+from ..formulations.bid_variables import PULLS, filled_in_order
+from ..formulations.network import Period
+from ..solvers.strides import FIRST_STRIDES, Strides
+
+_NEAR = 1e-7
+
+
+class Amounts:
+    """Arrays by bid. A search ignores all that needs an integer until it `holds` those choices."""
+
+    def __init__(self, period: Period) -> None:
+        self.period, self.bids = period, list(period.bids.values())
+        self._places = {key: place for place, key in enumerate(period.bids)}
+        self.high = np.array([bid.volume_mw for bid in self.bids])
+        self.low, self.now, self.is_held = 0 * self.high, 0 * self.high, False
+        self.costs = np.array([sign(bid.direction) * bid.price for bid in self.bids])
+        self.pulls = np.array([PULLS.get(bid.unit, 0.0) for bid in self.bids])
+        firsts = [FIRST_STRIDES[bid.unit] * bid.volume_mw + NEGLIGIBLE_MW for bid in self.bids]
+        self.strides = Strides(np.array(firsts))
+
+    def box(self, scale: float) -> tuple[Vector, Vector]:
+        reach, now = scale * self.strides.radius, self.now.clip(self.low, self.high)
+        return np.maximum(now - reach, self.low), np.minimum(now + reach, self.high)
+
+    def activations(self) -> dict[int, float]:
+        bids, backed = self.period.bids, {k for bid in self.bids for k, _ in bid.backing}
+        apart = {key for key, bid in bids.items() if bid.firm is not None}
+        amounts = dict(zip(bids, self.now.clip(0.0).tolist(), strict=True))
+        return filled_in_order(bids, amounts, linked_keys(self.period.links) | backed | apart)
+
+    @property
+    def is_whole(self) -> bool:
+        now, gains = self.now, defaultdict[str, float](float)
+        if self.is_held:
+            return True
+        for bid, amount in zip(self.bids, now.tolist(), strict=True):
+            if is_dependent(bid) or _NEAR < amount < bid.min_mw - _NEAR:
+                return False
+            gains[bid.changer] += sign(bid.direction) * amount
+        for bid in (bid for bid in self.bids if bid.stops):
+            gain = sign(bid.direction) * gains[bid.changer]
+            if gain > _NEAR and min(abs(gain - stop) for stop in bid.stops) > _NEAR:
+                return False
+        return not any(min(now[a].max(), now[b].max()) > _NEAR for a, b in self._opposites())
+
+    def hold(self) -> None:
+        """Keep to the choices of the present amounts, which must be whole."""
+        now, low, high, self.is_held = self.now, self.low, self.high, True
+        for i, bid in enumerate(self.bids):
+            if bid.stops or is_dependent(bid):
+                low[i] = high[i] = now[i]
+            elif bid.min_mw:
+                low[i], high[i] = (bid.min_mw, high[i]) if now[i] > _NEAR else (0.0, 0.0)
+        for sides in self._opposites():
+            idle, busy = sorted(sides, key=lambda side: now[side].max())
+            high[idle], high[busy] = 0.0, high[busy] * (now[busy].max() > _NEAR)
+
+    def _opposites(self) -> list[tuple[list[int], list[int]]]:
+        """The places of bids of which only one side may clear."""
+        pairs: defaultdict[object, tuple[list[int], list[int]]] = defaultdict(lambda: ([], []))
+        for i, bid in enumerate(self.bids):
+            if bid.one_way:
+                pairs[bid.one_way][bid.direction == "up"].append(i)
+        for k, link in enumerate(self.period.links):
+            for key in link.weights.keys() & self._places.keys():
+                pairs[k][link.weights[key] > 0].append(self._places[key])
+        return list(filter(all, pairs.values()))
+
+
+def rounding_box(bid: Bid | Offer, is_linked: bool, low: float, high: float) -> tuple[float, float]:
+    """A choice may take any jump, and the other bids need room to make up for it."""
+    if bid.stops or bid.min_mw or bid.one_way or is_dependent(bid) or is_linked:
+        return 0.0, bid.volume_mw
+    room = ROUNDING_STRIDE * bid.volume_mw
+    return max(low - room, 0.0), min(high + room, bid.volume_mw)
+
+
+ROUNDING_STRIDE = 0.3
+"""As a share of the first."""

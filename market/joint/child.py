@@ -1,0 +1,129 @@
+"""A DSO's part in the search for the joint optimum, in one period."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ..arrays import Vector
+from ..formulations.network import Period
+from ..ports import axis_bounds, joint_axes
+from ..system import System
+from .amounts import ROUNDING_STRIDE, Amounts
+from .response import Leeway, Step
+from .subtree import Subtree
+
+# A limit is looked at within this margin, which is that of `State.near`.
+_NEAR = 400.0
+# How far a given axis may move in a full step, at least.
+_SWINGS = {"voltage": 2.0, "angle": 2.0, "split": 10.0, "mvar": 10.0}
+# In MW, by so much an interface's limit may be missed.
+_KEPT = 2e-5
+
+
+class Child:
+    """Its columns are its own bids, and then its children's moves."""
+
+    def __init__(self, period: Period, system: System, name: str) -> None:
+        self.own, above = Amounts(period), system.interfaces_of(name)
+        self.subtree = Subtree(period.grid, system, name, self.own.bids)
+        self.axes = joint_axes(above)
+        bounds = enumerate(axis_bounds(axis, above) for axis in self.axes)
+        sides = ((i, way, end) for i, own in bounds for way, end in zip((-1, 1), own, strict=True))
+        self._sides = [side for side in sides if np.isfinite(side[2])]
+        self.step = Step("search")
+        self._swings = np.array([_SWINGS[self.axes[i].kind] for i in self.subtree.given])
+        self.swings = self._swings
+        """How far each given axis may move in the next step."""
+        self._own_prices: dict[int, float] = {}
+        self._side_prices = np.zeros(len(self._sides))
+        self._sent: set[int] = set()
+        self.nodal_prices: dict[str, float] = {}
+
+    def look(self, told: Mapping[str, Leeway]) -> Leeway:
+        """Run the power flow, and find the rows. The moves are left for the caller to add."""
+        own, subtree, self.told = self.own, self.subtree, dict(sorted(told.items()))
+        state, below = subtree.state, self.told.values()
+        effects = {dso: [move.effects for move in sent.moves] for dso, sent in told.items()}
+        subtree.reduce({dso: sent.response for dso, sent in told.items()}, own.now, effects, _NEAR)
+        if subtree.share < 1:
+            own.strides.adapt(0 * own.now, 1.0, subtree.share)
+        moves = [move for sent in below for move in sent.moves]
+        self.now = np.r_[own.now, [move.now for move in moves]]
+        low, high = own.box(self.step.scale)
+        self.low, self.high = (
+            np.r_[low, [m.low for m in moves]],
+            np.r_[high, [m.high for m in moves]],
+        )
+
+        sides = [
+            way * (subtree.port[i] - end * np.eye(1, subtree.port.shape[1])[0])
+            for i, way, end in self._sides
+        ]
+        rows, first = np.vstack([subtree.table[subtree.limits], *sides]), 1 + len(subtree.given)
+        prices = [self._own_prices.get(limit, 0.0) for limit in state.watched]
+        prices = np.r_[prices, [p for sent in below for p in sent.row_prices], self._side_prices]
+        uses = rows[:, first:]
+        most = np.maximum(uses * (self.low - self.now), uses * (self.high - self.now)).sum(axis=1)
+        at_risk = rows[:, 0] + most + abs(rows[:, 1:first]) @ self.swings > -1e-6
+        self._kept = np.flatnonzero(at_risk | (prices > 0))
+        self.rows, self.row_prices = rows[self._kept], prices[self._kept]
+        self.effects = np.vstack([np.delete(subtree.port, subtree.given, 0), self.rows])[:, first:]
+
+        over, watched = state.excess / state.tolerance, list(state.watched)
+        is_safe = over.max(initial=0.0) <= 0.3 and all(row[0] <= _KEPT for row in sides)
+        over[list(self._sent)] = 0.0
+        self._sent = {watched[i] for i in self._kept.tolist() if i < len(watched)}
+        return Leeway(
+            subtree.response(self.rows),
+            row_prices=tuple(self.row_prices.tolist()),
+            is_safe=bool(is_safe) and all(sent.is_safe for sent in below),
+            is_whole=own.is_whole and all(sent.is_whole for sent in below),
+            grew=bool(over.max(initial=0.0) > 10) or any(sent.grew for sent in below),
+        )
+
+    def take(self, step: Step, amounts: Vector) -> dict[str, Step]:
+        """With these for its columns. Returns the children's steps."""
+        own, subtree, before = self.own, self.subtree, self.step
+        if step.stage == "finish" and not own.is_held and own.is_whole:
+            self._hold_if_whole(amounts[: own.now.size])
+        if before.stage == "search":
+            own.strides.adapt(amounts[: own.now.size] - own.now, before.scale)
+        own.now, self.step = amounts[: own.now.size].copy(), step
+        if step.stage == "round" and not own.is_held:
+            own.hold()
+        if step.stage == "round":
+            own.strides.widen(ROUNDING_STRIDE / 3)
+        moved = abs(np.array(step.axes) - subtree.axes)[subtree.given]
+        self.swings = np.maximum(self._swings * step.scale, 2 * moved * min(step.scale, 1.0))
+        subtree.follow(step.axes, amounts - self.now)
+
+        drawn = np.delete(np.arange(len(self.axes)), subtree.given)
+        on_port, on_rows = (
+            np.zeros(len(self.axes)),
+            np.zeros(len(subtree.limits) + len(self._sides)),
+        )
+        on_port[drawn], on_rows[self._kept] = step.prices[: drawn.size], step.prices[drawn.size :]
+        self._own_prices = dict(zip(subtree.state.watched, on_rows.tolist(), strict=False))
+        self._side_prices, on_table = on_rows[len(subtree.limits) :], np.zeros(len(subtree.table))
+        on_table[subtree.limits] = on_rows[: len(subtree.limits)]
+        for (axis, way, _), price in zip(self._sides, self._side_prices, strict=True):
+            on_port[axis] += way * price
+        nodal_prices, prices = subtree.prices(on_port, on_table)
+        # Within the last short strides, a price may be that of a bid which is not at the margin.
+        self.nodal_prices = self.nodal_prices if before.stage == "finish" else nodal_prices
+        return {
+            dso: Step(
+                step.stage,
+                axes,
+                tuple(amounts[subtree.moves[dso]].tolist()),
+                prices[dso],
+                step.scale,
+            )
+            for dso, axes in subtree.ports.items()
+        }
+
+    def _hold_if_whole(self, amounts: Vector) -> None:
+        before, self.own.now = self.own.now, amounts
+        if self.own.is_whole:
+            self.own.hold()
+        self.own.now = before

@@ -1,0 +1,38 @@
+"""A child's moves as variables of a program."""
+
+import math
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from ..arrays import Vector
+from ..solvers.program import Program
+from .response import Leeway
+
+_NEGLIGIBLE = 1e-9
+
+
+def add_plans(program: Program, day: Sequence[Leeway]) -> list[list[int]]:
+    """By period, a variable for the share of each."""
+    costs = np.sum([[move.cost for move in own.moves if move.spans_day] for own in day], axis=0)
+    linked = _shares(program, costs.tolist())
+    return [linked + _shares(program, (m.cost for m in own.moves[len(linked) :])) for own in day]
+
+
+def _shares(program: Program, costs: Iterable[float]) -> list[int]:
+    if shares := [program.variable(0.0, 1.0, cost) for cost in costs]:
+        program.row([(share, 1.0) for share in shares], -math.inf, 1.0)
+    return shares
+
+
+def add_row(
+    program: Program, variables: Sequence[int], factors: Vector, low: float, high: float
+) -> int:
+    used = np.flatnonzero(abs(factors) > _NEGLIGIBLE)
+    terms = zip([variables[i] for i in used.tolist()], factors[used].tolist(), strict=True)
+    return program.row(terms, float(low), float(high))
+
+
+def add_miss(program: Program, row: int, way: float, price: float) -> int:
+    program.set_term(row, miss := program.variable(0.0, math.inf, price), way)
+    return miss

@@ -1,0 +1,72 @@
+"""What a DSO tells of itself and of all below it, near one operating point, and what it is told."""
+
+from ..ports import Axes
+from ..record import Record
+from ..solvers.strides import Stage
+
+Effects = tuple[float, ...]
+"""On each of the port's axes that is not given, and then on each row."""
+
+
+class Response(Record, frozen=True, omit_defaults=True):
+    """How a port's `joint_axes` follow from those that the DSO takes as given."""
+
+    at: Axes
+    given: tuple[int, ...] = ()
+    slopes: tuple[Effects, ...] = ()
+    """For a unit more of each that is given."""
+    rooms: tuple[float, ...] = ()
+    """A row for each limit that can bind, with nothing said of its kind, place or unit."""
+    mismatch: float = 0.0
+    """The most by which the two sides of a port further down still differ."""
+    solved: bool = True
+    """Whether all these power flows have a solution."""
+
+    @property
+    def drawn(self) -> list[int]:
+        return [axis for axis in range(len(self.at)) if axis not in self.given]
+
+
+class Move(Record, frozen=True, omit_defaults=True):
+    """An offer, with what is activated of it `now`. Or a plan: a whole other dispatch, of which
+    any share may be taken, as long as the shares sum to at most 1."""
+
+    effects: Effects
+    offer: int | None = None
+    now: float = 0.0
+    low: float = 0.0
+    high: float = 1.0
+    cost: float = 0.0
+    """Of a plan, above that of the present dispatch."""
+    spans_day: bool = False
+    """Such plans move the linked assets. They have a sum of their own, and one share all day."""
+
+
+class Leeway(Record, frozen=True, omit_defaults=True):
+    """The present dispatch, and the steps that the DSO could take from it."""
+
+    response: Response
+    moves: tuple[Move, ...] = ()
+    cost: float = 0.0
+    """With plans, that of the present dispatch."""
+    dearest: float = 1.0
+    """With plans, a power of ten above its prices."""
+    row_prices: tuple[float, ...] = ()
+    """What it was last told of the limits that these rows stand for."""
+    is_safe: bool = True
+    is_whole: bool = True
+    """Whether taps are on positions, bids keep their rules, and batteries go one way."""
+    grew: bool = False
+    """Whether the last step has broken a limit that had no row."""
+
+
+class Step(Record, frozen=True, omit_defaults=True):
+    """A parent's answer to a `Leeway`."""
+
+    stage: Stage
+    axes: Axes = ()
+    amounts: tuple[float, ...] = ()
+    """For each move."""
+    prices: Effects = ()
+    scale: float = 1.0
+    """On the strides of the next step."""

@@ -1,0 +1,207 @@
+"""The exchange that finds the joint optimum of grids that are solved together.
+
+In each iteration every operator runs its own power flow. A DSO tells how its port follows its
+voltages, the room on its limits, and the steps that it could take: its offers, or whole plans.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import count
+from typing import Any
+
+import numpy as np
+from msgspec.structs import replace
+
+from ...market.bids.bid import NEGLIGIBLE_MW
+from ...market.bids.clearing import Clearing
+from ...market.clearing.model import OperatorModel
+from ...market.clearing.period import PeriodModel
+from ...market.errors import InfeasibleError, InputError
+from ...market.formulations.network import Period
+from ...market.joint.child import Child
+from ...market.joint.master import Master
+from ...market.joint.plans import Plans
+from ...market.joint.response import Leeway, Move, Step
+from ...market.joint.subtree import as_effects
+from ..conversation import Repeat, Script
+from ..messages import Disclosure, Glimpse, GridView, Message
+from ..report import Findings
+from ..roles.day import Day
+from ..roles.downward import Downward, layer_2_model
+from ..roles.upward import Upward, children_of, from_parent
+
+
+class PossibleSteps(Message, frozen=True):
+    """A DSO's port and limits at the present dispatch, and the steps that it could take."""
+
+    leeway: Leeway
+
+    def discloses(self) -> Disclosure:
+        response, moves = self.leeway.response, self.leeway.moves
+        plans = sum(move.offer is None for move in moves)
+        counts = {"limits": len(response.rooms), "flows": len(response.drawn), "equivalents": 1}
+        each = "the cost and effects of whole plans" if plans else "each offer's effects"
+        lesson = (
+            "the MW and Mvar at each substation, the room on each limit that can bind, how both "
+            f"follow the voltages, and {each} on them; no bus or line"
+        )
+        return ({"plans": plans} if plans else {}) | counts, lesson
+
+    def glimpses(self, before: Message | None, options: Mapping[str, Any]) -> Iterable[Glimpse]:
+        response = self.leeway.response
+        # The flows come first, and after them as many Mvar, which are never given alone.
+        count = max(sum(axis < len(response.drawn) for axis in response.drawn) // 2, 1)
+        for move in (move for move in self.leeway.moves if move.offer is None):
+            if abs(mw := math.fsum(move.effects[:count])) > NEGLIGIBLE_MW:
+                yield -move.cost / mw, None
+
+    def shows_of_grid(self) -> GridView:
+        response = self.leeway.response
+        offers = (move for move in self.leeway.moves if move.offer is not None)
+        placed = sum(any(move.effects[len(response.drawn) :]) for move in offers)
+        return GridView(limits=len(response.rooms), offers_placed=placed)
+
+
+class ChosenStep(Message, frozen=True):
+    """The step that the parent has chosen, with the voltages and prices that go with it."""
+
+    step: Step
+
+    def discloses(self) -> Disclosure:
+        counts = {"prices": len(self.step.prices), "flows": len(self.step.axes)}
+        return counts, "the voltages at its substations, and what its MW, Mvar and limits are worth"
+
+
+SEARCHING: Script = (Repeat(("dso", PossibleSteps, "tso"), ("tso", ChosenStep, "dso")),)
+_GAP, _MOST_ITERATIONS = 3e-4, 100
+Offers = Mapping[tuple[str, int], int]
+"""A DSO's ids for its own keys, under an empty name, and for each child's ids."""
+
+
+async def follow(
+    day: Day[Upward], periods: Sequence[Period], offers: Sequence[Offers] = ()
+) -> list[Child]:
+    """A DSO's part, until its parent keeps a dispatch. With no `offers`, it sends plans."""
+    first, sides = day.first, children_of(day)
+    own = [Child(period, first.system, first.name) for period in periods]
+    dearest = max([1.0, *(abs(bid.price) for period in periods for bid in period.bids.values())])
+    for iteration in count():
+        heard = await sides.each(_hear) if sides else [{}] * len(day)
+        found = day.map(lambda _, child, told: child.look(told), own, heard)
+        if offers:
+            ids = list(map(_ids, own, offers))
+            found = list(map(_with_offers, own, found, ids))
+        else:
+            highest = max(
+                [dearest, *(sent.dearest / 3 for told in heard for sent in told.values())]
+            )
+            plans = Plans(own, highest, iteration, first.options.max_points)
+            found = [
+                _with_plans(own[t], found[t], plans.moves(t), highest) for t in range(len(day))
+            ]
+        for dso, leeway in zip(day, found, strict=True):
+            dso.send(dso.parent, PossibleSteps(leeway))
+
+        steps = [told.step for told in await from_parent(day, ChosenStep)]
+        if has_ended := steps[0].stage in ("keep", "fail", "stop"):
+            below = [dict.fromkeys(child.told, steps[0]) for child in own]
+        elif offers:
+            amounts = (
+                np.array(s.amounts)[np.argsort(np.argsort(i))]
+                for s, i in zip(steps, ids, strict=True)
+            )
+            below = list(map(Child.take, own, steps, amounts))
+        else:
+            below = list(map(Child.take, own, steps, plans.amounts(steps)))
+        for dso, each in zip(day, below, strict=True):
+            for child, step in each.items():
+                dso.send(child, ChosenStep(step))
+        if has_ended:
+            break
+    if steps[0].stage == "fail":
+        day.map(_name_broken_limit, own)
+    if steps[0].stage != "keep":
+        await from_parent(day, ChosenStep)  # The TSO has ended the run, and says why.
+    return own
+
+
+def note_port(dso: Upward, child: Child, layer: int) -> None:
+    """Keep what the search has ended with."""
+    dso.operator.take_port(tuple(child.subtree.port[:, 0].tolist()))
+    dso.operator.nodal_prices[layer] = prices = child.nodal_prices
+    for name, port in dso.operator.below.items():
+        port.joint = child.subtree.ports[name]
+        port.planned_mw = port.joint[: len(port.substations)]
+    if children := dso.children:
+        children.interface_prices = {name: prices[children.bus_of(name)] for name in children.dsos}
+
+
+async def lead(
+    day: Day[Downward], title: str, fill: Callable[[int, PeriodModel], object] | None = None
+) -> tuple[Findings, list[Clearing]]:
+    """The TSO's part. It activates a dispatch that every operator's power flow has found safe."""
+    tso, found = day.first, Findings()
+    most = tso.options.max_iterations or _MOST_ITERATIONS
+
+    def build(periods: Sequence[Period]) -> OperatorModel:
+        return layer_2_model(day, True, title, fill, periods)
+
+    master = Master(day.map(Downward.period_of), build, tso.options.gap or _GAP, most)
+    if not tso.dsos:
+        master.priced_as = master.clearings = build(day.map(Downward.period_of)).clear()
+    while tso.dsos:
+        steps = master.answer(await day.each(_hear))
+        for parent, each in zip(day, steps, strict=True):
+            for dso, step in each.items():
+                parent.send(dso, ChosenStep(step))
+        stage = next(iter(steps[0].values())).stage
+        figures = {
+            "cost": tso.system.periods.weight_h(tso.period) * master.cost,
+            "mismatch": master.mismatch,
+        }
+        found.note_iteration(
+            master.converged, **{k: x for k, x in figures.items() if math.isfinite(x)}
+        )
+        if stage == "fail":
+            raise InfeasibleError(master.blamed)
+        if stage == "stop":
+            raise InputError(
+                f"{tso.when}after {most} iteration{'s' * (most > 1)} there is no dispatch that the "
+                "power flows have found safe; raise --max-iterations"
+            )
+        if stage == "keep":
+            found.defaults = {} if master.converged else {"max_iterations": most}
+            break
+    for parent, clearing, priced in zip(day, master.clearings, master.priced_as, strict=True):
+        parent.activate(dataclasses.replace(clearing, nodal_prices=priced.nodal_prices))
+        parent.interface_prices = priced.interface_prices
+    return found, master.clearings
+
+
+async def _hear(parent: Downward) -> dict[str, Leeway]:
+    return {dso: sent.leeway for dso, sent in (await parent.gather(PossibleSteps)).items()}
+
+
+def _ids(child: Child, offers: Offers) -> list[int]:
+    below = ((dso, move.offer or 0) for dso, sent in child.told.items() for move in sent.moves)
+    return [offers[place] for place in (*(("", key) for key in child.own.period.bids), *below)]
+
+
+def _with_offers(child: Child, leeway: Leeway, ids: Sequence[int]) -> Leeway:
+    ranges = (own.tolist() for own in (child.now, child.low, child.high))
+    moves = map(Move, as_effects(child.effects), ids, *ranges)
+    return replace(leeway, moves=tuple(sorted(moves, key=lambda move: move.offer or 0)))
+
+
+def _with_plans(child: Child, leeway: Leeway, moves: tuple[Move, ...], dearest: float) -> Leeway:
+    own = float((child.own.costs + child.own.pulls) @ child.own.now)
+    cost = own + math.fsum(sent.cost for sent in child.told.values())
+    return replace(leeway, moves=moves, cost=cost, dearest=10.0 ** round(math.log10(dearest)))
+
+
+def _name_broken_limit(dso: Upward, child: Child) -> None:
+    """Only its operator can."""
+    if broken := child.subtree.state.violations(dso.name, 1.0):
+        cause = max(broken, key=lambda violation: violation.excess).describe("stays")
+        raise InfeasibleError(f"in {dso.name}, {cause} with every useful bid active")
