@@ -1,7 +1,7 @@
 """`import_scenario`, which is `flexrelay import --system` in Python."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from datetime import date
 from numbers import Integral, Real
 from pathlib import Path
@@ -27,6 +27,8 @@ def import_scenario(
     role: str | None = None,
     grid_model: str | None = None,
     security: str | None = None,
+    zones: str | Iterable[str] | None = None,
+    series: str | Path | None = None,
     carry_charge: bool = False,
     no_storage: bool = False,
     no_controls: bool = False,
@@ -44,6 +46,10 @@ def import_scenario(
     if not (source is None or isinstance(source, str | Path)):
         kind = type(source).__name__
         raise InputError(f"source takes a code or a path, not a {kind}; save the grid to a file")
+    if isinstance(zones, Mapping):
+        raise InputError('zones takes "each", or texts such as ["tso=1,2", "north=3"]')
+    if not (series is None or isinstance(series, str | Path)):
+        raise InputError(f"series takes a folder's path, not a {type(series).__name__}")
     if not (minutes is None or isinstance(minutes, Integral)):
         raise InputError(f"--minutes takes a whole number, not {minutes!r}")
     if not (isinstance(seed, Integral) and seed >= 0):
@@ -57,6 +63,8 @@ def import_scenario(
         role=choice_of("--role", role, ("tso", "dso")),
         grid_model=choice_of("--grid-model", grid_model, get_args(GridModel)),
         security=choice_of("--security", security, get_args(Security)) or "none",
+        zones=_texts(zones),
+        series=None if series is None else str(Path(series).expanduser()),
         days=_texts(days),
         minutes=None if minutes is None else int(minutes),
         carry_charge=carry_charge,

@@ -23,6 +23,18 @@ def adopt_controls(network: Network) -> None:
     _adopt_ranges(network)
 
 
+def close_open_ranges(devices: Sequence[Device], reach_mvar: float) -> list[str]:
+    """So that these plants' voltages are free, as in an optimal power flow. Returns their names."""
+    reach_mvar, names = min(reach_mvar, _PLAUSIBLE_MVAR / 2), []
+    for device in devices:
+        low, high = device.mvar_limits or (-math.inf, math.inf)
+        if max(-low, high) >= _PLAUSIBLE_MVAR:
+            low = min(-reach_mvar, high) if low <= -_PLAUSIBLE_MVAR else low
+            device.mvar_limits = low, max(reach_mvar, low) if high >= _PLAUSIBLE_MVAR else high
+            names.append(device.name)
+    return names
+
+
 def lacks_a_range(device: Device, network: Network) -> bool:
     """At a bus whose voltage a plant holds, a made-up range would limit that plant."""
     return (

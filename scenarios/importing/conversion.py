@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 
 from ...market.errors import InputError
@@ -46,7 +46,7 @@ def import_grid(source: str, feeder: bool = False, controls: bool = True) -> Imp
                 f"plants with no reactive range get a made-up power factor of {POWER_FACTOR:g}",
                 make_up_ranges(network, network.devices),
             )
-        warn_of_voltage_control(network)
+        warn_of_voltage_control(network, network.reference_buses)
     else:
         _add_supply(network)
         use_dc_reactances(network)
@@ -57,7 +57,7 @@ def import_grid(source: str, feeder: bool = False, controls: bool = True) -> Imp
 
 def grid_of(network: Network, devices: Iterable[Device]) -> Grid:
     """With the reference bus first, and `devices` at their base values."""
-    for reference in reversed(network.references):
+    for reference in (own for own in reversed(network.references) if own.holds):
         network.nodes[reference.bus].v_set_pu = reference.voltage_pu
     odd = []
     for name, node in network.nodes.items():
@@ -74,8 +74,8 @@ def grid_of(network: Network, devices: Iterable[Device]) -> Grid:
     return Grid(buses, lines, base_mva=BASE_MVA)
 
 
-def warn_of_voltage_control(network: Network) -> None:
-    roots = network.reference_buses
+def warn_of_voltage_control(network: Network, roots: Collection[str]) -> None:
+    """A grid above holds the `roots`."""
     held = {bus: node for bus, node in network.nodes.items() if node.v_set_pu and bus not in roots}
     network.leave_out(
         "plants hold their bus's voltage only under ac, and with no limit on their reactive power",

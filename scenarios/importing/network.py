@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...market.periods import Periods
+from ...market.system import Ratings
 from .costs import Cost
 
 BASE_MVA = 100.0
@@ -30,6 +31,7 @@ class Node:
     """SimBench's name for the grid that it belongs to."""
     mvar_range: tuple[float, float] | None = None
     """What its operator may inject beyond the devices' schedules."""
+    zone: str = ""
 
 
 @dataclass(frozen=True, slots=True)
@@ -180,6 +182,10 @@ class Reference:
     angle_deg: float
     scheduled: bool = True
     """False for an external grid, which supplies whatever is needed."""
+    holds: bool = True
+    """Whether its bus gets `voltage_pu` as a set point."""
+    is_stiff: bool = False
+    """Whether not even an optimal power flow moves that voltage."""
 
     @property
     def bus(self) -> str:
@@ -212,6 +218,7 @@ class Network:
     simbench: bool = False
     is_market: bool = False
     """Whether it is a model of dispatch at least cost, whatever its shape."""
+    ratings: Ratings = "current"
     has_controls: bool = False
     """Whether its tables get its changers and ranges."""
     warnings: list[str] = field(default_factory=list)

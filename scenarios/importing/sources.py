@@ -17,6 +17,7 @@ from ..tables.size_caps import MAX_BUSES, MAX_FILE_BYTES
 from .matpower.reader import read_m, read_mat
 from .network import Network, Series
 from .pandapower.reader import read_json
+from .pandapower.series import SeriesFolder
 from .pypsa.csv_folder import is_pypsa_folder, read_folder
 from .pypsa.netcdf import open_netcdf
 from .pypsa.reader import read_pypsa
@@ -32,11 +33,18 @@ def is_simbench_code(source: str) -> bool:
 
 
 def read_network(
-    source: str, with_offers: bool = False, storage: bool = True, controls: bool = False
+    source: str,
+    with_offers: bool = False,
+    storage: bool = True,
+    controls: bool = False,
+    series: SeriesFolder | None = None,
 ) -> Network:
     """Ranges, costs and stores are read only `with_offers`, so a fault in them stops no grid.
     Without `storage`, a reader may skip it. Taps' ranges and reactive limits need `controls`."""
-    if _is_folder(source):
+    is_folder = _is_folder(source)
+    if series and (is_folder or not (source.isidentifier() or source.lower().endswith(".json"))):
+        raise InputError(f"--series is for a pandapower net, by its file or name, not for {source}")
+    if is_folder:
         try:
             saved = read_folder(Path(source))
         except OSError as error:
@@ -47,9 +55,9 @@ def read_network(
         network = read_json(text, source, with_offers, controls)
         network.profiles = dict(profiles)
     elif source.isidentifier():
-        network = read_json(_example(source), source, with_offers, controls)
+        network = read_json(_example(source), source, with_offers, controls, series)
     else:
-        network = _read_file(source, with_offers, storage, controls)
+        network = _read_file(source, with_offers, storage, controls, series)
     if len(network.nodes) > MAX_BUSES:
         raise InputError(f"{network.label}: it has over {MAX_BUSES:,} buses, the limit")
     return network
@@ -64,7 +72,9 @@ def _is_folder(source: str) -> bool:
     return not (is_simbench_code(source) or (source.isidentifier() and source in _makers()))
 
 
-def _read_file(source: str, with_offers: bool, storage: bool, controls: bool) -> Network:
+def _read_file(
+    source: str, with_offers: bool, storage: bool, controls: bool, series: SeriesFolder | None
+) -> Network:
     path = Path(source)
     suffix = path.suffix.lower()
     try:
@@ -82,9 +92,9 @@ def _read_file(source: str, with_offers: bool, storage: bool, controls: bool) ->
             return read_pypsa(saved, with_offers, storage, controls)
     if suffix == ".mat":
         return read_mat(data, path.name, with_offers, controls)
-    return (read_m if suffix == ".m" else read_json)(
-        _decode(data), path.name, with_offers, controls
-    )
+    if suffix == ".m":
+        return read_m(_decode(data), path.name, with_offers, controls)
+    return read_json(_decode(data), path.name, with_offers, controls, series)
 
 
 def _wrong_kind(source: str) -> InputError:

@@ -47,6 +47,7 @@ def separate(network: Network) -> list[Network]:
             [reference for reference in network.references if reference.bus in buses],
             profiles=dict(network.profiles),
             snapshots=network.snapshots,
+            ratings=network.ratings,
             left_out=list(network.left_out),
         )
         _level_references(island)

@@ -79,6 +79,23 @@ Days = Annotated[
         "one period, at the base values.",
     ),
 ]
+Zones = Annotated[
+    list[str] | None,
+    _with_system(
+        "--zones",
+        "NAME=ZONES",
+        "Split a pandapower net by its buses' zones: each, or tso=1,2.\nRepeatable. A zone "
+        "that is not named is an operator by itself.",
+    ),
+]
+SeriesFolder = Annotated[
+    Path | None,
+    _with_system(
+        "--series",
+        "DIR",
+        "A pandapower net's periods, in files such as load.p_mw.csv. Needs --minutes.",
+    ),
+]
 Minutes = Annotated[
     int | None,
     typer.Option(
@@ -100,8 +117,8 @@ Model = Annotated[
     _with_system(
         "--grid-model",
         "MODEL",
-        "Of every DSO: ac, lindistflow or dc. Default: ac, but dc for "
-        "one with several substations or with DSOs below it.",
+        "ac or dc for every operator, or lindistflow for every DSO. Default: ac for DSOs, "
+        "and dc for the TSO.",
     ),
 ]
 Secure = Annotated[
@@ -166,10 +183,12 @@ def import_(
     feeders: Feeders = None,
     buses: Buses = None,
     days: Days = None,
+    series: SeriesFolder = None,
     minutes: Minutes = None,
     carry_charge: Carry = False,
     no_storage: NoStorage = False,
     role: Owner = None,
+    zones: Zones = None,
     grid_model: Model = None,
     security: Secure = None,
     flexible_load: Share = None,
@@ -187,6 +206,7 @@ def import_(
     given = {"--days": days, "--role": role, "--seed": seed, "--security": security}
     given |= {"--grid-model": grid_model, "--flexible-load": flexible_load, _FEEDER_FILE: feeders}
     given |= {"--carry-charge": carry_charge or None, "--no-storage": no_storage or None}
+    given |= {"--zones": zones, "--series": series}
     if bids:
         from .importing_bids import import_bid_files
 
@@ -214,6 +234,8 @@ def import_(
             role=choice_of("--role", role, ("tso", "dso")),
             grid_model=choice_of("--grid-model", grid_model, get_args(GridModel)),
             security=choice_of("--security", security, get_args(Security)) or "none",
+            zones=zones or (),
+            series=None if series is None else str(series),
             days=days or (),
             minutes=minutes,
             carry_charge=carry_charge,

@@ -51,7 +51,7 @@ def read_mat(data: bytes, label: str, with_offers: bool = False, controls: bool 
 class _Reader:
     def __init__(self, case: Case) -> None:
         self.case = case
-        self.network = Network(case.label)
+        self.network = Network(case.label, ratings="power")
         self.names: dict[float, str] = {}
         self.angles: dict[str, float] = {}
         """Of the reference buses."""

@@ -7,6 +7,7 @@ from ..network import BASE_MVA, Device, Kind, Network, Node, Reference
 from .branches import Terminal
 from .controls import Controls
 from .offers import Offers
+from .series import TimeSeries
 from .steps import Steps
 from .tables import Element, Remarks
 
@@ -20,9 +21,10 @@ class Injections:
         offers: Offers | None,
         remarks: Remarks,
         controls: Controls | None,
+        series: TimeSeries | None,
     ) -> None:
         self.network, self.steps, self.offers, self.remarks = network, steps, offers, remarks
-        self._terminal, self._controls = terminal, controls
+        self._terminal, self._controls, self._series = terminal, controls, series
         self.readers: dict[str, Callable[[Element], object]] = {
             **dict.fromkeys(("load", "storage", "asymmetric_load"), self._load),
             **dict.fromkeys(("sgen", "asymmetric_sgen"), self._static_generator),
@@ -58,6 +60,8 @@ class Injections:
         device.holds_voltage = element.table in ("gen", "dcline")
         if self._controls and bus in self.network.nodes:
             device.mvar_limits = self._controls.mvar_limits(element, column.rpartition("_")[0])
+        if self._series and bus in self.network.nodes:
+            self._series.apply(device, element)
         if self.offers and bus in self.network.nodes:
             self.offers.complete(device, element)
         return device
@@ -121,7 +125,9 @@ class Injections:
         supply = self._device(source, "plant", self._power(source).real if scheduled else 0)
         if supply.bus in self.network.nodes:
             voltage, angle = source.number("vm_pu", 1), source.number("va_degree", 0)
-            self.network.references.append(Reference(supply, voltage, angle, scheduled))
+            is_stiff = not (scheduled or source.flag("controllable"))
+            reference = Reference(supply, voltage, angle, scheduled, is_stiff=is_stiff)
+            self.network.references.append(reference)
 
     def _dc_line(self, line: Element) -> None:
         mw, kept = line.number("p_mw"), 1 - line.number("loss_percent", 0) / 100

@@ -19,8 +19,9 @@ _AGGREGATES = ("lv_", "mv_", "hv_")
 
 
 class Offers:
-    def __init__(self, tables: Tables, remarks: Remarks) -> None:
-        self._remarks = remarks
+    def __init__(self, tables: Tables, remarks: Remarks, has_series: bool) -> None:
+        """A net's own series replace SimBench's profiles."""
+        self._remarks, self._has_series = remarks, has_series
         self._costs: dict[str, Cost] = {}
         self._used: set[str] = set()
         self._free: list[str] = []
@@ -48,7 +49,8 @@ class Offers:
         )
 
     def complete(self, device: Device, element: Element) -> None:
-        profile = element.text("profile") if "voltLvl" in element.cells else ""
+        is_profiled = "voltLvl" in element.cells and not self._has_series
+        profile = element.text("profile") if is_profiled else ""
         if element.table == "storage":
             self._storage(device, element)
         elif element.table == "load":
@@ -62,7 +64,7 @@ class Offers:
             low, high = element.number("min_p_mw", -math.inf), element.number("max_p_mw", math.inf)
             device.offer = Offer(*_ordered(element, low, high), self._cost(element))
         elif element.table in ("sgen", "gen"):
-            device.profile = profile
+            device.profile = device.profile or profile
             device.least_mw = max(element.number("min_p_mw", 0), 0)
             device.kind = "plant" if device.least_mw else _plant_kind(element)
             # pandapower's OPF moves a gen unless it is told not to, and an sgen only if told to.

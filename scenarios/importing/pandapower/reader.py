@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from ....market.errors import InputError
+from ...tables.cells import bus_name, tidy
 from ..network import Branch, Network, Node, Switch
 from .branches import (
     Circuit,
@@ -19,6 +20,7 @@ from .branches import (
 from .controls import Controls
 from .injections import Injections
 from .offers import Offers
+from .series import SeriesFolder, TimeSeries
 from .steps import Steps, has_idle_curves
 from .tables import Element, Remarks, Tables
 from .taps import Tap, taps_of
@@ -29,15 +31,24 @@ from .unread import warn_of_unread
 _REFUSED = ("tcsc", "vsc", "vsc_stacked", "vsc_bipolar", "b2b_vsc", "line_dc")
 
 
-def read_json(text: str, label: str, with_offers: bool = False, controls: bool = False) -> Network:
-    return _Reader(Tables(text, label), with_offers, controls).read()
+def read_json(
+    text: str,
+    label: str,
+    with_offers: bool = False,
+    controls: bool = False,
+    series: SeriesFolder | None = None,
+) -> Network:
+    return _Reader(Tables(text, label), with_offers, controls, series).read()
 
 
 class _Reader:
-    def __init__(self, tables: Tables, with_offers: bool, controls: bool) -> None:
+    def __init__(
+        self, tables: Tables, with_offers: bool, controls: bool, series: SeriesFolder | None
+    ) -> None:
         self.tables = tables
         self.remarks, self.steps = Remarks(), Steps(tables)
-        self.offers = Offers(tables, self.remarks) if with_offers else None
+        self.series = TimeSeries(series, tables, self.remarks) if series else None
+        self.offers = Offers(tables, self.remarks, bool(series)) if with_offers else None
         self.controls = Controls(tables, self.remarks) if controls else None
         self.network = Network(tables.label)
         self.nominal_kv: dict[str, float] = {}
@@ -55,7 +66,13 @@ class _Reader:
         self._each(self.tables.all("bus"), self._bus)
         self._each(self.tables.all("switch"), self._switch)
         injections = Injections(
-            self.network, self._terminal, self.steps, self.offers, self.remarks, self.controls
+            self.network,
+            self._terminal,
+            self.steps,
+            self.offers,
+            self.remarks,
+            self.controls,
+            self.series,
         )
         readers: dict[str, Callable[[Element], object]] = {
             **injections.readers,
@@ -78,6 +95,8 @@ class _Reader:
         warn_of_unread(self.tables, self.network, handled, bool(self.controls))
         if self.offers:
             self.offers.finish(self.network)
+        if self.series:
+            self.series.finish(self.network)
         if not self.network.references:
             raise InputError(f"{self.tables.label}: no ext_grid or slack gen is in service")
         self.network.simbench = "voltLvl" in self.tables.all("bus")[0].cells
@@ -144,7 +163,7 @@ class _Reader:
             raise bus.fault("this index appears twice")
         kv = self.nominal_kv[bus.index] = bus.positive("vn_kv")
         if bus.flag("in_service", None):
-            node = self.network.nodes[bus.index] = Node(kv)
+            node = self.network.nodes[bus.index] = Node(kv, zone=bus_name(tidy(bus.text("zone"))))
             if isinstance(subnet := bus.cells.get("subnet"), str):
                 node.subnet = subnet.partition("_")[0]
             node.v_min_pu = bus.number("min_vm_pu", node.v_min_pu)

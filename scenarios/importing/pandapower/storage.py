@@ -15,7 +15,12 @@ def add_store(device: Device, storage: Element, remarks: Remarks) -> None:
     if storage.has("soc_percent") and (storage.number("soc_percent") or not from_simbench):
         store = replace(store, initial_mwh=_charge_mwh(storage, store, remarks))
     # Only in a saved file can that value be its user's own.
-    if from_simbench and device.mw and storage.label.lower().endswith(".json"):
+    if (
+        from_simbench
+        and device.mw
+        and not device.profile
+        and storage.label.lower().endswith(".json")
+    ):
         remarks.add("SimBench's storage starts idle, and not at its p_mw", storage)
     device.store = store
 

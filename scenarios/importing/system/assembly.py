@@ -2,19 +2,23 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from ....market.errors import InputError, did_you_mean
-from ....market.system import Role, Security
+from ....market.system import GridModel, Role, Security
 from ..network import Network, Snapshots, merged_lists, some
+from ..pandapower.series import SeriesFolder
 from ..sources import read_network
 from ..topology import connect, separate
 from . import upstream
+from .areas import Area
 from .days import Calendar, calendar_of
-from .levels import Area, split_levels
+from .levels import split_levels
 from .operators import Operator, Place, Terms, distribution, transmission
 from .prices import Prices
 from .request import Request, check_request
-from .roles import choose_model, role_of, warn_of_a_guess
+from .roles import choose_model, keeps_direct_current, role_of, warn_of_a_guess
+from .zones import split_zones
 
 
 @dataclass
@@ -26,6 +30,8 @@ class Assembly:
     """Whose grid a lone source was taken for, and why."""
     is_split: bool = False
     """Whether some source became several operators' grids."""
+    busbars_pu: set[float] = field(default_factory=set)
+    """The voltages made up for the cuts across which none is shared."""
     operators: list[Operator] = field(default_factory=list)
     """The TSO first."""
     networks: list[Network] = field(default_factory=list)
@@ -46,14 +52,14 @@ class Assembly:
 
 def assemble(request: Request) -> Assembly:
     check_request(request)
-    calendar = calendar_of(request.days, request.minutes, request.carry_charge)
+    series = SeriesFolder(Path(request.series), request.minutes or 0) if request.series else None
+    calendar = calendar_of(request.days, None if series else request.minutes, request.carry_charge)
     assembly = Assembly(request, calendar, Prices(request.seed))
-    upper = _read(request.source, assembly) if request.source else None
+    upper = _read(request.source, assembly, series) if request.source else None
     lower = [_areas(_read(feeder, assembly)) for feeder in request.feeders]
     calendar = assembly.calendar
-    own = split_levels(upper) if upper and not request.role else []
+    own = _split(upper, assembly) if upper else []
     if upper and own:
-        assembly.choice = f"{upper.label} is split by voltage level, as it combines several"
         if own[0].is_transmission:
             assembly.networks.append(upper := own.pop(0).network)
         elif lower:
@@ -63,24 +69,33 @@ def assemble(request: Request) -> Assembly:
     elif upper and not lower and _lone_role(upper, assembly) == "dso":
         upper, lower = None, [_areas(upper, split=False)]
     buses = [upstream.BUS] * len(lower)
+    model: GridModel = "ac" if request.wants_ac_tso else "dc"
     if upper:
+        if model == "ac" and keeps_direct_current(upper, None if lower else model):
+            model = "dc"
         role, reason = role_of(request.source or "", upper)
-        if lower and role == "dso":
+        if lower and role == "dso" and model == "dc":
             upper.leave_out(
                 f"it looks like a distribution grid, as {reason}, but beside --feeder it is the "
                 "TSO's, whose voltages and losses are not modelled",
                 [upper.label],
             )
         # SimBench's are power stations far apart, and one bus for all would short the grid.
-        as_plants = upper.simbench and role == "tso"
+        as_plants = model == "ac" or (upper.simbench and role == "tso")
         connect(upper, feeder=False, remedy="--role dso", as_plants=as_plants)
         buses = [_joining_bus(bus, upper) for bus in request.buses]
-    terms = Terms(calendar.weights_h, assembly.prices, request.flexible_load, request.controls)
+    terms = Terms(
+        calendar.weights_h,
+        assembly.prices,
+        request.flexible_load,
+        request.controls,
+        request.grid_model == "ac",
+    )
     sources = [(own, ""), *zip(lower, buses, strict=True)]
-    by_source = _distributions(sources, upper, terms, assembly)
+    by_source = _distributions(sources, upper, model, terms, assembly)
     dsos = [dso for each in by_source for dso in each]
     if upper:
-        tso = transmission(upper, dsos, terms, fed=by_source[0])
+        tso = transmission(upper, model, dsos, terms, fed=by_source[0])
     else:
         tso = upstream.one_bus(dsos, calendar, assembly.prices, request.seed)
     assembly.operators = [tso, *dsos]
@@ -90,6 +105,19 @@ def assemble(request: Request) -> Assembly:
         _secure(assembly, request.security)
     assembly.remarks += _idle_flags(assembly)
     return assembly
+
+
+def _split(network: Network, assembly: Assembly) -> list[Area]:
+    """Nothing, if the source is one operator's."""
+    request = assembly.request
+    if request.zones:
+        areas = split_zones(network, request.zones, "tso" if request.feeders else request.role)
+        top = "the TSO" if areas[0].is_transmission else "a DSO"
+        assembly.choice = f"{network.label} is split by its zones, with {top} at the top"
+        return areas
+    if areas := [] if request.role else split_levels(network):
+        assembly.choice = f"{network.label} is split by voltage level, as it combines several"
+    return areas
 
 
 def _areas(network: Network, split: bool = True) -> list[Area]:
@@ -103,6 +131,7 @@ def _areas(network: Network, split: bool = True) -> list[Area]:
 def _distributions(
     sources: Sequence[tuple[list[Area], str]],
     upper: Network | None,
+    tso_model: GridModel,
     terms: Terms,
     assembly: Assembly,
 ) -> list[list[Operator]]:
@@ -113,34 +142,48 @@ def _distributions(
     found, several = [], sum(bool(areas) for areas, _ in sources) > 1
     for number, (areas, bus) in enumerate(sources):
         prefix = f"feeder{number}-" * bool(several and number and any(a.parent for a in areas))
+        models: dict[str, GridModel] = {area.name: _model(area, areas, assembly) for area in areas}
         made: dict[str, Operator] = {}
-        parents = {area.parent for area in areas}
         # A parent's interfaces must be wide enough for its children, so those come first.
-        for area in sorted(areas, key=lambda area: area.name in parents):
-            network, is_parent = area.network, area.name in parents
-            if area.parent or is_parent:
-                (network,), assembly.is_split = separate(network), True
+        for area in sorted(areas, key=lambda area: _height(area, areas)):
+            network, model = area.network, models[area.name]
             roots = network.reference_buses
-            if any(other.name == area.parent for other in areas):
-                place = Place({root: root for root in roots}, prefix + area.parent)
+            is_shared = model == models.get(area.parent, tso_model) == "ac"
+            if area.parent in models:
+                place = Place({root: root for root in roots}, prefix + area.parent, is_shared)
             else:
                 merged = upper.merged if upper else {}
-                place = Place({root: bus or merged.get(root, root) for root in roots})
-            joins_one_bus = len(set(place.buses.values())) == 1
-            model = choose_model(network, assembly.request.grid_model, is_parent, joins_one_bus)
-            below_mw = sum(made[a.name].swing_mw for a in areas if a.parent == area.name)
+                place = Place({r: bus or merged.get(r, r) for r in roots}, "", is_shared)
+            if area.parent and not is_shared:
+                assembly.busbars_pu.add(network.references[0].voltage_pu)
+            children = [made[other.name] for other in areas if other.parent == area.name]
             made[area.name] = distribution(
-                prefix + area.name, network, model, place, terms, below_mw
+                prefix + area.name, network, model, place, terms, children
             )
             assembly.networks.append(network)
         found.append([made[area.name] for area in areas])
     return found
 
 
+def _model(area: Area, areas: Sequence[Area], assembly: Assembly) -> GridModel:
+    is_parent, request = any(other.parent == area.name for other in areas), assembly.request
+    if area.parent or is_parent or request.zones:
+        (area.network,) = separate(area.network)
+        assembly.is_split |= bool(area.parent or is_parent)
+    return choose_model(area.network, request.grid_model, is_parent, for_outages=True)
+
+
+def _height(area: Area, areas: Sequence[Area]) -> int:
+    below = (_height(other, areas) for other in areas if other.parent == area.name)
+    return 1 + max(below, default=0)
+
+
 def _secure(assembly: Assembly, security: Security) -> None:
     real = [operator for operator in assembly.operators if operator.source]
     if not any(operator.model == "dc" for operator in real):
         raise InputError(f"--security {security} is for dc grids; add --grid-model dc")
+    if assembly.request.grid_model == "ac":
+        assembly.remarks.append(f"--security {security} keeps the TSO's grid dc")
     remark = f"--security {security} holds only in dc grids, so no outage is checked in"
     for operator in real:
         if operator.model == "dc":
@@ -172,11 +215,11 @@ def _drop_batteries(assembly: Assembly) -> None:
         assembly.prices.used.pop(f"battery, {direction}", None)
 
 
-def _read(source: str, assembly: Assembly) -> Network:
+def _read(source: str, assembly: Assembly, series: SeriesFolder | None = None) -> Network:
     request = assembly.request
-    network = read_network(source, True, request.storage, request.controls)
+    network = read_network(source, True, request.storage, request.controls, series)
     calendar = assembly.calendar
-    if network.simbench and not calendar.days:
+    if network.simbench and not (calendar.days or series):
         network.warnings.append(
             "every load and plant is at its base value; for profiles, give a SimBench code "
             "and --days"
@@ -187,7 +230,8 @@ def _read(source: str, assembly: Assembly) -> Network:
         network.note("--no-storage leaves out the storage", stores)
     if network.simbench or not assembly.request.storage:
         # SimBench's base value is a store's rating, and no schedule.
-        for battery in (batteries := [device for device in network.devices if device.store]):
+        batteries = [d for d in network.devices if d.store and not (d.profile and request.storage)]
+        for battery in batteries:
             battery.mw = battery.mvar = 0.0
             battery.mvar_limits = battery.mvar_limits if request.storage else None
         if batteries and calendar.days and assembly.request.storage:
@@ -230,10 +274,10 @@ def _lone_role(network: Network, assembly: Assembly) -> Role:
     role, reason = role_of(request.source or "", network)
     if request.role:
         role, reason = request.role, "--role says so"
-    elif role == "tso":
+    elif role == "tso" and not request.wants_ac_tso:
         warn_of_a_guess(network)
     assembly.choice = f"{network.label} is taken as a {role.upper()}'s grid, as {reason}"
-    if role == "tso" and request.grid_model not in (None, "dc"):
+    if role == "tso" and request.grid_model == "lindistflow":
         raise InputError(
             f"--grid-model {request.grid_model} is for DSOs, but {assembly.choice}; "
             "to change that, give --role dso"

@@ -27,7 +27,9 @@ def write_system(assembly: Assembly, folder: Path) -> System:
     agents = {}
     for operator in assembly.operators:
         role = "dso" if agents else "tso"
-        agents[operator.name] = Participant(role, operator.model, security=operator.security)
+        agents[operator.name] = Participant(
+            role, operator.model, security=operator.security, ratings=operator.ratings
+        )
         schedule = operator.schedule
         profiles = schedule.profile_names, schedule.limit_profiles
         write_grid(schedule.grid, folder / operator.name, operator.left_out, *profiles)

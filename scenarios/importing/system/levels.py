@@ -1,31 +1,19 @@
 """A combined SimBench grid, split by voltage level and subnet into the grids of a cascade.
 
-A transformer between two operators goes with the grid below, whose root is a copy of the busbar
-above, as in SimBench's separate grids. Low voltage stays with the medium voltage that feeds it.
+Low voltage stays with the medium voltage that feeds it.
 """
 
 import re
 from collections import defaultdict
-from dataclasses import dataclass, replace
 
 import networkx as nx
 
-from ..network import Device, Network, Reference
+from ..network import Network
 from ..topology import prune_and_merge
+from .areas import Area, cut
 from .roles import DISTRIBUTION_KV, TRANSMISSION_KV
 
-TAP_CHANGER_PU = 1.025
-"""What SimBench holds at the root of each of its separate HV and MV grids."""
 _LEVELS = ("ehv", "hv", "mv")
-
-
-@dataclass
-class Area:
-    name: str
-    network: Network
-    parent: str
-    """Empty for one that hangs under nothing in the source."""
-    is_transmission: bool
 
 
 def split_levels(network: Network) -> list[Area]:
@@ -45,26 +33,10 @@ def split_levels(network: Network) -> list[Area]:
             re.fullmatch(rf"{name}(_\d+)?", other) is not None for other in {*names.values()}
         )
         names |= dict.fromkeys(group, f"{name}_{taken + 1}" if taken else name)
-    areas = {
-        names[group[0]]: Area(names[group[0]], _empty(network), "", level[group[0]] == 0)
-        for group in groups
-    }
-    for bus, name in names.items():
-        areas[name].network.nodes[bus] = network.nodes[bus]
-    for branch in network.branches:
-        upper, lower = sorted((branch.from_bus, branch.to_bus), key=level.__getitem__)
-        area = areas[names[lower]]
-        area.network.branches.append(branch)
-        if upper not in area.network.nodes:
-            area.parent = names[upper]
-            area.network.nodes[upper] = replace(network.nodes[upper], shunt_pu=0j, v_set_pu=None)
-            supply = Device(f"supply{upper}", upper, "plant", 0.0)
-            area.network.references.append(Reference(supply, TAP_CHANGER_PU, 0.0, scheduled=False))
-    for device in network.devices:
-        areas[names[device.bus]].network.devices.append(device)
-    for reference in network.references:
-        areas[names[reference.bus]].network.references.append(reference)
-    return list(areas.values())
+    areas = cut(network, names, level)
+    for area, group in zip(areas, groups, strict=True):
+        area.is_transmission = level[group[0]] == 0
+    return areas
 
 
 def _level(kv: float) -> int:
@@ -94,13 +66,3 @@ def _name(network: Network, group: list[str], level: dict[str, int]) -> str:
     kind = _LEVELS[level[group[0]]]
     subnets = (network.nodes[bus].subnet.lower().replace(".", "-") for bus in group)
     return next((name for name in subnets if re.fullmatch(rf"{kind}[\d-]{{1,20}}", name)), kind)
-
-
-def _empty(network: Network) -> Network:
-    return Network(
-        network.label,
-        merged=dict(network.merged),
-        profiles=dict(network.profiles),
-        simbench=True,
-        left_out=list(network.left_out),
-    )

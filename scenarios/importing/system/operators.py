@@ -7,9 +7,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ....market.errors import InputError
-from ....market.system import GridModel, Interface, Security
+from ....market.system import GridModel, Interface, Ratings, Security
 from ...tables.size_caps import MAX_MAGNITUDE
-from ..controls import adopt_controls, make_up_ranges, supply_limits
+from ..controls import adopt_controls, close_open_ranges, make_up_ranges, supply_limits
 from ..conversion import warn_of_voltage_control
 from ..network import BASE_MVA, Device, Network, Offer, Reference, Series
 from ..topology import use_dc_reactances
@@ -36,6 +36,16 @@ class Operator:
     swing_mw: float = 0.0
     """More than a DSO can draw or feed back."""
     security: Security = "none"
+    ratings: Ratings = "current"
+    below_mw: Series | float = 0.0
+    """The net load of all the DSOs below a DSO."""
+    roots_pu: list[float] = field(default_factory=list)
+    """The voltages that the source gives a DSO's roots."""
+
+    @property
+    def flow_mw(self) -> Series:
+        """Into a DSO, without losses."""
+        return self.net_load_mw + self.below_mw
 
     @property
     def fsp(self) -> str:
@@ -50,6 +60,7 @@ class Terms:
     prices: Prices
     flexible_share: float
     controls: bool
+    own_ratings: bool
 
     @property
     def size(self) -> int:
@@ -63,6 +74,7 @@ class Place:
     buses: Mapping[str, str]
     """For each of its roots, the bus above."""
     parent: str = ""
+    shared_voltage: bool = False
 
 
 def distribution(
@@ -71,14 +83,19 @@ def distribution(
     model: GridModel,
     place: Place,
     terms: Terms,
-    below_mw: float = 0.0,
+    children: Sequence[Operator] = (),
 ) -> Operator:
-    """The DSOs below it can draw or feed back less than `below_mw`."""
+    roots_pu = {reference.bus: reference.voltage_pu for reference in reversed(island.references)}
     if model != "dc":
         if terms.controls:
             adopt_controls(island)
-        warn_of_voltage_control(island)
+        warn_of_voltage_control(island, roots_pu)
+    if place.shared_voltage:
+        _release_roots(island)
     dso = _operator(name, island, model, terms, _swing_mw(island, terms.size), curtail=True)
+    dso.roots_pu = [roots_pu[bus] for bus in island.reference_buses]
+    dso.below_mw = sum(child.flow_mw for child in children)
+    below_mw = sum(child.swing_mw for child in children)
     dso.swing_mw = min(_swing_mw(island, terms.size) + below_mw, MAX_MAGNITUDE)
     dso.supplies = [reference.supply.offer or _UNLIMITED for reference in island.references]
     for bus in island.reference_buses:
@@ -103,16 +120,33 @@ def distribution(
                 parent=place.parent,
                 min_mvar=least,
                 max_mvar=most,
+                shared_voltage=place.shared_voltage,
             )
         )
     low, high = (sum(getattr(i, end) for i in dso.interfaces) for end in ("min_mw", "max_mw"))
-    outside = [f"{mw:g} MW" for mw in dso.net_load_mw.tolist() if not low <= mw <= high]
+    outside = [f"{mw:g} MW" for mw in dso.flow_mw.tolist() if not low <= mw <= high]
     island.note(f"the scheduled flow is outside the source's {low:g} to {high:g} MW", outside)
     return dso
 
 
+def _release_roots(island: Network) -> None:
+    """They follow the grid above. A feeder's file says by two equal limits that one is held."""
+    island.references = [replace(reference, holds=False) for reference in island.references]
+    pinned = []
+    for bus in island.reference_buses:
+        (node := island.nodes[bus]).v_set_pu = None
+        if node.v_min_pu == node.v_max_pu:
+            pinned.append(f"bus {bus} ({node.v_min_pu:g})")
+            node.v_min_pu, node.v_max_pu = 0.0, 2.0
+    island.note("substations share the voltage above, and lose their two equal limits", pinned)
+
+
 def transmission(
-    network: Network, dsos: Sequence[Operator], terms: Terms, fed: Sequence[Operator] = ()
+    network: Network,
+    model: GridModel,
+    dsos: Sequence[Operator],
+    terms: Terms,
+    fed: Sequence[Operator] = (),
 ) -> Operator:
     """The DSOs that are `fed` come from the same source, whose schedule counts on them."""
     supplies = [reference.supply for reference in network.references]
@@ -136,7 +170,41 @@ def transmission(
     # A case with costs is an optimal power flow, and says itself what may move.
     priced = any(device.offer and device.offer.cost for device in network.devices)
     reach_mw = _swing_mw(network, terms.size) + sum(dso.swing_mw for dso in dsos)
-    return _operator("tso", network, "dc", terms, reach_mw, curtail=not priced)
+    # A model of dispatch alone has no reactive ranges to go by.
+    is_complete = priced and not network.is_market
+    opened = _hold_voltages(network, terms.controls, is_complete, reach_mw) if model == "ac" else []
+    tso = _operator("tso", network, model, terms, reach_mw, not priced, not is_complete)
+    tso.holdings.made_up_ranges += [f"the Mvar of {name}" for name in opened]
+    return tso
+
+
+def _hold_voltages(network: Network, controls: bool, is_opf: bool, reach_mw: float) -> list[str]:
+    """In an ac TSO's grid, a slack is a plant like any other. Returns those that get a range."""
+    plants = [device for device in network.devices if device.holds_voltage]
+    for i, reference in enumerate(network.references):
+        # An optimal power flow gets nothing from a reference bus that has no generator.
+        is_bare = reference.supply.kind == "link" and not reference.supply.offer and bool(plants)
+        network.references[i] = replace(reference, holds=not is_bare)
+        if not is_bare:
+            reference.supply.holds_voltage = True
+            network.nodes[reference.bus].v_set_pu = reference.voltage_pu
+    external = [reference for reference in network.references if not reference.scheduled]
+    if len({reference.bus for reference in external}) > 1:
+        network.leave_out(
+            "external grids hold their voltages but not their angles, as the market sets their MW",
+            [reference.supply.name for reference in external],
+        )
+    opened = []
+    if controls:
+        plants = [device for device in plants if is_opf and device.kind != "link"]
+        opened = close_open_ranges(plants, round_up(reach_mw))
+        adopt_controls(network)
+    for reference in external:
+        if reference.is_stiff and (node := network.nodes[reference.bus]).mvar_range:
+            node.v_min_pu = node.v_max_pu = reference.voltage_pu
+    ranged = {bus for bus, node in network.nodes.items() if node.mvar_range}
+    warn_of_voltage_control(network, ranged | {reference.bus for reference in external})
+    return opened
 
 
 def round_up(mw: float) -> float:
@@ -146,7 +214,13 @@ def round_up(mw: float) -> float:
 
 
 def _operator(
-    name: str, network: Network, model: GridModel, terms: Terms, reach_mw: float, curtail: bool
+    name: str,
+    network: Network,
+    model: GridModel,
+    terms: Terms,
+    reach_mw: float,
+    curtail: bool,
+    make_up_mvar: bool = True,
 ) -> Operator:
     if model == "dc":
         use_dc_reactances(network)
@@ -154,13 +228,17 @@ def _operator(
         _shunts_as_admittances(network)
     flexibility = Flexibility(network, terms.prices, round_up(reach_mw), terms.weights_h)
     flexibility.sort(curtail, terms.flexible_share)
-    if name == "tso" and network.simbench:
+    if name == "tso" and network.simbench and not network.snapshots:
         flexibility.add_headroom()
-    flexibility.holdings.made_up_mvar = make_up_ranges(network, flexibility.fixed)
+    if make_up_mvar:
+        flexibility.holdings.made_up_mvar = make_up_ranges(network, flexibility.fixed)
     schedule = schedule_of(network, flexibility.fixed, terms.size)
     net_load_mw = -injection_mw(network.devices, network.profiles, terms.size)
     holdings = flexibility.holdings
-    return Operator(name, network.label, model, schedule, holdings, net_load_mw, network.left_out)
+    made = Operator(name, network.label, model, schedule, holdings, net_load_mw, network.left_out)
+    if model == "ac" and terms.own_ratings and any(line.is_rated for line in schedule.grid.lines):
+        made.ratings = network.ratings
+    return made
 
 
 def _shunts_as_admittances(network: Network) -> None:

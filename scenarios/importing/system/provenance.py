@@ -9,7 +9,6 @@ from ..controls import POWER_FACTOR, REACTIVE_SHARE
 from ..network import some
 from .assembly import Assembly
 from .flexibility import HEADROOM
-from .levels import TAP_CHANGER_PU
 from .operators import Operator
 
 _SIMBENCH = """\
@@ -54,20 +53,22 @@ def provenance_of(assembly: Assembly) -> Provenance:
         made_up.insert(
             0,
             "tso: one bus, whose generation follows the DSOs' schedule without losses, with a "
-            f"need of up to {tso.schedule.grid.buses[0].imbalance_mw:g} MW and dear reserves.",
+            f"need of up to {tso.schedule.grid.buses[0].imbalance_mw:g} MW and dear reserves."
+            + " It holds each substation at the source's voltage."
+            * (tso.model == "ac"),
         )
     elif assembly.request.feeders:
         brief.append("where the feeders join")
         made_up.append("Where the feeders join. Each adds to its bus's load.")
     if assembly.is_split:
-        brief.append("who runs which level")
+        zoned = assembly.request.zones
+        brief += [] if zoned else ["who runs which level"]
         has_taps = any(x.has_changer for o in assembly.operators for x in o.schedule.grid.lines)
-        instead = "" if has_taps else ", in place of their tap changers."
-        made_up.append(
-            "An operator for each of the source's subnets. Each holds the busbar above its "
-            f"transformers at {TAP_CHANGER_PU:g} p.u.{instead} "
-            "The interfaces' limits are too wide to bind."
-        )
+        text = "" if zoned else "An operator for each of the source's subnets. "
+        for v_pu in sorted(assembly.busbars_pu):
+            text += "Where no voltage is shared, a DSO holds the busbar above it at "
+            text += f"{v_pu:g} p.u.{'' if has_taps else ', in place of tap changers.'} "
+        made_up.append(text + "The interfaces' limits are too wide to bind.")
     if any(str(asset["asset"]).endswith(HEADROOM) for asset in tso.holdings.assets):
         brief.append("the power stations' room to rise")
         made_up.append(

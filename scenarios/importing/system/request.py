@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ....market.errors import InputError
+from ....market.periods import MINUTES_A_DAY
 from ....market.system import GridModel, Role, Security
 from ..sources import is_simbench_code
 
@@ -17,6 +18,8 @@ class Request:
     role: Role | None = None
     grid_model: GridModel | None = None
     security: Security = "none"
+    zones: Sequence[str] = ()
+    series: str | None = None
     days: Sequence[str] = ()
     minutes: int | None = None
     carry_charge: bool = False
@@ -24,6 +27,11 @@ class Request:
     controls: bool = True
     flexible_load: float = 0.0
     seed: int = 0
+
+    @property
+    def wants_ac_tso(self) -> bool:
+        """Outages are checked only in a grid that is dc."""
+        return self.grid_model == "ac" and self.security == "none"
 
 
 def check_request(request: Request) -> None:
@@ -39,6 +47,13 @@ def check_request(request: Request) -> None:
         )
     if request.role and feeders:
         raise InputError("--role is for a lone SOURCE; beside --feeder, SOURCE is the TSO's grid")
+    for flag, given in (("--zones", request.zones), ("--series", request.series)):
+        if given and not source:
+            raise InputError(f"{flag} is for SOURCE, and there is only a --feeder")
+    if request.series and (request.days or request.carry_charge):
+        raise InputError("--series gives all the periods, so it takes no --days or --carry-charge")
+    if request.series and not 1 <= (request.minutes or 0) <= MINUTES_A_DAY:
+        raise InputError("--series needs the length of its rows, from --minutes 1 to 1440")
     if request.days and not any(map(is_simbench_code, (source or "", *feeders))):
         raise InputError(
             "--days picks from SimBench's profiles, and no grid is a SimBench code; "

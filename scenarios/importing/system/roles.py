@@ -6,10 +6,9 @@ import networkx as nx
 
 from ....market.errors import InputError
 from ....market.system import GridModel, Role
-from ..network import Branch, Network, some
+from ..network import Network, some
 from ..sources import is_simbench_code
 from ..topology import combine_parallel
-from .flexibility import PLAUSIBLE_MW
 
 DISTRIBUTION_KV, TRANSMISSION_KV = 60, 200
 
@@ -42,7 +41,7 @@ def warn_of_a_guess(network: Network) -> None:
     if not (network.simbench or network.is_market) and _line_kv(network) < TRANSMISSION_KV:
         network.leave_out(
             "a grid that is taken as the TSO's is dc, so no voltage or reactive power is checked; "
-            "if a DSO runs it, import it with --role dso",
+            "if a DSO runs it, import it with --role dso, and otherwise with --grid-model ac",
             [network.label],
         )
 
@@ -76,38 +75,27 @@ def _line_kv(network: Network) -> float:
 
 
 def choose_model(
-    island: Network, wanted: GridModel | None, is_parent: bool, joins_one_bus: bool
+    island: Network, wanted: GridModel | None, is_parent: bool, for_outages: bool
 ) -> GridModel:
-    """Also combines parallel lines, and substations, where the model has voltages."""
-    if is_parent and wanted in (None, "dc"):
-        island.leave_out(
-            "a grid with DSOs below it is dc unless --grid-model says otherwise, so no voltage or "
-            "reactive power is checked; its substations are at buses",
-            island.reference_buses,
-        )
+    """Also combines parallel lines, where the model has voltages."""
+    roots = island.reference_buses
+    if wanted == "dc" or (for_outages and not wanted):
+        unchecked = "no voltage or reactive power is checked"
+        if is_parent:
+            text = f"a grid with DSOs below it is dc, so {unchecked}; its substations are at buses"
+            island.leave_out(text, roots)
+            return "dc"
+        if roots[1:] and not _direct(island):
+            text = f"a grid with several substations is dc, so {unchecked}; they are at buses"
+            island.leave_out(text, roots)
+            return "dc"
+    if keeps_direct_current(island, must_have=wanted):
         return "dc"
-    if direct := [branch.ends for branch in island.branches if branch.dc_only]:
-        if wanted not in (None, "dc"):
-            raise InputError(
-                f"{island.label}: its links or DC lines, {some(direct)}, "
-                f"need --grid-model dc, not {wanted}"
-            )
-        island.leave_out(
-            "a grid with links or DC lines is dc, so no voltage or reactive power is checked",
-            direct,
+    if wanted == "lindistflow" and roots[1:]:
+        raise InputError(
+            f"{island.label}: its substations at buses {some(roots)} feed one grid; they close a "
+            "loop, and lindistflow needs a radial grid; give --grid-model ac or dc"
         )
-        return "dc"
-    if (roots := island.reference_buses)[1:] and wanted == "ac" and joins_one_bus:
-        _tie_substations(island)
-    elif roots[1:]:
-        if wanted not in (None, "dc"):
-            raise _several_substations(island, wanted, joins_one_bus)
-        island.leave_out(
-            "a grid with several substations is dc, so no voltage or reactive power is checked; "
-            "they are at buses",
-            roots,
-        )
-        return "dc"
     if wanted != "dc":
         combine_parallel(island)
     if wanted == "lindistflow" and len(island.branches) >= len(island.nodes):
@@ -118,39 +106,17 @@ def choose_model(
     return wanted or "ac"
 
 
-def _several_substations(island: Network, wanted: GridModel, joins_one_bus: bool) -> InputError:
-    if joins_one_bus:
-        cause = f"they close a loop, and {wanted} needs a radial grid; give --grid-model ac or dc"
-    else:
-        cause = (
-            "the grid above has no voltages to share reactive power between them, so they need "
-            f"--grid-model dc, not {wanted}"
+def _direct(network: Network) -> list[str]:
+    return [branch.ends for branch in network.branches if branch.dc_only]
+
+
+def keeps_direct_current(network: Network, must_have: GridModel | None) -> bool:
+    """Whether it has branches that only dc can hold, and so is dc."""
+    if (direct := _direct(network)) and must_have not in (None, "dc"):
+        raise InputError(
+            f"{network.label}: its links or DC lines, {some(direct)}, "
+            f"need --grid-model dc, not {must_have}"
         )
-    return InputError(
-        f"{island.label}: its substations at buses {some(island.reference_buses)} feed one grid; "
-        f"{cause}. Without --grid-model, this grid is dc and each DSO that can be is ac"
-    )
-
-
-def _tie_substations(island: Network) -> None:
-    """Below one bus they are one interface. An ideal transformer keeps each at its own voltage."""
-    root = island.references[0]
-    voltages = {reference.bus: reference.voltage_pu for reference in reversed(island.references)}
-    for bus in island.reference_buses[1:]:
-        island.nodes[bus].v_set_pu = None
-        ratio = root.voltage_pu / voltages[bus]
-        island.branches.append(Branch(f"{island.label} bus {bus}", root.bus, bus, 0j, ratio=ratio))
-    island.note(
-        f"substations keep their voltages, and share the interface at bus {root.bus}",
-        island.reference_buses[1:],
-    )
-    island.leave_out(
-        "the limits of substations that share an interface hold only for their sum",
-        [
-            f"bus {reference.bus}"
-            for reference in island.references
-            if (offer := reference.supply.offer) and min(-offer.min_mw, offer.max_mw) < PLAUSIBLE_MW
-        ],
-    )
-    for reference in island.references:
-        reference.supply.bus = root.bus
+    text = "a grid with links or DC lines is dc, so no voltage or reactive power is checked"
+    network.leave_out(text, direct)
+    return bool(direct)

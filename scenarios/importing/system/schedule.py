@@ -49,8 +49,15 @@ def schedule_of(network: Network, devices: Sequence[Device], size: int) -> Sched
         )
         if loads[name] and load_mvar and not reactives[name]:
             reactives[name] = columns.flat()
+        # The parts that depend on the voltage keep their shares of the new base values.
+        shares = load_mw / (bus.load_mw or 1), load_mvar / (bus.load_mvar or 1)
         buses.append(
-            replace(bus, load_mw=load_mw, load_mvar=load_mvar, generation_mw=generation_mw)
+            replace(
+                bus.with_load_times(*shares),
+                load_mw=load_mw,
+                load_mvar=load_mvar,
+                generation_mw=generation_mw,
+            )
         )
     names = {
         "load_profile": loads,

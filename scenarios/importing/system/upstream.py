@@ -6,9 +6,10 @@ from collections.abc import Sequence
 from itertools import cycle
 
 import numpy as np
+from msgspec.structs import replace
 
-from ....market.grids.grid import Bus, Grid
-from ...tables.size_caps import MAX_MAGNITUDE
+from ....market.grids.grid import Bus, Grid, Line
+from ...tables.size_caps import MAX_MAGNITUDE, odd_set_point
 from ..costs import steps_around
 from ..network import Series
 from .days import Calendar
@@ -26,6 +27,7 @@ _RESERVE_UP, _RESERVE_DOWN = 300.0, -200.0
 
 def one_bus(dsos: Sequence[Operator], calendar: Calendar, prices: Prices, seed: int) -> Operator:
     """Its generation follows the DSOs' schedule, so that its need is all of the imbalance."""
+    tops = [dso for dso in dsos if not dso.interfaces[0].parent]
     flow_mw = sum((dso.net_load_mw for dso in dsos), np.zeros(calendar.size))
     need_mw = float(f"{_NEED_SHARE * np.abs(flow_mw).max():.3g}")
     varies = bool(calendar.days) or calendar.size > 1
@@ -38,16 +40,35 @@ def one_bus(dsos: Sequence[Operator], calendar: Calendar, prices: Prices, seed: 
         bus = Bus(BUS, generation_mw=float(flow_mw[0]), imbalance_mw=need_mw)
         schedule = Schedule(Grid((bus,), ()))
     holdings = Holdings()
-    for dso in dsos:
+    for dso in tops:
         _source_ladders(holdings, dso, need_mw, calendar)
-    if not all(supply.cost for dso in dsos for supply in dso.supplies):
+    if not all(supply.cost for dso in tops for supply in dso.supplies):
         rung_mw = round(2 * need_mw / _RUNGS, 9)
         for direction in ("up", "down"):
             drawn = [prices.draw(f"supply, {direction}") for _ in range(_RUNGS)]
             ladder = [(rung_mw, price) for price in sorted(drawn, reverse=direction == "down")]
             holdings.add_ladder("supply", BUS, direction, ladder)
     _reserves(holdings, dsos, need_mw)
-    return Operator("tso", "", "dc", schedule, holdings, need_mw * shape - flow_mw)
+    tso = Operator("tso", "", "dc", schedule, holdings, need_mw * shape - flow_mw)
+    if tops[0].interfaces[0].shared_voltage:
+        tso.model, schedule.grid = "ac", _with_voltages(schedule.grid, tops)
+    return tso
+
+
+def _with_voltages(grid: Grid, dsos: Sequence[Operator]) -> Grid:
+    """Each substation keeps its source's voltage: one that differs gets an ideal transformer."""
+    levels = dict.fromkeys(1.0 if odd_set_point("", pu) else pu for d in dsos for pu in d.roots_pu)
+    names = {pu: f"{BUS}{i + 1 if i else ''}" for i, pu in enumerate(levels)}
+    first, *others = levels
+    for dso in dsos:
+        dso.interfaces = [
+            replace(at, parent_bus=names[pu if pu in names else 1.0])
+            for at, pu in zip(dso.interfaces, dso.roots_pu, strict=True)
+        ]
+    wide = {"v_min_pu": 0.0, "v_max_pu": 2.0}
+    root = replace(grid.buses[0], v_set_pu=first, **wide)
+    buses = (replace(Bus(names[pu]), **wide) for pu in others)
+    return Grid((root, *buses), tuple(Line(BUS, names[pu], 0.0, ratio=first / pu) for pu in others))
 
 
 def _waves(hours: Series, seed: int) -> Series:
@@ -61,10 +82,10 @@ def _waves(hours: Series, seed: int) -> Series:
 def _source_ladders(holdings: Holdings, dso: Operator, need_mw: float, calendar: Calendar) -> None:
     """The cost of the generators that stand for the grid above, around an even share of flow."""
     reach_mw = round_up(dso.swing_mw + need_mw)
-    flows: list[tuple[int | None, float, float]] = [(None, float(dso.net_load_mw.mean()), 1.0)]
+    flows: list[tuple[int | None, float, float]] = [(None, float(dso.flow_mw.mean()), 1.0)]
     if calendar.stamps and calendar.size > 1:
         parts = (calendar.weights_h / calendar.weights_h.sum()).tolist()
-        flows = list(zip(calendar.periods.all, dso.net_load_mw.tolist(), parts, strict=True))
+        flows = list(zip(calendar.periods.all, dso.flow_mw.tolist(), parts, strict=True))
     for i, supply in enumerate(dso.supplies, 1):
         name = f"{dso.name}-supply{i if dso.supplies[1:] else ''}"
         low = max(supply.min_mw, min(-reach_mw, supply.max_mw))

@@ -1,0 +1,187 @@
+"""A pandapower net's time series: a folder with a file for each column, such as `load.p_mw.csv`.
+
+A file has a row for each period, and a column for each element, headed by its index.
+"""
+
+import io
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from ....market.errors import InputError
+from ....market.periods import MINUTES_A_DAY, Periods, RepresentativeDay
+from ...tables.cells import Cell, Notation, bus_name, is_number, quoted
+from ...tables.sheets import read_sheet
+from ...tables.size_caps import MAX_FILE_BYTES, MAX_MAGNITUDE, MAX_PERIODS
+from ...tables.table import Column, parse_cell
+from ...tables.text import read_bytes
+from ..network import Device, Network, Offer, Series, Snapshots
+from .tables import Element, Remarks, Tables
+
+_FILE = re.compile(r"([a-z]\w*)\.(\w+)\.(csv|xlsx|parquet)", re.IGNORECASE)
+_SIGNS = {"load": -1, "storage": -1, "sgen": 1, "gen": 1}
+_HELD = {(table, column) for table in _SIGNS for column in ("p_mw", "q_mvar")} - {("gen", "q_mvar")}
+_VALUE = Column("value", "number")
+
+
+@dataclass(frozen=True)
+class SeriesFolder:
+    path: Path
+    minutes: int
+
+
+class TimeSeries:
+    def __init__(self, folder: SeriesFolder, tables: Tables, remarks: Remarks) -> None:
+        self._minutes, self._remarks = folder.minutes, remarks
+        self._columns: dict[tuple[str, str], dict[str, Series]] = {}
+        self._profiles: dict[str, Series] = {}
+        self._unheld: list[str] = []
+        sizes: dict[int, str] = {}
+        for path in _files(folder.path):
+            label, parts = f"{folder.path.name}/{path.name}", _FILE.fullmatch(path.name)
+            key = (parts[1].lower(), parts[2].lower()) if parts else None
+            if not key or key not in _HELD:
+                self._unheld.append(path.name)
+                continue
+            if key in self._columns:
+                raise InputError(f"{label}: another file holds {'.'.join(key)} too; remove one")
+            self._columns[key] = own = _read(path, label)
+            known = {element.index for element in tables.all(key[0])}
+            for index in (index for index in own if index not in known):
+                cause = f"column {quoted(index)} is not the index of a {key[0]} in {tables.label}"
+                raise InputError(f"{label}: {cause}")
+            sizes.setdefault(len(next(iter(own.values()))), label)
+        if not sizes:
+            raise InputError(
+                f"--series {folder.path} has no file such as load.p_mw.csv or .parquet"
+            )
+        if len(sizes) > 1:
+            counts = ", and ".join(f"{label} has {size:,} rows" for size, label in sizes.items())
+            raise InputError(f"{counts}; all series need the same periods")
+        (self._size,) = sizes
+
+    def apply(self, device: Device, element: Element) -> None:
+        """Its powers become their peaks, which the profiles scale."""
+        mw, mvar = (
+            self._columns.get((element.table, column), {}).get(element.index)
+            for column in ("p_mw", "q_mvar")
+        )
+        scale = _SIGNS.get(element.table, 1) * element.number("scaling", 1)
+        if mw is not None:
+            feeds = element.table in ("gen", "sgen")
+            device.mw, device.profile = self._profile(f"{device.name}_p", scale * mw, feeds)
+        if mvar is not None:
+            mvar = scale * mvar
+            device.mvar, device.reactive_profile = self._profile(f"{device.name}_q", mvar, False)
+            if device.mvar_limits and device.reactive_profile:
+                # A bus's range counts from the schedule, and is the same in all periods.
+                low, high = device.mvar_limits
+                low, high = min(low - mvar.min(), 0.0), max(high - mvar.max(), 0.0)
+                device.mvar_limits = device.mvar + float(low), device.mvar + float(high)
+                text = "a reactive range keeps only the room that its series leaves in every period"
+                self._remarks.add(text, element)
+
+    def _profile(self, name: str, values: Series, feeds: bool) -> tuple[float, str]:
+        peak = float(values.max() if feeds and values.max() > 0 else values[abs(values).argmax()])
+        if not np.ptp(values):
+            return peak + 0.0, ""
+        self._profiles[name] = values / peak
+        return peak, name
+
+    def finish(self, network: Network) -> None:
+        network.profiles |= self._profiles
+        for device in (*network.devices, *(reference.supply for reference in network.references)):
+            if device.profile and (offer := device.offer):
+                mw = device.mw * self._profiles[device.profile]
+                if offer.min_mw == offer.max_mw == device.mw:
+                    held = tuple(Offer(own, own, offer.cost) for own in mw.tolist())
+                    device.offer = replace(
+                        offer, min_mw=float(mw.min()), max_mw=float(mw.max()), by_period=held
+                    )
+        network.leave_out(
+            "series that the tables cannot hold are left out, and the net's own values stay",
+            self._unheld,
+        )
+        count, rest = divmod(self._size * self._minutes, MINUTES_A_DAY)
+        if count < 2 or rest or MINUTES_A_DAY % self._minutes:
+            periods = Periods(self._size, self._minutes)
+        else:
+            days = tuple(RepresentativeDay(f"day{day + 1}", 1) for day in range(count))
+            has_storage = any(device.store for device in network.devices)
+            periods = Periods(self._size // count, self._minutes, days, has_storage)
+        network.snapshots = Snapshots(periods, tuple(f"row {i + 1}" for i in range(self._size)))
+
+
+def _files(folder: Path) -> list[Path]:
+    try:
+        paths = sorted(folder.iterdir())
+    except OSError as error:
+        raise InputError(f"--series {folder}: {error.strerror}") from None
+    kinds = (".csv", ".xlsx", ".xls", ".parquet", ".json", ".p")
+    return [p for p in paths if p.suffix.lower() in kinds and not p.name.startswith((".", "~$"))]
+
+
+def _read(path: Path, label: str) -> dict[str, Series]:
+    """By element."""
+    columns = (_parquet if path.suffix.lower() == ".parquet" else _sheet)(path, label)
+    if not columns or not 0 < len(columns[0][1]) <= MAX_PERIODS:
+        cause = f"it needs a header of elements' indices, and 1 to {MAX_PERIODS:,} rows below it"
+        raise InputError(f"{label}: {cause}")
+    found: dict[str, Series] = {}
+    for index, values in columns:
+        if found.setdefault(index, values) is not values:
+            raise InputError(f"{label}: column {quoted(index)} appears twice")
+    return found
+
+
+def _parquet(path: Path, label: str) -> list[tuple[str, Series]]:
+    import pandas as pd
+
+    data = io.BytesIO(read_bytes(path, label, MAX_FILE_BYTES))
+    try:
+        frame = pd.read_parquet(data)
+        values = frame.to_numpy(float, na_value=math.nan)
+    except (OSError, TypeError, ValueError):
+        raise InputError(f"{label}: not a Parquet table of numbers") from None
+    names = [bus_name(str(name)) for name in frame.columns]
+    for row, column in np.argwhere(~(abs(values) <= MAX_MAGNITUDE))[:1].tolist():
+        cause = f"column {names[column]} is {values[row, column]:g}"
+        raise InputError(f"{label} row {row + 1}: {cause}, not a number within ±{MAX_MAGNITUDE:g}")
+    return list(zip(names, values.T, strict=True))
+
+
+def _index(cell: Cell) -> str:
+    """Nothing, if the cell cannot be an element's."""
+    text = bus_name(str(cell)) if isinstance(cell, str | float) else ""
+    return text if text.isdecimal() else ""
+
+
+def _likeness(cells: Sequence[Cell]) -> int:
+    """The header is the first row of indices, however many whole numbers the later ones have."""
+    return any(map(_index, cells))
+
+
+def _sheet(path: Path, label: str) -> list[tuple[str, Series]]:
+    """A first column that no index heads is the rows' labels."""
+    sheet = read_sheet(path, label, _likeness)
+    if not sheet.records:
+        return []
+    (_, header), *body = sheet.records
+    for number, _ in (title for title in sheet.titles if any(map(is_number, title[1]))):
+        raise InputError(f"{label} row {number}: the header of elements' indices must come first")
+    named = {i: _index(c) or str(c) for i, c in enumerate(header) if _index(c) or (i and c != "")}
+    cells = (row[i] for _, row in body for i in named if i < len(row))
+    notation, values = Notation(cells, sheet.separator), np.zeros((len(named), len(body)))
+    for period, (number, row) in enumerate(body):
+        if any(cell != "" for i, cell in enumerate(row) if i and i not in named):
+            raise InputError(f"{label} row {number}: it has a value with no index in the header")
+        for column, (i, index) in enumerate(named.items()):
+            try:
+                values[column, period] = parse_cell(row[i] if row[i:] else "", _VALUE, notation)
+            except ValueError as error:
+                raise InputError(f"{label} row {number}: column {index} {error}") from None
+    return list(zip(named.values(), values, strict=True))
