@@ -15,7 +15,7 @@ import numpy as np
 from ....market.errors import InputError
 from ....market.periods import MINUTES_A_DAY, Periods, RepresentativeDay
 from ...tables.cells import Cell, Notation, bus_name, is_number, quoted
-from ...tables.sheets import read_sheet
+from ...tables.sheets import OF_ONE_COLUMN, read_sheet
 from ...tables.size_caps import MAX_FILE_BYTES, MAX_MAGNITUDE, MAX_PERIODS
 from ...tables.table import Column, parse_cell
 from ...tables.text import read_bytes
@@ -162,16 +162,22 @@ def _index(cell: Cell) -> str:
 
 def _likeness(cells: Sequence[Cell]) -> int:
     """The header is the first row of indices, however many whole numbers the later ones have."""
-    return any(map(_index, cells))
+    is_split = not any(mark in str(cell) for cell in cells for mark in ";\t|")
+    return is_split and any(map(_index, cells))
 
 
 def _sheet(path: Path, label: str) -> list[tuple[str, Series]]:
     """A first column that no index heads is the rows' labels."""
-    sheet = read_sheet(path, label, _likeness)
+    sheet = read_sheet(path, label, _likeness, separators=OF_ONE_COLUMN)
     if not sheet.records:
         return []
     (_, header), *body = sheet.records
-    for number, _ in (title for title in sheet.titles if any(map(is_number, title[1]))):
+    # A row of names, as wide as the data, would leave a first row of whole numbers as the header.
+    for number, _ in (
+        (n, row)
+        for n, row in sheet.titles
+        if any(map(is_number, row)) or (len(row) == len(header) and row[-1] != "")
+    ):
         raise InputError(f"{label} row {number}: the header of elements' indices must come first")
     named = {i: _index(c) or str(c) for i, c in enumerate(header) if _index(c) or (i and c != "")}
     cells = (row[i] for _, row in body for i in named if i < len(row))

@@ -126,15 +126,15 @@ def test_a_slack_generator_is_no_plant(imported):
 def test_substations_below_one_bus_can_be_ac(imported, out):
     net = two_substations()
     dso = imported(net, "--grid-model", "ac")["operators"]["dso"]
-    assert (dso["grid_model"], dso["interfaces"]) == ("ac", 1)
-    assert "hold only for their sum: bus 0, bus 3" in dso["left_out"][0]
+    assert (dso["grid_model"], dso["interfaces"]) == ("ac", 2)
     pp.runpp(net, numba=False)
     for scheme in ("common", "exact"):
         played = play(out, scheme)
         assert played.status == "safe"
         found = voltages(played, "dso").sort_index()
         assert found.tolist() == pytest.approx(net.res_bus.vm_pu.tolist(), abs=1e-7)
-        assert played.summary.interfaces[0].flow_mw == pytest.approx(net.res_ext_grid.p_mw.sum())
+        flows = [at.flow_mw for at in played.summary.interfaces]
+        assert sum(flows) == pytest.approx(net.res_ext_grid.p_mw.sum())
 
 
 def test_substations_close_a_loop_for_lindistflow(attempt):
@@ -146,7 +146,7 @@ def test_substations_close_a_loop_for_lindistflow(attempt):
 @pytest.mark.parametrize("code", ["1-HVMV-urban-2.203-0-no_sw", "1-HVMV-mixed-1.105-0-no_sw"])
 def test_a_dso_with_dsos_below_it_can_be_ac(imported, out, code):
     operators = imported(code, "--grid-model", "ac", "--no-controls")["operators"]
-    assert [each["grid_model"] for each in operators.values()] == ["dc", "ac", "ac"]
+    assert [each["grid_model"] for each in operators.values()] == ["ac", "ac", "ac"]
     _, parent, child = operators
     played, net = play(out, "common"), with_taps(code)
     assert played.status == "safe"

@@ -217,7 +217,7 @@ def test_the_seed_changes_only_what_is_made_up(tmp_path):
         ("TSO --system --feeder DSO --bus 55", '"55" is not a bus'),
         ("--system --feeder DSO --bus 5", "needs both"),
         ("--system --feeder DSO --role tso", "--role is for a lone SOURCE"),
-        ("TSO --system --grid-model ac", "is for DSOs"),
+        ("TSO --system --grid-model lindistflow", "is for DSOs"),
         ("TSO --system --role dso --grid-model lindistflow", "needs a radial grid"),
         ("DSO --system --days 2016-07-25", "no grid is a SimBench code"),
         ("DSO --system --minutes 60", "--minutes divides"),
