@@ -17,7 +17,7 @@ ONE_PERIOD = [
     name
     for name, at in bundled_cases().items()
     if len(read_system(at).periods.all) == 1
-    and not name.startswith(("cascade", "inc-dec", "market-power"))
+    and not name.startswith(("cascade", "inc-dec", "market-power", "three-levels"))
 ]
 
 
