@@ -6,11 +6,10 @@ from operator import mul
 
 from ..bids.clearing import Clearing
 from ..clearing.period import PeriodModel
-from ..curves.tariff import Question, at_prices
+from ..curves.tariff import Question
 from ..errors import FlexrelayError, InputError
-from ..ports import Axes, ByDso
 from .gap import tolerance
-from .parent_day import LowerBound, ParentDay, Points
+from .parent_day import LowerBound, ParentDay, PlanPoint
 from .tangents import Tangent
 
 _NONE_SUITED = (
@@ -97,13 +96,13 @@ class CutSearch:
     """
 
     def __init__(self, day: ParentDay, gap: float) -> None:
-        self._day, self._gap, self._bound = day, gap, LowerBound(day)
+        self._day, self._gap, self.bound = day, gap, LowerBound(day)
         self.miss_price = 2 * day.dearest
         self.upper, self.best = math.inf, list[Clearing]()
         self.chosen = self._iteration = 0
         self.converged = self.stalled = False
-        self._worst_miss = 0.0, "", 0
-        self.reached: Mapping[str, Sequence[Points]] = {}
+        self._worst_miss, self.prices = (0.0, "", 0), {}
+        self.reached: Mapping[str, list[list[PlanPoint]]] = {}
         """The flows that the DSOs would keep on the best day."""
         self._propose()
 
@@ -115,14 +114,6 @@ class CutSearch:
             self.upper, self.best = self._day.balance(self.reached, untied=False)
         self._propose()
 
-    def prices_above(self) -> list[Axes]:
-        return self._bound.prices_above()
-
-    def least_at(self, prices: Sequence[Axes]) -> float:
-        """No day's cost + these prices × the DSO's own flows is less."""
-        self._day.tariffs = at_prices(prices)
-        return self._bound.solve()
-
     def learn(self, answers: Mapping[str, Sequence[Tangent]]) -> None:
         asked, misses = self.proposal, [(0.0, "", 0)]
         for dso, tangents in answers.items():
@@ -133,19 +124,20 @@ class CutSearch:
                     tangents[t].value + math.fsum(map(mul, prices[t], asked[dso][t]))
                     for t in periods
                 )
-                self._bound.add_cut(dso, periods, prices, math.fsum(parts))
+                self.bound.add_cut(dso, periods, prices, math.fsum(parts))
             misses += [
                 (math.dist(own.reached[0][:-1], asked[dso][t]), dso, t)
                 for t, own in enumerate(tangents)
             ]
         self._worst_miss = max(misses, key=lambda miss: round(miss[0], 7))
-        reached = {dso: [t.reached for t in own] for dso, own in answers.items()}
+        reached = {dso: [list(t.reached) for t in own] for dso, own in answers.items()}
         cost, clearings = self._day.balance(reached, untied=False)
         if cost < self.upper:
             self.upper, self.best = cost, clearings
             self.chosen, self.reached = self._iteration, reached
         self._iteration += 1
         self._propose()
+        self.prices = self.bound.prices()
         near = self._day.tolerance(self._gap, (self.lower, self.upper), self.prices)
         self.converged = self.upper - self.lower <= near
         if all(max(map(math.dist, asked[dso], self.proposal[dso])) < 1e-9 for dso in asked):
@@ -154,12 +146,8 @@ class CutSearch:
                 self._worst_miss[0] < 1e-9 or self.miss_price > 1e3 * self._day.miss_price
             )
 
-    @property
-    def prices(self) -> ByDso:
-        return self._bound.prices()
-
     def priced_as(self) -> list[Clearing]:
-        return self._bound.clearings()
+        return self.bound.clearings()
 
     def why_not(self) -> FlexrelayError:
         if not self.stalled:
@@ -169,5 +157,5 @@ class CutSearch:
         return self._day.why_not(proven, *self._worst_miss)
 
     def _propose(self) -> None:
-        self.lower, clearings = self._bound.solve(), self._bound.clearings()
+        self.lower, clearings = self.bound.solve(), self.bound.clearings()
         self.proposal = {dso: [at.at(dso) for at in clearings] for dso in self._day.dsos}

@@ -10,7 +10,7 @@ from ..bids.clearing import Clearing
 from ..clearing.model import OperatorModel, one_period
 from ..clearing.period import PeriodModel, Ports
 from ..curves.curve import Curve, Point, coarse_curve, trace_curve
-from ..curves.tariff import Question
+from ..curves.tariff import Question, at_prices
 from ..errors import FlexrelayError, InfeasibleError, UnsupportedError
 from ..formulations.network import Period
 from ..ports import ROUNDING_MW, Axes, ByDso
@@ -21,7 +21,6 @@ from .gap import tolerance
 
 PlanPoint = tuple[float, ...]
 """The axes, and then a cost."""
-Points = Sequence[Sequence[float]]
 
 
 class ParentDay:
@@ -76,14 +75,11 @@ class ParentDay:
         """One period's model, with the linked bids held at these activations."""
         model = one_period(self._ports, self._title, dataclasses.replace(self.periods[t], links=()))
         self._fill(t, model, reach)
-        model.network.bids.hold({key: held.get(key, 0.0) for key in self.linked_bids(t)})
+        model.network.bids.hold({key: held.get(key, 0.0) for key in self.periods[t].planned_keys()})
         return model
 
-    def linked_bids(self, t: int) -> list[int]:
-        return self.periods[t].planned_keys()
-
     def balance(
-        self, points: Mapping[str, Sequence[Points]], untied: bool = True
+        self, points: Mapping[str, Sequence[Sequence[PlanPoint]]], untied: bool = True
     ) -> tuple[float, list[Clearing]]:
         """The cheapest day with each DSO among its points, which are by period. If there is none,
         its cost is infinite."""
@@ -230,6 +226,11 @@ class LowerBound:
         self._model.charge(self._day.tariffs)
         self._solution = self._model.solve()[0]
         return self._solution.objective + self._model.base_cost
+
+    def least_at(self, prices: Sequence[Axes]) -> float:
+        """For a DSO: no day's cost + these prices × its own flows is less."""
+        self._day.tariffs = at_prices(prices)
+        return self.solve()
 
     def clearings(self) -> list[Clearing]:
         return self._day.read(self._periods, self._solution)

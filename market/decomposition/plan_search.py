@@ -9,7 +9,6 @@ Under `ac` a plan is a local optimum, and the lower bound is only as sure as tha
 """
 
 import math
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -21,6 +20,7 @@ from ..errors import FlexrelayError
 from ..ports import Axes
 from ..solvers.backends import Solution
 from .parent_day import LowerBound, ParentDay, PlanPoint
+from .plans import Plan
 
 # The prices that are asked lie this far from the mix's toward those of the best bound.
 _BLENDS = (0.0, 0.5, 0.8)
@@ -59,8 +59,6 @@ class Mix:
         self._rows: dict[str, list[list[int]]] = {dso: [] for dso in day.dsos}
         self._misses: dict[int, tuple[str, int]] = {}
         self._plans: dict[tuple[str, int], tuple[int, list[int]]] = {}
-        self.mixed: set[tuple[str, int]] = set()
-        """The plans that are mixes themselves."""
         for dso in day.dsos:
             for t, period in enumerate(model.periods):
                 self._rows[dso].append(rows := [])
@@ -81,8 +79,6 @@ class Mix:
             program.set_row_bounds(self._sums[dso], 1.0, 1.0)
             for row in (row for rows in self._rows[dso] for row in rows):
                 program.set_row_bounds(row, 0.0, 0.0)
-        if reply.mixed:
-            self.mixed.add((dso, reply.number))
         if (dso, reply.number) not in self._plans:
             share = program.variable(0.0, math.inf, reply.cost)
             program.set_term(self._sums[dso], share, 1.0)
@@ -126,10 +122,8 @@ class Mix:
             for dso, periods in self._rows.items()
         }
         shares = sorted((solution.values[share], *key) for key, (share, _) in self._plans.items())
-        self.heaviest = {
-            dso: number for _, dso, number in shares if (dso, number) not in self.mixed
-        }
-        self.shares = {(dso, number): share for share, dso, number in shares if share > 1e-9}
+        self.shares = {(dso, number): share for share, dso, number in shares}
+        """In rising order."""
         charged = self._model.periods if self._day.tariffs else ()
         self.prices_above = [period.above.prices(solution) for period in charged]
 
@@ -138,7 +132,7 @@ class PlanSearch:
     """Costs are per hour, summed over the periods."""
 
     def __init__(self, day: ParentDay, gap: float) -> None:
-        self._day, self._gap = day, gap
+        self.day, self._gap = day, gap
         self.alone = len(day.dsos) == 1 and not (day.coupled or day.linked)
         """Then the tariff is the TSO's whole cost, and the first plan is the best."""
         self.lower, self.upper, self.best = -math.inf, math.inf, list[Clearing]()
@@ -147,22 +141,19 @@ class PlanSearch:
         """Those of the best bound."""
         self.converged = self.stalled = self.proven = False
         self._mix, self._bound = Mix(day), LowerBound(day)
-        self._plans: defaultdict[tuple[str, int], list[list[PlanPoint]]] = defaultdict(
-            lambda: [[] for _ in day.periods]
-        )
-        self._costs: dict[tuple[str, int], float] = {}
+        self._plans: dict[tuple[str, int], Plan] = {}
         self._miss_factor, self._idle, self._unmoved, self._base = 1.0, 0, 0, 0.0
         self._mix.solve(self._miss_price)
 
     @property
     def _miss_price(self) -> float:
-        return self._miss_factor * self._day.miss_price
+        return self._miss_factor * self.day.miss_price
 
     def questions(self, dso: str, with_prices: bool = True) -> list[Question]:
         asked: list[Question] = []
         if self._polishes:
             asked.append([self._tariffs(dso, t, at, True) for t, at in enumerate(self.best)])
-        if self._plans or dso not in self._day.coupled:
+        if self._plans or dso not in self.day.coupled:
             asked.append([self._tariffs(dso, t, at) for t, at in enumerate(self._mix.clearings)])
         for blend in () if self.alone or not with_prices else _BLENDS if self.prices else (0.0,):
             pairs = zip(self._mix.prices[dso], (self.prices or self._mix.prices)[dso], strict=True)
@@ -175,8 +166,8 @@ class PlanSearch:
         return asked
 
     def learn(self, replies: Mapping[str, Sequence[Reply]]) -> None:
-        day, polished, before, lower_before = self._day, self._polishes, self.upper, self.lower
-        self._add(replies)
+        day, polished, before, lower_before = self.day, self._polishes, self.upper, self.lower
+        self.note(replies)
         if self.alone:
             ((dso, (reply,)),) = replies.items()
             self.lower, self.prices = max(self.lower, reply.least + self._base), {dso: reply.prices}
@@ -187,7 +178,8 @@ class PlanSearch:
         newest = {dso: replies[dso][polished].number for dso in day.dsos}
         for dso in day.dsos if polished else ():
             self._try({**self.chosen, dso: replies[dso][0].number})
-        for numbers in [newest, *[self._mix.heaviest] * (self._mix.heaviest != newest)]:
+        heaviest = {d: number for d, number in self._mix.shares if not self._plans[d, number].mixed}
+        for numbers in [newest, *[heaviest] * (heaviest != newest)]:
             self._try(numbers)
         near = day.tolerance(self._gap, (self.lower, min(self.upper, self._mix.cost)), self.prices)
         self.converged = self.upper - self.lower <= near
@@ -210,12 +202,14 @@ class PlanSearch:
             self.proven |= bool(excess) and self._unmoved >= _PATIENCE
             self.stalled |= bool(self.best) and self._unmoved >= 4 * _PATIENCE
 
-    def _add(self, replies: Mapping[str, Sequence[Reply]]) -> None:
-        for dso in self._day.dsos:
+    def note(self, replies: Mapping[str, Sequence[Reply]]) -> None:
+        """Add their plans and cuts to the stock."""
+        for dso in self.day.dsos:
             for reply in replies[dso]:
                 self._mix.add(dso, reply)
-                self._costs[dso, reply.number] = reply.cost
-                for known, points in zip(self._plans[dso, reply.number], reply.points, strict=True):
+                new = Plan(reply.number, reply.cost, [[] for _ in reply.points], reply.mixed)
+                plan = self._plans.setdefault((dso, reply.number), new)
+                for known, points in zip(plan.points, reply.points, strict=True):
                     known += points
                 if reply.value is not None:
                     self._bound.add_cut(dso, range(len(reply.points)), reply.prices, reply.value)
@@ -227,34 +221,33 @@ class PlanSearch:
 
     def why_not(self) -> FlexrelayError:
         """If it has stalled with no safe day."""
-        return self._day.why_not(self.alone or self._mix.missed, *self._mix.worst_miss)
+        return self.day.why_not(self.alone or self._mix.missed, *self._mix.worst_miss)
 
     def priced_as(self) -> list[Clearing]:
         """With the flows held, the TSO's prices would know nothing of the DSOs' bids."""
         if self.alone:
-            return self._day.at_prices(self.prices, self.best)
+            return self.day.at_prices(self.prices, self.best)
         return self._bound.clearings()
 
     def _try(self, numbers: Mapping[str, int]) -> None:
-        if len(numbers) < len(self._day.dsos) or self._mix.mixed.intersection(numbers.items()):
+        plans = {dso: self._plans[dso, number] for dso, number in numbers.items()}
+        if len(plans) < len(self.day.dsos) or any(plan.mixed for plan in plans.values()):
             return
-        cost, clearings = self._day.balance({d: self._plans[d, n] for d, n in numbers.items()})
-        cost += math.fsum(self._costs[key] for key in numbers.items())
+        cost, clearings = self.day.balance({dso: plan.points for dso, plan in plans.items()})
+        cost += math.fsum(plan.cost for plan in plans.values())
         if cost < self.upper:
             self.upper, self.best, self.chosen = cost, clearings, numbers
 
     def _tariffs(self, dso: str, t: int, at: Clearing, sole: bool = False) -> list[Tariff]:
         now_mw, miss = at.flows_mw[dso], self._miss_price
-        if dso in self._day.coupled:
+        if dso in self.day.coupled:
             axes = zip(at.at(dso), self._mix.prices[dso][t], strict=True)
             return [Tariff.around(flow, miss, price) for flow, price in axes]
-        reaches = self._day.reaches[t]
+        reaches = self.day.reaches[t]
         widths = {name: max(high - low, NEGLIGIBLE_MW) for name, (low, high) in reaches.items()}
         # If each DSO gets only its share of every step, the TSO can take all their moves at once.
         share = 1.0 if sole else widths[dso] / math.fsum(widths.values())
-        curve = self._day.residual(
-            t, at, dso, share, None if self.alone or sole else _TARIFF_POINTS
-        )
+        curve = self.day.residual(t, at, dso, share, None if self.alone or sole else _TARIFF_POINTS)
         self._base += curve.points[0][1]
         return [_tariff(curve, now_mw, share, miss), *(Tariff(0.0) for _ in at.splits[dso])]
 

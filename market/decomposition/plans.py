@@ -5,6 +5,7 @@ the cost of the other bids. Any mix of a period's flows is safe too.
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -28,56 +29,83 @@ _OFFSETS = (0.03, 0.12, 0.5, 10.0)
 SAME = 1e-9
 
 
-@dataclass
+@dataclass(eq=False)
 class Plan:
     number: int
     cost: float
-    schedule: list[dict[int, float]]
-    points: list[dict[PlanPoint, Clearing | None]]
-    """By period, with the clearing where the day's market found it."""
-    dispatches: list[dict[float, Vector]]
-    """By period and flow, where the network has any."""
+    points: list[list[PlanPoint]]
+    """By period."""
+    mixed: bool = False
+    """Whether it only shows what a mix of plans would cost, and cannot be carried out."""
+    # Only the DSO itself knows the rest.
+    schedule: Sequence[dict[int, float]] = ()
+    shares: "Shares" = ()
+    told: Sequence[int] = ()
+    """How many of each period's points its parent has."""
+
+    def news(self) -> list[list[PlanPoint]]:
+        before, self.told = self.told or [0] * len(self.points), list(map(len, self.points))
+        return [own[count:] for own, count in zip(self.points, before, strict=True)]
+
+
+Shares = Sequence[tuple[str, Plan, float]]
+"""Children with their plans, and each plan's share of that child's day."""
+
+
+def plan_of(
+    plans: list[Plan],
+    pooled: bool,
+    day: Sequence[Period],
+    found: Sequence[Clearing],
+    shares: Shares = (),
+    mixed: bool = False,
+) -> Plan:
+    """That of a day which was `found`. A new one joins the `plans`, but if they are `pooled`, a
+    schedule that comes again is the same plan, with more points."""
+    schedule = [
+        {key: at.activations.get(key, 0.0) for key in period.planned_keys()}
+        for period, at in zip(day, found, strict=True)
+    ]
+    for plan in plans if pooled else ():
+        if (plan.mixed, plan.shares) == (mixed, shares) and _alike(plan.schedule, schedule):
+            return plan
+    costs = [cost_of(period.bids, own) for period, own in zip(day, schedule, strict=True)]
+    cost = math.fsum([*costs, *(share * below.cost for _, below, share in shares)])
+    plans.append(Plan(len(plans), cost, [[] for _ in day], mixed, schedule, shares))
+    return plans[-1]
 
 
 class Planner:
     def __init__(self, ports: Ports, day: Sequence[Period], pooled: bool, has_curves: bool) -> None:
-        """If `pooled`, a schedule that comes again is the same plan, with more points.
-
-        It `has_curves` if some of its bids are the pieces of its children's.
-        """
+        """It `has_curves` if some of its bids are the pieces of its children's."""
         self._day, self._ports, self._pooled = day, ports, pooled
         self.model = OperatorModel(ports, "Layer 1", day)
-        self._linked = [period.planned_keys() for period in day]
         self._dearest = max([1.0, *(abs(bid.price) for p in day for bid in p.bids.values())])
         steps = ((bid.price, bid.volume_mw) for p in day for bid in p.bids.values())
         self._usual_price = usual_price(steps) if has_curves else self._dearest
         self._plans: list[Plan] = []
+        self._clearings = defaultdict[tuple[Plan, int], list[Clearing]](list)
+        """By plan and period, of the points that the day's market found."""
+        self._dispatches = defaultdict[tuple[Plan, int], dict[float, Vector]](dict)
+        """Then by flow, where the network has any."""
         self.rounding = 0.0
         """The most by which an answer may have overstated the least cost."""
 
     def plan(
         self, tariffs: Question, most_points: int | None, proven: bool = False
-    ) -> tuple[Answer, Plan, list[list[PlanPoint]]]:
-        """The best plan under these tariffs, and those of its points that are new."""
+    ) -> tuple[Answer, Plan]:
+        """The best one under these tariffs."""
         found = answer(self.model, tariffs, self._pooled and most_points == 1, proven)
         self.rounding = max(self.rounding, found.rounding)
-        schedule = [
-            {key: clearing.activations.get(key, 0.0) for key in keys}
-            for keys, clearing in zip(self._linked, found.clearings, strict=True)
-        ]
-        plan = next((p for p in self._plans if self._pooled and alike(p.schedule, schedule)), None)
-        if not plan:
-            cost = math.fsum(cost_of(self._day[t].bids, own) for t, own in enumerate(schedule))
-            plan = Plan(
-                len(self._plans), cost, schedule, [{} for _ in schedule], [{} for _ in schedule]
-            )
-            self._plans.append(plan)
-        known = [len(points) for points in plan.points]
+        plan = plan_of(self._plans, self._pooled, self._day, found.clearings)
         for t, at in enumerate(found.clearings):
-            self._note(plan, t, at.above, at.cost, self.model.periods[t], at)
-            if most_points != 1 and (at.above[1:] or len(self._day[t].bids) > len(self._linked[t])):
+            if self._note(plan, t, at.above, at.cost, self.model.periods[t]):
+                self._clearings[plan, t].append(at)
+            if most_points != 1 and (
+                at.above[1:] or len(self._day[t].bids) > len(plan.schedule[t])
+            ):
                 self._widen(plan, t, found.prices[t], most_points or math.inf)
-        return found, plan, [list(p)[n:] for p, n in zip(plan.points, known, strict=True)]
+        return found, plan
 
     def clear(self, number: int, flows: Sequence[Axes]) -> list[Clearing]:
         """Carry out a plan, at flows that its points span."""
@@ -88,45 +116,36 @@ class Planner:
         """Each by itself, for a schedule that is held."""
         return [one_period(self._ports, "Layer 1", replace(p, links=())) for p in self._day]
 
-    def _note(
-        self,
-        plan: Plan,
-        t: int,
-        flows: Axes,
-        cost: float,
-        model: PeriodModel,
-        clearing: Clearing | None = None,
-    ) -> None:
+    def _note(self, plan: Plan, t: int, flows: Axes, cost: float, model: PeriodModel) -> bool:
+        """Say whether the point is new."""
         if any(math.dist(point[:-1], flows) <= SAME for point in plan.points[t]):
-            return
-        plan.points[t][*flows, cost - cost_of(self._day[t].bids, plan.schedule[t])] = clearing
+            return False
+        plan.points[t].append((*flows, cost - cost_of(self._day[t].bids, plan.schedule[t])))
         if (dispatch := model.network.dispatch) is not None:
-            plan.dispatches[t][flows[0]] = dispatch
+            self._dispatches[plan, t][flows[0]] = dispatch
+        return True
 
     def _held(self, plan: Plan, t: int, near_mw: float) -> PeriodModel:
         network = self._periods[t].network
         network.bids.hold(plan.schedule[t])
-        network.start_near(plan.dispatches[t], near_mw)
+        network.start_near(self._dispatches[plan, t], near_mw)
         return self._periods[t]
 
     def _widen(self, plan: Plan, t: int, prices: Axes, most_points: float) -> None:
-        model = self._held(plan, t, next(reversed(plan.dispatches[t]), 0.0))
+        model = self._held(plan, t, next(reversed(self._dispatches[plan, t]), 0.0))
         for tariffs in prices_around(prices, self._usual_price):
             if len(plan.points[t]) >= most_points:
                 return
             model.above.charge(tariffs)
             if found := model.program.solve(relaxed=True):
-                self._note(
-                    plan, t, model.above.values(found), model.network.bids.cost(found), model
-                )
+                cost = model.network.bids.cost(found)
+                self._note(plan, t, model.above.values(found), cost, model)
 
     def _clear(self, plan: Plan, t: int, flows: Axes) -> Clearing:
         # Only a fresh solve moves a linear grid's controls least.
-        kept = (
-            not self._day[t].grid.physics.linear or not self.model.periods[t].network.bids.controls
-        )
-        for point, clearing in plan.points[t].items() if kept else ():
-            if clearing and math.dist(point[:-1], flows) <= SAME * (1 if flows[1:] else 200):
+        fresh = self._day[t].grid.physics.linear and self.model.periods[t].network.bids.controls
+        for clearing in () if fresh else self._clearings[plan, t]:
+            if math.dist(clearing.above, flows) <= SAME * (1 if flows[1:] else 200):
                 return clearing
         model = self._held(plan, t, flows[0])
         # The TSO's solver may overshoot the last point by its rounding.
@@ -146,6 +165,6 @@ def prices_around(prices: Axes, dearest: float) -> Iterator[list[Tariff]]:
                 yield [Tariff(p + moved * (i == axis)) for i, p in enumerate(centre)]
 
 
-def alike(one: list[dict[int, float]], other: list[dict[int, float]]) -> bool:
+def _alike(one: Sequence[dict[int, float]], other: Sequence[dict[int, float]]) -> bool:
     pairs = zip(one, other, strict=True)
     return all(abs(mw - b[key]) <= NEGLIGIBLE_MW / 10 for a, b in pairs for key, mw in a.items())

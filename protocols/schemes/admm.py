@@ -66,7 +66,7 @@ class Admm(DayScheme):
 
     async def dso_day(self, day: Day[Upward]) -> Found:
         if self._over_a_day(day):
-            return await day.in_parts(True, self._wish_for_a_day)
+            return await self._wish_for_a_day(day)
         return await day.each(self._wish_on_a_curve)
 
     async def _wish_on_a_curve(self, dso: Upward) -> None:

@@ -6,10 +6,10 @@ from ..messages import Reach, SetPoint
 from ..report import Findings
 from ..roles.day import Day
 from ..roles.downward import Downward, set_flows
-from ..roles.upward import Upward, children_of, from_parent
+from ..roles.upward import Upward, children_of
 from ..scheme import DayScheme, Found
 from ..steps.cuts import Cut, Proposal, propose
-from ..steps.cutters import DayCutter, NestedCutter, PeriodCutter
+from ..steps.cutters import cut_day, cut_period, relay_cuts
 from ..steps.plans import note_bounds, parent_day, reaches_in
 
 _GAP = 1e-6
@@ -37,18 +37,11 @@ class Benders(DayScheme):
         return self.allowed[1:] if self._single else self.allowed
 
     async def dso_day(self, day: Day[Upward]) -> Found:
-        return await day.in_parts(self._over_a_day(day), self._answer)
-
-    async def _answer(self, day: Day[Upward]) -> None:
-        children, gap = children_of(day), self.options.gap or _GAP
-        reaches = await children.each(lambda own: own.gather(Reach)) if children else [{}]
         if not self._over_a_day(day):
-            cutter = PeriodCutter(day.first, reaches[0], tells_reach=not self._single)
-        else:
-            cutter = NestedCutter(day, children, reaches, gap) if children else DayCutter(day)
-        while isinstance((orders := await from_parent(day, Proposal, SetPoint))[0], Proposal):
-            day.map(Upward.send, [day.first.parent] * len(day), await cutter.cuts(orders))
-        await cutter.carry_out(orders)
+            return await day.each(lambda dso: cut_period(dso, tells_reach=not self._single))
+        if children := children_of(day):
+            return await relay_cuts(day, children, self.options.gap or _GAP)
+        return await cut_day(day)
 
     async def tso_day(self, day: Day[Downward]) -> Found:
         return await day.in_parts(self._over_a_day(day), self._propose)

@@ -1,14 +1,22 @@
 """The TSO's part in `exact` with indivisible bids: it picks curves, and asks for more."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
+from msgspec.structs import replace
+
+from ...market.bids.clearing import Clearing
 from ...market.clearing.model import OperatorModel
 from ...market.clearing.period import PeriodModel
-from ...market.decomposition.curve_choice import Chooser, Known
+from ...market.decomposition.curve_choice import (
+    CaseCurves,
+    Cases,
+    add_cases,
+    curves_to_pick,
+    reach_within,
+)
 from ...market.decomposition.gap import tolerance
 from ...market.errors import InputError
-from ...market.solvers.backends import Solution
 from ..messages import CostCurve
 from ..report import Findings
 from ..roles.day import Day
@@ -20,29 +28,25 @@ from .plans import note_bounds, overstatement
 _SLACK = 1e-5
 
 Told = Sequence[Mapping[str, CostCurve | CostCurves]]
+Heard = Mapping[tuple[int, str], Sequence[CostCurves]]
+"""By period and DSO, its first message and its answers."""
 
 
 async def pick_curves(day: Day[Downward], told: Told, gap: float, most: int) -> Findings:
     """For periods that clear as one. It asks for more curves until the bounds meet."""
-    known: list[dict[str, list[Known]]] = [{} for _ in day]
-    for own, messages in zip(known, told, strict=True):
-        for dso, sent in messages.items():
-            if isinstance(sent, CostCurves):
-                own[dso] = [Known(case.marks, case.needs) for case in sent.cases.values()]
-                _learn(own[dso], sent)
+    told, found = [dict(own) for own in told], Findings()
+    heard = {(t, dso): [sent] for t, own in enumerate(told) for dso, sent in _choices(own).items()}
     coarse = overstatement([_convex(own) for own in told])
-    found = Findings()
     while True:
-        model, hoped = _choosers(day, told, known, hoped=True)
-        lower, base = model.solve()[0], model.base_cost
-        model, real = _choosers(day, told, known, hoped=False)
-        upper = model.program.solve()
-        open_cost = upper.objective - lower.objective if upper else math.inf
-        near = _tolerance(hoped, lower, known, gap, upper.objective + base if upper else 0.0)
-        asked = _inquiries(hoped, lower, known, open_cost - near, min(found.iterations + 1, 8))
-        met = open_cost <= (near if asked else max(near, gap * abs(lower.objective + base)))
-        bounds = lower.objective + base - coarse, lower.objective + base + open_cost
-        note_bounds(found, day.first, met, *bounds)
+        hoped = with_curves(day, told, hoped=True)
+        lower, base = (solutions := hoped.solve())[0].objective, hoped.base_cost
+        upper = (model := with_curves(day, told)).program.solve()
+        open_cost, hopes = upper.objective - lower if upper else math.inf, hoped.read(solutions)
+        near = _tolerance(hopes, heard, gap, upper.objective + base if upper else 0.0)
+        count = min(found.iterations + 1, 8)
+        asked = _inquiries(hoped, hopes, heard, open_cost - near, count)
+        met = open_cost <= (near if asked else max(near, gap * abs(lower + base)))
+        note_bounds(found, day.first, met, lower + base - coarse, lower + base + open_cost)
         if met or not asked or (upper and found.iterations > most):
             break
         if found.iterations > 2 * most:
@@ -50,35 +54,26 @@ async def pick_curves(day: Day[Downward], told: Told, gap: float, most: int) -> 
         for (t, dso), inquiry in asked.items():
             day.periods[t].send(dso, inquiry)
         for t, dso in asked:
-            _learn(known[t][dso], await day.periods[t].receive(dso, CostCurves))
-    solutions = model.solve(untied=True)
-    for tso, chooser, solution in zip(day, real, solutions, strict=True):
-        plans = {dso: number or 0 for dso, (_, number) in chooser.picked(solution).items()}
-        tso.set_flows(chooser.model.read(solution), plans=plans)
+            heard[t, dso].append(await day.periods[t].receive(dso, CostCurves))
+            told[t][dso] = CostCurves(_merged(heard[t, dso]))
+    for tso, own, clearing in zip(day, told, model.clear(), strict=True):
+        picks = {
+            dso: _picked(sent.cases, False, clearing, dso) for dso, sent in _choices(own).items()
+        }
+        tso.set_flows(clearing, plans={dso: number or 0 for dso, (_, number) in picks.items()})
     found.iterations -= 1
     found.extra_cost_bound = max(open_cost, 0.0) + coarse
     return found
 
 
-def _learn(cases: Sequence[Known], sent: CostCurves) -> None:
-    for i, case in sent.cases.items():
-        cases[i].curves |= case.curves
-        told = (*case.curves.values(), *filter(None, [case.rest]))
-        cases[i].ends_mw.update(end for curve in told for end in curve.reach)
-        cases[i].last_accepted |= case.last_accepted
-        cases[i].rest, cases[i].overstatement = case.rest, case.overstatement
-
-
-def with_curves(
-    day: Day[Downward], told: Told, more: Callable[[int, PeriodModel], object] | None = None
-) -> OperatorModel:
-    """The TSO's model, with the DSOs that have sent one curve."""
+def with_curves(day: Day[Downward], told: Told, hoped: bool = False) -> OperatorModel:
+    """The TSO's model, with each DSO's one curve or its choice of several."""
 
     def fill(t: int, model: PeriodModel) -> None:
         for dso, sent in _convex(told[t]).items():
             model.below[dso].add_curve(sent.curve)
-        if more:
-            more(t, model)
+        for dso, sent in _choices(told[t]).items():
+            add_cases(model, dso, sent.cases, hoped)
 
     return layer_2_model(day, True, fill=fill)
 
@@ -87,56 +82,50 @@ def _convex(told: Mapping[str, CostCurve | CostCurves]) -> dict[str, CostCurve]:
     return {dso: sent for dso, sent in told.items() if isinstance(sent, CostCurve)}
 
 
-def _choosers(
-    day: Day[Downward], told: Told, known: Sequence[Mapping[str, list[Known]]], hoped: bool
-) -> tuple[OperatorModel, list[Chooser]]:
-    choosers: list[Chooser] = []
-    model = with_curves(day, told, lambda t, own: choosers.append(Chooser(own, known[t], hoped)))
-    return model, choosers
+def _choices(told: Mapping[str, CostCurve | CostCurves]) -> dict[str, CostCurves]:
+    return {dso: sent for dso in sorted(told) if isinstance(sent := told[dso], CostCurves)}
 
 
-def _tolerance(
-    hoped: Sequence[Chooser],
-    lower: Solution,
-    known: Sequence[Mapping[str, list[Known]]],
-    gap: float,
-    cost: float,
-) -> float:
+def _merged(messages: Sequence[CostCurves]) -> dict[int, CaseCurves]:
+    """All of a DSO's curves in a period so far, with each case's latest rest."""
+    cases = dict(messages[0].cases)
+    for i, new in (item for sent in messages[1:] for item in sent.cases.items()):
+        old = cases[i]
+        curves, last = old.curves | new.curves, old.last_accepted | new.last_accepted
+        cases[i] = replace(new, curves=curves, last_accepted=last, marks=old.marks, needs=old.needs)
+    return cases
+
+
+def _picked(cases: Cases, hoped: bool, at: Clearing, dso: str) -> tuple[int, int | None]:
+    return list(curves_to_pick(cases, hoped))[at.choices[dso]]
+
+
+def _tolerance(hopes: Sequence[Clearing], heard: Heard, gap: float, cost: float) -> float:
     """A fraction of the cost or, if less, of the smallest DSO's reach at the latest prices."""
     stakes: dict[str, float] = {}
-    for chooser, own in zip(hoped, known, strict=True):
-        prices = chooser.model.read(lower).interface_prices
-        for dso, cases in own.items():
-            ends = [end for case in cases for end in case.ends_mw]
-            stake = (max(ends) - min(ends)) * max(abs(prices[dso]), 1.0)
-            stakes[dso] = stakes.get(dso, 0.0) + stake
-    return max(
-        tolerance(gap, [cost], stakes.values()),
-        _SLACK * len(hoped) * len(stakes),
-    )
+    for (t, dso), messages in heard.items():
+        ends = [end for sent in messages for curve in sent.with_rests() for end in curve.reach]
+        stake = (max(ends) - min(ends)) * max(abs(hopes[t].interface_prices[dso]), 1.0)
+        stakes[dso] = stakes.get(dso, 0.0) + stake
+    return max(tolerance(gap, [cost], stakes.values()), _SLACK * len(hopes) * len(stakes))
 
 
 def _inquiries(
-    hoped: Sequence[Chooser],
-    lower: Solution,
-    known: Sequence[Mapping[str, list[Known]]],
-    margin: float,
-    count: int,
+    hoped: OperatorModel, hopes: Sequence[Clearing], heard: Heard, margin: float, count: int
 ) -> dict[tuple[int, str], Inquiry]:
     """By period and DSO, where the lower bound rests on a hope. A new curve is of use only if it
     is within `margin` of that."""
     asked = {}
-    for t, chooser in enumerate(hoped if margin > 0 else ()):
-        clearing = chooser.model.read(lower)
-        for dso, (i, number) in chooser.picked(lower).items():
-            case = known[t][dso][i]
-            curve = case.rest if number is None else case.curves[number]
-            if not curve or (number is not None and (case.rest or case.is_asked)):
-                continue
-            case.is_asked = True
-            flow_mw, price = clearing.flows_mw[dso], clearing.interface_prices[dso]
-            most = curve.cost(flow_mw) + price * flow_mw + 1.001 * margin + 1e-6
-            reach = chooser.reach_within(dso, lower.objective + 1.001 * margin)
-            low, high = max(reach[0], -1e9), min(reach[1], 1e9)
-            asked[t, dso] = Inquiry(i, price, low, high, most if most < math.inf else None, count)
+    for (t, dso), messages in heard.items() if margin > 0 else ():
+        cases, at = _merged(messages), hopes[t]
+        i, number = _picked(cases, True, at, dso)
+        case, was_asked = cases[i], any(i in sent.cases for sent in messages[1:])
+        curve = case.rest if number is None else case.curves[number]
+        if not curve or (number is not None and (case.rest or was_asked)):
+            continue
+        flow_mw, price = at.flows_mw[dso], at.interface_prices[dso]
+        most = curve.cost(flow_mw) + price * flow_mw + 1.001 * margin + 1e-6
+        reach = reach_within(hoped.periods[t], dso, at.objective + 1.001 * margin)
+        low, high = max(reach[0], -1e9), min(reach[1], 1e9)
+        asked[t, dso] = Inquiry(i, price, low, high, most if most < math.inf else None, count)
     return asked

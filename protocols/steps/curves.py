@@ -5,16 +5,15 @@ from collections.abc import Iterable, Mapping, Sequence
 from itertools import combinations
 from typing import Any
 
-from msgspec import field
 from msgspec.structs import replace
 
-from ...market.bids.bid import NEGLIGIBLE_MW, Clause
+from ...market.bids.bid import NEGLIGIBLE_MW
 from ...market.bids.choices import cases_of
 from ...market.curves.curve import Curve
 from ...market.curves.lowest import lowest_somewhere
+from ...market.decomposition.curve_choice import CaseCurves
 from ...market.decomposition.curve_search import ChoiceCurve, CurveSearch
 from ...market.errors import InfeasibleError, UnsupportedError
-from ...market.record import Record
 from ..abilities import ABILITIES, Need, public_needs, refusal
 from ..conversation import Repeat, Script
 from ..messages import Disclosure, Glimpse, GridView, Message, SetPoint
@@ -24,20 +23,6 @@ from ..roles.upward import Upward
 _FEW_CURVES, _MOST_CURVES, _MOST_POINTS = 16, 40, 4096
 _MOST_CONDITIONAL = 5
 _COMPARED = 200
-
-
-class CaseCurves(Record, frozen=True, omit_defaults=True):
-    """A DSO has a case for each way in which its bids in conditions can stand, or else just one."""
-
-    curves: dict[int, Curve]
-    """Those not yet sent, by number."""
-    rest: Curve | None = None
-    """Any result lies above this, or at most `overstatement` below some curve."""
-    overstatement: float = 0.0
-    marks: tuple[str, ...] = ()
-    needs: tuple[Clause, ...] = ()
-    last_accepted: dict[int, tuple[float, float]] = field(default_factory=dict)
-    """For cleared prices: the net MW and the last price of each curve's indivisible bids."""
 
 
 class CostCurves(Message, frozen=True):
@@ -53,17 +38,17 @@ class CostCurves(Message, frozen=True):
     def overstatement(self) -> float:
         return self.cases[0].overstatement
 
-    def _every(self) -> list[Curve]:
+    def with_rests(self) -> list[Curve]:
         return [*self.curves, *(case.rest for case in self.cases.values() if case.rest)]
 
     def discloses(self) -> Disclosure:
         lesson = "safe flows and their cost; slopes are bid prices, and jumps show indivisible bids"
-        return {"curve points": sum(len(curve.points) for curve in self._every())}, lesson
+        return {"curve points": sum(len(curve.points) for curve in self.with_rests())}, lesson
 
     def glimpses(self, before: Message | None, options: Mapping[str, Any]) -> Iterable[Glimpse]:
         for case in self.cases.values():
             yield from ((price, abs(mw)) for mw, price in case.last_accepted.values())
-        for curve in self._every():
+        for curve in self.with_rests():
             yield from ((-slope, b - a) for a, b, slope in curve.segments())
         yield from _jumps(self.curves)
 

@@ -1,7 +1,7 @@
 """The proposals and cuts of Benders decomposition."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any, Self
+from typing import Any
 
 from ...market.decomposition.benders import CutMaster, CutSearch
 from ...market.decomposition.parent_day import PlanPoint
@@ -41,11 +41,6 @@ class Cut(Message, frozen=True):
     """Over a day: the nearest flows that it would keep, each with a cost."""
     joined: bool = False
     """Whether energy links join it to the period before, whose costs then include its own."""
-
-    @classmethod
-    def of(cls, tangent: Tangent, base_cost: float = 0.0) -> Self:
-        (slope, *others), feasible = tangent.slopes, tangent.feasible
-        return cls(tangent.value + base_cost * feasible, slope, tuple(others), feasible)
 
     def tangent(self) -> Tangent:
         return Tangent(

@@ -1,139 +1,137 @@
-"""A DSO's part in Benders decomposition. Each cutter tells its reach, answers proposals with cuts,
-and carries out the last order."""
+"""A DSO's part in Benders decomposition: it tells its reach, answers proposals with cuts, and
+carries out the last order."""
 
 import math
 from collections.abc import Mapping, Sequence
 from operator import mul
 
 from ...market.bids.clearing import Clearing
-from ...market.clearing.period import Ports
-from ...market.curves.curve import Point, above_tangents
+from ...market.clearing.local import traced_reach
+from ...market.clearing.model import one_period
+from ...market.clearing.period import PeriodModel, Ports
+from ...market.curves.curve import Curve, Point, above_tangents
 from ...market.curves.tariff import Question, Tariff, at_prices
 from ...market.decomposition.answers import answer
 from ...market.decomposition.benders import CutSearch
-from ...market.decomposition.joint_plans import JointPlanner, Part
-from ...market.decomposition.parent_day import PlanPoint
-from ...market.decomposition.tangents import CurveTangents, ModelTangents
+from ...market.decomposition.joint_plans import add_points
+from ...market.decomposition.plans import Plan, plan_of
+from ...market.decomposition.tangents import solve_at, tangent_of
 from ...market.formulations.network import MANY_BUSES, Period
 from ...market.ports import Axes
 from ..messages import Reach, SetPoint
 from ..roles.children import Children
 from ..roles.day import Day
 from ..roles.operator import is_linked
-from ..roles.upward import Upward
+from ..roles.upward import Upward, from_parent
 from .cuts import Cut, Proposal, propose
-from .nested_plans import Told, find_safe_day, open_day, pass_down, prices_in
+from .nested_plans import find_safe_day, open_day, pass_down, prices_in
 from .plans import carry_out, planner_of, reaches_in, send_reach
 
 _SAME_MW = 1e-9
 
 
-class PeriodCutter:
-    """For each proposal it makes its own to any children, until their cuts are exact there."""
-
-    def __init__(self, dso: Upward, reaches: Mapping[str, Reach], tells_reach: bool) -> None:
-        self._dso, self._children, self._reaches = dso, dso.children, reaches_in(reaches)
-        self._cuts: dict[str, dict[float, Point]] = {child: {} for child in reaches}
-        self._rebuild()
-        reach = Reach(*self._tangents.reach())  # A DSO that has none fails here, with the cause.
-        if tells_reach:
-            dso.send(dso.parent, reach)
-
-    async def cuts(self, orders: Sequence[Proposal]) -> list[Cut]:
-        await self._settle(point := orders[0].axes)
-        base_cost = self._children.base_cost if self._children else 0.0
-        return [Cut.of(self._tangents.tangent(point), base_cost)]
-
-    async def carry_out(self, orders: Sequence[SetPoint]) -> None:
-        await self._settle(point := orders[0].axes, orders[0].price)
-        self._dso.activate(self._clear_at(point, orders[0].price))
-        if self._children:
-            self._children.send_flows()
-
-    def _clear_at(self, point: Axes, price: float | None) -> Clearing:
-        if point[1:] and isinstance(self._tangents, ModelTangents):
-            return self._tangents.clear_at(point)
-        return self._dso.market().clear_at_flow(point[0], price)
-
-    async def _settle(self, point: Axes, price: float | None = None) -> None:
+async def cut_period(dso: Upward, tells_reach: bool) -> None:
+    """For each order it makes its own proposals to any children, until their cuts are exact."""
+    children = dso.children
+    reaches = reaches_in(await children.gather(Reach) if children else {})
+    cuts: dict[str, dict[float, Point]] = {child: {} for child in reaches}
+    source = _source(dso, reaches, cuts)
+    # A DSO that has no reach fails here, with the cause.
+    reach = source.reach if isinstance(source, Curve) else traced_reach(source)
+    if tells_reach:
+        dso.send(dso.parent, Reach(*reach))
+    while True:
+        order = await dso.receive(dso.parent, Proposal, SetPoint)
         # A child's reach is exact, so what suits the DSO does not depend on the cuts.
-        while self._children and self._tangents.tangent(point).feasible:
-            asked = {
-                child: mw
-                for child, mw in self._children.flows_in(self._clear_at(point, price)).items()
-                if not any(abs(mw - known) <= _SAME_MW for known in self._cuts[child])
-            }
-            for child, mw in asked.items():
-                self._dso.send(child, Proposal(mw))
-            surprised = False
-            for child, mw in asked.items():
-                cut, foreseen = await self._dso.receive(child, Cut), self._curves[child].cost(mw)
-                if not self._cuts[child] or cut.cost - foreseen > 1e-9 * (1 + abs(foreseen)):
-                    self._cuts[child][mw], surprised = (cut.cost, cut.slope), True
-            if not surprised:
-                return
-            self._rebuild()
+        while children and tangent_of(source, order.axes).feasible:
+            flows_mw = children.flows_in(_clear_at(dso, source, order))
+            if not await _learn_more(dso, flows_mw, reaches, cuts):
+                break
+            source = _source(dso, reaches, cuts)
+        if isinstance(order, SetPoint):
+            break
+        own, base_cost = tangent_of(source, order.axes), children.base_cost if children else 0.0
+        cost = own.value + base_cost * own.feasible
+        dso.send(dso.parent, Cut(cost, own.slopes[0], own.slopes[1:], own.feasible))
+    dso.activate(_clear_at(dso, source, order))
+    if children:
+        children.send_flows()
 
-    def _rebuild(self) -> None:
-        dso, cuts = self._dso, self._cuts.items()
-        self._curves = {child: above_tangents(self._reaches[child], own) for child, own in cuts}
-        if self._children:
-            self._children.place_curves(self._curves)
-        # On a large grid, the whole curve comes sooner than one LP at an end of the reach.
-        grid = dso.grid
-        by_curve = (
-            self._children
-            or dso.market().is_stepped
-            or len(grid.buses) > MANY_BUSES
-            or not grid.physics.linear
+
+def _source(
+    dso: Upward, reaches: Mapping[str, Point], cuts: Mapping[str, dict[float, Point]]
+) -> Curve | PeriodModel:
+    """Of its tangents, with what its children's cuts have shown of their costs."""
+    if dso.children:
+        dso.children.place_curves({c: above_tangents(reaches[c], own) for c, own in cuts.items()})
+    # On a large grid, the whole curve comes sooner than one LP at an end of the reach.
+    grid, is_large = dso.grid, len(dso.grid.buses) > MANY_BUSES
+    by_curve = dso.children or dso.market().is_stepped or is_large or not grid.physics.linear
+    if by_curve and not dso.interfaces[1:]:
+        return dso.market().curve()
+    period = Period(grid, dso.book.open_bids(1))
+    return one_period(Ports(dso.name, dso.interfaces), "Layer 1", period)
+
+
+def _clear_at(dso: Upward, source: Curve | PeriodModel, order: Proposal | SetPoint) -> Clearing:
+    if order.split and isinstance(source, PeriodModel):
+        return source.read(solve_at(source, order.axes, untied=True))
+    price = order.price if isinstance(order, SetPoint) else None
+    return dso.market().clear_at_flow(order.flow_mw, price)
+
+
+async def _learn_more(
+    dso: Upward,
+    flows_mw: Mapping[str, float],
+    reaches: Mapping[str, Point],
+    cuts: Mapping[str, dict[float, Point]],
+) -> bool:
+    """Add the children's cuts at these flows, and say whether any is a surprise."""
+    asked = {
+        child: mw
+        for child, mw in flows_mw.items()
+        if not any(abs(mw - known) <= _SAME_MW for known in cuts[child])
+    }
+    for child, mw in asked.items():
+        dso.send(child, Proposal(mw))
+    surprised = False
+    for child, mw in asked.items():
+        cut, foreseen = (
+            await dso.receive(child, Cut),
+            above_tangents(reaches[child], cuts[child]).cost(mw),
         )
-        if by_curve and not dso.interfaces[1:]:
-            self._tangents = CurveTangents(dso.market().curve())
-        else:
-            period = Period(grid, dso.book.open_bids(1))
-            self._tangents = ModelTangents(Ports(dso.name, dso.interfaces), period)
+        if not cuts[child] or cut.cost - foreseen > 1e-9 * (1 + abs(foreseen)):
+            cuts[child][mw], surprised = (cut.cost, cut.slope), True
+    return surprised
 
 
-class DayCutter:
+async def cut_day(day: Day[Upward]) -> None:
     """Convex cuts prove no optimum at which a battery would gain by going both ways."""
-
-    def __init__(self, day: Day[Upward]) -> None:
-        periods = day.map(Upward.local_period)
-        self._day, self._planner = day, planner_of(day, periods, pooled=False)
-        send_reach(day, periods)
-
-    async def cuts(self, orders: Sequence[Proposal]) -> list[Cut]:
-        found, plan, reached = self._planner.plan(_aimed_at(orders), _most_points(orders))
-        if not self._day.first.grid.physics.linear:  # Its duals alone could cut off the optimum.
-            found = answer(self._planner.model, at_prices(found.prices))
-        linked = is_linked(self._day)
-        return _day_cuts(orders, found.prices, found.values, plan.cost, reached, linked)
-
-    async def carry_out(self, orders: Sequence[SetPoint]) -> None:
-        carry_out(self._day, self._planner, orders)
+    periods = day.map(Upward.local_period)
+    planner = planner_of(day, periods, pooled=False)
+    send_reach(day, periods)
+    while isinstance((orders := await from_parent(day, Proposal, SetPoint))[0], Proposal):
+        found, plan = planner.plan(_aimed_at(orders), _most_points(orders))
+        if not day.first.grid.physics.linear:  # Its duals alone could cut off the optimum.
+            found = answer(planner.model, at_prices(found.prices))
+        _send_cuts(day, orders, found.prices, found.values, plan, is_linked(day))
+    carry_out(day, planner, orders)
 
 
-class NestedCutter:
+async def relay_cuts(day: Day[Upward], children: Day[Children], gap: float) -> None:
     """Over a day it makes one proposal for each that it gets, once it has a safe day."""
-
-    def __init__(self, day: Day[Upward], children: Day[Children], told: Told, gap: float) -> None:
-        self._children, own = children, open_day(day, children, told)
-        self._search, self._planner = CutSearch(own, gap), JointPlanner(own, pooled=False)
-
-    async def cuts(self, orders: Sequence[Proposal]) -> list[Cut]:
-        search = self._search
+    own = open_day(day, children, await children.each(lambda side: side.gather(Reach)))
+    search, plans = CutSearch(own, gap), list[Plan]()
+    while isinstance((orders := await from_parent(day, Proposal, SetPoint))[0], Proposal):
         search.aim_at(_aimed_at(orders), orders[0].miss_price or 0.0)
-        await find_safe_day(self._children, search, lambda: propose(self._children, search))
-        parts = [Part(dso, search.chosen, 1.0, 0.0, own) for dso, own in search.reached.items()]
-        prices = search.prices_above()
-        plan, reached = self._planner.plan(parts, search.best, prices, _most_points(orders))
-        values = [search.least_at(prices), *[0.0] * (len(orders) - 1)]
-        return _day_cuts(orders, prices, values, plan.cost, reached, linked=True)
-
-    async def carry_out(self, orders: Sequence[SetPoint]) -> None:
-        search = self._search
-        search.least_at(prices_in(orders))
-        pass_down(self._children, self._planner, orders, search.priced_as(), search.prices)
+        await find_safe_day(children, search, lambda: propose(children, search))
+        below = [(dso, Plan(search.chosen, 0.0, at), 1.0) for dso, at in search.reached.items()]
+        plan = plan_of(plans, False, own.periods, search.best, below)
+        add_points(own, plan, prices := search.bound.prices_above(), _most_points(orders))
+        values = [search.bound.least_at(prices), *[0.0] * (len(orders) - 1)]
+        _send_cuts(day, orders, prices, values, plan, linked=True)
+    search.bound.least_at(prices_in(orders))
+    pass_down(children, own, plans, orders, search.priced_as(), search.bound.prices())
 
 
 def _aimed_at(orders: Sequence[Proposal]) -> Question:
@@ -145,14 +143,14 @@ def _most_points(orders: Sequence[Proposal]) -> int | None:
     return None if orders[0].split else 1
 
 
-def _day_cuts(
+def _send_cuts(
+    day: Day[Upward],
     orders: Sequence[Proposal],
     prices: Sequence[Axes],
     values: Sequence[float],
-    plan_cost: float,
-    reached: Sequence[Sequence[PlanPoint]],
+    plan: Plan,
     linked: bool,
-) -> list[Cut]:
+) -> None:
     """A linked day's costs go as one sum, as each period's would show its assets' use."""
     least = [
         value - math.fsum(map(mul, own, order.axes))
@@ -160,8 +158,7 @@ def _day_cuts(
     ]
     if linked:
         least = [math.fsum(least), *[0.0] * (len(least) - 1)]
-    cuts = []
-    for t, (price, *others) in enumerate(prices):
-        own = tuple((*flows, cost + (0.0 if t else plan_cost)) for *flows, cost in reached[t])
-        cuts.append(Cut(least[t], -price, tuple(-p for p in others), True, own, linked and t > 0))
-    return cuts
+    for t, (dso, (price, *others)) in enumerate(zip(day, prices, strict=True)):
+        own = tuple((*flows, cost + (0.0 if t else plan.cost)) for *flows, cost in plan.points[t])
+        slopes = tuple(-p for p in others)
+        dso.send(dso.parent, Cut(least[t], -price, slopes, True, own, linked and t > 0))

@@ -6,10 +6,11 @@ from collections.abc import Awaitable, Callable, Mapping, Sequence
 from ...market.bids.clearing import Clearing
 from ...market.curves.tariff import Question
 from ...market.decomposition.benders import CutSearch
-from ...market.decomposition.joint_plans import JointPlanner
+from ...market.decomposition.joint_plans import clear_plan
 from ...market.decomposition.nested_search import NestedSearch
 from ...market.decomposition.parent_day import ParentDay
 from ...market.decomposition.plan_search import Reply
+from ...market.decomposition.plans import Plan
 from ...market.errors import InputError
 from ...market.ports import ByDso
 from ..messages import CostCurve, Reach, SetPoint
@@ -49,7 +50,7 @@ async def relay_plans(day: Day[Upward], children: Day[Children], told: Told, gap
         search.proven |= asked[0].proven
         questions = questions_in(asked)
         send_plans(day, await _answer(children, search, questions, asked[0].most_points), questions)
-    pass_down(children, search.planner, asked, *search.priced_at(prices_in(asked)))
+    pass_down(children, search.day, search.own_plans, asked, *search.priced_at(prices_in(asked)))
 
 
 def prices_in(orders: Sequence[SetPoint]) -> list[tuple[float, ...]]:
@@ -58,13 +59,15 @@ def prices_in(orders: Sequence[SetPoint]) -> list[tuple[float, ...]]:
 
 def pass_down(
     children: Day[Children],
-    planner: JointPlanner,
+    own: ParentDay,
+    plans: Sequence[Plan],
     orders: Sequence[SetPoint],
     priced_as: Sequence[Clearing],
     prices: ByDso,
 ) -> None:
-    clearings, plans = planner.clear(orders[0].plan or 0, [order.axes for order in orders])
-    set_flows(children, clearings, priced_as, plans, prices)
+    plan = plans[orders[0].plan or 0]
+    clearings = clear_plan(own, plan, [order.axes for order in orders])
+    set_flows(children, clearings, priced_as, {dso: p.number for dso, p, _ in plan.shares}, prices)
 
 
 async def _answer(
@@ -110,7 +113,7 @@ async def _step(
     most: int | None = None,
 ) -> None:
     """The `riding` questions travel with those of the search."""
-    own = {dso: search.questions(dso, with_prices) for dso in search.dsos}
+    own = {dso: search.questions(dso, with_prices) for dso in search.day.dsos}
     asked = {dso: [*own[dso], *(more[dso] for more in riding)] for dso in own}
     most = 1 if search.alone and most == 1 else children.first.options.max_points
     replies = await ask(children, asked, most, search.proven)

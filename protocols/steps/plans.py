@@ -168,12 +168,14 @@ def carry_out(day: Day[Upward], planner: Planner, orders: Sequence[SetPoint]) ->
 
 def _reply(planner: Planner, tariffs: Question, asked: Tariffs, linear: bool, base: float) -> Reply:
     """`base` is a cost that the planner's bids leave out."""
-    found, plan, points = planner.plan(tariffs, asked.most_points, asked.proven)
+    found, plan = planner.plan(tariffs, asked.most_points, asked.proven)
     least = value = found.least + base
     if tariffs[0][0].steps:
         # With losses the duals belong to one operating point, and prove nothing of others.
         value = math.fsum(found.values) + base if linear else None
-    return Reply(plan.number, plan.cost + base, points, found.prices, value, least, found.excess)
+    return Reply(
+        plan.number, plan.cost + base, plan.news(), found.prices, value, least, found.excess
+    )
 
 
 def reaches_in(told: Mapping[str, Message]) -> dict[str, tuple[float, float]]:
