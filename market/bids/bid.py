@@ -24,8 +24,11 @@ Clause = tuple[tuple[str, bool], ...]
 """Marks, each with whether its bid must have been activated. One of them must be as it says."""
 
 
-class Dependencies(Record, frozen=True, omit_defaults=True, kw_only=True):
-    """What binds a bid to others. Those that share a group's name in one period are that group."""
+class Terms(Record, frozen=True, omit_defaults=True, kw_only=True):
+    """What a bid and its anonymous form share. A volume in "MW" is in the bid's own `unit`.
+
+    Those that share a group's name in one period are that group.
+    """
 
     exclusive: str = ""
     """At most one of the group clears."""
@@ -38,11 +41,6 @@ class Dependencies(Record, frozen=True, omit_defaults=True, kw_only=True):
     """What other bids' conditions call this one."""
     needs: tuple[Clause, ...] = ()
     """The conditions, all of which must hold. A bid that is in no market is not activated."""
-
-
-class Terms(Dependencies, frozen=True, omit_defaults=True, kw_only=True):
-    """What a bid and its anonymous form share. A volume in "MW" is in the bid's own `unit`."""
-
     unit: Measure = "mw"
     changer: str = ""
     stops: tuple[float, ...] = ()

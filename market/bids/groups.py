@@ -6,7 +6,7 @@ from typing import Any, Literal, TypeVar
 
 from msgspec.structs import replace
 
-from .bid import NEGLIGIBLE_MW, Bid, Clause, Dependencies, Offer, first_paying_both_ways, terms_of
+from .bid import NEGLIGIBLE_MW, Bid, Clause, Offer, Terms, first_paying_both_ways, terms_of
 
 Kind = Literal["exclusive", "multipart", "inclusive"]
 KINDS: tuple[Kind, ...] = ("exclusive", "multipart", "inclusive")
@@ -17,11 +17,11 @@ _LEAST_MARKED_MW = 1e-3
 _SLACK_MW = 1e-6
 
 
-def in_group(bid: Dependencies) -> bool:
+def in_group(bid: Terms) -> bool:
     return bool(bid.exclusive or bid.multipart or bid.inclusive)
 
 
-def is_dependent(bid: Dependencies) -> bool:
+def is_dependent(bid: Terms) -> bool:
     return bool(bid.exclusive or bid.multipart or bid.inclusive or bid.mark or bid.needs)
 
 
@@ -41,7 +41,7 @@ def plain(bid: Bid) -> Bid:
     return Bid(bid.name, bid.bus, bid.direction, bid.volume_mw, bid.price, **terms_of(bid))
 
 
-def dependencies_of(bid: Dependencies, rename: Callable[[str], str] = str) -> dict[str, Any]:
+def dependencies_of(bid: Terms, rename: Callable[[str], str] = str) -> dict[str, Any]:
     """As the keywords of another bid or offer."""
     if not is_dependent(bid):
         return {}

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from ..errors import InfeasibleError
@@ -58,28 +58,11 @@ def clear_day_ahead(
     Of equally cheap results it keeps the most units on, and those share their output pro rata.
     """
     model = _Commitment(transfers, hours)
-    periods = {number: model.add_period(number, period) for number, period in day.items()}
+    readers = {number: model.add_period(number, period) for number, period in day.items()}
     solution = model.solve()
     if solution is None:
         raise InfeasibleError(f"the day-ahead market cannot clear: {model.shortfall()}")
-    return {number: variables.read(solution, hours) for number, variables in periods.items()}
-
-
-@dataclass
-class _Variables:
-    outputs: dict[UnitKey, int]
-    balances: dict[str, int]
-    transfers: list[int]
-    costs: dict[int, float]
-
-    def read(self, solution: Solution, hours: float) -> ZonalClearing:
-        values = solution.values
-        return ZonalClearing(
-            {key: max(values[output], 0.0) for key, output in self.outputs.items()},
-            {zone: solution.duals[row] / hours + 0.0 for zone, row in self.balances.items()},
-            [values[transfer] for transfer in self.transfers],
-            math.fsum(cost * values[variable] for variable, cost in self.costs.items()),
-        )
+    return {number: read(solution) for number, read in readers.items()}
 
 
 class _Commitment:
@@ -93,27 +76,33 @@ class _Commitment:
         self._switches: dict[tuple[int, UnitKey], int] = {}
         self._shortages: dict[int, tuple[int, str]] = {}
 
-    def add_period(self, number: int, period: ZonalPeriod) -> _Variables:
-        program, added = self.program, _Variables({}, {}, [], {})
+    def add_period(self, number: int, period: ZonalPeriod) -> Callable[[Solution], ZonalClearing]:
+        """Returns how to read its result."""
+        program, outputs, balances, flows, costs = self.program, {}, {}, [], {}
         zones = {*period.demand_mw, *(unit.zone for unit in period.units.values())}
         zones |= {zone for t in self._transfers for zone in (t.from_zone, t.to_zone)}
         for zone in sorted(zones):
             self._shortages[shortage := program.variable(0.0, 0.0)] = number, zone
             demand_mw = period.demand_mw.get(zone, 0.0)
-            added.balances[zone] = program.equation([(shortage, 1.0)], demand_mw)  # (3.1b)
+            balances[zone] = program.equation([(shortage, 1.0)], demand_mw)  # (3.1b)
         for transfer in self._transfers:
-            added.transfers.append(program.variable(-transfer.reverse_limit_mw, transfer.limit_mw))
-            program.set_term(added.balances[transfer.from_zone], added.transfers[-1], -1.0)
-            program.set_term(added.balances[transfer.to_zone], added.transfers[-1], 1.0)
+            flows.append(program.variable(-transfer.reverse_limit_mw, transfer.limit_mw))
+            program.set_term(balances[transfer.from_zone], flows[-1], -1.0)
+            program.set_term(balances[transfer.to_zone], flows[-1], 1.0)
         for key, unit in period.units.items():
             cost = self._hours * unit.price
-            added.outputs[key] = output = program.variable(0.0, unit.available_mw, cost)
-            added.costs[output], self._available_mw[number][output] = cost, unit.available_mw
-            program.set_term(added.balances[unit.zone], output, 1.0)
+            outputs[key] = output = program.variable(0.0, unit.available_mw, cost)
+            costs[output], self._available_mw[number][output] = cost, unit.available_mw
+            program.set_term(balances[unit.zone], output, 1.0)
             if unit.min_output_mw:
-                self._commit(key, unit, output, added.costs)
+                self._commit(key, unit, output, costs)
                 self._switches[number, key] = self._on[key]
-        return added
+        return lambda solution: ZonalClearing(
+            {key: max(solution.values[output], 0.0) for key, output in outputs.items()},
+            {zone: solution.duals[row] / self._hours + 0.0 for zone, row in balances.items()},
+            [solution.values[flow] for flow in flows],
+            math.fsum(cost * solution.values[variable] for variable, cost in costs.items()),
+        )
 
     def _commit(self, key: UnitKey, unit: Unit, output: int, costs: dict[int, float]) -> None:
         program = self.program

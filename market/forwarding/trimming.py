@@ -16,7 +16,7 @@ from ..bids.bid import Bid, Direction
 from ..bids.groups import groups_of, in_group, intact
 from ..formulations.catalogue import formulation_of
 from ..formulations.formulation import Flow
-from ..grids.headroom import Headroom, Taken
+from ..grids.headroom import Headroom, newly_taken
 
 # Bids that fill a limit exactly must not be cut because of rounding.
 _ROUNDING = 1e-9
@@ -62,9 +62,9 @@ def _filter(limits: Headroom, bids: Mapping[int, Bid]) -> dict[int, Trim]:
     # Use only grows along the merit order, so dropping starts at the first bid that does not fit.
     for direction, fitting in kept.items():
         own = {key: bid for key, bid in bids.items() if bid.direction == direction}
-        taken = Taken()
+        taken: dict[str, Vector] = {}
         for (key, bid), push in zip(own.items(), limits.pushes(own.values()), strict=True):
-            with_bid = used[direction] + (more := taken.more(bid, bid.volume_mw * push))
+            with_bid = used[direction] + (more := newly_taken(taken, bid, bid.volume_mw * push))
             added |= {key: more} if bid.exclusive else {}
             if not (with_bid <= headroom).all():
                 blocked = Trim(0.0, "filtering", limits.name(int(np.argmax(with_bid - headroom))))
@@ -85,7 +85,7 @@ def _filter(limits: Headroom, bids: Mapping[int, Bid]) -> dict[int, Trim]:
 
 
 def _envelope(limits: Headroom, bids: Mapping[int, Bid]) -> dict[int, Trim]:
-    headroom, taken, trims = limits.room, Taken(), {}
+    headroom, taken, trims = limits.room, dict[str, Vector](), {}
     groups = {key: (kind, keys) for kind, keys in groups_of(bids) for key in keys}
     for (key, bid), push in zip(bids.items(), limits.pushes(bids.values()), strict=True):
         kind, keys = groups.get(key, ("", [key]))
@@ -97,7 +97,7 @@ def _envelope(limits: Headroom, bids: Mapping[int, Bid]) -> dict[int, Trim]:
             continue
         for other in list(members.values())[1:]:
             push = push + other.volume_mw / bid.volume_mw * limits.push(other)
-        room = headroom + taken.by(bid)
+        room = headroom + taken.get(bid.exclusive, 0.0)
         room_mw = np.divide(room, push, out=np.full_like(push, np.inf), where=push > 0)
         tightest, volume_mw = int(np.argmin(room_mw)), bid.volume_mw
         if (most_mw := float(room_mw[tightest])) < bid.volume_mw - _ROUNDING:
@@ -106,7 +106,7 @@ def _envelope(limits: Headroom, bids: Mapping[int, Bid]) -> dict[int, Trim]:
                 trims[own] = Trim(share * most_mw, "envelope", limits.name(tightest))
             volume_mw = most_mw * all(kept_mw(each, trims[own]) for own, each in members.items())
         if volume_mw:
-            headroom = np.maximum(headroom - taken.more(bid, volume_mw * push), 0.0)
+            headroom = np.maximum(headroom - newly_taken(taken, bid, volume_mw * push), 0.0)
     return trims
 
 

@@ -8,17 +8,14 @@ from typing import NamedTuple
 from .grid import NEVER_LOST, Grid, Line
 from .limits import line_names
 
-
-class Contingency(NamedTuple):
-    opened: tuple[int, ...]
-    """The lines that are taken out."""
-    kept: tuple[int, ...] = ()
-    """Those of the same equipment that stay, unchecked, so that no bus loses its supply."""
+Lines = tuple[int, ...]
 
 
 class Contingencies(NamedTuple):
-    checked: tuple[Contingency, ...]
-    skipped: tuple[int, ...]
+    checked: tuple[tuple[Lines, Lines], ...]
+    """For each piece of equipment, the lines that are taken out, and those that stay, unchecked,
+    so that no bus loses its supply."""
+    skipped: Lines
     """The lines whose loss would split the grid."""
     spurs: frozenset[int]
     """The lines that are in no loop."""
@@ -42,17 +39,16 @@ def contingencies(lines: tuple[Line, ...]) -> Contingencies:
         if spurs.issuperset(members):
             skipped += members
         elif members[1:]:
-            contingency, splitting = _lost_together(lines, members)
-            checked.append(contingency)
+            opened, kept, splitting = _lost_together(lines, members)
+            checked += [(opened, kept)] if opened else []
             skipped += splitting
         else:
-            checked.append(Contingency(tuple(members)))
-    checked = [own for own in checked if own.opened]
+            checked.append((tuple(members), ()))
     return Contingencies(tuple(checked), tuple(sorted(skipped)), spurs)
 
 
-def _lost_together(lines: Sequence[Line], members: Sequence[int]) -> tuple[Contingency, list[int]]:
-    """With those of the kept lines that supply more than a transformer's star point."""
+def _lost_together(lines: Sequence[Line], members: Sequence[int]) -> tuple[Lines, Lines, Lines]:
+    """Those opened, those kept, and of these the ones that supply more than a star point."""
     import networkx as nx
 
     joined, neighbours = nx.utils.UnionFind(), defaultdict(set)
@@ -80,7 +76,7 @@ def _lost_together(lines: Sequence[Line], members: Sequence[int]) -> tuple[Conti
             bare.remove(min(star))
         else:
             splitting.append(i)
-    return Contingency(tuple(opened), tuple(kept)), splitting
+    return tuple(opened), tuple(kept), tuple(splitting)
 
 
 def skipped_lines(grid: Grid) -> dict[str, Line]:

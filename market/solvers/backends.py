@@ -127,13 +127,6 @@ def solve_mixed(model: Any, integers: Collection[int]) -> Solution | None:
     raise _gave_up(statuses[0])
 
 
-def agreed(solution: Solution | None) -> Solution:
-    """That of a linear solve with the integers fixed where SCIP put them."""
-    if solution is None:
-        raise DisagreementError("SCIP and GLOP disagree on whether the market can clear")
-    return solution
-
-
 def copied(model: Any) -> Any:
     copy = pb.MPModelProto()
     copy.CopyFrom(model)

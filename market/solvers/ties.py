@@ -12,9 +12,9 @@ from typing import Any
 from ..errors import RunError
 from .backends import (
     MILP_LIMITS,
+    DisagreementError,
     MilpLimits,
     Solution,
-    agreed,
     cap_cost,
     copied,
     replace_costs,
@@ -57,7 +57,8 @@ def solve_model(
         for index in integers:
             variable = model.variable[index]
             variable.lower_bound = variable.upper_bound = round(mixed.values[index])
-    solution = agreed(solve_linear(model)) if integers else solve_linear(model)
+    if not (solution := solve_linear(model)) and integers:
+        raise DisagreementError("SCIP and GLOP disagree on whether the market can clear")
     return lightest(model, weights, solution) if solution and weights else solution
 
 
@@ -68,7 +69,7 @@ def lightest(model: Any, weights: Mapping[int, float], optimum: Solution) -> Sol
     for index, weight in weights.items():
         face.variable[index].objective_coefficient = weight
     picked = solve_linear(face) or optimum
-    return Solution(optimum.objective, picked.values, optimum.duals, optimum.reduced_costs)
+    return replace(optimum, values=picked.values)
 
 
 def may_tie(optimum: Solution) -> bool:

@@ -1,7 +1,7 @@
 """The convex hull of an `ac` grid's safe dispatches, by splitting all its chords side by side."""
 
 from collections.abc import Callable, Iterable
-from itertools import pairwise
+from itertools import pairwise, starmap
 
 from ...arrays import Vector
 from ...bids.bid import NEGLIGIBLE_MW
@@ -36,11 +36,11 @@ def trace(trials: Trials, careful: Callable[[float], Vector]) -> list[Trial]:
         negligible = max(share * least, coarseness**2 * _REACH_SHARE * width_mw * slope, 1e-9)
         return below_chord(trials, a, b, negligible)
 
-    searches = _Searches(trials)
-    while (chords := [ends for ends in pairwise(hull) if ends not in tried]) or searches.waiting:
+    waiting: dict[Search, Request] = {}
+    while (chords := [ends for ends in pairwise(hull) if ends not in tried]) or waiting:
         tried.update(chords)
-        if found := searches.advance(search(*ends) for ends in chords):
-            hull = _hull([*hull, *found], highest)
+        if found := _advance(trials, waiting, starmap(search, chords)):
+            hull = _hull([*hull, *found.values()], highest)
     return hull
 
 
@@ -48,44 +48,38 @@ def _ends(trials: Trials, highest: float, careful: Callable[[float], Vector]) ->
     prices, volumes_mw = (-highest, highest), trials.volumes_mw
     *corners, idle = trials.first([volumes_mw * (trials.signs == way) for way in (-1, 1, 0)])
     negligible = highest * _REACH_SHARE * float(volumes_mw.sum())
-    searches = [
-        best_at(trials, price, start, negligible) if (start := corner or idle) else None
+    searches = {
+        price: best_at(trials, price, start, negligible)
         for price, corner in zip(prices, corners, strict=True)
-    ]
-    ends = _Searches(trials).finish(searches)
-    for i, price in enumerate(prices):
-        if not ends[i]:
-            (ends[i],) = trials.first([careful(price)])
+        if (start := corner or idle)
+    }
+    found = _advance(trials, waiting := {}, searches.values())
+    while waiting:
+        found |= _advance(trials, waiting, ())
+    best = {price: found.get(search) for price, search in searches.items()}
+    ends = [best.get(price) or trials.first([careful(price)])[0] for price in prices]
     return [trial for trial in (*ends, idle if idle and idle.safe else None) if trial]
 
 
-class _Searches:
-    def __init__(self, trials: Trials) -> None:
-        self._trials = trials
-        self.waiting: dict[Search, Request] = {}
-        self._results: dict[Search | None, Trial | None] = {}
+def _advance(
+    trials: Trials, waiting: dict[Search, Request], new: Iterable[Search]
+) -> dict[Search, Trial]:
+    """Start these, run one batch of power flows, and give what any search has found."""
+    found = {}
 
-    def advance(self, new: Iterable[Search]) -> list[Trial]:
-        """Start these, run one batch of power flows, and give what any search has found."""
-        found = [self._resume(search, None) for search in new]
-        waiting, self.waiting = self.waiting, {}
-        if waiting:
-            found += map(self._resume, waiting, self._trials.run(list(waiting.values())))
-        return [trial for trial in found if trial]
-
-    def finish(self, searches: list[Search | None]) -> list[Trial | None]:
-        self.advance(filter(None, searches))
-        while self.waiting:
-            self.advance(())
-        return [self._results.get(search) for search in searches]
-
-    def _resume(self, search: Search, trial: Trial | None) -> Trial | None:
+    def resume(search: Search, trial: Trial | None) -> None:
         try:
-            self.waiting[search] = search.send(trial)
+            waiting[search] = search.send(trial)
         except StopIteration as stop:
-            self._results[search] = stop.value
-            return stop.value
-        return None
+            waiting.pop(search, None)
+            found.update({search: stop.value} if stop.value else {})
+
+    for search in new:
+        resume(search, None)
+    if waiting:
+        for search, trial in zip(list(waiting), trials.run(list(waiting.values())), strict=True):
+            resume(search, trial)
+    return found
 
 
 def _hull(trials: Iterable[Trial], highest: float) -> list[Trial]:

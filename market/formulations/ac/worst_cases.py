@@ -74,7 +74,7 @@ class AcWorstCases:
         slopes = np.array([tangent.slopes for tangent in tangents])
         return Headroom(
             share * room,
-            lambda bus: slopes[:, self._place[bus]],
+            lambda buses: slopes[:, [self._place[bus] for bus in buses]].T,
             lambda i: self._limits.name(tangents[i].row),
         )
 

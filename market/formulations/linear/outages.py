@@ -66,7 +66,7 @@ class Outages:
             shares = self._shares_alone(equations, alone[part])
             self.factors[:, self.starts[alone[part]]] = shares[lines] * per_mw[:, None]
         for k in np.flatnonzero(np.diff(self.starts) > 1).tolist():
-            shares = self._shares_together(equations, k, len(checked[k].opened))
+            shares = self._shares_together(equations, k, len(checked[k][0]))
             self.factors[:, self._columns(k)] = shares[lines] * per_mw[:, None]
         # Nothing limits the angle across a line that is out, so it may as well stay.
         outage_of = {i: k for k, (opened, kept) in enumerate(checked) for i in opened + kept}

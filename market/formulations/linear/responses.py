@@ -15,14 +15,17 @@ _NOISE = 1e-11
 
 
 class Responses:
-    """By a power flow for each bus or limit, which suits any grid."""
+    """By a power flow for each bus or limit, which suits any grid. A `table` keeps each bus's."""
 
-    def __init__(self, flow: PowerFlow) -> None:
-        self._flow = flow
-        self._names = list(flow.bus_index)
+    def __init__(self, flow: PowerFlow, table: bool) -> None:
+        self._flow, self._names = flow, list(flow.bus_index)
+        self._table = np.empty((len(self._names) * table, len(flow.limits)))
+        self._missing = np.ones(len(self._names), bool)
 
     def block(self, limits: Indices, buses: Indices) -> Vector:
         """Limits by buses."""
+        if self._table.size:
+            return self._filled(buses)[buses, limits[:, None]]
         flow, last = self._flow, len(self._flow.limits) - 1
         block = np.full((limits.size, buses.size), -1.0)
         if buses.size < limits.size:
@@ -36,31 +39,19 @@ class Responses:
 
     def change(self, buses: Indices, mw: Vector) -> Vector:
         """Of each quantity, with these injections."""
+        if self._table.size:
+            return mw @ self._filled(buses)[buses]
         active = np.bincount(buses, mw, len(self._names)).astype(float)
         return self._flow.change(active, self._flow.grid.mvar_per_mw * active)
 
     def swing(self, buses: Indices, mw: Vector) -> Vector:
         """No quantity changes by more while each injection changes by at most so much."""
+        if self._table.size:
+            return mw @ np.abs(self._filled(buses)[buses])
         swing, by_bus = np.zeros(len(self._flow.limits)), np.bincount(buses, mw, 1)
         for bus in np.flatnonzero(by_bus).tolist():
             swing += by_bus[bus] * np.abs(self._flow.response(self._names[bus]))
         return swing
-
-
-class _Table(Responses):
-    def __init__(self, flow: PowerFlow) -> None:
-        super().__init__(flow)
-        self._table = np.empty((len(self._names), len(flow.limits)))
-        self._missing = np.ones(len(self._names), bool)
-
-    def block(self, limits: Indices, buses: Indices) -> Vector:
-        return self._filled(buses)[buses, limits[:, None]]
-
-    def change(self, buses: Indices, mw: Vector) -> Vector:
-        return mw @ self._filled(buses)[buses]
-
-    def swing(self, buses: Indices, mw: Vector) -> Vector:
-        return mw @ np.abs(self._filled(buses)[buses])
 
     def _filled(self, buses: Indices) -> Vector:
         for bus in set(buses[self._missing[buses]].tolist()):
@@ -101,5 +92,5 @@ def responses(flow: PowerFlow) -> Responses:
         if entries > _SMALL and (factors := factorised(flow)):
             kept[key] = _Product(*factors)
         else:
-            kept[key] = (_Table if entries <= _FITS else Responses)(flow)
+            kept[key] = Responses(flow, table=entries <= _FITS)
     return kept[key]

@@ -10,7 +10,6 @@ from ...bids.groups import are_divisible, in_group
 from ...curves.curve import Curve
 from ...grids.grid import Grid
 from ...solvers.basis import LostError
-from ...solvers.ties import NO_REGRET, TIE_BREAK
 from ...system import Interface
 from ..formulation import Shortcuts, WholeProgram
 from ..network import MANY_BUSES
@@ -39,19 +38,11 @@ class LinearShortcuts(Shortcuts):
 
     def at_price(self, price: float, prefer_mw: float) -> Clearing | None:
         with suppress(LostError):
-            program = self._small(price)
-            found = program.at_price_near(price, prefer_mw, TIE_BREAK)
-            return program.clearing(found, duals_of=program.at_price(price))
+            return self._small(price).at_price(price, prefer_mw)
 
     def at_flow(self, flow_mw: float, price: float | None) -> Clearing | None:
         with suppress(LostError):
-            program = self._small(price, flow_mw)
-            found = duals_of = program.at_flow(flow_mw)
-            if price is not None:
-                enough = found.cost + price * flow_mw - NO_REGRET
-                best = program.at_price(price, enough)
-                duals_of = found if best.cost + price * best.flow_mw < enough else best
-            return program.clearing(found, duals_of)
+            return self._small(price, flow_mw).at_flow(flow_mw, price)
 
     @cached_property
     def _rows(self) -> BidRows | None:

@@ -16,7 +16,7 @@ from ...bids.clearing import Clearing
 from ...solvers.backends import Solution
 from ...solvers.basis import LostError
 from ...solvers.program import Program
-from ...solvers.ties import SAME_PRICE, lightest, may_tie, weights_of
+from ...solvers.ties import NO_REGRET, SAME_PRICE, TIE_BREAK, lightest, may_tie, weights_of
 from ..bid_variables import filled_in_order, rank_of
 from .bid_rows import BidRows
 from .walk import optimum
@@ -62,34 +62,29 @@ class SmallProgram:
         self._free((margins <= max(np.partition(margins, last)[last], _NEAR_PRICE)).nonzero()[0])
         self._limit(binding)
 
-    def at_flow(self, flow_mw: float) -> Optimum:
+    def at_flow(self, flow_mw: float, price: float | None) -> Clearing:
+        """With the nodal prices that agree with a `price`, if this flow is the best at it."""
         low_mw, high_mw = self._every.reach_mw
         if not low_mw - _KEPT_MW <= flow_mw <= high_mw + _KEPT_MW:
             raise LostError
         self._program.set_bounds(self._flow, flow_mw, flow_mw)
-        return self._solve(untied=True)
+        found = self._solve(untied=True)
+        if price is None:
+            return self._clearing(found, found)
+        enough = found.cost + price * flow_mw - NO_REGRET
+        best = self._solve(False, price, enough)
+        return self._clearing(found, found if best.cost + price * best.flow_mw < enough else best)
 
-    def at_price(self, price: float, enough: float = -math.inf, untied: bool = False) -> Optimum:
-        """It may stop at any safe dispatch whose cost + price × flow is below `enough`."""
-        self._program.set_bounds(self._flow, *self._every.reach_mw)
-        self._program.set_cost(self._flow, price)
-        return self._solve(untied, price, enough)
-
-    def at_price_near(self, price: float, prefer_mw: float, pull: float) -> Optimum:
-        """With `pull` for each MW away from a flow."""
+    def at_price(self, price: float, prefer_mw: float) -> Clearing:
         program = self._program
-        above, below = (program.variable(0.0, math.inf, pull) for _ in range(2))
+        above, below = (program.variable(0.0, math.inf, TIE_BREAK) for _ in range(2))
         program.equation([(self._flow, 1.0), (above, -1.0), (below, 1.0)], prefer_mw)
-        found = self.at_price(price, untied=True)
+        found = self._solve(True, price)
         for side in (above, below):
             program.set_cost(side, 0.0)
-        return found
+        return self._clearing(found, duals_of=self._solve(False, price))
 
-    def clearing(self, found: Optimum, duals_of: Optimum) -> Clearing:
-        prices = self._every.nodal_prices(duals_of.balance_price, duals_of.duals)
-        return Clearing(found.cost, self._activations(found), prices, (found.flow_mw,))
-
-    def _activations(self, found: Optimum) -> dict[int, float]:
+    def _clearing(self, found: Optimum, duals_of: Optimum) -> Clearing:
         bids, keys, mw = self._bids, self._keys, np.abs(found.injections_mw)
         held = {
             keys[i]: bids[keys[i]].volume_mw for i in (mw * self._is_held).nonzero()[0].tolist()
@@ -99,15 +94,22 @@ class SmallProgram:
         ways = {(bid.one_way, bid.direction) for bid in map(bids.__getitem__, activated)}
         if any(asset and way == "up" and (asset, "down") in ways for asset, way in ways):
             raise LostError
-        return activated
+        prices = self._every.nodal_prices(duals_of.balance_price, duals_of.duals)
+        return Clearing(found.cost, activated, prices, (found.flow_mw,))
 
-    def _solve(self, untied: bool, price: float = 0.0, enough: float = -math.inf) -> Optimum:
+    def _solve(
+        self, untied: bool, price: float | None = None, enough: float = -math.inf
+    ) -> Optimum:
+        """A price frees the flow. It may stop once cost + price × flow is safely below `enough`."""
         every = self._every
+        if price is not None:
+            self._program.set_bounds(self._flow, *every.reach_mw)
+            self._program.set_cost(self._flow, price)
         while solution := self._program.solve():
             found = self._read(solution)
             if self._limit_broken(found):
                 continue
-            if found.cost + price * found.flow_mw < enough:
+            if found.cost + (price or 0.0) * found.flow_mw < enough:
                 return found
             rows = found.duals.nonzero()[0]
             worth = found.balance_price + found.duals[rows].dot(every.matrix[rows])

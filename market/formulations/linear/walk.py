@@ -1,10 +1,12 @@
 """The exact cost curve of any linear grid, from one optimum to the next as the price rises."""
 
 import math
+from collections.abc import Iterator, Sequence
+from itertools import islice
 
 import numpy as np
 
-from ...arrays import Indices
+from ...arrays import Indices, Vector
 from ...bids.bid import NEGLIGIBLE_MW
 from ...curves.curve import Curve, lower_hull
 from ...solvers.basis import Basis, LostError
@@ -71,19 +73,23 @@ def _walk(bids: BidRows, basis: Basis, direction: float) -> tuple[list[float], l
         raise LostError
     while basis.turns(direction).min() < math.inf:
         movable = _next_in_line(basis, size, direction, also)
-        stretch = _Stretch(basis, movable, size, direction, most)
-        if (passed := stretch.passed_bids(bids)).size:
-            also, most = np.union1d(also, passed), max(most // 2, _FEWEST_STEPS)
-        elif bids.add_broken_on_way(basis.values(), movable, stretch.moves_mw):
+        part, held_ways = basis.part(movable), basis.way[:size].copy()
+        held_ways[movable] = 0.0
+        horizon = basis.turns(direction)[:size][held_ways != 0].min(initial=math.inf)
+        start_mw, steps = part.values(), islice(_steps(part, movable, direction, horizon), most)
+        passed, passed_mw, dispatches, duals = zip(*steps, strict=True)
+        if (overtaken := _overtaken(bids, held_ways, passed, duals)).size:
+            also, most = np.union1d(also, overtaken), max(most // 2, _FEWEST_STEPS)
+        elif bids.add_broken_on_way(basis.values(), movable, np.array(dispatches) - start_mw):
             basis.extend(bids.matrix, bids.bounds)
             most = max(most // 2, _FEWEST_STEPS)
         else:
-            basis.follow(stretch.part, movable)
+            basis.follow(part, movable)
             basis.check()
-            prices += stretch.prices
-            widths_mw += stretch.widths_mw
+            prices += passed
+            widths_mw += passed_mw
             also, most = also[:0], min(2 * most, _MOST_STEPS)
-            if (idle := 0 if any(stretch.widths_mw) else idle + most) > patience:
+            if (idle := 0 if any(passed_mw) else idle + most) > patience:
                 raise LostError
     return prices, widths_mw
 
@@ -97,43 +103,31 @@ def _next_in_line(basis: Basis, size: int, direction: float, also: Indices) -> I
     return np.unique(np.concatenate([soonest, nearest, basis.basic[basis.basic < size], also]))
 
 
-class _Stretch:
-    """Some steps from a basis, which stays as it is."""
+def _steps(
+    part: Basis, movable: Indices, direction: float, horizon: float
+) -> Iterator[tuple[float, float, Vector, Vector]]:
+    """Each one's price, MW, dispatch and duals, up to where a held bid was due to move."""
+    while (width_mw := part.step(direction)) is not None:
+        yield part.price, width_mw, part.values(), part.reduced[:, movable.size :].copy()
+        if part.turns(direction).min() > horizon:
+            return
 
-    def __init__(
-        self, basis: Basis, movable: Indices, size: int, direction: float, most: int
-    ) -> None:
-        self.part = part = basis.part(movable)
-        self._held_ways = basis.way[:size].copy()
-        self._held_ways[movable] = 0.0
-        held_turns = basis.turns(direction)[:size][self._held_ways != 0]
-        horizon, start_mw = held_turns.min(initial=math.inf), part.values()
-        self.prices: list[float] = []
-        self.widths_mw: list[float] = []
-        dispatches, self._duals = [], []
-        while len(self.prices) < most and (width_mw := part.step(direction)) is not None:
-            self.prices.append(part.price)
-            self.widths_mw.append(width_mw)
-            dispatches.append(part.values())
-            self._duals.append(part.reduced[:, movable.size :].copy())
-            if part.turns(direction).min() > horizon:
-                break
-        self.moves_mw = np.array(dispatches) - start_mw
 
-    def passed_bids(self, bids: BidRows) -> Indices:
-        """Those that were held, and should have moved."""
-        if not self._held_ways.any():
-            return np.zeros(0, np.intp)
-        prices, duals = np.array(self.prices), np.array(self._duals)
-        # While the basis stays, a margin is linear in the price, so it is least at one end.
-        ends = np.ones(prices.size, bool)
-        ends[1:-1] = (duals[1:-1] != duals[:-2]).any(axis=(1, 2))
-        prices, duals = prices[ends, None], duals[ends]
-        duals = duals[:, 0] - prices * duals[:, 1]
-        least, most = duals.min(axis=0), duals.max(axis=0)
-        middle = (least + most) / 2 @ bids.matrix + prices.mean()
-        swing = bids.swing((most - least) / 2) + np.abs(prices - prices.mean()).max()
-        ways = self._held_ways
-        near = (((bids.prices - middle) * ways < swing) & (ways != 0)).nonzero()[0]
-        margins = (bids.prices[near] - duals @ bids.matrix[:, near] - prices) * ways[near]
-        return near[margins.min(axis=0) < -1e-8]
+def _overtaken(
+    bids: BidRows, ways: Vector, passed: Sequence[float], passed_duals: Sequence[Vector]
+) -> Indices:
+    """The bids that were held with these ways open, and should have moved."""
+    if not ways.any():
+        return np.zeros(0, np.intp)
+    prices, duals = np.array(passed), np.array(passed_duals)
+    # While the basis stays, a margin is linear in the price, so it is least at one end.
+    ends = np.ones(prices.size, bool)
+    ends[1:-1] = (duals[1:-1] != duals[:-2]).any(axis=(1, 2))
+    prices, duals = prices[ends, None], duals[ends]
+    duals = duals[:, 0] - prices * duals[:, 1]
+    least, most = duals.min(axis=0), duals.max(axis=0)
+    middle = (least + most) / 2 @ bids.matrix + prices.mean()
+    swing = bids.swing((most - least) / 2) + np.abs(prices - prices.mean()).max()
+    near = (((bids.prices - middle) * ways < swing) & (ways != 0)).nonzero()[0]
+    margins = (bids.prices[near] - duals @ bids.matrix[:, near] - prices) * ways[near]
+    return near[margins.min(axis=0) < -1e-8]
