@@ -93,10 +93,8 @@ class LocalMarket:
         """
         if "positions" in vars(self) and self.divisible:
             market, curve = self.positions.best_at(flow_mw)
-            if curve.reach[0] - ROUNDING_MW <= flow_mw <= curve.reach[1] + ROUNDING_MW:
-                found = market.clear_at_flow(
-                    min(max(flow_mw, curve.reach[0]), curve.reach[1]), price
-                )
+            if curve.miss_mw(flow_mw) <= ROUNDING_MW:
+                found = market.clear_at_flow(curve.nearest_mw(flow_mw), price)
                 above = max(found.cost - self.curve().cost(flow_mw), 0.0)
                 return replace(found, rounding=math.inf if self.positions.runs[1:] else above)
         if found := self._shortcuts.at_flow(flow_mw, price):

@@ -64,8 +64,7 @@ class Positions:
     def best_at(self, flow_mw: float) -> tuple["LocalMarket", Curve]:
         """Of equally cheap ones, that nearest the start."""
 
-        def miss_and_cost(market: "LocalMarket") -> tuple[float, float]:
-            low, high = (curve := self.curves[market]).reach
-            return max(low - flow_mw, flow_mw - high, _SAME_MW), round(curve.cost(flow_mw), 7)
+        def miss_and_cost(curve: Curve) -> tuple[float, float]:
+            return max(curve.miss_mw(flow_mw), _SAME_MW), round(curve.cost(flow_mw), 7)
 
-        return (best := min(self.curves, key=miss_and_cost)), self.curves[best]
+        return min(self.curves.items(), key=lambda own: miss_and_cost(own[1]))

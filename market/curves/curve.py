@@ -20,6 +20,13 @@ class Curve(Record, frozen=True):
     def reach(self) -> tuple[float, float]:
         return self.points[0][0], self.points[-1][0]
 
+    def nearest_mw(self, flow_mw: float) -> float:
+        """Within its reach."""
+        return min(max(flow_mw, self.points[0][0]), self.points[-1][0])
+
+    def miss_mw(self, flow_mw: float) -> float:
+        return abs(flow_mw - self.nearest_mw(flow_mw))
+
     def segments(self) -> list[tuple[float, float, float]]:
         """Each piece's first flow, last flow and slope."""
         return [(a[0], b[0], _slope(a, b)) for a, b in pairwise(self.points)]

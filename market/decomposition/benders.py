@@ -45,7 +45,7 @@ class CutMaster:
 
     def learn(self, answers: Mapping[str, Sequence[Tangent]]) -> None:
         tangents = [own for (own,) in answers.values()]
-        cost = self._at.cost + math.fsum(own.value for own in tangents)
+        cost = self._at.cost + math.fsum(own.cost for own in tangents)
         if all(own.feasible for own in tangents) and cost < self.upper:
             self.upper, self.best = cost, [self._at]
         for dsos in self._sets:
@@ -72,7 +72,7 @@ class CutMaster:
             # A slope at the size of rounding would only spoil the master's scaling.
             slopes = [slope if abs(slope) > 1e-11 else 0.0 for slope in tangent.slopes]
             terms += [(axis, -slope) for axis, slope in zip(self._axes[dso], slopes, strict=True)]
-            least.append(tangent.value - math.fsum(map(mul, slopes, self._at.at(dso))))
+            least.append(tangent.cost - math.fsum(map(mul, slopes, self._at.at(dso))))
             if not missed:
                 low_mw, high_mw = self._reaches.get(dso, (0.0, 0.0))
                 price = max(abs(slopes[0]), abs(self._at.interface_prices[dso]))
@@ -121,7 +121,7 @@ class CutSearch:
             starts = [t for t, tangent in enumerate(tangents) if not tangent.joined]
             for periods in map(range, starts, [*starts[1:], len(tangents)]):
                 parts = (
-                    tangents[t].value + math.fsum(map(mul, prices[t], asked[dso][t]))
+                    tangents[t].cost + math.fsum(map(mul, prices[t], asked[dso][t]))
                     for t in periods
                 )
                 self.bound.add_cut(dso, periods, prices, math.fsum(parts))

@@ -49,8 +49,7 @@ class ChoiceCurve:
         )
 
     def clear_at_flow(self, flow_mw: float, price: float | None = None) -> Clearing:
-        low, high = self.curve.reach
-        free = self.market.clear_at_flow(min(max(flow_mw, low), high), price)
+        free = self.market.clear_at_flow(self.curve.nearest_mw(flow_mw), price)
         mw = {key: own + free.activations.get(key, 0.0) for key, own in self.fixed_mw.items()}
         return replace(free, cost=free.cost + self.fixed_cost, activations=free.activations | mw)
 
@@ -59,10 +58,8 @@ class CurveSearch:
     """Raises `InfeasibleError` if not even the relaxed market can clear."""
 
     def __init__(self, market: LocalMarket, case: Case | None = None) -> None:
-        self._market, self.case = (
-            market.with_bids(one_way_as_groups(market.bids), {}),
-            case or Case(),
-        )
+        self._market = market.with_bids(one_way_as_groups(market.bids), {})
+        self.case = case or Case()
         self._accepted: list[set[int]] = []
         self.choices: list[ChoiceCurve] = []
         self._tried: set[frozenset[tuple[int, tuple[float, float]]]] = set()
@@ -179,8 +176,7 @@ class CurveSearch:
 
     def best_at(self, flow_mw: float) -> ChoiceCurve | None:
         """Of those in hand."""
-        low, high = flow_mw - NEGLIGIBLE_MW, flow_mw + NEGLIGIBLE_MW
-        near = (c for c in self.choices if c.curve.reach[0] <= high and low <= c.curve.reach[1])
+        near = (choice for choice in self.choices if choice.curve.miss_mw(flow_mw) <= NEGLIGIBLE_MW)
         return min(near, key=lambda choice: choice.curve.cost(flow_mw), default=None)
 
     def _fresh(self) -> LocalMarket:

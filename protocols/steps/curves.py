@@ -88,10 +88,8 @@ async def offer_choices(dso: Upward, gap: float, overstated: float) -> None:
     base = dso.children.base_cost if dso.children else 0.0
 
     def news(search: CurveSearch, complete: float | None) -> CaseCurves:
-        lowest, known = (
-            (search.choices[i] for i in lowest_somewhere(search.curves)),
-            {*map(id, sent)},
-        )
+        lowest = (search.choices[i] for i in lowest_somewhere(search.curves))
+        known = {*map(id, sent)}
         new = [choice for choice in lowest if id(choice) not in known]
         curves = {len(sent) + i: choice.curve.raised_by(base) for i, choice in enumerate(new)}
         sent.extend(new)
@@ -114,8 +112,9 @@ async def offer_choices(dso: Upward, gap: float, overstated: float) -> None:
         search = searches[asked.case]
         search.look_at(asked.price, (asked.low_mw, asked.high_mw), most, asked.count)
         dso.send(dso.parent, CostCurves({asked.case: news(search, None)}))
-    chosen = _cheapest(sent, asked.flow_mw) if asked.plan is None else sent[asked.plan]
-    dso.activate(chosen.clear_at_flow(asked.flow_mw, asked.price))
+    mw, named = asked.flow_mw, sent if asked.plan is None else [sent[asked.plan]]
+    chosen = min(named, key=lambda own: (max(own.curve.miss_mw(mw), 1e-7), own.curve.cost(mw)))
+    dso.activate(chosen.clear_at_flow(mw, asked.price))
 
 
 async def offer_positions(dso: Upward, overstated: float) -> None:
@@ -128,8 +127,7 @@ async def offer_positions(dso: Upward, overstated: float) -> None:
     while isinstance(asked := await dso.receive(dso.parent, Inquiry, SetPoint), Inquiry):
         dso.send(dso.parent, CostCurves({0: CaseCurves({}, None, overstated)}))
     market, curve = sent[asked.plan or 0]
-    flow_mw = min(max(asked.flow_mw, curve.reach[0]), curve.reach[1])
-    dso.activate(market.clear_at_flow(flow_mw, asked.price))
+    dso.activate(market.clear_at_flow(curve.nearest_mw(asked.flow_mw), asked.price))
 
 
 def _searches(dso: Upward) -> list[CurveSearch]:
@@ -171,11 +169,3 @@ def _complete(dso: Upward, search: CurveSearch, gap: float) -> float | None:
 def _too_many(dso: Upward, sign: str) -> UnsupportedError:
     needs = {**public_needs(dso.system), Need.MANY_CHOICES: sign}
     return refusal("exact", ABILITIES["exact"], needs, dso.seat.linked)
-
-
-def _cheapest(choices: Sequence[ChoiceCurve], flow_mw: float) -> ChoiceCurve:
-    def miss_and_cost(choice: ChoiceCurve) -> tuple[float, float]:
-        low, high = choice.curve.reach
-        return max(low - flow_mw, flow_mw - high, 1e-7), choice.curve.cost(flow_mw)
-
-    return min(choices, key=miss_and_cost)

@@ -4,7 +4,6 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from ...market.decomposition.benders import CutMaster, CutSearch
-from ...market.decomposition.parent_day import PlanPoint
 from ...market.decomposition.tangents import Tangent
 from ...market.ports import Axes
 from ..messages import Disclosure, Glimpse, Message
@@ -29,23 +28,8 @@ class Proposal(Message, frozen=True):
         return {"flows": 1}, "the flow that its parent wants"
 
 
-class Cut(Message, frozen=True):
+class Cut(Message, Tangent, frozen=True):
     """A DSO's least cost at the proposed flow, and its slope there."""
-
-    cost: float
-    slope: float
-    split_slopes: tuple[float, ...] = ()
-    feasible: bool = True
-    """If not, `cost` is the distance to a proposal that is."""
-    reached: tuple[PlanPoint, ...] = ()
-    """Over a day: the nearest flows that it would keep, each with a cost."""
-    joined: bool = False
-    """Whether energy links join it to the period before, whose costs then include its own."""
-
-    def tangent(self) -> Tangent:
-        return Tangent(
-            self.feasible, self.cost, (self.slope, *self.split_slopes), self.reached, self.joined
-        )
 
     def discloses(self) -> Disclosure:
         counts = {"cuts": int(not self.joined), "flows": len(self.reached)}
@@ -61,4 +45,4 @@ async def propose(day: Day[Downward], search: CutMaster | CutSearch) -> None:
         for parent, (flow_mw, *split) in zip(day, points, strict=True):
             parent.send(dso, Proposal(flow_mw, tuple(split), search.miss_price))
     cuts = await day.each(lambda parent: parent.gather(Cut))
-    search.learn({dso: [own[dso].tangent() for own in cuts] for dso in search.proposal})
+    search.learn({dso: [own[dso] for own in cuts] for dso in search.proposal})

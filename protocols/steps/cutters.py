@@ -51,8 +51,8 @@ async def cut_period(dso: Upward, tells_reach: bool) -> None:
         if isinstance(order, SetPoint):
             break
         own, base_cost = tangent_of(source, order.axes), children.base_cost if children else 0.0
-        cost = own.value + base_cost * own.feasible
-        dso.send(dso.parent, Cut(cost, own.slopes[0], own.slopes[1:], own.feasible))
+        cost = own.cost + base_cost * own.feasible
+        dso.send(dso.parent, Cut(cost, own.slope, own.split_slopes, own.feasible))
     dso.activate(_clear_at(dso, source, order))
     if children:
         children.send_flows()
