@@ -2,7 +2,8 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import zip_longest
 from typing import cast
 
 import numpy as np
@@ -13,7 +14,8 @@ from ..grids.limits import Violation
 from ..ports import Axes, Quantity, Terminal
 from ..solvers.backends import Solution
 from ..solvers.program import Program
-from ..solvers.strides import FIRST_STRIDES, Strides
+from ..solvers.squares import add_square, strongest
+from ..solvers.strides import FIRST_STRIDES, USUAL_STEPS, Strides
 from ..solvers.successive import Fit
 from .catalogue import formulation_of
 from .network import Period
@@ -28,6 +30,7 @@ MISSED = 1e-6
 BALANCE_WEIGHT = 10.0
 # In per cent.
 _VOLTAGE_STRIDE = 2.0
+_MOST_BENDS = 40
 
 
 class JointNetwork(TangentNetwork):
@@ -38,6 +41,7 @@ class JointNetwork(TangentNetwork):
         self._meters: dict[Quantity, int] = {}
         self._terms: defaultdict[Quantity, dict[int, float]] = defaultdict(dict)
         self._expected: dict[int, Callable[[], float]] = {}
+        self._squares: list[int] = []
         self._unsteady: set[int] = set()
         self._miss_price, grid = 0.0, period.grid
         state = period.state or formulation_of(grid).state(grid, root)
@@ -108,8 +112,9 @@ class JointNetwork(TangentNetwork):
             program.set_cost(miss, weight * miss_price)
         self._miss_price = miss_price
 
-    def follow(self, values: Sequence[float], adapts: bool) -> Fit:
-        state, target = self.state, self._inputs_in(values)
+    def follow(self, solution: Solution, adapts: bool) -> Fit:
+        state, target = self.state, self._inputs_in(values := solution.values)
+        state.weights = self._weights(solution) if adapts else state.weights
         step = target - cast(Vector, state.at)
         share, first = state.toward(target), len(state.outputs)
         if (adapts or share < 1) and self._scale < math.inf:
@@ -124,6 +129,21 @@ class JointNetwork(TangentNetwork):
 
     def misses(self, values: Sequence[float]) -> bool:
         return any(values[miss] > MISSED for miss in self._misses if miss < len(values))
+
+    def _linearise(self, near: Iterable[int]) -> None:
+        super()._linearise(near)
+        state, program = self.state, self._program
+        bends, radius = state.bends(max(program.prices) / 2), cast(Strides, state.strides).radius
+        usual = [USUAL_STEPS.get(own.kind, 0.0) for own in state.inputs]
+        bends = strongest(bends, np.where(radius < math.inf, radius, usual), _MOST_BENDS) @ bends
+        while len(self._squares) < len(bends):
+            self._squares.append(program.equation([], 0.0))
+            add_square(program, self._squares[-1])
+        variables = [self._variables[own] for own in state.inputs]
+        bends[abs(bends) < 1e-7] = 0.0
+        for row, own in zip_longest(self._squares, bends, fillvalue=np.zeros(len(variables))):
+            program.set_terms(row, variables, own.tolist())
+            program.set_row_bounds(row, *[float(own @ state.at)] * 2)
 
     def _feed(self, quantity: Quantity, variable: int, coefficient: float) -> None:
         self._terms[quantity][variable] = coefficient

@@ -39,6 +39,8 @@ class State(ABC):
         self.watched: dict[int, float] = {}
         """The limits that a search has met, each with the unit that brings its slopes near 1."""
         self.strides: Strides | None = None
+        self.weights = np.zeros(0)
+        """The last prices of the outputs, and of those limits."""
 
     def input(self, quantity: Quantity) -> int:
         return self.inputs.setdefault(quantity, len(self.inputs))
@@ -74,6 +76,11 @@ class State(ABC):
     @abstractmethod
     def violations(self, operator: str, share: float) -> list[Violation]:
         """By more than this share of the tolerance."""
+
+    def bends(self, price: float) -> Vector:
+        """Rows over the inputs. Half the sum of their squares is what a step costs beyond its
+        slopes, as far as that is convex. Until there are `weights`, losses have this price."""
+        return np.zeros((0, len(self.inputs)))
 
     def begin(self, operator: str, starts: Iterable[Vector]) -> None:
         """At the first of these that has a solution."""

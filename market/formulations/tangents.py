@@ -56,9 +56,12 @@ class TangentNetwork(Network):
         self._feed(Quantity(unit, place), variable, direction)
 
     def nodal_prices(self, solution: Solution) -> dict[str, float]:
+        return self.state.nodal_prices(self._weights(solution))
+
+    def _weights(self, solution: Solution) -> Vector:
         # A row that came after this solution had no price in it.
         duals = [solution.duals[row] if row < len(solution.duals) else 0.0 for row in self._rows]
-        return self.state.nodal_prices(-np.array(duals) / [self._units[r] for r in self._rows])
+        return -np.array(duals) / [self._units[row] for row in self._rows]
 
     def broken_limits(self, values: Sequence[float]) -> list[Violation]:
         return self.state.violations(self._owner, 1e-3) + super().broken_limits(values)

@@ -22,6 +22,7 @@ class Amounts:
         self.period, self.bids = period, list(period.bids.values())
         self._places = {key: place for place, key in enumerate(period.bids)}
         self.high = np.array([bid.volume_mw for bid in self.bids])
+        self.volumes = self.high.copy()
         self.low, self.now, self.is_held = 0 * self.high, 0 * self.high, False
         self.costs = np.array([sign(bid.direction) * bid.price for bid in self.bids])
         self.pulls = np.array([PULLS.get(bid.unit, 0.0) for bid in self.bids])

@@ -7,15 +7,15 @@ import numpy as np
 from ..arrays import Vector
 from ..formulations.network import Period
 from ..ports import axis_bounds, joint_axes
+from ..solvers.squares import strongest
+from ..solvers.strides import USUAL_STEPS
 from ..system import System
 from .amounts import ROUNDING_STRIDE, Amounts
 from .response import Leeway, Step
-from .subtree import Subtree
+from .subtree import MOST_BENDS, Subtree
 
 # A limit is looked at within this margin, which is that of `State.near`.
 _NEAR = 400.0
-# How far a given axis may move in a full step, at least.
-_SWINGS = {"voltage": 2.0, "angle": 2.0, "split": 10.0, "mvar": 10.0}
 # In MW, by so much an interface's limit may be missed.
 _KEPT = 2e-5
 
@@ -31,7 +31,7 @@ class Child:
         sides = ((i, way, end) for i, own in bounds for way, end in zip((-1, 1), own, strict=True))
         self._sides = [side for side in sides if np.isfinite(side[2])]
         self.step = Step("search")
-        self._swings = np.array([_SWINGS[self.axes[i].kind] for i in self.subtree.given])
+        self._swings = np.array([USUAL_STEPS[self.axes[i].kind] for i in self.subtree.given])
         self.swings = self._swings
         """How far each given axis may move in the next step."""
         self._own_prices: dict[int, float] = {}
@@ -67,14 +67,19 @@ class Child:
         at_risk = rows[:, 0] + most + abs(rows[:, 1:first]) @ self.swings > -1e-6
         self._kept = np.flatnonzero(at_risk | (prices > 0))
         self.rows, self.row_prices = rows[self._kept], prices[self._kept]
-        self.effects = np.vstack([np.delete(subtree.port, subtree.given, 0), self.rows])[:, first:]
+        bends = subtree.table[subtree.bends]
+        self._mixes = strongest(bends[:, 1:], np.r_[self.swings, self.high - self.low], MOST_BENDS)
+        self.bends = self._mixes @ bends
+        told_rows = np.vstack([self.rows, self.bends])
+        self.drawn = np.delete(subtree.port, subtree.given, 0)
+        self.effects = np.vstack([self.drawn, told_rows])[:, first:]
 
         over, watched = state.excess / state.tolerance, list(state.watched)
         is_safe = over.max(initial=0.0) <= 0.3 and all(row[0] <= _KEPT for row in sides)
         over[list(self._sent)] = 0.0
         self._sent = {watched[i] for i in self._kept.tolist() if i < len(watched)}
         return Leeway(
-            subtree.response(self.rows),
+            subtree.response(told_rows, len(self.bends)),
             row_prices=tuple(self.row_prices.tolist()),
             is_safe=bool(is_safe) and all(sent.is_safe for sent in below),
             is_whole=own.is_whole and all(sent.is_whole for sent in below),
@@ -102,10 +107,12 @@ class Child:
             np.zeros(len(self.axes)),
             np.zeros(len(subtree.limits) + len(self._sides)),
         )
-        on_port[drawn], on_rows[self._kept] = step.prices[: drawn.size], step.prices[drawn.size :]
+        parts = np.split(np.array(step.prices), [drawn.size, drawn.size + self._kept.size])
+        on_port[drawn], on_rows[self._kept] = parts[:2]
         self._own_prices = dict(zip(subtree.state.watched, on_rows.tolist(), strict=False))
         self._side_prices, on_table = on_rows[len(subtree.limits) :], np.zeros(len(subtree.table))
         on_table[subtree.limits] = on_rows[: len(subtree.limits)]
+        on_table[subtree.bends] = parts[2] @ self._mixes
         for (axis, way, _), price in zip(self._sides, self._side_prices, strict=True):
             on_port[axis] += way * price
         nodal_prices, prices = subtree.prices(on_port, on_table)

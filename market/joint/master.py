@@ -18,6 +18,7 @@ from ..formulations.joint_network import BALANCE_WEIGHT, MISSED, JointNetwork
 from ..formulations.network import Period
 from ..solvers.backends import Solution
 from ..solvers.program import Program
+from ..solvers.squares import add_square
 from ..solvers.strides import Progress, Stage
 from ..solvers.successive import Pace
 from .amounts import ROUNDING_STRIDE, Amounts, rounding_box
@@ -54,22 +55,23 @@ def attach(
 ) -> Attached:
     """Each of its rows may be missed at a price."""
     response, drawn = sent.response, sent.response.drawn
-    count, given = len(drawn) + len(response.rooms), list(response.given)
-    factors = (
-        np.array([*response.slopes, *(move.effects for move in sent.moves)]).reshape(-1, count).T
-    )
+    rest, given = response.rest, list(response.given)
+    effects = [*response.slopes, *(move.effects for move in sent.moves)]
+    factors = np.array(effects).reshape(-1, len(rest)).T
     now = np.r_[np.array(response.at)[given], [move.now for move in sent.moves]]
-    rights = np.r_[np.array(response.at)[drawn], np.negative(response.rooms)] - factors @ now
     variables, rows, misses = [*(port.joint[i] for i in given), *moves], [], []
-    for i, (own, right) in enumerate(zip(factors, rights, strict=True)):
+    for i, (own, right) in enumerate(zip(factors, rest - factors @ now, strict=True)):
+        is_limit = 0 <= i - len(drawn) < len(response.rooms)
         rows.append(
-            row := add_row(program, variables, -own, right, right if i < len(drawn) else math.inf)
+            row := add_row(program, variables, -own, right, math.inf if is_limit else right)
         )
-        if i < len(drawn):
+        if is_limit:
+            misses.append(add_miss(program, row, 1.0, price))
+        elif i < len(drawn):
             program.set_term(row, port.joint[drawn[i]], 1.0)
             misses += [add_miss(program, row, way, BALANCE_WEIGHT * price) for way in (1.0, -1.0)]
         else:
-            misses.append(add_miss(program, row, 1.0, price))
+            add_square(program, row)
     return Attached(moves, rows, misses)
 
 

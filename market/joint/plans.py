@@ -1,19 +1,24 @@
 """A DSO's plans for one step: whole dispatches that are the best at prices near its parent's.
 
-Those that keep its rows show what it can do at the present voltages. The others take each row at
-its price, and so span what it could do at other voltages too.
+Some keep its rows, and others take each row at its price. In most, the voltages above may move
+too, as a tap is often worth moving only together with them.
 """
 
 import math
 from collections.abc import Iterator, Sequence
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
+from msgspec.structs import replace
 
 from ..arrays import Vector
+from ..bids.groups import is_dependent
 from ..bids.links import linked_keys
 from ..formulations.bid_variables import BidVariables
+from ..formulations.network import Period
 from ..solvers.program import Program
+from ..solvers.squares import add_square
 from ..solvers.strides import MISS_PRICE
 from .amounts import rounding_box
 from .child import Child
@@ -22,9 +27,21 @@ from .response import Move, Step
 from .subtree import as_effects
 
 # By how much the prices are disturbed, as shares of their own size. Each is tried both ways.
-_NOISES = (0.01, 0.04, 0.15, 0.5, 2.0)
+_NOISES = (0.02, 0.15, 1.0)
 # Of the price of active power: the size of a price that is near zero.
 _SMALL = 0.02
+
+
+class _Question(NamedTuple):
+    """For one period."""
+
+    costs: Vector
+    """On the given axes, and then on the columns."""
+    low: Vector
+    high: Vector
+    """Of the change in the given axes."""
+    holds: bool
+    """Whether the rows must be kept."""
 
 
 class Plans:
@@ -32,140 +49,174 @@ class Plans:
 
     def __init__(self, day: Sequence[Child], dearest: float, seed: int, most: int | None) -> None:
         self._day, self._dearest = day, dearest
-        self._random = np.random.default_rng(seed)
         self._build()
-        found = [self._solve(*question) for question in islice(self._questions(), most)]
-        steps = [np.array([own[t] - child.now for own in found]) for t, child in enumerate(day)]
-        masks = list(map(self._linked, day))
-        linked = _distinct(
-            np.hstack([own[:, mask] for own, mask in zip(steps, masks, strict=True)])
-        )
-        self._spanning = len(linked)
-        self._steps = [
-            np.vstack([(own * mask)[linked], (own * ~mask)[_distinct(own[:, ~mask])]])
-            for own, mask in zip(steps, masks, strict=True)
+        found = [self._solve(own) for own in islice(self._questions(seed), most)]
+        steps = [
+            np.array([own[t] - child.now for own in found])[:, : child.own.now.size]
+            for t, child in enumerate(day)
         ]
+        groups = [_groups(child.own.period) for child in day]
+        linked = _distinct(
+            np.hstack([x[:, own == 0] for x, own in zip(steps, groups, strict=True)])
+        )
+        self._plans: list[tuple[Vector, list[int]]] = []
+        """By period: the steps of its own bids, and each one's group."""
+        for own, group in zip(steps, groups, strict=True):
+            parts = [
+                (own * (group == k))[_distinct(own[:, group == k]) if k else linked]
+                for k in range(3)
+            ]
+            self._plans.append(
+                (np.vstack(parts), [k for k, part in enumerate(parts) for _ in part])
+            )
+        self._orders: dict[int, list[int]] = {}
 
     def moves(self, t: int) -> tuple[Move, ...]:
-        steps = self._steps[t]
-        effects, costs = as_effects(self._day[t].effects @ steps.T), steps @ self._costs[t]
-        return tuple(
-            Move(own, cost=cost, spans_day=i < self._spanning)
-            for i, (own, cost) in enumerate(zip(effects, costs.tolist(), strict=True))
-        )
+        """Its children's plans go up among its own, with their effects on its port and rows."""
+        child, (steps, groups) = self._day[t], self._plans[t]
+        count = child.own.now.size
+        effects, costs = child.effects[:, :count] @ steps.T, steps @ self._costs[t][:count]
+        moves = [
+            Move(own, cost=cost, group=group, spans_day=not group)
+            for own, cost, group in zip(as_effects(effects), costs.tolist(), groups, strict=True)
+        ]
+        below = [(dso, move) for dso, sent in child.told.items() for move in sent.moves]
+        numbers: dict[tuple[str, int], int] = {}
+        for (dso, move), own in zip(below, as_effects(child.effects[:, count:]), strict=True):
+            group = numbers.setdefault((dso, move.group), 3 + len(numbers))
+            moves.append(replace(move, effects=own, group=group))
+        self._orders[t] = order = sorted(range(len(moves)), key=lambda i: not moves[i].spans_day)
+        return tuple(moves[i] for i in order)
 
     def amounts(self, steps: Sequence[Step]) -> list[Vector]:
         """Of each period's columns, from the shares that the parent has taken."""
-        mixed = [
-            (child.now + np.array(step.amounts) @ own).clip(
-                child.low.clip(max=child.now), child.high.clip(min=child.now)
-            )
-            for child, step, own in zip(self._day, steps, self._steps, strict=True)
-        ]
-        return self._rounded(steps, mixed) if steps[0].stage == "round" else mixed
+        mixed = []
+        for t, (child, step, (plans, _)) in enumerate(
+            zip(self._day, steps, self._plans, strict=True)
+        ):
+            shares = np.array(step.amounts)[np.argsort(self._orders[t])]
+            own = child.own.now + shares[: len(plans)] @ plans
+            mixed.append(np.r_[own.clip(0.0, child.own.volumes), shares[len(plans) :]])
+        is_held = all(child.own.is_held for child in self._day)
+        return self._rounded(steps, mixed) if steps[0].stage == "round" and not is_held else mixed
 
     def _build(self) -> None:
-        day = self._day
-        programs = Program.for_day(len(day))
+        day, programs = self._day, Program.for_day(len(self._day))
         self._program = program = programs[0]
         below = [add_plans(program, [own.told[dso] for own in day]) for dso in day[0].told]
-        self._columns: list[list[int]] = []
+        self._variables: list[list[int]] = []
         self._costs: list[Vector] = []
-        self._rows: list[list[int]] = []
+        self._rooms: list[dict[int, float]] = []
         for t, (child, own) in enumerate(zip(day, programs, strict=True)):
-            period = child.own.period
+            period, given = child.own.period, [program.variable() for _ in child.subtree.given]
             bids = list(BidVariables(own, period.bids, period.links, "").variables.values())
             for variable, low, high in zip(
                 bids, child.low.tolist(), child.high.tolist(), strict=False
             ):
                 program.set_bounds(variable, low, high)
-            self._columns.append(columns := bids + [v for each in below for v in each[t]])
+            self._variables.append(
+                variables := given + bids + [v for each in below for v in each[t]]
+            )
             costs = [move.cost for sent in child.told.values() for move in sent.moves]
             self._costs.append(np.r_[child.own.costs + child.own.pulls, costs])
-            uses = child.rows[:, 1 + len(child.subtree.given) :]
-            self._rows.append([add_row(program, columns, use, -math.inf, 0.0) for use in uses])
-            for row in self._rows[-1]:
+            now = np.r_[np.zeros(len(given)), child.now]
+            self._rooms.append(rooms := {})
+            for excess, *uses in child.rows:
+                row = add_row(program, variables, np.array(uses), -math.inf, 0.0)
                 add_miss(program, row, -1.0, 30 * MISS_PRICE * self._dearest)
+                rooms[row] = float(uses @ now - excess)
+            for bend in child.bends[:, 1:]:
+                row = add_row(program, variables, bend, bend @ now, bend @ now)
+                add_square(program, row, abs(bend) @ np.r_[child.swings, child.high - child.low])
 
-    def _questions(self) -> Iterator[tuple[list[Vector], list[Vector] | None]]:
-        """Each has the prices of all effects, and if the rows hold, a change in the given axes."""
-        day, normal = self._day, self._random.standard_normal
-        kinds = np.delete([axis.kind for axis in day[0].axes], day[0].subtree.given)
-        is_mw = np.asarray(kinds == "split", float)
-        told = [np.array(own.step.prices[: kinds.size] or 0.0 * is_mw) for own in day]
-        levels = [float(own @ is_mw / is_mw.sum()) for own in told]
-        sizes = [min(max(abs(x), 0.2 * self._dearest), 3 * self._dearest) for x in levels]
+    def _questions(self, seed: int) -> Iterator[list[_Question]]:
+        periods = range(len(self._day))
+        for free in (0.0, 0.3):
+            yield [self._question(t, 0.0, True, free, np.random.default_rng(0)) for t in periods]
+        for i, noise in enumerate(_NOISES):
+            for holds in (True, False) if any(self._rooms) else (True,):
+                # Pairs of questions lie to opposite sides.
+                for way in (1, -1):
+                    random = np.random.default_rng((seed, i, holds))
+                    free = min(2.0 * noise, 1.0)
+                    yield [self._question(t, way * noise, holds, free, random) for t in periods]
 
-        def question(noise: float, holds: bool) -> tuple[list[Vector], list[Vector] | None]:
-            # Pairs of questions lie to opposite sides.
-            draws = np.random.default_rng(seed).standard_normal
-            prices, swings = [], []
-            for child, own, level, size in zip(day, told, levels, sizes, strict=True):
-                spread = abs(own - level * is_mw) + _SMALL * size
-                on_port = own + noise * (size * is_mw * draws() + 2 * spread * draws(own.size))
-                rows = child.row_prices
-                on_rows = rows + noise * (rows + _SMALL * size) * draws(rows.size)
-                prices.append(np.r_[on_port, on_rows.clip(0.0) * (not holds)])
-                swings.append(child.swings * np.clip(2 * noise * draws(child.swings.size), -1, 1))
-            return prices, swings if holds else None
+    def _question(
+        self, t: int, noise: float, holds: bool, free: float, random: np.random.Generator
+    ) -> _Question:
+        """The given axes are `free` by this share of their swings. Each has the price at which the
+        parent would leave it as it is."""
+        child, draws = self._day[t], random.standard_normal
+        given, rows, port = child.subtree.given, child.row_prices, child.drawn[:, 1:]
+        is_mw = np.delete([float(axis.kind == "split") for axis in child.axes], given)
+        told = np.array(child.step.prices[: is_mw.size] or 0.0 * is_mw)
+        level = float(told @ is_mw / is_mw.sum())
+        size = min(max(abs(level), 0.2 * self._dearest), 3 * self._dearest)
+        spread = abs(told - level * is_mw) + _SMALL * size
+        on_port = told + noise * (size * is_mw * draws() + 2 * spread * draws(told.size))
+        on_rows = (rows + noise * (rows + _SMALL * size) * draws(rows.size)).clip(0.0) * (not holds)
+        costs = on_port @ port + on_rows @ child.rows[:, 1:]
+        costs[: len(given)] -= (told @ port + rows @ child.rows[:, 1:])[: len(given)]
+        costs[len(given) :] += self._costs[t]
+        reach, middle = free * child.swings, np.zeros(len(given))
+        if holds and noise:
+            middle = reach * np.sign(noise) * draws(len(given)).clip(-1, 1) * 0.5
+            reach = reach * 0.5
+        return _Question(costs, middle - reach, middle + reach, holds)
 
-        seed = 0
-        yield question(0.0, True)
-        for noise in _NOISES:
-            for holds in (True, False) if any(self._rows) else (True,):
-                seed = int(1e9 * abs(normal()))
-                yield from (question(way * noise, holds) for way in (1, -1))
-
-    def _solve(
-        self, prices: Sequence[Vector], swings: Sequence[Vector] | None, relaxed: bool = True
-    ) -> list[Vector]:
+    def _solve(self, questions: Sequence[_Question], relaxed: bool = True) -> list[Vector]:
         program, costs = self._program, dict[int, float]()
-        for t, child in enumerate(self._day):
-            own, first = self._costs[t] + prices[t] @ child.effects, 1 + len(child.subtree.given)
-            for variable, cost in zip(self._columns[t], own.tolist(), strict=True):
+        for asked, variables, rooms in zip(questions, self._variables, self._rooms, strict=True):
+            for variable, cost in zip(variables, asked.costs.tolist(), strict=True):
                 costs[variable] = costs.get(variable, 0.0) + cost
-            rooms = child.rows[:, first:] @ child.now - child.rows[:, 0]
-            rooms -= child.rows[:, 1:first] @ swings[t] if swings else -math.inf
-            for row, room in zip(self._rows[t], rooms.tolist(), strict=True):
-                program.set_row_bounds(row, -math.inf, room)
+            for variable, low, high in zip(
+                variables, asked.low.tolist(), asked.high.tolist(), strict=False
+            ):
+                program.set_bounds(variable, low, high)
+            for row, room in rooms.items():
+                program.set_row_bounds(row, -math.inf, room if asked.holds else math.inf)
         for variable, cost in costs.items():
             program.set_cost(variable, cost)
         if not (solution := program.solve(relaxed=relaxed)):
             return [child.now for child in self._day]
-        values = np.array(solution.values)
-        return [values[columns] for columns in self._columns]
+        values, first = np.array(solution.values), len(self._day[0].subtree.given)
+        return [values[variables[first:]] for variables in self._variables]
 
     def _rounded(self, steps: Sequence[Step], mixed: list[Vector]) -> list[Vector]:
         """The best whole dispatch at the parent's voltages and prices, near the mix's flows."""
-        program, prices, swings = self._program, [], []
-        if all(child.own.is_held for child in self._day):
-            return mixed
-        for child, step, columns, amounts in zip(
-            self._day, steps, self._columns, mixed, strict=True
-        ):
-            period, count = child.own.period, len(child.effects) - len(child.rows)
-            linked = linked_keys(period.links)
+        program, questions = self._program, []
+        for t, (child, step, amounts) in enumerate(zip(self._day, steps, mixed, strict=True)):
+            period, given = child.own.period, child.subtree.given
+            columns, linked = self._variables[t][len(given) :], linked_keys(period.links)
             for i, (key, bid) in enumerate(period.bids.items()):
                 box = rounding_box(bid, key in linked, child.low.item(i), child.high.item(i))
                 program.set_bounds(columns[i], *box)
-            for effects in child.effects[:count]:
+            for effects in child.drawn[:, 1 + len(given) :]:
                 row = add_row(program, columns, effects, *[effects @ amounts] * 2)
                 for way in (1.0, -1.0):
                     add_miss(program, row, way, _SMALL * self._dearest)
-            prices.append(np.r_[step.prices[:count], np.zeros(len(child.rows))])
-            swings.append((np.array(step.axes) - child.subtree.axes)[child.subtree.given])
-        return self._solve(prices, swings, relaxed=False)
+            costs = step.prices[: len(child.drawn)] @ child.drawn[:, 1:]
+            costs[len(given) :] += self._costs[t]
+            moved = (np.array(step.axes) - child.subtree.axes)[given]
+            questions.append(_Question(costs, moved, moved, True))
+        return self._solve(questions, relaxed=False)
 
-    @staticmethod
-    def _linked(child: Child) -> np.ndarray:
-        """Which columns the plans for the whole day move."""
-        period = child.own.period
-        keys = linked_keys(period.links) | {k for k, b in period.bids.items() if b.mark or b.needs}
+
+def _groups(period: Period) -> np.ndarray:
+    """By bid: 0 if the plans for the whole day move it, 1 for a free control, and else 2."""
+    keys = linked_keys(period.links) | {k for k, b in period.bids.items() if b.mark or b.needs}
+    # An inverter's range follows its output, and so all that hang together share a group.
+    for _ in range(2):
         for key, bid in period.bids.items():
-            if keys.intersection(backing := dict(bid.backing)):
-                keys |= {key, *backing}
-        below = (move.spans_day for sent in child.told.values() for move in sent.moves)
-        return np.array([*(key in keys for key in period.bids), *below], bool)
+            if keys.intersection(tied := {key, *dict(bid.backing)}):
+                keys |= tied
+    is_free = (
+        b.unit != "mw" and not (b.price or b.backing or is_dependent(b))
+        for b in period.bids.values()
+    )
+    return np.array(
+        [0 if key in keys else 2 - free for key, free in zip(period.bids, is_free, strict=True)]
+    )
 
 
 def _distinct(steps: Vector) -> list[int]:

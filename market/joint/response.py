@@ -5,7 +5,7 @@ from ..record import Record
 from ..solvers.strides import Stage
 
 Effects = tuple[float, ...]
-"""On each of the port's axes that is not given, and then on each row."""
+"""On each of the port's axes that is not given, then on each row, and then on each bend."""
 
 
 class Response(Record, frozen=True, omit_defaults=True):
@@ -17,10 +17,18 @@ class Response(Record, frozen=True, omit_defaults=True):
     """For a unit more of each that is given."""
     rooms: tuple[float, ...] = ()
     """A row for each limit that can bind, with nothing said of its kind, place or unit."""
+    bends: int = 0
+    """A step also costs half the sum of these quantities' squares, mostly for its losses."""
     mismatch: float = 0.0
     """The most by which the two sides of a port further down still differ."""
     solved: bool = True
     """Whether all these power flows have a solution."""
+
+    @property
+    def rest(self) -> list[float]:
+        """The present value of all that has effects. That of a row is its excess."""
+        drawn = (self.at[axis] for axis in self.drawn)
+        return [*drawn, *(-room for room in self.rooms), *[0.0] * self.bends]
 
     @property
     def drawn(self) -> list[int]:
@@ -28,8 +36,8 @@ class Response(Record, frozen=True, omit_defaults=True):
 
 
 class Move(Record, frozen=True, omit_defaults=True):
-    """An offer, with what is activated of it `now`. Or a plan: a whole other dispatch, of which
-    any share may be taken, as long as the shares sum to at most 1."""
+    """An offer, with what is activated of it `now`. Or a plan: another dispatch of a whole group
+    of bids or controls. Any share of it may be taken, while the group's sum to at most 1."""
 
     effects: Effects
     offer: int | None = None
@@ -38,8 +46,9 @@ class Move(Record, frozen=True, omit_defaults=True):
     high: float = 1.0
     cost: float = 0.0
     """Of a plan, above that of the present dispatch."""
+    group: int = 0
     spans_day: bool = False
-    """Such plans move the linked assets. They have a sum of their own, and one share all day."""
+    """Such plans move the linked assets. They come first, and each has one share all day."""
 
 
 class Leeway(Record, frozen=True, omit_defaults=True):

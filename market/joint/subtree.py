@@ -6,6 +6,7 @@ one step of Newton's method on all grids together, by Schur's complement.
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
 from itertools import accumulate, pairwise
 
 import numpy as np
@@ -16,10 +17,13 @@ from ..errors import InputError
 from ..formulations.catalogue import formulation_of
 from ..grids.grid import Grid
 from ..ports import Axes, Quantity, Terminal, terminals_above, terminals_below
+from ..solvers.squares import strongest
+from ..solvers.strides import USUAL_STEPS
 from ..system import System
 from .response import Effects, Response
 
 _DIGITS = 10
+MOST_BENDS = 8
 
 
 class Subtree:
@@ -49,6 +53,7 @@ class Subtree:
         self._factors = np.array([t.factor * t.is_input for t in self._fed])
         self.axes = np.array([state.rest(t.quantity) if t.is_input else 0.0 for t in self._above])
         """Of the port above. Only the given ones count."""
+        self.dearest = max([1.0, *(abs(bid.price) for bid in bids)])
         self.ports: dict[str, Axes] = {}
         """The axes below, as this operator takes them to be."""
 
@@ -77,13 +82,22 @@ class Subtree:
         values = np.r_[state.values, state.excess[list(state.watched)]] + slopes @ (
             target - state.at
         )
+        self.limits = list(range(len(state.outputs), values.size))
+        self.bends: list[int] = []
+        """Which rows of the table are limits, and which are bends."""
+        if margin is not None:
+            bends = state.bends(self.dearest / 2)
+            bends = strongest(bends, self._usual_steps, 2 * MOST_BENDS) @ bends
+            self.bends = list(range(values.size, values.size + len(bends)))
+            slopes, units = np.vstack([slopes, bends]), np.r_[units, np.ones(len(bends))]
+            values = np.r_[values, np.zeros(len(bends))]
         padded = slopes if state.inputs else np.zeros((values.size, 1))
         by_fed = padded[:, self._columns] * self._factors / units[:, None]
 
         own, counts = fed.size - inner.size, [len(effects.get(dso, ())) for dso in self._ports]
         self.moves = dict(zip(self._ports, _slices(counts, len(self._bids)), strict=True))
         """By child, the places of its moves among those of this operator."""
-        sizes = (len(told[dso].drawn) + len(told[dso].rooms) for dso in self._ports)
+        sizes = (len(told[dso].rest) for dso in self._ports)
         self._told = dict(zip(self._ports, _slices(sizes, values.size), strict=True))
         count = max([values.size, *(rows.stop for rows in self._told.values())])
         table, by_inner = np.zeros((count, 1 + own + sum(counts))), np.zeros((count, inner.size))
@@ -95,14 +109,12 @@ class Subtree:
             for i, t in enumerate(self._below)
             if not t.is_input
         ]
-        self.limits = list(range(len(state.outputs), values.size))
-        """The rows of the table that are limits."""
         for dso, rows in self._told.items():
             sent, port, first = told[dso], self._ports[dso], 1 + len(self.given)
             given, at, drawn = np.array(sent.given, np.intp), np.array(sent.at), sent.drawn
             by_given = np.array(sent.slopes).reshape(given.size, rows.stop - rows.start).T
             away = inner[port][given] - at[given]
-            table[rows, 0] = np.r_[at[drawn], np.negative(sent.rooms)] + by_given @ away
+            table[rows, 0] = sent.rest + by_given @ away
             by_inner[rows, port.start + given] = by_given
             if moved := effects.get(dso):
                 table[rows, first + self.moves[dso].start : first + self.moves[dso].stop] = (
@@ -111,7 +123,8 @@ class Subtree:
             equations += [
                 (port.start + axis, row, 1.0) for row, axis in enumerate(drawn, rows.start)
             ]
-            self.limits += range(rows.start + len(drawn), rows.stop)
+            self.limits += range(rows.start + len(drawn), rows.stop - sent.bends)
+            self.bends += range(rows.stop - sent.bends, rows.stop)
         self._eliminate(table, by_inner, inner, equations)
         self.mismatch = max(
             [abs(self._changes[:, 0]).max(initial=0.0), *(r.mismatch for r in told.values())]
@@ -146,15 +159,23 @@ class Subtree:
             else:
                 self.port[i] = factor * self.table[self.state.outputs[quantity]]
 
-    def response(self, rows: Vector | None = None) -> Response:
-        """With these rows of excess, which have the table's columns."""
+    def response(self, rows: Vector | None = None, bends: int = 0) -> Response:
+        """With these rows of excess, and last of them some bends. They have the table's columns."""
         rows = self.table[:0] if rows is None else rows
         by_given = np.vstack([np.delete(self.port, self.given, 0), rows])[
             :, 1 : 1 + len(self.given)
         ]
-        at, rooms = tuple(self.port[:, 0].tolist()), tuple((0.0 - rows[:, 0]).tolist())
+        at, rooms = self.port[:, 0].tolist(), (0.0 - rows[: len(rows) - bends, 0]).tolist()
         mismatch = float(f"{self.mismatch:.0e}")
-        return Response(at, tuple(self.given), as_effects(by_given), rooms, mismatch, self.solved)
+        return Response(
+            tuple(at),
+            tuple(self.given),
+            as_effects(by_given),
+            tuple(rooms),
+            bends,
+            mismatch,
+            self.solved,
+        )
 
     def follow(self, axes: Sequence[float], moved: Vector | None = None) -> None:
         """To these axes above, with the bids and the children's moves changed by so much."""
@@ -172,7 +193,16 @@ class Subtree:
                 weights[self.state.outputs[quantity]] += factor * price
         np.add.at(weights, rows, weights @ through)
         below = {dso: tuple(weights[rows].tolist()) for dso, rows in self._told.items()}
-        return self.state.nodal_prices(weights[: self._units.size] / self._units), below
+        self.state.weights = weights[: self._units.size] / self._units
+        return self.state.nodal_prices(self.state.weights), below
+
+    @cached_property
+    def _usual_steps(self) -> Vector:
+        steps = np.array([USUAL_STEPS.get(own.kind, 0.0) for own in self.state.inputs])
+        ranges = np.zeros(steps.size)
+        for bid in self._bids:
+            ranges[self.state.inputs[Quantity(bid.unit, bid.bus)]] += bid.volume_mw
+        return np.where(ranges > 0, ranges, steps)
 
     def _starts(self, target: Vector) -> Iterator[Vector]:
         corners = np.zeros((2, target.size))

@@ -15,9 +15,12 @@ from ..arrays import Vector
 
 FIRST_STRIDES = {"mw": 1.0, "mvar": 0.5, "tap": 0.25}
 """As shares of a range."""
+USUAL_STEPS = {"voltage": 2.0, "angle": 2.0, "split": 10.0, "active": 10.0, "mvar": 10.0}
+"""Of what follows other variables, and has no stride."""
+
 _GROWTH, _LEAST = 1.6, 1e-4
-# A turn counts if it is this share of the stride. Smaller ones only follow other variables.
-_TURN = 0.2
+# A turn counts if it is this share of the widest, each in its stride. Others only follow that one.
+_TURN, _TINY_TURN = 0.7, 0.02
 _FINISH, _FINEST = 0.1, 1e-6
 # A miss costs so many times the dearest bid, and more if that does not keep the limits.
 MISS_PRICE, _DEARER = 30.0, 300.0
@@ -39,13 +42,13 @@ class Strides:
     def adapt(self, step: Vector, scale: float, share: float = 1.0) -> None:
         """To a step within `scale` × the radius, of which only a `share` had a power flow."""
         size, last, radius = abs(step) / scale, self._last, self.radius
-        swing = np.maximum(size, abs(last))
-        turns = (step * last < 0) & (swing > _TURN * radius) & (size > 0.01 * swing)
+        swing = np.minimum(size, abs(last)) / radius * (step * last < 0)
+        turns = swing > max(_TURN * swing.max(initial=0.0), _TINY_TURN)
         presses = (step * last >= 0) & (size > 0.7 * radius)
-        radius = np.where(turns, np.minimum(radius, swing) / 2, radius)
+        radius = np.where(turns, radius * np.clip(swing, 0.5, 1) / 2, radius)
         radius = np.where(presses & (share == 1), _GROWTH * radius, radius)
         self.radius = np.clip(radius * max(share, 0.25), _LEAST * self._first, 2 * self._first)
-        self._last = np.where(size > 0.01 * swing, step / scale, last)
+        self._last = step / scale
 
 
 @dataclass

@@ -62,7 +62,7 @@ class Strider(Protocol):
 
     def confine(self, scale: float, miss_price: float) -> None: ...
 
-    def follow(self, values: Sequence[float], adapts: bool) -> Fit: ...
+    def follow(self, solution: Solution, adapts: bool) -> Fit: ...
 
     def misses(self, values: Sequence[float]) -> bool: ...
 
@@ -159,7 +159,7 @@ def stride(
             return None, False
         if not pace.enough:
             return solution, True
-        fits = [each.follow(solution.values, progress.stage == "search") for each in everyone]
+        fits = [each.follow(solution, progress.stage == "search") for each in everyone]
         agrees, grew = all(fit.agrees for fit in fits), any(fit.grew for fit in fits)
         misses = any(each.misses(solution.values) for each in everyone)
         if led:

@@ -151,10 +151,19 @@ class Circuit:
             start = self._flat_start(loads) if self._has_slack else self.no_load
             return None if start is None else self._within_ranges(start, loads, None)
 
+    @cached_property
+    def line_ends(self) -> Indices:
+        return self._ends[0][:-1].reshape(-1, 2)
+
+    @property
+    def impedances(self) -> Phasors:
+        """By line, in p.u. on a base of 1 MVA."""
+        return -self._values[self._first_line + 2 :: 3][: len(self._lines)]
+
     def _flat_start(self, loads: Loads) -> Phasors | None:
         """With the DC angles and flows. With no load, a large grid's charging would resonate."""
         sparse, count, lines = self._sparse, self.buses, self._lines
-        starts, ends = self._ends[0][:-1].reshape(-1, 2).T
+        starts, ends = self.line_ends.T
         each = sparse.identity(count, format="csr")
         others = np.delete(np.arange(count), self.root)
         incidence = (each[starts] - each[ends])[:, others]

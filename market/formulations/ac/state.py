@@ -1,7 +1,7 @@
 """An `ac` grid's power flow as a function of its injections, taps and set points."""
 
 import cmath
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from .loads import Phasors
 
 # Of a tap's gain, for its slopes.
 _NUDGE = 1e-7
+# Where losses earn money, they count so much as a cost, which keeps the steps short.
+_CONCAVE = 0.1
 
 
 class AcState(State):
@@ -61,20 +63,56 @@ class AcState(State):
         self.per_mva = (adjoints[:, : circuit.buses] / point.voltages).conj()  # type: ignore
         slopes = np.zeros((len(adjoints), at.size))
         slopes[:, columns] = (self.per_mva[:, buses].conj() * per_unit).real
-        for (kind, bus, _), column in self._set_points.items():
-            v = circuit.set_point(bus)
-            if bus in circuit.plants:
-                slopes[:, column] = adjoints[:, circuit.plants[bus]].real * abs(v) / 50
-            else:
-                change = v / abs(v) if kind == "voltage" else 1j * v
-                slopes[:, column] = (adjoints[:, circuit.sources[bus]].conj() * change).real / 100
+        for column, equation, change in self._right_sides(circuit):
+            slopes[:, column] = (adjoints[:, equation].conj() * change).real
+        self._shifts = {}
         for column in self._taps:
             nudged = self._circuit(at + _NUDGE * (np.arange(at.size) == column))
-            unknowns = point.unknowns + nudged.shift(point)
+            self._shifts[column] = nudged.shift(point)
+            unknowns = point.unknowns + self._shifts[column]
             excess = (self._limits.on(nudged).values(unknowns) - self._limits.bound)[rows]
             changes = self._values(unknowns) - self.values, excess - self.excess[rows]
             slopes[:, column] = np.concatenate(changes) / _NUDGE
         return slopes
+
+    def bends(self, price: float) -> Vector:
+        """Losses grow with the square of each current, and a rating is a circle around it."""
+        point, weights, limits = self._point, self.weights, self._limits
+        assert point
+        circuit, (buses, columns, per_unit) = point.circuit, self._injections
+        right = np.zeros((len(self.inputs), circuit.size), complex)
+        right[columns, buses] = (per_unit / point.voltages[buses]).conj()
+        for column, equation, change in self._right_sides(circuit):
+            right[column, equation] = change
+        changes = np.ascontiguousarray(point.factors.solve(right.view(float).T).T).view(complex)
+        for column, shift in self._shifts.items():
+            changes[column] = shift / _NUDGE
+
+        lines, ends = slice(circuit.buses, circuit.source), circuit.line_ends
+        prices = np.full(circuit.buses, price + 0j)
+        prices = -weights @ self.per_mva[: weights.size] if weights.size else prices
+        costs = (prices[ends].sum(axis=1).conj() * circuit.impedances).real
+        costs, currents = np.maximum(costs, -_CONCAVE * costs), point.unknowns[lines]
+        for row, weight in zip(self.watched, weights[len(self.outputs) :], strict=False):
+            if weight > 0 and limits.is_thermal[row]:
+                costs[limits.subject[row]] += weight / (abs(currents[limits.subject[row]]) + 1e-6)
+        # A current that only turns with its voltage causes no more loss.
+        turns = (changes[:, ends[:, 1]] / point.voltages[ends[:, 1]]).imag
+        moved = (changes[:, lines] - 1j * currents * turns) * np.sqrt(costs)
+        return np.hstack([moved.real, moved.imag]).T
+
+    def _right_sides(self, circuit: Circuit) -> Iterator[tuple[int, int, complex]]:
+        """For each set point: its column, its equation, and the change in that one's right side."""
+        for (kind, bus, _), column in self._set_points.items():
+            v = circuit.set_point(bus)
+            if bus in circuit.plants:
+                yield column, circuit.plants[bus], abs(v) / 50
+            else:
+                yield (
+                    column,
+                    circuit.sources[bus],
+                    (v / abs(v) if kind == "voltage" else 1j * v) / 100,
+                )
 
     def near(self, margin: float) -> list[int]:
         return np.flatnonzero(self._limits.leading(self.excess) > -margin * self.tolerance).tolist()
