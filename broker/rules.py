@@ -1,7 +1,7 @@
 """The broker's check of each market message against the scheme's script."""
 
 from collections import Counter, defaultdict
-from collections.abc import Container
+from collections.abc import Container, Iterable
 from dataclasses import dataclass, field
 from functools import cache, partial
 from types import GenericAlias
@@ -16,7 +16,11 @@ from ..protocols.mailbox import Envelope
 from ..protocols.messages import AFTER_THE_MARKET, Message
 from .frames import MAX_MESSAGE_BYTES
 from .magnitudes import MAX_PRODUCT, beyond_limits, may_pass_product
+from .port_vetting import PortWatch
 from .vetting import faults_in_message, is_built_in
+
+_ByPeriod = list[tuple[int, Message]]
+"""The period is 0 if the scenario has only one."""
 
 
 class RefusalError(RunError):
@@ -52,6 +56,8 @@ class Rules:
             self._turns[turn[0], turn[2]][turn[1].__name__] = turn
         self._channels: dict[tuple[str, str], _Channel] = {}
         self._highest_round = Counter[str]()
+        self._ports: dict[tuple[str, int], PortWatch] = {}
+        """By DSO and period, where either side is foreign."""
         self.bidders: defaultdict[str, set[str]] = defaultdict(set)
         """The FSPs that have declared that they bid to an agent."""
 
@@ -71,7 +77,7 @@ class Rules:
             raise _refusal("not allowed", envelope, ", with whom it did not say that it deals")
         if turn[2] == "fsp" and self._system.is_cascade and receiver not in self.bidders[sender]:
             raise _refusal("not allowed", envelope, ", which is not one of its FSPs")
-        body = self._canonical(envelope, turn[1], vet)
+        body, messages = self._canonical(envelope, turn[1], vet)
         if envelope.number != channel.sent:
             raise _refusal("out of turn", envelope, f" bears the number {envelope.number}")
         for period in envelope.periods or (1,):
@@ -81,11 +87,21 @@ class Rules:
                 raise _refusal("out of turn", envelope, when)
         if vet:
             self._check_round(envelope)
+        if (vet or receiver in self._foreign) and {*channel.roles} == {"tso", "dso"}:
+            self._watch(sender if turn[0] == "dso" else receiver, envelope, messages, vet)
         channel.sent += 1
         if receiver in self._foreign:
             channel.rounds.update(dict.fromkeys(envelope.periods or (1,), envelope.round))
             self._highest_round[receiver] = max(self._highest_round[receiver], envelope.round)
         return body
+
+    def _watch(self, dso: str, envelope: Envelope, messages: _ByPeriod, vet: bool) -> None:
+        for period, message in messages:
+            if (dso, period) not in self._ports:
+                self._ports[dso, period] = PortWatch(self._system, dso)
+            if vet and is_built_in(type(message)):
+                _refuse_any(self._ports[dso, period].faults(message), envelope, period)
+            self._ports[dso, period].note(message)
 
     def _check_round(self, envelope: Envelope) -> None:
         """It has read what it answers, and nothing that it was not sent."""
@@ -136,7 +152,9 @@ class Rules:
         self._channels[receiver, sender] = _Channel(back, self._turns[back], conversations)
         return self._channels[sender, receiver]
 
-    def _canonical(self, envelope: Envelope, kind: type[Message], vet: bool) -> bytes:
+    def _canonical(
+        self, envelope: Envelope, kind: type[Message], vet: bool
+    ) -> tuple[bytes, _ByPeriod]:
         periods, known = envelope.periods, self._periods
         try:
             content = body_decoder(kind, bool(periods)).decode(envelope.body)
@@ -150,16 +168,13 @@ class Rules:
         if not fits:
             raise _refusal("malformed", envelope, " does not fit the scenario's periods")
         body = _encode(content)
+        messages = list(zip(periods, content, strict=True)) if periods else [(0, content)]
         # Our own agents scale and sum what their files hold, so they get only the wider limit.
         if vet or (may_pass_product(body) and is_built_in(kind)):
-            for period, message in (
-                zip(periods, content, strict=True) if periods else [(0, content)]
-            ):
+            for period, message in messages:
                 faults = faults_in_message(message) if vet else beyond_limits(message, MAX_PRODUCT)
-                for fault in faults:
-                    when = f" for period {period}" if period else ""
-                    raise _refusal("malformed", envelope, f"{when}: {fault}")
-        return body
+                _refuse_any(faults, envelope, period)
+        return body, messages
 
 
 _encode = msgspec.json.Encoder().encode
@@ -168,6 +183,12 @@ _encode = msgspec.json.Encoder().encode
 @cache
 def body_decoder(kind: type[Message], listed: bool) -> msgspec.json.Decoder[Any]:
     return msgspec.json.Decoder(GenericAlias(list, kind) if listed else kind)
+
+
+def _refuse_any(faults: Iterable[str], envelope: Envelope, period: int) -> None:
+    for fault in faults:
+        when = f" for period {period}" if period else ""
+        raise _refusal("malformed", envelope, f"{when}: {fault}")
 
 
 def _refusal(verdict: str, envelope: Envelope, cause: str) -> RefusalError:

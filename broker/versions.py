@@ -14,12 +14,17 @@ from ..market.bids.book import Award
 from ..market.bids.links import EnergyLink
 from ..market.factors import GRID_SETTINGS, Factor
 from ..market.grids.grid import Bus, Grid, Line
-from ..market.system import System
+from ..market.system import Role, System
+from ..protocols.conversation import Script, turns_of
+from ..protocols.messages import ForwardedBids
 from ..protocols.report import Findings, PeriodReport, Repair
+from ..protocols.schemes.fragmented import Layer1Result
 from .frames import Start
+from .vetting import is_built_in
 
 OLDEST_VERSION, PROTOCOL_VERSION = 6, 7
 CONTROLS = "taps and reactive power"
+JOINT = "grids that are solved together"
 
 
 class Addition(NamedTuple):
@@ -66,7 +71,22 @@ ADDITIONS = (
     Addition(
         7, Grid, "holds_mvar", CONTROLS, lambda sent: any(o.unit == "mvar" for o in sent.offers)
     ),
+    Addition(7, Grid, "ratings", "ratings of power", lambda sent: not sent.grid.physics.linear),
+    *(Addition(7, Grid, field, JOINT) for field in ("feeds", "slack", "steered")),
+    *(Addition(7, kind, "mvar_by_flow", JOINT) for kind in (ForwardedBids, Layer1Result)),
+    Addition(7, PeriodReport, "power_flow_rounds", JOINT),
 )
+NEW_MESSAGES = {
+    **dict.fromkeys(("PortResponse", "PortState"), (7, "the power flow of all grids together")),
+    **dict.fromkeys(("PossibleSteps", "ChosenStep"), (7, "the search for the joint optimum")),
+}
+"""By type, the version and the feature. A run's script has one only if the run may need it."""
+NEW_LINES = {
+    "reactive": (7, "min_mvar or max_mvar"),
+    "shared_voltage": (7, "shared_voltage"),
+    "ratings": (7, 'ratings = "power"'),
+}
+"""Of the fingerprint, by their first field: the version, and what in a scenario brings them."""
 # It stands in for a factor that is left out, as a report names the others by their places.
 _NO_FACTOR = Factor("demand", 1.0)
 
@@ -88,6 +108,19 @@ def start_of_6(start: Start, receiver: str, system: System) -> tuple[Start, str]
     return replace(
         start, options=options, factors=factors
     ), f"a factor on {own[0].on}" if own else ""
+
+
+def lines_after(version: int, system: System) -> Iterator[tuple[int, str]]:
+    kinds = {line.partition("\t")[0] for line in system.listing().split("\n")}
+    return (own for kind, own in NEW_LINES.items() if kind in kinds and own[0] > version)
+
+
+def messages_after(version: int, script: Script, role: Role) -> Iterator[tuple[int, str]]:
+    """Those that an agent in this role would send or read."""
+    for sender, kind, receiver in turns_of(script):
+        since, feature = NEW_MESSAGES.get(kind.__name__, (0, ""))
+        if since > version and role in (sender, receiver) and is_built_in(kind):
+            yield since, f"{feature} ({kind.__name__})"
 
 
 def may_be_newer(data: bytes, version: int) -> bool:

@@ -191,5 +191,7 @@ def _faults_in_period(report: PeriodReport, name: str, system: System) -> Iterat
     yield from faults_in_settings(report, system.agents[name].is_operator)
     for award in (award for awards in report.awards.values() for award in awards):
         yield from _faults_in_record(award)
+    if report.power_flow_rounds < 0 or (report.power_flow_rounds and name != system.tso):
+        yield "power_flow_rounds is for the TSO to report, and at least 0"
     if report.activation_cost and not system.agents[name].is_operator:
         yield "activation_cost is for an operator to report"

@@ -44,6 +44,7 @@ from .steps.rehearsal import REHEARSAL, find_congestion
 
 Found = Sequence[Findings | None] | None
 """What a role returns, if anything: its findings for each period."""
+_EXCHANGE = ("allowed", "between_operators", "script", "dso_day", "tso_day", "hear_children")
 
 
 class DayScheme(ABC):
@@ -70,9 +71,15 @@ class DayScheme(ABC):
     several_under_a_dso: ClassVar[bool] = False
     joint_allowed: ClassVar[Script | None] = None
     """In place of `allowed` where grids are solved together, if the scheme decides their voltages.
-    Under any other, the DSOs clear at voltages that are announced first."""
+    Under any other, the DSOs clear at voltages that are announced first. A subclass that changes
+    the roles or the messages must say so anew."""
 
     sides: ClassVar[tuple[type[Upward], type[Downward]]] = (Upward, Downward)
+
+    def __init_subclass__(cls) -> None:
+        said = next(base for base in cls.__mro__ if "joint_allowed" in vars(base))
+        if any(getattr(cls, name) is not getattr(said, name) for name in _EXCHANGE):
+            cls.joint_allowed = None
 
     def __init__(self, options: Options) -> None:
         self.options = options
@@ -99,6 +106,8 @@ class DayScheme(ABC):
         }
         own = {"own": ALL & ~joined(need for need, can in said.items() if not can)}
         row = ABILITIES[vars(bases[0])["name"]] if bases else own
+        if cls.joint_allowed is None and "steps" in row:
+            row = {name: can & ~Need.AC_SUBSTATIONS for name, can in row.items() if name != "steps"}
         relays = cls in bases or vars(cls).get("cascades")
         return row if relays else {name: can & ~Need.CASCADE for name, can in row.items()}
 
@@ -130,12 +139,18 @@ class DayScheme(ABC):
         return (*DAY_AHEAD, *bidding_script(self.options, (*market, *REHEARSAL)))
 
     def script_for(self, system: System, ac_check: bool) -> Script:
-        if system.is_joint:
-            own = self.between_operators() if self.joint_allowed is None else self.joint_allowed
-            market = (*JOINT_FLOW, *own, *JOINT_FLOW, *REHEARSAL, *JOINT_FLOW)
+        check = JOINT_FLOW if ac_check and is_checked_together(system) else ()
+        if system.is_joint and (self.joint_allowed or type(self).script is DayScheme.script):
+            own = self.joint_allowed or (*JOINT_FLOW, *self.between_operators())
+            market = (*own, *JOINT_FLOW, *REHEARSAL, *check)
             return (*DAY_AHEAD, *bidding_script(self.options, market))
         script = self.script(cascade=True) if system.is_cascade else self.script()
-        return (*script, *JOINT_FLOW) if ac_check and is_checked_together(system) else script
+        if system.is_joint:
+            script = (*JOINT_FLOW, *script, *JOINT_FLOW, *REHEARSAL)
+        return (*script, *check)
+
+    def decides_voltages(self, day: Day[Any]) -> bool:
+        return day.first.system.is_joint and self.joint_allowed is not None
 
     async def operate(
         self, operators: Sequence[Operator]

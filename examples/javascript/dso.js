@@ -2,6 +2,7 @@
 import { setImmediate as breathe } from "node:timers/promises";
 import { main } from "./agent.js";
 import { badInput, unsupported } from "./endings.js";
+import { isJoint } from "./fingerprint.js";
 import { readGrid } from "./grid.js";
 import { Market } from "./market.js";
 
@@ -59,6 +60,7 @@ async function openMarket(mailbox, grid, bidders, period) {
 
 await main("dso", ({ name, scenario, folder }) => {
   const tie = findInterface(name, scenario);
+  if (isJoint(scenario)) throw unsupported("grids that are solved together");
   const grid = readGrid(folder, scenario.agents.get(name), tie, scenario.lastPeriod);
 
   async function play(mailbox, periods, { bidders = [] }) {

@@ -24,11 +24,25 @@ export function readScenario(folder) {
   return { name: file.name, agents, tso, interfaces, periods, lastPeriod };
 }
 
+/** Whether the grids are solved together, in which every operator must then take part. */
+export function isJoint({ agents, tso, interfaces }) {
+  const parents = new Map(interfaces.map((tie) => [tie.dso, tie.parent]));
+  const above = (name) => (name === tso ? [] : [parents.get(name), ...above(parents.get(name))]);
+  const model = (name) => agents.get(name).grid_model;
+  const isAc = (name) => model(name) === "ac";
+  const isMeshed = (dso) => interfaces.filter((tie) => tie.dso === dso).length > 1;
+  const binds = (dso) =>
+    (isMeshed(dso) && [dso, ...above(dso)].some(isAc)) ||
+    (isAc(dso) && above(dso).some((name) => model(name) !== "dc"));
+  return isAc(tso) || [...parents.keys()].some(binds);
+}
+
 export function fingerprint({ name, agents, tso, interfaces, periods }) {
   const lines = [["name", name]];
   const byBytes = ([a], [b]) => Buffer.compare(Buffer.from(a), Buffer.from(b));
   for (const [name, a] of [...agents].sort(byBytes)) {
     lines.push(["agent", name, a.role, a.grid_model, a.base_mva, a.power_factor, a.security]);
+    if (a.ratings === "power") lines.push(["ratings", a.ratings]);
   }
   for (const tie of interfaces) {
     const ends = [tie.dso, tie.parent === tso ? "" : tie.parent, tie.parent_bus, tie.dso_bus];
@@ -36,6 +50,7 @@ export function fingerprint({ name, agents, tso, interfaces, periods }) {
     if ((tie.min_mvar ?? tie.max_mvar) !== undefined) {
       lines.push(["reactive", tie.min_mvar, tie.max_mvar]);
     }
+    if (tie.shared_voltage) lines.push(["shared_voltage"]);
     for (const step of tie.subscription) lines.push(["subscription", step.above_mw, step.penalty]);
   }
   lines.push(["periods", periods.count, periods.minutes, Number(periods.carry_charge)]);

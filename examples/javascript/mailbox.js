@@ -1,7 +1,10 @@
 // One piece's market messages, put in order and sorted by sender and period.
 import { Ending, Released, unsupported } from "./endings.js";
 
-const ROUNDLESS = ["BoundaryEquivalent", "TrueFlows", "MeteredFlow", "MeteredDraw"];
+const ROUNDLESS = [
+  ...["BoundaryEquivalent", "TrueFlows", "MeteredFlow", "MeteredDraw"],
+  ...["PortResponse", "PortState"],
+];
 
 export class Mailbox {
   #peers = new Map();

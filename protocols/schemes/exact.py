@@ -44,7 +44,7 @@ class Exact(DayScheme):
     joint_allowed = SEARCHING
 
     async def dso_day(self, day: Day[Upward]) -> Found:
-        if day.first.system.is_joint:
+        if self.decides_voltages(day):
             return await day.in_parts(day.first.seat.linked, _send_plans)
         first, children, gap = day.first, children_of(day), self.options.gap or _GAP
         if len(day) == 1 and first.system.is_cascade:
@@ -81,7 +81,7 @@ class Exact(DayScheme):
         dso.activate(market.clear_at_flow(chosen.flow_mw, chosen.price))
 
     async def tso_day(self, day: Day[Downward]) -> Found:
-        if day.first.system.is_joint:
+        if self.decides_voltages(day):
             return await day.in_parts(day.first.seat.linked, _mix_plans)
         heard = await day.each(_hear)
         return await day.in_parts(day.first.seat.linked or _has_plans(heard), self._clear, heard)

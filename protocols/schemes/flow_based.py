@@ -61,12 +61,12 @@ class FlowBased(DayScheme):
     joint_allowed = (allowed[1], *SEARCHING, allowed[2])
 
     async def dso_day(self, day: Day[Upward]) -> Found:
-        if day.first.system.is_joint:
+        if self.decides_voltages(day):
             return await day.in_parts(day.first.seat.linked, _offer_in_steps)
         await day.each(_offer_with_rows)
 
     async def tso_day(self, day: Day[Downward]) -> Found:
-        if day.first.system.is_joint:
+        if self.decides_voltages(day):
             return await day.in_parts(day.first.seat.linked, _buy_in_steps)
         told = await day.each(lambda tso: tso.gather(LimitRows))
         rows = [{dso: sent.rows for dso, sent in own.items()} for own in told]

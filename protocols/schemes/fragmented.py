@@ -20,9 +20,11 @@ class Layer1Result(Message, frozen=True):
     scheduled_mw: float | None = None
     """For a DSO above."""
     mvar_by_flow: tuple[Point, ...] = ()
+    """For a DSO above, where grids are solved together: the reactive power at that flow."""
 
     def discloses(self) -> Disclosure:
-        return {"flows": 1}, "the interface flow"
+        lesson = "the interface flow" + " and its reactive power" * bool(self.mvar_by_flow)
+        return {"flows": 1 + len(self.mvar_by_flow)}, lesson
 
 
 class Fragmented(Layered):

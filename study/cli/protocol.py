@@ -34,6 +34,9 @@ def protocol(
     scheme: Annotated[
         str | None, typer.Option("--scheme", "-s", metavar="NAME", help=_SCHEME_HELP)
     ] = None,
+    ac_check: Annotated[
+        bool, typer.Option("--ac-check", help="With the messages that this check adds.")
+    ] = False,
     **options: Any,
 ) -> None:
     """Print what another program needs in order to play an agent.
@@ -41,7 +44,7 @@ def protocol(
     Alone, the JSON Schema of all frames and messages; with `--scheme`, also those of that plugin.
     With a case, its fingerprint and the text behind it. With both, the order of the messages.
     """
-    if options and not (case and scheme):
+    if (options or ac_check) and not (case and scheme):
         raise InputError("a scheme's options change only the order; give a case and --scheme too")
     if case and scheme:
         plan = make_plan(case, scheme, options)
@@ -52,7 +55,7 @@ def protocol(
             *(() if system.market_operator else DAY_AHEAD),
             *(() if system.meshed_dsos else TRUE_SPLIT),
         )
-        for step in configured.script_for(system, ac_check=False):
+        for step in configured.script_for(system, ac_check):
             if not set(turns_of([step])) <= set(unused):
                 say(_in_words(step))
         return
@@ -60,7 +63,8 @@ def protocol(
         system = read_system(locate(case))
         text = f"{system.listing()}{system.fingerprint}"
     else:
-        turns = turns_of(SCHEMES.resolve(scheme)[0].allowed) if scheme else []
+        own = SCHEMES.resolve(scheme)[0] if scheme else None
+        turns = turns_of((*own.allowed, *(own.joint_allowed or ()))) if own else []
         text = json.dumps(wire_schema(kind for _, kind, _ in turns), indent=1, ensure_ascii=False)
     sys.stdout.buffer.write(f"{text}\n".encode())
 
