@@ -9,8 +9,7 @@ import mesa
 from msgspec.structs import astuple, replace
 
 from ..broker.frames import Start
-from ..market.formulations.ac_check import AcCheck, check_of, under_ac
-from ..market.formulations.catalogue import flow_of
+from ..market.formulations.ac_check import AcCheck
 from ..market.formulations.formulation import Flow
 from ..market.grids.contingencies import skipped_lines, why_skipped
 from ..market.grids.controls import has_controls
@@ -24,6 +23,7 @@ from ..protocols.roles.upward import Upward
 from ..protocols.scheme import DayScheme
 from ..protocols.steps.day_ahead import declare_demand
 from ..scenarios.format.grids import GridSeries
+from .ac_figures import of_dso, of_tso
 from .base import MarketAgent
 from .controls import Controls
 
@@ -126,7 +126,8 @@ class OperatorAgent(MarketAgent):
             )
         controls = self._controls.settings(party, flow)
         self.record("controls", period, controls.rows())
-        report = replace(report, taps=controls.ratios, own_mvar=controls.whole_mvar)
+        ac = self._check_ac(party, flow)
+        report = replace(report, taps=controls.ratios, own_mvar=controls.whole_mvar, ac=ac)
         if isinstance(party, Downward):
             return replace(
                 report,
@@ -153,7 +154,6 @@ class OperatorAgent(MarketAgent):
             violations=tuple(party.violations(flow)),
             repair=repair,
             rounding=party.operator.rounding if party.operator.rounding < math.inf else None,
-            ac=self._check_ac(party, flow),
         )
 
     def _record_state(self, period: int, flow: Flow) -> None:
@@ -172,20 +172,21 @@ class OperatorAgent(MarketAgent):
             rows = ((x.element, x.outage, mw, x.high) for x, mw in worst)
             self.record("outage_flows", period, rows)
 
-    def _check_ac(self, dso: Upward, flow: Flow) -> AcCheck | None:
-        linear = flow if flow.grid.physics.linear else None
-        if linear and not self.start.ac_check:
+    def _check_ac(self, side: Upward | Downward, flow: Flow) -> AcCheck | None:
+        linear, period = flow if flow.grid.physics.linear else None, side.period
+        if not side.operator.is_check_solved:
+            return AcCheck(converged=False)
+        if linear and not (self.start.ac_check and isinstance(side, Upward)):
             return None
-        checked = dso.operator.checked_grid
-        ac = flow_of(checked, dso.interfaces[0]) if checked else under_ac(flow, dso.interfaces[0])
+        ac, check = of_dso(side, flow) if isinstance(side, Upward) else of_tso(side, flow)
         if ac.solved and self.start.ac_check:
             linear_mw, linear_pu = (linear.flow_mw, linear.voltages_pu) if linear else ([], [])
             flows = zip_longest(ac.grid.lines, linear_mw, ac.flow_mw, ac.flow_mvar)
             rows = ((line.from_bus, line.to_bus, *mw, line.most_mw) for line, *mw in flows)
-            self.record("ac_flows", dso.period, rows)
+            self.record("ac_flows", period, rows)
             voltages = zip_longest(ac.grid.buses, linear_pu, ac.voltages_pu)
-            self.record("ac_voltages", dso.period, ((bus.name, *v_pu) for bus, *v_pu in voltages))
-        return check_of(self.name, ac, linear)
+            self.record("ac_voltages", period, ((bus.name, *v_pu) for bus, *v_pu in voltages))
+        return check
 
 
 def _line_columns(grid: Grid) -> list[tuple[Any, ...]]:

@@ -2,24 +2,24 @@
 
 import msgspec
 
-from ..market.record import Record
+from ..market.record import Record, always
 from ..protocols.report import Report
 from .pieces import Layout
 
 PIECES_FILE = "pieces.jsonl"
 
 
-class Communication(msgspec.Struct):
+class Communication(msgspec.Struct, omit_defaults=True):
     """`messages` counts each market message once, and `bytes` their JSON bodies."""
 
-    rounds: int = 0
-    iterations: int = 0
-    messages: int = 0
-    bytes: int = 0
-    operator_messages: int = 0
-    operator_bytes: int = 0
-    retransmissions: int = 0
-    duplicates: int = 0
+    rounds: int = always(0)
+    iterations: int = always(0)
+    messages: int = always(0)
+    bytes: int = always(0)
+    operator_messages: int = always(0)
+    operator_bytes: int = always(0)
+    retransmissions: int = always(0)
+    duplicates: int = always(0)
     power_flow_rounds: int = 0
     """Those that solve all grids together, which are not among the market's."""
 

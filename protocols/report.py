@@ -90,13 +90,13 @@ class PeriodReport(Record, frozen=True, omit_defaults=True):
     """By tap changer, its ratio."""
     own_mvar: float = 0.0
     """What its own ranges inject or absorb, in all."""
+    ac: AcCheck | None = None
 
     # From a DSO.
     rounding: float | None = 0.0
     """The most that its taps' steps may cost beyond the scheme's own bound, if that is known."""
     flows_mw: tuple[float, ...] = ()
     repair: Repair | None = None
-    ac: AcCheck | None = None
     # From a parent.
     planned_mw: dict[str, tuple[float, ...]] = msgspec.field(default_factory=dict)
     substation_prices: dict[str, tuple[float, ...]] = msgspec.field(default_factory=dict)

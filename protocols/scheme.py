@@ -78,7 +78,7 @@ class DayScheme(ABC):
 
     def __init_subclass__(cls) -> None:
         said = next(base for base in cls.__mro__ if "joint_allowed" in vars(base))
-        if any(getattr(cls, name) is not getattr(said, name) for name in _EXCHANGE):
+        if any(getattr(cls, key, None) is not getattr(said, key, None) for key in _EXCHANGE):
             cls.joint_allowed = None
 
     def __init__(self, options: Options) -> None:

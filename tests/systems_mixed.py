@@ -12,7 +12,7 @@ FEATURES = (
     *("lindistflow", "ac", "substations", "cascade", "n-1"),
     *("battery", "fleet", "minimums", "groups", "conditions", "taps", "reactive"),
 )
-# No scenario can have both: a grid has one model, and only `dc` takes several substations.
+# A grid has one model, and here only `dc` has several substations.
 _WITH_VOLTAGES = {"lindistflow", "ac", "taps", "reactive"}
 _APART = ({"lindistflow", "ac"}, *({feature, "substations"} for feature in _WITH_VOLTAGES))
 

@@ -165,7 +165,7 @@ def test_the_command_leaves_its_address_in_the_bundle(node, clear, tmp_path):
     assert (finished.status, node.statuses()) == (0, [0])
 
 
-@pytest.mark.parametrize("case", ["pjm5", "nordic", "cascade-3", "simbench-rural"])
+@pytest.mark.parametrize("case", ["pjm5", "nordic", "cascade-3", "simbench-rural", "three-levels"])
 def test_the_fingerprint_is_flexrelays(example, case):
     script = """
         import { fingerprint, readScenario } from "./fingerprint.js";
@@ -188,6 +188,16 @@ def test_what_they_cannot_honour_is_refused(node, clear, case, external, options
     with pytest.raises(InputError, match=f"cannot honour {reason}"):
         clear(case, external=external, invite=node.invite, **options)
     assert node.statuses() == [1]
+
+
+def test_in_a_joint_system_the_fsp_joins_and_the_dso_refuses(node, clear, pjm5):
+    edit(
+        pjm5 / "scenario.toml", 'role = "tso"', 'role = "tso"\ngrid_model = "ac"\nratings = "power"'
+    )
+    with pytest.raises(InputError, match="cannot honour grids that are solved together"):
+        clear(pjm5, external="dso1", invite=node.invite)
+    assert_alike(clear("three-levels", external="loads", invite=node.invite), clear("three-levels"))
+    assert node.statuses() == [1, 0]
 
 
 def test_they_give_up_on_a_broker_that_is_silent(node, tmp_path, capfd):

@@ -44,6 +44,9 @@ class Operator(Party):
             self.scheduled_grid, self.own_controls = at_the_top(grid, self.options.moving)
         self.checked_grid: Grid | None = None
         """For `--ac-check`, with its ports as the AC power flow of all grids has them."""
+        self.checked_axes: Axes = ()
+        """The port above in that power flow."""
+        self.is_check_solved = True
         self.is_solved, self.power_flow_rounds = True, 0
         """For a TSO: whether the power flow of all grids together has ended well, and how soon."""
         self.rounding = 0.0
@@ -167,14 +170,17 @@ class Operator(Party):
             found.append(
                 Violation(self.name, "collapse", "the joint power flow", 0.0, 0.0, 1.0, "")
             )
-        for (kind, k), x in zip(
-            joint_axes(at := self.above.substations), self.above.joint, strict=False
-        ):
+        return self.beyond_rounding(found + self.beyond_reactive_limits(self.above.joint)) + forced
+
+    def beyond_reactive_limits(self, axes: Axes) -> list[Violation]:
+        """Those of each substation, where there are several."""
+        at, found = self.above.substations, list[Violation]()
+        for (kind, k), x in zip(joint_axes(at), axes, strict=False):
             if kind == "mvar" and at[1:]:
                 element = f"the reactive flow at bus {at[k].dso_bus}"
                 limit = Limit("interface-reactive", element, *axis_bounds(Axis(kind, k), at))
                 found += filter(None, [limit.violation(self.name, x, SAFETY_TOLERANCE)])
-        return self.beyond_rounding(found) + forced
+        return found
 
     def beyond_rounding(self, found: list[Violation]) -> list[Violation]:
         return [own for own in found if not (self.system.is_joint and is_rounding(own))]

@@ -76,7 +76,11 @@ class Upward(Side):
 
     def power_flow(self, up_to_layer: int = 3) -> Flow:
         inflows = {at.dso_bus: mw for at, mw in self._other_inflows()}
-        if (grid := self.operator.grid_after(up_to_layer)).feeds:
+        return self.flow_with(self.operator.grid_after(up_to_layer), inflows)
+
+    def flow_with(self, grid: Grid, inflows: Mapping[str, float]) -> Flow:
+        """With these MW at its other substations, where they do not follow from the angles."""
+        if grid.feeds:
             flow = flow_of(grid, self.interfaces[0])
             if not (
                 inflows := {bus: mw for bus, mw in inflows.items() if bus not in flow.supplied}

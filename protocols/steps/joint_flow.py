@@ -104,9 +104,8 @@ async def _respond(dso: Upward, purpose: Purpose, resets: bool) -> None:
             continue
         if purpose == "check":
             grid = with_voltages(subtree.state.grid, operator.above.substations, response.at)
-            for child, axes in subtree.ports.items():
-                grid = with_draws_at(grid, dso.system.interfaces_of(child), axes)
-            operator.checked_grid = grid
+            operator.checked_grid = _with_ports(grid, subtree, dso.system)
+            operator.checked_axes = response.at
         else:
             operator.take_port(response.at)
             operator.above.announced = operator.above.announced or response.at * (
@@ -119,6 +118,12 @@ async def _respond(dso: Upward, purpose: Purpose, resets: bool) -> None:
         if may_reset:
             reset_controls(dso)
             subtree = _subtree(dso, purpose)
+
+
+def _with_ports(grid: Grid, subtree: Subtree, system: System) -> Grid:
+    for child, axes in subtree.ports.items():
+        grid = with_draws_at(grid, system.interfaces_of(child), axes)
+    return grid
 
 
 def _keep(side: Side, subtree: Subtree, told: Mapping[str, PortResponse], purpose: Purpose) -> None:
@@ -177,7 +182,10 @@ async def _lead(day: Day[Downward], purpose: Purpose) -> None:
         resets += 1
     for tso, subtree, own in zip(day, subtrees, told, strict=True):
         subtree.ports = {dso: subtree.ports.get(dso) or own[dso].response.at for dso in own}
-        if purpose != "check":
+        if purpose == "check":
+            tso.operator.checked_grid = _with_ports(subtree.state.grid, subtree, system)
+            tso.operator.is_check_solved = bool(agree)
+        else:
             _keep(tso, subtree, own, purpose)
             tso.operator.is_solved = bool(agree) or purpose == "announce"
 

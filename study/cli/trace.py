@@ -104,10 +104,22 @@ class _Stages:
         self.periods = sorted({period for entry in piece for period in periods_of(entry)})
         self._opened = min(entry.round for entry in piece)
         self._closed = max(entry.round for entry in piece)
+        traded, self._announcing = set[tuple[frozenset[str], int]](), set[int]()
+        for entry in piece:
+            # A DSO's first power flow, if it comes before its market, announces the voltages.
+            key = frozenset((entry.sender, entry.receiver)), periods_of(entry)[0]
+            if entry.type not in AFTER_THE_MARKET:
+                traded.update((key[0], period) for period in periods_of(entry))
+            elif entry.type in ("PortResponse", "PortState") and key not in traded:
+                self._announcing.add(entry.seq)
 
     def of(self, entry: JournalEntry) -> tuple[float, str]:
         whole = len(periods_of(entry)) == len(self.periods)
         # Where periods clear one by one, awards also come between the rounds.
+        if entry.seq in self._announcing:
+            if not entry.round:
+                return 0, "before the market" if self._opened else "before round 1"
+            return entry.round + 0.5, f"after round {entry.round}"
         if entry.type in ("Awards", *AFTER_THE_MARKET):
             if whole or entry.round == self._closed:
                 return math.inf, "after the market"

@@ -20,15 +20,18 @@ def side_by_side(rows: Sequence[Row]) -> Iterator[Block]:
 def _one_case(rows: Sequence[Row]) -> Iterator[Block]:
     span = f", totals for {rows[0].hours:,g} h" if rows[0].hours not in (None, 1) else ""
     yield from (Line(f"{rows[0].case}{span}", "title"), Line())
+    is_joint = any(row.power_flow_rounds for row in rows)
+    rounds = ("rounds", *["power-flow\nrounds"] * is_joint)
     yield Table(
-        ("scheme", "verdict", "cost €", "ineff. %", "rounds", "messages", "bytes"),
+        ("scheme", "verdict", "cost €", "ineff. %", *rounds, "messages", "bytes"),
         [
             (
                 row.title,
                 Standing(row.standing),
                 figure(row.total_cost),
                 _percent(row.inefficiency),
-                *(figure(count, 0) for count in (row.rounds, row.messages, row.bytes)),
+                *(figure(n, 0) for n in (row.rounds, *[row.power_flow_rounds] * is_joint)),
+                *(figure(count, 0) for count in (row.messages, row.bytes)),
             )
             for row in rows
         ],

@@ -45,6 +45,8 @@ class Row(msgspec.Struct, frozen=True, kw_only=True):
     """Of all taps together."""
     own_mvarh: float | None = None
     fsp_mvarh: float | None = None
+    power_flow_rounds: int | None = None
+    """Those of all grids together, which are not among the market's `rounds`."""
 
     @property
     def standing(self) -> str:
@@ -63,6 +65,7 @@ class Row(msgspec.Struct, frozen=True, kw_only=True):
 
 def table_columns(rows: Sequence[Row]) -> list[str]:
     left_out = ("options", *(() if control_columns(rows) else CONTROL_COLUMNS))
+    left_out += () if any(row.power_flow_rounds for row in rows) else ("power_flow_rounds",)
     return [name for name in Row.__struct_fields__ if name not in left_out]
 
 

@@ -158,6 +158,7 @@ def _run(
         status=summary.status,
         total_cost=summary.total_cost,
         rounds=summary.communication.rounds,
+        power_flow_rounds=summary.communication.power_flow_rounds or None,
         messages=summary.communication.messages,
         bytes=summary.communication.bytes,
         subscription_penalty=summary.subscription_penalty or None,

@@ -124,6 +124,7 @@ def _add_table(page: Page, rows: Sequence[Row], hours: Mapping[str, Sequence[Cel
         "not served MWh": [number(row.non_served_mwh or None, 3) for row in rows],
         "subscription penalties €": [number(row.subscription_penalty) for row in rows],
         "rounds": [number(row.rounds, 0) for row in rows],
+        "power-flow rounds": [number(row.power_flow_rounds, 0) for row in rows],
         "messages": [number(row.messages, 0) for row in rows],
         "bytes": [number(row.bytes, 0) for row in rows],
         "prices disclosed %": [percent(row.prices_recovered, 0) for row in rows],

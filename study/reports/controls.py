@@ -77,7 +77,7 @@ def _timeline(run: RunData) -> Chart | None:
     taps: defaultdict[str, np.ndarray] = defaultdict(lambda: np.full(len(cleared), np.nan))
     # What is injected, and what is absorbed.
     own, bought = (np.zeros((2, len(cleared))) for _ in _OWNERS)
-    for dso in run.dsos:
+    for dso in (*run.named("tso"), *run.dsos):
         if (table := run.private(dso, "controls")) is None:
             continue
         for period, kind, at, value in run.cleared(table)[["period", "kind", "at", "value"]].values:

@@ -14,7 +14,8 @@ from .run_data import RunData
 
 BOUNDS = {"upper_bound": "upper bound", "lower_bound": "lower bound"}
 RESIDUALS = {"primal_residual_mw": "primal residual (MW)", "dual_residual": "dual residual (€/MWh)"}
-_NAMES = BOUNDS | RESIDUALS
+_MISMATCH = {"mismatch": "greatest mismatch at a port"}
+_NAMES = BOUNDS | RESIDUALS | _MISMATCH
 _MOST_MARKERS = 40
 _ANY_COST = "cost (€/h, or weighted €)"
 
@@ -49,12 +50,13 @@ def _is_by_day(run: RunData, period: int) -> bool:
     """Whether the rows are those of a whole day, which stand with its first period."""
     dsos = [at.dso for at in run.summary.interfaces if at.period == period]
     is_meshed = len(set(dsos)) < len(dsos)
-    return run.summary.linked or (run.summary.scheme == "exact" and is_meshed)
+    is_joint = any("mismatch" in row for row in run.summary.history)
+    return run.summary.linked or (run.summary.scheme == "exact" and is_meshed and not is_joint)
 
 
 def _cost_label(run: RunData) -> str:
     summary = run.summary
-    if summary.scheme not in ("exact", "benders"):
+    if summary.scheme not in ("exact", "benders", "flow-based"):
         return _ANY_COST
     if summary.scheme == "benders" and not summary.linked:
         return "cost (€/h)"
@@ -66,7 +68,7 @@ def draw_history(
     axes: Axes, rows: Sequence[Mapping[Any, Any]], keys: Sequence[str], cost_label: str = _ANY_COST
 ) -> None:
     """Bounds go on a linear scale. Residuals go on a logarithmic one, with zeros at its foot."""
-    residuals = all(key in RESIDUALS for key in keys)
+    residuals = all(key in RESIDUALS | _MISMATCH for key in keys)
     log = residuals and any(row.get(key, 0) > 0 for row in rows for key in keys)
     for i, key in enumerate(keys):
         known = [row for row in rows if row.get(key) is not None]
@@ -80,7 +82,8 @@ def draw_history(
             at = (steps[zero], np.zeros(zero.sum()))
             axes.plot(*at, "v", color=style["color"], ms=7, label="exactly zero", **foot)
     both = "residual (MW, €/MWh)" if residuals else cost_label
-    axes.set(xlabel="iteration", ylabel=both if keys[1:] else _NAMES.get(keys[0], keys[0]))
+    alone = (_NAMES | {"cost": cost_label}).get(keys[0], keys[0])
+    axes.set(xlabel="iteration", ylabel=both if keys[1:] else alone)
     whole_numbers(axes.xaxis)
     if log:
         logarithmic(axes, "y")

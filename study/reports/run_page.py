@@ -90,7 +90,7 @@ def _add_ac_extremes(page: Page, summary: Summary) -> None:
     page.columns("AC extremes", dict(zip(titles, zip(*table.rows, strict=True), strict=True)))
     page.note(
         "The extremes of the whole run by AC power flow, and in any linear model of the grid."
-        + selection(_ROWS, len(summary.ac_check), "DSOs")
+        + selection(_ROWS, len(summary.ac_check), "grids")
     )
 
 
@@ -162,6 +162,8 @@ def facts_of(run: RunData) -> Iterator[tuple[str, str]]:
     yield "rounds", f"{talk.rounds:,}"
     if talk.iterations:
         yield "iterations", f"{talk.iterations:,}"
+    if talk.power_flow_rounds:
+        yield "power-flow rounds", f"{talk.power_flow_rounds:,}"
     yield "messages", f"{talk.messages:,}"
     if talk.retransmissions:
         yield "sent again", f"{talk.retransmissions:,}"

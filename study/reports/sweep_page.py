@@ -16,7 +16,8 @@ from .sweep_heat_maps import heat_map
 
 _NOTES = 5
 _ROWS = 2000
-_LISTED = {"total_cost": 2, "inefficiency": 2, "rounds": 0, "bytes": 0, "market_s": 2}
+_LISTED = {"total_cost": 2, "inefficiency": 2, "rounds": 0, "power_flow_rounds": 0}
+_LISTED |= {"bytes": 0, "market_s": 2}
 
 
 def describe_sweep(page: Page, sweep: Sweep) -> None:
@@ -86,17 +87,18 @@ def _add_runs(page: Page, rows: list[dict[Any, Any]]) -> None:
     design = [c for c in columns[: columns.index(MEASURES[0])] if c != "label"]
     design = [c for c in design if c in ("case", "scheme") or len({str(r[c]) for r in rows}) > 1]
     shown = sorted(rows, key=lambda row: (standing_of(row) == "safe", not row["note"]))[:_ROWS]
+    listed = {column: decimals for column, decimals in _LISTED.items() if column in columns}
 
     def cells(row: dict[Any, Any]) -> Iterator[Cell]:
         yield from (_plain(row[column]) for column in design)
         yield Badge(standing_of(row))
-        for column, decimals in _LISTED.items():
+        for column, decimals in listed.items():
             factor = 100 if column in FRACTIONS else 1
             yield "" if pd.isna(row[column]) else number(factor * row[column], decimals)
         yield _plain(row["note"])
 
     page.section("Runs")
-    header = [*map(title_of, design), "verdict", *map(title_of, _LISTED), "note"]
+    header = [*map(title_of, design), "verdict", *map(title_of, listed), "note"]
     page.table("runs", header, (list(cells(row)) for row in shown))
     page.note(
         "Runs that are not safe come first, then those with a warning. sweep.csv has every column."

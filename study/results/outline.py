@@ -138,7 +138,7 @@ def control_tables(
             for tap in sorted(used.taps, key=lambda tap: -tap.moves_a_day)[:most]
         ]
         header = ("moves\na day", "most in\na day", "lowest\nratio", "highest\nratio")
-        yield "taps", Table(("DSO", "tap", *header), rows, words=2), len(used.taps)
+        yield "taps", Table(("operator", "tap", *header), rows, words=2), len(used.taps)
     if used.mvarh:
         largest = sorted(used.mvarh.items(), key=lambda item: -item[1])[:most]
         lines = [(name, shown(mvarh, 3)) for name, mvarh in largest]
@@ -197,6 +197,10 @@ def _effort(summary: Summary) -> Iterator[Block]:
     said = [counted(count, unit) for count, unit in counts if count]
     again = [f"{talk.retransmissions:,} sent again"] if talk.retransmissions else []
     yield Line(", ".join([*said, f"{talk.bytes:,} bytes", *again]))
+    if talk.power_flow_rounds:
+        yield Line(
+            f"The power flow of all grids together took {talk.power_flow_rounds:,} more rounds"
+        )
     yield Line(
         f"{len(summary.processes)} processes, isolation {summary.isolation}; "
         f"start-up {timing.startup_s:.2f} s, market {timing.market_s:.2f} s"

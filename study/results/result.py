@@ -111,7 +111,8 @@ class Result:
 
     @property
     def communication(self) -> dict[str, int]:
-        return asdict(self._summary.communication)
+        """The counts of messages and rounds, with `power_flow_rounds` if there were any."""
+        return msgspec.to_builtins(self._summary.communication)
 
     @cached_property
     def operators(self) -> "DataFrame":
@@ -151,7 +152,9 @@ class Result:
             | (asdict(row.accounts) if row.accounts else {})
             for row in self._summary.repeats
         ]
-        return frame_of_records(rows, (*Repeat.__struct_fields__[:-2], *Accounts.__struct_fields__))
+        table = frame_of_records(rows, (*Repeat.__struct_fields__[:6], *Accounts.__struct_fields__))
+        is_joint = any(row.power_flow_rounds for row in self._summary.repeats)
+        return table if is_joint else table.drop(columns="power_flow_rounds", errors="ignore")
 
     @cached_property
     def repeat_profits(self) -> "DataFrame":
@@ -170,7 +173,7 @@ class Result:
 
     @cached_property
     def ac_check(self) -> "DataFrame":
-        """The AC figures of each `ac` DSO, and under `ac_check=True` of every DSO."""
+        """The AC figures of each `ac` grid, and under `ac_check=True` of every DSO."""
         checks = self._summary.ac_check
         return frame_of(AcCheck, checks.values(), index=("dso", list(checks)))
 

@@ -50,6 +50,7 @@ class TapUse(msgspec.Struct, frozen=True):
     """A move is a change from one period to the next, by any number of steps."""
 
     dso: str
+    """Its operator, which may be the TSO."""
     tap: str
     moves_a_day: float
     """The mean, with each day at its weight."""
@@ -96,7 +97,7 @@ class Profit(msgspec.Struct, frozen=True):
     """In per cent, if its strategy has one."""
 
 
-class Repeat(msgspec.Struct, frozen=True):
+class Repeat(msgspec.Struct, frozen=True, omit_defaults=True):
     """One playing of the scenario. Number 0 is a rehearsal."""
 
     repeat: int
@@ -107,6 +108,7 @@ class Repeat(msgspec.Struct, frozen=True):
     bytes: int
     accounts: Accounts | None
     profits: dict[str, Profit]
+    power_flow_rounds: int = 0
 
 
 class RejectedBid(msgspec.Struct, frozen=True):
@@ -203,7 +205,7 @@ class Summary(msgspec.Struct, frozen=True, kw_only=True):
     thermal_violation: list[StageViolation] = []
     ac_check: dict[str, AcCheck] = {}
     ac_grids: list[str] = []
-    """The DSOs whose verdict is an AC power flow."""
+    """The operators whose verdict is an AC power flow."""
     extra_cost_bound: float | None = None
     """With coarse curves or plans, the most by which the cost can exceed the common market's."""
     converged: bool | None = None
@@ -261,8 +263,16 @@ class Summary(msgspec.Struct, frozen=True, kw_only=True):
     @property
     def unsafe_under_ac(self) -> bool | None:
         """What `--ac-check` found, which `status` leaves out. None if it checked no linear grid."""
-        checks = [check for dso, check in self.ac_check.items() if dso not in self.ac_grids]
-        return any(not c.converged or len(c.violations) for c in checks) if checks else None
+        is_checked = any(name not in self.ac_grids for name in self.ac_check)
+        return bool(self.failed_checks) if is_checked else None
+
+    @property
+    def failed_checks(self) -> dict[str, AcCheck]:
+        """By operator, where the verdict does not say it all. The check gives an `ac` grid the
+        losses of the linear ones around it, so that it too can fail only there."""
+        failed = {k: c for k, c in self.ac_check.items() if not c.converged or len(c.violations)}
+        unsafe = {v.operator for v in self.violations} if failed.keys() & self.ac_grids else ()
+        return {k: c for k, c in failed.items() if k not in self.ac_grids or k not in unsafe}
 
     @property
     def hours(self) -> float:

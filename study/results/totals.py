@@ -69,8 +69,9 @@ class Totals:
             own = ledger.of(dso)
             stages = [stage.stage for stage in own[min(own)].findings.exposure]
             self._stages.setdefault(dso, stages)
-            if checks := {period: report.ac for period, report in own.items() if report.ac}:
-                self._add_ac(dso, worst_of(checks))
+        for name in self._system.operators:
+            if checks := {period: own.ac for period, own in ledger.of(name).items() if own.ac}:
+                self._add_ac(name, worst_of(checks))
         self._void_repairs = [*self._void_repairs, *ledger.warnings][:_VOID_REPAIRS_TOLD]
         self._void_count += len(ledger.warnings)
 
@@ -130,9 +131,14 @@ class Totals:
             yield f"Layer 3 left a grid unsafe, and its repairs do not count, {more:,} more times"
         if (most_mw := self._uncovered[0]) > SAFETY_TOLERANCE:
             when = f" in period {-self._uncovered[1]}" * (len(self.periods) > 1)
+            tso = self._system.tso
+            cause, bus = "forwarded bids changed the losses", "first"
+            if self._system.is_joint:
+                cause = "the grids draw other power than the market planned"
+                bus = bus if self._system.agents[tso].physics.linear else "slack"
             yield (
-                f"forwarded bids changed the losses, and {self._system.tso} has no bid to cover up "
-                f"to {most_mw:.3g} MW of that{when}; its first bus takes it up, at no cost"
+                f"{cause}, and {tso} has no bid to cover up to {most_mw:.3g} MW of that{when}; "
+                f"its {bus} bus takes it up, at no cost"
             )
 
     def _total(self, *name: str) -> float:

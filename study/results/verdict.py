@@ -189,8 +189,9 @@ class Verdict:
 def _row(repeat: int, summary: Summary) -> Repeat:
     talk = summary.communication
     counts = (talk.rounds, talk.messages, talk.bytes)
+    books = summary.accounts, summary.profits
     return Repeat(
-        repeat, summary.status, summary.total_cost, *counts, summary.accounts, summary.profits
+        repeat, summary.status, summary.total_cost, *counts, *books, talk.power_flow_rounds
     )
 
 
@@ -245,30 +246,18 @@ def _warnings(plan: Plan, summary: Summary, milp_stops: int) -> Iterator[str]:
         )
     if "pricing" in plan.options and any(at.subscription for at in plan.system.interfaces):
         yield "subscription levels count only under multilevel"
-    for dso, ac in summary.ac_check.items():
-        if dso in summary.ac_grids:
-            continue  # Its verdict says it all.
-        if not ac.converged:
+    unsolved = [name for name, ac in summary.failed_checks.items() if not ac.converged]
+    for dso, ac in summary.failed_checks.items():
+        if unsolved == [dso] == [plan.system.tso]:
+            yield "the AC power flow of all grids together has no solution"
+        elif not ac.converged and dso != plan.system.tso:
             yield f"the AC power flow of {dso} has no solution; check r_pu and base_mva"
-        elif ac.violations:
+        elif ac.converged:
             more = f"; {len(ac.violations)} violations in all" if len(ac.violations) > 1 else ""
             worst = " and ".join(v.describe() for v in worst_of_each_kind(ac.violations))
             yield f"under AC, in {dso} {worst}{more}"
     if summary.converged is False:
-        count, most = summary.communication.iterations, summary.options.get("max_iterations")
-        advice = "raise --max-iterations"
-        if "penalty" in plan.options:
-            advice += ", or leave out --penalty, which then adapts"
-        if summary.linked and most and count < most and not plan.system.is_joint:
-            advice = (
-                "where a battery would gain by going both ways, or a tap moves in steps, prices "
-                "cannot prove an optimum"
-            )
-        count = min(count, most or count)
-        yield (
-            f"{plan.scheme} did not converge in {counted(count, 'iteration')}, so a lower cost may "
-            f"exist; {advice}"
-        )
+        yield _unconverged(plan, summary)
     if summary.milp_stops:
         worst = max(summary.milp_stops, key=lambda stop: stop.gap)
         count = f"{milp_stops} MILPs" if milp_stops > 1 else "a MILP"
@@ -276,6 +265,29 @@ def _warnings(plan: Plan, summary: Summary, milp_stops: int) -> Iterator[str]:
             f"{count} stopped short of a proven optimum; {worst.agent} reached its {worst.limit} "
             f"with {100 * worst.gap:.3g} % open"
         )
+
+
+def _unconverged(plan: Plan, summary: Summary) -> str:
+    count, most = summary.communication.iterations, summary.options.get("max_iterations")
+    advice = "raise --max-iterations"
+    if most and any({"cost", "mismatch"} <= row.keys() for row in summary.history):
+        # The joint search gives up early, as it needs its last iterations to make the ports agree.
+        return (
+            f"{plan.scheme} cut its search short to end on a safe dispatch within "
+            f"{counted(most, 'iteration')}, so a lower cost may exist; {advice}"
+        )
+    if "penalty" in plan.options:
+        advice += ", or leave out --penalty, which then adapts"
+    if summary.linked and most and count < most:
+        advice = (
+            "where a battery would gain by going both ways, or a tap moves in steps, prices "
+            "cannot prove an optimum"
+        )
+    count = min(count, most or count)
+    return (
+        f"{plan.scheme} did not converge in {counted(count, 'iteration')}, so a lower cost may "
+        f"exist; {advice}"
+    )
 
 
 def raise_for_faults(outcome: Outcome) -> None:

@@ -39,6 +39,7 @@ _TITLES = {
     "day_ahead_price": "day-ahead price (€/MWh)",
     "owners": "FSPs that share the bids",
     "operator_bytes": "bytes between operators",
+    "power_flow_rounds": "power-flow rounds",
     "market_s": "market time (s)",
     "step": "step (MW)",
     "latency": "latency (ms)",
@@ -235,7 +236,7 @@ def _cell(rows: Any, column: str, spread: bool) -> str:
     numbers = (rows[status == "safe"] if column == "inefficiency" else rows)[column].dropna()
     if numbers.empty:
         return "; ".join(doubts) if doubts and is_cost(column) else "-"
-    whole = column in ("rounds", "iterations", "messages", "bytes", "operator_bytes")
+    whole = column.endswith(("rounds", "iterations", "messages", "bytes"))
     decimals = 0 if whole else 3 if column.startswith(("mtlv_", "market_s")) else 2
     shown = (numbers.min(), numbers.max()) if spread else (numbers.mean(),)
     text = " to ".join(dict.fromkeys(fixed(x, decimals) for x in shown))

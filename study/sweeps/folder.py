@@ -12,12 +12,11 @@ from ..comparisons.folder import change, inefficiency
 from ..files.dataframes import frame_of_records
 from ..files.json_files import read_stored
 from ..results.display import Block, Line, as_html, as_text
-from ..results.summary import CONTROL_COLUMNS
 from ..results.wording import counted
 from .derived import CHANGES, changes, option_parts, references
 from .design import Study
 from .figures import Figure, default_figures, with_a_cost
-from .measures import MEASURES, Measured
+from .measures import IF_ANY, MEASURES, Measured
 from .outline import findings, tables
 from .points import SweepPoint
 
@@ -76,8 +75,9 @@ class Sweep:
             *dict.fromkeys(c for p in parts for c in p if c not in design),
         ]
         named = {name for figure in self._stored.study.figures for name in figure.columns}
-        if not any(name in named or row.get(name) for row in rows for name in CONTROL_COLUMNS):
-            columns = [name for name in columns if name not in CONTROL_COLUMNS]
+        for group in IF_ANY:
+            if not any(name in named or row.get(name) for row in rows for name in group):
+                columns = [name for name in columns if name not in group]
         table = pd.DataFrame(rows, columns=pd.Index(columns))
         return table.astype(dict.fromkeys([*shares, "inefficiency_bound", "total_cost"], float))
 

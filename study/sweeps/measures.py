@@ -16,8 +16,10 @@ MEASURES = (
     *("paid", "true_cost", "profit", "markup", "redispatched_mwh"),
     *("day_ahead_price", "whole_true_cost", "extra_cost_bound"),
     *(*_TALK, "prices_recovered", "market_s", *_MTLV.values(), "one_by_one", "note"),
-    *("unsafe_under_ac", *CONTROL_COLUMNS),
+    *("unsafe_under_ac", *CONTROL_COLUMNS, "power_flow_rounds"),
 )
+IF_ANY = (tuple(CONTROL_COLUMNS), ("power_flow_rounds",))
+"""A table has each group only if some run has such a figure, or a figure of the study names one."""
 
 
 class Measured(Record, frozen=True):
@@ -32,6 +34,7 @@ def measure(point: int, result: Result) -> Measured:
     summary, talk = result._summary, result.communication
     figures: dict[str, Any] = {name: talk[name] for name in _TALK} | {
         "status": summary.status,
+        "power_flow_rounds": summary.communication.power_flow_rounds,
         "converged": summary.converged,
         "total_cost": summary.total_cost,
         "extra_cost_bound": summary.extra_cost_bound,

@@ -74,6 +74,7 @@ def tap(monkeypatch):
         ("pjm5", "exact", {"settlement": "cleared"}),
         ("cascade-2", "envelope", {}),
         ("day33", "exact", {}),
+        *(("three-levels", s, {}) for s in ("common", "exact", "flow-based", "sequential")),
     ],
 )
 def test_every_frame_fits_the_schema_and_passes_as_another_programs(case, scheme, options, tap):

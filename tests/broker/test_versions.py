@@ -7,12 +7,13 @@ import msgspec
 import pytest
 from commands import edit
 from outside import VERSION_6, outside_agents
+from systems import Spec, interface
 
 from flexrelay.broker import frames, packets
 from flexrelay.broker.edge import Edge
 from flexrelay.broker.rules import RefusalError
 from flexrelay.broker.schema import wire_schema
-from flexrelay.broker.versions import ADDITIONS, OLDEST_VERSION, PROTOCOL_VERSION
+from flexrelay.broker.versions import ADDITIONS, NEW_MESSAGES, OLDEST_VERSION, PROTOCOL_VERSION
 from flexrelay.market.bids.bid import Offer
 from flexrelay.market.bids.links import EnergyLink
 from flexrelay.market.errors import UnsupportedError
@@ -33,7 +34,9 @@ def test_the_table_has_all_that_version_6_lacks():
     now = {name: set(own.get("properties", ())) for name, own in wire_schema()["$defs"].items()}
     for addition in ADDITIONS:
         now[addition.record.__name__].remove(addition.field)
-    del now["Rebound"]  # Only `rebounds` holds one.
+    # The others are held only by a new field or message.
+    for name in (*NEW_MESSAGES, "Rebound", "Response", "Leeway", "Move", "Step"):
+        del now[name]
     then = json.loads((VERSION_6 / "fields.json").read_text())
     assert now == {name: set(fields) for name, fields in then.items()}
     assert {own.version for own in ADDITIONS} == set(
@@ -178,3 +181,53 @@ def test_version_6_plays_a_dso_until_it_would_be_sent_a_reactive_bid(tmp_path, l
         )
     then = Result(VERSION_6 / "stored" / "cascade")
     assert ended[0].status == 0 and result.total_cost == pytest.approx(then.total_cost)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ('role = "dso"', 'role = "dso"\nratings = "power"', 'ratings = "power"'),
+        ("max_mw", "shared_voltage = true\nmax_mw", "shared_voltage"),
+    ],
+)
+def test_version_6_lacks_the_fingerprint_of_shared_voltages_and_ratings(old, new, cause, tmp_path):
+    ac = {name: {"grid_model": "ac", "buses": [], "lines": []} for name in ("tso", "dso")}
+    case = Spec(ac, [interface("dso")]).write(tmp_path / "case")
+    hello = frames.encode(frames.Hello("", "mine"))
+    assert Edge(SCRIPT, read_system(case)).inward(hello, 6)
+    edit(case / "scenario.toml", old, new)
+    with pytest.raises(RefusalError, match=f"protocol 6, .* with {cause} needs 7; update its"):
+        Edge(SCRIPT, read_system(case)).inward(hello, 6)
+
+
+@pytest.fixture
+def joint(tmp_path):
+    """The stored cascade, with a region whose voltages depend on the village's losses."""
+    case = shutil.copytree(VERSION_6 / "cascade", tmp_path / "cascade")
+    edit(case / "scenario.toml", '"lindistflow"', '"ac"')
+    edit(
+        case / "scenario.toml",
+        'region.role = "dso"',
+        'region = { role = "dso", grid_model = "ac" }',
+    )
+    return case
+
+
+def test_an_fsp_of_version_6_joins_where_grids_are_solved_together(joint, launcher):
+    with outside_agents() as (invite, ended):
+        result = run(joint, "common", external="store", invite=invite, launcher=launcher)
+    assert ended[0].status == 0 and result.communication["power_flow_rounds"] > 0
+    assert result.total_cost == pytest.approx(run(joint, "common", launcher=launcher).total_cost)
+
+
+@pytest.mark.parametrize("ac_check", [False, True])
+def test_a_dso_of_version_6_is_refused_before_others_wait_for_it(ac_check, joint, launcher):
+    case = VERSION_6 / "cascade" if ac_check else joint
+    cause = "village speaks protocol 6, but the run needs 7 for the power flow of all grids"
+    advice = "or leave out --ac-check" if ac_check else "let this flexrelay play it"
+    with (
+        outside_agents() as (invite, ended),
+        pytest.raises(UnsupportedError, match=f"{cause} .*{advice}$"),
+    ):
+        run(case, "common", ac_check=ac_check, external="village", invite=invite, launcher=launcher)
+    assert ended[0].status == 1 and cause in ended[0].err
