@@ -21,7 +21,7 @@ def _one_case(rows: Sequence[Row]) -> Iterator[Block]:
     span = f", totals for {rows[0].hours:,g} h" if rows[0].hours not in (None, 1) else ""
     yield from (Line(f"{rows[0].case}{span}", "title"), Line())
     is_joint = any(row.power_flow_rounds for row in rows)
-    rounds = ("rounds", *["power-flow\nrounds"] * is_joint)
+    rounds = ("rounds", *["power-\nflow\nrounds"] * is_joint)
     yield Table(
         ("scheme", "verdict", "cost €", "ineff. %", *rounds, "messages", "bytes"),
         [

@@ -133,6 +133,8 @@ def _voltages(run: RunData) -> Chart | None:
     caption = "Before is the schedule, with no bid and with the controls as the tables have them."
     if any(feeder.dso in run.summary.parents.values() for feeder in feeders):
         caption += " In both, the DSOs below draw what they do after the market."
+    if run.summary.communication.power_flow_rounds:
+        caption += " In both, each substation holds the voltage that it has in the end."
     if run.several_periods:
         caption += " Each grid is in the period in which the schedule strains a limit most."
     which = "DSOs, those with the most strained voltages"

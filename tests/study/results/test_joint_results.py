@@ -78,6 +78,15 @@ def test_an_ac_grid_can_fail_the_check_by_a_linear_childs_losses(above, tmp_path
     assert f"under AC, in {above} the voltage at bus end" in summary.warnings[0]
 
 
+def test_a_check_with_no_solution_names_the_grid_once(tmp_path):
+    spec = two_substations("dc", coupled=False)
+    for row in spec.grids["dso"]["lines"]:
+        row["r_pu"] = 50
+    summary = play(spec.write(tmp_path / "case"), "common", settings={"ac_check": True}).summary
+    assert summary.status == "safe" and summary.unsafe_under_ac
+    assert summary.warnings == ["the AC power flow of dso has no solution; check r_pu and base_mva"]
+
+
 def test_an_ac_tso_has_figures_like_a_dsos(tmp_path):
     spec = two_substations("ac", coupled=False)
     spec.grids["tso"]["grid_model"] = "ac"
@@ -105,7 +114,7 @@ def test_the_power_flows_rounds_are_shown_only_if_there_are_any(model, launcher,
     assert ("power_flow_rounds" in (result.folder / "result.json").read_text()) == is_joint
     assert (f"together took {2 * answers} more rounds" in result._repr_html_()) == is_joint
     compared = compare(case, schemes="sequential", launcher=launcher, out=tmp_path / "compared")
-    assert ("power-flow" in repr(compared)) == is_joint
+    assert ("power-" in repr(compared)) == is_joint
     grid = {"case": str(case), "scheme": "sequential"}
     swept = sweep({"grid": grid}, out=tmp_path / "swept", workers=1)
     for table in (compared.table, swept.table):
