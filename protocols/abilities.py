@@ -60,6 +60,7 @@ ABILITIES: dict[str, Exchanges] = {
     "common": {"grids": ALL},
     "envelope": {"offers": _TRIMMED},
     "aggregation": {"ladders": _CURVE | _BIDS},
+    "pq-region": {"regions": _CURVE | _BIDS},
     "benders": {"cuts": _CURVE | _MESHED, "day cuts": _CURVE | _MESHED | Need.STORAGE},
     "admm": {"curve": Need.LOSSES, "day": Need.LOSSES | Need.STORAGE},
     "idealized": {"grids": ALL},

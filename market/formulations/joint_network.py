@@ -198,7 +198,7 @@ class JointNetwork(TangentNetwork):
                 return _VOLTAGE_STRIDE
             if own.kind == "mvar" and Quantity("voltage", own.place) in self._steered:
                 return math.inf
-            if own.kind == "active" and self._unsteady & self._terms[own].keys():
+            if own.kind in ("active", "mvar") and self._unsteady & self._terms[own].keys():
                 return size_mw
             if own.kind == "mw" and own.place in self._non_served:
                 return size_mw + ranges[own]

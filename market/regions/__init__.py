@@ -1,0 +1,1 @@
+"""The active and reactive flows that a DSO can deliver, with their costs."""

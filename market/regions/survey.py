@@ -1,0 +1,145 @@
+"""A DSO finds its region, and later clears at the point that its parent has chosen."""
+
+import math
+from collections import defaultdict
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..bids.bid import amounts_of
+from ..bids.clearing import Clearing
+from ..bids.groups import are_divisible, is_dependent
+from ..clearing.local import LocalMarket
+from ..clearing.model import one_period
+from ..clearing.period import Ports
+from ..curves.tariff import Tariff
+from ..decomposition.ladder import ResidualSupply
+from ..errors import RunError
+from ..formulations.catalogue import flow_of
+from ..formulations.network import Period
+from ..grids.controls import moved
+from ..grids.grid import Grid
+from ..ports import Axes
+from ..solvers.backends import Solution
+from ..system import Interface
+from .questions import HIGHEST, Questions
+from .region import Delivery, Mix, Region
+
+_POINTS, _LADDER_POINTS = 40, 200
+_FINEST_STEP_MW, _LADDER_GAP = 0.01, 1e-3
+# In €/MWh. A parent's prices may be far above those of a DSO whose bids are cheap.
+_LEAST_USUAL_PRICE = 50.0
+# With indivisible bids, this share of the points lies at even steps of the flow.
+_AT_FLOWS = 1 / 3
+_DECIMALS = 7
+
+
+class Survey:
+    """Where grids are solved together. Raises `InfeasibleError` with the cause."""
+
+    def __init__(
+        self, ports: Ports, period: Period, voltage: Axes, below: Mapping[str, Region]
+    ) -> None:
+        """`voltage` is the announced one, if it is shared."""
+        self._model = model = one_period(ports, "Layer 1", period)
+        self._program, self._voltage = model.program, voltage
+        self.mixes = {dso: Mix(model.program, model.below[dso], own) for dso, own in below.items()}
+        self._usual = max(_LEAST_USUAL_PRICE, *model.program.prices)
+        self._is_divisible = are_divisible(period.bids.values())
+        self._program.prices.append(0.0)
+        self._found: dict[Delivery, Solution] = {}
+
+    def region(self, most_points: int | None) -> Region:
+        most, questions = most_points or _POINTS, Questions(self._usual)
+        is_convex = self._is_divisible and not any(m.has_parts for m in self.mixes.values())
+        at_flows = 0 if is_convex else int(_AT_FLOWS * most)
+        for _, prices in zip(range(most - at_flows), questions, strict=False):
+            if point := self._look(list(map(Tariff, prices)), max(map(abs, prices))):
+                questions.note(prices, point)
+            elif not self._found:
+                self._model.fail(" at the announced voltage" * bool(self._voltage))
+        # No price finds a flow whose cost lies above the hull.
+        ends_mw, dear = (min(self._found).mw, max(self._found).mw), HIGHEST[0] * self._usual
+        for mw in np.linspace(*ends_mw, at_flows + 2)[1:-1].tolist():
+            self._look([Tariff.around(mw, dear), Tariff(0.0)], dear)
+        parts: defaultdict[Hashable, list[Delivery]] = defaultdict(list)
+        for point, solution in sorted(self._found.items()):
+            parts[self._choice(solution)].append(point)
+        return tuple(map(tuple, parts.values()))
+
+    def clear(self, axes: Axes, prices: Sequence[float]) -> tuple[Clearing, dict[str, Axes]]:
+        """At the `joint_axes` that the parent expects, or as near to its MW and Mvar as is safe.
+
+        With it come the prices of each child's MW and Mvar. All prices follow from the parent's.
+        """
+        mw, mvar, *voltage = axes
+        usual, self._voltage = max(self._usual, *map(abs, prices)), tuple(voltage)
+        near = [Tariff.around(mw, HIGHEST[0] * usual), Tariff.around(mvar, usual)]
+        priced = self._solve(list(map(Tariff, prices)), usual)
+        solution = self._solve(near, HIGHEST[0] * usual)
+        solution = solution or self._model.fail(f" near an interface flow of {mw:g} MW")
+        if priced:
+            later = [0.0] * (len(solution.duals) - len(priced.duals))
+            solution = replace(solution, duals=priced.duals + later)
+        below = {dso: mix.prices(solution.duals) for dso, mix in self.mixes.items()}
+        return self._model.read(solution), below
+
+    def _solve(self, tariffs: Sequence[Tariff], highest: float) -> Solution | None:
+        """It must not pay to break a limit at the `highest` of the prices."""
+        self._model.above.charge([*tariffs, *map(Tariff.fixed, self._voltage)])
+        self._program.prices[-1] = highest
+        return self._program.solve()
+
+    def _look(self, tariffs: Sequence[Tariff], highest: float) -> Delivery | None:
+        try:
+            solution = self._solve(tariffs, highest)
+        except RunError:
+            if not self._found:
+                raise
+            return None  # The region is only the smaller for it.
+        if not solution:
+            return None
+        below = math.fsum(mix.cost(solution.values) for mix in self.mixes.values())
+        cost = self._model.network.bids.cost(solution) + below
+        figures = (*self._model.above.values(solution)[:2], cost)
+        self._found[point := Delivery(*(round(x, _DECIMALS) + 0.0 for x in figures))] = solution
+        return point
+
+    def _choice(self, solution: Solution) -> Hashable:
+        """Dispatches that share it can be mixed."""
+        bids, values = self._model.network.bids, solution.values
+        own = (
+            values[bids.variables[key]] > 1e-7
+            for key, bid in bids.bids.items()
+            if not self._is_divisible and (bid.min_mw or bid.one_way or is_dependent(bid))
+        )
+        return *own, *(mix.part(values) for mix in self.mixes.values())
+
+
+class FlowSurvey:
+    """Where no market above decides the reactive power, only the cheapest point at each flow
+    counts. Raises `InfeasibleError` with the cause."""
+
+    def __init__(self, market: LocalMarket, grid: Grid, at: Interface, base_cost: float) -> None:
+        self._market, self._grid, self._at, self._base_cost = market, grid, at, base_cost
+        self._steps: dict[float, Clearing] = {}
+
+    def region(self, most_points: int | None) -> Region:
+        if (market := self._market).divisible:
+            curve = market.coarse_curve(most_points or _POINTS)[0]
+            return (tuple(self._point(mw, market.clear_at_flow(mw)) for mw, _ in curve.points),)
+        most = (most_points or _LADDER_POINTS) - 1
+        ladder = ResidualSupply(market, self._at, _FINEST_STEP_MW, 0.0, _LADDER_GAP, most)
+        self._steps = {mw: ladder.clear_at_flow(mw) for mw, _ in ladder.costs()}
+        return tuple((self._point(mw, own),) for mw, own in self._steps.items())
+
+    def clear(self, flow_mw: float, price: float | None) -> Clearing:
+        if self._steps:
+            return self._steps[min(self._steps, key=lambda mw: abs(mw - flow_mw))]
+        return self._market.clear_at_flow(flow_mw, price)
+
+    def _point(self, flow_mw: float, clearing: Clearing) -> Delivery:
+        grid = moved(self._grid, amounts_of(self._market.bids, clearing.activations))
+        mvar = flow_of(grid, self._at).drawn_mvar
+        return Delivery(flow_mw, mvar, clearing.cost + self._base_cost)
