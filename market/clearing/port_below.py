@@ -99,6 +99,13 @@ class PortBelow:
         if known:
             self.parent.expect(self.joint, lambda: known, steady=False)
 
+    def voltage_rise(self) -> int:
+        """A variable by which the voltages may lie above the announced ones at no cost."""
+        rise = self._program.variable()
+        for row in self._announced:
+            self._program.set_term(row, rise, -1.0)
+        return rise
+
     def release(self, start: Callable[[], Axes], decides: bool = True) -> None:
         """For rows that say how the DSO's side of the `joint` axes behaves. Unless the parent
         `decides` for the DSO too, it must take any flow, and keeps to its voltages."""

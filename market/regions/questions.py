@@ -49,7 +49,7 @@ class Questions:
 
     def _next(self) -> Prices | None:
         """That of the face whose middle may be most too dear, if a parent might choose it."""
-        points = np.array(list(self._polygons))
+        points = np.array(list(self._polygons))[:, :3]
         corners = np.array([corner for own in self._polygons.values() for corner in own])
         totals = points[:, 2] + corners @ points[:, :2].T
         least = totals.min(axis=1, keepdims=True)
@@ -66,7 +66,7 @@ class Questions:
 
 
 def _where_cheaper(polygon: Sequence[Prices], point: Delivery, other: Delivery) -> list[Prices]:
-    mw, mvar, cost = (a - b for a, b in zip(point, other, strict=True))
+    mw, mvar, cost = (a - b for a, b in zip(point[:3], other[:3], strict=True))
     corners = [(own, cost + mw * own[0] + mvar * own[1]) for own in polygon]
     kept = []
     for (a, at_a), (b, at_b) in pairwise([*corners, *corners[:1]]):

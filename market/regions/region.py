@@ -15,6 +15,9 @@ class Delivery(NamedTuple):
     mw: float
     mvar: float
     cost: float
+    fall_pct: float = 0.0
+    rise_pct: float = 0.0
+    """How far the substation's voltage may stray from the announced one, as a tap makes up for it."""
 
 
 Region = tuple[tuple[Delivery, ...], ...]
@@ -51,6 +54,11 @@ class Mix:
             moves = ((w, first[i] - p[i]) for w, p in zip(weights, self._points, strict=True))
             terms = [(axis, 1.0), *(move for move in moves if abs(move[1]) > 1e-9)]
             self._rows.append(program.equation(terms, first[i]))
+        pairs = list(zip(weights, self._points, strict=True))
+        if any(point.fall_pct or point.rise_pct for point in self._points):
+            rise = port.voltage_rise()
+            program.row([(rise, 1.0), *((w, p.fall_pct) for w, p in pairs)], 0.0, math.inf)
+            program.row([(rise, -1.0), *((w, p.rise_pct) for w, p in pairs)], 0.0, math.inf)
 
     def cost(self, values: Sequence[float]) -> float:
         pairs = zip(self._weights, self._points, strict=True)

@@ -18,7 +18,7 @@ from ..decomposition.ladder import ResidualSupply
 from ..errors import RunError
 from ..formulations.catalogue import flow_of
 from ..formulations.network import Period
-from ..grids.controls import moved
+from ..grids.controls import changers, moved
 from ..grids.grid import Grid
 from ..ports import Axes
 from ..solvers.backends import Solution
@@ -26,7 +26,7 @@ from ..system import Interface
 from .questions import HIGHEST, Questions
 from .region import Delivery, Mix, Region
 
-_POINTS, _LADDER_POINTS = 40, 200
+_POINTS, _CURVE_POINTS, _LADDER_POINTS = 24, 60, 200
 _FINEST_STEP_MW, _LADDER_GAP = 0.01, 1e-3
 # In €/MWh. A parent's prices may be far above those of a DSO whose bids are cheap.
 _LEAST_USUAL_PRICE = 50.0
@@ -102,9 +102,29 @@ class Survey:
             return None
         below = math.fsum(mix.cost(solution.values) for mix in self.mixes.values())
         cost = self._model.network.bids.cost(solution) + below
-        figures = (*self._model.above.values(solution)[:2], cost)
+        figures = (*self._model.above.values(solution)[:2], cost, *self._leeway(solution))
         self._found[point := Delivery(*(round(x, _DECIMALS) + 0.0 for x in figures))] = solution
         return point
+
+    def _leeway(self, solution: Solution) -> tuple[float, float]:
+        """If every line at the substation has a tap, the taps can keep all else as it is."""
+        period, root = self._model.period, self._model.above.substations[0].dso_bus
+        lines, taps = period.grid.lines, changers(period.grid.lines)
+        moving = [taps[bid.bus] for bid in period.bids.values() if bid.unit == "tap"]
+        tap_of = {i: tap for tap in moving for i in tap.lines}
+        at_root = [i for i, line in enumerate(lines) if root in (line.from_bus, line.to_bus)]
+        if not (self._voltage and at_root and tap_of.keys() >= {*at_root}):
+            return 0.0, 0.0
+        activations = self._model.network.bids.activations(solution)
+        now = moved(period.grid, amounts_of(period.bids, activations)).lines
+        (v_pct,), bus = self._voltage, next(b for b in period.grid.buses if b.name == root)
+        low, high = 100 * bus.v_min_pu, 100 * bus.v_max_pu
+        for i in at_root:
+            ratio = tap_of[i].ratio + now[i].ratio - lines[i].ratio
+            power = 1 if lines[i].from_bus == root else -1
+            ends = [v_pct * (end / ratio) ** power for end in (tap_of[i].low, tap_of[i].high)]
+            low, high = max(low, min(ends)), min(high, max(ends))
+        return max(v_pct - low, 0.0), max(high - v_pct, 0.0)
 
     def _choice(self, solution: Solution) -> Hashable:
         """Dispatches that share it can be mixed."""
@@ -127,7 +147,7 @@ class FlowSurvey:
 
     def region(self, most_points: int | None) -> Region:
         if (market := self._market).divisible:
-            curve = market.coarse_curve(most_points or _POINTS)[0]
+            curve = market.coarse_curve(most_points or _CURVE_POINTS)[0]
             return (tuple(self._point(mw, market.clear_at_flow(mw)) for mw, _ in curve.points),)
         most = (most_points or _LADDER_POINTS) - 1
         ladder = ResidualSupply(market, self._at, _FINEST_STEP_MW, 0.0, _LADDER_GAP, most)

@@ -17,13 +17,16 @@ from ..scheme import DayScheme, Found
 
 
 class FlowRegion(Message, frozen=True):
-    """(MW, Mvar, cost) points that a DSO can deliver. Those of one part may be mixed."""
+    """Points that a DSO can deliver: MW, Mvar, cost, and how far its voltage may fall and rise, in
+    per cent. Those of one part may be mixed."""
 
     parts: Region
 
     def discloses(self) -> Disclosure:
         lesson = "the least cost of some safe MW and Mvar; a slope within one bid shows its price"
-        return {"region points": sum(map(len, self.parts))}, lesson
+        if any(point.fall_pct or point.rise_pct for part in self.parts for point in part):
+            lesson += "; the room that the tap at its substation has left"
+        return {"curve points": sum(map(len, self.parts))}, lesson
 
     def glimpses(self, before: Message | None, options: Mapping[str, Any]) -> Iterable[Glimpse]:
         return ((-slope, b - a) for a, b, slope in lower_hull(by_flow(self.parts)).segments())

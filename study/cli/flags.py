@@ -154,7 +154,7 @@ SCHEME_FLAGS = (
             "max_points",
             int,
             "N",
-            "Send a curve of only so many points, to disclose less. Default: all.",
+            "Send only so many points, to disclose less. Default: all of a curve, 24 of a region.",
         ),
     ),
     *_panel(

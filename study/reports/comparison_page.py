@@ -14,6 +14,7 @@ from .convergence import convergence_chart
 from .long_comparison import LongRun, add_long_runs, hours_columns
 from .long_page import is_long
 from .page import Badge, Cell, Page
+from .regions import regions_chart
 from .run_data import RunData
 from .run_page import add_grids
 from .supply import supply_chart
@@ -167,6 +168,9 @@ def _add_details(page: Page, comparison: Comparison, rows: Sequence[Row], alone:
             page.chart(chart, prefix)
         else:
             page.note("No DSO sent its cost as a function of one interface flow.")
+    for row in first(["pq-region"]):
+        if chart := regions_chart(RunData(Result(comparison.folder / str(row.folder)), page)):
+            page.chart(chart, opened(row, "Regions of flows")[1])
     iterative = (row.scheme for row in cleared if row.converged is not None)
     for scheme in dict.fromkeys(iterative):
         row = first([scheme])[0]

@@ -24,6 +24,7 @@ from .convergence import convergence_chart
 from .grids import grids_chart
 from .outages import add_outages
 from .page import Page
+from .regions import regions_chart
 from .run_data import RunData
 from .sequence import add_messages
 from .settlement import add_settlement
@@ -66,6 +67,7 @@ def add_detail(page: Page, run: RunData) -> None:
     for heading, chart in (
         ("Periods", timeline_chart(run)),
         ("Supply curves", supply_chart(run)),
+        ("Regions of flows", regions_chart(run)),
         ("Convergence", convergence_chart(run)),
     ):
         if chart:

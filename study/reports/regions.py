@@ -1,0 +1,62 @@
+"""The regions of MW and Mvar that the DSOs sent, with the points that their parents chose."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
+
+from ...market.curves.curve import lower_hull
+from ...market.regions.region import Region
+from ...protocols.messages import SetPoint
+from ...protocols.schemes.pq_region import FlowRegion
+from ..results.wording import number, selection, shortened
+from .drawing import GREY, INK, ORANGE, ignore_rounding, legend, panels
+from .page import Chart
+from .run_data import RunData
+
+_PANELS = 6
+
+
+def regions_chart(run: RunData) -> Chart | None:
+    regions = {entry.sender: sent.parts for entry, sent in run.said(FlowRegion)}
+    if not (dsos := [dso for dso in run.dsos if dso in regions][:_PANELS]):
+        return None
+    chosen = {entry.receiver: point for entry, point in run.said(SetPoint)}
+    figure, all_axes = panels(len(dsos), height_in=3.2)
+    for axes, dso in zip(all_axes, dsos, strict=True):
+        _draw(axes, shortened(dso) + run.period_title, regions[dso], chosen.get(dso))
+    legend(figure)
+    caption = (
+        "What each DSO told its parent that it can draw, with the cost of its grid and all below "
+        "it. Only points within one outline may be mixed."
+    )
+    if not any(point.split for point in chosen.values()):
+        caption += " No market above prices Mvar here, so each flow has only its cheapest point."
+    caption += run.when + selection(len(dsos), len(regions), run.dso_order)
+    return Chart("regions", figure, caption)
+
+
+def _draw(axes: Axes, title: str, region: Region, chosen: SetPoint | None) -> None:
+    mw, mvar, costs = np.array(sorted(point[:3] for part in region for point in part)).T
+    for part in region:
+        points = np.array(part)[:, :2]
+        if chosen and not chosen.split:
+            axes.plot(*points.T, color=GREY, zorder=1)
+        else:
+            axes.fill(*_outline(points).T, facecolor=(GREY, 0.2), edgecolor=GREY, label="region")
+    scale = Normalize(costs.min(), max(costs.max(), costs.min() + 0.01))
+    dots = axes.scatter(mw, mvar, 20, costs, norm=scale, zorder=2, label="confirmed point")
+    axes.figure.colorbar(dots, ax=axes, label="DSO's cost (€/h)")
+    if chosen:
+        at_mvar = chosen.split[0] if chosen.split else float(np.interp(chosen.flow_mw, mw, mvar))
+        mark = {"color": ORANGE, "markeredgecolor": INK, "markersize": 8}
+        axes.plot(chosen.flow_mw, at_mvar, "D", label="chosen point", zorder=3, **mark)
+        title += f": {number(chosen.flow_mw, 3)} MW, {number(at_mvar, 3)} Mvar"
+    ignore_rounding(axes)
+    axes.set(title=title, xlabel="interface flow (MW)", ylabel="reactive flow (Mvar)")
+
+
+def _outline(points: np.ndarray) -> np.ndarray:
+    """The convex hull: its lower side, and then its upper side backward."""
+    lower = lower_hull(sorted(map(tuple, points.tolist()))).points
+    upper = lower_hull(sorted(map(tuple, (-points).tolist()))).points
+    return np.vstack([lower, np.negative(upper)])
