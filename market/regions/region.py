@@ -1,7 +1,7 @@
 """A region of flows, and its place in a parent's program."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from ..clearing.port_below import PortBelow
@@ -26,8 +26,12 @@ Region = tuple[tuple[Delivery, ...], ...]
 
 def by_flow(region: Region) -> list[Point]:
     """The least cost of each flow, for a parent to whom the reactive power is worth nothing."""
-    points = sorted((point.mw, point.cost) for part in region for point in part)
-    return sorted(dict(reversed(points)).items())
+    return lowest_of((point.mw, point.cost) for part in region for point in part)
+
+
+def lowest_of(points: Iterable[Point]) -> list[Point]:
+    """One for each flow, in rising order."""
+    return sorted(dict(sorted(points, reverse=True)).items())
 
 
 def usual_price(region: Region) -> float:

@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 
 from ...market.curves.curve import lower_hull
-from ...market.regions.region import Region
+from ...market.regions.region import Region, lowest_of
 from ...protocols.messages import SetPoint
 from ...protocols.schemes.pq_region import FlowRegion
 from ..results.wording import number, selection, shortened
@@ -44,19 +44,20 @@ def _draw(axes: Axes, title: str, region: Region, chosen: SetPoint | None) -> No
         else:
             axes.fill(*_outline(points).T, facecolor=(GREY, 0.2), edgecolor=GREY, label="region")
     scale = Normalize(costs.min(), max(costs.max(), costs.min() + 0.01))
-    dots = axes.scatter(mw, mvar, 20, costs, norm=scale, zorder=2, label="confirmed point")
+    dots = axes.scatter(mw, mvar, 22, costs, norm=scale, zorder=2, label="confirmed point")
+    dots.set(edgecolor=INK, linewidth=0.4)
     axes.figure.colorbar(dots, ax=axes, label="DSO's cost (€/h)")
     if chosen:
         at_mvar = chosen.split[0] if chosen.split else float(np.interp(chosen.flow_mw, mw, mvar))
         mark = {"color": ORANGE, "markeredgecolor": INK, "markersize": 8}
         axes.plot(chosen.flow_mw, at_mvar, "D", label="chosen point", zorder=3, **mark)
-        title += f": {number(chosen.flow_mw, 3)} MW, {number(at_mvar, 3)} Mvar"
+        title += f": {number(chosen.flow_mw, 3)} MW"
+        title += f", {number(at_mvar, 3)} Mvar" * bool(chosen.split)
     ignore_rounding(axes)
     axes.set(title=title, xlabel="interface flow (MW)", ylabel="reactive flow (Mvar)")
 
 
 def _outline(points: np.ndarray) -> np.ndarray:
     """The convex hull: its lower side, and then its upper side backward."""
-    lower = lower_hull(sorted(map(tuple, points.tolist()))).points
-    upper = lower_hull(sorted(map(tuple, (-points).tolist()))).points
+    lower, upper = (lower_hull(lowest_of(own.tolist())).points for own in (points, -points))
     return np.vstack([lower, np.negative(upper)])
