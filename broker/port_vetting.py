@@ -6,7 +6,15 @@ from itertools import pairwise
 from ..market.joint.response import Leeway, Response, Step
 from ..market.ports import Axis, joint_axes
 from ..market.system import System
-from ..protocols.messages import ForwardedBids, GridAndBids, Message, PortResponse, PortState
+from ..protocols.messages import (
+    ForwardedBids,
+    GridAndBids,
+    Message,
+    PortResponse,
+    PortState,
+    SetPoint,
+)
+from ..protocols.schemes.pq_region import FlowRegion
 from ..protocols.steps.joint_search import ChosenStep, PossibleSteps
 
 _ROUNDING = 1e-6
@@ -21,8 +29,10 @@ class PortWatch:
         self._axes = joint_axes(system.interfaces_of(dso))
         self._offers: list[int] = []
         self._moves = self._effects = 0
+        self._has_region = False
 
     def note(self, message: Message) -> None:
+        self._has_region |= isinstance(message, FlowRegion)
         if isinstance(message, ForwardedBids):
             self._offers = sorted(offer.id for offer in message.offers)
         elif isinstance(message, PossibleSteps):
@@ -41,6 +51,13 @@ class PortWatch:
                 yield from _faults_in_leeway(message.leeway, self._offers)
             case ChosenStep() if message.step.stage not in _LAST_STAGES:
                 yield from self._faults_in_step(message.step)
+            case FlowRegion() if not (message.parts and all(message.parts)):
+                yield "parts needs at least one part, and each at least one point"
+            case FlowRegion() if any(min(p[3:]) < 0 for part in message.parts for p in part):
+                yield "a point's voltage may fall and rise by no less than 0"
+            case SetPoint() if self._has_region and self._system.is_joint:
+                yield from _miscounted("split", message.split, len(self._axes) - 1, "later axis")
+                yield from _miscounted("axis_prices", message.axis_prices, 2, "of MW and Mvar")
             case GridAndBids():
                 yield from _faults_in_feeds(message, self._dso, self._system)
         if any(a[0] >= b[0] for a, b in pairwise(getattr(message, "mvar_by_flow", ()))):

@@ -79,6 +79,7 @@ ADDITIONS = (
 NEW_MESSAGES = {
     **dict.fromkeys(("PortResponse", "PortState"), (7, "the power flow of all grids together")),
     **dict.fromkeys(("PossibleSteps", "ChosenStep"), (7, "the search for the joint optimum")),
+    "FlowRegion": (7, "regions of flows"),
 }
 """By type, the version and the feature. A run's script has one only if the run may need it."""
 NEW_LINES = {

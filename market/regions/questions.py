@@ -49,6 +49,8 @@ class Questions:
 
     def _next(self) -> Prices | None:
         """That of the face whose middle may be most too dear, if a parent might choose it."""
+        if not self._answers:
+            return None
         points = np.array(list(self._polygons))[:, :3]
         corners = np.array([corner for own in self._polygons.values() for corner in own])
         totals = points[:, 2] + corners @ points[:, :2].T

@@ -1,9 +1,10 @@
 """A DSO finds its region, and later clears at the point that its parent has chosen."""
 
 import math
-from collections import defaultdict
-from collections.abc import Hashable, Mapping, Sequence
+from collections import defaultdict, deque
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
@@ -22,16 +23,16 @@ from ..grids.controls import changers, moved
 from ..grids.grid import Grid
 from ..ports import Axes
 from ..solvers.backends import Solution
+from ..solvers.successive import Pace
 from ..system import Interface
-from .questions import HIGHEST, Questions
+from .questions import HIGHEST, Prices, Questions
 from .region import Delivery, Mix, Region
 
-_POINTS, _CURVE_POINTS, _LADDER_POINTS = 24, 60, 200
+_POINTS, _POINTS_OF_PARTS, _CURVE_POINTS, _LADDER_POINTS = 24, 60, 60, 200
 _FINEST_STEP_MW, _LADDER_GAP = 0.01, 1e-3
 # In €/MWh. A parent's prices may be far above those of a DSO whose bids are cheap.
 _LEAST_USUAL_PRICE = 50.0
-# With indivisible bids, this share of the points lies at even steps of the flow.
-_AT_FLOWS = 1 / 3
+_GUIDE = Pace(enough=3, is_lenient=True)
 _DECIMALS = 7
 
 
@@ -48,25 +49,14 @@ class Survey:
         self._usual = max(_LEAST_USUAL_PRICE, *model.program.prices)
         self._is_divisible = are_divisible(period.bids.values())
         self._program.prices.append(0.0)
-        self._found: dict[Delivery, Solution] = {}
+        self._parts: defaultdict[Hashable, dict[Delivery, Solution]] = defaultdict(dict)
 
     def region(self, most_points: int | None) -> Region:
-        most, questions = most_points or _POINTS, Questions(self._usual)
-        is_convex = self._is_divisible and not any(m.has_parts for m in self.mixes.values())
-        at_flows = 0 if is_convex else int(_AT_FLOWS * most)
-        for _, prices in zip(range(most - at_flows), questions, strict=False):
-            if point := self._look(list(map(Tariff, prices)), max(map(abs, prices))):
-                questions.note(prices, point)
-            elif not self._found:
-                self._model.fail(" at the announced voltage" * bool(self._voltage))
-        # No price finds a flow whose cost lies above the hull.
-        ends_mw, dear = (min(self._found).mw, max(self._found).mw), HIGHEST[0] * self._usual
-        for mw in np.linspace(*ends_mw, at_flows + 2)[1:-1].tolist():
-            self._look([Tariff.around(mw, dear), Tariff(0.0)], dear)
-        parts: defaultdict[Hashable, list[Delivery]] = defaultdict(list)
-        for point, solution in sorted(self._found.items()):
-            parts[self._choice(solution)].append(point)
-        return tuple(map(tuple, parts.values()))
+        if self._is_divisible and not any(mix.has_parts for mix in self.mixes.values()):
+            _take(self._answers(), most_points or _POINTS)
+        else:
+            self._explore_choices(most_points or _POINTS_OF_PARTS)
+        return tuple(tuple(sorted(part)) for part in self._parts.values())
 
     def clear(self, axes: Axes, prices: Sequence[float]) -> tuple[Clearing, dict[str, Axes]]:
         """At the `joint_axes` that the parent expects, or as near to its MW and Mvar as is safe.
@@ -76,26 +66,49 @@ class Survey:
         mw, mvar, *voltage = axes
         usual, self._voltage = max(self._usual, *map(abs, prices)), tuple(voltage)
         near = [Tariff.around(mw, HIGHEST[0] * usual), Tariff.around(mvar, usual)]
-        priced = self._solve(list(map(Tariff, prices)), usual)
-        solution = self._solve(near, HIGHEST[0] * usual)
-        solution = solution or self._model.fail(f" near an interface flow of {mw:g} MW")
-        if priced:
-            later = [0.0] * (len(solution.duals) - len(priced.duals))
-            solution = replace(solution, duals=priced.duals + later)
-        below = {dso: mix.prices(solution.duals) for dso, mix in self.mixes.items()}
-        return self._model.read(solution), below
+        solution = self._solve(near) or self._model.fail(f" near an interface flow of {mw:g} MW")
+        priced = self._solve(list(map(Tariff, prices)), solution) or solution
+        below = {dso: mix.prices(priced.duals) for dso, mix in self.mixes.items()}
+        return self._model.read(replace(solution, duals=priced.duals)), below
 
-    def _solve(self, tariffs: Sequence[Tariff], highest: float) -> Solution | None:
-        """It must not pay to break a limit at the `highest` of the prices."""
+    def _explore_choices(self, most: int) -> None:
+        """Find ways to clear at some prices and at some flows, and then the region of each."""
+        _take(self._answers(), by_price := max(most // 5, 1))
+        # No price finds a flow whose cost lies above the hull.
+        flows_mw = [point.mw for part in self._parts.values() for point in part]
+        for mw in np.linspace(min(flows_mw), max(flows_mw), by_price + 2)[1:-1].tolist():
+            self._look([Tariff.around(mw, HIGHEST[0] * self._usual), Tariff(0.0)])
+        turns = deque(self._answers(next(iter(part.values()))) for part in self._parts.values())
+        for _ in range(most - 2 * by_price):
+            if turns and next(own := turns.popleft(), None):
+                turns.append(own)
+
+    def _answers(self, choice: Solution | None = None) -> Iterator[Prices]:
+        """Each step looks for one more point."""
+        for prices in (questions := Questions(self._usual)):
+            if point := self._look(list(map(Tariff, prices)), choice):
+                questions.note(prices, point)
+            elif not self._parts:
+                self._model.fail(" at the announced voltage" * bool(self._voltage))
+            yield prices
+
+    def _solve(self, tariffs: Sequence[Tariff], choice: Solution | None = None) -> Solution | None:
+        """With the integers of a `choice`, or else with those that the first few steps find."""
+        program = self._program
         self._model.above.charge([*tariffs, *map(Tariff.fixed, self._voltage)])
-        self._program.prices[-1] = highest
-        return self._program.solve()
+        # It must not pay to break a limit.
+        program.prices[-1] = max(abs(tariff.price) for tariff in tariffs)
+        if guide := choice or (program.integers and program.solve(_GUIDE)):
+            with program.with_integers_of(guide):
+                if (solution := program.solve()) or choice:
+                    return solution
+        return program.solve()
 
-    def _look(self, tariffs: Sequence[Tariff], highest: float) -> Delivery | None:
+    def _look(self, tariffs: Sequence[Tariff], choice: Solution | None = None) -> Delivery | None:
         try:
-            solution = self._solve(tariffs, highest)
+            solution = self._solve(tariffs, choice)
         except RunError:
-            if not self._found:
+            if not self._parts:
                 raise
             return None  # The region is only the smaller for it.
         if not solution:
@@ -103,7 +116,8 @@ class Survey:
         below = math.fsum(mix.cost(solution.values) for mix in self.mixes.values())
         cost = self._model.network.bids.cost(solution) + below
         figures = (*self._model.above.values(solution)[:2], cost, *self._leeway(solution))
-        self._found[point := Delivery(*(round(x, _DECIMALS) + 0.0 for x in figures))] = solution
+        point = Delivery(*(round(x, _DECIMALS) + 0.0 for x in figures))
+        self._parts[self._choice(solution)][point] = solution
         return point
 
     def _leeway(self, solution: Solution) -> tuple[float, float]:
@@ -135,6 +149,10 @@ class Survey:
             if not self._is_divisible and (bid.min_mw or bid.one_way or is_dependent(bid))
         )
         return *own, *(mix.part(values) for mix in self.mixes.values())
+
+
+def _take(steps: Iterable[object], count: int) -> None:
+    list(islice(steps, count))
 
 
 class FlowSurvey:

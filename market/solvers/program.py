@@ -111,6 +111,19 @@ class Program:
             for total, bounds in self._total_bounds.items():
                 self.set_bounds(total, *bounds)
 
+    @contextmanager
+    def with_integers_of(self, solution: Solution) -> Iterator[None]:
+        held = {v: high for v, high in self.integers.items() if v < len(solution.values)}
+        for variable in held:
+            self.set_bounds(variable, *[float(round(solution.values[variable]))] * 2)
+            del self.integers[variable]
+        try:
+            yield
+        finally:
+            self.integers.update(held)
+            for variable, high in held.items():
+                self.set_bounds(variable, 0.0, high)
+
     def either(self, first: Mapping[int, float], second: Mapping[int, float]) -> None:
         """Only one of two sets of variables, given with their upper bounds, may be above zero.
 

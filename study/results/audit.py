@@ -76,6 +76,12 @@ class Audit(msgspec.Struct, frozen=True):
         return sum(row.prices_recovered for row in self.at_the_top) / bids if bids else None
 
     @property
+    def limits_read(self) -> int:
+        """By the TSO."""
+        dsos = {row.dso for row in self.grids}
+        return sum(row.limits_read for row in self.grids if row.reader not in dsos)
+
+    @property
     def at_the_top(self) -> list[Recovery]:
         dsos = {row.dso for row in self.recovery}
         return [row for row in self.recovery if row.reader not in dsos]

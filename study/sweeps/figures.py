@@ -17,6 +17,7 @@ Kind = Literal["line", "heatmap", "table", "convergence"]
 _TITLES = {
     "inefficiency": "inefficiency (%)",
     "prices_recovered": "bid prices that the TSO can read (%)",
+    "limits_read": "DSOs' limits that the TSO can read",
     "total_cost": "total cost (€)",
     "local_cost": "cost of the DSOs' markets (€)",
     "central_cost": "cost of the TSO's market (€)",

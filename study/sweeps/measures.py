@@ -16,9 +16,9 @@ MEASURES = (
     *("paid", "true_cost", "profit", "markup", "redispatched_mwh"),
     *("day_ahead_price", "whole_true_cost", "extra_cost_bound"),
     *(*_TALK, "prices_recovered", "market_s", *_MTLV.values(), "one_by_one", "note"),
-    *("unsafe_under_ac", *CONTROL_COLUMNS, "power_flow_rounds"),
+    *("unsafe_under_ac", *CONTROL_COLUMNS, "power_flow_rounds", "limits_read"),
 )
-IF_ANY = (tuple(CONTROL_COLUMNS), ("power_flow_rounds",))
+IF_ANY = (tuple(CONTROL_COLUMNS), ("power_flow_rounds",), ("limits_read",))
 """A table has each group only if some run has such a figure, or a figure of the study names one."""
 
 
@@ -46,6 +46,8 @@ def measure(point: int, result: Result) -> Measured:
         "unsafe_under_ac": summary.unsafe_under_ac,
         **summary.control_figures,
     }
+    if summary.communication.power_flow_rounds:
+        figures["limits_read"] = result._audit.limits_read
     if summary.operators:
         tso, *dsos = summary.operators.values()
         figures |= {
