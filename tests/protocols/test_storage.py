@@ -139,7 +139,9 @@ def test_one_by_one_goes_with_every_scheme(scheme, tmp_path):
     case = day([1, -1], battery, bids=RESERVES).write(tmp_path / "case")
     myopic, usual = play(case, scheme, one_by_one=True), play(case, scheme)
     assert myopic.summary.extra_cost_bound is None
-    assert myopic.summary.one_by_one and usual.summary.one_by_one == (scheme == "aggregation")
+    assert myopic.summary.one_by_one and usual.summary.one_by_one == (
+        scheme in ("aggregation", "pq-region")
+    )
     if scheme != "fragmented":
         assert myopic.cost == pytest.approx(90 + 4, abs=1e-3)
         assert usual.cost == pytest.approx(94 if scheme == "aggregation" else 8, abs=1e-3)
