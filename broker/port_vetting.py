@@ -17,7 +17,7 @@ from ..protocols.messages import (
 from ..protocols.schemes.pq_region import FlowRegion
 from ..protocols.steps.joint_search import ChosenStep, PossibleSteps
 
-_ROUNDING = 1e-6
+_ROUNDING, _MOST_BENDS = 1e-6, 100
 _LAST_STAGES = ("keep", "fail", "stop")
 
 
@@ -77,7 +77,7 @@ def _miscounted(field: str, values: Sequence[object], count: int, each: str) -> 
 
 
 def _effect_count(response: Response) -> int:
-    return len(response.drawn) + len(response.rooms)
+    return len(response.drawn) + len(response.rooms) + response.bends
 
 
 def _faults_in_response(response: Response, axes: Sequence[Axis]) -> Iterator[str]:
@@ -92,6 +92,8 @@ def _faults_in_response(response: Response, axes: Sequence[Axis]) -> Iterator[st
     if not is_paired or list(given) != sorted(given):
         choices = ", and ".join(" or ".join(map(str, sorted(own))) for own in pairs)
         yield f"given needs, in rising order, {choices}" if pairs else "given must be empty"
+    if not 0 <= response.bends <= _MOST_BENDS:
+        yield f"bends must be from 0 to {_MOST_BENDS}"
     yield from _miscounted("slopes", response.slopes, len(given), "given axis")
     for i, own in enumerate(response.slopes):
         yield from _miscounted(f"slopes[{i}]", own, _effect_count(response), "effect")
@@ -118,8 +120,8 @@ def _faults_in_leeway(leeway: Leeway, offers: list[int]) -> Iterator[str]:
             yield f"moves[{i}] has low above high"
         if move.offer is None and (move.now, move.low, move.high) != (0, 0, 1):
             yield f"moves[{i}] is a plan, which has no now, low or high"
-        if move.offer is not None and (move.cost or move.spans_day):
-            yield f"moves[{i}] is an offer, which has no cost or spans_day"
+        if move.offer is not None and (move.cost or move.group or move.spans_day):
+            yield f"moves[{i}] is an offer, which has no cost, group or spans_day"
 
 
 def _faults_in_feeds(message: GridAndBids, dso: str, system: System) -> Iterator[str]:

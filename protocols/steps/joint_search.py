@@ -44,7 +44,7 @@ class PossibleSteps(Message, frozen=True):
         each = "the cost and effects of whole plans" if plans else "each offer's effects"
         lesson = (
             "the MW and Mvar at each substation, the room on each limit that can bind, how both "
-            f"follow the voltages, and {each} on them; no bus or line"
+            f"follow the voltages, and {each} on them and on the losses; no bus or line"
         )
         return ({"plans": plans} if plans else {}) | counts, lesson
 

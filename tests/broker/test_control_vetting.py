@@ -79,7 +79,7 @@ def test_a_bad_value_is_a_fault(message, cause):
         ("town", {"taps": {"a-b": 0.0}}, "each ratio in taps above 0"),
         ("town", {"repair": Repair(0.0, (), own_mvar=-1.0)}, "own_mvar must be at least 0"),
         ("town", {"rounding": -1.0}, "rounding must be at least 0"),
-        ("homes", {"own_mvar": 1.0}, "for a DSO to report"),
+        ("homes", {"own_mvar": 1.0}, "for an operator to report"),
         ("homes", {"awards": {"town": (Award("q", 1, "up", 0, 0, mvar=-1),)}}, "mvar of at least"),
     ],
 )

@@ -57,6 +57,8 @@ def grid(**changes):
         ),
         ([response(slopes=(EFFECTS,))], "slopes has 1 entries and needs 2"),
         ([response(rooms=())], "slopes[0] has 5 entries and needs 4"),
+        ([response(rooms=(), bends=1)], None),
+        ([response(bends=-1)], "bends must be from 0 to 100"),
         ([response(mismatch=-1.0)], "mismatch must be at least 0"),
         ([PortState(AXES)], None),
         ([PortState(resets=True)], None),
