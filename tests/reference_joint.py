@@ -206,7 +206,7 @@ class Grid:
         )
         p += imbalance * column(buses, "imbalance_mw") - generation * column(buses, "generation_mw")
         p += v**2 * (is_ac * column(buses, "no_load_mw"))
-        shunts = column(buses, "shunt_mvar") * (self.bus_model != "dc")
+        shunts = column(buses, "shunt_mvar")
         return p / BASE, (q + (v**2 * shunts) * is_ac + shunts * ~is_ac) / BASE
 
     def physics(self, period, v, angle, link_p, link_q, ratios, p, q):
@@ -229,7 +229,7 @@ class Grid:
             end_p = own**2 * (g + self.g / 2) - cos * g - sin * (way * b) + way * through_p
             end_q = -(own**2) * (b + is_ac * self.b / 2) + cos * b - sin * (way * g)
             end_q += way * through_q
-            charging = (self.model == "lindistflow") * self.b / 2
+            charging = ~is_ac * self.b / 2
             p, q = p - spread(buses, size) @ end_p, q - spread(buses, size) @ (end_q - charging)
             ends.append((end_p, end_q, pick(v, buses)))
         drop = 2 * (through_p * self.r + through_q * self.x)

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from ..curves.tariff import Tariff
 from ..formulations.network import Network
 from ..grids.limits import interface_limit
-from ..ports import Axes, Axis, axes_of, axis_bounds, joint_axes, terminals_above
+from ..grids.terminals import terminals_above
+from ..ports import Axes, Axis, axes_of, axis_bounds, joint_axes
 from ..solvers.backends import Solution
 from ..solvers.program import Program
 from ..system import Interface

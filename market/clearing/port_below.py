@@ -13,16 +13,8 @@ from ..formulations.bid_variables import BidVariables
 from ..formulations.joint_network import JointNetwork
 from ..formulations.limit_rows import LimitRow
 from ..formulations.network import Network
-from ..ports import (
-    ROUNDING_MW,
-    Axes,
-    Axis,
-    axes_of,
-    axis_bounds,
-    joint_axes,
-    terminals_above,
-    terminals_below,
-)
+from ..grids.terminals import terminals_above, terminals_below
+from ..ports import ROUNDING_MW, Axes, Axis, axes_of, axis_bounds, joint_axes
 from ..solvers.backends import Solution
 from ..solvers.program import Program
 from ..system import Interface

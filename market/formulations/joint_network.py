@@ -11,7 +11,8 @@ import numpy as np
 from ..arrays import Vector
 from ..bids.bid import DIRECTIONS, Bid, sign
 from ..grids.limits import Violation
-from ..ports import Axes, Quantity, Terminal
+from ..grids.terminals import GridValue, Terminal
+from ..ports import Axes
 from ..solvers.backends import Solution
 from ..solvers.program import Program
 from ..solvers.squares import add_square, strongest
@@ -31,15 +32,16 @@ BALANCE_WEIGHT = 10.0
 # In per cent.
 _VOLTAGE_STRIDE = 2.0
 _MOST_BENDS = 40
+_MANY_SLOPES, _SLOPE_ERROR = 30_000, 3e-4
 
 
 class JointNetwork(TangentNetwork):
     _negligible_slope = 1e-7
 
     def __init__(self, program: Program, period: Period, root: str, owner: str) -> None:
-        self._misses: dict[int, tuple[float, Quantity | None]] = {}
-        self._meters: dict[Quantity, int] = {}
-        self._terms: defaultdict[Quantity, dict[int, float]] = defaultdict(dict)
+        self._misses: dict[int, tuple[float, GridValue | None]] = {}
+        self._meters: dict[GridValue, int] = {}
+        self._terms: defaultdict[GridValue, dict[int, float]] = defaultdict(dict)
         self._expected: dict[int, Callable[[], float]] = {}
         self._squares: list[int] = []
         self._unsteady: set[int] = set()
@@ -49,8 +51,8 @@ class JointNetwork(TangentNetwork):
         self._steered = {}
         for bus in (grid.buses[state.index[name]] for name in grid.steered if state.holds(name)):
             # The plant that holds the voltage adds nothing to what is activated there.
-            self._output_row(Quantity("mvar", bus.name))
-            self._input(voltage := Quantity("voltage", bus.name))
+            self._output_row(GridValue("mvar", bus.name))
+            self._input(voltage := GridValue("voltage", bus.name))
             self._steered[voltage] = 100 * bus.v_min_pu, 100 * bus.v_max_pu
         program.joint.append(self)
 
@@ -75,7 +77,7 @@ class JointNetwork(TangentNetwork):
         )
 
     def angle_between(self, bus: str, other: str) -> list[tuple[int, float]]:
-        return [(self._meter(Quantity("angle", bus, other)), 1.0)]
+        return [(self._meter(GridValue("angle", bus, other)), 1.0)]
 
     def held_pu(self, solution: Solution) -> dict[str, float]:
         return {own.place: solution.values[self._variables[own]] / 100 for own in self._steered}
@@ -133,9 +135,8 @@ class JointNetwork(TangentNetwork):
     def _linearise(self, near: Iterable[int]) -> None:
         super()._linearise(near)
         state, program = self.state, self._program
-        bends, radius = state.bends(max(program.prices) / 2), cast(Strides, state.strides).radius
-        usual = [USUAL_STEPS.get(own.kind, 0.0) for own in state.inputs]
-        bends = strongest(bends, np.where(radius < math.inf, radius, usual), _MOST_BENDS) @ bends
+        bends = state.bends(max(program.prices) / 2)
+        bends = strongest(bends, self._usual_steps(), _MOST_BENDS) @ bends
         while len(self._squares) < len(bends):
             self._squares.append(program.equation([], 0.0))
             add_square(program, self._squares[-1])
@@ -145,17 +146,39 @@ class JointNetwork(TangentNetwork):
             program.set_terms(row, variables, own.tolist())
             program.set_row_bounds(row, *[float(own @ state.at)] * 2)
 
-    def _feed(self, quantity: Quantity, variable: int, coefficient: float) -> None:
+    def _to_write(self, slopes: Vector, written: Vector) -> Vector:
+        """In a large grid, writing them all would take longer than solving. Slopes that are a
+        little off only slow the search a little."""
+        if slopes.size < _MANY_SLOPES:
+            return slopes
+        state, steps = self.state, self._usual_steps()
+        errors = _SLOPE_ERROR * (abs(slopes) * steps).max(axis=1, keepdims=True)
+        # The balances carry the price of power, and a limit that is far off matters little.
+        errors[[i for own, i in state.outputs.items() if own.kind == "active"]] = 0.0
+        rows = list(self._limit_rows)
+        errors[len(state.outputs) :, 0] *= np.where(
+            state.excess[rows] < -_NEAR * state.tolerance[rows], 100, 1
+        )
+        kept = np.where(abs(slopes - written) * steps <= errors, written, slopes)
+        return np.where(abs(slopes) * steps < errors / 2, 0.0, kept)
+
+    def _usual_steps(self) -> Vector:
+        radius = cast(Strides, self.state.strides).first
+        return np.where(
+            radius < math.inf, radius, [USUAL_STEPS.get(q.kind, 0.0) for q in self.state.inputs]
+        )
+
+    def _feed(self, quantity: GridValue, variable: int, coefficient: float) -> None:
         self._terms[quantity][variable] = coefficient
         super()._feed(quantity, variable, coefficient)
 
-    def _meter(self, quantity: Quantity) -> int:
+    def _meter(self, quantity: GridValue) -> int:
         if quantity not in self._meters:
             self._meters[quantity] = meter = self._program.variable()
             self._program.set_term(self._output_row(quantity), meter, 1.0)
         return self._meters[quantity]
 
-    def _new_row(self, unit: float, output: Quantity | None = None) -> int:
+    def _new_row(self, unit: float, output: GridValue | None = None) -> int:
         row, weight = self._program.equation([], 0.0), BALANCE_WEIGHT if output else 1.0
         self._units[row] = unit
         for way in (-1.0, 1.0)[: 2 * (output.kind in ("active", "mvar")) if output else 1]:
@@ -174,7 +197,7 @@ class JointNetwork(TangentNetwork):
         corners = np.zeros((2, start.size))
         for bid in cast(list[Bid], self.bids.bids.values()):
             if bid.unit == "mw":
-                column = inputs[Quantity("mw", bid.bus)]
+                column = inputs[GridValue("mw", bid.bus)]
                 corners[DIRECTIONS.index(bid.direction), column] += (
                     sign(bid.direction) * bid.volume_mw
                 )
@@ -188,15 +211,15 @@ class JointNetwork(TangentNetwork):
 
     def _first_strides(self) -> Strides:
         """An input that only follows others has none."""
-        ranges: defaultdict[Quantity, float] = defaultdict(float)
+        ranges: defaultdict[GridValue, float] = defaultdict(float)
         for bid in cast(list[Bid], self.bids.bids.values()):
-            ranges[Quantity(bid.unit, bid.bus)] += bid.volume_mw
+            ranges[GridValue(bid.unit, bid.bus)] += bid.volume_mw
         size_mw = 1 + math.fsum(abs(bus.load_mw - bus.generation_mw) for bus in self.grid.buses)
 
-        def first(own: Quantity) -> float:
+        def first(own: GridValue) -> float:
             if own in self._steered:
                 return _VOLTAGE_STRIDE
-            if own.kind == "mvar" and Quantity("voltage", own.place) in self._steered:
+            if own.kind == "mvar" and GridValue("voltage", own.place) in self._steered:
                 return math.inf
             if own.kind in ("active", "mvar") and self._unsteady & self._terms[own].keys():
                 return size_mw

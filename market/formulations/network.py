@@ -12,7 +12,8 @@ from ..bids.bid import NEGLIGIBLE_MW, Bid, Measure, sign
 from ..bids.links import EnergyLink, linked_keys
 from ..grids.grid import Grid
 from ..grids.limits import Limit, Violation
-from ..ports import Axes, Terminal
+from ..grids.terminals import Terminal
+from ..ports import Axes
 from ..solvers.backends import Solution
 from ..solvers.program import Program
 from .bid_variables import BidVariables

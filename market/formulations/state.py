@@ -9,7 +9,7 @@ from ..arrays import Vector
 from ..errors import InfeasibleError
 from ..grids.grid import Grid
 from ..grids.limits import Violation
-from ..ports import Quantity
+from ..grids.terminals import GridValue
 from ..solvers.strides import Strides
 
 
@@ -32,8 +32,8 @@ class State(ABC):
     def __init__(self, grid: Grid, root: str) -> None:
         self.grid, self.root = grid, root
         self.index = {bus.name: i for i, bus in enumerate(grid.buses)}
-        self.inputs: dict[Quantity, int] = {}
-        self.outputs: dict[Quantity, int] = {}
+        self.inputs: dict[GridValue, int] = {}
+        self.outputs: dict[GridValue, int] = {}
         self.at: Vector | None = None
         """The inputs of the last power flow that had a solution."""
         self.watched: dict[int, float] = {}
@@ -42,10 +42,10 @@ class State(ABC):
         self.weights = np.zeros(0)
         """The last prices of the outputs, and of those limits."""
 
-    def input(self, quantity: Quantity) -> int:
+    def input(self, quantity: GridValue) -> int:
         return self.inputs.setdefault(quantity, len(self.inputs))
 
-    def output(self, quantity: Quantity) -> int:
+    def output(self, quantity: GridValue) -> int:
         return self.outputs.setdefault(quantity, len(self.outputs))
 
     def holds(self, bus: str) -> bool:
@@ -56,7 +56,7 @@ class State(ABC):
         """By bus, of those."""
         return {}
 
-    def rest(self, quantity: Quantity) -> float:
+    def rest(self, quantity: GridValue) -> float:
         """An input's value in the grid as it was given."""
         return 0.0
 

@@ -12,7 +12,7 @@ import numpy as np
 from ..arrays import Vector
 from ..bids.bid import Measure
 from ..grids.limits import Violation
-from ..ports import Quantity
+from ..grids.terminals import GridValue
 from ..solvers.backends import Solution
 from ..solvers.program import Program
 from .network import Network, Period
@@ -24,17 +24,17 @@ class TangentNetwork(Network):
 
     def __init__(self, program: Program, period: Period, state: State, owner: str) -> None:
         self._program, self.state = program, state
-        self._variables: dict[Quantity, int] = {}
-        self._sums: dict[Quantity, int] = {}
+        self._variables: dict[GridValue, int] = {}
+        self._sums: dict[GridValue, int] = {}
         """By input, the row in which it adds up."""
-        self._output_rows: dict[Quantity, int] = {}
+        self._output_rows: dict[GridValue, int] = {}
         self._limit_rows: dict[int, int] = {}
         self._units: dict[int, float] = {}
         """By row, of its quantity. It brings the largest coefficient near 1."""
         self._slacks: dict[int, int] = {}
         self._written = np.zeros((0, 0))
         for bus in state.sources:
-            self._output_row(Quantity("active", bus))
+            self._output_row(GridValue("active", bus))
         super().__init__(program, period, owner)
         self.bids.pull_controls()
 
@@ -44,16 +44,16 @@ class TangentNetwork(Network):
     def inject(self, bus: str, variable: int, coefficient: float) -> None:
         if self.is_source(bus):
             self._program.set_term(
-                self._output_rows[Quantity("active", bus)], variable, coefficient
+                self._output_rows[GridValue("active", bus)], variable, coefficient
             )
         else:
-            self._feed(Quantity("active", bus), variable, coefficient)
+            self._feed(GridValue("active", bus), variable, coefficient)
 
     def _activate(self, bus: str, variable: int, direction: float) -> None:
-        self._feed(Quantity("mw", bus), variable, direction)
+        self._feed(GridValue("mw", bus), variable, direction)
 
     def _control(self, unit: Measure, place: str, variable: int, direction: float) -> None:
-        self._feed(Quantity(unit, place), variable, direction)
+        self._feed(GridValue(unit, place), variable, direction)
 
     def nodal_prices(self, solution: Solution) -> dict[str, float]:
         return self.state.nodal_prices(self._weights(solution))
@@ -70,25 +70,25 @@ class TangentNetwork(Network):
     def _rows(self) -> list[int]:
         return [*map(self._output_rows.__getitem__, self.state.outputs), *self._limit_rows.values()]
 
-    def _input(self, quantity: Quantity) -> int:
+    def _input(self, quantity: GridValue) -> int:
         if quantity not in self._variables:
             self.state.input(quantity)
             self._variables[quantity] = self._program.variable()
         return self._variables[quantity]
 
-    def _feed(self, quantity: Quantity, variable: int, coefficient: float) -> None:
+    def _feed(self, quantity: GridValue, variable: int, coefficient: float) -> None:
         if quantity not in self._sums:
             self._sums[quantity] = self._program.equation([(self._input(quantity), -1.0)], 0.0)
         self._program.set_term(self._sums[quantity], variable, coefficient)
 
-    def _output_row(self, quantity: Quantity) -> int:
+    def _output_row(self, quantity: GridValue) -> int:
         """The output equals the terms that are added to it."""
         if quantity not in self._output_rows:
             self.state.output(quantity)
             self._output_rows[quantity] = self._new_row(-1.0, quantity)
         return self._output_rows[quantity]
 
-    def _new_row(self, unit: float, output: Quantity | None = None) -> int:
+    def _new_row(self, unit: float, output: GridValue | None = None) -> int:
         slack = self._program.variable(0.0, 0.0)
         row = self._program.equation([(slack, 1.0 if output else -1.0)], 0.0)
         self._units[row], self._slacks[row] = unit, slack
@@ -107,20 +107,26 @@ class TangentNetwork(Network):
     def _unit_of(self, limit: int, slopes: Vector) -> float:
         return self.state.watched[limit]
 
+    def _to_write(self, slopes: Vector, written: Vector) -> Vector:
+        return slopes
+
     def _linearise(self, near: Iterable[int]) -> None:
         state, program, first = self.state, self._program, len(self.state.outputs)
         assert state.at is not None
-        self._slopes = slopes = state.watch(near)
+        slopes = state.watch(near)
         for i, limit in list(enumerate(state.watched, first))[len(self._limit_rows) :]:
             self._limit_rows[limit] = self._new_row(self._unit_of(limit, slopes[i]))
         units = np.array([[self._units[row]] for row in self._rows])
         slopes[abs(slopes / units) < self._negligible_slope] = 0.0
+        known, columns = self._written.shape
+        written = np.zeros(slopes.shape)
+        written[:known, :columns] = self._written
+        self._slopes = slopes = self._to_write(slopes, written)
         self._offsets = (found := self._found()) - slopes @ state.at
         # A limit that is kept within the precision is kept, so this point stays a solution.
         kept = found[first:] <= state.precision[list(self._limit_rows)]
         rights = np.r_[np.zeros(first), found[first:].clip(min=0.0) * kept] - self._offsets
-        changed, (known, columns) = slopes != 0, self._written.shape
-        changed[:known, :columns] |= self._written != 0
+        changed = slopes != written
         variables = np.array([self._variables[quantity] for quantity in state.inputs], np.intp)
         for i, (row, right) in enumerate(zip(self._rows, rights / units[:, 0], strict=True)):
             own = slopes[i, changed[i]] / units[i]

@@ -1,10 +1,11 @@
 """What is activated of an operator's own bids during a search, and how far each may step."""
 
 from collections import defaultdict
+from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Vector
+from ..arrays import Indices, Vector
 from ..bids.bid import NEGLIGIBLE_MW, Bid, Offer, sign
 from ..bids.groups import is_dependent
 from ..bids.links import linked_keys
@@ -27,11 +28,38 @@ class Amounts:
         self.costs = np.array([sign(bid.direction) * bid.price for bid in self.bids])
         self.pulls = np.array([PULLS.get(bid.unit, 0.0) for bid in self.bids])
         firsts = [FIRST_STRIDES[bid.unit] * bid.volume_mw + NEGLIGIBLE_MW for bid in self.bids]
-        self.strides = Strides(np.array(firsts))
+        firsts, (ups, downs) = np.array(firsts), self._pairs
+        firsts[ups] = firsts[downs] = firsts[ups] + firsts[downs]
+        self.strides = Strides(firsts)
 
     def box(self, scale: float) -> tuple[Vector, Vector]:
-        reach, now = scale * self.strides.radius, self.now.clip(self.low, self.high)
-        return np.maximum(now - reach, self.low), np.minimum(now + reach, self.high)
+        """A control's two bids step as one, so that they never need to cancel."""
+        reach, net = scale * self.strides.radius, self._net(self.now.clip(self.low, self.high))
+        return (net - reach).clip(self.low, self.high), (net + reach).clip(self.low, self.high)
+
+    def move(self, amounts: Vector, scale: float | None) -> None:
+        """With the `scale` of this step, the strides adapt to it."""
+        if scale:
+            self.strides.adapt(self._net(amounts) - self._net(self.now), scale)
+        self.now = amounts.copy()
+
+    def netted(self, amounts: Vector) -> Vector:
+        """A mix of plans may move one control both ways."""
+        return self._net(amounts).clip(0.0, self.volumes)
+
+    def _net(self, amounts: Vector) -> Vector:
+        net, (ups, downs) = amounts.copy(), self._pairs
+        net[ups], net[downs] = amounts[ups] - amounts[downs], amounts[downs] - amounts[ups]
+        return net
+
+    @cached_property
+    def _pairs(self) -> Indices:
+        sides: defaultdict[object, dict[str, int]] = defaultdict(dict)
+        for i, (bid, cost) in enumerate(zip(self.bids, self.costs.tolist(), strict=True)):
+            if bid.unit != "mw" and cost >= 0 and not (bid.min_mw or is_dependent(bid)):
+                sides[bid.unit, bid.bus, bid.name.rpartition("-")[0], cost][bid.direction] = i
+        pairs = [(own["up"], own["down"]) for own in sides.values() if len(own) == 2]
+        return np.array(pairs, np.intp).reshape(-1, 2).T
 
     def activations(self) -> dict[int, float]:
         bids, backed = self.period.bids, {k for bid in self.bids for k, _ in bid.backing}

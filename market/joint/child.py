@@ -89,12 +89,9 @@ class Child:
     def take(self, step: Step, amounts: Vector) -> dict[str, Step]:
         """With these for its columns. Returns the children's steps."""
         own, subtree, before = self.own, self.subtree, self.step
-        if step.stage == "finish" and not own.is_held and own.is_whole:
-            self._hold_if_whole(amounts[: own.now.size])
-        if before.stage == "search":
-            own.strides.adapt(amounts[: own.now.size] - own.now, before.scale)
-        own.now, self.step = amounts[: own.now.size].copy(), step
-        if step.stage == "round" and not own.is_held:
+        own.move(amounts[: own.now.size], before.scale if before.stage == "search" else None)
+        self.step = step
+        if not own.is_held and (step.stage == "round" or (step.stage == "finish" and own.is_whole)):
             own.hold()
         if step.stage == "round":
             own.strides.widen(ROUNDING_STRIDE / 3)
@@ -128,9 +125,3 @@ class Child:
             )
             for dso, axes in subtree.ports.items()
         }
-
-    def _hold_if_whole(self, amounts: Vector) -> None:
-        before, self.own.now = self.own.now, amounts
-        if self.own.is_whole:
-            self.own.hold()
-        self.own.now = before

@@ -212,7 +212,9 @@ class Master:
             progress.resume()
             for own in program.joint:
                 own.begin(ROUNDING_STRIDE)
-            found = program.solve(pace._replace(enough=0)) and program.solve_as_aimed(pace)
+            found = program.solve(pace._replace(enough=0)) and program.solve_as_aimed(
+                pace._replace(enough=1)
+            )
         else:
             found = program.solve(pace, relaxed=True)
         if not found:

@@ -96,7 +96,7 @@ class Plans:
         ):
             shares = np.array(step.amounts)[np.argsort(self._orders[t])]
             own = child.own.now + shares[: len(plans)] @ plans
-            mixed.append(np.r_[own.clip(0.0, child.own.volumes), shares[len(plans) :]])
+            mixed.append(np.r_[child.own.netted(own), shares[len(plans) :]])
         is_held = all(child.own.is_held for child in self._day)
         return self._rounded(steps, mixed) if steps[0].stage == "round" and not is_held else mixed
 

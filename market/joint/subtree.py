@@ -16,7 +16,8 @@ from ..bids.bid import DIRECTIONS, Bid, sign
 from ..errors import InputError
 from ..formulations.catalogue import formulation_of
 from ..grids.grid import Grid
-from ..ports import Axes, Quantity, Terminal, terminals_above, terminals_below
+from ..grids.terminals import GridValue, Terminal, terminals_above, terminals_below
+from ..ports import Axes
 from ..solvers.squares import strongest
 from ..solvers.strides import USUAL_STEPS
 from ..system import System
@@ -37,14 +38,14 @@ class Subtree:
         self.state = state = formulation_of(grid).state(grid, root)
         # What a TSO would draw is its imbalance.
         self._above = terminals_above(above, state.sources, grid.physics.voltages) or [
-            Terminal(False, Quantity("active", root))
+            Terminal(False, GridValue("active", root))
         ]
         below = {dso: terminals_below(system.interfaces_of(dso)) for dso in system.children(name)}
         self._below = [terminal for dso in sorted(below) for terminal in below[dso]]
         self._ports = dict(
             zip(sorted(below), _slices(len(below[d]) for d in sorted(below)), strict=True)
         )
-        own = [Terminal(True, Quantity(bid.unit, bid.bus), sign(bid.direction)) for bid in bids]
+        own = [Terminal(True, GridValue(bid.unit, bid.bus), sign(bid.direction)) for bid in bids]
         self.given = [i for i, terminal in enumerate(self._above) if terminal.is_input]
         self._fed = [*(self._above[i] for i in self.given), *own, *self._below]
         for is_input, quantity, _ in (*self._above, *own, *self._below):
@@ -201,13 +202,13 @@ class Subtree:
         steps = np.array([USUAL_STEPS.get(own.kind, 0.0) for own in self.state.inputs])
         ranges = np.zeros(steps.size)
         for bid in self._bids:
-            ranges[self.state.inputs[Quantity(bid.unit, bid.bus)]] += bid.volume_mw
+            ranges[self.state.inputs[GridValue(bid.unit, bid.bus)]] += bid.volume_mw
         return np.where(ranges > 0, ranges, steps)
 
     def _starts(self, target: Vector) -> Iterator[Vector]:
         corners = np.zeros((2, target.size))
         for bid in (bid for bid in self._bids if bid.unit == "mw"):
-            column = self.state.inputs[Quantity("mw", bid.bus)]
+            column = self.state.inputs[GridValue("mw", bid.bus)]
             corners[DIRECTIONS.index(bid.direction), column] += sign(bid.direction) * bid.volume_mw
         yield target
         yield from (

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import zip_longest
 from typing import Any
 
 from ..bids.bid import NEGLIGIBLE_MW
@@ -12,8 +13,9 @@ from .backends import MILP_LIMITS, Effort, MilpLimits, Solution, soften, solve_l
 from .model import WARM, Model
 from .priorities import solve_avoiding, with_nearest_duals
 from .stepping import Stepped, on_stops
-from .successive import FULL, Linearisation, Pace, Strider, settle, stride
+from .successive import FULL, Linearisation, Pace, settle
 from .ties import Rank, lightest, may_tie, solve_model, weights_of
+from .together import Strider, stride, with_choices
 
 # A day's periods repeat the same prices, and the dual simplex stalls among so many ties.
 _DAY = f"{WARM} perturb_costs_in_dual_simplex:true"
@@ -215,7 +217,7 @@ class Program:
         self, pace: Pace = FULL, /, *, relaxed: bool = False, untied: bool = False
     ) -> Solution | None:
 
-        def attempt(untie: bool) -> Solution | None:
+        def attempt(untie: bool, relaxed: bool = relaxed) -> Solution | None:
             # Plain solves find most of the missing rows, and far sooner.
             while self.lazy_rows and (untie or (self.integers and not relaxed)):
                 if not ((solution := self._model.solve()) and self._grows(solution, True)):
@@ -226,7 +228,7 @@ class Program:
             return None
 
         if self.joint:
-            found, is_safe = stride(self.joint, lambda: attempt(False), max(self.prices), pace)
+            found, is_safe = self._solve_together(attempt, pace, relaxed)
             self.stuck[:] = [found] if found and not is_safe else []
             return found if is_safe or pace.is_lenient else None
         return settle(
@@ -236,6 +238,30 @@ class Program:
             (lambda: attempt(True)) if untied else None,
             pace,
         )
+
+    def _solve_together(
+        self, attempt: Callable[[bool, bool], Solution | None], pace: Pace, relaxed: bool
+    ) -> tuple[Solution | None, bool]:
+        def search(pace: Pace, relaxed: bool = True) -> tuple[Solution | None, bool]:
+            return stride(self.joint, lambda: attempt(False, relaxed), max(self.prices), pace)
+
+        def hold(values: Sequence[int] = ()) -> None:
+            for (variable, high), value in zip_longest(self.integers.items(), values):
+                self.set_bounds(variable, *((0, high) if value is None else (value, value)))
+
+        def choose() -> tuple[int, ...] | None:
+            hold()
+            mixed = search(Pace(1.0, enough=0), relaxed=False)[0]
+            hold(choice := tuple(round(mixed.values[v]) for v in self.integers) if mixed else ())
+            return choice if mixed else None
+
+        if pace.progress or relaxed:
+            return search(pace, relaxed)
+        found, is_safe = result = search(pace)
+        if found and (is_safe or pace.is_lenient) and (self.integers or self.both_ways(found)):
+            result = with_choices(result, pace, search, choose, lambda own: not self.both_ways(own))
+            hold()
+        return result
 
     def solve_with(self, effort: Effort) -> Solution | None:
         """Raises `UndecidedError` if the effort is not enough."""

@@ -31,13 +31,13 @@ Stage = Literal["search", "round", "finish", "keep", "fail", "stop"]
 
 class Strides:
     def __init__(self, first: Vector) -> None:
-        self._first = first
+        self.first = first
         self.radius, self._last = first.copy(), np.zeros(first.size)
 
     def widen(self, share: float) -> None:
         """To at least this share of the first."""
         if share:
-            self.radius, self._last = np.maximum(self.radius, share * self._first), 0 * self._last
+            self.radius, self._last = np.maximum(self.radius, share * self.first), 0 * self._last
 
     def adapt(self, step: Vector, scale: float, share: float = 1.0) -> None:
         """To a step within `scale` × the radius, of which only a `share` had a power flow."""
@@ -47,7 +47,7 @@ class Strides:
         presses = (step * last >= 0) & (size > 0.7 * radius)
         radius = np.where(turns, radius * np.clip(swing, 0.5, 1) / 2, radius)
         radius = np.where(presses & (share == 1), _GROWTH * radius, radius)
-        self.radius = np.clip(radius * max(share, 0.25), _LEAST * self._first, 2 * self._first)
+        self.radius = np.clip(radius * max(share, 0.25), _LEAST * self.first, 2 * self.first)
         self._last = step / scale
 
 

@@ -18,9 +18,6 @@ _MOST_STEPS = 200
 _MOST_WIDENINGS = 12
 # While a step gains this share of the cost, the next may be as long.
 _GAIN = 2e-4
-# Among grids that are solved together: a negligible share of the cost, and the radius of a start
-# that needs no search.
-_GAP, _FINISHING = 3e-5, 0.1
 
 
 @dataclass(frozen=True)
@@ -52,19 +49,6 @@ class Linearisation(Protocol):
     def slacks(self) -> dict[int, float]:
         """The variables, fixed at zero, that stand for its rows' errors, with their weights."""
         ...
-
-
-class Strider(Protocol):
-    """A linearisation whose variables have strides, and whose rows may be missed at a price."""
-
-    def begin(self, share: float) -> None:
-        """With at least this share of its first strides."""
-
-    def confine(self, scale: float, miss_price: float) -> None: ...
-
-    def follow(self, solution: Solution, adapts: bool) -> Fit: ...
-
-    def misses(self, values: Sequence[float]) -> bool: ...
 
 
 class Pace(NamedTuple):
@@ -136,47 +120,6 @@ def settle(
             radius = max(shrink * min(radius, max(fit.step for fit in fits)), 1e-7)
         before = solution.objective
     raise RunError("the market and the AC power flow do not come to agree")
-
-
-def stride(
-    everyone: Sequence[Strider], solve: Attempt, dearest: float, pace: Pace
-) -> tuple[Solution | None, bool]:
-    """The same for grids that are solved together. It says whether the result keeps the limits."""
-    led = pace.progress
-    progress, priced, solution = led or Progress(_GAP, _MOST_STEPS // 3), None, None
-    for each in everyone:
-        each.begin(0.0 if led else min(pace.radius, 1.0))
-    if pace.radius < _FINISHING and not led:
-        progress.stage, progress.scale = "finish", pace.radius
-    for step in range(1, _MOST_STEPS + 1):
-        # An integer may have to jump beyond a stride.
-        for widening in (1.0, 30.0, math.inf):
-            for each in everyone:
-                each.confine(widening * progress.scale, progress.miss_price * dearest)
-            if solution := solve():
-                break
-        if not solution:
-            return None, False
-        if not pace.enough:
-            return solution, True
-        fits = [each.follow(solution, progress.stage == "search") for each in everyone]
-        agrees, grew = all(fit.agrees for fit in fits), any(fit.grew for fit in fits)
-        misses = any(each.misses(solution.values) for each in everyone)
-        if led:
-            if agrees or step >= pace.enough:
-                return solution, agrees and not misses
-            continue
-        # Within the last short strides, a price may be that of a bid which is not at the margin.
-        priced = solution if progress.stage == "search" or not priced else priced
-        if (agrees and progress.stage == "finish" and not misses) or step >= pace.enough:
-            duals = priced.duals + [0.0] * (len(solution.duals) - len(priced.duals))
-            return replace(solution, duals=duals), True
-        progress.note(solution.objective, misses, grew)
-        if progress.stage == "fail" or (misses and pace.is_lenient and progress.is_within(1.0, 2)):
-            return solution, False
-    if pace.is_lenient:
-        return solution, False
-    raise RunError("the market and the AC power flows do not come to agree")
 
 
 def _untied(everyone: Sequence[Linearisation], solution: Solution, untie: Attempt) -> Solution:

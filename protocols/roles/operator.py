@@ -11,7 +11,8 @@ from ...market.forwarding.trimming import Trim, kept_mw
 from ...market.grids.controls import as_bids, at_the_top, moved
 from ...market.grids.grid import Grid, with_draws
 from ...market.grids.limits import JOINT_TOLERANCE, SAFETY_TOLERANCE, Limit, Violation, is_rounding
-from ...market.ports import Axes, Axis, axis_bounds, joint_axes, with_voltages
+from ...market.grids.terminals import with_voltages
+from ...market.ports import Axes, Axis, axis_bounds, joint_axes
 from ..messages import Notice
 from ..report import Forwarding
 from .party import Party, Seat

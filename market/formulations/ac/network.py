@@ -11,7 +11,7 @@ import numpy as np
 
 from ...arrays import Vector
 from ...bids.bid import DIRECTIONS, Bid, sign
-from ...ports import Quantity
+from ...grids.terminals import GridValue
 from ...solvers.program import Program
 from ...solvers.successive import Fit
 from ..network import Period
@@ -41,9 +41,9 @@ class AcNetwork(TangentNetwork):
 
     def __init__(self, program: Program, period: Period, root: str, owner: str) -> None:
         loads_mw = (abs(bus.load_mw - bus.generation_mw) for bus in period.grid.buses)
-        self._ranges: defaultdict[Quantity, float] = defaultdict(float)
+        self._ranges: defaultdict[GridValue, float] = defaultdict(float)
         for bid in period.bids.values():
-            self._ranges[Quantity(bid.unit, bid.bus)] += bid.volume_mw
+            self._ranges[GridValue(bid.unit, bid.bus)] += bid.volume_mw
         volumes_mw = (mw for own, mw in self._ranges.items() if own.kind == "mw")
         self._size_mw = max(volumes_mw, default=0.0) or max(*loads_mw, 1e-3)
         self.precision_mw = min(max(1e-6 * self._size_mw, FINEST_MW), _COARSEST_MW)
@@ -57,7 +57,9 @@ class AcNetwork(TangentNetwork):
         """From the activation of each bid."""
         dispatch = np.zeros(len(inputs := self.state.inputs))
         for bid, amount in zip(self.bids.bids.values(), amounts, strict=True):
-            dispatch[inputs[Quantity(bid.unit, cast(Bid, bid).bus)]] += sign(bid.direction) * amount
+            dispatch[inputs[GridValue(bid.unit, cast(Bid, bid).bus)]] += (
+                sign(bid.direction) * amount
+            )
         return dispatch
 
     def start_at(self, dispatch: Vector) -> None:

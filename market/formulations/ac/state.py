@@ -9,7 +9,7 @@ from ...arrays import Indices, Vector
 from ...grids.controls import changers
 from ...grids.grid import Grid
 from ...grids.limits import Violation
-from ...ports import Quantity
+from ...grids.terminals import GridValue
 from ..state import State
 from .circuit import Circuit, OperatingPoint
 from .flow import AcFlow
@@ -36,7 +36,7 @@ class AcState(State):
     def plants_mvar(self) -> dict[str, float]:
         return self._base.mvar_by_plant(self._point.unknowns) if self._point else {}
 
-    def rest(self, quantity: Quantity) -> float:
+    def rest(self, quantity: GridValue) -> float:
         if quantity.kind not in ("voltage", "angle"):
             return 0.0
         v = self._base.set_point(quantity.place)
@@ -154,7 +154,7 @@ class AcState(State):
         circuit = circuit.tapped(factors) if factors else circuit
         return circuit.holding(held) if held else circuit
 
-    def _current(self, quantity: Quantity) -> int:
+    def _current(self, quantity: GridValue) -> int:
         """The slack's source gives no reactive power, but a plant there does."""
         base, bus = self._base, quantity.place
         return (
@@ -162,7 +162,7 @@ class AcState(State):
         )
 
     def _values(self, unknowns: Phasors) -> Vector:
-        def value(quantity: Quantity) -> float:
+        def value(quantity: GridValue) -> float:
             v = unknowns.item(self.index[quantity.place])
             if quantity.kind == "voltage":
                 return 100 * abs(v)
