@@ -140,7 +140,7 @@ USUAL = (
     *(fleets.large_fleets, fleets.fleet_savings, controls.controls_day),
 )
 LONG = (
-    *(against_pandapower.ac_verdicts, outages.large_outages),
+    *(against_pandapower.ac_verdicts, against_pandapower.joint_verdicts, outages.large_outages),
     *(year.whole_year, year.year_with_batteries),
     *(indivisible.indivisible, cascades.cascade_day, cascades.cascade_country),
 )

@@ -84,13 +84,7 @@ def assemble(request: Request) -> Assembly:
         as_plants = model == "ac" or (upper.simbench and role == "tso")
         connect(upper, feeder=False, remedy="--role dso", as_plants=as_plants)
         buses = [_joining_bus(bus, upper) for bus in request.buses]
-    terms = Terms(
-        calendar.weights_h,
-        assembly.prices,
-        request.flexible_load,
-        request.controls,
-        request.grid_model == "ac",
-    )
+    terms = Terms(calendar.weights_h, assembly.prices, request.flexible_load, request.controls)
     sources = [(own, ""), *zip(lower, buses, strict=True)]
     by_source = _distributions(sources, upper, model, terms, assembly)
     dsos = [dso for each in by_source for dso in each]
@@ -170,7 +164,9 @@ def _model(area: Area, areas: Sequence[Area], assembly: Assembly) -> GridModel:
     if area.parent or is_parent or request.zones:
         (area.network,) = separate(area.network)
         assembly.is_split |= bool(area.parent or is_parent)
-    return choose_model(area.network, request.grid_model, is_parent, for_outages=True)
+    return choose_model(
+        area.network, request.grid_model, is_parent, for_outages=request.security != "none"
+    )
 
 
 def _height(area: Area, areas: Sequence[Area]) -> int:

@@ -60,7 +60,6 @@ class Terms:
     prices: Prices
     flexible_share: float
     controls: bool
-    own_ratings: bool
 
     @property
     def size(self) -> int:
@@ -236,7 +235,7 @@ def _operator(
     net_load_mw = -injection_mw(network.devices, network.profiles, terms.size)
     holdings = flexibility.holdings
     made = Operator(name, network.label, model, schedule, holdings, net_load_mw, network.left_out)
-    if model == "ac" and terms.own_ratings and any(line.is_rated for line in schedule.grid.lines):
+    if model == "ac" and any(line.is_rated for line in schedule.grid.lines):
         made.ratings = network.ratings
     return made
 

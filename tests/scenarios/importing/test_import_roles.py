@@ -1,14 +1,15 @@
 """Whose grid an imported one is, which model it gets, and flags that cannot do all they ask."""
 
 import json
+import shutil
 
 import pandapower as pp
 import pandas as pd
 import pytest
 from commands import flexrelay
 from harness import play
-from pandapower_judge import with_taps
 
+from flexrelay.scenarios.format.grids import read_grid
 from flexrelay.scenarios.format.public import read_system
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -123,9 +124,10 @@ def test_a_slack_generator_is_no_plant(imported):
     assert "taken as a DSO's grid" in imported(two_substations(slack_generator=True))["choice"]
 
 
-def test_substations_below_one_bus_can_be_ac(imported, out):
+@pytest.mark.parametrize("options", [(), ("--grid-model", "ac")])
+def test_substations_below_one_bus_are_ac(imported, out, options):
     net = two_substations()
-    dso = imported(net, "--grid-model", "ac")["operators"]["dso"]
+    dso = imported(net, *options)["operators"]["dso"]
     assert (dso["grid_model"], dso["interfaces"]) == ("ac", 2)
     pp.runpp(net, numba=False)
     for scheme in ("common", "exact"):
@@ -142,24 +144,50 @@ def test_substations_close_a_loop_for_lindistflow(attempt):
     assert (done.status, "give --grid-model ac or dc" in done.err) == (2, True)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("code", ["1-HVMV-urban-2.203-0-no_sw", "1-HVMV-mixed-1.105-0-no_sw"])
-def test_a_dso_with_dsos_below_it_can_be_ac(imported, out, code):
-    operators = imported(code, "--grid-model", "ac", "--no-controls")["operators"]
-    assert [each["grid_model"] for each in operators.values()] == ["ac", "ac", "ac"]
-    _, parent, child = operators
-    played, net = play(out, "common"), with_taps(code)
-    assert played.status == "safe"
-    # pandapower gets the parent's grid, with its activations and what the child draws.
-    ours, (draw,) = voltages(played, parent), played.bodies("MeteredDraw", child)[-1:]
-    pp.toolbox.drop_buses(net, net.bus.index[net.bus.vn_kv < 60])
-    (at,) = read_system(out).interfaces_of(child)
-    pp.create_load(net, int(at.tso_bus), draw["flow_mw"], draw["flow_mvar"])
-    buses = pd.read_csv(out / f"{parent}-fsp/assets.csv").set_index("asset").bus
-    for asset in pd.DataFrame(played.table(f"{parent}-fsp", "assets")).itertuples():
-        pp.create_sgen(net, buses[asset.asset], asset.activated_mw)
-    pp.runpp(net, numba=False)
-    assert ours.tolist() == pytest.approx(net.res_bus.vm_pu[ours.index].tolist(), abs=1e-6)
+@pytest.mark.parametrize(
+    ("options", "models"),
+    [
+        ((), ["dc", "ac"]),
+        (("--grid-model", "ac"), ["ac", "ac"]),
+        (("--grid-model", "dc"), ["dc", "dc"]),
+        (("--security", "n-1"), ["dc", "dc"]),
+    ],
+)
+def test_the_models_of_a_grid_with_several_substations(imported, out, options, models):
+    operators = imported(two_substations(), *options)["operators"]
+    assert [each["grid_model"] for each in operators.values()] == models
+    assert [at.shared_voltage for at in read_system(out).interfaces] == [models[0] == "ac"] * 2
+
+
+def test_a_feeder_shares_the_voltage_of_an_ac_tso_unless_outages_are_checked(
+    imported, out, tmp_path
+):
+    rated = MESH.replace("0.3 0 0", "0.3 0 200")
+    held = rated.replace("KV 1 1.1 0.9", "KV 1 1 1", 1).replace("KV", "20")
+    (tmp_path / "below.m").write_text(held)
+    options = ("--feeder", tmp_path / "below.m", "--bus", 2, "--grid-model", "ac")
+    imported(rated.replace("KV", "380"), *options)
+    system = read_system(out)
+    assert [system.agents[name].ratings for name in system.operators] == ["power", "power"]
+    root = read_grid(out, system, "dso").buses[0]
+    assert system.interfaces[0].shared_voltage and root.v_set_pu is None
+    assert root.v_min_pu <= 0.9 and root.v_max_pu >= 1.1
+    shutil.rmtree(out)
+    operators = imported(rated.replace("KV", "380"), *options, "--security", "n-1")["operators"]
+    assert [each["grid_model"] for each in operators.values()] == ["dc", "ac"]
+
+
+def test_an_external_grid_with_reactive_limits_still_holds_its_voltage(imported, out):
+    net = two_substations()
+    net.ext_grid[["min_q_mvar", "max_q_mvar"]] = [[-5, 5], [None, None]]
+    imported(net, "--role", "tso", "--grid-model", "ac")
+    buses = {bus.name: bus for bus in read_grid(out, read_system(out), "tso").buses}
+    assert (buses["0"].v_min_pu, buses["0"].v_max_pu, buses["0"].mvar_range) == (
+        1.03,
+        1.03,
+        (-5, 5),
+    )
+    assert (buses["3"].v_set_pu, buses["3"].mvar_range) == (0.99, None)
 
 
 def test_security_names_the_grids_that_it_does_not_cover(imported, out, tmp_path):

@@ -222,12 +222,18 @@ def test_a_combined_grid_is_split_by_voltage_level(tmp_path):
     system, net = read_system(tmp_path), judge.with_taps(code)
     assert system.parents == {"hv1": "tso", "mv1-105": "hv1"}
     assert len(system.interfaces_of("hv1")) == 3
-    assert [system.agents[dso].grid_model for dso in system.parents] == ["dc", "ac"]
+    assert [system.agents[dso].grid_model for dso in system.parents] == ["ac", "ac"]
     (at,) = system.interfaces_of("mv1-105")
+    assert [each for each in system.interfaces if each.shared_voltage] == [at]
     buses = pd.read_csv(tmp_path / "mv1-105" / "buses.csv").bus
     assert net.bus.vn_kv[buses].tolist() == [110] + [20] * (len(buses) - 1)
     assert at.tso_bus == at.dso_bus == str(buses[0])
     load_mw = sum(pd.read_csv(tmp_path / dso / "buses.csv").load_mw.sum() for dso in system.parents)
     assert load_mw == pytest.approx(net.load.p_mw.sum())
+
+
+def test_a_combined_grid_clears_under_dc(tmp_path):
+    options = ("--system", "--grid-model", "dc", "--out", tmp_path)
+    assert flexrelay("import", "1-HVMV-mixed-1.105-0-no_sw", *options).status == 0
     common, exact = (play(tmp_path, scheme) for scheme in ("common", "exact"))
     assert exact.status == "safe" and exact.cost == pytest.approx(common.cost, rel=1e-3)

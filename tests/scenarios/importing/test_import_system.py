@@ -58,8 +58,8 @@ def imported(tmp_path, out):
 
 @pytest.fixture
 def optimum(imported, out, launcher):
-    def cost_and_error(source):
-        tso = imported(source)["operators"]["tso"]
+    def cost_and_error(source, *options):
+        tso = imported(source, *options)["operators"]["tso"]
         result = run(out, "common", launcher=launcher)
         assert result.status == "safe"
         return result.total_cost + tso["schedule_cost"], tso["cost_error"]
@@ -74,6 +74,14 @@ def test_pglibs_published_dc_costs(optimum, name, published):
     cost, error = optimum(PGLIB / f"pglib_opf_case{name}.m")
     # The figures have five digits.
     assert cost == pytest.approx(published, abs=error + 5e-5 * published)
+
+
+@pytest.mark.parametrize(
+    ("name", "published"), [("14_ieee", 2.1781e3), ("30_ieee", 8.2085e3), ("118_ieee", 9.7214e4)]
+)
+def test_pglibs_published_ac_costs(optimum, name, published):
+    cost, _ = optimum(PGLIB / f"pglib_opf_case{name}.m", "--grid-model", "ac")
+    assert cost == pytest.approx(published, rel=1e-3)
 
 
 @pytest.mark.parametrize("name", ["case9", "case30", "case39", "case118"])
@@ -168,7 +176,7 @@ def test_several_substations_stay_interfaces_at_their_own_angles(imported, out, 
     net.switch["closed"], net.load["scaling"] = True, 0.5
     net.trafo.loc[1, "hv_bus"] = pp.create_bus(net, 110)
     pp.create_ext_grid(net, net.trafo.hv_bus[1], va_degree=1.5)
-    assert imported(net)["operators"]["dso"]["grid_model"] == "dc"
+    assert imported(net, "--grid-model", "dc")["operators"]["dso"]["grid_model"] == "dc"
     pp.rundcpp(net)
     flows = run(out, "common", launcher=launcher).interfaces
     assert flows.flow_mw.tolist() == pytest.approx(net.res_ext_grid.p_mw.tolist(), abs=1e-6)
