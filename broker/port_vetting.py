@@ -15,6 +15,7 @@ from ..protocols.messages import (
     SetPoint,
 )
 from ..protocols.schemes.pq_region import FlowRegion
+from ..protocols.steps.joint_admm import PortProposal, PortWish
 from ..protocols.steps.joint_search import ChosenStep, PossibleSteps
 
 _ROUNDING, _MOST_BENDS = 1e-6, 100
@@ -30,6 +31,7 @@ class PortWatch:
         self._offers: list[int] = []
         self._moves = self._effects = 0
         self._has_region = False
+        self._has_wished = False
 
     def note(self, message: Message) -> None:
         self._has_region |= isinstance(message, FlowRegion)
@@ -38,6 +40,7 @@ class PortWatch:
         elif isinstance(message, PossibleSteps):
             self._moves = len(message.leeway.moves)
             self._effects = _effect_count(message.leeway.response)
+        self._has_wished |= isinstance(message, PortWish)
 
     def faults(self, message: Message) -> Iterator[str]:
         match message:
@@ -58,6 +61,15 @@ class PortWatch:
             case SetPoint() if self._has_region and self._system.is_joint:
                 yield from _miscounted("split", message.split, len(self._axes) - 1, "later axis")
                 yield from _miscounted("axis_prices", message.axis_prices, 2, "of MW and Mvar")
+            case PortWish():
+                yield from _miscounted("axes", message.axes, len(self._axes), "axis of the port")
+                if not self._has_wished and message.size_mw <= 0:
+                    yield "the first needs a size_mw above 0"
+            case PortProposal() if message.stage != "keep":
+                for field in ("axes", "prices", "penalties"):
+                    values = getattr(message, field)
+                    yield from _miscounted(field, values, len(self._axes), "axis of the port")
+                yield from ["penalties must be above 0"] * any(x <= 0 for x in message.penalties)
             case GridAndBids():
                 yield from _faults_in_feeds(message, self._dso, self._system)
         if any(a[0] >= b[0] for a, b in pairwise(getattr(message, "mvar_by_flow", ()))):

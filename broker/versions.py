@@ -80,6 +80,7 @@ NEW_MESSAGES = {
     **dict.fromkeys(("PortResponse", "PortState"), (7, "the power flow of all grids together")),
     **dict.fromkeys(("PossibleSteps", "ChosenStep"), (7, "the search for the joint optimum")),
     "FlowRegion": (7, "regions of flows"),
+    **dict.fromkeys(("PortWish", "PortProposal"), (7, f"admm on {JOINT}")),
 }
 """By type, the version and the feature. A run's script has one only if the run may need it."""
 NEW_LINES = {

@@ -62,7 +62,7 @@ ABILITIES: dict[str, Exchanges] = {
     "aggregation": {"ladders": _CURVE | _BIDS},
     "pq-region": {"regions": _CURVE | _BIDS},
     "benders": {"cuts": _CURVE | _MESHED, "day cuts": _CURVE | _MESHED | Need.STORAGE},
-    "admm": {"curve": Need.LOSSES, "day": Need.LOSSES | Need.STORAGE},
+    "admm": {"steps": ALL, "curve": Need.LOSSES, "day": Need.LOSSES | Need.STORAGE},
     "idealized": {"grids": ALL},
     "filtering": {"offers": _TRIMMED},
     "prequalification": {"offers": _TRIMMED},

@@ -197,9 +197,8 @@ class DayScheme(ABC):
     def _check_bids(self, day: Day[Any], faces_down: bool) -> None:
         seat, exchanges = day.first.seat, self.exchanges()
         lost = NOTHING if faces_down else lost_by(self.options)
-        if Need.INDIVISIBLE in joined(exchanges.values()) & ~lost or (
-            seat.system.is_joint and self.joint_allowed
-        ):
+        takes_any = exchange_for(exchanges, Need.INDIVISIBLE) and Need.INDIVISIBLE not in lost
+        if takes_any or self.decides_voltages(day):
             return
         for needs in filter(None, (needs_of_bids(side.book.entries) for side in day)):
             self.exchange(seat, needs)

@@ -27,6 +27,8 @@ def support(scheme, need):
     can = joined(ABILITIES[scheme].values())
     if need not in can:
         return "one by one" if need is Need.STORAGE else "no"
+    if need not in joined(own for name, own in ABILITIES[scheme].items() if name != "steps"):
+        return "if joint"
     return "forecast" if need is Need.SUBSTATIONS and Need.TRUE_SPLIT not in can else "yes"
 
 

@@ -19,68 +19,84 @@ from ..solvers.program import Program
 _FINEST_SLOPE = 1e-6
 _MAX_RECENTRINGS = 200
 # An adapting penalty starts at this price gap over the reach, in €/MWh.
-_TYPICAL_GAP = 100.0
+TYPICAL_GAP = 100.0
 _LOPSIDED = 5.0
-_MOST_TURNS = 12
+MOST_TURNS = 12
 _GROWTH, _PIECES = 1.4, 50
 # No market's prices get there, in €/MWh, and a day's program cannot be solved far beyond.
-_RUNAWAY_PRICE, _STEEPEST = 1e7, 1e9
+RUNAWAY_PRICE, _STEEPEST = 1e7, 1e9
+
+
+class Square:
+    """penalty / 2 × (variable − target)² + price × variable, in a program's cost.
+
+    GLOP takes no squares. So it is drawn as straight pieces, finest at a centre, where the slope is
+    exact. The centre moves to the solution until it stays there.
+    """
+
+    def __init__(
+        self, program: Program, variable: int, penalty: float, finest: float, span: float
+    ) -> None:
+        self._program, self.variable, self._penalty = program, variable, penalty
+        self._middles: dict[int, float] = {}
+        terms, start, end = [(variable, 1.0)], 0.0, finest
+        while start <= span:
+            for side in (-1.0, 1.0):
+                middle = (start + end) / 2
+                terms.append((piece := program.variable(0.0, end - start, penalty * middle), side))
+                self._middles[piece] = middle
+            start, end = end, 2 * end
+        self._row = program.equation(terms, 0.0)
+
+    def draw(self, centre: float, target: float, price: float, penalty: float) -> None:
+        for piece, middle in self._middles.items() if penalty != self._penalty else ():
+            self._program.set_cost(piece, penalty * middle)
+        self._penalty = penalty
+        self._program.set_row_bounds(self._row, centre, centre)
+        self._program.set_cost(self.variable, penalty * (centre - target) + price)
 
 
 class Consensus:
     """What the TSO keeps of one DSO: its wishes and prices by period, and its penalty.
 
-    The TSO's step adds penalty / 2 × (flow − wish)² − price × flow to its cost. GLOP takes no
-    squares. So each is drawn as straight pieces, finest at a centre, and the centre moves to the
-    solution until it stays there; the slope at the centre is then exact.
+    The TSO's step adds penalty / 2 × (flow − wish)² − price × flow to its cost.
     """
 
     def __init__(self, reaches: Sequence[tuple[float, float]], fixed: float | None) -> None:
         self._reaches, self._width_mw = reaches, max(high - low for low, high in reaches)
-        self.penalty = self._first = fixed or _TYPICAL_GAP / max(self._width_mw, 1e-6)
-        self._way, self._turns_left = 0, 0 if fixed else _MOST_TURNS
+        self.penalty = self._first = fixed or TYPICAL_GAP / max(self._width_mw, 1e-6)
+        self._way, self._turns_left = 0, 0 if fixed else MOST_TURNS
         self.wishes_mw = [sum(reach) / 2 for reach in reaches]
         self.prices = [0.0] * len(reaches)
         self.primal_mw = self.dual = math.inf
         self._finest_mw = min(max(_FINEST_SLOPE / self.penalty, 2e-8), 1e-7)
         self._centres_mw = list(self.wishes_mw)
-        self._squares: list[tuple[Program, int, int]] = []
-        """By period, with the flow and the row that measures it from the centre."""
-        self._pieces: list[tuple[Program, int, float]] = []
+        self._squares: list[Square] = []
 
     def add_square(self, program: Program, port: PortBelow) -> None:
         """For the next period."""
         low, high = self._reaches[len(self._squares)]
         port.add_reach(low, high)
-        terms, start, end = [(port.flow, 1.0)], 0.0, self._finest_mw
-        while start <= high - low:
-            for side in (-1.0, 1.0):
-                middle_mw = (start + end) / 2
-                piece = program.variable(0.0, end - start, self.penalty * middle_mw)
-                terms.append((piece, side))
-                self._pieces.append((program, piece, middle_mw))
-            start, end = end, 2 * end
-        self._squares.append((program, port.flow, program.equation(terms, 0.0)))
+        self._squares.append(Square(program, port.flow, self.penalty, self._finest_mw, high - low))
 
     def recentre(self, t: int) -> None:
-        (program, flow, row), centre = self._squares[t], self._centres_mw[t]
-        program.set_row_bounds(row, centre, centre)
-        program.set_cost(flow, self.penalty * (centre - self.wishes_mw[t]) - self.prices[t])
+        self._squares[t].draw(self._centres_mw[t], self.wishes_mw[t], -self.prices[t], self.penalty)
 
     def stays(self, t: int, solution: Solution) -> bool:
-        before_mw, self._centres_mw[t] = self._centres_mw[t], solution.values[self._squares[t][1]]
+        before_mw = self._centres_mw[t]
+        self._centres_mw[t] = solution.values[self._squares[t].variable]
         # The solver cannot tell apart moves whose slopes differ by under 1e-7 €/MWh.
         return abs(self._centres_mw[t] - before_mw) <= max(2 * self._finest_mw, 1e-7 / self.penalty)
 
     @property
     def runs_away(self) -> bool:
         """As prices do where no flows suit both."""
-        return max(map(abs, self.prices)) > _RUNAWAY_PRICE
+        return max(map(abs, self.prices)) > RUNAWAY_PRICE
 
     def insist(self) -> bool:
         """Make the penalty ten times as high, unless it is as high as can be."""
         if can := 10 * self.penalty * self._width_mw <= _STEEPEST:
-            self._set_penalty(10 * self.penalty)
+            self.penalty *= 10
         return can
 
     def update(
@@ -104,16 +120,14 @@ class Consensus:
         A disagreement that outlasts the DSO's moves calls for faster prices, and the reverse for
         faster flows. ADMM converges only if the penalty comes to rest, so it turns only so often.
         """
-        way = (gap_mw > _LOPSIDED * move_mw) - (move_mw > _LOPSIDED * gap_mw)
-        if way and self._turns_left:
+        if (way := lopsided(gap_mw, move_mw)) and self._turns_left:
             self._turns_left, self._way = self._turns_left - (way == -self._way), way
-            penalty = min(max(self.penalty * 2.0**way, 1e-6 * self._first), 1e6 * self._first)
-            self._set_penalty(penalty)
+            self.penalty = min(max(self.penalty * 2.0**way, 1e-6 * self._first), 1e6 * self._first)
 
-    def _set_penalty(self, penalty: float) -> None:
-        for program, piece, middle_mw in self._pieces if penalty != self.penalty else ():
-            program.set_cost(piece, penalty * middle_mw)
-        self.penalty = penalty
+
+def lopsided(gap: float, move: float) -> int:
+    """Which way the penalty should go, if any."""
+    return (gap > _LOPSIDED * move) - (move > _LOPSIDED * gap)
 
 
 def penalised_day(model: OperatorModel, dsos: Collection[Consensus]) -> list[Clearing]:

@@ -15,6 +15,7 @@ from ..roles.day import Day
 from ..roles.downward import Downward, layer_2_model
 from ..roles.upward import Upward, from_parent
 from ..scheme import DayScheme, Found
+from ..steps.joint_admm import AGREEING, propose, wish
 from ..steps.plans import parent_day, reaches_in, send_reach
 
 # Steps in which only the penalty rises, until the TSO can balance what the DSOs wish.
@@ -64,7 +65,11 @@ class Admm(DayScheme):
         ("tso", SetPoint, "dso"),
     )
 
+    joint_allowed = AGREEING
+
     async def dso_day(self, day: Day[Upward]) -> Found:
+        if self.decides_voltages(day):
+            return await day.in_parts(day.first.seat.linked, wish)
         if self._over_a_day(day):
             return await self._wish_for_a_day(day)
         return await day.each(self._wish_on_a_curve)
@@ -94,6 +99,8 @@ class Admm(DayScheme):
         return told.penalty or self.options.penalty or 0.0
 
     async def tso_day(self, day: Day[Downward]) -> Found:
+        if self.decides_voltages(day):
+            return await day.in_parts(day.first.seat.linked, propose)
         return await day.in_parts(self._over_a_day(day), self._propose)
 
     async def _propose(self, day: Day[Downward]) -> Findings:

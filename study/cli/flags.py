@@ -180,7 +180,7 @@ SCHEME_FLAGS = (
             "for `benders`.",
         ),
         ("penalty", float, "RHO", "In €/MWh per MW of disagreement. Default: it adapts."),
-        ("tolerance", float, "SIZE", "For both residuals, in MW and €/MWh."),
+        ("tolerance", float, "SIZE", "For both residuals, as a rule in MW and €/MWh."),
     ),
 )
 SOLVER_FLAGS = _panel(

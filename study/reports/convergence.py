@@ -14,7 +14,10 @@ from .run_data import RunData
 
 BOUNDS = {"upper_bound": "upper bound", "lower_bound": "lower bound"}
 RESIDUALS = {"primal_residual_mw": "primal residual (MW)", "dual_residual": "dual residual (€/MWh)"}
-_MISMATCH = {"mismatch": "greatest mismatch at a port"}
+_MISMATCH = {
+    "mismatch": "greatest mismatch at a port",
+    "primal_residual": "primal residual (share of a port's size)",
+}
 _NAMES = BOUNDS | RESIDUALS | _MISMATCH
 _MOST_MARKERS = 40
 _ANY_COST = "cost (€/h, or weighted €)"

@@ -278,7 +278,9 @@ def _unconverged(plan: Plan, summary: Summary) -> str:
         )
     if "penalty" in plan.options:
         advice += ", or leave out --penalty, which then adapts"
-    if summary.linked and most and count < most:
+    if any("primal_residual" in row for row in summary.history):
+        count = most or count  # It keeps its last iterations to make the ports meet.
+    elif summary.linked and most and count < most:
         advice = (
             "where a battery would gain by going both ways, or a tap moves in steps, prices "
             "cannot prove an optimum"

@@ -14,6 +14,7 @@ from flexrelay.market.joint.response import Leeway, Move, Response, Step
 from flexrelay.market.system import Interface, Participant, System
 from flexrelay.protocols.messages import ForwardedBids, GridAndBids, PortResponse, PortState
 from flexrelay.protocols.report import PeriodReport, Report
+from flexrelay.protocols.steps.joint_admm import PortProposal, PortWish
 from flexrelay.protocols.steps.joint_search import ChosenStep, PossibleSteps
 
 # The axes are 2 MW, 2 Mvar, the first substation's voltage and the second's angle.
@@ -83,6 +84,13 @@ def grid(**changes):
         ([steps(PLAN), chosen(axes=())], "axes has 0 entries"),
         ([steps(PLAN), chosen(scale=0.0)], "scale must be above 0"),
         ([replace(FORWARDED, mvar_by_flow=((1.0, 0.0), (1.0, 2.0)))], "flows that rise"),
+        ([PortWish(AXES, 9.0), PortWish(AXES)], None),
+        ([PortWish(AXES)], "the first needs a size_mw"),
+        ([PortWish(EFFECTS, 9.0)], "axes has 5 entries and needs 6"),
+        ([PortProposal("keep")], None),
+        ([PortProposal("search", AXES, AXES, (1.0,) * 6)], None),
+        ([PortProposal("round", AXES, AXES)], "penalties has 0 entries"),
+        ([PortProposal("search", AXES, AXES, AXES)], "penalties must be above 0"),
         ([grid()], None),
         ([grid(feeds=())], "needs as its feeds b"),
         ([grid(model="dc")], "needs as its feeds no bus"),

@@ -75,6 +75,7 @@ def tap(monkeypatch):
         ("cascade-2", "envelope", {}),
         ("day33", "exact", {}),
         *(("three-levels", s, {}) for s in ("common", "exact", "flow-based", "sequential")),
+        ("three-levels", "admm", {"max_iterations": 4}),
     ],
 )
 def test_every_frame_fits_the_schema_and_passes_as_another_programs(case, scheme, options, tap):
