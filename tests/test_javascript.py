@@ -194,6 +194,7 @@ def test_in_a_joint_system_the_fsp_joins_and_the_dso_refuses(node, clear, pjm5):
     edit(
         pjm5 / "scenario.toml", 'role = "tso"', 'role = "tso"\ngrid_model = "ac"\nratings = "power"'
     )
+    add_column(pjm5 / "tso" / "buses.csv", "v_set_pu", lambda row: "" if row else 1)
     with pytest.raises(InputError, match="cannot honour grids that are solved together"):
         clear(pjm5, external="dso1", invite=node.invite)
     assert_alike(clear("three-levels", external="loads", invite=node.invite), clear("three-levels"))

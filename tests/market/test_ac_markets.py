@@ -9,7 +9,6 @@ from reference_ac import Judge
 from systems import bid, feeders, line, profiles, resized
 from systems_ac import KINDS, random_ac_system
 
-from flexrelay.market.errors import InputError
 from flexrelay.protocols.catalogue import built_in
 from flexrelay.study import report, run
 
@@ -186,13 +185,6 @@ def test_a_battery_charges_ahead_of_an_undervoltage(scheme, tmp_path):
     assert played.status == "safe"
     assert list(played.table("pool", "assets").activated_mw) == pytest.approx([-1, 1], abs=1e-4)
     assert played.cost == pytest.approx(200 - 5 * (10 - drawn_mw(6)), abs=0.01)
-
-
-def test_ac_needs_one_interface(tmp_path):
-    spec = resistive(0, RESERVES)
-    spec.interfaces.append(spec.interfaces[0] | {"dso_bus": "end"})
-    with pytest.raises(InputError, match='several interfaces, which needs grid_model = "dc"'):
-        play(spec.write(tmp_path / "case"), "common")
 
 
 def test_real_processes_and_the_report(launcher, tmp_path):
