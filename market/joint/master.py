@@ -31,7 +31,9 @@ AGREED = 1e-4
 _OWN_STEPS = {"search": 3, "round": 3, "finish": 6}
 _FIRST_STEPS, _PATIENCE = 8, 16
 # The last so many iterations finish, and before them some round, however far the search has come.
-_FINISHING, _ROUNDING = 4, 2
+_FINISHING, _ROUNDING = 3, 2
+# With no safe dispatch by then, it looks for one for so many more.
+_GRACE = 10
 Told = Sequence[Mapping[str, Leeway]]
 """By period, then by DSO."""
 
@@ -89,7 +91,7 @@ class Master:
         gap: float,
         most: int,
     ) -> None:
-        """What `build` makes has the variables of any offers. There are at `most` so many steps."""
+        """What `build` makes has any offers. It seeks a lower cost in `most` steps."""
         self._periods, self._build, self._left = list(periods), build, most
         self._own, self._progress = list(map(Amounts, periods)), Progress(gap, _PATIENCE)
         self.clearings: list[Clearing] = []
@@ -111,12 +113,15 @@ class Master:
         )
         is_whole = all(own.is_whole for own in (*every, *self._own))
         is_safe = self._is_safe and all(sent.is_safe and sent.response.solved for sent in every)
-        has_ended = progress.stage == "finish" or progress.is_within(1.0) or not self._left
+        has_ended = progress.stage == "finish" or progress.is_within(1.0) or self._left <= 0
         if is_safe and is_whole and has_ended and self.mismatch <= AGREED:
             self.converged &= progress.stage == "finish" or progress.is_within(1.0)
             return [dict.fromkeys(own, Step("keep")) for own in told]
-        if progress.stage == "fail" or not self._left:
-            return [dict.fromkeys(own, Step("fail" if self._left else "stop")) for own in told]
+        if progress.stage == "fail" or self._left <= -_GRACE:
+            return [
+                dict.fromkeys(own, Step("fail" if progress.stage == "fail" else "stop"))
+                for own in told
+            ]
 
         is_due = (
             progress.stage == "finish"
@@ -152,7 +157,7 @@ class Master:
         if rounds:
             progress.resume()
             stage, self._has_rounded = "round", True
-        elif self._left <= _FINISHING and stage == "search" and not misses:
+        elif self._left <= _FINISHING and progress.stage == "search" and not misses:
             progress.finish()
             stage, self.converged = "finish", False
         return [

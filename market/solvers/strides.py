@@ -65,6 +65,9 @@ class Progress:
     changes: list[float] = field(default_factory=list)
     """In the objective, as multiples of what is negligible."""
     _objective: float = math.inf
+    _change: float = 0.0
+    _swings: int = 0
+    """For how many steps it has risen and fallen in turn."""
     _misses: int = 0
 
     def is_within(self, times: float, steps: int = 1) -> bool:
@@ -73,15 +76,18 @@ class Progress:
 
     def note(self, objective: float, misses: bool, grew: bool) -> None:
         """If it `grew`, a power flow has found a limit broken that the step did not know."""
-        change, self._objective = abs(objective - self._objective), objective
+        change, self._objective = objective - self._objective, objective
+        self._swings, self._change = (self._swings + 1) * (change * self._change < 0), change
         if self.stage == "finish":
             self._misses += misses
             self.scale = min(4 * self.scale, 1.0) if misses else max(_FINISH * self.scale, _FINEST)
             if self._misses > 6:
                 self.resume()
             return
-        self.changes.append(max(change / (self.gap * abs(objective) + 1e-4), 2.0 * grew))
-        self.scale *= 0.8 if len(self.changes) > self.patience else 1.0
+        self.changes.append(max(abs(change) / (self.gap * abs(objective) + 1e-4), 2.0 * grew))
+        self.scale *= (
+            0.5 if self._swings >= 3 else 0.8 if len(self.changes) > self.patience else 1.0
+        )
         if self.is_within(1.0, 2) and not misses:
             self.finish()
         elif misses and self.is_within(10.0, 3):

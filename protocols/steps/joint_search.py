@@ -167,7 +167,7 @@ async def lead(
             raise InfeasibleError(master.blamed)
         if stage == "stop":
             raise InputError(
-                f"{tso.when}after {most} iteration{'s' * (most > 1)} there is no dispatch that the "
+                f"{tso.when}after {found.iterations} iterations there is no dispatch that the "
                 "power flows have found safe; raise --max-iterations"
             )
         if stage == "keep":

@@ -23,7 +23,7 @@ from .batch import LOW_PU, Batch
 from .loads import Loads, Phasors, load_currents, load_slopes
 
 _PRECISION, _NEAR = 1e-11, 1e-8
-_MOST_STEPS = 40
+_MOST_STEPS, _MANY_ROWS = 40, 100
 
 
 class Circuit:
@@ -190,7 +190,9 @@ class Circuit:
         v = unknowns.take(bus, -1)
         return v, by_current * unknowns.take(current, -1) + by_voltage * v
 
-    def factorise(self, unknowns: Phasors, loads: Loads, mvar: Vector | None = None) -> Any:
+    def factorise(
+        self, unknowns: Phasors, loads: Loads, mvar: Vector | None = None, transposed: bool = False
+    ) -> Any:
         """The Jacobian of the equations, in real and imaginary parts. None if it is singular."""
         v = unknowns[: self.buses]
         plain, mirrored = load_slopes(loads, v)
@@ -211,7 +213,7 @@ class Circuit:
         data[self._varying] += _real_blocks(plain, mirrored)
         self._jacobian.data = data
         try:
-            return self._splu(self._jacobian)
+            return self._splu(self._jacobian.T.tocsc() if transposed else self._jacobian)
         except RuntimeError:
             return None
 
@@ -344,7 +346,12 @@ class OperatingPoint:
 
     def adjoints(self, gradients: Phasors) -> Phasors:
         """Each changes by the real part of conjugate(row) × the equations' right sides."""
-        adjoint = self.factors.solve(gradients.conj().view(float).T, trans="T")
+        right = gradients.conj().view(float).T
+        # SuperLU solves a transposed system half as fast.
+        own = len(gradients) > _MANY_ROWS and self.circuit.factorise(
+            self.unknowns, self.loads, transposed=True
+        )
+        adjoint = own.solve(right) if own else self.factors.solve(right, trans="T")
         return np.ascontiguousarray(adjoint.T).view(complex)
 
     def changes(self, buses: Indices, mva: complex) -> Phasors:
