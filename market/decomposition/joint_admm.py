@@ -28,8 +28,8 @@ _INSISTENCE = 1.5
 _FINEST, _SPAN = 1e-7, 4.0
 # Of an operator's own, in each iteration. More would save few iterations.
 _LINEAR_STEPS = 2
-# A missed limit gets dearer for so many iterations, and after twice as many it cannot be kept.
-_PATIENCE, _DEARER = 20, 1.3
+# A limit that stays missed gets dearer, as far as a solver can bear, and at last cannot be kept.
+_DEARER, _DEAREST, _PATIENCE = 1.3, 300.0, 40
 
 
 class Terms(NamedTuple):
@@ -75,7 +75,9 @@ class Agreement:
         """After the step of the end that goes second, with that end's axes."""
         gaps, moves, self._last = self.wished - self.proposed, second - self._last, second
         self.prices = self.prices + self.penalties * gaps
-        self.dual = float(abs(self.penalties * moves * self.spans).max()) / self.size_mw
+        # A high penalty can hide a slope within a square's finest piece.
+        unseen = np.maximum(abs(moves), _FINEST * self.spans / 2)
+        self.dual = float((self.penalties * unseen * self.spans).max()) / self.size_mw
         self._window.append((gaps, moves))
         if insists:
             self._scale(np.full(self.spans.size, _INSISTENCE))
@@ -153,10 +155,7 @@ class Block:
             for squares, rows in zip(self._squares[port], figures, strict=True):
                 for square, row in zip(squares, rows, strict=True):
                     square.draw(*row)
-        # Its own bids may be far cheaper than what the flow through its ports is worth.
-        prices = [TYPICAL_GAP, *(abs(own.prices[:, 0]).max() for own in terms.values())]
-        dearer = max(max(prices) / max(self._program.prices), 1.0)
-        self._progress.miss_price = MISS_PRICE * dearer * _DEARER ** min(self._misses, _PATIENCE)
+        self._progress.miss_price = MISS_PRICE * self._dearer(terms)
         pace = Pace(enough=_LINEAR_STEPS, is_lenient=True, progress=self._progress)
         solution = self._noted(self._program.solve(pace, relaxed=True))
         if rounds and not self.is_whole:
@@ -164,13 +163,19 @@ class Block:
         self.is_sound = not self._program.stuck
         misses = any(own.misses(solution.values) for own in self._program.joint)
         self._misses = (self._misses + 1) * misses
-        if self._misses > 2 * _PATIENCE:
-            self._model.solve()
+        if self._misses > _PATIENCE:
+            solution, self._misses = self._noted(None), 0
         for port, squares in self._squares.items():
             self.axes[port] = np.array(
                 [[solution.values[s.variable] for s in own] for own in squares]
             )
         return self._model.read([solution] * len(self._amounts))
+
+    def _dearer(self, terms: Mapping[str, Terms]) -> float:
+        """Its own bids may be far cheaper than what the flow through its ports is worth."""
+        own = max(self._program.prices)
+        price = max(own, TYPICAL_GAP, *(abs(at.prices[:, 0]).max() for at in terms.values()))
+        return min(price * _DEARER**self._misses, _DEAREST * max(own, TYPICAL_GAP)) / own
 
     def _round(self, pace: Pace) -> Solution:
         program = self._program

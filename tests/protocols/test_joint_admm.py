@@ -76,3 +76,10 @@ def test_taps_end_on_their_steps_and_bids_are_whole_however_soon_it_stops(most, 
     broken = disputes(case, played).broken
     assert any("held them" in warning for warning in played.summary.warnings)
     assert (played.status == "safe") == (not broken) == (most > 1)
+
+
+def test_a_grid_that_no_flow_can_save_is_infeasible(tmp_path):
+    spec = joint_system(SMALL)
+    spec.grids["tso"]["buses"][0]["load_mw"] += 1500
+    played = play(spec.write(tmp_path / "case"), "admm")
+    assert played.status == "infeasible" and "tso cannot clear Layer 2" in played.summary.note
