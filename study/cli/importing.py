@@ -93,7 +93,8 @@ SeriesFolder = Annotated[
     _with_system(
         "--series",
         "DIR",
-        "A pandapower net's periods, in files such as load.p_mw.csv. Needs --minutes.",
+        "A pandapower net's periods, in files such as load.p_mw.csv. Needs --minutes.\n"
+        "Default: one period.",
     ),
 ]
 Minutes = Annotated[

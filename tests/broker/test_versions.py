@@ -35,7 +35,7 @@ def test_the_table_has_all_that_version_6_lacks():
     for addition in ADDITIONS:
         now[addition.record.__name__].remove(addition.field)
     # The others are held only by a new field or message.
-    for name in (*NEW_MESSAGES, "Rebound", "Response", "Leeway", "Move", "Step"):
+    for name in (*NEW_MESSAGES, "Rebound", "Response", "Leeway", "Move", "Step", "Delivery"):
         del now[name]
     then = json.loads((VERSION_6 / "fields.json").read_text())
     assert now == {name: set(fields) for name, fields in then.items()}
