@@ -1,6 +1,7 @@
 """A pandapower net, split by its buses' zones into the grids of a TSO and its DSOs."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
@@ -66,7 +67,8 @@ def _operators(network: Network, entries: Sequence[str]) -> dict[str, str]:
             if operators.setdefault(zone, name) != name:
                 raise InputError(f"--zones gives zone {zone} to both {operators[zone]} and {name}")
     for zone in (zone for zone in zones if zone not in operators):
-        stem = "-".join(re.findall(r"[a-z0-9]+", zone.lower()))[:30]
+        plain = unicodedata.normalize("NFKD", zone.casefold()).encode("ascii", "ignore").decode()
+        stem = "-".join(re.findall(r"[a-z0-9]+", plain))[:30]
         name = stem = stem if stem[:1].isalpha() and _NAME.fullmatch(stem) else f"zone{stem}"
         taken, count = {own.lower() for own in operators.values()}, 1
         while name in taken or not _NAME.fullmatch(name):

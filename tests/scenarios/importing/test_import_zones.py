@@ -60,10 +60,10 @@ def test_a_boundary_transformer_goes_to_the_operator_below(imported):
 
 def test_each_zone_is_an_operator_if_they_form_a_tree(imported):
     net = zoned()
-    net.bus["zone"] = [1.0, 1.0, 1.0, 3.0, 3.0, 4.0, None]
+    net.bus["zone"] = [1.0, 1.0, 1.0, 3.0, 3.0, "Süd 4", None]
     out, system = imported(net, "each", grid_model="dc")
-    assert system.parents == {"zone3": "tso", "zone4": "zone3"}
-    assert names(out, system, "zone4") == {"4", "5", "6"}
+    assert system.parents == {"zone3": "tso", "sud-4": "zone3"}
+    assert names(out, system, "sud-4") == {"4", "5", "6"}
 
 
 def test_zones_of_a_distribution_grid_hang_under_a_made_up_tso(imported):
