@@ -166,6 +166,11 @@ def _likeness(cells: Sequence[Cell]) -> int:
     return is_split and any(map(_index, cells))
 
 
+def _counts(label: Cell) -> bool:
+    """Whether it can be a period's number or time."""
+    return not isinstance(label, str) or any(map(str.isdigit, label))
+
+
 def _sheet(path: Path, label: str) -> list[tuple[str, Series]]:
     """A first column that no index heads is the rows' labels."""
     sheet = read_sheet(path, label, _likeness, separators=OF_ONE_COLUMN)
@@ -183,6 +188,9 @@ def _sheet(path: Path, label: str) -> list[tuple[str, Series]]:
     cells = (row[i] for _, row in body for i in named if i < len(row))
     notation, values = Notation(cells, sheet.separator), np.zeros((len(named), len(body)))
     for period, (number, row) in enumerate(body):
+        if 0 not in named and _counts(body[0][1][0]) and not _counts(row[0]):
+            cause = f"its label {quoted(str(row[0]))} is no period's; remove any row of totals"
+            raise InputError(f"{label} row {number}: {cause}")
         if any(cell != "" for i, cell in enumerate(row) if i and i not in named):
             raise InputError(f"{label} row {number}: it has a value with no index in the header")
         for column, (i, index) in enumerate(named.items()):

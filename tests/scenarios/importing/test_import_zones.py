@@ -152,6 +152,7 @@ def test_series_become_the_periods(imported, series):
         (",9\n0,1\n1,1\n2,1\n3,1\n", 'column "9" is not the index of a load'),
         (",1\n0,1\n1,1\n", "load.p_mw.csv has 2 rows, and series/load.q_mvar.csv has 4"),
         (",1,2\n0,1,1\n1,,1\n2,1,1\n3,1,1\n", "load.p_mw.csv row 3: column 1 is empty"),
+        (",1\n0,1\n1,1\n2,1\nTotal,3\n", 'row 5: its label "Total" is no period'),
         (",1,1\n0,1,1\n", 'column "1" appears twice'),
         ("step,works\n0,1\n1,2\n", "row 1: the header"),
     ],
