@@ -98,7 +98,7 @@ class Survey:
         self._model.above.charge([*tariffs, *map(Tariff.fixed, self._voltage)])
         # It must not pay to break a limit.
         program.prices[-1] = max(abs(tariff.price) for tariff in tariffs)
-        if guide := choice or (program.integers and program.solve(_GUIDE)):
+        if guide := choice or (program.solve(_GUIDE) if program.integers else None):
             with program.with_integers_of(guide):
                 if (solution := program.solve()) or choice:
                     return solution
