@@ -56,8 +56,8 @@ class PortWatch:
                 yield from self._faults_in_step(message.step)
             case FlowRegion() if not (message.parts and all(message.parts)):
                 yield "parts needs at least one part, and each at least one point"
-            case FlowRegion() if any(min(p[3:]) < 0 for part in message.parts for p in part):
-                yield "a point's voltage may fall and rise by no less than 0"
+            case FlowRegion() if any(sum(p[3:]) < 0 for part in message.parts for p in part):
+                yield "a point's fall and rise of the voltage must add up to at least 0"
             case SetPoint() if self._has_region and self._system.is_joint:
                 yield from _miscounted("split", message.split, len(self._axes) - 1, "later axis")
                 yield from _miscounted("axis_prices", message.axis_prices, 2, "of MW and Mvar")

@@ -17,7 +17,8 @@ class Delivery(NamedTuple):
     cost: float
     fall_pct: float = 0.0
     rise_pct: float = 0.0
-    """How far the voltage may stray from the announced one, as a tap makes up for it."""
+    """How far the voltage may stray from the announced one, as a tap makes up for it.
+    One is negative if the DSO needs another voltage."""
 
 
 Region = tuple[tuple[Delivery, ...], ...]

@@ -34,6 +34,9 @@ _FINEST_STEP_MW, _LADDER_GAP = 0.01, 1e-3
 _LEAST_USUAL_PRICE = 50.0
 _GUIDE = Pace(enough=3, is_lenient=True)
 _DECIMALS = 7
+# For a DSO that needs another voltage than the announced one: how it weighs the difference, and
+# the margin that leaves it a region.
+_MW_FOR_A_PER_CENT, _BEYOND_PCT = 100.0, 0.5
 
 
 class Survey:
@@ -44,7 +47,7 @@ class Survey:
     ) -> None:
         """`voltage` is the announced one, if it is shared."""
         self._model = model = one_period(ports, "Layer 1", period)
-        self._program, self._voltage = model.program, voltage
+        self._program, self._announced, self._voltage = model.program, voltage, voltage
         self.mixes = {dso: Mix(model.program, model.below[dso], own) for dso, own in below.items()}
         self._usual = max(_LEAST_USUAL_PRICE, *model.program.prices)
         self._is_divisible = are_divisible(period.bids.values())
@@ -52,6 +55,7 @@ class Survey:
         self._parts: defaultdict[Hashable, dict[Delivery, Solution]] = defaultdict(dict)
 
     def region(self, most_points: int | None) -> Region:
+        self._find_voltage()
         if self._is_divisible and not any(mix.has_parts for mix in self.mixes.values()):
             _take(self._answers(), most_points or _POINTS)
         else:
@@ -71,6 +75,18 @@ class Survey:
         below = {dso: mix.prices(priced.duals) for dso, mix in self.mixes.items()}
         return self._model.read(replace(solution, duals=priced.duals)), below
 
+    def _find_voltage(self) -> None:
+        """If no dispatch is safe at the announced one, take one a little beyond the nearest."""
+        free = [Tariff(0.0)] * 2
+        if not self._voltage or self._solve(free):
+            return
+        (announced,), dear = self._voltage, _MW_FOR_A_PER_CENT * self._usual
+        self._model.above.charge([*free, Tariff.around(announced, dear)])
+        self._program.prices[-1] = dear
+        nearest = self._model.above.values(self._model.solve())[2]
+        self._voltage = (nearest + math.copysign(_BEYOND_PCT, nearest - announced),)
+        self._voltage = self._voltage if self._solve(free) else (nearest,)
+
     def _explore_choices(self, most: int) -> None:
         """Find ways to clear at some prices and at some flows, and then the region of each."""
         _take(self._answers(), by_price := max(most // 5, 1))
@@ -89,7 +105,7 @@ class Survey:
             if point := self._look(list(map(Tariff, prices)), choice):
                 questions.note(prices, point)
             elif not self._parts:
-                self._model.fail(" at the announced voltage" * bool(self._voltage))
+                self._model.fail()
             yield prices
 
     def _solve(self, tariffs: Sequence[Tariff], choice: Solution | None = None) -> Solution | None:
@@ -127,18 +143,21 @@ class Survey:
         moving = [taps[bid.bus] for bid in period.bids.values() if bid.unit == "tap"]
         tap_of = {i: tap for tap in moving for i in tap.lines}
         at_root = [i for i, line in enumerate(lines) if root in (line.from_bus, line.to_bus)]
-        if not (self._voltage and at_root and tap_of.keys() >= {*at_root}):
+        if not self._voltage:
             return 0.0, 0.0
+        (v_pct,), (announced,) = self._voltage, self._announced
+        if not (at_root and tap_of.keys() >= {*at_root}):
+            return announced - v_pct, v_pct - announced
         activations = self._model.network.bids.activations(solution)
         now = moved(period.grid, amounts_of(period.bids, activations)).lines
-        (v_pct,), bus = self._voltage, next(b for b in period.grid.buses if b.name == root)
+        bus = next(b for b in period.grid.buses if b.name == root)
         low, high = 100 * bus.v_min_pu, 100 * bus.v_max_pu
         for i in at_root:
             ratio = tap_of[i].ratio + now[i].ratio - lines[i].ratio
             power = 1 if lines[i].from_bus == root else -1
             ends = [v_pct * (end / ratio) ** power for end in (tap_of[i].low, tap_of[i].high)]
             low, high = max(low, min(ends)), min(high, max(ends))
-        return max(v_pct - low, 0.0), max(high - v_pct, 0.0)
+        return announced - min(low, v_pct), max(high, v_pct) - announced
 
     def _choice(self, solution: Solution) -> Hashable:
         """Dispatches that share it can be mixed."""
