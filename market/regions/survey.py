@@ -3,10 +3,12 @@
 import math
 from collections import defaultdict, deque
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
 
 import numpy as np
+from msgspec import structs
 
 from ..bids.bid import amounts_of
 from ..bids.clearing import Clearing
@@ -16,7 +18,7 @@ from ..clearing.model import one_period
 from ..clearing.period import Ports
 from ..curves.tariff import Tariff
 from ..decomposition.ladder import ResidualSupply
-from ..errors import RunError
+from ..errors import InfeasibleError, RunError
 from ..formulations.catalogue import flow_of
 from ..formulations.network import Period
 from ..grids.controls import changers, moved
@@ -46,6 +48,7 @@ class Survey:
         self, ports: Ports, period: Period, voltage: Axes, below: Mapping[str, Region]
     ) -> None:
         """`voltage` is the announced one, if it is shared."""
+        self._ports, self._below = ports, below
         self._model = model = one_period(ports, "Layer 1", period)
         self._program, self._announced, self._voltage = model.program, voltage, voltage
         self.mixes = {dso: Mix(model.program, model.below[dso], own) for dso, own in below.items()}
@@ -55,6 +58,10 @@ class Survey:
         self._parts: defaultdict[Hashable, dict[Delivery, Solution]] = defaultdict(dict)
 
     def region(self, most_points: int | None) -> Region:
+        if between := _between_steps(self._model.period):
+            with suppress(InfeasibleError):
+                survey = Survey(self._ports, between, self._announced, self._below)
+                return survey.region(most_points)
         self._find_voltage()
         if self._is_divisible and not any(mix.has_parts for mix in self.mixes.values()):
             _take(self._answers(), most_points or _POINTS)
@@ -168,6 +175,23 @@ class Survey:
             if not self._is_divisible and (bid.min_mw or bid.one_way or is_dependent(bid))
         )
         return *own, *(mix.part(values) for mix in self.mixes.values())
+
+
+def _between_steps(period: Period) -> Period | None:
+    """With stepped taps free between their positions, and voltage limits that allow for rounding.
+
+    A mix of points on different positions, or at another voltage, could not be delivered.
+    """
+    taps, grid = changers(period.grid.lines), period.grid
+    if not (steps := [taps[bid.bus].step or 0.0 for bid in period.bids.values() if bid.stops]):
+        return None
+    bids = {key: structs.replace(bid, stops=(), changer="") for key, bid in period.bids.items()}
+    buses = tuple(
+        structs.replace(bus, v_min_pu=bus.v_min_pu + margin, v_max_pu=bus.v_max_pu - margin)
+        for bus in grid.buses
+        for margin in [min(max(steps), bus.v_max_pu - bus.v_min_pu) / 2]
+    )
+    return replace(period, grid=structs.replace(grid, buses=buses), bids=bids)
 
 
 def _take(steps: Iterable[object], count: int) -> None:

@@ -74,6 +74,7 @@ def tap(monkeypatch):
         ("pjm5", "exact", {"settlement": "cleared"}),
         ("cascade-2", "envelope", {}),
         ("day33", "exact", {}),
+        ("three-levels-single", "pq-region", {"max_points": 4}),
         *(("three-levels", s, {}) for s in ("common", "exact", "flow-based", "sequential")),
         ("three-levels", "admm", {"max_iterations": 4}),
     ],

@@ -1,5 +1,7 @@
 """`pq-region`, against IPOPT and a power flow on the merged grid, and against `exact`."""
 
+import shutil
+
 import pytest
 from harness import play
 from reference_joint import disputes, least_cost
@@ -54,6 +56,30 @@ def test_an_indivisible_bid_is_never_mixed(tmp_path):
     assert len(played.bodies("FlowRegion")[0]["parts"]) == 2
     assert played.status == "safe" and not disputes(case, played).broken
     assert played.cost == pytest.approx(least_cost(case).cost, rel=2e-3)
+
+
+def test_a_dso_that_cannot_clear_at_the_announced_voltage_asks_for_another(tmp_path):
+    spec = short_of_mvar()
+    del spec.interfaces[0]["v_pu"]
+    spec.interfaces[0]["shared_voltage"] = True
+    for name, low, high in (("tso", 0.95, 1.05), ("dso", 0.96, 0.98)):
+        spec.grids[name]["buses"][1] |= {"v_min_pu": low, "v_max_pu": high}
+    played = play(case := spec.write(tmp_path / "case"), "pq-region", max_points=9)
+    assert all(rise < 0 < fall for *_, fall, rise in played.bodies("FlowRegion")[0]["parts"][0])
+    assert played.status == "safe" and not disputes(case, played).broken
+
+
+def test_taps_with_steps_deliver_the_chosen_point_safely(tmp_path):
+    case = shutil.copytree(locate("three-levels-single"), tmp_path / "case")
+    for table in (case / dso / "lines.csv" for dso in ("region", "farmland", "town")):
+        text = table.read_text("utf-8").replace("ratio_max", "ratio_max,ratio_step")
+        header, *rows = text.splitlines()
+        rows = [row + "," + "0.0125" * row.endswith(",1.1") for row in rows]
+        table.write_text("\n".join([header, *rows]), "utf-8")
+    played = play(case, "pq-region", max_points=12)
+    assert played.status == "safe" and not disputes(case, played).broken
+    ratio = played.table("town", "controls").query("kind == 'ratio'").value.item()
+    assert (ratio - 1) / 0.0125 == pytest.approx(round((ratio - 1) / 0.0125), abs=1e-6)
 
 
 def test_a_cascade_takes_one_pass_up_and_one_down_and_each_dso_delivers_its_point():
