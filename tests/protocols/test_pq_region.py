@@ -72,10 +72,9 @@ def test_a_dso_that_cannot_clear_at_the_announced_voltage_asks_for_another(tmp_p
 def test_taps_with_steps_deliver_the_chosen_point_safely(tmp_path):
     case = shutil.copytree(locate("three-levels-single"), tmp_path / "case")
     for table in (case / dso / "lines.csv" for dso in ("region", "farmland", "town")):
-        text = table.read_text("utf-8").replace("ratio_max", "ratio_max,ratio_step")
-        header, *rows = text.splitlines()
-        rows = [row + "," + "0.0125" * row.endswith(",1.1") for row in rows]
-        table.write_text("\n".join([header, *rows]), "utf-8")
+        header, *rows = table.read_text("utf-8").splitlines()
+        rows = [row + "," + "0.0125" * (",0.9,1.1" in row) for row in rows]
+        table.write_text("\n".join([f"{header},ratio_step", *rows]), "utf-8")
     played = play(case, "pq-region", max_points=12)
     assert played.status == "safe" and not disputes(case, played).broken
     ratio = played.table("town", "controls").query("kind == 'ratio'").value.item()
