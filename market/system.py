@@ -196,7 +196,9 @@ class System(Record, frozen=True, dict=True):
 
     @cached_property
     def in_order(self) -> "System":
-        """The same whatever the order of the public file."""
+        """The same whatever the order of the public file, unless the `joint_axes` follow that."""
+        if self.is_joint:
+            return self
         agents, interfaces = sorted(self.agents.items()), sorted(self.interfaces, key=repr)
         return msgspec.structs.replace(self, agents=dict(agents), interfaces=tuple(interfaces))
 

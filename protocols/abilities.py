@@ -32,8 +32,6 @@ class Need(Flag):
     LOSSES = auto()
     JOINT = auto()
     """Grids that can be solved only together."""
-    AC_SUBSTATIONS = auto()
-    """Several, on a grid with losses."""
 
 
 Exchanges = Mapping[str, Need]
@@ -43,8 +41,7 @@ only where grids are solved together."""
 NOTHING, ALL = Need(0), ~Need(0)
 _BIDS = Need.INDIVISIBLE | Need.MANY_CHOICES
 _MESHED = Need.SUBSTATIONS | Need.TRUE_SPLIT
-_SPLIT = Need.SUBSTATIONS | Need.AC_SUBSTATIONS
-_AC = Need.LOSSES | Need.JOINT | Need.AC_SUBSTATIONS
+_AC = Need.LOSSES | Need.JOINT
 _CURVE = Need.CASCADE | Need.LOSSES | Need.JOINT
 _TRIMMED = _CURVE | _BIDS | Need.STORAGE
 
@@ -67,10 +64,10 @@ ABILITIES: dict[str, Exchanges] = {
     "filtering": {"offers": _TRIMMED},
     "prequalification": {"offers": _TRIMMED},
     "centralized": {"offers": _TRIMMED},
-    "fragmented": {"flows": _TRIMMED | _SPLIT},
-    "three-layer": {"offers": _TRIMMED | _SPLIT},
-    "sequential": {"offers": _TRIMMED | _SPLIT},
-    "multilevel": {"offers": _TRIMMED & ~Need.CASCADE | _SPLIT},
+    "fragmented": {"flows": _TRIMMED | Need.SUBSTATIONS},
+    "three-layer": {"offers": _TRIMMED | Need.SUBSTATIONS},
+    "sequential": {"offers": _TRIMMED | Need.SUBSTATIONS},
+    "multilevel": {"offers": _TRIMMED & ~Need.CASCADE | Need.SUBSTATIONS},
 }
 
 _ONE_PRICE = Need.CASCADE | Need.SUBSTATIONS
@@ -87,7 +84,6 @@ _LACKS = {
     Need.SUBSTATIONS: "needs a single interface per DSO",
     Need.CASCADE: "has no part for a DSO between two operators",
     Need.SUBSTATIONS_BELOW: "needs a single interface between two DSOs",
-    Need.AC_SUBSTATIONS: "needs a convex cost of the split between substations",
     Need.JOINT: "agrees on active power alone",
     Need.LOSSES: "sends each limit as a linear row",
     Need.INDIVISIBLE: "needs divisible bids",
@@ -110,11 +106,6 @@ def public_needs(system: System) -> Needs:
         Need.SUBSTATIONS: (f"{dso} has several" for dso in meshed),
         Need.CASCADE: (f"{dso} hangs under {parent}" for dso, parent in lower.items()),
         Need.SUBSTATIONS_BELOW: (f"{d} has several to {lower[d]}" for d in meshed if d in lower),
-        Need.AC_SUBSTATIONS: (
-            f"{dso} has several on an ac grid"
-            for dso in meshed
-            if not system.agents[dso].physics.linear
-        ),
         Need.JOINT: iter(["these grids can be solved only together"] * system.is_joint),
         Need.LOSSES: (
             f"the grid of {name} is {own.grid_model}"

@@ -107,7 +107,7 @@ class DayScheme(ABC):
         own = {"own": ALL & ~joined(need for need, can in said.items() if not can)}
         row = ABILITIES[vars(bases[0])["name"]] if bases else own
         if cls.joint_allowed is None and "steps" in row:
-            row = {name: can & ~Need.AC_SUBSTATIONS for name, can in row.items() if name != "steps"}
+            row = {name: can for name, can in row.items() if name != "steps"}
         relays = cls in bases or vars(cls).get("cascades")
         return row if relays else {name: can & ~Need.CASCADE for name, can in row.items()}
 

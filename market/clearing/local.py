@@ -51,7 +51,7 @@ class LocalMarket:
         self._pinned: dict[int, float] = {}
         """The activations of taps that are part of the grid."""
         self._shortcuts = Shortcuts()
-        if not (substations[1:] or self._taps):
+        if (grid.feeds or not substations[1:]) and not self._taps:
             self._shortcuts = formulation_of(grid).shortcuts(
                 grid, substations[0], bids, proxy(self)
             )
@@ -184,12 +184,13 @@ class LocalMarket:
         return LocalMarket(grid, substations or ports.above, bids, self._layer, ports.shares or ())
 
     def pinned(self, stops: Sequence[float], low_mw: float, high_mw: float) -> "LocalMarket":
-        """With each stepped tap on a stop, and for no flow outside these."""
+        """With each stepped tap on a stop, and with one substation for no flow outside these."""
         at, gains = self._ports.above[0], dict(zip(self._taps, stops, strict=True))
         held = {k: sign(b.direction) * gains[b.changer] for k, b in self.bids.items() if b.stops}
         others = {key: bid for key, bid in self.bids.items() if key not in held}
         at = structs.replace(at, min_mw=max(at.min_mw, low_mw), max_mw=min(at.max_mw, high_mw))
-        market = self.with_bids(others, held := {k: x for k, x in held.items() if x > 0}, [at])
+        above = self._ports.above if self._ports.above[1:] else [at]
+        market = self.with_bids(others, held := {k: x for k, x in held.items() if x > 0}, above)
         market._pinned = held
         return market
 

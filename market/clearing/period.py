@@ -196,4 +196,5 @@ class PeriodModel:
                 self.program, network, system.interfaces_of(dso), own
             )
             if system.is_joint:
+                port.is_pooled = not system.agents[dso].physics.linear
                 port.join(period.ports.get(dso), period.announced.get(dso))

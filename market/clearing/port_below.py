@@ -48,6 +48,8 @@ class PortBelow:
         """The axes after the flow, once `axes` has made them."""
         self.joint: list[int] = []
         """The `joint_axes`, where the grids are solved together."""
+        self.is_pooled = False
+        """Whether the DSO clears at announced angles, so that its flow is its only axis."""
         self._known: Axes | None = None
         self._announced: list[int] = []
         self.base_cost = 0.0
@@ -62,6 +64,9 @@ class PortBelow:
 
     @cached_property
     def axes(self) -> list[int]:
+        if self.is_pooled:
+            self._forecast([1 / len(self.flows)] * len(self.flows))
+            return [self.flow]
         self.split = list(map(self._variable, axes_of(self.substations)[1:]))
         return [self.flow, *self.split]
 
@@ -204,10 +209,14 @@ class PortBelow:
             if offer.unit == "mw"
         ]
         self.balance = program.equation([*terms, (self.flow, 1.0)], flow_mw)
+        self._forecast(shares)
+
+    def _forecast(self, shares: Sequence[float]) -> None:
         # Where the true split is known, only the change is forecast.
         known_mw = (self._known or [0.0] * len(shares))[: len(self.flows)]
         for flow, share, mw in zip(self.flows[1:], shares[1:], known_mw[1:], strict=True):
-            program.equation([(flow, 1.0), (self.flow, -share)], mw - share * math.fsum(known_mw))
+            rest_mw = mw - share * math.fsum(known_mw)
+            self._program.equation([(flow, 1.0), (self.flow, -share)], rest_mw)
 
     def add_rows(self, rows: Sequence[LimitRow]) -> None:
         """The limits on the offers."""

@@ -67,7 +67,7 @@ def _source(
     # On a large grid, the whole curve comes sooner than one LP at an end of the reach.
     grid, is_large = dso.grid, len(dso.grid.buses) > MANY_BUSES
     by_curve = dso.children or dso.market().is_stepped or is_large or not grid.physics.linear
-    if by_curve and not dso.interfaces[1:]:
+    if by_curve and (grid.feeds or not dso.interfaces[1:]):
         return dso.market().curve()
     period = Period(grid, dso.book.open_bids(1))
     return one_period(Ports(dso.name, dso.interfaces), "Layer 1", period)

@@ -66,7 +66,7 @@ class AcShortcuts(Shortcuts):
 
     @cached_property
     def _curve(self) -> Curve:
-        if any(bid.unit != "mw" for bid in self._bids.values()):
+        if self._grid.feeds or any(bid.unit != "mw" for bid in self._bids.values()):
             return self._searched_curve()
         at, corners = self._interface, trace(self._trials, self._volumes_at)
         flows_mw = [min(max(trial.flow_mw, at.min_mw), at.max_mw) for trial in corners]
@@ -74,7 +74,7 @@ class AcShortcuts(Shortcuts):
         return Curve(tuple(zip(flows_mw, (trial.cost for trial in corners), strict=True)))
 
     def _searched_curve(self) -> Curve:
-        """The quick tracing knows of no control, so each point takes a program."""
+        """The quick tracing knows no control or second substation, so each point is a program."""
         found: dict[float, Vector] = {}
 
         def cheapest_at(price: float) -> Point:
