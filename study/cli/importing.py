@@ -85,7 +85,7 @@ Zones = Annotated[
         "--zones",
         "NAME=ZONES",
         "Split a pandapower net by its buses' zones: each, or tso=1,2.\nRepeatable. A zone "
-        "that is not named is an operator by itself.",
+        "that is not named is an operator by itself. Default: no split.",
     ),
 ]
 SeriesFolder = Annotated[
