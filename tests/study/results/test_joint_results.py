@@ -134,6 +134,6 @@ def test_the_trace_puts_announced_voltages_before_the_market(launcher, tmp_path)
 
 
 def test_a_search_that_is_cut_short_names_the_limit_that_was_set():
-    summary = play("three-levels", "exact", max_iterations=12).summary
+    summary = play("three-levels", "exact", max_iterations=6).summary
     assert summary.status == "safe" and summary.converged is False
-    assert "exact cut its search short to end on a safe dispatch within 12 " in summary.warnings[0]
+    assert "exact cut its search short to end on a safe dispatch within 6 " in summary.warnings[0]
