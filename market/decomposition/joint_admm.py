@@ -110,7 +110,7 @@ class Block:
         """By port, at the last step."""
         self.is_sound = False
         """Whether its power flow has confirmed the last step, and no limit was missed."""
-        self.is_whole = False
+        self.is_whole = self._is_dso = False
         for dso, own in below.items():
             ports = [period.below[dso] for period in model.periods]
             for port, start in zip(ports, own.wished.tolist(), strict=True):
@@ -124,7 +124,7 @@ class Block:
     def open_above(self, name: str) -> float:
         """Returns that port's size in MW, to one digit."""
         periods, starts, sizes = self._model.periods, [], [1e-3]
-        at = periods[0].above.substations
+        at, self._is_dso = periods[0].above.substations, True
         for own in periods:
             network, grid = cast(JointNetwork, own.network), own.period.grid
             terminals = terminals_above(at, network.state.sources, grid.physics.voltages)
@@ -160,8 +160,9 @@ class Block:
         solution = self._noted(self._program.solve(pace, relaxed=True))
         if rounds and not self.is_whole:
             solution = self._round(pace)
-        self.is_sound = not self._program.stuck
         misses = any(own.misses(solution.values) for own in self._program.joint)
+        # A TSO need not meet its power flow to the last digit, as it rebalances for the verdict.
+        self.is_sound = not (self._program.stuck if self._is_dso else misses)
         self._misses = (self._misses + 1) * misses
         if self._misses > _PATIENCE:
             solution, self._misses = self._noted(None), 0
