@@ -15,7 +15,7 @@ from ..grids.terminals import GridValue, Terminal
 from ..ports import Axes
 from ..solvers.backends import Solution
 from ..solvers.program import Program
-from ..solvers.squares import add_square, strongest
+from ..solvers.squares import add_square
 from ..solvers.strides import FIRST_STRIDES, USUAL_STEPS, Strides
 from ..solvers.successive import Fit
 from .catalogue import formulation_of
@@ -44,7 +44,6 @@ class JointNetwork(TangentNetwork):
         self._terms: defaultdict[GridValue, dict[int, float]] = defaultdict(dict)
         self._expected: dict[int, Callable[[], float]] = {}
         self._squares: list[int] = []
-        self._count = 0
         self._unsteady: set[int] = set()
         self._miss_price, grid = 0.0, period.grid
         state = period.state or formulation_of(grid).state(grid, root)
@@ -136,20 +135,12 @@ class JointNetwork(TangentNetwork):
     def _linearise(self, near: Iterable[int]) -> None:
         super()._linearise(near)
         state, program = self.state, self._program
-        self._count += 1
-        # A large grid's bends take long, and change little once the prices are known.
-        if self._slopes.size > _MANY_SLOPES and self._count > 3 and self._count % 4:
-            for row, own in zip(self._squares, self._bends, strict=False):
-                program.set_row_bounds(row, *[float(own @ state.at)] * 2)
-            return
-        bends = state.bends(max(program.prices) / 2)
-        bends = strongest(bends, self._usual_steps(), _MOST_BENDS) @ bends
+        bends = state.bends(max(program.prices) / 2, self._usual_steps(), _MOST_BENDS)
         while len(self._squares) < len(bends):
             self._squares.append(program.equation([], 0.0))
             add_square(program, self._squares[-1])
         variables = [self._variables[own] for own in state.inputs]
         bends[abs(bends) < 1e-7] = 0.0
-        self._bends = bends
         for row, own in zip_longest(self._squares, bends, fillvalue=np.zeros(len(variables))):
             program.set_terms(row, variables, own.tolist())
             program.set_row_bounds(row, *[float(own @ state.at)] * 2)

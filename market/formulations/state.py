@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..arrays import Vector
 from ..errors import InfeasibleError
@@ -26,7 +27,7 @@ class State(ABC):
     """What the verdict allows."""
     precision: Vector
     """What a market aims at."""
-    per_mva: Vector
+    per_mva: NDArray[np.complex128]
     """By bus, for each row of the last `slopes`: per MW injected, and imaginary per Mvar."""
 
     def __init__(self, grid: Grid, root: str) -> None:
@@ -77,8 +78,10 @@ class State(ABC):
     def violations(self, operator: str, share: float) -> list[Violation]:
         """By more than this share of the tolerance."""
 
-    def bends(self, price: float) -> Vector:
-        """Rows over the inputs. Half the sum of their squares is what a step costs beyond its
+    def bends(self, price: float, sizes: Vector, most: int) -> Vector:
+        """At `most` so many rows over the inputs, for steps of about these sizes.
+
+        Half the sum of their squares is what a step costs beyond its
         slopes, as far as that is convex. Until there are `weights`, losses have this price."""
         return np.zeros((0, len(self.inputs)))
 

@@ -26,6 +26,8 @@ class Amounts:
         self.volumes = self.high.copy()
         self.low, self.now, self.is_held = 0 * self.high, 0 * self.high, False
         self.costs = np.array([sign(bid.direction) * bid.price for bid in self.bids])
+        self.jumps = np.array([min(bid.stops, default=bid.min_mw) for bid in self.bids])
+        """How far each may move as it is rounded."""
         self.pulls = np.array([PULLS.get(bid.unit, 0.0) for bid in self.bids])
         firsts = [FIRST_STRIDES[bid.unit] * bid.volume_mw + NEGLIGIBLE_MW for bid in self.bids]
         firsts, (ups, downs) = np.array(firsts), self._pairs
@@ -84,7 +86,8 @@ class Amounts:
 
     def hold(self) -> None:
         """Keep to the choices of the present amounts, which must be whole."""
-        now, low, high, self.is_held = self.now, self.low, self.high, True
+        self.low, self.high, self.is_held = 0 * self.volumes, self.volumes.copy(), True
+        now, low, high = self.now, self.low, self.high
         for i, bid in enumerate(self.bids):
             if bid.stops or is_dependent(bid):
                 low[i] = high[i] = now[i]

@@ -15,7 +15,7 @@ from .response import Leeway, Step
 from .subtree import MOST_BENDS, Subtree
 
 # A limit is looked at within this margin, which is that of `State.near`.
-_NEAR = 400.0
+_NEAR, _MOST_ROWS = 400.0, 10
 # In MW, by so much an interface's limit may be missed.
 _KEPT = 2e-5
 
@@ -31,12 +31,13 @@ class Child:
         sides = ((i, way, end) for i, own in bounds for way, end in zip((-1, 1), own, strict=True))
         self._sides = [side for side in sides if np.isfinite(side[2])]
         self.step = Step("search")
-        self._swings = np.array([USUAL_STEPS[self.axes[i].kind] for i in self.subtree.given])
-        self.swings = self._swings
+        self.usual_swings = np.array([USUAL_STEPS[self.axes[i].kind] for i in self.subtree.given])
+        self.swings = self.usual_swings
         """How far each given axis may move in the next step."""
         self._own_prices: dict[int, float] = {}
         self._side_prices = np.zeros(len(self._sides))
         self._sent: set[int] = set()
+        self._met: set[int] = set()
         self.nodal_prices: dict[str, float] = {}
 
     def look(self, told: Mapping[str, Leeway]) -> Leeway:
@@ -64,8 +65,17 @@ class Child:
         prices = np.r_[prices, [p for sent in below for p in sent.row_prices], self._side_prices]
         uses = rows[:, first:]
         most = np.maximum(uses * (self.low - self.now), uses * (self.high - self.now)).sum(axis=1)
-        at_risk = rows[:, 0] + most + abs(rows[:, 1:first]) @ self.swings > -1e-6
+        most += abs(uses[:, : own.now.size]) @ own.jumps
+        most += abs(rows[:, 1:first]) @ self.swings + 1e-6
+        at_risk, count = rows[:, 0] + most > 0, len(state.watched)
+        # Of its own many like limits it sends the tightest, and those that have ever mattered.
+        watched, over = list(state.watched), state.excess / state.tolerance
+        ranks = np.argsort(np.argsort(-rows[:count, 0] / most[:count], kind="stable"))
+        self._met.update(own for own, price in zip(watched, prices, strict=False) if price > 0)
+        is_met = np.isin(watched, list(self._met))
+        at_risk[:count] &= is_met | (ranks < _MOST_ROWS + is_met.sum())
         self._kept = np.flatnonzero(at_risk | (prices > 0))
+        self.unsent = np.delete(rows[:count], self._kept[self._kept < count], 0)
         self.rows, self.row_prices = rows[self._kept], prices[self._kept]
         bends = subtree.table[subtree.bends]
         self._mixes = strongest(bends[:, 1:], np.r_[self.swings, self.high - self.low], MOST_BENDS)
@@ -74,7 +84,6 @@ class Child:
         self.drawn = np.delete(subtree.port, subtree.given, 0)
         self.effects = np.vstack([self.drawn, told_rows])[:, first:]
 
-        over, watched = state.excess / state.tolerance, list(state.watched)
         is_safe = over.max(initial=0.0) <= 0.3 and all(row[0] <= _KEPT for row in sides)
         over[list(self._sent)] = 0.0
         self._sent = {watched[i] for i in self._kept.tolist() if i < len(watched)}
@@ -91,12 +100,12 @@ class Child:
         own, subtree, before = self.own, self.subtree, self.step
         own.move(amounts[: own.now.size], before.scale if before.stage == "search" else None)
         self.step = step
-        if not own.is_held and (step.stage == "round" or (step.stage == "finish" and own.is_whole)):
+        if step.stage == "round" or (step.stage == "finish" and own.is_whole and not own.is_held):
             own.hold()
         if step.stage == "round":
             own.strides.widen(ROUNDING_STRIDE / 3)
         moved = abs(np.array(step.axes) - subtree.axes)[subtree.given]
-        self.swings = np.maximum(self._swings * step.scale, 2 * moved * min(step.scale, 1.0))
+        self.swings = np.maximum(self.usual_swings * step.scale, 2 * moved * min(step.scale, 1.0))
         subtree.follow(step.axes, amounts - self.now)
 
         drawn = np.delete(np.arange(len(self.axes)), subtree.given)

@@ -33,7 +33,7 @@ _FIRST_STEPS, _PATIENCE = 8, 16
 # The last so many iterations finish, and before them some round, however far the search has come.
 _FINISHING, _ROUNDING = 3, 2
 # With no safe dispatch by then, it looks for one for so many more.
-_GRACE = 10
+_GRACE, _MOST_ROUNDINGS = 10, 4
 Told = Sequence[Mapping[str, Leeway]]
 """By period, then by DSO."""
 
@@ -96,8 +96,8 @@ class Master:
         self._own, self._progress = list(map(Amounts, periods)), Progress(gap, _PATIENCE)
         self.clearings: list[Clearing] = []
         self.priced_as: list[Clearing] = []
-        self.converged, self._is_safe, self._has_rounded = True, False, False
-        self.cost = self.mismatch = math.inf
+        self.converged, self._is_safe, self._roundings, self._missed = True, False, 0, 0
+        self.cost = self.mismatch = self._unrounded = math.inf
         self.blamed = ""
 
     def answer(self, told: Told) -> list[dict[str, Step]]:
@@ -125,10 +125,10 @@ class Master:
 
         is_due = (
             progress.stage == "finish"
-            or progress.is_within(30.0)
+            or progress.is_within(10.0)
             or self._left <= _FINISHING + _ROUNDING
         )
-        rounds = is_due and not is_whole and not self._has_rounded
+        rounds = self._rounds_again() if self._roundings else is_due and not is_whole
         was_finishing = progress.stage == "finish"
         model, attached = self._model(told, rounds)
         solution = self._solve(model, rounds)
@@ -146,7 +146,12 @@ class Master:
         misses = max(missed, default=(0.0,))[0] > MISSED or any(
             own.misses(values) for own in missing
         )
-        self._is_safe &= not misses
+        self._is_safe, self._missed = self._is_safe and not misses, (self._missed + 1) * misses
+        self._unrounded = (
+            self._unrounded
+            if self._roundings or rounds
+            else solution.objective + math.fsum(sent.cost for sent in every)
+        )
         self.cost = solution.objective + math.fsum(sent.cost for sent in every)
         self._note_own(model, solution, rounds)
 
@@ -156,7 +161,7 @@ class Master:
         stage: Stage = "search" if progress.stage == "fail" else progress.stage
         if rounds:
             progress.resume()
-            stage, self._has_rounded = "round", True
+            stage, self._roundings, self._missed = "round", self._roundings + 1, 0
         elif self._left <= _FINISHING and progress.stage == "search" and not misses:
             progress.finish()
             stage, self.converged = "finish", False
@@ -173,6 +178,14 @@ class Master:
             }
             for at, each in zip(self.clearings, attached, strict=True)
         ]
+
+    def _rounds_again(self) -> bool:
+        """If the choices, which were made with fewer limits in sight, are unsafe or dear."""
+        if self._missed >= 2:
+            return self._roundings < _MOST_ROUNDINGS
+        is_dear = self.cost - self._unrounded > 5 * self._progress.gap * abs(self.cost)
+        is_due = self._progress.is_within(10.0) and self._left > _FINISHING + _ROUNDING
+        return self._roundings == 1 and is_dear and is_due
 
     def _model(self, told: Told, rounds: bool) -> tuple[OperatorModel, list[dict[str, Attached]]]:
         model, attached = self._build(self._periods), [dict[str, Attached]() for _ in told]
@@ -193,7 +206,7 @@ class Master:
                 own.high.tolist(),
                 strict=True,
             )
-            for variable, low, high in each if own.is_held else ():
+            for variable, low, high in each if own.is_held and not rounds else ():
                 program.set_bounds(variable, low, high)
         return model, attached
 
@@ -203,7 +216,7 @@ class Master:
         assert offers
         for move in sent.moves:
             key, box = move.offer or 0, (move.low, move.high)
-            if rounds and move.low < move.high:
+            if rounds:
                 box = rounding_box(offers.bids[key], key in linked_keys(offers.links), *box)
             variables.append(offers.variables[key])
             period.program.set_bounds(variables[-1], *box)
@@ -232,7 +245,7 @@ class Master:
         for t, (period, own) in enumerate(zip(model.periods, self._own, strict=True)):
             network = period.network
             own.now = np.array([solution.values[v] for v in network.bids.variables.values()])
-            if not own.is_held and (rounds or (self._progress.stage == "finish" and own.is_whole)):
+            if rounds or (self._progress.stage == "finish" and own.is_whole and not own.is_held):
                 own.hold()
             if isinstance(network, JointNetwork):
                 self._periods[t] = dataclasses.replace(self._periods[t], state=network.state)

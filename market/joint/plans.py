@@ -26,10 +26,22 @@ from .moves import add_miss, add_plans, add_row
 from .response import Move, Step
 from .subtree import as_effects
 
-# By how much the prices are disturbed, as shares of their own size. Each is tried both ways.
-_NOISES = (0.02, 0.15, 1.0)
+# By how much the prices are disturbed, as a share of their size; whether the rows must be kept; and
+# by what share of their swings the given axes are free.
+_QUESTIONS = (
+    (0.0, True, 0.0),
+    (0.0, True, 0.3),
+    (0.05, True, 0.1),
+    (0.7, True, 1.0),
+    (0.15, False, 0.3),
+)
+# These are asked too where that takes little time.
+_MORE_QUESTIONS = ((0.02, False, 0.05), (0.2, True, 0.4), (1.0, False, 1.0))
+_FEW_VARIABLES = 400
 # Of the price of active power: the size of a price that is near zero.
 _SMALL = 0.02
+# In a rounding, the given axes may move by this share of their usual swings.
+_HALFWAY = 0.15
 
 
 class _Question(NamedTuple):
@@ -97,8 +109,7 @@ class Plans:
             shares = np.array(step.amounts)[np.argsort(self._orders[t])]
             own = child.own.now + shares[: len(plans)] @ plans
             mixed.append(np.r_[child.own.netted(own), shares[len(plans) :]])
-        is_held = all(child.own.is_held for child in self._day)
-        return self._rounded(steps, mixed) if steps[0].stage == "round" and not is_held else mixed
+        return self._rounded(steps, mixed) if steps[0].stage == "round" else mixed
 
     def _build(self) -> None:
         day, programs = self._day, Program.for_day(len(self._day))
@@ -131,15 +142,12 @@ class Plans:
 
     def _questions(self, seed: int) -> Iterator[list[_Question]]:
         periods = range(len(self._day))
-        for free in (0.0, 0.3):
-            yield [self._question(t, 0.0, True, free, np.random.default_rng(0)) for t in periods]
-        for i, noise in enumerate(_NOISES):
-            for holds in (True, False) if any(self._rooms) else (True,):
-                # Pairs of questions lie to opposite sides.
-                for way in (1, -1):
-                    random = np.random.default_rng((seed, i, holds))
-                    free = min(2.0 * noise, 1.0)
-                    yield [self._question(t, way * noise, holds, free, random) for t in periods]
+        is_small = sum(map(len, self._variables)) <= _FEW_VARIABLES
+        for i, (noise, holds, free) in enumerate(_QUESTIONS + _MORE_QUESTIONS * is_small):
+            # Pairs of questions lie to opposite sides.
+            for way in (1, -1) if noise else (1,):
+                random = np.random.default_rng((seed, i))
+                yield [self._question(t, way * noise, holds, free, random) for t in periods]
 
     def _question(
         self, t: int, noise: float, holds: bool, free: float, random: np.random.Generator
@@ -191,14 +199,32 @@ class Plans:
             for i, (key, bid) in enumerate(period.bids.items()):
                 box = rounding_box(bid, key in linked, child.low.item(i), child.high.item(i))
                 program.set_bounds(columns[i], *box)
-            for effects in child.drawn[:, 1 + len(given) :]:
+            kinds = np.delete([axis.kind for axis in child.axes], given)
+            for kind, effects in zip(kinds, child.drawn[:, 1 + len(given) :], strict=True):
                 row = add_row(program, columns, effects, *[effects @ amounts] * 2)
                 for way in (1.0, -1.0):
-                    add_miss(program, row, way, _SMALL * self._dearest)
+                    add_miss(
+                        program,
+                        row,
+                        way,
+                        (_SMALL if kind == "split" else _SMALL**2) * self._dearest,
+                    )
+            now = np.r_[np.zeros(len(given)), child.now]
+            for excess, *uses in child.unsent:
+                row = add_row(
+                    program, self._variables[t], np.array(uses), -math.inf, uses @ now - excess
+                )
+                add_miss(program, row, -1.0, 30 * MISS_PRICE * self._dearest)
             costs = step.prices[: len(child.drawn)] @ child.drawn[:, 1:]
             costs[len(given) :] += self._costs[t]
             moved = (np.array(step.axes) - child.subtree.axes)[given]
-            questions.append(_Question(costs, moved, moved, True))
+            # The parent can meet a tap halfway, at its own price of the voltage.
+            costs[: len(given)] = (
+                -np.array(step.prices[len(child.drawn) :][: len(child.rows)])
+                @ child.rows[:, 1 : 1 + len(given)]
+            )
+            reach = _HALFWAY * child.usual_swings
+            questions.append(_Question(costs, moved - reach, moved + reach, True))
         return self._solve(questions, relaxed=False)
 
 

@@ -18,7 +18,6 @@ from ..formulations.catalogue import formulation_of
 from ..grids.grid import Grid
 from ..grids.terminals import GridValue, Terminal, terminals_above, terminals_below
 from ..ports import Axes
-from ..solvers.squares import strongest
 from ..solvers.strides import USUAL_STEPS
 from ..system import System
 from .response import Effects, Response
@@ -87,8 +86,7 @@ class Subtree:
         self.bends: list[int] = []
         """Which rows of the table are limits, and which are bends."""
         if margin is not None:
-            bends = state.bends(self.dearest / 2)
-            bends = strongest(bends, self._usual_steps, 2 * MOST_BENDS) @ bends
+            bends = state.bends(self.dearest / 2, self._usual_steps, 2 * MOST_BENDS)
             self.bends = list(range(values.size, values.size + len(bends)))
             slopes, units = np.vstack([slopes, bends]), np.r_[units, np.ones(len(bends))]
             values = np.r_[values, np.zeros(len(bends))]

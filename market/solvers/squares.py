@@ -13,7 +13,6 @@ from .program import Program
 
 # Of the straight pieces, in the root of a € an hour.
 _ENDS = [0.0, *(0.01 * 2.3**k for k in range(13))]
-_FEW = 80
 
 
 def add_square(program: Program, row: int, reach: float = math.inf) -> None:
@@ -31,12 +30,5 @@ def strongest(rows: Vector, sizes: Vector, most: int) -> Vector:
     scaled = rows * sizes
     if not scaled.size:
         return np.zeros((0, len(rows)))
-    basis = None
-    if min(scaled.shape) > max(_FEW, 2 * most):
-        # Halko, Martinsson and Tropp's range finder.
-        probes = np.random.default_rng(0).standard_normal((sizes.size, most + 10))
-        basis = np.linalg.qr(scaled @ (scaled.T @ (scaled @ probes)))[0]
-        scaled = basis.T @ scaled
     mixes, strengths, _ = np.linalg.svd(scaled, full_matrices=False)
-    mixes = mixes[:, :most][:, strengths[:most] > _ENDS[1]]
-    return (mixes if basis is None else basis @ mixes).T
+    return mixes[:, :most][:, strengths[:most] > _ENDS[1]].T

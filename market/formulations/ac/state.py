@@ -10,6 +10,7 @@ from ...grids.controls import changers
 from ...grids.grid import Grid
 from ...grids.limits import Violation
 from ...grids.terminals import GridValue
+from ...solvers.squares import strongest
 from ..state import State
 from .circuit import Circuit, OperatingPoint
 from .flow import AcFlow
@@ -56,38 +57,25 @@ class AcState(State):
         point, at, rows = self._point, self.at, np.array(limits, np.intp)
         assert point
         assert at is not None
-        circuit, (buses, columns, per_unit) = point.circuit, self._injections
-        adjoints = point.adjoints(
-            np.vstack([self._gradients(point), self._limits.gradients(point, rows)])
-        )
-        self.per_mva = (adjoints[:, : circuit.buses] / point.voltages).conj()  # type: ignore
-        slopes = np.zeros((len(adjoints), at.size))
-        slopes[:, columns] = (self.per_mva[:, buses].conj() * per_unit).real
-        for column, equation, change in self._right_sides(circuit):
-            slopes[:, column] = (adjoints[:, equation].conj() * change).real
+        gradients = np.vstack([self._gradients(point), self._limits.gradients(point, rows)])
+        slopes, self.per_mva = self._by_inputs(point, gradients)
         self._shifts = {}
         for column in self._taps:
             nudged = self._circuit(at + _NUDGE * (np.arange(at.size) == column))
-            self._shifts[column] = nudged.shift(point)
-            unknowns = point.unknowns + self._shifts[column]
+            unknowns = point.unknowns + (shift := nudged.shift(point))
             excess = (self._limits.on(nudged).values(unknowns) - self._limits.bound)[rows]
             changes = self._values(unknowns) - self.values, excess - self.excess[rows]
-            slopes[:, column] = np.concatenate(changes) / _NUDGE
+            slopes[:, column], self._shifts[column] = (
+                np.concatenate(changes) / _NUDGE,
+                shift / _NUDGE,
+            )
         return slopes
 
-    def bends(self, price: float) -> Vector:
+    def bends(self, price: float, sizes: Vector, most: int) -> Vector:
         """Losses grow with the square of each current, and a rating is a circle around it."""
         point, weights, limits = self._point, self.weights, self._limits
         assert point
-        circuit, (buses, columns, per_unit) = point.circuit, self._injections
-        right = np.zeros((len(self.inputs), circuit.size), complex)
-        right[columns, buses] = (per_unit / point.voltages[buses]).conj()
-        for column, equation, change in self._right_sides(circuit):
-            right[column, equation] = change
-        changes = np.ascontiguousarray(point.factors.solve(right.view(float).T).T).view(complex)
-        for column, shift in self._shifts.items():
-            changes[column] = shift / _NUDGE
-
+        circuit, count = point.circuit, len(self.inputs)
         lines, ends = slice(circuit.buses, circuit.source), circuit.line_ends
         prices = np.full(circuit.buses, price + 0j)
         prices = -weights @ self.per_mva[: weights.size] if weights.size else prices
@@ -96,10 +84,47 @@ class AcState(State):
         for row, weight in zip(self.watched, weights[len(self.outputs) :], strict=False):
             if weight > 0 and limits.is_thermal[row]:
                 costs[limits.subject[row]] += weight / (abs(currents[limits.subject[row]]) + 1e-6)
+
+        # A few random mixes of many inputs show how the currents can move: Halko et al. (2011).
+        is_few, probes = count <= 3 * most, np.random.default_rng(0).standard_normal
+        changes = self._changes(
+            point, np.eye(count) if is_few else probes((2 * most, count)) * sizes
+        )
         # A current that only turns with its voltage causes no more loss.
-        turns = (changes[:, ends[:, 1]] / point.voltages[ends[:, 1]]).imag
-        moved = (changes[:, lines] - 1j * currents * turns) * np.sqrt(costs)
-        return np.hstack([moved.real, moved.imag]).T
+        per_voltage, roots = -1j / point.voltages[ends[:, 1]], np.sqrt(costs)
+        turns = (changes[:, ends[:, 1]] * per_voltage).real
+        rows = (
+            np.ascontiguousarray((changes[:, lines] - 1j * currents * turns) * roots).view(float).T
+        )
+        if not is_few and rows.size:
+            mixes = np.ascontiguousarray(np.linalg.qr(rows)[0].T).view(complex).conj() * roots
+            gradients = np.zeros((len(mixes), circuit.size), complex)
+            gradients[:, lines] = mixes
+            np.add.at(gradients.T, ends[:, 1], ((mixes * currents).imag * per_voltage).T)
+            rows = self._by_inputs(point, gradients)[0]
+            for column, shift in self._shifts.items():
+                rows[:, column] = (gradients @ shift).real
+        return strongest(rows, sizes, most) @ rows if rows.size else np.zeros((0, count))
+
+    def _changes(self, point: OperatingPoint, steps: Vector) -> Phasors:
+        """Of the unknowns, for each of these steps."""
+        (buses, columns, per_unit), circuit = self._injections, point.circuit
+        right = np.zeros((len(steps), circuit.size), complex)
+        np.add.at(right.T, buses, (steps[:, columns] * (per_unit / point.voltages[buses]).conj()).T)
+        for column, equation, change in self._right_sides(circuit):
+            right[:, equation] += steps[:, column] * change
+        changes = np.ascontiguousarray(point.factors.solve(right.view(float).T).T).view(complex)
+        return sum((steps[:, [column]] * own for column, own in self._shifts.items()), changes)
+
+    def _by_inputs(self, point: OperatingPoint, gradients: Phasors) -> tuple[Vector, Phasors]:
+        """The slopes of some quantities in all inputs but the taps, and in each bus's MVA."""
+        (buses, columns, per_unit), adjoints = self._injections, point.adjoints(gradients)
+        per_mva = (adjoints[:, : point.circuit.buses] / point.voltages).conj()
+        slopes = np.zeros((len(adjoints), len(self.inputs)))
+        slopes[:, columns] = (per_mva[:, buses].conj() * per_unit).real
+        for column, equation, change in self._right_sides(point.circuit):
+            slopes[:, column] = (adjoints[:, equation].conj() * change).real
+        return slopes, per_mva
 
     def _right_sides(self, circuit: Circuit) -> Iterator[tuple[int, int, complex]]:
         """For each set point: its column, its equation, and the change in that one's right side."""
