@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from functools import cache
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 from ..market.errors import RunError
 from ..market.system import System
@@ -165,7 +165,9 @@ class DayScheme(ABC):
             return [findings for day in days for findings in day]
 
         async def together(purpose: Purpose, resets: bool = False) -> None:
-            await side_by_side(solve_together(day, purpose, resets) for day in days_of(sides))
+            await side_by_side(
+                solve_together(cast(Any, day), purpose, resets) for day in days_of(sides)
+            )
 
         found = await mailbox.play(trade())
         if first.system.is_joint:

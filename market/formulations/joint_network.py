@@ -3,7 +3,6 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import zip_longest
 from typing import cast
 
 import numpy as np
@@ -126,7 +125,7 @@ class JointNetwork(TangentNetwork):
         meets = all(e <= _AGREES[own.kind] for e, own in zip(errors, state.outputs, strict=True))
         agrees = share == 1 and meets and (over.max(initial=0.0) <= 0.1 or self.misses(values))
         over[list(self._limit_rows)] = 0.0
-        self._linearise(state.near(_NEAR) + np.flatnonzero(over > 0.1)[:20].tolist())
+        self._linearise(state.near(_NEAR) + state.worst())
         return Fit(agrees, agrees, 0.0, share < 1 or over.max(initial=0.0) > 10)
 
     def misses(self, values: Sequence[float]) -> bool:
@@ -141,9 +140,10 @@ class JointNetwork(TangentNetwork):
             add_square(program, self._squares[-1])
         variables = [self._variables[own] for own in state.inputs]
         bends[abs(bends) < 1e-7] = 0.0
-        for row, own in zip_longest(self._squares, bends, fillvalue=np.zeros(len(variables))):
+        bends = np.pad(bends, ((0, len(self._squares) - len(bends)), (0, 0)))
+        for row, own in zip(self._squares, bends, strict=True):
             program.set_terms(row, variables, own.tolist())
-            program.set_row_bounds(row, *[float(own @ state.at)] * 2)
+            program.set_row_bounds(row, *[float(own @ cast(Vector, state.at))] * 2)
 
     def _to_write(self, slopes: Vector, written: Vector) -> Vector:
         """In a large grid, writing them all would take longer than solving. Slopes that are a

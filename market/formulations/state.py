@@ -40,7 +40,7 @@ class State(ABC):
         self.watched: dict[int, float] = {}
         """The limits that a search has met, each with the unit that brings its slopes near 1."""
         self.strides: Strides | None = None
-        self.weights = np.zeros(0)
+        self.weights: Vector = np.zeros(0)
         """The last prices of the outputs, and of those limits."""
 
     def input(self, quantity: GridValue) -> int:
@@ -98,6 +98,12 @@ class State(ABC):
         before, shares = self.at, (0.5**halvings for halvings in range(20))
         assert before is not None
         return next((s for s in shares if self.move(before + s * (target - before))), 0.0)
+
+    def worst(self) -> list[int]:
+        """The most broken of the limits that are not `watched`, as their like may not do."""
+        over = self.excess / self.tolerance
+        over[list(self.watched)] = 0.0
+        return [row for row in np.argsort(-over)[:20].tolist() if over[row] > 0.1]
 
     def watch(self, limits: Iterable[int]) -> Vector:
         """With these too: the `slopes` of all that are `watched`."""

@@ -23,7 +23,7 @@ from ..solvers.strides import MISS_PRICE
 from .amounts import rounding_box
 from .child import Child
 from .moves import add_miss, add_plans, add_row
-from .response import Move, Step
+from .response import Leeway, Move, Step
 from .subtree import as_effects
 
 # By how much the prices are disturbed, as a share of their size; whether the rows must be kept; and
@@ -59,8 +59,9 @@ class _Question(NamedTuple):
 class Plans:
     """For the periods that clear as one, which have all just looked at their grids."""
 
-    def __init__(self, day: Sequence[Child], dearest: float, seed: int, most: int | None) -> None:
-        self._day, self._dearest = day, dearest
+    def __init__(self, day: Sequence[Child], seed: int, most: int | None) -> None:
+        below = (sent.dearest / 3 for child in day for sent in child.told.values())
+        self._day, self._dearest = day, max([*(child.subtree.dearest for child in day), *below])
         self._build()
         found = [self._solve(own) for own in islice(self._questions(seed), most)]
         steps = [
@@ -83,7 +84,7 @@ class Plans:
             )
         self._orders: dict[int, list[int]] = {}
 
-    def moves(self, t: int) -> tuple[Move, ...]:
+    def added_to(self, leeway: Leeway, t: int) -> Leeway:
         """Its children's plans go up among its own, with their effects on its port and rows."""
         child, (steps, groups) = self._day[t], self._plans[t]
         count = child.own.now.size
@@ -98,7 +99,11 @@ class Plans:
             group = numbers.setdefault((dso, move.group), 3 + len(numbers))
             moves.append(replace(move, effects=own, group=group))
         self._orders[t] = order = sorted(range(len(moves)), key=lambda i: not moves[i].spans_day)
-        return tuple(moves[i] for i in order)
+        cost = self._costs[t][:count] @ child.own.now + sum(s.cost for s in child.told.values())
+        dearest = 10.0 ** round(math.log10(self._dearest))
+        return replace(
+            leeway, moves=tuple(moves[i] for i in order), cost=float(cost), dearest=dearest
+        )
 
     def amounts(self, steps: Sequence[Step]) -> list[Vector]:
         """Of each period's columns, from the shares that the parent has taken."""

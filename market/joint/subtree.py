@@ -8,6 +8,7 @@ import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from itertools import accumulate, pairwise
+from typing import cast
 
 import numpy as np
 
@@ -74,13 +75,13 @@ class Subtree:
         ]
         if state.at is None:
             state.begin(self._name, self._starts(target.astype(float)))
-        self.share = 1.0 if np.array_equal(state.at, target) else state.toward(target)  # type: ignore
+        self.share = 1.0 if np.array_equal(cast(Vector, state.at), target) else state.toward(target)
         """Of the way to these inputs, as far as the power flow has a solution."""
-        broken = np.flatnonzero(state.excess > 0.1 * state.tolerance)[:20].tolist()
+        broken = state.worst()
         slopes = state.slopes([]) if margin is None else state.watch(state.near(margin) + broken)
         self._units = units = np.array([1.0] * len(state.outputs) + list(state.watched.values()))
         values = np.r_[state.values, state.excess[list(state.watched)]] + slopes @ (
-            target - state.at
+            target - cast(Vector, state.at)
         )
         self.limits = list(range(len(state.outputs), values.size))
         self.bends: list[int] = []

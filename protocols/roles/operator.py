@@ -120,7 +120,10 @@ class Operator(Party):
                 way = sign(entry.bid.direction)
                 ranges[bus][way > 0] = way * entry.bid.volume_mw
                 used[bus] += way * entry.activated_mw
-        limits = {b: Limit("reactive", f"the plant at bus {b}", *own) for b, own in ranges.items()}
+        limits = {
+            b: Limit("reactive", f"the plant at bus {b}", low, high)
+            for b, (low, high) in ranges.items()
+        }
         found = (x.violation(self.name, used[bus], JOINT_TOLERANCE) for bus, x in limits.items())
         return [violation for violation in found if violation]
 

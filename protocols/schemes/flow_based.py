@@ -16,13 +16,14 @@ from ...market.formulations.limit_rows import (
 )
 from ...market.formulations.network import Period
 from ...market.grids.controls import changers
+from ...market.joint.offers import Offers
 from ..messages import Activations, Disclosure, ForwardedBids, GridView, Message
 from ..report import Findings
 from ..roles.day import Day
 from ..roles.downward import Downward
 from ..roles.upward import Upward
 from ..scheme import DayScheme, Found
-from ..steps.joint_search import SEARCHING, Offers, follow, lead, note_port
+from ..steps.joint_search import SEARCHING, follow, lead, note_port
 from ..steps.layer_2 import clear_layer_2
 from ..steps.layers import activate, anonymise, anonymous_links
 

@@ -142,7 +142,8 @@ def _keep(side: Side, subtree: Subtree, told: Mapping[str, PortResponse], purpos
 async def _lead(day: Day[Downward], purpose: Purpose) -> None:
     subtrees, system = [_subtree(tso, purpose) for tso in day], day.first.system
     depth = max((len(ancestors(dso, system.parents)) for dso in system.parents), default=0)
-    balancing, resets = _Balancing(day), 0
+    balancing, resets, agree = _Balancing(day), 0, False
+    told: list[dict[str, PortResponse]] = []
 
     def tell(orders: Sequence[Mapping[str, PortState]]) -> None:
         for tso, own in zip(day, orders, strict=True):

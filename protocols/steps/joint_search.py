@@ -7,11 +7,7 @@ voltages, the room on its limits, and the steps that it could take: its offers, 
 import dataclasses
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from itertools import count
 from typing import Any
-
-import numpy as np
-from msgspec.structs import replace
 
 from ...market.bids.bid import NEGLIGIBLE_MW
 from ...market.bids.clearing import Clearing
@@ -21,9 +17,9 @@ from ...market.errors import InfeasibleError, InputError
 from ...market.formulations.network import Period
 from ...market.joint.child import Child
 from ...market.joint.master import Master
+from ...market.joint.offers import Offered, Offers
 from ...market.joint.plans import Plans
-from ...market.joint.response import Leeway, Move, Step
-from ...market.joint.subtree import as_effects
+from ...market.joint.response import Leeway, Step
 from ..conversation import Repeat, Script
 from ..messages import Disclosure, Glimpse, GridView, Message
 from ..report import Findings
@@ -75,8 +71,7 @@ class ChosenStep(Message, frozen=True):
 
 SEARCHING: Script = (Repeat(("dso", PossibleSteps, "tso"), ("tso", ChosenStep, "dso")),)
 _GAP, _MOST_ITERATIONS = 3e-4, 100
-Offers = Mapping[tuple[str, int], int]
-"""A DSO's ids for its own keys, under an empty name, and for each child's ids."""
+_ENDINGS = ("keep", "fail", "stop")
 
 
 async def follow(
@@ -85,40 +80,22 @@ async def follow(
     """A DSO's part, until its parent keeps a dispatch. With no `offers`, it sends plans."""
     first, sides = day.first, children_of(day)
     own = [Child(period, first.system, first.name) for period in periods]
-    dearest = max([1.0, *(abs(bid.price) for period in periods for bid in period.bids.values())])
-    for iteration in count():
+    iteration, steps = 0, [Step("search")]
+    while steps[0].stage not in _ENDINGS:
         heard = await sides.each(_hear) if sides else [{}] * len(day)
         found = day.map(lambda _, child, told: child.look(told), own, heard)
-        if offers:
-            ids = list(map(_ids, own, offers))
-            found = list(map(_with_offers, own, found, ids))
-        else:
-            highest = max(
-                [dearest, *(sent.dearest / 3 for told in heard for sent in told.values())]
-            )
-            plans = Plans(own, highest, iteration, first.options.max_points)
-            found = [
-                _with_plans(own[t], found[t], plans.moves(t), highest) for t in range(len(day))
-            ]
-        for dso, leeway in zip(day, found, strict=True):
-            dso.send(dso.parent, PossibleSteps(leeway))
-
+        most, iteration = first.options.max_points, iteration + 1
+        moves = Offered(own, offers) if offers else Plans(own, iteration, most)
+        for t, dso in enumerate(day):
+            dso.send(dso.parent, PossibleSteps(moves.added_to(found[t], t)))
         steps = [told.step for told in await from_parent(day, ChosenStep)]
-        if has_ended := steps[0].stage in ("keep", "fail", "stop"):
-            below = [dict.fromkeys(child.told, steps[0]) for child in own]
-        elif offers:
-            amounts = (
-                np.array(s.amounts)[np.argsort(np.argsort(i))]
-                for s, i in zip(steps, ids, strict=True)
-            )
-            below = list(map(Child.take, own, steps, amounts))
+        if steps[0].stage in _ENDINGS:
+            below = [{dso: steps[0] for dso in child.told} for child in own]
         else:
-            below = list(map(Child.take, own, steps, plans.amounts(steps)))
+            below = list(map(Child.take, own, steps, moves.amounts(steps)))
         for dso, each in zip(day, below, strict=True):
             for child, step in each.items():
                 dso.send(child, ChosenStep(step))
-        if has_ended:
-            break
     if steps[0].stage == "fail":
         day.map(_name_broken_limit, own)
     if steps[0].stage != "keep":
@@ -181,23 +158,6 @@ async def lead(
 
 async def _hear(parent: Downward) -> dict[str, Leeway]:
     return {dso: sent.leeway for dso, sent in (await parent.gather(PossibleSteps)).items()}
-
-
-def _ids(child: Child, offers: Offers) -> list[int]:
-    below = ((dso, move.offer or 0) for dso, sent in child.told.items() for move in sent.moves)
-    return [offers[place] for place in (*(("", key) for key in child.own.period.bids), *below)]
-
-
-def _with_offers(child: Child, leeway: Leeway, ids: Sequence[int]) -> Leeway:
-    ranges = (own.tolist() for own in (child.now, child.low, child.high))
-    moves = map(Move, as_effects(child.effects), ids, *ranges)
-    return replace(leeway, moves=tuple(sorted(moves, key=lambda move: move.offer or 0)))
-
-
-def _with_plans(child: Child, leeway: Leeway, moves: tuple[Move, ...], dearest: float) -> Leeway:
-    own = float((child.own.costs + child.own.pulls) @ child.own.now)
-    cost = own + math.fsum(sent.cost for sent in child.told.values())
-    return replace(leeway, moves=moves, cost=cost, dearest=10.0 ** round(math.log10(dearest)))
 
 
 def _name_broken_limit(dso: Upward, child: Child) -> None:

@@ -37,8 +37,6 @@ def mix_at(by_flow: Mapping[float, Vector], flow_mw: float) -> tuple[Vector, flo
 
 
 class AcNetwork(TangentNetwork):
-    dispatch: Vector
-
     def __init__(self, program: Program, period: Period, root: str, owner: str) -> None:
         loads_mw = (abs(bus.load_mw - bus.generation_mw) for bus in period.grid.buses)
         self._ranges: defaultdict[GridValue, float] = defaultdict(float)
@@ -89,17 +87,17 @@ class AcNetwork(TangentNetwork):
 
     def confine(self, radius: float) -> None:
         if radius < math.inf or self._radius < math.inf:
-            each = zip(self._variables.items(), self.dispatch, radius * self._sizes, strict=True)
+            each = zip(self._variables.items(), self._at, radius * self._sizes, strict=True)
             for (quantity, variable), mw, reach_mw in each:
                 if quantity.kind != "active":
                     self._program.set_bounds(variable, float(mw - reach_mw), float(mw + reach_mw))
         self._radius = radius
 
     def follow(self, values: Sequence[float], restoring: bool) -> Fit:
-        state, before, target = self.state, self.dispatch, self._inputs_in(values)
+        state, before, target = self.state, self._at, self._inputs_in(values)
         whole, rows = state.toward(target) == 1, list(self._limit_rows)
-        self.dispatch = cast(Vector, state.at)
-        step = float((abs(self.dispatch - before) / self._sizes).max(initial=0.0))
+        self.dispatch = self._at
+        step = float((abs(self._at - before) / self._sizes).max(initial=0.0))
 
         foreseen, found, first = self._foreseen(target), self._found(), len(state.outputs)
         errors, precision = abs(foreseen - found), state.precision[rows]
@@ -120,6 +118,10 @@ class AcNetwork(TangentNetwork):
         roams = bool(self.bids.controls)
         return Fit(whole and agrees, whole and close, step, unseen > _CLOSE, roams)
 
+    @property
+    def _at(self) -> Vector:
+        return cast(Vector, self.state.at)
+
     @cached_property
     def _sizes(self) -> Vector:
         """The unit of each variable's trust region. A control's is its range."""
@@ -134,5 +136,5 @@ class AcNetwork(TangentNetwork):
         return max(abs(slopes).max(initial=0.0), self.state.tolerance[limit] / self._size_mw)
 
     def _settle_here(self) -> None:
-        self.dispatch = cast(Vector, self.state.at)
+        self.dispatch = self._at
         self._linearise(self.state.near(NEAR))

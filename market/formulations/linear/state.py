@@ -98,7 +98,7 @@ class LinearState(State):
         for (kind, place, _), column in self.inputs.items():
             if kind != "tap":
                 mva[self.index[place]] += self._mva[kind] * at[column]
-        return mva.real.copy(), mva.imag.copy()
+        return np.real(mva).copy(), np.imag(mva).copy()
 
     def _terms(self, limit: int) -> list[tuple[int, float]]:
         """Its tangent in the power flow's state."""
