@@ -72,6 +72,7 @@ class Child:
         watched, over = list(state.watched), state.excess / state.tolerance
         ranks = np.argsort(np.argsort(-rows[:count, 0] / most[:count], kind="stable"))
         self._met.update(own for own, price in zip(watched, prices, strict=False) if price > 0)
+        self._met.update(own for own in watched if over[own] > 0.1 and self.step.axes)
         is_met = np.isin(watched, list(self._met))
         at_risk[:count] &= is_met | (ranks < _MOST_ROWS + is_met.sum())
         self._kept = np.flatnonzero(at_risk | (prices > 0))

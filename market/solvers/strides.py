@@ -84,11 +84,11 @@ class Progress:
             if self._misses > 6:
                 self.resume()
             return
-        self.changes.append(max(abs(change) / (self.gap * abs(objective) + 1e-4), 2.0 * grew))
+        self.changes.append(abs(change) / (self.gap * abs(objective) + 1e-4))
         self.scale *= (
             0.5 if self._swings >= 3 else 0.8 if len(self.changes) > self.patience else 1.0
         )
-        if self.is_within(1.0, 2) and not misses:
+        if self.is_within(1.0, 3 if grew else 2) and not misses:
             self.finish()
         elif misses and self.is_within(10.0, 3):
             self.stage = "fail" if self.miss_price > MISS_PRICE else "search"

@@ -89,8 +89,8 @@ async def follow(
         for t, dso in enumerate(day):
             dso.send(dso.parent, PossibleSteps(moves.added_to(found[t], t)))
         steps = [told.step for told in await from_parent(day, ChosenStep)]
-        if steps[0].stage in _ENDINGS:
-            below = [{dso: steps[0] for dso in child.told} for child in own]
+        if (last := steps[0]).stage in _ENDINGS:
+            below = [dict.fromkeys(child.told, last) for child in own]
         else:
             below = list(map(Child.take, own, steps, moves.amounts(steps)))
         for dso, each in zip(day, below, strict=True):
