@@ -45,7 +45,7 @@ class PingPong(Exact):
 class Timed(Exact):
     """`exact`, with each operator's processor time in its log."""
 
-    name, cascades = "timed", True
+    name, cascades, joint_allowed = "timed", True, Exact.joint_allowed
 
     async def tso_day(self, day: Day[Downward]) -> Found:
         started, found = time.thread_time(), await super().tso_day(day)

@@ -17,6 +17,7 @@ import cascades
 import controls
 import fleets
 import indivisible
+import joint
 import large_ac
 import large_grids
 import outages
@@ -141,7 +142,7 @@ USUAL = (
 )
 LONG = (
     *(against_pandapower.ac_verdicts, against_pandapower.joint_verdicts, outages.large_outages),
-    *(year.whole_year, year.year_with_batteries),
+    *(year.whole_year, year.year_with_batteries, joint.published_ac, joint.joint_seeds),
     *(indivisible.indivisible, cascades.cascade_day, cascades.cascade_country),
 )
 """These run only if they are named."""

@@ -144,6 +144,8 @@ class Verdict:
                 fields["converged"] = None  # Each period's optimum is not the day's.
             if first.layout.one_by_one or (system.periods.carry_charge and first.layout.in_order):
                 fields["extra_cost_bound"] = None  # The common market would leave other charges.
+            if system.is_joint:
+                fields["extra_cost_bound"] = None  # The common market would pick other voltages.
         widest = self._wider_steps
         summary = Summary(
             format=RESULT_FORMAT,

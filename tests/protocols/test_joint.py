@@ -69,6 +69,7 @@ def test_a_childs_reactive_losses_do_not_make_a_safe_result_unsafe(tmp_path, sch
     folder = loaded().write(tmp_path / "case")
     played = play(folder, scheme)
     assert (played.status, disputes(folder, played).broken) == ("safe", [])
+    assert played.summary.extra_cost_bound is None
     if scheme in (*OPTIMAL, "benders", "idealized"):
         assert played.cost == pytest.approx(111.675, abs=0.005)
 
@@ -172,3 +173,15 @@ def test_no_message_between_operators_names_a_bus_or_a_bid(tmp_path, scheme):
     assert said
     assert not [name for name in names if json.dumps(name) in text]
     assert ('"offer"' in text) == (scheme == "flow-based")
+
+
+def test_benders_takes_an_ac_dso_with_several_substations(tmp_path):
+    ring = {"buses": [{"bus": "a"}, {"bus": "b"}, {"bus": "town", "load_mw": 10}]}
+    ring["lines"] = [line(bus, "town", r_pu=0.02) for bus in "ab"]
+    tso = {"buses": [{"bus": "t"}, {"bus": "u"}], "lines": [line("t", "u")]}
+    bids = [bid("up", "tso", "t", "up", 20, 60), bid("shed", "ring", "town", "up", 3, 40)]
+    ports = [interface("ring", "t", "a"), interface("ring", "u", "b")]
+    spec = Spec({"tso": tso, "ring": ring | {"grid_model": "ac"}}, ports, bids)
+    played = play(folder := spec.write(tmp_path / "case"), "benders")
+    assert (played.status, disputes(folder, played).broken) == ("safe", [])
+    assert played.cost == pytest.approx(least_cost(folder).cost, rel=1e-5)
