@@ -54,6 +54,7 @@ class JointNetwork(TangentNetwork):
             self._input(voltage := GridValue("voltage", bus.name))
             self._steered[voltage] = 100 * bus.v_min_pu, 100 * bus.v_max_pu
         program.joint.append(self)
+        program.expect_stalls()
 
     def join(self, terminals: Sequence[Terminal], axes: Sequence[int]) -> None:
         for (is_input, quantity, factor), axis in zip(terminals, axes, strict=True):

@@ -27,6 +27,7 @@ from .response import Leeway, Response, Step
 
 # In MW, Mvar, per cent and hundredths of a radian: the two sides of a port agree within this.
 AGREED = 1e-4
+_NEGLIGIBLE = 1e-7
 # Of its own grid, the TSO takes so many steps for each of the DSOs'.
 _OWN_STEPS = {"search": 3, "round": 3, "finish": 6}
 _FIRST_STEPS, _PATIENCE = 8, 16
@@ -60,6 +61,7 @@ def attach(
     rest, given = response.rest, list(response.given)
     effects = [*response.slopes, *(move.effects for move in sent.moves)]
     factors = np.array(effects).reshape(-1, len(rest)).T
+    factors[abs(factors) < _NEGLIGIBLE] = 0.0
     now = np.r_[np.array(response.at)[given], [move.now for move in sent.moves]]
     variables, rows, misses = [*(port.joint[i] for i in given), *moves], [], []
     for i, (own, right) in enumerate(zip(factors, rest - factors @ now, strict=True)):
@@ -190,6 +192,7 @@ class Master:
     def _model(self, told: Told, rounds: bool) -> tuple[OperatorModel, list[dict[str, Attached]]]:
         model, attached = self._build(self._periods), [dict[str, Attached]() for _ in told]
         program = model.program
+        program.expect_stalls()
         program.prices += (sent.dearest for own in told for sent in own.values())
         price = self._progress.miss_price * max(program.prices)
         for dso in sorted(told[0]):

@@ -119,6 +119,7 @@ class Plans:
     def _build(self) -> None:
         day, programs = self._day, Program.for_day(len(self._day))
         self._program = program = programs[0]
+        program.expect_stalls()
         below = [add_plans(program, [own.told[dso] for own in day]) for dso in day[0].told]
         self._variables: list[list[int]] = []
         self._costs: list[Vector] = []

@@ -14,15 +14,14 @@ from .backends import Solution, pb, solve_linear
 
 # Presolve would discard the previous basis, which is what makes a re-solve quick. The dual
 # simplex suits new bounds; after new costs, GLOP is five times faster if it may take the primal.
-WARM = (
-    "use_preprocessing:false use_dual_simplex:true allow_simplex_algorithm_change:true "
-    "max_number_of_iterations:300000"
-)
+WARM = "use_preprocessing:false use_dual_simplex:true allow_simplex_algorithm_change:true"
 
 
 class Model:
     def __init__(self) -> None:
         self.parameters = WARM
+        self.may_stall = False
+        """Whether its rows are dense and alike. GLOP then soon gives way to a cold solve."""
         self._solver: Any = None
         self._variables: list[Any] = []
         """Each one's bounds and cost, and once loaded, GLOP's own."""
@@ -108,7 +107,10 @@ class Model:
             drafted.constraint[row].lower_bound = 0.0
         if solver.LoadModelFromProto(drafted):
             return False
-        solver.SetSolverSpecificParametersAsString(self.parameters)
+        most = 1000 + 4 * len(self._rows) + len(self._variables) if self.may_stall else 300_000
+        solver.SetSolverSpecificParametersAsString(
+            f"{self.parameters} max_number_of_iterations:{most}"
+        )
         self._solver, self._objective = solver, solver.Objective()
         self._variables, self._rows = list(solver.variables()), list(solver.constraints())
         for row in free:

@@ -65,6 +65,10 @@ class Program:
             later._periods.append(later.ranks)
         return handles
 
+    def expect_stalls(self) -> None:
+        """Before its first solve, if its rows are dense and many of its variables alike."""
+        self._model.may_stall = True
+
     @property
     def is_day(self) -> bool:
         return len(self._periods) > 1
