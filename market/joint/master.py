@@ -4,7 +4,6 @@ grid, and with each DSO's response and moves."""
 import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,20 +13,18 @@ from ..clearing.model import OperatorModel
 from ..clearing.period import PeriodModel
 from ..clearing.port_below import PortBelow
 from ..errors import InfeasibleError
-from ..formulations.joint_network import BALANCE_WEIGHT, MISSED, JointNetwork
+from ..formulations.joint_network import MISSED, JointNetwork
 from ..formulations.network import Period
+from ..ports import Axes
 from ..solvers.backends import Solution
-from ..solvers.program import Program
-from ..solvers.squares import add_square
 from ..solvers.strides import Progress, Stage
 from ..solvers.successive import Pace
 from .amounts import ROUNDING_STRIDE, Amounts, rounding_box
-from .moves import add_miss, add_plans, add_row
+from .moves import Attached, add_plans, attach, release
 from .response import Leeway, Response, Step
 
 # In MW, Mvar, per cent and hundredths of a radian: the two sides of a port agree within this.
 AGREED = 1e-4
-_NEGLIGIBLE = 1e-7
 # Of its own grid, the TSO takes so many steps for each of the DSOs'.
 _OWN_STEPS = {"search": 3, "round": 3, "finish": 6}
 _FIRST_STEPS, _PATIENCE = 8, 16
@@ -37,46 +34,6 @@ _FINISHING, _ROUNDING = 3, 2
 _GRACE, _MOST_ROUNDINGS = 10, 4
 Told = Sequence[Mapping[str, Leeway]]
 """By period, then by DSO."""
-
-
-class Attached(NamedTuple):
-    """A DSO's variables and rows in a program."""
-
-    moves: Sequence[int]
-    rows: list[int]
-    misses: list[int]
-
-
-def release(period: PeriodModel, dso: str, response: Response, decides: bool = True) -> PortBelow:
-    (port := period.below[dso]).release(lambda: response.at, decides)
-    period.rules.loads_mw.append(lambda: math.fsum(response.at[: len(port.flows)]))
-    return port
-
-
-def attach(
-    program: Program, port: PortBelow, sent: Leeway, moves: Sequence[int], price: float
-) -> Attached:
-    """Each of its rows may be missed at a price."""
-    response, drawn = sent.response, sent.response.drawn
-    rest, given = response.rest, list(response.given)
-    effects = [*response.slopes, *(move.effects for move in sent.moves)]
-    factors = np.array(effects).reshape(-1, len(rest)).T
-    factors[abs(factors) < _NEGLIGIBLE] = 0.0
-    now = np.r_[np.array(response.at)[given], [move.now for move in sent.moves]]
-    variables, rows, misses = [*(port.joint[i] for i in given), *moves], [], []
-    for i, (own, right) in enumerate(zip(factors, rest - factors @ now, strict=True)):
-        is_limit = 0 <= i - len(drawn) < len(response.rooms)
-        rows.append(
-            row := add_row(program, variables, -own, right, math.inf if is_limit else right)
-        )
-        if is_limit:
-            misses.append(add_miss(program, row, 1.0, price))
-        elif i < len(drawn):
-            program.set_term(row, port.joint[drawn[i]], 1.0)
-            misses += [add_miss(program, row, way, BALANCE_WEIGHT * price) for way in (1.0, -1.0)]
-        else:
-            add_square(program, row)
-    return Attached(moves, rows, misses)
 
 
 def mismatch(response: Response, axes: Sequence[float]) -> float:
@@ -104,88 +61,84 @@ class Master:
 
     def answer(self, told: Told) -> list[dict[str, Step]]:
         """At the stage `keep`, power flows have confirmed the `clearings` of the step before."""
-        progress, every = self._progress, [sent for own in told for sent in own.values()]
-        pairs = zip(told, self.clearings, strict=False)
-        gaps = [
-            mismatch(sent.response, at.ports[d]) for own, at in pairs for d, sent in own.items()
-        ]
-        self.mismatch, self._left = (
-            max(gaps, default=0.0 if self.clearings else math.inf),
-            self._left - 1,
-        )
+        progress, self._left = self._progress, self._left - 1
+        every = [sent for own in told for sent in own.values()]
         is_whole = all(own.is_whole for own in (*every, *self._own))
-        is_safe = self._is_safe and all(sent.is_safe and sent.response.solved for sent in every)
-        has_ended = progress.stage == "finish" or progress.is_within(1.0) or self._left <= 0
-        if is_safe and is_whole and has_ended and self.mismatch <= AGREED:
-            self.converged &= progress.stage == "finish" or progress.is_within(1.0)
-            return [dict.fromkeys(own, Step("keep")) for own in told]
-        if progress.stage == "fail" or self._left <= -_GRACE:
-            return [
-                dict.fromkeys(own, Step("fail" if progress.stage == "fail" else "stop"))
-                for own in told
-            ]
+        if ending := self._ending(told, is_whole):
+            return [dict.fromkeys(own, Step(ending)) for own in told]
 
-        is_due = (
-            progress.stage == "finish"
-            or progress.is_within(10.0)
-            or self._left <= _FINISHING + _ROUNDING
-        )
+        is_finishing = progress.stage == "finish"
+        is_due = is_finishing or progress.is_within(10.0) or self._left <= _FINISHING + _ROUNDING
         rounds = self._rounds_again() if self._roundings else is_due and not is_whole
-        was_finishing = progress.stage == "finish"
         model, attached = self._model(told, rounds)
         solution = self._solve(model, rounds)
         self.clearings = model.read([solution] * len(told))
-        self.priced_as = self.priced_as if was_finishing else self.clearings
-        values, missing = (
-            solution.values,
-            [p.network for p in model.periods if isinstance(p.network, JointNetwork)],
-        )
-        missed = [
-            (max(values[v] for v in a.misses), d, t)
-            for t, own in enumerate(attached)
-            for d, a in own.items()
-        ]
-        misses = max(missed, default=(0.0,))[0] > MISSED or any(
-            own.misses(values) for own in missing
-        )
-        self._is_safe, self._missed = self._is_safe and not misses, (self._missed + 1) * misses
-        self._unrounded = (
-            self._unrounded
-            if self._roundings or rounds
-            else solution.objective + math.fsum(sent.cost for sent in every)
-        )
+        self.priced_as = self.priced_as if is_finishing else self.clearings
         self.cost = solution.objective + math.fsum(sent.cost for sent in every)
         self._note_own(model, solution, rounds)
+        self._note_misses(model, solution, attached)
+        stage = self._next_stage(rounds, any(sent.grew for sent in every))
 
-        progress.note(self.cost, misses, any(sent.grew for sent in every))
+        def step(axes: Axes, own: Attached) -> Step:
+            amounts = tuple(solution.values[move] for move in own.moves)
+            prices = tuple(solution.duals[row] + 0.0 for row in own.rows)
+            return Step(stage, axes, amounts, prices, progress.scale)
+
+        pairs = zip(self.clearings, attached, strict=True)
+        return [{dso: step(at.ports[dso], own) for dso, own in each.items()} for at, each in pairs]
+
+    @property
+    def rounding_share(self) -> float:
+        """Of the cost: what the whole choices have added to that of a mix."""
+        return (self.cost - self._unrounded) / max(abs(self.cost), 1.0) if self._roundings else 0.0
+
+    def _ending(self, told: Told, is_whole: bool) -> Stage | None:
+        progress, every = self._progress, [sent for own in told for sent in own.values()]
+        pairs = zip(told, self.clearings, strict=False)
+        gaps = (mismatch(own[dso].response, at.ports[dso]) for own, at in pairs for dso in own)
+        self.mismatch = max(gaps, default=math.inf)
+        is_safe = self._is_safe and all(sent.is_safe and sent.response.solved for sent in every)
+        rests = progress.stage == "finish" or progress.is_within(1.0)
+        if is_safe and is_whole and self.mismatch <= AGREED and (rests or self._left <= 0):
+            self.converged &= rests
+            return "keep"
         if progress.stage == "fail":
-            self.blamed = self._blame(model, solution, max(missed, default=(0.0, "", 0)))
-        stage: Stage = "search" if progress.stage == "fail" else progress.stage
+            # Other choices than those that were tried might keep the limits.
+            return "stop" if self._roundings else "fail"
+        return "stop" if self._left <= -_GRACE else None
+
+    def _note_misses(
+        self, model: OperatorModel, solution: Solution, attached: Sequence[Mapping[str, Attached]]
+    ) -> None:
+        values, networks = solution.values, (period.network for period in model.periods)
+        worst = max(
+            (max(values[miss] for miss in own.misses), dso, t)
+            for t, each in enumerate(attached)
+            for dso, own in each.items()
+        )
+        misses = worst[0] > MISSED
+        misses |= any(own.misses(values) for own in networks if isinstance(own, JointNetwork))
+        self._is_safe, self._missed = self._is_safe and not misses, (self._missed + 1) * misses
+        self.blamed = self._blame(model, solution, worst) if misses else ""
+
+    def _next_stage(self, rounds: bool, grew: bool) -> Stage:
+        progress = self._progress
+        progress.note(self.cost, bool(self._missed), grew)
         if rounds:
             progress.resume()
-            stage, self._roundings, self._missed = "round", self._roundings + 1, 0
-        elif self._left <= _FINISHING and progress.stage == "search" and not misses:
+            self._roundings, self._missed = self._roundings + 1, 0
+            return "round"
+        self._unrounded = self._unrounded if self._roundings else self.cost
+        if self._left <= _FINISHING and progress.stage == "search" and not self._missed:
             progress.finish()
-            stage, self.converged = "finish", False
-        return [
-            {
-                dso: Step(
-                    stage,
-                    at.ports[dso],
-                    tuple(values[move] for move in own.moves),
-                    tuple(solution.duals[row] + 0.0 for row in own.rows),
-                    progress.scale,
-                )
-                for dso, own in each.items()
-            }
-            for at, each in zip(self.clearings, attached, strict=True)
-        ]
+            self.converged = False
+        return "search" if progress.stage == "fail" else progress.stage
 
     def _rounds_again(self) -> bool:
         """If the choices, which were made with fewer limits in sight, are unsafe or dear."""
         if self._missed >= 2:
             return self._roundings < _MOST_ROUNDINGS
-        is_dear = self.cost - self._unrounded > 5 * self._progress.gap * abs(self.cost)
+        is_dear = self.rounding_share > 5 * self._progress.gap
         is_due = self._progress.is_within(10.0) and self._left > _FINISHING + _ROUNDING
         return self._roundings == 1 and is_dear and is_due
 

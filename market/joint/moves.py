@@ -1,16 +1,21 @@
-"""A child's moves as variables of a program."""
+"""A child's response and moves as rows and variables of a program."""
 
 import math
 from collections import defaultdict
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Vector
+from ..clearing.period import PeriodModel
+from ..clearing.port_below import PortBelow
+from ..formulations.joint_network import BALANCE_WEIGHT
 from ..solvers.program import Program
-from .response import Leeway, Move
+from ..solvers.squares import add_square
+from .response import Leeway, Move, Response
 
-_NEGLIGIBLE = 1e-9
+_NEGLIGIBLE, _NEGLIGIBLE_EFFECT = 1e-9, 1e-7
 
 
 def add_plans(program: Program, day: Sequence[Leeway]) -> list[list[int]]:
@@ -42,3 +47,43 @@ def add_row(
 def add_miss(program: Program, row: int, way: float, price: float) -> int:
     program.set_term(row, miss := program.variable(0.0, math.inf, price), way)
     return miss
+
+
+class Attached(NamedTuple):
+    """A DSO's variables and rows in a program."""
+
+    moves: Sequence[int]
+    rows: list[int]
+    misses: list[int]
+
+
+def release(period: PeriodModel, dso: str, response: Response, decides: bool = True) -> PortBelow:
+    (port := period.below[dso]).release(lambda: response.at, decides)
+    period.rules.loads_mw.append(lambda: math.fsum(response.at[: len(port.flows)]))
+    return port
+
+
+def attach(
+    program: Program, port: PortBelow, sent: Leeway, moves: Sequence[int], price: float
+) -> Attached:
+    """Each of its rows may be missed at a price."""
+    response, drawn = sent.response, sent.response.drawn
+    rest, given = response.rest, list(response.given)
+    effects = [*response.slopes, *(move.effects for move in sent.moves)]
+    factors = np.array(effects).reshape(-1, len(rest)).T
+    factors[abs(factors) < _NEGLIGIBLE_EFFECT] = 0.0
+    now = np.r_[np.array(response.at)[given], [move.now for move in sent.moves]]
+    variables, rows, misses = [*(port.joint[i] for i in given), *moves], [], []
+    for i, (own, right) in enumerate(zip(factors, rest - factors @ now, strict=True)):
+        is_limit = 0 <= i - len(drawn) < len(response.rooms)
+        rows.append(
+            row := add_row(program, variables, -own, right, math.inf if is_limit else right)
+        )
+        if is_limit:
+            misses.append(add_miss(program, row, 1.0, price))
+        elif i < len(drawn):
+            program.set_term(row, port.joint[drawn[i]], 1.0)
+            misses += [add_miss(program, row, way, BALANCE_WEIGHT * price) for way in (1.0, -1.0)]
+        else:
+            add_square(program, row)
+    return Attached(moves, rows, misses)

@@ -20,7 +20,7 @@ from ...market.grids.controls import moved
 from ...market.grids.grid import Grid
 from ...market.grids.limits import JOINT_TOLERANCE, is_rounding
 from ...market.grids.terminals import with_draws_at, with_voltages
-from ...market.joint.master import attach, release
+from ...market.joint.moves import attach, release
 from ...market.joint.response import Leeway
 from ...market.joint.subtree import Subtree, lossless
 from ...market.solvers.successive import Pace

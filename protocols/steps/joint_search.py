@@ -71,6 +71,8 @@ class ChosenStep(Message, frozen=True):
 
 SEARCHING: Script = (Repeat(("dso", PossibleSteps, "tso"), ("tso", ChosenStep, "dso")),)
 _GAP, _MOST_ITERATIONS = 3e-4, 100
+# Of the cost, for what whole choices add.
+_NOTABLE = 1e-3
 _ENDINGS = ("keep", "fail", "stop")
 
 
@@ -145,11 +147,17 @@ async def lead(
         if stage == "stop":
             raise InputError(
                 f"{tso.when}after {found.iterations} iterations there is no dispatch that the "
-                "power flows have found safe; raise --max-iterations"
+                "power flows have found safe; raise --max-iterations, or see with --scheme "
+                "common whether the market can clear"
             )
         if stage == "keep":
             found.defaults = {} if master.converged else {"max_iterations": most}
             break
+    if master.rounding_share > _NOTABLE:
+        tso.seat.warnings.append(
+            "taps' positions and other whole choices come from a local search, so the cost may be "
+            "above that of common"
+        )
     for parent, clearing, priced in zip(day, master.clearings, master.priced_as, strict=True):
         parent.activate(dataclasses.replace(clearing, nodal_prices=priced.nodal_prices))
         parent.interface_prices = priced.interface_prices
