@@ -144,7 +144,9 @@ def test_one_by_one_goes_with_every_scheme(scheme, tmp_path):
     )
     if scheme != "fragmented":
         assert myopic.cost == pytest.approx(90 + 4, abs=1e-3)
-        assert usual.cost == pytest.approx(94 if scheme == "aggregation" else 8, abs=1e-3)
+        assert usual.cost == pytest.approx(
+            94 if scheme in ("aggregation", "pq-region") else 8, abs=1e-3
+        )
 
 
 def test_with_no_link_in_a_dso_exact_takes_two_rounds(tmp_path):
