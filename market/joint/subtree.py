@@ -70,11 +70,10 @@ class Subtree:
         self.ports = {dso: self.ports.get(dso) or told[dso].at for dso in self._ports}
         inner = np.array([value for own in self.ports.values() for value in own])
         fed = np.concatenate([self.axes[self.given], () if amounts is None else amounts, inner])
-        target = np.bincount(self._columns, self._factors * fed, len(state.inputs))[
-            : len(state.inputs)
-        ]
+        count = len(state.inputs)
+        target = np.bincount(self._columns, self._factors * fed, count)[:count].astype(float)
         if state.at is None:
-            state.begin(self._name, self._starts(target.astype(float)))
+            state.begin(self._name, self._starts(target))
         self.share = 1.0 if np.array_equal(cast(Vector, state.at), target) else state.toward(target)
         """Of the way to these inputs, as far as the power flow has a solution."""
         broken = state.worst()

@@ -91,8 +91,9 @@ async def follow(
         for t, dso in enumerate(day):
             dso.send(dso.parent, PossibleSteps(moves.added_to(found[t], t)))
         steps = [told.step for told in await from_parent(day, ChosenStep)]
+        below: list[dict[str, Step]]
         if (last := steps[0]).stage in _ENDINGS:
-            below = [dict.fromkeys(child.told, last) for child in own]
+            below = [dict.fromkeys(child.told, Step(last.stage)) for child in own]
         else:
             below = list(map(Child.take, own, steps, moves.amounts(steps)))
         for dso, each in zip(day, below, strict=True):
