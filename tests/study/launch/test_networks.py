@@ -60,7 +60,9 @@ def behind_relay(launcher, tmp_path):
 def assert_as_local(result, case, scheme):
     local = play(case, scheme)
     assert result.total_cost == local.summary.total_cost
-    assert result.communication == msgspec.structs.asdict(local.summary.communication)
+    # A result names the power flow's rounds only if there are any.
+    talk = {"power_flow_rounds": 0} | result.communication
+    assert talk == msgspec.structs.asdict(local.summary.communication)
 
 
 @pytest.mark.parametrize("how", ["drop", "swallow"])
