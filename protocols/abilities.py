@@ -21,8 +21,6 @@ class Need(Flag):
     """A scheme that lacks it is not refused, but clears the periods one by one."""
     INDIVISIBLE = auto()
     """Bids with minimums, groups or conditions."""
-    MANY_CHOICES = auto()
-    """Too many ways to clear those for a DSO to list. Only its search can tell."""
     SUBSTATIONS = auto()
     TRUE_SPLIT = auto()
     """A scheme that lacks it is not refused, but forecasts the split between substations."""
@@ -35,31 +33,31 @@ class Need(Flag):
 
 
 Exchanges = Mapping[str, Need]
-"""A scheme's ways to talk, each with what it can do. The first that suits is taken, but `steps`
-only where grids are solved together."""
+"""A scheme's ways to talk, each with what it can do. The first that suits is taken. Under `steps`
+the grids are solved together, even where they need not be."""
 
 NOTHING, ALL = Need(0), ~Need(0)
-_BIDS = Need.INDIVISIBLE | Need.MANY_CHOICES
 _MESHED = Need.SUBSTATIONS | Need.TRUE_SPLIT
+_PRIVATE = Need.STORAGE | Need.INDIVISIBLE
 _AC = Need.LOSSES | Need.JOINT
 _CURVE = Need.CASCADE | Need.LOSSES | Need.JOINT
-_TRIMMED = _CURVE | _BIDS | Need.STORAGE
+_TRIMMED = _CURVE | Need.INDIVISIBLE | Need.STORAGE
 
 # In the order in which advice names them.
 ABILITIES: dict[str, Exchanges] = {
     "exact": {
+        "curve": _CURVE & ~Need.JOINT,
+        "curves": _CURVE & ~Need.JOINT | Need.INDIVISIBLE,
+        "plans": ~Need.JOINT,
         "steps": ALL,
-        "curve": _CURVE,
-        "curves": _CURVE | Need.INDIVISIBLE,
-        "plans": ALL & ~_BIDS,
     },
-    "flow-based": {"steps": ALL, "rows": _TRIMMED & ~_AC},
+    "flow-based": {"rows": ~_AC, "steps": ALL},
     "common": {"grids": ALL},
     "envelope": {"offers": _TRIMMED},
-    "aggregation": {"ladders": _CURVE | _BIDS},
-    "pq-region": {"regions": _CURVE | _BIDS},
+    "aggregation": {"ladders": _CURVE | Need.INDIVISIBLE},
+    "pq-region": {"regions": _CURVE | Need.INDIVISIBLE},
     "benders": {"cuts": _CURVE | _MESHED, "day cuts": _CURVE | _MESHED | Need.STORAGE},
-    "admm": {"steps": ALL, "curve": Need.LOSSES, "day": Need.LOSSES | Need.STORAGE},
+    "admm": {"curve": Need.LOSSES, "day": Need.LOSSES | Need.STORAGE, "steps": ALL},
     "idealized": {"grids": ALL},
     "filtering": {"offers": _TRIMMED},
     "prequalification": {"offers": _TRIMMED},
@@ -87,7 +85,6 @@ _LACKS = {
     Need.JOINT: "agrees on active power alone",
     Need.LOSSES: "sends each limit as a linear row",
     Need.INDIVISIBLE: "needs divisible bids",
-    Need.MANY_CHOICES: "must list the ways to clear a DSO's bids",
 }
 _WHY_NO_CASCADE = {
     "--pricing": "has the TSO price every interface",
@@ -136,8 +133,10 @@ def joined(needs: Iterable[Need]) -> Need:
 
 def exchange_for(exchanges: Exchanges, needs: Need) -> str | None:
     """None if the scheme cannot take them all together."""
-    if Need.JOINT not in needs:
-        exchanges = {name: can for name, can in exchanges.items() if name != "steps"}
+    if Need.JOINT not in needs and "steps" in exchanges:
+        # All parties must know beforehand that they solve together, so only public needs count.
+        others = {name: can for name, can in exchanges.items() if name != "steps"}
+        exchanges = others if exchange_for(others, needs & ~_PRIVATE) else {"steps": ALL}
     needs &= joined(exchanges.values()) | ~(Need.STORAGE | Need.TRUE_SPLIT)
     return next((name for name, can in exchanges.items() if needs in can), None)
 
@@ -152,8 +151,7 @@ def schemes_for(needs: Need) -> list[str]:
 
 def unseen_needs(needs: Need, linked: bool = True) -> Need:
     """With all that others' bids may add, so that advice holds whatever they are."""
-    many = Need.MANY_CHOICES if linked or Need.CASCADE in needs else NOTHING
-    return needs | Need.INDIVISIBLE | many | (Need.STORAGE if linked else NOTHING)
+    return needs | Need.INDIVISIBLE | (Need.STORAGE if linked else NOTHING)
 
 
 def refusal(what: str, exchanges: Exchanges, needs: Needs, linked: bool = True) -> UnsupportedError:

@@ -167,5 +167,5 @@ def _complete(dso: Upward, search: CurveSearch, gap: float) -> float | None:
 
 
 def _too_many(dso: Upward, sign: str) -> UnsupportedError:
-    needs = {**public_needs(dso.system), Need.MANY_CHOICES: sign}
+    needs = {**public_needs(dso.system), Need.INDIVISIBLE: sign}
     return refusal("exact", ABILITIES["exact"], needs, dso.seat.linked)

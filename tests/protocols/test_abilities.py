@@ -27,8 +27,7 @@ QUICK = {
 
 def needs_of(features):
     needs = joined(NEEDS[feature] for feature in features if feature in NEEDS)
-    needs |= Need.JOINT if {"ac", "cascade"} <= {*features} else needs
-    return needs | Need.MANY_CHOICES if {"cascade", "conditions"} <= {*features} else needs
+    return needs | Need.JOINT if {"ac", "cascade"} <= {*features} else needs
 
 
 def advised(refusal):
