@@ -47,7 +47,7 @@ class Exchange:
         self.communication = Communication()
         self.links = self._first_links = links or Links()
         self._require_isolation = require_isolation
-        self.system = system
+        self.system = system = scheme.view_of(system)
         self._operators = frozenset(system.operators)
         self.script = scheme.script_for(system, start.ac_check)
         self._stretch = stretch or Stretch()

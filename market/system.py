@@ -7,7 +7,7 @@ from functools import cached_property, partial
 from typing import Literal, NamedTuple, get_args
 
 import msgspec
-from msgspec.structs import astuple
+from msgspec.structs import astuple, replace
 
 from .periods import Periods
 from .record import Record, always
@@ -154,6 +154,24 @@ class System(Record, frozen=True, dict=True):
 
     @cached_property
     def is_joint(self) -> bool:
+        """Whether its grids are solved together."""
+        return self.must_be_joint
+
+    def joined(self) -> "System":
+        """The same public data, for a run that solves the grids together in any case."""
+        if self.is_joint:
+            return self
+        # Otherwise nobody checks the reactive limits of a grid with no voltages.
+        interfaces = tuple(
+            at
+            if self.agents[at.dso].physics.voltages
+            else replace(at, min_mvar=None, max_mvar=None)
+            for at in self.interfaces
+        )
+        return _Joined(*astuple(replace(self, interfaces=interfaces)), self.listing())
+
+    @cached_property
+    def must_be_joint(self) -> bool:
         """Whether some grid's AC power flow can be solved only together with another's."""
         lossy = {name for name in self.operators if not self.agents[name].physics.linear}
         meshed, above = set(self.meshed_dsos), partial(ancestors, parents=self.parents)
@@ -200,7 +218,7 @@ class System(Record, frozen=True, dict=True):
         if self.is_joint:
             return self
         agents, interfaces = sorted(self.agents.items()), sorted(self.interfaces, key=repr)
-        return msgspec.structs.replace(self, agents=dict(agents), interfaces=tuple(interfaces))
+        return replace(self, agents=dict(agents), interfaces=tuple(interfaces))
 
     def interfaces_of(self, dso: str) -> list[Interface]:
         return self._by_dso.get(dso, [])
@@ -211,6 +229,17 @@ class System(Record, frozen=True, dict=True):
         for interface in self.interfaces:
             by_dso.setdefault(interface.dso, []).append(interface)
         return by_dso
+
+
+class _Joined(System, frozen=True, dict=True):
+    stated: str = ""
+
+    def listing(self) -> str:
+        return self.stated
+
+    @cached_property
+    def is_joint(self) -> bool:
+        return True
 
 
 def _listed(value: str | float | None) -> str:

@@ -111,6 +111,12 @@ class DayScheme(ABC):
         relays = cls in bases or vars(cls).get("cascades")
         return row if relays else {name: can & ~Need.CASCADE for name, can in row.items()}
 
+    @classmethod
+    def view_of(cls, system: System) -> System:
+        """As all parties to its runs see it."""
+        in_steps = exchange_for(cls.exchanges(), joined(public_needs(system))) == "steps"
+        return system.joined() if in_steps else system
+
     def exchange(self, seat: Seat, needs: Needs | None = None) -> str:
         """The one for what an operator knows, by default whether the day clears as one.
 
@@ -139,6 +145,7 @@ class DayScheme(ABC):
         return (*DAY_AHEAD, *bidding_script(self.options, (*market, *REHEARSAL)))
 
     def script_for(self, system: System, ac_check: bool) -> Script:
+        system = self.view_of(system)
         check = JOINT_FLOW if ac_check and is_checked_together(system) else ()
         if system.is_joint and (self.joint_allowed or type(self).script is DayScheme.script):
             own = self.joint_allowed or (*JOINT_FLOW, *self.between_operators())

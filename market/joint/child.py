@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..arrays import Vector
+from ..bids.bid import sign
 from ..formulations.network import Period
 from ..ports import axis_bounds, joint_axes
 from ..solvers.squares import strongest
@@ -35,7 +36,10 @@ class Child:
         self.swings = self.usual_swings
         """How far each given axis may move in the next step."""
         self._own_prices: dict[int, float] = {}
-        self._side_prices = np.zeros(len(self._sides))
+        ways = [sign(bid.direction) * (bid.unit == "mvar") for bid in self.own.bids]
+        self._held = np.outer((1.0, -1.0) * (period.grid.holds_mvar and any(ways)), ways)
+        """The two sides of its reactive bids' sum, where those must cancel."""
+        self._side_prices = np.zeros(len(self._sides) + len(self._held))
         self._sent: set[int] = set()
         self._met: set[int] = set()
         self.nodal_prices: dict[str, float] = {}
@@ -60,7 +64,9 @@ class Child:
             way * (subtree.port[i] - end * np.eye(1, subtree.port.shape[1])[0])
             for i, way, end in self._sides
         ]
-        rows, first = np.vstack([subtree.table[subtree.limits], *sides]), 1 + len(subtree.given)
+        first = 1 + len(subtree.given)
+        sides += [np.r_[h @ own.now, 0 * self.swings, h, np.zeros(len(moves))] for h in self._held]
+        rows = np.vstack([subtree.table[subtree.limits], *sides])
         prices = [self._own_prices.get(limit, 0.0) for limit in state.watched]
         prices = np.r_[prices, [p for sent in below for p in sent.row_prices], self._side_prices]
         uses = rows[:, first:]
@@ -112,7 +118,7 @@ class Child:
         drawn = np.delete(np.arange(len(self.axes)), subtree.given)
         on_port, on_rows = (
             np.zeros(len(self.axes)),
-            np.zeros(len(subtree.limits) + len(self._sides)),
+            np.zeros(len(subtree.limits) + self._side_prices.size),
         )
         parts = np.split(np.array(step.prices), [drawn.size, drawn.size + self._kept.size])
         on_port[drawn], on_rows[self._kept] = parts[:2]
@@ -120,7 +126,7 @@ class Child:
         self._side_prices, on_table = on_rows[len(subtree.limits) :], np.zeros(len(subtree.table))
         on_table[subtree.limits] = on_rows[: len(subtree.limits)]
         on_table[subtree.bends] = parts[2] @ self._mixes
-        for (axis, way, _), price in zip(self._sides, self._side_prices, strict=True):
+        for (axis, way, _), price in zip(self._sides, self._side_prices, strict=False):
             on_port[axis] += way * price
         nodal_prices, prices = subtree.prices(on_port, on_table)
         # Within the last short strides, a price may be that of a bid which is not at the margin.

@@ -10,7 +10,6 @@ from reference_day import day_cost, faults, random_day
 from systems import RESERVES, bid, feeders, random_system
 from systems_outages import secured
 
-from flexrelay.market.errors import UnsupportedError
 from flexrelay.study import run
 
 BIDS = [
@@ -66,11 +65,6 @@ def test_a_day_with_batteries(seed, tmp_path):
 def test_an_overload_that_no_bid_relieves_is_named(tmp_path):
     case = feeders(1, BIDS[2:], limit_mw=0.5).write(tmp_path / "case")
     assert "line root-end stays 0.5 MW over" in play(case, "flow-based").summary.reason
-
-
-def test_an_ac_grid_is_refused():
-    with pytest.raises(UnsupportedError, match="the grid of dso is ac"):
-        play("simbench-rural", "flow-based")
 
 
 @pytest.mark.parametrize(
