@@ -4,6 +4,7 @@ Two DSOs of five buses hang on a ring whose price rises in steps. Every bus has 
 each system can clear. What a feature adds is cheap and large, so that its rules bind.
 """
 
+import math
 import random
 from itertools import combinations
 
@@ -40,9 +41,9 @@ def mixed(features, seed):
     }
     below = ["low"] * bool(features & {"cascade", "three-deep", "substations-below"})
     below += ["lowest"] * ("three-deep" in features)
-    drawn_mw = _add_dso(spec, ["dso0", *below], "tso", features, weather, rng)
-    other_mw = _add_dso(spec, ["dso1"], "tso", features, weather, rng)
-    _add_tso(spec, [a + b for a, b in zip(drawn_mw, other_mw, strict=True)], features, rng)
+    drawn = _add_dso(spec, ["dso0", *below], "tso", features, weather, rng)
+    other = _add_dso(spec, ["dso1"], "tso", features, weather, rng)
+    _add_tso(spec, [(a + b).real for a, b in zip(drawn, other, strict=True)], features, rng)
     for feature, add in _ADDERS.items():
         for dso in ["dso0", "dso1", *below] if feature in features else ():
             add(spec, dso, rng)
@@ -86,7 +87,7 @@ def _model(name, features):
 
 
 def _add_dso(spec, names, parent, features, weather, rng):
-    """The first of these, with the next below it. Gives the MW that it draws in each period."""
+    """The first of these, with the next below it. Gives the MW and Mvar that it draws in each period."""
     name, model = names[0], _model(names[0], features)
     own = [f"{name}-bus{i}" for i in range(5 if parent == "tso" else 4)]
     buses = [{"bus": own[0]}]
@@ -109,27 +110,29 @@ def _add_dso(spec, names, parent, features, weather, rng):
         band = _drawn(rng, 0.01, 0.02) + 0.015 * is_shared
         for bus in buses:
             bus |= {"v_min_pu": round(1 - band, 3), "v_max_pu": round(1 + band, 3)}
-    drawn_mw = {
+    drawn = {
         bus["bus"]: [
-            load * bus.get("load_mw", 0) - sun * bus.get("generation_mw", 0)
+            load * complex(bus.get("load_mw", 0), bus.get("load_mvar", 0))
+            - sun * bus.get("generation_mw", 0)
             for load, sun in zip(*weather.values(), strict=True)
         ]
         for bus in buses
     }
 
-    def add(bus, more_mw):
-        drawn_mw[bus] = [a + b for a, b in zip(drawn_mw[bus], more_mw, strict=True)]
+    def add(bus, more):
+        drawn[bus] = [a + b for a, b in zip(drawn[bus], more, strict=True)]
 
     if names[1:]:
-        child_mw = _add_dso(spec, names[1:], name, features, weather, rng)
-        add(next(at["parent_bus"] for at in spec.interfaces if at["dso"] == names[1]), child_mw)
+        child = _add_dso(spec, names[1:], name, features, weather, rng)
+        add(next(at["parent_bus"] for at in spec.interfaces if at["dso"] == names[1]), child)
     for i in range(len(own) - 1, 0, -1):
-        add(start := rng.choice(own[max(1, i - 2) : i] or own[:1]), drawn_mw[own[i]])
-        limit = round(max(map(abs, drawn_mw[own[i]])) * rng.uniform(0.6, 1.3) + 0.2, 3)
+        add(start := rng.choice(own[max(1, i - 2) : i] or own[:1]), drawn[own[i]])
+        mw = max(abs(mva.real) for mva in drawn[own[i]]) * rng.uniform(0.6, 1.3) + 0.2
+        mvar = max(mva.imag for mva in drawn[own[i]]) * (model == "ac")
         row = line(start, own[i], x_pu=_drawn(rng, 0.1, 0.2), r_pu=_drawn(rng, 0.05, 0.15))
-        row["limit_mva" if model == "ac" else "limit_mw"] = limit
+        row["limit_mva" if model == "ac" else "limit_mw"] = round(math.hypot(mw, mvar), 3)
         spec.grids[name]["lines"].insert(0, row)
-    return drawn_mw[own[0]]
+    return drawn[own[0]]
 
 
 def _add_tso(spec, drawn_mw, features, rng):
@@ -186,7 +189,9 @@ def _add_fleet(spec, dso, rng):
     """Its devices are all alike, so that pooling them loses nothing."""
     if dso == "dso1":
         stay = {"arrival_h": 0, "departure_h": spec.periods["count"]}
-        row = fleet("car", rng.randint(20, 40), 2, power_kw=7, energy_kwh=10, **stay)
+        row = fleet(
+            "car", rng.randint(20, 40), 2, power_kw=7, energy_kwh=rng.choice([7, 14]), **stay
+        )
     else:
         cell = {"power_kw": 4, "energy_kwh": 5, "charge": 0.5, "efficiency": 0.9}
         row = fleet("home_battery", rng.randint(60, 120), 2, **cell)
