@@ -7,7 +7,7 @@ from functools import cached_property, partial
 from typing import Literal, NamedTuple, get_args
 
 import msgspec
-from msgspec.structs import astuple, replace
+from msgspec.structs import asdict, astuple, replace
 
 from .periods import Periods
 from .record import Record, always
@@ -168,7 +168,8 @@ class System(Record, frozen=True, dict=True):
             else replace(at, min_mvar=None, max_mvar=None)
             for at in self.interfaces
         )
-        return _Joined(*astuple(replace(self, interfaces=interfaces)), self.listing())
+        fields = asdict(self) | {"interfaces": interfaces}
+        return _Joined(**fields, stated=self.listing())
 
     @cached_property
     def must_be_joint(self) -> bool:

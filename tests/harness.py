@@ -66,7 +66,7 @@ def play(case, scheme, order=0, strategy=AtCost, settings=None, program="flexrel
     configured = configure(kind, options, system)
     plan = Plan(
         folder,
-        kind.view_of(system),
+        system,
         kind.name,
         options_in_force(configured),
         parse_settings(settings or {}, system, None),

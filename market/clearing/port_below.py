@@ -65,7 +65,7 @@ class PortBelow:
     @cached_property
     def axes(self) -> list[int]:
         if self.is_pooled:
-            self._forecast([1 / len(self.flows)] * len(self.flows))
+            self.forecast([1 / len(self.flows)] * len(self.flows))
             return [self.flow]
         self.split = list(map(self._variable, axes_of(self.substations)[1:]))
         return [self.flow, *self.split]
@@ -199,7 +199,7 @@ class PortBelow:
     ) -> None:
         """Forwarded bids with no grid behind them: only the balance of Ananduta (3d).
 
-        `shares` forecasts the split between several substations: Lind (3.7e).
+        `shares` forecasts the split between several substations, unless rows do: Lind (3.7e).
         """
         program = self._program
         self.offers = bids = BidVariables(program, {o.id: o for o in offers}, links, self.dso)
@@ -209,24 +209,30 @@ class PortBelow:
             if offer.unit == "mw"
         ]
         self.balance = program.equation([*terms, (self.flow, 1.0)], flow_mw)
-        self._forecast(shares)
+        if shares:
+            self.forecast(shares)
 
-    def _forecast(self, shares: Sequence[float]) -> None:
+    def forecast(self, shares: Sequence[float]) -> None:
         # Where the true split is known, only the change is forecast.
         known_mw = (self._known or [0.0] * len(shares))[: len(self.flows)]
         for flow, share, mw in zip(self.flows[1:], shares[1:], known_mw[1:], strict=True):
             rest_mw = mw - share * math.fsum(known_mw)
             self._program.equation([(flow, 1.0), (self.flow, -share)], rest_mw)
 
-    def add_rows(self, rows: Sequence[LimitRow]) -> None:
-        """The limits on the offers."""
+    def add_rows(self, rows: Sequence[LimitRow], angles: Sequence[LimitRow]) -> None:
+        """The limits on the offers, and the angle of each further substation in the DSO's grid."""
         assert self.offers
-        variables = self.offers.variables
-        self.offers.keep_apart(key for row in rows for key in row.uses)
-        uses = ([(variables[key], use) for key, use in row.uses.items()] for row in rows)
-        self.rows = [
-            self._program.row(u, -math.inf, r.room) for u, r in zip(uses, rows, strict=True)
-        ]
+        program, variables, first = self._program, self.offers.variables, self.substations[0]
+        self.offers.keep_apart(key for row in (*rows, *angles) for key in row.uses)
+
+        def terms(row: LimitRow) -> list[tuple[int, float]]:
+            splits = zip(self.flows[1:], row.splits, strict=False)
+            return [*((variables[key], use) for key, use in row.uses.items()), *splits]
+
+        self.rows = [program.row(terms(row), -math.inf, row.room) for row in rows]
+        for row, other in zip(angles, self.substations[1:], strict=True):
+            outside = self.parent.angle_between(first.parent_bus, other.parent_bus)
+            self.rows.append(program.equation([*terms(row), *outside], row.room))
 
     def add_network(self, network: Network) -> None:
         self.network, self.offers, first = network, network.bids, self.substations[0]

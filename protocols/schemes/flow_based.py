@@ -10,10 +10,12 @@ from ...market.formulations.bid_variables import BidVariables
 from ...market.formulations.limit_rows import (
     LimitRow,
     binding_rows,
+    check_rows,
     linear_flow,
     nodal_prices,
     tightest,
 )
+from ...market.formulations.loops import ChildRows, Loops
 from ...market.formulations.network import Period
 from ...market.grids.controls import changers
 from ...market.joint.offers import Offers
@@ -32,15 +34,22 @@ class LimitRows(Message, frozen=True):
     """One for each limit that the offers, which come next, could break."""
 
     rows: tuple[LimitRow, ...]
+    angles: tuple[LimitRow, ...] = ()
+    """For each further substation: its angle to the first is the sum of the uses less the room."""
 
     def discloses(self) -> Disclosure:
         lesson = "the room on each limit that can bind, and each offer's use of it; no bus or line"
-        return {"limits": len(self.rows)}, lesson
+        if not self.angles:
+            return {"limits": len(self.rows)}, lesson
+        lesson += "; the reactances between the substations, and how each offer lies between them"
+        return {"limits": len(self.rows), "equivalents": 1}, lesson
 
     def shows_of_grid(self) -> GridView:
         shared = {offer for row in self.rows if len(row.uses) > 1 for offer in row.uses}
+        shared.update(offer for row in self.angles for offer in row.uses)
         limits = set()
-        for uses in (sorted(row.uses.items()) for row in self.rows):
+        for row in self.rows:
+            uses = [*sorted(row.uses.items()), *((~k, x) for k, x in enumerate(row.splits) if x)]
             # A limit's two sides count once.
             limits.add(tuple((offer, use * uses[0][1] / abs(uses[0][1])) for offer, use in uses))
         return GridView(limits=len(limits), offers_placed=len(shared))
@@ -70,7 +79,7 @@ class FlowBased(DayScheme):
         if self.decides_voltages(day):
             return await day.in_parts(day.first.seat.linked, _buy_in_steps)
         told = await day.each(lambda tso: tso.gather(LimitRows))
-        rows = [{dso: sent.rows for dso, sent in own.items()} for own in told]
+        rows = [{dso: (sent.rows, sent.angles) for dso, sent in own.items()} for own in told]
         clearings = await clear_layer_2(day, "the flow-based market", rows)
         for tso, clearing in zip(day, clearings, strict=True):
             tso.interface_prices = clearing.interface_prices
@@ -128,35 +137,48 @@ async def _offer_with_rows(dso: Upward) -> None:
     """Its children's offers and rows go up among its own."""
     below = await _take_from_children(dso)
     bids = _with_inner_taps_set(dso)
-    flow = linear_flow(dso.grid, dso.interface)
-    if flow.violations(dso.name):
-        # Only the DSO can name a limit that no bid relieves.
+    flow = linear_flow(dso.grid, dso.interfaces[0])
+    loops = Loops(flow, bids, dso.interfaces, below)
+    own = binding_rows(flow, bids, dso.under_dso, loops.transfers)
+    # Only the DSO can name a limit that no bid relieves.
+    if loops.transfers.changes.size:
+        check_rows(dso.name, flow, own, bids, loops.transfers)
+    elif flow.violations(dso.name):
         dso.market(2, _plain(bids)).relaxed_at_price(0.0)
     keys, offers = anonymise(dso, bids, {})
-    offers = tuple(_unnamed(dso, offer) for offer in offers)
-    own, ids = binding_rows(flow, bids, dso.under_dso), {key: i for i, key in enumerate(keys)}
-    rows = [*(each.row for each in own), *(row for child in below.values() for row in child)]
+    offers, ids = tuple(_unnamed(dso, o) for o in offers), {key: i for i, key in enumerate(keys)}
+    rows = [*(each.row for each in own), *loops.child_rows()]
+    rows += loops.substation_rows() * dso.under_dso
     reactive = {key: sign(bid.direction) for key, bid in bids.items() if bid.unit == "mvar"}
     if flow.grid.holds_mvar and reactive:
         rows += [LimitRow({key: way * x for key, x in reactive.items()}, 0.0) for way in (1, -1)]
-    rows = [
-        replace(row, uses=dict(sorted((ids[k], x) for k, x in row.uses.items()))) for row in rows
-    ]
+    rows, angles = ([_rekeyed(row, ids) for row in each] for each in (rows, loops.angles))
     sent = tightest(rows)
-    dso.send(dso.parent, LimitRows(tuple(rows[place] for place in sent)))
+    dso.send(dso.parent, LimitRows(tuple(rows[place] for place in sent), tuple(angles)))
     dso.send(dso.parent, ForwardedBids(dso.flow_mw, 0.0, offers, links=anonymous_links(dso, keys)))
     activate(dso, keys, answer := await dso.receive(dso.parent, Activations))
-    priced = dict(zip(sent, answer.row_prices, strict=True))
+
+    priced = dict(zip(sent, answer.row_prices, strict=False))
     duals = (priced.get(place, 0.0) for place in range(len(rows)))
-    price, own_duals = dso.operator.cleared_prices[""][""], list(zip(own, duals, strict=False))
-    dso.operator.nodal_prices[2] = prices = nodal_prices(flow, price, own_duals)
+    own_duals = list(zip(own, duals, strict=False))
+    duals_below = {child: [next(duals) for _ in told.rows] for child, told in below.items()}
+    by_angles, angles_below = loops.prices(own_duals, duals_below, answer.row_prices[len(sent) :])
+    start = dso.operator.cleared_prices[""][""] + by_angles
+    dso.operator.nodal_prices[2] = prices = nodal_prices(flow, start, own_duals)
     if children := dso.children:
         children.interface_prices = {child: prices[children.bus_of(child)] for child in below}
         # A child's reactive power moves with its flow.
         dso.operator.cleared_prices = {
-            "": nodal_prices(flow, price, own_duals, flow.grid.mvar_per_mw)
+            "": nodal_prices(flow, start, own_duals, flow.grid.mvar_per_mw)
         }
-        children.send_activations({k: tuple(next(duals) for _ in v) for k, v in below.items()})
+        amounts = {keys[offer]: amount for offer, amount in answer.mw.items()}
+        row_prices = {child: (*duals_below[child], *angles_below[child]) for child in below}
+        splits_mw = loops.flows_below(amounts, answer.flows_mw[1:])
+        children.send_activations(row_prices, *[splits_mw] * any(splits_mw.values()))
+
+
+def _rekeyed(row: LimitRow, keys: Mapping[int, int]) -> LimitRow:
+    return replace(row, uses=dict(sorted((keys[key], use) for key, use in row.uses.items())))
 
 
 def _with_inner_taps_set(dso: Upward) -> dict[int, Bid]:
@@ -164,7 +186,7 @@ def _with_inner_taps_set(dso: Upward) -> dict[int, Bid]:
     first sets each such tap as suits its own grid."""
     bids, lines = dso.operator.layer_2_bids(with_controls=True), dso.grid.lines
     taps = {key: changers(lines)[bid.bus] for key, bid in bids.items() if bid.unit == "tap"}
-    root = dso.interface.dso_bus
+    root = dso.interfaces[0].dso_bus
     if inner := {key for key, tap in taps.items() if lines[tap.lines[0]].from_bus != root}:
         best = dso.market(2, _plain(bids)).clear_at_price(
             midpoint_price(bids.values()), dso.flow_mw
@@ -188,13 +210,13 @@ def _unnamed(dso: Upward, offer: Offer) -> Offer:
     return replace(offer, unit="other", changer=offer.changer and dso.seat.alias(offer.changer))
 
 
-async def _take_from_children(dso: Upward) -> dict[str, list[LimitRow]]:
-    """Their rows, by the keys that their offers get in this book."""
-    below: dict[str, list[LimitRow]] = {}
+async def _take_from_children(dso: Upward) -> dict[str, ChildRows]:
+    below: dict[str, ChildRows] = {}
     for child in sorted(dso.children.dsos) if dso.children else ():
         assert dso.children
-        rows = (await dso.receive(child, LimitRows)).rows
+        sent = await dso.receive(child, LimitRows)
         offers = await dso.receive(child, ForwardedBids)
         key_of = dso.children.place_offers(child, offers, within_interface=False)
-        below[child] = [replace(r, uses={key_of[k]: x for k, x in r.uses.items()}) for r in rows]
+        rows = ([_rekeyed(row, key_of) for row in each] for each in (sent.rows, sent.angles))
+        below[child] = ChildRows(dso.system.interfaces_of(child), *rows)
     return below

@@ -23,18 +23,18 @@ from .metering import cover_losses
 async def clear_layer_2(
     day: Day[Downward],
     title: str = "Layer 2",
-    rows: Sequence[Mapping[str, Sequence[LimitRow]]] = (),
+    rows: Sequence[Mapping[str, tuple[Sequence[LimitRow], Sequence[LimitRow]]]] = (),
 ) -> list[Clearing]:
     """Clear the TSO's market with what each DSO forwards, and tell each what was bought.
 
-    `rows` are limits on those offers, by period and DSO.
+    `rows` are the limits on those offers and the angles that they cause, by period and DSO.
     """
     told = await day.each(lambda tso: tso.gather(ForwardedBids, GridAndBids))
     linked = is_linked(day) or any(links_periods(sent) for own in told for sent in own.values())
     model = layer_2_model(day, linked, title, lambda t, own: _fill(day.periods[t], told[t], own))
     for period, own in zip(model.periods, rows, strict=False):
         for dso, each in own.items():
-            period.below[dso].add_rows(each)
+            period.below[dso].add_rows(*each)
     congestions: Sequence[Clearing | None] = [None] * len(day)
     if day.first.options.procurement == "separate":
         congestions = model.read(solutions := model.solve(untied=True))
@@ -79,6 +79,7 @@ def _send_activations(tso: Downward, clearing: Clearing, congestion: Clearing | 
     def answer(dso: str) -> Activations:
         prices = clearing.disclosed_nodal_prices.get(dso)
         below = tso.system.children(dso) if prices else ()
+        flows_mw = clearing.substation_flows_mw[dso]
         priced = not prices and (tso.options.settlement == "cleared" or dso in clearing.row_prices)
         return Activations(
             clearing.offer_activations[dso],
@@ -86,6 +87,7 @@ def _send_activations(tso: Downward, clearing: Clearing, congestion: Clearing | 
             congestion.offer_activations[dso] if congestion else None,
             clearing.non_served_mw.get(dso) or None,
             below={c: replace(answer(c), flows_mw=clearing.substation_flows_mw[c]) for c in below},
+            flows_mw=flows_mw if flows_mw[1:] and dso in clearing.row_prices else (),
             cleared_prices={"": {"": clearing.offer_prices[dso]}} if priced else None,
             row_prices=clearing.row_prices.get(dso, ()),
         )

@@ -99,4 +99,4 @@ def make_plan(case: str | Path, scheme: str | Path, options: Mapping[str, object
     own = {name: given.pop(name) for name in SETTINGS if name in given}
     settings = parse_settings(own, system, source)
     in_force = options_in_force(configure(kind, given, system))
-    return Plan(scenario, kind.view_of(system), kind.name, in_force, settings)
+    return Plan(scenario, system, kind.name, in_force, settings)

@@ -5,9 +5,9 @@ import itertools
 import pytest
 from harness import play
 from reference import common_cost, is_safe
-from reference_cascade import depth, random_cascade
+from reference_cascade import depth, margins, random_cascade
 from reference_day import day_cost, faults, random_day
-from systems import RESERVES, bid, feeders, random_system
+from systems import RESERVES, bid, feeders, random_system, with_more_interfaces
 from systems_outages import secured
 
 from flexrelay.study import run
@@ -79,3 +79,48 @@ def test_an_overload_that_no_bid_relieves_is_named(tmp_path):
 def test_what_the_audit_counts_of_the_grid(scheme, learnt, launcher, tmp_path):
     result = run(feeders(5, BIDS).write(tmp_path / "case"), scheme, launcher=launcher)
     assert result.grid_recovery.values.tolist() == [["dso", "tso", *learnt]]
+
+
+def assert_as_common(spec, case):
+    played, common = play(case := spec.write(case), "flow-based"), play(case, "common")
+    assert (played.status, played.cost) == ("safe", pytest.approx(common.cost))
+    assert played.summary.communication.rounds == 2 * depth(spec)
+    assert all(abs(at.forecast_error_mw or 0) < 1e-6 for at in played.summary.interfaces)
+    for name in spec.grids:
+        assert prices(played, name) == pytest.approx(prices(common, name), abs=1e-4)
+    return played
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_several_substations_at_every_level(seed, tmp_path):
+    spec = random_cascade(seed, substations=3, minimums=seed % 2)
+    played = assert_as_common(spec, tmp_path / "case")
+    assert played.cost == pytest.approx(common_cost(spec, margins), abs=1e-4)
+
+
+def with_outages(seed, share):
+    spec = with_more_interfaces(seed)
+    for grid in spec.grids.values():
+        grid["security"] = "n-1"
+        for row in (row for row in grid["lines"] if row.get("limit_mw")):
+            row["limit_mw"] *= share
+    return spec
+
+
+@pytest.mark.parametrize("seed", [1, 3, 6, 7])
+def test_several_substations_under_outages(seed, tmp_path):
+    assert_as_common(with_outages(seed, 1.6), tmp_path / "case")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_substations_at_one_bus_of_the_parent(seed, tmp_path):
+    """The DSO then knows the split, and sends only the rows that its offers can break."""
+    spec = with_more_interfaces(seed)
+    for at in spec.interfaces:
+        at["tso_bus"] = spec.interfaces[0]["tso_bus"]
+    assert_as_common(spec, tmp_path / "case")
+
+
+def test_an_overload_that_no_split_relieves_is_named(tmp_path):
+    reason = play(with_outages(2, 1.6).write(tmp_path / "case"), "flow-based").summary.reason
+    assert "in dso0, line dso0-bus3-dso0-bus2, with line dso0-bus0-dso0-bus2 out, stays" in reason
