@@ -87,7 +87,7 @@ def _model(name, features):
 
 
 def _add_dso(spec, names, parent, features, weather, rng):
-    """The first of these, with the next below it. Gives the MW and Mvar that it draws in each period."""
+    """The first of these, with the next below it. Gives its MW and Mvar in each period."""
     name, model = names[0], _model(names[0], features)
     own = [f"{name}-bus{i}" for i in range(5 if parent == "tso" else 4)]
     buses = [{"bus": own[0]}]
@@ -125,11 +125,12 @@ def _add_dso(spec, names, parent, features, weather, rng):
     if names[1:]:
         child = _add_dso(spec, names[1:], name, features, weather, rng)
         add(next(at["parent_bus"] for at in spec.interfaces if at["dso"] == names[1]), child)
+    r_pu = 0.15 if features & {"taps", "reactive"} else 0.05
     for i in range(len(own) - 1, 0, -1):
         add(start := rng.choice(own[max(1, i - 2) : i] or own[:1]), drawn[own[i]])
         mw = max(abs(mva.real) for mva in drawn[own[i]]) * rng.uniform(0.6, 1.3) + 0.2
         mvar = max(mva.imag for mva in drawn[own[i]]) * (model == "ac")
-        row = line(start, own[i], x_pu=_drawn(rng, 0.1, 0.2), r_pu=_drawn(rng, 0.05, 0.15))
+        row = line(start, own[i], x_pu=_drawn(rng, 0.1, 0.2), r_pu=_drawn(rng, r_pu, 3 * r_pu))
         row["limit_mva" if model == "ac" else "limit_mw"] = round(math.hypot(mw, mvar), 3)
         spec.grids[name]["lines"].insert(0, row)
     return drawn[own[0]]
@@ -138,7 +139,7 @@ def _add_dso(spec, names, parent, features, weather, rng):
 def _add_tso(spec, drawn_mw, features, rng):
     is_negative, way = "negative" in features, rng.choice([1, -1])
     needs = [way * (-1) ** i * rng.uniform(0.8, 3) for i in range(len(drawn_mw))]
-    needs = [-abs(mw) / 2 for mw in needs] if is_negative else needs
+    spec.needs = needs = [-abs(mw) / 2 for mw in needs] if is_negative else needs
     rest = [round(need - mw, 3) for need, mw in zip(needs, drawn_mw, strict=True)]
     spec.tables["tso/profiles.csv"] = profiles(rest=rest)
     buses = [{"bus": bus} for bus in _RING]
@@ -160,6 +161,10 @@ def _add_tso(spec, drawn_mw, features, rng):
 
 def _some_bus(spec, operator, rng):
     return rng.choice(spec.grids[operator]["buses"][1:])["bus"]
+
+
+def _useful_direction(spec, rng):
+    return "up" if rng.choice(spec.needs) > 0 else "down"
 
 
 def _cheap_bid(spec, operator, name, direction, rng, size=1, whole=(0,), **more):
@@ -205,22 +210,29 @@ def _add_minimums(spec, operator, rng, size=1):
 
 
 def _add_groups(spec, dso, rng):
-    for kind in ("exclusive", "multipart", "inclusive"):
-        direction, group = rng.choice(["up", "down"]), {kind: f"{dso}-{kind}"}
+    """Of each group, one bid lies at the substation, where no line holds it back."""
+    for kind, sizes in (
+        ("exclusive", (0.5, 0.5)),
+        ("multipart", (1, 0.5)),
+        ("inclusive", (0.6, 0.6)),
+    ):
+        direction, group = _useful_direction(spec, rng), {kind: f"{dso}-{kind}"}
         first, second = (
-            _cheap_bid(spec, dso, f"{kind}{i}", direction, rng, whole=(0, 0.5, 1), **group)
-            for i in range(2)
+            _cheap_bid(spec, dso, f"{kind}{i}", direction, rng, size, (0, 0.5, 1), **group)
+            for i, size in enumerate(sizes)
         )
-        second |= {"price": first["price"]} if kind == "inclusive" else {}
+        second["bus"] = spec.grids[dso]["buses"][0]["bus"]
+        worse = _drawn(rng, 1, 5) * (1 if direction == "up" else -1) * (kind != "inclusive")
+        second["price"] = round(first["price"] + worse, 3)
 
 
 def _add_conditions(spec, dso, rng):
     first, back = f"{dso}-first", rng.choice([1, 2])
     tired = rng.choice([f"{first}@-2", f"{first}@-1 or {first}@-2"])
-    _cheap_bid(spec, dso, "first", rng.choice(["up", "down"]), rng, unavailable_if=tired)
+    _cheap_bid(spec, dso, "first", _useful_direction(spec, rng), rng, unavailable_if=tired)
     column, term = rng.choice(["available_if", "unavailable_if"]), rng.choice(["", "not "])
     condition = {column: f"{term}{first}@-{back}"}
-    _cheap_bid(spec, dso, "second", rng.choice(["up", "down"]), rng, whole=(0, 1), **condition)
+    _cheap_bid(spec, dso, "second", _useful_direction(spec, rng), rng, whole=(0, 1), **condition)
 
 
 def _add_taps(spec, dso, rng):
