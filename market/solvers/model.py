@@ -6,7 +6,7 @@ call for each variable and term.
 
 import math
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, cast
 
 from ortools.linear_solver import pywraplp
 
@@ -15,6 +15,8 @@ from .backends import Solution, pb, solve_linear
 # Presolve would discard the previous basis, which is what makes a re-solve quick. The dual
 # simplex suits new bounds; after new costs, GLOP is five times faster if it may take the primal.
 WARM = "use_preprocessing:false use_dual_simplex:true allow_simplex_algorithm_change:true"
+# The functions that OR-Tools' classes wrap. Given bare handles, they are ten times as fast.
+_BARE = cast(Any, pywraplp)._pywraplp
 
 
 class Model:
@@ -24,24 +26,24 @@ class Model:
         """Whether its rows are dense and alike. GLOP then soon gives way to a cold solve."""
         self._solver: Any = None
         self._variables: list[Any] = []
-        """Each one's bounds and cost, and once loaded, GLOP's own."""
+        """Each one's bounds and cost, and once loaded, GLOP's handle."""
         self._rows: list[Any] = []
-        """Each one's bounds and terms, and once loaded, GLOP's own."""
+        """Each one's bounds and terms, and once loaded, GLOP's handle."""
 
     def variable(self, low: float, high: float, cost: float) -> int:
         if self._solver is None:
             self._variables.append([low, high, cost])
         else:
-            self._variables.append(self._solver.NumVar(low, high, ""))
+            self._variables.append(self._solver.NumVar(low, high, "").this)
             if cost:
-                self._objective.SetCoefficient(self._variables[-1], cost)
+                self.set_cost(len(self._variables) - 1, cost)
         return len(self._variables) - 1
 
     def row(self, terms: Iterable[tuple[int, float]], low: float, high: float) -> int:
         if self._solver is None:
             self._rows.append([low, high, dict(terms)])
         else:
-            self._rows.append(self._solver.Constraint(low, high))
+            self._rows.append(self._solver.Constraint(low, high).this)
             self.set_terms(len(self._rows) - 1, terms)
         return len(self._rows) - 1
 
@@ -49,27 +51,31 @@ class Model:
         if self._solver is None:
             self._rows[row][2].update(terms)
             return
-        set_coefficient = self._rows[row].SetCoefficient
+        set_coefficient, own, variables = (
+            _BARE.Constraint_SetCoefficient,
+            self._rows[row],
+            self._variables,
+        )
         for variable, coefficient in terms:
-            set_coefficient(self._variables[variable], coefficient)
+            set_coefficient(own, variables[variable], coefficient)
 
     def set_row_bounds(self, row: int, low: float, high: float) -> None:
         if self._solver is None:
             self._rows[row][:2] = low, high
         else:
-            self._rows[row].SetBounds(low, high)
+            _BARE.Constraint_SetBounds(self._rows[row], low, high)
 
     def set_bounds(self, variable: int, low: float, high: float) -> None:
         if self._solver is None:
             self._variables[variable][:2] = low, high
         else:
-            self._variables[variable].SetBounds(low, high)
+            _BARE.Variable_SetBounds(self._variables[variable], low, high)
 
     def set_cost(self, variable: int, cost: float) -> None:
         if self._solver is None:
             self._variables[variable][2] = cost
         else:
-            self._objective.SetCoefficient(self._variables[variable], cost)
+            _BARE.Objective_SetCoefficient(self._objective, self._variables[variable], cost)
 
     def export(self) -> Any:
         if not self._is_loaded():
@@ -111,8 +117,9 @@ class Model:
         solver.SetSolverSpecificParametersAsString(
             f"{self.parameters} max_number_of_iterations:{most}"
         )
-        self._solver, self._objective = solver, solver.Objective()
-        self._variables, self._rows = list(solver.variables()), list(solver.constraints())
+        self._solver, self._objective = solver, solver.Objective().this
+        self._variables = [own.this for own in solver.variables()]
+        self._rows = [own.this for own in solver.constraints()]
         for row in free:
-            self._rows[row].SetLb(-math.inf)
+            self.set_row_bounds(row, -math.inf, math.inf)
         return True
