@@ -8,6 +8,7 @@ from ..market.bids.groups import broken_groups, is_dependent
 from ..market.errors import RunError
 from ..market.grids.limits import SAFETY_TOLERANCE
 from ..protocols.roles.party import Fsp
+from .blocks import Blocks
 from .conditions import Conditions
 
 
@@ -17,7 +18,16 @@ def check_dependencies(party: Fsp, awarded_mw: Mapping[str, float], conditions: 
         raise RunError(f"{party.when}the awards break the {kind} group of {', '.join(names)}")
     for bid in conditions.broken(tied.values(), awarded_mw):
         raise RunError(f"{party.when}{bid.name} was activated against its condition")
-    conditions.learn(tied.values(), awarded_mw)
+    awards = [award for answer in party.answers.values() for award in answer.awards]
+    conditions.learn(party.period, tied.values(), awards)
+
+
+def check_blocks(awarded_mw: Mapping[int, Mapping[str, float]], blocks: Blocks) -> None:
+    """From the awards of the periods that cleared together."""
+    for period in awarded_mw:
+        for block in (block for block in blocks.at(period) if block.start == period):
+            if block.broken(awarded_mw, SAFETY_TOLERANCE):
+                raise RunError(f'the awards break the block "{block.name}" from period {period}')
 
 
 def check_offered(party: Fsp) -> None:

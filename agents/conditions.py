@@ -1,16 +1,22 @@
-"""An FSP's conditional bids, as they stand in each period."""
+"""An FSP's bids as they stand in each period, with all that ties them to other periods."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from msgspec.structs import replace
 
-from ..market.bids.bid import Bid
-from ..market.bids.book import Rejection
+from ..market.bids.bid import NEGLIGIBLE_MW, Bid
+from ..market.bids.book import Award, Rejection
 from ..market.bids.groups import holds, whole_groups
 from ..market.periods import Periods
 from ..scenarios.format.portfolio import Portfolio
+from .blocks import Block, Blocks, mark_of, period_of
+from .commitments import Commitments
+from .durations import Durations
 
 _CARRIED = "activated "
+_LONGEST_LAG = 2
+Listed = Sequence[tuple[str, Bid]]
+"""Bids, each with its operator."""
 
 
 class Conditions:
@@ -18,27 +24,68 @@ class Conditions:
 
     def __init__(self, portfolio: Portfolio, time: Periods, foresight: bool) -> None:
         self._portfolio, self._time, self._foresight = portfolio, time, foresight
+        self.blocks = Blocks(portfolio, time, foresight)
+        self.commitments = Commitments(self.blocks)
+        self._durations = Durations(portfolio, time, self.blocks)
+        self._reach = max(self._durations.reach, _LONGEST_LAG)
         self._activated: set[str] = set()
+        self._stated: dict[int, list[tuple[str, Bid]]] = {}
+        self._named: set[str] = set()
+        """The marks in the conditions of the periods that are stated."""
+        self.unsold: dict[str, str] = {}
+        """The blocks that periods which clear one by one could not take, with the reason."""
+
+    def begin(self, piece: range) -> None:
+        self.blocks.begin(piece)
+        self.commitments.forget_before(self._time.block(piece[0]))
+        self._durations.begin()
+        self._stated.clear()
+        self._named.clear()
+        self.unsold.clear()
 
     def bids(self, period: int) -> Iterator[tuple[str, Bid]]:
-        """Each with its operator. A mark is `NAME@PERIOD`."""
+        """Each with its operator."""
         if not self._portfolio.conditional:
-            yield from self._listed(period)
+            yield from self._portfolio.listed(period)
             return
-        later = (p for p in (period + 1, period + 2) if self._same_day(p, period))
-        needs = (self._dated(bid, p).needs for p in later for _, bid in self._listed(p))
-        named = {mark for own in needs for clause in own for mark, _ in clause}
-        listed = self._listed(period)
-        bids = {i: self._dated(bid, period) for i, (_, bid) in enumerate(listed)}
+        last = (self._time.block(period) + 1) * self._time.count
+        last = last if self._foresight else min(period + self._reach, last)
+        for later in () if last in self._stated and self._foresight else range(period, last + 1):
+            self._listed(later)
+        listed, blocks = self._listed(period), self.blocks.by_bid(period)
+        bids = {i: bid for i, (_, bid) in enumerate(listed)}
         if not self._foresight:
-            available = {i: bid for i, bid in bids.items() if holds(bid.needs, self._activated)}
+            closed = {block for block in self.blocks.at(period) if not self._opens(block, period)}
+            available = {
+                i: bid
+                for i, bid in bids.items()
+                if holds(bid.needs, self._activated)
+                and blocks.get(bid.name) not in closed
+                and self.commitments.admits(bid, period)
+            }
             bids = {i: replace(bid, needs=()) for i, bid in whole_groups(bids, available).items()}
         for i, bid in bids.items():
-            mark = f"{bid.name}@{period}"
-            yield listed[i][0], replace(bid, mark=mark) if mark in named else bid
+            # A mark also keeps it out of a repair, which may not count in the end.
+            commits = not self._foresight and bid.name in blocks and self._time.count > 1
+            named = (mark := mark_of(bid.name, period)) in self._named or commits
+            yield listed[i][0], replace(bid, mark=mark) if named else bid
 
-    def learn(self, bids: Iterable[Bid], awarded_mw: Mapping[str, float]) -> None:
-        self._activated.update(bid.mark for bid in bids if bid.mark and awarded_mw.get(bid.name))
+    def stranded(self, listed: Listed, offered: Listed, period: int) -> set[str]:
+        """The bids of units and blocks whose group has lost a member to a strategy. Conditions
+        name one member for all, which is right only while the group is whole."""
+        if not self._portfolio.conditional:
+            return set()
+        every = {bid.name: bid for _, bid in listed if bid.volume_mw > NEGLIGIBLE_MW}
+        left = [bid.name for _, bid in offered if bid.volume_mw > NEGLIGIBLE_MW]
+        kept, blocks = whole_groups(every, {n: every[n] for n in left}), self.blocks.by_bid(period)
+        cut = (bid for name, bid in every.items() if name not in kept)
+        return {bid.name for bid in cut if bid.name in blocks or self._durations.of(bid, period)}
+
+    def learn(self, period: int, bids: Iterable[Bid], awards: Sequence[Award]) -> None:
+        awarded = {award.bid for award in awards if award.amount}
+        self._activated.update(bid.mark for bid in bids if bid.mark and bid.name in awarded)
+        if not self._foresight:
+            self._activated.update(self.commitments.learn(period, awards))
 
     def broken(self, bids: Iterable[Bid], awarded_mw: Mapping[str, float]) -> Iterator[Bid]:
         awarded = (bid for bid in bids if bid.needs and awarded_mw.get(bid.name))
@@ -50,27 +97,55 @@ class Conditions:
         return [each for each in rejected if each.bid not in absent]
 
     def carried(self, last: int) -> dict[str, list[float]]:
-        recent = (f"@{last - 1}", f"@{last}")
-        self._activated = {mark for mark in self._activated if mark.endswith(recent)}
-        return {_CARRIED + mark: [] for mark in sorted(self._activated)}
+        self._activated = {mark for mark in self._activated if period_of(mark) > last - self._reach}
+        marks = {_CARRIED + mark: [] for mark in sorted(self._activated)}
+        return marks | self.commitments.carried()
 
-    def take_over(self, carried: Iterable[str]) -> None:
+    def take_over(self, carried: Mapping[str, list[float]]) -> None:
         self._activated = {k.removeprefix(_CARRIED) for k in carried if k.startswith(_CARRIED)}
+        self.commitments.take_over(carried)
 
-    def _listed(self, period: int) -> tuple[tuple[str, Bid], ...]:
-        bids = self._portfolio.bids
-        return (*bids.get(None, ()), *bids.get(period, ()))
+    def _opens(self, block: Block, period: int) -> bool:
+        """Whether it begins now, and all its rows' conditions will hold whatever clears later."""
+        if period != block.start:
+            return False
+        if block.exclusive and block.rows[period][1:]:
+            self.unsold[block.name] = "it is exclusive and has several rows in its first period"
+            return False
+        rows = {mark_of(bid.name, p) for p, own in block.rows.items() for bid in own}
+        activated, is_sure = self._activated | rows, True
+        for p in block.rows:
+            own = (bid for _, bid in self._listed(p) if mark_of(bid.name, p) in rows)
+            for clause in (clause for bid in own for clause in bid.needs):
+                known = tuple(
+                    (m, was) for m, was in clause if m in activated or period_of(m) < period
+                )
+                if not holds([known], activated):
+                    if known == clause:
+                        return False
+                    is_sure = False
+        if not is_sure:
+            self.unsold[block.name] = (
+                "a later row depends on bids that clear after its first period"
+            )
+        return is_sure
 
-    def _same_day(self, period: int, other: int) -> bool:
-        return self._time.block(period) == self._time.block(other)
+    def _listed(self, period: int) -> list[tuple[str, Bid]]:
+        if period not in self._stated:
+            listed = self._portfolio.listed(period)
+            self._stated[period] = own = [(o, self._tied(bid, period)) for o, bid in listed]
+            self._named.update(mark for _, bid in own for clause in bid.needs for mark, _ in clause)
+        return self._stated[period]
 
-    def _dated(self, bid: Bid, period: int) -> Bid:
+    def _tied(self, bid: Bid, period: int) -> Bid:
         """Nothing of the day before counts as activated, so no bid has such a mark."""
 
         def dated(mark: str) -> str:
             name, _, back = mark.rpartition("@")
             earlier = period + int(back)
-            return f"{name}@{earlier if self._same_day(earlier, period) else 0}"
+            same_day = self._time.block(earlier) == self._time.block(period)
+            return mark_of(name, earlier if same_day else 0)
 
         needs = tuple(tuple((dated(mark), was) for mark, was in clause) for clause in bid.needs)
-        return replace(bid, needs=needs) if needs else bid
+        needs += tuple(self._durations.needs(bid, period))
+        return self.blocks.tied(replace(bid, needs=needs) if needs else bid, period)

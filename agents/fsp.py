@@ -9,19 +9,20 @@ import mesa
 from msgspec.structs import astuple, replace
 
 from ..broker.frames import Start
-from ..market.bids.bid import Bid, Direction
+from ..market.bids.bid import Bid, Direction, sign
+from ..market.bids.book import COMMITTED, Award
 from ..market.bids.links import EnergyLink
 from ..protocols.messages import Bids, Injection, Notice
 from ..protocols.report import PeriodReport, Report
 from ..protocols.roles.day import Day
 from ..protocols.roles.party import Fsp, Party, Seat
 from ..protocols.scheme import DayScheme
-from ..protocols.steps.bidding import sell
+from ..protocols.steps.bidding import price_in, sell
 from ..protocols.steps.day_ahead import Units, offer_units
 from ..scenarios.format.left_out import as_told
 from ..scenarios.format.portfolio import Portfolio
 from .assets import Asset, Budget, DemandResponse, Generator, Plant, Renewable, Resource
-from .award_checks import check_dependencies, check_offered
+from .award_checks import check_blocks, check_dependencies, check_offered
 from .base import MarketAgent
 from .batteries import Battery
 from .conditions import Conditions
@@ -90,12 +91,19 @@ class FspAgent(MarketAgent):
     def begin(self, seat: Seat, start: Start) -> None:
         super().begin(seat, start)
         self._link_names.clear()
+        self._conditions.begin(self.piece)
         for asset in self.assets:
             asset.begin(self.piece)
         if self._cyclic and not self._foresight and self.time.count > 1:
             seat.warnings.append(
                 f"{self.name}'s cyclic batteries rest, as periods that clear one by one cannot "
                 "plan a way back to the first charge; give them an initial_mwh instead"
+            )
+        if self.portfolio.spans.blocks and start.one_by_one:
+            seat.warnings.append(
+                f"as the periods clear one by one, each block of {self.name} is bought for its "
+                "first period's need and price alone; its later rows then join the schedule, "
+                "whatever they cost and whether or not a later market can clear beside them"
             )
 
     async def _play(self) -> None:
@@ -147,12 +155,16 @@ class FspAgent(MarketAgent):
     async def trade(self, periods: range) -> None:
         parties = Day(self._party(period) for period in periods)
         await sell(parties)
-        if self._cyclic:
-            sold = {party.period: _awarded_mw(party) for party in parties}
-            for asset in self._cyclic:
-                asset.foresee({period: _net_mw(mw, asset.name) for period, mw in sold.items()})
+        sold = {party.period: _awarded_mw(party) for party in parties}
+        check_blocks(sold, self._conditions.blocks)
+        for asset in self._cyclic:
+            asset.foresee({period: _net_mw(mw, asset.name) for period, mw in sold.items()})
         for party in parties:
-            self._settle(party)
+            self._settle(party, sold[party.period])
+        self.seat.warnings += (
+            f'one by one, the block "{name}" of {self.name} could not be offered, as {reason}'
+            for name, reason in self._conditions.unsold.items()
+        )
 
     def abandon(self, cause: str) -> Report:
         return Report("abandoned", cause, bid_places=self.portfolio.places() | self.fleets.places())
@@ -163,13 +175,14 @@ class FspAgent(MarketAgent):
         def reprice(bid: Bid, awarded_mw: float) -> float:
             return self._conduct.reprice(bid, awarded_mw, true_prices.get(bid.name, bid.price))
 
-        return Fsp(self.seat, period, self._bids(period), reprice)
+        return Fsp(
+            self.seat, period, self._bids(period), reprice, self._conditions.blocks.by_bid(period)
+        )
 
     def _bids(self, period: int) -> dict[str, Bids]:
         bids: dict[str, list[Bid]] = {operator: [] for operator in self.portfolio.operators}
-        for operator, bid in self._conditions.bids(period):
-            if bid.unit in self.seat.options.moving:
-                bids[operator] += self._offer(bid, period)
+        for operator, bid in self._plain_bids(period):
+            bids[operator].append(bid)
         links: defaultdict[str, dict[str, list[EnergyLink]]] = defaultdict(dict)
         for resource in self._resources(period):
             name, operator = resource.name, resource.operator
@@ -192,7 +205,28 @@ class FspAgent(MarketAgent):
             schedule[operator].append(injection if in_zone else replace(injection, zone=""))
         # By name, so that no market's model depends on the order of the assets' rows.
         ordered = {o: [link for a in sorted(links[o]) for link in links[o][a]] for o in bids}
+        for operator, link in self._block_links(period, bids) if self._foresight else ():
+            ordered[operator].append(link)
         return {o: Bids(tuple(bids[o]), None, tuple(ordered[o]), tuple(schedule[o])) for o in bids}
+
+    def _plain_bids(self, period: int) -> list[tuple[str, Bid]]:
+        moving = self.seat.options.moving
+        listed = [(o, bid) for o, bid in self._conditions.bids(period) if bid.unit in moving]
+        offered = [(o, own) for o, bid in listed for own in self._offer(bid, period)]
+        lost = self._conditions.stranded(listed, offered, period)
+        return [(operator, bid) for operator, bid in offered if bid.name not in lost]
+
+    def _block_links(
+        self, period: int, bids: Mapping[str, list[Bid]]
+    ) -> Iterator[tuple[str, EnergyLink]]:
+        """A row that is withheld has no weight, so the rest of its block cannot clear either."""
+        blocks = self._conditions.blocks.at(period)
+        places = {b.name: i for own in bids.values() for i, b in enumerate(own)} if blocks else {}
+        for block in blocks:
+            for link in block.links[period]:
+                name = self._link_names.setdefault(link.name, str(len(self._link_names)))
+                weights = {places[link.bid]: link.weight} if link.bid in places else {}
+                yield block.operator, EnergyLink(name, weights, 0.0, link.high_mwh)
 
     def _resources(self, period: int) -> list[Resource]:
         return [*self.assets, *self.fleets.pools(period)]
@@ -202,6 +236,11 @@ class FspAgent(MarketAgent):
             data, mw = asset.data, asset.schedule_mw(period)
             yield data.operator, Injection(data.asset, data.bus, mw, data.zone)
         yield from self.fleets.schedule(period)
+        for operator, bid, sold_mw in self._conditions.commitments.due(period):
+            yield (
+                operator,
+                Injection(bid.name, bid.bus, sign(bid.direction) * sum(sold_mw.values())),
+            )
 
     def _may_go_both_ways(self, up: Bid, down: Bid) -> bool:
         """Whether a market could gain by it: from the prices, or by getting around a minimum."""
@@ -226,9 +265,24 @@ class FspAgent(MarketAgent):
             self._earnings.true_prices[period][bid.name] = bid.price
         return [offered]
 
-    def _settle(self, party: Fsp) -> None:
+    def _committed(self, party: Fsp) -> Iterator[tuple[str, Award]]:
+        """No market prices these rows, so each is paid its own price under every settlement."""
+        for operator, bid, sold_mw in self._conditions.commitments.due(party.period):
+            offered, *_ = *self._offer(bid, party.period), bid
+            first_mw = sum(mw for sale, mw in sold_mw.items() if sale.layer == 1)
+            for (layer, buyer), mw in sold_mw.items():
+                price = price_in(party, operator, offered, layer, first_mw)
+                cleared = price if party.options.settlement == "cleared" else None
+                yield (
+                    operator,
+                    Award(bid.name, layer, bid.direction, mw, price, COMMITTED, buyer, cleared),
+                )
+
+    def _settle(self, party: Fsp, awarded_mw: defaultdict[str, float]) -> None:
         period, hours = party.period, self.time.hours
-        awarded_mw = _awarded_mw(party)
+        awards = {operator: answer.awards for operator, answer in party.answers.items()}
+        for operator, award in self._committed(party):
+            awards[operator] += (award,)
         for operator, answer in party.answers.items():
             rows = (
                 (
@@ -237,7 +291,7 @@ class FspAgent(MarketAgent):
                     hours * (award.cost + award.premium),
                     award.mvar,
                 )
-                for award in answer.awards
+                for award in awards[operator]
             )
             self.record("awards", period, rows)
             self.record("notices", period, ((operator, *astuple(n)) for n in answer.notices))
@@ -254,7 +308,6 @@ class FspAgent(MarketAgent):
         elif self.strategy.learns():
             for bid in (bid for bids in party.bids.values() for bid in bids.bids):
                 self.strategy.learn(bid, awarded_mw[bid.name])
-        awards = {operator: answer.awards for operator, answer in party.answers.items()}
         rejected = {
             operator: tuple(self._conditions.available(answer.rejected, party.bids[operator].bids))
             for operator, answer in party.answers.items()

@@ -26,6 +26,9 @@ from .bid import (
 from .groups import given, is_dependent, whole_groups
 from .links import EnergyLink
 
+COMMITTED = "block"
+"""The `product` of a block's later row, which was bought with its first."""
+
 
 class Award(Record, frozen=True, omit_defaults=True):
     """An activation. `price` is the bid's."""
@@ -36,7 +39,7 @@ class Award(Record, frozen=True, omit_defaults=True):
     mw: float
     price: float
     product: str = ""
-    """`congestion` or `balancing`, where those are separate markets."""
+    """`congestion` or `balancing`, where those are separate markets, or `block`."""
     buyer: str = ""
     """In Layer 2 of a cascade: the DSO that bought it, if the TSO did not."""
     cleared_price: float | None = None

@@ -1,4 +1,4 @@
-"""Constraints that tie an asset's bids together across periods."""
+"""Constraints that tie an asset's or a block's bids together across periods."""
 
 import math
 from collections.abc import Iterable, Mapping

@@ -35,7 +35,8 @@ def fail_day(program: Program, day: Sequence[Suspects]) -> NoReturn:
     period, cause = alone or _explain(program, day, relaxed)
     if not alone:
         cause += (
-            "; each period could clear alone, but the assets' energy limits do not last for all"
+            "; each period could clear alone, but the assets' energy limits do not last for all, "
+            "or no share of a block suits them all"
         )
     raise InfeasibleError(f"{day[period].failure}: {cause}")
 

@@ -1,6 +1,6 @@
 """What every role knows and can do in one period. A scheme is written against these."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from dataclasses import dataclass, field
 from functools import cache
 from typing import TypeVar
@@ -75,10 +75,13 @@ class Fsp(Party):
         period: int,
         bids: Mapping[str, Bids],
         reprice: Callable[[Bid, float], float],
+        in_blocks: Container[str] = (),
     ) -> None:
         super().__init__(seat, period)
         self.bids = bids
         """By operator."""
         self.reprice = reprice
         """From a bid and the MW that Layer 1 took, the price for the rest."""
+        self.in_blocks = in_blocks
+        """The bids that links keep at one share with others."""
         self.answers: dict[str, Awards] = {}

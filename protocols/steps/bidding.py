@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 
 from msgspec.structs import replace
 
@@ -73,7 +73,7 @@ async def _bid(fsp: Fsp) -> None:
     options, tso = fsp.options, fsp.system.tso
     for operator, bids in fsp.bids.items():
         in_two = options.bidding == "parallel" and operator != tso
-        whole = _in_parallel(bids, options) if in_two else bids
+        whole = _in_parallel(bids, options, fsp.in_blocks) if in_two else bids
         fsp.send(operator, whole.shortened(fsp.seat.last_bids.get(operator)))
         fsp.seat.last_bids[operator] = whole
     if options.bidding == "reprice":
@@ -88,7 +88,7 @@ async def _learn_awards(fsp: Fsp) -> None:
         fsp.answers[operator] = await fsp.receive(operator, Awards)
 
 
-def _in_parallel(bids: Bids, options: Options) -> Bids:
+def _in_parallel(bids: Bids, options: Options, in_blocks: Container[str]) -> Bids:
     """Each volume in two parts. One with a tie, or too high a minimum, goes whole to the larger."""
     first, second = {}, {}
     for index, bid in enumerate(bids.bids):
@@ -97,6 +97,7 @@ def _in_parallel(bids: Bids, options: Options) -> Bids:
             first_mw = bid.volume_mw
         elif (
             is_dependent(bid)
+            or bid.name in in_blocks
             or min(first_mw, bid.volume_mw - first_mw) < bid.min_mw - NEGLIGIBLE_MW
         ):
             first_mw = bid.volume_mw if options.split >= 0.5 else 0.0
@@ -118,6 +119,16 @@ def _in_parallel(bids: Bids, options: Options) -> Bids:
         backing = tuple((new, weights[old]) for new, old in origins if old in weights)
         first[index] = replace(bid, backing=backing)
     return Bids(tuple(first.values()), tuple(second.values()), links, bids.schedule)
+
+
+def price_in(fsp: Fsp, operator: str, bid: Bid, layer: int, layer_1_mw: float) -> float:
+    """What the bidding rule would have made of a bid's price in a layer."""
+    options = fsp.options
+    if operator == fsp.system.tso or options.bidding == "same":
+        return bid.price
+    if options.bidding == "parallel":
+        return marked_up(bid, options.layer2_markup if layer == 2 else options.layer1_markup)
+    return bid.price if layer == 1 else fsp.reprice(bid, layer_1_mw)
 
 
 async def _reprice(fsp: Fsp, dso: str) -> None:

@@ -27,15 +27,18 @@ def check_dependencies(rows: Sequence[Row], periods: Periods, faults: Faults) ->
             faults.add(row.place, f"a bid can be in one group only, not {' and '.join(kinds)}")
     causes = ((_fault_of(kind, own), kind, own) for kind, own in _groups(rows))
     for cause, kind, own in (each for each in causes if each[0]):
-        numbers = ", ".join(str(row.number) for row in own[:10]) + ", ..." * bool(own[10:])
-        place = f"{own[0].place.rpartition(' row ')[0]} rows {numbers}"
-        faults.add(place, f"the {kind} group {quoted(own[0].cells[kind])} {cause}")
+        faults.add(place_of(own), f"the {kind} group {quoted(own[0].cells[kind])} {cause}")
     if conditional := [row for row in rows if not row.cells.keys().isdisjoint(_CONDITIONS)]:
         named = {(row.cells.get("bid"), row.cells.get("period")): row for row in rows}
         named |= {(name, "any"): row for (name, _), row in named.items()}
         for row in conditional:
             for cause in _condition_faults(row, named, periods):
                 faults.add(row.place, cause)
+
+
+def place_of(rows: Sequence[Row]) -> str:
+    numbers = ", ".join(str(row.number) for row in rows[:10]) + ", ..." * bool(rows[10:])
+    return f"{rows[0].place.rpartition(' row ')[0]} rows {numbers}"
 
 
 def as_ties(rows: Sequence[Row]) -> None:

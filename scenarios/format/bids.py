@@ -13,6 +13,7 @@ from ..tables.cells import bus_name, quoted, tidy
 from ..tables.faults import Faults
 from ..tables.table import Column, Row, scan_table
 from .bid_dependencies import TIE_COLUMNS, check_dependencies
+from .bid_spans import SPAN_COLUMNS, check_spans
 from .profiles import period_of
 
 PLAIN_COLUMNS = (
@@ -29,6 +30,7 @@ BID_COLUMNS = (
     *(replace(c, or_else="volume_mvar") if c.name == "volume_mw" else c for c in PLAIN_COLUMNS),
     *(Column(name, "non-negative") for name in ("volume_mvar", "min_mvar")),
     *TIE_COLUMNS,
+    *SPAN_COLUMNS,
 )
 _REACTIVE_NAMES = {"volume_mw": "volume_mvar", "min_mw": "min_mvar"}
 
@@ -55,6 +57,7 @@ def scan_bids(
                 faults.add(row.place, unknown("direction", direction, ("up", "down")))
         _check_volume(row, faults)
     check_dependencies(rows, periods, faults)
+    check_spans(rows, periods, faults)
     return rows
 
 

@@ -1,6 +1,6 @@
 """A long `bids.csv` with a `period` column, of which only a few days are in memory.
 
-A file with groups, conditions or reactive bids is left to the general reader.
+A file with groups, conditions, blocks or reactive bids is left to the general reader.
 """
 
 import operator as op

@@ -14,6 +14,7 @@ from ..tables.sheets import is_offered, long_file
 from ..tables.table import Row
 from .assets import ASSETS_FILE, AssetData, scan_assets
 from .bid_dependencies import as_ties
+from .bid_spans import Spans, take_spans
 from .bids import scan_bids
 from .fleets import FLEETS_FILE, FleetData, Parameters, fleet_of, scan_fleets
 from .left_out import scan_left_out
@@ -35,10 +36,14 @@ class Portfolio:
     places: Callable[[], dict[str, str]] = field(compare=False)
     """The file and row of each asset and bid, by name. A long file is read through for it."""
     conditional: bool = False
-    """Whether some bid depends on earlier ones."""
+    """Whether some bid depends on those of other periods."""
     fleets: Sequence[FleetData] = ()
     left_out: Sequence[str] = ()
     """What the source of its bids has, and its tables lack."""
+    spans: Spans = field(default_factory=Spans)
+
+    def listed(self, period: int) -> tuple[tuple[str, Bid], ...]:
+        return (*self.bids.get(None, ()), *self.bids.get(period, ()))
 
 
 def read_portfolio(
@@ -67,16 +72,17 @@ def read_portfolio(
         )
     by_period: dict[int | None, list[tuple[str, Bid]]] = {}
     as_ties(bids)
+    spans = take_spans(bids, system.periods)
     for row in bids:
         operator, period = row.cells.pop("operator"), row.cells.pop("period", None)
         bid = Bid(name=row.cells.pop("bid"), **row.cells)
         by_period.setdefault(period and int(period), []).append((operator, bid))
         places.setdefault(bid.name, row.place)
         operators.add(operator)
-    conditional = any("needs" in row.cells for row in bids)
+    conditional = bool(spans.blocks or spans.limits) or any("needs" in row.cells for row in bids)
     named = sorted(operators)
     return Portfolio(
-        by_period, assets, profiles, named, lambda: places, conditional, fleets, left_out
+        by_period, assets, profiles, named, lambda: places, conditional, fleets, left_out, spans
     )
 
 

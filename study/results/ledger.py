@@ -8,7 +8,7 @@ from typing import Any
 
 from msgspec.structs import astuple, replace
 
-from ...market.bids.book import Award
+from ...market.bids.book import COMMITTED, Award
 from ...market.errors import RunError
 from ...market.grids.limits import SAFETY_TOLERANCE, Violation
 from ...market.system import System
@@ -33,9 +33,7 @@ class Ledger:
         self.warnings: list[str] = []
         self._periods: dict[int, ByAgent] = {}
         for _, periods in groupby(piece, key=system.periods.block if linked else None):
-            own = {
-                p: {name: report.periods[p] for name, report in reports.items()} for p in periods
-            }
+            own = {p: self._reports_of(p, reports) for p in periods}
             self._periods |= self._counted(own)
         self.violations = [v for period in self._periods for v in self._violations(period)]
 
@@ -139,6 +137,17 @@ class Ledger:
     @cached_property
     def _costs(self) -> dict[int, float]:
         return {period: self._cost(period) for period in self._periods}
+
+    def _reports_of(self, period: int, reports: Mapping[str, Report]) -> ByAgent:
+        """Whoever bought a block in an earlier period also pays for its row in this one."""
+        own = {name: report.periods[period] for name, report in reports.items()}
+        for fsp in self._system.named("fsp"):
+            for operator, awards in own[fsp].awards.items():
+                for award in (award for award in awards if award.product == COMMITTED):
+                    if report := own.get(buyer := self.buyer(operator, award)):
+                        cost = report.activation_cost + award.cost
+                        own[buyer] = replace(report, activation_cost=cost)
+        return own
 
     def _counted(self, periods: Mapping[int, ByAgent]) -> Mapping[int, ByAgent]:
         """A Layer 3 that leaves any grid unsafe has failed, and Layers 1 and 2 alone count.

@@ -69,6 +69,7 @@ def _shares(
         not listed
         or portfolio.assets
         or portfolio.fleets
+        or portfolio.conditional
         or any(is_dependent(bid) for *_, bid in listed)
     ):
         raise InputError(
