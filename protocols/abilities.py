@@ -41,7 +41,8 @@ _MESHED = Need.SUBSTATIONS | Need.TRUE_SPLIT
 _PRIVATE = Need.STORAGE | Need.INDIVISIBLE
 _AC = Need.LOSSES | Need.JOINT
 _CURVE = Need.CASCADE | Need.LOSSES | Need.JOINT
-_TRIMMED = _CURVE | Need.INDIVISIBLE | Need.STORAGE
+_FORECAST = _CURVE | Need.SUBSTATIONS | Need.SUBSTATIONS_BELOW | Need.INDIVISIBLE
+_TRIMMED = _FORECAST | Need.STORAGE
 
 # In the order in which advice names them.
 ABILITIES: dict[str, Exchanges] = {
@@ -54,8 +55,8 @@ ABILITIES: dict[str, Exchanges] = {
     "flow-based": {"rows": ~_AC, "steps": ALL},
     "common": {"grids": ALL},
     "envelope": {"offers": _TRIMMED},
-    "aggregation": {"ladders": _CURVE | Need.INDIVISIBLE},
-    "pq-region": {"regions": _CURVE | Need.INDIVISIBLE},
+    "aggregation": {"ladders": _FORECAST},
+    "pq-region": {"regions": _FORECAST},
     "benders": {"cuts": _CURVE | _MESHED, "day cuts": _CURVE | _MESHED | Need.STORAGE},
     "admm": {"curve": Need.LOSSES, "day": Need.LOSSES | Need.STORAGE, "steps": ALL},
     "idealized": {"grids": ALL},
@@ -136,7 +137,8 @@ def exchange_for(exchanges: Exchanges, needs: Need) -> str | None:
     if Need.JOINT not in needs and "steps" in exchanges:
         # All parties must know beforehand that they solve together, so only public needs count.
         others = {name: can for name, can in exchanges.items() if name != "steps"}
-        exchanges = others if exchange_for(others, needs & ~_PRIVATE) else {"steps": ALL}
+        suffice = exchange_for(others, needs & ~_PRIVATE)
+        exchanges = others if suffice else {"steps": exchanges["steps"]}
     needs &= joined(exchanges.values()) | ~(Need.STORAGE | Need.TRUE_SPLIT)
     return next((name for name, can in exchanges.items() if needs in can), None)
 

@@ -269,6 +269,8 @@ class Reach(Message, frozen=True):
     high_mw: float
     overstatement: float = 0.0
     """That of the coarse curves below it."""
+    separable: bool = False
+    """Whether it can also plan each period by itself, as nothing links them."""
 
     def discloses(self) -> Disclosure:
         return {"flows": 2}, "the lowest and highest safe interface flow; over a day, outer bounds"

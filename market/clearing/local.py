@@ -51,7 +51,7 @@ class LocalMarket:
         self._pinned: dict[int, float] = {}
         """The activations of taps that are part of the grid."""
         self._shortcuts = Shortcuts()
-        if (grid.feeds or not substations[1:]) and not self._taps:
+        if not (self._taps or (self.is_linear and substations[1:])):
             self._shortcuts = formulation_of(grid).shortcuts(
                 grid, substations[0], bids, proxy(self)
             )

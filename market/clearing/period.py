@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import NoReturn, cast
@@ -40,6 +40,8 @@ class Ports:
     """That of the operator's children."""
     is_joined: bool = False
     """Whether the port above has the `joint_axes`. If not, its voltages are the grid's own."""
+    on_equivalents: Collection[str] = ()
+    """The children that keep their substations' limits themselves, as only they know the split."""
 
     @property
     def is_joint(self) -> bool:
@@ -98,6 +100,11 @@ class PeriodModel:
         (port := self.below[dso]).add_offers(flow_mw, offers, shares, links)
         self.program.set_term(cast(int, port.balance), self.no_imbalance, imbalance_mw)
         self.rules.loads_mw.append(lambda: flow_mw)
+
+    def forecast(self, dso: str, shares: Sequence[float] = ()) -> None:
+        """The split between a child's substations, in equal parts if it has told no shares."""
+        count = len((port := self.below[dso]).flows)
+        port.forecast(shares or [1 / count] * count)
 
     def add_grid(self, dso: str, period: Period) -> None:
         """A DSO's whole grid. Its children's must follow."""
@@ -183,7 +190,10 @@ class PeriodModel:
     def _add_children(self, parent: str, network: Network, period: Period) -> None:
         system, flows = cast(System, self._ports.below), dict[str, list[int]]()
         for at in system.interfaces_below(parent):
-            flow = network.interface_flow(interface_limit(at))
+            is_free = at.dso in self._ports.on_equivalents
+            flow = (
+                self.program.variable() if is_free else network.interface_flow(interface_limit(at))
+            )
             if period.near_mw and not system.is_joint:
                 network.draw(
                     at.parent_bus, flow, 0.0 if at.dso in flows else period.near_mw[at.dso]

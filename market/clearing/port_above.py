@@ -37,6 +37,10 @@ class PortAbove:
         network.inject(substations[0].dso_bus, self.shortage, 1.0)
         if is_joined:
             self.axes = self._joined()
+        elif network.grid.feeds and network.grid.physics.linear:
+            for bus, angle in network.grid.feeds:
+                program.equation(network.angle_between(bus, substations[0].dso_bus), angle)
+            self.axes = [self.flow]
         else:
             for at, flow, share in list(zip(substations, self._flows, shares or (), strict=False))[
                 1:

@@ -109,6 +109,18 @@ def pooled(interfaces: Sequence[Interface], shares: Sequence[float]) -> Interfac
     return replace(interfaces[0], min_mw=low, max_mw=high)
 
 
+def whole(interfaces: Sequence[Interface]) -> Interface:
+    """One interface for the total flow, whose limits hold for any split."""
+    low, high = math.fsum(at.min_mw for at in interfaces), math.fsum(at.max_mw for at in interfaces)
+    return replace(interfaces[0], min_mw=low, max_mw=high)
+
+
+def inflows_at_feeds(grid: Grid, interfaces: Sequence[Interface]) -> list[float]:
+    """At all substations but the first, with the angles that the grid's `feeds` give them."""
+    seen, angles = equivalent(grid, interfaces), np.array([angle for _, angle in grid.feeds])
+    return _solve(np.array(seen.reactances), angles - seen.open_angles).tolist()
+
+
 def true_flows(grid: Grid, below: Below) -> dict[str, tuple[float, ...]]:
     """The flows of the DSOs with an equivalent, at which the angles on both sides meet."""
     angles, reactances, parts = below.seen_with(below.drawn_from(grid))

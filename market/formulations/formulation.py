@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property
@@ -26,6 +26,11 @@ class Flow(ABC):
     """A power flow. By default it has a solution and no losses."""
 
     grid: Grid
+    substations: Sequence[Interface] = ()
+    """If there are several, and their flows follow from the angles in the grid's `feeds`. Worst
+    cases then keep the limits of each."""
+    inflows_mw: Sequence[float] = ()
+    """Through all of those but the first, where the grid has them as injections."""
 
     @property
     def solved(self) -> bool:

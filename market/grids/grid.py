@@ -138,7 +138,8 @@ class Grid(Record, frozen=True, omit_defaults=True):
     """Whether its reactive bids and ranges must cancel, as a grid above counts on that."""
     ratings: Ratings = "current"
     feeds: tuple[tuple[str, float], ...] = ()
-    """Under `ac`, the buses of its other substations, each with its angle to the first."""
+    """The buses of its other substations, each with its angle to the first. A `dc` grid has them
+    only while its DSO works on its boundary equivalent, and its power flow ignores them."""
     slack: str = ""
     """In an `ac` grid with none above it: the bus at which any imbalance shows."""
     steered: tuple[str, ...] = ()

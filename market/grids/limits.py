@@ -167,6 +167,14 @@ def interface_limit(interface: Interface) -> Limit:
     return Limit("interface", element, interface.min_mw, interface.max_mw)
 
 
+def substation_limits(at: Interface) -> tuple[Limit, Limit]:
+    """On the MW and the Mvar of one of several."""
+    low = -math.inf if at.min_mvar is None else at.min_mvar
+    high = math.inf if at.max_mvar is None else at.max_mvar
+    element = f"the reactive flow at bus {at.dso_bus}"
+    return interface_limit(at), Limit("interface-reactive", element, low, high)
+
+
 def broken_interfaces(
     operator: str, flows_mw: Iterable[tuple[Interface, float]]
 ) -> list[Violation]:

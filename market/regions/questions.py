@@ -21,9 +21,9 @@ _CLOSE = 1e-5
 
 
 class Questions:
-    def __init__(self, usual_price: float) -> None:
+    def __init__(self, usual_price: float, prices_mvar: bool = True) -> None:
         self._usual = usual_price
-        self._highest = mw, mvar = tuple(times * usual_price for times in HIGHEST)
+        self._highest = mw, mvar = HIGHEST[0] * usual_price, HIGHEST[1] * usual_price * prices_mvar
         self._box = [(-mw, -mvar), (mw, -mvar), (mw, mvar), (-mw, mvar)]
         self._asked: list[Prices] = []
         self._answers: list[tuple[Prices, Delivery]] = []
@@ -32,7 +32,8 @@ class Questions:
     def __iter__(self) -> Iterator[Prices]:
         """The first has no prices. The caller `note`s each answer, if there is one."""
         mw, mvar = self._highest
-        first = sorted(product((0.0, mw, -mw), (0.0, mvar, -mvar)), key=lambda p: abs(p[1]))
+        every = dict.fromkeys(product((0.0, mw, -mw), (0.0, mvar, -mvar)))
+        first = sorted(every, key=lambda prices: abs(prices[1]))
         while prices := first.pop(0) if first else self._next():
             self._asked.append(prices)
             yield prices
@@ -51,13 +52,14 @@ class Questions:
         """That of the face whose middle may be most too dear, if a parent might choose it."""
         if not self._answers:
             return None
-        points = np.array(list(self._polygons))[:, :3]
+        points = np.array([point[:3] for point in self._polygons])
         corners = np.array([corner for own in self._polygons.values() for corner in own])
         totals = points[:, 2] + corners @ points[:, :2].T
         least = totals.min(axis=1, keepdims=True)
         on_face = totals <= least + 1e-9 * (1 + abs(least))
         middles = on_face @ points / on_face.sum(axis=1, keepdims=True)
-        prices, answers = map(np.array, zip(*self._answers, strict=True))
+        prices = np.array([own for own, _ in self._answers])
+        answers = np.array([point[:3] for _, point in self._answers])
         bounds = answers[:, 2] + ((answers[:, :2] - middles[:, None, :2]) * prices).sum(axis=2)
         unusual = 1 + abs(corners) @ [1.0, 1 / _MVAR_WORTH] / self._usual
         gaps = (middles[:, 2] - bounds.max(axis=1)) / unusual**2

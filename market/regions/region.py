@@ -19,6 +19,13 @@ class Delivery(NamedTuple):
     rise_pct: float = 0.0
     """How far the voltage may stray from the announced one, as a tap makes up for it.
     One is negative if the DSO needs another voltage."""
+    split: tuple[float, ...] = ()
+    """With several substations, where grids are solved together: each one's MW, then its Mvar."""
+
+    @property
+    def drawn(self) -> tuple[float, ...]:
+        """The first of the `joint_axes`."""
+        return self.split or (self.mw, self.mvar)
 
 
 Region = tuple[tuple[Delivery, ...], ...]
@@ -53,12 +60,12 @@ class Mix:
             program.equation([(program.binary(), -1.0), *((weight, 1.0) for weight in part)], 0.0)
         program.equation([(weight, 1.0) for weight in weights], 1.0)
         program.prices.append(usual_price(region))
-        self._rows, first = list[int](), self._points[0]
-        for i, axis in enumerate(port.joint[:2]):
+        self._rows, drawn = list[int](), [point.drawn for point in self._points]
+        for i, (axis, first) in enumerate(zip(port.joint, drawn[0], strict=False)):
             program.set_bounds(axis, -math.inf, math.inf)
-            moves = ((w, first[i] - p[i]) for w, p in zip(weights, self._points, strict=True))
+            moves = ((w, first - own[i]) for w, own in zip(weights, drawn, strict=True))
             terms = [(axis, 1.0), *(move for move in moves if abs(move[1]) > 1e-9)]
-            self._rows.append(program.equation(terms, first[i]))
+            self._rows.append(program.equation(terms, first))
         pairs = list(zip(weights, self._points, strict=True))
         if any(point.fall_pct or point.rise_pct for point in self._points):
             rise = port.voltage_rise()
@@ -74,5 +81,5 @@ class Mix:
         return shares.index(max(shares))
 
     def prices(self, duals: Sequence[float]) -> tuple[float, ...]:
-        """What one more MW, and one more Mvar, would cost the parent."""
+        """What one more MW, and one more Mvar, at each substation would cost the parent."""
         return tuple(duals[row] + 0.0 for row in self._rows)

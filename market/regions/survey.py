@@ -13,6 +13,7 @@ from msgspec import structs
 from ..bids.bid import amounts_of
 from ..bids.clearing import Clearing
 from ..bids.groups import are_divisible, is_dependent
+from ..clearing.angles import angles_that_clear
 from ..clearing.local import LocalMarket
 from ..clearing.model import one_period
 from ..clearing.period import Ports
@@ -45,22 +46,38 @@ class Survey:
     """Where grids are solved together. Raises `InfeasibleError` with the cause."""
 
     def __init__(
-        self, ports: Ports, period: Period, voltage: Axes, below: Mapping[str, Region]
+        self,
+        ports: Ports,
+        period: Period,
+        announced: Axes,
+        below: Mapping[str, Region],
+        prices_mvar: bool = True,
     ) -> None:
-        """`voltage` is the announced one, if it is shared."""
-        self._ports, self._below = ports, below
+        """`announced` are the `joint_axes` above. It `prices_mvar` if a market above does."""
+        self._ports, self._below, self._prices_mvar = ports, below, prices_mvar
         self._model = model = one_period(ports, "Layer 1", period)
-        self._program, self._announced, self._voltage = model.program, voltage, voltage
+        self._program, self._announced, self._count = model.program, announced, len(ports.above)
+        self._shared = [at.dso_bus for at in ports.above if at.shared_voltage]
+        self._voltages = slice(2 * self._count, 2 * self._count + len(self._shared))
+        self._voltage = announced[self._voltages]
+        """Those at which it clears, if any are shared."""
         self.mixes = {dso: Mix(model.program, model.below[dso], own) for dso, own in below.items()}
         self._usual = max(_LEAST_USUAL_PRICE, *model.program.prices)
         self._is_divisible = are_divisible(period.bids.values())
         self._program.prices.append(0.0)
         self._parts: defaultdict[Hashable, dict[Delivery, Solution]] = defaultdict(dict)
 
+    def settle_angles(self) -> Axes:
+        """The announced axes, with other angles if it cannot clear at those."""
+        (self._announced,) = angles_that_clear([self._model], [self._announced])
+        return self._announced
+
     def region(self, most_points: int | None) -> Region:
         if between := _between_steps(self._model.period):
             with suppress(InfeasibleError):
-                survey = Survey(self._ports, between, self._announced, self._below)
+                survey = Survey(
+                    self._ports, between, self._announced, self._below, self._prices_mvar
+                )
                 return survey.region(most_points)
         self._find_voltage()
         if self._is_divisible and not any(mix.has_parts for mix in self.mixes.values()):
@@ -74,33 +91,51 @@ class Survey:
 
         With it come the prices of each child's MW and Mvar. All prices follow from the parent's.
         """
-        mw, mvar, *voltage = axes
-        usual, self._voltage = max(self._usual, *map(abs, prices)), tuple(voltage)
-        near = [Tariff.around(mw, HIGHEST[0] * usual), Tariff.around(mvar, usual)]
+        count, mw = self._count, math.fsum(axes[: self._count])
+        usual, self._voltage = max(self._usual, *map(abs, prices)), axes[self._voltages]
+        near = [Tariff.around(x, HIGHEST[0] * usual) for x in axes[:count]]
+        near += [Tariff.around(x, usual) for x in axes[count : 2 * count]]
         solution = self._solve(near) or self._model.fail(f" near an interface flow of {mw:g} MW")
         priced = self._solve(list(map(Tariff, prices)), solution) or solution
         below = {dso: mix.prices(priced.duals) for dso, mix in self.mixes.items()}
         return self._model.read(replace(solution, duals=priced.duals)), below
 
     def _find_voltage(self) -> None:
-        """If no dispatch is safe at the announced one, take one a little beyond the nearest."""
-        free = [Tariff(0.0)] * 2
-        if not self._voltage or self._solve(free):
+        """If no dispatch is safe at the announced ones, take all a little beyond the nearest."""
+        free, announced = self._at((0.0, 0.0)), self._voltage
+        if not announced or self._solve(free):
             return
-        (announced,), dear = self._voltage, _MW_FOR_A_PER_CENT * self._usual
-        self._model.above.charge([*free, Tariff.around(announced, dear)])
+        dear = _MW_FOR_A_PER_CENT * self._usual
+        self._model.above.charge(
+            [*free, *(Tariff.around(v, dear) for v in announced), *self._angles]
+        )
         self._program.prices[-1] = dear
-        nearest = self._model.above.values(self._model.solve())[2]
-        self._voltage = (nearest + math.copysign(_BEYOND_PCT, nearest - announced),)
-        self._voltage = self._voltage if self._solve(free) else (nearest,)
+        nearest = self._model.above.values(self._model.solve())[self._voltages]
+        rise = max((v - was for v, was in zip(nearest, announced, strict=True)), key=abs)
+        self._voltage = tuple(v + rise + math.copysign(_BEYOND_PCT, rise) for v in announced)
+        self._voltage = self._voltage if self._solve(free) else tuple(v + rise for v in announced)
+
+    @property
+    def _angles(self) -> list[Tariff]:
+        return list(map(Tariff.fixed, self._announced[self._voltages.stop :]))
+
+    def _at(self, prices: Prices) -> list[Tariff]:
+        """The same at every substation."""
+        return [Tariff(price) for price in prices for _ in range(self._count)]
 
     def _explore_choices(self, most: int) -> None:
         """Find ways to clear at some prices and at some flows, and then the region of each."""
         _take(self._answers(), by_price := max(most // 5, 1))
         # No price finds a flow whose cost lies above the hull.
-        flows_mw = [point.mw for part in self._parts.values() for point in part]
+        points = sorted(point for part in self._parts.values() for point in part)
+        flows_mw, splits = (
+            [p.mw for p in points],
+            np.array([p.drawn[: self._count] for p in points]).T,
+        )
         for mw in np.linspace(min(flows_mw), max(flows_mw), by_price + 2)[1:-1].tolist():
-            self._look([Tariff.around(mw, HIGHEST[0] * self._usual), Tariff(0.0)])
+            split = (np.interp(mw, flows_mw, own).item() for own in splits)
+            near = [Tariff.around(x, HIGHEST[0] * self._usual) for x in split]
+            self._look([*near, *[Tariff(0.0)] * self._count])
         turns = deque(self._answers(next(iter(part.values()))) for part in self._parts.values())
         for _ in range(most - 2 * by_price):
             if turns and next(own := turns.popleft(), None):
@@ -108,8 +143,8 @@ class Survey:
 
     def _answers(self, choice: Solution | None = None) -> Iterator[Prices]:
         """Each step looks for one more point."""
-        for prices in (questions := Questions(self._usual)):
-            if point := self._look(list(map(Tariff, prices)), choice):
+        for prices in (questions := Questions(self._usual, self._prices_mvar)):
+            if point := self._look(self._at(prices), choice):
                 questions.note(prices, point)
             elif not self._parts:
                 self._model.fail()
@@ -118,7 +153,7 @@ class Survey:
     def _solve(self, tariffs: Sequence[Tariff], choice: Solution | None = None) -> Solution | None:
         """With the integers of a `choice`, or else with those that the first few steps find."""
         program = self._program
-        self._model.above.charge([*tariffs, *map(Tariff.fixed, self._voltage)])
+        self._model.above.charge([*tariffs, *map(Tariff.fixed, self._voltage), *self._angles])
         # It must not pay to break a limit.
         program.prices[-1] = max(abs(tariff.price) for tariff in tariffs)
         if guide := choice or (program.solve(_GUIDE) if program.integers else None):
@@ -138,21 +173,32 @@ class Survey:
             return None
         below = math.fsum(mix.cost(solution.values) for mix in self.mixes.values())
         cost = self._model.network.bids.cost(solution) + below
-        figures = (*self._model.above.values(solution)[:2], cost, *self._leeway(solution))
-        point = Delivery(*(round(x, _DECIMALS) + 0.0 for x in figures))
+        count, drawn = self._count, self._model.above.values(solution)[: 2 * self._count]
+        totals = math.fsum(drawn[:count]), math.fsum(drawn[count:])
+        mw, mvar, cost, fall, rise, *split = (
+            round(x, _DECIMALS) + 0.0 for x in (*totals, cost, *self._leeway(solution), *drawn)
+        )
+        point = Delivery(mw, mvar, cost, fall, rise, tuple(split) if count > 1 else ())
         self._parts[self._choice(solution)][point] = solution
         return point
 
     def _leeway(self, solution: Solution) -> tuple[float, float]:
+        """By which all shared voltages may fall and rise together."""
+        each = zip(self._shared, self._voltage, self._announced[self._voltages], strict=True)
+        falls, rises = zip(
+            *[self._leeway_at(solution, *own) for own in each] or [(0.0, 0.0)], strict=True
+        )
+        return min(falls), min(rises)
+
+    def _leeway_at(
+        self, solution: Solution, root: str, v_pct: float, announced: float
+    ) -> tuple[float, float]:
         """If every line at the substation has a tap, the taps can keep all else as it is."""
-        period, root = self._model.period, self._model.above.substations[0].dso_bus
+        period = self._model.period
         lines, taps = period.grid.lines, changers(period.grid.lines)
         moving = [taps[bid.bus] for bid in period.bids.values() if bid.unit == "tap"]
         tap_of = {i: tap for tap in moving for i in tap.lines}
         at_root = [i for i, line in enumerate(lines) if root in (line.from_bus, line.to_bus)]
-        if not self._voltage:
-            return 0.0, 0.0
-        (v_pct,), (announced,) = self._voltage, self._announced
         if not (at_root and tap_of.keys() >= {*at_root}):
             return announced - v_pct, v_pct - announced
         activations = self._model.network.bids.activations(solution)

@@ -13,6 +13,7 @@ from ...market.bids.clearing import Clearing
 from ...market.bids.groups import dependencies_of, intact
 from ...market.curves.as_bids import AsBids, curve_as_bids, curves_as_bids
 from ...market.curves.curve import Curve, Point
+from ...market.formulations.boundary import pooled
 from ..messages import Activations, ForwardedBids, SetPoint
 from .downward import Downward
 from .operator import Operator
@@ -72,10 +73,10 @@ class Children(Downward):
 
     def send_flows(self, priced: bool = True) -> None:
         """Once the DSO has activated a clearing with the curves."""
-        for dso, (flow_mw,) in self.planned_mw.items():
+        for dso, flows_mw in self.planned_mw.items():
             if priced:
                 self.interface_prices[dso] = self.operator.nodal_prices[1][self.bus_of(dso)]
-            self.send(dso, SetPoint(flow_mw, self.interface_prices.get(dso)))
+            self.send(dso, SetPoint(math.fsum(flows_mw), self.interface_prices.get(dso)))
 
     def _remove_curves(self) -> None:
         if self._curves:
@@ -86,9 +87,11 @@ class Children(Downward):
         self, dso: str, sent: ForwardedBids, within_interface: bool = True
     ) -> dict[int, int]:
         """Returns each one's key, by its id."""
-        at = self.system.interfaces_of(dso)[0]
+        port = self.ports[dso]
+        at, port.shares = port.substations[0], sent.shares
         bids = {offer.id: as_bid(offer, at.parent_bus, dso) for offer in sent.offers}
-        if within_interface:
+        if within_interface and not port.on_equivalent:
+            at = pooled(port.substations, sent.shares or (1.0,))
             bids = _fitting(bids, sent.flow_mw - at.min_mw, at.max_mw - sent.flow_mw)
         # A DSO repairs its grid with its own FSPs' bids alone.
         keys = self.book.add(Entry(dso, bid, layers=(1, 2)) for bid in bids.values())
@@ -113,8 +116,15 @@ class Children(Downward):
         ratio = self.operator.scheduled_grid.mvar_per_mw
         return max(self.ports[dso].expect(mw, ratio) for dso, mw in flows_mw.items())
 
-    def send_activations(self, row_prices: Mapping[str, tuple[float, ...]] | None = None) -> None:
-        """Tell each child what this DSO and those above have bought of its offers."""
+    def send_activations(
+        self,
+        row_prices: Mapping[str, tuple[float, ...]] | None = None,
+        splits_mw: Mapping[str, Sequence[float]] | None = None,
+    ) -> None:
+        """Tell each child what this DSO and those above have bought of its offers.
+
+        `splits_mw` are the flows at each one's further substations, where the market knew them.
+        """
         self.expect_mvar({})
         for dso in self.dsos:
             total: defaultdict[int, float] = defaultdict(float)
@@ -126,9 +136,12 @@ class Children(Downward):
                     own[offer] = own.get(offer, 0.0) + award.amount
             port = self.ports[dso]
             port.booked_mw = math.fsum(sign(award.direction) * award.mw for award in awards)
-            port.planned_mw = ((port.told_mw or 0.0) - port.booked_mw,)
+            port.planned_mw = port.forecast((port.told_mw or 0.0) - port.booked_mw)
+            if split_mw := (splits_mw or {}).get(dso):
+                port.planned_mw = (math.fsum(port.planned_mw) - math.fsum(split_mw), *split_mw)
             answer = Activations(
                 dict(total),
+                flows_mw=port.planned_mw if split_mw else (),
                 dso_mw=by_dso or None,
                 cleared_prices=self._cleared_prices(self.bus_of(dso)),
                 row_prices=(row_prices or {}).get(dso, ()),

@@ -48,11 +48,16 @@ class Downward(Side):
         Layer 2 are cleared without its rules."""
         if bids is None:
             return layer_2_model(Day([self]), False, title).periods[0]
-        return one_period(Ports(self.name, below=self.system), title, self.period_of(bids))
+        return one_period(self.own_ports(), title, self.period_of(bids))
+
+    def own_ports(self) -> Ports:
+        """For a market that decides the flows below."""
+        apart = [dso for dso, port in self.ports.items() if port.on_equivalent]
+        return Ports(self.name, self.operator.above.substations, None, self.system, False, apart)
 
     @property
     def planned_mw(self) -> dict[str, tuple[float, ...]]:
-        return {dso: port.planned_mw for dso, port in self.ports.items() if port.planned_mw}
+        return {dso: port.expected_mw for dso, port in self.ports.items() if port.planned_mw}
 
     @property
     def substation_prices(self) -> dict[str, tuple[float, ...]]:
@@ -87,8 +92,10 @@ class Downward(Side):
         self.forwarded_cost += clearing.offers_cost
 
     def plan(self, flows_mw: Mapping[str, tuple[float, ...]]) -> None:
+        """By substation, or one number for all."""
         for dso, port in self.ports.items():
-            port.planned_mw = flows_mw.get(dso, port.planned_mw)
+            if own := flows_mw.get(dso):
+                port.planned_mw = own if own[1:] else port.forecast(own[0])
 
     def set_flows(
         self,
@@ -119,7 +126,7 @@ def layer_2_model(
     periods: Sequence[Period] = (),
 ) -> OperatorModel:
     tso = day.first
-    ports, periods = Ports(tso.name, below=tso.system), periods or day.map(Downward.period_of)
+    ports, periods = tso.own_ports(), periods or day.map(Downward.period_of)
     model = OperatorModel(ports, title, periods, as_one, fill)
     one_way = tso.options.counter_activation == "no"
     for period in model.periods:

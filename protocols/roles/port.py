@@ -1,5 +1,6 @@
 """What an operator knows of the flow through one of its ports, in one period."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -35,6 +36,10 @@ class Port:
     """The `joint_axes` as last known, where the grids are solved together."""
     announced: Axes = ()
     """The same, with the voltages on which the DSO counts."""
+    shares: Sequence[float] = ()
+    """By substation, of a change in the flow, as the DSO has forecast them."""
+    on_equivalent: bool = False
+    """Whether the DSO has several substations, and knows their flows from the angles."""
 
     def take(self, joint: Axes, mvar_per_mw: float) -> None:
         self.joint, count = joint, len(self.substations)
@@ -47,8 +52,25 @@ class Port:
             return 0.0
         flows_mw, mvar = np.array(near).T
         drawn = np.polyfit(flows_mw - flow_mw, mvar, len(near) - 1)[-1]
-        (before,), self.fixed_mvar = self.fixed_mvar, (float(drawn) - mvar_per_mw * flow_mw,)
-        return abs(self.fixed_mvar[0] - before)
+        more = float(drawn) - mvar_per_mw * flow_mw - math.fsum(self.fixed_mvar)
+        self.fixed_mvar = tuple(mvar + more / len(self.substations) for mvar in self.fixed_mvar)
+        return abs(more)
+
+    def forecast(self, flow_mw: float) -> tuple[float, ...]:
+        """By substation. Where a split is known, only the change from it is forecast."""
+        if (count := len(self.substations)) == 1:
+            return (flow_mw,)
+        known, shares = self.joint[:count] or [0.0] * count, self.shares or [1 / count] * count
+        more_mw = flow_mw - math.fsum(known)
+        return tuple(mw + share * more_mw for mw, share in zip(known, shares, strict=True))
+
+    @property
+    def expected_mw(self) -> tuple[float, ...]:
+        """`planned_mw`, but that a parent forecasts no split that is the DSO's own affair."""
+        is_apart = self.on_equivalent and len({at.parent_bus for at in self.substations}) == 1
+        if not (is_apart and self.split_mw):
+            return self.planned_mw
+        return math.fsum(self.planned_mw) - math.fsum(self.split_mw[1:]), *self.split_mw[1:]
 
     @property
     def bus(self) -> str:
@@ -57,12 +79,11 @@ class Port:
 
     @property
     def known_mw(self) -> tuple[float, ...]:
-        """By substation. One number counts at the first."""
+        """By substation. With no forecast, one number counts at the first."""
         metered, told = (() if mw is None else (mw,) for mw in (self.metered_mw, self.told_mw))
         known, count = self.split_mw or metered or self.planned_mw or told, len(self.substations)
-        if self.joint and len(known) < count:
-            more = (sum(known) - sum(self.joint[:count])) / count if known else 0.0
-            return tuple(mw + more for mw in self.joint[:count])
+        if len(known) < count and (self.joint or (known and self.shares)):
+            return self.forecast(known[0]) if known else self.joint[:count]
         return known
 
     @property

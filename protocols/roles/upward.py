@@ -8,12 +8,14 @@ from typing import Any
 from ...market.bids.bid import Bid
 from ...market.bids.clearing import Clearing
 from ...market.clearing.local import LocalMarket
-from ...market.formulations.boundary import impact_factors, pooled
+from ...market.formulations.boundary import impact_factors, inflows_at_feeds, pooled, whole
 from ...market.formulations.catalogue import drawn_mw, flow_of
 from ...market.formulations.formulation import Flow
 from ...market.formulations.network import Period
 from ...market.grids.grid import Grid, with_draws
-from ...market.grids.limits import Violation, broken_interfaces
+from ...market.grids.limits import SAFETY_TOLERANCE, Violation, broken_interfaces, substation_limits
+from ...market.joint.mending import Mending
+from ...market.ports import Axes
 from ...market.system import Interface
 from ..messages import Message
 from .children import Children
@@ -46,6 +48,8 @@ class Upward(Side):
     @cached_property
     def interface(self) -> Interface:
         """With several substations, one that stands for all."""
+        if self.operator.above.on_equivalent:
+            return whole(self.interfaces)
         return pooled(self.interfaces, self.shares)
 
     @property
@@ -75,12 +79,36 @@ class Upward(Side):
         return Period(self.grid.in_order(), self.book.open_bids(layer), self.book.links, self.when)
 
     def power_flow(self, up_to_layer: int = 3) -> Flow:
-        inflows = {at.dso_bus: mw for at, mw in self._other_inflows()}
-        return self.flow_with(self.operator.grid_after(up_to_layer), inflows)
+        return self.flow_in(self.operator.grid_after(up_to_layer))
+
+    def flow_in(self, grid: Grid) -> Flow:
+        """Of its own grid in some state, with the split between its substations as it knows it."""
+        inflows = self._other_inflows(grid)
+        flow = self.flow_with(grid, {at.dso_bus: mw for at, mw in inflows})
+        if self.operator.above.on_equivalent:
+            flow.substations, flow.inflows_mw = self.interfaces, [mw for _, mw in inflows]
+        return flow
+
+    def is_safe(self, flow: Flow) -> bool:
+        """Under a `flow_in` its grid, before the verdict."""
+        mva = [
+            (at, flow.supplied[at.dso_bus])
+            for at in flow.substations
+            if at.dso_bus in flow.supplied
+        ]
+        if flow.grid.physics.linear and broken_interfaces(
+            self.name, zip(flow.substations[1:], flow.inflows_mw, strict=True)
+        ):
+            return False
+        return not flow.violations(self.name) and not any(
+            limit.violation(self.name, value, SAFETY_TOLERANCE)
+            for at, own in mva
+            for limit, value in zip(substation_limits(at), (own.real, own.imag), strict=True)
+        )
 
     def flow_with(self, grid: Grid, inflows: Mapping[str, float]) -> Flow:
         """With these MW at its other substations, where they do not follow from the angles."""
-        if grid.feeds:
+        if grid.feeds and not grid.physics.linear:
             flow = flow_of(grid, self.interfaces[0])
             if not (
                 inflows := {bus: mw for bus, mw in inflows.items() if bus not in flow.supplied}
@@ -89,14 +117,28 @@ class Upward(Side):
         return flow_of(grid.after(inflows, reactive=False), self.interfaces[0])
 
     def violations(self, flow: Flow) -> list[Violation]:
-        at_others = broken_interfaces(self.name, self._other_inflows())
+        at_others = broken_interfaces(self.name, self._other_inflows(self.grid))
         return [*self.operator.violations(flow), *self.operator.beyond_rounding(at_others)]
 
-    def _other_inflows(self) -> list[tuple[Interface, float]]:
-        if len(self.interfaces) == 1:
-            return []
-        flows_mw = self.operator.above.split_mw or [share * self.flow_mw for share in self.shares]
-        return list(zip(self.interfaces, flows_mw, strict=True))[1:]
+    def _other_inflows(self, grid: Grid) -> list[tuple[Interface, float]]:
+        others, flows_mw = self.interfaces[1:], self.operator.above.split_mw[1:]
+        if others and not flows_mw and grid.feeds and grid.physics.linear:
+            flows_mw = inflows_at_feeds(grid, self.interfaces)
+        elif others and not flows_mw:
+            total_mw = self.flow_mw
+            flows_mw = [share * total_mw for share in self.shares[1:]]
+        return list(zip(others, flows_mw, strict=True))
+
+    def count_on(self, axes: Axes) -> None:
+        """From now on, as if these `joint_axes` had been announced."""
+        self.operator.take_port(axes)
+        self.operator.above.announced = axes
+
+    def mending(self) -> Mending | None:
+        """For a DSO whose substations' angles the TSO's bids can move."""
+        above = self.operator.above
+        asks = above.on_equivalent and self.system.is_coupled(self.name) and not self.under_dso
+        return Mending(self.interfaces, above.announced) if asks else None
 
     def activate(self, clearing: Clearing, layer: int = 1) -> None:
         if self.children:

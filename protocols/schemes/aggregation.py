@@ -8,7 +8,9 @@ from ...market.curves.as_bids import AsBids, curve_as_bids, steps_as_bids
 from ...market.curves.curve import Curve, Point, lower_hull, sum_prices
 from ...market.curves.floor import clearance, floor_of
 from ...market.decomposition.ladder import REFINEMENT, ResidualSupply
+from ...market.formulations.boundary import whole
 from ..conversation import Script, Turn
+from ..equivalents import OnEquivalents
 from ..messages import Disclosure, Glimpse, GridView, Message, SetPoint
 from ..options import USUAL_STEP_MW
 from ..report import Findings
@@ -16,7 +18,8 @@ from ..roles.day import Day
 from ..roles.downward import Downward
 from ..roles.operator import Side
 from ..roles.upward import Upward
-from ..scheme import DayScheme, Found
+from ..scheme import Found
+from ..steps.angles import settle_angles
 
 _GAP = 1e-3
 _FEW_STEPS = 3
@@ -32,6 +35,8 @@ class StepCosts(Message, frozen=True):
     points: tuple[Point, ...]
     divisible: bool = False
     """For a DSO above: whether any mix of two steps is possible too."""
+    shares: tuple[float, ...] = ()
+    """Of the flow, as forecast, if its substations hang at several buses."""
 
     def discloses(self) -> Disclosure:
         lesson = "the least cost of some safe flows; a step within one bid shows its price"
@@ -48,6 +53,7 @@ class StepPrices(Message, frozen=True):
     """A dual residual supply function: (interface flow, dual price) points."""
 
     points: tuple[Point, ...]
+    shares: tuple[float, ...] = ()
 
     def discloses(self) -> Disclosure:
         lesson = "the marginal price at some safe flows, which is often a bid's price"
@@ -63,7 +69,7 @@ class StepPrices(Message, frozen=True):
 Ladder = StepCosts | StepPrices
 
 
-class Aggregation(DayScheme):
+class Aggregation(OnEquivalents):
     """Each DSO prices a ladder of interface flows, and the TSO picks one of each.
 
     A ladder cannot describe energy links, so periods that have them clear one by one.
@@ -88,9 +94,10 @@ class Aggregation(DayScheme):
 
     async def _offer(self, dso: Upward) -> Findings:
         below = await _hear_ladders(dso)
-        bounded = not dso.seat.one_by_one  # Each period's bound would say nothing of the day.
+        bounded = _has_bound(dso)
         on_floors = _curve_on_floors(dso, below) if bounded else None
         _place(dso, below)
+        settle_angles(Day([dso]))
         supply = self._supply(dso)
         dso.send(dso.parent, ladder := self._ladder(dso, supply))
         found = Findings()
@@ -132,11 +139,12 @@ class Aggregation(DayScheme):
         return ResidualSupply(market, dso.interface, step_mw, dso.flow_mw, gap, most)
 
     def _ladder(self, dso: Upward, supply: ResidualSupply) -> Ladder:
+        shares = dso.shares if dso.system.is_coupled(dso.name) else ()
         if self.options.rsf == "dual":
-            return StepPrices(supply.prices())
+            return StepPrices(supply.prices(), shares)
         base = dso.children.base_cost if dso.children else 0.0
         points = tuple((flow, cost + base) for flow, cost in supply.costs())
-        return StepCosts(points, dso.under_dso and dso.market().divisible)
+        return StepCosts(points, dso.under_dso and dso.market().divisible, shares)
 
     async def _pick(self, tso: Downward) -> Findings:
         found = Findings(iterations=1 + self.options.refine if self.options.refine else 0)
@@ -145,17 +153,23 @@ class Aggregation(DayScheme):
             model = tso.model()
             for dso, ladder in ladders.items():
                 model.below[dso].add_steps(_costs(ladder))
+                model.forecast(dso, ladder.shares)
             clearing = model.clear()
             for dso, ladder in ladders.items():
                 flows = [flow for flow, _ in ladder.points]
                 gaps = [abs(flow - clearing.flows_mw[dso]) for flow in flows]
                 tso.send(dso, SetPoint(flows[gaps.index(min(gaps))]))
             # A finer ladder leaves out most flows, and so bounds nothing.
-            if not (exchange or tso.seat.one_by_one):
+            if _has_bound(tso) and not exchange:
                 found.least_cost = _cost_on_floors(tso, ladders)
             if exchange == self.options.refine:
                 tso.activate(clearing)
         return found
+
+
+def _has_bound(side: Side) -> bool:
+    """Each period's would say nothing of the day, and one at announced voltages nothing of all."""
+    return not (side.seat.one_by_one or side.system.is_joint)
 
 
 def _costs(ladder: Ladder) -> Sequence[Point]:
@@ -164,7 +178,7 @@ def _costs(ladder: Ladder) -> Sequence[Point]:
 
 def _floor(operator: Side, dso: str, ladder: Ladder) -> Curve:
     """A DSO may reach a step beyond its ladder, and its children beyond theirs."""
-    (interface,), system = operator.system.interfaces_of(dso), operator.system
+    interface, system = whole(operator.system.interfaces_of(dso)), operator.system
     beyond_mw = (operator.options.step or _step_of(ladder)) * (2 * len(system.subtree(dso)) - 1)
     low_mw = max(ladder.points[0][0] - beyond_mw, interface.min_mw)
     return floor_of(_costs(ladder), low_mw, min(ladder.points[-1][0] + beyond_mw, interface.max_mw))
@@ -200,6 +214,8 @@ async def _hear_ladders(dso: Upward) -> Mapping[str, Ladder]:
 def _place(dso: Upward, ladders: Mapping[str, Ladder]) -> None:
     """A DSO has its own ladder to meet, so it may pick a flow between its children's steps."""
     if children := dso.children:
+        for child, ladder in ladders.items():
+            children.ports[child].shares = ladder.shares
         children.place({k: _as_bids(k, children.bus_of(k), v) for k, v in ladders.items()})
 
 

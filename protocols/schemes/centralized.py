@@ -1,3 +1,4 @@
+from ..equivalents import OnEquivalents
 from ..roles.day import Day
 from ..roles.upward import Upward
 from ..scheme import Found, Layered
@@ -5,7 +6,7 @@ from ..steps.controls import reset_controls
 from ..steps.layers import exposure, prequalify
 
 
-class Centralized(Layered):
+class Centralized(OnEquivalents, Layered):
     """No Layer 1; bids are trimmed pro rata. Overloads present beforehand may remain."""
 
     name = "centralized"

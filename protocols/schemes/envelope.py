@@ -1,4 +1,5 @@
 from ...market.forwarding.trimming import envelope
+from ..equivalents import OnEquivalents
 from ..roles.day import Day
 from ..roles.upward import Upward
 from ..scheme import Found, Layered
@@ -6,7 +7,7 @@ from ..steps.layers import forward_rest
 from ..steps.pricing import clear_layer_1
 
 
-class Envelope(Layered):
+class Envelope(OnEquivalents, Layered):
     """Each bid, in merit order, is forwarded with the most that is always safe."""
 
     name = "envelope"

@@ -1,4 +1,5 @@
 from ...market.forwarding.trimming import filter_bids
+from ..equivalents import OnEquivalents
 from ..roles.day import Day
 from ..roles.upward import Upward
 from ..scheme import Found, Layered
@@ -6,7 +7,7 @@ from ..steps.layers import forward_rest
 from ..steps.pricing import clear_layer_1
 
 
-class Filtering(Layered):
+class Filtering(OnEquivalents, Layered):
     """The DSO drops the last bids in merit order until the rest cannot do harm."""
 
     name = "filtering"

@@ -39,6 +39,7 @@ class Fragmented(Layered):
     async def hear_children(self, children: Day[Children]) -> None:
         for own in children:
             for child, result in (await own.gather(Layer1Result)).items():
+                own.ports[child].shares = result.shares
                 own.plan({child: (result.flow_mw,)})
                 own.tell_flow(child, result.flow_mw, result.mvar_by_flow)
                 own.note_layer_1(child, result.payment, result.scheduled_mw)

@@ -1,4 +1,5 @@
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 from ...market.bids.clearing import Clearing
@@ -9,11 +10,13 @@ from ...market.formulations.network import Period
 from ...market.ports import Axes
 from ...market.regions.region import Mix, Region, by_flow
 from ...market.regions.survey import FlowSurvey, Survey
+from ...market.system import ancestors
+from ..equivalents import OnEquivalents
 from ..messages import Disclosure, Glimpse, GridView, Message, SetPoint
 from ..roles.day import Day
 from ..roles.downward import Downward
 from ..roles.upward import Upward
-from ..scheme import DayScheme, Found
+from ..scheme import Found
 
 
 class FlowRegion(Message, frozen=True):
@@ -26,6 +29,7 @@ class FlowRegion(Message, frozen=True):
         lesson = "the least cost of some safe MW and Mvar; a slope within one bid shows its price"
         if any(point.fall_pct or point.rise_pct for part in self.parts for point in part):
             lesson += "; the room that the tap at its substation has left"
+        lesson += "; each substation's part" * bool(self.parts[0][0].split)
         return {"curve points": sum(map(len, self.parts))}, lesson
 
     def glimpses(self, before: Message | None, options: Mapping[str, Any]) -> Iterable[Glimpse]:
@@ -35,7 +39,7 @@ class FlowRegion(Message, frozen=True):
         return GridView(range_ends=2)
 
 
-class PqRegion(DayScheme):
+class PqRegion(OnEquivalents):
     """Each DSO sends the MW and Mvar that it can deliver, with costs, and its parent picks a point.
 
     A region cannot describe energy links, so periods that have them clear one by one.
@@ -58,12 +62,17 @@ class PqRegion(DayScheme):
     async def _offer(self, dso: Upward) -> None:
         operator, children, bids = dso.operator, dso.children, dso.book.open_bids(1)
         period = Period(operator.own_grid(), bids, dso.book.links, dso.when)
+        ports = children.own_ports() if children else Ports(dso.name, dso.interfaces)
+        above = ancestors(dso.name, dso.system.parents)
         survey = Survey(
-            Ports(dso.name, dso.interfaces, below=children and dso.system, is_joined=True),
+            replace(ports, is_joined=True),
             children.period_of(bids) if children else period,
-            operator.above.joint[2:],
+            operator.above.joint,
             await _hear(children),
+            prices_mvar=any(dso.system.agents[name].physics.voltages for name in above),
         )
+        if dso.system.is_coupled(dso.name):
+            dso.count_on(survey.settle_angles())
         dso.send(dso.parent, FlowRegion(survey.region(self.options.max_points)))
         chosen = await dso.receive(dso.parent, SetPoint)
         clearing, prices = survey.clear(chosen.axes, chosen.axis_prices)
@@ -119,4 +128,5 @@ async def _pick_flows(tso: Downward) -> None:
             model.below[dso].add_steps(by_flow(region))
         else:
             model.below[dso].add_curve(lower_hull(by_flow(region)))
+        model.forecast(dso)
     tso.set_flows(model.clear())

@@ -1,3 +1,4 @@
+from ..equivalents import OnEquivalents
 from ..roles.day import Day
 from ..roles.upward import Upward
 from ..scheme import Found, Layered
@@ -5,7 +6,7 @@ from ..steps.layers import exposure, prequalify
 from ..steps.pricing import clear_layer_1
 
 
-class Prequalification(Layered):
+class Prequalification(OnEquivalents, Layered):
     """Layer 1; the rest is trimmed pro rata until no activation can do harm."""
 
     name = "prequalification"

@@ -8,7 +8,6 @@ from msgspec.structs import replace
 from ...market.bids.bid import DIRECTIONS, Bid, Direction, amounts_of, given_amounts, sign
 from ...market.clearing.local import LocalMarket
 from ...market.errors import InfeasibleError
-from ...market.formulations.catalogue import flow_of
 from ...market.formulations.formulation import Flow
 from ...market.forwarding.trimming import Trim, kept_mw
 from ...market.grids.controls import moved
@@ -26,7 +25,7 @@ def reset_controls(dso: Upward) -> None:
     if not (keys := book.resettable()):
         return
     now = {key: book.entries[key].activated_mw for key in keys}
-    if not (book.overdrawn() or dso.power_flow().violations(dso.name)):
+    if not book.overdrawn() and dso.is_safe(dso.power_flow()):
         return
     book.release(keys, layer=1)
     bids = {key: bid for key, bid in book.unused().items() if key in keys}
@@ -63,7 +62,7 @@ class _Setting:
         entries = dso.book.entries
         self.changes = {key: x - entries[key].activated_mw for key, x in amounts.items()}
         own = {key: entries[key].bid for key in amounts}
-        self.flow = flow_of(moved(dso.grid, amounts_of(own, self.changes)), dso.interfaces[0])
+        self.flow = dso.flow_in(moved(dso.grid, amounts_of(own, self.changes)))
 
     def trim(self, rule: Rule) -> float:
         """A plant is not turned down so far that it loses the range for its reactive power."""
@@ -96,7 +95,7 @@ def _making_room(now: _Setting, way: Direction) -> _Setting | None:
         amounts = now.amounts | _between(free, now.amounts, found, 0.5**halvings)
         if amounts == now.amounts:
             break
-        if not (setting := _Setting(dso, now.bids, amounts)).flow.violations(dso.name):
+        if dso.is_safe((setting := _Setting(dso, now.bids, amounts)).flow):
             return setting
     return None
 

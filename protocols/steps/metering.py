@@ -67,7 +67,7 @@ async def cover_losses(
         for variable in (variable for bids in others for variable in bids.variables.values()):
             period.program.set_bounds(variable, before.values[variable], before.values[variable])
         price = _LAST_RESORT * max(map(abs, [1.0, *own.costs.values()]))
-        flows_mw = {dso: tso.ports[dso].known_mw[0] for dso in lossy}
+        flows_mw = {dso: math.fsum(tso.ports[dso].known_mw) for dso in lossy}
         uncovered.append([period.below[d].hold_at_meter(flows_mw[d], before, price) for d in lossy])
     solutions = model.solve(untied=True)
     for tso, variables, solution in zip(day, uncovered, solutions, strict=True):
@@ -90,7 +90,7 @@ def _has_losses(dso: str, system: System) -> bool:
 def mvar_by_flow(dso: Upward, bids: Mapping[int, Bid]) -> tuple[Point, ...]:
     """For a DSO above that watches its voltages: what this one would draw, now and with some
     shares of these bids in merit order."""
-    if not (dso.system.is_joint and dso.under_dso) or dso.interfaces[1:]:
+    if not (dso.system.is_joint and dso.under_dso):
         return ()
     grid, dispatches = dso.grid, [dict[int, float]()]
     for way, share in product(DIRECTIONS, (0.25, 0.5, 0.75, 1.0)):

@@ -23,6 +23,7 @@ from ..roles.day import Day
 from ..roles.downward import Downward
 from ..roles.operator import Side, is_linked
 from ..roles.upward import Upward
+from .angles import settle_angles
 from .bidding import invite_new_prices
 from .metering import meeting_mvar
 from .plans import PLANNING, answer_with_plans, parent_day, search_plans
@@ -84,6 +85,7 @@ Clear = Callable[[Day[Upward], Sequence[Tariff]], list[Clearing]]
 
 async def clear_layer_1(day: Day[Upward], as_one: Clear | None = None) -> None:
     """The DSO buys for its own grid, and owes its parent price × change in interface flow."""
+    settle_angles(day)
     options, as_one = day.first.options, as_one or (clear_day if is_linked(day) else None)
     scheduled_mw = [dso.scheduled_mw if dso.children else dso.flow_mw for dso in day]
     if options.pricing != "no-change":

@@ -15,6 +15,7 @@ from ...bids.bid import Bid, sign
 from ...grids.headroom import Headroom
 from .circuit import OperatingPoint
 from .flow import AcFlow
+from .substations import WithSubstations
 
 _BUSES_AT_ONCE = 128
 _MOST_CLIMBS = 4
@@ -50,14 +51,16 @@ class AcWorstCases:
         """The interface's limits always count, as nobody above can know the losses."""
         assert flow.point
         self._flow, self._limits = flow, flow.limits
+        if flow.substations:
+            self._limits = WithSubstations(flow.limits, flow.circuit, flow.substations)
         self._place = {bus: i for i, bus in enumerate(dict.fromkeys(bid.bus for bid in bids))}
         self._buses = np.array([flow.circuit.index[bus] for bus in self._place], dtype=np.intp)
         self._bid_places = np.array([self._place[bid.bus] for bid in bids], dtype=np.intp)
         self._signs = np.array([sign(bid.direction) for bid in bids])
         self._base = _Visit(
-            np.zeros(len(self._place)), flow.point, flow.limits.values(flow.point.unknowns)
+            np.zeros(len(self._place)), flow.point, self._limits.values(flow.point.unknowns)
         )
-        self._bound = np.maximum(flow.limits.bound, self._base.values)
+        self._bound = np.maximum(self._limits.bound, self._base.values)
         self._open(np.array([bid.volume_mw for bid in bids]))
         self._range_mw = self._high - self._low
 
