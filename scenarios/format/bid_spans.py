@@ -112,17 +112,17 @@ def _block_faults(
             yield row.place, f"a block's row cannot be in a group of the column {kind}"
     for name, own in _by_day(rows, "block", periods):
         title, groups = f"the block {quoted(name)}", _firsts(own, "exclusive")
-        times = {row.cells.get("period") for row in own}
+        times = {row.cells.get("period", 0) for row in own}
         if len(operators := _firsts(own, "operator")) > 1:
             yield _two_operators(title, operators)
         if groups[1:]:
             first, other = (quoted(row.cells["exclusive"]) for row in groups[:2])
             yield place_of(groups), f"{title} is in the exclusive groups {first} and {other}"
-        elif groups and own[1:] and (periods.count == 1 or (len(times) == 1 and None not in times)):
+        elif groups and own[1:] and (periods.count == 1 or (len(times) == 1 and all(times))):
             cause = "has several rows in one period alone, and so cannot also be exclusive"
             yield place_of(own), f"{title} {cause}"
-        hours = 0 if None in times else (max(times) - min(times) + 1) * periods.hours
-        if (periods.count * periods.hours if None in times else hours) > MINUTES_A_DAY / 60:
+        length = max(times) - min(times) + 1 if all(times) else periods.count
+        if length * periods.minutes > MINUTES_A_DAY:
             remark = "spans more than 24 hours, which [periods] does not split into days"
             faults.note(own[0].place, f"{title} {remark}, so it has one share throughout")
     for name, own in _by_day([r for r in rows if "exclusive" in r.cells], "exclusive", periods):
@@ -167,8 +167,8 @@ def _unit_faults(rows: Sequence[Row], periods: Periods) -> Iterator[tuple[str, s
 
 
 def _longest_spell(rows: Sequence[Row], periods: Periods) -> int:
-    times = {row.cells.get("period") for row in rows if row.cells["volume_mw"]}
-    if None in times:
+    times = {row.cells.get("period", 0) for row in rows if row.cells["volume_mw"]}
+    if 0 in times:
         return periods.count
     spells: dict[float, int] = {}
     for period in sorted(times):
@@ -178,11 +178,11 @@ def _longest_spell(rows: Sequence[Row], periods: Periods) -> int:
 
 def _separate_bids(rows: Sequence[Row], periods: Periods) -> dict[int, int]:
     """By period. Those of a block, or of a multipart or inclusive group, count as one."""
-    found: defaultdict[int | None, set[Hashable]] = defaultdict(set)
+    found: defaultdict[int, set[Hashable]] = defaultdict(set)
     for cells in (row.cells for row in rows):
         column = next(key for key in ("block", "multipart", "inclusive", "bid") if key in cells)
-        found[int(cells["period"]) if "period" in cells else None].add((column, cells[column]))
-    standing = found.pop(None, set())
+        found[int(cells.get("period", 0))].add((column, cells[column]))
+    standing = found.pop(0, set())
     times = periods.all if standing else found
     return {period: len(standing.union(found.get(period, ()))) for period in times}
 

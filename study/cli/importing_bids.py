@@ -54,10 +54,12 @@ def import_bid_files(
         "indivisible": sum(entry.offer.min_mw == entry.offer.volume_mw for entry in entries),
         "conditional": sum(bool(entry.available_if or entry.unavailable_if) for entry in entries),
     }
+    blocks = len({entry.offer.block for entry in entries} - {""})
     agent = Path(os.path.abspath(out)).name
     if json:
         summary = {"folder": str(out), "agent": agent, "files": list(files), "bids": len(entries)}
         summary |= counts | {"groups": {kind: kinds.count(kind) for kind in KINDS}}
+        summary |= {"blocks": blocks}
         summary |= {"start": stamp(calendar.start), "periods": calendar.count}
         print_json(summary | {"minutes": calendar.minutes, "warnings": warnings})
         return
@@ -65,6 +67,7 @@ def import_bid_files(
         complain(f"warning: {warning}")
     facts = [f"{count:,} {what}" for what, count in counts.items() if count]
     facts += [counted(kinds.count(kind), f"{kind} group") for kind in KINDS if kind in kinds]
+    facts += [counted(blocks, "block")] * bool(blocks)
     say(f"Wrote {out / BIDS_FILE}: {counted(len(entries), 'bid')} ({', '.join(facts)})")
     say(f"Period 1 starts at {stamp(calendar.start)}. The scenario.toml needs:\n")
     key = agent if re.fullmatch(r"[\w-]+", agent, re.ASCII) else json_text.dumps(agent)

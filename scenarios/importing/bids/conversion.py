@@ -12,6 +12,7 @@ from ....market.periods import MINUTES_A_DAY
 from ...tables.cells import quoted
 from ...tables.faults import Faults
 from ...tables.size_caps import MAX_PERIODS, MAX_ROWS
+from .blocks import start_of_block, with_blocks
 from .linking import Entry, Linker
 from .offers import Listing, Offer, Warnings, stamp
 from .places import Site, read_places, sites_of
@@ -58,7 +59,7 @@ def import_bids(
     if not offers:
         raise InputError("\n".join([f"{files[0]}: there is no Bid_TimeSeries", *warnings.lines()]))
     calendar = _calendar([*(document.listing for document in documents), *lists], start, minutes)
-    periods = _by_period(offers, calendar, warnings)
+    periods = _by_period(with_blocks(offers, calendar.minutes, warnings), calendar, warnings)
     live = (offer for each in periods.values() for offer in each.values() if not offer.left_out)
     entries = Linker(periods, sites_of(live, placed, site, warnings), warnings).entries()
     if not entries:
@@ -129,10 +130,13 @@ def _by_period(
             )
         if first < 0:
             warnings.add("left out before --start", offer)
-        if last - first > 1 and not offer.left_out:
+        if last - first > 1 and not (offer.left_out or offer.block_start or offer.step):
             warnings.add("longer than a period, so it may clear in each on its own", offer)
         for period in range(max(first, 0) + 1, last + 1):
-            if (twin := periods[period].setdefault(offer.name, offer)) is not offer:
+            own, since = offer, start_of_block(offer, start + (period - 1) * minutes)
+            if since is not None:
+                own = offer._replace(block=f"{offer.name}@{max((since - start) // minutes, 0) + 1}")
+            if (twin := periods[period].setdefault(offer.name, own)) is not own:
                 cause = f"bid {quoted(offer.name)} is already at {twin.place}, for the same time"
                 faults.add(offer.place, cause)
                 break

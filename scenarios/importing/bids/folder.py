@@ -7,6 +7,7 @@ from pathlib import Path
 from ....market.bids.groups import KINDS
 from ....market.errors import InputError, unknown
 from ...format.bid_dependencies import TIE_COLUMNS
+from ...format.bid_spans import SPAN_COLUMNS
 from ...format.bids import PLAIN_COLUMNS, operator_meant
 from ...format.left_out import save_left_out
 from ...format.locate import PUBLIC_FILE
@@ -20,15 +21,20 @@ from .linking import Entry
 BIDS_FILE = "bids.csv"
 _HEADER = tuple(column.name for column in PLAIN_COLUMNS)
 _TIES = tuple(column.name for column in TIE_COLUMNS)
+_SPANS = tuple(column.name for column in SPAN_COLUMNS)
 
 
 def write_bids(imported: ImportedBids, folder: Path) -> None:
-    """The columns of groups and conditions are written only if a bid has one."""
+    """The columns of groups, conditions, blocks and durations are written only if a bid has one."""
     entries = imported.entries
     save_left_out(folder, imported.left_out)
     tied = any(e.offer.group or e.available_if or e.unavailable_if for e in entries)
-    rows = ((*_plain(entry), *(_ties(entry) if tied else ())) for entry in entries)
-    write_table(folder / BIDS_FILE, _HEADER + (_TIES if tied else ()), rows)
+    spanning = any(e.offer.block or e.offer.technical_link for e in entries)
+    rows = (
+        (*_plain(entry), *(_ties(entry) if tied else ()), *(_spans(entry) if spanning else ()))
+        for entry in entries
+    )
+    write_table(folder / BIDS_FILE, _HEADER + _TIES * tied + _SPANS * spanning, rows)
     if (folder / BIDS_FILE).stat().st_size > MAX_FILE_BYTES:
         raise InputError(
             f"{BIDS_FILE} would exceed the limit of {MAX_FILE_BYTES >> 20} MiB; import fewer days"
@@ -45,6 +51,12 @@ def _ties(entry: Entry) -> tuple[object, ...]:
     kind, name = entry.offer.group or ("", "")
     groups = (name if kind == column else None for column in KINDS)
     return *groups, entry.available_if, entry.unavailable_if
+
+
+def _spans(entry: Entry) -> tuple[object, ...]:
+    offer = entry.offer
+    limits = offer.longest_minutes or None, offer.resting_minutes or None
+    return offer.block, offer.technical_link, *limits
 
 
 def misfits(imported: ImportedBids, folder: Path) -> Iterator[str]:

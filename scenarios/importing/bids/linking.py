@@ -46,6 +46,8 @@ class Linker:
             if not all(offer.left_out for offer in members)
         }
         self._kept: dict[int, dict[str, Entry]] = {}
+        self._blocks: dict[str, bool] = {}
+        """Whether each can clear. Its links concern its first period."""
         self._faults = Faults(in_scenario=False)
 
     def entries(self) -> list[Entry]:
@@ -68,6 +70,14 @@ class Linker:
         if offer.left_out:
             self._warnings.add(offer.left_out, offer)
             return None
+        if offer.block in self._blocks:
+            entry = Entry(offer, self._sites[offer.resources], period, "", "")
+            return entry if self._blocks[offer.block] else None
+        entry = self._linked(offer, period)
+        self._blocks |= {offer.block: bool(entry)} if offer.block else {}
+        return entry
+
+    def _linked(self, offer: Offer, period: int) -> Entry | None:
         site = self._sites[offer.resources]
         if offer.available_if is None and not offer.unavailable_if:
             return Entry(offer, site, period, "", "")
@@ -84,7 +94,7 @@ class Linker:
         about = f"bid {quoted(offer.name)} is linked to {quoted(link.bid)}"
         named, kept = self._named(link.bid, period - lag), self._kept.get(period - lag, {})
         others = stand_ins([kept[each.name] for each in named if lag and each.name in kept])
-        causes = [unlinkable(other, self._sites[offer.resources]) for other in others]
+        causes = [_unlinkable(other, self._sites[offer.resources]) for other in others]
         if not lag and link.bid in self._live:
             self._faults.add(offer.place, f"{about}, which is not in the two periods before it")
         elif not others:
@@ -96,7 +106,7 @@ class Linker:
             cause = "a condition cannot ask that none of an exclusive group's bids was activated"
             self._faults.add(offer.place, f"{about}, but {cause}; link it to one of them")
         else:
-            return " or ".join(term(other, lag, link.if_activated) for other in others)
+            return " or ".join(_text(other, lag, link.if_activated) for other in others)
         return not link.if_activated
 
     def _named(self, name: str, period: int) -> list[Offer]:
@@ -133,10 +143,12 @@ class Linker:
 
     def _warn_of_spans(self) -> None:
         first: dict[tuple[str, str], set[str]] = {}
+        offers = (entry.offer for kept in self._kept.values() for entry in kept.values())
+        by_period = {offer.group for offer in offers if not offer.block}
         for kept in self._kept.values():
             for group, members in _groups(entry.offer for entry in kept.values()).items():
                 names = {offer.name for offer in members}
-                if first.setdefault(group, names) != names:
+                if first.setdefault(group, names) != names and group in by_period:
                     for offer in members:
                         remark = f"its {group[0]} group spans periods, but binds only within each"
                         self._warnings.add(remark, offer)
@@ -158,7 +170,7 @@ def stand_ins(entries: Sequence[Entry]) -> list[Entry]:
     return found
 
 
-def unlinkable(entry: Entry, site: Site) -> str:
+def _unlinkable(entry: Entry, site: Site) -> str:
     """Why a bid at `site` cannot have a condition on `entry`, or nothing if it can."""
     if entry.site.operator.casefold() != site.operator.casefold():
         return "which is placed at another operator"
@@ -167,7 +179,7 @@ def unlinkable(entry: Entry, site: Site) -> str:
     return ""
 
 
-def term(entry: Entry, lag: int, if_activated: bool = True) -> str:
+def _text(entry: Entry, lag: int, if_activated: bool) -> str:
     return f"{'' if if_activated else 'not '}{entry.offer.name}@-{lag}"
 
 

@@ -53,6 +53,12 @@ class Offer(NamedTuple):
     longest_minutes: int = 0
     """How long its unit can stay activated. With 0 there is no limit."""
     resting_minutes: int = 0
+    step: int = 0
+    """Its resolution: for so many minutes at a time it has one quantity. With 0 it has none."""
+    block_start: int | None = None
+    """That of its series, if the series clears as a whole."""
+    block: str = ""
+    """Its block's name in one period."""
     remarks: tuple[str, ...] = ()
     """What is dropped or half read of it. They are told if it is written."""
 

@@ -123,7 +123,7 @@ def _offers(series: Element, origin: Origin) -> list[Offer]:
     bid, offers = _bid(series, status, origin, remarks), []
     divisible = read_code(series.need("divisible"), _YES_OR_NO)
     per_mw = read_code(series.need("quantity_Measure_Unit.name"), _UNITS_A_MW)
-    for point, start, end in _points(series, remarks):
+    for point, start, end, step in _points(series, remarks):
         volume = read_quantity(point.need("quantity.quantity"))
         minimum = point.find("minimum_Quantity.quantity")
         least = read_quantity(minimum) if minimum else 0.0
@@ -137,17 +137,18 @@ def _offers(series: Element, origin: Origin) -> list[Offer]:
             bid._replace(
                 start=start,
                 end=end,
+                step=step,
                 volume_mw=volume / per_mw,
                 min_mw=(least if divisible else volume) / per_mw,
                 price=price,
                 left_out=left_out,
             )
         )
-    if (block := series.find("blockBid")) and read_code(block, _YES_OR_NO) and offers[1:]:
-        remarks.append("a block over several periods (blockBid) is not modelled")
+    is_block = (block := series.find("blockBid")) and read_code(block, _YES_OR_NO)
+    block_start = min(offer.start for offer in offers) if is_block else None
     remarks += unmodelled.of_series(series, status.text.upper() if status else "")
     said = tuple(dict.fromkeys(remarks))
-    return [offer._replace(remarks=said) for offer in offers]
+    return [offer._replace(remarks=said, block_start=block_start) for offer in offers]
 
 
 def _bid(series: Element, status: Element | None, origin: Origin, remarks: list[str]) -> Offer:
@@ -212,7 +213,8 @@ def _links(
     return tuple(links[True]) if True in links else None, tuple(links.get(False, ()))
 
 
-def _points(series: Element, remarks: list[str]) -> Iterator[tuple[Element, int, int]]:
+def _points(series: Element, remarks: list[str]) -> Iterator[tuple[Element, int, int, int]]:
+    """Each with its start, its end and its resolution."""
     # Under curve type A03, a point lasts until the next.
     lasting = series.get("curveType").upper() == "A03"
     for period in series.all("Period") or [series.need("Period")]:
@@ -230,7 +232,7 @@ def _points(series: Element, remarks: list[str]) -> Iterator[tuple[Element, int,
                 raise point.fault(f"position {position:g} appears twice")
         starts = sorted(points)
         for first, following in zip(starts, [*starts[1:], end], strict=True):
-            yield points[first], first, following if lasting else first + step
+            yield points[first], first, following if lasting else first + step, step
         if starts[0] > start or (not lasting and len(points) * step < end - start):
             remarks.append("a part of the timeInterval has no Point, and so no bid")
 

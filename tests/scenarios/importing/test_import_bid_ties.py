@@ -5,7 +5,7 @@ import random
 from pathlib import Path
 
 import pytest
-from bid_files import bid, cells, document, group, imported, link, period, point, refusal, tag
+from bid_files import AT, bid, cells, document, group, imported, link, period, point, refusal, tag
 from harness import play
 
 RESERVE = 200
@@ -55,7 +55,7 @@ def least_cost(prices, longest, rest):
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(
     ("longest", "rest"),
-    [(15, None), (15, 30), (30, None), (30, 15), (30, 30), (None, 30), (40, 20)],
+    [(15, None), (15, 30), (30, 15), (30, 30), (None, 30), (40, 20), (45, 45), (15, 60), (60, 0)],
 )
 def test_a_unit_keeps_its_duration_and_its_rest(longest, rest, seed):
     draw = random.Random(f"{longest} {rest} {seed}")
@@ -87,15 +87,13 @@ def test_a_limit_binds_only_its_own_unit():
     rows, summary = imported(
         document(series, bid("b", 1, unit(15)), bid("c", 2, unit(15, name="v")))
     )
-    assert cells(rows, "bid", "unavailable_if") == ["a -", "b -", "a a@-1", "c -"]
+    assert cells(rows, "technical_link", "max_duration_minutes") == ["a 15", "u 15", "a 15", "v 15"]
     assert "bars no other bid, as there is no technical link (1 bid" in summary["warnings"]
 
 
 @pytest.mark.parametrize(
     ("longest", "rest", "words"),
     [
-        (45, None, "of more than two periods is not modelled (1 bid): b4"),
-        (15, 45, "is kept for two periods only (1 bid): b4"),
         (10, None, "is shorter than a period, and is taken as one (4 bids): b1, b2, b3, b4"),
         ("0.5", None, '"PT0.5M" is not whole minutes'),
         (None, None, "binds after direct activation, which is not modelled (4 bids)"),
@@ -119,7 +117,69 @@ def test_a_bids_own_condition_stays_beside_its_rest():
         document(bid("a", 1, unit(rest=30)), bid("b", 2, unit(rest=30)), third)
     )
     assert rows[2]["available_if"] == "not b@-1"
-    assert "cannot be put into its conditions (1 bid" in summary["warnings"]
+    assert not summary["warnings"]
+    assert cleared().cost == pytest.approx(2 * 50 + 2.5 * RESERVE)
+
+
+def test_the_strictest_of_a_units_limits_holds():
+    rows, summary = imported(document(bid("a", 1, unit(30, 30)), bid("b", 2, unit(15, 45))))
+    assert cells(rows, "max_duration_minutes", "resting_minutes") == ["15 45"] * 2
+    assert summary["warnings"].count("the strictest holds for all") == 2
+
+
+def test_two_senders_do_not_share_a_unit():
+    imported(
+        *(document(bid(n, at, unit(15)), sender=n, span=(1, 2)) for at, n in enumerate("ab", 1))
+    )
+    assert cleared().cost == pytest.approx(100)
+
+
+def test_a_duration_with_too_many_ways_to_fill_it_is_named():
+    bids = (
+        bid(f"b{at}-{n}", at, group("exclusive", f"g{at}") + unit(90, 30))
+        for at in range(1, 8)
+        for n in range(4)
+    )
+    rows, summary = imported(document(*bids, span=(1, 7)))
+    assert {*cells(rows, "max_duration_minutes", "resting_minutes")} == {"- 30"}
+    assert "can fill it in over 1,024 ways" in summary["warnings"]
+
+
+def series(name, prices, more="", first=1, status="A06", is_block="A01"):
+    points = "".join(point(i, price=price) for i, price in enumerate(prices, 1))
+    times = period(first, first + len(prices) - 1, points)
+    return bid(name, times, tag("blockBid", is_block) + more, status)
+
+
+@pytest.mark.parametrize(("is_block", "prices"), [("A01", 80 + 20), ("A02", 20 + 20)])
+def test_an_exclusive_group_of_blocks_holds_over_the_day(is_block, prices):
+    plans = {"early": (20, 90), "late": (80, 20)}
+    bids = (series(*plan, group("exclusive"), is_block=is_block) for plan in plans.items())
+    assert not imported(document(*bids, span=(1, 2)))[1]["warnings"]
+    assert cleared().cost == pytest.approx(2.5 * prices)
+
+
+def test_a_single_bid_in_a_group_of_blocks_excludes_them():
+    bids = series("a", (20, 30), group("exclusive")), bid("b", 3, group("exclusive"), price=10)
+    assert not imported(document(*bids, span=(1, 3)))[1]["warnings"]
+    assert cleared().cost == pytest.approx(2.5 * (20 + 30 + RESERVE))
+
+
+@pytest.mark.parametrize(("status", "prices"), [("A06", 20 + 3 * 50), ("A11", 4 * RESERVE)])
+def test_a_blocks_link_concerns_its_first_period(status, prices):
+    block = series("b", (50, 50, 50), link("a", "A67"), first=2, status="A66")
+    imported(document(bid("a", 1, status=status), block, bid("dear", 1, price=900)))
+    assert cleared().cost == pytest.approx(2.5 * prices)
+
+
+def test_a_point_is_one_quantity_for_its_whole_resolution():
+    halves = period(1, 4, point(), "PT30M")
+    lasting = bid("a", halves, tag("curveType", "A03"))
+    rivals = bid("b", period(1, 4, point() + point(2), "PT30M"), group("exclusive"))
+    rows, summary = imported(document(lasting, rivals), options=(*AT, "--minutes", 15))
+    assert [row["block"] for row in rows if row["bid"] == "a"] == ["a@1", "a@1", "a@3", "a@3"]
+    assert not any(row["block"] for row in rows if row["bid"] == "b")
+    assert summary["blocks"] == 2 and "may clear in each on its own (1 bid" in summary["warnings"]
 
 
 @pytest.mark.parametrize(("price", "cost"), [(20, 50 + 75), (400, 500 + 25)])

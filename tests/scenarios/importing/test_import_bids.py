@@ -76,7 +76,7 @@ def test_several_points_and_resolutions():
         "4 4.0",
     ]
     assert [row["period"] for row in rows if row["bid"] == "h"] == list("1234")
-    assert "longer than a period" in summary["warnings"]
+    assert {*cells(rows, "bid", "block")} == {"q -", "h h@1"} and not summary["warnings"]
 
 
 @pytest.mark.parametrize(("options", "count"), [((), 1), (("--minutes", 30), 2)])
@@ -417,7 +417,12 @@ def with_point(more):
         (with_bid(whole=True, least=4), "minimum_Quantity is not used"),
         (with_bid(tag("curveType", "A05")), "curveType A05"),
         (with_bid(tag("curveType", "A03"), at=period(1, 2, point(2))), "has no Point"),
-        (with_bid(tag("blockBid", "A01"), at=period(1, 2, point(1) + point(2))), "blockBid"),
+        (
+            with_bid(
+                tag("blockBid", "A01") + group("multipart"), at=period(1, 2, point() + point(2))
+            ),
+            "blockBid",
+        ),
         (with_bid(tag("priority", 1)), "a priority"),
         (with_bid(tag("minimum_ConstraintDuration.duration", "PT30M")), "a minimum duration"),
         (with_bid(tag("original_MarketProduct.marketProductType", "A02")), "product A02"),
