@@ -101,7 +101,7 @@ class AgentModel(mesa.Model):
     def __init__(
         self, holdings: Holdings, scheme: type[DayScheme], start: frames.Start, out: Path | None
     ) -> None:
-        name, system, private = holdings.name, holdings.system, holdings.private
+        name, system, private = holdings.name, scheme.view_of(holdings.system), holdings.private
         super().__init__(rng=start.seed << 32 | zlib.crc32(name.encode()))
         self._known, self._scheme_kind, self._repeat = (name, system), scheme, start.repeat
         seat = self._seat(start, configured := configure(scheme, start.options, system))

@@ -182,7 +182,7 @@ async def collect_bids(operator: Operator) -> None:
         keys = {i: key_of[id(entries[fsp, i])] for i, _ in entry.bid.backing if (fsp, i) in entries}
         entry.bid = replace(entry.bid, **terms_of(entry.bid, keys))
     higher = (operator.system.agents[n] for n in ancestors(operator.name, operator.system.parents))
-    is_counted_on = not operator.system.is_joint and any(a.physics.voltages for a in higher)
+    is_counted_on = not operator.system.must_be_joint and any(a.physics.voltages for a in higher)
     if is_counted_on and any(e.bid.unit == "mvar" for e in book.entries):
         operator.scheduled_grid = replace(operator.scheduled_grid, holds_mvar=True)
     for fsp, message in received.items():
