@@ -55,7 +55,17 @@ def least_cost(prices, longest, rest):
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(
     ("longest", "rest"),
-    [(15, None), (15, 30), (30, 15), (30, 30), (None, 30), (40, 20), (45, 45), (15, 60), (60, 0)],
+    [
+        (15, None),
+        (15, 30),
+        (30, 15),
+        (30, 30),
+        (None, 30),
+        (40, 20),
+        (45, 45),
+        (15, 60),
+        (60, None),
+    ],
 )
 def test_a_unit_keeps_its_duration_and_its_rest(longest, rest, seed):
     draw = random.Random(f"{longest} {rest} {seed}")
@@ -114,11 +124,13 @@ def test_a_limit_that_cannot_bind_needs_no_warning():
 def test_a_bids_own_condition_stays_beside_its_rest():
     third = bid("c", 3, unit(rest=30) + link("b", "A68"), "A66")
     rows, summary = imported(
-        document(bid("a", 1, unit(rest=30)), bid("b", 2, unit(rest=30)), third)
+        document(
+            bid("a", 1, unit(rest=30)), bid("b", 2, unit(rest=30), price=900), third, span=(1, 3)
+        )
     )
     assert rows[2]["available_if"] == "not b@-1"
     assert not summary["warnings"]
-    assert cleared().cost == pytest.approx(2 * 50 + 2.5 * RESERVE)
+    assert cleared().cost == pytest.approx(50 + 2 * 2.5 * RESERVE)
 
 
 def test_the_strictest_of_a_units_limits_holds():
