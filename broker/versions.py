@@ -16,14 +16,16 @@ from ..market.factors import GRID_SETTINGS, Factor
 from ..market.grids.grid import Bus, Grid, Line
 from ..market.system import Role, System
 from ..protocols.conversation import Script, turns_of
-from ..protocols.messages import ForwardedBids
+from ..protocols.messages import ForwardedBids, Reach
 from ..protocols.report import Findings, PeriodReport, Repair
 from ..protocols.schemes.fragmented import Layer1Result
+from ..protocols.steps.plans import PlanPart, Tariffs
 from .frames import Start
 from .vetting import is_built_in
 
 OLDEST_VERSION, PROTOCOL_VERSION = 6, 7
 CONTROLS = "taps and reactive power"
+BRANCHING = "branching among plans"
 JOINT = "grids that are solved together"
 
 
@@ -75,6 +77,11 @@ ADDITIONS = (
     *(Addition(7, Grid, field, JOINT) for field in ("feeds", "slack", "steered")),
     *(Addition(7, kind, "mvar_by_flow", JOINT) for kind in (ForwardedBids, Layer1Result)),
     Addition(7, PeriodReport, "power_flow_rounds", JOINT),
+    # A parent makes use of the first two only if it is told them.
+    Addition(7, Reach, "separable", BRANCHING, lambda _: False),
+    Addition(7, PlanPart, "sides", BRANCHING, lambda _: False),
+    Addition(7, PlanPart, "void", BRANCHING),
+    *(Addition(7, Tariffs, field, BRANCHING) for field in ("banned", "apart")),
 )
 NEW_MESSAGES = {
     **dict.fromkeys(("PortResponse", "PortState"), (7, "the power flow of all grids together")),

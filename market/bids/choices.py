@@ -1,13 +1,11 @@
 """A choice of which indivisible or tied bids clear leaves the others a convex market."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass
-from itertools import compress, product
+from collections.abc import Collection, Mapping
 
 from msgspec.structs import replace
 
-from .bid import NEGLIGIBLE_MW, Bid, Clause
+from .bid import NEGLIGIBLE_MW, Bid
 from .groups import (
     are_divisible,
     broken_groups,
@@ -15,38 +13,17 @@ from .groups import (
     holds,
     in_group,
     intact,
-    least_activation_mw,
 )
 
 Ranges = dict[int, tuple[float, float]]
 """The least and the most MW of each bid that may clear."""
 
 
-@dataclass(frozen=True)
-class Case:
-    """Of a period's bids in conditions, those that stay out, and those that must clear."""
-
-    shut: Collection[int] = ()
-    forced: Collection[int] = ()
-    marks: tuple[str, ...] = ()
-    """Of those that clear."""
-    needs: tuple[Clause, ...] = ()
-    """Of all that are not shut."""
-
-
-def cases_of(bids: Mapping[int, Bid], keys: Collection[int]) -> Iterator[Case]:
-    for opened in product((False, True), repeat=len(keys)):
-        own = {key: bids[key] for key in compress(keys, opened)}
-        marked = {key: bid.mark for key, bid in own.items() if bid.mark}
-        needs = tuple(clause for bid in own.values() for clause in bid.needs)
-        yield Case({*keys} - own.keys(), marked.keys(), tuple(marked.values()), needs)
-
-
-def ways_to_clear(bids: Mapping[int, Bid], case: Case) -> list[list[tuple[int, ...]]]:
+def ways_to_clear(bids: Mapping[int, Bid]) -> list[list[tuple[int, ...]]]:
     """For each group and each other bid with a minimum: the sets of its bids that may clear."""
     ways: list[list[tuple[int, ...]]] = []
     units = [(kind, tuple(keys)) for kind, keys in groups_of(bids)]
-    alone = (key for key, bid in bids.items() if bid.min_mw or key in case.forced)
+    alone = (key for key, bid in bids.items() if bid.min_mw)
     units += [("exclusive", (key,)) for key in alone if not in_group(bids[key])]
     for kind, keys in units:
         own = {
@@ -54,22 +31,19 @@ def ways_to_clear(bids: Mapping[int, Bid], case: Case) -> list[list[tuple[int, .
             "multipart": [keys[: i + 1] for i in range(len(keys))],
             "inclusive": [keys],
         }[kind]
-        forced = {key for key in keys if key in case.forced}
-        fitting = (way for way in [(), *own] if forced <= {*way})
-        ways.append([way for way in fitting if not any(key in case.shut for key in way)])
+        ways.append([(), *own])
     return ways
 
 
-def ranges_around(bids: Mapping[int, Bid], cleared: Collection[int], case: Case) -> Ranges:
+def ranges_around(bids: Mapping[int, Bid], cleared: Collection[int]) -> Ranges:
     """Those of the choice that a clearing has made. Inclusive groups still keep one share."""
     marks = {bids[key].mark for key in cleared}
 
-    def is_free(key: int, bid: Bid) -> bool:
-        return not (bid.min_mw or bid.exclusive or key in case.shut) and holds(bid.needs, marks)
+    def is_free(bid: Bid) -> bool:
+        return not (bid.min_mw or bid.exclusive) and holds(bid.needs, marks)
 
-    most = {key: b.volume_mw for key, b in bids.items() if key in cleared or is_free(key, b)}
+    most = {key: b.volume_mw for key, b in bids.items() if key in cleared or is_free(b)}
     least = {key: bids[key].min_mw for key in cleared}
-    least |= {key: least_activation_mw(bids[key]) for key in case.forced}
     for kind, keys in groups_of(bids):
         if kind == "multipart":
             last = max((i for i, key in enumerate(keys) if key in cleared), default=0)

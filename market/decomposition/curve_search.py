@@ -14,9 +14,9 @@ import numpy as np
 from msgspec import structs
 
 from ..bids.bid import NEGLIGIBLE_MW, Bid, cost_of, last_in_merit_order, sign
-from ..bids.choices import Case, breaking, one_way_as_groups, ranges_around, ways_to_clear
+from ..bids.choices import breaking, one_way_as_groups, ranges_around, ways_to_clear
 from ..bids.clearing import Clearing
-from ..bids.groups import are_divisible, least_activation_mw, plain
+from ..bids.groups import are_divisible, plain
 from ..clearing.local import LocalMarket
 from ..curves.curve import Curve, Point
 from ..curves.lowest import Piece, above_line, costs_at, lowest
@@ -54,12 +54,16 @@ class ChoiceCurve:
         return replace(free, cost=free.cost + self.fixed_cost, activations=free.activations | mw)
 
 
+def are_few(bids: Mapping[int, Bid]) -> bool:
+    """Whether the choices among these can all be listed."""
+    return math.prod(map(len, ways_to_clear(one_way_as_groups(bids)))) <= _FEW_CHOICES
+
+
 class CurveSearch:
     """Raises `InfeasibleError` if not even the relaxed market can clear."""
 
-    def __init__(self, market: LocalMarket, case: Case | None = None) -> None:
+    def __init__(self, market: LocalMarket) -> None:
         self._market = market.with_bids(one_way_as_groups(market.bids), {})
-        self.case = case or Case()
         self._accepted: list[set[int]] = []
         self.choices: list[ChoiceCurve] = []
         self._tried: set[frozenset[tuple[int, tuple[float, float]]]] = set()
@@ -89,17 +93,14 @@ class CurveSearch:
         """By how much a result may still lie below both the `rest` and the choices' curves."""
         return max(_SLACK, 1e-9 * self._dearest) * self._doubt
 
-    def complete(self, enough: float, most_listed: int, most_sought: int) -> float | None:
+    def complete(self, enough: float, most_sought: int) -> float | None:
         """Find the curves of all choices that matter. Returns the most by which they overstate a
         cost, or None if some flows may lack one.
 
         Few choices are listed. Of more, each next is where those in hand overstate most.
         """
-        bids = self._market.bids
-        count = math.prod(map(len, ways := ways_to_clear(bids, self.case)))
-        points = sum(are_divisible([bid]) or bool(bid.needs) for bid in bids.values()) + 1
-        if count <= _FEW_CHOICES or count * points <= most_listed * self._market.is_linear:
-            for way in product(*ways):
+        if are_few(bids := self._market.bids):
+            for way in product(*ways_to_clear(bids)):
                 self._add(dict.fromkeys(chain(*way), 0.0))
             return 0.0
         for left in range(most_sought * self._market.is_linear, 0, -1):
@@ -180,14 +181,7 @@ class CurveSearch:
         return min(near, key=lambda choice: choice.curve.cost(flow_mw), default=None)
 
     def _fresh(self) -> LocalMarket:
-        market, case = self._market.with_bids(self._market.bids, {}), self.case
-        bounds = {
-            k: (least_activation_mw(b), b.volume_mw)
-            for k, b in market.bids.items()
-            if k in case.forced
-        }
-        market.bound(bounds | dict.fromkeys(case.shut, (0.0, 0.0)))
-        return market
+        return self._market.with_bids(self._market.bids, {})
 
     def _parts(self) -> tuple[Program, BidVariables, int]:
         model = self._fresh().model
@@ -267,7 +261,7 @@ class CurveSearch:
     def _add(self, activations: dict[int, float]) -> bool:
         """Say whether the choice is new."""
         bids = self._market.bids
-        ranges = ranges_around(bids, activations, self.case)
+        ranges = ranges_around(bids, activations)
         if (choice := frozenset(ranges.items())) in self._tried:
             return False
         self._tried.add(choice)

@@ -9,33 +9,42 @@ so no level waits for the one below to converge.
 import math
 from collections.abc import Mapping, Sequence
 
+from ..arrays import Indices
 from ..bids.clearing import Clearing
-from ..curves.tariff import Question, at_prices
+from ..caps import MAX_MAGNITUDE
+from ..curves.tariff import at_prices
 from ..ports import Axes, ByDso
 from .joint_plans import add_points
+from .mix import PlanKey
 from .parent_day import ParentDay
-from .plan_search import PlanSearch, Reply
-from .plans import Plan, plan_of
+from .plan_search import PlanSearch
+from .plans import Plan, Query, Reply, plan_of
+from .switch_book import OWN, Sides, SwitchBook
 
 
 class NestedSearch(PlanSearch):
     def __init__(self, day: ParentDay, gap: float) -> None:
         super().__init__(day, gap)
         self.own_plans: list[Plan] = []
+        self._switches = SwitchBook()
         self._excess = 0.0
 
-    def aim_at(self, tariffs: Question) -> None:
-        """Bounds hold under one tariff only, where plans and cuts hold under all."""
-        self.day.tariffs, self._base, self.stalled = tariffs, 0.0, False
+    def aim_at(self, query: Query) -> bool:
+        """Bounds hold under one tariff only, where plans and cuts hold under all. Say whether its
+        own bans leave it any day."""
+        self._take(query)
+        self._base, self.stalled = 0.0, False
         self.lower, self.upper, self.best = -math.inf, math.inf, []
-        self._mix.solve(self._miss_price)
-        self._try(self.chosen)
+        self.try_day(self.chosen)
+        return self._remix()
 
-    def prices_below(self, prices: Question) -> dict[str, Question]:
-        """What to ask each child, to answer at these."""
-        self.day.tariffs = prices
-        self._mix.solve(self._miss_price)
-        return {dso: at_prices(self._mix.prices[dso]) for dso in self.day.dsos}
+    def prices_below(self, query: Query) -> tuple[dict[str, Query], float] | None:
+        """What to ask each child, to answer at these prices, and its own part of that bound."""
+        self._take(query)
+        if not (at := self.mixture(self._banned)):
+            return None
+        bans = {dso: self._banned.get(dso, frozenset()) for dso in self.day.dsos}
+        return {dso: Query(at_prices(at.prices[dso]), bans[dso]) for dso in bans}, at.own_part
 
     def learn(self, replies: Mapping[str, Sequence[Reply]]) -> None:
         super().learn(replies)
@@ -43,26 +52,40 @@ class NestedSearch(PlanSearch):
 
     def best_reply(self, most_points: int | None) -> Reply:
         """Under the tariff that it aims at."""
-        prices, value = self._mix.prices_above, None if self.day.tariffs[0][0].steps else self.lower
-        plan = self._plan(dict.fromkeys(self.chosen.items(), 1.0), self.best)
+        prices, value = self._at.prices_above, None if self.day.tariffs[0][0].steps else self.lower
+        plan = self._best_plan()
         add_points(self.day, plan, prices, most_points)
-        return Reply(plan.number, plan.cost, plan.news(), prices, value, self.lower, self._excess)
+        least = max(self.lower, -MAX_MAGNITUDE)
+        return Reply(plan.number, plan.cost, plan.news(), prices, value, least, self._excess)
 
-    def mixed_reply(self, prices: Question, most_points: int | None) -> Reply:
-        self.day.tariffs, day = prices, self.day
-        own = [tuple(tariff.price for tariff in tariffs) for tariffs in prices]
-        if self._mix.solve_without_misses():
-            shares = {key: share for key, share in self._mix.shares.items() if share > 1e-9}
-            mixed = len(shares) > len(day.dsos) or any(self._plans[key].mixed for key in shares)
-            mixed = mixed or day.linked or bool(day.periods[0].planned_keys())
-            plan = self._plan(shares, self._mix.clearings, mixed)
+    def mixed_reply(self, query: Query, least: float, most_points: int | None) -> Reply:
+        """The children's answers have shown that no day under its bans costs less than `least`."""
+        self._take(query)
+        day, own = self.day, [tuple(tariff.price for tariff in each) for each in query.tariffs]
+        if (at := self.mix.solve(math.inf, self._banned)) and at.is_complete:
+            mixed = len(at.shares) > len(day.dsos) or any(
+                self.mix.plans[k].mixed for k in at.shares
+            )
+            mixed = mixed or not day.is_simple or bool(day.periods[0].planned_keys)
+            plan = self._plan(at.shares, at.clearings, at.own_sides, mixed)
         else:
-            plan = self._plan(dict.fromkeys(self.chosen.items(), 1.0), self.best)
+            plan = self._best_plan()
         add_points(day, plan, own, most_points)
-        least = self._bound.solve()
+        least = max(least, -MAX_MAGNITUDE) if query.banned else self._bound.solve()
         return Reply(
             plan.number, plan.cost, plan.news(), own, least, least, self._excess, plan.mixed
         )
+
+    def new_sides(self) -> dict[int, tuple[int, ...]]:
+        switches = self.mix.model.program.switches
+
+        def sides_of(number: int) -> Sides:
+            plan = self.own_plans[number]
+            below = ((d, s) for d, own, _ in plan.shares for s in self.mix.sides[d, own.number])
+            return (*plan.contested_sides(switches), *below)
+
+        known = len(switches.contested) + len(self.mix.switches)
+        return self._switches.news(len(self.own_plans), known, sides_of)
 
     def priced_at(self, prices: Sequence[Axes]) -> tuple[list[Clearing], ByDso]:
         """For the nodal prices that go with these above, and for each child's own."""
@@ -72,8 +95,19 @@ class NestedSearch(PlanSearch):
         self._bound.least_at(prices)
         return self.priced_as(), self._bound.prices()
 
+    def _take(self, query: Query) -> None:
+        self.day.tariffs, self._banned = query.tariffs, self._switches.meant(query.banned)
+
+    def _best_plan(self) -> Plan:
+        return self._plan(dict.fromkeys(self.chosen.items(), 1.0), self.best, self._best_sides)
+
     def _plan(
-        self, shares: Mapping[tuple[str, int], float], found: list[Clearing], mixed: bool = False
+        self,
+        shares: Mapping[PlanKey, float],
+        found: list[Clearing],
+        sides: Indices,
+        mixed: bool = False,
     ) -> Plan:
-        below = [(key[0], self._plans[key], round(shares[key], 12)) for key in sorted(shares)]
-        return plan_of(self.own_plans, True, self.day.periods, found, below, mixed)
+        below = [(key[0], self.mix.plans[key], round(shares[key], 12)) for key in sorted(shares)]
+        banned = self._banned.get(OWN, ())
+        return plan_of(self.own_plans, True, self.day.periods, found, below, mixed, sides, banned)

@@ -1,12 +1,15 @@
 """A parent's market over a day, in which some DSOs are known only by what they have answered."""
 
-import dataclasses
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from itertools import chain
 
+import numpy as np
+
+from ..arrays import Indices
 from ..bids.clearing import Clearing
+from ..bids.groups import are_divisible
 from ..clearing.model import OperatorModel, one_period
 from ..clearing.period import PeriodModel, Ports
 from ..curves.curve import Curve, Point, coarse_curve, trace_curve
@@ -17,6 +20,7 @@ from ..ports import ROUNDING_MW, Axes, ByDso
 from ..solvers.backends import Solution
 from ..solvers.program import Program
 from ..system import System
+from .curve_choice import Cases, add_cases, curves_to_pick
 from .gap import tolerance
 
 PlanPoint = tuple[float, ...]
@@ -34,13 +38,24 @@ class ParentDay:
         periods: Sequence[Period],
         curves: Sequence[Mapping[str, Curve]],
         reaches: Sequence[Mapping[str, tuple[float, float]]],
+        cases: Sequence[Mapping[str, Cases]],
     ) -> None:
-        """By period, the DSOs that have told all have `curves`, and the others `reaches`."""
+        """By period, the DSOs that have told all have `curves` or a TSO's choice among `cases`,
+        and the others `reaches`."""
+        self._cases = cases
         self._system, self.name, self._title, self._curves = system, name, title, curves
         self._ports = Ports(name, system.in_order.interfaces_of(name), below=system.in_order)
         self.periods = [period.in_order() for period in periods]
         self.reaches, self.dsos = reaches, sorted(reaches[0])
-        self.linked = any(period.links for period in periods)
+        bids = (bid for period in periods for bid in period.bids.values())
+        self.linked = any(period.links for period in periods) or any(bid.needs for bid in bids)
+        self.linked |= any(case.needs for t in cases for own in t.values() for case in own.values())
+        self.is_simple = not (self.linked or any(cases)) and all(
+            are_divisible(period.bids.values()) for period in periods
+        )
+        """Whether its cost is convex in the flows below, and each period's its own."""
+        below = (name for dso in self.dsos for name in system.subtree(dso))
+        self.is_linear_below = all(system.agents[name].physics.linear for name in below)
         self.dearest = max([1.0, *(abs(price) for price, _ in self.steps)])
         self.coupled = list(filter(system.is_coupled, (name, *self.dsos)))
         """Those, itself too, whose split between their substations the grid above decides."""
@@ -56,8 +71,15 @@ class ParentDay:
         steps = [(slope, b - a) for curve in curves for a, b, slope in curve.segments()]
         return steps + [(b.price, b.volume_mw) for p in self.periods for b in p.bids.values()]
 
-    def model(self, as_one: bool = True) -> OperatorModel:
-        model = OperatorModel(self._ports, self._title, self.periods, as_one, self._fill)
+    def model(self, as_one: bool = True, hoped: bool = False) -> OperatorModel:
+        """A `hoped` one understates what the `cases` cost."""
+
+        def fill(t: int, model: PeriodModel) -> None:
+            self._fill(t, model)
+            for dso, cases in sorted(self._cases[t].items()):
+                add_cases(model, dso, cases, hoped)
+
+        model = OperatorModel(self._ports, self._title, self.periods, as_one, fill)
         _ = [period.below[dso].axes for dso in self.dsos for period in model.periods]
         return model
 
@@ -72,10 +94,12 @@ class ParentDay:
         return self.read(model.periods, model.solve(relaxed=True)[0])
 
     def alone(self, t: int, held: Mapping[int, float], reach: bool = True) -> PeriodModel:
-        """One period's model, with the linked bids held at these activations."""
-        model = one_period(self._ports, self._title, dataclasses.replace(self.periods[t], links=()))
+        """One period's model, with the planned bids held at these activations."""
+        model = one_period(self._ports, self._title, self.periods[t].by_itself())
         self._fill(t, model, reach)
-        model.network.bids.hold({key: held.get(key, 0.0) for key in self.periods[t].planned_keys()})
+        for dso, cases in sorted(self._cases[t].items()):
+            model.below[dso].add_curves(curves_to_pick(cases, False).values())
+        model.network.bids.hold({key: held.get(key, 0.0) for key in self.periods[t].planned_keys})
         return model
 
     def balance(
@@ -83,7 +107,14 @@ class ParentDay:
     ) -> tuple[float, list[Clearing]]:
         """The cheapest day with each DSO among its points, which are by period. If there is none,
         its cost is infinite."""
-        model, costs, clearings = self.model(as_one=self.linked), [], []
+        return self.balance_with_sides(points, untied)[:2]
+
+    def balance_with_sides(
+        self, points: Mapping[str, Sequence[Sequence[PlanPoint]]], untied: bool
+    ) -> tuple[float, list[Clearing], Indices]:
+        """Also those of its own switches that the day uses, unless it `is_simple`."""
+        model, costs, clearings = self.model(as_one=not self.is_simple), [], []
+        sides = np.zeros(0, np.intp)
         rows = {
             own: [
                 r for dso in self.dsos for r in own.below[dso].add_points([(1.0, points[dso][t])])
@@ -93,10 +124,11 @@ class ParentDay:
         for part in model.parts:
             own = chain.from_iterable(rows[period] for period in part)
             if not (solution := solve_loosely(part[0].program, own, untied)):
-                return math.inf, []
+                return math.inf, [], sides
             costs += [solution.objective, *(period.base_cost for period in part)]
             clearings += self.read(part, solution)
-        return math.fsum(costs), clearings
+            sides = sides if self.is_simple else model.program.switches.used(solution.values)
+        return math.fsum(costs), clearings, sides
 
     def read(self, periods: Sequence[PeriodModel], solution: Solution) -> list[Clearing]:
         """With the substations in the scenario's order again."""
@@ -112,7 +144,7 @@ class ParentDay:
     def residual(
         self, t: int, at: Clearing, dso: str, share: float, most_points: int | None
     ) -> Curve:
-        """The TSO's cost of one DSO's flow, while the others and its own linked bids stay `at`.
+        """The TSO's cost of one DSO's flow, while the others and its own planned bids stay `at`.
 
         It goes as far as the DSO would need if it got only its `share` of each step.
         """
@@ -152,13 +184,20 @@ class ParentDay:
         """From the most by which the nearest flows that a DSO can keep miss the TSO's."""
         if not proven:
             return UnsupportedError(
-                "the exchange found no day that suits every operator and in which each battery "
-                "goes one way at a time; --scheme common can tell whether there is one"
+                "the exchange found no day that suits every operator, keeps the bids' rules and "
+                "has each battery go one way at a time; --scheme common can tell if there is one"
             )
         amount = f"{miss_mw:.6g} MW " * (miss_mw > ROUNDING_MW)
         return InfeasibleError(
             f"{self.periods[t].when}{self.name} cannot clear {self._title}: over the day, "
             f"the flows that {dso} can keep stay {amount}away from those that it can balance"
+        )
+
+    def why_no_choice(self) -> FlexrelayError:
+        return InfeasibleError(
+            f"{self.periods[0].when * (not self.periods[1:])}{self.name} cannot clear "
+            f"{self._title}: it can balance no flows that the DSOs can keep, as far as the bids' "
+            "rules and each battery's one direction allow"
         )
 
     @property
@@ -201,7 +240,7 @@ class LowerBound:
 
     def __init__(self, day: ParentDay) -> None:
         self._day = day
-        self._model = day.model()
+        self._model = day.model(hoped=True)
         self._program, self._periods = self._model.program, self._model.periods
         self._bounds: dict[tuple[str, int], int] = {}
         self._cuts: list[tuple[str, Sequence[int], Sequence[Axes], int]] = []

@@ -10,7 +10,8 @@ Under `ac` a plan is a local optimum, and the lower bound is only as sure as tha
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+
+import numpy as np
 
 from ..bids.bid import NEGLIGIBLE_MW
 from ..bids.clearing import Clearing
@@ -18,114 +19,18 @@ from ..curves.curve import Curve
 from ..curves.tariff import Question, Tariff
 from ..errors import FlexrelayError
 from ..ports import Axes
-from ..solvers.backends import Solution
-from .parent_day import LowerBound, ParentDay, PlanPoint
-from .plans import Plan
+from .mix import Mix, Mixture
+from .parent_day import LowerBound, ParentDay
+from .plans import Query, Reply
+from .switch_book import Bans
 
 # The prices that are asked lie this far from the mix's toward those of the best bound.
 _BLENDS = (0.0, 0.5, 0.8)
 # Of a tariff, to either side of the mix, unless it must be exact.
 _TARIFF_POINTS = 8
 _PATIENCE = 4
-
-
-@dataclass(frozen=True)
-class Reply:
-    """A DSO's answer to one question."""
-
-    number: int
-    cost: float
-    points: Sequence[Sequence[PlanPoint]]
-    """By period: those that the plan did not have."""
-    prices: Sequence[Axes]
-    value: float | None
-    """The least cost + prices × flows, if that is known."""
-    least: float
-    """No schedule's cost + tariffs is less."""
-    excess: float
-    """The plan's is so much more, if it is not proven."""
-    mixed: bool = False
-    """Whether the plan mixes its children's, and so can never be carried out."""
-
-
-class Mix:
-    """The TSO's day, with each DSO's plans in shares that sum to 1. Flows may miss, at a price."""
-
-    def __init__(self, day: ParentDay) -> None:
-        self._day = day
-        self._model = model = day.model()
-        self._program = program = model.program
-        self._sums = {dso: program.equation([], 0.0) for dso in day.dsos}
-        self._rows: dict[str, list[list[int]]] = {dso: [] for dso in day.dsos}
-        self._misses: dict[int, tuple[str, int]] = {}
-        self._plans: dict[tuple[str, int], tuple[int, list[int]]] = {}
-        for dso in day.dsos:
-            for t, period in enumerate(model.periods):
-                self._rows[dso].append(rows := [])
-                for i, axis in enumerate(period.below[dso].axes):
-                    # Before any plan, the flow is the schedule, and its split is free.
-                    cost, start = (
-                        (0.0, 0.0) if i else (day.miss_price, sum(day.reaches[t][dso]) / 2)
-                    )
-                    misses = [program.variable(0.0, math.inf, cost) for _ in range(2)]
-                    self._misses |= dict.fromkeys(misses, (dso, t))
-                    rows.append(
-                        program.equation([(axis, 1.0), *zip(misses, (1, -1), strict=True)], start)
-                    )
-
-    def add(self, dso: str, reply: Reply) -> None:
-        program = self._program
-        if not any(owner == dso for owner, _ in self._plans):
-            program.set_row_bounds(self._sums[dso], 1.0, 1.0)
-            for row in (row for rows in self._rows[dso] for row in rows):
-                program.set_row_bounds(row, 0.0, 0.0)
-        if (dso, reply.number) not in self._plans:
-            share = program.variable(0.0, math.inf, reply.cost)
-            program.set_term(self._sums[dso], share, 1.0)
-            self._plans[dso, reply.number] = (
-                share,
-                [program.equation([(share, -1.0)], 0.0) for _ in self._day.periods],
-            )
-        periods = zip(reply.points, self._rows[dso], self._plans[dso, reply.number][1], strict=True)
-        for points, rows, within in periods:
-            for *flows, cost in points:
-                program.set_term(within, weight := program.variable(0.0, math.inf, cost), 1.0)
-                for row, flow in zip(rows, flows, strict=True):
-                    program.set_term(row, weight, -flow if abs(flow) > 1e-11 else 0.0)
-
-    def solve_without_misses(self) -> bool:
-        """Say if that is possible."""
-        self._model.charge(self._day.tariffs)
-        for miss in self._misses:
-            self._program.set_bounds(miss, 0.0, 0.0)
-        solution = self._program.solve(relaxed=True)
-        for miss in self._misses:
-            self._program.set_bounds(miss, 0.0, math.inf)
-        if solution:
-            self._read(solution)
-        return bool(solution)
-
-    def solve(self, miss_price: float) -> None:
-        self._model.charge(self._day.tariffs)
-        for miss in self._misses if self._plans else ():
-            self._program.set_cost(miss, miss_price)
-        self._read(self._model.solve(relaxed=True)[0])
-
-    def _read(self, solution: Solution) -> None:
-        self.cost = solution.objective + self._model.base_cost
-        misses = ((solution.values[miss], *place) for miss, place in self._misses.items())
-        self.worst_miss = max(misses, key=lambda miss: round(miss[0], 7))
-        self.missed = self.worst_miss[0] > 1e-7
-        self.clearings = self._day.read(self._model.periods, solution)
-        self.prices = {
-            dso: [tuple(solution.duals[row] + 0.0 for row in rows) for rows in periods]
-            for dso, periods in self._rows.items()
-        }
-        shares = sorted((solution.values[share], *key) for key, (share, _) in self._plans.items())
-        self.shares = {(dso, number): share for share, dso, number in shares}
-        """In rising order."""
-        charged = self._model.periods if self._day.tariffs else ()
-        self.prices_above = [period.above.prices(solution) for period in charged]
+# Branching begins once prices could gain no more than this share of the gap that is left.
+_PRICED = 0.25
 
 
 class PlanSearch:
@@ -133,67 +38,106 @@ class PlanSearch:
 
     def __init__(self, day: ParentDay, gap: float) -> None:
         self.day, self._gap = day, gap
-        self.alone = len(day.dsos) == 1 and not (day.coupled or day.linked)
+        self.alone = len(day.dsos) == 1 and day.is_simple and not day.coupled
         """Then the tariff is the TSO's whole cost, and the first plan is the best."""
         self.lower, self.upper, self.best = -math.inf, math.inf, list[Clearing]()
         self.chosen: Mapping[str, int] = {}
         self.prices: Mapping[str, Sequence[Axes]] = {}
         """Those of the best bound."""
-        self.converged = self.stalled = self.proven = False
-        self._mix, self._bound = Mix(day), LowerBound(day)
-        self._plans: dict[tuple[str, int], Plan] = {}
+        self.converged = self.stalled = self.proven = self._is_sure = False
+        self.is_hopeless = False
+        """Whether every branch has been shown to have no day."""
+        self.mix, self._bound = Mix(day), LowerBound(day)
+        self._banned: Bans = {}
+        self._best_sides = np.zeros(0, np.intp)
         self._miss_factor, self._idle, self._unmoved, self._base = 1.0, 0, 0, 0.0
-        self._mix.solve(self._miss_price)
+        self._remix()
 
     @property
-    def _miss_price(self) -> float:
+    def miss_price(self) -> float:
         return self._miss_factor * self.day.miss_price
 
-    def questions(self, dso: str, with_prices: bool = True) -> list[Question]:
+    @property
+    def near(self) -> float:
+        """How near the bounds must come."""
+        costs = self.lower, min(self.upper, self._at.cost)
+        return self.day.tolerance(self._gap, costs, self.prices)
+
+    @property
+    def needs_branches(self) -> bool:
+        """Whether the bounds stay apart mostly because the mix cannot be carried out."""
+        if self.converged or self._at.missed or not self._at.conflicts():
+            return False
+        is_priced = self._at.cost - self.lower <= _PRICED * min(
+            self.upper - self._at.cost, abs(self._at.cost)
+        )
+        return self.stalled or self._unmoved >= _PATIENCE or (is_priced and self._is_sure)
+
+    def mixture(self, banned: Bans) -> Mixture | None:
+        return self.mix.solve(self.miss_price, banned)
+
+    def _remix(self) -> bool:
+        if at := self.mixture(self._banned):
+            self._at = at
+        return bool(at)
+
+    def questions(self, with_prices: bool = True) -> dict[str, list[Query]]:
+        return {dso: self._questions(dso, with_prices) for dso in self.day.dsos}
+
+    def best_move(self, dso: str) -> Query:
+        """From the best day, against what the parent would pay while the others stay."""
+        tariffs = [self._tariffs(dso, t, at, True) for t, at in enumerate(self.best)]
+        return Query(tariffs, self._banned.get(dso, frozenset()))
+
+    def _questions(self, dso: str, with_prices: bool) -> list[Query]:
         asked: list[Question] = []
-        if self._polishes:
-            asked.append([self._tariffs(dso, t, at, True) for t, at in enumerate(self.best)])
-        if self._plans or dso not in self.day.coupled:
-            asked.append([self._tariffs(dso, t, at) for t, at in enumerate(self._mix.clearings)])
+        if self.mix.plans or dso not in self.day.coupled:
+            asked.append([self._tariffs(dso, t, at) for t, at in enumerate(self._at.clearings)])
         for blend in () if self.alone or not with_prices else _BLENDS if self.prices else (0.0,):
-            pairs = zip(self._mix.prices[dso], (self.prices or self._mix.prices)[dso], strict=True)
+            pairs = zip(self._at.prices[dso], (self.prices or self._at.prices)[dso], strict=True)
             asked.append(
                 [
                     [Tariff(a + blend * (b - a)) for a, b in zip(*pair, strict=True)]
                     for pair in pairs
                 ]
             )
-        return asked
+        moves = [self.best_move(dso)] if self._polishes else []
+        return [*moves, *(Query(own, self._banned.get(dso, frozenset())) for own in asked)]
 
     def learn(self, replies: Mapping[str, Sequence[Reply]]) -> None:
         day, polished, before, lower_before = self.day, self._polishes, self.upper, self.lower
         self.note(replies)
+        if any(reply.void for own in replies.values() for reply in own):
+            return
         if self.alone:
             ((dso, (reply,)),) = replies.items()
             self.lower, self.prices = max(self.lower, reply.least + self._base), {dso: reply.prices}
             self._base = 0.0
         else:
             self.lower, self.prices = self._bound.solve(), self._bound.prices()
-        self._mix.solve(self._miss_price)
+        self._remix()
         newest = {dso: replies[dso][polished].number for dso in day.dsos}
         for dso in day.dsos if polished else ():
-            self._try({**self.chosen, dso: replies[dso][0].number})
-        heaviest = {d: number for d, number in self._mix.shares if not self._plans[d, number].mixed}
+            self.try_day({**self.chosen, dso: replies[dso][0].number})
+        heaviest = newest | {d: i for d, i in self._at.shares if not self.mix.plans[d, i].mixed}
         for numbers in [newest, *[heaviest] * (heaviest != newest)]:
-            self._try(numbers)
-        near = day.tolerance(self._gap, (self.lower, min(self.upper, self._mix.cost)), self.prices)
+            self.try_day(numbers)
+
+        near, at = self.near, self._at
         self.converged = self.upper - self.lower <= near
         # No plan could improve the mix, so what is left is no fault of the prices.
-        exhausted = self._mix.cost - self.lower <= near / (20 if self.best else 1000)
+        exhausted = at.cost - self.lower <= near / (20 if self.best else 1000)
         self._idle = self._idle + 1 if exhausted and before - near / 10 <= self.upper else 0
-        if self._mix.missed and exhausted and self._miss_factor == 1:
+        if at.missed and exhausted and self._miss_factor == 1:
             self._miss_factor, self._idle = 1e3, 0
-            self._mix.solve(self._miss_price)
+            self._remix()
         # A DSO's MILPs are worth their time only once its rounding is what keeps the bounds apart.
         excess = math.fsum(max(reply.excess for reply in replies[dso]) for dso in day.dsos)
-        if not self.proven and excess and (self._idle or self._mix.cost - self.lower <= 4 * excess):
+        excess *= excess > near / 100
+        if not self.proven and excess and (self._idle or self._at.cost - self.lower <= 4 * excess):
             self.proven, self._idle = True, 0
-        at_once = (self._mix.missed or self.alone) and not day.nested
+        self._is_sure = self.proven or not excess
+        at_once = (self._at.missed or self.alone) and not day.nested
         self.stalled = self._idle >= (1 if at_once else _PATIENCE)
         if day.nested:
             # What keeps the bounds apart may lie further down, where this mix cannot show it.
@@ -206,12 +150,8 @@ class PlanSearch:
         """Add their plans and cuts to the stock."""
         for dso in self.day.dsos:
             for reply in replies[dso]:
-                self._mix.add(dso, reply)
-                new = Plan(reply.number, reply.cost, [[] for _ in reply.points], reply.mixed)
-                plan = self._plans.setdefault((dso, reply.number), new)
-                for known, points in zip(plan.points, reply.points, strict=True):
-                    known += points
-                if reply.value is not None:
+                self.mix.add(dso, reply)
+                if reply.value is not None and reply.is_general:
                     self._bound.add_cut(dso, range(len(reply.points)), reply.prices, reply.value)
 
     @property
@@ -221,7 +161,9 @@ class PlanSearch:
 
     def why_not(self) -> FlexrelayError:
         """If it has stalled with no safe day."""
-        return self.day.why_not(self.alone or self._mix.missed, *self._mix.worst_miss)
+        if self.is_hopeless:
+            return self.day.why_no_choice()
+        return self.day.why_not(self.alone or self._at.missed, *self._at.worst_miss)
 
     def priced_as(self) -> list[Clearing]:
         """With the flows held, the TSO's prices would know nothing of the DSOs' bids."""
@@ -229,19 +171,21 @@ class PlanSearch:
             return self.day.at_prices(self.prices, self.best)
         return self._bound.clearings()
 
-    def _try(self, numbers: Mapping[str, int]) -> None:
-        plans = {dso: self._plans[dso, number] for dso, number in numbers.items()}
+    def try_day(self, numbers: Mapping[str, int]) -> None:
+        """Keep these plans, if they make the best day so far."""
+        plans = {dso: self.mix.plans[dso, number] for dso, number in numbers.items()}
         if len(plans) < len(self.day.dsos) or any(plan.mixed for plan in plans.values()):
             return
-        cost, clearings = self.day.balance({dso: plan.points for dso, plan in plans.items()})
+        points = {dso: plan.points for dso, plan in plans.items()}
+        cost, clearings, sides = self.day.balance_with_sides(points, untied=True)
         cost += math.fsum(plan.cost for plan in plans.values())
         if cost < self.upper:
-            self.upper, self.best, self.chosen = cost, clearings, numbers
+            self.upper, self.best, self.chosen, self._best_sides = cost, clearings, numbers, sides
 
     def _tariffs(self, dso: str, t: int, at: Clearing, sole: bool = False) -> list[Tariff]:
-        now_mw, miss = at.flows_mw[dso], self._miss_price
+        now_mw, miss = at.flows_mw[dso], self.miss_price
         if dso in self.day.coupled:
-            axes = zip(at.at(dso), self._mix.prices[dso][t], strict=True)
+            axes = zip(at.at(dso), self._at.prices[dso][t], strict=True)
             return [Tariff.around(flow, miss, price) for flow, price in axes]
         reaches = self.day.reaches[t]
         widths = {name: max(high - low, NEGLIGIBLE_MW) for name, (low, high) in reaches.items()}

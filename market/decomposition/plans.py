@@ -1,4 +1,4 @@
-"""A DSO's plans. A plan is a schedule of its linked assets and stepped taps over a day.
+"""A DSO's plans. A plan is a schedule of its linked assets, indivisible bids and stepped taps.
 
 The TSO gets only a plan's cost and, for each period, some flows that are safe under it, each with
 the cost of the other bids. Any mix of a period's flows is safe too.
@@ -6,11 +6,14 @@ the cost of the other bids. Any mix of a period's flows is safe too.
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
-from ..arrays import Vector
+import numpy as np
+
+from ..arrays import Indices, Vector
 from ..bids.bid import NEGLIGIBLE_MW, cost_of
 from ..bids.clearing import Clearing
 from ..clearing.model import OperatorModel, one_period
@@ -20,13 +23,48 @@ from ..curves.tariff import Question, Tariff
 from ..errors import RunError
 from ..formulations.network import Period
 from ..ports import Axes
+from ..solvers.switches import Switches
 from .answers import Answer, answer
 from .parent_day import PlanPoint
+from .switch_book import OWN, SwitchBook
 
 # A plan's flows are the best ones at prices this far, as a share of the dearest bid's, to either
 # side of those that the plan answers.
 _OFFSETS = (0.03, 0.12, 0.5, 10.0)
 SAME = 1e-9
+
+
+class Query(NamedTuple):
+    """A parent's question."""
+
+    tariffs: Question
+    banned: frozenset[int] = frozenset()
+    """The sides that the plan may not take, as the DSO's `SwitchBook` numbers them."""
+
+
+@dataclass(frozen=True)
+class Reply:
+    """A DSO's answer to one question."""
+
+    number: int = 0
+    cost: float = 0.0
+    points: Sequence[Sequence[PlanPoint]] = ()
+    """By period: those that the plan did not have."""
+    prices: Sequence[Axes] = ()
+    value: float | None = None
+    """The least cost + prices × flows, if that is known."""
+    least: float = 0.0
+    """No schedule's cost + tariffs is less."""
+    excess: float = 0.0
+    """The plan's is so much more, if it is not proven."""
+    mixed: bool = False
+    """Whether the plan mixes its children's, and so can never be carried out."""
+    void: bool = False
+    """Whether the bans leave no plan at all."""
+    sides: Mapping[int, Sequence[int]] = field(default_factory=dict)
+    """By any plan's number: those that it takes, and that were not yet told."""
+    is_general: bool = True
+    """Whether nothing was banned. If not, its bounds hold only under those bans."""
 
 
 @dataclass(eq=False)
@@ -40,8 +78,14 @@ class Plan:
     # Only the DSO itself knows the rest.
     schedule: Sequence[dict[int, float]] = ()
     shares: "Shares" = ()
+    own_sides: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
+    """Those of its own program's switches that it uses."""
     told: Sequence[int] = ()
     """How many of each period's points its parent has."""
+
+    def contested_sides(self, switches: Switches) -> list[tuple[str, int]]:
+        is_contested = np.isin(self.own_sides // 2, list(switches.contested))
+        return [(OWN, side) for side in self.own_sides[is_contested].tolist()]
 
     def news(self) -> list[list[PlanPoint]]:
         before, self.told = self.told or [0] * len(self.points), list(map(len, self.points))
@@ -59,19 +103,25 @@ def plan_of(
     found: Sequence[Clearing],
     shares: Shares = (),
     mixed: bool = False,
+    sides: Indices | None = None,
+    banned: Collection[int] = (),
 ) -> Plan:
     """That of a day which was `found`. A new one joins the `plans`, but if they are `pooled`, a
-    schedule that comes again is the same plan, with more points."""
+    schedule that comes again is the same plan, with more points, unless that takes a side which
+    is `banned`."""
     schedule = [
-        {key: at.activations.get(key, 0.0) for key in period.planned_keys()}
+        {key: at.activations.get(key, 0.0) for key in period.planned_keys}
         for period, at in zip(day, found, strict=True)
     ]
     for plan in plans if pooled else ():
-        if (plan.mixed, plan.shares) == (mixed, shares) and _alike(plan.schedule, schedule):
+        is_same = (plan.mixed, plan.shares) == (mixed, shares) and _alike(plan.schedule, schedule)
+        if is_same and not np.isin(plan.own_sides, list(banned)).any():
             return plan
     costs = [cost_of(period.bids, own) for period, own in zip(day, schedule, strict=True)]
     cost = math.fsum([*costs, *(share * below.cost for _, below, share in shares)])
     plans.append(Plan(len(plans), cost, [[] for _ in day], mixed, schedule, shares))
+    if sides is not None:
+        plans[-1].own_sides = sides
     return plans[-1]
 
 
@@ -84,6 +134,7 @@ class Planner:
         steps = ((bid.price, bid.volume_mw) for p in day for bid in p.bids.values())
         self._usual_price = usual_price(steps) if has_curves else self._dearest
         self._plans: list[Plan] = []
+        self._switches = SwitchBook()
         self._clearings = defaultdict[tuple[Plan, int], list[Clearing]](list)
         """By plan and period, of the points that the day's market found."""
         self._dispatches = defaultdict[tuple[Plan, int], dict[float, Vector]](dict)
@@ -92,12 +143,19 @@ class Planner:
         """The most by which an answer may have overstated the least cost."""
 
     def plan(
-        self, tariffs: Question, most_points: int | None, proven: bool = False
+        self,
+        tariffs: Question,
+        most_points: int | None,
+        proven: bool = False,
+        banned: Collection[int] = (),
     ) -> tuple[Answer, Plan]:
         """The best one under these tariffs."""
-        found = answer(self.model, tariffs, self._pooled and most_points == 1, proven)
+        with self.model.program.switches.banning(own := self._switches.meant(banned).get(OWN, ())):
+            found = answer(self.model, tariffs, self._pooled and most_points == 1, proven)
         self.rounding = max(self.rounding, found.rounding)
-        plan = plan_of(self._plans, self._pooled, self._day, found.clearings)
+        plan = plan_of(
+            self._plans, self._pooled, self._day, found.clearings, sides=found.sides, banned=own
+        )
         for t, at in enumerate(found.clearings):
             if self._note(plan, t, at.above, at.cost, self.model.periods[t]):
                 self._clearings[plan, t].append(at)
@@ -107,6 +165,12 @@ class Planner:
                 self._widen(plan, t, found.prices[t], most_points or math.inf)
         return found, plan
 
+    def new_sides(self) -> dict[int, tuple[int, ...]]:
+        switches, plans = self.model.program.switches, self._plans
+        return self._switches.news(
+            len(plans), len(switches.contested), lambda i: plans[i].contested_sides(switches)
+        )
+
     def clear(self, number: int, flows: Sequence[Axes]) -> list[Clearing]:
         """Carry out a plan, at flows that its points span."""
         return [self._clear(self._plans[number], t, own) for t, own in enumerate(flows)]
@@ -114,7 +178,7 @@ class Planner:
     @cached_property
     def _periods(self) -> list[PeriodModel]:
         """Each by itself, for a schedule that is held."""
-        return [one_period(self._ports, "Layer 1", replace(p, links=())) for p in self._day]
+        return [one_period(self._ports, "Layer 1", p.by_itself()) for p in self._day]
 
     def _note(self, plan: Plan, t: int, flows: Axes, cost: float, model: PeriodModel) -> bool:
         """Say whether the point is new."""

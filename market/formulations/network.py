@@ -5,10 +5,12 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 
 from ..arrays import Vector
 from ..bids.bid import NEGLIGIBLE_MW, Bid, Measure, sign
+from ..bids.choices import one_way_as_groups
+from ..bids.groups import is_dependent, plain
 from ..bids.links import EnergyLink, linked_keys
 from ..grids.grid import Grid
 from ..grids.limits import Limit, Violation
@@ -43,10 +45,18 @@ class Period:
     state: State | None = None
     """That of an earlier model of this period, from which a search goes on."""
 
+    @cached_property
     def planned_keys(self) -> list[int]:
         """Of the bids that a plan holds, so that the rest is convex and of this period alone."""
-        linked = linked_keys(self.links)
-        return [key for key, bid in self.bids.items() if key in linked or bid.stops]
+        linked, bids = linked_keys(self.links), self.bids
+        rest = one_way_as_groups({key: bid for key, bid in bids.items() if key not in linked})
+        tied = {key for key, bid in rest.items() if bid.stops or bid.min_mw or is_dependent(bid)}
+        return [key for key in bids if key in linked or key in tied]
+
+    def by_itself(self) -> "Period":
+        """For a market in which those are held, and so need none of their rules."""
+        held = {key: plain(self.bids[key]) for key in self.planned_keys}
+        return dataclasses.replace(self, bids={**self.bids, **held}, links=())
 
     def in_order(self) -> "Period":
         """The same whatever the order of its tables' rows."""

@@ -3,17 +3,17 @@
 import copy
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from itertools import zip_longest
 from typing import Any
 
-from ..bids.bid import NEGLIGIBLE_MW
 from .backends import MILP_LIMITS, Effort, MilpLimits, Solution, soften, solve_linear, solve_mixed
 from .model import WARM, Model
 from .priorities import solve_avoiding, with_nearest_duals
 from .stepping import Stepped, on_stops
 from .successive import FULL, Linearisation, Pace, settle
+from .switches import Side, Switches
 from .ties import Rank, lightest, may_tie, solve_model, weights_of
 from .together import Strider, stride, with_choices
 
@@ -41,7 +41,7 @@ class Program:
         """Their last result, if that was not safe."""
         self.lazy_rows: list[Callable[[Sequence[float]], bool]] = []
         """Each adds the rows of its own that these values break, and says if there are any."""
-        self._exclusive: list[tuple[Mapping[int, float], Mapping[int, float]]] = []
+        self.switches = Switches(self._model)
         self._excluded: set[int] = set()
         self.stepped: list[Stepped] = []
         self.bid_rules: set[str] = set()
@@ -77,7 +77,8 @@ class Program:
         return self._model.variable(low, high, cost)
 
     def binary(self, cost: float = 0.0) -> int:
-        return self.integer(1, cost)
+        self.switches.add_binary(variable := self.integer(1, cost))
+        return variable
 
     def integer(self, high: int, cost: float = 0.0) -> int:
         variable = self.variable(0.0, high, cost)
@@ -130,12 +131,12 @@ class Program:
             for variable, high in held.items():
                 self.set_bounds(variable, 0.0, high)
 
-    def either(self, first: Mapping[int, float], second: Mapping[int, float]) -> None:
+    def either(self, first: Side, second: Side) -> None:
         """Only one of two sets of variables, given with their upper bounds, may be above zero.
 
         That takes a binary, which is added only if a solution turns out to need it.
         """
-        self._exclusive.append((first, second))
+        self.switches.add_pair(first, second)
 
     def keep_to_stops(
         self, terms: Mapping[int, float], stops: Iterable[float], miss_price: float
@@ -144,38 +145,28 @@ class Program:
         self.stepped.append(Stepped(self._model, terms, stops, miss_price))
 
     def both_ways(self, solution: Solution) -> list[int]:
-        """Which of the calls to `either` a solution breaks."""
-        values = solution.values
-        return [
-            i
-            for i, sides in enumerate(self._exclusive)
-            if all(any(values[v] > NEGLIGIBLE_MW for v in side) for side in sides)
-        ]
+        """The switches of `either` that a solution breaks."""
+        return self.switches.both_ways(solution.values)
 
     def rounded(self, solution: Solution) -> Solution | None:
         """From a relaxed solution, one that keeps every `either`, with no binary and no proof.
 
         Wherever both sides are used, the lesser one is shut, and the rest is solved again.
         """
-        shut: dict[int, float] = {}
         found: Solution | None = solution
-        while found and (broken := self.both_ways(found)):
-            values = found.values
-            for i in broken:
-                lesser = min(self._exclusive[i], key=lambda side: sum(values[v] for v in side))
-                shut |= lesser
-                for variable in lesser:
-                    self.set_bounds(variable, 0.0, 0.0)
-            found = self.solve_as_aimed(relaxed=True)
-        for variable, high in shut.items():
-            self.set_bounds(variable, 0.0, high)
+        with ExitStack() as bans:
+            while found and (broken := self.both_ways(found)):
+                usage = self.switches.usage(found.values)
+                lesser = [2 * k + int(usage[2 * k + 1] < usage[2 * k]) for k in broken]
+                bans.enter_context(self.switches.banning(lesser))
+                found = self.solve_as_aimed(relaxed=True)
         return found
 
     def _exclude(self, solution: Solution) -> bool:
         """Add the binaries that this solution shows to be needed, and say if there are any."""
         needed = [i for i in self.both_ways(solution) if i not in self._excluded]
-        for first, second in map(self._exclusive.__getitem__, needed):
-            takes_first = self.binary()
+        for first, second in (self.switches.sides[2 * k : 2 * k + 2] for k in needed):
+            takes_first = self.integer(1)
             for variable, high in first.items():
                 self.row([(variable, 1.0), (takes_first, -high)], -math.inf, 0.0)
             for variable, high in second.items():
@@ -267,12 +258,14 @@ class Program:
             hold()
         return result
 
-    def solve_with(self, effort: Effort) -> Solution | None:
+    def solve_with(
+        self, effort: Effort, as_aimed: bool = False, untied: bool = False
+    ) -> Solution | None:
         """Raises `UndecidedError` if the effort is not enough."""
         limits = MILP_LIMITS.get(MilpLimits())
         token = MILP_LIMITS.set(replace(limits, effort=effort))
         try:
-            return self.solve()
+            return self.solve_as_aimed(untied=untied) if as_aimed else self.solve()
         finally:
             MILP_LIMITS.reset(token)
 

@@ -1,29 +1,34 @@
+import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, ClassVar, cast
 
+from ...market.errors import UnsupportedError
 from ...market.formulations.network import Period
-from ..abilities import Need, Needs, needs_of_bids
 from ..conversation import OneOf
 from ..messages import CostCurve, Reach, SetPoint
 from ..report import Findings
 from ..roles.day import Day
-from ..roles.downward import Downward, set_flows
+from ..roles.downward import Downward
+from ..roles.operator import is_linked
 from ..roles.upward import Upward, children_of
 from ..scheme import DayScheme, Found
-from ..steps.curve_choice import pick_curves, with_curves
-from ..steps.curves import INQUIRING, CostCurves, offer_choices, offer_positions
+from ..steps.curve_choice import choices_in, pick_curves, picks_in, with_curves
+from ..steps.curves import INQUIRING, CostCurves, has_curves, offer_choices, offer_positions
 from ..steps.joint_search import SEARCHING, follow, lead, note_port
 from ..steps.nested_plans import relay_plans
 from ..steps.plans import (
     PLANNING,
-    answer_with_plans,
-    carry_out,
+    are_separable,
+    offer_plans,
     overstatement,
     parent_day,
     search_plans,
 )
 
 _GAP, _MOST_ITERATIONS = 1e-3, 100
+# With no --max-iterations, branching ends once so many have hardly narrowed the gap.
+_PATIENCE = 25
 Heard = Mapping[str, CostCurve | CostCurves | Reach]
 
 
@@ -50,23 +55,20 @@ class Exact(DayScheme):
         if len(day) == 1 and first.system.is_cascade:
             first.book.fold_links()
         heard = await children.each(_hear) if children else [{}] * len(day)
-        own = {Need.SUBSTATIONS: ""} if first.interfaces[1:] else {}
-        own |= {Need.STORAGE: ""} if any(dso.book.links for dso in day) else {}
-        if self._exchange(day, heard, own) != "plans":
+        if children and _has_plans(heard):
+            return await relay_plans(day, children, heard, gap)
+        is_plain = not (first.interfaces[1:] or is_linked(day))
+        day.map(_place_curves, heard)
+        if is_plain and all(day.map(has_curves)):
             await day.each(self._send_curves, heard)
-        elif children and _has_plans(heard):
-            return await relay_plans(day, children, cast(Any, heard), gap)
         else:
-            day.map(_place_curves, heard)
-            periods, overstated = day.map(Upward.local_period), overstatement(heard)
-            carry_out(day, *await answer_with_plans(day, periods, SetPoint, overstated))
+            await offer_plans(day, day.map(Upward.local_period), overstatement(heard))
         for each in children or ():
             each.send_flows()
 
     async def _send_curves(self, dso: Upward, heard: Heard) -> None:
-        _place_curves(dso, heard)
         market, most, below = dso.market(), self.options.max_points, overstatement([heard])
-        if not market.divisible or (dso.seat.linked and any(e.bid.mark for e in dso.book.entries)):
+        if not market.divisible:
             return await offer_choices(dso, self.options.gap or _GAP, below)
         # A parent that may have to mix plans gets the convex hull of the taps' positions, and so
         # does a DSO, which would have to pass every curve on.
@@ -84,17 +86,26 @@ class Exact(DayScheme):
         if self.decides_voltages(day):
             return await day.in_parts(day.first.seat.linked, _mix_plans)
         heard = await day.each(_hear)
-        return await day.in_parts(day.first.seat.linked or _has_plans(heard), self._clear, heard)
+        as_one = day.first.seat.linked or (_has_plans(heard) and not are_separable(day, heard))
+        return await day.in_parts(
+            as_one, partial(self._clear, apart=len(day) > 1 and not as_one), heard
+        )
 
-    async def _clear(self, day: Day[Downward], heard: Sequence[Heard]) -> Findings:
+    async def _clear(self, day: Day[Downward], heard: Sequence[Heard], apart: bool) -> Findings:
         told, options, linked = cast(Any, heard), self.options, day.first.seat.linked
         gap, most = options.gap or _GAP, options.max_iterations or _MOST_ITERATIONS
-        exchange, coarse = self._exchange(day, heard, {}), overstatement(heard)
-        if exchange == "plans":
-            search, found = await search_plans(day, parent_day(day, told), gap, most, coarse)
-            set_flows(day, search.best, search.priced_as(), search.chosen, search.prices)
+        coarse, has_choices = overstatement(heard), any(map(choices_in, told))
+        if _has_plans(heard):
+            _check_complete(heard)
+            patience = math.inf if options.max_iterations else _PATIENCE
+            central = parent_day(day, told)
+            search, found = await search_plans(day, central, gap, most, coarse, patience, apart)
+            priced = zip(day, search.best, search.priced_as(), told, strict=True)
+            for t, (tso, at, priced_as, own) in enumerate(priced):
+                prices = {dso: each[t] for dso, each in search.prices.items()}
+                tso.set_flows(at, priced_as, {**search.chosen, **picks_in(own, at)}, prices)
             found.extra_cost_bound = max(search.upper - search.lower, 0.0) + coarse
-        elif exchange == "curves" and (linked or _with_choices(heard)):
+        elif has_choices:
             found = await pick_curves(day, told, gap, most)
         else:
             model = parent_day(day, told).model() if linked else with_curves(day, told)
@@ -103,15 +114,6 @@ class Exact(DayScheme):
             return Findings(extra_cost_bound=options.max_points and coarse)
         found.defaults = {} if found.converged else {"max_iterations": most}
         return found
-
-    def _exchange(self, day: Day[Any], heard: Sequence[Heard], own: Needs) -> str:
-        """No curve can describe energy links or several substations, and plans must be convex."""
-        dsos = _with_choices(heard)
-        needs = {Need.INDIVISIBLE: f"those to {dsos[0]} are not"} if dsos else {}
-        needs |= {Need.STORAGE: ""} if _has_plans(heard) else {}
-        for side in day:
-            needs = {**needs_of_bids(side.book.entries), **needs}
-        return self.exchange(day.first.seat, {**needs, **own})
 
 
 async def _send_plans(day: Day[Upward]) -> None:
@@ -135,8 +137,14 @@ def _has_plans(heard: Sequence[Heard]) -> bool:
     return any(isinstance(sent, Reach) for sent in heard[0].values())
 
 
-def _with_choices(heard: Sequence[Heard]) -> list[str]:
-    return [dso for own in heard for dso, sent in own.items() if isinstance(sent, CostCurves)]
+def _check_complete(heard: Sequence[Heard]) -> None:
+    """Only an outside agent would send some of its curves where others may send plans."""
+    for dso, sent in (item for own in heard for item in choices_in(own).items()):
+        if any(case.rest for case in sent.cases.values()):
+            raise UnsupportedError(
+                f"exact needs all of {dso}'s curves at once, or its plans, as another DSO sends "
+                "plans; use --scheme flow-based or common"
+            )
 
 
 def _place_curves(dso: Upward, heard: Heard) -> None:

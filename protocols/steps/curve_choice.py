@@ -17,7 +17,7 @@ from ...market.decomposition.curve_choice import (
 )
 from ...market.decomposition.gap import tolerance
 from ...market.errors import InputError
-from ..messages import CostCurve
+from ..messages import CostCurve, Message
 from ..report import Findings
 from ..roles.day import Day
 from ..roles.downward import Downward, layer_2_model
@@ -35,7 +35,9 @@ Heard = Mapping[tuple[int, str], Sequence[CostCurves]]
 async def pick_curves(day: Day[Downward], told: Told, gap: float, most: int) -> Findings:
     """For periods that clear as one. It asks for more curves until the bounds meet."""
     told, found = [dict(own) for own in told], Findings()
-    heard = {(t, dso): [sent] for t, own in enumerate(told) for dso, sent in _choices(own).items()}
+    heard = {
+        (t, dso): [sent] for t, own in enumerate(told) for dso, sent in choices_in(own).items()
+    }
     coarse = overstatement([_convex(own) for own in told])
     while True:
         hoped = with_curves(day, told, hoped=True)
@@ -57,13 +59,16 @@ async def pick_curves(day: Day[Downward], told: Told, gap: float, most: int) -> 
             heard[t, dso].append(await day.periods[t].receive(dso, CostCurves))
             told[t][dso] = CostCurves(_merged(heard[t, dso]))
     for tso, own, clearing in zip(day, told, model.clear(), strict=True):
-        picks = {
-            dso: _picked(sent.cases, False, clearing, dso) for dso, sent in _choices(own).items()
-        }
-        tso.set_flows(clearing, plans={dso: number or 0 for dso, (_, number) in picks.items()})
+        tso.set_flows(clearing, plans=picks_in(own, clearing))
     found.iterations -= 1
     found.extra_cost_bound = max(open_cost, 0.0) + coarse
     return found
+
+
+def picks_in(told: Mapping[str, Message], at: Clearing) -> dict[str, int]:
+    """By DSO that has sent several curves, the number of the one that was picked."""
+    each = choices_in(told).items()
+    return {dso: _picked(sent.cases, False, at, dso)[1] or 0 for dso, sent in each}
 
 
 def with_curves(day: Day[Downward], told: Told, hoped: bool = False) -> OperatorModel:
@@ -72,7 +77,7 @@ def with_curves(day: Day[Downward], told: Told, hoped: bool = False) -> Operator
     def fill(t: int, model: PeriodModel) -> None:
         for dso, sent in _convex(told[t]).items():
             model.below[dso].add_curve(sent.curve)
-        for dso, sent in _choices(told[t]).items():
+        for dso, sent in choices_in(told[t]).items():
             add_cases(model, dso, sent.cases, hoped)
 
     return layer_2_model(day, True, fill=fill)
@@ -82,7 +87,7 @@ def _convex(told: Mapping[str, CostCurve | CostCurves]) -> dict[str, CostCurve]:
     return {dso: sent for dso, sent in told.items() if isinstance(sent, CostCurve)}
 
 
-def _choices(told: Mapping[str, CostCurve | CostCurves]) -> dict[str, CostCurves]:
+def choices_in(told: Mapping[str, Message]) -> dict[str, CostCurves]:
     return {dso: sent for dso in sorted(told) if isinstance(sent := told[dso], CostCurves)}
 
 

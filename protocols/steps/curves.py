@@ -5,23 +5,17 @@ from collections.abc import Iterable, Mapping, Sequence
 from itertools import combinations
 from typing import Any
 
-from msgspec.structs import replace
-
 from ...market.bids.bid import NEGLIGIBLE_MW
-from ...market.bids.choices import cases_of
 from ...market.curves.curve import Curve
 from ...market.curves.lowest import lowest_somewhere
 from ...market.decomposition.curve_choice import CaseCurves
-from ...market.decomposition.curve_search import ChoiceCurve, CurveSearch
-from ...market.errors import InfeasibleError, UnsupportedError
-from ..abilities import ABILITIES, Need, public_needs, refusal
+from ...market.decomposition.curve_search import ChoiceCurve, CurveSearch, are_few
 from ..conversation import Repeat, Script
 from ..messages import Disclosure, Glimpse, GridView, Message, SetPoint
 from ..roles.upward import Upward
 
-# So many curves are sought before the first message. A DSO above cannot ask for more.
-_FEW_CURVES, _MOST_CURVES, _MOST_POINTS = 16, 40, 4096
-_MOST_CONDITIONAL = 5
+# So many curves are sought before the first message.
+_FEW_CURVES = 16
 _COMPARED = 200
 
 
@@ -82,12 +76,22 @@ class Inquiry(Message, frozen=True):
 INQUIRING: Script = (Repeat(("tso", Inquiry, "dso"), ("dso", CostCurves, "tso")),)
 
 
+def has_curves(dso: Upward) -> bool:
+    """Whether it sends curves. A parent that may have plans to mix must get them all at once, and
+    over a linked day it would have too many to pick from."""
+    market, system = dso.market(), dso.system
+    if dso.seat.linked:
+        return market.divisible and not any(bid.mark for bid in market.bids.values())
+    may_meet_plans = system.is_cascade or system.meshed_dsos
+    return market.divisible or not may_meet_plans or are_few(market.bids)
+
+
 async def offer_choices(dso: Upward, gap: float, overstated: float) -> None:
     """Until the parent picks a curve. The children's curves have `overstated` their cost."""
-    searches, sent, bids = _searches(dso), list[ChoiceCurve](), dso.market().bids
+    search, sent, bids = CurveSearch(dso.market()), list[ChoiceCurve](), dso.market().bids
     base = dso.children.base_cost if dso.children else 0.0
 
-    def news(search: CurveSearch, complete: float | None) -> CaseCurves:
+    def news(complete: float | None) -> CostCurves:
         lowest = (search.choices[i] for i in lowest_somewhere(search.curves))
         known = {*map(id, sent)}
         new = [choice for choice in lowest if id(choice) not in known]
@@ -97,21 +101,18 @@ async def offer_choices(dso: Upward, gap: float, overstated: float) -> None:
         priced = curves if dso.options.settlement == "cleared" else ()
         last = {i: own for i in priced if (own := sent[i].last_accepted(bids))}
         slack = search.slack if complete is None else complete
-        return CaseCurves(curves, rest, overstated + slack, last_accepted=last)
+        return CostCurves({0: CaseCurves(curves, rest, overstated + slack, last_accepted=last)})
 
-    first, alias = {}, dso.seat.alias
-    for i, search in enumerate(searches):
-        needs = tuple(tuple((alias(m), was) for m, was in own) for own in search.case.needs)
-        own = news(search, _complete(dso, search, gap))
-        first[i] = replace(own, marks=tuple(map(alias, search.case.marks)), needs=needs)
-    if not any(case.curves or case.rest for case in first.values()):
+    costs = [cost for _, cost in search.relaxed.points]
+    enough = gap * (max(costs) - min(costs)) / 100
+    first = news(search.complete(enough, _FEW_CURVES * search.is_small))
+    if not first.with_rests():
         dso.market().clear_at_price(0.0, dso.flow_mw)
-    dso.send(dso.parent, CostCurves(first))
+    dso.send(dso.parent, first)
     while isinstance(asked := await dso.receive(dso.parent, Inquiry, SetPoint), Inquiry):
         most = math.inf if asked.most is None else asked.most - base
-        search = searches[asked.case]
         search.look_at(asked.price, (asked.low_mw, asked.high_mw), most, asked.count)
-        dso.send(dso.parent, CostCurves({asked.case: news(search, None)}))
+        dso.send(dso.parent, news(None))
     mw, named = asked.flow_mw, sent if asked.plan is None else [sent[asked.plan]]
     chosen = min(named, key=lambda own: (max(own.curve.miss_mw(mw), 1e-7), own.curve.cost(mw)))
     dso.activate(chosen.clear_at_flow(mw, asked.price))
@@ -128,44 +129,3 @@ async def offer_positions(dso: Upward, overstated: float) -> None:
         dso.send(dso.parent, CostCurves({0: CaseCurves({}, None, overstated)}))
     market, curve = sent[asked.plan or 0]
     dso.activate(market.clear_at_flow(curve.nearest_mw(asked.flow_mw), asked.price))
-
-
-def _searches(dso: Upward) -> list[CurveSearch]:
-    market, entries = dso.market(), dso.book.entries
-    own = (
-        key for key in market.bids if dso.seat.linked and entries[key].fsp in dso.operator.bidders
-    )
-    keys = [key for key in own if market.bids[key].mark or market.bids[key].needs]
-    if keys and dso.under_dso:
-        raise _too_many(dso, f"it cannot pass {dso.name}'s conditions through a DSO")
-    if len(keys) > _MOST_CONDITIONAL:
-        cause = f"it takes at most {_MOST_CONDITIONAL} bids in conditions for each DSO and period"
-        raise _too_many(dso, f"{cause}, where {dso.when}{dso.name} has {len(keys)}")
-    freed = market.with_bids(
-        {key: replace(b, needs=()) if key in keys else b for key, b in market.bids.items()}, {}
-    )
-    searches, errors = [], []
-    for case in cases_of(market.bids, keys):
-        try:
-            searches.append(CurveSearch(freed, case))
-        except InfeasibleError as error:
-            errors.append(error)
-    if not searches:
-        raise errors[-1]
-    return searches
-
-
-def _complete(dso: Upward, search: CurveSearch, gap: float) -> float | None:
-    """The most by which the curves then overstate a cost, if they reach every flow."""
-    costs = [cost for _, cost in search.relaxed.points]
-    enough = gap * (max(costs) - min(costs)) / 100
-    if not dso.under_dso:
-        return search.complete(enough, 0, _FEW_CURVES * search.is_small)
-    if (overstatement := search.complete(enough, _MOST_POINTS, _MOST_CURVES)) is None:
-        raise _too_many(dso, f"{dso.when}{dso.name} has too many curves to pass through a DSO")
-    return overstatement
-
-
-def _too_many(dso: Upward, sign: str) -> UnsupportedError:
-    needs = {**public_needs(dso.system), Need.INDIVISIBLE: sign}
-    return refusal("exact", ABILITIES["exact"], needs, dso.seat.linked)
