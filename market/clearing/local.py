@@ -68,6 +68,10 @@ class LocalMarket:
     def is_stepped(self) -> bool:
         return bool(self._taps)
 
+    @property
+    def is_meshed(self) -> bool:
+        return len(self._ports.above) > 1
+
     @cached_property
     def positions(self) -> Positions:
         return Positions(proxy(self))

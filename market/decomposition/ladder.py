@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable
 from ..bids.bid import NEGLIGIBLE_MW
 from ..bids.clearing import Clearing
 from ..clearing.local import LocalMarket
+from ..clearing.sketch import Sketch, needs_sketch
 from ..curves.curve import Point
 from ..errors import UnsupportedError
 from ..system import Interface
@@ -65,7 +66,7 @@ class ResidualSupply:
     def costs(self) -> tuple[Point, ...]:
         if search := self._search:
             return self._priced(lambda mw: search.at_flow(mw, self._gap, self._step_mw / 2))
-        if self._market.is_stepped:
+        if self._market.is_stepped and not self._sketch:
             return self._priced(lambda mw: (mw, self._market.positions.best_at(mw)[1].cost(mw)))
         return self._priced(lambda mw: (mw, self.curve.cost(mw)))
 
@@ -74,13 +75,17 @@ class ResidualSupply:
 
     def clear_at_flow(self, flow_mw: float) -> Clearing:
         """At a step, for the cost that it was given."""
+        if self._sketch:
+            return self._sketch.clear_near(flow_mw)
         choice = self._search and self._search.best_at(flow_mw)
         return (choice or self._market).clear_at_flow(flow_mw)
 
     def _take(self, market: LocalMarket) -> None:
-        self._market, self._search = market, None if market.divisible else CurveSearch(market)
-        self.curve = self._search.relaxed if self._search else market.curve()
-        """No result lies below it."""
+        self._market, self._sketch = market, Sketch(market) if needs_sketch(market) else None
+        self._search = None if market.divisible or self._sketch else CurveSearch(market)
+        exact = self._search.relaxed if self._search else None
+        self.curve = self._sketch.curve if self._sketch else exact or market.curve()
+        """No result lies below it, unless it is a sketch."""
 
     def _priced(self, point_at: Callable[[float], Point | None]) -> tuple[Point, ...]:
         """A DSO that can reach no step offers the flow that it likes best, and its reach's ends."""

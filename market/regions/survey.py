@@ -267,6 +267,15 @@ class FlowSurvey:
         return self._market.clear_at_flow(flow_mw, price)
 
     def _point(self, flow_mw: float, clearing: Clearing) -> Delivery:
-        grid = moved(self._grid, amounts_of(self._market.bids, clearing.activations))
-        mvar = flow_of(grid, self._at).drawn_mvar
-        return Delivery(flow_mw, mvar, clearing.cost + self._base_cost)
+        point = delivery_of(self._market, self._grid, [self._at], clearing)
+        return Delivery(flow_mw, point.mvar, point.cost + self._base_cost)
+
+
+def delivery_of(
+    market: LocalMarket, grid: Grid, substations: Sequence[Interface], clearing: Clearing
+) -> Delivery:
+    """As the power flow has it."""
+    flow = flow_of(moved(grid, amounts_of(market.bids, clearing.activations)), substations[0])
+    mva = [flow.supplied.get(at.dso_bus, 0j) for at in substations] if substations[1:] else []
+    split = (*(own.real for own in mva), *(own.imag for own in mva))
+    return Delivery(flow.drawn_mw, flow.drawn_mvar, clearing.cost, split=split)

@@ -1,15 +1,17 @@
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
 from ...market.bids.clearing import Clearing
 from ...market.clearing.period import Ports
+from ...market.clearing.sketch import POINTS, Sketch, needs_sketch
 from ...market.curves.as_bids import curve_as_bids, steps_as_bids
 from ...market.curves.curve import lower_hull
 from ...market.formulations.network import Period
 from ...market.ports import Axes
 from ...market.regions.region import Mix, Region, by_flow
-from ...market.regions.survey import FlowSurvey, Survey
+from ...market.regions.survey import FlowSurvey, Survey, delivery_of
 from ...market.system import ancestors
 from ..equivalents import OnEquivalents
 from ..messages import Disclosure, Glimpse, GridView, Message, SetPoint
@@ -17,6 +19,7 @@ from ..roles.day import Day
 from ..roles.downward import Downward
 from ..roles.upward import Upward
 from ..scheme import Found
+from ..steps.angles import settle_angles
 
 
 class FlowRegion(Message, frozen=True):
@@ -61,15 +64,18 @@ class PqRegion(OnEquivalents):
 
     async def _offer(self, dso: Upward) -> None:
         operator, children, bids = dso.operator, dso.children, dso.book.open_bids(1)
+        above = ancestors(dso.name, dso.system.parents)
+        prices_mvar = any(dso.system.agents[name].physics.voltages for name in above)
+        if not (children or prices_mvar) and needs_sketch(dso.market()):
+            return await self._offer_sketch(dso)
         period = Period(operator.own_grid(), bids, dso.book.links, dso.when)
         ports = children.own_ports() if children else Ports(dso.name, dso.interfaces)
-        above = ancestors(dso.name, dso.system.parents)
         survey = Survey(
             replace(ports, is_joined=True),
             children.period_of(bids) if children else period,
             operator.above.joint,
             await _hear(children),
-            prices_mvar=any(dso.system.agents[name].physics.voltages for name in above),
+            prices_mvar,
         )
         if dso.system.is_coupled(dso.name):
             dso.count_on(survey.settle_angles())
@@ -80,6 +86,15 @@ class PqRegion(OnEquivalents):
         operator.take_port(clearing.above)
         if children:
             _send_points(children, clearing, prices)
+
+    async def _offer_sketch(self, dso: Upward) -> None:
+        settle_angles(Day([dso]))
+        sketch = Sketch(market := dso.market(), self.options.max_points or POINTS)
+        own = (sketch.dispatches[point] for point in sketch.curve.points)
+        points = tuple(delivery_of(market, dso.grid, dso.interfaces, each) for each in own)
+        dso.send(dso.parent, FlowRegion((points,)))
+        chosen = await dso.receive(dso.parent, SetPoint)
+        dso.activate(sketch.clear_near(math.fsum(chosen.axes[: len(dso.interfaces)])))
 
     async def _offer_flows(self, dso: Upward) -> None:
         if children := dso.children:
