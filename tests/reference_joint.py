@@ -5,6 +5,7 @@ and is exact. Otherwise it comes from branch and bound on IPOPT's solutions. Tha
 as those are global, which they need not be where losses earn money.
 """
 
+import functools
 import math
 import re
 import time
@@ -67,17 +68,28 @@ class Problem:
         return casadi.vertcat(*self.unknowns), values, low, high
 
     def solver(self, cost):
-        """It takes the unknowns' bounds and a start, and gives None where IPOPT fails."""
+        """It takes the unknowns' bounds, and gives None where there is no solution. A failure is
+        tried again by another method, and is never taken for infeasibility."""
         x, values, lbg, ubg = self._stated()
         problem = {"x": x, "f": casadi.densify(cost), "g": values}
-        options = {"print_level": 0, "sb": "yes", "bound_relax_factor": 1e-10, "max_iter": 500}
-        ipopt = casadi.nlpsol("joint", "ipopt", problem, {"print_time": False, "ipopt": options})
+        start = np.hstack(self.bounds)[2]
 
-        def solve(low, high, start):
-            found = ipopt(x0=start, lbx=low, ubx=high, lbg=lbg, ubg=ubg)
-            if ipopt.stats()["success"]:
-                return {key: value.full().ravel() for key, value in found.items()}
+        @functools.cache
+        def ipopt(strategy, relaxed):
+            options = {"print_level": 0, "sb": "yes", "max_iter": 500}
+            options |= {"mu_strategy": strategy, "bound_relax_factor": relaxed}
+            return casadi.nlpsol("joint", "ipopt", problem, {"print_time": False, "ipopt": options})
 
+        def solve(low, high):
+            endings = []
+            for method in (first, ("adaptive", 1e-8)):
+                found = ipopt(*method)(x0=start, lbx=low, ubx=high, lbg=lbg, ubg=ubg)
+                if (stats := ipopt(*method).stats())["success"]:
+                    return {key: value.full().ravel() for key, value in found.items()}
+                endings.append(stats["return_status"])
+            assert "Infeasible_Problem_Detected" in endings, endings
+
+        ipopt(*(first := ("monotone", 1e-10)))
         return solve
 
     def as_milp(self, cost):
@@ -172,12 +184,11 @@ def _add_tap(problem, grid, changer, low, high, in_steps):
 
 
 def _search(solve, problem, offers, stepped):
-    *bounds, start = np.hstack(problem.bounds)
-    best, waiting = None, [(-INF, np.array(bounds))]
+    best, waiting = None, [(-INF, np.hstack(problem.bounds)[:2])]
     while waiting:
         bound, ends = waiting.pop()
         to_beat = best["f"][0] - 1e-5 * abs(best["f"][0]) if best else INF
-        if bound < to_beat and (found := solve(*ends, start)) and found["f"][0] < to_beat:
+        if bound < to_beat and (found := solve(*ends)) and found["f"][0] < to_beat:
             branches = _branches(found["x"], offers, stepped)
             best = best if branches else found
             for place, low, high in branches:

@@ -46,6 +46,7 @@ class Offers:
     def __init__(self, scenario, grid, without=()):
         """`without` has the kinds of rule to leave out."""
         self.scenario, self.grid, self.all, self.rules, self.flags = scenario, grid, [], [], {}
+        self.without = without
         self.schedule = {period: np.zeros(len(grid.buses)) for period in scenario.weights}
         fsps = [name for name, agent in scenario.agents.items() if agent["role"] == "fsp"]
         adders = {"battery": self._battery, "demand": self._demand}
@@ -88,8 +89,11 @@ class Offers:
         bus, i = self.grid.at[row["operator"], row["bus"]], len(self.all)
         most = 0.0 if is_reactive and self.grid.bus_model[bus] == "dc" else max(most, 0.0)
         self.all.append(Offer(period, row["of"], name, bus, way, is_reactive, most, price))
-        if least:
+        if least and "minimum" not in self.without:
             self._rule("minimum", self._name(i), {i: 1, self._flag(i): -least}, low=0)
+            if least == most:
+                # As two inequalities, they would leave IPOPT no interior.
+                self.rules[-2:] = [self.rules[-1]._replace(high=0)]
         return i
 
     def _bids(self, rows, day):

@@ -145,7 +145,12 @@ def _add_tso(spec, drawn_mw, features, rng):
     buses = [{"bus": bus} for bus in _RING]
     buses[0] |= {"load_mw": 1, "load_profile": "rest"}
     lines = [
-        line(bus, _RING[i - 1], _drawn(rng, 0.6, 1.6), _drawn(rng, 0.1, 0.4))
+        line(
+            bus,
+            _RING[i - 1],
+            _drawn(rng, 1, 2) * (1.5 if "n-1" in features else 1),
+            _drawn(rng, 0.1, 0.4),
+        )
         for i, bus in enumerate(_RING)
     ]
     spec.grids["tso"] = {"buses": buses, "lines": lines}
@@ -222,8 +227,9 @@ def _add_groups(spec, dso, rng):
             for i, size in enumerate(sizes)
         )
         second["bus"] = spec.grids[dso]["buses"][0]["bus"]
-        worse = _drawn(rng, 1, 5) * (1 if direction == "up" else -1) * (kind != "inclusive")
-        second["price"] = round(first["price"] + worse, 3)
+        way = 1 if direction == "up" else -1
+        first["price"] = round(first["price"] - 15 * way * (kind == "exclusive"), 3)
+        second["price"] = round(first["price"] + way * _drawn(rng, 1, 5) * (kind != "inclusive"), 3)
 
 
 def _add_conditions(spec, dso, rng):

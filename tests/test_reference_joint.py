@@ -1,16 +1,21 @@
-"""The judge of merged grids, against PGLib's published costs, pandapower and older judges."""
+"""The judge of any mix, against PGLib's published costs, pandapower and simpler judges."""
 
 from types import SimpleNamespace
 
 import pandapower as pp
 import pandas as pd
 import pytest
-import reference_controls
 from harness import play
+from reference import common_cost
+from reference_ac import Judge
+from reference_cascade import margins, random_cascade
 from reference_joint import disputes, least_cost
-from systems import Spec, bid, line
+from reference_ties import enumerated_cost, with_ties
+from systems import Spec, bid, line, random_system
+from systems_ac import random_ac_system
 from systems_controls import controlled
 from systems_joint import joint_system, pglib_alone
+from systems_mixed import mixed
 
 
 def as_played(optimum):
@@ -123,24 +128,94 @@ def test_the_power_flow_agrees_with_the_optimum(tmp_path, features):
 
 
 @pytest.mark.parametrize("model", ["ac", "lindistflow"])
-def test_feeders_alone_agree_with_their_own_judge_and_with_a_run(tmp_path, model):
-    spec = controlled(1, model)
-    folder = spec.write(tmp_path / "feeders")
-    assert least_cost(folder).cost == pytest.approx(reference_controls.least_cost(spec), abs=1e-4)
+def test_feeders_alone_agree_with_a_run(tmp_path, model):
+    folder = controlled(1, model).write(tmp_path / "feeders")
     found = disputes(folder, played := play(folder, "common"))
     assert found.broken == []
     assert max(found.voltage_pu, found.flow_mw) < 1e-7
     assert found.cost == pytest.approx(played.cost)
 
 
-def test_the_search_of_steps_finds_the_best_of_all_positions(tmp_path):
-    spec = controlled(0, step=0.015)
-    best = reference_controls.least_cost_in_steps(spec)
-    folder = spec.write(tmp_path / "feeders")
-    optimum = least_cost(folder, steps=True)
-    assert optimum.cost == pytest.approx(best, abs=1e-3)
-    (ratio,) = (value for key, value in optimum.settings.items() if key[2] == "ratio")
-    assert least_cost(folder, ratios={"dso0": ratio}).cost == pytest.approx(best, abs=1e-3)
+@pytest.mark.parametrize("model", ["ac", "lindistflow"])
+def test_the_search_of_steps_finds_the_best_of_all_positions(tmp_path, model):
+    spec = controlled(0, model, step=0.015)
+    folder, middle = (
+        spec.write(tmp_path / "feeders"),
+        spec.grids["dso0"]["lines"][0].get("ratio", 1),
+    )
+    costs = [least_cost(folder, ratios={"dso0": middle + 0.015 * i}).cost for i in range(-3, 4)]
+    best = min(cost for cost in costs if cost is not None)
+    assert least_cost(folder, steps=True).cost == pytest.approx(best, abs=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_it_agrees_with_simpler_judges(tmp_path, seed):
+    tied = with_ties(random_system(seed), seed, periods=3, most=4)
+    cascade = random_cascade(seed, substations=2, minimums=True)
+    feeders = random_ac_system(seed, "overvoltage")
+    for name, spec, least in (
+        ("tied", tied, enumerated_cost(tied)),
+        ("cascade", cascade, common_cost(cascade, margins)),
+        ("ac", feeders, Judge(feeders).least_cost()),
+    ):
+        assert least_cost(spec.write(tmp_path / name)).cost == pytest.approx(least, abs=1e-3)
+
+
+@pytest.mark.parametrize("model", [[], ["ac"]], ids=["milp", "ipopt"])
+@pytest.mark.parametrize(
+    ("feature", "rule"),
+    [
+        *(("groups", kind) for kind in ("exclusive", "multipart", "inclusive")),
+        *(("conditions", kind) for kind in ("available_if", "unavailable_if")),
+        *((feature, "minimum") for feature in ("minimums", "tso-minimums")),
+        *((feature, "energy") for feature in ("battery", "tso-battery", "fleet")),
+        ("negative", "one way"),
+        ("reactive", "inverter"),
+    ],
+)
+def test_a_rule_costs_money_and_its_breach_is_named(tmp_path, feature, rule, model):
+    for seed in range(30):
+        folder = mixed([feature, *model], seed).write(tmp_path / str(seed))
+        kept, dropped = least_cost(folder), least_cost(folder, without=[rule])
+        assert disputes(folder, as_played(kept)).broken == []
+        if dropped.cost < kept.cost - 0.1:
+            broken = disputes(folder, as_played(dropped)).broken
+            assert {text.rpartition("breaks the rule: ")[2] for text in broken} == {rule}
+            return
+    pytest.fail("the rule never binds")
+
+
+def unlimited(operator):
+    def change(spec):
+        for row in spec.grids[operator]["lines"]:
+            row["limit_mw"] = None
+
+    return change
+
+
+@pytest.mark.parametrize(
+    ("feature", "change", "words"),
+    [
+        ("n-1", lambda spec: spec.grids["tso"].pop("security"), "MW without tso line"),
+        ("battery", unlimited("tso"), "tso line"),
+        ("cascade", unlimited("low"), "low line"),
+        ("three-deep", unlimited("lowest"), "lowest line"),
+        ("substations", lambda spec: spec.interfaces.pop(1), "line"),
+        ("substations-below", lambda spec: spec.interfaces.pop(2), "line"),
+        ("lindistflow", lambda spec: spec.grids["dso0"].update(grid_model="dc"), "voltage"),
+        ("ac", lambda spec: spec.grids["dso0"].update(grid_model="lindistflow"), "lack of MW"),
+        ("taps", lambda spec: spec.grids["dso0"]["lines"][0].pop("ratio_step"), "no position"),
+    ],
+)
+def test_a_grids_feature_moves_the_cost_and_its_breach_is_named(tmp_path, feature, change, words):
+    for seed in range(30):
+        folder = (spec := mixed([feature], seed)).write(tmp_path / str(seed))
+        change(spec)
+        other = least_cost(spec.write(tmp_path / f"other{seed}"), steps=True)
+        if other.cost < least_cost(folder, steps=True).cost - 0.1:
+            assert any(words in text for text in disputes(folder, as_played(other)).broken)
+            return
+    pytest.fail("the feature never costs anything")
 
 
 def test_each_kind_of_breach_is_named(tmp_path):

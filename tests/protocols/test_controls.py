@@ -4,8 +4,9 @@ import csv
 import shutil
 
 import pytest
-import reference_controls as judge
 from harness import play
+from reference_ac import Feeder
+from reference_joint import disputes, least_cost
 from systems import asset, bid, feeders, write_rows
 from systems_controls import controlled
 from systems_mixed import mixed
@@ -122,9 +123,7 @@ def test_a_plant_holds_its_voltage_only_within_its_range(q_min_mvar, held, tmp_p
     (mvar,), v_pu = controls(played), played.table("dso", "voltages").v_pu.iloc[1]
     assert (v_pu == pytest.approx(1.0), mvar == pytest.approx(q_min_mvar)) == (held, not held)
     spec.grids["dso"]["buses"][1]["load_mvar"] = -mvar
-    assert judge.Feeder(spec.grids["dso"], spec.interfaces[0]).state({})["v"][1] == pytest.approx(
-        v_pu
-    )
+    assert Feeder(spec.grids["dso"], spec.interfaces[0]).state({})["v"][1] == pytest.approx(v_pu)
 
 
 def test_no_position_is_infeasible_though_a_ratio_between_two_would_do(tmp_path):
@@ -148,21 +147,17 @@ def test_the_parent_is_not_told_of_a_tap(scheme, tmp_path):
 )
 def test_common_and_exact_reach_ipopts_cost(model, inner, step, seed, tmp_path):
     spec = controlled(seed, model, step, inner=inner)
-    least = judge.least_cost_in_steps(spec) if step else judge.least_cost(spec)
-    case = spec.write(tmp_path / "case")
+    least = least_cost(case := spec.write(tmp_path / "case"), steps=True).cost
     for played in (play(case, "common"), play(case, "exact")):
         assert (played.status, played.summary.communication.rounds) == ("safe", 2)
         assert played.cost == pytest.approx(least, rel=0.01 if step else 0.003)
-        assert model != "ac" or judge.is_safe(spec, played)
-        if step:
-            stops = judge.positions(spec.grids["dso0"]["lines"][inner])
-            assert min(abs(controls(played, "dso0")[0] - stop) for stop in stops) < 1e-9
+        assert disputes(case, played).broken == []
 
 
 def test_a_search_for_the_greatest_losses_does_not_end_as_infeasible(tmp_path):
     spec = controlled(12, step=0.015, reactive=False, inner=True)
-    played = play(spec.write(tmp_path / "case"), "exact")
-    assert played.cost == pytest.approx(judge.least_cost_in_steps(spec), rel=0.01)
+    played = play(case := spec.write(tmp_path / "case"), "exact")
+    assert played.cost == pytest.approx(least_cost(case, steps=True).cost, rel=0.01)
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -171,7 +166,7 @@ def test_trimming_keeps_its_promise(seed, tmp_path):
     case = spec.write(tmp_path / "case")
     for scheme in (*TRIMMING, "sequential"):
         played = play(case, scheme)
-        assert judge.is_safe(spec, played) == (played.status == "safe")
+        assert (not disputes(case, played).broken) == (played.status == "safe")
         assert played.status == "safe" or scheme == "sequential"
 
 
