@@ -1,14 +1,12 @@
-"""Random days with batteries, their least cost, and a check of a result with no product code."""
+"""Random days with batteries, and their common market as one MILP that shares no product code."""
 
 import copy
 import random
-import tempfile
-from pathlib import Path
 
 import numpy as np
 from reference import margins
-from reference_joint import least_cost
-from systems import line, profiles, random_system
+from scipy.optimize import Bounds, LinearConstraint, milp
+from systems import profiles, random_system
 
 
 def random_day(seed, kind="radial", negative=False, at_tso=False, spec=None):
@@ -62,17 +60,43 @@ def _per_mw(spec, battery):
     return -hours / kept, hours * kept
 
 
-def day_cost(spec, more_load=None):
+def _with_more_load(one, bus, mw):
+    more = copy.deepcopy(one)
+    (row,) = (row for row in more.grids["tso"]["buses"] if row["bus"] == bus)
+    row["generation_mw"] = row.get("generation_mw", 0) - mw
+    return more
+
+
+def day_cost(spec, one_way=True, more_load=None):
     """None if the day is infeasible. `more_load` has (a bus of the TSO, MW) by period, from 0."""
-    spec = copy.deepcopy(spec)
-    for period, (bus, mw) in (more_load or {}).items():
-        name, grid = f"more{period}", spec.grids["tso"]
-        grid["buses"].append({"bus": name, "load_mw": mw, "load_profile": name})
-        grid["lines"].append(line(bus, name))
-        for row in spec.tables["tso/profiles.csv"]:
-            row[name] = int(row["period"] == period + 1)
-    with tempfile.TemporaryDirectory() as folder:
-        return least_cost(spec.write(Path(folder, "day"))).cost
+    one, count = _with_batteries(spec), spec.periods["count"]
+    width, first = len(one.bids) + len(spec.batteries), len(spec.bids)
+    base = _margins(one, 0, {})
+    slopes = np.array([_margins(one, 0, {bid["bid"]: 1.0}) - base for bid in one.bids]).T
+    slopes = np.pad(slopes, ((0, 0), (0, len(spec.batteries))))
+    loaded = {period: _with_more_load(one, *own) for period, own in (more_load or {}).items()}
+    least = np.concatenate([-_margins(loaded.get(t, one), t, {}) - 1e-9 for t in range(count)])
+    rows = [LinearConstraint(np.kron(np.eye(count), slopes), lb=least)]
+    for i, battery in enumerate(spec.batteries):
+        charge, ways = np.zeros(width), np.zeros((2, width))
+        up, mw, start = first + 2 * i, battery["capacity_mw"], battery["initial_mwh"]
+        charge[up : up + 2] = _per_mw(spec, battery)
+        low = np.array([0] * (count - 1) + [battery["final_mwh"]]) - start
+        total = np.kron(np.tri(count), charge)
+        rows.append(LinearConstraint(total, low, battery["energy_mwh"] - start))
+        ways[0, up] = ways[1, up + 1] = 1
+        ways[:, len(one.bids) + i] = -mw, mw
+        rows.append(LinearConstraint(np.kron(np.eye(count), ways), ub=[0, mw] * count))
+    prices = [bid["price"] * (1 if bid["direction"] == "up" else -1) for bid in one.bids]
+    extra = len(spec.batteries)
+    solved = milp(
+        np.array((prices + [0] * extra) * count) * spec.periods["minutes"] / 60,
+        constraints=rows,
+        bounds=Bounds(0, ([bid["volume_mw"] for bid in one.bids] + [1] * extra) * count),
+        integrality=([0] * len(prices) + [one_way] * extra) * count,
+        options={"mip_rel_gap": 0},
+    )
+    return solved.fun
 
 
 def faults(spec, played):
