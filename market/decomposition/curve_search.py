@@ -29,7 +29,7 @@ from ..solvers.program import Program
 _SLACK, _APART_MW = 1e-6, 1e-6
 _MOST_DOUBT = 1e4
 # To meet one flow with indivisible bids alone is a subset sum, which can take for ever.
-_MOST_NODES = 2000
+_MOST_NODES, _ANY_EFFORT = 2000, Effort(may_fail=True)
 _FEW_BIDS, _FEW_AC_BIDS, _FEW_CHOICES = 16, 5, 64
 
 
@@ -93,27 +93,12 @@ class CurveSearch:
         """By how much a result may still lie below both the `rest` and the choices' curves."""
         return max(_SLACK, 1e-9 * self._dearest) * self._doubt
 
-    def complete(self, enough: float, most_sought: int) -> float | None:
-        """Find the curves of all choices that matter. Returns the most by which they overstate a
-        cost, or None if some flows may lack one.
-
-        Few choices are listed. Of more, each next is where those in hand overstate most.
-        """
-        if are_few(bids := self._market.bids):
+    def list_all(self) -> bool:
+        """Find the curves of all choices, if those are few."""
+        if few := are_few(bids := self._market.bids):
             for way in product(*ways_to_clear(bids)):
                 self._add(dict.fromkeys(chain(*way), 0.0))
-            return 0.0
-        for left in range(most_sought * self._market.is_linear, 0, -1):
-            if not (found := self._beat(lambda: self._pieces(*self.relaxed.reach), None)):
-                return self.slack
-            # A flow with no curve counts as three times the dearest result.
-            has_gaps = (saving := -found[0].objective) >= 2 * self._dearest
-            if has_gaps and left <= most_sought // 2:
-                break
-            if not has_gaps and (saving <= enough or left == 1):
-                return saving
-            self._add_found(found[1])
-        return None
+        return few
 
     def look_at(self, price: float, reach: tuple[float, float], most: float, count: int) -> None:
         """Add up to `count` choices, the best first by cost + price × flow, while that is at
@@ -159,7 +144,9 @@ class CurveSearch:
 
     def _try(self, piece: Piece, price: float, enough: float) -> None:
         try:
-            if found := self._beat(lambda: [piece], price, effort=Effort(enough, _MOST_NODES)):
+            if found := self._beat(
+                lambda: [piece], price, effort=Effort(enough, _MOST_NODES, may_fail=True)
+            ):
                 self._add(found[1])
         except UndecidedError:
             self.undecided += 1
@@ -201,11 +188,11 @@ class CurveSearch:
     def _beat(
         self,
         get_pieces: Callable[[], Sequence[Piece]],
-        price: float | None,
+        price: float,
         most: float = math.inf,
-        effort: Effort | None = None,
+        effort: Effort = _ANY_EFFORT,
     ) -> tuple[Solution, dict[int, float]] | None:
-        """A result below one of these: the best at a price, or with none, the farthest below."""
+        """The best result at a price that lies below one of these."""
         if not (pieces := get_pieces()):
             return None
         if not self._market.is_linear:
@@ -214,22 +201,22 @@ class CurveSearch:
         at, bound, picks = [(flow, -1.0)], list(bids.costs.items()), []
         for piece in pieces:
             cost = 3 * self._dearest if piece.curve is None else piece.cost
-            picks.append(pick := program.binary(-cost if price is None else 0.0))
+            picks.append(pick := program.binary())
             at.append((pick, piece.low_mw))
             bound.append((pick, -cost))
             if width_mw := piece.high_mw - piece.low_mw:
-                beyond = program.variable(0.0, width_mw, -piece.slope if price is None else 0.0)
+                beyond = program.variable(0.0, width_mw)
                 program.row([(beyond, 1.0), (pick, -width_mw)], -math.inf, 0.0)
                 at.append((beyond, 1.0))
                 bound.append((beyond, -piece.slope))
         program.equation([(pick, 1.0) for pick in picks], 1.0)
         program.equation(at, 0.0)
         program.row(bound, -math.inf, -self.slack)
-        program.set_cost(flow, price or 0.0)
+        program.set_cost(flow, price)
         if most < math.inf:
-            program.row([*bids.costs.items(), (flow, price or 0.0)], -math.inf, most)
+            program.row([*bids.costs.items(), (flow, price)], -math.inf, most)
         try:
-            solution = program.solve_with(effort or Effort())
+            solution = program.solve_with(effort)
         except DisagreementError:
             if self._doubt > _MOST_DOUBT:
                 raise
@@ -238,17 +225,17 @@ class CurveSearch:
         return solution and (solution, bids.activations(solution))
 
     def _another(
-        self, low_mw: float, high_mw: float, price: float | None, most: float, effort: Effort | None
+        self, low_mw: float, high_mw: float, price: float, most: float, effort: Effort
     ) -> tuple[Solution, dict[int, float]] | None:
         """The best choice that is not in hand. Under `ac` a search that had to beat the curves
         would stick where they lie a little above their own choices' true costs."""
         program, bids, flow = self._parts()
         program.row([(flow, 1.0)], low_mw, high_mw)
-        program.set_cost(flow, price or 0.0)
+        program.set_cost(flow, price)
         for accepted in self._accepted:
             terms = [(v, -1.0 if key in accepted else 1.0) for key, v in bids.accepted.items()]
             program.row(terms, 1.0 - len(accepted), math.inf)
-        if not (solution := program.solve_with(effort or Effort())) or solution.objective > most:
+        if not (solution := program.solve_with(effort)) or solution.objective > most:
             return None
         self._accepted.append({k for k, v in bids.accepted.items() if solution.values[v] > 0.5})
         return solution, dict.fromkeys(self._accepted[-1], 0.0) | bids.activations(solution)

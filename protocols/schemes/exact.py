@@ -69,7 +69,7 @@ class Exact(DayScheme):
     async def _send_curves(self, dso: Upward, heard: Heard) -> None:
         market, most, below = dso.market(), self.options.max_points, overstatement([heard])
         if not market.divisible:
-            return await offer_choices(dso, self.options.gap or _GAP, below)
+            return await offer_choices(dso, below)
         # A parent that may have to mix plans gets the convex hull of the taps' positions, and so
         # does a DSO, which would have to pass every curve on.
         if market.is_stepped and not (most or dso.seat.linked or dso.system.meshed_dsos):

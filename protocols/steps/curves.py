@@ -14,8 +14,6 @@ from ..conversation import Repeat, Script
 from ..messages import Disclosure, Glimpse, GridView, Message, SetPoint
 from ..roles.upward import Upward
 
-# So many curves are sought before the first message.
-_FEW_CURVES = 16
 _COMPARED = 200
 
 
@@ -86,33 +84,31 @@ def has_curves(dso: Upward) -> bool:
     return market.divisible or not may_meet_plans or are_few(market.bids)
 
 
-async def offer_choices(dso: Upward, gap: float, overstated: float) -> None:
+async def offer_choices(dso: Upward, overstated: float) -> None:
     """Until the parent picks a curve. The children's curves have `overstated` their cost."""
     search, sent, bids = CurveSearch(dso.market()), list[ChoiceCurve](), dso.market().bids
     base = dso.children.base_cost if dso.children else 0.0
 
-    def news(complete: float | None) -> CostCurves:
+    def news(is_complete: bool) -> CostCurves:
         lowest = (search.choices[i] for i in lowest_somewhere(search.curves))
         known = {*map(id, sent)}
         new = [choice for choice in lowest if id(choice) not in known]
         curves = {len(sent) + i: choice.curve.raised_by(base) for i, choice in enumerate(new)}
         sent.extend(new)
-        rest = search.rest.raised_by(base) if search.rest and complete is None else None
+        rest = search.rest.raised_by(base) if search.rest and not is_complete else None
         priced = curves if dso.options.settlement == "cleared" else ()
         last = {i: own for i in priced if (own := sent[i].last_accepted(bids))}
-        slack = search.slack if complete is None else complete
+        slack = 0.0 if is_complete else search.slack
         return CostCurves({0: CaseCurves(curves, rest, overstated + slack, last_accepted=last)})
 
-    costs = [cost for _, cost in search.relaxed.points]
-    enough = gap * (max(costs) - min(costs)) / 100
-    first = news(search.complete(enough, _FEW_CURVES * search.is_small))
+    first = news(search.list_all())
     if not first.with_rests():
         dso.market().clear_at_price(0.0, dso.flow_mw)
     dso.send(dso.parent, first)
     while isinstance(asked := await dso.receive(dso.parent, Inquiry, SetPoint), Inquiry):
         most = math.inf if asked.most is None else asked.most - base
         search.look_at(asked.price, (asked.low_mw, asked.high_mw), most, asked.count)
-        dso.send(dso.parent, news(None))
+        dso.send(dso.parent, news(False))
     mw, named = asked.flow_mw, sent if asked.plan is None else [sent[asked.plan]]
     chosen = min(named, key=lambda own: (max(own.curve.miss_mw(mw), 1e-7), own.curve.cost(mw)))
     dso.activate(chosen.clear_at_flow(mw, asked.price))
