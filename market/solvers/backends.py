@@ -46,6 +46,8 @@ class Effort:
     gap: float = 0.0
     """In the objective's unit."""
     nodes: int = -1
+    may_fail: bool = False
+    """Whether no solution is a usual answer, which needs no second look."""
 
     @property
     def parameters(self) -> str:
@@ -108,13 +110,20 @@ def solve_mixed(model: Any, integers: Collection[int]) -> Solution | None:
     limits, statuses = MILP_LIMITS.get(MilpLimits()), []
     effort = limits.effort
     gap = f"limits/gap = {limits.gap}" + effort.parameters
+
+    def ask(parameters: str) -> Any:
+        if effort.nodes <= 0:
+            return _ask_scip(model, parameters, integers, limits.seconds)
+        response = _ask(model, _SCIP, f"{parameters}\n{_DEAF}", integers, limits.seconds)
+        if response.status in _STOPPED:
+            raise UndecidedError
+        return response
+
     for parameters in (f"{gap}\nnumerics/feastol = 1e-9", f"{gap}\nlp/scaling = 2"):
-        if effort.nodes > 0:
-            response = _ask(model, _SCIP, f"{parameters}\n{_DEAF}", integers, limits.seconds)
-            if response.status in _STOPPED:
-                raise UndecidedError
-        else:
-            response = _ask_scip(model, parameters, integers, limits.seconds)
+        response = ask(parameters)
+        if response.status == pb.MPSOLVER_INFEASIBLE and not effort.may_fail:
+            # At so fine a tolerance, presolve can rule out every solution that there is.
+            response = ask(f"{parameters}\npresolving/maxrounds = 0")
         if response.status == pb.MPSOLVER_INFEASIBLE:
             return None
         if response.status == pb.MPSOLVER_NOT_SOLVED:
