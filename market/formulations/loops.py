@@ -60,7 +60,8 @@ class Loops:
                 changes[:, :lines] @ weights,
             )
             angles[i] = weights @ flow.flow_mw + shift
-        buses = [flow.bus_index[bid.bus] for bid in bids.values()]
+        # Only active power moves an angle, and a tap stands at no bus.
+        buses = [flow.bus_index[bid.bus] if bid.unit == "mw" else 0 for bid in bids.values()]
         ways = [sign(bid.direction) * (bid.unit == "mw") for bid in bids.values()]
         by_bids = np.column_stack([angles, self._per_mw[:, buses] * ways])
         # Around each loop below, the angles across both grids add up to nothing.
