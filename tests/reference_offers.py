@@ -1,7 +1,7 @@
 """A scenario folder's bids, assets and fleets as amounts with linear rules, from the manual.
 
 It shares no code with the product. A rule's unknowns are the amounts and some *flags*, each of
-which is 1 if its offer is activated and else 0.
+which is 1 if one of its offers is activated and else 0.
 """
 
 import math
@@ -65,7 +65,7 @@ class Offers:
         self.matrix = self.matrix.tocsr()
 
     def flags_of(self, amounts):
-        return (amounts[list(self.flags)] > NOTHING).astype(float)
+        return np.array([amounts[list(own)].max() > NOTHING for own in self.flags], float)
 
     def broken(self, amounts, flags):
         """The places of the rules that these break. An inverter's range is kept within 1 kvar."""
@@ -79,11 +79,12 @@ class Offers:
     def _name(self, i):
         return f"{self.all[i].name} in period {self.all[i].period}"
 
-    def _flag(self, i):
-        if i not in self.flags:
-            self.flags[i] = ~len(self.flags)
-            self._rule("volume", self._name(i), {i: 1, self.flags[i]: -self.all[i].most}, high=0)
-        return self.flags[i]
+    def _flag(self, *own):
+        if own not in self.flags:
+            self.flags[own] = flag = ~len(self.flags)
+            for i in own:
+                self._rule("volume", self._name(i), {i: 1, flag: -self.all[i].most}, high=0)
+        return self.flags[own]
 
     def _offer(self, row, period, name, way, most, price, least=0.0, is_reactive=False):
         bus, i = self.grid.at[row["operator"], row["bus"]], len(self.all)
@@ -106,6 +107,8 @@ class Offers:
                 placed[self._offer(row, period, *offer)] = row
         self._groups(placed)
         self._conditions(placed)
+        for name, own in self._sharing(placed, "technical_link", by_period=False):
+            self._unit(name, placed[own[0]], own, day)
 
     def _sharing(self, placed, key, by_period=True):
         """The offers that share a value in this column, each group with its name."""
@@ -121,8 +124,13 @@ class Offers:
             self._rule(kind, name, {a: 1, b: -self.all[a].most / self.all[b].most}, 0, 0)
 
     def _groups(self, placed):
-        for name, own in self._sharing(placed, "exclusive"):
-            self._rule("exclusive", name, {self._flag(i): 1 for i in own}, high=1)
+        blocks = {}
+        for name, own in self._sharing(placed, "block", by_period=False):
+            self._same_share("block", name, own)
+            blocks |= dict.fromkeys(own, own)
+        over_the_day = self._sharing({i: placed[i] for i in blocks}, "exclusive", by_period=False)
+        for name, own in (*self._sharing(placed, "exclusive"), *over_the_day):
+            self._rule("exclusive", name, {self._flag(*blocks.get(i, [i])): 1 for i in own}, high=1)
         for name, own in self._sharing(placed, "inclusive"):
             self._same_share("inclusive", name, own)
         for name, own in self._sharing(placed, "multipart"):
@@ -131,6 +139,22 @@ class Offers:
                 for better in own[:k]:
                     weights = {better: 1, self._flag(worse): -self.all[better].most}
                     self._rule("multipart", name, weights, low=0)
+
+    def _unit(self, name, row, own, day):
+        """It runs while any of its bids is activated, and has rested before the day."""
+        runs, minutes = {}, 60 * self.scenario.hours
+        for period in day:
+            if now := [i for i in own if self.all[i].period == period]:
+                runs[period] = flag = self._flag(*now)
+                self._rule("named", name, dict.fromkeys(now, 1) | {flag: -NAMED_MW}, low=0)
+        longest = math.floor(number(row, "max_duration_minutes", 1e9) / minutes + 1e-9)
+        rest = math.ceil(number(row, "resting_minutes") / minutes - 1e-9)
+        for t, flag in runs.items():
+            if len(spell := [runs[u] for u in runs if t <= u <= t + longest]) > longest:
+                self._rule("duration", name, dict.fromkeys(spell, 1), high=longest)
+            goes_on = {runs[t + 1]: -1} if t + 1 in runs else {}
+            for later in (runs[u] for u in runs if t + 2 <= u <= t + rest):
+                self._rule("rest", name, {flag: 1, later: 1} | goes_on, high=1)
 
     def _conditions(self, placed):
         places = {

@@ -18,8 +18,9 @@ FEATURES = (
 ALL_FEATURES = (
     *FEATURES,
     *("three-deep", "substations-below", "tso-minimums", "tso-battery", "negative"),
+    *("blocks", "resting"),
 )
-_LINKING = {"battery", "fleet", "conditions", "tso-battery", "negative"}
+_LINKING = {"battery", "fleet", "conditions", "tso-battery", "negative", "blocks", "resting"}
 _RING = [f"t{i}" for i in range(4)]
 
 
@@ -139,6 +140,8 @@ def _add_dso(spec, names, parent, features, weather, rng):
 def _add_tso(spec, drawn_mw, features, rng):
     is_negative, way = "negative" in features, rng.choice([1, -1])
     needs = [way * (-1) ** i * rng.uniform(0.8, 3) for i in range(len(drawn_mw))]
+    if features & {"blocks", "resting"}:
+        needs = [way * rng.choice([1, 1, 1, -1]) * abs(mw) for mw in needs]
     spec.needs = needs = [-abs(mw) / 2 for mw in needs] if is_negative else needs
     rest = [round(need - mw, 3) for need, mw in zip(needs, drawn_mw, strict=True)]
     spec.tables["tso/profiles.csv"] = profiles(rest=rest)
@@ -241,6 +244,23 @@ def _add_conditions(spec, dso, rng):
     _cheap_bid(spec, dso, "second", _useful_direction(spec, rng), rng, whole=(0, 1), **condition)
 
 
+def _add_blocks(spec, dso, rng):
+    """Each spans two periods. The first two exclude each other."""
+    for i, group in enumerate([{"exclusive": f"{dso}-plan"}] * 2 + [{}]):
+        start, direction = rng.randrange(1, spec.periods["count"]), _useful_direction(spec, rng)
+        whole, bus = [rng.choice([0, 0.6, 1])], _some_bus(spec, dso, rng)
+        for period in (start, start + 1):
+            row = _cheap_bid(spec, dso, f"block{i}", direction, rng, 0.6, whole, period=period)
+            row |= {"bus": bus, "block": row["bid"]} | group
+
+
+def _add_resting(spec, dso, rng):
+    limits = {"max_duration_minutes": rng.choice([60, 120]), "resting_minutes": 120}
+    direction, limits["technical_link"] = _useful_direction(spec, rng), f"{dso}-unit"
+    for i in range(rng.randint(1, 2)):
+        _cheap_bid(spec, dso, f"unit{i}", direction, rng, whole=(0, 0.5, 1), **limits)
+
+
 def _add_taps(spec, dso, rng):
     if spec.grids[dso]["grid_model"] != "dc" and dso.startswith("dso"):
         step = rng.choice([0.01, 0.015])
@@ -270,4 +290,6 @@ _ADDERS = {
     "minimums": _add_minimums,
     "groups": _add_groups,
     "conditions": _add_conditions,
+    "blocks": _add_blocks,
+    "resting": _add_resting,
 }

@@ -169,6 +169,8 @@ def test_it_agrees_with_simpler_judges(tmp_path, seed):
         *(("conditions", kind) for kind in ("available_if", "unavailable_if")),
         *((feature, "minimum") for feature in ("minimums", "tso-minimums")),
         *((feature, "energy") for feature in ("battery", "tso-battery", "fleet")),
+        *(("blocks", kind) for kind in ("block", "exclusive")),
+        *(("resting", kind) for kind in ("duration", "rest")),
         ("negative", "one way"),
         ("reactive", "inverter"),
     ],

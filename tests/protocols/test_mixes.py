@@ -16,6 +16,7 @@ TRIPLES = [
     ("n-1", "substations", "groups"),
     ("lindistflow", "cascade", "conditions"),
     ("taps", "reactive", "battery"),
+    ("blocks", "resting", "battery"),
     ("ac", "battery", "minimums"),
     ("ac", "cascade", "minimums"),
     ("ac", "substations", "groups"),
@@ -109,6 +110,24 @@ def a_condition_and_a_group_in_a_cascade():
     return spec
 
 
+def two_blocks_that_exclude_each_other():
+    """`late` costs 70 € and 20 €, and `early` 10 € and 90 €. The best hours of both cost 30 €."""
+    spec = day([1, 1])
+    for name, prices in (("early", (10, 90)), ("late", (70, 20))):
+        for period, price in enumerate(prices, 1):
+            ties = {"period": period, "block": name, "exclusive": "plan"}
+            spec.bids.append(bid(name, "dso", "end", "up", 1, price, **ties))
+    return spec
+
+
+def a_unit_that_rests():
+    """It runs for an hour at most, and then rests for two. So it serves the first and the last
+    hour for 20 €, and leaves 3 MWh to the reserve at 100 €."""
+    spec, limits = day([1, 1.5, 1.5, 1]), {"max_duration_minutes": 60, "resting_minutes": 120}
+    spec.bids.append(bid("unit", "dso", "end", "up", 2, 10, technical_link="unit", **limits))
+    return spec
+
+
 @pytest.mark.parametrize("scheme", ["common", "flow-based", "exact"])
 @pytest.mark.parametrize(
     ("make", "least"),
@@ -117,6 +136,8 @@ def a_condition_and_a_group_in_a_cascade():
         (full_batteries_at_negative_prices, 136.655),
         (a_group_between_two_substations, 190),
         (a_condition_and_a_group_in_a_cascade, 160),
+        (two_blocks_that_exclude_each_other, 90),
+        (a_unit_that_rests, 320),
     ],
 )
 def test_costs_worked_out_by_hand(make, least, scheme, tmp_path):
