@@ -41,6 +41,10 @@ class Block:
     def start(self) -> int:
         return next(iter(self.rows))
 
+    @cached_property
+    def marks(self) -> list[str]:
+        return [mark_of(bid.name, period) for period, own in self.rows.items() for bid in own]
+
     @property
     def least_share(self) -> float:
         return max(bid.min_mw / bid.volume_mw for own in self.rows.values() for bid in own)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from ..market.bids.bid import Bid
 from ..market.bids.book import Award
-from .blocks import Block, Blocks, mark_of
+from .blocks import Block, Blocks
 
 _CARRIED = "committed "
 
@@ -55,7 +55,7 @@ class Commitments:
                 shares[Sale(award.layer, award.buyer)] += award.mw / bid.volume_mw
         for block, shares in (item for item in sold.items() if any(item[1].values())):
             self._shares[_key(block)] = shares
-            yield from (mark_of(bid.name, p) for p, own in block.rows.items() for bid in own)
+            yield from block.marks
 
     def due(self, period: int) -> Iterator[Due]:
         for block in self._running(period):

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from msgspec.structs import replace
 
-from ..market.bids.bid import NEGLIGIBLE_MW, Bid
+from ..market.bids.bid import NEGLIGIBLE_MW, Bid, Clause
 from ..market.bids.book import Award, Rejection
 from ..market.bids.groups import holds, whole_groups
 from ..market.periods import Periods
@@ -30,8 +30,10 @@ class Conditions:
         self._reach = max(self._durations.reach, _LONGEST_LAG)
         self._activated: set[str] = set()
         self._stated: dict[int, list[tuple[str, Bid]]] = {}
+        self._needs: dict[str, tuple[Clause, ...]] = {}
+        """By mark, of the periods that are stated."""
         self._named: set[str] = set()
-        """The marks in the conditions of the periods that are stated."""
+        """The marks in those."""
         self.unsold: dict[str, str] = {}
         """The blocks that periods which clear one by one could not take, with the reason."""
 
@@ -40,6 +42,7 @@ class Conditions:
         self.commitments.forget_before(self._time.block(piece[0]))
         self._durations.begin()
         self._stated.clear()
+        self._needs.clear()
         self._named.clear()
         self.unsold.clear()
 
@@ -91,10 +94,15 @@ class Conditions:
         awarded = (bid for bid in bids if bid.needs and awarded_mw.get(bid.name))
         return (bid for bid in awarded if not holds(bid.needs, self._activated))
 
-    def available(self, rejected: Iterable[Rejection], bids: Iterable[Bid]) -> list[Rejection]:
-        """A bid whose condition did not hold was not rejected."""
-        absent = {bid.name for bid in bids if not holds(bid.needs, self._activated)}
-        return [each for each in rejected if each.bid not in absent]
+    def available(self, rejected: Iterable[Rejection], period: int) -> list[Rejection]:
+        """A bid whose condition did not hold was not rejected, nor was the rest of its block."""
+        blocks = self.blocks.by_bid(period)
+
+        def was_there(name: str) -> bool:
+            rows = blocks[name].marks if name in blocks else [mark_of(name, period)]
+            return all(holds(self._needs.get(row, ()), self._activated) for row in rows)
+
+        return [each for each in rejected if was_there(each.bid)]
 
     def carried(self, last: int) -> dict[str, list[float]]:
         self._activated = {mark for mark in self._activated if period_of(mark) > last - self._reach}
@@ -112,18 +120,15 @@ class Conditions:
         if block.exclusive and block.rows[period][1:]:
             self.unsold[block.name] = "it is exclusive and has several rows in its first period"
             return False
-        rows = {mark_of(bid.name, p) for p, own in block.rows.items() for bid in own}
-        activated, is_sure = self._activated | rows, True
-        for p in block.rows:
-            own = (bid for _, bid in self._listed(p) if mark_of(bid.name, p) in rows)
-            for clause in (clause for bid in own for clause in bid.needs):
-                known = tuple(
-                    (m, was) for m, was in clause if m in activated or period_of(m) < period
-                )
-                if not holds([known], activated):
-                    if known == clause:
-                        return False
-                    is_sure = False
+        for later in block.rows:
+            self._listed(later)
+        activated, is_sure = self._activated.union(block.marks), True
+        for clause in (clause for row in block.marks for clause in self._needs.get(row, ())):
+            known = tuple((m, was) for m, was in clause if m in activated or period_of(m) < period)
+            if not holds([known], activated):
+                if known == clause:
+                    return False
+                is_sure = False
         if not is_sure:
             self.unsold[block.name] = (
                 "a later row depends on bids that clear after its first period"
@@ -134,6 +139,7 @@ class Conditions:
         if period not in self._stated:
             listed = self._portfolio.listed(period)
             self._stated[period] = own = [(o, self._tied(bid, period)) for o, bid in listed]
+            self._needs |= {mark_of(bid.name, period): bid.needs for _, bid in own if bid.needs}
             self._named.update(mark for _, bid in own for clause in bid.needs for mark, _ in clause)
         return self._stated[period]
 

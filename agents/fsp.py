@@ -104,6 +104,8 @@ class FspAgent(MarketAgent):
                 f"as the periods clear one by one, each block of {self.name} is bought for its "
                 "first period's need and price alone; its later rows then join the schedule, "
                 "whatever they cost and whether or not a later market can clear beside them"
+                + "; the least size of a bid is asked only of its first rows"
+                * bool(seat.options.min_bid or seat.options.entry_threshold)
             )
 
     async def _play(self) -> None:
@@ -156,6 +158,9 @@ class FspAgent(MarketAgent):
         parties = Day(self._party(period) for period in periods)
         await sell(parties)
         sold = {party.period: _awarded_mw(party) for party in parties}
+        for party in parties:
+            check_offered(party)
+            check_dependencies(party, sold[party.period], self._conditions)
         check_blocks(sold, self._conditions.blocks)
         for asset in self._cyclic:
             asset.foresee({period: _net_mw(mw, asset.name) for period, mw in sold.items()})
@@ -300,8 +305,6 @@ class FspAgent(MarketAgent):
             (r.operator, r.name, 0, r.direction, r.mw, 0.0, "rebound", 0.0, 0.0) for r in rebounds
         )
         self.record("awards", period, unpaid)
-        check_offered(party)
-        check_dependencies(party, awarded_mw, self._conditions)
         self._deliver(period, awarded_mw)
         if self.seat.rehearsal:
             self._forecast(party)
@@ -309,7 +312,7 @@ class FspAgent(MarketAgent):
             for bid in (bid for bids in party.bids.values() for bid in bids.bids):
                 self.strategy.learn(bid, awarded_mw[bid.name])
         rejected = {
-            operator: tuple(self._conditions.available(answer.rejected, party.bids[operator].bids))
+            operator: tuple(self._conditions.available(answer.rejected, period))
             for operator, answer in party.answers.items()
             if answer.rejected
         }
