@@ -7,28 +7,35 @@ import shutil
 import statistics
 import sys
 import tempfile
+from itertools import cycle
 from pathlib import Path
 
 from measuring import FLEXRELAY, HERE, flexrelay, timed, versus
 
 from flexrelay.scenarios.format.locate import locate
 
-_PERIODS = 96
 
-
-def two_feeders(case: Path, seed: int, step_mw: float) -> Path:
-    """Two 141-bus DSOs with 20 batteries each. The TSO's price rises every `step_mw`."""
+def two_feeders(
+    case: Path, seed: int, step_mw: float, batteries: int = 40, periods: int = 96
+) -> Path:
+    """Two 141-bus DSOs, whose batteries have about 7 MW in all. The TSO's price rises every
+    `step_mw`."""
     timed(*FLEXRELAY, "generate", "--feeder", "case141", "--dsos", 2, "--seed", seed, "--out", case)
     rng = random.Random(seed)
     with (case / "scenario.toml").open("a") as public:
-        public.write(f"\n[periods]\ncount = {_PERIODS}\nminutes = 15\n")
+        public.write(f"\n[periods]\ncount = {periods}\nminutes = {1440 // periods}\n")
     for fsp, dso in (("fsp1", "dso1"), ("fsp2", "dso2")):
         rows = [
             "asset,kind,operator,bus,capacity_mw,price,energy_mwh,initial_mwh,final_mwh,efficiency"
         ]
-        for bus in rng.sample(range(2, 142), 20):
-            mw, price = round(rng.uniform(0.05, 0.3), 3), round(rng.uniform(1, 8), 2)
-            rows.append(f"b{bus},battery,{dso},{bus},{mw},{price},{2 * mw},{mw},{mw},0.9")
+        buses = rng.sample(range(2, 142), min(batteries // 2, 140))
+        for i, bus in zip(range(batteries // 2), cycle(buses)):
+            mw, price = (
+                round(rng.uniform(0.05, 0.3), 3) * 40 / batteries,
+                round(rng.uniform(1, 8), 2),
+            )
+            mwh = mw * (2 if batteries <= 40 else round(rng.uniform(1, 4), 2))
+            rows.append(f"b{i},battery,{dso},{bus},{mw},{price},{mwh},{mwh / 2},{mwh / 2},0.9")
         (case / fsp / "assets.csv").write_text("\n".join(rows) + "\n")
     with (case / "fsp-tso" / "bids.csv").open("a") as bids:
         for i in range(12):
@@ -37,7 +44,7 @@ def two_feeders(case: Path, seed: int, step_mw: float) -> Path:
     header, first, *others = (case / "tso" / "buses.csv").read_text().splitlines()
     rows = [f"{header},imbalance_mw,imbalance_profile", f"{first},{step_mw},need"]
     (case / "tso" / "buses.csv").write_text("\n".join([*rows, *(f"{row},0," for row in others)]))
-    waves = (7 * math.sin(2 * math.tau * t / _PERIODS) + rng.gauss(0, 2) for t in range(_PERIODS))
+    waves = (7 * math.sin(2 * math.tau * t / periods) + rng.gauss(0, 2) for t in range(periods))
     needs = (f"{t},{need:.3f}\n" for t, need in enumerate(waves, start=1))
     (case / "tso" / "profiles.csv").write_text("period,need\n" + "".join(needs))
     return case
@@ -57,6 +64,17 @@ def storage_iterations(_: str, work: Path) -> None:
         count = exact["communication"]["iterations"]
         print(f"{case.name}: {count} iterations, {above:.3f} % above common")
         versus("exact against common, whole process", exact["whole_s"], common["whole_s"])
+
+
+def many_batteries(_: str, work: Path) -> None:
+    """No two are alike. An hourly day."""
+    runs = []
+    for count in (5000, 500):
+        case = two_feeders(work / str(count), 0, 1.0, count, periods=24)
+        runs.append(run := flexrelay("run", case, "-s", "exact", "--out", f"{case}-exact"))
+        assert run["converged"] and run["status"] == "safe"
+    for key in ("whole_s", "market_s"):
+        versus(f"5,000 batteries against 500, {key}", *(run[key] for run in runs))
 
 
 def storage_speed(_: str, work: Path) -> None:

@@ -16,7 +16,7 @@ import numpy as np
 from ..arrays import Indices, Vector
 from ..bids.bid import NEGLIGIBLE_MW, cost_of
 from ..bids.clearing import Clearing
-from ..clearing.model import OperatorModel, one_period
+from ..clearing.model import OperatorModel
 from ..clearing.period import PeriodModel, Ports
 from ..curves.curve import usual_price
 from ..curves.tariff import Question, Tariff
@@ -25,6 +25,7 @@ from ..formulations.network import Period
 from ..ports import Axes
 from ..solvers.switches import Switches
 from .answers import Answer, answer
+from .held_period import HeldPeriod
 from .parent_day import PlanPoint
 from .switch_book import OWN, SwitchBook
 
@@ -157,7 +158,8 @@ class Planner:
             self._plans, self._pooled, self._day, found.clearings, sides=found.sides, banned=own
         )
         for t, at in enumerate(found.clearings):
-            if self._note(plan, t, at.above, at.cost, self.model.periods[t]):
+            other_cost = at.cost - cost_of(self._day[t].bids, plan.schedule[t])
+            if self._note(plan, t, at.above, other_cost, self.model.periods[t]):
                 self._clearings[plan, t].append(at)
             if most_points != 1 and (
                 at.above[1:] or len(self._day[t].bids) > len(plan.schedule[t])
@@ -176,34 +178,32 @@ class Planner:
         return [self._clear(self._plans[number], t, own) for t, own in enumerate(flows)]
 
     @cached_property
-    def _periods(self) -> list[PeriodModel]:
-        """Each by itself, for a schedule that is held."""
-        return [one_period(self._ports, "Layer 1", p.by_itself()) for p in self._day]
+    def _periods(self) -> list[HeldPeriod]:
+        return [HeldPeriod(self._ports, period) for period in self._day]
 
     def _note(self, plan: Plan, t: int, flows: Axes, cost: float, model: PeriodModel) -> bool:
-        """Say whether the point is new."""
+        """With the cost of the bids that the plan does not hold. Say whether the point is new."""
         if any(math.dist(point[:-1], flows) <= SAME for point in plan.points[t]):
             return False
-        plan.points[t].append((*flows, cost - cost_of(self._day[t].bids, plan.schedule[t])))
+        plan.points[t].append((*flows, cost))
         if (dispatch := model.network.dispatch) is not None:
             self._dispatches[plan, t][flows[0]] = dispatch
         return True
 
-    def _held(self, plan: Plan, t: int, near_mw: float) -> PeriodModel:
-        network = self._periods[t].network
-        network.bids.hold(plan.schedule[t])
-        network.start_near(self._dispatches[plan, t], near_mw)
-        return self._periods[t]
+    def _held(self, plan: Plan, t: int, near_mw: float) -> HeldPeriod:
+        (held := self._periods[t]).hold(plan.schedule[t])
+        held.model.network.start_near(self._dispatches[plan, t], near_mw)
+        return held
 
     def _widen(self, plan: Plan, t: int, prices: Axes, most_points: float) -> None:
-        model = self._held(plan, t, next(reversed(self._dispatches[plan, t]), 0.0))
+        held = self._held(plan, t, next(reversed(self._dispatches[plan, t]), 0.0))
+        model = held.model
         for tariffs in prices_around(prices, self._usual_price):
             if len(plan.points[t]) >= most_points:
                 return
             model.above.charge(tariffs)
             if found := model.program.solve(relaxed=True):
-                cost = model.network.bids.cost(found)
-                self._note(plan, t, model.above.values(found), cost, model)
+                self._note(plan, t, model.above.values(found), held.other_cost(found), model)
 
     def _clear(self, plan: Plan, t: int, flows: Axes) -> Clearing:
         # Only a fresh solve moves a linear grid's controls least.
@@ -211,12 +211,12 @@ class Planner:
         for clearing in () if fresh else self._clearings[plan, t]:
             if math.dist(clearing.above, flows) <= SAME * (1 if flows[1:] else 200):
                 return clearing
-        model = self._held(plan, t, flows[0])
+        model = (held := self._held(plan, t, flows[0])).model
         # The TSO's solver may overshoot the last point by its rounding.
         for miss_price in (math.inf, 1e4 * self._dearest):
             model.above.charge([Tariff.around(flow, miss_price) for flow in flows])
             if solution := model.program.solve(untied=True):
-                return model.read(solution)
+                return held.read(solution)
         raise RunError(f"{self._day[t].when}{self._ports.operator} cannot keep its own plan")
 
 

@@ -11,6 +11,7 @@ from typing import Any, cast
 from ortools.linear_solver import pywraplp
 
 from .backends import Solution, pb, solve_linear
+from .bundles import Bundles
 
 # Presolve would discard the previous basis, which is what makes a re-solve quick. The dual
 # simplex suits new bounds; after new costs, GLOP is five times faster if it may take the primal.
@@ -24,6 +25,7 @@ class Model:
         self.parameters = WARM
         self.may_stall = False
         """Whether its rows are dense and alike. GLOP then soon gives way to a cold solve."""
+        self.bundles = Bundles(Model)
         self._solver: Any = None
         self._variables: list[Any] = []
         """Each one's bounds and cost, and once loaded, GLOP's handle."""
@@ -78,19 +80,25 @@ class Model:
             _BARE.Objective_SetCoefficient(self._objective, self._variables[variable], cost)
 
     def export(self) -> Any:
-        if not self._is_loaded():
+        if self._is_bundled or not self._is_loaded():
             return self._drafted()
         model = pb.MPModelProto()
         self._solver.ExportModelToProto(model)
         return model
 
     def solve(self) -> Solution | None:
+        if self._is_bundled and (found := self.bundles.solve(self._variables, self._rows)):
+            return found
         # A stale basis can make GLOP give up, so only a cold solve may declare infeasibility.
         if not self._is_loaded() or self._solver.Solve() != pywraplp.Solver.OPTIMAL:
             return solve_linear(self.export())
         response = pb.MPSolutionResponse()
         self._solver.FillSolutionResponseProto(response)
         return Solution.of(response)
+
+    @property
+    def _is_bundled(self) -> bool:
+        return self._solver is None and self.bundles.are_many
 
     def _drafted(self) -> Any:
         model = pb.MPModelProto()

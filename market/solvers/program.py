@@ -106,7 +106,8 @@ class Program:
         earlier = [(self._totals[name], 1.0)] if name in self._totals else []
         self._totals[name] = total = self.variable(low, high)
         self._total_bounds[total] = low, high
-        self.equation([(total, -1.0), *earlier, *terms], 0.0)
+        row = self.equation([(total, -1.0), *earlier, *terms], 0.0)
+        self._model.bundles.add_step(name, row, total)
 
     @contextmanager
     def without_totals(self) -> Iterator[None]:
