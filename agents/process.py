@@ -16,11 +16,12 @@ from ..broker.client import Client
 from ..broker.keys import AgentKey, read_key
 from ..market.errors import RunError, legible
 from ..market.system import System
-from ..protocols.report import Report
+from ..protocols.report import ON_ITERATION, Report
 from ..scenarios.format.public import read_system
 from .confinement import confined
 from .model import AgentModel, Holdings, read_holdings, report_of, too_large
 from .plugins import SCHEMES, STRATEGIES
+from .search_news import SearchNews
 from .strategies import split_percent
 from .task import REPLAY_FILE, AgentTask, read_frames, store_frames
 
@@ -101,9 +102,11 @@ def _take_part(
 ) -> tuple[Report | None, frames.Release]:
     model, report, forgotten = None, None, _watch_for_forgotten_awaits()
     frames_seen = announced = 0
+    ON_ITERATION.set((news := SearchNews(Path(task.out))).show)
     while True:
         frame = client.receive(_IDLE_S if announced < frames_seen else 1.0)
         if isinstance(frame, frames.Release):
+            news.clear()
             return report, frame
         if holdings is None:
             continue
@@ -134,6 +137,7 @@ def _take_part(
             )
         for outgoing in model.outgoing:
             if isinstance(outgoing, frames.Done):
+                news.clear()
                 if (size := len(frames.encode(outgoing))) > (most := frames.MAX_FRAME_BYTES):
                     outgoing = frames.Done(too_large(f"the report of {task.name}", size, most))
                 report = _for_its_owner(report, outgoing.report)

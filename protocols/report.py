@@ -1,5 +1,7 @@
 """What an agent tells the launcher as each piece ends. This is not market traffic."""
 
+from collections.abc import Callable, Mapping
+from contextvars import ContextVar
 from typing import Any, Literal
 
 import msgspec
@@ -13,6 +15,8 @@ from ..market.record import Record
 
 Ending = Literal["finished", "bad_input", "unsupported", "infeasible", "abandoned", "crashed"]
 """An agent is abandoned when it waits for one that has ended."""
+ON_ITERATION: ContextVar[Callable[[int, Mapping[str, float]], object]] = ContextVar("ON_ITERATION")
+"""What is told each iteration's number and figures, while the search goes on."""
 
 
 class Forwarding(Record, frozen=True):
@@ -75,6 +79,8 @@ class Findings(msgspec.Struct, omit_defaults=True):
         self.iterations += 1
         self.converged = converged
         self.history.append(figures)
+        if tell := ON_ITERATION.get(None):
+            tell(self.iterations, figures)
 
 
 class PeriodReport(Record, frozen=True, omit_defaults=True):

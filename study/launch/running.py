@@ -6,6 +6,7 @@ from collections.abc import Callable
 from contextlib import closing
 from pathlib import Path
 
+from ...agents.search_news import search_news
 from ...broker.journal import JOURNAL_FILE
 from ...broker.pieces import Stretch
 from ...market.errors import InputError
@@ -77,11 +78,16 @@ def print_invitation(name: str, bundle: Path, address: str) -> None:
 
 def _doing(writer: Writer, resumed: int) -> str:
     system = writer.plan.system
+    search = search_news(writer.folder / system.tso)
     if writer.verdict.periods_done:
         before, _, unit = system.periods.progress(resumed)
-        return f"{unit} done" + f", resumed after {before:,}" * bool(resumed)
+        return (
+            f"{unit} done"
+            + f", resumed after {before:,}" * bool(resumed)
+            + f"; {search}" * bool(search)
+        )
     size = (writer.folder / JOURNAL_FILE).stat().st_size
     starting = f"starting {len(system.agents)} agents"
     if external := writer.plan.external:
         starting = f"waiting for {', '.join(external.names)}"
-    return f"clearing; {size / 1000:,.0f} kB exchanged" if size else starting
+    return f"clearing; {search or f'{size / 1000:,.0f} kB exchanged'}" if size else starting

@@ -8,6 +8,7 @@ from ..results.outline import ac_table
 from ..results.result import Result
 from ..results.summary import Summary
 from ..results.wording import (
+    bound_in_words,
     counted,
     label_of,
     lead_of,
@@ -132,8 +133,8 @@ def remarks_of(summary: Summary) -> Iterator[str]:
     if summary.non_served and summary.non_served.mwh:
         lacking = summary.non_served
         yield f"{number(lacking.mwh, 3)} MWh are not served, for {number(lacking.cost)} € more."
-    if (bound := summary.extra_cost_bound) is not None:
-        yield f"The cost is at most {number(bound)} € above the common market's."
+    if summary.extra_cost_bound is not None:
+        yield f"{bound_in_words(summary)}."
     if len(summary.periods) > 1 and any(p.total_cost is not None for p in summary.periods):
         count = counted(len(summary.periods), "period")
         how = "cleared a day at a time" if summary.linked else "independent of each other"

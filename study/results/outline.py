@@ -8,6 +8,7 @@ from .summary import ControlUse, Summary
 from .wording import (
     UNSAFE_UNDER_AC,
     accounts_in_words,
+    bound_in_words,
     counted,
     figure,
     label_of,
@@ -81,7 +82,7 @@ def _remarks(summary: Summary) -> Iterator[str]:
     ) >= 5e-4:
         yield f"The TSO's forecast of a substation's flow is off by up to {figure(error_mw, 3)} MW"
     if summary.extra_cost_bound is not None:
-        yield f"That is at most {figure(summary.extra_cost_bound)} € above the common market's cost"
+        yield bound_in_words(summary)
     if summary.is_cleared and summary.operators:
         yield summary.at_cleared_prices
 

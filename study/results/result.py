@@ -101,6 +101,11 @@ class Result:
         return self._summary.total_cost
 
     @property
+    def extra_cost_bound(self) -> float | None:
+        """The most by which `total_cost` can exceed that of `common`, if the scheme proves that."""
+        return self._summary.extra_cost_bound
+
+    @property
     def converged(self) -> bool | None:
         """None unless the scheme iterates to convergence."""
         return self._summary.converged

@@ -282,11 +282,10 @@ def _unconverged(plan: Plan, summary: Summary) -> str:
         advice += ", or leave out --penalty, which then adapts"
     if any("primal_residual" in row for row in summary.history):
         count = most or count  # It keeps its last iterations to make the ports meet.
-    elif summary.linked and most and count < most:
-        advice = (
-            "where a battery would gain by going both ways, or a tap moves in steps, prices "
-            "cannot prove an optimum"
-        )
+    elif most and count < most:
+        advice = "its bounds had stopped closing in"
+        if plan.scheme == "exact" and plan.options.get("max_iterations") is None:
+            advice += "; give --max-iterations to search on, or use --scheme flow-based"
     count = min(count, most or count)
     return (
         f"{plan.scheme} did not converge in {counted(count, 'iteration')}, so a lower cost may "

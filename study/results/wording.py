@@ -133,3 +133,14 @@ def which_repeat(summary: Summary) -> str:
     if summary.settings.repeat == 1 or not last:
         return "It was rehearsed first, with all bids at cost"
     return f"These figures are of repeat {last:,}" + ", after a rehearsal at cost" * rehearsed
+
+
+def bound_in_words(summary: Summary) -> str:
+    """One sentence, for a run that has an `extra_cost_bound`."""
+    cost, gap = summary.total_cost or 0.0, summary.extra_cost_bound or 0.0
+    share = f", or {fixed(100 * gap / abs(cost), 2)} %" if gap < abs(cost) else ""
+    sure = "As far as a local search of AC can prove, the" if summary.ac_grids else "The"
+    return (
+        f"{sure} common market costs at least {figure(cost - gap)} €, so the gap to the optimum "
+        f"is at most {figure(gap)} €{share}"
+    )

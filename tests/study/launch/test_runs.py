@@ -11,6 +11,7 @@ import pytest
 from commands import edit
 from harness import play
 from systems import ONE_PERIOD, bid, feeders, random_system
+from systems_mixed import negative_day
 
 from flexrelay.protocols.catalogue import built_in
 from flexrelay.study import Comparison, InputError, Launcher, Result, compare, run
@@ -156,3 +157,22 @@ def test_nothing_is_measured_against_an_unsafe_benchmark(launcher, tmp_path):
     case = feeders(2, [bid("scarce", "tso", "t", "up", 1, 10)]).write(tmp_path / "case")
     table = compare(case, schemes=["multilevel"], non_served_price=50, launcher=launcher).table
     assert list(table.non_served_mwh) == [1, 1] and table.inefficiency.isna().all()
+
+
+def test_a_long_search_shows_its_bounds_as_it_goes(launcher, tmp_path):
+    said, case = [], negative_day(1).write(tmp_path / "case")
+    slow = {"latency": 150, "max_iterations": 4, "progress": lambda *told: said.append(told[2])}
+    result = run(case, "exact", launcher=launcher, out=tmp_path / "run", **slow)
+    rows = json.loads((tmp_path / "run" / "result.json").read_text())["history"]
+    lines = {
+        f"clearing; iteration {i}, best cost {row['upper_bound']:,.2f} €, "
+        f"bound {row['lower_bound']:,.2f} €"
+        for i, row in enumerate(rows, 1)
+    }
+    shown = {line for line in said if "iteration" in line}
+    assert shown and shown <= lines and not list(tmp_path.glob("run/*/search.txt"))
+    cost, gap = result.total_cost, result.extra_cost_bound
+    assert (
+        f"The common market costs at least {cost - gap:,.2f} €, so the gap to the optimum is at "
+        f"most {gap:,.2f} €, or {100 * gap / cost:.2f} %"
+    ) in " ".join(str(result).split())
