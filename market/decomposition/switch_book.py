@@ -7,6 +7,8 @@ branch: it bans one side, and then the other. It learns nothing else of a switch
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping
 
+from ..errors import RunError
+
 OWN = ""
 Bans = Mapping[str, frozenset[int]]
 """The sides that may not be used: by DSO below, and under `OWN` those of one's own program."""
@@ -49,6 +51,8 @@ class SwitchBook:
         """By the sides that its parent has banned."""
         keys, bans = list(self._numbers), defaultdict[str, set[int]](set)
         for side in banned:
+            if not 0 <= side < 2 * len(keys) or side ^ 1 in banned:
+                raise RunError(f"the side {side} is banned, but was never told, or so is its other")
             owner, switch = keys[side // 2]
             bans[owner].add(2 * switch + side % 2)
         return {owner: frozenset(sides) for owner, sides in bans.items()}

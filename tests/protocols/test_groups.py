@@ -88,7 +88,7 @@ def test_independent_periods_ask_side_by_side(seed, tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_random_cascades(periods, seed, tmp_path):
     spec = with_ties(random_cascade(seed, 2 + seed % 2, reserves=True), seed, periods, 6 - periods)
-    judge(spec, spec.write(tmp_path / "case"), [*BEST[: 2 + (periods == 1)], *OTHERS[1:]])
+    judge(spec, spec.write(tmp_path / "case"), [*BEST, *OTHERS[1:]])
 
 
 @pytest.mark.parametrize(
@@ -165,13 +165,12 @@ def blocks(operator, count):
 
 
 @pytest.mark.slow
-def test_many_indivisible_bids_under_a_dso(tmp_path):
-    spec = chain(1.1, [*blocks("low", 8), *RESERVES])
-    exact = play(spec.write(tmp_path / "few"), "exact")
+@pytest.mark.parametrize("count", [8, 14])
+def test_many_indivisible_bids_under_a_dso(count, tmp_path):
+    spec = chain(1.1, [*blocks("low", count), *RESERVES])
+    exact = play(spec.write(tmp_path / "case"), "exact")
     assert exact.status == "safe"
     assert exact.cost == pytest.approx(common_cost(spec, margins), rel=1e-3)
-    with pytest.raises(UnsupportedError, match="too many curves"):
-        play(chain(1.1, [*blocks("low", 14), *RESERVES]).write(tmp_path / "many"), "exact")
 
 
 @pytest.mark.parametrize("size", [1e-3, 1, 1e3])
@@ -260,7 +259,6 @@ def test_what_needs_a_convex_cost_says_so(tmp_path):
     with pytest.raises(UnsupportedError, match="--max-points needs divisible bids"):
         play(case, "exact", max_points=3)
     stored = day([1, 2], asset("battery", 1, 5, energy_mwh=1), bids=bids).write(tmp_path / "day")
-    with pytest.raises(UnsupportedError, match="use --scheme flow-based"):
-        play(stored, "exact")
     # The battery starts half full and gives that at 5. Bid a gives the rest at 10.
-    assert play(stored, "flow-based").cost == pytest.approx(0.5 * 5 + 2.5 * 10)
+    for scheme in ("flow-based", "exact"):
+        assert play(stored, scheme).cost == pytest.approx(0.5 * 5 + 2.5 * 10)

@@ -52,11 +52,11 @@ def test_a_smaller_gap_gives_the_common_cost(tmp_path):
     assert play(case, "exact", gap=1e-8).cost == pytest.approx(least, rel=2e-7)
 
 
-def test_bounds_that_prices_cannot_close_are_not_called_converged(tmp_path):
+def test_branching_closes_bounds_that_prices_cannot(tmp_path):
     """Two operators' batteries would both gain by going both ways."""
     spec, case, least = drawn(19, tmp_path, negative=True, at_tso=True)
     played = play(case, "exact")
-    assert played.summary.converged is False and "both ways" in played.summary.warnings[0]
+    assert played.summary.converged and played.cost <= least + 1e-3 * abs(least)
     assert not faults(spec, played)
     assert_bounded(played, least)
 
