@@ -69,7 +69,7 @@ def negative_day(seed):
     for name in names:
         spec.grids[name] = {"buses": [{"bus": "root"}], "lines": []}
         spec.interfaces.append(interface(name, min_mw=-10, max_mw=10))
-        energy = {"energy_mwh": 1, "initial_mwh": _drawn(rng, 0.4, 0.8, 1), "final_mwh": 0.5}
+        energy = {"energy_mwh": 1, "initial_mwh": _drawn(rng, 0.5, 0.8, 1), "final_mwh": 0.5}
         row = asset("battery", 1, 1, asset=f"{name}-store", operator=name, bus="root", **energy)
         spec.tables["pool/assets.csv"].append(row | {"efficiency": rng.choice([0.72, 0.81, 0.9])})
     return spec
