@@ -19,7 +19,7 @@ from ..protocols.steps.joint_admm import PortProposal, PortWish
 from ..protocols.steps.joint_search import ChosenStep, PossibleSteps
 
 _ROUNDING, _MOST_BENDS = 1e-6, 100
-_LAST_STAGES = ("keep", "fail", "stop")
+_BARE_STAGES = ("return", "keep", "fail", "stop")
 
 
 class PortWatch:
@@ -31,7 +31,7 @@ class PortWatch:
         self._offers: list[int] = []
         self._moves = self._effects = 0
         self._has_region = False
-        self._has_wished = False
+        self._has_wished = self._has_best = False
 
     def note(self, message: Message) -> None:
         self._has_region |= isinstance(message, FlowRegion)
@@ -40,6 +40,7 @@ class PortWatch:
         elif isinstance(message, PossibleSteps):
             self._moves = len(message.leeway.moves)
             self._effects = _effect_count(message.leeway.response)
+        self._has_best |= isinstance(message, ChosenStep) and message.step.is_best
         self._has_wished |= isinstance(message, PortWish)
 
     def faults(self, message: Message) -> Iterator[str]:
@@ -52,8 +53,10 @@ class PortWatch:
             case PossibleSteps():
                 yield from _faults_in_response(message.leeway.response, self._axes)
                 yield from _faults_in_leeway(message.leeway, self._offers)
-            case ChosenStep() if message.step.stage not in _LAST_STAGES:
+            case ChosenStep() if message.step.stage not in _BARE_STAGES:
                 yield from self._faults_in_step(message.step)
+            case ChosenStep() if message.step.stage == "return" and not self._has_best:
+                yield "a return needs an earlier step with is_best"
             case FlowRegion() if not (message.parts and all(message.parts)):
                 yield "parts needs at least one part, and each at least one point"
             case FlowRegion() if any(sum(p[3:]) < 0 for part in message.parts for p in part):
@@ -126,14 +129,17 @@ def _faults_in_leeway(leeway: Leeway, offers: list[int]) -> Iterator[str]:
         )
     if any(b.spans_day > a.spans_day for a, b in pairwise(moves)):
         yield "the moves with spans_day must come first"
+    chosen = {(move.group, bool(move.choice)) for move in moves}
+    if len(chosen) > len(dict(chosen)):
+        yield "all plans of a group need a choice, or none"
     for i, move in enumerate(moves):
         yield from _miscounted(f"moves[{i}].effects", move.effects, count, "effect")
         if move.low > move.high + _ROUNDING:
             yield f"moves[{i}] has low above high"
         if move.offer is None and (move.now, move.low, move.high) != (0, 0, 1):
             yield f"moves[{i}] is a plan, which has no now, low or high"
-        if move.offer is not None and (move.cost or move.group or move.spans_day):
-            yield f"moves[{i}] is an offer, which has no cost, group or spans_day"
+        if move.offer is not None and (move.cost or move.group or move.spans_day or move.choice):
+            yield f"moves[{i}] is an offer, which has no cost, group, choice or spans_day"
 
 
 def _faults_in_feeds(message: GridAndBids, dso: str, system: System) -> Iterator[str]:

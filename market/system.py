@@ -4,7 +4,7 @@ import hashlib
 import struct
 from collections.abc import Mapping
 from functools import cached_property, partial
-from typing import Literal, NamedTuple, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 import msgspec
 from msgspec.structs import asdict, astuple, replace
@@ -168,7 +168,7 @@ class System(Record, frozen=True, dict=True):
             else replace(at, min_mvar=None, max_mvar=None)
             for at in self.interfaces
         )
-        fields = asdict(self) | {"interfaces": interfaces}
+        fields: dict[str, Any] = asdict(self) | {"interfaces": interfaces}
         return _Joined(**fields, stated=self.listing())
 
     @cached_property

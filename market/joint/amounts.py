@@ -2,12 +2,13 @@
 
 from collections import defaultdict
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
 from ..arrays import Indices, Vector
-from ..bids.bid import NEGLIGIBLE_MW, Bid, Offer, sign
-from ..bids.groups import is_dependent
+from ..bids.bid import NEGLIGIBLE_MW, sign
+from ..bids.groups import groups_of, is_dependent, least_activation_mw
 from ..bids.links import linked_keys
 from ..formulations.bid_variables import PULLS, filled_in_order
 from ..formulations.network import Period
@@ -26,8 +27,6 @@ class Amounts:
         self.volumes = self.high.copy()
         self.low, self.now, self.is_held = 0 * self.high, 0 * self.high, False
         self.costs = np.array([sign(bid.direction) * bid.price for bid in self.bids])
-        self.jumps = np.array([min(bid.stops, default=bid.min_mw) for bid in self.bids])
-        """How far each may move as it is rounded."""
         self.pulls = np.array([PULLS.get(bid.unit, 0.0) for bid in self.bids])
         firsts = [FIRST_STRIDES[bid.unit] * bid.volume_mw + NEGLIGIBLE_MW for bid in self.bids]
         firsts, (ups, downs) = np.array(firsts), self._pairs
@@ -38,6 +37,12 @@ class Amounts:
         """A control's two bids step as one, so that they never need to cancel."""
         reach, net = scale * self.strides.radius, self._net(self.now.clip(self.low, self.high))
         return (net - reach).clip(self.low, self.high), (net + reach).clip(self.low, self.high)
+
+    def wide_box(self) -> tuple[Vector, Vector]:
+        """A choice may take any jump, and the other bids need room to make up for it."""
+        is_control = np.array([bid.unit != "mw" for bid in self.bids], bool) & ~self.is_chosen
+        reach, net = np.where(is_control, 2 * self.strides.first, np.inf), self._net(self.now)
+        return (net - reach).clip(0.0, self.volumes), (net + reach).clip(0.0, self.volumes)
 
     def move(self, amounts: Vector, scale: float | None) -> None:
         """With the `scale` of this step, the strides adapt to it."""
@@ -82,21 +87,46 @@ class Amounts:
             gain = sign(bid.direction) * gains[bid.changer]
             if gain > _NEAR and min(abs(gain - stop) for stop in bid.stops) > _NEAR:
                 return False
-        return not any(min(now[a].max(), now[b].max()) > _NEAR for a, b in self._opposites())
+        return not any(min(now[a].max(), now[b].max()) > _NEAR for a, b in self._opposites)
 
     def hold(self) -> None:
         """Keep to the choices of the present amounts, which must be whole."""
-        self.low, self.high, self.is_held = 0 * self.volumes, self.volumes.copy(), True
-        now, low, high = self.now, self.low, self.high
-        for i, bid in enumerate(self.bids):
-            if bid.stops or is_dependent(bid):
-                low[i] = high[i] = now[i]
-            elif bid.min_mw:
-                low[i], high[i] = (bid.min_mw, high[i]) if now[i] > _NEAR else (0.0, 0.0)
-        for sides in self._opposites():
-            idle, busy = sorted(sides, key=lambda side: now[side].max())
-            high[idle], high[busy] = 0.0, high[busy] * (now[busy].max() > _NEAR)
+        (self.low, self.high), self.is_held = self.choice_of(self.now), True
 
+    def choice_of(self, amounts: Vector) -> tuple[Vector, Vector]:
+        """The box around these whole amounts in which no other choice is needed."""
+        low, high, is_on = 0 * self.volumes, self.volumes.copy(), amounts > _NEAR
+        for i in self.switched:
+            low[i], high[i] = (least_activation_mw(self.bids[i]), high[i]) if is_on[i] else (0, 0)
+        for kind, keys in groups_of(self.period.bids):
+            places = [self._places[key] for key in keys]
+            for before, part in pairwise(places) if kind == "multipart" else ():
+                low[before] = high[before] if is_on[part] else low[before]
+        for i in self._stepped:
+            stops = (0.0, *self.bids[i].stops)
+            low[i] = high[i] = min(stops, key=lambda stop, x=amounts[i]: abs(stop - x))
+        for sides in self._opposites:
+            idle, busy = sorted(sides, key=lambda side: amounts[side].max())
+            high[idle], high[busy] = 0.0, high[busy] * is_on[busy].any()
+        return low, high
+
+    @cached_property
+    def switched(self) -> list[int]:
+        """The places of the bids whose rules ask whether they clear at all."""
+        each = enumerate(self.bids)
+        return [i for i, b in each if b.min_mw or b.exclusive or b.multipart or b.mark or b.needs]
+
+    @cached_property
+    def is_chosen(self) -> np.ndarray:
+        """Whether a choice bounds it."""
+        sides = (i for sides in self._opposites for side in sides for i in side)
+        return np.isin(np.arange(self.now.size), [*self.switched, *self._stepped, *sides])
+
+    @cached_property
+    def _stepped(self) -> list[int]:
+        return [i for i, bid in enumerate(self.bids) if bid.stops]
+
+    @cached_property
     def _opposites(self) -> list[tuple[list[int], list[int]]]:
         """The places of bids of which only one side may clear."""
         pairs: defaultdict[object, tuple[list[int], list[int]]] = defaultdict(lambda: ([], []))
@@ -107,14 +137,6 @@ class Amounts:
             for key in link.weights.keys() & self._places.keys():
                 pairs[k][link.weights[key] > 0].append(self._places[key])
         return list(filter(all, pairs.values()))
-
-
-def rounding_box(bid: Bid | Offer, is_linked: bool, low: float, high: float) -> tuple[float, float]:
-    """A choice may take any jump, and the other bids need room to make up for it."""
-    if bid.stops or bid.min_mw or bid.one_way or is_dependent(bid) or is_linked:
-        return 0.0, bid.volume_mw
-    room = ROUNDING_STRIDE * bid.volume_mw
-    return max(low - room, 0.0), min(high + room, bid.volume_mw)
 
 
 ROUNDING_STRIDE = 0.3

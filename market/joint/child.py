@@ -1,8 +1,10 @@
 """A DSO's part in the search for the joint optimum, in one period."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
+from msgspec.structs import replace
 
 from ..arrays import Vector
 from ..bids.bid import sign
@@ -42,7 +44,10 @@ class Child:
         self._side_prices = np.zeros(len(self._sides) + len(self._held))
         self._sent: set[int] = set()
         self._met: set[int] = set()
+        """The limits that have had a price, or that steps have twice broken for want of a row."""
+        self._missed: set[int] = set()
         self.nodal_prices: dict[str, float] = {}
+        self._best: tuple[Any, ...] = ()
 
     def look(self, told: Mapping[str, Leeway]) -> Leeway:
         """Run the power flow, and find the rows. The moves are left for the caller to add."""
@@ -54,7 +59,7 @@ class Child:
             own.strides.adapt(0 * own.now, 1.0, subtree.share)
         moves = [move for sent in below for move in sent.moves]
         self.now = np.r_[own.now, [move.now for move in moves]]
-        low, high = own.box(self.step.scale)
+        low, high = own.wide_box() if self.step.stage == "choose" else own.box(self.step.scale)
         self.low, self.high = (
             np.r_[low, [m.low for m in moves]],
             np.r_[high, [m.high for m in moves]],
@@ -71,18 +76,18 @@ class Child:
         prices = np.r_[prices, [p for sent in below for p in sent.row_prices], self._side_prices]
         uses = rows[:, first:]
         most = np.maximum(uses * (self.low - self.now), uses * (self.high - self.now)).sum(axis=1)
-        most += abs(uses[:, : own.now.size]) @ own.jumps
         most += abs(rows[:, 1:first]) @ self.swings + 1e-6
         at_risk, count = rows[:, 0] + most > 0, len(state.watched)
-        # Of its own many like limits it sends the tightest, and those that have ever mattered.
+        # Of its own many like limits it sends the tightest, the broken, and those that have mattered.
         watched, over = list(state.watched), state.excess / state.tolerance
         ranks = np.argsort(np.argsort(-rows[:count, 0] / most[:count], kind="stable"))
         self._met.update(own for own, price in zip(watched, prices, strict=False) if price > 0)
-        self._met.update(own for own in watched if over[own] > 0.1 and self.step.axes)
-        is_met = np.isin(watched, list(self._met))
+        broken = {own for own in watched if over[own] > 0.1} if self.step.axes else set()
+        self._met.update((broken - self._sent) & self._missed)
+        self._missed |= broken - self._sent
+        is_met = np.isin(watched, list(self._met | broken))
         at_risk[:count] &= is_met | (ranks < _MOST_ROWS + is_met.sum())
         self._kept = np.flatnonzero(at_risk | (prices > 0))
-        self.unsent = np.delete(rows[:count], self._kept[self._kept < count], 0)
         self.rows, self.row_prices = rows[self._kept], prices[self._kept]
         bends = subtree.table[subtree.bends]
         self._mixes = strongest(bends[:, 1:], np.r_[self.swings, self.high - self.low], MOST_BENDS)
@@ -131,13 +136,18 @@ class Child:
         nodal_prices, prices = subtree.prices(on_port, on_table)
         # Within the last short strides, a price may be that of a bid which is not at the margin.
         self.nodal_prices = self.nodal_prices if before.stage == "finish" else nodal_prices
+        if step.is_best:
+            known = (self._own_prices, self._side_prices, self.nodal_prices)
+            self._best = (step, own.now, subtree.ports, *known)
+        shares = {dso: tuple(amounts[places].tolist()) for dso, places in subtree.moves.items()}
         return {
-            dso: Step(
-                step.stage,
-                axes,
-                tuple(amounts[subtree.moves[dso]].tolist()),
-                prices[dso],
-                step.scale,
-            )
+            dso: replace(step, axes=axes, amounts=shares[dso], prices=prices[dso])
             for dso, axes in subtree.ports.items()
         }
+
+    def go_back(self) -> None:
+        """To the best dispatch so far."""
+        step, self.own.now, self.subtree.ports, *known = self._best
+        self._own_prices, self._side_prices, self.nodal_prices = known
+        self.step, self.subtree.axes = replace(step, stage="search"), np.array(step.axes)
+        self.own.hold()

@@ -4,10 +4,14 @@ grid, and with each DSO's response and moves."""
 import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
+from typing import NoReturn, cast
 
 import numpy as np
+from msgspec.structs import replace
 
+from ..arrays import Vector
 from ..bids.clearing import Clearing
+from ..bids.groups import is_dependent
 from ..bids.links import linked_keys
 from ..clearing.model import OperatorModel
 from ..clearing.period import PeriodModel
@@ -17,21 +21,26 @@ from ..formulations.joint_network import MISSED, JointNetwork
 from ..formulations.network import Period
 from ..ports import Axes
 from ..solvers.backends import Solution
-from ..solvers.strides import Progress, Stage
+from ..solvers.choices import Trials, has_few_taps, stops_as_binaries
+from ..solvers.strides import Progress
 from ..solvers.successive import Pace
-from .amounts import ROUNDING_STRIDE, Amounts, rounding_box
+from .amounts import Amounts
 from .moves import Attached, add_plans, attach, release
-from .response import Leeway, Response, Step
+from .response import Leeway, Response, Stage, Step
 
 # In MW, Mvar, per cent and hundredths of a radian: the two sides of a port agree within this.
 AGREED = 1e-4
 # Of its own grid, the TSO takes so many steps for each of the DSOs'.
-_OWN_STEPS = {"search": 3, "round": 3, "finish": 6}
+_OWN_STEPS = {"search": 3, "finish": 6}
 _FIRST_STEPS, _PATIENCE = 8, 16
 # The last so many iterations finish, and before them some round, however far the search has come.
-_FINISHING, _ROUNDING = 3, 2
+_FINISHING, _ROUNDING = 3, 3
 # With no safe dispatch by then, it looks for one for so many more.
-_GRACE, _MOST_ROUNDINGS = 10, 4
+_GRACE = 10
+# Of the cost: DSOs offer at least the choices that cost so much more than their best.
+_REGRET = 0.02
+# Times what is negligible: where a step is slow, only choices that lose so much are made again.
+_DEAR = 15
 Told = Sequence[Mapping[str, Leeway]]
 """By period, then by DSO."""
 
@@ -55,9 +64,15 @@ class Master:
         self._own, self._progress = list(map(Amounts, periods)), Progress(gap, _PATIENCE)
         self.clearings: list[Clearing] = []
         self.priced_as: list[Clearing] = []
-        self.converged, self._is_safe, self._roundings, self._missed = True, False, 0, 0
-        self.cost = self.mismatch = self._unrounded = math.inf
-        self.blamed = ""
+        self.converged, self._is_safe, self._missed = True, False, 0
+        self.cost = self.mismatch = math.inf
+        self.blamed, self.doubt = "", 0.0
+        """The share of the cost that other whole choices might have saved."""
+        self._stage: Stage = "search"
+        self._trials: Trials | None = None
+        self._is_settled, self._enough = False, -math.inf
+        """With choices that cost no more, it tries no others."""
+        self._best: list[tuple[Vector, Vector | None]] = []
 
     def answer(self, told: Told) -> list[dict[str, Step]]:
         """At the stage `keep`, power flows have confirmed the `clearings` of the step before."""
@@ -67,30 +82,28 @@ class Master:
         if ending := self._ending(told, is_whole):
             return [dict.fromkeys(own, Step(ending)) for own in told]
 
-        is_finishing = progress.stage == "finish"
-        is_due = is_finishing or progress.is_within(10.0) or self._left <= _FINISHING + _ROUNDING
-        rounds = self._rounds_again() if self._roundings else is_due and not is_whole
+        is_finishing, rounds = progress.stage == "finish", self._stage == "choose"
         model, attached = self._model(told, rounds)
-        solution = self._solve(model, rounds)
+        base_cost, held = math.fsum(sent.cost for sent in every), self._held(model)
+        solution = self._choose(model, held, base_cost) if rounds else self._solve(model)
+        if not solution:
+            return [dict.fromkeys(own, Step(self._go_back())) for own in told]
         self.clearings = model.read([solution] * len(told))
         self.priced_as = self.priced_as if is_finishing else self.clearings
-        self.cost = solution.objective + math.fsum(sent.cost for sent in every)
+        self.cost = solution.objective + base_cost
         self._note_own(model, solution, rounds)
         self._note_misses(model, solution, attached)
-        stage = self._next_stage(rounds, any(sent.grew for sent in every))
+        progress.note(self.cost, bool(self._missed), any(sent.grew for sent in every))
+        common = self._next_step(solution, held, is_whole)
+        self._stage = common.stage
 
         def step(axes: Axes, own: Attached) -> Step:
             amounts = tuple(solution.values[move] for move in own.moves)
             prices = tuple(solution.duals[row] + 0.0 for row in own.rows)
-            return Step(stage, axes, amounts, prices, progress.scale)
+            return replace(common, axes=axes, amounts=amounts, prices=prices, scale=progress.scale)
 
         pairs = zip(self.clearings, attached, strict=True)
         return [{dso: step(at.ports[dso], own) for dso, own in each.items()} for at, each in pairs]
-
-    @property
-    def rounding_share(self) -> float:
-        """Of the cost: what the whole choices have added to that of a mix."""
-        return (self.cost - self._unrounded) / max(abs(self.cost), 1.0) if self._roundings else 0.0
 
     def _ending(self, told: Told, is_whole: bool) -> Stage | None:
         progress, every = self._progress, [sent for own in told for sent in own.values()]
@@ -99,13 +112,70 @@ class Master:
         self.mismatch = max(gaps, default=math.inf)
         is_safe = self._is_safe and all(sent.is_safe and sent.response.solved for sent in every)
         rests = progress.stage == "finish" or progress.is_within(1.0)
-        if is_safe and is_whole and self.mismatch <= AGREED and (rests or self._left <= 0):
+        is_last = self._stage != "return" and (self._is_settled or not self._trials)
+        is_sound = is_safe and is_whole and self.mismatch <= AGREED
+        if is_sound and is_last and (rests or self._left <= 0):
             self.converged &= rests
             return "keep"
         if progress.stage == "fail":
             # Other choices than those that were tried might keep the limits.
-            return "stop" if self._roundings else "fail"
+            return "stop" if self._trials else "fail"
         return "stop" if self._left <= -_GRACE else None
+
+    def _next_step(self, solution: Solution, held: Sequence[int], is_whole: bool) -> Step:
+        """What all DSOs are told alike."""
+        progress, trials = self._progress, self._trials
+        is_late = self._left <= _FINISHING + _ROUNDING
+        if self._stage == "choose":
+            progress.resume()
+            self._missed = 0
+            return Step("round")
+        is_due = progress.stage == "finish" or progress.is_within(10.0) or is_late
+        if not trials and not is_whole and is_due and (is_late or not self._missed):
+            self._trials = Trials(self.cost, progress.gap / 3)
+            return self._choosing(False)
+        rests = progress.is_within(1.0) or (is_late and not self._missed)
+        if trials and not self._is_settled and (rests or self._missed >= 2):
+            if is_best := trials.note(solution, self.cost, not self._missed, held):
+                states = (own.state and own.state.at for own in self._periods)
+                self._best = [(own.now, at) for own, at in zip(self._own, states, strict=True)]
+            if self._goes_on() or (self._best and not is_best):
+                return self._choosing(is_best)
+            self._settle()
+        if self._left <= _FINISHING and progress.stage == "search" and not self._missed:
+            progress.finish()
+            self.converged = False
+        return Step("search" if progress.stage == "fail" else progress.stage)
+
+    def _goes_on(self) -> bool:
+        assert self._trials
+        has_time = self._left > 2 * _FINISHING + _ROUNDING and self._trials.best > self._enough
+        return self._trials.go_on and (has_time or not self._best)
+
+    def _choosing(self, is_best: bool) -> Step:
+        assert self._trials
+        self._progress.resume()
+        lost = self._trials.best - self._trials.relaxed if self._best else 0.0
+        least = _REGRET * abs(self._trials.relaxed) + self._trials.slack
+        return Step("choose", is_best=is_best, regret=float(f"{max(lost, least):.0e}"))
+
+    def _settle(self, is_proven: bool = False) -> None:
+        """On the best choices so far. They are proven if a MILP over all bids finds no better."""
+        assert self._trials
+        self._is_settled, lost = True, self._trials.best - self._trials.relaxed
+        self.doubt = 0.0 if is_proven else lost / max(abs(self._trials.best), 1.0)
+
+    def _go_back(self) -> Stage:
+        assert self._trials
+        for own, period, (now, at) in zip(self._own, self._periods, self._best, strict=True):
+            own.now = now
+            own.hold()
+            if period.state and at is not None:
+                period.state.toward(at)
+        self._stage, self._missed, self.cost = "return", 0, self._trials.best
+        self._progress.note(self.cost, False, False)
+        self._progress.resume()
+        return "return"
 
     def _note_misses(
         self, model: OperatorModel, solution: Solution, attached: Sequence[Mapping[str, Attached]]
@@ -121,27 +191,6 @@ class Master:
         self._is_safe, self._missed = self._is_safe and not misses, (self._missed + 1) * misses
         self.blamed = self._blame(model, solution, worst) if misses else ""
 
-    def _next_stage(self, rounds: bool, grew: bool) -> Stage:
-        progress = self._progress
-        progress.note(self.cost, bool(self._missed), grew)
-        if rounds:
-            progress.resume()
-            self._roundings, self._missed = self._roundings + 1, 0
-            return "round"
-        self._unrounded = self._unrounded if self._roundings else self.cost
-        if self._left <= _FINISHING and progress.stage == "search" and not self._missed:
-            progress.finish()
-            self.converged = False
-        return "search" if progress.stage == "fail" else progress.stage
-
-    def _rounds_again(self) -> bool:
-        """If the choices, which were made with fewer limits in sight, are unsafe or dear."""
-        if self._missed >= 2:
-            return self._roundings < _MOST_ROUNDINGS
-        is_dear = self.rounding_share > 5 * self._progress.gap
-        is_due = self._progress.is_within(10.0) and self._left > _FINISHING + _ROUNDING
-        return self._roundings == 1 and is_dear and is_due
-
     def _model(self, told: Told, rounds: bool) -> tuple[OperatorModel, list[dict[str, Attached]]]:
         model, attached = self._build(self._periods), [dict[str, Attached]() for _ in told]
         program = model.program
@@ -153,7 +202,7 @@ class Master:
             plans = None if model.periods[0].below[dso].offers else add_plans(program, day)
             for t, (period, sent) in enumerate(zip(model.periods, day, strict=True)):
                 port = release(period, dso, sent.response)
-                moves = plans[t] if plans else self._offers(period, port, sent, rounds)
+                moves = plans[t] if plans else self._offers(period, port, sent)
                 attached[t][dso] = attach(program, port, sent, moves, price)
         for period, own in zip(model.periods, self._own, strict=True):
             each = zip(
@@ -167,35 +216,61 @@ class Master:
         return model, attached
 
     @staticmethod
-    def _offers(period: PeriodModel, port: PortBelow, sent: Leeway, rounds: bool) -> list[int]:
-        offers, variables = port.offers, []
-        assert offers
-        for move in sent.moves:
-            key, box = move.offer or 0, (move.low, move.high)
-            if rounds:
-                box = rounding_box(offers.bids[key], key in linked_keys(offers.links), *box)
-            variables.append(offers.variables[key])
-            period.program.set_bounds(variables[-1], *box)
+    def _offers(period: PeriodModel, port: PortBelow, sent: Leeway) -> list[int]:
+        assert port.offers
+        variables = [port.offers.variables[move.offer or 0] for move in sent.moves]
+        for variable, move in zip(variables, sent.moves, strict=True):
+            period.program.set_bounds(variable, move.low, move.high)
         return variables
 
-    def _solve(self, model: OperatorModel, rounds: bool) -> Solution:
+    @staticmethod
+    def _held(model: OperatorModel) -> list[int]:
+        """The variables that choices may bound, if it has every bid's."""
+        if not all(port.offers for port in model.periods[0].below.values()):
+            return []
+        return [
+            bids.variables[key]
+            for period in model.periods
+            for bids in period.every_bid()
+            for linked in [linked_keys(bids.links)]
+            for key, bid in bids.bids.items()
+            if bid.stops or bid.min_mw or bid.one_way or is_dependent(bid) or key in linked
+        ]
+
+    def _solve(self, model: OperatorModel) -> Solution:
         program, progress = model.program, self._progress
         steps = _OWN_STEPS[progress.stage] if self.clearings else _FIRST_STEPS
-        pace = Pace(enough=steps, is_lenient=True, progress=progress)
-        if rounds:
-            progress.resume()
-            for own in program.joint:
-                own.begin(ROUNDING_STRIDE)
-            found = program.solve(pace._replace(enough=0)) and program.solve_as_aimed(
-                pace._replace(enough=1)
-            )
-        else:
-            found = program.solve(pace, relaxed=True)
-        if not found:
-            model.periods[0].fail() if len(model.periods) == 1 else model.solve()
-            raise InfeasibleError(model.periods[0].suspects().failure)
+        found = program.solve(Pace(enough=steps, is_lenient=True, progress=progress), relaxed=True)
         self._is_safe = not program.stuck
-        return found
+        return found or self._fail(model)
+
+    def _choose(
+        self, model: OperatorModel, held: Sequence[int], base_cost: float
+    ) -> Solution | None:
+        """None if no other choices than the best so far are worth a trial."""
+        program, trials = model.program, self._trials
+        assert trials
+        if self._best and not self._goes_on():
+            return self._settle()
+        pace = Pace(enough=0, is_lenient=True, progress=self._progress)
+        for own in program.joint:
+            own.begin(1.0)
+        near = program.solve(pace, relaxed=True) if has_few_taps(program) else None
+        with stops_as_binaries(program, near), trials.choosing(program, held):
+            found, sees_all = program.solve(pace), bool(held) and not program.stepped
+        if program.stepped and not near:
+            self._enough = trials.relaxed + _DEAR * trials.slack
+        if self._best and not (found and trials.promises(found.objective + base_cost)):
+            return self._settle(is_proven=sees_all)
+        for own in program.joint if found else ():
+            own.follow(cast(Solution, found), False)
+        self._is_safe = False
+        return found or self._fail(model)
+
+    @staticmethod
+    def _fail(model: OperatorModel) -> NoReturn:
+        model.periods[0].fail() if len(model.periods) == 1 else model.solve()
+        raise InfeasibleError(model.periods[0].suspects().failure)
 
     def _note_own(self, model: OperatorModel, solution: Solution, rounds: bool) -> None:
         for t, (period, own) in enumerate(zip(model.periods, self._own, strict=True)):

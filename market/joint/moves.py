@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -18,21 +19,26 @@ from .response import Leeway, Move, Response
 _NEGLIGIBLE, _NEGLIGIBLE_EFFECT = 1e-9, 1e-7
 
 
-def add_plans(program: Program, day: Sequence[Leeway]) -> list[list[int]]:
-    """By period, a variable for the share of each."""
+def add_plans(program: Program, day: Sequence[Leeway], whole: bool = True) -> list[list[int]]:
+    """By period, a variable for the share of each. Unless `whole`, choices may be mixed."""
     spanning = [[move for move in own.moves if move.spans_day] for own in day]
     costs = np.sum([[move.cost for move in own] for own in spanning], axis=0)
-    linked = _shares(program, spanning[0], costs.tolist())
+    linked = _shares(program, spanning[0], costs.tolist(), whole)
     rests = (own.moves[len(linked) :] for own in day)
-    return [linked + _shares(program, own, [move.cost for move in own]) for own in rests]
+    return [linked + _shares(program, own, [move.cost for move in own], whole) for own in rests]
 
 
-def _shares(program: Program, plans: Sequence[Move], costs: Sequence[float]) -> list[int]:
-    shares, groups = [program.variable(0.0, 1.0, cost) for cost in costs], defaultdict(list)
+def _shares(
+    program: Program, plans: Sequence[Move], costs: Sequence[float], whole: bool
+) -> list[int]:
+    shares = [program.variable(0.0, 1.0, cost) for cost in costs]
+    groups: defaultdict[int, dict[int, list[tuple[int, float]]]] = defaultdict(dict)
     for plan, share in zip(plans, shares, strict=True):
-        groups[plan.group].append((share, 1.0))
-    for terms in groups.values():
-        program.row(terms, -math.inf, 1.0)
+        groups[plan.group].setdefault(plan.choice, []).append((share, 1.0))
+    for choices in groups.values():
+        program.row(chain(*choices.values()), 1.0 if any(choices) else -math.inf, 1.0)
+        for terms in choices.values() if whole and len(choices) > 1 else ():
+            program.equation([*terms, (program.binary(), -1.0)], 0.0)
     return shares
 
 

@@ -15,11 +15,15 @@ Offers = Mapping[tuple[str, int], int]
 
 
 class Offered:
-    """For the periods that clear as one, which have all just looked at their grids."""
+    """For the periods that clear as one."""
 
     def __init__(self, day: Sequence[Child], offers: Sequence[Offers]) -> None:
-        self._day, self._ids = day, list[list[int]]()
-        for child, ids in zip(day, offers, strict=True):
+        self._day, self._offers = day, offers
+
+    def plan(self) -> None:
+        """Once each period has looked at its grid."""
+        self._ids = list[list[int]]()
+        for child, ids in zip(self._day, self._offers, strict=True):
             own = (("", key) for key in child.own.period.bids)
             below = ((dso, m.offer or 0) for dso, sent in child.told.items() for m in sent.moves)
             self._ids.append([ids[place] for place in (*own, *below)])

@@ -1,9 +1,13 @@
 """What a DSO tells of itself and of all below it, near one operating point, and what it is told."""
 
+from typing import Literal
+
 from ..ports import Axes
 from ..record import Record
-from ..solvers.strides import Stage
 
+Stage = Literal["search", "choose", "round", "return", "finish", "keep", "fail", "stop"]
+"""After `choose`, the moves may reach any whole choice. A `round` takes one, which is then held,
+and a `return` goes back to the best so far."""
 Effects = tuple[float, ...]
 """On each of the port's axes that is not given, then on each row, and then on each bend."""
 
@@ -49,6 +53,8 @@ class Move(Record, frozen=True, omit_defaults=True):
     group: int = 0
     spans_day: bool = False
     """Such plans move the linked assets. They come first, and each has one share all day."""
+    choice: int = 0
+    """If a group's plans have one, those of a single choice take shares that sum to 1."""
 
 
 class Leeway(Record, frozen=True, omit_defaults=True):
@@ -79,3 +85,7 @@ class Step(Record, frozen=True, omit_defaults=True):
     prices: Effects = ()
     scale: float = 1.0
     """On the strides of the next step."""
+    is_best: bool = False
+    """With `choose`: whether the dispatch after this step is the one to `return` to."""
+    regret: float = 0.0
+    """With `choose`: a choice that costs more than this above the best is of no use."""

@@ -5,17 +5,17 @@ import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from itertools import zip_longest
 from typing import Any
 
 from .backends import MILP_LIMITS, Effort, MilpLimits, Solution, soften, solve_linear, solve_mixed
+from .choices import has_few_taps, with_choices
 from .model import WARM, Model
 from .priorities import solve_avoiding, with_nearest_duals
 from .stepping import Stepped, on_stops
 from .successive import FULL, Linearisation, Pace, settle
 from .switches import Side, Switches
 from .ties import Rank, lightest, may_tie, solve_model, weights_of
-from .together import Strider, stride, with_choices
+from .together import Strider, stride
 
 # A day's periods repeat the same prices, and the dual simplex stalls among so many ties.
 _DAY = f"{WARM} perturb_costs_in_dual_simplex:true"
@@ -199,7 +199,7 @@ class Program:
         """
         for own in (own for own in self.stepped if own.target is not None):
             own.aim(None)
-        if relaxed or not self.stepped:
+        if relaxed or not self.stepped or self._chooses_taps(pace):
             return self.solve_as_aimed(pace, relaxed=relaxed, untied=untied)
         if pace.progress or pace.is_lenient:
             return on_stops(self.stepped, None, lambda _: self.solve_as_aimed(pace, untied=untied))
@@ -238,26 +238,16 @@ class Program:
     def _solve_together(
         self, attempt: Callable[[bool, bool], Solution | None], pace: Pace, relaxed: bool
     ) -> tuple[Solution | None, bool]:
-        def search(pace: Pace, relaxed: bool = True) -> tuple[Solution | None, bool]:
+        def search(pace: Pace, relaxed: bool) -> tuple[Solution | None, bool]:
             return stride(self.joint, lambda: attempt(False, relaxed), max(self.prices), pace)
-
-        def hold(values: Sequence[int] = ()) -> None:
-            for (variable, high), value in zip_longest(self.integers.items(), values):
-                self.set_bounds(variable, *((0, high) if value is None else (value, value)))
-
-        def choose() -> tuple[int, ...] | None:
-            hold()
-            mixed = search(Pace(1.0, enough=0), relaxed=False)[0]
-            hold(choice := tuple(round(mixed.values[v]) for v in self.integers) if mixed else ())
-            return choice if mixed else None
 
         if pace.progress or relaxed:
             return search(pace, relaxed)
-        found, is_safe = result = search(pace)
-        if found and (is_safe or pace.is_lenient) and (self.integers or self.both_ways(found)):
-            result = with_choices(result, pace, search, choose, lambda own: not self.both_ways(own))
-            hold()
-        return result
+        return with_choices(self, search, pace, self._chooses_taps(pace))
+
+    def _chooses_taps(self, pace: Pace) -> bool:
+        """Whether their stops are among the choices of grids that are solved together."""
+        return bool(self.joint) and pace is FULL and has_few_taps(self)
 
     def solve_with(
         self, effort: Effort, as_aimed: bool = False, untied: bool = False

@@ -1,7 +1,7 @@
 """Solving a program that holds several grids, or a TSO's, by steps within `Strides`."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Protocol
 
@@ -12,7 +12,7 @@ from .successive import Attempt, Fit, Pace
 
 # A negligible share of the cost, and the radius of a start that needs no search.
 _GAP, _FINISHING = 3e-5, 0.1
-_MOST_STEPS, _PATIENCE, _MOST_CHOICES = 200, 40, 6
+_MOST_STEPS, _PATIENCE = 200, 40
 Result = tuple[Solution | None, bool]
 """With whether it keeps the limits."""
 
@@ -60,30 +60,10 @@ def stride(everyone: Sequence[Strider], solve: Attempt, dearest: float, pace: Pa
         priced = solution if progress.stage == "search" or not priced else priced
         if (agrees and progress.stage == "finish" and not misses) or step >= pace.enough:
             duals = priced.duals + [0.0] * (len(solution.duals) - len(priced.duals))
-            return replace(solution, duals=duals), True
+            return replace(solution, duals=duals, reduced_costs=priced.reduced_costs), True
         progress.note(solution.objective, misses, grew)
         if progress.stage == "fail" or (misses and pace.is_lenient and progress.is_within(1.0, 2)):
             return solution, False
     if pace.is_lenient:
         return solution, False
     raise RunError("the market and the AC power flows do not come to agree")
-
-
-def with_choices(
-    relaxed: Result,
-    pace: Pace,
-    search: Callable[[Pace], Result],
-    choose: Callable[[], tuple[int, ...] | None],
-    is_whole: Callable[[Solution], bool],
-) -> Result:
-    """`choose` solves one MILP where the search stands, and holds its integers for the next.
-
-    That goes on until a choice comes again. It is a local search.
-    """
-    best, seen = None, set[tuple[int, ...]]()
-    while len(seen) < _MOST_CHOICES and (choice := choose()) is not None and choice not in seen:
-        seen.add(choice)
-        found, is_safe = relaxed = search(pace._replace(radius=0.3))
-        if found and is_safe and is_whole(found) and (not best or found.objective < best.objective):
-            best = found
-    return (best, True) if best else (relaxed[0] if seen else None, False)

@@ -174,7 +174,7 @@ async def _offer_with_rows(dso: Upward) -> None:
         amounts = {keys[offer]: amount for offer, amount in answer.mw.items()}
         row_prices = {child: (*duals_below[child], *angles_below[child]) for child in below}
         splits_mw = loops.flows_below(amounts, answer.flows_mw[1:])
-        children.send_activations(row_prices, *[splits_mw] * any(splits_mw.values()))
+        children.send_activations(row_prices, splits_mw)
 
 
 def _rekeyed(row: LimitRow, keys: Mapping[int, int]) -> LimitRow:

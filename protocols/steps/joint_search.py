@@ -18,7 +18,7 @@ from ...market.formulations.network import Period
 from ...market.joint.child import Child
 from ...market.joint.master import Master
 from ...market.joint.offers import Offered, Offers
-from ...market.joint.plans import Plans
+from ...market.joint.plans import Planner
 from ...market.joint.response import Leeway, Step
 from ..conversation import Repeat, Script
 from ..messages import Disclosure, Glimpse, GridView, Message
@@ -82,17 +82,19 @@ async def follow(
     """A DSO's part, until its parent keeps a dispatch. With no `offers`, it sends plans."""
     first, sides = day.first, children_of(day)
     own = [Child(period, first.system, first.name) for period in periods]
-    iteration, steps = 0, [Step("search")]
+    moves = Offered(own, offers) if offers else Planner(own, first.options.max_points)
+    steps = [Step("search")]
     while steps[0].stage not in _ENDINGS:
         heard = await sides.each(_hear) if sides else [{}] * len(day)
         found = day.map(lambda _, child, told: child.look(told), own, heard)
-        most, iteration = first.options.max_points, iteration + 1
-        moves = Offered(own, offers) if offers else Plans(own, iteration, most)
+        moves.plan()
         for t, dso in enumerate(day):
             dso.send(dso.parent, PossibleSteps(moves.added_to(found[t], t)))
         steps = [told.step for told in await from_parent(day, ChosenStep)]
         below: list[dict[str, Step]]
-        if (last := steps[0]).stage in _ENDINGS:
+        if (last := steps[0]).stage in (*_ENDINGS, "return"):
+            for child in own if last.stage == "return" else ():
+                child.go_back()
             below = [dict.fromkeys(child.told, Step(last.stage)) for child in own]
         else:
             below = list(map(Child.take, own, steps, moves.amounts(steps)))
@@ -154,7 +156,7 @@ async def lead(
         if stage == "keep":
             found.defaults = {} if master.converged else {"max_iterations": most}
             break
-    if master.rounding_share > _NOTABLE:
+    if master.doubt > _NOTABLE:
         tso.seat.warnings.append(
             "taps' positions and other whole choices come from a local search, so the cost may be "
             "above that of common"

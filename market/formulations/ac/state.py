@@ -81,9 +81,11 @@ class AcState(State):
         prices = -weights @ self.per_mva[: weights.size] if weights.size else prices
         costs = (prices[ends].sum(axis=1).conj() * circuit.impedances).real
         costs, currents = np.maximum(costs, -_CONCAVE * costs), point.unknowns[lines]
+        # A circle bends only across the current, and a jump along that must not seem dear.
+        across, along = costs.copy(), np.exp(-1j * np.angle(currents))
         for row, weight in zip(self.watched, weights[len(self.outputs) :], strict=False):
             if weight > 0 and limits.is_thermal[row]:
-                costs[limits.subject[row]] += weight / (abs(currents[limits.subject[row]]) + 1e-6)
+                across[limits.subject[row]] += weight / (abs(currents[limits.subject[row]]) + 1e-6)
 
         # A few random mixes of many inputs show how the currents can move: Halko et al. (2011).
         is_few, probes = count <= 3 * most, np.random.default_rng(0).standard_normal
@@ -91,13 +93,14 @@ class AcState(State):
             point, np.eye(count) if is_few else probes((2 * most, count)) * sizes
         )
         # A current that only turns with its voltage causes no more loss.
-        per_voltage, roots = -1j / point.voltages[ends[:, 1]], np.sqrt(costs)
+        per_voltage, roots = -1j / point.voltages[ends[:, 1]], np.sqrt(np.c_[costs, across]).ravel()
         turns = (changes[:, ends[:, 1]] * per_voltage).real
-        rows = (
-            np.ascontiguousarray((changes[:, lines] - 1j * currents * turns) * roots).view(float).T
-        )
+        turned = np.ascontiguousarray((changes[:, lines] - 1j * currents * turns) * along)
+        rows = (turned.view(float) * roots).T
         if not is_few and rows.size:
-            mixes = np.ascontiguousarray(np.linalg.qr(rows)[0].T).view(complex).conj() * roots
+            mixes = (
+                np.ascontiguousarray(np.linalg.qr(rows)[0].T * roots).view(complex).conj() * along
+            )
             gradients = np.zeros((len(mixes), circuit.size), complex)
             gradients[:, lines] = mixes
             np.add.at(gradients.T, ends[:, 1], ((mixes * currents).imag * per_voltage).T)
