@@ -108,11 +108,13 @@ class Subtree:
             for i, t in enumerate(self._below)
             if not t.is_input
         ]
+        mismatches = [sent.mismatch for sent in told.values()]
         for dso, rows in self._told.items():
             sent, port, first = told[dso], self._ports[dso], 1 + len(self.given)
             given, at, drawn = np.array(sent.given, np.intp), np.array(sent.at), sent.drawn
             by_given = np.array(sent.slopes).reshape(given.size, rows.stop - rows.start).T
             away = inner[port][given] - at[given]
+            mismatches += abs(away).tolist()
             table[rows, 0] = sent.rest + by_given @ away
             by_inner[rows, port.start + given] = by_given
             if moved := effects.get(dso):
@@ -125,9 +127,7 @@ class Subtree:
             self.limits += range(rows.start + len(drawn), rows.stop - sent.bends)
             self.bends += range(rows.stop - sent.bends, rows.stop)
         self._eliminate(table, by_inner, inner, equations)
-        self.mismatch = max(
-            [abs(self._changes[:, 0]).max(initial=0.0), *(r.mismatch for r in told.values())]
-        )
+        self.mismatch = max([abs(self._changes[:, 0]).max(initial=0.0), *mismatches])
         self.solved = self.share == 1 and all(sent.solved for sent in told.values())
 
     def _eliminate(

@@ -48,6 +48,8 @@ class Effort:
     nodes: int = -1
     may_fail: bool = False
     """Whether no solution is a usual answer, which needs no second look."""
+    tolerance: float = 1e-9
+    """On each row."""
 
     @property
     def parameters(self) -> str:
@@ -119,7 +121,7 @@ def solve_mixed(model: Any, integers: Collection[int]) -> Solution | None:
             raise UndecidedError
         return response
 
-    for parameters in (f"{gap}\nnumerics/feastol = 1e-9", f"{gap}\nlp/scaling = 2"):
+    for parameters in (f"{gap}\nnumerics/feastol = {effort.tolerance}", f"{gap}\nlp/scaling = 2"):
         response = ask(parameters)
         if response.status == pb.MPSOLVER_INFEASIBLE and not effort.may_fail:
             # At so fine a tolerance, presolve can rule out every solution that there is.

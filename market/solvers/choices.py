@@ -27,6 +27,8 @@ _MOST_TRIALS, _MOST_IN_VAIN = 10, 3
 # Of the cost. A MILP's tangents may overrate another choice by so much.
 _DOUBT = 5e-3
 _GAP, _LEAST_COST = 1e-4, 1e-4
+# At a finer one, SCIP can stall on the dense rows of a power flow's slopes.
+_TOLERANCE = 1e-7
 
 
 class Trials:
@@ -82,7 +84,8 @@ class Trials:
 @contextmanager
 def roughly(gap: float) -> Iterator[None]:
     """Meanwhile a MILP may stop so far above its optimum."""
-    token = MILP_LIMITS.set(replace(MILP_LIMITS.get(MilpLimits()), effort=Effort(gap)))
+    effort = Effort(gap, tolerance=_TOLERANCE)
+    token = MILP_LIMITS.set(replace(MILP_LIMITS.get(MilpLimits()), effort=effort))
     try:
         yield
     finally:
