@@ -57,16 +57,16 @@ ABILITIES: dict[str, Exchanges] = {
     "envelope": {"offers": _TRIMMED},
     "aggregation": {"ladders": _FORECAST},
     "pq-region": {"regions": _FORECAST},
-    "benders": {"cuts": _CURVE | _MESHED, "day cuts": _CURVE | _MESHED | Need.STORAGE},
+    "benders": {"cuts": _CURVE | _MESHED, "day cuts": ~Need.INDIVISIBLE},
     "admm": {"curve": Need.LOSSES, "day": Need.LOSSES | Need.STORAGE, "steps": ALL},
     "idealized": {"grids": ALL},
     "filtering": {"offers": _TRIMMED},
     "prequalification": {"offers": _TRIMMED},
     "centralized": {"offers": _TRIMMED},
-    "fragmented": {"flows": _TRIMMED | Need.SUBSTATIONS},
-    "three-layer": {"offers": _TRIMMED | Need.SUBSTATIONS},
-    "sequential": {"offers": _TRIMMED | Need.SUBSTATIONS},
-    "multilevel": {"offers": _TRIMMED & ~Need.CASCADE | Need.SUBSTATIONS},
+    "fragmented": {"flows": _TRIMMED},
+    "three-layer": {"offers": _TRIMMED},
+    "sequential": {"offers": _TRIMMED},
+    "multilevel": {"offers": _TRIMMED},
 }
 
 _ONE_PRICE = Need.CASCADE | Need.SUBSTATIONS

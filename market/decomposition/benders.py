@@ -109,7 +109,7 @@ class CutSearch:
     def aim_at(self, tariffs: Question, miss_price: float) -> None:
         """For a DSO, whose own parent has made a proposal that it may miss at this price."""
         self._day.tariffs, self.stalled = tariffs, False
-        self.miss_price = max(self.miss_price, 2 * miss_price)
+        self.miss_price = min(max(self.miss_price, 2 * miss_price), 1e3 * self._day.miss_price)
         if self.reached:
             self.upper, self.best = self._day.balance(self.reached, untied=False)
         self._propose()
@@ -141,10 +141,9 @@ class CutSearch:
         near = self._day.tolerance(self._gap, (self.lower, self.upper), self.prices)
         self.converged = self.upper - self.lower <= near
         if all(max(map(math.dist, asked[dso], self.proposal[dso])) < 1e-9 for dso in asked):
-            self.miss_price *= 10
-            self.stalled = (
-                self._worst_miss[0] < 1e-9 or self.miss_price > 1e3 * self._day.miss_price
-            )
+            is_met = self._worst_miss[0] < 1e-9
+            self.miss_price *= 1 if is_met else 10
+            self.stalled = is_met or self.miss_price > 1e3 * self._day.miss_price
 
     def priced_as(self) -> list[Clearing]:
         return self.bound.clearings()

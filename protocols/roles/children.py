@@ -88,7 +88,7 @@ class Children(Downward):
     ) -> dict[int, int]:
         """Returns each one's key, by its id."""
         port = self.ports[dso]
-        at, port.shares = port.substations[0], sent.shares
+        at, port.shares, port.imbalance_mw = port.substations[0], sent.shares, sent.imbalance_mw
         bids = {offer.id: as_bid(offer, at.parent_bus, dso) for offer in sent.offers}
         if within_interface and not port.on_equivalent:
             at = pooled(port.substations, sent.shares or (1.0,))
@@ -129,8 +129,11 @@ class Children(Downward):
         for dso in self.dsos:
             total: defaultdict[int, float] = defaultdict(float)
             by_dso: dict[str, dict[int, float]] = {}
+            first: dict[int, float] | None = {} if self.options.procurement == "separate" else None
             for award in (awards := self.book.awards[dso]):
                 total[offer := int(award.bid)] += award.amount
+                if first is not None and award.product == "congestion":
+                    first[offer] = award.amount
                 if buyer := self.name if award.layer == 1 else award.buyer:
                     own = by_dso.setdefault(buyer, {})
                     own[offer] = own.get(offer, 0.0) + award.amount
@@ -141,6 +144,7 @@ class Children(Downward):
                 port.planned_mw = (math.fsum(port.planned_mw) - math.fsum(split_mw), *split_mw)
             answer = Activations(
                 dict(total),
+                congestion_mw=first,
                 flows_mw=port.planned_mw if split_mw else (),
                 dso_mw=by_dso or None,
                 cleared_prices=self._cleared_prices(self.bus_of(dso)),

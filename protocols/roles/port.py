@@ -18,6 +18,8 @@ class Port:
     substations: Sequence[Interface]
     scheduled_mw: float = 0.0
     """Before any market."""
+    imbalance_mw: float = 0.0
+    """With separate markets, the part of the flow that `scheduled_mw` leaves to balancing."""
     told_mw: float | None = None
     """The flow from which the DSO's offers, or the pieces of its curve, are measured."""
     planned_mw: tuple[float, ...] = ()

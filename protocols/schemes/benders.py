@@ -1,6 +1,7 @@
 from typing import Any, ClassVar
 
 from ...market.decomposition.benders import CutMaster, CutSearch
+from ..abilities import Need, public_needs
 from ..conversation import Repeat, Script
 from ..messages import Reach, SetPoint
 from ..report import Findings
@@ -71,4 +72,7 @@ class Benders(DayScheme):
         return found
 
     def _over_a_day(self, day: Day[Any]) -> bool:
-        return self.exchange(day.first.seat) == "day cuts"
+        """A DSO in the middle has no curve of a child with several substations, so that too."""
+        seat = day.first.seat
+        needs = {**public_needs(seat.system), **({Need.STORAGE: ""} if seat.linked else {})}
+        return self.exchange(seat, needs) == "day cuts"

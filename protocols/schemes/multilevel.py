@@ -2,6 +2,7 @@ from msgspec.structs import replace
 
 from ...market.bids.bid import active
 from ...market.bids.book import bind_later_layers
+from ...market.bids.clearing import Clearing
 from ...market.bids.groups import whole_groups
 from ...market.clearing.model import OperatorModel
 from ...market.clearing.period import PeriodModel, Ports
@@ -13,13 +14,15 @@ from ...market.ports import axes_of
 from ...market.solvers.ties import TIE_BREAK
 from ..messages import Activations, ForwardedBids
 from ..report import Findings
+from ..roles.children import Children
 from ..roles.day import Day
 from ..roles.downward import Downward
 from ..roles.operator import is_linked
 from ..roles.upward import Upward
 from ..scheme import DayScheme, Found
 from ..steps.layer_2 import clear_layer_2
-from ..steps.layers import forward
+from ..steps.layers import forward, take_forwarded
+from ..steps.metering import meeting_mvar
 
 
 class Multilevel(DayScheme):
@@ -30,15 +33,24 @@ class Multilevel(DayScheme):
     accepts = ("local_market", "counter_activation", "procurement", "min_bid", "non_served_price")
     allowed = (("dso", ForwardedBids, "tso"), ("tso", Activations, "dso"))
 
+    async def hear_children(self, children: Day[Children]) -> None:
+        await children.each(take_forwarded)
+
     async def dso_day(self, day: Day[Upward]) -> Found:
         first, sees_grid = day.first, self.options.local_market == "opf"
         ports = Ports(first.name, first.interfaces, first.shares if sees_grid else None)
-        periods = [_period(dso, sees_grid) for dso in day]
-        model = OperatorModel(ports, "Layer 1", periods, is_linked(day), self._subscribe)
-        for dso, period, solution in zip(day, model.periods, model.solve(untied=True), strict=True):
-            dso.activate(clearing := period.read(solution))
+
+        def clear() -> list[Clearing]:
+            periods = [_period(dso, sees_grid) for dso in day]
+            model = OperatorModel(ports, "Layer 1", periods, is_linked(day), self._subscribe)
+            solutions = model.solve(untied=True)
+            for dso, period, solution in zip(day, model.periods, solutions, strict=True):
+                dso.interface_payment = period.above.penalty(solution)
+            return model.read(solutions)
+
+        for dso, clearing in zip(day, meeting_mvar(day, clear), strict=True):
+            dso.activate(clearing)
             dso.operator.non_served_mw = clearing.non_served_mw[dso.name]
-            dso.interface_payment = period.above.penalty(solution)
         bind_later_layers([dso.book for dso in day], layer=1)
         await day.each(_forward_one_way)
         return [Findings(subscription_penalty=dso.interface_payment) for dso in day]

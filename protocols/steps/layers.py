@@ -12,6 +12,7 @@ from ...market.formulations.catalogue import drawn_mw
 from ...market.forwarding.delivery import Delivery
 from ...market.forwarding.exposure import ThermalViolation, thermal_violation
 from ...market.forwarding.trimming import Trim, kept_intact, kept_mw, pro_rata
+from ...market.grids.grid import with_draws
 from ..mailbox import Role
 from ..messages import Activations, ForwardedBids
 from ..report import Findings
@@ -45,17 +46,21 @@ async def forward(
         delivery = Delivery(dso.grid, dso.interface, kept, linked)
         trims |= {key: Trim(mw, "losses", "") for key, mw in delivery.offered_mw().items()}
     keys, offers = anonymise(dso, bids, trims)
-    separate, scheduled_mw = dso.options.procurement == "separate", None
+    separate, below = dso.options.procurement == "separate", dso.operator.below
+    scheduled_mw, imbalance_mw = dso.scheduled_mw if dso.under_dso else None, 0.0
     if separate:
-        scheduled_mw = drawn_mw(dso.operator.scheduled_grid.without_imbalances(), dso.interfaces[0])
+        grid = dso.operator.scheduled_grid.without_imbalances()
+        grid = with_draws(grid, dso.system, {k: [port.scheduled_mw] for k, port in below.items()})
+        scheduled_mw = drawn_mw(grid, dso.interfaces[0])
+        imbalance_mw = math.fsum(own.imbalance_mw for own in (*dso.grid.buses, *below.values()))
     message = ForwardedBids(
         dso.flow_mw,
         dso.interface_payment,
         offers,
         shares=dso.shares if dso.interfaces[1:] else (),
         links=anonymous_links(dso, keys),
-        imbalance_mw=math.fsum(bus.imbalance_mw for bus in dso.grid.buses) if separate else 0.0,
-        scheduled_mw=dso.scheduled_mw if dso.under_dso else scheduled_mw,
+        imbalance_mw=imbalance_mw,
+        scheduled_mw=scheduled_mw,
         mvar_by_flow=mvar_by_flow(
             dso,
             {k: replace(bids[k], volume_mw=o.volume_mw) for k, o in zip(keys, offers, strict=True)},
