@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from enum import Flag, auto
 from functools import reduce
 from operator import or_
+from typing import NamedTuple
 
 from ..market.bids.bid import first_paying_both_ways
 from ..market.bids.book import Entry
@@ -22,6 +23,8 @@ class Need(Flag):
     INDIVISIBLE = auto()
     """Bids with minimums, groups or conditions."""
     SUBSTATIONS = auto()
+    COUPLED = auto()
+    """Several at different buses of the grid above."""
     TRUE_SPLIT = auto()
     """A scheme that lacks it is not refused, but forecasts the split between substations."""
     CASCADE = auto()
@@ -37,12 +40,12 @@ Exchanges = Mapping[str, Need]
 the grids are solved together, even where they need not be."""
 
 NOTHING, ALL = Need(0), ~Need(0)
-_MESHED = Need.SUBSTATIONS | Need.TRUE_SPLIT
+_SEVERAL = Need.SUBSTATIONS | Need.COUPLED
 _PRIVATE = Need.STORAGE | Need.INDIVISIBLE
 _AC = Need.LOSSES | Need.JOINT
 _CURVE = Need.CASCADE | Need.LOSSES | Need.JOINT
-_FORECAST = _CURVE | Need.SUBSTATIONS | Need.SUBSTATIONS_BELOW | Need.INDIVISIBLE
-_TRIMMED = _FORECAST | Need.STORAGE
+_LADDER = _CURVE | _SEVERAL | Need.SUBSTATIONS_BELOW | Need.INDIVISIBLE
+_LAYERED = _LADDER | Need.STORAGE
 
 # In the order in which advice names them.
 ABILITIES: dict[str, Exchanges] = {
@@ -54,42 +57,76 @@ ABILITIES: dict[str, Exchanges] = {
     },
     "flow-based": {"rows": ~_AC, "steps": ALL},
     "common": {"grids": ALL},
-    "envelope": {"offers": _TRIMMED},
-    "aggregation": {"ladders": _FORECAST},
-    "pq-region": {"regions": _FORECAST},
-    "benders": {"cuts": _CURVE | _MESHED, "day cuts": ~Need.INDIVISIBLE},
+    "envelope": {"offers": _LAYERED},
+    "aggregation": {"ladders": _LADDER},
+    "pq-region": {"regions": _LADDER},
+    "benders": {"cuts": _CURVE | _SEVERAL | Need.TRUE_SPLIT, "day cuts": ~Need.INDIVISIBLE},
     "admm": {"curve": Need.LOSSES, "day": Need.LOSSES | Need.STORAGE, "steps": ALL},
     "idealized": {"grids": ALL},
-    "filtering": {"offers": _TRIMMED},
-    "prequalification": {"offers": _TRIMMED},
-    "centralized": {"offers": _TRIMMED},
-    "fragmented": {"flows": _TRIMMED},
-    "three-layer": {"offers": _TRIMMED},
-    "sequential": {"offers": _TRIMMED},
-    "multilevel": {"offers": _TRIMMED},
+    "filtering": {"offers": _LAYERED},
+    "prequalification": {"offers": _LAYERED},
+    "centralized": {"offers": _LAYERED},
+    "fragmented": {"flows": _LAYERED},
+    "three-layer": {"offers": _LAYERED},
+    "sequential": {"offers": _LAYERED},
+    "multilevel": {"offers": _LAYERED},
 }
 
-_ONE_PRICE = Need.CASCADE | Need.SUBSTATIONS
-# What a setting takes away from its scheme, for the DSOs' bids, and what to use in its place.
-_SETTINGS: tuple[tuple[str, tuple[str, ...] | None, Need, str], ...] = (
-    ("pricing", ("optimal", *LEADING), _ONE_PRICE, "use midpoint or fixed"),
-    ("pricing", LEADING, Need.INDIVISIBLE | Need.STORAGE, "use --pricing optimal"),
-    ("cuts", ("single",), Need.CASCADE | Need.STORAGE, "use --cuts per-dso"),
-    ("rsf", ("dual",), Need.INDIVISIBLE, "use --rsf primal"),
-    ("max_points", None, Need.INDIVISIBLE, "leave it out"),
+
+class Loss(NamedTuple):
+    """What some values of an option, or with none any value, take away from its scheme."""
+
+    option: str
+    values: tuple[str, ...]
+    need: Need
+    why: str = ""
+    instead: str = ""
+
+
+_ELSE = "use --pricing midpoint or fixed"
+LOSSES = (
+    Loss("pricing", ("optimal",), Need.COUPLED, "each bus has its own nodal price", _ELSE),
+    Loss("pricing", ("optimal",), Need.CASCADE, "its prices are those of the TSO's buses", _ELSE),
+    Loss("pricing", LEADING, Need.CASCADE, "its game has one leader, the TSO", _ELSE),
+    Loss(
+        "pricing",
+        LEADING,
+        Need.INDIVISIBLE,
+        "a DSO's reply to a price is read off the slopes of a convex cost",
+        "use --pricing optimal",
+    ),
+    Loss("pricing", LEADING, Need.STORAGE),
+    Loss("cuts", ("single",), Need.CASCADE, "one master sums all cuts", "use --cuts per-dso"),
+    Loss("cuts", ("single",), Need.STORAGE),
+    Loss(
+        "rsf",
+        ("dual",),
+        Need.INDIVISIBLE,
+        "no dual prices sum to a cost with jumps",
+        "use --rsf primal",
+    ),
+    Loss(
+        "max_points",
+        (),
+        Need.INDIVISIBLE,
+        "a flow between two points may be impossible",
+        "leave it out",
+    ),
 )
 
+WHY = {
+    "benders": "a cut is a tangent, which lies below a cost only if that is convex",
+    "admm": "its prices and penalties lead to agreement only if each cost is convex",
+}
+"""The reason of each built-in scheme that refuses anything. That is indivisible bids."""
 _LACKS = {
     Need.SUBSTATIONS: "needs a single interface per DSO",
+    Need.COUPLED: "needs all of a DSO's substations at one bus",
     Need.CASCADE: "has no part for a DSO between two operators",
     Need.SUBSTATIONS_BELOW: "needs a single interface between two DSOs",
     Need.JOINT: "agrees on active power alone",
     Need.LOSSES: "sends each limit as a linear row",
     Need.INDIVISIBLE: "needs divisible bids",
-}
-_WHY_NO_CASCADE = {
-    "--pricing": "has the TSO price every interface",
-    "--cuts": "has one master over all DSOs",
 }
 _ADVISED = 3
 
@@ -102,6 +139,7 @@ def public_needs(system: System) -> Needs:
     meshed, agents = system.meshed_dsos, system.agents.items()
     shown = {
         Need.SUBSTATIONS: (f"{dso} has several" for dso in meshed),
+        Need.COUPLED: (f"{d} has some at different buses" for d in meshed if system.is_coupled(d)),
         Need.CASCADE: (f"{dso} hangs under {parent}" for dso, parent in lower.items()),
         Need.SUBSTATIONS_BELOW: (f"{d} has several to {lower[d]}" for d in meshed if d in lower),
         Need.JOINT: iter(["these grids can be solved only together"] * system.is_joint),
@@ -144,7 +182,7 @@ def exchange_for(exchanges: Exchanges, needs: Need) -> str | None:
 
 
 def lost_by(options: Options) -> Need:
-    return joined(lost for _, lost, _ in _settings(options))
+    return joined(loss.need for loss in _losses(options))
 
 
 def schemes_for(needs: Need) -> list[str]:
@@ -158,34 +196,38 @@ def unseen_needs(needs: Need, linked: bool = True) -> Need:
 
 def refusal(what: str, exchanges: Exchanges, needs: Needs, linked: bool = True) -> UnsupportedError:
     """For a scheme with no exchange for these. Unless `linked`, no bids link the periods."""
-    lacking = [need for need in _LACKS if need in needs and not exchange_for(exchanges, need)]
-    if not lacking:
-        what, lacking = f"{what}, with energy limits or several substations,", [Need.INDIVISIBLE]
-    return _refusal(what, lacking[0], needs, _advice(unseen_needs(joined(needs), linked)))
+    own = [need for need in _LACKS if need in needs]
+    need = next((need for need in own if not exchange_for(exchanges, need)), own[-1])
+    why = WHY.get(what, "") if need is Need.INDIVISIBLE else ""
+    return _refusal(what, need, why, needs, advice_for(unseen_needs(joined(needs), linked)))
 
 
 def check_settings(
     exchanges: Exchanges, options: Options, needs: Needs, linked: bool = True
 ) -> None:
-    for setting, lost, instead in _settings(options):
-        for need in (need for need in _LACKS if need in needs and need in lost):
-            every = unseen_needs(joined(needs), linked)
-            advice = instead if exchange_for(exchanges, every) or need in _ONE_PRICE else ""
-            raise _refusal(setting, need, needs, advice or _advice(every, "leave it out, and "))
+    every = unseen_needs(joined(needs), linked)
+    for loss in (loss for loss in _losses(options) if loss.why and loss.need in needs):
+        advice = loss.instead
+        if advice == "use --pricing optimal" and Need.COUPLED in needs:
+            advice = _ELSE
+        if loss.need is Need.INDIVISIBLE and not exchange_for(exchanges, every):
+            advice = f"leave it out, and {advice_for(every)}"
+        value = f" {getattr(options, loss.option)}" * bool(loss.values)
+        raise _refusal(flag(loss.option) + value, loss.need, loss.why, needs, advice)
 
 
-def _settings(options: Options) -> Iterator[tuple[str, Need, str]]:
-    for option, values, lost, instead in _SETTINGS:
-        if (value := getattr(options, option)) and (values is None or value in values):
-            yield f"{flag(option)} {value}" if values else flag(option), lost, instead
-
-
-def _advice(needs: Need, before: str = "") -> str:
+def advice_for(needs: Need) -> str:
     *others, last = schemes_for(needs)[:_ADVISED]
-    return f"{before}use --scheme {', '.join(others)}{' or ' * bool(others)}{last}"
+    return f"use --scheme {', '.join(others)}{' or ' * bool(others)}{last}"
 
 
-def _refusal(what: str, need: Need, needs: Needs, advice: str) -> UnsupportedError:
-    but = "but" if need is Need.INDIVISIBLE else "and"
-    own = need is Need.CASCADE and _WHY_NO_CASCADE.get(what.split()[0])
-    return UnsupportedError(f"{what} {own or _LACKS[need]}, {but} {needs[need]}; {advice}")
+def _losses(options: Options) -> Iterator[Loss]:
+    for loss in LOSSES:
+        if (value := getattr(options, loss.option)) and value in (loss.values or (value,)):
+            yield loss
+
+
+def _refusal(what: str, need: Need, why: str, needs: Needs, advice: str) -> UnsupportedError:
+    but = "but" if why or need is Need.INDIVISIBLE else "and"
+    why = why and f", as {why}"
+    return UnsupportedError(f"{what} {_LACKS[need]}{why}, {but} {needs[need]}; {advice}")

@@ -33,6 +33,8 @@ class Schedule(Message, frozen=True):
     """The scheduled interface flow, from which a payment is measured."""
 
     flow_mw: float
+    shares: tuple[float, ...] = ()
+    """Of the flow, as forecast, if there are several substations."""
 
     def discloses(self) -> Disclosure:
         return {"flows": 1}, "the interface flow"
@@ -158,7 +160,7 @@ async def _terms(dso: Upward) -> InterfacePrice:
             dso.send(dso.parent, CostCurve(dso.market(bids=_divisible_bids(dso)).curve()))
         case "strategic" | "cap-floor":
             dso.send(dso.parent, CostCurve(dso.market().curve()))
-            dso.send(dso.parent, Schedule(dso.flow_mw))
+            dso.send(dso.parent, Schedule(dso.flow_mw, dso.shares if dso.interfaces[1:] else ()))
             if pricing == "cap-floor":
                 dso.send(dso.parent, _down_sums(dso))
         case _:
@@ -167,7 +169,12 @@ async def _terms(dso: Upward) -> InterfacePrice:
 
 
 async def _day_terms(day: Day[Upward]) -> list[InterfacePrice]:
-    periods = [Period(d.grid.in_order(), _divisible_bids(d), d.book.links, d.when) for d in day]
+    # The plans of a linear grid hold its angles themselves.
+    grids = (d.grid if d.grid.physics.voltages else d.grid.with_active_power_alone() for d in day)
+    periods = [
+        Period(grid.in_order(), _divisible_bids(dso), dso.book.links, dso.when)
+        for dso, grid in zip(day, grids, strict=True)
+    ]
     return (await answer_with_plans(day, periods, InterfacePrice))[1]
 
 
@@ -228,6 +235,7 @@ async def _set_leading_prices(tso: Downward) -> None:
     replies = {d: best_replies(curves[d].curve, schedules[d].flow_mw, low, high) for d in tso.dsos}
     for dso, choices in replies.items():
         model.below[dso].add_choices(choices)
+        model.forecast(dso, schedules[dso].shares)
     best = model.clear()
     for dso, choices in replies.items():
         tso.send(dso, InterfacePrice(-choices[best.choices[dso]].slope, best.flows_mw[dso]))
