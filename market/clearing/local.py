@@ -150,7 +150,7 @@ class LocalMarket:
         return coarse_curve(first, last, self._cheapest_at, _GROUPED_POINTS)[0]
 
     def relaxed_curve(self) -> Curve:
-        """No result lies below it. On a linear grid it keeps what `bound` has set."""
+        """No result lies below it."""
         if self.is_linear:
             return self.traced_curve()
         loose = {k: structs.replace(plain(bid), stops=()) for k, bid in self.bids.items()}
@@ -170,11 +170,6 @@ class LocalMarket:
             if (found := model.program.solve(pace, relaxed=True)) and own == price:
                 return found
         return self._solve(Tariff(0.0 if roams else price), relaxed=True)
-
-    def bound(self, ranges: Mapping[int, tuple[float, float]]) -> None:
-        """The least and the most MW of some bids, in the model."""
-        for key, bounds in ranges.items():
-            self.model.program.set_bounds(self.network.bids.variables[key], *bounds)
 
     def with_bids(
         self,
