@@ -2,7 +2,8 @@
 
 Responses go up, and voltages come down, until both sides of every port agree. Before a market that
 does not decide the voltages, that announces them. After any market, it gives the verdict, and the
-TSO clears its own bids again if what is really drawn leaves it unbalanced or unsafe.
+TSO clears its own bids again if what is really drawn leaves it unbalanced or unsafe, or if its
+angles break a limit of a DSO that counts on them.
 """
 
 import dataclasses
@@ -40,6 +41,8 @@ _AGREED = {"announce": 1e-3, "verdict": 1e-5, "check": 1e-5}
 _MOST_SWEEPS, _MOST_CLEARINGS, _MOST_RESETS = 60, 6, 3
 # Times the dearest bid's price: below that of a miss at a port.
 _LAST_RESORT = 100.0
+# The same for a DSO's limit, on which the TSO's bids act only weakly. In MW, one that is broken.
+_MENDING, _BROKEN = 1e3, 1e-5
 
 
 def is_checked_together(system: System) -> bool:
@@ -81,12 +84,15 @@ def _reduced(subtree: Subtree, told: Mapping[str, PortResponse]) -> bool:
 
 async def _respond(dso: Upward, purpose: Purpose, resets: bool) -> None:
     operator, subtree = dso.operator, _subtree(dso, purpose)
+    mending = dso.mending() if purpose == "verdict" else None
     while True:
         told = await dso.children.gather(PortResponse) if dso.children else {}
         solved = _reduced(subtree, told)
-        response = (
-            subtree.response() if solved else lossless(subtree.state.grid, dso.system, dso.name)
-        )
+        if solved and mending:
+            response = mending.response(subtree, {k: sent.response for k, sent in told.items()})
+        else:
+            grid = subtree.state.grid
+            response = subtree.response() if solved else lossless(grid, dso.system, dso.name)
         may_reset = (
             solved and resets and bool(dso.book.resettable() and subtree.state.violations("", 1.0))
         )
@@ -194,8 +200,16 @@ async def _lead(day: Day[Downward], purpose: Purpose) -> None:
 def _is_off(tso: Downward, subtree: Subtree) -> bool:
     if abs(subtree.port[0, 0] - tso.uncovered_mw) > JOINT_TOLERANCE / 2:
         return True
+    if (subtree.table[subtree.limits, 0] > _BROKEN).any():
+        return True
     state = subtree.state
     found = state.violations(tso.name, 1.0) + tso.operator.beyond_ranges(state.plants_mvar())
+    # Linear grids agree exactly, so a small excess there comes from a forecast of a split.
+    is_exact = all(
+        tso.system.agents[name].physics.linear for name in (tso.name, *tso.system.parents)
+    )
+    if is_exact and any(port.on_equivalent for port in tso.operator.below.values()):
+        return bool(found)
     return not all(map(is_rounding, found))
 
 
@@ -219,14 +233,17 @@ class _Balancing:
         model, uncovered = layer_2_model(day, True, periods=periods), []
         program = model.program
         for period, own in zip(model.periods, told, strict=True):
-            price, network = max(program.prices), period.network
+            price, network, last_resort = max(program.prices), period.network, _LAST_RESORT
             for dso, sent in sorted(own.items()):
                 port = release(period, dso, sent.response, decides=False)
-                attach(program, port, Leeway(sent.response), (), 1e4 * price)
+                misses = attach(program, port, Leeway(sent.response), (), 1e4 * price).misses
+                for miss in misses[len(misses) - len(sent.response.rooms) :]:
+                    program.set_cost(miss, _MENDING * price)
+                    last_resort = 10 * _MENDING
             if (non_served := day.first.options.non_served_price) is not None:
                 period.allow_non_served(non_served)
             uncovered.append(
-                [program.variable(0.0, math.inf, _LAST_RESORT * price) for _ in range(2)]
+                [program.variable(0.0, math.inf, last_resort * price) for _ in range(2)]
             )
             for variable, way in zip(uncovered[-1], (1.0, -1.0), strict=True):
                 network.inject(network.grid.slack or network.grid.buses[0].name, variable, way)
