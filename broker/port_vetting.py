@@ -5,6 +5,7 @@ from itertools import pairwise
 
 from ..market.joint.response import Leeway, Response, Step
 from ..market.ports import Axis, joint_axes
+from ..market.regions.region import Delivery
 from ..market.system import System
 from ..protocols.messages import (
     ForwardedBids,
@@ -28,6 +29,7 @@ class PortWatch:
     def __init__(self, system: System, dso: str) -> None:
         self._system, self._dso = system, dso
         self._axes = joint_axes(system.interfaces_of(dso))
+        self._drawn = 2 * len(system.interfaces_of(dso))
         self._offers: list[int] = []
         self._moves = self._effects = 0
         self._has_region = False
@@ -59,11 +61,13 @@ class PortWatch:
                 yield "a return needs an earlier step with is_best"
             case FlowRegion() if not (message.parts and all(message.parts)):
                 yield "parts needs at least one part, and each at least one point"
-            case FlowRegion() if any(sum(p[3:]) < 0 for part in message.parts for p in part):
-                yield "a point's fall and rise of the voltage must add up to at least 0"
+            case FlowRegion():
+                yield from self._faults_in_points([p for part in message.parts for p in part])
             case SetPoint() if self._has_region and self._system.is_joint:
                 yield from _miscounted("split", message.split, len(self._axes) - 1, "later axis")
-                yield from _miscounted("axis_prices", message.axis_prices, 2, "of MW and Mvar")
+                yield from _miscounted(
+                    "axis_prices", message.axis_prices, self._drawn, "MW and Mvar"
+                )
             case PortWish():
                 yield from _miscounted("axes", message.axes, len(self._axes), "axis of the port")
                 if not self._has_wished and message.size_mw <= 0:
@@ -77,6 +81,13 @@ class PortWatch:
                 yield from _faults_in_feeds(message, self._dso, self._system)
         if any(a[0] >= b[0] for a, b in pairwise(getattr(message, "mvar_by_flow", ()))):
             yield "mvar_by_flow needs flows that rise"
+
+    def _faults_in_points(self, points: Sequence[Delivery]) -> Iterator[str]:
+        if any(point.fall_pct + point.rise_pct < 0 for point in points):
+            yield "a point's fall and rise of the voltage must add up to at least 0"
+        due = self._drawn if self._system.is_joint and self._drawn > 2 else 0
+        if any(len(point.split) != due for point in points):
+            yield f"each point's split needs {due} entries"
 
     def _faults_in_step(self, step: Step) -> Iterator[str]:
         yield from _miscounted("axes", step.axes, len(self._axes), "axis of the port")

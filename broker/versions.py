@@ -13,19 +13,24 @@ from ..market.bids.bid import Bid, Offer
 from ..market.bids.book import Award
 from ..market.bids.links import EnergyLink
 from ..market.factors import GRID_SETTINGS, Factor
+from ..market.formulations.limit_rows import LimitRow
 from ..market.grids.grid import Bus, Grid, Line
 from ..market.system import Role, System
 from ..protocols.conversation import Script, turns_of
 from ..protocols.messages import ForwardedBids, Reach
 from ..protocols.report import Findings, PeriodReport, Repair
+from ..protocols.schemes.aggregation import StepCosts, StepPrices
+from ..protocols.schemes.flow_based import LimitRows
 from ..protocols.schemes.fragmented import Layer1Result
 from ..protocols.steps.plans import PlanPart, Tariffs
+from ..protocols.steps.pricing import Schedule
 from .frames import Start
 from .vetting import is_built_in
 
 OLDEST_VERSION, PROTOCOL_VERSION = 6, 7
 CONTROLS = "taps and reactive power"
 BRANCHING = "branching among plans"
+SUBSTATIONS = "several substations under this scheme"
 JOINT = "grids that are solved together"
 
 
@@ -77,6 +82,9 @@ ADDITIONS = (
     *(Addition(7, Grid, field, JOINT) for field in ("feeds", "slack", "steered")),
     *(Addition(7, kind, "mvar_by_flow", JOINT) for kind in (ForwardedBids, Layer1Result)),
     Addition(7, PeriodReport, "power_flow_rounds", JOINT),
+    Addition(7, LimitRow, "splits", SUBSTATIONS),
+    Addition(7, LimitRows, "angles", SUBSTATIONS),
+    *(Addition(7, kind, "shares", SUBSTATIONS) for kind in (Schedule, StepCosts, StepPrices)),
     # A parent makes use of the first two only if it is told them.
     Addition(7, Reach, "separable", BRANCHING, lambda _: False),
     Addition(7, PlanPart, "sides", BRANCHING, lambda _: False),

@@ -37,7 +37,7 @@ class Need(Flag):
 
 Exchanges = Mapping[str, Need]
 """A scheme's ways to talk, each with what it can do. The first that suits is taken. Under `steps`
-the grids are solved together, even where they need not be."""
+the grids are solved together. It is taken wherever they must be, and where no other suits."""
 
 NOTHING, ALL = Need(0), ~Need(0)
 _SEVERAL = Need.SUBSTATIONS | Need.COUPLED
@@ -49,12 +49,7 @@ _LAYERED = _LADDER | Need.STORAGE
 
 # In the order in which advice names them.
 ABILITIES: dict[str, Exchanges] = {
-    "exact": {
-        "curve": _CURVE & ~Need.JOINT,
-        "curves": _CURVE & ~Need.JOINT | Need.INDIVISIBLE,
-        "plans": ~Need.JOINT,
-        "steps": ALL,
-    },
+    "exact": {"curve": _CURVE, "curves": _CURVE | Need.INDIVISIBLE, "plans": ALL, "steps": ALL},
     "flow-based": {"rows": ~_AC, "steps": ALL},
     "common": {"grids": ALL},
     "envelope": {"offers": _LAYERED},
@@ -172,10 +167,10 @@ def joined(needs: Iterable[Need]) -> Need:
 
 def exchange_for(exchanges: Exchanges, needs: Need) -> str | None:
     """None if the scheme cannot take them all together."""
-    if Need.JOINT not in needs and "steps" in exchanges:
+    if "steps" in exchanges:
         # All parties must know beforehand that they solve together, so only public needs count.
         others = {name: can for name, can in exchanges.items() if name != "steps"}
-        suffice = exchange_for(others, needs & ~_PRIVATE)
+        suffice = Need.JOINT not in needs and exchange_for(others, needs & ~_PRIVATE)
         exchanges = others if suffice else {"steps": exchanges["steps"]}
     needs &= joined(exchanges.values()) | ~(Need.STORAGE | Need.TRUE_SPLIT)
     return next((name for name, can in exchanges.items() if needs in can), None)

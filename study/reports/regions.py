@@ -38,7 +38,7 @@ def regions_chart(run: RunData) -> Chart | None:
 def _draw(axes: Axes, title: str, region: Region, chosen: SetPoint | None) -> None:
     mw, mvar, costs = np.array(sorted(point[:3] for part in region for point in part)).T
     for part in region:
-        points = np.array(part)[:, :2]
+        points = np.array([point[:2] for point in part])
         if chosen and not chosen.split:
             axes.plot(*points.T, color=GREY, zorder=1)
         else:
@@ -48,10 +48,12 @@ def _draw(axes: Axes, title: str, region: Region, chosen: SetPoint | None) -> No
     dots.set(edgecolor=INK, linewidth=0.4)
     axes.figure.colorbar(dots, ax=axes, label="DSO's cost (€/h)")
     if chosen:
-        at_mvar = chosen.split[0] if chosen.split else float(np.interp(chosen.flow_mw, mw, mvar))
+        count = len(region[0][0].drawn) // 2
+        at_mw, at_mvar = sum(chosen.axes[:count]), sum(chosen.axes[count : 2 * count])
+        at_mvar = at_mvar if chosen.split else float(np.interp(at_mw, mw, mvar))
         mark = {"color": ORANGE, "markeredgecolor": INK, "markersize": 8}
-        axes.plot(chosen.flow_mw, at_mvar, "D", label="chosen point", zorder=3, **mark)
-        title += f": {number(chosen.flow_mw, 3)} MW"
+        axes.plot(at_mw, at_mvar, "D", label="chosen point", zorder=3, **mark)
+        title += f": {number(at_mw, 3)} MW"
         title += f", {number(at_mvar, 3)} Mvar" * bool(chosen.split)
     ignore_rounding(axes)
     axes.set(title=title, xlabel="interface flow (MW)", ylabel="reactive flow (Mvar)")

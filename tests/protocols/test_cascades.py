@@ -213,12 +213,10 @@ class Willing(Exact):
 @pytest.mark.parametrize(
     ("scheme", "options", "words"),
     [
-        ("admm", {}, "admm has no part for a DSO between two operators, and dso2 hangs under dso1"),
-        ("multilevel", {}, "multilevel has no part"),
-        (Changed, {}, "changed has no part"),
-        ("envelope", {"pricing": "optimal"}, "has the TSO price every interface"),
-        ("fragmented", {"pricing": "strategic"}, "has the TSO price every interface"),
-        ("fragmented", {"pricing": "cap-floor"}, "has the TSO price every interface"),
+        (Changed, {}, "changed has no part for a DSO between two operators, and dso2 hangs under"),
+        ("envelope", {"pricing": "optimal"}, "its prices are those of the TSO's buses"),
+        ("fragmented", {"pricing": "strategic"}, "its game has one leader, the TSO"),
+        ("fragmented", {"pricing": "cap-floor"}, "its game has one leader, the TSO"),
     ],
 )
 def test_refusals(scheme, options, words):
@@ -242,6 +240,9 @@ def test_a_forwarding_rule_relays_once_it_says_so(tmp_path):
     assert play(chain(6, BIDS).write(tmp_path / "case"), Cautious).cost == pytest.approx(40 + 200)
 
 
-def test_several_substations_under_a_dso_are_refused_where_they_cannot_clear(tmp_path):
-    with pytest.raises(UnsupportedError, match="needs a single interface between two DSOs"):
-        play(random_cascade(0, 2, substations=2).write(tmp_path / "case"), "benders")
+@pytest.mark.parametrize("seed", range(3))
+def test_benders_takes_several_substations_under_a_dso(seed, tmp_path):
+    case = random_cascade(seed, 2, substations=2, reserves=True).write(tmp_path / "case")
+    played, common = play(case, "benders"), play(case, "common")
+    assert (played.status, played.summary.converged) == ("safe", True)
+    assert played.cost == pytest.approx(common.cost, abs=1e-3)

@@ -134,5 +134,5 @@ def test_the_single_cut_reaches_the_cost_of_a_cut_for_each_dso(make, seed, tmp_p
 def test_the_single_cut_clears_storage_one_by_one_and_refuses_a_cascade(tmp_path):
     stored = day([1, 2], asset("battery", 1, 10, energy_mwh=2)).write(tmp_path / "case")
     assert play(stored, "benders", cuts="single").summary.one_by_one
-    with pytest.raises(UnsupportedError, match="one master over all DSOs"):
+    with pytest.raises(UnsupportedError, match="one master sums all cuts"):
         play("cascade-2", "benders", cuts="single")

@@ -9,7 +9,7 @@ from reference import state
 from systems import Spec, asset, bid, feeders, interface, line, with_more_interfaces
 
 from flexrelay.agents.strategies import Anticipate
-from flexrelay.market.errors import InputError, UnsupportedError
+from flexrelay.market.errors import InputError
 
 RESERVES = [bid("up", "tso", "t", "up", 20, 100), bid("down", "tso", "t", "down", 20, -1)]
 
@@ -125,10 +125,11 @@ def test_the_verdict_uses_the_true_split(tmp_path):
         assert (played.status, played.cost) == ("safe", pytest.approx(4 * 151))
 
 
-@pytest.mark.parametrize("scheme", ["filtering", "envelope", "aggregation", "admm", "centralized"])
-def test_a_scheme_that_needs_a_single_interface_says_so(scheme, tmp_path):
-    with pytest.raises(UnsupportedError, match=r"needs a single interface.*use --scheme common"):
-        play(ring().write(tmp_path / "case"), scheme)
+@pytest.mark.parametrize("scheme", ["filtering", "envelope", "prequalification", "aggregation"])
+def test_a_flow_that_the_angles_alone_drive_is_left_to_the_verdict(scheme, tmp_path):
+    """At given angles no bid moves the line between the substations, and the TSO has none at u."""
+    (violation,) = play(ring(limit_mw=1).write(tmp_path / "case"), scheme).summary.violations
+    assert violation.describe() == "line a-b is 1 MW over its limit of 1 MW"
 
 
 @pytest.mark.parametrize(("max_mw", "congested"), [(0.3, False), (0.299, True)])

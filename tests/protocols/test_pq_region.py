@@ -9,7 +9,6 @@ from systems import Spec, bid
 from systems_mixed import mixed
 
 from flexrelay.broker.port_vetting import PortWatch
-from flexrelay.market.errors import UnsupportedError
 from flexrelay.market.regions.questions import Questions
 from flexrelay.market.regions.region import Delivery
 from flexrelay.protocols.messages import SetPoint
@@ -65,7 +64,7 @@ def test_a_dso_that_cannot_clear_at_the_announced_voltage_asks_for_another(tmp_p
     for name, low, high in (("tso", 0.95, 1.05), ("dso", 0.96, 0.98)):
         spec.grids[name]["buses"][1] |= {"v_min_pu": low, "v_max_pu": high}
     played = play(case := spec.write(tmp_path / "case"), "pq-region", max_points=9)
-    assert all(rise < 0 < fall for *_, fall, rise in played.bodies("FlowRegion")[0]["parts"][0])
+    assert all(rise < 0 < fall for *_, fall, rise, _ in played.bodies("FlowRegion")[0]["parts"][0])
     assert played.status == "safe" and not disputes(case, played).broken
 
 
@@ -107,11 +106,6 @@ def test_it_takes_indivisible_bids_and_storage_as_aggregation_does(features, tmp
     )
 
 
-def test_several_substations_are_refused_with_advice():
-    with pytest.raises(UnsupportedError, match="region has several; use --scheme exact"):
-        play("three-levels", "pq-region")
-
-
 def test_the_questions_find_every_corner_of_a_region_and_then_stop():
     corners = {Delivery(p, q, 9.0 * p * p + q * q) for p in range(-2, 3) for q in range(-1, 2)}
     questions, found = Questions(50.0), []
@@ -127,6 +121,22 @@ def test_the_broker_vets_a_region_and_its_answer():
     good = [region, SetPoint(1.0, 3.0, (0.0, 100.0), axis_prices=(3.0, 0.0))]
     bad = [FlowRegion(()), FlowRegion(((),)), FlowRegion(((Delivery(1, 0, 5, -1),),)), SetPoint(1)]
     assert [any(watch.faults(own)) for own in good + bad] == [False] * 2 + [True] * 4
+
+
+def test_the_broker_wants_each_substations_part_of_a_point():
+    watch = PortWatch(read_system(locate("three-levels")), "region")
+    points = Delivery(3, 1, 5, split=(1, 2, 0, 1)), Delivery(3, 1, 5)
+    faults = [[*watch.faults(FlowRegion(((point,),)))] for point in points]
+    assert faults == [[], ["each point's split needs 4 entries"]]
+
+
+def test_the_report_sums_a_chosen_point_over_the_substations(tmp_path, launcher):
+    case = mixed(["substations"], 0).write(tmp_path / "case")
+    result = run(case, "pq-region", launcher=launcher)
+    axes = regions_chart(RunData(result, Page(None, public=True))).figure.axes
+    (own,) = (each for each in axes if each.get_title().startswith("dso0"))
+    flow_mw = result.interfaces.query("dso == 'dso0'").flow_mw.sum()
+    assert own.lines[0].get_xdata()[0] == pytest.approx(flow_mw, abs=1e-5)
 
 
 def test_the_report_draws_the_region_and_the_chosen_point(tmp_path, launcher):
