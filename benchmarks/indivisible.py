@@ -1,12 +1,15 @@
-"""Two 141-bus DSOs, each with 200 indivisible bids in groups: the schemes against `common`."""
+"""Indivisible bids in groups: the schemes against `common`."""
 
 import random
 import statistics
+import sys
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from measuring import FLEXRELAY, flexrelay, timed, versus
+from measuring import FLEXRELAY, HERE, flexrelay, timed, versus
+
+sys.path.append(str(HERE.parent / "tests"))
 
 _BIDS, _GROUP, _DRAWS, _GAP = 200, 4, 3, 1e-3
 _KINDS = ("exclusive", "multipart", "inclusive")
@@ -38,6 +41,7 @@ def _case(folder: Path, seed: int, divisible: bool) -> Path:
 
 
 def indivisible(_: str, work: Path) -> None:
+    """Two 141-bus DSOs, each with 200 of them."""
     for divisible in (True, False):
         runs: dict[str, list[dict[str, Any]]] = {}
         for seed in range(_DRAWS):
@@ -58,3 +62,19 @@ def indivisible(_: str, work: Path) -> None:
             for scheme, seconds in zip(list(runs)[1:], others, strict=True):
                 beside = "beside divisible ones" if divisible else "alone"
                 versus(f"{beside}, {scheme} against common, {key}", seconds, common)
+
+
+def small_searches(_: str, work: Path) -> None:
+    """The tests' systems of under twenty buses, whose ways to clear multiply."""
+    from systems_mixed import mixed
+
+    for features in (("groups", "conditions"), ("groups", "cascade")):
+        for seed in range(5):
+            case = mixed(features, seed).write(work / f"{'-'.join(features)}-{seed}")
+            exact, common = (
+                flexrelay("run", case, "-s", scheme, "--out", f"{case}-{scheme}")
+                for scheme in ("exact", "common")
+            )
+            assert exact["total_cost"] - common["total_cost"] <= _GAP * abs(common["total_cost"])
+            for key in ("whole_s", "market_s"):
+                versus(f"{case.name}, exact against common, {key}", exact[key], common[key])

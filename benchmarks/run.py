@@ -136,9 +136,9 @@ def memory(_: str, work: Path) -> None:
 USUAL = (
     *(against_pypsa, per_step.lps, round_trips, memory, ten_times_the_periods, many_dsos),
     *(spawning.spawning, ac_day, storage.storage_speed, storage.storage_iterations),
-    *(large_grids.large_grids, large_ac.large_ac),
+    *(large_grids.large_grids, large_ac.large_ac, indivisible.small_searches),
     *(outages.outages_against_pypsa, year.many_periods, year.sample_days),
-    *(fleets.large_fleets, fleets.fleet_savings, controls.controls_day),
+    *(fleets.large_fleets, fleets.fleet_savings, controls.controls_day, storage.many_batteries),
 )
 LONG = (
     *(against_pandapower.ac_verdicts, against_pandapower.joint_verdicts, outages.large_outages),
