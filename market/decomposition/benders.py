@@ -16,6 +16,8 @@ _NONE_SUITED = (
     "no proposal of benders suited every DSO; raise --max-iterations, or see with --scheme exact "
     "whether the market can clear at all"
 )
+# A DSO in the middle learns from its children with each proposal, even if that is the same again.
+_MOST_REPEATS = 5
 
 
 class CutMaster:
@@ -99,7 +101,7 @@ class CutSearch:
         self._day, self._gap, self.bound = day, gap, LowerBound(day)
         self.miss_price = 2 * day.dearest
         self.upper, self.best = math.inf, list[Clearing]()
-        self.chosen = self._iteration = 0
+        self.chosen = self._iteration = self._repeats = 0
         self.converged = self.stalled = False
         self._worst_miss, self.prices = (0.0, "", 0), {}
         self.reached: Mapping[str, list[list[PlanPoint]]] = {}
@@ -132,6 +134,7 @@ class CutSearch:
         self._worst_miss = max(misses, key=lambda miss: round(miss[0], 7))
         reached = {dso: [list(t.reached) for t in own] for dso, own in answers.items()}
         cost, clearings = self._day.balance(reached, untied=False)
+        self._repeats *= cost > self.upper - 1e-9
         if cost < self.upper:
             self.upper, self.best = cost, clearings
             self.chosen, self.reached = self._iteration, reached
@@ -143,7 +146,9 @@ class CutSearch:
         if all(max(map(math.dist, asked[dso], self.proposal[dso])) < 1e-9 for dso in asked):
             is_met = self._worst_miss[0] < 1e-9
             self.miss_price *= 1 if is_met else 10
-            self.stalled = is_met or self.miss_price > 1e3 * self._day.miss_price
+            self._repeats += is_met
+            is_idle = is_met and self._repeats > _MOST_REPEATS
+            self.stalled = is_idle or self.miss_price > 1e3 * self._day.miss_price
 
     def priced_as(self) -> list[Clearing]:
         return self.bound.clearings()
