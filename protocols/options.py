@@ -90,7 +90,10 @@ Range = tuple[Callable[[Any], bool], str]
 _PAIR = (lambda pair: -1e6 <= pair[0] <= pair[1] <= 1e6, "LOW and HIGH, in order, within ±1e6")
 _MARKUP = (lambda percent: -100 <= percent <= 1e4, "a percentage from -100 to 10000")
 _RANGES: dict[str, Range] = {
-    "price": (lambda prices: all(abs(p) <= 1e9 for p in prices.values()), "prices within ±1e9"),
+    "price": (
+        lambda prices: all(abs(p) <= 1e9 for p in prices.values()),
+        "each DSO's price within ±1e9",
+    ),
     "price_range": _PAIR,
     "band": _PAIR,
     "entry_threshold": (lambda mw: 0 <= mw < math.inf, "a number of MW, at least 0"),

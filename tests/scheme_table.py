@@ -1,4 +1,4 @@
-"""The manual's table of schemes, from their abilities and a comparison. Run this to rewrite it."""
+"""The manual's tables of what schemes take, cost and refuse. Run this to rewrite them."""
 
 import re
 import tempfile
@@ -6,8 +6,10 @@ from pathlib import Path
 
 from pages import ROOT
 
-from flexrelay.protocols.abilities import ABILITIES, Need, joined
+from flexrelay.protocols.abilities import ABILITIES, LOSSES, WHY, Need, exchange_for, joined
 from flexrelay.protocols.catalogue import built_in
+from flexrelay.protocols.equivalents import OnEquivalents
+from flexrelay.protocols.options import flag
 from flexrelay.study import Launcher, compare
 
 PAGE = ROOT / "docs" / "choosing.md"
@@ -21,15 +23,43 @@ COLUMNS = {
     "cascades": Need.CASCADE,
     "`ac`": Need.LOSSES,
 }
+REFUSED = {
+    Need.INDIVISIBLE: "indivisible bids",
+    Need.COUPLED: "a DSO's substations at different buses",
+    Need.CASCADE: "cascades",
+}
 
 
 def support(scheme, need):
     can = joined(ABILITIES[scheme].values())
     if need not in can:
         return "one by one" if need is Need.STORAGE else "no"
-    if need not in joined(own for name, own in ABILITIES[scheme].items() if name != "steps"):
+    if not exchange_for(ABILITIES[scheme], need):
         return "if joint"
-    return "forecast" if need is Need.SUBSTATIONS and Need.TRUE_SPLIT not in can else "yes"
+    if need is Need.SUBSTATIONS and Need.TRUE_SPLIT not in can:
+        return "equivalent" if issubclass(built_in()[scheme], OnEquivalents) else "forecast"
+    return "yes"
+
+
+def refusals():
+    yield ["this", "refuses", "because", "instead"]
+    for scheme, why in WHY.items():
+        unless = ", unless the grids are solved together" * ("steps" in ABILITIES[scheme])
+        yield [f"`{scheme}`", REFUSED[Need.INDIVISIBLE] + unless, why, "use `exact`"]
+    for loss in (loss for loss in LOSSES if loss.why):
+        settings = [f"`{flag(loss.option)} {value}`" for value in loss.values]
+        settings = settings or [f"`exact {flag(loss.option)}`"]
+        instead = re.sub(r"(--\S+ \S+)( or )?(\S+)?", _as_code, loss.instead)
+        yield [" or ".join(settings), REFUSED[loss.need], loss.why, instead]
+
+
+def _as_code(setting):
+    return f"`{setting[1]}`" + f" or `{setting[3]}`" * bool(setting[2])
+
+
+def markdown(rows):
+    header, *lines = (f"| {' | '.join(row)} |\n" for row in rows)
+    return "".join([header, "|---" * len(rows[0]) + "|\n", *lines])
 
 
 def costs(result, inefficiency):
@@ -58,8 +88,7 @@ def table(folder, launcher):
             for s in schemes
         ),
     ]
-    header, *lines = (f"| {' | '.join(row)} |\n" for row in rows)
-    return "".join([header, "|---" * len(rows[0]) + "|\n", *lines])
+    return f"{markdown(rows)}\n{markdown([*refusals()])}"
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ import pytest
 from harness import play
 from reference import state
 from systems import Spec, asset, bid, feeders, interface, line, with_more_interfaces
+from systems_cascade import BIDS, chain
 
 from flexrelay.agents.strategies import Anticipate
 from flexrelay.market.errors import InputError
@@ -215,3 +216,20 @@ def test_congestion_is_energy_neutral_beside_a_shortage(tmp_path):
     found = by_product(play(spec.write(tmp_path / "case"), "common", procurement="separate"))
     expected = {("congestion", "up"): 40, ("congestion", "down"): 40, ("balancing", "up"): 14}
     assert found == pytest.approx(expected)
+
+
+def test_multilevel_forwards_through_a_cascade_as_sequential_does(tmp_path):
+    """All 6 MW come from `low`, for 4 × 10 € and 2 × 20 €, which overloads both lines."""
+    played = play(chain(6, BIDS).write(tmp_path / "case"), "multilevel")
+    assert played.cost == pytest.approx(80)
+    assert {violation.operator for violation in played.summary.violations} == {"high", "low"}
+
+
+@pytest.mark.parametrize("scheme", ["common", "multilevel"])
+def test_an_imbalance_two_levels_down_is_left_to_balancing(scheme, tmp_path):
+    spec = chain(0, [*BIDS, RESERVES[1]])
+    spec.grids["low"]["buses"][0]["imbalance_mw"] = 0.5
+    spec.grids["high"]["lines"][0]["limit_mw"] = 5
+    played = play(spec.write(tmp_path / "case"), scheme, procurement="separate")
+    assert by_product(played) == pytest.approx({("balancing", "up"): 0.5})
+    assert played.cost == pytest.approx(5)
