@@ -7,6 +7,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 
+from msgspec.structs import replace
+
 from ..arrays import Vector
 from ..bids.bid import NEGLIGIBLE_MW, Bid, Measure, sign
 from ..bids.choices import one_way_as_groups
@@ -55,7 +57,7 @@ class Period:
 
     def by_itself(self) -> "Period":
         """For a market in which those are held, and so need none of their rules."""
-        held = {key: plain(self.bids[key]) for key in self.planned_keys}
+        held = {k: replace(plain(self.bids[k]), changer="", stops=()) for k in self.planned_keys}
         return dataclasses.replace(self, bids={**self.bids, **held}, links=())
 
     def in_order(self) -> "Period":

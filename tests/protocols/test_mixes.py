@@ -16,6 +16,7 @@ TRIPLES = [
     ("n-1", "substations", "groups"),
     ("lindistflow", "cascade", "conditions"),
     ("taps", "reactive", "battery"),
+    ("taps", "three-deep", "resting"),
     ("blocks", "resting", "battery"),
     ("ac", "battery", "minimums"),
     ("ac", "cascade", "minimums"),
