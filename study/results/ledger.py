@@ -152,12 +152,19 @@ class Ledger:
     def _counted(self, periods: Mapping[int, ByAgent]) -> Mapping[int, ByAgent]:
         """A Layer 3 that leaves any grid unsafe has failed, and Layers 1 and 2 alone count.
 
-        That holds for all these periods: one, or a day whose repairs may share energy.
+        That holds for all these periods: one, or a day whose repairs may share energy. Where a
+        repair moves the flows of other grids, their verdicts hold only with it, so it stays.
         """
         every = [(p, name, own) for p, reports in periods.items() for name, own in reports.items()]
         repairs = [(period, name, own.repair) for period, name, own in every if own.repair]
         unsafe = [(period, name) for period, name, own in every if own.violations]
         if not (repairs and unsafe):
+            return periods
+        period, name = unsafe[0]
+        when = f" in period {period}" if len(self._system.periods.all) > 1 else ""
+        stays = f"{name} stays unsafe after Layer 3{when}"
+        if self._system.is_joint or self._system.meshed_dsos:
+            self.warnings.append(f"{stays}; the repairs count, as they move other grids' flows")
             return periods
         void: dict[int, dict[str, PeriodReport]] = {period: {} for period in periods}
         for period, name, own in every:
@@ -173,13 +180,11 @@ class Ledger:
                 own_mvar=repair.own_mvar,
             )
         cost = math.fsum(self._weight_h(period) * repair.cost for period, _, repair in repairs)
-        period, name = unsafe[0]
-        when = f" in period {period}" if len(self._system.periods.all) > 1 else ""
         which = "that day's repairs" if len(periods) > 1 else "repairs"
         whose = ", ".join(dict.fromkeys(name for _, name, _ in repairs))
         self.warnings.append(
-            f"{name} stays unsafe after Layer 3{when}, so the result is that of Layers 1 and "
-            f"2; it leaves out {which} by {whose} for {cost:z,.2f} €"
+            f"{stays}, so the result is that of Layers 1 and 2; it leaves out {which} by {whose} "
+            f"for {cost:z,.2f} €"
             + (", though assets go on from the repaired state" if when else "")
         )
         return void

@@ -128,7 +128,7 @@ class Totals:
     def warnings(self) -> Iterator[str]:
         yield from self._void_repairs
         if more := self._void_count - len(self._void_repairs):
-            yield f"Layer 3 left a grid unsafe, and its repairs do not count, {more:,} more times"
+            yield f"Layer 3 left a grid unsafe {more:,} more times"
         if (most_mw := self._uncovered[0]) > SAFETY_TOLERANCE:
             when = f" in period {-self._uncovered[1]}" * (len(self.periods) > 1)
             tso = self._system.tso
