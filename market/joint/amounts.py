@@ -41,7 +41,7 @@ class Amounts:
     def wide_box(self) -> tuple[Vector, Vector]:
         """A choice may take any jump, and the other bids need room to make up for it."""
         is_control = np.array([bid.unit != "mw" for bid in self.bids], bool) & ~self.is_chosen
-        reach, net = np.where(is_control, 2 * self.strides.first, np.inf), self._net(self.now)
+        reach, net = np.where(is_control, self.strides.first, np.inf), self._net(self.now)
         return (net - reach).clip(0.0, self.volumes), (net + reach).clip(0.0, self.volumes)
 
     def move(self, amounts: Vector, scale: float | None) -> None:
@@ -106,8 +106,11 @@ class Amounts:
             stops = (0.0, *self.bids[i].stops)
             low[i] = high[i] = min(stops, key=lambda stop, x=amounts[i]: abs(stop - x))
         for sides in self._opposites:
-            idle, busy = sorted(sides, key=lambda side: amounts[side].max())
-            high[idle], high[busy] = 0.0, high[busy] * is_on[busy].any()
+            # A battery that rests may still charge.
+            uses = [
+                (max(*amounts[own], _NEAR), self.bids[own[0]].direction == "down") for own in sides
+            ]
+            high[sides[int(uses[0] > uses[1])]] = 0.0
         return low, high
 
     @cached_property

@@ -59,7 +59,9 @@ class Child:
             own.strides.adapt(0 * own.now, 1.0, subtree.share)
         moves = [move for sent in below for move in sent.moves]
         self.now = np.r_[own.now, [move.now for move in moves]]
-        low, high = own.wide_box() if self.step.stage == "choose" else own.box(self.step.scale)
+        # A choice may take a long jump, which needs more rows and bends to be foreseen.
+        widens = 1 + (chooses := self.step.stage == "choose")
+        low, high = own.wide_box() if chooses else own.box(self.step.scale)
         self.low, self.high = (
             np.r_[low, [m.low for m in moves]],
             np.r_[high, [m.high for m in moves]],
@@ -78,7 +80,7 @@ class Child:
         most = np.maximum(uses * (self.low - self.now), uses * (self.high - self.now)).sum(axis=1)
         most += abs(rows[:, 1:first]) @ self.swings + 1e-6
         at_risk, count = rows[:, 0] + most > 0, len(state.watched)
-        # Of its own many like limits it sends the tightest, the broken, and those that have mattered.
+        # Of its many like limits it sends the tightest, the broken, and those that have mattered.
         watched, over = list(state.watched), state.excess / state.tolerance
         ranks = np.argsort(np.argsort(-rows[:count, 0] / most[:count], kind="stable"))
         self._met.update(own for own, price in zip(watched, prices, strict=False) if price > 0)
@@ -86,11 +88,13 @@ class Child:
         self._met.update((broken - self._sent) & self._missed)
         self._missed |= broken - self._sent
         is_met = np.isin(watched, list(self._met | broken))
-        at_risk[:count] &= is_met | (ranks < _MOST_ROWS + is_met.sum())
+        at_risk[:count] &= is_met | (ranks < widens * _MOST_ROWS + is_met.sum())
         self._kept = np.flatnonzero(at_risk | (prices > 0))
         self.rows, self.row_prices = rows[self._kept], prices[self._kept]
         bends = subtree.table[subtree.bends]
-        self._mixes = strongest(bends[:, 1:], np.r_[self.swings, self.high - self.low], MOST_BENDS)
+        self._mixes = strongest(
+            bends[:, 1:], np.r_[self.swings, self.high - self.low], widens * MOST_BENDS
+        )
         self.bends = self._mixes @ bends
         told_rows = np.vstack([self.rows, self.bends])
         self.drawn = np.delete(subtree.port, subtree.given, 0)

@@ -37,6 +37,8 @@ class Planner:
 
     def __init__(self, day: Sequence[Child], most: int | None) -> None:
         self._day, self._most, self._seed = day, most, 0
+        self._relaxed: list[Step] = []
+        """The last steps before any choice was made."""
         owns = [child.own for child in day]
         ends = accumulate((own.now.size for own in owns), initial=0)
         self._slices = [slice(*pair) for pair in pairwise(ends)]
@@ -61,7 +63,10 @@ class Planner:
         answers = map(asked.answer, islice(asked.usual(), self._most))
         found = [own for own in answers if own is not None]
         is_chosen = self._is_chosen & (self._day[0].step.stage == "choose")
-        whole = families(self._day, asked, self._bundles) if is_chosen.any() else []
+        whole = []
+        if is_chosen.any():
+            self._relaxed = self._relaxed or [child.step for child in self._day]
+            whole = families(self._day, asked, self._bundles, self._relaxed)
         found += [amounts for family in whole for amounts in family.amounts]
         steps = np.array([asked.now, *found]) - asked.now
         self._groups, self._dearest = list[_Group](), asked.dearest

@@ -18,6 +18,7 @@ from ..solvers.squares import add_square
 from ..solvers.strides import MISS_PRICE
 from .child import Child
 from .moves import add_miss, add_plans, add_row
+from .response import Effects, Step
 
 # By how much the prices are disturbed, as a share of their size; whether the rows must be kept; and
 # by what share of their swings the given axes are free.
@@ -30,6 +31,8 @@ _QUESTIONS = (
 )
 # These are asked too where that takes little time.
 _MORE_QUESTIONS = ((0.02, False, 0.05), (0.2, True, 0.4), (1.0, False, 1.0))
+# And these before a whole choice, here or elsewhere, which other bids must make up for.
+_FAR_QUESTIONS = ((0.5, True, 0.3), (1.5, True, 0.3), (3.0, False, 0.3))
 _FEW_VARIABLES = 400
 # Of the price of active power: the size of a price that is near zero.
 _SMALL = 0.02
@@ -96,14 +99,19 @@ class Questions:
             self.program.set_bounds(variable, *box)
 
     def usual(self) -> Iterator[Question]:
-        for i, (noise, holds, free) in enumerate(_QUESTIONS + _MORE_QUESTIONS * self.is_small):
+        more = _MORE_QUESTIONS + _FAR_QUESTIONS * (self._day[0].step.stage == "choose")
+        for i, (noise, holds, free) in enumerate(_QUESTIONS + more * self.is_small):
             # Pairs of questions lie to opposite sides.
             for way in (1, -1) if noise else (1,):
                 yield self.question(i, way * noise, holds, free)
 
-    def question(self, draw: int, noise: float, holds: bool, free: float) -> Question:
+    def question(
+        self, draw: int, noise: float, holds: bool, free: float, near: Sequence[Step] = ()
+    ) -> Question:
+        """It is `near` the prices of these steps, or else of the last."""
         random = np.random.default_rng((self._seed, draw))
-        return [self._asked(t, noise, holds, free, random) for t in range(len(self._day))]
+        steps = enumerate(near or [child.step for child in self._day])
+        return [self._asked(t, step.prices, noise, holds, free, random) for t, step in steps]
 
     def answer(self, question: Question, relaxed: bool = True) -> Vector | None:
         solution = self.solve(question, relaxed)
@@ -128,14 +136,20 @@ class Questions:
         return program.solve(relaxed=relaxed)
 
     def _asked(
-        self, t: int, noise: float, holds: bool, free: float, random: np.random.Generator
+        self,
+        t: int,
+        prices: Effects,
+        noise: float,
+        holds: bool,
+        free: float,
+        random: np.random.Generator,
     ) -> _Asked:
         """The given axes are `free` by this share of their swings. Each has the price at which the
         parent would leave it as it is."""
         child, draws = self._day[t], random.standard_normal
         given, rows, port = child.subtree.given, child.row_prices, child.drawn[:, 1:]
         is_mw = np.delete([float(axis.kind == "split") for axis in child.axes], given)
-        told = np.array(child.step.prices[: is_mw.size] or 0.0 * is_mw)
+        told = np.array(prices[: is_mw.size] or 0.0 * is_mw)
         level = float(told @ is_mw / is_mw.sum())
         size = min(max(abs(level), 0.2 * self.dearest), 3 * self.dearest)
         spread = abs(told - level * is_mw) + _SMALL * size

@@ -16,6 +16,7 @@ from ..solvers.backends import Solution
 from ..solvers.choices import has_few_taps, roughly, stops_as_binaries
 from .child import Child
 from .questions import Questions
+from .response import Step
 
 _MOST_FAMILIES, _FEW_FAMILIES = 6, 2
 # The noise, whether the rows are kept, and the given axes' freedom, as for any question.
@@ -33,8 +34,13 @@ class Family(NamedTuple):
     amounts: list[Vector]
 
 
-def families(day: Sequence[Child], asked: Questions, bundles: Indices) -> list[Family]:
-    """The first is that of the present dispatch, if it is whole."""
+def families(
+    day: Sequence[Child], asked: Questions, bundles: Indices, relaxed: list[Step]
+) -> list[Family]:
+    """The first is that of the present dispatch, if it is whole.
+
+    At the `relaxed` optimum's prices, no choice of a better dispatch loses more than the regret.
+    """
     program, regret = asked.program, day[0].step.regret
     ends = np.cumsum([child.own.now.size for child in day])[:-1]
 
@@ -66,7 +72,8 @@ def families(day: Sequence[Child], asked: Questions, bundles: Indices) -> list[F
         for draw in range(1, 1 + (_MOST_FAMILIES if asked.is_small else _FEW_FAMILIES)):
             noise = 0.03 * (draw // 2) * (-1) ** draw
             with roughly(regret / 20):
-                solution = asked.solve(asked.question(draw // 2, noise, True, 0.15), relaxed=False)
+                question = asked.question(draw // 2, noise, True, 0.15, relaxed * (draw > 1))
+                solution = asked.solve(question, relaxed=False)
             if not solution:
                 break
             found.append(new := family(asked.amounts_in(solution), draw))

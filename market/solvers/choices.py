@@ -22,7 +22,8 @@ if TYPE_CHECKING:
 Search = Callable[[Pace, bool], Result]
 """It is told whether to relax the integers."""
 
-_FEW_TAPS, _NEAR_STOPS = 12, 2
+# Up to the first count, a tap may take two stops to either side, and up to the second one.
+_VERY_FEW_TAPS, _FEW_TAPS = 12, 50
 _MOST_TRIALS, _MOST_IN_VAIN = 10, 3
 # Of the cost. A MILP's tangents may overrate another choice by so much.
 _DOUBT = 5e-3
@@ -97,9 +98,10 @@ def stops_as_binaries(program: "Program", near: Solution | None) -> Iterator[dic
     """Meanwhile, for the stops near a relaxed solution if there is one. Gives each tap's binaries,
     by one of its variables."""
     found, rows, taps = dict[int, list[int]](), [], program.stepped[:] if near else []
+    reach = 2 if len(taps) <= _VERY_FEW_TAPS else 1
     for own in taps:
         after = bisect_left(own.stops, own.value(cast(Solution, near)))
-        stops = own.stops[max(after - _NEAR_STOPS, 0) : after + _NEAR_STOPS]
+        stops = own.stops[max(after - reach, 0) : after + reach]
         found[min(own._terms)] = passed = [program.integer(1) for _ in stops[1:]]
         for first, second in pairwise(passed):
             program.row([(first, 1.0), (second, -1.0)], 0.0, math.inf)
