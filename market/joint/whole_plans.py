@@ -20,7 +20,7 @@ from .response import Step
 
 _MOST_FAMILIES, _FEW_FAMILIES = 6, 2
 # The noise, whether the rows are kept, and the given axes' freedom, as for any question.
-_WITHIN = ((0.1, True, 0.3), (1.0, False, 0.3))
+_WITHIN = ((0.1, True, 0.3), (1.0, False, 0.3), (2.0, True, 0.3))
 # Of its volume: a bid with no minimum counts as chosen from here on.
 _SOME = 0.01
 _MOST_GROUPS = 10

@@ -24,7 +24,8 @@ Search = Callable[[Pace, bool], Result]
 
 # Up to the first count, a tap may take two stops to either side, and up to the second one.
 _VERY_FEW_TAPS, _FEW_TAPS = 12, 50
-_MOST_TRIALS, _MOST_IN_VAIN = 10, 3
+# More trials may be in vain where few bids are chosen, and their choice costs much.
+_MOST_TRIALS, _IN_VAIN, _MORE_IN_VAIN, _FEW_HELD = 14, 3, 7, 400
 # Of the cost. A MILP's tangents may overrate another choice by so much.
 _DOUBT = 5e-3
 _GAP, _LEAST_COST = 1e-4, 1e-4
@@ -43,7 +44,10 @@ class Trials:
 
     @property
     def go_on(self) -> bool:
-        is_tired = self._in_vain >= _MOST_IN_VAIN and self.best < math.inf
+        is_dear = self.best > self.relaxed + _DOUBT * abs(self.relaxed)
+        is_small = bool(self._cuts) and len(self._cuts[-1][1]) <= _FEW_HELD
+        most = _MORE_IN_VAIN if is_dear and is_small else _IN_VAIN
+        is_tired = self._in_vain >= most and self.best < math.inf
         return self.best > self.relaxed + self.slack and not is_tired and self._count < _MOST_TRIALS
 
     def note(self, solution: Solution, cost: float, is_sound: bool, held: Sequence[int]) -> bool:
