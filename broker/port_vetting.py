@@ -95,6 +95,10 @@ class PortWatch:
         yield from _miscounted("prices", step.prices, self._effects, "effect")
         if step.scale <= 0:
             yield "scale must be above 0"
+        if step.regret < 0:
+            yield "regret must be at least 0"
+        if step.stage != "choose" and (step.is_best or step.regret):
+            yield "only the stage choose has is_best and regret"
 
 
 def _miscounted(field: str, values: Sequence[object], count: int, each: str) -> Iterator[str]:

@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 
 import numpy as np
-from systems import Spec, bid, profiles
+from systems import Spec, bid, interface, line, profiles
 
 PGLIB = {"case14": 0.4, "case30": 0.3, "case118": 0.8}
 """The size of the 110 kV grids that each can carry."""
@@ -46,6 +46,32 @@ def joint_system(
     if batteries:
         _add_day(spec, Draw(f"day {seed}"))
     return spec
+
+
+def two_levels(mv, lv, bids, shared=False):
+    """An `ac` feeder under another, each with one line."""
+    keys = {"grid_model": "ac", "base_mva": 10}
+    grids = {"tso": {"buses": [{"bus": "t"}], "lines": []}, "mv": mv | keys, "lv": lv | keys}
+    lower = {"dso": "lv", "parent": "mv", "parent_bus": "m1", "dso_bus": "l0"}
+    lower |= {"min_mw": -10, "max_mw": 10, "shared_voltage": shared}
+    reserves = [bid("up", "tso", "t", "up", 5, 60), bid("down", "tso", "t", "down", 5, 10)]
+    return Spec(grids, [interface("mv", "t", "m0"), lower], reserves + bids)
+
+
+def loaded(**keys):
+    mv = {"buses": [{"bus": "m0"}, {"bus": "m1", "load_mw": 1}]}
+    lv = {"buses": [{"bus": "l0"}, {"bus": "l1", "load_mw": 1, "load_mvar": 0.3}]}
+    mv["lines"], lv["lines"] = [line("m0", "m1", r_pu=0.1)], [line("l0", "l1", r_pu=0.1)]
+    return two_levels(mv, lv, [bid("shed", "lv", "l1", "up", 0.5, 40)], **keys)
+
+
+def exporting(volume_mw=3, **keys):
+    """Curtailment lowers the child's reactive losses, which raises its parent's voltage."""
+    mv = {"buses": [{"bus": name, "v_max_pu": 1.05} for name in ("m0", "m1")]}
+    lv = {"buses": [{"bus": "l0"}, {"bus": "l1", "generation_mw": 3}]}
+    mv["lines"] = [line("m0", "m1", x_pu=0.3, r_pu=0.3)]
+    lv["lines"] = [line("l0", "l1", x_pu=0.3, r_pu=0.1)]
+    return two_levels(mv, lv, [bid("curtail", "lv", "l1", "down", volume_mw, -40)], **keys)
 
 
 class Draw(random.Random):

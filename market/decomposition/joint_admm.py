@@ -30,6 +30,8 @@ _FINEST, _SPAN = 1e-7, 4.0
 _LINEAR_STEPS = 2
 # A limit that stays missed gets dearer, as far as a solver can bear, and at last cannot be kept.
 _DEARER, _DEAREST, _PATIENCE = 1.3, 300.0, 40
+# Held choices are made anew if in so many iterations a gap of this share of a port has not halved.
+_STUCK, _WIDE = 25, 1e-3
 
 
 class Terms(NamedTuple):
@@ -105,6 +107,9 @@ class Block:
         self._amounts = [Amounts(own.period) for own in model.periods]
         self._squares: dict[str, list[list[Square]]] = {}
         self._progress, self._misses = Progress(0.0, 0), 0
+        self._spans: dict[str, Vector] = {}
+        self._gaps: list[float] = []
+        """The widest at its ports, in each step since its choices were made."""
         self._below_mw = sum(own.size_mw for own in below.values())
         self.axes: dict[str, Vector] = {}
         """By port, at the last step."""
@@ -139,7 +144,7 @@ class Block:
     def _add_port(
         self, port: str, axes: Sequence[Sequence[int]], start: Vector, spans: Vector
     ) -> None:
-        self.axes[port] = start
+        self.axes[port], self._spans[port] = start, spans
         self._squares[port] = [
             [
                 Square(self._program, axis, 0.0, _FINEST * span, _SPAN * span)
@@ -149,7 +154,7 @@ class Block:
         ]
 
     def step(self, terms: Mapping[str, Terms], rounds: bool) -> list[Clearing]:
-        """If it `rounds`, it makes any choice that needs an integer, and holds it from then on."""
+        """If it `rounds`, it makes each choice that needs an integer, and holds it if it suits."""
         for port, own in terms.items():
             figures = np.dstack(np.broadcast_arrays(self.axes[port], *own)).tolist()
             for squares, rows in zip(self._squares[port], figures, strict=True):
@@ -157,8 +162,10 @@ class Block:
                     square.draw(*row)
         self._progress.miss_price = MISS_PRICE * self._dearer(terms)
         pace = Pace(enough=_LINEAR_STEPS, is_lenient=True, progress=self._progress)
+        if is_stuck := self.is_held and self._is_stuck(terms):
+            self._release()
         solution = self._noted(self._program.solve(pace, relaxed=True))
-        if rounds and not self.is_whole:
+        if is_stuck or (rounds and not self.is_whole):
             solution = self._round(pace)
         misses = any(own.misses(solution.values) for own in self._program.joint)
         # A TSO need not meet its power flow to the last digit, as it rebalances for the verdict.
@@ -177,6 +184,18 @@ class Block:
         own = max(self._program.prices)
         price = max(own, TYPICAL_GAP, *(abs(at.prices[:, 0]).max() for at in terms.values()))
         return min(price * _DEARER**self._misses, _DEAREST * max(own, TYPICAL_GAP)) / own
+
+    def _is_stuck(self, terms: Mapping[str, Terms]) -> bool:
+        each = (abs(self.axes[at] - own.targets) / self._spans[at] for at, own in terms.items())
+        (gaps := self._gaps).append(max((float(own.max()) for own in each), default=0.0))
+        return len(gaps) > _STUCK and min(gaps[-_STUCK:]) > max(_WIDE, gaps[-_STUCK - 1] / 2)
+
+    def _release(self) -> None:
+        self._gaps = []
+        for period, own in zip(self._model.periods, self._amounts, strict=True):
+            own.is_held, variables = False, period.network.bids.variables.values()
+            for variable, volume in zip(variables, own.volumes.tolist(), strict=True):
+                self._program.set_bounds(variable, 0.0, volume)
 
     def _round(self, pace: Pace) -> Solution:
         program = self._program

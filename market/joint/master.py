@@ -4,7 +4,7 @@ grid, and with each DSO's response and moves."""
 import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import NoReturn, cast
+from typing import NoReturn
 
 import numpy as np
 from msgspec.structs import replace
@@ -21,7 +21,7 @@ from ..formulations.joint_network import MISSED, JointNetwork
 from ..formulations.network import Period
 from ..ports import Axes
 from ..solvers.backends import Solution
-from ..solvers.choices import Trials, has_few_taps, stops_as_binaries
+from ..solvers.choices import Trials, has_few_taps, rule_out, stops_as_binaries
 from ..solvers.strides import Progress
 from ..solvers.successive import Pace
 from .amounts import Amounts
@@ -43,6 +43,7 @@ _REGRET = 0.02
 _DEAR = 15
 Told = Sequence[Mapping[str, Leeway]]
 """By period, then by DSO."""
+Ports = Sequence[Mapping[str, Attached]]
 
 
 def mismatch(response: Response, axes: Sequence[float]) -> float:
@@ -72,6 +73,8 @@ class Master:
         self._trials: Trials | None = None
         self._is_settled, self._enough = False, -math.inf
         """With choices that cost no more, it tries no others."""
+        self._tried: list[tuple[int, ...]] = []
+        """Which of the bids that it sees were accepted in each trial."""
         self._best: list[tuple[Vector, Vector | None]] = []
 
     def answer(self, told: Told) -> list[dict[str, Step]]:
@@ -85,7 +88,7 @@ class Master:
         is_finishing, rounds = progress.stage == "finish", self._stage == "choose"
         model, attached = self._model(told, rounds)
         base_cost, held = math.fsum(sent.cost for sent in every), self._held(model)
-        solution = self._choose(model, held, base_cost) if rounds else self._solve(model)
+        solution = self._choose(model, held, base_cost, attached) if rounds else self._solve(model)
         if not solution:
             return [dict.fromkeys(own, Step(self._go_back())) for own in told]
         self.clearings = model.read([solution] * len(told))
@@ -118,8 +121,8 @@ class Master:
             self.converged &= rests
             return "keep"
         if progress.stage == "fail":
-            # Other choices than those that were tried might keep the limits.
-            return "stop" if self._trials else "fail"
+            self.blamed += ", under any whole choices that were tried" * bool(self._trials)
+            return "stop" if self._trials and self._trials.has_safe else "fail"
         return "stop" if self._left <= -_GRACE else None
 
     def _next_step(self, solution: Solution, held: Sequence[int], is_whole: bool) -> Step:
@@ -139,7 +142,7 @@ class Master:
             if is_best := trials.note(solution, self.cost, not self._missed, held):
                 states = (own.state and own.state.at for own in self._periods)
                 self._best = [(own.now, at) for own, at in zip(self._own, states, strict=True)]
-            if self._goes_on() or (self._best and not is_best):
+            if self._goes_on() or not is_best:
                 return self._choosing(is_best)
             self._settle()
         if self._left <= _FINISHING and progress.stage == "search" and not self._missed:
@@ -150,20 +153,21 @@ class Master:
     def _goes_on(self) -> bool:
         assert self._trials
         has_time = self._left > 2 * _FINISHING + _ROUNDING and self._trials.best > self._enough
-        return self._trials.go_on and (has_time or not self._best)
+        return self._trials.go_on and (has_time or not self._trials.has_safe)
 
     def _choosing(self, is_best: bool) -> Step:
         assert self._trials
         self._progress.resume()
-        lost = self._trials.best - self._trials.relaxed if self._best else 0.0
+        # Until some choice is safe, any other may be worth its cost.
+        lost = (self._trials.kept if self._best else self.cost) - self._trials.relaxed
         least = _REGRET * abs(self._trials.relaxed) + self._trials.slack
         return Step("choose", is_best=is_best, regret=float(f"{max(lost, least):.0e}"))
 
     def _settle(self, is_proven: bool = False) -> None:
         """On the best choices so far. They are proven if a MILP over all bids finds no better."""
         assert self._trials
-        self._is_settled, lost = True, self._trials.best - self._trials.relaxed
-        self.doubt = 0.0 if is_proven else lost / max(abs(self._trials.best), 1.0)
+        self._is_settled, lost = True, self._trials.kept - self._trials.relaxed
+        self.doubt = 0.0 if is_proven else lost / max(abs(self._trials.kept), 1.0)
 
     def _go_back(self) -> Stage:
         assert self._trials
@@ -172,24 +176,15 @@ class Master:
             own.hold()
             if period.state and at is not None:
                 period.state.toward(at)
-        self._stage, self._missed, self.cost = "return", 0, self._trials.best
+        self._stage, self._missed, self.cost = "return", 0, self._trials.kept
         self._progress.note(self.cost, False, False)
         self._progress.resume()
         return "return"
 
-    def _note_misses(
-        self, model: OperatorModel, solution: Solution, attached: Sequence[Mapping[str, Attached]]
-    ) -> None:
-        values, networks = solution.values, (period.network for period in model.periods)
-        worst = max(
-            (max(values[miss] for miss in own.misses), dso, t)
-            for t, each in enumerate(attached)
-            for dso, own in each.items()
-        )
-        misses = worst[0] > MISSED
-        misses |= any(own.misses(values) for own in networks if isinstance(own, JointNetwork))
+    def _note_misses(self, model: OperatorModel, solution: Solution, attached: Ports) -> None:
+        misses = _misses(model, solution, attached)
         self._is_safe, self._missed = self._is_safe and not misses, (self._missed + 1) * misses
-        self.blamed = self._blame(model, solution, worst) if misses else ""
+        self.blamed = self._blame(model, solution, _worst(solution, attached)) if misses else ""
 
     def _model(self, told: Told, rounds: bool) -> tuple[OperatorModel, list[dict[str, Attached]]]:
         model, attached = self._build(self._periods), [dict[str, Attached]() for _ in told]
@@ -199,11 +194,14 @@ class Master:
         price = self._progress.miss_price * max(program.prices)
         for dso in sorted(told[0]):
             day = [own[dso] for own in told]
-            plans = None if model.periods[0].below[dso].offers else add_plans(program, day)
+            has_offers = model.periods[0].below[dso].offers
+            plans, present = ([], []) if has_offers else add_plans(program, day)
             for t, (period, sent) in enumerate(zip(model.periods, day, strict=True)):
                 port = release(period, dso, sent.response)
                 moves = plans[t] if plans else self._offers(period, port, sent)
-                attached[t][dso] = attach(program, port, sent, moves, price)
+                attached[t][dso] = attach(program, port, sent, moves, price)._replace(
+                    present=present
+                )
         for period, own in zip(model.periods, self._own, strict=True):
             each = zip(
                 period.network.bids.variables.values(),
@@ -245,7 +243,7 @@ class Master:
         return found or self._fail(model)
 
     def _choose(
-        self, model: OperatorModel, held: Sequence[int], base_cost: float
+        self, model: OperatorModel, held: Sequence[int], base_cost: float, attached: Ports
     ) -> Solution | None:
         """None if no other choices than the best so far are worth a trial."""
         program, trials = model.program, self._trials
@@ -258,14 +256,25 @@ class Master:
         near = program.solve(pace, relaxed=True) if has_few_taps(program) else None
         with stops_as_binaries(program, near), trials.choosing(program, held):
             found, sees_all = program.solve(pace), bool(held) and not program.stepped
+            if found and self._best and not trials.has_safe and _misses(model, found, attached):
+                # From an unsafe point, the tangents may make every safe choice look worse.
+                self._rule_out_tried(model, attached)
+                found = program.solve(pace)
         if program.stepped and not near:
             self._enough = trials.relaxed + _DEAR * trials.slack
         if self._best and not (found and trials.promises(found.objective + base_cost)):
             return self._settle(is_proven=sees_all)
-        for own in program.joint if found else ():
-            own.follow(cast(Solution, found), False)
-        self._is_safe = False
-        return found or self._fail(model)
+        found, self._is_safe = found or self._fail(model), False
+        for own in program.joint:
+            own.follow(found, False)
+        self._tried.append(tuple(round(found.values[binary]) for binary in _accepted(model)))
+        return found
+
+    def _rule_out_tried(self, model: OperatorModel, attached: Ports) -> None:
+        """Of the choices behind plans, it knows only the present ones."""
+        present = {(v, 1) for each in attached for own in each.values() for v in own.present}
+        for choice in self._tried[-1:] if present else self._tried:
+            rule_out(model.program, [*zip(_accepted(model), choice, strict=True), *sorted(present)])
 
     @staticmethod
     def _fail(model: OperatorModel) -> NoReturn:
@@ -289,3 +298,22 @@ class Master:
                 return f"{period.suspects().failure}: {cause} with every useful bid active"
         failure = model.periods[worst[2]].suspects().failure
         return f"{failure}: the limits in or below {worst[1]} allow no flow that it can balance"
+
+
+def _accepted(model: OperatorModel) -> list[int]:
+    every = (bids for period in model.periods for bids in period.every_bid())
+    return [binary for bids in every for binary in bids.accepted.values()]
+
+
+def _worst(solution: Solution, attached: Ports) -> tuple[float, str, int]:
+    """The greatest miss of a DSO's row, with that DSO and the period's place."""
+    return max(
+        (max(solution.values[miss] for miss in own.misses), dso, t)
+        for t, each in enumerate(attached)
+        for dso, own in each.items()
+    )
+
+
+def _misses(model: OperatorModel, solution: Solution, attached: Ports) -> bool:
+    is_own = any(own.misses(solution.values) for own in model.program.joint)
+    return is_own or _worst(solution, attached)[0] > MISSED

@@ -19,27 +19,30 @@ from .response import Leeway, Move, Response
 _NEGLIGIBLE, _NEGLIGIBLE_EFFECT = 1e-9, 1e-7
 
 
-def add_plans(program: Program, day: Sequence[Leeway], whole: bool = True) -> list[list[int]]:
-    """By period, a variable for the share of each. Unless `whole`, choices may be mixed."""
+def add_plans(
+    program: Program, day: Sequence[Leeway], whole: bool = True
+) -> tuple[list[list[int]], list[int]]:
+    """By period, a variable for the share of each, and the binary of each group's first choice.
+    Unless `whole`, choices may be mixed, and have none."""
+    firsts: list[int] = []
+
+    def shares(plans: Sequence[Move], costs: Sequence[float]) -> list[int]:
+        variables = [program.variable(0.0, 1.0, cost) for cost in costs]
+        groups: defaultdict[int, dict[int, list[tuple[int, float]]]] = defaultdict(dict)
+        for plan, share in zip(plans, variables, strict=True):
+            groups[plan.group].setdefault(plan.choice, []).append((share, 1.0))
+        for choices in groups.values():
+            program.row(chain(*choices.values()), 1.0 if any(choices) else -math.inf, 1.0)
+            for choice, terms in choices.items() if whole and len(choices) > 1 else ():
+                program.equation([*terms, (binary := program.binary(), -1.0)], 0.0)
+                firsts.extend([binary] * (choice == 1))
+        return variables
+
     spanning = [[move for move in own.moves if move.spans_day] for own in day]
     costs = np.sum([[move.cost for move in own] for own in spanning], axis=0)
-    linked = _shares(program, spanning[0], costs.tolist(), whole)
+    linked = shares(spanning[0], costs.tolist())
     rests = (own.moves[len(linked) :] for own in day)
-    return [linked + _shares(program, own, [move.cost for move in own], whole) for own in rests]
-
-
-def _shares(
-    program: Program, plans: Sequence[Move], costs: Sequence[float], whole: bool
-) -> list[int]:
-    shares = [program.variable(0.0, 1.0, cost) for cost in costs]
-    groups: defaultdict[int, dict[int, list[tuple[int, float]]]] = defaultdict(dict)
-    for plan, share in zip(plans, shares, strict=True):
-        groups[plan.group].setdefault(plan.choice, []).append((share, 1.0))
-    for choices in groups.values():
-        program.row(chain(*choices.values()), 1.0 if any(choices) else -math.inf, 1.0)
-        for terms in choices.values() if whole and len(choices) > 1 else ():
-            program.equation([*terms, (program.binary(), -1.0)], 0.0)
-    return shares
+    return [linked + shares(own, [move.cost for move in own]) for own in rests], firsts
 
 
 def add_row(
@@ -61,6 +64,8 @@ class Attached(NamedTuple):
     moves: Sequence[int]
     rows: list[int]
     misses: list[int]
+    present: Sequence[int] = ()
+    """Binaries that are all 1 if its plans keep their present choices."""
 
 
 def release(period: PeriodModel, dso: str, response: Response, decides: bool = True) -> PortBelow:

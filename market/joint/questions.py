@@ -66,7 +66,9 @@ class Questions:
         programs = Program.for_day(len(day))
         self.program = program = programs[0]
         program.expect_stalls()
-        plans = [add_plans(program, [own.told[dso] for own in day], False) for dso in day[0].told]
+        plans = [
+            add_plans(program, [own.told[dso] for own in day], False)[0] for dso in day[0].told
+        ]
         self.bids: list[BidVariables] = []
         self._variables: list[list[int]] = []
         self._costs: list[Vector] = []

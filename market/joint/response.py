@@ -54,7 +54,8 @@ class Move(Record, frozen=True, omit_defaults=True):
     spans_day: bool = False
     """Such plans move the linked assets. They come first, and each has one share all day."""
     choice: int = 0
-    """If a group's plans have one, those of a single choice take shares that sum to 1."""
+    """If a group's plans have one, those of a single choice take shares that sum to 1.
+    If the present dispatch is whole, its choice is 1."""
 
 
 class Leeway(Record, frozen=True, omit_defaults=True):

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..arrays import Indices, Vector
 from ..solvers.backends import Solution
-from ..solvers.choices import has_few_taps, roughly, stops_as_binaries
+from ..solvers.choices import has_few_taps, roughly, rule_out, stops_as_binaries
 from .child import Child
 from .questions import Questions
 from .response import Step
@@ -100,8 +100,8 @@ def _switches(day: Sequence[Child], asked: Questions) -> dict[int, list[int]]:
 
 
 def _reward_others(asked: Questions, binaries: Sequence[int], novelty: int, seen: Solution) -> None:
-    terms = [(binary, 1.0 - 2.0 * round(seen.values[binary])) for binary in binaries]
-    asked.program.row([*terms, (novelty, -1.0)], -sum(way < 0 for _, way in terms), math.inf)
+    choice = [(binary, round(seen.values[binary])) for binary in binaries]
+    rule_out(asked.program, [*choice, (novelty, 1)])
 
 
 def choice_groups(

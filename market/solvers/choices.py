@@ -6,7 +6,7 @@ Each such trial leaves a cut, after Geoffrion (1972), so that the next MILP pick
 
 import math
 from bisect import bisect_left
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import chain, pairwise, zip_longest
@@ -38,35 +38,44 @@ class Trials:
 
     def __init__(self, relaxed: float, gap: float = _GAP) -> None:
         self.relaxed, self.best = relaxed, math.inf
+        self.kept = math.inf
+        """The cost of the best, or while none is safe, the least with its misses."""
         self.slack = gap * abs(relaxed) + _LEAST_COST
         self._cuts: list[tuple[float, list[float]]] = []
         self._count = self._in_vain = 0
+
+    @property
+    def has_safe(self) -> bool:
+        return self.best < math.inf
 
     @property
     def go_on(self) -> bool:
         is_dear = self.best > self.relaxed + _DOUBT * abs(self.relaxed)
         is_small = bool(self._cuts) and len(self._cuts[-1][1]) <= _FEW_HELD
         most = _MORE_IN_VAIN if is_dear and is_small else _IN_VAIN
-        is_tired = self._in_vain >= most and self.best < math.inf
+        is_tired = self._in_vain >= most and self.has_safe
         return self.best > self.relaxed + self.slack and not is_tired and self._count < _MOST_TRIALS
 
     def note(self, solution: Solution, cost: float, is_sound: bool, held: Sequence[int]) -> bool:
-        """Whether this is the best so far. The `held` variables must keep their places."""
+        """Whether this one is now `kept`. The `held` variables must keep their places."""
         if is_best := is_sound and cost < self.best:
             self._in_vain *= cost > self.best - self.slack
             self.best = cost
-        self._count, self._in_vain = self._count + 1, self._in_vain + (not is_best)
+        self._count += 1
+        self._in_vain += self.has_safe and not is_best
         if held and len(solution.reduced_costs) > max(held):
             slopes = [solution.reduced_costs[variable] for variable in held]
             at_zero = cost - sum(x * solution.values[v] for x, v in zip(slopes, held, strict=True))
             self._cuts.append((at_zero, slopes))
-        return is_best
+        if is_kept := is_best or (not self.has_safe and cost < self.kept):
+            self.kept = cost
+        return is_kept
 
     @contextmanager
     def choosing(self, program: "Program", held: Sequence[int]) -> Iterator[None]:
         """Meanwhile a MILP picks only what might beat the best, and need not be exact."""
         rows = []
-        for at_zero, slopes in self._cuts if self.best < math.inf else ():
+        for at_zero, slopes in self._cuts if self.has_safe else ():
             size = max(1.0, *map(abs, slopes))
             terms = [
                 (v, x / size) for v, x in zip(held, slopes, strict=False) if abs(x) > 1e-9 * size
@@ -84,6 +93,12 @@ class Trials:
         if not self._cuts:
             return foreseen < self.best - self.slack
         return foreseen < self.best + _DOUBT * abs(self.relaxed)
+
+
+def rule_out(program: "Program", choice: Iterable[tuple[int, int]]) -> int:
+    """A row by which one of these binaries must take its other value."""
+    terms = [(binary, 1.0 - 2.0 * value) for binary, value in choice]
+    return program.row(terms, 1.0 - sum(way < 0 for _, way in terms), math.inf)
 
 
 @contextmanager
@@ -134,24 +149,31 @@ def with_choices(program: "Program", search: Search, pace: Pace, with_taps: bool
         return result
     with stops_as_binaries(program, relaxed if with_taps else None):
         if program.integers or program.both_ways(relaxed):
-            result = _best_trial(program, search, pace, relaxed)
+            result = _best_trial(program, search, pace, relaxed, is_safe)
     for own in program.stepped if with_taps and result[0] else ():
         own.aim(own.sides(own.value(cast(Solution, result[0])))[0])
     return result
 
 
-def _best_trial(program: "Program", search: Search, pace: Pace, relaxed: Solution) -> Result:
+def _best_trial(
+    program: "Program", search: Search, pace: Pace, relaxed: Solution, has_hope: bool
+) -> Result:
     def hold(values: Sequence[int] = ()) -> None:
         for (variable, high), value in zip_longest(program.integers.items(), values):
             program.set_bounds(variable, *((0, high) if value is None else (value, value)))
 
     trials, seen = Trials(relaxed.objective), set[tuple[int, ...]]()
-    best = last = None
+    best, last, bans = None, None, dict[tuple[int, ...], int]()
     while trials.go_on:
         hold()
         with trials.choosing(program, list(program.integers)):
             mixed = search(Pace(1.0, enough=0), False)[0]
         choice = tuple(round(mixed.values[v]) for v in program.integers) if mixed else ()
+        if choice in seen and choice not in bans and has_hope and not trials.has_safe:
+            # From an unsafe point, the tangents may make every safe choice look worse.
+            pairs = zip(program.integers, choice, strict=True)
+            bans[choice] = rule_out(program, ((v, x) for v, x in pairs if program.integers[v] == 1))
+            continue
         if not mixed or choice in seen or not trials.promises(mixed.objective):
             break
         seen.add(choice)
@@ -160,7 +182,12 @@ def _best_trial(program: "Program", search: Search, pace: Pace, relaxed: Solutio
         is_sound = bool(last and is_safe and not program.both_ways(last))
         if last and trials.note(last, last.objective, is_sound, list(program.integers)):
             best = last
-        if best and (pace.is_lenient or pace.enough < math.inf):
+        if trials.has_safe and (pace.is_lenient or pace.enough < math.inf):
             break
+    # Prices and the causes of an error are read from the last power flows.
+    for own in program.joint if best and best is not last else ():
+        own.follow(cast(Solution, best), False)
     hold()
-    return (best, True) if best else (last, False)
+    for row in bans.values():
+        program.set_row_bounds(row, -math.inf, math.inf)
+    return best, trials.has_safe

@@ -222,5 +222,5 @@ def _warn_of_choices(operator: Side, block: Block) -> None:
     if block.is_held:
         operator.seat.warnings.append(
             f"under admm, {operator.name} made its whole choices, such as its taps' positions, "
-            "once and then held them, so the cost may be above that of common"
+            "by itself and then held them, so the cost may be above that of common"
         )

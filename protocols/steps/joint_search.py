@@ -38,6 +38,8 @@ class PossibleSteps(Message, frozen=True):
         plans = sum(move.offer is None for move in moves)
         counts = {"limits": len(response.rooms), "flows": len(response.drawn), "equivalents": 1}
         each = "the cost and effects of whole plans" if plans else "each offer's effects"
+        if any(move.choice for move in moves):
+            each += ", which for a whole choice may be those of a single bid,"
         lesson = (
             "the MW and Mvar at each substation, the room on each limit that can bind, how both "
             f"follow the voltages, and {each} on them and on the losses; no bus or line"
