@@ -1,6 +1,8 @@
 """Why a market cannot clear."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import NoReturn
 
@@ -10,6 +12,7 @@ from ..grids.violations import of_every_kind
 from ..solvers.program import Program
 
 _SHOWN = 3
+_IS_HEARD = ContextVar("_IS_HEARD", default=True)
 
 
 @dataclass(frozen=True)
@@ -23,12 +26,26 @@ class Suspects:
     """A variable, fixed at zero, that stands for power which no bid provides."""
 
 
+@contextmanager
+def unexplained() -> Iterator[None]:
+    """For a caller that catches the error. To find the cause takes longer than to fail."""
+    token = _IS_HEARD.set(False)
+    try:
+        yield
+    finally:
+        _IS_HEARD.reset(token)
+
+
 def fail(program: Program, suspects: Suspects) -> NoReturn:
+    if not _IS_HEARD.get():
+        raise InfeasibleError(suspects.failure)
     raise InfeasibleError(f"{suspects.failure}: {_explain(program, [suspects])[1]}")
 
 
 def fail_day(program: Program, day: Sequence[Suspects]) -> NoReturn:
     """Name the first period that cannot clear even alone, or else the first that lacks energy."""
+    if not _IS_HEARD.get():
+        raise InfeasibleError(day[0].failure)
     relaxed = not program.solve(relaxed=True)
     with program.without_totals():
         alone = None if program.solve(relaxed=relaxed) else _explain(program, day, relaxed)

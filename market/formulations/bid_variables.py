@@ -159,12 +159,15 @@ class BidVariables:
 
     def commit(self, solution: Solution) -> None:
         """From now on, each bid clears at least as much as in this solution."""
+        used = set[int]()
         for key, mw in self.activations(solution).items():
             low, high = mw - NEGLIGIBLE_MW / 2, self.bids[key].volume_mw
             if high - mw < NEGLIGIBLE_MW:
                 # Over a range narrower than its tolerance, SCIP's presolve may find no solution.
                 low = high = mw
             self._program.set_bounds(self.variables[key], low, high)
+            used.add(self.variables[key])
+        self._program.switches.shut_opposites(used)
 
     def cost(self, solution: Solution) -> float:
         return math.fsum(

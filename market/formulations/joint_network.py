@@ -13,6 +13,7 @@ from ..grids.limits import Violation
 from ..grids.terminals import GridValue, Terminal
 from ..ports import Axes
 from ..solvers.backends import Solution
+from ..solvers.parts import Places
 from ..solvers.program import Program
 from ..solvers.squares import add_square
 from ..solvers.strides import FIRST_STRIDES, USUAL_STEPS, Strides
@@ -55,6 +56,10 @@ class JointNetwork(TangentNetwork):
             self._steered[voltage] = 100 * bus.v_min_pu, 100 * bus.v_max_pu
         program.joint.append(self)
         program.expect_stalls()
+
+    def places(self) -> Places:
+        variables, rows = super().places()
+        return variables, rows + self._squares
 
     def join(self, terminals: Sequence[Terminal], axes: Sequence[int]) -> None:
         for (is_input, quantity, factor), axis in zip(terminals, axes, strict=True):

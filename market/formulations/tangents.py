@@ -14,6 +14,7 @@ from ..bids.bid import Measure
 from ..grids.limits import Violation
 from ..grids.terminals import GridValue
 from ..solvers.backends import Solution
+from ..solvers.parts import Places
 from ..solvers.program import Program
 from .network import Network, Period
 from .state import State
@@ -37,6 +38,9 @@ class TangentNetwork(Network):
             self._output_row(GridValue("active", bus))
         super().__init__(program, period, owner)
         self.bids.pull_controls()
+
+    def places(self) -> Places:
+        return list(self._variables.values()), self._rows
 
     def is_source(self, bus: str) -> bool:
         return bus in self.state.sources

@@ -5,13 +5,15 @@ call for each variable and term.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, cast
 
 from ortools.linear_solver import pywraplp
 
-from .backends import Solution, pb, solve_linear
+from .backends import Solution, pb, soften, solve_linear
 from .bundles import Bundles
+from .parts import Part
 
 # Presolve would discard the previous basis, which is what makes a re-solve quick. The dual
 # simplex suits new bounds; after new costs, GLOP is five times faster if it may take the primal.
@@ -31,8 +33,38 @@ class Model:
         """Each one's bounds and cost, and once loaded, GLOP's handle."""
         self._rows: list[Any] = []
         """Each one's bounds and terms, and once loaded, GLOP's handle."""
+        self._part: Part | None = None
+
+    def like(self) -> "Model":
+        """An empty one."""
+        other = Model()
+        other.may_stall = self.may_stall
+        return other
+
+    def count_rows(self) -> int:
+        return len(self._rows)
+
+    @contextmanager
+    def only(self, part: Part) -> Iterator[None]:
+        """Solve only this part. All changes must be to it, and last beyond it."""
+        self._part = part
+        try:
+            yield
+        finally:
+            self._part = None
+            self._replace_terms(part.terms())
+
+    def _replace_terms(self, rows: Iterable[tuple[int, Iterable[tuple[int, float]]]]) -> None:
+        for row, terms in rows:
+            if self._solver is None:
+                self._rows[row][2].clear()
+            else:
+                _BARE.Constraint_Clear(self._rows[row])
+            self.set_terms(row, terms)
 
     def variable(self, low: float, high: float, cost: float) -> int:
+        if self._part:
+            self._part.add_variable(len(self._variables), low, high, cost)
         if self._solver is None:
             self._variables.append([low, high, cost])
         else:
@@ -42,6 +74,8 @@ class Model:
         return len(self._variables) - 1
 
     def row(self, terms: Iterable[tuple[int, float]], low: float, high: float) -> int:
+        if self._part:
+            self._part.add_row(len(self._rows), low, high)
         if self._solver is None:
             self._rows.append([low, high, dict(terms)])
         else:
@@ -50,30 +84,38 @@ class Model:
         return len(self._rows) - 1
 
     def set_terms(self, row: int, terms: Iterable[tuple[int, float]]) -> None:
-        if self._solver is None:
+        if self._part and row in self._part.rows:
+            self._part.set_terms(row, terms)
+        elif self._solver is None:
             self._rows[row][2].update(terms)
-            return
-        set_coefficient, own, variables = (
-            _BARE.Constraint_SetCoefficient,
-            self._rows[row],
-            self._variables,
-        )
-        for variable, coefficient in terms:
-            set_coefficient(own, variables[variable], coefficient)
+        else:
+            write, own, variables = (
+                _BARE.Constraint_SetCoefficient,
+                self._rows[row],
+                self._variables,
+            )
+            for variable, coefficient in terms:
+                write(own, variables[variable], coefficient)
 
     def set_row_bounds(self, row: int, low: float, high: float) -> None:
+        if self._part:
+            self._part.set_row_bounds(row, low, high)
         if self._solver is None:
             self._rows[row][:2] = low, high
         else:
             _BARE.Constraint_SetBounds(self._rows[row], low, high)
 
     def set_bounds(self, variable: int, low: float, high: float) -> None:
+        if self._part:
+            self._part.set_bounds(variable, low, high)
         if self._solver is None:
             self._variables[variable][:2] = low, high
         else:
             _BARE.Variable_SetBounds(self._variables[variable], low, high)
 
     def set_cost(self, variable: int, cost: float) -> None:
+        if self._part:
+            self._part.set_cost(variable, cost)
         if self._solver is None:
             self._variables[variable][2] = cost
         else:
@@ -87,6 +129,8 @@ class Model:
         return model
 
     def solve(self) -> Solution | None:
+        if self._part:
+            return self._part.solve()
         if self._is_bundled and (found := self.bundles.solve(self._variables, self._rows)):
             return found
         # A stale basis can make GLOP give up, so only a cold solve may declare infeasibility.
@@ -95,6 +139,13 @@ class Model:
         response = pb.MPSolutionResponse()
         self._solver.FillSolutionResponseProto(response)
         return Solution.of(response)
+
+    def solve_softly(self, weights: Mapping[int, float]) -> Solution | None:
+        """With no aim but to overstep the bounds of the weighted variables least."""
+        if self._part:
+            return self._part.solve_softly(weights)
+        soften(model := self.export(), weights)
+        return solve_linear(model)
 
     @property
     def _is_bundled(self) -> bool:

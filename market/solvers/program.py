@@ -7,7 +7,8 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any
 
-from .backends import MILP_LIMITS, Effort, MilpLimits, Solution, soften, solve_linear, solve_mixed
+from .apart import DayApart
+from .backends import MILP_LIMITS, Effort, MilpLimits, Solution, soften, solve_mixed
 from .choices import has_few_taps, with_choices
 from .model import WARM, Model
 from .priorities import solve_avoiding, with_nearest_duals
@@ -156,10 +157,8 @@ class Program:
         """
         found: Solution | None = solution
         with ExitStack() as bans:
-            while found and (broken := self.both_ways(found)):
-                usage = self.switches.usage(found.values)
-                lesser = [2 * k + int(usage[2 * k + 1] < usage[2 * k]) for k in broken]
-                bans.enter_context(self.switches.banning(lesser))
+            while found and self.both_ways(found):
+                bans.enter_context(self.switches.banning_lesser(found.values))
                 found = self.solve_as_aimed(relaxed=True)
         return found
 
@@ -207,6 +206,9 @@ class Program:
 
     def on_stops(self, start: Solution | None, **how: bool) -> Solution | None:
         """From a solution that ignores the stops, if there is one yet. They hold until `solve`."""
+        apart = DayApart(self, self._model, self._total_bounds)
+        if not start and apart.suits and ((found := apart.solve(**how)) or apart.is_hopeless):
+            return found
         return on_stops(self.stepped, start, lambda pace: self.solve_as_aimed(pace, **how))
 
     def solve_as_aimed(
@@ -292,9 +294,11 @@ class Program:
     def _softly(self, weights: Callable[[], Mapping[int, float]], relaxed: bool) -> Solution | None:
         """With no costs, batteries go both ways at will, and a day would need many binaries."""
         while True:
-            soften(model := self.export(), weights())
-            mixed = self.integers and not relaxed
-            solution = solve_mixed(model, self.integers) if mixed else solve_linear(model)
+            if self.integers and not relaxed:
+                soften(model := self.export(), weights())
+                solution = solve_mixed(model, self.integers)
+            else:
+                solution = self._model.solve_softly(weights())
             if not (solution and self._grows(solution, relaxed)):
                 return solution
 

@@ -11,11 +11,13 @@ from itertools import pairwise
 
 from .backends import Solution
 from .model import Model
+from .parts import Places
 from .successive import FULL, Pace
 
 # In steps.
 _NEAR = 1e-6
 _MOST_RETREATS = 4
+_QUICK_SLACK = 3e-4
 # Up to here each is tried alone. More are tried all at once, in a few short steps.
 _FEW = 8
 _GUIDE, _PROBE, _FINISH = Pace(0.6, enough=5), Pace(0.12, enough=2), Pace(0.15)
@@ -35,6 +37,9 @@ class Stepped:
         scaled = [(variable, weight / self._step) for variable, weight in terms.items()]
         self._row = model.row([*scaled, *zip(self._misses, (-1.0, 1.0), strict=True)], 0.0, 0.0)
         self.target: float | None = None
+
+    def places(self) -> Places:
+        return list(self._terms), [self._row]
 
     def aim(self, target: float | None) -> None:
         self.target, at = target, (target or 0.0) / self._step
@@ -65,14 +70,21 @@ class Stepped:
         return 1e6 * self._miss_price * missed or max(solution.duals[self._row] * steps, 0.0)
 
 
-def on_stops(every: Sequence[Stepped], relaxed: Solution | None, solve: Solve) -> Solution | None:
-    """Aim each at a stop, where it stays. None if no stops that were tried are possible."""
-    many = len(every) > _FEW
-    is_guide = many and not relaxed
+def on_stops(
+    every: Sequence[Stepped], relaxed: Solution | None, solve: Solve, quick: bool = False
+) -> Solution | None:
+    """Aim each at a stop, where it stays. None if no stops that were tried are possible.
+
+    If `quick`, the `relaxed` solution is only a guide, and the nearer stop is tried first.
+    """
+    many = quick or len(every) > _FEW
+    is_guide = quick or (many and not relaxed)
     if not (relaxed := relaxed or solve(_GUIDE if many else FULL)):
         return None
     start = {own: own.value(relaxed) for own in every}
     sides = {own: own.sides(value) for own, value in start.items()}
+    for own in every if quick else ():
+        sides[own].sort(key=lambda stop, value=start[own]: abs(stop - value))
     chosen = {own: pair[0] for own, pair in sides.items()}
 
     def aim(targets: Mapping[Stepped, float]) -> None:
@@ -91,7 +103,7 @@ def on_stops(every: Sequence[Stepped], relaxed: Solution | None, solve: Solve) -
         return relaxed
     if not (best := solve(_PROBE if many else FULL)):
         return None
-    slack = 1e-4 + 1e-6 * abs(relaxed.objective) / len(every)
+    slack = 1e-4 + (_QUICK_SLACK if quick else 1e-6) * abs(relaxed.objective) / len(every)
     losses = {own: own.loss(best, start[own]) for own in every if sides[own][1:]}
     others = {own: sides[own][1] for own, loss in losses.items() if loss > slack}
     if many:

@@ -5,8 +5,8 @@ would swing for ever. So after a few free steps, each is confined to half the le
 """
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Protocol
 
 from ..errors import RunError
@@ -18,6 +18,8 @@ _MOST_STEPS = 200
 _MOST_WIDENINGS = 12
 # While a step gains this share of the cost, the next may be as long.
 _GAIN = 2e-4
+# The least violation is taken as real if it is so many times what the tangents' errors explain.
+_HOPELESS, _PLAIN = 10.0, 1e-3
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,8 @@ class Fit:
     """Whether a limit was found that the program did not have."""
     roams: bool = False
     """Whether it has controls, whose optimum may lie far along a bent limit."""
+    errors: Mapping[int, float] = field(default_factory=dict[int, float])
+    """While restoring: by how much the truth lies above each row's left side."""
 
 
 class Linearisation(Protocol):
@@ -84,7 +88,7 @@ def settle(
     for each in everyone:
         each.begin()
     radius, free_steps, widenings, restoring, doubted = pace.radius, _FREE_STEPS, 0, False, False
-    free_steps, before = free_steps * (radius == math.inf), -math.inf
+    free_steps, before, hopeless = free_steps * (radius == math.inf), -math.inf, 0
     for step in range(1, _MOST_STEPS + 1):
         for each in everyone:
             each.confine(radius)
@@ -99,7 +103,11 @@ def settle(
             radius = math.inf
             continue
         fits = [each.follow(solution.values, restoring) for each in everyone]
-        if not restoring and step >= pace.enough and not any(fit.grew for fit in fits):
+        is_hopeless = restoring and radius == math.inf and _is_hopeless(solution, fits)
+        if (hopeless := (hopeless + 1) * is_hopeless) == _FREE_STEPS:
+            return None
+        is_enough = step >= pace.enough and not any(fit.grew for fit in fits)
+        if not restoring and (is_enough or pace.enough == 1):
             return solution
         if all(fit.agrees for fit in fits):
             if not restoring:
@@ -120,6 +128,15 @@ def settle(
             radius = max(shrink * min(radius, max(fit.step for fit in fits)), 1e-7)
         before = solution.objective
     raise RunError("the market and the AC power flow do not come to agree")
+
+
+def _is_hopeless(restored: Solution, fits: Sequence[Fit]) -> bool:
+    """Only those errors count that make the violation seem greater than it is."""
+    if not restored.duals:
+        return False
+    errors = [(restored.duals[row], x) for fit in fits for row, x in fit.errors.items()]
+    explained = math.fsum(max(price * x, 0.0) for price, x in errors)
+    return all(fit.errors for fit in fits) and restored.objective > _HOPELESS * explained + _PLAIN
 
 
 def _untied(everyone: Sequence[Linearisation], solution: Solution, untie: Attempt) -> Solution:

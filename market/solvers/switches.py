@@ -1,7 +1,7 @@
 """A program's choices between two sides, of which a relaxed solution may use both."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Collection, Iterator, Mapping, Sequence, Set
+from contextlib import AbstractContextManager, contextmanager
 
 import numpy as np
 
@@ -33,6 +33,14 @@ class Switches:
     def add_pair(self, first: Side, second: Side) -> None:
         self.sides += first, second
 
+    def shut_opposites(self, used: Set[int]) -> None:
+        """These variables stay above zero for good, so their switches need no search."""
+        for side in [i for i, own in enumerate(self.sides) if not used.isdisjoint(own)]:
+            if used.isdisjoint(opposite := self.sides[side ^ 1]):
+                self.sides[side ^ 1] = dict.fromkeys(opposite, 0.0)
+                for variable in opposite:
+                    self._model.set_bounds(variable, 0.0, 0.0)
+
     def usage(self, values: Sequence[float]) -> Vector:
         """By side, and 0 if that is negligible."""
         if not self.sides:
@@ -60,6 +68,11 @@ class Switches:
         """The same without the binaries."""
         has_pairs = 2 * len(self._binaries) < len(self.sides)
         return [k for k in self.undecided(values) if k not in self._binaries] if has_pairs else []
+
+    def banning_lesser(self, values: Sequence[float]) -> AbstractContextManager[None]:
+        """Of each pair that goes `both_ways`."""
+        usage, broken = self.usage(values), self.both_ways(values)
+        return self.banning([2 * k + int(usage[2 * k + 1] < usage[2 * k]) for k in broken])
 
     @contextmanager
     def banning(self, sides: Collection[int]) -> Iterator[None]:

@@ -36,6 +36,8 @@ class Upward(Side):
         """Whether it must make up for its own losses, as a DSO above may have no bid for that."""
         self.safe_settings: Mapping[int, float] | None = None
         """Of its controls: those under which any activation of its forwarded bids is safe."""
+        self.beyond_controls: LocalMarket | None = None
+        """The last market of its controls alone that has found no safe setting."""
         self._market: tuple[tuple[int, Grid], LocalMarket] | None = None
 
     @cached_property

@@ -2,6 +2,7 @@ from contextlib import suppress
 
 from ...market.bids.book import bind_later_layers
 from ...market.bids.links import linked_keys
+from ...market.clearing.diagnosis import unexplained
 from ...market.curves.tariff import Tariff
 from ...market.errors import InfeasibleError
 from ..roles.day import Day
@@ -24,7 +25,7 @@ class ThreeLayer(Layered):
         flows_mw, settings = [dso.flow_mw for dso in day], day.map(_release_own_controls)
         if is_linked(day):
             bind_later_layers([dso.book for dso in day], layer=2)
-            with suppress(InfeasibleError):
+            with suppress(InfeasibleError), unexplained():
                 clear_day(day, list(map(Tariff.fixed, flows_mw)), layer=3)
                 return
         # Without the linked assets, each period that can be mended is.
@@ -32,7 +33,8 @@ class ThreeLayer(Layered):
             linked = linked_keys(dso.book.links)
             bids = {key: bid for key, bid in dso.book.open_bids(3).items() if key not in linked}
             try:
-                dso.activate(dso.market(3, bids).clear_at_flow(flow_mw), layer=3)
+                with unexplained():
+                    dso.activate(dso.market(3, bids).clear_at_flow(flow_mw), layer=3)
             except InfeasibleError:
                 dso.book.activate_more(3, before)
 

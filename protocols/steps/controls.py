@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 
 from msgspec.structs import replace
 
 from ...market.bids.bid import DIRECTIONS, Bid, Direction, amounts_of, given_amounts, sign
+from ...market.clearing.diagnosis import unexplained
 from ...market.clearing.local import LocalMarket
 from ...market.errors import InfeasibleError
 from ...market.formulations.formulation import Flow
@@ -29,9 +31,12 @@ def reset_controls(dso: Upward) -> None:
         return
     book.release(keys, layer=1)
     bids = {key: bid for key, bid in book.unused().items() if key in keys}
-    try:
-        settings = dso.market(1, bids).clear_at_price(0.0, dso.flow_mw).activations
-    except InfeasibleError:
+    market, settings = dso.market(1, bids), None
+    if market is not dso.beyond_controls:
+        with suppress(InfeasibleError), unexplained():
+            settings = market.clear_at_price(0.0, dso.flow_mw).activations
+    if settings is None:
+        dso.beyond_controls = market
         shown = now if dso.safe_settings is None else dso.safe_settings
         settings = {key: min(x, bids[key].most_now) for key, x in shown.items() if key in bids}
     book.activate_more(1, settings)
@@ -88,7 +93,8 @@ def _making_room(now: _Setting, way: Direction) -> _Setting | None:
     }
     try:
         market = LocalMarket(start, dso.interfaces, free | wanted)
-        found = market.clear_at_price(0.0, dso.flow_mw).activations
+        with unexplained():
+            found = market.clear_at_price(0.0, dso.flow_mw).activations
     except InfeasibleError:
         return None
     for halvings in range(_HALVINGS):

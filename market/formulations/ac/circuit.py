@@ -23,7 +23,7 @@ from .batch import LOW_PU, Batch
 from .loads import Loads, Phasors, load_currents, load_slopes
 
 _PRECISION, _NEAR = 1e-11, 1e-8
-_MOST_STEPS, _MANY_ROWS = 40, 100
+_MOST_STEPS, _MANY_ROWS = 40, 30
 
 
 class Circuit:
@@ -337,6 +337,11 @@ class OperatingPoint:
         self.rough_factors = self.circuit.factorise(self.unknowns, self.loads) or self.rough_factors
         return self.rough_factors
 
+    @cached_property
+    def _transposed(self) -> Any:
+        """SuperLU solves a transposed system less than half as fast."""
+        return self.circuit.factorise(self.unknowns, self.loads, transposed=True)
+
     def sensitivities(self, gradients: Phasors) -> Phasors:
         """By bus, each quantity's change per MW injected, and as the imaginary part per Mvar.
 
@@ -347,10 +352,7 @@ class OperatingPoint:
     def adjoints(self, gradients: Phasors) -> Phasors:
         """Each changes by the real part of conjugate(row) × the equations' right sides."""
         right = gradients.conj().view(float).T
-        # SuperLU solves a transposed system half as fast.
-        own = len(gradients) > _MANY_ROWS and self.circuit.factorise(
-            self.unknowns, self.loads, transposed=True
-        )
+        own = len(gradients) > _MANY_ROWS and self._transposed
         adjoint = own.solve(right) if own else self.factors.solve(right, trans="T")
         return np.ascontiguousarray(adjoint.T).view(complex)
 

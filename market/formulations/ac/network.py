@@ -50,6 +50,7 @@ class AcNetwork(TangentNetwork):
         self._radius = math.inf
         super().__init__(program, period, AcState(period.grid, root), owner)
         program.linearisations.append(self)
+        program.expect_stalls()
 
     def dispatch_of(self, amounts: Iterable[float]) -> Vector:
         """From the activation of each bid."""
@@ -110,13 +111,17 @@ class AcNetwork(TangentNetwork):
         )
         close = error <= _CLOSE and error_mw <= max(_CLOSE_SHARE * self._size_mw, self.precision_mw)
         agrees = error <= 1 and error_mw <= self.precision_mw
+        off: dict[int, float] = {}
+        if restoring and whole:
+            each = zip(self._rows, (found - foreseen).tolist(), strict=True)
+            off = {row: x / self._units[row] for row, x in each}
         if restoring:
             # Far from any safe result, the last digits do not change the answer.
             agrees = agrees or (close and (state.excess / state.tolerance).max() > 1)
         if restoring or not agrees or not whole:
             self._settle_here()
         roams = bool(self.bids.controls)
-        return Fit(whole and agrees, whole and close, step, unseen > _CLOSE, roams)
+        return Fit(whole and agrees, whole and close, step, unseen > _CLOSE, roams, off)
 
     @property
     def _at(self) -> Vector:

@@ -1,0 +1,119 @@
+"""A large day with stepped taps, of which only a few steps need all periods at once.
+
+Each pivot of the simplex takes time in proportion to the whole program. So the day only plans what
+links its periods, such as the batteries. With that held, each period comes near its optimum by
+itself. The day plans again with those tangents, and then each period finds its taps.
+"""
+
+import copy
+import math
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import ExitStack
+from functools import partial
+from typing import TYPE_CHECKING, Protocol, cast, runtime_checkable
+
+import numpy as np
+
+from .backends import Solution
+from .model import Model
+from .parts import Part, Places, label_parts
+from .stepping import on_stops
+from .successive import Pace
+
+if TYPE_CHECKING:
+    from .program import Program
+
+_MANY_ROWS = 3000
+# The radius of the first plan, and of the later ones. Most days need only one of those.
+_FIRST_PLAN, _LATER_PLANS = 0.6, (0.3, 0.3, 0.3)
+_GUIDE, _CONFIRM = Pace(0.25, enough=4), Pace(1e-6)
+
+
+@runtime_checkable
+class Placed(Protocol):
+    def places(self) -> Places:
+        """The variables and the rows that it rewrites."""
+        ...
+
+
+class DayApart:
+    def __init__(self, day: "Program", model: Model, links: Collection[int]) -> None:
+        self._day, self._model, self._links = day, model, links
+        self._grids = [*day.linearisations, *day.joint]
+        self._bans, self._has_banned = ExitStack(), False
+        self.is_hopeless = False
+        """Whether even the day with its taps between positions has no solution."""
+
+    @property
+    def suits(self) -> bool:
+        """Only a large day gains, and no other choice or aim may span its periods."""
+        day, grids = self._day, self._grids
+        if not day.is_day or day.integers or day.avoided or day.anchors or not grids:
+            return False
+        return self._model.count_rows() >= _MANY_ROWS and all(isinstance(g, Placed) for g in grids)
+
+    def solve(self, untied: bool = False) -> Solution | None:
+        """As `on_stops`. If it finds nothing, the whole day may still."""
+        day = self._day
+        with self._bans:
+            for count, radius in enumerate((_FIRST_PLAN, *_LATER_PLANS)):
+                if not (plan := self._one_way(day, Pace(radius, enough=1))):
+                    self.is_hopeless = not count and not self._has_banned
+                    break
+                if not count:
+                    for period, _ in self._periods(plan):
+                        self._one_way(period, _GUIDE)
+                elif found := self._on_stops(plan):
+                    # Only `settle` has a rule for ties, and they may span the periods.
+                    return found if day.joint else self._one_way(day, _CONFIRM, untied)
+                self._free_taps()
+        return None
+
+    def _on_stops(self, plan: Solution) -> Solution | None:
+        """Every period is tried, so that the next plan knows all that was in the way."""
+        values, duals, fails = dict[int, float](), dict[int, float](), False
+        for period, part in self._periods(plan):
+            solve = partial(self._one_way, period)
+            guide = solve(_GUIDE)
+            if found := guide and on_stops(period.stepped, guide, solve, quick=True):
+                values |= {variable: found.values[variable] for variable in part.variables}
+                duals |= {row: found.duals[row] for row in part.rows}
+            fails |= not found
+        if fails:
+            return None
+        whole = self._model.export()
+        every = _updated(plan.values, values, len(whole.variable))
+        costs = (own.objective_coefficient for own in whole.variable)
+        cost = math.fsum(price * x for price, x in zip(costs, every, strict=True))
+        return Solution(cost, every, _updated(plan.duals, duals, len(whole.constraint)))
+
+    def _one_way(self, program: "Program", pace: Pace, untied: bool = False) -> Solution | None:
+        """Wherever both sides of a switch are used, the lesser one is shut from then on."""
+        solve = partial(program.solve_as_aimed, pace, relaxed=True, untied=untied)
+        while (found := solve()) and program.both_ways(found):
+            self._has_banned = True
+            self._bans.enter_context(program.switches.banning_lesser(found.values))
+        return found
+
+    def _free_taps(self) -> None:
+        for own in self._day.stepped:
+            own.aim(None)
+
+    def _periods(self, plan: Solution) -> Iterator[tuple["Program", Part]]:
+        """Until the next is taken, the model solves only that one."""
+        day, model, whole = self._day, self._model, self._model.export()
+        places = {own: cast(Placed, own).places() for own in [*self._grids, *day.stepped]}
+        variables, rows = label_parts(whole, self._links, places.values())
+        labels = {own: rows[own_rows[0]] for own, (_, own_rows) in places.items()}
+        for label in dict.fromkeys(labels.values()):
+            period = copy.copy(day)
+            period.linearisations = [own for own in day.linearisations if labels[own] == label]
+            period.joint = [own for own in day.joint if labels[own] == label]
+            period.stepped = [own for own in day.stepped if labels[own] == label]
+            indices = (np.flatnonzero(own == label) for own in (variables, rows))
+            with model.only(part := Part(model.like(), whole, *indices, plan)):
+                yield period, part
+
+
+def _updated(old: Sequence[float], new: dict[int, float], count: int) -> list[float]:
+    return [new.get(i, x) for i, x in enumerate([*old, *[0.0] * (count - len(old))])]
