@@ -24,9 +24,14 @@ if TYPE_CHECKING:
     from .program import Program
 
 _MANY_ROWS = 3000
-# The radius of the first plan, and of the later ones. Most days need only one of those.
-_FIRST_PLAN, _LATER_PLANS = 0.6, (0.3, 0.3, 0.3)
+_FIRST_PLAN, _PLAN = Pace(0.6, enough=1), Pace(0.3, enough=1)
 _GUIDE, _CONFIRM = Pace(0.25, enough=4), Pace(1e-6)
+# Another is needed only if a period cannot follow the last.
+_MOST_PLANS = 3
+# A result may cost this share more than its plan. Without squares, a plan promises too much.
+_LOSS, _JOINT_LOSS = 1e-2, 1e-3
+# In € an hour.
+_LEAST_LOSS = 0.01
 
 
 @runtime_checkable
@@ -50,24 +55,38 @@ class DayApart:
         day, grids = self._day, self._grids
         if not day.is_day or day.integers or day.avoided or day.anchors or not grids:
             return False
-        return self._model.count_rows() >= _MANY_ROWS and all(isinstance(g, Placed) for g in grids)
+        return self._is_large and all(isinstance(own, Placed) for own in grids)
+
+    @property
+    def _is_large(self) -> bool:
+        """With one tap to a grid, the whole day needs only a few steps."""
+        return self._model.count_rows() >= _MANY_ROWS and len(self._day.stepped) > len(self._grids)
 
     def solve(self, untied: bool = False) -> Solution | None:
         """As `on_stops`. If it finds nothing, the whole day may still."""
-        day = self._day
+        day, found = self._day, None
         with self._bans:
-            for count, radius in enumerate((_FIRST_PLAN, *_LATER_PLANS)):
-                if not (plan := self._one_way(day, Pace(radius, enough=1))):
-                    self.is_hopeless = not count and not self._has_banned
+            if plan := self._plan(_FIRST_PLAN):
+                for period, _ in self._periods(plan):
+                    self._one_way(period, _GUIDE)
+            for _ in range(_MOST_PLANS):
+                if not (plan := plan and self._plan(_PLAN)) or (found := self._on_stops(plan)):
                     break
-                if not count:
-                    for period, _ in self._periods(plan):
-                        self._one_way(period, _GUIDE)
-                elif found := self._on_stops(plan):
-                    # Only `settle` has a rule for ties, and they may span the periods.
-                    return found if day.joint else self._one_way(day, _CONFIRM, untied)
-                self._free_taps()
+            if plan and found and self._is_near(found, plan):
+                # Only `settle` has a rule for ties, and they may span the periods.
+                return found if day.joint else self._one_way(day, _CONFIRM, untied)
         return None
+
+    def _plan(self, pace: Pace) -> Solution | None:
+        self._day.free_stops()
+        plan = self._one_way(self._day, pace)
+        self.is_hopeless = not (plan or self._has_banned)
+        return plan
+
+    def _is_near(self, found: Solution, plan: Solution) -> bool:
+        """If the stops have cost much, the batteries should have a say in them."""
+        share = _JOINT_LOSS if self._day.joint else _LOSS
+        return found.objective - plan.objective <= share * abs(plan.objective) + _LEAST_LOSS
 
     def _on_stops(self, plan: Solution) -> Solution | None:
         """Every period is tried, so that the next plan knows all that was in the way."""
@@ -94,10 +113,6 @@ class DayApart:
             self._has_banned = True
             self._bans.enter_context(program.switches.banning_lesser(found.values))
         return found
-
-    def _free_taps(self) -> None:
-        for own in self._day.stepped:
-            own.aim(None)
 
     def _periods(self, plan: Solution) -> Iterator[tuple["Program", Part]]:
         """Until the next is taken, the model solves only that one."""

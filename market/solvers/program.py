@@ -196,19 +196,23 @@ class Program:
 
         `relaxed` ignores integrality and stops. `untied` gives the optimum that `ranks` pick.
         """
-        for own in (own for own in self.stepped if own.target is not None):
-            own.aim(None)
+        self.free_stops()
         if relaxed or not self.stepped or self._chooses_taps(pace):
             return self.solve_as_aimed(pace, relaxed=relaxed, untied=untied)
         if pace.progress or pace.is_lenient:
             return on_stops(self.stepped, None, lambda _: self.solve_as_aimed(pace, untied=untied))
         return self.on_stops(None, untied=untied)
 
+    def free_stops(self) -> None:
+        for own in (own for own in self.stepped if own.target is not None):
+            own.aim(None)
+
     def on_stops(self, start: Solution | None, **how: bool) -> Solution | None:
         """From a solution that ignores the stops, if there is one yet. They hold until `solve`."""
-        apart = DayApart(self, self._model, self._total_bounds)
-        if not start and apart.suits and ((found := apart.solve(**how)) or apart.is_hopeless):
-            return found
+        if not start and (apart := DayApart(self, self._model, self._total_bounds)).suits:
+            if (found := apart.solve(**how)) or apart.is_hopeless:
+                return found
+            self.free_stops()
         return on_stops(self.stepped, start, lambda pace: self.solve_as_aimed(pace, **how))
 
     def solve_as_aimed(
