@@ -125,8 +125,8 @@ class DayApart:
             period.linearisations = [own for own in day.linearisations if labels[own] == label]
             period.joint = [own for own in day.joint if labels[own] == label]
             period.stepped = [own for own in day.stepped if labels[own] == label]
-            indices = (np.flatnonzero(own == label) for own in (variables, rows))
-            with model.only(part := Part(model.like(), whole, *indices, plan)):
+            own_variables, own_rows = (np.flatnonzero(own == label) for own in (variables, rows))
+            with model.only(part := Part(model.like(), whole, own_variables, own_rows, plan)):
                 yield period, part
 
 
