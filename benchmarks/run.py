@@ -23,6 +23,7 @@ import large_grids
 import outages
 import per_step
 import psutil
+import real_compare
 import spawning
 import storage
 import year
@@ -144,6 +145,7 @@ LONG = (
     *(against_pandapower.ac_verdicts, against_pandapower.joint_verdicts, outages.large_outages),
     *(year.whole_year, year.year_with_batteries, joint.published_ac, joint.joint_seeds),
     *(indivisible.indivisible, cascades.cascade_day, cascades.cascade_country),
+    real_compare.real_compare,
 )
 """These run only if they are named."""
 
