@@ -11,7 +11,7 @@ import numpy as np
 
 from ..arrays import Vector
 from ..bids.bid import Measure
-from ..grids.limits import Violation
+from ..grids.limits import Limit, Violation
 from ..grids.terminals import GridValue
 from ..solvers.backends import Solution
 from ..solvers.parts import Places
@@ -52,6 +52,11 @@ class TangentNetwork(Network):
             )
         else:
             self._feed(GridValue("active", bus), variable, coefficient)
+
+    def keep_mvar(self, bus: str, limit: Limit) -> None:
+        """That which the substation at a bus supplies."""
+        row = self._output_row(GridValue("mvar", bus))
+        self._program.set_term(row, self.interface_flow(limit), 1.0)
 
     def _activate(self, bus: str, variable: int, direction: float) -> None:
         self._feed(GridValue("mw", bus), variable, direction)
