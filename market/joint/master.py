@@ -133,7 +133,8 @@ class Master:
             progress.resume()
             self._missed = 0
             return Step("round")
-        is_due = progress.stage == "finish" or progress.is_within(10.0) or is_late
+        is_due = is_late or progress.stage == "finish" or progress.is_within(10.0, 2)
+        is_due |= progress.is_within(1.0)
         if not trials and not is_whole and is_due and (is_late or not self._missed):
             self._trials = Trials(self.cost, progress.gap / 3)
             return self._choosing(False)

@@ -25,10 +25,10 @@ Search = Callable[[Pace, bool], Result]
 # Up to the first count, a tap may take two stops to either side, and up to the second one.
 _VERY_FEW_TAPS, _FEW_TAPS = 12, 50
 # More trials may be in vain where few bids are chosen, and their choice costs much.
-_MOST_TRIALS, _IN_VAIN, _MORE_IN_VAIN, _FEW_HELD = 14, 3, 7, 400
+_MOST_TRIALS, _IN_VAIN, _MORE_IN_VAIN, _FEW_BIDS = 14, 3, 7, 400
 # Of the cost. A MILP's tangents may overrate another choice by so much.
 _DOUBT = 5e-3
-_GAP, _LEAST_COST = 1e-4, 1e-4
+_GAP, _WIDE_GAP, _LEAST_COST = 1e-4, 3e-4, 1e-4
 # At a finer one, SCIP can stall on the dense rows of a power flow's slopes.
 _TOLERANCE = 1e-7
 
@@ -36,7 +36,7 @@ _TOLERANCE = 1e-7
 class Trials:
     """The choices that have been tried. None costs less than the `relaxed` program."""
 
-    def __init__(self, relaxed: float, gap: float = _GAP) -> None:
+    def __init__(self, relaxed: float, gap: float) -> None:
         self.relaxed, self.best = relaxed, math.inf
         self.kept = math.inf
         """The cost of the best, or while none is safe, the least with its misses."""
@@ -51,8 +51,8 @@ class Trials:
     @property
     def go_on(self) -> bool:
         is_dear = self.best > self.relaxed + _DOUBT * abs(self.relaxed)
-        is_small = bool(self._cuts) and len(self._cuts[-1][1]) <= _FEW_HELD
-        most = _MORE_IN_VAIN if is_dear and is_small else _IN_VAIN
+        are_few = bool(self._cuts) and len(self._cuts[-1][1]) <= _FEW_BIDS
+        most = _MORE_IN_VAIN if is_dear and are_few else _IN_VAIN
         is_tired = self._in_vain >= most and self.has_safe
         return self.best > self.relaxed + self.slack and not is_tired and self._count < _MOST_TRIALS
 
@@ -139,7 +139,13 @@ def stops_as_binaries(program: "Program", near: Solution | None) -> Iterator[dic
 
 def has_few_taps(program: "Program") -> bool:
     """Whether they can get binaries. More are left to a local search."""
-    return 0 < len(program.stepped) <= _FEW_TAPS and all(t.target is None for t in program.stepped)
+    taps = program.stepped if is_small(program) else []
+    return 0 < len(taps) <= _FEW_TAPS and all(own.target is None for own in taps)
+
+
+def is_small(program: "Program") -> bool:
+    """Whether SCIP takes no more than a second or so for its dense rows."""
+    return program.bid_count <= _FEW_BIDS
 
 
 def with_choices(program: "Program", search: Search, pace: Pace, with_taps: bool) -> Result:
@@ -162,7 +168,10 @@ def _best_trial(
         for (variable, high), value in zip_longest(program.integers.items(), values):
             program.set_bounds(variable, *((0, high) if value is None else (value, value)))
 
-    trials, seen = Trials(relaxed.objective), set[tuple[int, ...]]()
+    trials, seen = (
+        Trials(relaxed.objective, _GAP if is_small(program) else _WIDE_GAP),
+        set[tuple[int, ...]](),
+    )
     best, last, bans = None, None, dict[tuple[int, ...], int]()
     while trials.go_on:
         hold()

@@ -74,6 +74,10 @@ class Program:
     def is_day(self) -> bool:
         return len(self._periods) > 1
 
+    @property
+    def bid_count(self) -> int:
+        return sum(map(len, self._periods))
+
     def variable(self, low: float = -math.inf, high: float = math.inf, cost: float = 0.0) -> int:
         return self._model.variable(low, high, cost)
 
