@@ -179,10 +179,11 @@ def test_faults(faulty, words, tmp_path):
     assert flexrelay("check", case).status == 2
 
 
-def test_a_battery_that_would_earn_by_going_both_ways_has_no_exact_curve(tmp_path):
+def test_a_battery_that_would_earn_by_going_both_ways_rests_and_has_no_cuts(tmp_path):
     case = day([0, 0], asset("battery", 1, 10, down_price=30, energy_mwh=2)).write(
         tmp_path / "case"
     )
     assert play(case, "common").cost == 0
+    assert play(case, "exact").cost == pytest.approx(0, abs=1e-6)
     with pytest.raises(InputError, match="can go only one way"):
-        play(case, "exact")
+        play(case, "benders")
