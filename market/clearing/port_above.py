@@ -5,7 +5,8 @@ from collections.abc import Sequence
 
 from ..curves.tariff import Tariff
 from ..formulations.network import Network
-from ..grids.limits import interface_limit
+from ..formulations.tangents import TangentNetwork
+from ..grids.limits import interface_limit, substation_limits
 from ..grids.terminals import terminals_above
 from ..ports import Axes, Axis, axes_of, axis_bounds, joint_axes
 from ..solvers.backends import Solution
@@ -47,6 +48,10 @@ class PortAbove:
             ]:
                 if not network.is_source(at.dso_bus):
                     program.equation([(flow, 1.0), (self.flow, -share)], 0.0)
+            if isinstance(network, TangentNetwork) and substations[1:]:
+                for at in (at for at in substations if (at.min_mvar, at.max_mvar) != (None, None)):
+                    if network.is_source(at.dso_bus):
+                        network.keep_mvar(at.dso_bus, substation_limits(at)[1])
             is_one = shares or network.grid.feeds
             self.axes = [self.flow] if is_one else list(map(self._variable, axes_of(substations)))
         self._below = [program.variable() for _ in self.axes]

@@ -101,3 +101,16 @@ def test_optimal_prices_reach_the_common_cost_with_substations_at_one_bus(featur
     case = at_one_bus(mixed(features, 5)).write(tmp_path / "case")
     played = play(case, "envelope", pricing="optimal")
     assert (played.status, played.cost) == ("safe", pytest.approx(play(case, "common").cost))
+
+
+@pytest.mark.parametrize("scheme", [*SAFE, "benders"])
+def test_each_substation_keeps_its_own_reactive_limit(scheme, tmp_path):
+    """`a` would supply three quarters of the 2 Mvar and may supply 1, so 2/3 must be bought."""
+    spec = fed_from_both_ends(2)
+    spec.grids["dso"]["grid_model"] = "ac"
+    spec.grids["dso"]["buses"][1]["load_mvar"] = 2
+    spec.grids["dso"]["lines"][0]["limit_mw"], spec.interfaces[0]["max_mvar"] = None, 1
+    spec.bids.append(bid("bank", "dso", "m", "up", None, 7, volume_mvar=2))
+    played = play(case := spec.write(tmp_path / "case"), scheme)
+    assert (played.status, disputes(case, played).broken) == ("safe", [])
+    assert sum(award.mvar for _, award in played.awards()) == pytest.approx(2 / 3, abs=0.01)
