@@ -7,8 +7,8 @@ itself. The day plans again with those tangents, and then each period finds its 
 
 import copy
 import math
-from collections.abc import Collection, Iterator, Sequence
-from contextlib import ExitStack
+from collections.abc import Collection, Generator, Sequence
+from contextlib import ExitStack, closing
 from functools import partial
 from typing import TYPE_CHECKING, Protocol, cast, runtime_checkable
 
@@ -17,7 +17,7 @@ import numpy as np
 from .backends import Solution
 from .model import Model
 from .parts import Part, Places, label_parts
-from .stepping import on_stops
+from .stepping import Solve, on_stops
 from .successive import Pace
 
 if TYPE_CHECKING:
@@ -47,7 +47,7 @@ class DayApart:
         self._grids = [*day.linearisations, *day.joint]
         self._bans, self._has_banned = ExitStack(), False
         self.is_hopeless = False
-        """Whether even the day with its taps between positions has no solution."""
+        """Whether a search of the whole day would find nothing either."""
 
     @property
     def suits(self) -> bool:
@@ -78,10 +78,22 @@ class DayApart:
         return None
 
     def _plan(self, pace: Pace) -> Solution | None:
-        self._day.free_stops()
-        plan = self._one_way(self._day, pace)
+        day = self._day
+        day.free_stops()
+        plan = self._one_way(day, pace._replace(restores=False))
+        if not plan and self._clear_alone():
+            day.free_stops()
+            plan = self._one_way(day, pace)
         self.is_hopeless = not (plan or self._has_banned)
         return plan
+
+    def _clear_alone(self) -> bool:
+        """A period that cannot clear even alone shows that far sooner than the day does."""
+        with closing(self._periods(Solution(0.0, [], []), are_alone=True)) as periods:
+            return all(
+                _on_stops_in(period, partial(period.solve_as_aimed, relaxed=True))
+                for period, _ in periods
+            )
 
     def _is_near(self, found: Solution, plan: Solution) -> bool:
         """If the stops have cost much, the batteries should have a say in them."""
@@ -92,9 +104,7 @@ class DayApart:
         """Every period is tried, so that the next plan knows all that was in the way."""
         values, duals, fails = dict[int, float](), dict[int, float](), False
         for period, part in self._periods(plan):
-            solve = partial(self._one_way, period)
-            guide = solve(_GUIDE)
-            if found := guide and on_stops(period.stepped, guide, solve, quick=True):
+            if found := _on_stops_in(period, partial(self._one_way, period)):
                 values |= {variable: found.values[variable] for variable in part.variables}
                 duals |= {row: found.duals[row] for row in part.rows}
             fails |= not found
@@ -114,20 +124,32 @@ class DayApart:
             self._bans.enter_context(program.switches.banning_lesser(found.values))
         return found
 
-    def _periods(self, plan: Solution) -> Iterator[tuple["Program", Part]]:
-        """Until the next is taken, the model solves only that one."""
+    def _periods(
+        self, plan: Solution, are_alone: bool = False
+    ) -> Generator[tuple["Program", Part], None, None]:
+        """Until the next is taken, the model solves only that one.
+
+        If they `are_alone`, each sets the links as it likes.
+        """
         day, model, whole = self._day, self._model, self._model.export()
         places = {own: cast(Placed, own).places() for own in [*self._grids, *day.stepped]}
         variables, rows = label_parts(whole, self._links, places.values())
         labels = {own: rows[own_rows[0]] for own, (_, own_rows) in places.items()}
+        loose = np.array(list(self._links) if are_alone else [], np.intp)
         for label in dict.fromkeys(labels.values()):
             period = copy.copy(day)
             period.linearisations = [own for own in day.linearisations if labels[own] == label]
             period.joint = [own for own in day.joint if labels[own] == label]
             period.stepped = [own for own in day.stepped if labels[own] == label]
             own_variables, own_rows = (np.flatnonzero(own == label) for own in (variables, rows))
+            own_variables = np.union1d(own_variables, loose)
             with model.only(part := Part(model.like(), whole, own_variables, own_rows, plan)):
                 yield period, part
+
+
+def _on_stops_in(period: "Program", solve: Solve) -> Solution | None:
+    guide = solve(_GUIDE)
+    return guide and on_stops(period.stepped, guide, solve, quick=True)
 
 
 def _updated(old: Sequence[float], new: dict[int, float], count: int) -> list[float]:

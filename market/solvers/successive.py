@@ -60,6 +60,8 @@ class Pace(NamedTuple):
     """Of the first step, for a start that is known to be near."""
     enough: float = math.inf
     """So many steps do for a result that is only a guide."""
+    restores: bool = True
+    """Whether to look for better tangents if the first have no solution."""
     # The rest are for grids that are solved together.
     is_lenient: bool = False
     """Whether to give the result that misses the limits least, if none keeps them."""
@@ -96,7 +98,8 @@ def settle(
         if not solution and not restoring and radius < math.inf and widenings < _MOST_WIDENINGS:
             radius, widenings = 4 * radius if radius < 0.25 else math.inf, widenings + 1
             continue
-        restoring = not solution
+        if (restoring := not solution) and not pace.restores:
+            return None
         if not (solution := solution or restore()):
             if radius == math.inf:
                 return None
