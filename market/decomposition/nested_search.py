@@ -17,7 +17,7 @@ from ..ports import Axes, ByDso
 from .joint_plans import add_points
 from .mix import PlanKey
 from .parent_day import ParentDay
-from .plan_search import PlanSearch
+from .plan_search import PlanSearch, Replies
 from .plans import Plan, Query, Reply, plan_of
 from .switch_book import OWN, Sides, SwitchBook
 
@@ -46,8 +46,8 @@ class NestedSearch(PlanSearch):
         bans = {dso: self._banned.get(dso, frozenset()) for dso in self.day.dsos}
         return {dso: Query(at_prices(at.prices[dso]), bans[dso]) for dso in bans}, at.own_part
 
-    def learn(self, replies: Mapping[str, Sequence[Reply]]) -> None:
-        super().learn(replies)
+    def learn(self, replies: Replies, every: Replies | None = None) -> None:
+        super().learn(replies, every)
         self._excess = math.fsum(max(reply.excess for reply in own) for own in replies.values())
 
     def best_reply(self, most_points: int | None) -> Reply:

@@ -31,6 +31,7 @@ _TARIFF_POINTS = 8
 _PATIENCE = 4
 # Branching begins once prices could gain no more than this share of the gap that is left.
 _PRICED = 0.25
+Replies = Mapping[str, Sequence[Reply]]
 
 
 class PlanSearch:
@@ -104,9 +105,10 @@ class PlanSearch:
         moves = [self.best_move(dso)] if self._polishes else []
         return [*moves, *(Query(own, self._banned.get(dso, frozenset())) for own in asked)]
 
-    def learn(self, replies: Mapping[str, Sequence[Reply]]) -> None:
+    def learn(self, replies: Replies, every: Replies | None = None) -> None:
+        """Those to its own questions. `every` also has those that came along."""
         day, polished, before, lower_before = self.day, self._polishes, self.upper, self.lower
-        self.note(replies)
+        self.note(every or replies)
         if any(reply.void for own in replies.values() for reply in own):
             return
         if self.alone:
@@ -146,7 +148,7 @@ class PlanSearch:
             self.proven |= bool(excess) and self._unmoved >= _PATIENCE
             self.stalled |= bool(self.best) and self._unmoved >= 4 * _PATIENCE
 
-    def note(self, replies: Mapping[str, Sequence[Reply]]) -> None:
+    def note(self, replies: Replies) -> None:
         """Add their plans and cuts to the stock."""
         for dso in self.day.dsos:
             for reply in replies[dso]:
@@ -177,8 +179,16 @@ class PlanSearch:
         if len(plans) < len(self.day.dsos) or any(plan.mixed for plan in plans.values()):
             return
         points = {dso: plan.points for dso, plan in plans.items()}
+        theirs = math.fsum(plan.cost for plan in plans.values())
+        # To settle ties among whole choices takes long, and most days are no better anyway.
+        if (
+            self.best
+            and not self.day.is_simple
+            and self.day.balance(points, False)[0] + theirs >= self.upper
+        ):
+            return
         cost, clearings, sides = self.day.balance_with_sides(points, untied=True)
-        cost += math.fsum(plan.cost for plan in plans.values())
+        cost += theirs
         if cost < self.upper:
             self.upper, self.best, self.chosen, self._best_sides = cost, clearings, numbers, sides
 

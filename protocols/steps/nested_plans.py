@@ -185,7 +185,8 @@ async def _step(
     every = {dso: [*own[dso], *(more[dso] for more in riding)] for dso in dsos}
     most = 1 if search.alone and asked.most_points == 1 else children.first.options.max_points
     replies = await ask(children, every, most, search.proven, asked.apart)
-    search.note({dso: replies[dso][len(own[dso]) :] for dso in dsos})
     if not is_riding_only:
-        search.learn({dso: replies[dso][: len(own[dso])] for dso in dsos})
+        search.learn({dso: replies[dso][: len(own[dso])] for dso in dsos}, replies)
+    else:
+        search.note(replies)
     return [{dso: replies[dso][len(own[dso]) + i] for dso in dsos} for i in range(len(riding))]

@@ -1,5 +1,6 @@
 """The exchange of tariffs and plans that finds a day's common optimum with no grid shared."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import pairwise, zip_longest
@@ -216,7 +217,7 @@ async def ask(
             period.send(dso, Tariffs(tuple(map(tuple, own)), most_points, proven, bans, apart))
     for dso, queries in asked.items():
         parts = zip(*[(await period.receive(dso, Plans)).parts for period in day], strict=True)
-        replies[dso] = list(map(_read, parts, queries))
+        replies[dso] = _points_first(list(map(_read, parts, queries)))
     return replies
 
 
@@ -304,6 +305,17 @@ def note_bounds(found: Findings, tso: Downward, met: bool, lower: float, upper: 
     weight_h = tso.system.periods.weight_h(tso.period)
     bounds = {"lower_bound": min(lower, upper), "upper_bound": upper}
     found.note_iteration(met, **{k: weight_h * v for k, v in bounds.items() if math.isfinite(v)})
+
+
+def _points_first(replies: list[Reply]) -> list[Reply]:
+    """A plan's first reply gets all its new points, in whatever order its DSO has answered."""
+    first: dict[int, int] = {}
+    for i, reply in enumerate(replies):
+        if not reply.void and (k := first.setdefault(reply.number, i)) != i:
+            points = [(*a, *b) for a, b in zip(replies[k].points, reply.points, strict=True)]
+            replies[k] = dataclasses.replace(replies[k], points=points)
+            replies[i] = dataclasses.replace(reply, points=[()] * len(points))
+    return replies
 
 
 def _read(parts: Sequence[PlanPart], query: Query) -> Reply:
