@@ -121,11 +121,11 @@ def stops_as_binaries(program: "Program", near: Solution | None) -> Iterator[dic
     for own in taps:
         after = bisect_left(own.stops, own.value(cast(Solution, near)))
         stops = own.stops[max(after - reach, 0) : after + reach]
-        found[min(own._terms)] = passed = [program.integer(1) for _ in stops[1:]]
+        found[min(own.terms)] = passed = [program.integer(1) for _ in stops[1:]]
         for first, second in pairwise(passed):
             program.row([(first, 1.0), (second, -1.0)], 0.0, math.inf)
         steps = zip(passed, (a - b for a, b in pairwise(stops)), strict=True)
-        rows.append(program.equation([*own._terms.items(), *steps], stops[0]))
+        rows.append(program.equation([*own.terms.items(), *steps], stops[0]))
     del program.stepped[: len(taps)]
     try:
         yield found

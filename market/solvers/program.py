@@ -9,6 +9,7 @@ from typing import Any
 
 from .apart import DayApart
 from .backends import MILP_LIMITS, Effort, MilpLimits, Solution, soften, solve_mixed
+from .best_stops import improved
 from .choices import has_few_taps, with_choices
 from .model import WARM, Model
 from .priorities import solve_avoiding, with_nearest_duals
@@ -217,7 +218,8 @@ class Program:
             if (found := apart.solve(**how)) or apart.is_hopeless:
                 return found
             self.free_stops()
-        return on_stops(self.stepped, start, lambda pace: self.solve_as_aimed(pace, **how))
+        found = on_stops(self.stepped, start, lambda pace: self.solve_as_aimed(pace, **how))
+        return found and improved(self, found, how)
 
     def solve_as_aimed(
         self, pace: Pace = FULL, /, *, relaxed: bool = False, untied: bool = False
@@ -226,10 +228,10 @@ class Program:
         def attempt(untie: bool, relaxed: bool = relaxed) -> Solution | None:
             # Plain solves find most of the missing rows, and far sooner.
             while self.lazy_rows and (untie or (self.integers and not relaxed)):
-                if not ((solution := self._model.solve()) and self._grows(solution, True)):
+                if not ((solution := self._model.solve()) and self.grows(solution, True)):
                     break
             while solution := self._solve_once(relaxed, untie):
-                if not self._grows(solution, relaxed):
+                if not self.grows(solution, relaxed):
                     return solution
             return None
 
@@ -295,7 +297,7 @@ class Program:
         periods = (weights_of(ranks, period) for period, ranks in enumerate(self._periods))
         return {variable: weight for own in periods for variable, weight in own.items()}
 
-    def _grows(self, solution: Solution, relaxed: bool) -> bool:
+    def grows(self, solution: Solution, relaxed: bool) -> bool:
         added = [add(solution.values) for add in self.lazy_rows]
         return any(added) or (not relaxed and self._exclude(solution))
 
@@ -307,7 +309,7 @@ class Program:
                 solution = solve_mixed(model, self.integers)
             else:
                 solution = self._model.solve_softly(weights())
-            if not (solution and self._grows(solution, relaxed)):
+            if not (solution and self.grows(solution, relaxed)):
                 return solution
 
     def _solve_once(self, relaxed: bool, untie: bool) -> Solution | None:

@@ -33,13 +33,13 @@ class Stepped:
         self._miss_price = miss_price
         self._model, self.stops = model, sorted({0.0, *stops})
         self._step = min(b - a for a, b in pairwise(self.stops))
-        self._terms, self._misses = terms, [model.variable(0.0, math.inf, 0.0) for _ in range(2)]
+        self.terms, self._misses = terms, [model.variable(0.0, math.inf, 0.0) for _ in range(2)]
         scaled = [(variable, weight / self._step) for variable, weight in terms.items()]
         self._row = model.row([*scaled, *zip(self._misses, (-1.0, 1.0), strict=True)], 0.0, 0.0)
         self.target: float | None = None
 
     def places(self) -> Places:
-        return list(self._terms), [self._row]
+        return list(self.terms), [self._row]
 
     def aim(self, target: float | None) -> None:
         self.target, at = target, (target or 0.0) / self._step
@@ -52,7 +52,7 @@ class Stepped:
             self._model.set_bounds(miss, 0.0, most_miss)
 
     def value(self, solution: Solution) -> float:
-        return math.fsum(weight * solution.values[v] for v, weight in self._terms.items())
+        return math.fsum(weight * solution.values[v] for v, weight in self.terms.items())
 
     def sides(self, value: float) -> list[float]:
         """The stop that it is on, or the two around it, the one farther from 0 first."""

@@ -22,8 +22,10 @@ TRIPLES = [
     ("ac", "cascade", "minimums"),
     ("ac", "substations", "groups"),
 ]
+OTHER_DRAWS = [("n-1", "fleet", "three-deep"), ("fleet", "minimums", "taps")]
 CASES = {
     **{"+".join(own): (mixed, own, 0) for own in [*mixes(2, ALL_FEATURES), *TRIPLES]},
+    **{"+".join(own) + "-1": (mixed, own, 1) for own in OTHER_DRAWS},
     **{f"negative-day-{seed}": (negative_day, seed) for seed in range(30)},
 }
 QUICK = {"battery+minimums", "substations+groups", "ac+minimums", "negative-day-1"}
