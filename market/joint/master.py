@@ -21,7 +21,7 @@ from ..formulations.joint_network import MISSED, JointNetwork
 from ..formulations.network import Period
 from ..ports import Axes
 from ..solvers.backends import Solution
-from ..solvers.choices import Trials, has_few_taps, rule_out, stops_as_binaries
+from ..solvers.choices import Trials, has_few_taps, is_small, rule_out, stops_as_binaries
 from ..solvers.strides import Progress
 from ..solvers.successive import Pace
 from .amounts import Amounts
@@ -41,6 +41,8 @@ _GRACE = 10
 _REGRET = 0.02
 # Times what is negligible: where a step is slow, only choices that lose so much are made again.
 _DEAR = 15
+# In periods. DSOs take long to find whole plans for more.
+_SHORT_DAY = 8
 Told = Sequence[Mapping[str, Leeway]]
 """By period, then by DSO."""
 Ports = Sequence[Mapping[str, Attached]]
@@ -261,8 +263,10 @@ class Master:
                 # From an unsafe point, the tangents may make every safe choice look worse.
                 self._rule_out_tried(model, attached)
                 found = program.solve(pace)
-        if program.stepped and not near:
+        if (program.stepped and not near) or (not held and len(model.periods) > _SHORT_DAY):
             self._enough = trials.relaxed + _DEAR * trials.slack
+        elif not is_small(program):
+            self._enough = trials.relaxed + self._progress.gap * abs(trials.relaxed)
         if self._best and not (found and trials.promises(found.objective + base_cost)):
             return self._settle(is_proven=sees_all)
         found, self._is_safe = found or self._fail(model), False

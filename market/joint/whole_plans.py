@@ -59,6 +59,8 @@ def families(
         return found
 
     found = [family(asked.now, 0)] if all(child.own.is_whole for child in day) else []
+    # For a large grid or day, the parent asks again if the first choice turns out dear.
+    most = _MOST_FAMILIES if asked.is_small else _FEW_FAMILIES if found else 1
     switches = _switches(day, asked)
     plain = asked.question(0, 0.0, True, 0.0)
     with stops_as_binaries(
@@ -69,7 +71,7 @@ def families(
         for variable, binaries in (switches | taps).items():
             by_bundle[bundle_of[variable]] += binaries
         rewards = [(own, program.variable(0.0, 1.0, -regret)) for own in by_bundle.values()]
-        for draw in range(1, 1 + (_MOST_FAMILIES if asked.is_small else _FEW_FAMILIES)):
+        for draw in range(1, 1 + most):
             noise = 0.03 * (draw // 2) * (-1) ** draw
             with roughly(regret / 20):
                 question = asked.question(draw // 2, noise, True, 0.15, relaxed * (draw > 1))
