@@ -50,8 +50,8 @@ def families(
         asked.confine(np.maximum(low, asked.low), np.minimum(high, asked.high))
         within = _WITHIN if asked.is_small else _WITHIN[:1]
         more = (
-            asked.answer(asked.question(100 + draw, way * noise, *rest))
-            for noise, *rest in within
+            asked.answer(asked.question(100 + draw, way * noise, holds, free))
+            for noise, holds, free in within
             for way in (1, -1)
         )
         found = Family(low, high, [amounts, *(own for own in more if own is not None)])
