@@ -16,7 +16,7 @@ from .fleets import FLEETS_FILE, Parameters, scan_fleets
 from .grids import BusList, GridSeries, scan_grid
 from .left_out import as_told, scan_left_out
 from .locate import PUBLIC_FILE
-from .portfolio import scan_portfolio
+from .portfolio import scan_own_forecast, scan_portfolio
 from .public import scan_system
 from .transfers import scan_transfers
 
@@ -75,6 +75,7 @@ def check_scenario(
         fleet_rows = scan_fleets(
             folder / name, system, operators, profiles, kinds or {}, found[name]
         )
+        scan_own_forecast(folder / name, system, asset_rows, profiles, found[name])
         left_out = scan_left_out(folder / name, found[name])
         found[name].notes += as_told(name, left_out, of_bids=True)
         devices += sum(int(row.cells.get("count", 0)) for row in fleet_rows)

@@ -1,12 +1,14 @@
 """An operator's grid in each period, from its tables and their profiles."""
 
+import dataclasses
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 from msgspec.structs import replace
 
 from ...market.grids.grid import Bus, Grid
+from .forecasts import Forecast
 from .profiles import Profiles, factor
 
 # A bus's place, the bus, whether its load has parts, and the profiles in `profile_names`.
@@ -28,6 +30,11 @@ class GridSeries:
     """What the grid's source has and its tables lack."""
     limit_profiles: Sequence[str] = ()
     """For each line, that of its ratings."""
+    forecast: Forecast = field(default_factory=Forecast)
+
+    @cached_property
+    def actual(self) -> "GridSeries":
+        return dataclasses.replace(self, profiles=self.forecast.as_it_came(self.profiles))
 
     def at(self, period: int) -> Grid:
         if not self._used:

@@ -17,6 +17,7 @@ from ..tables.faults import Faults
 from ..tables.size_caps import MAX_BUSES, MAX_OUTAGE_PAIRS, odd_set_point
 from ..tables.table import Column, Row, Table, scan_table
 from .controls import check_controls
+from .forecasts import check_actual, scan_forecast
 from .grid_series import GridSeries
 from .left_out import scan_left_out
 from .locate import PUBLIC_FILE
@@ -151,7 +152,10 @@ def scan_grid(
     if grid.security == "n-1" and complete and len(grid.lines) == len(lines.rows):
         _check_outages(grid, f"{operator}/{lines.file}", faults)
     left_out = scan_left_out(folder, faults)
-    return GridSeries(grid, names, profiles, buses.file, left_out, ratings), listed
+    forecast = scan_forecast(folder, profiles, system.periods, faults, checked)
+    rule = (lambda factor: factor >= 0), "a factor on a rating must be at least 0"
+    check_actual(folder, forecast, () if checked else ratings, rule, faults)
+    return GridSeries(grid, names, profiles, buses.file, left_out, ratings, forecast), listed
 
 
 def _by_name(buses: Table, faults: Faults) -> dict[str, Row]:

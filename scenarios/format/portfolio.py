@@ -17,6 +17,7 @@ from .bid_dependencies import as_ties
 from .bid_spans import Spans, take_spans
 from .bids import scan_bids
 from .fleets import FLEETS_FILE, FleetData, Parameters, fleet_of, scan_fleets
+from .forecasts import Forecast, check_actual, scan_forecast
 from .left_out import scan_left_out
 from .profiles import Profiles, scan_profiles
 
@@ -41,6 +42,7 @@ class Portfolio:
     left_out: Sequence[str] = ()
     """What the source of its bids has, and its tables lack."""
     spans: Spans = field(default_factory=Spans)
+    forecast: Forecast = field(default_factory=Forecast)
 
     def listed(self, period: int) -> tuple[tuple[str, Bid], ...]:
         return (*self.bids.get(None, ()), *self.bids.get(period, ()))
@@ -57,19 +59,19 @@ def read_portfolio(
 
     `kinds` are the user's kinds of device.
     """
-    faults, known = Faults(), dict.fromkeys(system.operators)
-    bids, asset_rows, profiles = scan_portfolio(scenario / fsp, system, known, faults, checked)
-    fleet_rows = scan_fleets(scenario / fsp, system, known, profiles, kinds or {}, faults)
+    faults, named = Faults(), dict.fromkeys(system.operators)
+    bids, asset_rows, profiles = scan_portfolio(scenario / fsp, system, named, faults, checked)
+    fleet_rows = scan_fleets(scenario / fsp, system, named, profiles, kinds or {}, faults)
     left_out = scan_left_out(scenario / fsp, faults)
+    forecast = scan_own_forecast(scenario / fsp, system, asset_rows, profiles, faults, checked)
     faults.raise_any()
     fleets = [fleet_of(row) for row in fleet_rows]
     assets = [AssetData(**row.cells) for row in asset_rows]
     operators, places = {each.operator for each in (*assets, *fleets)}, _asset_places(asset_rows)
     if not isinstance(bids, list):
         named = sorted(operators | bids.operators)
-        return Portfolio(
-            bids, assets, profiles, named, lambda: bids.places() | places, False, fleets, left_out
-        )
+        known = bids, assets, profiles, named, lambda: bids.places() | places
+        return Portfolio(*known, False, fleets, left_out, forecast=forecast)
     by_period: dict[int | None, list[tuple[str, Bid]]] = {}
     as_ties(bids)
     spans = take_spans(bids, system.periods)
@@ -81,9 +83,23 @@ def read_portfolio(
         operators.add(operator)
     conditional = bool(spans.blocks or spans.limits) or any("needs" in row.cells for row in bids)
     named = sorted(operators)
-    return Portfolio(
-        by_period, assets, profiles, named, lambda: places, conditional, fleets, left_out, spans
-    )
+    known = by_period, assets, profiles, named, lambda: places
+    return Portfolio(*known, conditional, fleets, left_out, spans, forecast)
+
+
+def scan_own_forecast(
+    folder: Path,
+    system: System,
+    assets: Sequence[Row],
+    profiles: Profiles,
+    faults: Faults,
+    checked: bool = False,
+) -> Forecast:
+    forecast = scan_forecast(folder, profiles, system.periods, faults, checked)
+    shares = [row.cells.get("profile", "") for row in assets if row.cells.get("kind") != "battery"]
+    rule = (lambda share: 0 <= share <= 1), "an asset's share of its capacity is from 0 to 1"
+    check_actual(folder, forecast, () if checked else shares, rule, faults)
+    return forecast
 
 
 def scan_portfolio(

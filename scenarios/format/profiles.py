@@ -27,17 +27,17 @@ class ProfilesOnDisk(Protocol):
 
 
 def scan_profiles(
-    folder: Path, periods: Periods, faults: Faults, checked: bool = False
+    folder: Path, periods: Periods, faults: Faults, checked: bool = False, file: str = PROFILES_FILE
 ) -> Profiles:
-    if not is_offered(folder, PROFILES_FILE):
+    if not is_offered(folder, file):
         return {}
-    if path := long_file(folder, PROFILES_FILE):
+    if path := long_file(folder, file):
         # Imported here so that no command waits for NumPy over small tables.
         from .long_profiles import LongProfiles
 
         with suppress(IrregularError):
             return LongProfiles(path, PERIOD, periods.all, checked)
-    table = scan_table(folder, PROFILES_FILE, [PERIOD], faults, other_columns="number")
+    table = scan_table(folder, file, [PERIOD], faults, other_columns="number")
     return _in_order(table, folder, periods, faults)
 
 

@@ -1,0 +1,103 @@
+"""An agent's private files on its forecast: `actual.csv` and `errors.csv`."""
+
+from collections import ChainMap
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, cast
+
+from ...market.errors import did_you_mean, meant
+from ...market.periods import Periods
+from ...market.record import Record
+from ..tables.cells import quoted
+from ..tables.faults import Faults
+from ..tables.sheets import is_offered
+from ..tables.table import Column, Row, scan_table
+from .profiles import PROFILES_FILE, Profiles, check_profile, scan_profiles
+
+ACTUAL_FILE, ERRORS_FILE = "actual.csv", "errors.csv"
+# From here on, a sigma is taken for a percentage that was typed as one.
+_MOST_SIGMA = 5.0
+_COLUMNS = (
+    Column("profile", "text", required=True),
+    Column("sigma", "non-negative", required=True, or_else="sigma_abs"),
+    Column("sigma_abs", "non-negative"),
+    Column("group", "text"),
+)
+
+
+class ForecastError(Record, frozen=True):
+    """A draw is forecast + (sigma × forecast + sigma_abs) × ε, with one ε for the group."""
+
+    group: str
+    sigma: float = 0.0
+    sigma_abs: float = 0.0
+
+    def spread(self, forecast: float) -> float:
+        return self.sigma * forecast + self.sigma_abs
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """How wrong an agent's profiles may be, and how wrong they were."""
+
+    errors: Mapping[str, ForecastError] = field(default_factory=dict)
+    """By profile."""
+    actual: Profiles = field(default_factory=dict)
+    """Only the profiles that the file has. No market may read them."""
+
+    def as_it_came(self, profiles: Profiles) -> Profiles:
+        return ChainMap(cast(Any, self.actual), cast(Any, profiles))
+
+    def is_wrong(self, profiles: Profiles, period: int) -> bool:
+        return any(own[period - 1] != profiles[k][period - 1] for k, own in self.actual.items())
+
+
+def scan_forecast(
+    folder: Path, profiles: Profiles, periods: Periods, faults: Faults, checked: bool = False
+) -> Forecast:
+    found, actual = scan_profiles(folder, periods, faults, checked, ACTUAL_FILE), {}
+    for stated, series in found.items():
+        place = f"{folder.name}/{ACTUAL_FILE} column {quoted(stated)}"
+        if (name := meant(stated, profiles)) not in profiles:
+            faults.add(place, f"{PROFILES_FILE} has no such column{did_you_mean(name, profiles)}")
+        elif actual.setdefault(name, series) is not series:
+            faults.add(place, f"the profile {quoted(name)} has two columns")
+    return Forecast(dict(_errors(folder, profiles, faults)), actual)
+
+
+def check_actual(
+    folder: Path,
+    forecast: Forecast,
+    names: Sequence[str],
+    rule: tuple[Callable[[float], bool], str],
+    faults: Faults,
+) -> None:
+    """These profiles keep a rule in the forecast, and must keep it in what happened."""
+    holds, wanted = rule
+    for name in (name for name in dict.fromkeys(names) if name in forecast.actual):
+        wrong = ((p, x) for p, x in enumerate(forecast.actual[name], 1) if not holds(x))
+        for period, value in wrong:
+            place = f"{folder.name}/{ACTUAL_FILE} period {period}"
+            faults.add(place, f"{quoted(name)} is {value:g}, but {wanted}")
+            break
+
+
+def _errors(
+    folder: Path, profiles: Profiles, faults: Faults
+) -> Iterator[tuple[str, ForecastError]]:
+    if not is_offered(folder, ERRORS_FILE):
+        return
+    seen: dict[str, Row] = {}
+    for row in scan_table(folder, ERRORS_FILE, _COLUMNS, faults).rows:
+        check_profile(row, "profile", profiles, faults)
+        if (name := row.cells.get("profile")) not in profiles:
+            continue
+        if seen.setdefault(name, row) is not row:
+            faults.add(row.place, f"{quoted(name)} is already in row {seen[name].number}")
+        if (sigma := row.cells.get("sigma", 0.0)) >= _MOST_SIGMA:
+            faults.add(row.place, f"sigma is {sigma:g}, but is a share: write 0.1 for 10 %")
+        # A group's name has no line break, so one by default is like no other.
+        group = row.cells.get("group", "").casefold() or f"{folder.name}\n{name}"
+        if sigma or row.cells.get("sigma_abs"):
+            yield name, ForecastError(group, sigma, row.cells.get("sigma_abs", 0.0))
