@@ -4,14 +4,17 @@ import math
 from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, NamedTuple, Protocol
 
 import mesa
+import numpy as np
 
+from ..market.arrays import Vector
 from ..market.bids.bid import DIRECTIONS, NEGLIGIBLE_MW, Bid, Direction, sign
 from ..market.clearing.day_ahead import Unit
 from ..market.errors import RunError
 from ..market.periods import Periods
+from ..protocols.options import Options
 from ..scenarios.format.assets import AssetData
 from ..scenarios.format.profiles import Profiles, factor
 
@@ -29,6 +32,14 @@ class Budget:
     free_start: bool = False
 
 
+class Reach(NamedTuple):
+    """An output with no award, and the ends to which an award can take it."""
+
+    idle_mw: Any
+    least_mw: Any
+    most_mw: Any
+
+
 class Resource(Protocol):
     """What bids as NAME-up and NAME-down: an asset, or a pool of devices."""
 
@@ -38,6 +49,12 @@ class Resource(Protocol):
     def bids(self, period: int) -> list[Bid]: ...
 
     def budgets(self, period: int) -> list[Budget]: ...
+
+
+def may_gain_both_ways(up: Bid, down: Bid, options: Options) -> bool:
+    """Whether a market could gain by it: from the prices, or by getting around a minimum."""
+    has_minimum = up.min_mw or down.min_mw or options.min_bid
+    return down.price > up.price or bool(has_minimum) or options.bidding != "same"
 
 
 class Asset(mesa.Agent):
@@ -69,6 +86,22 @@ class Asset(mesa.Agent):
         """Up and down."""
         raise NotImplementedError
 
+    def reach_mw(self, period: int, share: Vector, planned_mw: float) -> Reach:
+        """If its profile turns out to be each of these. Its energy may allow less."""
+        raise NotImplementedError
+
+    @property
+    def start_commits(self) -> bool:
+        return bool(self.data.startup_cost) or self.data.min_up_h > self.time.hours
+
+    def may_gain_both_ways(self, up: Bid, down: Bid, options: Options) -> bool:
+        """By going both ways, a battery would also have reactive power with no output."""
+        gains_range = self.data.kind == "battery" and bool(self.data.reactive_share)
+        return gains_range or may_gain_both_ways(up, down, options)
+
+    def range_mvar(self, output_mw: Any) -> Any:
+        return self.data.capacity_mvar + self.data.reactive_share * np.maximum(output_mw, 0.0)
+
     def schedule_mw(self, period: int) -> float:
         return 0.0
 
@@ -96,7 +129,17 @@ class Asset(mesa.Agent):
 
     def reactive_bids(self, period: int, places: Mapping[Direction, int]) -> list[Bid]:
         """`places` are those of its active bids in the message. Either way costs `mvar_price`."""
-        data, output_mw, (up_mw, _) = self.data, self.schedule_mw(period), self.room_mw(period)
+        return self.reactive_bids_at(self.schedule_mw(period), self.room_mw(period)[0], places)
+
+    def reactive_bids_at(
+        self,
+        output_mw: float,
+        up_mw: float,
+        places: Mapping[Direction, int],
+        sold_mvar: float = 0.0,
+    ) -> list[Bid]:
+        """A bid whose range is all `sold` stays, as it keeps the output from shrinking that."""
+        data = self.data
         weights: dict[Direction, float] = {"up": 1.0, "down": -1.0}
         if data.kind == "battery":
             # Its output has a kink where it begins to charge, so only a further discharge counts.
@@ -106,23 +149,18 @@ class Asset(mesa.Agent):
         backing = tuple((places[way], weights[way] * data.reactive_share) for way in ways)
         firm = data.capacity_mvar + data.reactive_share * output_mw
         most = firm + data.reactive_share * max(up_mw, 0.0) * ("up" in ways)
-        terms = {"unit": "mvar", "firm": firm if backing else None, "backing": backing}
-        return [
-            Bid(
-                f"{data.asset}-mvar-{way}",
-                data.bus,
-                way,
-                most,
-                sign(way) * data.mvar_price + 0.0,
-                **terms,
+        bids = []
+        for way in DIRECTIONS if most > 1e-7 else ():
+            used = max(sign(way) * sold_mvar, 0.0)
+            terms = {"firm": max(firm - used, 0.0) if backing else None, "backing": backing}
+            name, price = f"{data.asset}-mvar-{way}", sign(way) * data.mvar_price + 0.0
+            bids.append(
+                Bid(name, data.bus, way, max(most - used, 1e-7), price, unit="mvar", **terms)
             )
-            for way in DIRECTIONS
-            if most > 1e-7
-        ]
+        return bids
 
     def check_mvar(self, period: int, net_mw: float, net_mvar: float) -> None:
-        output_mw = max(self.schedule_mw(period) + net_mw, 0.0)
-        if abs(net_mvar) > self.data.capacity_mvar + self.data.reactive_share * output_mw + 1e-5:
+        if abs(net_mvar) > self.range_mvar(self.schedule_mw(period) + net_mw) + 1e-5:
             raise RunError(f'"{self.name}" cannot deliver its reactive power in period {period}')
 
     def _within(self, period: int, mwh: float, low: float, high: float) -> float:
@@ -155,11 +193,18 @@ class DemandResponse(Asset):
             self._used_mwh[self.time.calendar_day(period), way] = mwh
 
     def room_mw(self, period: int) -> tuple[float, float]:
-        def room(direction: Direction, capacity_mw: float) -> float:
-            left_mwh = self._daily_mwh - self._used_mwh[self.time.calendar_day(period), direction]
-            return min(capacity_mw * self.share(period), left_mwh / self.time.hours)
+        data, share, (up_mw, down_mw) = self.data, self.share(period), self.spare_mw(period)
+        return min(data.capacity_mw * share, up_mw), min(data.capacity_down_mw * share, down_mw)
 
-        return room("up", self.data.capacity_mw), room("down", self.data.capacity_down_mw)
+    def spare_mw(self, period: int) -> tuple[float, float]:
+        """What the day's energy still allows, up and down."""
+        used_mwh = (self._used_mwh[self.time.calendar_day(period), way] for way in DIRECTIONS)
+        up_mw, down_mw = ((self._daily_mwh - mwh) / self.time.hours for mwh in used_mwh)
+        return up_mw, down_mw
+
+    def reach_mw(self, period: int, share: Vector, planned_mw: float) -> Reach:
+        share = share.clip(0, 1)
+        return Reach(0 * share, -self.data.capacity_down_mw * share, self.data.capacity_mw * share)
 
     def budgets(self, period: int) -> list[Budget]:
         directions: tuple[Direction, ...] = ("up", "down") if self.data.down_mw else ("up",)
@@ -221,6 +266,15 @@ class Renewable(Plant):
         data, mw = self.data, self.schedule_mw(period)
         return min(data.up_share * mw, data.capacity_mw - mw), data.down_share * mw
 
+    def reach_mw(self, period: int, share: Vector, planned_mw: float) -> Reach:
+        """It follows the weather, unless the day-ahead market has held it back."""
+        data, mw = self.data, self.data.capacity_mw * share.clip(0, 1)
+        if planned_mw < self.available_mw(period) - _OFF_MW:
+            mw = np.minimum(mw, planned_mw)
+        return Reach(
+            mw, (1 - data.down_share) * mw, np.minimum((1 + data.up_share) * mw, data.capacity_mw)
+        )
+
     def whole_range(self) -> tuple[bool, bool]:
         return False, self.data.down_share == 1
 
@@ -236,16 +290,19 @@ class Generator(Plant):
 
     def room_mw(self, period: int) -> tuple[float, float]:
         data, mw = self.data, self.schedule_mw(period)
-        if self.least_up_mw(period) and self._start_commits:
+        if self.least_up_mw(period) and self.start_commits:
             return 0.0, 0.0
         return self.available_mw(period) - mw, mw - data.min_output_mw
 
-    @property
-    def _start_commits(self) -> bool:
-        return bool(self.data.startup_cost) or self.data.min_up_h > self.time.hours
+    def reach_mw(self, period: int, share: Vector, planned_mw: float) -> Reach:
+        data, most_mw = self.data, self.data.capacity_mw * share.clip(0, 1)
+        most_mw = most_mw * (most_mw >= data.min_output_mw - _OFF_MW)
+        mw = np.minimum(self.dispatch_mw.get(period, data.schedule_mw), most_mw)
+        mw = mw * (mw >= data.min_output_mw - _OFF_MW)
+        return Reach(mw, np.minimum(data.min_output_mw, mw), most_mw)
 
     def whole_range(self) -> tuple[bool, bool]:
-        return not self._start_commits, not self.data.min_output_mw
+        return not self.start_commits, not self.data.min_output_mw
 
     def least_up_mw(self, period: int) -> float:
         return self.data.min_output_mw if self.schedule_mw(period) <= NEGLIGIBLE_MW else 0.0

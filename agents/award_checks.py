@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Mapping
 
+from ..market.bids.bid import Bid
 from ..market.bids.groups import broken_groups, is_dependent
 from ..market.errors import RunError
 from ..market.grids.limits import SAFETY_TOLERANCE
@@ -12,10 +13,23 @@ from .blocks import Blocks
 from .conditions import Conditions
 
 
-def check_dependencies(party: Fsp, awarded_mw: Mapping[str, float], conditions: Conditions) -> None:
+def awarded(party: Fsp) -> defaultdict[str, float]:
+    by_bid: defaultdict[str, float] = defaultdict(float)
+    for award in (award for answer in party.answers.values() for award in answer.awards):
+        by_bid[award.bid] += award.amount
+    return by_bid
+
+
+def check_groups(party: Fsp) -> dict[str, Bid]:
+    """Returns the bids that depend on others."""
     tied = {bid.name: bid for own in party.bids.values() for bid in own.bids if is_dependent(bid)}
-    for kind, names in broken_groups(tied, awarded_mw):
+    for kind, names in broken_groups(tied, awarded(party)):
         raise RunError(f"{party.when}the awards break the {kind} group of {', '.join(names)}")
+    return tied
+
+
+def check_dependencies(party: Fsp, awarded_mw: Mapping[str, float], conditions: Conditions) -> None:
+    tied = check_groups(party)
     for bid in conditions.broken(tied.values(), awarded_mw):
         raise RunError(f"{party.when}{bid.name} was activated against its condition")
     awards = [award for answer in party.answers.values() for award in answer.awards]

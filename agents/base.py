@@ -7,12 +7,15 @@ from typing import ClassVar
 import mesa
 
 from ..broker.frames import Start
+from ..market.errors import RunError
 from ..market.solvers.backends import MILP_LIMITS, MilpLimits
 from ..protocols.mailbox import Wait
 from ..protocols.report import PeriodReport, Report
 from ..protocols.roles.day import Day
 from ..protocols.roles.party import Party, Seat
 from ..protocols.scheme import DayScheme
+from ..scenarios.format.forecasts import Forecast
+from ..scenarios.format.profiles import Profiles
 
 
 class MarketAgent(mesa.Agent, ABC):
@@ -38,12 +41,24 @@ class MarketAgent(mesa.Agent, ABC):
         self.seat, self.scheme, self.start = seat, scheme, start
 
     def begin(self, seat: Seat, start: Start) -> None:
-        """A piece of the run."""
+        """A stage of a piece."""
         self.seat, self.start = seat, start
-        self.piece = self.time.piece(start.first, start.span)
+        self.piece = start.periods(self.time)
         self.reports: dict[int, PeriodReport] = {}
         self._limits = MilpLimits(start.mip_gap, start.time_limit)
-        self._part = self._play()
+        self._part = self._play() if start.stage == "market" else self.play_later_stage()
+
+    async def play_later_stage(self) -> None:
+        raise RunError(f"{self.name} has no part in the stage {self.start.stage}")
+
+    @property
+    def has_later_stages(self) -> bool:
+        return bool(self.start.samples or self.start.has_actual)
+
+    def first_surprise(self, forecast: Forecast, profiles: Profiles) -> int:
+        """As the market ends, for the broker alone."""
+        periods = self.piece if self.start.stage == "market" and self.start.has_actual else ()
+        return next((period for period in periods if forecast.is_wrong(profiles, period)), 0)
 
     def carried(self) -> dict[str, list[float]]:
         """What the next piece needs of this one."""

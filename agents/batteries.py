@@ -7,11 +7,12 @@ from itertools import accumulate
 
 import mesa
 
+from ..market.arrays import Vector
 from ..market.bids.bid import Direction
 from ..market.periods import Periods
 from ..scenarios.format.assets import AssetData
 from ..scenarios.format.profiles import Profiles
-from .assets import Asset, Budget
+from .assets import Asset, Budget, Reach
 
 
 class Battery(Asset):
@@ -43,7 +44,7 @@ class Battery(Asset):
         mwh = self._initial_mwh
         for period in piece if self.data.schedule_mw else ():
             mw = self._scheduled(period, mwh)
-            self._plan[period] = mw, (mwh := mwh + self._gain_mwh(mw))
+            self._plan[period] = mw, (mwh := mwh + self.gain_mwh(mw))
             mwh = self._initial_mwh if self.time.ends_block(period) else mwh
 
     def carried(self, period: int) -> list[float]:
@@ -73,6 +74,31 @@ class Battery(Asset):
             least_mw, most_mw = (0.0, most_mw) if mw > 0 else (least_mw, 0.0)
         return most_mw - mw, mw - least_mw
 
+    def reach_mw(self, period: int, share: Vector, planned_mw: float) -> Reach:
+        data = self.data
+        mw = planned_mw + data.schedule_mw * (share - self.share(period))
+        ends = -data.capacity_down_mw, data.capacity_mw
+        return Reach(mw.clip(*ends), *ends)
+
+    def energy_range_mw(self, charge_mwh: float) -> tuple[float, float]:
+        """The outputs that would leave it full, and empty."""
+        return self._mw_for(self._full_mwh - charge_mwh), self._mw_for(-charge_mwh)
+
+    def spare_mw(
+        self, mw: float, charge_mwh: float, planned_mwh: Sequence[float]
+    ) -> tuple[float, float]:
+        """How far up and down from this output it can go, and still change its charge as planned
+        after this period. `planned_mwh` are the charges as this and each later period ends."""
+        if self.data.cyclic:
+            return 0.0, 0.0
+        later = [mwh - planned_mwh[0] for mwh in planned_mwh]
+        least = max(-min(later), self.data.final_mwh - later[-1]) - charge_mwh
+        most = self._full_mwh - max(later) - charge_mwh
+        return self._mw_for(least) - mw, mw - self._mw_for(most)
+
+    def _mw_for(self, gain_mwh: float) -> float:
+        return gain_mwh / self._out if gain_mwh < 0 else -gain_mwh / self._in
+
     def budgets(self, period: int) -> list[Budget]:
         day, (mw, planned_mwh) = self.time.block(period), self._plan.get(period, (0.0, None))
         weights: dict[Direction, float] = {
@@ -91,13 +117,16 @@ class Battery(Asset):
         """A cyclic one begins each day with the least charge that its awards need."""
         for day in filter(self._starts_anywhere, {self.time.block(period) for period in net_mw}):
             own = (mw for period, mw in net_mw.items() if self.time.block(period) == day)
-            start_mwh = 0.0 - min(accumulate(map(self._gain_mwh, own), initial=0.0))
+            start_mwh = 0.0 - min(accumulate(map(self.gain_mwh, own), initial=0.0))
             self._charge_mwh[day] = self._starts_mwh[day] = start_mwh
 
     def deliver(self, period: int, net_mw: float) -> float:
         day = self.time.block(period)
-        mwh = self._charge_mwh[day] + self._gain_mwh(self.schedule_mw(period) + net_mw)
+        mwh = self._charge_mwh[day] + self.gain_mwh(self.schedule_mw(period) + net_mw)
         low_mwh, high_mwh = self._least_mwh(period), self._full_mwh
+        if self._plan and not self.foresight:
+            # A schedule that has turned out wrong may have left it below its final charge.
+            low_mwh = min(low_mwh, self._charge_mwh[day])
         if self.data.cyclic and self.time.ends_block(period):
             low_mwh = high_mwh = self._starts_mwh.get(day, self._initial_mwh)
         self._charge_mwh[day] = self._within(period, mwh, low_mwh, high_mwh)
@@ -118,7 +147,7 @@ class Battery(Asset):
             min(data.capacity_mw, (data.final_mwh - charge_mwh) / self._out),
         )
 
-    def _gain_mwh(self, mw: float) -> float:
+    def gain_mwh(self, mw: float) -> float:
         return abs(mw) * (self._out if mw > 0 else self._in)
 
     def _least_mwh(self, period: int) -> float:

@@ -2,7 +2,7 @@
 
 from msgspec.structs import replace
 
-from ..market.bids.bid import Bid, sign, terms_of
+from ..market.bids.bid import Bid, marked_up, sign, terms_of
 from ..market.bids.groups import dependencies_of
 from ..market.clearing.day_ahead import Unit
 from ..market.errors import InputError
@@ -41,6 +41,12 @@ class Conduct:
             offered
             if self._cap is None
             else replace(offered, price=self._capped(offered, bid.price))
+        )
+
+    def late(self, bid: Bid, true_price: float, percent: float) -> Bid:
+        """For real time."""
+        return replace(
+            bid, price=self._capped(replace(bid, price=marked_up(bid, percent)), true_price)
         )
 
     def reprice(self, bid: Bid, awarded_mw: float, true_price: float) -> float:

@@ -19,10 +19,20 @@ from ..protocols.roles.party import Fsp, Party, Seat
 from ..protocols.scheme import DayScheme
 from ..protocols.steps.bidding import price_in, sell
 from ..protocols.steps.day_ahead import Units, offer_units
+from ..protocols.steps.margins import Deviations
 from ..scenarios.format.left_out import as_told
 from ..scenarios.format.portfolio import Portfolio
-from .assets import Asset, Budget, DemandResponse, Generator, Plant, Renewable, Resource
-from .award_checks import check_blocks, check_dependencies, check_offered
+from .assets import (
+    Asset,
+    Budget,
+    DemandResponse,
+    Generator,
+    Plant,
+    Renewable,
+    Resource,
+    may_gain_both_ways,
+)
+from .award_checks import awarded, check_blocks, check_dependencies, check_offered
 from .base import MarketAgent
 from .batteries import Battery
 from .conditions import Conditions
@@ -30,6 +40,10 @@ from .conduct import Conduct
 from .earnings import Earnings
 from .fleets.fleets import Fleets
 from .fleets.tables import DEVICE_COLUMNS, FLEET_COLUMNS
+from .outturn.fsp_stages import AWARD_COLUMNS, FspStages, Sold
+from .outturn.fsp_stages import TABLES as STAGE_TABLES
+from .outturn.late_bids import plain_bids_left
+from .outturn.outputs import Outputs
 from .strategies import Forecast, Strategy
 
 KINDS: dict[str, type[Asset]] = {
@@ -39,16 +53,16 @@ KINDS: dict[str, type[Asset]] = {
     "solar": Renewable,
     "generator": Generator,
 }
-_AWARD = ("bid", "layer", "direction", "mw", "price", "product")
 
 
 class FspAgent(MarketAgent):
     tables: ClassVar = {
-        "awards": ("operator", *_AWARD, "revenue", "mvar"),
+        "awards": ("operator", *AWARD_COLUMNS, "revenue", "mvar"),
         "notices": ("operator", *Notice.__struct_fields__),
         "assets": ("asset", "schedule_mw", "activated_mw", "energy_left_mwh", "kind"),
         "fleets": FLEET_COLUMNS,
         "devices": DEVICE_COLUMNS,
+        **STAGE_TABLES,
     }
 
     def __init__(
@@ -90,6 +104,11 @@ class FspAgent(MarketAgent):
 
     def begin(self, seat: Seat, start: Start) -> None:
         super().begin(seat, start)
+        if start.stage != "market":
+            return
+        self._whole_piece, caps = self.piece, seat.options.delivery == "cap"
+        outputs = Outputs(self.portfolio, self.assets, self.fleets, self.time, caps)
+        self._stages = FspStages(self, outputs, self._conduct, self._earnings)
         self._link_names.clear()
         self._conditions.begin(self.piece)
         for asset in self.assets:
@@ -114,18 +133,29 @@ class FspAgent(MarketAgent):
             self.strategy.before_repeat(start.repeat, start.repeats)
         self.fleets.begin(self.piece)
         await super()._play()
-        if start.repeat and (self._first_played, self.piece.stop) == (1, self.time.all.stop):
+        if not start.has_actual:
+            self._end_repeat()
+
+    async def play_later_stage(self) -> None:
+        await self._stages.play(self.portfolio.operators)
+        if self.start.stage == "delivery":
+            self._end_repeat()
+
+    def _end_repeat(self) -> None:
+        if self.start.repeat and (self._first_played, self.piece.stop) == (1, self.time.all.stop):
             self.strategy.after_repeat(self._earnings.profit)
 
     def conclude(self) -> Report:
         markup = None if self._conduct.at_cost else self.strategy.reported_markup
-        return replace(super().conclude(), knows_costs=True, markup=markup and float(markup))
+        surprise = self.first_surprise(self.portfolio.forecast, self.portfolio.profiles)
+        report = replace(super().conclude(), knows_costs=True, first_surprise=surprise)
+        return replace(report, markup=markup and float(markup))
 
     def carried(self) -> dict[str, list[float]]:
-        activated = self._conditions.carried(self.piece[-1])
-        if not self.time.carry_charge and self.time.ends_block(self.piece[-1]):
+        activated = self._conditions.carried(last := self._whole_piece[-1])
+        if not self.time.carry_charge and self.time.ends_block(last):
             return {}
-        left = {asset.data.asset: asset.carried(self.piece[-1]) for asset in self.assets}
+        left = {asset.data.asset: asset.carried(last) for asset in self.assets}
         return {name: mwh for name, mwh in left.items() if mwh} | activated
 
     def take_over(self, carried: Mapping[str, list[float]]) -> None:
@@ -156,8 +186,11 @@ class FspAgent(MarketAgent):
 
     async def trade(self, periods: range) -> None:
         parties = Day(self._party(period) for period in periods)
+        for party in parties if self.seat.holds_margins else ():
+            told = self._stages.outputs.deviations(party.period, None)
+            party.notice = {name: Deviations(tuple(told[name])) for name in party.bids}
         await sell(parties)
-        sold = {party.period: _awarded_mw(party) for party in parties}
+        sold = {party.period: awarded(party) for party in parties}
         for party in parties:
             check_offered(party)
             check_dependencies(party, sold[party.period], self._conditions)
@@ -192,7 +225,10 @@ class FspAgent(MarketAgent):
         for resource in self._resources(period):
             name, operator = resource.name, resource.operator
             own = [offered for bid in resource.bids(period) for offered in self._offer(bid, period)]
-            if own[1:] and (self._may_go_both_ways(*own) or self._gains_range(resource)):
+            gains = (
+                resource.may_gain_both_ways if isinstance(resource, Asset) else may_gain_both_ways
+            )
+            if own[1:] and gains(*own, self.seat.options):
                 own = [replace(bid, one_way=name) for bid in own]
             if self._foresight:
                 first, budgets = len(bids[operator]), resource.budgets(period)
@@ -247,16 +283,6 @@ class FspAgent(MarketAgent):
                 Injection(bid.name, bid.bus, sign(bid.direction) * sum(sold_mw.values())),
             )
 
-    def _may_go_both_ways(self, up: Bid, down: Bid) -> bool:
-        """Whether a market could gain by it: from the prices, or by getting around a minimum."""
-        options = self.seat.options
-        has_minimum = up.min_mw or down.min_mw or options.min_bid
-        return down.price > up.price or bool(has_minimum) or options.bidding != "same"
-
-    def _gains_range(self, resource: Resource) -> bool:
-        """By going both ways, a battery would have reactive power with no output."""
-        return isinstance(resource, Battery) and bool(resource.data.reactive_share)
-
     def _link(self, owner: str, budget: Budget, bids: list[Bid], first: int) -> EnergyLink:
         name = self._link_names.setdefault((owner, budget.name), str(len(self._link_names)))
         ways = {first + i: bid.direction for i, bid in enumerate(bids)}
@@ -292,7 +318,7 @@ class FspAgent(MarketAgent):
             rows = (
                 (
                     operator,
-                    *astuple(award)[: len(_AWARD)],
+                    *astuple(award)[: len(AWARD_COLUMNS)],
                     hours * (award.cost + award.premium),
                     award.mvar,
                 )
@@ -305,6 +331,8 @@ class FspAgent(MarketAgent):
             (r.operator, r.name, 0, r.direction, r.mw, 0.0, "rebound", 0.0, 0.0) for r in rebounds
         )
         self.record("awards", period, unpaid)
+        if self.has_later_stages:
+            self._note_sales(party, awarded_mw)
         self._deliver(period, awarded_mw)
         if self.seat.rehearsal:
             self._forecast(party)
@@ -318,6 +346,27 @@ class FspAgent(MarketAgent):
         }
         report = PeriodReport(awards=awards, rejected=rejected, rebounds=rebounds)
         self.reports[period] = self._earnings.close(period, report, self._plants)
+
+    def _note_sales(self, party: Fsp, awarded_mw: defaultdict[str, float]) -> None:
+        period, conditions = party.period, self._conditions
+        self._stages.outputs.note(period, partial(_net_mw, awarded_mw))
+        offered = {name: own.bids * party.options.real_time for name, own in party.bids.items()}
+        plain = {bid.name for _, bid in self.portfolio.listed(period)} - {
+            *conditions.blocks.by_bid(period)
+        }
+
+        def is_free(bid: Bid) -> bool:
+            return not (bid.mark or any(conditions.broken([bid], {bid.name: 1.0})))
+
+        self._stages.sold[period] = Sold(
+            [award for own in party.answers.values() for award in own.awards if award.layer == 3],
+            {
+                name: plain_bids_left((b for b in own if b.name in plain), awarded_mw, is_free)
+                for name, own in offered.items()
+            },
+            {bid.name: bid.price for own in offered.values() for bid in own},
+            dict(self._earnings.true_prices[period]),
+        )
 
     def _deliver(self, period: int, awarded_mw: defaultdict[str, float]) -> None:
         net_mw, states = partial(_net_mw, awarded_mw), []
@@ -338,13 +387,6 @@ class FspAgent(MarketAgent):
             self._forecasts[party.period, data.asset] = Forecast(
                 zonal, local, *plant.whole_range(), data.price_down
             )
-
-
-def _awarded_mw(party: Fsp) -> defaultdict[str, float]:
-    by_bid: defaultdict[str, float] = defaultdict(float)
-    for award in (award for answer in party.answers.values() for award in answer.awards):
-        by_bid[award.bid] += award.amount
-    return by_bid
 
 
 def _net_mw(awarded_mw: defaultdict[str, float], name: str) -> float:

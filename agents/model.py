@@ -51,6 +51,10 @@ class Holdings:
     """The users' kinds."""
 
     def declared_in(self, hello: frames.Hello) -> frames.Hello:
+        if isinstance(self.private, list):
+            return hello
+        known = bool(self.private.forecast.errors), bool(self.private.forecast.actual)
+        hello = replace(hello, plays_stages=True, has_errors=known[0], has_actual=known[1])
         if not isinstance(self.private, Portfolio):
             return hello
         assets, fleets, mo = self.private.assets, self.private.fleets, self.system.market_operator
@@ -145,7 +149,9 @@ class AgentModel(mesa.Model):
     def _seat(self, start: frames.Start, scheme: DayScheme) -> Seat:
         known = (*self._known, scheme.options, start.bidders, Mailbox(*self._known))
         rehearsal = not start.repeat
-        return Seat(*known, start.linked, start.ac_check, rehearsal, start.one_by_one)
+        margins = bool(scheme.options.risk and start.has_errors and start.stage == "market")
+        stage = start.metering, margins, start.last_resort
+        return Seat(*known, start.linked, start.ac_check, rehearsal, start.one_by_one, *stage)
 
     @property
     def _is_last_repeat(self) -> bool:

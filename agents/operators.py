@@ -1,7 +1,8 @@
 """The TSO and the DSO. After the market, each checks its own grid."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from functools import partial
 from itertools import zip_longest
 from typing import Any, ClassVar
 
@@ -14,7 +15,8 @@ from ..market.formulations.formulation import Flow
 from ..market.grids.contingencies import skipped_lines, why_skipped
 from ..market.grids.controls import has_controls
 from ..market.grids.grid import Bus, Grid
-from ..protocols.report import Findings, Forwarding, PeriodReport, Repair
+from ..market.risk.narrowing import Margin
+from ..protocols.report import Findings, Forwarding, PeriodReport, Repair, Report
 from ..protocols.roles.day import Day
 from ..protocols.roles.downward import Downward
 from ..protocols.roles.operator import Operator
@@ -26,6 +28,12 @@ from ..scenarios.format.grids import GridSeries
 from .ac_figures import of_dso, of_tso
 from .base import MarketAgent
 from .controls import Controls
+from .outturn.grid_errors import GridErrors
+from .outturn.operator_stages import TABLES as STAGE_TABLES
+from .outturn.operator_stages import OperatorStages
+
+_PLANNED = ("flows", "voltages", "controls")
+_OF_THE_STATE = (*_PLANNED, "ac_flows", "ac_voltages", "outage_flows")
 
 
 class OperatorAgent(MarketAgent):
@@ -40,6 +48,8 @@ class OperatorAgent(MarketAgent):
         "forwarding": Forwarding.__struct_fields__,
         "controls": ("kind", "at", "value"),
         "scheduled_voltages": ("bus", "v_pu"),
+        "margins": Margin._fields,
+        **STAGE_TABLES,
     }
 
     def __init__(
@@ -57,10 +67,30 @@ class OperatorAgent(MarketAgent):
         )
         if self._rated:
             self.records.tables["flows"] |= {"flow_mva": [], "limit_mva": []}
+        for name in _PLANNED:
+            self.records.tables[f"planned_{name}"] = {key: [] for key in self.records.tables[name]}
+        self._errors = GridErrors(grids)
 
     def begin(self, seat: Seat, start: Start) -> None:
         super().begin(seat, start)
         seat.bus_table = f"{seat.name}/{self._grids.bus_file}"
+        if start.stage == "market":
+            self._stages = OperatorStages(self, self._grids, self._check)
+
+    async def play_later_stage(self) -> None:
+        await self._stages.play()
+
+    def conclude(self) -> Report:
+        surprise = self.first_surprise(self._grids.forecast, self._grids.profiles)
+        return replace(super().conclude(), first_surprise=surprise)
+
+    def record_columns(self, table: str, period: int, *columns: Collection[object]) -> None:
+        """The tables of the grid's state hold what happened, and the others the first market."""
+        stage, is_state = self.start.stage, table in _OF_THE_STATE
+        if stage == "market" and is_state and self.start.has_actual:
+            table = f"planned_{table}" * (table in _PLANNED)
+        if table and stage != "real-time" and (is_state or stage != "delivery"):
+            super().record_columns(table, period, *columns)
 
     async def trade_day_ahead(self, time: Day[Party]) -> None:
         await time.each(declare_demand, map(self._grids.at, self.piece))
@@ -70,8 +100,13 @@ class OperatorAgent(MarketAgent):
             skipped = skipped_lines(self._grids.base).items()
             self.record("skipped_outages", 1, ((n, x.from_bus, x.to_bus) for n, x in skipped))
         operators = [Operator(self.seat, p, self._grids.at(p)) for p in periods]
+        for operator in operators:
+            operator.own_errors = partial(self._errors.at, operator.period)
         for side, findings in await self.scheme.operate(operators):
-            self.reports[side.period] = self._check(side, findings)
+            self.reports[side.period] = report = self._check(side, findings)
+            self.record("margins", side.period, side.operator.margins)
+            if self.has_later_stages:
+                self._stages.cleared[side.period] = side, report
 
     def _warnings(self) -> Iterator[str]:
         """Of what the operator's source or tables have, and its model does not."""

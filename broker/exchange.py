@@ -3,7 +3,7 @@
 import math
 import time
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Generator, Mapping
 from typing import TypeVar
 
 import msgspec
@@ -18,9 +18,10 @@ from . import frames
 from .journal import JournalEntry
 from .links import Links
 from .magnitudes import MAX_PRODUCT, beyond_limits
-from .outcome import Communication, Outcome, Piece
+from .outcome import Communication, LaterStage, Outcome, Piece
 from .pieces import Layout, Stretch, lay_out
 from .rules import RefusalError, Rules
+from .stages import Reports, check_players, has_cleared, later_stages
 from .vetting import faults_in_report
 
 T = TypeVar("T")
@@ -50,6 +51,10 @@ class Exchange:
         self.system = system = scheme.view_of(system)
         self._operators = frozenset(system.operators)
         self.script = scheme.script_for(system, start.ac_check)
+        self._scheme, self._stage, self._playing = scheme, start, list(system.agents)
+        self._market: Piece | None = None
+        """The piece so far, while its later stages are played."""
+        self._later: Generator[frames.Start, Reports, None] | None = None
         self._stretch = stretch or Stretch()
         self._piece = range(self._stretch.first, self._stretch.first)
         self._rules = Rules(system, self.script, self._piece)
@@ -71,7 +76,7 @@ class Exchange:
         """Act on a frame from the agent that `name` proves. Raises `RefusalError`."""
         if isinstance(frame, frames.Hello):
             self._join(name, frame)
-        elif not self.started or name in self._reports:
+        elif not self.started or name in self._reports or name not in self._playing:
             raise RefusalError("out of turn: the market is not open to this agent")
         elif isinstance(frame, Envelope):
             self._relay(name, frame)
@@ -118,7 +123,7 @@ class Exchange:
         return self.joined[name].program != frames.OWN_PROGRAM
 
     def _vetted(self, name: str, report: Report) -> Report:
-        for fault in faults_in_report(report, name, self.system, self._piece):
+        for fault in faults_in_report(report, name, self.system, self._stage):
             raise RefusalError(f"malformed: in its report, {fault}")
         if report.error and report.ending != "crashed" and name not in report.error:
             return replace(report, error=f"{name}: {report.error}")
@@ -170,6 +175,7 @@ class Exchange:
             self._layout = lay_out(
                 periods, hellos, self._holds_the_day, self._start, self._stretch.one_piece
             )
+            check_players(self._layout.applied_to(self._start, 1), self.system, self.joined)
         except UnsupportedError as error:
             self.refuse(str(error))
             return
@@ -177,23 +183,33 @@ class Exchange:
         self._open_piece(periods.piece(self._stretch.first, self._layout.span))
 
     def _open_piece(self, piece: range) -> None:
-        """Nothing of the piece before is left: no message under way, and no count."""
-        foreign = set(filter(self._is_foreign, self.joined))
-        self._piece, self._rules = piece, Rules(self.system, self.script, piece, foreign)
-        self.communication, self.links = Communication(), self._first_links.afresh(piece[0])
-        self._started_at = time.time()
+        self._piece, self._market, self._later, self._started_at = piece, None, None, time.time()
+        start = self._layout.applied_to(self._start, self._repeat)
+        self._open_stage(replace(start, first=piece[0]))
+
+    def _open_stage(self, start: frames.Start) -> None:
+        """Nothing of the stage before is left: no message under way, and no count."""
+        system, is_market, joined = self.system, start.stage == "market", self.joined
+        able = {name for name in system.named("fsp") if joined[name].plays_stages}
+        self._playing = [n for n in system.agents if is_market or n in able or n in self._operators]
+        script = self._scheme.script_for(system, start.ac_check, start.stage)
+        foreign, periods = set(filter(self._is_foreign, joined)), start.periods(system.periods)
+        self._stage, self._rules = start, Rules(system, script, periods, foreign)
+        self._reports, self.communication = {}, Communication()
+        self.links = self._first_links.afresh(periods[0])
         self._opened = self._last_message = time.monotonic()
         bidders = self._rules.bidders
-        for name in self.system.named("fsp"):
-            for partner in self.joined[name].partners:
+        for name in system.named("fsp") if is_market else able:
+            for partner in joined[name].partners:
                 bidders[partner].add(name)
-        start = replace(self._layout.applied_to(self._start, self._repeat), first=piece[0])
-        for name in self.system.agents:
-            self._send(name, replace(start, bidders=tuple(sorted(bidders[name]))))
+        has_stages = start.samples or start.has_actual or start.has_errors
+        for name in self._playing:
+            own = sorted(bidders[name])
+            metering = tuple(fsp for fsp in own if has_stages and fsp in able)
+            self._send(name, replace(start, bidders=tuple(own), metering=metering))
 
-    def _close_piece(self) -> None:
-        """A piece that is infeasible ends the run only if the next one needs it."""
-        reports, joined = self._in_order(self._reports), self._in_order(self.joined)
+    def _close_stage(self) -> None:
+        reports = self._in_order(self._reports)
         if any(report.ending in ("bad_input", "unsupported") for report in reports.values()):
             self._release()
             return
@@ -202,28 +218,54 @@ class Exchange:
             names = [name for name, report in reports.items() if report.ending == "abandoned"]
             self.fail(f"{', '.join(names)} gave up, though no agent has reported a fault")
             return
-        self.communication.retransmissions = self.links.retransmissions
-        self.communication.duplicates = self.links.duplicates
-        stuck = [name for name, report in reports.items() if report.ending == "infeasible"]
+        if self._stage.stage in ("samples", "delivery") and not has_cleared(reports):
+            self.fail(f"an agent called the stage {self._stage.stage} infeasible")
+            return
+        talk, seconds = self.communication, self._last_message - self._opened
+        talk.retransmissions, talk.duplicates = self.links.retransmissions, self.links.duplicates
+        if self._market and self._later:
+            later = (*self._market.later, LaterStage(self._stage, reports, talk, seconds))
+            piece = replace(self._market, later=later)
+        else:
+            piece = self._as_piece(reports, seconds)
+            self._later = later_stages(self._stage, self.system, self._piece, reports)
+        self._market = piece
+        try:
+            if piece.later:
+                return self._open_stage(self._later.send(reports))
+            if has_cleared(reports):
+                return self._open_stage(next(self._later))
+        except StopIteration:
+            pass
+        self._close_piece(piece)
+
+    def _as_piece(self, reports: dict[str, Report], seconds: float) -> Piece:
+        joined = self._in_order(self.joined)
+        return Piece(
+            self._piece[0],
+            self._layout,
+            reports,
+            self.communication,
+            {name: hello.pid for name, hello in joined.items()},
+            {name: hello.isolation for name, hello in joined.items()},
+            self._started_at,
+            seconds,
+            repeat=self._repeat,
+            programs={n: h.program for n, h in joined.items() if self._is_foreign(n)},
+            grants={name: hello.grants for name, hello in joined.items() if hello.grants},
+        )
+
+    def _close_piece(self, piece: Piece) -> None:
+        """A piece that is infeasible ends the run only if the next one needs it."""
+        stuck = [name for name, report in piece.reports.items() if report.ending == "infeasible"]
         self._infeasible = self._infeasible or next(iter(stuck), "")
         following = self.system.periods.piece(self._piece.stop, self._layout.span)
         goes_again = not (following or self._infeasible) and self._repeat < self._layout.repeats
-        self._keep(
-            Piece(
-                self._piece[0],
-                self._layout,
-                reports,
-                self.communication,
-                {name: hello.pid for name, hello in joined.items()},
-                {name: hello.isolation for name, hello in joined.items()},
-                self._started_at,
-                self._last_message - self._opened,
-                repeat=self._repeat,
-                goes_again=goes_again,
-                programs={n: h.program for n, h in joined.items() if self._is_foreign(n)},
-                grants={name: hello.grants for name, hello in joined.items() if hello.grants},
-            )
-        )
+        reports = {
+            name: replace(report, written=self._reports.get(name, report).written)
+            for name, report in piece.reports.items()
+        }
+        self._keep(replace(piece, reports=reports, goes_again=goes_again))
         self._reports = {}
         if goes_again:
             self._repeat, self._messages = self._repeat + 1, 0
@@ -248,7 +290,17 @@ class Exchange:
             count.operator_bytes += size
         raw = msgspec.Raw(body)
         self._record(
-            JournalEntry(self._messages, round_, name, receiver, envelope.type, size, raw, periods)
+            JournalEntry(
+                self._messages,
+                round_,
+                name,
+                receiver,
+                envelope.type,
+                size,
+                raw,
+                periods,
+                self._stage.stage,
+            )
         )
         now = time.monotonic()
         if self.links.are_perfect:
@@ -268,13 +320,13 @@ class Exchange:
             after = f" after messages from the outside agent {suspects}" * bool(suspects)
             self.fail(f"{name} crashed{after}", f": {report.error}")
             return
-        if len(self._reports) == len(self.system.agents):
-            self._close_piece()
+        if len(self._reports) == len(self._playing):
+            self._close_stage()
             return
         if report.ending != "finished":
             # The others go on as far as they can, so that timing cannot change what is reported.
             for partner in self._rules.partners(name):
-                if partner not in self._reports:
+                if partner not in self._reports and partner in self._playing:
                     self._send(partner, frames.Gone(name, self._rules.sent(name, partner)))
         self._check_progress()
 
@@ -284,7 +336,7 @@ class Exchange:
             self._check_progress()
 
     def _check_progress(self) -> None:
-        idle = len(self._waiting) + len(self._reports) == len(self.system.agents)
+        idle = len(self._waiting) + len(self._reports) == len(self._playing)
         if idle and self.links.next_arrival == math.inf:
             self.fail(f"the scheme is stuck, with every agent waiting{self._who_waits()}")
 

@@ -5,9 +5,10 @@ from typing import Any, Literal
 import msgspec
 
 from ..market.factors import Factor
+from ..market.periods import Periods
 from ..market.record import Record
 from ..protocols.mailbox import Envelope, Wait
-from ..protocols.report import Ending, Report
+from ..protocols.report import Ending, Report, Stage
 
 MAX_MESSAGE_BYTES = 64 * 2**20
 # Above the limit on a body, so that one just past it is refused with a reason.
@@ -41,6 +42,11 @@ class Hello(Record, frozen=True, tag_field="frame"):
     """Whether an FSP wants the run rehearsed first, to learn its local prices."""
     grants: tuple[str, ...] = ()
     """What it may touch beyond its confinement, each as KIND=WHAT."""
+    plays_stages: bool = False
+    """Whether it knows the stages after the market, and the messages of `risk`."""
+    has_errors: bool = False
+    has_actual: bool = False
+    """Whether it has stated its forecast's errors, and what really happened."""
 
 
 class Waiting(Record, frozen=True, tag_field="frame"):
@@ -81,6 +87,25 @@ class Start(Record, frozen=True, tag_field="frame"):
     repeats: int = 1
     timeout: float = 10.0
     """The seconds for which the broker waits for a connection that has dropped."""
+    stage: Stage = "market"
+    """Any other goes on with the piece whose market has just cleared."""
+    last: int = 0
+    """The stage's last period, unless that is the piece's."""
+    samples: int = 0
+    has_errors: bool = False
+    has_actual: bool = False
+    """Whether any agent has said so."""
+    metering: tuple[str, ...] = ()
+    """Those of the `bidders` that play the stages."""
+    void_repairs: tuple[int, ...] = ()
+    """The periods in which the market's Layer 3 does not count."""
+    last_resort: bool = False
+    """In real time, at the second attempt: the TSO may leave an imbalance uncovered."""
+    late_layers: int = 0
+    """At delivery: how many layers of the period's real-time market count. 0 is none."""
+
+    def periods(self, time: Periods) -> range:
+        return range(self.first, self.last + 1) if self.last else time.piece(self.first, self.span)
 
 
 class Gone(Record, frozen=True, tag_field="frame"):

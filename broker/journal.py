@@ -11,6 +11,7 @@ from msgspec.structs import astuple, replace
 
 from ..market.errors import InputError, RunError
 from ..protocols.messages import Bids
+from ..protocols.report import Stage
 
 JOURNAL_FILE = "messages.jsonl"
 EARLIER_FILE = "repeats.jsonl"
@@ -30,6 +31,7 @@ class JournalEntry(msgspec.Struct, frozen=True, omit_defaults=True):
     body: msgspec.Raw
     periods: tuple[int, ...] = ()
     """In a scenario of several periods, `body` is a list with a message for each of these."""
+    stage: Stage = "market"
 
 
 class _Earlier(JournalEntry, frozen=True):

@@ -4,6 +4,7 @@ import msgspec
 
 from ..market.record import Record, always
 from ..protocols.report import Report
+from .frames import Start
 from .pieces import Layout
 
 PIECES_FILE = "pieces.jsonl"
@@ -22,6 +23,13 @@ class Communication(msgspec.Struct, omit_defaults=True):
     duplicates: int = always(0)
     power_flow_rounds: int = 0
     """Those that solve all grids together, which are not among the market's."""
+
+
+class LaterStage(Record, frozen=True):
+    start: Start
+    reports: dict[str, Report]
+    communication: Communication
+    market_s: float
 
 
 class Piece(Record, frozen=True):
@@ -44,6 +52,8 @@ class Piece(Record, frozen=True):
     programs: dict[str, str] = msgspec.field(default_factory=dict)
     """By agent, those that are not flexrelay."""
     grants: dict[str, tuple[str, ...]] = msgspec.field(default_factory=dict)
+    later: tuple[LaterStage, ...] = ()
+    """All else in it is of its first market."""
 
 
 class Outcome(Record, frozen=True):

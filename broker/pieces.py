@@ -33,6 +33,8 @@ class Layout(Record, frozen=True):
     resumable: bool = True
     repeats: int = 1
     rehearsed: bool = False
+    has_errors: bool = False
+    has_actual: bool = False
 
     @property
     def playings(self) -> range:
@@ -41,6 +43,11 @@ class Layout(Record, frozen=True):
 
     def applied_to(self, start: Start, repeat: int) -> Start:
         start = replace(start, span=self.span, one_by_one=self.one_by_one, linked=self.linked)
+        if not repeat:
+            start = replace(start, samples=0)
+        start = replace(
+            start, has_errors=self.has_errors, has_actual=self.has_actual and repeat > 0
+        )
         return replace(start, repeat=repeat, options=options_of(repeat, start.options))
 
 
@@ -87,6 +94,6 @@ def lay_out(
     again = "its FSPs learn from playing all of it" * (rehearsed or start.repeats > 1)
     if spread and (why := again or in_order or (tie if span == total > LONGEST_DAY else "")):
         raise UnsupportedError(f"this run cannot be spread over workers, as {why}")
-    return Layout(
-        span, one_by_one, linked, in_order, not (remembers or again), start.repeats, rehearsed
-    )
+    known = any(hello.has_errors for hello in hellos), any(hello.has_actual for hello in hellos)
+    resumable = not (remembers or again)
+    return Layout(span, one_by_one, linked, in_order, resumable, start.repeats, rehearsed, *known)

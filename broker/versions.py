@@ -18,20 +18,28 @@ from ..market.grids.grid import Bus, Grid, Line
 from ..market.system import Role, System
 from ..protocols.conversation import Script, turns_of
 from ..protocols.messages import ForwardedBids, Reach
-from ..protocols.report import Findings, PeriodReport, Repair
+from ..protocols.options import OF_FORECASTS
+from ..protocols.report import Findings, PeriodReport, Repair, Report
 from ..protocols.schemes.aggregation import StepCosts, StepPrices
 from ..protocols.schemes.flow_based import LimitRows
 from ..protocols.schemes.fragmented import Layer1Result
 from ..protocols.steps.plans import PlanPart, Tariffs
 from ..protocols.steps.pricing import Schedule
-from .frames import Start
+from .frames import Hello, Start
 from .vetting import is_built_in
 
 OLDEST_VERSION, PROTOCOL_VERSION = 6, 7
 CONTROLS = "taps and reactive power"
 BRANCHING = "branching among plans"
 SUBSTATIONS = "several substations under this scheme"
+FORECASTS = "forecast errors"
 JOINT = "grids that are solved together"
+_OF_STAGES = (
+    *("stage", "last", "samples", "has_errors", "has_actual"),
+    *("metering", "void_repairs", "last_resort", "late_layers"),
+)
+# These come only from and to an agent that has said that it plays the stages.
+_IF_IT_PLAYS = ("Deviations", "FlowErrors", "PortErrors", "FlowMargins", "MeterReadings")
 
 
 class Addition(NamedTuple):
@@ -85,6 +93,17 @@ ADDITIONS = (
     Addition(7, LimitRow, "splits", SUBSTATIONS),
     Addition(7, LimitRows, "angles", SUBSTATIONS),
     *(Addition(7, kind, "shares", SUBSTATIONS) for kind in (Schedule, StepCosts, StepPrices)),
+    Addition(7, Grid, "flow_margins", FORECASTS),
+    *(
+        Addition(7, record, field, FORECASTS)
+        for record, fields in (
+            (Hello, ("plays_stages", "has_errors", "has_actual")),
+            (Start, _OF_STAGES),
+            (PeriodReport, ("unsafe_draws", "broken_limits", "undelivered_mw")),
+            (Report, ("first_surprise",)),
+        )
+        for field in fields
+    ),
     # A parent makes use of the first two only if it is told them.
     Addition(7, Reach, "separable", BRANCHING, lambda _: False),
     Addition(7, PlanPart, "sides", BRANCHING, lambda _: False),
@@ -94,6 +113,7 @@ ADDITIONS = (
 NEW_MESSAGES = {
     **dict.fromkeys(("PortResponse", "PortState"), (7, "the power flow of all grids together")),
     **dict.fromkeys(("PossibleSteps", "ChosenStep"), (7, "the search for the joint optimum")),
+    **dict.fromkeys((*_IF_IT_PLAYS, "PortInDraws", "GivenInDraws"), (7, FORECASTS)),
     "FlowRegion": (7, "regions of flows"),
     **dict.fromkeys(("PortWish", "PortProposal"), (7, f"admm on {JOINT}")),
 }
@@ -120,7 +140,8 @@ def start_of_6(start: Start, receiver: str, system: System) -> tuple[Start, str]
     """
     new = [factor for factor in start.factors if factor.on in GRID_SETTINGS]
     own = [f for f in new if system.agents[receiver].is_operator and f.concerns(receiver, system)]
-    options = {name: value for name, value in start.options.items() if name != "controls"}
+    options = {k: v for k, v in start.options.items() if k not in ("controls", *OF_FORECASTS)}
+    start = replace(start, **{key: getattr(Start("", {}), key) for key in _OF_STAGES})
     factors = tuple(_NO_FACTOR if factor in new else factor for factor in start.factors)
     return replace(
         start, options=options, factors=factors
@@ -136,7 +157,8 @@ def messages_after(version: int, script: Script, role: Role) -> Iterator[tuple[i
     """Those that an agent in this role would send or read."""
     for sender, kind, receiver in turns_of(script):
         since, feature = NEW_MESSAGES.get(kind.__name__, (0, ""))
-        if since > version and role in (sender, receiver) and is_built_in(kind):
+        is_needed = role in (sender, receiver) and kind.__name__ not in _IF_IT_PLAYS
+        if since > version and is_needed and is_built_in(kind):
             yield since, f"{feature} ({kind.__name__})"
 
 

@@ -12,6 +12,7 @@ from ..market.clearing.day_ahead import Unit
 from ..market.curves.curve import Curve, Point
 from ..market.grids.controls import changers
 from ..market.grids.grid import Bus, Grid, Line
+from ..market.risk.errors import Deviation
 from ..market.system import System
 from ..protocols.messages import Bids, CostCurve, ForwardedBids, GridAndBids, Message, Reach
 from ..protocols.report import PeriodReport, Report
@@ -22,6 +23,7 @@ from .control_vetting import (
     faults_in_tap_offers,
     faults_in_terms,
 )
+from .frames import Start
 from .magnitudes import MAX_PRODUCT, beyond_limits, records_in
 
 # By how much, in € and as a share of its cost, a point may lie above its neighbours' chord.
@@ -66,10 +68,16 @@ def _faults_in_record(record: object) -> Iterator[str]:
             yield from _faults_in_curve(record.curve.points)
         case Curve():
             yield from _steep_parts(record.points)
+        case Deviation() if not _is_a_function(record.errors, record.amounts):
+            yield "a deviation needs errors that rise, and an amount for each"
         case Reach() if record.low_mw > record.high_mw + _BULGE:
             yield "low_mw is above high_mw"
         case Grid():
             yield from _faults_in_grid(record)
+
+
+def _is_a_function(xs: Sequence[float], ys: Sequence[float]) -> bool:
+    return 0 < len(xs) == len(ys) and all(a < b for a, b in pairwise(xs))
 
 
 def _faults_in_bids(message: Bids) -> Iterator[str]:
@@ -165,7 +173,8 @@ def _faults_in_grid(grid: Grid) -> Iterator[str]:
             yield f"N-1 would have to check {pairs}, and takes at most {MAX_OUTAGE_PAIRS:,}"
 
 
-def faults_in_report(report: Report, name: str, system: System, piece: range) -> Iterator[str]:
+def faults_in_report(report: Report, name: str, system: System, start: Start) -> Iterator[str]:
+    piece = start.periods(system.periods)
     yield from beyond_limits(report, MAX_PRODUCT)
     for refused in report.refused_bids:
         if refused.fsp not in system.named("fsp"):
@@ -176,7 +185,12 @@ def faults_in_report(report: Report, name: str, system: System, piece: range) ->
     elif report.ending == "finished" and sorted(report.periods) != list(piece):
         yield f"periods needs an entry for each of {piece.start} to {piece.stop - 1}, and no other"
     for own in report.periods.values():
-        yield from _faults_in_period(own, name, system)
+        if start.stage != "samples":
+            yield from _faults_in_period(own, name, system)
+        elif system.agents[name].is_operator and len(own.unsafe_draws) != (start.samples + 7) // 8:
+            yield f"unsafe_draws needs a bit for each of {start.samples:,} draws"
+        if not all(0 < limit.draws <= start.samples for limit in own.broken_limits):
+            yield f"a broken limit needs from 1 to {start.samples:,} draws"
 
 
 def _faults_in_period(report: PeriodReport, name: str, system: System) -> Iterator[str]:

@@ -23,12 +23,21 @@ from .abilities import (
 )
 from .messages import Message
 from .one_period import Scheme
-from .options import LEADING, Options, check_prices, flag, in_force, parse_options, respelled
+from .options import (
+    LEADING,
+    OF_FORECASTS,
+    Options,
+    check_prices,
+    flag,
+    in_force,
+    parse_options,
+    respelled,
+)
 from .scheme import DayScheme
 
 T = TypeVar("T")
 
-_IF_GIVEN = ("one_by_one", "counter_activation", "settlement", "cuts", "controls")
+_IF_GIVEN = ("one_by_one", "counter_activation", "settlement", "cuts", "controls", *OF_FORECASTS)
 _NO_USE = "which has no use for it"
 _WHY_NOT = {
     **dict.fromkeys(("pricing", "price"), "which has no Layer 1 with an interface price"),
@@ -83,7 +92,7 @@ def named_classes(module: ModuleType, base: type[T]) -> dict[str, type[T]]:
 
 def taken_by(scheme: type[DayScheme]) -> tuple[str, ...]:
     """The options that a scheme accepts, and those that all do."""
-    return (*scheme.accepts, "one_by_one", "settlement", "price_cap", "controls")
+    return (*scheme.accepts, "one_by_one", "settlement", "price_cap", "controls", *OF_FORECASTS)
 
 
 def schemes_taking(option: str) -> list[str]:
@@ -128,6 +137,8 @@ def _check_remedies(options: Options) -> None:
     at_cost, capped = options.settlement == "cost", options.price_cap is not None
     if at_cost and capped:
         raise InputError("--price-cap has no effect with --settlement cost; leave one out")
+    if at_cost and options.late_markup:
+        raise InputError("--late-markup has no effect with --settlement cost; leave one out")
     marked_up = options.layer1_markup or options.layer2_markup
     if marked_up and (at_cost or (capped and options.bidding == "parallel")):
         remedy = "--settlement cost" if at_cost else "--price-cap"

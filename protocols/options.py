@@ -19,9 +19,11 @@ Procurement = Literal["joint", "separate"]
 LocalForm = Literal["opf", "ptdf"]
 Rsf = Literal["primal", "dual"]
 Cuts = Literal["per-dso", "single"]
+Delivery = Literal["relative", "cap"]
 Controls = Literal["all", "taps", "reactive", "fixed"]
 
 USUAL_STEP_MW = 0.1
+OF_FORECASTS = ("delivery", "risk", "real_time", "late_markup")
 LEADING = ("strategic", "cap-floor")
 """The pricings under which the TSO picks the price that suits it."""
 
@@ -54,6 +56,10 @@ class Options(Record, frozen=True):
     price_cap: float | None = None
     cuts: Cuts = "per-dso"
     controls: Controls = "all"
+    delivery: Delivery = "relative"
+    risk: float | None = None
+    real_time: bool = False
+    late_markup: float = 0.0
 
     @property
     def moving(self) -> tuple[Measure, ...]:
@@ -70,6 +76,7 @@ CHOICES: dict[str, tuple[str, ...]] = {
     "rsf": get_args(Rsf),
     "cuts": get_args(Cuts),
     "controls": get_args(Controls),
+    "delivery": get_args(Delivery),
     "counter_activation": get_args(CounterActivation),
     "settlement": get_args(Settlement),
 }
@@ -105,6 +112,9 @@ _RANGES: dict[str, Range] = {
     "layer2_markup": _MARKUP,
     "step": (lambda mw: mw is None or 1e-6 <= mw < math.inf, "a number of MW, at least 0.000001"),
     "one_by_one": (lambda _: True, "True or False"),
+    "real_time": (lambda _: True, "True or False"),
+    "late_markup": _MARKUP,
+    "risk": (lambda share: share is None or 1e-3 <= share <= 0.5, "a fraction from 0.001 to 0.5"),
     "refine": (lambda count: 0 <= count <= 10, "a whole number from 0 to 10"),
     "max_points": (lambda count: count is None or count >= 2, "a whole number, at least 2"),
     "penalty": (lambda rho: rho is None or 1e-3 <= rho <= 1e4, "a number from 0.001 to 10000"),
@@ -151,6 +161,10 @@ def checked(
 def parse_options(given: Mapping[str, object]) -> Options:
     """Check each option by itself, and those that depend on another."""
     options = Options(**checked(Options, given, _RANGES))
+    if "late_markup" in given and not options.real_time:
+        raise InputError(
+            "--late-markup has no effect without --real-time; add that, or leave it out"
+        )
     for name in given:
         if not in_force(name, options):
             parent, wanted_values = ONLY_WITH[name]

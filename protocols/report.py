@@ -1,6 +1,6 @@
 """What an agent tells the launcher as each piece ends. This is not market traffic."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextvars import ContextVar
 from typing import Any, Literal
 
@@ -10,11 +10,14 @@ from ..market.bids.bid import Direction, sign
 from ..market.bids.book import Award, Rejection
 from ..market.formulations.ac_check import AcCheck
 from ..market.forwarding.exposure import ThermalViolation
-from ..market.grids.limits import Violation
+from ..market.grids.limits import BrokenLimit, Violation
 from ..market.record import Record
+from ..market.system import System
 
 Ending = Literal["finished", "bad_input", "unsupported", "infeasible", "abandoned", "crashed"]
 """An agent is abandoned when it waits for one that has ended."""
+Stage = Literal["market", "samples", "real-time", "delivery"]
+"""The parts of a piece, each of which has its own messages and reports."""
 ON_ITERATION: ContextVar[Callable[[int, Mapping[str, float]], object]] = ContextVar("ON_ITERATION")
 """What is told each iteration's number and figures, while the search goes on."""
 
@@ -97,6 +100,9 @@ class PeriodReport(Record, frozen=True, omit_defaults=True):
     own_mvar: float = 0.0
     """What its own ranges inject or absorb, in all."""
     ac: AcCheck | None = None
+    unsafe_draws: bytes = b""
+    """A bit for each draw, the first in the highest place."""
+    broken_limits: tuple[BrokenLimit, ...] = ()
 
     # From a DSO.
     rounding: float | None = 0.0
@@ -116,6 +122,8 @@ class PeriodReport(Record, frozen=True, omit_defaults=True):
     rejected: dict[str, tuple[Rejection, ...]] = msgspec.field(default_factory=dict)
     rebounds: tuple[Rebound, ...] = ()
     """They are part of its `schedule`, but not of its baseline."""
+    undelivered_mw: dict[str, float] = msgspec.field(default_factory=dict)
+    """By asset or fleet: how much of its award it could not deliver."""
     true_prices: dict[str, float] = msgspec.field(default_factory=dict)
     """By bid, where an award's price is not what the FSP's resource costs."""
     day_ahead_mw: float = 0.0
@@ -142,5 +150,17 @@ class Report(Record, frozen=True, omit_defaults=True):
     """From an FSP: its strategy's, in per cent."""
     idle_factors: tuple[int, ...] = ()
     """From an FSP: the places in `factors` of those whose `kind` none of its assets matches."""
+    first_surprise: int = 0
+    """The first period that has turned out other than it forecast, if any has."""
     written: dict[str, int] = msgspec.field(default_factory=dict)
     """The size of each of its own files, to which a run that resumes cuts them back."""
+
+
+def are_repairs_void(system: System, reports: Collection[PeriodReport]) -> bool:
+    """A Layer 3 that leaves any grid unsafe has failed, and Layers 1 and 2 alone count.
+
+    These are all reports of one period, or of a day whose repairs may share energy. Where a repair
+    moves the flows of other grids, their verdicts hold only with it, so it stays.
+    """
+    has_failed = any(own.repair for own in reports) and any(own.violations for own in reports)
+    return has_failed and not (system.is_joint or system.meshed_dsos)

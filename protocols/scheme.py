@@ -26,7 +26,7 @@ from .conversation import Repeat, Script
 from .mailbox import side_by_side
 from .messages import Activations, ForwardedBids, ScheduledDraw
 from .options import Options
-from .report import Findings
+from .report import Findings, Stage
 from .roles.children import Children
 from .roles.day import Day, days_of
 from .roles.downward import Downward
@@ -35,11 +35,15 @@ from .roles.party import Seat
 from .roles.upward import Upward, children_of
 from .steps.bidding import bidding_script, collect_bids, send_awards
 from .steps.day_ahead import DAY_AHEAD
+from .steps.draws import DRAWING
 from .steps.joint_flow import JOINT_FLOW, Purpose, is_checked_together, solve_together
+from .steps.last_resort import leave_imbalance
 from .steps.layer_2 import clear_layer_2
 from .steps.layers import take_forwarded
+from .steps.margins import MARGINS, drop_margins, find_margins, hear_deviations
 from .steps.metering import METERED, SCHEDULED, TRUE_SPLIT, pass_up_draw, read_meters, with_metering
 from .steps.pricing import pricing_script, set_interface_prices
+from .steps.readings import READINGS
 from .steps.rehearsal import REHEARSAL, find_congestion
 
 Found = Sequence[Findings | None] | None
@@ -144,9 +148,15 @@ class DayScheme(ABC):
         market = (*SCHEDULED, *market, *METERED) if cascade else market
         return (*DAY_AHEAD, *bidding_script(self.options, (*market, *REHEARSAL)))
 
-    def script_for(self, system: System, ac_check: bool) -> Script:
+    def script_for(self, system: System, ac_check: bool, stage: Stage = "market") -> Script:
         system = self.view_of(system)
         check = JOINT_FLOW if ac_check and is_checked_together(system) else ()
+        if stage in ("samples", "delivery"):
+            return DRAWING if stage == "samples" else (*READINGS, *JOINT_FLOW, *check)
+        first = READINGS if stage == "real-time" else MARGINS if self.options.risk else ()
+        return (*first, *self._market_script(system, check))
+
+    def _market_script(self, system: System, check: Script) -> Script:
         if system.is_joint and (self.joint_allowed or type(self).script is DayScheme.script):
             own = self.joint_allowed or (*JOINT_FLOW, *self.between_operators())
             market = (*own, *JOINT_FLOW, *REHEARSAL, *check)
@@ -181,6 +191,9 @@ class DayScheme(ABC):
             await mailbox.play(together("verdict", resets=self.joint_allowed is None))
         else:
             await mailbox.play(Day(sides).each(read_meters))
+        for side in sides:
+            drop_margins(side.operator)
+            leave_imbalance(side)
         if first.seat.rehearsal:
             await mailbox.play(Day(sides).each(find_congestion))
         if first.seat.ac_check and is_checked_together(first.system):
@@ -189,9 +202,12 @@ class DayScheme(ABC):
         return list(zip(sides, found, strict=True))
 
     async def _trade(self, day: Day[Any]) -> list[Findings]:
+        deviations = await day.each(hear_deviations) if day.first.seat.holds_margins else []
         await day.each(lambda side: collect_bids(side.operator))
         faces_down = isinstance(day.first, Downward)
         self._check_bids(day, faces_down)
+        if deviations:
+            await day.each(find_margins, deviations)
         if (system := day.first.system).is_joint and self.joint_allowed is None:
             await solve_together(day, "announce")
         if not faces_down and system.is_cascade and not system.is_joint:

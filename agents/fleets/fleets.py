@@ -82,7 +82,22 @@ class Fleets:
         profile = np.array([factor(self._profiles, fleet.profile, period) for period in periods])
         if (pooled := self._latest.get(fleet.name)) and np.array_equal(pooled.day.profile, profile):
             return pooled
-        day = DeviceDay(len(periods), self._time.hours, profile)
+        self._latest[fleet.name] = pooled = self._planned(fleet, profile)
+        return pooled
+
+    def under(self, fleet: FleetData, profile: np.ndarray) -> tuple[np.ndarray, ...]:
+        """For a day with this profile, in kW: its baseline, and how much less and more it can draw."""
+        pooled = self._planned(fleet, profile)
+        rooms = ((own.less_kw, own.more_kw) for own in pooled.envelopes)
+        return np.array(pooled.total_kw), *sum(map(np.array, rooms), np.zeros((2, profile.size)))
+
+    def of(self, fleet: FleetData, period: int) -> tuple[float, list[Pool]]:
+        """Its baseline in kW, and its pools."""
+        pooled, pools = self._days[self._time.block(period)][fleet.name]
+        return pooled.total_kw[(period - 1) % self._time.count], pools
+
+    def _planned(self, fleet: FleetData, profile: np.ndarray) -> _Pooled:
+        day = DeviceDay(profile.size, self._time.hours, profile)
         plans = self._devices[fleet.name].map("plan", day)
         try:
             if all(isinstance(plan, Storage) for plan in plans):
@@ -95,9 +110,7 @@ class Fleets:
                 raise InputError("`plan` must give a Storage for all devices, or a list of Jobs")
         except InputError as error:
             raise InputError(f"{fleet.place}, a {fleet.kind}: {error}") from None
-        pooled = _Pooled(day, baselines_kw, baselines_kw.sum(0).tolist(), envelopes)
-        self._latest[fleet.name] = pooled
-        return pooled
+        return _Pooled(day, baselines_kw, baselines_kw.sum(0).tolist(), envelopes)
 
     def _on(self, period: int) -> Iterator[tuple[FleetData, _Pooled, list[Pool]]]:
         for fleet in self._data:

@@ -188,6 +188,12 @@ class Book:
         for fsp, own in names.items():
             self.awards[fsp] = [award for award in self.awards[fsp] if award.bid not in own]
 
+    def forget_repairs(self) -> None:
+        """As far as `amounts` and `awards` go."""
+        self._injections = [own for own in self._injections if own[0] < 3]
+        for fsp, awards in self.awards.items():
+            self.awards[fsp] = [award for award in awards if award.layer < 3]
+
     def activate_more(self, layer: int, activations: Mapping[int, float]) -> None:
         self._award(layer, {key: x for key, x in activations.items() if x > NEGLIGIBLE_MW}, "")
 

@@ -46,6 +46,7 @@ class LocalMarket:
         shares: Sequence[float] = (1.0,),
     ) -> None:
         self.bids, self.is_linear, self._grid, self._layer = bids, grid.physics.linear, grid, layer
+        substations = list(map(grid.narrowed, substations))
         self._ports = Ports(substations[0].dso, substations, shares)
         self._taps = sorted({bid.changer for bid in bids.values() if bid.stops})
         self._pinned: dict[int, float] = {}

@@ -189,7 +189,7 @@ class PeriodModel:
 
     def _add_children(self, parent: str, network: Network, period: Period) -> None:
         system, flows = cast(System, self._ports.below), dict[str, list[int]]()
-        for at in system.interfaces_below(parent):
+        for at in map(period.grid.narrowed, system.interfaces_below(parent)):
             is_free = at.dso in self._ports.on_equivalents
             flow = (
                 self.program.variable() if is_free else network.interface_flow(interface_limit(at))
@@ -202,9 +202,8 @@ class PeriodModel:
                 network.inject(at.parent_bus, flow, -1.0)
             flows.setdefault(at.dso, []).append(flow)
         for dso, own in flows.items():
-            self.below[dso] = port = PortBelow(
-                self.program, network, system.interfaces_of(dso), own
-            )
+            substations = list(map(period.grid.narrowed, system.interfaces_of(dso)))
+            self.below[dso] = port = PortBelow(self.program, network, substations, own)
             if system.is_joint:
                 port.is_pooled = not system.agents[dso].physics.linear
                 port.join(period.ports.get(dso), period.announced.get(dso))

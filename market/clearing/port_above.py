@@ -29,6 +29,7 @@ class PortAbove:
         shares: Sequence[float] | None,
         is_joined: bool = False,
     ) -> None:
+        substations = list(map(network.grid.narrowed, substations))
         self._program, self._network, self.substations = program, network, substations
         self._flows = [network.interface_flow(interface_limit(at)) for at in substations]
         for at, flow in () if is_joined else zip(substations, self._flows, strict=True):

@@ -9,9 +9,10 @@ from numpy.typing import NDArray
 from ..arrays import Vector
 from ..errors import InfeasibleError
 from ..grids.grid import Grid
-from ..grids.limits import Violation
+from ..grids.limits import Limit, Violation
 from ..grids.terminals import GridValue
 from ..solvers.strides import Strides
+from .cases import Cases, Changes, LimitRows
 
 
 class State(ABC):
@@ -77,6 +78,20 @@ class State(ABC):
     @abstractmethod
     def violations(self, operator: str, share: float) -> list[Violation]:
         """By more than this share of the tolerance."""
+
+    @abstractmethod
+    def vary(self, at: Vector, changes: Changes) -> Cases:
+        """With a row of inputs for each case. The taps stay as they are, and so does the state."""
+
+    @abstractmethod
+    def limit_rows(self) -> LimitRows: ...
+
+    @abstractmethod
+    def limit(self, row: int) -> Limit: ...
+
+    def firmness(self) -> Vector:
+        """By how much each excess grows if its limit is a unit tighter."""
+        return np.ones(self.excess.size)
 
     def bends(self, price: float, sizes: Vector, most: int) -> Vector:
         """At `most` so many rows over the inputs, for steps of about these sizes.

@@ -122,6 +122,19 @@ class Line(Record, frozen=True, omit_defaults=True, cache_hash=True):
         return replace(self, **{key: factor * mw for key, mw in ratings if mw is not None})
 
 
+class FlowMargin(Record, frozen=True, omit_defaults=True):
+    """The narrower limits that a DSO keeps at one substation, against forecast errors."""
+
+    dso: str
+    dso_bus: str
+    stated: tuple[float, float]
+    """The public `min_mw` and `max_mw`."""
+    min_mw: float
+    max_mw: float
+    min_mvar: float | None = None
+    max_mvar: float | None = None
+
+
 class Grid(Record, frozen=True, omit_defaults=True):
     """Connected, and radial if the model is `lindistflow`."""
 
@@ -145,6 +158,16 @@ class Grid(Record, frozen=True, omit_defaults=True):
     steered: tuple[str, ...] = ()
     """There, the buses with a free reactive range. A market picks their `v_set_pu`, and activates
     just the reactive power that holds it."""
+    flow_margins: tuple[FlowMargin, ...] = ()
+    """At its own substations and its children's."""
+
+    def narrowed(self, at: Interface) -> Interface:
+        """As its markets must keep it."""
+        for own in self.flow_margins:
+            if (own.dso, own.dso_bus, own.stated) == (at.dso, at.dso_bus, (at.min_mw, at.max_mw)):
+                keys = ("min_mw", "max_mw", "min_mvar", "max_mvar")
+                return replace(at, **{key: getattr(own, key) for key in keys})
+        return at
 
     @property
     def limits_mvar(self) -> bool:

@@ -67,6 +67,15 @@ class Violation(Record, frozen=True, omit_defaults=True):
         return f"{element} {verb} {amount} {side} its limit of {self.limit:g} {self.unit}"
 
 
+class BrokenLimit(Record, frozen=True, omit_defaults=True):
+    """In how many of a period's draws a limit is broken."""
+
+    kind: Kind
+    element: str
+    draws: int
+    after_outage: bool = False
+
+
 class Limit(Record, frozen=True):
     """Bounds on one quantity of a grid, where a voltage is squared."""
 

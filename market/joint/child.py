@@ -30,7 +30,9 @@ class Child:
         self.own, above = Amounts(period), system.interfaces_of(name)
         self.subtree = Subtree(period.grid, system, name, self.own.bids)
         self.axes = joint_axes(above)
-        bounds = enumerate(axis_bounds(axis, above) for axis in self.axes)
+        bounds = enumerate(
+            axis_bounds(axis, list(map(period.grid.narrowed, above))) for axis in self.axes
+        )
         sides = ((i, way, end) for i, own in bounds for way, end in zip((-1, 1), own, strict=True))
         self._sides = [side for side in sides if np.isfinite(side[2])]
         self.step = Step("search")

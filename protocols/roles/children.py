@@ -88,10 +88,11 @@ class Children(Downward):
     ) -> dict[int, int]:
         """Returns each one's key, by its id."""
         port = self.ports[dso]
-        at, port.shares, port.imbalance_mw = port.substations[0], sent.shares, sent.imbalance_mw
+        substations = list(map(self.operator.scheduled_grid.narrowed, port.substations))
+        at, port.shares, port.imbalance_mw = substations[0], sent.shares, sent.imbalance_mw
         bids = {offer.id: as_bid(offer, at.parent_bus, dso) for offer in sent.offers}
         if within_interface and not port.on_equivalent:
-            at = pooled(port.substations, sent.shares or (1.0,))
+            at = pooled(substations, sent.shares or (1.0,))
             bids = _fitting(bids, sent.flow_mw - at.min_mw, at.max_mw - sent.flow_mw)
         # A DSO repairs its grid with its own FSPs' bids alone.
         keys = self.book.add(Entry(dso, bid, layers=(1, 2)) for bid in bids.values())

@@ -1,7 +1,9 @@
 """An operator in one period: its own grid and bids, whichever way it faces."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+
+from msgspec.structs import replace
 
 from ...market.bids.bid import NEGLIGIBLE_MW, Bid, active, sign
 from ...market.bids.book import Book
@@ -13,12 +15,15 @@ from ...market.grids.grid import Grid, with_draws
 from ...market.grids.limits import JOINT_TOLERANCE, SAFETY_TOLERANCE, Limit, Violation, is_rounding
 from ...market.grids.terminals import with_voltages
 from ...market.ports import Axes, Axis, axis_bounds, joint_axes
+from ...market.risk.errors import Source
+from ...market.risk.narrowing import Margin
 from ..messages import Notice
 from ..report import Forwarding
 from .party import Party, Seat
 from .port import Port
 
 # What an FSP is told, by rule. It names no line, bus or limit.
+_SPARE_MVAR = JOINT_TOLERANCE / 2
 _REASONS = {
     "filtering": "the grid could not take it in full on top of the bids ahead in merit order",
     "envelope": "the grid has no more room for it once the bids ahead in merit order have theirs",
@@ -37,7 +42,13 @@ class Operator(Party):
         super().__init__(seat, period)
         self.above = Port(self.system.interfaces_of(self.name))
         """A TSO's has no substation."""
+        self.stated_grid = grid
+        """As its tables have it."""
         self.scheduled_grid, self.own_controls = grid, list[Bid]()
+        self.schedule_mw: Mapping[str, float] = {}
+        """The FSPs', by bus."""
+        self.own_errors: Callable[[], list[Source]] = list
+        self.margins: list[Margin] = []
         if grid.physics.voltages and (at := self.above.substations):
             own = as_bids(grid.fed_at(at), at[0].dso_bus, self.options.moving)
             self.scheduled_grid, self.own_controls = own
@@ -93,6 +104,28 @@ class Operator(Party):
         """The same, also without what it has bought of its children's offers."""
         booked_mw = {dso: [port.booked_mw] for dso, port in self.below.items() if port.booked_mw}
         return with_draws(self.own_grid(), self.system, booked_mw)
+
+    def grid_alone(self) -> Grid:
+        """The same, also without its children's Mvar."""
+        counted = {} if self.system.is_joint else self.fixed_mvar
+        return self.bare_grid().with_reactive_loads({bus: -x for bus, x in counted.items()})
+
+    def with_plants_in_range(self, grid: Grid) -> Grid:
+        """For a state that no market has planned: a plant holds the voltage that a market picked
+        only as far as its range allows."""
+        left = {bus: [0.0, 0.0] for bus in grid.steered}
+        for entry in (e for e in self.book.entries if e.fsp == self.name and e.bid.unit == "mvar"):
+            if ends := left.get(entry.bid.bus):
+                way = sign(entry.bid.direction)
+                ends[way > 0] += way * entry.bid.volume_mw
+                ends[:] = [end - way * entry.activated_mw for end in ends]
+        buses = (
+            replace(bus, q_min_mvar=ends[0] - _SPARE_MVAR, q_max_mvar=ends[1] + _SPARE_MVAR)
+            if (ends := left.get(bus.name))
+            else bus
+            for bus in grid.buses
+        )
+        return replace(grid, buses=tuple(buses)) if left else grid
 
     @property
     def fixed_mvar(self) -> dict[str, float]:

@@ -29,6 +29,11 @@ class Seat:
     ac_check: bool = False
     rehearsal: bool = False
     one_by_one: bool = False
+    metering: tuple[str, ...] = ()
+    """The bidders that tell of their errors and read their meters. The others keep to their plans."""
+    holds_margins: bool = False
+    last_resort: bool = False
+    """Whether the TSO may leave an imbalance to its reference bus."""
     bus_table: str = ""
     """What an operator calls its list of buses in an error."""
     link_aliases: dict[str, str] = field(default_factory=dict)
@@ -84,4 +89,6 @@ class Fsp(Party):
         """From a bid and the MW that Layer 1 took, the price for the rest."""
         self.in_blocks = in_blocks
         """The bids that links keep at one share with others."""
+        self.notice: Mapping[str, Message] = {}
+        """By operator, what it says before it bids."""
         self.answers: dict[str, Awards] = {}

@@ -20,6 +20,7 @@ from ..roles.day import Day
 from ..roles.operator import Operator
 from ..roles.party import Fsp
 from ..roles.upward import Upward
+from .last_resort import last_resort
 from .settlement import Settlement
 
 
@@ -72,6 +73,8 @@ async def _bid(fsp: Fsp) -> None:
     """Sanjab's bidding rules concern only the bids to DSOs."""
     options, tso = fsp.options, fsp.system.tso
     for operator, bids in fsp.bids.items():
+        if operator in fsp.notice:
+            fsp.send(operator, fsp.notice[operator])
         in_two = options.bidding == "parallel" and operator != tso
         whole = _in_parallel(bids, options, fsp.in_blocks) if in_two else bids
         fsp.send(operator, whole.shortened(fsp.seat.last_bids.get(operator)))
@@ -171,12 +174,10 @@ async def collect_bids(operator: Operator) -> None:
         for injection in message.schedule:
             scheduled[injection.bus].append(injection.mw)
             operator.sites[fsp].add(injection.bus)
-    operator.scheduled_grid = operator.scheduled_grid.after(
-        {bus: math.fsum(mw) for bus, mw in scheduled.items()}
-    )
-    operator.book = book = Book(
-        [*entries.values(), *(Entry(operator.name, b) for b in operator.own_controls)]
-    )
+    operator.schedule_mw = {bus: math.fsum(mw) for bus, mw in scheduled.items()}
+    operator.scheduled_grid = operator.scheduled_grid.after(operator.schedule_mw)
+    own_bids = [*operator.own_controls, *last_resort(operator, [e.bid for e in entries.values()])]
+    operator.book = book = Book([*entries.values(), *(Entry(operator.name, b) for b in own_bids)])
     key_of = {id(entry): key for key, entry in enumerate(book.entries)}
     for (fsp, _), entry in (item for item in entries.items() if item[1].bid.backing):
         keys = {i: key_of[id(entries[fsp, i])] for i, _ in entry.bid.backing if (fsp, i) in entries}

@@ -3,7 +3,7 @@
 Responses go up, and voltages come down, until both sides of every port agree. Before a market that
 does not decide the voltages, that announces them. After any market, it gives the verdict, and the
 TSO clears its own bids again if what is really drawn leaves it unbalanced or unsafe, or if its
-angles break a limit of a DSO that counts on them.
+angles break a limit of a DSO that counts on them. At delivery nobody acts any more.
 """
 
 import dataclasses
@@ -35,9 +35,9 @@ from ..roles.upward import Upward
 from .controls import reset_controls
 
 JOINT_FLOW: Script = (Repeat(("dso", PortResponse, "tso"), ("tso", PortState, "dso")),)
-Purpose = Literal["announce", "verdict", "check"]
+Purpose = Literal["announce", "verdict", "check", "delivery"]
 # In MW, Mvar, per cent and hundredths of a radian.
-_AGREED = {"announce": 1e-3, "verdict": 1e-5, "check": 1e-5}
+_AGREED = {"announce": 1e-3, "verdict": 1e-5, "check": 1e-5, "delivery": 1e-5}
 _MOST_SWEEPS, _MOST_CLEARINGS, _MOST_RESETS = 60, 6, 3
 # Times the dearest bid's price: below that of a miss at a port.
 _LAST_RESORT = 100.0
@@ -63,7 +63,7 @@ async def solve_together(
 
 def _subtree(side: Side, purpose: Purpose, grid: Grid | None = None) -> Subtree:
     operator = side.operator
-    grid = grid or operator.bare_grid()
+    grid = grid or operator.grid_alone()
     if purpose == "check" and operator.above.substations:
         grid = replace(grid, model="ac").fed_at(operator.above.substations)
     subtree = Subtree(grid, side.system, side.name)
@@ -117,7 +117,7 @@ async def _respond(dso: Upward, purpose: Purpose, resets: bool) -> None:
             operator.above.announced = operator.above.announced or response.at * (
                 purpose == "announce"
             )
-            operator.above.split_mw = response.at[: len(dso.interfaces) * (purpose == "verdict")]
+            operator.above.split_mw = response.at[: len(dso.interfaces) * (purpose != "announce")]
             _keep(dso, subtree, told, purpose)
         if not order.resets:
             return
@@ -168,7 +168,11 @@ async def _lead(day: Day[Downward], purpose: Purpose) -> None:
             and any(s.may_reset for own in told for s in own.values())
         )
         is_off = purpose == "verdict" and agree and any(map(_is_off, day, subtrees))
-        if (is_off or not solved) and purpose != "check" and balancing.count < _MOST_CLEARINGS:
+        if (
+            (is_off or not solved)
+            and purpose in ("announce", "verdict")
+            and balancing.count < _MOST_CLEARINGS
+        ):
             grids = balancing.clear(told, activates=purpose == "verdict")
             subtrees = [_subtree(tso, purpose, grid) for tso, grid in zip(day, grids, strict=True)]
             solved, agree = all(list(map(_reduced, subtrees, told))), False
@@ -195,6 +199,8 @@ async def _lead(day: Day[Downward], purpose: Purpose) -> None:
         else:
             _keep(tso, subtree, own, purpose)
             tso.operator.is_solved = bool(agree) or purpose == "announce"
+        if purpose == "delivery":
+            tso.uncovered_mw = round(subtree.port.item(0, 0), 9) if agree else 0.0
 
 
 def _is_off(tso: Downward, subtree: Subtree) -> bool:

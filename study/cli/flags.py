@@ -63,6 +63,7 @@ def _panel(title: str, *flags: tuple[str, Any, str, str]) -> tuple[Flag, ...]:
     return tuple(Flag(*declared, panel=title) for declared in flags)
 
 
+_FORECASTS = "Forecast errors, under any scheme"
 _PAIR = tuple[float, float]
 # A help's first line is all that `--help` shows. `--help-all` adds the default and the schemes.
 SCHEME_FLAGS = (
@@ -108,6 +109,29 @@ SCHEME_FLAGS = (
             "No mark-up or cleared price goes beyond ± this many €/MWh. Default: no cap.",
         ),
         ("one_by_one", bool, "", "Clear linked periods in turn, with no foresight."),
+    ),
+    *_panel(
+        _FORECASTS,
+        (
+            "risk",
+            float,
+            "SHARE",
+            "Keep margins, so that each grid is unsafe in at most this share of a period's draws."
+            "\nDefault: no margins.",
+        ),
+        (
+            "real_time",
+            bool,
+            "",
+            "Clear each period again on actual.csv, with the bids that are left.",
+        ),
+        ("late_markup", float, "PERCENT", "Moves those bids' prices in the FSP's favour."),
+        (
+            "delivery",
+            str,
+            "RULE",
+            "An award moves the actual output (`relative`), or is a `cap` on a plant's.",
+        ),
     ),
     *_panel(
         "Bidding in two layers",
@@ -209,7 +233,7 @@ LINK_FLAGS = _panel(
         "One agent's or link's faults, in the units above: `dso1:loss=0.1,jitter=5`. Repeatable. "
         "Default: those above.",
     ),
-    ("seed", int, "N", "For link faults, bidding strategies and fleets."),
+    ("seed", int, "N", "For link faults, bidding strategies, fleets and draws."),
 )
 PROCESS_FLAGS = _panel(
     "Processes, under any scheme",
@@ -237,6 +261,9 @@ _PROVIDERS = "Providers, under any scheme"
 REPEAT_FLAGS = _panel(
     _PROVIDERS, ("repeat", int, "N", "Play it all so many times, so that FSPs can learn.")
 )
+SAMPLE_FLAGS = _panel(
+    _FORECASTS, ("samples", int, "N", "Judge the dispatch on so many draws of errors.csv.")
+)
 RUN_FLAGS = (
     *SCHEME_FLAGS,
     *_panel(
@@ -252,6 +279,7 @@ RUN_FLAGS = (
         ("device", list[str], "FILE", _DEVICE_HELP),
     ),
     *REPEAT_FLAGS,
+    *SAMPLE_FLAGS,
     *SOLVER_FLAGS,
     *LINK_FLAGS,
     *PROCESS_FLAGS,

@@ -31,6 +31,7 @@ from .flags import (
     LINK_FLAGS,
     PROCESS_FLAGS,
     REPEAT_FLAGS,
+    SAMPLE_FLAGS,
     SCHEME_FLAGS,
     SCHEME_OPTION,
     SOLVER_FLAGS,
@@ -69,7 +70,9 @@ def keys(
             say(f"{bundle.name} must put its own files in {bundle / bundle.name}")
 
 
-@with_flags((*SCHEME_FLAGS, *REPEAT_FLAGS, *SOLVER_FLAGS, *LINK_FLAGS, *PROCESS_FLAGS))
+@with_flags(
+    (*SCHEME_FLAGS, *REPEAT_FLAGS, *SAMPLE_FLAGS, *SOLVER_FLAGS, *LINK_FLAGS, *PROCESS_FLAGS)
+)
 def broker(
     bundle: Bundle,
     scheme: Annotated[str, SCHEME_OPTION],

@@ -97,11 +97,15 @@ def trace(
         say("The run has not finished, so these are its messages so far.")
 
 
+_LATER = {"samples": "the draws", "real-time": "real time", "delivery": "delivery"}
+
+
 class _Stages:
     """Where each message of a piece stands, and under which title."""
 
     def __init__(self, piece: Sequence[JournalEntry]) -> None:
         self.periods = sorted({period for entry in piece for period in periods_of(entry)})
+        piece = [entry for entry in piece if entry.stage == "market"] or piece
         self._opened = min(entry.round for entry in piece)
         self._closed = max(entry.round for entry in piece)
         traded, self._announcing = set[tuple[frozenset[str], int]](), set[int]()
@@ -113,7 +117,15 @@ class _Stages:
             elif entry.type in ("PortResponse", "PortState") and key not in traded:
                 self._announcing.add(entry.seq)
 
-    def of(self, entry: JournalEntry) -> tuple[float, str]:
+    def of(self, entry: JournalEntry) -> tuple[tuple[float, ...], str]:
+        if entry.stage == "market":
+            place, title = self._in_the_market(entry)
+            return (0, place), title
+        first = 0 if entry.stage == "samples" else periods_of(entry)[0]
+        title = _LATER[entry.stage] + f", period {first}" * (len(entry.periods) == 1 and first > 0)
+        return (1, first, entry.stage == "delivery"), title
+
+    def _in_the_market(self, entry: JournalEntry) -> tuple[float, str]:
         whole = len(periods_of(entry)) == len(self.periods)
         # Where periods clear one by one, awards also come between the rounds.
         if entry.seq in self._announcing:

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import msgspec
 
-from ..results.summary import CONTROL_COLUMNS, ONE_BY_ONE, Status
+from ..results.summary import CONTROL_COLUMNS, FORECAST_COLUMNS, ONE_BY_ONE, Status, market_status
 from ..results.wording import standing, titled
 
 
@@ -47,10 +47,22 @@ class Row(msgspec.Struct, frozen=True, kw_only=True):
     fsp_mvarh: float | None = None
     power_flow_rounds: int | None = None
     """Those of all grids together, which are not among the market's `rounds`."""
+    planned_status: Status | None = None
+    unsafe_share: float | None = None
+    """Of the draws."""
+    unsafe_periods: float | None = None
+    """Their share, in what happened."""
+    real_time_cost: float | None = None
+    undelivered_mwh: float | None = None
+    imbalance_mwh: float | None = None
 
     @property
     def standing(self) -> str:
         return standing(self.status, self.converged, self.unsafe_under_ac)
+
+    @property
+    def market_status(self) -> str:
+        return market_status(self.status, self.planned_status, self.real_time_cost)
 
     @property
     def full_note(self) -> str:
@@ -66,6 +78,7 @@ class Row(msgspec.Struct, frozen=True, kw_only=True):
 def table_columns(rows: Sequence[Row]) -> list[str]:
     left_out = ("options", *(() if control_columns(rows) else CONTROL_COLUMNS))
     left_out += () if any(row.power_flow_rounds for row in rows) else ("power_flow_rounds",)
+    left_out += tuple(key for key in FORECAST_COLUMNS if all(getattr(r, key) is None for r in rows))
     return [name for name in Row.__struct_fields__ if name not in left_out]
 
 

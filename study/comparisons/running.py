@@ -62,8 +62,8 @@ def run_comparison(
             except RunError as error:
                 raise RunError(f"{variant.scheme} on {case}: {error}") from None
             benchmark = benchmark or row
-            common = benchmark.total_cost if benchmark.status == "safe" else None
-            share = inefficiency(row.status, row.total_cost, common)
+            common = benchmark.total_cost if benchmark.market_status == "safe" else None
+            share = inefficiency(row.market_status, row.total_cost, common)
             rows[entry.place] = msgspec.structs.replace(row, inefficiency=share)
             _store(folder, rows, count)
     (folder / UNFINISHED_FILE).unlink(missing_ok=True)
@@ -177,4 +177,5 @@ def _run(
         folder=folder,
         unsafe_under_ac=summary.unsafe_under_ac,
         **summary.control_figures,
+        **summary.forecast_figures,
     )

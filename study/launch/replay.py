@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import msgspec
+from msgspec.structs import replace
 
 from ...agents.grants import check_grants
 from ...agents.task import REPLAY_FILE, read_frames, store_frames
@@ -21,6 +22,7 @@ from ...broker.journal import (
     with_whole_bids,
 )
 from ...broker.pieces import Layout
+from ...broker.stages import in_real_time
 from ...market.errors import InputError, RunError, one_of
 from ...market.periods import Periods
 from ...protocols.mailbox import Envelope
@@ -30,6 +32,7 @@ from ...scenarios.tables.writing import append_file
 from ..plans.plan import Plan
 from ..plans.settings import Settings
 from ..results.result import Result
+from ..results.stage_list import StageRow, read_stages
 from .jobs import AGENT_LOG, Child, Job
 from .launcher import ServerHandle
 
@@ -60,8 +63,8 @@ def replay(
     except InputError as error:
         raise InputError(f"{error}; say where the scenario is with --scenario") from None
     system = read_system(scenario)
-    settings: Settings = msgspec.structs.replace(summary.settings, **changed_settings)
-    settings = msgspec.structs.replace(settings, grant=settings.grant or summary.grants)
+    settings: Settings = replace(summary.settings, **changed_settings)
+    settings = replace(settings, grant=settings.grant or summary.grants)
     plan = Plan(scenario, system, summary.scheme, summary.options, settings)
     known = [name for name in system.agents if name in summary.roles]
     agents = [one_of("agent", name, known) for name in agents]
@@ -75,7 +78,7 @@ def replay(
             f"{scenario} holds no agent's folder; give an agent's bundle as --scenario"
         )
     names, count = agents or at_hand, summary.communication.messages
-    bidders, linked = defaultdict(set), summary.linked
+    bidders, linked, metering = defaultdict(set), summary.linked, set()
     received, sent = Counter[str](), Counter[str]()
     playings = [row.repeat for row in summary.repeats] or [1]
 
@@ -95,14 +98,30 @@ def replay(
             bidders[entry.receiver].add(entry.sender)
             # A result of the first release does not say.
             linked = linked or b'"links":[' in bytes(entry.body)
-    layout = Layout(summary.piece_periods, summary.one_by_one, linked)
+        if entry.type in ("Deviations", "MeterReadings"):
+            metering.add(entry.sender)
+    layout, stages = (
+        Layout(summary.piece_periods, summary.one_by_one, linked),
+        [*read_stages(folder)],
+    )
+
+    def starts_of(name: str, start: frames.Start) -> frames.Start | None:
+        is_market, own = start.stage == "market", sorted(bidders[name])
+        if not is_market and name == system.market_operator:
+            return None
+        meters = tuple(fsp for fsp in own if fsp in metering)
+        return replace(start, bidders=tuple(own) if is_market else meters, metering=meters)
+
     with tempfile.TemporaryDirectory(prefix="flexrelay-replay-") as scratch:
         for repeat, entries in journals():
             start = layout.applied_to(plan.start, repeat)
-            starts = {
-                n: msgspec.structs.replace(start, bidders=tuple(sorted(bidders[n]))) for n in names
-            }
-            _sort_out(entries, starts, system.periods, Path(scratch))
+            rows = [row for row in stages if row.repeat == repeat]
+            parts = (
+                _stages(entries, start, rows) if rows else _pieces(entries, start, system.periods)
+            )
+            for own, messages in parts:
+                starts = {name: starts_of(name, own) for name in names}
+                _sort_out(messages, {k: v for k, v in starts.items() if v}, Path(scratch))
         for name in names:
             files = Path(scratch, name)
             again = with_whole_bids(_play(plan, name, files, folder, server))
@@ -110,26 +129,45 @@ def replay(
             yield Replayed(name, received[name], sent[name], _difference(then, again))
 
 
+_Parts = Iterator[tuple[frames.Start, Iterable[JournalEntry]]]
+
+
+def _pieces(journal: Iterable[JournalEntry], start: frames.Start, time: Periods) -> _Parts:
+    piece = time.piece(1, start.span)
+
+    def first_of(entry: JournalEntry) -> int:
+        nonlocal piece
+        while piece and entry.periods and entry.periods[0] >= piece.stop:
+            piece = time.piece(piece.stop, start.span)
+        return piece.start
+
+    for first, entries in itertools.groupby(journal, first_of):
+        yield replace(start, first=first), entries
+
+
+def _stages(
+    journal: Iterator[JournalEntry], start: frames.Start, rows: Iterable[StageRow]
+) -> _Parts:
+    for row in rows:
+        has_actual, void = bool(row.has_actual and start.repeat), map(int, row.void_repairs.split())
+        own = replace(start, stage=row.stage, first=row.first, last=row.last)
+        own = replace(own, has_errors=bool(row.has_errors), has_actual=has_actual)
+        own = replace(own, void_repairs=tuple(void), late_layers=row.late_layers)
+        if row.stage == "real-time":
+            own = in_real_time(own, bool(row.last_resort))
+        yield own, itertools.islice(journal, row.messages)
+
+
 def _sort_out(
-    journal: Iterable[JournalEntry], starts: Mapping[str, frames.Start], time: Periods, to: Path
+    journal: Iterable[JournalEntry], starts: Mapping[str, frames.Start], to: Path
 ) -> None:
     """Into a folder for each agent: the frames that it received, and the messages that it sent."""
-    piece, numbers = range(1, 1), Counter[tuple[str, str]]()
-    span = next(iter(starts.values())).span
-
-    def next_piece() -> range:
-        numbers.clear()
-        for name, start in starts.items():
-            store_frames(to / name / _INBOX, [msgspec.structs.replace(start, first=piece.stop)])
-        return time.piece(piece.stop, span)
-
-    for name in starts:
+    numbers = Counter[tuple[str, str]]()
+    for name, start in starts.items():
         (to / name / "out").mkdir(parents=True, exist_ok=True)
         (to / name / _RECORDED).touch()
-    piece = next_piece()
+        store_frames(to / name / _INBOX, [start])
     for e in journal:
-        while piece and e.periods and e.periods[0] >= piece.stop:
-            piece = next_piece()
         if e.receiver in starts:
             number, body = numbers[e.sender, e.receiver], bytes(e.body)
             envelope = Envelope(e.sender, e.receiver, e.type, e.round, number, body, e.periods)

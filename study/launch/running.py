@@ -53,7 +53,7 @@ def carry_out(
 
         if not verdict.is_over:
             # With workers this is one piece, which shows how the others are cut.
-            stretch = Stretch(verdict.periods_done + 1, verdict.talk.messages, workers is not None)
+            stretch = Stretch(verdict.periods_done + 1, verdict.messages, workers is not None)
             launch(plan, stretch, folder, server, tick)
             tick()
         if workers and verdict.first and not verdict.is_over:
@@ -63,7 +63,7 @@ def carry_out(
                 first = piece.stop
             with closing(workers.play(plan, firsts, folder / PARTS, server, tick)) as parts:
                 for part in parts:
-                    absorb(part, folder, verdict.talk.messages)
+                    absorb(part, folder, verdict.messages)
                     tick()
         return writer.finish()
 

@@ -32,7 +32,7 @@ class Plan:
     def start(self) -> Start:
         shared = {
             k: getattr(self.settings, k)
-            for k in ("seed", "ac_check", "mip_gap", "time_limit", "factors", "timeout")
+            for k in ("seed", "ac_check", "mip_gap", "time_limit", "factors", "timeout", "samples")
         }
         return Start(
             self.scheme,

@@ -44,6 +44,7 @@ class Settings(Faults, frozen=True):
     """The names of the users' kinds."""
     grant: dict[str, tuple[str, ...]] = msgspec.field(default_factory=dict)
     """By agent."""
+    samples: int = 0
 
     def links(self) -> Links:
         return Links(
@@ -68,6 +69,7 @@ _RANGES: dict[str, Range] = {
     "timeout": (lambda seconds: 0.1 <= seconds <= 6000, "a number of seconds from 0.1 to 6000"),
     "piece": (lambda periods: 1 <= periods <= MAX_PERIODS, "a number of periods, at least 1"),
     "repeat": (lambda count: 1 <= count <= 10_000, "a whole number from 1 to 10000"),
+    "samples": (lambda count: 0 <= count <= 100_000, "a whole number up to 100000"),
     "require_isolation": (lambda _: True, "True or False"),
     "ac_check": (lambda _: True, "True or False"),
     "mip_gap": (lambda gap: 0 <= gap <= 10, "a fraction, such as 0.001"),

@@ -54,9 +54,11 @@ class RunData:
 
     @cached_property
     def journal(self) -> list[JournalEntry]:
+        """Of the first market."""
+        entries = (entry for entry in self._entries() if entry.stage == "market")
         if (periods := self.periods) is None:
-            return list(self._entries())
-        return [narrowed(entry, periods) for entry in self._entries() if concerns(entry, periods)]
+            return list(entries)
+        return [narrowed(entry, periods) for entry in entries if concerns(entry, periods)]
 
     @cached_property
     def activations(self) -> list[Any]:

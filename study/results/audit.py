@@ -25,7 +25,7 @@ from .recovery import Seen, Submitted
 AUDIT_FORMAT = 1
 KINDS = (
     *("grids", "limits", "equivalents", "bids", "curve points", "plans", "cuts"),
-    *("prices", "flows", "awards", "other"),
+    *("prices", "flows", "awards", "errors", "readings", "other"),
 )
 
 
@@ -129,6 +129,8 @@ def audit(
             link.messages += 1
             for place, (message, periods) in enumerate(_parts(entry)):
                 link.add(message, len(periods), 0 if place else entry.bytes)
+                if entry.stage != "market":
+                    continue
                 if isinstance(message, Bids | NewPrices) and receiver in totals:
                     told = Submitted.of(message)
                     for book in (books[receiver, period] for period in periods):

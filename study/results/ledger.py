@@ -12,7 +12,7 @@ from ...market.bids.book import COMMITTED, Award
 from ...market.errors import RunError
 from ...market.grids.limits import SAFETY_TOLERANCE, Violation
 from ...market.system import System
-from ...protocols.report import PeriodReport, Rebound, Report
+from ...protocols.report import PeriodReport, Rebound, Report, are_repairs_void
 from .summary import (
     InterfaceResult,
     PeriodResult,
@@ -35,6 +35,15 @@ class Ledger:
         for _, periods in groupby(piece, key=system.periods.block if linked else None):
             own = {p: self._reports_of(p, reports) for p in periods}
             self._periods |= self._counted(own)
+        self.violations = [v for period in self._periods for v in self._violations(period)]
+
+    def judge_by(self, delivered: Mapping[int, ByAgent]) -> None:
+        """From here on the grids' figures are those of what happened."""
+        keys = ("violations", "taps", "own_mvar", "ac")
+        for period, reports in delivered.items():
+            self._periods[period] = own = dict(self._periods[period])
+            for name in self._system.operators:
+                own[name] = replace(own[name], **{key: getattr(reports[name], key) for key in keys})
         self.violations = [v for period in self._periods for v in self._violations(period)]
 
     def awards(self) -> Iterator[tuple[int, str, str, Award]]:
@@ -150,11 +159,7 @@ class Ledger:
         return own
 
     def _counted(self, periods: Mapping[int, ByAgent]) -> Mapping[int, ByAgent]:
-        """A Layer 3 that leaves any grid unsafe has failed, and Layers 1 and 2 alone count.
-
-        That holds for all these periods: one, or a day whose repairs may share energy. Where a
-        repair moves the flows of other grids, their verdicts hold only with it, so it stays.
-        """
+        """Without the repairs that are void."""
         every = [(p, name, own) for p, reports in periods.items() for name, own in reports.items()]
         repairs = [(period, name, own.repair) for period, name, own in every if own.repair]
         unsafe = [(period, name) for period, name, own in every if own.violations]
@@ -163,7 +168,7 @@ class Ledger:
         period, name = unsafe[0]
         when = f" in period {period}" if len(self._system.periods.all) > 1 else ""
         stays = f"{name} stays unsafe after Layer 3{when}"
-        if self._system.is_joint or self._system.meshed_dsos:
+        if not are_repairs_void(self._system, [own for *_, own in every]):
             self.warnings.append(f"{stays}; the repairs count, as they move other grids' flows")
             return periods
         void: dict[int, dict[str, PeriodReport]] = {period: {} for period in periods}

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 
 from ...market.grids.violations import by_kind, of_every_kind
 from .display import Block, Headline, Line, Notes, Standing, Table, warnings_of
+from .forecast_wording import forecast_remarks, forecast_tables
 from .summary import ControlUse, Summary
 from .wording import (
     UNSAFE_UNDER_AC,
@@ -44,13 +45,13 @@ def findings(summary: Summary, *, with_reason: bool = True) -> Iterator[Block]:
         yield Line(summary.describe(violation), indent=2)
     if hidden:
         yield Line(f"and {hidden.total():,} more in result.json: {by_kind(hidden)}", indent=2)
-    yield from map(Line, _remarks(summary))
+    yield from map(Line, (*forecast_remarks(summary), *_remarks(summary)))
     yield warnings_of(summary.warnings)
 
 
 def details(summary: Summary) -> Iterator[Block]:
     """Who pays and earns what, the grids' figures, and the messages."""
-    for section in (_operators, _fsps, _controls, _profits, _stages, _ac, _effort):
+    for section in (_operators, _fsps, _controls, _profits, _stages, _ac, forecast_tables, _effort):
         if blocks := list(section(summary)):
             yield from (Line(), *blocks)
 

@@ -18,6 +18,7 @@ from ..files.folders import TemporaryFolder
 from ..files.json_files import decode, encode
 from .audit import Amount, Audit, GridRecovery, Recovery, audit
 from .display import as_html, as_text
+from .forecast_summary import LimitRisk, StageTotal
 from .outline import details, findings
 from .stored import read_summary
 from .summary import (
@@ -189,7 +190,42 @@ class Result:
 
     @cached_property
     def periods(self) -> "DataFrame":
-        return frame_of(PeriodResult, self._summary.periods)
+        """It has the columns on forecast errors only if the run has such figures."""
+        table, optional = (
+            frame_of(PeriodResult, self._summary.periods),
+            PeriodResult.__struct_fields__[5:],
+        )
+        return table.drop(columns=[name for name in optional if table[name].isna().all()])
+
+    @property
+    def planned_status(self) -> Status:
+        """The verdict on the forecast. With an `actual.csv`, `status` judges what happened."""
+        return self._summary.planned_status or self.status
+
+    @property
+    def unsafe_share(self) -> float | None:
+        """Under `samples`, the share of draws and periods in which some grid is unsafe."""
+        return self._summary.unsafe_share
+
+    @property
+    def unsafe_interval(self) -> tuple[float, float] | None:
+        """That share's, at a confidence of 95 %."""
+        return self._summary.samples.interval if self._summary.samples else None
+
+    @cached_property
+    def unsafe_limits(self) -> "DataFrame":
+        """The same for each limit that some draw breaks."""
+        return frame_of(LimitRisk, self._summary.samples.limits if self._summary.samples else ())
+
+    @property
+    def outturn(self) -> dict[str, Any]:
+        """With an `actual.csv`: what was not delivered, and the imbalance that was left."""
+        return asdict(self._summary.outturn) if self._summary.outturn else {}
+
+    @cached_property
+    def stages(self) -> "DataFrame":
+        """The cost, rounds and bytes of each stage, if there was more than one market to play."""
+        return frame_of(StageTotal, self._summary.stages).set_index("stage")
 
     @cached_property
     def interfaces(self) -> "DataFrame":
@@ -210,6 +246,7 @@ class Result:
         """The journal. A `body` is a dictionary, or a list with one for each of `periods`."""
         table = frame_of(JournalEntry, self._journal())
         table["body"] = [msgspec.json.decode(body) for body in table["body"]]
+        table = table if self._summary.stages else table.drop(columns="stage")
         return table if any(table["periods"]) else table.drop(columns="periods")
 
     @cached_property

@@ -21,6 +21,7 @@ from ..files.json_files import decode, encode, read_stored, write_stored
 from ..plans.parcels import files_of
 from ..plans.plan import Plan
 from .result import ACTIVATIONS_FILE, FAILURE_FILE, RESULT_FILE
+from .stage_list import STAGES_FILE
 
 UNFINISHED_FILE, UNFINISHED_FORMAT = "unfinished.json", 1
 PARTS = ".pieces"
@@ -128,7 +129,14 @@ def _cut_back(folder: Path, plan: Plan) -> None:
     own = (file for name in plan.system.agents for file in (folder / name).glob("*"))
     tables = [file for file in own if file.suffix in (".csv", ".jsonl")]
     shutil.rmtree(folder / PARTS, ignore_errors=True)
-    for name in (PIECES_FILE, JOURNAL_FILE, EARLIER_FILE, ACTIVATIONS_FILE, FAILURE_FILE):
+    for name in (
+        PIECES_FILE,
+        JOURNAL_FILE,
+        EARLIER_FILE,
+        ACTIVATIONS_FILE,
+        STAGES_FILE,
+        FAILURE_FILE,
+    ):
         tables.append(folder / name)
     for file in filter(Path.exists, tables):
         with writing(file):

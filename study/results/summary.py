@@ -10,6 +10,7 @@ from ...market.formulations.ac_check import AcCheck
 from ...market.grids.limits import Violation
 from ...market.grids.violations import worst_of_each_kind
 from ..plans.settings import Settings
+from .forecast_summary import Outturn, Samples, StageTotal
 
 RESULT_FORMAT = 1
 ONE_BY_ONE = "the periods cleared one by one, with no foresight of later needs"
@@ -19,6 +20,12 @@ CONTROL_COLUMNS = {
     "fsp_mvarh": "FSPs' Mvarh",
 }
 """With their titles. A table of runs has them only if some run has such a figure."""
+
+FORECAST_COLUMNS = (
+    *("planned_status", "unsafe_share", "unsafe_periods"),
+    *("real_time_cost", "undelivered_mwh", "imbalance_mwh"),
+)
+"""The same holds for these."""
 
 Status = Literal["safe", "unsafe", "infeasible"]
 
@@ -145,13 +152,25 @@ class InterfaceResult(msgspec.Struct, frozen=True):
     """It tells a DSO's substations apart. An earlier version did not store it."""
 
 
-class PeriodResult(msgspec.Struct, frozen=True):
+class PeriodResult(msgspec.Struct, frozen=True, omit_defaults=True):
     period: int
     day: str | None
     weight_h: float
     status: Status
     """`infeasible` stands for every period of a piece that could not clear."""
     total_cost: float | None
+    # With actual.csv.
+    planned_status: Status | None = None
+    real_time_cost: float | None = None
+    """Part of the total."""
+    undelivered_mw: float | None = None
+    imbalance_mw: float | None = None
+    """Positive for a shortage."""
+    # With draws.
+    unsafe_share: float | None = None
+    unsafe_low: float | None = None
+    unsafe_high: float | None = None
+    """Its interval, at 95 %."""
 
 
 class NonServed(msgspec.Struct, frozen=True):
@@ -181,6 +200,14 @@ class Summary(msgspec.Struct, frozen=True, kw_only=True):
     status: Status
     reason: str | None = None
     """Why the market is infeasible."""
+    planned_status: Status | None = None
+    """With actual.csv, `status` judges what happened, and this the forecast."""
+    unsafe_share: float | None = None
+    """Of the draws and periods, those in which some grid is unsafe."""
+    samples: Samples | None = None
+    outturn: Outturn | None = None
+    stages: list[StageTotal] = []
+    """If more than the first market was played. `communication` sums the two markets."""
     total_cost: float | None = None
     non_served: NonServed | None = None
     day_ahead_cost: float | None = None
@@ -298,6 +325,16 @@ class Summary(msgspec.Struct, frozen=True, kw_only=True):
         figures = sum(tap.moves_a_day for tap in used.taps), own, bought
         return dict(zip(CONTROL_COLUMNS, map(tidy, figures), strict=True))
 
+    @property
+    def forecast_figures(self) -> dict[str, Any]:
+        """By the names in `FORECAST_COLUMNS`."""
+        late = next((own.cost for own in self.stages if own.stage == "real-time"), None)
+        figures = {"planned_status": self.planned_status, "unsafe_share": self.unsafe_share}
+        keys = ("unsafe_periods", "undelivered_mwh", "imbalance_mwh")
+        return (
+            figures | {k: getattr(self.outturn, k, None) for k in keys} | {"real_time_cost": late}
+        )
+
     def describe(self, violation: Violation) -> str:
         """With its operator, and its period if there are several."""
         when = f", period {violation.period}" if len(self.periods) > 1 else ""
@@ -316,6 +353,11 @@ class Summary(msgspec.Struct, frozen=True, kw_only=True):
         worst = [self.describe(violation) for violation in worst_of_each_kind(self.violations)]
         more = [f"{len(self.violations)} violations in all"] if len(self.violations) > 1 else []
         return "; ".join(filter(None, [self.reason, *worst, *more, *self.caveats]))
+
+
+def market_status(status: Any, planned_status: Any, real_time_cost: float | None) -> str:
+    """The verdict that a cost stands for: that on the forecast, unless it includes real time."""
+    return planned_status if planned_status and real_time_cost is None else status
 
 
 def tidy(value: float) -> float:

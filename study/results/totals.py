@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
+from itertools import chain
 from typing import Any, cast
 
 from msgspec.structs import replace
@@ -12,6 +13,8 @@ from ...market.grids.limits import SAFETY_TOLERANCE, Violation
 from ...market.system import System
 from ..files.rows import Rows
 from .accounts import accounts_of
+from .aftermath import Aftermath
+from .forecast_totals import ForecastTotals
 from .ledger import Ledger
 from .summary import (
     ControlUse,
@@ -30,7 +33,7 @@ _VOID_REPAIRS_TOLD = 24
 
 
 class Totals:
-    def __init__(self, system: System, cleared: bool) -> None:
+    def __init__(self, system: System, cleared: bool, draws: int) -> None:
         """`cleared` says that activations are paid their buses' prices."""
         self._system, self._cleared = system, cleared
         self._rejected = Rows(RejectedBid)
@@ -48,22 +51,33 @@ class Totals:
         self._void_repairs: list[str] = []
         self._void_count = 0
         self._taps = TapCounter(system.periods)
+        self.forecasts, self._planned = ForecastTotals(system, draws), set[str]()
 
-    def add(self, ledger: Ledger) -> None:
-        self.periods.extend(ledger.periods())
+    def add(self, ledger: Ledger, aftermath: Aftermath) -> None:
+        planned = list(ledger.periods())
+        if aftermath.delivered:
+            ledger.judge_by(aftermath.delivered)
+            self._planned.update(row.status for row in planned)
+        rows = zip(ledger.periods(), planned, strict=True) if aftermath else ()
+        self.periods.extend([self._period(*own, aftermath) for own in rows] or planned)
         self._interfaces.extend(ledger.interfaces())
         self._violations.extend(ledger.violations)
-        self._rejected.extend(ledger.rejected())
+        for own in (ledger, *aftermath.ledgers):
+            self._rejected.extend(own.rejected())
         self._history.extend(ledger.history())
         for period, ratios in ledger.taps():
             self._taps.add(period, ratios)
         parts: defaultdict[tuple[str, ...], list[float]] = defaultdict(list)
-        for name, amount in ledger.amounts():
+        for name, amount in chain(ledger.amounts(), aftermath.amounts(ledger)):
             parts[name].append(amount)
         for name, amounts in parts.items():
             self._sums[name] = math.fsum([self._sums[name], *amounts])
         for period, report in ledger.of(self._system.tso).items():
             self._converged.add(report.findings.converged)
+            if (late := aftermath.late.get(period)) is not None:
+                self._sums["unbounded",] = 1.0
+                found = late.of(self._system.tso)[period].findings
+                self._converged.update([False] * (found.converged is False))
             self._uncovered = max(self._uncovered, (abs(report.uncovered_mw), -period))
         for dso in self._system.named("dso"):
             own = ledger.of(dso)
@@ -74,6 +88,14 @@ class Totals:
                 self._add_ac(name, worst_of(checks))
         self._void_repairs = [*self._void_repairs, *ledger.warnings][:_VOID_REPAIRS_TOLD]
         self._void_count += len(ledger.warnings)
+
+    def _period(
+        self, row: PeriodResult, planned: PeriodResult, aftermath: Aftermath
+    ) -> PeriodResult:
+        fields = self.forecasts.add(row, aftermath)
+        cost = tidy((row.total_cost or 0.0) + fields.get("real_time_cost", 0.0))
+        status = planned.status if aftermath.delivered else None
+        return replace(row, total_cost=cost, planned_status=status, **fields)
 
     def _add_ac(self, dso: str, check: AcCheck) -> None:
         if check.violations and dso not in self._ac_violations:
@@ -108,7 +130,9 @@ class Totals:
             "accounts": accounts,
             "profits": profits,
             "status": "unsafe" if self._violations else "safe",
+            "planned_status": max(self._planned, default=None),
             "total_cost": total("cost"),
+            **self.forecasts.whole(total("cost")),
             "non_served": non_served_price
             and NonServed(tidy(forced_mwh), tidy(forced_mwh * non_served_price)),
             "day_ahead_cost": total("day_ahead") if system.market_operator else None,
@@ -127,6 +151,7 @@ class Totals:
 
     def warnings(self) -> Iterator[str]:
         yield from self._void_repairs
+        yield from self.forecasts.warnings()
         if more := self._void_count - len(self._void_repairs):
             yield f"Layer 3 left a grid unsafe {more:,} more times"
         if (most_mw := self._uncovered[0]) > SAFETY_TOLERANCE:

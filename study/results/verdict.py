@@ -2,18 +2,20 @@
 
 import heapq
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
-from msgspec.structs import asdict, replace
+from msgspec.structs import asdict, astuple, replace
 
 from ...broker.outcome import Communication, Outcome, Piece
 from ...broker.pieces import options_of
 from ...market.errors import InputError, RunError, UnsupportedError
 from ...market.grids.violations import worst_of_each_kind
 from ...protocols.options import USUAL_STEP_MW
+from ...protocols.report import Stage
 from ..plans.plan import Plan
+from .aftermath import Aftermath
 from .ledger import Ledger, period_result
 from .summary import RESULT_FORMAT, MilpStop, Repeat, Summary, Timing
 from .totals import Totals
@@ -23,6 +25,7 @@ ENDS_THE_RUN = ", and ends the run, as "
 _ERRORS_SHOWN = 20
 _IMPORTED = re.compile("as (.+?) was imported, (.*)")
 _MILP_STOPS_KEPT = 10_000
+_CHAINS = ("rounds", "iterations", "power_flow_rounds")
 
 
 class Verdict:
@@ -38,11 +41,14 @@ class Verdict:
     def _start_over(self, repeat: int) -> None:
         plan, self.repeat = self._plan, repeat
         cleared = options_of(repeat, plan.options).get("settlement") == "cleared"
-        self._totals = Totals(plan.system, cleared)
+        self._totals = Totals(plan.system, cleared, plan.settings.samples)
         self._markups: dict[str, float | None] = {}
         self.first: Piece | None = None
         self.periods_done = 0
-        self.talk = Communication()
+        self.talk, self.messages = Communication(), 0
+        """The markets' messages, and the count of all in the journal."""
+        self.late: list[Ledger] = []
+        """The real-time markets of the last piece."""
         self._options = plan.stated_options
         self._wider_steps: dict[str, float] = {}
         """By DSO, the widest."""
@@ -67,6 +73,8 @@ class Verdict:
         periods = system.periods.piece(piece.first, layout.span)
         self._note(piece)
         self.periods_done, ledger, talk = periods[-1], None, asdict(piece.communication)
+        aftermath = Aftermath(system, piece)
+        self.late = aftermath.ledgers
         if reasons := [r.error for r in reports.values() if r.ending == "infeasible"]:
             self._infeasible += 1
             if periods != system.periods.all:
@@ -75,7 +83,7 @@ class Verdict:
                 self._totals.periods.extend(rows)
             self._reason = self._reason or "\n".join(reasons)
         else:
-            self._totals.add(ledger := Ledger(system, periods, reports, layout.linked))
+            self._totals.add(ledger := Ledger(system, periods, reports, layout.linked), aftermath)
             own, stages = (
                 reports[system.tso].periods,
                 system.periods.stages(periods, layout.one_by_one),
@@ -88,16 +96,44 @@ class Verdict:
             )
             for report in own.values():
                 self._options = self._options | report.findings.defaults
-        for name, count in talk.items():
-            # Independent pieces could travel side by side, so their chains do not add up.
-            chain = name in ("rounds", "iterations", "power_flow_rounds") and not layout.in_order
-            setattr(self.talk, name, (max if chain else sum)((getattr(self.talk, name), count)))
+        self._count(piece, talk)
         return ledger
+
+    def _count(self, piece: Piece, talk: Mapping[str, int]) -> None:
+        """A piece's stages follow each other."""
+        totals, tso = self._totals.forecasts, self._plan.system.tso
+        by_stage = defaultdict[Stage, Counter[str]](Counter, market=Counter(talk))
+        totals.seconds["market"] += piece.market_s
+        for own in piece.later:
+            counts, reports = by_stage[own.start.stage], own.reports[tso].periods.values()
+            counts.update(asdict(own.communication))
+            counts["iterations"] += max((each.findings.iterations for each in reports), default=0)
+            counts["power_flow_rounds"] += max(
+                (each.power_flow_rounds for each in reports), default=0
+            )
+            totals.seconds[own.start.stage] += own.market_s
+        for stage, counts in by_stage.items():
+            self.messages += counts["messages"]
+            for name, count in counts.items():
+                # Independent pieces could travel side by side, so their chains do not add up.
+                chain = name in _CHAINS and not piece.layout.in_order
+                so_far = getattr(totals.talk[stage], name)
+                setattr(totals.talk[stage], name, max(so_far, count) if chain else so_far + count)
+        markets = (
+            astuple(totals.talk.get(own, Communication())) for own in ("market", "real-time")
+        )
+        self.talk = Communication(*map(sum, zip(*markets, strict=True)))
 
     def _note(self, piece: Piece) -> None:
         self.first, self._pieces = self.first or piece, self._pieces + 1
         self._startup_s = self._startup_s or max(piece.started_at - self._launched_at, 0.0)
-        self._market_s += piece.market_s
+        late = [own for own in piece.later if own.start.stage == "real-time"]
+        self._market_s += sum(own.market_s for own in (piece, *late))
+        for stage in piece.later:
+            for name, report in stage.reports.items():
+                self._told |= dict.fromkeys(report.warnings)
+                self._stops += (MilpStop(name, *stop) for stop in report.milp_stops)
+                self._stop_count += len(report.milp_stops)
         for name, report in piece.reports.items():
             if piece.isolation[name] != "landlock":
                 self._unconfined[name] = None
@@ -176,6 +212,7 @@ class Verdict:
             summary.warnings.append(f"isolation is none: {who} not confined by Landlock")
         summary.warnings.extend(_wider_steps(widest))
         summary.warnings.extend(_idle_factors(plan, first))
+        summary.warnings.extend(_of_forecasts(plan, first, summary))
         summary.warnings.extend([*_shared(self._told), *_warnings(plan, summary, self._stop_count)])
         return summary
 
@@ -234,6 +271,25 @@ def _idle_factors(plan: Plan, piece: Piece) -> Iterator[str]:
                 f"a factor on {factor.on} changes nothing, as no asset{where} is of the kind "
                 f"{factor.kind}; plain bids and fleets have no such kind"
             )
+
+
+def _of_forecasts(plan: Plan, piece: Piece, summary: Summary) -> Iterator[str]:
+    """Only the agents know which files they have."""
+    options, layout, draws = plan.options, piece.layout, plan.settings.samples
+    for option, is_given in (("--risk", options.get("risk")), ("--samples", draws)):
+        if is_given and not layout.has_errors:
+            yield f"{option} finds no error, as no agent has an errors.csv with one"
+    if options.get("real_time") and not layout.has_actual:
+        yield "--real-time has nothing to correct, as no agent has an actual.csv"
+    if "delivery" in options and not (layout.has_actual or draws or options.get("risk")):
+        yield "--delivery changes nothing without an actual.csv, --samples or --risk"
+    if summary.status == "infeasible" and options.get("risk") and layout.has_errors:
+        yield "the limits include the margins of --risk; a higher risk may clear"
+    if options.get("real_time") and draws and layout.has_actual:
+        yield "the draws judge the first market's dispatch, with no correction in real time"
+    for name in summary.programs if layout.has_errors or layout.has_actual else ():
+        if piece.later and name not in piece.later[0].reports and summary.roles[name] == "fsp":
+            yield f"{name} reads no meters, so it is taken to deliver exactly as planned"
 
 
 def _warnings(plan: Plan, summary: Summary, milp_stops: int) -> Iterator[str]:

@@ -15,6 +15,7 @@ from ..plans.plan import Plan
 from .ledger import Ledger
 from .result import ACTIVATIONS_FILE, FAILURE_FILE, RESULT_FILE, Result
 from .resuming import PARTS, UNFINISHED_FILE, claimed
+from .stage_list import add_stages
 from .verdict import Verdict
 
 _ACTIVATIONS = (
@@ -44,7 +45,9 @@ class Writer:
             while (line := lines.readline()).endswith(b"\n"):
                 self._read_bytes += len(line)
                 piece: Piece = decode(line, Piece)
-                ledger = self.verdict.add(piece)
+                ledger, layout = self.verdict.add(piece), piece.layout
+                if layout.has_errors or layout.has_actual or self.plan.settings.samples:
+                    add_stages(self.folder, piece, self.plan.system.periods)
                 if piece.repeat == piece.layout.repeats or not ledger:
                     self._add_activations(ledger)
 
@@ -63,20 +66,25 @@ class Writer:
     def _add_activations(self, ledger: Ledger | None) -> None:
         system, rows = self.plan.system, []
         names = _ACTIVATIONS + _CLEARED * (self.plan.options.get("settlement") == "cleared")
-        for period, fsp, operator, award in ledger.awards() if ledger else ():
-            buyer, hours = ledger and ledger.buyer(operator, award), system.periods.weight_h(period)
+        ledgers = [ledger, *self.verdict.late] if ledger else []
+        for own, (period, fsp, operator, award) in (
+            (x, row) for x in ledgers for row in x.awards()
+        ):
+            buyer, hours = own.buyer(operator, award), system.periods.weight_h(period)
             cleared = (award.layer, award.direction, award.mw, award.price, buyer, award.product)
             paid = (award.cleared_price, hours * award.uplift, hours * (award.cost + award.premium))
             row = (period, award.bid, fsp, operator, *cleared, hours, *paid)
-            rows.append((*row[: len(names)], award.mvar))
+            rows.append(
+                (*row[: len(names)], award.mvar, "market" if own is ledger else "real-time")
+            )
         for period, fsp, own in ledger.rebounds() if ledger else ():
             unpaid = (0, own.direction, own.mw, 0.0, None, "rebound")
             row = (period, own.name, fsp, own.operator, *unpaid, system.periods.weight_h(period))
-            rows.append((*(*row, None, 0.0, 0.0)[: len(names)], 0.0))
-        names += ("mvar",)
-        rows.sort(key=lambda row: (row[0], row[4]))
+            rows.append((*(*row, None, 0.0, 0.0)[: len(names)], 0.0, "market"))
+        names += ("mvar", "stage")[: 1 + bool(self.plan.options.get("real_time"))]
+        rows.sort(key=lambda row: (row[0], row[-1], row[4]))
         columns = zip(*rows, strict=True) if rows else [()] * len(names)
-        append_columns(self.folder / ACTIVATIONS_FILE, dict(zip(names, columns, strict=True)))
+        append_columns(self.folder / ACTIVATIONS_FILE, dict(zip(names, columns, strict=False)))
 
 
 @contextmanager

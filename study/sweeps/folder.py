@@ -12,6 +12,7 @@ from ..comparisons.folder import change, inefficiency
 from ..files.dataframes import frame_of_records
 from ..files.json_files import read_stored
 from ..results.display import Block, Line, as_html, as_text
+from ..results.summary import market_status
 from ..results.wording import counted
 from .derived import CHANGES, changes, option_parts, references
 from .design import Study
@@ -59,8 +60,9 @@ class Sweep:
         for index, own in figures.items():
             point = points[index]
             common = figures.get(point.benchmark)
-            common_cost = common["total_cost"] if common and common["status"] == "safe" else None
-            share = inefficiency(own["status"], own.get("total_cost"), common_cost)
+            is_safe = common and _market_status(common) == "safe"
+            common_cost = common["total_cost"] if common and is_safe else None
+            share = inefficiency(_market_status(own), own.get("total_cost"), common_cost)
             row = {"point": index, **parts[index], **point.columns, **own}
             if label:
                 row |= changes(own, figures.get(against.get(point.benchmark, -1)))
@@ -150,3 +152,9 @@ def read_points(folder: Path) -> dict[int, Measured]:
             raise InputError(f"{path} line {number}: {error}") from None
         measured[point.point] = point
     return measured
+
+
+def _market_status(figures: dict[str, Any]) -> str:
+    return market_status(
+        *(figures.get(key) for key in ("status", "planned_status", "real_time_cost"))
+    )

@@ -5,7 +5,7 @@ from typing import Any
 
 from ...market.record import Record
 from ..results.result import Result
-from ..results.summary import CONTROL_COLUMNS, tidy
+from ..results.summary import CONTROL_COLUMNS, FORECAST_COLUMNS, tidy
 
 _STAGES = ("scheduled", "after Layer 1", "before prequalification", "after prequalification")
 _MTLV = {stage: "mtlv_" + stage.lower().replace(" ", "_") for stage in _STAGES}
@@ -16,9 +16,9 @@ MEASURES = (
     *("paid", "true_cost", "profit", "markup", "redispatched_mwh"),
     *("day_ahead_price", "whole_true_cost", "extra_cost_bound"),
     *(*_TALK, "prices_recovered", "market_s", *_MTLV.values(), "one_by_one", "note"),
-    *("unsafe_under_ac", *CONTROL_COLUMNS, "power_flow_rounds", "limits_read"),
+    *("unsafe_under_ac", *CONTROL_COLUMNS, "power_flow_rounds", "limits_read", *FORECAST_COLUMNS),
 )
-IF_ANY = (tuple(CONTROL_COLUMNS), ("power_flow_rounds",), ("limits_read",))
+IF_ANY = (tuple(CONTROL_COLUMNS), ("power_flow_rounds",), ("limits_read",), FORECAST_COLUMNS)
 """A table has each group only if some run has such a figure, or a figure of the study names one."""
 
 
@@ -45,6 +45,7 @@ def measure(point: int, result: Result) -> Measured:
         "note": summary.note,
         "unsafe_under_ac": summary.unsafe_under_ac,
         **summary.control_figures,
+        **{key: own for key, own in summary.forecast_figures.items() if own is not None},
     }
     if summary.communication.power_flow_rounds:
         figures["limits_read"] = result._audit.limits_read

@@ -22,7 +22,7 @@ _DENSE_BUSES = 300
 
 
 class Batch:
-    """Arrays hold one case, or a row for each. Only the loads of constant power may differ."""
+    """Arrays hold one case, or a row for each."""
 
     def __init__(self, factors: Any, idle: Phasors, buses: int, root: int, source: int) -> None:
         """`factors` are those of the linear equations, and `idle` is their solution."""
@@ -36,19 +36,27 @@ class Batch:
         drawn[source] = idle[root].conjugate()
         self._idle_adjoint = factors.solve(drawn, trans="T")[:buses]
 
-    def solve(self, loads: Loads, guess: Phasors | None) -> tuple[Phasors, NDArray[np.bool_]]:
-        """The unknowns from a guess at the voltages, and which cases they solve."""
-        idle, change = self._idle[: self._buses], np.zeros(1)
+    def solve(
+        self,
+        loads: Loads,
+        guess: Phasors | None,
+        no_load: Phasors | None = None,
+        precision: float = _PRECISION,
+    ) -> tuple[Phasors, NDArray[np.bool_]]:
+        """The unknowns from a guess at the voltages, and which cases they solve. `no_load` is the
+        idle solution at other set points."""
+        no_load = self._idle if no_load is None else no_load
+        idle, change = no_load[..., : self._buses], np.zeros(1)
         voltages = idle if guess is None else guess
         with np.errstate(all="ignore"):
             for _ in range(_MOST_PASSES):
                 before = voltages
                 voltages = idle - self._response(load_currents(loads, voltages), self._buses)
                 change = abs((voltages - before).view(float))
-                if not np.fmax.reduce(change, None) > _PRECISION:
+                if not np.fmax.reduce(change, None) > precision:
                     break
-            unknowns = self._idle - self._response(load_currents(loads, voltages), None)
-            return unknowns, (change.max(-1) <= _PRECISION) & (abs(voltages).min(-1) > LOW_PU)
+            unknowns = no_load - self._response(load_currents(loads, voltages), None)
+            return unknowns, (change.max(-1) <= precision) & (abs(voltages).min(-1) > LOW_PU)
 
     def drawn_slopes(self, loads: Loads, voltages: Phasors) -> Phasors:
         """Of the interface flow, as in `OperatingPoint.sensitivities`."""

@@ -15,6 +15,7 @@ from ...arrays import Indices, Vector
 from ...grids.grid import Grid
 from ...grids.limits import SAFETY_TOLERANCE, Limit, Violation, either_way, grid_limits
 from ...record import Record
+from ..cases import KINDS, LimitRows
 from .circuit import Circuit, OperatingPoint
 from .loads import Phasors
 
@@ -57,6 +58,7 @@ class AcLimits:
             np.array([r.limit.kind.rpartition("-")[2] for r in rows]),
             np.array([r.side for r in rows]),
         )
+        self._kinds = np.array([KINDS.index(row.limit.kind) for row in rows])
         self.subject = np.array([row.subject for row in rows])
         self.is_thermal = np.isin(kinds, ("active", "apparent"))
         in_mw = self.is_thermal | (kinds == "interface")
@@ -114,15 +116,37 @@ class AcLimits:
     def name(self, row: int) -> str:
         return self._rows[row].limit.name
 
-    def values(self, unknowns: Phasors) -> Vector:
-        """Along the last axis, so that many solutions can be judged at once."""
-        v, current = self._circuit.at_ends(unknowns)
+    def limit(self, row: int) -> Limit:
+        return self._rows[row].limit
+
+    def rows(self) -> LimitRows:
+        return LimitRows(
+            self._kinds, self.subject, self._side, self._stated, np.zeros(self._side.size, bool)
+        )
+
+    def firmness(self, point: OperatingPoint) -> Vector:
+        """A rating in MVA leaves less room for MW, the more Mvar the line carries."""
+        v, current = self._at_ends(point, _ALL)
+        squared = abs(v) ** (2 * self._of_current)
+        slope = _room(self._rating, squared, (v * current.conj()).imag)[1]
+        return np.where(self._is_rated, 2 * slope * self._rating * squared + 1e-12, 1.0)
+
+    def values(
+        self,
+        unknowns: Phasors,
+        ends: tuple[Phasors, Phasors] | None = None,
+        ratings: Vector | None = None,
+    ) -> Vector:
+        """Along the last axis, so that many solutions can be judged at once. `ratings` has a factor
+        for each line's rating in MVA."""
+        v, current = ends or self._circuit.at_ends(unknowns)
         mva, voltages = v * current.conj(), unknowns[..., : self._circuit.buses]
         squared = voltages.real**2 + voltages.imag**2
         quantities = [mva.real, mva.imag, squared]
         if self._rated.size:
             at_ends = squared.take(self._end_bus, -1) if self._of_current else np.ones(1)
-            room = _room(self._end_rating, at_ends, mva.imag)[0]
+            by = 1.0 if ratings is None else np.pad(ratings.repeat(2, -1), ((0, 0), (0, 1)))
+            room = _room(by * self._end_rating, at_ends, mva.imag)[0]
             quantities += [mva.real - room, mva.real + room]
         values = self._side * np.concatenate(quantities, -1).take(self._quantity, -1)
         if self._angled.size:

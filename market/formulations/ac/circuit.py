@@ -16,6 +16,7 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...arrays import Indices, Vector
 from ...grids.grid import Grid
@@ -24,6 +25,7 @@ from .loads import Loads, Phasors, load_currents, load_slopes
 
 _PRECISION, _NEAR = 1e-11, 1e-8
 _MOST_STEPS, _MANY_ROWS = 40, 30
+_CASE_PRECISION, _MOST_CHORDS = 1e-7, 15
 
 
 class Circuit:
@@ -151,6 +153,42 @@ class Circuit:
             start = self._flat_start(loads) if self._has_slack else self.no_load
             return None if start is None else self._within_ranges(start, loads, None)
 
+    def solve_many(
+        self, loads: Loads, sources: Mapping[str, Phasors], near: "OperatingPoint"
+    ) -> tuple[Phasors, NDArray[np.bool_]]:
+        """A row of unknowns for each row of loads and each voltage of these sources, and which are
+        solved. The others are those of the point `near` them."""
+        many, count = copy.copy(self), len(loads[0])
+        if sources:
+            many._set_point = np.tile(self._set_point, (count, 1))
+            for bus, v in sources.items():
+                many._set_point[:, self.sources[bus]] = v
+        if self.batch:
+            no_load = self._linear_factors.solve(many._set_point.T).T
+            unknowns, solved = self.batch.solve(loads, near.voltages, no_load, _CASE_PRECISION)
+        else:
+            unknowns, solved = many._by_chords(loads, near)
+        for i in np.flatnonzero(~solved).tolist():
+            own = self.holding({bus: v.item(i) for bus, v in sources.items()})
+            point = own.solve_by_newton(tuple(x[i] if x.ndim > 1 else x for x in loads), near)
+            unknowns[i], solved[i] = (point or near).unknowns, bool(point)
+        return unknowns, solved
+
+    def _by_chords(self, loads: Loads, near: "OperatingPoint") -> tuple[Phasors, NDArray[np.bool_]]:
+        """With one Jacobian for all. A case is not solved if it takes a plant to or from the end of
+        its range."""
+        unknowns, mvar = np.tile(near.unknowns, (len(loads[0]), 1)), self._ended_mvar(near.unknowns)
+        sizes, most = np.zeros(0), _CASE_PRECISION * (1 + abs(near.unknowns).max())
+        with np.errstate(all="ignore"):
+            for _ in range(_MOST_CHORDS):
+                mismatch = np.ascontiguousarray(self._mismatch(unknowns, loads, mvar)).view(float)
+                step = np.ascontiguousarray(near.factors.solve(mismatch.T).T)
+                unknowns, sizes = unknowns - step.view(complex), abs(step).max(axis=1)
+                if not (sizes > most).any():
+                    break
+            ended = self._ended_mvar(unknowns)
+        return unknowns, (sizes <= most) & np.isclose(ended, mvar, equal_nan=True).all(axis=-1)
+
     @cached_property
     def line_ends(self) -> Indices:
         return self._ends[0][:-1].reshape(-1, 2)
@@ -261,14 +299,14 @@ class Circuit:
         )
 
     def _plants_mvar(self, unknowns: Phasors) -> Vector:
-        return (unknowns[self._held] * unknowns[self._plants].conj()).imag
+        return (unknowns[..., self._held] * unknowns[..., self._plants].conj()).imag
 
     def _ended_mvar(self, unknowns: Phasors) -> Vector:
         """By plant, the end of its range at which it has lost its voltage, and else NaN."""
         if not self._held.size:
             return np.zeros(0)
         (low, high), mvar = self._mvar_ranges, self._plants_mvar(unknowns)
-        above = abs(unknowns[self._held]) ** 2 - self._held_squared
+        above = abs(unknowns[..., self._held]) ** 2 - self._held_squared
         at_high = np.where(
             (mvar > high + _NEAR) | ((mvar > high - _NEAR) & (above < -_NEAR)), high, np.nan
         )
@@ -310,14 +348,16 @@ class Circuit:
         return None
 
     def _mismatch(self, unknowns: Phasors, loads: Loads, mvar: Vector) -> Phasors:
-        mismatch, v = self._linear @ unknowns - self._set_point, unknowns[: self.buses]
-        mismatch[: self.buses] += load_currents(loads, v)
+        """Along the last axis."""
+        mismatch, v = (self._linear @ unknowns.T).T - self._set_point, unknowns[..., : self.buses]
+        mismatch[..., : self.buses] += load_currents(loads, v)
         if self._has_slack:
-            mismatch[self.source] = complex(v[self.root].imag, unknowns[self.source].imag)
+            mismatch.T[self.source] = v.T[self.root].imag + 1j * unknowns.T[self.source].imag
         if self._held.size:
-            mva = v[self._held] * unknowns[self._plants].conj()
-            above = abs(v[self._held]) ** 2 - self._held_squared
-            mismatch[self._plants] = (
+            held = v.take(self._held, -1)
+            mva = held * unknowns.take(self._plants, -1).conj()
+            above = abs(held) ** 2 - self._held_squared
+            mismatch[..., self._plants] = (
                 np.where(np.isnan(mvar), above, mva.imag - mvar) + 1j * mva.real
             )
         return mismatch

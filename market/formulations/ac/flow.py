@@ -40,14 +40,20 @@ class AcFlow(Flow):
         # All positions of the taps share one wiring.
         ratios = {i: line.ratio for i, line in enumerate(grid.lines) if line.has_changer}
         lines = (replace(x, ratio=1.0) if x.has_changer else x for x in grid.lines)
-        rest = replace(grid, buses=(), lines=tuple(lines) if ratios else grid.lines, model="ac")
+        rest = replace(
+            grid,
+            buses=(),
+            lines=tuple(lines) if ratios else grid.lines,
+            model="ac",
+            flow_margins=(),
+        )
         wired = tuple(map(attrgetter(*_WIRED), grid.buses))
         self.circuit, self.limits = _wiring(wired, rest, self._root)
         if ratios:
             self.circuit = self.circuit.tapped({i: 1 / ratio for i, ratio in ratios.items()})
             self.limits = self.limits.on(self.circuit)
         if interface:
-            self.limits = self.limits.within(interface_limit(interface))
+            self.limits = self.limits.within(interface_limit(grid.narrowed(interface)))
         self.mva_per_mw = complex(1, grid.mvar_per_mw)
         """Of an activation."""
         self._loads = loads_of(grid)

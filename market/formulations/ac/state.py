@@ -8,9 +8,10 @@ import numpy as np
 from ...arrays import Indices, Vector
 from ...grids.controls import changers
 from ...grids.grid import Grid
-from ...grids.limits import Violation
+from ...grids.limits import Limit, Violation
 from ...grids.terminals import GridValue
 from ...solvers.squares import strongest
+from ..cases import Cases, Changes, LimitRows
 from ..state import State
 from .circuit import Circuit, OperatingPoint
 from .flow import AcFlow
@@ -142,6 +143,42 @@ class AcState(State):
                     (v / abs(v) if kind == "voltage" else 1j * v) / 100,
                 )
 
+    def vary(self, at: Vector, changes: Changes) -> Cases:
+        point, limits, (buses, columns, per_unit) = self._point, self._limits, self._injections
+        assert point
+        circuit, mva = point.circuit, changes.mva - sum(changes.parts)
+        np.add.at(mva.T, buses, (at[:, columns] * per_unit).T)
+        constant, *parts = self._flow.loads_after(mva)
+        if changes.parts:
+            parts = [own - more for own, more in zip(parts or (0, 0), changes.parts, strict=True)]
+        sources: dict[str, Phasors] = {}
+        for (kind, bus, _), column in self._set_points.items():
+            v, x = sources.get(bus, circuit.set_point(bus)), at[:, column] / 100
+            sources[bus] = x * v / abs(v) if kind == "voltage" else abs(v) * np.exp(1j * x)
+        unknowns, solved = circuit.solve_many((constant, *parts), sources, point)
+        v, current = ends = circuit.at_ends(unknowns)
+        bound, sent = limits.bound, v * current.conj()
+        if changes.ratings is not None:
+            bound = bound * limits.rows().factors(changes.ratings)
+        sizes = abs(sent.real), abs(sent if self.grid.ratings == "power" else current)
+        return Cases(
+            self._values(unknowns),
+            limits.values(unknowns, ends, changes.ratings) - bound,
+            solved,
+            abs(unknowns[:, : circuit.buses]),
+            *(np.maximum(own[:, :-1:2], own[:, 1::2]) for own in sizes),
+        )
+
+    def limit_rows(self) -> LimitRows:
+        return self._limits.rows()
+
+    def limit(self, row: int) -> Limit:
+        return self._limits.limit(row)
+
+    def firmness(self) -> Vector:
+        assert self._point
+        return self._limits.firmness(self._point)
+
     def near(self, margin: float) -> list[int]:
         return np.flatnonzero(self._limits.leading(self.excess) > -margin * self.tolerance).tolist()
 
@@ -190,16 +227,18 @@ class AcState(State):
         )
 
     def _values(self, unknowns: Phasors) -> Vector:
-        def value(quantity: GridValue) -> float:
-            v = unknowns.item(self.index[quantity.place])
+        """Along the last axis."""
+
+        def value(quantity: GridValue) -> Vector:
+            v = unknowns.T[self.index[quantity.place]]
             if quantity.kind == "voltage":
                 return 100 * abs(v)
             if quantity.kind == "angle":
-                return 100 * cmath.phase(v / unknowns.item(self.index[quantity.other]))
-            mva = v * unknowns.item(self._current(quantity)).conjugate()
+                return 100 * np.angle(v / unknowns.T[self.index[quantity.other]])
+            mva = v * unknowns.T[self._current(quantity)].conjugate()
             return mva.imag if quantity.kind == "mvar" else mva.real
 
-        return np.array(list(map(value, self.outputs)))
+        return np.array(list(map(value, self.outputs))).T
 
     def _gradients(self, point: OperatingPoint) -> Phasors:
         unknowns = point.unknowns

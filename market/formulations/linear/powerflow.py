@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Vector
+from ...arrays import Indices, Vector
 from ...grids.grid import Grid
 from ...grids.limits import (
     BALANCE,
@@ -52,7 +52,7 @@ class PowerFlow(Flow):
             grid.security,
             (grid.min_mvar, grid.max_mvar),
             root,
-            interface_limit(interface) if interface else BALANCE,
+            interface_limit(grid.narrowed(interface)) if interface else BALANCE,
         )
         self.limits, self._low, self._high = wiring.limits, wiring.low, wiring.high
         active = np.array([bus.generation_mw - bus.load_mw for bus in grid.buses])
@@ -116,7 +116,7 @@ class PowerFlow(Flow):
         return change
 
     def change(self, active: Vector, reactive: Vector) -> Vector:
-        """In the `state`, with these MW and Mvar more, by bus."""
+        """In the `state`, with these MW and Mvar more: by bus, and perhaps first by case."""
         return self._with_outages(self._solve(active, reactive))
 
     def outside(self, injections: Injections | None = None) -> dict[int, tuple[float, float]]:
@@ -156,6 +156,11 @@ class PowerFlow(Flow):
         pairs, values = (x.tolist() for x in outages.worst(self._state))
         found = zip(map(outages.limit, pairs), values, strict=True)
         return [(limit, mw) for limit, mw in found if limit.kind == "active"]
+
+    def intact_places(self) -> Indices:
+        """For each of `limits` but the last, the place of the same quantity with no line out."""
+        own, outages = np.arange(self._state.size - 1), self._wiring.outages
+        return np.r_[own, outages.places.repeat(outages.count)] if outages else own
 
     def sensitivity(self, limit: int) -> tuple[Vector, Vector]:
         """The change in one quantity of `state` per MW, and per Mvar, injected at each bus."""
@@ -215,7 +220,13 @@ class PowerFlow(Flow):
         return [*filter(None, found), *rated]
 
     def _with_outages(self, state: Vector) -> Vector:
-        return outages.with_pairs(state) if (outages := self._wiring.outages) else state
+        if not (outages := self._wiring.outages):
+            return state
+        return (
+            np.apply_along_axis(outages.with_pairs, -1, state)
+            if state.ndim > 1
+            else outages.with_pairs(state)
+        )
 
     def _outage_terms(self, limit: int) -> tuple[int, list[tuple[int, float]]] | None:
         outages, pair = self._wiring.outages, limit - self._state.size + 1
@@ -243,26 +254,27 @@ class PowerFlow(Flow):
     ) -> Vector:
         """With no shifts and no squared voltage at the `root`, a change in the state."""
         wiring, angled = self._wiring, self._wiring.angled
-        flow_mw, drawn = self._flows(active, shift_deg), [-active.sum()]
-        angles = wiring.angle_per_mw * flow_mw[angled]
+        flow_mw, drawn = self._flows(active, shift_deg), -active.sum(-1, keepdims=True)
+        angles = wiring.angle_per_mw * flow_mw[..., angled]
         if shift_deg is not None:
             angles += shift_deg[angled]
         if not self.grid.physics.voltages:
-            return np.concatenate([flow_mw, angles, drawn])
+            return np.concatenate([flow_mw, angles, drawn], -1)
         flow_mvar = self._flows(reactive)
-        angles += wiring.angle_per_mvar * flow_mvar[angled]
-        squared_voltage = root * wiring.no_load
+        angles += wiring.angle_per_mvar * flow_mvar[..., angled]
+        squared_voltage = root * wiring.no_load + np.zeros(active.shape)
         if factors := wiring.voltage_factors:
             drop = 2 * (wiring.r * flow_mw + wiring.x * flow_mvar) / self.grid.base_mva
-            squared_voltage[wiring.others] += factors.solve(drop, trans="T")
-        drawn_mvar = [-reactive.sum()] * self.grid.limits_mvar
-        return np.concatenate([flow_mw, flow_mvar, squared_voltage, drawn_mvar, angles, drawn])
+            squared_voltage[..., wiring.others] += factors.solve(drop.T, trans="T").T
+        drawn_mvar = -reactive.sum(-1, keepdims=True)[..., : int(self.grid.limits_mvar)]
+        return np.concatenate([flow_mw, flow_mvar, squared_voltage, drawn_mvar, angles, drawn], -1)
 
     def _flows(self, injection: Vector, shift_deg: Vector | None = None) -> Vector:
         if (factors := self._wiring.factors) is None:
-            return np.zeros(0)
-        right_side, count = np.zeros(factors.shape[0]), len(self._wiring.others)
-        right_side[:count] = injection[self._wiring.others]
+            return injection[..., :0]
+        right_side = np.zeros((*injection.shape[:-1], factors.shape[0]))
+        count = len(self._wiring.others)
+        right_side[..., :count] = injection[..., self._wiring.others]
         if shift_deg is not None and not self.grid.is_radial:
             right_side[count:] = -np.radians(shift_deg) * self.grid.base_mva
-        return factors.solve(right_side)[: len(self.grid.lines)]
+        return factors.solve(right_side.T).T[..., : len(self.grid.lines)]

@@ -8,7 +8,8 @@ import numpy as np
 from ...arrays import Vector
 from ...grids.controls import moved
 from ...grids.grid import Grid
-from ...grids.limits import SAFETY_TOLERANCE, Violation
+from ...grids.limits import SAFETY_TOLERANCE, Limit, Violation, either_way, grid_limits
+from ..cases import KINDS, Cases, Changes, LimitRows, Powers
 from ..state import State
 from .powerflow import Injections, PowerFlow
 
@@ -37,8 +38,7 @@ class LinearState(State):
         self.at, self._flow = at, self._tapped(at)
         self._state = state = self._flow.state + self._flow.change(*self._injected(at))
         mvar = sum(self.grid.reactive_loads_mvar().values()) - self._injected(at)[1].sum()
-        shifts = [self._angle(q.place, q.other)[1] if q.other else 0.0 for q in self.outputs]
-        self.values = self._outputs(state, mvar) + shifts
+        self.values = self._outputs(state, mvar)
         sizes = np.hypot(state[self._rated], state[self._reactive])
         self.excess = np.concatenate([state[self._upper], -state[self._lower], sizes]) - self._bound
         return True
@@ -64,6 +64,46 @@ class LinearState(State):
                     self.per_mva[:, self.index[place]].conj() * self._mva[kind]
                 ).real
         return slopes
+
+    def vary(self, at: Vector, changes: Changes) -> Cases:
+        grid, count, mva = self.grid, len(self.grid.lines), changes.mva + self._mva_at(at)
+        state = self._flow.state + self._flow.change(np.real(mva), np.imag(mva))
+        mvar = sum(grid.reactive_loads_mvar().values()) - np.imag(mva).sum(axis=1)
+        mw, voltages = abs(state[:, :count]), state[:, 2 * count :][:, : len(self.index)]
+        sizes = np.hypot(mw, state[:, count : 2 * count]) if grid.physics.voltages else mw
+        bound = self._bound
+        if changes.ratings is not None:
+            bound = bound * self.limit_rows().factors(changes.ratings)
+        return Cases(
+            self._outputs(state, mvar),
+            np.hstack([state[:, self._upper], -state[:, self._lower], sizes[:, self._rated]])
+            - bound,
+            np.ones(len(at), bool),
+            np.sqrt(voltages.clip(0)) if grid.physics.voltages else voltages[:, :0],
+            mw,
+            sizes,
+        )
+
+    def limit_rows(self) -> LimitRows:
+        grid, lines, rated = self.grid, range(len(self.grid.lines)), self._rated
+        kinds = np.array([KINDS.index(limit.kind) for limit in grid_limits(grid)], np.intp)
+        subjects = [*lines, *([*lines, *range(len(self.index))] if grid.physics.voltages else ())]
+        subjects += [-1] * grid.limits_mvar + [i for i in lines if grid.lines[i].limits_its_angle]
+        places = np.r_[self._upper, self._lower]
+        intact = self._flow.intact_places()[places]
+        side = np.repeat([1.0, -1.0, 1.0], [self._upper.size, self._lower.size, rated.size])
+        return LimitRows(
+            np.r_[kinds[intact], np.full(rated.size, KINDS.index("apparent"))],
+            np.r_[np.array(subjects, np.intp)[intact], rated],
+            side,
+            side * self._bound,
+            np.r_[places != intact, np.zeros(rated.size, bool)],
+        )
+
+    def limit(self, row: int) -> Limit:
+        limit = self._flow.limits[self._terms(row)[0][0]]
+        is_rating = row >= self._upper.size + self._lower.size
+        return either_way("apparent", limit.element, self._bound.item(row)) if is_rating else limit
 
     def near(self, margin: float) -> list[int]:
         return np.flatnonzero(self.excess > -margin * self._scale).tolist()
@@ -94,11 +134,15 @@ class LinearState(State):
         return PowerFlow(moved(self.grid, {"tap": gains}), root=self.root) if gains else self._flow
 
     def _injected(self, at: Vector) -> Injections:
-        mva = np.zeros(len(self.index), complex)
+        mva = self._mva_at(at)
+        return np.real(mva).copy(), np.imag(mva).copy()
+
+    def _mva_at(self, at: Vector) -> Powers:
+        mva = np.zeros((len(self.index), *at.shape[:-1]), complex)
         for (kind, place, _), column in self.inputs.items():
             if kind != "tap":
-                mva[self.index[place]] += self._mva[kind] * at[column]
-        return np.real(mva).copy(), np.imag(mva).copy()
+                mva[self.index[place]] += self._mva[kind] * at.T[column]
+        return mva.T
 
     def _terms(self, limit: int) -> list[tuple[int, float]]:
         """Its tangent in the power flow's state."""
@@ -115,15 +159,15 @@ class LinearState(State):
             self._flow.derived[key] = self._flow.angle_between(bus, other)
         return self._flow.derived[key]
 
-    def _outputs(self, state: Vector, mvar: float) -> Vector:
-        drawn, flows = {"active": state.item(-1), "mvar": mvar}, state[: len(self.grid.lines)]
-        outputs = self.outputs
-        return np.array(
-            [
-                self._angle(q.place, q.other)[0] @ flows if q.other else drawn[q.kind]
-                for q in outputs
-            ]
-        )
+    def _outputs(self, state: Vector, mvar: float | Vector) -> Vector:
+        values = np.zeros((*state.shape[:-1], len(self.outputs)))
+        for (kind, bus, other), i in self.outputs.items():
+            if other:
+                weights, shift = self._angle(bus, other)
+                values[..., i] = state[..., : len(self.grid.lines)] @ weights + shift
+            else:
+                values[..., i] = state[..., -1] if kind == "active" else mvar
+        return values
 
     def _output_per_mva(self, kind: str, bus: str, other: str) -> np.ndarray:
         if other:
