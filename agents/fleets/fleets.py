@@ -86,7 +86,7 @@ class Fleets:
         return pooled
 
     def under(self, fleet: FleetData, profile: np.ndarray) -> tuple[np.ndarray, ...]:
-        """For a day with this profile, in kW: its baseline, and how much less and more it can draw."""
+        """For a day with this profile: its baseline, and how many kW less and more it can draw."""
         pooled = self._planned(fleet, profile)
         rooms = ((own.less_kw, own.more_kw) for own in pooled.envelopes)
         return np.array(pooled.total_kw), *sum(map(np.array, rooms), np.zeros((2, profile.size)))

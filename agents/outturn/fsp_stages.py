@@ -1,4 +1,4 @@
-"""An FSP after a piece's market: it tells of its errors, bids in real time, and reads its meters."""
+"""An FSP after a piece's market: it tells its errors, bids in real time, and reads its meters."""
 
 import math
 from collections import Counter, defaultdict

@@ -1,7 +1,7 @@
 """The bids that a first market leaves for real time.
 
 None may endanger what that market has bought, so a bid that a condition names is left out unless it
-has cleared, and so are blocks. A fleet's pools must end the day level, and so have nothing to offer.
+has cleared, and so are blocks. A fleet's pools must end the day level, and so offer nothing.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping

@@ -30,7 +30,7 @@ class Seat:
     rehearsal: bool = False
     one_by_one: bool = False
     metering: tuple[str, ...] = ()
-    """The bidders that tell of their errors and read their meters. The others keep to their plans."""
+    """The bidders that tell their errors and read their meters. Others keep to their plans."""
     holds_margins: bool = False
     last_resort: bool = False
     """Whether the TSO may leave an imbalance to its reference bus."""

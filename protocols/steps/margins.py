@@ -55,7 +55,7 @@ class PortErrors(Message, frozen=True):
 
 
 class FlowMargins(Message, frozen=True):
-    """The narrower limits that a DSO keeps at its substations, and that its parent must keep too."""
+    """The narrower limits that a DSO keeps at its substations, as its parent must too."""
 
     margins: tuple[FlowMargin, ...] = ()
 
