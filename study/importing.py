@@ -11,6 +11,7 @@ from ..market.errors import InputError, one_of, writing
 from ..market.system import GridModel, Security, System
 from ..scenarios.format.locate import PUBLIC_FILE
 from ..scenarios.importing.system.assembly import Assembly, assemble
+from ..scenarios.importing.system.error_sizes import error_sizes
 from ..scenarios.importing.system.folder import write_system
 from ..scenarios.importing.system.request import Request
 from .files.folders import all_or_nothing
@@ -20,7 +21,7 @@ def import_scenario(
     source: str | Path | None = None,
     *,
     out: str | Path,
-    days: str | date | Iterable[str | date] | None = None,
+    days: str | date | int | Iterable[str | date | int] | None = None,
     minutes: int | None = None,
     feeder: str | Path | Iterable[str | Path] | None = None,
     bus: str | int | Iterable[str | int] | None = None,
@@ -34,11 +35,19 @@ def import_scenario(
     no_controls: bool = False,
     flexible_load: float = 0.0,
     seed: int = 0,
+    forecast_error: bool | float | str | Mapping[str, float] | None = None,
+    actual: str | Path | None = None,
+    actual_minutes: int | None = None,
+    fit_errors: bool = False,
+    fit_days: str | int | Iterable[str | int] | None = None,
+    no_actual: bool = False,
 ) -> Path:
     """Make a whole scenario of a grid, and return its folder, for `run` or `compare`.
 
     `source` is a SimBench code, a name in `pandapower.networks`, or a MATPOWER, pandapower or PyPSA
     file. `out` must be new or empty. The options are those of `flexrelay import --system`.
+
+    `forecast_error` is True for the usual sizes, one share, or shares such as `{"wind": 0.2}`.
 
     What the scenario cannot hold is a Python warning. The folder's `README.md` says what is real
     and what is made up, such as prices. Bad input raises `InputError`.
@@ -48,10 +57,14 @@ def import_scenario(
         raise InputError(f"source takes a code or a path, not a {kind}; save the grid to a file")
     if isinstance(zones, Mapping):
         raise InputError('zones takes "each", or texts such as ["tso=1,2", "north=3"]')
-    if not (series is None or isinstance(series, str | Path)):
-        raise InputError(f"series takes a folder's path, not a {type(series).__name__}")
-    if not (minutes is None or isinstance(minutes, Integral)):
-        raise InputError(f"--minutes takes a whole number, not {minutes!r}")
+    for name, path in (("series", series), ("actual", actual)):
+        if not (path is None or isinstance(path, str | Path)):
+            raise InputError(f"{name} takes a folder's path, not a {type(path).__name__}")
+    for flag, length in (("--minutes", minutes), ("--actual-minutes", actual_minutes)):
+        if not (length is None or isinstance(length, Integral)):
+            raise InputError(f"{flag} takes a whole number, not {length!r}")
+    if not isinstance(fit_errors, bool):
+        raise InputError(f"fit_errors is True or False, not {fit_errors!r}; days go in fit_days")
     if not (isinstance(seed, Integral) and seed >= 0):
         raise InputError(f"--seed takes a whole number, at least 0, not {seed!r}")
     if not isinstance(flexible_load, Real):
@@ -72,6 +85,11 @@ def import_scenario(
         controls=not no_controls,
         flexible_load=float(flexible_load),
         seed=int(seed),
+        error_sizes=_sizes(forecast_error),
+        actual=None if actual is None else str(Path(actual).expanduser()),
+        actual_minutes=None if actual_minutes is None else int(actual_minutes),
+        fit_days=_texts(fit_days) if fit_errors or fit_days is not None else None,
+        writes_actual=not no_actual,
     )
     folder = Path(out).expanduser()
     for warning in write_scenario(request, folder)[0].warnings:
@@ -84,6 +102,14 @@ def write_scenario(request: Request, out: Path) -> tuple[Assembly, System]:
         assembly = assemble(request)
         with writing(out):
             return assembly, write_system(assembly, out)
+
+
+def _sizes(given: object) -> dict[str, float] | None:
+    if given is None or given is False:
+        return None
+    if isinstance(given, Mapping):
+        given = ",".join(f"{kind}={share}" for kind, share in given.items())
+    return error_sizes("" if given is True else str(given))
 
 
 def _texts(given: object) -> list[str]:

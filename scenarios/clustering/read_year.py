@@ -12,11 +12,12 @@ from ...market.errors import InputError, one_of
 from ...market.periods import MINUTES_A_DAY
 from ..format.checking import check_scenario
 from ..format.fleets import Parameters
+from ..format.forecasts import ACTUAL_FILE
 from ..format.grids import read_grid_series
 from ..format.locate import PUBLIC_FILE
 from ..format.long_bids import LongBids
 from ..format.portfolio import scan_portfolio
-from ..format.profiles import PROFILES_FILE, Profiles, in_memory, read_profile_table
+from ..format.profiles import PROFILES_FILE, Profiles, in_memory, read_profile_table, scan_profiles
 from ..format.public import read_system
 from ..tables.faults import Faults
 from ..tables.table import Row
@@ -39,6 +40,8 @@ class Year:
     """Whether a battery or a plant's commitment ties one day to the next."""
     day_names: Sequence[str] = ()
     """Empty if the periods are one run, with no named days."""
+    actual: Mapping[str, Profiles] = field(default_factory=dict)
+    """What happened, by agent. It has no part in the choice, which is made beforehand."""
 
     @property
     def all_profiles(self) -> Profiles:
@@ -103,7 +106,11 @@ def read_year(scenario: Path, kinds: Mapping[str, Parameters] | None = None) -> 
         )
     names = [day.name for day in periods.days]
     carries_state &= periods.carry_charge or not names
-    return Year(per_day, profiles, load_mw.tolist(), scenario, bids, carries_state, names)
+    actual = {
+        agent: in_memory(scan_profiles(scenario / agent, periods, faults, True, ACTUAL_FILE))
+        for agent in profiles
+    }
+    return Year(per_day, profiles, load_mw.tolist(), scenario, bids, carries_state, names, actual)
 
 
 def read_table_year(path: Path, per_day: int, load: str | None) -> Year:

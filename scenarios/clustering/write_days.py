@@ -10,6 +10,7 @@ from pathlib import Path
 from ...market.errors import InputError, meant
 from ...market.periods import MINUTES_A_DAY
 from ..format.bids import BID_COLUMNS, as_written
+from ..format.forecasts import ACTUAL_FILE
 from ..format.locate import PUBLIC_FILE
 from ..format.profiles import PROFILES_FILE
 from ..tables.sheets import saved_as
@@ -48,10 +49,11 @@ def write_days(year: Year, chosen: Sequence[Representative], out: Path) -> None:
         write_file(out / PUBLIC_FILE, public)
     else:
         write_file(out / "periods.toml", periods_text(year, chosen))
-    for agent, own in year.profiles.items():
-        if own:
-            rows = ([new, *(v[p - 1] for v in own.values())] for new, p in enumerate(old, 1))
-            write_table(out / agent / PROFILES_FILE, ["period", *own], rows)
+    for file, tables in ((PROFILES_FILE, year.profiles), (ACTUAL_FILE, year.actual)):
+        for agent, own in tables.items():
+            if own:
+                rows = ([new, *(v[p - 1] for v in own.values())] for new, p in enumerate(old, 1))
+                write_table(out / agent / file, ["period", *own], rows)
     renumbered = {period: new for new, period in enumerate(old, 1)}
     for fsp, bids in year.bids.items():
         rows = bids if isinstance(bids, list) else bids.rows_in(renumbered)
@@ -72,7 +74,7 @@ def _write_bids(path: Path, bids: Sequence[Row], renumbered: Mapping[int, int]) 
 
 
 def _copy_the_rest(scenario: Path, year: Year, out: Path) -> None:
-    rewritten = [(agent, PROFILES_FILE) for agent in year.profiles]
+    rewritten = [(agent, file) for agent in year.profiles for file in (PROFILES_FILE, ACTUAL_FILE)]
     rewritten += [(fsp, "bids.csv") for fsp in year.bids]
     skipped = {path for agent, file in rewritten for path in saved_as(scenario / agent, file)}
     for parent, folders, files in os.walk(scenario, followlinks=True):

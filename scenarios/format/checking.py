@@ -75,7 +75,7 @@ def check_scenario(
         fleet_rows = scan_fleets(
             folder / name, system, operators, profiles, kinds or {}, found[name]
         )
-        scan_own_forecast(folder / name, system, asset_rows, profiles, found[name])
+        scan_own_forecast(folder / name, system, [*asset_rows, *fleet_rows], profiles, found[name])
         left_out = scan_left_out(folder / name, found[name])
         found[name].notes += as_told(name, left_out, of_bids=True)
         devices += sum(int(row.cells.get("count", 0)) for row in fleet_rows)

@@ -1,19 +1,20 @@
 """An agent's private files on its forecast: `actual.csv` and `errors.csv`."""
 
 from collections import ChainMap
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import islice
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 from ...market.errors import did_you_mean, meant
 from ...market.periods import Periods
 from ...market.record import Record
 from ..tables.cells import quoted
 from ..tables.faults import Faults
-from ..tables.sheets import is_offered
+from ..tables.sheets import is_offered, saved_as
 from ..tables.table import Column, Row, scan_table
-from .profiles import PROFILES_FILE, Profiles, check_profile, scan_profiles
+from .profiles import PROFILES_FILE, Profiles, check_profile, in_memory, is_share, scan_profiles
 
 ACTUAL_FILE, ERRORS_FILE = "actual.csv", "errors.csv"
 # From here on, a sigma is taken for a percentage that was typed as one.
@@ -53,34 +54,57 @@ class Forecast:
         return any(own[period - 1] != profiles[k][period - 1] for k, own in self.actual.items())
 
 
+class Bounds(NamedTuple):
+    """What a profile keeps to in the forecast, and so must in what happened."""
+
+    most: float
+    reason: str
+
+
 def scan_forecast(
-    folder: Path, profiles: Profiles, periods: Periods, faults: Faults, checked: bool = False
+    folder: Path,
+    profiles: Profiles,
+    periods: Periods,
+    uses: Iterable[tuple[str, Bounds | None]],
+    faults: Faults,
+    checked: bool = False,
 ) -> Forecast:
-    found, actual = scan_profiles(folder, periods, faults, checked, ACTUAL_FILE), {}
-    for stated, series in found.items():
-        place = f"{folder.name}/{ACTUAL_FILE} column {quoted(stated)}"
+    """`uses` has each profile that a row of the agent's tables names."""
+    found, columns = scan_profiles(folder, periods, faults, checked, ACTUAL_FILE), {}
+    label = f"{folder.name}/{_saved_name(folder, ACTUAL_FILE)}"
+    for stated in found:
+        place = f"{label} column {quoted(stated)}"
         if (name := meant(stated, profiles)) not in profiles:
             faults.add(place, f"{PROFILES_FILE} has no such column{did_you_mean(name, profiles)}")
-        elif actual.setdefault(name, series) is not series:
+        elif columns.setdefault(name, stated) != stated:
             faults.add(place, f"the profile {quoted(name)} has two columns")
-    return Forecast(dict(_errors(folder, profiles, faults)), actual)
+    errors = dict(_errors(folder, profiles, faults))
+    if not checked and (columns or errors):
+        uses = dict.fromkeys(uses)
+        bounded = [(columns[name], bounds) for name, bounds in uses if bounds and name in columns]
+        _check_bounds(found, bounded, label, faults)
+        used = {name for name, _ in uses}
+        for file, names in ((ERRORS_FILE, errors), (ACTUAL_FILE, columns)):
+            for name in (name for name in names if name not in used):
+                remark = f"nothing uses the profile {quoted(name)}, so its error changes nothing"
+                faults.note(f"{folder.name}/{_saved_name(folder, file)}", remark)
+    return Forecast(errors, {name: found[stated] for name, stated in columns.items()})
 
 
-def check_actual(
-    folder: Path,
-    forecast: Forecast,
-    names: Sequence[str],
-    rule: tuple[Callable[[float], bool], str],
-    faults: Faults,
+def _saved_name(folder: Path, file: str) -> str:
+    return next((path.name for path in saved_as(folder, file)), file)
+
+
+def _check_bounds(
+    actual: Profiles, bounded: Sequence[tuple[str, Bounds]], label: str, faults: Faults
 ) -> None:
-    """These profiles keep a rule in the forecast, and must keep it in what happened."""
-    holds, wanted = rule
-    for name in (name for name in dict.fromkeys(names) if name in forecast.actual):
-        wrong = ((p, x) for p, x in enumerate(forecast.actual[name], 1) if not holds(x))
-        for period, value in wrong:
-            place = f"{folder.name}/{ACTUAL_FILE} period {period}"
-            faults.add(place, f"{quoted(name)} is {value:g}, but {wanted}")
-            break
+    if not (unsure := [(name, bounds) for name, bounds in bounded if not is_share(actual, name)]):
+        return
+    whole = in_memory(actual)
+    for name, (most, reason) in unsure:
+        wrong = ((p, x) for p, x in enumerate(whole[name], 1) if not 0 <= x <= most)
+        for period, value in islice(wrong, 1):
+            faults.add(f"{label} period {period}", f"{quoted(name)} is {value:.12g}, but {reason}")
 
 
 def _errors(

@@ -5,6 +5,7 @@ import re
 from collections.abc import Collection
 from dataclasses import dataclass
 from decimal import Decimal
+from itertools import chain, repeat
 from pathlib import Path
 
 from msgspec.structs import replace
@@ -17,12 +18,13 @@ from ..tables.faults import Faults
 from ..tables.size_caps import MAX_BUSES, MAX_OUTAGE_PAIRS, odd_set_point
 from ..tables.table import Column, Row, Table, scan_table
 from .controls import check_controls
-from .forecasts import check_actual, scan_forecast
+from .forecasts import Bounds, scan_forecast
 from .grid_series import GridSeries
 from .left_out import scan_left_out
 from .locate import PUBLIC_FILE
 from .profiles import Profiles, check_profile, in_memory, is_share, scan_profiles
 
+_RATING = Bounds(math.inf, "a factor on a rating must be at least 0")
 _PROFILE_COLUMNS = ("load_profile", "generation_profile", "imbalance_profile", "reactive_profile")
 BUS_COLUMNS = (
     Column("bus", "bus", required=True),
@@ -152,9 +154,8 @@ def scan_grid(
     if grid.security == "n-1" and complete and len(grid.lines) == len(lines.rows):
         _check_outages(grid, f"{operator}/{lines.file}", faults)
     left_out = scan_left_out(folder, faults)
-    forecast = scan_forecast(folder, profiles, system.periods, faults, checked)
-    rule = (lambda factor: factor >= 0), "a factor on a rating must be at least 0"
-    check_actual(folder, forecast, () if checked else ratings, rule, faults)
+    uses = chain(((name, None) for own in names for name in own), zip(ratings, repeat(_RATING)))
+    forecast = scan_forecast(folder, profiles, system.periods, uses, faults, checked)
     return GridSeries(grid, names, profiles, buses.file, left_out, ratings, forecast), listed
 
 

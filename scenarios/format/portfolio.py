@@ -17,7 +17,7 @@ from .bid_dependencies import as_ties
 from .bid_spans import Spans, take_spans
 from .bids import scan_bids
 from .fleets import FLEETS_FILE, FleetData, Parameters, fleet_of, scan_fleets
-from .forecasts import Forecast, check_actual, scan_forecast
+from .forecasts import Bounds, Forecast, scan_forecast
 from .left_out import scan_left_out
 from .profiles import Profiles, scan_profiles
 
@@ -25,6 +25,12 @@ if TYPE_CHECKING:
     from .long_bids import LongBids
 
 BidsByPeriod = Mapping[int | None, Sequence[tuple[str, Bid]]]
+
+
+_SHARE = Bounds(1.0, "an asset's share of its capacity is from 0 to 1")
+_BOUNDS = dict.fromkeys(("demand", "wind", "solar", "generator"), _SHARE) | {
+    "heat_pump": Bounds(1.0, "a heat pump's share of its duty is from 0 to 1")
+}
 
 
 @dataclass(frozen=True)
@@ -63,7 +69,8 @@ def read_portfolio(
     bids, asset_rows, profiles = scan_portfolio(scenario / fsp, system, named, faults, checked)
     fleet_rows = scan_fleets(scenario / fsp, system, named, profiles, kinds or {}, faults)
     left_out = scan_left_out(scenario / fsp, faults)
-    forecast = scan_own_forecast(scenario / fsp, system, asset_rows, profiles, faults, checked)
+    rows = [*asset_rows, *fleet_rows]
+    forecast = scan_own_forecast(scenario / fsp, system, rows, profiles, faults, checked)
     faults.raise_any()
     fleets = [fleet_of(row) for row in fleet_rows]
     assets = [AssetData(**row.cells) for row in asset_rows]
@@ -90,16 +97,14 @@ def read_portfolio(
 def scan_own_forecast(
     folder: Path,
     system: System,
-    assets: Sequence[Row],
+    rows: Sequence[Row],
     profiles: Profiles,
     faults: Faults,
     checked: bool = False,
 ) -> Forecast:
-    forecast = scan_forecast(folder, profiles, system.periods, faults, checked)
-    shares = [row.cells.get("profile", "") for row in assets if row.cells.get("kind") != "battery"]
-    rule = (lambda share: 0 <= share <= 1), "an asset's share of its capacity is from 0 to 1"
-    check_actual(folder, forecast, () if checked else shares, rule, faults)
-    return forecast
+    """`rows` are those of its assets and its fleets."""
+    uses = ((row.cells.get("profile", ""), _BOUNDS.get(row.cells.get("kind", ""))) for row in rows)
+    return scan_forecast(folder, profiles, system.periods, uses, faults, checked)
 
 
 def scan_portfolio(

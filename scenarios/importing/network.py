@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from ...market.periods import Periods
 from ...market.system import Ratings
 from .costs import Cost
+from .doubts import Doubt
 
 BASE_MVA = 100.0
 _NAMES_SHOWN = 5
@@ -84,6 +85,8 @@ class Device:
     mvar_limits: tuple[float, float] | None = None
     """On `mvar`, as the source gives them. An end that is not given is ∞."""
     holds_voltage: bool = False
+    rating_mw: float = 0.0
+    """The most that a plant can give, if the source says."""
 
     @property
     def counts_as_load(self) -> bool:
@@ -198,6 +201,8 @@ class Snapshots:
 
     periods: Periods
     stamps: tuple[str, ...]
+    fitted: int = field(default=0, compare=False)
+    """How many of them are also among those that errors are fitted to."""
 
 
 @dataclass
@@ -214,6 +219,8 @@ class Network:
     merged: dict[str, str] = field(default_factory=dict)
     """For each of the file's buses that became part of another, that other."""
     profiles: dict[str, Series] = field(default_factory=dict)
+    doubts: dict[str, Doubt] = field(default_factory=dict)
+    """Of the profiles that may be wrong."""
     snapshots: Snapshots | None = None
     simbench: bool = False
     is_market: bool = False

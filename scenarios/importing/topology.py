@@ -46,6 +46,7 @@ def separate(network: Network) -> list[Network]:
             [device for device in network.devices if device.bus in buses],
             [reference for reference in network.references if reference.bus in buses],
             profiles=dict(network.profiles),
+            doubts=dict(network.doubts),
             snapshots=network.snapshots,
             ratings=network.ratings,
             left_out=list(network.left_out),

@@ -79,6 +79,11 @@ def cluster(
             "note: only the chosen days keep their bids by period. Bids had no part in the "
             "choice, and the errors above do not cover them"
         )
+    if any(year.actual.values()):
+        complain(
+            "note: actual.csv keeps only the chosen days, and had no part in the choice. They are "
+            "too few to tell how often the forecast fails"
+        )
     if year.carries_state:
         complain("note: no battery's charge or plant's commitment now carries over between days")
     say(f"\nWrote {out}, where {DAYS_FILE} tells which day stands for which.")

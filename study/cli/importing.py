@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, get_args
 
@@ -17,11 +17,17 @@ from .terminal import complain, figure, paragraph, print_json, say
 if TYPE_CHECKING:
     from ...scenarios.importing.system.request import Request
 
-_FEEDER_FILE = "--feeder-file"
+_FEEDER_FILE, _ERROR_SIZES = "--feeder-file", "--forecast-error-sizes"
+_SIZES = re.compile(r"-?[\d.,]+(e-?\d+)?\s*%?(,.*)?|\w+\s*=.*")
 
 
 def _with_system(flag: str, metavar: str | None, text: str, **limits: Any) -> Any:
     return typer.Option(flag, metavar=metavar, help=text, rich_help_panel="With --system", **limits)
+
+
+def _on_forecasts(flag: str, metavar: str | None, text: str) -> Any:
+    panel = "Forecast errors, with --system"
+    return typer.Option(flag, metavar=metavar, help=text, rich_help_panel=panel)
 
 
 def _with_bids(flag: str, metavar: str, text: str) -> Any:
@@ -75,8 +81,8 @@ Days = Annotated[
     _with_system(
         "--days",
         "DATES",
-        "SimBench's days: 2016-07-25, a list, FIRST..LAST, or all.\nRepeatable. Default: "
-        "one period, at the base values.",
+        "SimBench's days: 2016-07-25, a list, FIRST..LAST, or all.\nThose of --series count "
+        "from 1. Repeatable. Default: one period at the base values, or all of --series.",
     ),
 ]
 Zones = Annotated[
@@ -137,6 +143,42 @@ Share = Annotated[
     ),
 ]
 Seed = Annotated[int | None, _with_system("--seed", "N", "For what is made up. Default: 0.", min=0)]
+MadeUpErrors = Annotated[
+    bool,
+    _on_forecasts(
+        "--forecast-error",
+        None,
+        "Make up errors.csv and actual.csv: 10 % on wind and sun, 5 % on load.\nOther sizes may "
+        "follow it: one share for the three, or as in wind=0.2,sun=0.1,load=0.03,other=0.1.",
+    ),
+]
+ErrorSizes = Annotated[list[str] | None, typer.Option(_ERROR_SIZES, hidden=True)]
+Actual = Annotated[
+    Path | None,
+    _on_forecasts(
+        "--actual", "DIR", "What happened, in files like those of --series. Default: none."
+    ),
+]
+ActualMinutes = Annotated[
+    int | None,
+    _on_forecasts(
+        "--actual-minutes", "N", "Of its rows, which are averaged. Default: as --minutes."
+    ),
+]
+FitErrors = Annotated[
+    bool, _on_forecasts("--fit-errors", None, "Fit errors.csv to --series and --actual.")
+]
+FitDays = Annotated[
+    list[str] | None,
+    _on_forecasts(
+        "--fit-days",
+        "DAYS",
+        "Fit it to these days, such as 1..182.\nRepeatable. Default: all rows.",
+    ),
+]
+NoActual = Annotated[
+    bool, _on_forecasts("--no-actual", None, "Write errors.csv but no actual.csv.")
+]
 Operator = Annotated[
     str | None, _with_bids("--operator", "NAME", "Whose grid has the --bus. Default: none.")
 ]
@@ -160,6 +202,7 @@ DateOrder = Annotated[
 
 def with_feeder_values(arguments: list[str]) -> list[str]:
     """`--feeder` is a flag, except beside `--system`, and one option cannot be both."""
+    arguments = list(_with_error_sizes(arguments))
     if "--bids" in arguments:
         return arguments
     if "--system" not in arguments:
@@ -172,6 +215,15 @@ def with_feeder_values(arguments: list[str]) -> list[str]:
                 "with --system, --feeder takes a FILE; to make SOURCE a DSO's grid, give --role dso"
             )
     return [re.sub(r"^--feeder(?==|$)", _FEEDER_FILE, argument) for argument in arguments]
+
+
+def _with_error_sizes(arguments: list[str]) -> Iterator[str]:
+    """`--forecast-error` is a flag too, unless sizes follow it."""
+    for argument, following in zip(arguments, [*arguments[1:], ""], strict=False):
+        has_sizes = argument == "--forecast-error" and _SIZES.fullmatch(following)
+        yield (
+            _ERROR_SIZES if has_sizes else re.sub("^--forecast-error(?==)", _ERROR_SIZES, argument)
+        )
 
 
 def import_(
@@ -194,6 +246,13 @@ def import_(
     security: Secure = None,
     flexible_load: Share = None,
     seed: Seed = None,
+    forecast_error: MadeUpErrors = False,
+    sizes: ErrorSizes = None,
+    actual: Actual = None,
+    actual_minutes: ActualMinutes = None,
+    fit_errors: FitErrors = False,
+    fit_days: FitDays = None,
+    no_actual: NoActual = False,
     operator: Operator = None,
     places: Places = None,
     start: Start = None,
@@ -207,7 +266,9 @@ def import_(
     given = {"--days": days, "--role": role, "--seed": seed, "--security": security}
     given |= {"--grid-model": grid_model, "--flexible-load": flexible_load, _FEEDER_FILE: feeders}
     given |= {"--carry-charge": carry_charge or None, "--no-storage": no_storage or None}
-    given |= {"--zones": zones, "--series": series}
+    given |= {"--zones": zones, "--series": series, "--forecast-error": forecast_error or sizes}
+    given |= {"--actual": actual, "--actual-minutes": actual_minutes, "--fit-days": fit_days}
+    given |= {"--fit-errors": fit_errors or None, "--no-actual": no_actual or None}
     if bids:
         from .importing_bids import import_bid_files
 
@@ -225,6 +286,7 @@ def import_(
     if others:
         raise InputError(f'"{others[0]}" is a second SOURCE, and only --bids takes several')
     if system:
+        from ...scenarios.importing.system.error_sizes import error_sizes
         from ...scenarios.importing.system.request import Request
         from ..importing import choice_of
 
@@ -244,6 +306,11 @@ def import_(
             controls=not no_controls,
             flexible_load=flexible_load or 0.0,
             seed=seed or 0,
+            error_sizes=error_sizes(",".join(sizes or ())) if forecast_error or sizes else None,
+            actual=None if actual is None else str(actual),
+            actual_minutes=actual_minutes,
+            fit_days=fit_days or (() if fit_errors else None),
+            writes_actual=not no_actual,
         )
         _import_system(request, out, json)
         return
@@ -261,7 +328,7 @@ def _refuse(given: Mapping[str, object], reason: str) -> None:
 
 
 def _import_system(request: "Request", out: Path, json: bool) -> None:
-    from ...scenarios.importing.system.provenance import provenance_of
+    from ...scenarios.importing.system.provenance import fit_in_words, provenance_of
     from ..importing import write_scenario
 
     assembly, system = write_scenario(request, out)
@@ -301,6 +368,8 @@ def _import_system(request: "Request", out: Path, json: bool) -> None:
         counts = [counted(facts[f"{t}s"], t) for t in things if facts[f"{t}s"]]
         under = [f"under {facts['parent']}"] if system.is_cascade and facts["parent"] else []
         say(f"{name:<{width}}{facts['grid_model']}, {', '.join([buses, *counts, *under])}")
+    if fit := fit_in_words(assembly):
+        paragraph(fit)
     for text in provenance.made_up:
         paragraph(f"Made up: {text}")
     say(f"{out / 'README.md'} says what is real. Next: flexrelay compare {out}")

@@ -65,6 +65,8 @@ class Offers:
             device.offer = Offer(*_ordered(element, low, high), self._cost(element))
         elif element.table in ("sgen", "gen"):
             device.profile = device.profile or profile
+            if not profile:
+                device.rating_mw = _rating_mw(element)
             device.least_mw = max(element.number("min_p_mw", 0), 0)
             device.kind = "plant" if device.least_mw else _plant_kind(element)
             # pandapower's OPF moves a gen unless it is told not to, and an sgen only if told to.
@@ -193,6 +195,12 @@ def _piecewise(row: Element) -> Cost:
     for start, end, price in parts:
         points.append((float(end), points[-1][1] + (end - start) * price))
     return Cost(points=tuple(points))
+
+
+def _rating_mw(plant: Element) -> float:
+    """No market needs it, so a cell that is no number stops no import."""
+    given = (plant.cells.get(column) for column in ("max_p_mw", "sn_mva"))
+    return next((float(mw) for mw in given if type(mw) in (int, float) and 0 < mw < 1e100), 0.0)
 
 
 def _plant_kind(plant: Element) -> Kind:

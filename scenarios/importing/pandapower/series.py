@@ -1,10 +1,5 @@
-"""A pandapower net's time series: a folder with a file for each column, such as `load.p_mw.csv`.
+"""A pandapower net's time series, as profiles: the forecast, and perhaps what happened."""
 
-A file has a row for each period, and a column for each element, headed by its index.
-"""
-
-import io
-import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -14,86 +9,125 @@ import numpy as np
 
 from ....market.errors import InputError
 from ....market.periods import MINUTES_A_DAY, Periods, RepresentativeDay
-from ...tables.cells import Cell, Notation, bus_name, is_number, quoted
-from ...tables.sheets import OF_ONE_COLUMN, read_sheet
-from ...tables.size_caps import MAX_FILE_BYTES, MAX_MAGNITUDE, MAX_PERIODS
-from ...tables.table import Column, parse_cell
-from ...tables.text import read_bytes
+from ..doubts import Doubt
 from ..network import Device, Network, Offer, Series, Snapshots
+from .series_files import read_series
 from .tables import Element, Remarks, Tables
 
-_FILE = re.compile(r"([a-z]\w*)\.(\w+)\.(csv|xlsx|parquet)", re.IGNORECASE)
 _SIGNS = {"load": -1, "storage": -1, "sgen": 1, "gen": 1}
 _HELD = {(table, column) for table in _SIGNS for column in ("p_mw", "q_mvar")} - {("gen", "q_mvar")}
-_VALUE = Column("value", "number")
+# A battery does what its schedule and the markets say.
+_MAY_ERR = {key for key in _HELD if key[0] != "storage"}
+_SPAN = re.compile(r"([0-9]{1,9})(?:(?:\.{2,3}|-|:)([0-9]{1,9}))?")
 
 
 @dataclass(frozen=True)
 class SeriesFolder:
     path: Path
     minutes: int
+    days: Sequence[str] = ()
+    """Those to import, by their numbers. With none, all rows."""
+    actual: Path | None = None
+    actual_minutes: int | None = None
+    fit_days: Sequence[str] | None = None
+    """Likewise, those to fit errors to. None if there is no fit."""
 
 
 class TimeSeries:
     def __init__(self, folder: SeriesFolder, tables: Tables, remarks: Remarks) -> None:
         self._minutes, self._remarks = folder.minutes, remarks
-        self._columns: dict[tuple[str, str], dict[str, Series]] = {}
         self._profiles: dict[str, Series] = {}
-        self._unheld: list[str] = []
-        sizes: dict[int, str] = {}
-        for path in _files(folder.path):
-            label, parts = f"{folder.path.name}/{path.name}", _FILE.fullmatch(path.name)
-            key = (parts[1].lower(), parts[2].lower()) if parts else None
-            if not key or key not in _HELD:
-                self._unheld.append(path.name)
-                continue
-            if key in self._columns:
-                raise InputError(f"{label}: another file holds {'.'.join(key)} too; remove one")
-            self._columns[key] = own = _read(path, label)
-            known = {element.index for element in tables.all(key[0])}
-            for index in (index for index in own if index not in known):
-                cause = f"column {quoted(index)} is not the index of a {key[0]} in {tables.label}"
-                raise InputError(f"{label}: {cause}")
-            sizes.setdefault(len(next(iter(own.values()))), label)
-        if not sizes:
+        self._doubts: dict[str, Doubt] = {}
+        files = read_series(folder.path, "--series", _HELD, tables)
+        self._forecast, self._size, self._unheld = files.columns, files.size, files.unheld
+        self._actual = self._read_actual(folder.actual, folder, tables) if folder.actual else {}
+        self._rows = self._rows_of("--days", folder.days)
+        self._past = None
+        if folder.fit_days is not None:
+            self._past = self._rows_of("--fit-days", folder.fit_days)
+
+    def _read_actual(
+        self, path: Path, folder: SeriesFolder, tables: Tables
+    ) -> dict[tuple[str, str, str], Series]:
+        files = read_series(path, "--actual", _MAY_ERR, tables)
+        self._unheld += [f"{path.name}/{name}" for name in files.unheld]
+        steps = folder.minutes // (minutes := folder.actual_minutes or folder.minutes)
+        if files.size != steps * self._size:
+            advice = "" if folder.actual_minutes else ", or give --actual-minutes for shorter rows"
             raise InputError(
-                f"--series {folder.path} has no file such as load.p_mw.csv or .parquet"
+                f"--actual {path} has {files.size:,} rows of {minutes} minutes, and --series "
+                f"{self._size:,} of {folder.minutes}; both must span the same time{advice}"
             )
-        if len(sizes) > 1:
-            counts = ", and ".join(f"{label} has {size:,} rows" for size, label in sizes.items())
-            raise InputError(f"{counts}; all series need the same periods")
-        (self._size,) = sizes
+        return {key: own.reshape(-1, steps).mean(axis=1) for key, own in files.columns.items()}
+
+    def _rows_of(self, flag: str, entries: Sequence[str]) -> list[int]:
+        text = re.sub(r"\s*(\.{2,3}|-|:)\s*", r"\1", ",".join(entries).strip())
+        if not entries or text.lower() == "all":
+            return list(range(self._size))
+        per_day, rest = divmod(MINUTES_A_DAY, self._minutes)
+        if rest:
+            raise InputError(
+                f"{flag} needs rows that fill a day, as {self._minutes} minutes do not"
+            )
+        days, count = set(), self._size // per_day
+        for entry in re.split(r"[\s,;]+", text.rstrip(",;")):
+            if not (span := _SPAN.fullmatch(entry)):
+                raise InputError(
+                    f'{flag} "{entry}" is not understood; the days of --series count from 1, '
+                    "so give numbers such as 3,10 or 183..189"
+                )
+            first, last = int(span[1]), int(span[2] or span[1])
+            if first > last:
+                raise InputError(f"{flag}: the range from {first} to {last} runs backwards")
+            if first < 1 or last > count:
+                cause = f"the whole days of --series count from 1, and there are {count:,}"
+                raise InputError(f"{flag} {entry}: {cause}")
+            days.update(range(first - 1, last))
+        return [day * per_day + i for day in sorted(days) for i in range(per_day)]
 
     def apply(self, device: Device, element: Element) -> None:
         """Its powers become their peaks, which the profiles scale."""
-        mw, mvar = (
-            self._columns.get((element.table, column), {}).get(element.index)
-            for column in ("p_mw", "q_mvar")
-        )
-        scale = _SIGNS.get(element.table, 1) * element.number("scaling", 1)
-        if mw is not None:
+        if both := self._series(element, "p_mw", device.mw):
             feeds = element.table in ("gen", "sgen")
-            device.mw, device.profile = self._profile(f"{device.name}_p", scale * mw, feeds)
-        if mvar is not None:
-            mvar = scale * mvar
-            device.mvar, device.reactive_profile = self._profile(f"{device.name}_q", mvar, False)
+            device.mw, device.profile = self._profile(f"{device.name}_p", *both, feeds)
+        if both := self._series(element, "q_mvar", device.mvar):
+            device.mvar, device.reactive_profile = self._profile(f"{device.name}_q", *both, False)
             if device.mvar_limits and device.reactive_profile:
                 # A bus's range counts from the schedule, and is the same in all periods.
-                low, high = device.mvar_limits
+                (low, high), mvar = device.mvar_limits, both[0][self._rows]
                 low, high = min(low - mvar.min(), 0.0), max(high - mvar.max(), 0.0)
                 device.mvar_limits = device.mvar + float(low), device.mvar + float(high)
                 text = "a reactive range keeps only the room that its series leaves in every period"
                 self._remarks.add(text, element)
 
-    def _profile(self, name: str, values: Series, feeds: bool) -> tuple[float, str]:
+    def _series(self, element: Element, column: str, own: float) -> tuple[Series, Series] | None:
+        """The injection as it was forecast, which is the net's `own` by default, and as it came."""
+        key = element.table, column, element.index
+        if key not in self._forecast and key not in self._actual:
+            return None
+        scale = _SIGNS[element.table] * element.number("scaling", 1)
+        forecast = (
+            scale * self._forecast[key] if key in self._forecast else np.full(self._size, own)
+        )
+        return forecast, scale * self._actual[key] if key in self._actual else forecast
+
+    def _profile(
+        self, name: str, forecast: Series, actual: Series, feeds: bool
+    ) -> tuple[float, str]:
+        values = np.r_[forecast, actual]
         peak = float(values.max() if feeds and values.max() > 0 else values[abs(values).argmax()])
         if not np.ptp(values):
             return peak + 0.0, ""
-        self._profiles[name] = values / peak
+        self._profiles[name] = forecast[self._rows] / peak
+        if self._actual:
+            both = values.reshape(2, -1) / peak
+            past = None if self._past is None else both[:, self._past]
+            self._doubts[name] = Doubt({}, both[1, self._rows], past)
         return peak, name
 
     def finish(self, network: Network) -> None:
         network.profiles |= self._profiles
+        network.doubts |= self._doubts
         for device in (*network.devices, *(reference.supply for reference in network.references)):
             if device.profile and (offer := device.offer):
                 mw = device.mw * self._profiles[device.profile]
@@ -106,96 +140,16 @@ class TimeSeries:
             "series that the tables cannot hold are left out, and the net's own values stay",
             self._unheld,
         )
-        count, rest = divmod(self._size * self._minutes, MINUTES_A_DAY)
+        has_storage = any(device.store for device in network.devices)
+        stamps = tuple(f"row {i + 1}" for i in self._rows)
+        shared = len(set(self._rows).intersection(self._past or ()))
+        network.snapshots = Snapshots(self._periods(has_storage), stamps, shared)
+
+    def _periods(self, has_storage: bool) -> Periods:
+        rows = self._rows
+        count, rest = divmod(len(rows) * self._minutes, MINUTES_A_DAY)
         if count < 2 or rest or MINUTES_A_DAY % self._minutes:
-            periods = Periods(self._size, self._minutes)
-        else:
-            days = tuple(RepresentativeDay(f"day{day + 1}", 1) for day in range(count))
-            has_storage = any(device.store for device in network.devices)
-            periods = Periods(self._size // count, self._minutes, days, has_storage)
-        network.snapshots = Snapshots(periods, tuple(f"row {i + 1}" for i in range(self._size)))
-
-
-def _files(folder: Path) -> list[Path]:
-    try:
-        paths = sorted(folder.iterdir())
-    except OSError as error:
-        raise InputError(f"--series {folder}: {error.strerror}") from None
-    kinds = (".csv", ".xlsx", ".xls", ".parquet", ".json", ".p")
-    return [p for p in paths if p.suffix.lower() in kinds and not p.name.startswith((".", "~$"))]
-
-
-def _read(path: Path, label: str) -> dict[str, Series]:
-    """By element."""
-    columns = (_parquet if path.suffix.lower() == ".parquet" else _sheet)(path, label)
-    if not columns or not 0 < len(columns[0][1]) <= MAX_PERIODS:
-        cause = f"it needs a header of elements' indices, and 1 to {MAX_PERIODS:,} rows below it"
-        raise InputError(f"{label}: {cause}")
-    found: dict[str, Series] = {}
-    for index, values in columns:
-        if found.setdefault(index, values) is not values:
-            raise InputError(f"{label}: column {quoted(index)} appears twice")
-    return found
-
-
-def _parquet(path: Path, label: str) -> list[tuple[str, Series]]:
-    import pandas as pd
-
-    data = io.BytesIO(read_bytes(path, label, MAX_FILE_BYTES))
-    try:
-        frame = pd.read_parquet(data)
-        values = frame.to_numpy(float, na_value=math.nan)
-    except (OSError, TypeError, ValueError):
-        raise InputError(f"{label}: not a Parquet table of numbers") from None
-    names = [bus_name(str(name)) for name in frame.columns]
-    for row, column in np.argwhere(~(abs(values) <= MAX_MAGNITUDE))[:1].tolist():
-        cause = f"column {names[column]} is {values[row, column]:g}"
-        raise InputError(f"{label} row {row + 1}: {cause}, not a number within ±{MAX_MAGNITUDE:g}")
-    return list(zip(names, values.T, strict=True))
-
-
-def _index(cell: Cell) -> str:
-    """Nothing, if the cell cannot be an element's."""
-    text = bus_name(str(cell)) if isinstance(cell, str | float) else ""
-    return text if text.isdecimal() else ""
-
-
-def _likeness(cells: Sequence[Cell]) -> int:
-    """The header is the first row of indices, however many whole numbers the later ones have."""
-    is_split = not any(mark in str(cell) for cell in cells for mark in ";\t|")
-    return is_split and any(map(_index, cells))
-
-
-def _counts(label: Cell) -> bool:
-    """Whether it can be a period's number or time."""
-    return not isinstance(label, str) or any(map(str.isdigit, label))
-
-
-def _sheet(path: Path, label: str) -> list[tuple[str, Series]]:
-    """A first column that no index heads is the rows' labels."""
-    sheet = read_sheet(path, label, _likeness, separators=OF_ONE_COLUMN)
-    if not sheet.records:
-        return []
-    (_, header), *body = sheet.records
-    # A row of names, as wide as the data, would leave a first row of whole numbers as the header.
-    for number, _ in (
-        (n, row)
-        for n, row in sheet.titles
-        if any(map(is_number, row)) or (len(row) == len(header) and row[-1] != "")
-    ):
-        raise InputError(f"{label} row {number}: the header of elements' indices must come first")
-    named = {i: _index(c) or str(c) for i, c in enumerate(header) if _index(c) or (i and c != "")}
-    cells = (row[i] for _, row in body for i in named if i < len(row))
-    notation, values = Notation(cells, sheet.separator), np.zeros((len(named), len(body)))
-    for period, (number, row) in enumerate(body):
-        if 0 not in named and _counts(body[0][1][0]) and not _counts(row[0]):
-            cause = f"its label {quoted(str(row[0]))} is no period's; remove any row of totals"
-            raise InputError(f"{label} row {number}: {cause}")
-        if any(cell != "" for i, cell in enumerate(row) if i and i not in named):
-            raise InputError(f"{label} row {number}: it has a value with no index in the header")
-        for column, (i, index) in enumerate(named.items()):
-            try:
-                values[column, period] = parse_cell(row[i] if row[i:] else "", _VALUE, notation)
-            except ValueError as error:
-                raise InputError(f"{label} row {number}: column {index} {error}") from None
-    return list(zip(named.values(), values, strict=True))
+            return Periods(len(rows), self._minutes)
+        per_day, has_no_gap = len(rows) // count, rows[-1] - rows[0] < len(rows)
+        days = tuple(RepresentativeDay(f"day{row // per_day + 1}", 1) for row in rows[::per_day])
+        return Periods(per_day, self._minutes, days, has_storage and has_no_gap)

@@ -30,6 +30,8 @@ def read_generator(model: Model, row: Component, caps: Sequence[Cap]) -> Device:
     kind = kinds[0] if kinds else "plant"
     device = model.device(row, model.bus(row), kind, sign * p, sign * row.series("q_set"))
     device.offer = offer
+    if model.whole and not offer:
+        device.rating_mw = sign * row.number("p_nom", infinite=True)
     return device
 
 

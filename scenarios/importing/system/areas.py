@@ -55,6 +55,7 @@ def _empty(network: Network) -> Network:
         network.label,
         merged=dict(network.merged),
         profiles=dict(network.profiles),
+        doubts=dict(network.doubts),
         snapshots=network.snapshots,
         simbench=network.simbench,
         ratings=network.ratings,

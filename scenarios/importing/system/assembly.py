@@ -13,6 +13,8 @@ from ..topology import connect, separate
 from . import upstream
 from .areas import Area
 from .days import Calendar, calendar_of
+from .error_sizes import adopt_ratings, make_up_errors
+from .forecasts import Forecasts, forecasts_of
 from .levels import split_levels
 from .operators import Operator, Place, Terms, distribution, transmission
 from .prices import Prices
@@ -38,6 +40,7 @@ class Assembly:
     """Each source and each of its islands, with their warnings."""
     remarks: list[str] = field(default_factory=list)
     """Warnings of flags that do less than they ask."""
+    forecasts: Forecasts = field(default_factory=Forecasts)
 
     @property
     def warnings(self) -> list[str]:
@@ -47,17 +50,24 @@ class Assembly:
             for network in self.networks
             for text in network.warnings
         )
-        return [*merged_lists(texts), *self.remarks]
+        return [*merged_lists(texts), *self.remarks, *self.forecasts.warnings]
 
 
 def assemble(request: Request) -> Assembly:
     check_request(request)
-    series = SeriesFolder(Path(request.series), request.minutes or 0) if request.series else None
-    calendar = calendar_of(request.days, None if series else request.minutes, request.carry_charge)
+    if series := _series_of(request):
+        calendar = calendar_of((), None)
+    else:
+        calendar = calendar_of(request.days, request.minutes, request.carry_charge)
     assembly = Assembly(request, calendar, Prices(request.seed))
     upper = _read(request.source, assembly, series) if request.source else None
-    lower = [_areas(_read(feeder, assembly)) for feeder in request.feeders]
+    feeders = [_read(feeder, assembly) for feeder in request.feeders]
     calendar = assembly.calendar
+    for network in assembly.networks:
+        if request.error_sizes is not None:
+            make_up_errors(network, request.error_sizes, calendar.size)
+        adopt_ratings(network)
+    lower = [_areas(feeder) for feeder in feeders]
     own = _split(upper, assembly) if upper else []
     if upper and own:
         if own[0].is_transmission:
@@ -98,7 +108,16 @@ def assemble(request: Request) -> Assembly:
     if request.security != "none":
         _secure(assembly, request.security)
     assembly.remarks += _idle_flags(assembly)
+    assembly.forecasts = forecasts_of(assembly.operators, request)
     return assembly
+
+
+def _series_of(request: Request) -> SeriesFolder | None:
+    if not request.series:
+        return None
+    actual = Path(request.actual) if request.actual else None
+    forecast = Path(request.series), request.minutes or 0, request.days
+    return SeriesFolder(*forecast, actual, request.actual_minutes, request.fit_days)
 
 
 def _split(network: Network, assembly: Assembly) -> list[Area]:
@@ -198,7 +217,7 @@ def _idle_flags(assembly: Assembly) -> Iterator[str]:
     if request.carry_charge and "battery" not in kinds:
         yield "--carry-charge changes nothing, as there is no battery"
     has_waves = not operators[0].source and (assembly.calendar.days or assembly.calendar.size > 1)
-    if request.seed and not (assembly.prices.used or has_waves):
+    if request.seed and not (assembly.prices.used or has_waves or request.draws_actual):
         yield "--seed changes nothing, as no price is made up"
 
 

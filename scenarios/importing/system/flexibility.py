@@ -11,6 +11,7 @@ from ....market.bids.bid import Bid, Direction
 from ...tables.size_caps import MAX_MAGNITUDE
 from ..controls import REACTIVE_SHARE, lacks_a_range
 from ..costs import steps_around
+from ..doubts import Doubt
 from ..network import Device, Network, Offer, Series, Store
 from .prices import Prices
 
@@ -26,6 +27,8 @@ class Holdings:
 
     assets: list[dict[str, str | float]] = field(default_factory=list)
     profiles: dict[str, Series] = field(default_factory=dict)
+    doubts: dict[str, Doubt] = field(default_factory=dict)
+    """Of those `profiles` that may be wrong."""
     bids: list[tuple[Bid, int | None]] = field(default_factory=list)
     """Each with its period, if it does not stand in all."""
     schedule_cost: float = 0.0
@@ -107,6 +110,8 @@ class Flexibility:
         peak = max(float(factors.max()), 1.0)
         if device.profile not in self.holdings.profiles:
             self.holdings.profiles[device.profile] = np.maximum(factors, 0) / peak
+            if doubt := self._network.doubts.get(device.profile):
+                self.holdings.doubts[device.profile] = doubt.mapped(lambda x: x.clip(0) / peak)
         return abs(device.mw) * peak, device.profile
 
     def _battery(self, device: Device, store: Store) -> None:
@@ -163,9 +168,13 @@ class Flexibility:
             self.holdings.assets[-1]["reactive_share"] = REACTIVE_SHARE
         # What the asset cannot hold stays at the bus: reactive power, and a standstill's draw.
         rest, profiles = replace(device, mw=0.0, profile=""), self._network.profiles
-        if profile and profiles[profile].min() < 0:
+        doubt = self._network.doubts.get(profile)
+        came_below = doubt and doubt.actual is not None and doubt.actual.min() < 0
+        if profile and (profiles[profile].min() < 0 or came_below):
             rest.mw, rest.profile = device.mw, f"{profile}_below_zero"
             profiles[rest.profile] = np.minimum(profiles[profile], 0)
+            if doubt:
+                self._network.doubts[rest.profile] = doubt.mapped(lambda x: np.minimum(x, 0))
         self.fixed.append(rest)
 
     def add_headroom(self) -> None:
@@ -202,6 +211,10 @@ class Flexibility:
         if device.profile or np.ptp(schedule):
             # Names with snapshots may be any text, and may differ too little to head columns.
             name = f"output{len(profiles) + 1}" if offer.by_period else f"{device.name}_output"
+            if doubt := self._network.doubts.get(device.profile):
+                doubt = doubt.mapped(lambda x: device.mw * x)
+                actual = None if doubt.actual is None else doubt.actual + schedule - planned
+                self._network.doubts[name] = replace(doubt, actual=actual)
             device.mw, device.profile, profiles[name] = 1.0, name, schedule
         else:
             device.mw = float(schedule[0])

@@ -10,12 +10,15 @@ from ....market.errors import InputError
 from ....market.system import Participant, System
 from ...format.assets import ASSETS_FILE
 from ...format.export import save_system
+from ...format.forecasts import ACTUAL_FILE, ERRORS_FILE
+from ...format.left_out import save_left_out
 from ...format.profiles import PROFILES_FILE
 from ...tables.size_caps import MAX_CELLS, MAX_FILE_BYTES, MAX_MAGNITUDE, MAX_ROWS
 from ...tables.writing import write_table
 from ..grid_tables import write_grid
 from ..network import Series
 from .assembly import Assembly
+from .forecasts import ForecastTables
 from .operators import Operator
 from .provenance import provenance_of, readme
 
@@ -24,7 +27,7 @@ _FIRST_COLUMNS = ("asset", "kind", "operator", "bus", "capacity_mw", "price")
 
 def write_system(assembly: Assembly, folder: Path) -> System:
     """`folder` exists, and is the caller's to empty if this fails."""
-    agents = {}
+    agents, forecasts = {}, assembly.forecasts.tables
     for operator in assembly.operators:
         role = "dso" if agents else "tso"
         agents[operator.name] = Participant(
@@ -32,12 +35,16 @@ def write_system(assembly: Assembly, folder: Path) -> System:
         )
         schedule = operator.schedule
         profiles = schedule.profile_names, schedule.limit_profiles
-        write_grid(schedule.grid, folder / operator.name, operator.left_out, *profiles)
+        left_out = [*operator.left_out, *forecasts[operator.name].left_out]
+        write_grid(schedule.grid, folder / operator.name, left_out, *profiles)
         _write_profiles(folder / operator.name, schedule.profiles)
     for operator in assembly.operators:
         if operator.fsp:
             agents[operator.fsp] = Participant("fsp")
             _write_holdings(folder / operator.fsp, operator)
+            save_left_out(folder / operator.fsp, forecasts[operator.fsp].left_out)
+    for name in agents:
+        _write_forecast(folder / name, forecasts[name])
     system = System(
         folder.resolve().name,
         agents,
@@ -93,7 +100,16 @@ def _write_checked(
         )
 
 
-def _write_profiles(folder: Path, profiles: Mapping[str, Series]) -> None:
+def _write_forecast(folder: Path, tables: ForecastTables) -> None:
+    if tables.errors:
+        rows = ([name, e.sigma, e.sigma_abs, e.group] for name, e in tables.errors.items())
+        write_table(folder / ERRORS_FILE, ["profile", "sigma", "sigma_abs", "group"], rows)
+    _write_profiles(folder, tables.actual, ACTUAL_FILE)
+
+
+def _write_profiles(
+    folder: Path, profiles: Mapping[str, Series], name: str = PROFILES_FILE
+) -> None:
     if not profiles:
         return
     too_large = InputError(
@@ -104,9 +120,9 @@ def _write_profiles(folder: Path, profiles: Mapping[str, Series]) -> None:
         raise too_large
     factors = np.round(np.column_stack(list(profiles.values())), 12) + 0.0
     # Not by `write_table`, which takes several times as long over a year's cells.
-    with (folder / PROFILES_FILE).open("w", newline="", encoding="utf-8") as file:
+    with (folder / name).open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(["period", *profiles])
         writer.writerows([period, *row.tolist()] for period, row in enumerate(factors, 1))
-    if (folder / PROFILES_FILE).stat().st_size > MAX_FILE_BYTES:
+    if (folder / name).stat().st_size > MAX_FILE_BYTES:
         raise too_large

@@ -1,10 +1,12 @@
 """What in an imported scenario is real and what is made up, in words."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from textwrap import fill
 
+from ...format.forecasts import ACTUAL_FILE, ERRORS_FILE
 from ..controls import POWER_FACTOR, REACTIVE_SHARE
 from ..network import some
 from .assembly import Assembly
@@ -33,7 +35,9 @@ def provenance_of(assembly: Assembly) -> Provenance:
     real, made_up = [], []
     for operator in assembly.operators:
         if operator.source:
-            real.append(_real_parts(operator))
+            real.append(
+                _real_parts(operator, assembly.calendar.size > 1 or bool(assembly.calendar.days))
+            )
         if count := (holdings := operator.holdings).priced:
             real.append(
                 f"{operator.name}: bids at the source's costs, for {count:,} of its units. "
@@ -96,9 +100,56 @@ def provenance_of(assembly: Assembly) -> Provenance:
             "A battery with no saved charge starts half full, and must end at least as full. If it "
             "has a saved schedule, both charges make room for that. Self-discharge is not modelled."
         )
+    real += _real_forecasts(assembly)
+    if text := _made_up_errors(assembly):
+        brief.append("forecast errors" + " and what happened" * assembly.request.draws_actual)
+        made_up.append(text)
     sources = some(list(dict.fromkeys(o.source for o in assembly.operators if o.source)))
     description = f"{sources}: {assembly.calendar}. Real grids, limits and injections."
     return Provenance(real, made_up, description + (f" Made up: {', '.join(brief)}." * bool(brief)))
+
+
+def _made_up_errors(assembly: Assembly) -> str:
+    request, groups = assembly.request, assembly.forecasts.groups
+    if request.error_sizes is None:
+        return ""
+    sizes = [
+        f"{100 * share:g} % on {'other plants' if group == 'other' else group}"
+        for group, share in request.error_sizes.items()
+        if group in groups
+    ]
+    text = (
+        f"Forecast errors in {ERRORS_FILE}, with a standard deviation of {', '.join(sizes)}. All "
+        "of one kind err together, in every grid."
+    )
+    if request.draws_actual:
+        text += f" What happened, in {ACTUAL_FILE}, is one draw of them, with seed {request.seed}."
+    return text
+
+
+def _real_forecasts(assembly: Assembly) -> Iterator[str]:
+    request, forecasts = assembly.request, assembly.forecasts
+    if request.actual and any(own.actual for own in forecasts.tables.values()):
+        means = ", as each period's mean" * (request.actual_minutes not in (None, request.minutes))
+        yield f"{ACTUAL_FILE}: what happened, from {Path(request.actual).name}{means}."
+    if text := fit_in_words(assembly):
+        yield text
+
+
+def fit_in_words(assembly: Assembly) -> str:
+    forecasts, own = assembly.forecasts, assembly.networks[0].snapshots
+    if not (forecasts.fitted_rows and own):
+        return ""
+    count = sum(len(tables.errors) for tables in forecasts.tables.values())
+    profiles, groups = (
+        f"{number:,} {thing}{'s' * (number > 1)}"
+        for number, thing in ((count, "profile"), (len(forecasts.groups), "group"))
+    )
+    shared = f"{own.fitted:,} of which are" if own.fitted else "none of which is"
+    return (
+        f"{ERRORS_FILE}: {profiles} in {groups}, fitted by maximum likelihood to "
+        f"{forecasts.fitted_rows:,} rows, {shared} imported."
+    )
 
 
 def _made_up_mvar(operators: Sequence[Operator]) -> str:
@@ -116,7 +167,7 @@ def _made_up_mvar(operators: Sequence[Operator]) -> str:
     return text + " `--no-controls` leaves out all taps' and reactive ranges."
 
 
-def _real_parts(operator: Operator) -> str:
+def _real_parts(operator: Operator, has_periods: bool) -> str:
     grid = operator.schedule.grid
     limits = (
         "with their limits"
@@ -131,7 +182,7 @@ def _real_parts(operator: Operator) -> str:
         parts.append(f"the sizes of its assets ({', '.join(sizes)})")
     if operator.holdings.bids:
         parts.append("the schedules and ranges of what bids")
-    if operator.schedule.profiles or operator.holdings.profiles:
+    if has_periods and (operator.schedule.profiles or operator.holdings.profiles):
         parts.append("profiles")
     return f"{operator.name}, from {operator.source}: {'; '.join(parts)}."
 

@@ -1,6 +1,6 @@
 """What a user asks of `import --system`, and which flags go together."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from ....market.errors import InputError
@@ -27,6 +27,17 @@ class Request:
     controls: bool = True
     flexible_load: float = 0.0
     seed: int = 0
+    error_sizes: Mapping[str, float] | None = None
+    """Of made-up forecast errors, by group."""
+    actual: str | None = None
+    actual_minutes: int | None = None
+    fit_days: Sequence[str] | None = None
+    """None if no errors are fitted, and empty for all the rows of the series."""
+    writes_actual: bool = True
+
+    @property
+    def draws_actual(self) -> bool:
+        return self.error_sizes is not None and self.writes_actual and not self.actual
 
     @property
     def wants_ac_tso(self) -> bool:
@@ -50,16 +61,35 @@ def check_request(request: Request) -> None:
     for flag, given in (("--zones", request.zones), ("--series", request.series)):
         if given and not source:
             raise InputError(f"{flag} is for SOURCE, and there is only a --feeder")
-    if request.series and (request.days or request.carry_charge):
-        raise InputError("--series gives all the periods, so it takes no --days or --carry-charge")
+    if request.series and request.carry_charge:
+        raise InputError("--series needs no --carry-charge: days in a row keep their charge")
     if request.series and not 1 <= (request.minutes or 0) <= MINUTES_A_DAY:
         raise InputError("--series needs the length of its rows, from --minutes 1 to 1440")
-    if request.days and not any(map(is_simbench_code, (source or "", *feeders))):
+    _check_forecasts(request)
+    has_days = request.series or any(map(is_simbench_code, (source or "", *feeders)))
+    if request.days and not has_days:
         raise InputError(
-            "--days picks from SimBench's profiles, and no grid is a SimBench code; "
+            "--days picks from --series or SimBench's profiles, and no grid is a SimBench code; "
             "of a PyPSA network, all snapshots are taken"
         )
     if request.carry_charge and not request.storage:
         raise InputError("--carry-charge is for batteries, which --no-storage leaves out")
     if not 0 <= request.flexible_load <= 1:
         raise InputError(f"--flexible-load is a share from 0 to 1, not {request.flexible_load:g}")
+
+
+def _check_forecasts(request: Request) -> None:
+    is_fitted, is_made_up = request.fit_days is not None, request.error_sizes is not None
+    if request.actual and not request.series:
+        raise InputError("--actual is what happened in place of the forecast, which is --series")
+    if is_fitted and not request.actual:
+        raise InputError("--fit-errors needs the forecast in --series, and the outcome in --actual")
+    if is_fitted and is_made_up:
+        raise InputError("--forecast-error makes up what --fit-errors would fit; give one of them")
+    if not (request.writes_actual or is_fitted or is_made_up):
+        raise InputError("--no-actual is for --forecast-error or --fit-errors")
+    if (steps := request.actual_minutes) is not None:
+        if not request.actual:
+            raise InputError("--actual-minutes is the length of the rows of --actual, and needs it")
+        if steps < 1 or (request.minutes or 0) % steps:
+            raise InputError(f"--actual-minutes {steps} must divide --minutes {request.minutes}")

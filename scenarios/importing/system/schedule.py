@@ -9,6 +9,7 @@ from msgspec.structs import replace
 
 from ....market.grids.grid import Grid
 from ..conversion import grid_of
+from ..doubts import Doubt, blended
 from ..network import Device, Network, Series
 
 _FLAT = "flat"
@@ -22,6 +23,8 @@ class Schedule:
     profiles: dict[str, Series] = field(default_factory=dict)
     limit_profiles: Sequence[str] = ()
     """For each line."""
+    doubts: dict[str, Doubt] = field(default_factory=dict)
+    """Of those `profiles` that may be wrong."""
 
 
 def injection_mw(devices: Iterable[Device], profiles: Mapping[str, Series], size: int) -> Series:
@@ -31,7 +34,7 @@ def injection_mw(devices: Iterable[Device], profiles: Mapping[str, Series], size
 
 
 def schedule_of(network: Network, devices: Sequence[Device], size: int) -> Schedule:
-    grid, columns = grid_of(network, devices), _Columns(network.profiles, size)
+    grid, columns = grid_of(network, devices), _Columns(network, size)
     rated = zip(network.branches, grid.lines, strict=True)
     limits = [columns.total([(b.limit_profile, x.is_rated)])[1] for b, x in rated]
     if not any(device.profile or device.reactive_profile for device in devices):
@@ -64,7 +67,7 @@ def schedule_of(network: Network, devices: Sequence[Device], size: int) -> Sched
         "reactive_profile": reactives,
         "generation_profile": generations,
     }
-    return Schedule(replace(grid, buses=tuple(buses)), names, columns.used, limits)
+    return Schedule(replace(grid, buses=tuple(buses)), names, columns.used, limits, columns.doubts)
 
 
 def _blend(parts: Iterable[tuple[str, float]], profiles: Mapping[str, Series], size: int) -> Series:
@@ -82,10 +85,11 @@ def _by_profile(parts: Iterable[tuple[str, float]]) -> dict[str, float]:
 
 
 class _Columns:
-    def __init__(self, profiles: Mapping[str, Series], size: int) -> None:
-        self._profiles, self._size = profiles, size
+    def __init__(self, network: Network, size: int) -> None:
+        self._profiles, self._doubts, self._size = network.profiles, network.doubts, size
         self._mixes: dict[tuple[tuple[str, float], ...], str] = {}
         self.used: dict[str, Series] = {}
+        self.doubts: dict[str, Doubt] = {}
 
     def flat(self) -> str:
         self.used[_FLAT] = np.ones(self._size)
@@ -98,10 +102,17 @@ class _Columns:
             name, power = next(iter(weights.items()), ("", 0.0))
             if name:
                 self.used[name] = self._profiles[name]
+            if name in self._doubts:
+                self.doubts[name] = self._doubts[name]
             return power, name
         base = sum(map(abs, weights.values()))
         shares = tuple((name, round(power / base, 14)) for name, power in weights.items())
         if shares not in self._mixes:
             mix = self._mixes[shares] = f"mix{len(self._mixes) + 1}"
             self.used[mix] = _blend(shares, self._profiles, self._size)
+            if not self._doubts.keys().isdisjoint(weights):
+                flat, none = np.ones(self._size), Doubt()
+                self.doubts[mix] = blended(
+                    [(w, self._profiles.get(n, flat), self._doubts.get(n, none)) for n, w in shares]
+                )
         return base, self._mixes[shares]
