@@ -74,7 +74,7 @@ class Margins:
             self._follow()
         effects = self._effects[:, :, outlook.rows]
         count = 2 ** math.ceil(math.log2(max(4096, 60 / risk)))
-        draws = _knot_weights(len(effects), count) @ effects.reshape(-1, effects.shape[2])
+        draws = _knot_weights(len(effects), count) @ np.vstack(list(effects))
         found = [self._least(z, np.zeros(self._spreads.size), draws, risk)]
         if (lifts := self._lifts(found[0][1], z))[outlook.rows].any():
             found.append(self._least(z, lifts, draws, risk))
