@@ -29,8 +29,8 @@ KNOTS = np.array([-4.0, -2.5, -1.6, -0.8, 0.8, 1.6, 2.5, 4.0])
 ByGroup = Mapping[int, Sequence[Effects]]
 """Then by knot."""
 # In spreads: the most that a cheap margin gets beyond a dear one, and all beyond a lone limit's.
-_LIFT, _MOST_MORE, _CLOSE = 1.2, 2.5, 0.005
-_MOST_STEPS = 8
+_LIFTS, _MOST_MORE, _CLOSE = (0.6, 1.2, 2.0), 2.5, 0.005
+_MOST_STEPS = 12
 
 
 class Margins:
@@ -73,13 +73,16 @@ class Margins:
         if not self.tree.state.grid.physics.linear:
             self._follow()
         effects = self._effects[:, :, outlook.rows]
-        count = 2 ** math.ceil(math.log2(max(4096, 60 / risk)))
-        draws = _knot_weights(len(effects), count) @ np.vstack(list(effects))
+        count = 2 ** math.ceil(math.log2(max(4096 * min(len(effects), 4), 60 / risk)))
+        weights = _knot_weights(len(effects), count)
+        draws = np.asfortranarray(weights @ np.vstack(list(effects)))
         found = [self._least(z, np.zeros(self._spreads.size), draws, risk)]
-        if (lifts := self._lifts(found[0][1], z))[outlook.rows].any():
-            found.append(self._least(z, lifts, draws, risk))
-        costs = [sum(own.weight * own.cost for own in each) for _, each in found]
-        self.margins, self.dispatches = found[costs[-1] < costs[0] - 1e-6]
+        for lift in _LIFTS:
+            if (lifts := self._lifts(found[0][1], z, lift))[outlook.rows].any():
+                found.append(self._least(z, lifts, draws, risk))
+        self.margins, self.dispatches = min(
+            found, key=lambda own: round(sum(each.weight * each.cost for each in own[1]), 6)
+        )
         missed, rows = self.dispatches[0].missed, outlook.rows
         if (is_short := (missed > 1e-7) & (self.margins[rows] > 0)).any():
             # With some room to spare, as the outlook is only roughly right.
@@ -139,15 +142,17 @@ class Margins:
         self, z: float, lifts: Vector, draws: Vector, risk: float
     ) -> tuple[Vector, list[Dispatch]]:
         """The narrowest margins of z + `lifts` spreads, for some z, and their dispatches."""
-        most, best = z + _MOST_MORE, None
-        for _ in range(_MOST_STEPS):
+        low, high, best = 0.0, z + _MOST_MORE, None
+        step = 0
+        while True:
+            step += 1
             margins = (z + lifts) * self._spreads
             found = margins, self._outlook.dispatches(margins)
             lack = max(self._lack(own, margins, draws, risk) for own in found[1])
-            best = found if lack <= _CLOSE else best
-            if not _CLOSE < abs(lack) < math.inf or z == (z := min(max(z + lack, 0.0), most)):
-                break
-        return best or found  # pyright: ignore[reportPossiblyUnboundVariable]
+            low, high, best = (low, z, found) if lack <= _CLOSE else (z, high, best)
+            if not _CLOSE < abs(lack) < math.inf or high - low < _CLOSE or step == _MOST_STEPS:
+                return best or found
+            z = z + lack if low < z + lack < high else (low + high) / 2
 
     def _lack(self, dispatch: Dispatch, margins: Vector, draws: Vector, risk: float) -> float:
         """By how many spreads the margins that bind must grow for this dispatch."""
@@ -160,11 +165,10 @@ class Margins:
         if not binds.any() and elsewhere.sum() <= allowed:
             return -math.inf
         if not binds.any() or elsewhere.sum() > 0.9 * allowed:
-            return max(float(np.sort(over.max(axis=1))[-allowed - 1]), 0.1)
-        left = np.sort(over[~elsewhere][:, binds].max(axis=1))
-        return float(left[elsewhere.sum() - allowed - 1])
+            return _largest(over, allowed)
+        return _largest(over[:, binds][~elsewhere], allowed - elsewhere.sum())
 
-    def _lifts(self, dispatches: Sequence[Dispatch], z: float) -> Vector:
+    def _lifts(self, dispatches: Sequence[Dispatch], z: float, most: float) -> Vector:
         """With independent errors, the density at a margin should be in proportion to its price.
         A limit that errs with a dear one gains nothing by a wider margin than that one's."""
         rows = self._outlook.rows
@@ -176,7 +180,12 @@ class Margins:
         ways = self._effects[:, -3] - self._effects[:, 2]
         ways = ways / np.linalg.norm(ways, axis=0).clip(1e-12)
         apart = np.sqrt(1 - (ways.T @ ways[:, rows[priced]]).clip(0, 1) ** 2)
-        return (own + _LIFT * apart).min(axis=1).clip(0, _LIFT).round(3)
+        return (own + most * apart).min(axis=1).clip(0, most).round(3)
+
+
+def _largest(over: Vector, beyond: int) -> float:
+    """The value that only so many draws exceed, in any column."""
+    return float(np.partition(over.max(axis=1), -beyond - 1)[-beyond - 1])
 
 
 @lru_cache(maxsize=4)

@@ -19,7 +19,7 @@ from ..solvers.program import Program
 from .tree import Tree
 
 # How likely each price is taken to be: the middle one, and those further and further out.
-_WEIGHTS = (0.4, 0.2, 0.07, 0.03)
+_WEIGHTS = (0.5, 0.2, 0.04, 0.01)
 _MOST_PASSES, _NEW_ROWS = 5, 20
 # Times the dearest bid's price. In € for each unit, the pull that keeps a control at rest.
 _MISS, _PULL = 1e3, 1e-3
