@@ -18,7 +18,7 @@ import pandapower as pp
 import pandas as pd
 from measuring import flexrelay
 
-from flexrelay.study import InputError, RunError, run
+from flexrelay.study import InputError, Launcher, RunError, run
 
 RISKS = (None, 0.2, 0.05, 0.01)
 _KV = 230.0
@@ -97,9 +97,13 @@ def import_days(rts: Path, work: Path, count: int) -> Path:
     return work / "rts"
 
 
-def tried(case: Path, risk: float | None, samples: int, out: Path) -> dict[str, str]:
+def tried(case: Path, risk: float | None, samples: int, launcher: Launcher) -> dict[str, str]:
     """Shares are of the periods that have a dispatch."""
-    run(case, "common", samples=samples, out=out, **({"risk": risk} if risk else {}))
+    out, options = (
+        case.with_name(f"risk-{risk}"),
+        {"samples": samples} | ({"risk": risk} if risk else {}),
+    )
+    run(case, "common", out=out, launcher=launcher, **options)
     result = json.loads((out / "result.json").read_text())
     every = pd.DataFrame(result["periods"])
     periods = every[every.status.isin(("safe", "unsafe"))]
@@ -128,10 +132,10 @@ if __name__ == "__main__":
     parser.add_argument("--out", type=Path, help="a folder that keeps the scenario and the runs")
     arguments = parser.parse_args()
     try:
-        with tempfile.TemporaryDirectory() as scratch:
+        with tempfile.TemporaryDirectory() as scratch, Launcher() as launcher:
             (work := arguments.out or Path(scratch)).mkdir(parents=True, exist_ok=True)
             case = import_days(arguments.rts, work, arguments.days)
-            rows = [tried(case, risk, arguments.samples, work / f"risk-{risk}") for risk in RISKS]
+            rows = [tried(case, risk, arguments.samples, launcher) for risk in RISKS]
     except (InputError, RunError, OSError, ValueError, subprocess.SubprocessError) as error:
         parser.exit(2, f"{error}\n")
     print(pd.DataFrame(rows).to_string(index=False))

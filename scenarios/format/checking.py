@@ -13,6 +13,7 @@ from ..tables.faults import Faults
 from ..tables.sheets import saved_as
 from ..tables.table import Row
 from .fleets import FLEETS_FILE, Parameters, scan_fleets
+from .forecasts import note_like_groups
 from .grids import BusList, GridSeries, scan_grid
 from .left_out import as_told, scan_left_out
 from .locate import PUBLIC_FILE
@@ -38,6 +39,9 @@ class Findings:
     periods: int
     imbalance_mw: float | None
     """Load less generation. Only for one period, no assets, every grid here and no fault."""
+    erring_profiles: int
+    error_groups: int
+    actual_profiles: int
 
 
 def check_scenario(
@@ -68,6 +72,7 @@ def check_scenario(
                 if zone not in zones and len(grids) == len(operators):
                     found[name].add(f"{name}/transfers.csv", unknown("zone", zone, sorted(zones)))
     bids = assets = devices = 0
+    forecasts = {name: grid.forecast for name, grid in zip(buses, grids, strict=True)}
     for name in filter(found.__contains__, system.named("fsp")):
         bid_rows, asset_rows, profiles = scan_portfolio(
             folder / name, system, operators, found[name]
@@ -75,7 +80,8 @@ def check_scenario(
         fleet_rows = scan_fleets(
             folder / name, system, operators, profiles, kinds or {}, found[name]
         )
-        scan_own_forecast(folder / name, system, [*asset_rows, *fleet_rows], profiles, found[name])
+        rows = [*asset_rows, *fleet_rows]
+        forecasts[name] = scan_own_forecast(folder / name, system, rows, profiles, found[name])
         left_out = scan_left_out(folder / name, found[name])
         found[name].notes += as_told(name, left_out, of_bids=True)
         devices += sum(int(row.cells.get("count", 0)) for row in fleet_rows)
@@ -93,6 +99,9 @@ def check_scenario(
                 stated, zone = row.cells.get("zone"), zone_of.get((operator, row.cells["bus"]))
                 if system.market_operator and stated and zone and stated != zone:
                     found[name].add(row.place, f'its bus is in zone "{zone}", not "{stated}"')
+
+    note_like_groups(forecasts, found)
+    errors = [error for own in forecasts.values() for error in own.errors.values()]
 
     faults = [line for part in (public, *found.values()) for line in part.lines]
     whole = (
@@ -117,6 +126,9 @@ def check_scenario(
         devices=devices,
         periods=len(system.periods.all),
         imbalance_mw=math.fsum(grid.at(1).net_load_mw for grid in grids) if whole else None,
+        erring_profiles=len(errors),
+        error_groups=len({error.group for error in errors}),
+        actual_profiles=sum(len(own.actual) for own in forecasts.values()),
     )
 
 

@@ -1,11 +1,13 @@
 """An agent's private files on its forecast: `actual.csv` and `errors.csv`."""
 
+import re
 from collections import ChainMap
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple, cast
+from unicodedata import normalize
 
 from ...market.errors import did_you_mean, meant
 from ...market.periods import Periods
@@ -91,6 +93,19 @@ def scan_forecast(
     return Forecast(errors, {name: found[stated] for name, stated in columns.items()})
 
 
+def note_like_groups(forecasts: Mapping[str, Forecast], found: Mapping[str, Faults]) -> None:
+    """Both are by agent. A slip in a group's name would lower the risk without a word."""
+    first: dict[str, tuple[str, str]] = {}
+    for agent, forecast in forecasts.items():
+        for group in dict.fromkeys(error.group for error in forecast.errors.values()):
+            other, owner = first.setdefault(re.sub(r"[\W_]", "", group), (group, agent))
+            if other != group and "\n" not in group + other:
+                remark = f"the group {quoted(group)} errs apart from {owner}'s {quoted(other)}"
+                found[agent].note(
+                    f"{agent}/{ERRORS_FILE}", f"{remark}; spell them alike to join them"
+                )
+
+
 def _saved_name(folder: Path, file: str) -> str:
     return next((path.name for path in saved_as(folder, file)), file)
 
@@ -122,6 +137,6 @@ def _errors(
         if (sigma := row.cells.get("sigma", 0.0)) >= _MOST_SIGMA:
             faults.add(row.place, f"sigma is {sigma:g}, but is a share: write 0.1 for 10 %")
         # A group's name has no line break, so one by default is like no other.
-        group = row.cells.get("group", "").casefold() or f"{folder.name}\n{name}"
+        group = normalize("NFKC", row.cells.get("group", "")).casefold() or f"{folder.name}\n{name}"
         if sigma or row.cells.get("sigma_abs"):
             yield name, ForecastError(group, sigma, row.cells.get("sigma_abs", 0.0))

@@ -49,6 +49,11 @@ def _summarise(findings: Findings) -> None:
         say(f"devices    {findings.devices:,}")
     if findings.periods > 1:
         say(f"periods    {findings.periods:,}")
+    if findings.erring_profiles:
+        groups = counted(findings.error_groups, "group")
+        say(f"errors     {counted(findings.erring_profiles, 'profile')} in {groups}")
+    if findings.actual_profiles:
+        say(f"actual     {counted(findings.actual_profiles, 'profile')}")
     if findings.imbalance_mw is not None:
         say(f"imbalance  {figure(findings.imbalance_mw, 3)} MW (load less generation)")
     if findings.unchecked:

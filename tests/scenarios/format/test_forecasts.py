@@ -2,7 +2,7 @@
 
 import pandas as pd
 import pytest
-from commands import flexrelay
+from commands import edit, flexrelay
 from systems import bid, feeders
 
 from flexrelay.scenarios.format.checking import check_scenario
@@ -130,6 +130,15 @@ def test_an_error_that_nothing_uses_gets_a_note(case):
     write(case / "fsp/actual.csv", spare=[7] * 6)
     remark = 'nothing uses the profile "spare", so its error changes nothing'
     assert check_scenario(case).notes == [f"fsp/{x}.csv: {remark}" for x in ("errors", "actual")]
+
+
+def test_check_counts_the_groups_and_notes_two_that_look_alike(case):
+    assert (
+        "errors     4 profiles in 3 groups\nactual     2 profiles" in flexrelay("check", case).out
+    )
+    edit(case / "fsp/errors.csv", "North", "North.")
+    (note,) = check_scenario(case).notes
+    assert note.startswith("""fsp/errors.csv: the group "north." errs apart from dso's "north";""")
 
 
 def test_bundles_and_parcels_carry_each_agents_own(case, tmp_path):

@@ -253,6 +253,21 @@ def test_the_fit_says_what_it_cannot_model(net, tmp_path):
     assert not list(case.glob("*/actual.csv"))
 
 
+@pytest.mark.parametrize("standby", [0, 1e-4])
+def test_nights_do_not_bend_the_fit_of_the_sun(imported, tmp_path, standby):
+    rng, size = np.random.default_rng(2), 24 * 300
+    sun = np.sin(np.arange(size) * np.pi / 12).clip(0).round(9) * rng.uniform(0, 2, size)
+    spread = np.where(sun > 0, 0.1 * sun + 0.08, standby)
+    folder_of(tmp_path / "forecast", load={0: [2] * size}, sgen={1: sun})
+    drawn = (sun + spread * rng.standard_normal(size)).clip(0)
+    came = folder_of(tmp_path / "came", sgen={1: drawn})
+    case = imported(actual=came, fit_errors=True, minutes=60, days=1)
+    (error,) = pd.read_csv(case / "dso-fsp/errors.csv").itertuples()
+    assert (error.sigma, error.sigma_abs * drawn.max()) == pytest.approx((0.1, 0.08), rel=0.1)
+    (note,) = check_scenario(case).notes
+    assert "sigma_abs also spreads a forecast of 0" in note
+
+
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
