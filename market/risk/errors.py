@@ -24,7 +24,7 @@ class Deviation(Record, frozen=True, omit_defaults=True):
     amounts: tuple[float, ...]
     unit: Literal["mw", "mvar"] = "mw"
     capped_by: str = ""
-    """Before the market: the bid that leaves it no excess, if any of that clears."""
+    """Before the market: the bid that fixes this output at its plan, if any of it clears."""
 
 
 class Source(NamedTuple):

@@ -92,9 +92,7 @@ async def find_margins(side: Side, deviations: dict[str, Sequence[Deviation]]) -
 
     def errors(cleared: Collection[int]) -> Errors:
         capping, told = {names[i] for i in cleared}, deviations.items()
-        own = [
-            _capped(d) if (fsp, d.capped_by) in capping else d for fsp, each in told for d in each
-        ]
+        own = [d for fsp, each in told for d in each if (fsp, d.capped_by) not in capping]
         return errors_of(operator, own)
 
     told = {dso: await side.receive(dso, FlowErrors) for dso in sorted(operator.below)}
@@ -128,10 +126,3 @@ def drop_margins(operator: Operator) -> None:
     """The verdict is of the true limits."""
     if operator.margins or operator.scheduled_grid.flow_margins:
         operator.scheduled_grid = with_limits_of(operator.scheduled_grid, operator.stated_grid)
-
-
-def _capped(deviation: Deviation) -> Deviation:
-    errors = sorted({0.0, *deviation.errors})
-    amounts = dict(zip(deviation.errors, deviation.amounts, strict=True))
-    own = tuple(min(amounts.get(error, 0.0), 0.0) for error in errors)
-    return replace(deviation, errors=tuple(errors), amounts=own)
