@@ -335,6 +335,8 @@ def _parameter(declared: Flag, varying: bool) -> inspect.Parameter:
         values = default if isinstance(default, tuple) else (default,)
         text += f" Default: {' '.join(v if isinstance(v, str) else f'{v:g}' for v in values)}."
     kind = list[declared.kind] if varying and declared.kind in (str, int, float) else declared.kind
+    if varying and declared.name == "risk":
+        kind, text = list[str], f"{text} Give `none` for such a run beside the others."
     option = typer.Option(
         flag(declared.name),
         metavar=declared.metavar or None,
@@ -360,6 +362,15 @@ def _prices(pairs: list[str]) -> dict[str, float]:
         except ValueError:
             raise InputError(f'--price takes DSO=VALUE, such as dso1=-18.5, not "{pair}"') from None
     return prices
+
+
+def _risks(given: float | list[str]) -> object:
+    if not isinstance(given, list):
+        return given
+    try:
+        return [None if text.casefold() == "none" else float(text) for text in given]
+    except ValueError:
+        raise InputError(f"--risk takes a fraction or none, not {' '.join(given)}") from None
 
 
 def _links(texts: list[str]) -> dict[str, dict[str, float]]:
@@ -391,6 +402,7 @@ def _grants(texts: list[str]) -> dict[str, list[str]]:
 
 _PARSERS: dict[str, Callable[[Any], Any]] = {
     "price": _prices,
+    "risk": _risks,
     "link": _links,
     "grant": _grants,
     "strategy": _strategies,

@@ -61,7 +61,7 @@ class Comparison:
         rows = [row for row in self._stored.runs if row.folder]
         scheme = one_of("scheme", scheme, dict.fromkeys(row.scheme for row in rows))
         case, options = meant(case, [row.case for row in rows]), respelled(options)
-        usual = {"controls": Options().controls}
+        usual = {name: getattr(Options(), name) for name in ("controls", "real_time")}
         rows = [
             row
             for row in rows

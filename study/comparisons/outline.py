@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 from ..results.display import Block, Line, Notes, Standing, Table
 from ..results.wording import figure, label_of, lead_of, titled
-from .row import Row, control_columns, money_columns
+from .row import Row, control_columns, forecast_columns, forecast_notes, money_columns
 
 _CASES_PER_TABLE = 4
 _GRAVITY = ("failed", "infeasible", "unsupported", "unsafe", "safe")
@@ -14,6 +14,7 @@ _GRAVITY = ("failed", "infeasible", "unsupported", "unsafe", "safe")
 def side_by_side(rows: Sequence[Row]) -> Iterator[Block]:
     several = len({row.case for row in rows}) > 1
     yield from _cases(rows) if several else _one_case(rows)
+    yield from _forecasts(rows, with_case=several)
     yield _notes(rows, with_case=several)
 
 
@@ -53,11 +54,22 @@ def _one_case(rows: Sequence[Row]) -> Iterator[Block]:
         yield Table(("paid by DSOs to the TSO", "subscription penalties €"), lines)
 
 
+def _forecasts(rows: Sequence[Row], with_case: bool) -> Iterator[Block]:
+    if columns := forecast_columns(rows, figure):
+        names = {"case": [row.case for row in rows]} if with_case else {}
+        names["scheme"] = [row.title for row in rows]
+        words = len(names) + any(row.planned_status for row in rows)
+        lines = list(zip(*names.values(), *columns.values(), strict=True))
+        yield from (Line(), Table((*names, *columns), lines, words=words))
+    if notes := " ".join(forecast_notes(rows)):
+        yield from (Line(), Line(notes, "paragraph"))
+
+
 def _cases(rows: Sequence[Row]) -> Iterator[Block]:
     cells: defaultdict[str, defaultdict[str, list[Row]]] = defaultdict(lambda: defaultdict(list))
     for row in rows:
         # Runs that differ only in their step share a line, which shows their range.
-        label = label_of({name: value for name, value in row.options.items() if name != "step"})
+        label = label_of({k: v for k, v in row.options.items() if k not in ("step", "samples")})
         cells[titled(row.scheme, label or row.options.get("pricing", ""))][row.case].append(row)
     cases = list(dict.fromkeys(row.case for row in rows))
     yield Line("Inefficiency in %: the cost above the common market's", "title")
@@ -72,9 +84,9 @@ def _cases(rows: Sequence[Row]) -> Iterator[Block]:
 
 
 def _cell(rows: Sequence[Row]) -> str:
-    safe = [row for row in rows if row.standing == "safe"]
+    safe = [row for row in rows if row.market_standing == "safe"]
     if not safe:
-        return Standing(rows[0].standing if rows else "-")
+        return Standing(rows[0].market_standing if rows else "-")
     if rows[0].scheme == "common":
         return f"{figure(safe[0].total_cost)} €"
     shares = [row.inefficiency for row in safe if row.inefficiency is not None]

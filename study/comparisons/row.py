@@ -1,12 +1,21 @@
 """One run of a comparison, as its table holds it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Literal
 
 import msgspec
 
+from ..results.forecast_wording import OF_WHAT_HAPPENED
 from ..results.summary import CONTROL_COLUMNS, FORECAST_COLUMNS, ONE_BY_ONE, Status, market_status
 from ..results.wording import standing, titled
+
+_OF_FORECASTS = {
+    "unsafe_periods": ("unsafe\nperiods %", 100, 1),
+    "unsafe_share": ("unsafe\ndraws %", 100, 2),
+    "real_time_cost": ("real\ntime €", 1, 2),
+    "undelivered_mwh": ("not\ndelivered\nMWh", 1, 3),
+    "imbalance_mwh": ("imbalance\nleft MWh", 1, 3),
+}
 
 
 class Row(msgspec.Struct, frozen=True, kw_only=True):
@@ -65,6 +74,10 @@ class Row(msgspec.Struct, frozen=True, kw_only=True):
         return market_status(self.status, self.planned_status, self.real_time_cost)
 
     @property
+    def market_standing(self) -> str:
+        return standing(self.market_status, self.converged, self.unsafe_under_ac)
+
+    @property
     def full_note(self) -> str:
         """The note of an earlier version leaves the order of clearing to its own column."""
         lacking = self.one_by_one and "one by one" not in self.note
@@ -86,6 +99,28 @@ def control_columns(rows: Sequence[Row]) -> dict[str, list[float | None]]:
     """By title, if some run has moved a tap or used reactive power."""
     columns = {title: [getattr(row, key) for row in rows] for key, title in CONTROL_COLUMNS.items()}
     return columns if any(map(any, columns.values())) else {}
+
+
+def forecast_columns(
+    rows: Sequence[Row], written: Callable[[float | None, int], str]
+) -> dict[str, list[str]]:
+    """By title, those in which some run has a figure. An amount that is always 0 is left out."""
+    columns = {}
+    if any(row.planned_status for row in rows):
+        columns["on the\nforecast"] = [row.planned_status or written(None, 0) for row in rows]
+    for key, (title, factor, decimals) in _OF_FORECASTS.items():
+        own = [getattr(row, key) for row in rows]
+        if any(x is not None and (key != "undelivered_mwh" or x) for x in own):
+            columns[title] = [written(x and factor * x, decimals) for x in own]
+    return columns
+
+
+def forecast_notes(rows: Sequence[Row]) -> Iterator[str]:
+    """How to read costs side by side, where forecasts err."""
+    if any(row.options.get("risk") or row.real_time_cost is not None for row in rows):
+        yield "Each run is measured against common at the same risk, with real time if it has that."
+    if any(row.planned_status and row.real_time_cost is None for row in rows):
+        yield OF_WHAT_HAPPENED
 
 
 def money_columns(rows: Sequence[Row]) -> dict[str, list[float | None]]:

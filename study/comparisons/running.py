@@ -41,6 +41,7 @@ def run_comparison(
         resumed = f", resumed after {len(rows):,}" * bool(rows)
         _store(folder, rows, count)
         taken: set[str] = set()
+        one_sample = len({entry.variant.options.get("samples") for entry in agenda.entries}) == 1
         for entry in agenda.entries:
             case, variant, benchmark = entry.case, entry.variant, rows.get(entry.benchmark)
             plan = entry.plan
@@ -61,6 +62,9 @@ def run_comparison(
                 raise InputError(f"in {case}:\n{error}" if several else str(error)) from None
             except RunError as error:
                 raise RunError(f"{variant.scheme} on {case}: {error}") from None
+            if one_sample:
+                label = label_of({k: v for k, v in row.options.items() if k != "samples"})
+                row = msgspec.structs.replace(row, label=label)
             benchmark = benchmark or row
             common = benchmark.total_cost if benchmark.market_status == "safe" else None
             share = inefficiency(row.market_status, row.total_cost, common)

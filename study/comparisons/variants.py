@@ -100,7 +100,7 @@ def _usual_for(systems: Sequence[System]) -> Sequence[SchemeChoice]:
 
 
 def benchmark_of(variant: Variant) -> Variant:
-    """The joint common market under the same rules, such as an entry threshold."""
+    """The joint common market under the same rules, such as an entry threshold or a risk."""
     accepts = set(taken_by(SCHEMES.resolve(BENCHMARK)[0])) - {"procurement", "one_by_one"}
     defaults = Options()
     options = {
@@ -119,9 +119,19 @@ def _is_scheme_option(name: str) -> bool:
 
 def combinations(options: Mapping[str, Any]) -> list[dict[str, Any]]:
     choices = [_values(name, value) for name, value in options.items()]
-    return [
+    every = [
         respelled(dict(zip(options, values, strict=True))) for values in itertools.product(*choices)
     ]
+    some_late = any(own.get("real_time") is True for own in every)
+    return [_without_idle(own, some_late) for own in every]
+
+
+def _without_idle(options: dict[str, Any], some_late: bool) -> dict[str, Any]:
+    """A risk of `none` is no margin. A late mark-up is for those runs that have real time."""
+    idle = ["risk"] * (str(options.get("risk")).casefold() == "none")
+    if options.get("real_time") is False:
+        idle += ["real_time", *["late_markup"] * some_late]
+    return {name: value for name, value in options.items() if name not in idle}
 
 
 def _values(name: str, value: Any) -> list[Any]:

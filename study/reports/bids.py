@@ -65,7 +65,7 @@ def fates_of(run: RunData) -> Fates:
             fate = book.setdefault((entry.sender, bid.name), Fate(bid.bus, bid.direction))
             fate.offered_mw += bid.volume_mw
             fate.prices.append(bid.price)
-    for row in run.activations:
+    for row in (row for row in run.activations if row.stage == "market"):
         if row.period == run.period and (
             fate := fates.get(row.operator, {}).get((row.fsp, row.bid))
         ):

@@ -4,13 +4,14 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 
 from ..comparisons.folder import Comparison
-from ..comparisons.row import Row, control_columns, money_columns
+from ..comparisons.row import Row, control_columns, forecast_columns, forecast_notes, money_columns
 from ..comparisons.variants import BENCHMARK
 from ..results.calendar import Calendar
 from ..results.result import RESULT_FILE, Result
 from ..results.wording import NOT_RUN, counted, lead_of, number, percent, selection
 from .bids import bids_chart, fates_of
 from .convergence import convergence_chart
+from .frontier import comparison_frontiers
 from .long_comparison import LongRun, add_long_runs, hours_columns
 from .long_page import is_long
 from .page import Badge, Cell, Page
@@ -56,6 +57,8 @@ def describe_comparison(page: Page, comparison: Comparison) -> None:
         runs = [_opened(comparison, row) for row in own]
         long = any(run and is_long(run.calendar) for run in runs)
         _add_table(page, own, hours_columns(runs) if long else {})
+        for chart in comparison_frontiers(own):
+            page.chart(chart, case)
         if chart := tradeoff_chart(own):
             page.chart(chart, case)
         if i < _CASES_IN_DETAIL and long:
@@ -102,8 +105,8 @@ def _add_overview(page: Page, cases: dict[str, list[Row]]) -> None:
         seen: Counter[str] = Counter()
         for row in rows:
             seen[row.title] += 1
-            safe = row.standing == "safe"
-            cell = percent(row.inefficiency) if safe else Badge(row.standing)
+            safe = row.market_standing == "safe"
+            cell = percent(row.inefficiency) if safe else Badge(row.market_standing)
             cells[row.title, seen[row.title]][case] = cell
     page.section("Inefficiency")
     page.table(
@@ -111,6 +114,7 @@ def _add_overview(page: Page, cases: dict[str, list[Row]]) -> None:
         ("scheme", *(f"{case}, %" for case in cases)),
         ((name, *(own.get(case, "") for case in cases)) for (name, _), own in cells.items()),
     )
+    page.note(" ".join(forecast_notes([row for rows in cases.values() for row in rows])))
 
 
 def _add_table(page: Page, rows: Sequence[Row], hours: Mapping[str, Sequence[Cell]]) -> None:
@@ -137,6 +141,10 @@ def _add_table(page: Page, rows: Sequence[Row], hours: Mapping[str, Sequence[Cel
         "result shows no saving. A bid's price is disclosed if the TSO can read it from what the "
         "DSO sent."
     )
+    if more := forecast_columns(rows, number):
+        more = {title.replace("\n", " "): cells for title, cells in more.items()}
+        page.columns("forecast errors", {"scheme": columns["scheme"], **more})
+        page.note(" ".join(forecast_notes(rows)))
 
 
 def _add_details(page: Page, comparison: Comparison, rows: Sequence[Row], alone: bool) -> None:

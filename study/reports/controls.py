@@ -137,6 +137,7 @@ def _voltages(run: RunData) -> Chart | None:
         caption += " In both, each substation holds the voltage that it has in the end."
     if run.several_periods:
         caption += " Each grid is in the period in which the schedule strains a limit most."
+    caption += run.as_planned
     which = "DSOs, those with the most strained voltages"
     return Chart("voltages", figure, caption + selection(len(feeders), len(every), which))
 
@@ -144,7 +145,8 @@ def _voltages(run: RunData) -> Chart | None:
 def _feeder(run: RunData, dso: str) -> Feeder | None:
     if (before := run.private(dso, "scheduled_voltages")) is None:
         return None
-    after, flows = run.private(dso, "voltages"), run.private(dso, "flows")
+    after = run.private(dso, "planned_voltages" if run.has_actual else "voltages")
+    flows = run.private(dso, "flows")
     root = next((at.dso_bus for at in run.summary.interfaces if at.dso == dso), None)
     if after is None or flows is None or root is None:
         return None

@@ -22,6 +22,7 @@ from ..results.wording import printable
 BLUE, ORANGE, GREEN, PINK = "#0072b2", "#e69f00", "#009e73", "#cc79a7"
 SKY, VERMILION, INK, GREY = "#56b4e9", "#d55e00", "#222222", "#999999"
 WIDTH_IN = 9.0
+LIMIT: dict[str, Any] = {"color": VERMILION, "linestyle": "--", "linewidth": 0.9}
 _COLOURS = (BLUE, ORANGE, GREEN, PINK, SKY, VERMILION, INK)
 _MARKERS = "os^Dv<>PXp*"
 _DASHES = ("-", "--", "-.", ":")

@@ -10,7 +10,7 @@ from matplotlib.ticker import StrMethodFormatter
 
 from ...market.errors import InputError
 from ..results.wording import counted, number, selection, shortened
-from .drawing import BLUE, ORANGE, VERMILION, legend, panels, series_style
+from .drawing import BLUE, LIMIT, ORANGE, legend, panels, series_style
 from .grids import is_drawn, loadings, voltage_excess
 from .page import Chart, Page
 from .run_data import RunData
@@ -26,7 +26,6 @@ _LOOKS: dict[str, dict[str, Any]] = {
 }
 _OUTAGE_CAPTION = " After an outage, emergency limits hold, and lines in no loop may be left out."
 _GAP_CAPTION = " A curve leaves out the hours with no power flow, such as infeasible ones."
-_LIMIT: dict[str, Any] = {"color": VERMILION, "linestyle": "--", "linewidth": 0.9}
 
 
 @dataclass
@@ -154,6 +153,7 @@ def _chart(
     legend(figure)
     if any(np.isnan(grid.series[names[0]]).any() for grid in shown):
         caption += _GAP_CAPTION
+    caption += run.as_it_came
     which = "grids, those with violations and then the most loaded"
     return Chart(f"{what}-duration", figure, caption + selection(len(shown), len(grids), which))
 
@@ -189,12 +189,12 @@ def _frame(
     axes: Axes, title: str, name: str, grid: Extremes, hours: float, one_side: bool = False
 ) -> None:
     if name in (_LOADING, _AFTER_OUTAGE):
-        axes.axhline(100, label="limit", **_LIMIT)
+        axes.axhline(100, label="limit", **LIMIT)
         axes.set(ylabel="loading (%)", ylim=(0, None))
     else:
         limits_pu = [grid.band_pu[name == _HIGHEST]] if one_side else grid.band_pu
         for limit_pu in filter(np.isfinite, limits_pu):
-            axes.axhline(limit_pu, label="limit", **_LIMIT)
+            axes.axhline(limit_pu, label="limit", **LIMIT)
         axes.set_ylabel("voltage (p.u.)")
     # Without a margin, a peak of a few hours would lie on the axis itself.
     axes.set(title=title, xlabel="hours", xlim=(-0.015 * hours, hours))

@@ -93,6 +93,7 @@ def grids_chart(run: RunData) -> Chart | None:
         "Each line's flow after the market, as a share of its limit in the grid's model (MW, Mvar "
         "or MVA, whichever is highest). From the operators' private folders; not a map."
     )
+    caption += run.as_it_came
     if any(state.outage for state in states):
         caption += " The colours are those of the intact grid."
     if run.several_periods:

@@ -10,10 +10,11 @@ from ..results.verdict import ENDS_THE_RUN
 from ..results.wording import counted, number, selection
 from .controls import add_control_totals
 from .durations import add_durations
+from .forecasts import add_forecasts
 from .outages import add_outages
 from .page import Badge, Page
 from .run_data import RunData
-from .run_page import ac_headline, add_detail, facts_of, remarks_of, title_of, tone_of
+from .run_page import ac_headline, add_detail, facts_of, remarks_of, title_of, tone_of, where_safe
 from .seasons import days_chart, months_chart
 from .sequence import add_messages
 from .settlement import add_settlement
@@ -51,6 +52,7 @@ def describe_long_run(page: Page, result: Result, calendar: Calendar) -> None:
     _add_spans(page, "day", days)
     page.note(selection(len(days), len(calendar.days), "days, first those that are not safe"))
     _add_limits(page, run, calendar)
+    add_forecasts(page, run, calendar)
     add_durations(page, run)
     add_outages(page, run)
     add_control_totals(page, summary)
@@ -130,7 +132,7 @@ def _headline(summary: Summary, calendar: Calendar) -> str:
         return ac_headline(summary)
     if summary.converged is False:
         return f"Not converged: safe in all {total} hours, but {cost} may not be the least cost."
-    return f"Safe in all {total} hours, at a total cost of {cost}."
+    return f"Safe{where_safe(summary)} in all {total} hours, at a total cost of {cost}."
 
 
 def _infeasible_days(calendar: Calendar) -> Iterator[str]:

@@ -14,6 +14,7 @@ from string import Template
 from matplotlib.figure import Figure
 
 from ..files.folders import numbered, safe_name
+from ..results.display import Table
 from ..results.wording import printable
 from .drawing import as_file, inline
 
@@ -117,6 +118,10 @@ class Page:
         """A table of those that are not blank."""
         filled = {title: cells for title, cells in columns.items() if any(cells)}
         self.table(name, list(filled), zip(*filled.values(), strict=True))
+
+    def printed(self, name: str, table: Table) -> None:
+        """One that the terminal shows too."""
+        self.table(name, [title.replace("\n", " ") for title in table.header], table.rows)
 
     def chart(self, chart: Chart, prefix: str = "") -> None:
         stem = safe_name(f"{prefix} {chart.name}").lower()

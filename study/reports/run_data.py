@@ -33,9 +33,13 @@ _COLUMNS = {
     "outage_flows": ("line", "outage", "flow_mw", "limit_mw"),
     "skipped_outages": ("line",),
     "assets": ("energy_left_mwh",),
+    "deliveries": ("asset", "energy_left_mwh"),
+    "loading_bands": ("from_bus", "to_bus", "low_pct", "high_pct"),
+    "voltage_bands": ("bus", "low_pu", "high_pu"),
     "forwarding": ("fsp", "bid", "forwarded_mw", "rule", "limit"),
 }
-_OPTIONAL = ("flow_mva", "limit_mva", "kind", "mvar")
+_COLUMNS |= {f"planned_{name}": _COLUMNS[name] for name in ("flows", "voltages")}
+_OPTIONAL = ("flow_mva", "limit_mva", "kind", "mvar", "stage", "asset")
 
 
 class RunData:
@@ -62,7 +66,33 @@ class RunData:
 
     @cached_property
     def activations(self) -> list[Any]:
-        return list(self._read(self.folder / ACTIVATIONS_FILE).itertuples())
+        """Of both markets, each with its `stage`."""
+        table = self._read(self.folder / ACTIVATIONS_FILE)
+        return list((table if "stage" in table else table.assign(stage="market")).itertuples())
+
+    @cached_property
+    def has_actual(self) -> bool:
+        return any(period.planned_status for period in self.summary.periods)
+
+    @cached_property
+    def has_draws(self) -> bool:
+        return any(period.unsafe_share is not None for period in self.summary.periods)
+
+    @property
+    def has_real_time(self) -> bool:
+        return self.has_actual and bool(self.summary.options.get("real_time"))
+
+    @property
+    def as_it_came(self) -> str:
+        """A caption's sentence about the tables of a grid's state."""
+        late = ", after the correction in real time" * self.has_real_time
+        return f" This is what happened{late}, and not the forecast." * self.has_actual
+
+    @property
+    def as_planned(self) -> str:
+        """The same about what comes from the journal."""
+        market = "first market" if self.has_real_time else "market"
+        return f" These are the {market}'s figures, on the forecast." * self.has_actual
 
     @cached_property
     def violations(self) -> defaultdict[str, list[Violation]]:
@@ -93,8 +123,9 @@ class RunData:
 
     @property
     def when(self) -> str:
-        """A caption's sentence about `period`."""
-        return f" Period {self.period}, {self._focus[1]}." if self.several_periods else ""
+        """A caption's sentences about the market of `period`."""
+        which = f" Period {self.period}, {self._focus[1]}." if self.several_periods else ""
+        return which + self.as_planned
 
     @property
     def period_title(self) -> str:

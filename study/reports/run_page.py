@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from pathlib import PurePath
 
 from ...market.grids.violations import by_kind, of_every_kind, worst_of_each_kind
+from ..results.forecast_wording import forecast_remarks
 from ..results.outline import ac_table
 from ..results.result import Result
 from ..results.summary import Summary
@@ -22,6 +23,7 @@ from .bids import add_bids
 from .cascade import add_tree
 from .controls import add_control_totals, add_controls
 from .convergence import convergence_chart
+from .forecasts import add_forecasts
 from .grids import grids_chart
 from .outages import add_outages
 from .page import Page
@@ -58,6 +60,7 @@ def tone_of(summary: Summary) -> str:
 def add_detail(page: Page, run: RunData) -> None:
     summary = run.summary
     _add_violations(page, summary)
+    add_forecasts(page, run)
     add_tree(page, run)
     if summary.status != "infeasible":
         page.section("Grids")
@@ -113,7 +116,14 @@ def _headline(summary: Summary) -> str:
         return ac_headline(summary)
     if summary.converged is False:
         return f"Not converged: safe, but its cost of {cost} may not be the least."
-    return f"Safe, at a total cost of {cost}."
+    return f"Safe{where_safe(summary)}, at a total cost of {cost}."
+
+
+def where_safe(summary: Summary) -> str:
+    """A run that its draws find unsafe must not be called safe outright."""
+    if not summary.unsafe_share:
+        return ""
+    return " in what happened" if summary.outturn else " on the forecast"
 
 
 def ac_headline(summary: Summary) -> str:
@@ -129,6 +139,7 @@ def remarks_of(summary: Summary) -> Iterator[str]:
     for i, worst in enumerate(worst_of_each_kind(summary.violations)):
         lead = "The largest of another kind" if i else "The largest violation"
         yield f"{lead} is in {summary.describe(worst).removesuffix('.')}."
+    yield from (f"{remark}." for remark in forecast_remarks(summary))
     yield from _first([f"Warning: {warning}" for warning in summary.warnings], _WARNINGS)
     if summary.non_served and summary.non_served.mwh:
         lacking = summary.non_served

@@ -48,6 +48,8 @@ def add_messages(page: Page, run: RunData, bytes_each: int = _BYTES_EACH) -> Non
     which = "messages, the first and those drawn above; messages.jsonl has all"
     page.note(selection(len(listed), len(run.journal), which))
     page.note("A message to or from an FSP has the last round that its sender had seen.")
+    if run.has_actual or run.has_draws:
+        page.note("These are the first market's messages; messages.jsonl has the later stages too.")
     if run.periods:
         page.note("A message's bytes count all its periods, and its content is of these only.")
     page.note("The messages hold the FSPs' bids with names and buses, and any grid that was sent.")

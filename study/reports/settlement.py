@@ -44,6 +44,7 @@ def add_settlement(page: Page, summary: Summary) -> None:
     how = "their true cost" if summary.options.get("settlement") == "cost" else how
     page.note(
         f"Bids are paid {how}, by whoever clears them; a negative revenue is paid by the FSP."
+        + " The sums are of both markets." * any(own.stage == "real-time" for own in summary.stages)
         + selection(_ROWS, len(fsps), "FSPs, those with the largest sums")
     )
     if cleared:

@@ -6,10 +6,13 @@ from typing import Any
 
 import pandas as pd
 
+from ..results.forecast_wording import OF_WHAT_HAPPENED
+from ..results.summary import FORECAST_COLUMNS
 from ..results.wording import NOT_RUN, brief, counted, lead_of, number, selection, standing_of
 from ..sweeps.figures import FRACTIONS, Figure, pivot, title_of
 from ..sweeps.folder import Sweep
 from ..sweeps.measures import MEASURES
+from .frontier import sweep_frontier
 from .page import Badge, Cell, Page
 from .sweep_charts import history_chart, line_chart
 from .sweep_heat_maps import heat_map
@@ -17,7 +20,7 @@ from .sweep_heat_maps import heat_map
 _NOTES = 5
 _ROWS = 2000
 _LISTED = {"total_cost": 2, "inefficiency": 2, "rounds": 0, "power_flow_rounds": 0}
-_LISTED |= {"bytes": 0, "market_s": 2}
+_LISTED |= {"bytes": 0, "market_s": 2, "unsafe_periods": 1, "unsafe_share": 1, "real_time_cost": 2}
 
 
 def describe_sweep(page: Page, sweep: Sweep) -> None:
@@ -44,6 +47,8 @@ def describe_sweep(page: Page, sweep: Sweep) -> None:
 def _remarks(sweep: Sweep, rows: list[dict[Any, Any]]) -> Iterator[str]:
     if sweep.missing:
         yield "The sweep is unfinished, so its means are over part of the design."
+    if any(isinstance(row.get("planned_status"), str) for row in rows):
+        yield OF_WHAT_HAPPENED
     first: dict[tuple[str, str], str] = {}
     counts: Counter[tuple[str, str]] = Counter()
     for row in rows:
@@ -74,7 +79,7 @@ def _add_figure(page: Page, sweep: Sweep, asked: Figure) -> None:
     elif asked.kind == "convergence":
         chart = history_chart(sweep.table, sweep.history, asked)
     else:
-        draw = line_chart if asked.kind == "line" else heat_map
+        draw = {"line": line_chart, "heatmap": heat_map, "frontier": sweep_frontier}[asked.kind]
         chart = draw(sweep.table, asked, [axis.name for axis in sweep._stored.study.factors])
     if chart:
         page.chart(chart)
@@ -87,7 +92,8 @@ def _add_runs(page: Page, rows: list[dict[Any, Any]]) -> None:
     design = [c for c in columns[: columns.index(MEASURES[0])] if c != "label"]
     design = [c for c in design if c in ("case", "scheme") or len({str(r[c]) for r in rows}) > 1]
     shown = sorted(rows, key=lambda row: (standing_of(row) == "safe", not row["note"]))[:_ROWS]
-    listed = {column: decimals for column, decimals in _LISTED.items() if column in columns}
+    blank = {c for c in FORECAST_COLUMNS if all(pd.isna(row.get(c)) for row in rows)}
+    listed = {c: decimals for c, decimals in _LISTED.items() if c in columns and c not in blank}
 
     def cells(row: dict[Any, Any]) -> Iterator[Cell]:
         yield from (_plain(row[column]) for column in design)
@@ -107,4 +113,4 @@ def _add_runs(page: Page, rows: list[dict[Any, Any]]) -> None:
 
 
 def _plain(value: Any) -> str:
-    return "" if pd.isna(value) else brief(value)
+    return "" if pd.isna(value) else "yes" if value is True else brief(value)

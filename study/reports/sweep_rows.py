@@ -6,23 +6,29 @@ from typing import Any
 import pandas as pd
 
 from ...market.errors import InputError
-from ..results.wording import brief, shortened
-from ..sweeps.figures import Figure, is_cost, selected, title_of
+from ..results.wording import brief, market_status_of, shortened
+from ..sweeps.figures import Figure, in_words, is_cost, selected, title_of
 
 MOST_PANELS = 12
 
 
-def measured_rows(table: pd.DataFrame, asked: Figure, column: str) -> Any:
-    """With `_doubtful` where the figure is a cost that does not buy a safe, settled result."""
+def measured_rows(
+    table: pd.DataFrame, asked: Figure, column: str, with_savings: bool = False
+) -> Any:
+    """With `_doubtful` where the figure is a cost that does not buy a safe, settled result.
+
+    An unsafe run's lower cost is left out, unless the figure shows how unsafe it is.
+    """
     rows: Any = selected(table, asked)
     try:
         values = rows[column].astype(float)
     except (TypeError, ValueError):
         raise InputError(f'figure "{asked.title}": "{column}" holds text, not numbers') from None
-    unsafe = (rows["status"] == "unsafe") & is_cost(column)
+    verdicts = pd.Series(list(map(market_status_of, rows.to_dict("records"))), rows.index, object)
+    unsafe = (verdicts == "unsafe") & is_cost(column)
     unsettled = rows["converged"].isin([False]) | rows["unsafe_under_ac"].isin([True])
     doubtful = unsafe | (unsettled & is_cost(column))
-    saving = unsafe & rows["inefficiency"].isna()
+    saving = unsafe & rows["inefficiency"].isna() & (not with_savings)
     return rows.assign(**{column: values.mask(saving)}, _doubtful=doubtful)
 
 
@@ -37,6 +43,8 @@ def facets_of(rows: Any, asked: Figure) -> list[tuple[str, Any]]:
         (
             shortened(value, 48)
             if isinstance(value, str)
+            else in_words(asked.facet, value)
+            if asked.facet == "real_time"
             else f"{title_of(asked.facet)} {tick_word(value)}",
             part,
         )

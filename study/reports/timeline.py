@@ -60,10 +60,14 @@ def timeline_chart(run: RunData) -> Chart | None:
     cost.stairs(cleared + rates, edges, baseline=None, color=INK)
     cost.set_ylabel("cost (€/h)")
     for direction, sign, colour in (("up", 1, BLUE), ("down", -1, ORANGE)):
-        mw = np.zeros(len(periods))
-        for row in run.activations:
-            mw[row.period - first] += sign * row.mw * (row.direction == direction)
+        mw, late_mw = np.zeros((2, len(periods)))
+        for row in (row for row in run.activations if row.direction == direction):
+            (mw if row.stage == "market" else late_mw)[row.period - first] += sign * row.mw
         volume.stairs(cleared + mw, edges, fill=True, color=colour, label=direction)
+        if late_mw.any():
+            look = {"fill": True, "color": colour, "alpha": 0.45, "linewidth": 0}
+            label = f"{direction} in real time"
+            volume.stairs(cleared + mw + late_mw, edges, baseline=mw, label=label, **look)
     volume.set_ylabel("activated (MW)")
     for axes, (name, series) in zip(others, by_dso.items(), strict=True):
         for i, (dso, values) in enumerate(series.items()):
@@ -73,6 +77,9 @@ def timeline_chart(run: RunData) -> Chart | None:
         axes.set_ylabel(name)
     finish_timeline(figure, run, edges)
     caption = "Each period's own rates, before the weights of representative days."
+    if run.has_actual:
+        caption += " The cost is of both markets." * run.has_real_time
+        caption += " The interfaces are as planned on the forecast." * bool(dsos)
     if charges:
         caption += " The charge is that of all an FSP's batteries at the end of each period."
         caption += selection(_DSOS, len(charges), "FSPs, those that store the most")
@@ -89,12 +96,18 @@ def period_edges(run: RunData) -> tuple[np.ndarray, np.ndarray]:
 def finish_timeline(figure: Figure, run: RunData, edges: np.ndarray) -> None:
     for axes in figure.axes:
         _mark_periods(axes, run, named=axes is figure.axes[0])
+    finish_axes(figure, edges, "period")
+
+
+def finish_axes(figure: Figure, edges: np.ndarray, unit: str, legends: bool = True) -> None:
+    """Of panels under each other."""
+    for axes in figure.axes:
         ignore_rounding(axes)
         axes.set_xlim(edges[0], edges[-1])
         whole_numbers(axes.xaxis)
-        if axes.get_legend_handles_labels()[0]:
+        if legends and axes.get_legend_handles_labels()[0]:
             axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
-    figure.axes[-1].set_xlabel("period")
+    figure.axes[-1].set_xlabel(unit)
     figure.align_ylabels()
 
 
@@ -106,6 +119,8 @@ def _charges(run: RunData) -> dict[str, np.ndarray]:
         if (table := run.private(fsp, "assets")) is None or "kind" not in table:
             continue
         if len(rows := table[table["kind"] == "battery"]):
+            if (delivered := run.private(fsp, "deliveries")) is not None:
+                rows = delivered[delivered["asset"].isin(list(set(rows["asset"])))]
             periods, mwh = (
                 np.array(rows[column], float) for column in ("period", "energy_left_mwh")
             )

@@ -31,9 +31,11 @@ def tradeoff_chart(rows: Sequence[Row]) -> Chart | None:
     """For the runs of one case."""
     priced = [row for row in rows if row.total_cost is not None]
     benchmarks = [
-        r.total_cost or 0.0 for r in priced if r.scheme == BENCHMARK and r.status == "safe"
+        r.total_cost or 0.0 for r in priced if r.scheme == BENCHMARK and r.market_status == "safe"
     ]
-    hidden = [row for row in priced if row.status == "unsafe" and _undercuts(row, benchmarks)]
+    hidden = [
+        row for row in priced if row.market_status == "unsafe" and _undercuts(row, benchmarks)
+    ]
     if not (shown := [row for row in priced if row not in hidden]):
         return None
     across = {"rounds between operators": [(float(row.rounds or 0), row) for row in shown]}
@@ -96,7 +98,7 @@ def name_points(axes: Axes, points: Sequence[tuple[float, float, str]]) -> None:
     for x, y, name in points:
         at = complex(*axes.transData.transform((x, y))) * scale
         if near := [names for other, _, names in spots if abs(other - at) < _SAME_SPOT]:
-            near[0].append(name)
+            near[0].extend({name} - {*near[0]})
         else:
             spots.append((at, (x, y), [name]))
     frame = Bbox(axes.bbox.get_points() * scale)

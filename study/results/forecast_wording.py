@@ -6,6 +6,10 @@ from .display import Block, Line, Table
 from .summary import Summary
 from .wording import figure
 
+OF_WHAT_HAPPENED = (
+    "Verdicts are of what happened. Without real time, a cost leaves the imbalance unpaid, and it "
+    "counts as safe in tables of costs and inefficiencies if it is so on the forecast."
+)
 _LIMITS_SHOWN = 8
 
 

@@ -10,7 +10,7 @@ import msgspec
 
 from ...protocols.options import CHOICES, Options
 from ..plans.settings import Settings
-from .summary import Summary
+from .summary import Summary, market_status
 
 UNSAFE_UNDER_AC, NOT_RUN = "unsafe under AC", "not run yet"
 
@@ -24,6 +24,8 @@ _UNLABELLED = (
     "grant",
     "device",
 )
+# Their values alone would not tell which option is meant.
+_NAMED = ("counter_activation", "controls", "delivery")
 _CONTROL = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 
 
@@ -63,6 +65,13 @@ def standing(status: str, converged: bool | None, unsafe_under_ac: bool | None) 
 def standing_of(row: Mapping[Any, Any]) -> str:
     """Of a row of a sweep's table."""
     return standing(row["status"], row["converged"], row["unsafe_under_ac"])
+
+
+def market_status_of(row: Mapping[Any, Any]) -> str:
+    """Of such a row, in which NaN stands for no value."""
+    cells = (row.get(key) for key in ("status", "planned_status", "real_time_cost"))
+    status, planned, late = (None if isinstance(x, float) and math.isnan(x) else x for x in cells)
+    return market_status(status, planned, late)
 
 
 def tally(standings: Sequence[str]) -> str:
@@ -109,7 +118,7 @@ def label_of(options: Mapping[str, Any]) -> str:
             if value is True:
                 words.append(name.replace("_", "-"))
                 continue
-            speaks = name in CHOICES and name not in ("counter_activation", "controls")
+            speaks = name in CHOICES and name not in _NAMED
             words.append(text if speaks else f"{name.replace('_', '-')} {text}")
     return ", ".join(words)
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from ...market.errors import InputError, did_you_mean
 from ..comparisons.folder import change
 from ..comparisons.variants import BENCHMARK
+from ..results.wording import market_status_of
 
 if TYPE_CHECKING:
     from .points import SweepPoint
@@ -46,6 +47,6 @@ def references(points: Sequence["SweepPoint"], label: str) -> dict[int, int]:
 
 def changes(own: Mapping[str, Any], reference: Mapping[str, Any] | None) -> dict[str, float | None]:
     """Fractions of the reference's costs. Both runs must be safe."""
-    if not (reference and own["status"] == reference["status"] == "safe"):
+    if not (reference and market_status_of(own) == market_status_of(reference) == "safe"):
         return dict.fromkeys(CHANGES)
     return {name: change(own.get(cost), reference.get(cost)) for name, cost in CHANGES.items()}

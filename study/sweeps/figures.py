@@ -1,18 +1,19 @@
 """What a study wants drawn or tabulated, and the rows and labels for it."""
 
 from collections.abc import Collection, Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
 import msgspec
 
 from ...market.errors import InputError, meant, unknown, with_keys_meant
 from ..results.summary import CONTROL_COLUMNS
-from ..results.wording import brief, fixed, standing_of
+from ..results.wording import brief, fixed, market_status_of, standing
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-Kind = Literal["line", "heatmap", "table", "convergence"]
+Kind = Literal["line", "heatmap", "table", "convergence", "frontier"]
 
 _TITLES = {
     "inefficiency": "inefficiency (%)",
@@ -50,10 +51,21 @@ _TITLES = {
     "min_bid": "minimum bid (MW)",
     "layer1_markup": "mark-up in Layer 1 (%)",
     "layer2_markup": "mark-up in Layer 2 (%)",
+    "late_markup": "late mark-up (%)",
+    "planned_status": "verdict on the forecast",
+    "unsafe_share": "unsafe draws (%)",
+    "unsafe_periods": "unsafe periods (%)",
+    "real_time_cost": "cost in real time (€)",
+    "undelivered_mwh": "not delivered (MWh)",
+    "imbalance_mwh": "imbalance left (MWh)",
     **CONTROL_COLUMNS,
 }
 _MOST_SINGLE_RUNS = 24
-FRACTIONS = ("inefficiency", "inefficiency_bound", "prices_recovered", "tso_change", "dso_change")
+NO_MARGINS = "no margins"
+FRACTIONS = (
+    *("inefficiency", "inefficiency_bound", "prices_recovered", "tso_change", "dso_change"),
+    *("unsafe_share", "unsafe_periods"),
+)
 """The table holds these as fractions. `selected` and `pivot` give them in per cent."""
 
 
@@ -63,7 +75,8 @@ class Figure(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defau
     A `line` has `y` over `x`, one line per combination of `series`. A `heatmap` colours `value`
     over `x` and `y`, or each of `values` in a column of panels. A `table` has a row per
     combination of `series`, and a column for each value of `x` or else for each of `values`.
-    `convergence` draws the sweep's history. `facet` gives a panel for each of its values. Rows that
+    `convergence` draws the sweep's history. A `frontier` has `y` against `x`, which are both
+    results, with a point for each `value`. `facet` gives a panel for each of its values. Rows that
     fall on one spot are averaged.
     """
 
@@ -94,6 +107,7 @@ class Figure(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defau
 def checked_figure(figure: Figure, known: Collection[str]) -> Figure:
     """With each column in the letter case of the `known` one."""
     needs = {"line": ("x", "y"), "heatmap": ("x", "y", "value"), "convergence": ()}
+    needs["frontier"] = ("x", "y")
     is_table = figure.kind == "table"
     needed = needs.get(figure.kind, ("x", "value") if figure.x else ("values",))
     for key in needed:
@@ -134,13 +148,20 @@ def is_cost(column: str) -> bool:
 def selected(table: "DataFrame", figure: Figure) -> "DataFrame":
     """The figure's rows, with fractions in per cent."""
     rows: Any = table.reindex(columns=list(dict.fromkeys([*table.columns, *figure.columns])))
+    for column in figure.without:
+        rows = rows[rows[column].isna()]
+    # A run that lacks one of these options is a point among those that have it.
+    if "real_time" in rows:
+        rows = rows.assign(real_time=rows["real_time"].isin([True]))
+    if "risk" in rows and (figure.kind == "table" or "risk" not in (figure.x, figure.y)):
+        rows = rows.assign(risk=rows["risk"].astype(object).where(rows["risk"].notna(), NO_MARGINS))
     every = rows
     for column, wanted in figure.where.items():
         words = {value for value in every[column] if isinstance(value, str)}
         values = wanted if isinstance(wanted, list) else [wanted]
+        if column == "risk":
+            values = [NO_MARGINS if meant(value, ["none"]) == "none" else value for value in values]
         rows = rows[rows[column].isin([meant(value, words) for value in values])]
-    for column in figure.without:
-        rows = rows[rows[column].isna()]
     for column in filter(None, (figure.x, figure.facet)):
         rows = rows[rows[column].notna()]
     return rows.assign(
@@ -148,15 +169,19 @@ def selected(table: "DataFrame", figure: Figure) -> "DataFrame":
     )
 
 
+def in_words(column: str, value: object) -> str:
+    name = column.replace("_", " ")
+    if column == "real_time":
+        return f"with {name}" if value else f"without {name}"
+    return value if isinstance(value, str) else f"{name} {value:zg}"
+
+
 def series_names(rows: "DataFrame", figure: Figure) -> list[str]:
     """The name of each row's line, or of its row in a table."""
     import pandas as pd
 
-    def word(column: str, value: object) -> str:
-        return value if isinstance(value, str) else f"{column.replace('_', ' ')} {value:zg}"
-
     return [
-        ", ".join(word(c, row[c]) for c in figure.series if not pd.isna(row[c])) or "all"
+        ", ".join(in_words(c, row[c]) for c in figure.series if not pd.isna(row[c])) or "all"
         for row in rows.to_dict("records")
     ]
 
@@ -170,13 +195,14 @@ def pivot(table: "DataFrame", figure: Figure) -> "DataFrame":
     for name, line in rows.groupby(pd.Series(series_names(rows, figure), rows.index), sort=False):
         if figure.x:
             parts = line.groupby(figure.x, sort=False)
-            cells[name] = {brief(x): _cell(part, figure.value, figure.spread) for x, part in parts}
+            head = partial(in_words, figure.x) if figure.x == "real_time" else brief
+            cells[name] = {head(x): _cell(part, figure.value, figure.spread) for x, part in parts}
         else:
             cells[name] = {title_of(v): _cell(line, v, figure.spread) for v in figure.values}
     return pd.DataFrame.from_dict(cells, orient="index").reindex(list(cells)).fillna("-")
 
 
-def _axes_of(points: Sequence[Mapping[str, Any]]) -> tuple[list[str], list[str]]:
+def axes_of(points: Sequence[Mapping[str, Any]]) -> tuple[list[str], list[str]]:
     """The columns whose numbers vary, and those over which no mean is of use."""
     values: dict[str, set[float]] = {}
     alike: dict[tuple[str, str], list[Mapping[str, Any]]] = {}
@@ -206,7 +232,7 @@ def with_a_cost(
         shown = (figure.value,) if figure.x else figure.values
         if "total_cost" in shown and selected(table, figure)["total_cost"].notna().to_numpy().any():
             return list(figures)
-    axes, apart = _axes_of(points)
+    axes, apart = axes_of(points)
     over = [name for name in axes if name not in apart]
     if len(points) <= _MOST_SINGLE_RUNS:
         apart, over = [*apart, *over], []
@@ -217,7 +243,7 @@ def with_a_cost(
 
 def default_figures(points: Sequence[Mapping[str, Any]]) -> list[Figure]:
     """For a study that names none, from its points' columns."""
-    axes, apart = _axes_of(points)
+    axes, apart = axes_of(points)
     over = ", ".join(name for name in axes if name not in apart)
     title = "Mean inefficiency (%)" + (f" over {over}" if over else "")
     figures = [Figure("table", title, "case", value="inefficiency", series=("label", *apart))]
@@ -232,11 +258,16 @@ def default_figures(points: Sequence[Mapping[str, Any]]) -> list[Figure]:
 
 
 def _cell(rows: Any, column: str, spread: bool) -> str:
-    status = rows[["status", "converged", "unsafe_under_ac"]].apply(standing_of, axis=1)
+    status = rows.apply(
+        lambda row: standing(market_status_of(row), row["converged"], row["unsafe_under_ac"]),
+        axis=1,
+    )
     doubts = [verdict for verdict in dict.fromkeys(status) if verdict != "safe"]
     numbers = (rows[status == "safe"] if column == "inefficiency" else rows)[column].dropna()
     if numbers.empty:
         return "; ".join(doubts) if doubts and is_cost(column) else "-"
+    if column in ("status", "planned_status"):
+        return "; ".join(dict.fromkeys(numbers))
     whole = column.endswith(("rounds", "iterations", "messages", "bytes"))
     decimals = 0 if whole else 3 if column.startswith(("mtlv_", "market_s")) else 2
     shown = (numbers.min(), numbers.max()) if spread else (numbers.mean(),)

@@ -12,11 +12,12 @@ from ..comparisons.folder import change, inefficiency
 from ..files.dataframes import frame_of_records
 from ..files.json_files import read_stored
 from ..results.display import Block, Line, as_html, as_text
-from ..results.summary import market_status
-from ..results.wording import counted
+from ..results.summary import FORECAST_COLUMNS
+from ..results.wording import counted, market_status_of
 from .derived import CHANGES, changes, option_parts, references
 from .design import Study
 from .figures import Figure, default_figures, with_a_cost
+from .forecast_figures import forecast_figures
 from .measures import IF_ANY, MEASURES, Measured
 from .outline import findings, tables
 from .points import SweepPoint
@@ -60,9 +61,9 @@ class Sweep:
         for index, own in figures.items():
             point = points[index]
             common = figures.get(point.benchmark)
-            is_safe = common and _market_status(common) == "safe"
+            is_safe = common and market_status_of(common) == "safe"
             common_cost = common["total_cost"] if common and is_safe else None
-            share = inefficiency(_market_status(own), own.get("total_cost"), common_cost)
+            share = inefficiency(market_status_of(own), own.get("total_cost"), common_cost)
             row = {"point": index, **parts[index], **point.columns, **own}
             if label:
                 row |= changes(own, figures.get(against.get(point.benchmark, -1)))
@@ -77,6 +78,8 @@ class Sweep:
             *dict.fromkeys(c for p in parts for c in p if c not in design),
         ]
         named = {name for figure in self._stored.study.figures for name in figure.columns}
+        # Here 0 is a finding too.
+        named |= {name for row in rows for name in FORECAST_COLUMNS if name in row}
         for group in IF_ANY:
             if not any(name in named or row.get(name) for row in rows for name in group):
                 columns = [name for name in columns if name not in group]
@@ -95,14 +98,12 @@ class Sweep:
 
     @property
     def figures(self) -> list[Figure]:
-        stored = self._stored
-        if stored.study.figures:
-            return stored.study.figures
-        figures = default_figures([point.columns for point in stored.points])
-        if label := stored.study.reference:
+        study, points = self._stored.study, [point.columns for point in self._stored.points]
+        figures = study.figures or default_figures(points)
+        if (label := study.reference) and not study.figures:
             title = f"Mean change in the net costs against {label}"
             figures.insert(1, Figure("table", title, values=(*CHANGES,), series=("case", "label")))
-        return figures
+        return [*figures, *forecast_figures(figures, self.table, points)]
 
     @property
     def warnings(self) -> list[str]:
@@ -152,9 +153,3 @@ def read_points(folder: Path) -> dict[int, Measured]:
             raise InputError(f"{path} line {number}: {error}") from None
         measured[point.point] = point
     return measured
-
-
-def _market_status(figures: dict[str, Any]) -> str:
-    return market_status(
-        *(figures.get(key) for key in ("status", "planned_status", "real_time_cost"))
-    )

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 from ..results.display import Block, Line, Table, warnings_of
+from ..results.forecast_wording import OF_WHAT_HAPPENED
 from ..results.wording import brief, standing_of, tally
 from .figures import Figure, pivot
 
@@ -17,6 +18,8 @@ def findings(table: "DataFrame", warnings: Sequence[str]) -> Iterator[Block]:
 
     standings = list(map(standing_of, rows := table.to_dict("records")))
     yield Line(tally(standings))
+    if "planned_status" in table and table["planned_status"].count():
+        yield Line(OF_WHAT_HAPPENED, "paragraph")
     yield warnings_of(warnings)
     design = list(table.columns[1 : list(table).index("status")])
     varied = [name for name in design if name != "scheme" and table[name].nunique() > 1]

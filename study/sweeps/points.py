@@ -220,11 +220,12 @@ def _columns(
                 msgspec.json.encode(value).decode() if isinstance(value, dict | list) else value
             )
     words = [
-        f"{name} {value}" if name == "controls" else value
+        f"{name} {value}" if name in ("controls", "delivery") else value
         for name, value in columns.items()
         if isinstance(value, str)
     ]
     words += ["one by one"] * bool(columns.get("one_by_one"))
+    words += ["real time"] * bool(columns.get("real_time"))
     label = label or ", ".join([scheme, *words])
     return {
         "case": legible(Path(case).name),
