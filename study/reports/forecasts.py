@@ -15,6 +15,7 @@ from .bands import add_bands
 from .drawing import BLUE, INK, LIMIT, ORANGE, SKY, panels
 from .page import Chart, Page
 from .run_data import RunData
+from .seasons import ticks_of
 from .timeline import finish_axes, finish_timeline, period_edges
 
 _ROWS = 200
@@ -70,13 +71,16 @@ def _by_day(summary: Summary, calendar: Calendar) -> Chart | None:
         mean, draws = float(share.mean()), summary.settings.samples * len(share)
         shares.append((mean, *(interval(mean, draws) if mean >= 0 else (mean, mean))))
         sums.append((abs(imbalance) @ hours, undelivered @ hours))
-    edges = np.arange(len(shares) + 1) + 0.5
+    edges = np.arange(len(shares) + 1) - 0.5
     names = ("imbalance left\n(MWh)", "not delivered\n(MWh)")
     amounts = dict(zip(names, np.transpose(sums), strict=True))
     if len(shares) < 2 or not (drawn := _draw(summary, edges, np.transpose(shares), amounts)):
         return None
     figure, caption = drawn
-    finish_axes(figure, edges, "day of the run")
+    finish_axes(figure, edges, "day")
+    ticks = ticks_of(calendar.days)
+    for axes in figure.axes:
+        axes.set_xticks(list(ticks), list(ticks.values()), size=8)
     if any(map(_shows, amounts.values())):
         caption += " Each day counts at its weight, and its shortages and surpluses add up."
     return Chart("forecast-errors-by-day", figure, caption.strip())

@@ -107,7 +107,7 @@ def _mark_no_cost(axes: Axes, where: np.ndarray) -> None:
 
 
 def _label(figure: Figure, spans: Sequence[Span], hours_label: str) -> None:
-    ticks = _ticks(spans)
+    ticks = ticks_of(spans)
     for axes, name in zip(figure.axes, ("cost (€)", hours_label), strict=False):
         axes.set(ylabel=name, xlim=(-0.6, len(spans) - 0.4))
         axes.set_xticks(list(ticks), list(ticks.values()), size=8)
@@ -123,7 +123,7 @@ def _amount(value: float, _: object) -> str:
     return f"{round(value, 9):z,.12g}".replace("-", "−")
 
 
-def _ticks(spans: Sequence[Span]) -> Mapping[int, str]:
+def ticks_of(spans: Sequence[Span]) -> Mapping[int, str]:
     """Every name if they fit, or else where each month begins, or every so many."""
     names = {i: span.title if isinstance(span, Day) else span.name for i, span in enumerate(spans)}
     months = [span.month for span in spans if isinstance(span, Day) and span.month]

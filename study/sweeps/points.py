@@ -61,6 +61,8 @@ def read_study(reference: str | Path | Mapping[str, Any]) -> tuple[Study, list[S
         points = _points(study, home)
         known = {*_OWN_COLUMNS, *(column for point in points for column in point.columns)}
         known |= {part for point in points for part in option_parts(point.options)}
+        # A figure has a value of these for a run that lacks them too.
+        known |= {"risk", "real_time"}
         if study.reference:
             labels = {point.columns["label"] for point in points}
             study = msgspec.structs.replace(study, reference=meant(study.reference, labels))

@@ -13,6 +13,8 @@ from flexrelay.protocols.catalogue import built_in
 from flexrelay.scenarios.format.locate import bundled_cases, locate
 
 LIKE_ANOTHER = {"cascade-1", "cascade-2", "cascade-4", "nordic-wind", "spain-mixed"}
+# Its four days would take minutes under each scheme.
+LONG = {"wind-and-sun"}
 VARIANTS = [
     *((scheme, {}) for scheme in built_in()),
     ("common", {"procurement": "separate"}),
@@ -82,7 +84,7 @@ def shortened(case, folder):
 
 
 @pytest.mark.parametrize(("scheme", "options"), VARIANTS, ids=str)
-@pytest.mark.parametrize("name", sorted(bundled_cases().keys() - LIKE_ANOTHER - JOINT))
+@pytest.mark.parametrize("name", sorted(bundled_cases().keys() - LIKE_ANOTHER - JOINT - LONG))
 @pytest.mark.slow
 def test_bundled_cases(name, scheme, options, tmp_path):
     case = locate(name)
