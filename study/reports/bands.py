@@ -2,11 +2,10 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from matplotlib.axes import Axes
-from pandas import DataFrame
 
 from ..results.wording import selection, shortened
 from .drawing import BLUE, INK, LIMIT, SKY, legend, panels
@@ -96,9 +95,10 @@ def _caption(run: RunData, by_period: bool, shown: int, count: int) -> str:
 
 def _bands(run: RunData, operator: str, by_period: bool) -> Iterator[Band]:
     """Only of what errors move."""
-    for quantity, rows in ((_LOADING, _lines(run, operator)), (_VOLTAGE, _buses(run, operator))):
-        if rows is None or (rows := run.cleared(rows)).empty:
+    for quantity, table in ((_LOADING, _lines(run, operator)), (_VOLTAGE, _buses(run, operator))):
+        if table is None:
             continue
+        rows = cast(Any, run.cleared(table))
         figures = rows.reindex(columns=_FIGURES)
         low, high = figures.min(axis=1), figures.max(axis=1)
         rows = rows.assign(**figures, excess=np.fmax(high - rows["ceiling"], rows["floor"] - low))
@@ -114,7 +114,7 @@ def _bands(run: RunData, operator: str, by_period: bool) -> Iterator[Band]:
                 yield Band(f"{shortened(operator)}: {what}", quantity, own)
 
 
-def _states(run: RunData, operator: str, table: str) -> dict[str, DataFrame]:
+def _states(run: RunData, operator: str, table: str) -> dict[str, Any]:
     names = {"forecast": f"planned_{table}", "happened": table}
     names = names if run.has_actual else {"forecast": table}
     return {k: own for k, v in names.items() if (own := run.private(operator, v)) is not None}

@@ -72,7 +72,7 @@ def _by_day(summary: Summary, calendar: Calendar) -> Chart | None:
         shares.append((mean, *(interval(mean, draws) if mean >= 0 else (mean, mean))))
         sums.append((abs(imbalance) @ hours, undelivered @ hours))
     edges = np.arange(len(shares) + 1) - 0.5
-    names = ("imbalance left\n(MWh)", "not delivered\n(MWh)")
+    names = ["imbalance left\n(MWh)", "not delivered\n(MWh)"]
     amounts = dict(zip(names, np.transpose(sums), strict=True))
     if len(shares) < 2 or not (drawn := _draw(summary, edges, np.transpose(shares), amounts)):
         return None

@@ -19,7 +19,7 @@ def forecast_figures(
     figures: Sequence[Figure], table: "DataFrame", points: Sequence[Mapping[str, Any]]
 ) -> list[Figure]:
     """A table, and a frontier for each share in which the runs differ."""
-    known = [key for key in FORECAST_COLUMNS[1:] if key in table and table[key].count()]
+    known = [key for key in FORECAST_COLUMNS[1:] if key in table and len(table[key].dropna())]
     if not known or any(name in known for figure in figures for name in figure.columns):
         return []
     axes, apart = axes_of(points)

@@ -18,7 +18,7 @@ def findings(table: "DataFrame", warnings: Sequence[str]) -> Iterator[Block]:
 
     standings = list(map(standing_of, rows := table.to_dict("records")))
     yield Line(tally(standings))
-    if "planned_status" in table and table["planned_status"].count():
+    if any(isinstance(row.get("planned_status"), str) for row in rows):
         yield Line(OF_WHAT_HAPPENED, "paragraph")
     yield warnings_of(warnings)
     design = list(table.columns[1 : list(table).index("status")])

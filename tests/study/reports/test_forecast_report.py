@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from commands import flexrelay
 from matplotlib.patches import StepPatch
-from systems import bid, feeders, profiles
+from systems import bid, feeders, line, profiles
 from test_report import data_of, drawn, text_of
 
 from flexrelay.study import InputError, compare, report, run, sweep
@@ -23,10 +23,11 @@ ACTUAL = [0.8, 0.9, 0.7, 0.1]
 PLAIN, GUARDED = 4 * 60 * 3, 4 * 60 * (3 + 1.645 * 0.8)
 
 
-def park(folder, actual=ACTUAL, **periods):
+def park(folder, actual=ACTUAL, dso=(), **periods):
     bids = [bid("up", "tso", "t", "up", 30, 50), bid("down", "tso", "t", "down", 30, 5)]
     spec = feeders(0, bids, load_mw=0, limit_mw=5)
     spec.grids["tso"]["buses"] = [{"bus": "t", "load_mw": 8}]
+    spec.grids["dso"].update(dso)
     spec.periods = {"count": len(actual)} | periods
     asset = {"asset": "park", "kind": "wind", "operator": "dso", "bus": "end", "profile": "wind"}
     spec.tables = {
@@ -142,10 +143,31 @@ def test_a_late_markup_goes_only_to_runs_with_real_time(case):
 
 @pytest.mark.slow
 def test_one_period_has_its_lines_side_by_side(tmp_path, launcher):
-    result = run(park(tmp_path, [0.9]), "exact", launcher=launcher)
+    # The second line takes two thirds of the flow, so the first is half loaded when it is full.
+    lines = [line("root", "end", 4, x_pu=0.2), line("root", "end", 4, x_pu=0.1)]
+    case = park(tmp_path, [0.9], {"lines": lines})
+    result = run(case, "exact", samples=1000, launcher=launcher)
     (axes,) = bands_chart(data_of(result)).figure.axes
-    assert [label.get_text() for label in axes.get_xticklabels()] == ["root-end"]
-    assert drawn(axes, "what happened") == [pytest.approx([0, 120])]
+    assert [label.get_text() for label in axes.get_xticklabels()] == ["root-end no. 2", "root-end"]
+    assert steps(axes, "forecast").values == pytest.approx([100, 50])
+    assert [y for _, y in drawn(axes, "what happened")] == pytest.approx([700 / 6, 350 / 6])
+    high = 100 * (6 + 1.645 * 0.8) / 6
+    assert steps(axes, "90 % of the draws").values == pytest.approx([high, high / 2], rel=0.03)
+
+
+@pytest.mark.slow
+def test_an_ac_grid_has_a_band_of_voltages_that_ends_at_its_limit(tmp_path, launcher):
+    buses = [{"bus": "root"}, {"bus": "end", "v_max_pu": 1.02}]
+    lines = [line("root", "end", r_pu=0.4, limit_mva=9)]
+    case = park(tmp_path, [0.7, 0.8], {"buses": buses, "lines": lines, "grid_model": "ac"})
+    (case / "farm" / "actual.csv").unlink()
+    result = run(case, "exact", samples=1000, risk=0.05, launcher=launcher)
+    loading, voltage = bands_chart(data_of(result)).figure.axes
+    assert steps(voltage, "limit").values == pytest.approx([1.02] * 2)
+    assert steps(voltage, "90 % of the draws").values == pytest.approx([1.02] * 2, abs=7e-4)
+    band, forecast = steps(loading, "90 % of the draws"), steps(loading, "forecast").values
+    assert (band.values + band.baseline) / 2 == pytest.approx(forecast, abs=2)
+    assert not voltage.lines and "Safe on the forecast, at" in text_of(report(result.folder))
 
 
 @pytest.mark.slow
