@@ -130,7 +130,7 @@ def _errors(
     seen: dict[str, Row] = {}
     for row in scan_table(folder, ERRORS_FILE, _COLUMNS, faults).rows:
         check_profile(row, "profile", profiles, faults)
-        if (name := row.cells.get("profile")) not in profiles:
+        if (name := row.cells.get("profile", "")) not in profiles:
             continue
         if seen.setdefault(name, row) is not row:
             faults.add(row.place, f"{quoted(name)} is already in row {seen[name].number}")

@@ -200,7 +200,7 @@ def _piecewise(row: Element) -> Cost:
 def _rating_mw(plant: Element) -> float:
     """No market needs it, so a cell that is no number stops no import."""
     given = (plant.cells.get(column) for column in ("max_p_mw", "sn_mva"))
-    return next((float(mw) for mw in given if type(mw) in (int, float) and 0 < mw < 1e100), 0.0)
+    return next((float(mw) for mw in given if isinstance(mw, int | float) and 0 < mw < 1e100), 0.0)
 
 
 def _plant_kind(plant: Element) -> Kind:

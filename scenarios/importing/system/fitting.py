@@ -45,13 +45,16 @@ def fit_error(forecast: Series, actual: Series, low: float, high: float) -> Fit 
     used = abs(forecast) > _AT_REST * abs(forecast).max()
     if used.sum() < LEAST_ROWS or abs(missed[used]).max() <= _EXACT * peak:
         used[:] = True
-    side = 1.0 * (actual >= high - _EXACT) - (actual <= low + _EXACT)
+    side = np.where(actual <= low + _EXACT, -1.0, np.where(actual >= high - _EXACT, 1.0, 0.0))
     sigma, share = _likeliest(forecast[used] / peak, missed[used] / peak, side[used])
+    at_rest = 0.0 if used.all() else _rms(missed[~used]) / peak
+    if at_rest > max(_AT_REST, share / 2):
+        # Unlike the sun at night, wind that is forecast to rest can blow.
+        used[:] = True
+        sigma, share = _likeliest(forecast / peak, missed / peak, side)
     scores, sigma_abs = np.full(forecast.size, np.nan), share * peak
     scores[used] = missed[used] / (sigma * forecast[used] + sigma_abs)
-    resting = missed[~used]
-    is_exact = resting.size >= LEAST_ROWS and max(_rms(resting), _AT_REST * peak) < sigma_abs / 2
-    return Fit(sigma, sigma_abs, scores, is_exact)
+    return Fit(sigma, sigma_abs, scores, (~used).sum() >= LEAST_ROWS and share > 2 * _AT_REST)
 
 
 def _rms(values: Series) -> float:

@@ -64,6 +64,8 @@ def megawatts(case, what="profiles"):
         table = pd.read_csv(case / agent / "profiles.csv")
         forecast = table[name] if name in table else np.ones(len(table))
         if what == "spread":
+            if not (case / agent / "errors.csv").exists():
+                return 0 * forecast
             errors = pd.read_csv(case / agent / "errors.csv").query("profile == @name")
             return errors.sigma.sum() * forecast + errors.sigma_abs.sum()
         path = case / agent / f"{what}.csv"
@@ -266,6 +268,13 @@ def test_nights_do_not_bend_the_fit_of_the_sun(imported, tmp_path, standby):
     assert (error.sigma, error.sigma_abs * drawn.max()) == pytest.approx((0.1, 0.08), rel=0.1)
     (note,) = check_scenario(case).notes
     assert "sigma_abs also spreads a forecast of 0" in note
+
+
+def test_wind_that_blows_against_a_forecast_of_0_counts(imported, tmp_path):
+    folder_of(tmp_path / "forecast", load={0: LOAD * 12}, sgen={0: [0, 0, 5, 5] * 12})
+    came = folder_of(tmp_path / "came", sgen={0: [3, 3, 4, 6] * 12})
+    spread = megawatts(imported(actual=came, fit_errors=True, minutes=60), "spread")
+    assert np.allclose(spread.sgen0, ((9 + 1) / 2) ** 0.5, rtol=1e-4)
 
 
 @pytest.mark.parametrize(
