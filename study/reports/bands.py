@@ -66,7 +66,7 @@ def bands_chart(run: RunData) -> Chart | None:
         if by_period:
             _draw(axes, band, band.rows.set_index("period").reindex(edges[1:] - 0.5), edges)
         else:
-            names = [shortened(name, 20) for name in band.rows["name"]]
+            names = [shortened(name, 24) for name in band.rows["name"]]
             _draw(axes, band, band.rows, np.arange(len(names) + 1) - 0.5)
             axes.set_xticks(range(len(names)), names, rotation=30, ha="right")
     if by_period:
@@ -125,7 +125,8 @@ def _lines(run: RunData, operator: str) -> Any:
         """Parallel lines are told apart by their order."""
         name = rows["from_bus"] + "-" + rows["to_bus"]
         place = rows.groupby(["period", "from_bus", "to_bus"]).cumcount()
-        return rows.assign(name=name.where(place == 0, name + " no. " + (place + 1).astype(str)))
+        circuit = " (circuit " + (place + 1).astype(str) + ")"
+        return rows.assign(name=name.where(place == 0, name + circuit))
 
     parts = []
     for state, flows in _states(run, operator, "flows").items():

@@ -119,6 +119,8 @@ def _draw(
         axes.set_ylabel(name)
         if name.startswith("imbalance"):
             caption += " The imbalance that nobody bought fell to the TSO's reference bus."
+        else:
+            caption += " What is not delivered was awarded, but lay beyond the assets' reach."
     return figure, caption
 
 

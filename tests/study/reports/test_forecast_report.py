@@ -148,7 +148,8 @@ def test_one_period_has_its_lines_side_by_side(tmp_path, launcher):
     case = park(tmp_path, [0.9], {"lines": lines})
     result = run(case, "exact", samples=1000, launcher=launcher)
     (axes,) = bands_chart(data_of(result)).figure.axes
-    assert [label.get_text() for label in axes.get_xticklabels()] == ["root-end no. 2", "root-end"]
+    names = [label.get_text() for label in axes.get_xticklabels()]
+    assert names == ["root-end (circuit 2)", "root-end"]
     assert steps(axes, "forecast").values == pytest.approx([100, 50])
     assert [y for _, y in drawn(axes, "what happened")] == pytest.approx([700 / 6, 350 / 6])
     high = 100 * (6 + 1.645 * 0.8) / 6
