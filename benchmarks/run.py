@@ -15,6 +15,7 @@ from typing import Any
 import against_pandapower
 import cascades
 import controls
+import draws
 import fleets
 import indivisible
 import joint
@@ -138,7 +139,7 @@ USUAL = (
     *(against_pypsa, per_step.lps, round_trips, memory, ten_times_the_periods, many_dsos),
     *(spawning.spawning, ac_day, storage.storage_speed, storage.storage_iterations),
     *(large_grids.large_grids, large_ac.large_ac, indivisible.small_searches),
-    *(outages.outages_against_pypsa, year.many_periods, year.sample_days),
+    *(outages.outages_against_pypsa, year.many_periods, year.sample_days, draws.thousand_draws),
     *(fleets.large_fleets, fleets.fleet_savings, controls.controls_day, storage.many_batteries),
 )
 LONG = (

@@ -134,9 +134,10 @@ class ParentDay:
         """With the substations in the scenario's order again."""
         clearings = [period.read(solution) for period in periods]
         for dso in set(self._system.meshed_dsos).intersection(periods[0].below):
-            places = list(
-                map(periods[0].below[dso].substations.index, self._system.interfaces_of(dso))
-            )
+            ends = [(at.parent_bus, at.dso_bus) for at in periods[0].below[dso].substations]
+            places = [
+                ends.index((x.parent_bus, x.dso_bus)) for x in self._system.interfaces_of(dso)
+            ]
             for flows_mw in (clearing.substation_flows_mw for clearing in clearings):
                 flows_mw[dso] = tuple(flows_mw[dso][place] for place in places)
         return clearings

@@ -182,7 +182,7 @@ def test_margins_cost_no_more_than_the_best_uniform_one(model, tmp_path):
     for seed in (1, 2, 3, 6):
         spec = uncertain_feeder(seed, model)
         played = play(spec.write(tmp_path / f"{seed}"), "common", risk=0.05)
-        share, low, high = unsafe_share(spec, played, 20_000), 0, 0.5
+        share, low, high = unsafe_share(spec, played, 20_000), 0, 0.8
         cost = None
         for step in range(9):
             middle = (low + high) / 2

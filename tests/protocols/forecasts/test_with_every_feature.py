@@ -81,6 +81,14 @@ def test_each_operator_keeps_its_risk(features, tmp_path):
     assert max(after.samples.operators.values()) <= 0.06 < before.unsafe_share
 
 
+@pytest.mark.parametrize("scheme", ["exact", "benders"])
+def test_margins_at_several_substations(scheme, tmp_path):
+    case = with_errors(mixed(("substations", "lindistflow"), 0), 0.04).write(tmp_path / "case")
+    assert play(case, scheme, risk=0.05).cost == pytest.approx(
+        play(case, "common", risk=0.05).cost, rel=1e-3
+    )
+
+
 def uncertain_joint(seed):
     spec = joint_system(seed)
     for name, grid in spec.grids.items():
@@ -93,7 +101,7 @@ def uncertain_joint(seed):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
-    [lambda: with_errors(mixed(("ac", "substations", "cascade"), 1)), lambda: uncertain_joint(0)],
+    [lambda: with_errors(mixed(("ac", "substations", "cascade"), 2)), lambda: uncertain_joint(0)],
     ids=["under a dc TSO", "under an ac TSO"],
 )
 def test_a_draw_gets_the_verdict_that_it_would_if_it_came(make, tmp_path):
