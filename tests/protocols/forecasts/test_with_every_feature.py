@@ -124,4 +124,4 @@ def test_a_draw_gets_the_verdict_that_it_would_if_it_came(make, tmp_path):
         summary = play(case, "common", settings={"samples": draw + 1}).summary
         shares.append(round(summary.unsafe_share * (draw + 1)))
         unsafe.append(sum(unsafe[-1:]) + (summary.status == "unsafe"))
-    assert shares == unsafe and 0 < unsafe[-1]
+    assert shares == unsafe and unsafe[-1] > 0
