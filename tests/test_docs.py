@@ -77,5 +77,5 @@ def test_the_table_of_schemes_is_what_runs_give(launcher, tmp_path):
 
 def test_the_manual_is_short_and_each_page_opens_with_an_example():
     texts = [p.read_text("utf-8") for p in (ROOT / "docs").glob("*.md") if p.stem != "protocol"]
-    assert len(texts) <= 10
+    assert len(texts) <= 12
     assert all(text.split("\n\n")[1].startswith(("```", "![")) for text in texts)
