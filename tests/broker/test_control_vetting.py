@@ -6,6 +6,7 @@ from msgspec.structs import replace
 from outside import VERSION_6
 from systems_controls import controlled
 
+from flexrelay.broker.frames import Start
 from flexrelay.broker.vetting import faults_in_message, faults_in_report
 from flexrelay.market.bids.bid import Bid, Offer
 from flexrelay.market.bids.book import Award
@@ -86,7 +87,7 @@ def test_a_bad_value_is_a_fault(message, cause):
 def test_a_bad_value_in_a_report_is_a_fault(name, figures, cause):
     own = PeriodReport(flows_mw=(0.0,) * (name == "town"), **figures)
     report, system = Report("finished", periods={1: own}), read_system(VERSION_6 / "feeder")
-    found = list(faults_in_report(report, name, system, range(1, 2)))
+    found = list(faults_in_report(report, name, system, Start("exact", {})))
     assert cause in found[0] if cause else not found
 
 

@@ -5,6 +5,7 @@ from harness import play
 from msgspec.structs import replace
 
 from flexrelay.broker.exchange import Exchange
+from flexrelay.broker.frames import Start
 from flexrelay.broker.port_vetting import PortWatch
 from flexrelay.broker.vetting import faults_in_report
 from flexrelay.market.bids.bid import Offer
@@ -116,7 +117,8 @@ def test_a_message_must_fit_its_port_and_the_one_before(messages, cause):
 @pytest.mark.parametrize(("name", "count"), [("tso", -1), ("dso", 2)])
 def test_only_the_tso_counts_the_rounds_of_the_power_flow(name, count):
     report = Report("finished", periods={1: PeriodReport(power_flow_rounds=count)})
-    assert "power_flow_rounds" in " ".join(faults_in_report(report, name, SYSTEM, range(1, 2)))
+    faults = faults_in_report(report, name, SYSTEM, Start("exact", {}))
+    assert "power_flow_rounds" in " ".join(faults)
 
 
 @pytest.mark.parametrize(

@@ -35,7 +35,8 @@ def test_the_table_has_all_that_version_6_lacks():
     for addition in ADDITIONS:
         now[addition.record.__name__].remove(addition.field)
     # The others are held only by a new field or message.
-    for name in (*NEW_MESSAGES, "Rebound", "Response", "Leeway", "Move", "Step", "Delivery"):
+    held = ("Rebound", "Response", "Leeway", "Move", "Step", "Delivery")
+    for name in (*NEW_MESSAGES, *held, "BrokenLimit", "Deviation", "FlowMargin"):
         del now[name]
     then = json.loads((VERSION_6 / "fields.json").read_text())
     assert now == {name: set(fields) for name, fields in then.items()}
@@ -149,8 +150,10 @@ def test_version_6_is_started_without_what_does_not_concern_it():
     factors = Factor("v_max_pu", 1.04), Factor("price", 2.0)
     start = frames.Start("exact", {"controls": "taps", "gap": 0.1}, factors=factors)
     plain = frames.Start("exact", {"gap": 0.1}, factors=(Factor("demand", 1.0), factors[1]))
+    known = json.loads((VERSION_6 / "fields.json").read_text())["Start"]
+    expected = {key: x for key, x in json.loads(frames.encode(plain)).items() if key in known}
     for name in ("tso", "homes"):
-        assert EDGE.outward(start, name, 6) == frames.encode(plain)
+        assert json.loads(EDGE.outward(start, name, 6)) == expected
     assert EDGE.outward(start, "town", 7) == frames.encode(start)
     with pytest.raises(UnsupportedError, match=r"town speaks protocol 6, .* a factor on v_max_pu"):
         EDGE.outward(start, "town", 6)
@@ -193,7 +196,7 @@ def test_version_6_plays_a_dso_until_it_would_be_sent_a_reactive_bid(tmp_path, l
 def test_version_6_lacks_the_fingerprint_of_shared_voltages_and_ratings(old, new, cause, tmp_path):
     ac = {name: {"grid_model": "ac", "buses": [], "lines": []} for name in ("tso", "dso")}
     case = Spec(ac, [interface("dso")]).write(tmp_path / "case")
-    hello = frames.encode(frames.Hello("", "mine"))
+    hello = b'{"frame": "Hello", "scenario": "", "program": "mine"}'
     assert Edge(SCRIPT, read_system(case)).inward(hello, 6)
     edit(case / "scenario.toml", old, new)
     with pytest.raises(RefusalError, match=f"protocol 6, .* with {cause} needs 7; update its"):
