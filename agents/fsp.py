@@ -77,7 +77,10 @@ class FspAgent(MarketAgent):
     ) -> None:
         super().__init__(model, seat, scheme, start)
         self.portfolio, self.strategy, self.fleets = portfolio, strategy, fleets
-        self.warnings = tuple(as_told(seat.name, portfolio.left_out, of_bids=True))
+        self.warnings = (
+            *as_told(seat.name, portfolio.left_out, of_bids=True),
+            *portfolio.forecast.warnings,
+        )
         self.records.tables["devices"] |= {name: [] for name in fleets.parameters}
         self.assets = []
         self._foresight = start.linked
@@ -351,12 +354,14 @@ class FspAgent(MarketAgent):
         period, conditions = party.period, self._conditions
         self._stages.outputs.note(period, partial(_net_mw, awarded_mw))
         offered = {name: own.bids * party.options.real_time for name, own in party.bids.items()}
-        plain = {bid.name for _, bid in self.portfolio.listed(period)} - {
-            *conditions.blocks.by_bid(period)
-        }
+        blocks = conditions.blocks.by_bid(period)
+        plain = {bid.name for _, bid in self.portfolio.listed(period)} - {*blocks}
+        shut = {blocks[name].exclusive for name in blocks if awarded_mw[name]} - {""}
 
         def is_free(bid: Bid) -> bool:
-            return not (bid.mark or any(conditions.broken([bid], {bid.name: 1.0})))
+            return bid.exclusive not in shut and not (
+                bid.mark or any(conditions.broken([bid], {bid.name: 1.0}))
+            )
 
         self._stages.sold[period] = Sold(
             [award for own in party.answers.values() for award in own.awards if award.layer == 3],

@@ -112,6 +112,13 @@ class OperatorAgent(MarketAgent):
         """Of what the operator's source or tables have, and its model does not."""
         grid, usual = self._grids.base, Bus("")
         yield from (f"as {self.name} was imported, {text}" for text in self._grids.left_out)
+        yield from self._grids.forecast.warnings
+        is_unsure = self.start.has_actual or (self.start.has_errors and self.has_later_stages)
+        if self.name == self.seat.system.tso and is_unsure and _has_choice_of_slack(grid):
+            yield (
+                f"an imbalance that nobody buys falls to the bus {grid.buses[0].name} of "
+                f"{self.name}, the first in its table; another bus may give another verdict"
+            )
         if skipped := list(skipped_lines(grid)):
             yield f"in {self.name}, {why_skipped(skipped, shown=3)}"
         if not grid.physics.voltages and has_controls(grid):
@@ -222,6 +229,10 @@ class OperatorAgent(MarketAgent):
             voltages = zip_longest(ac.grid.buses, linear_pu, ac.voltages_pu)
             self.record("ac_voltages", period, ((bus.name, *v_pu) for bus, *v_pu in voltages))
         return check
+
+
+def _has_choice_of_slack(grid: Grid) -> bool:
+    return grid.physics.linear and any(line.most_mw is not None for line in grid.lines)
 
 
 def _line_columns(grid: Grid) -> list[tuple[Any, ...]]:

@@ -155,7 +155,11 @@ def needs_of_bids(entries: Sequence[Entry]) -> Needs:
         return {Need.INDIVISIBLE: f'the asset "{asset}" of {fsp} {sign}'}
     for entry in (e for e in entries if e.bid.min_mw or in_group(e.bid) or e.bid.needs):
         bid = entry.bid
-        sign = "is in a group" if in_group(bid) else "has a condition"
+        sign = (
+            "is in a group"
+            if in_group(bid)
+            else "has a condition, a longest duration or a resting time"
+        )
         sign = f"has a min_{bid.unit} of {bid.min_mw:g}" if bid.min_mw else sign
         return {Need.INDIVISIBLE: f'bid "{bid.name}" of {entry.fsp} {sign}'}
     return {}

@@ -186,7 +186,8 @@ class FspStages:
             most_mvar = float(own.range_mvar(mw)) if isinstance(own, Asset) else 0.0
             short_mvar = min(max(mvar, -most_mvar), most_mvar) - mvar
             beyond.append((own, *((0.0, short_mvar) if layers else _beyond(plan, now))))
-            if (lacking_mw := abs(plan.award_mw) - abs(moved_mw)) > ROUNDING_MW:
+            lacking_mw = abs(plan.award_mw) - abs(moved_mw)
+            if lacking_mw > ROUNDING_MW and not self.outputs.is_capped(own, plan):
                 undelivered[own.name] = lacking_mw
             planned_mw, left_mwh = (
                 plan.schedule_mw + plan.award_mw,

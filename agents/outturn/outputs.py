@@ -71,12 +71,15 @@ class Outputs:
                 )
             plans[own.name] = plan
 
+    def is_capped(self, own: Resource, plan: Plan) -> bool:
+        return self._caps and isinstance(own, Plant) and plan.award_mw < 0
+
     def output(self, own: Resource, reach: Reach, plan: Plan, mwh: float | None) -> Output:
         """A battery begins the period with this charge."""
         if isinstance(own, Battery) and mwh is not None:
             reach = Reach(*np.clip(np.broadcast_arrays(*reach), *own.energy_range_mw(mwh)))
         mw = np.clip(reach.idle_mw + plan.award_mw, reach.least_mw, reach.most_mw)
-        if self._caps and isinstance(own, Plant) and plan.award_mw < 0:
+        if self.is_capped(own, plan):
             mw = np.minimum(reach.idle_mw, plan.schedule_mw + plan.award_mw)
         most = own.range_mvar(mw) if isinstance(own, Asset) else 0 * mw
         return Output(reach, mw, np.clip(plan.mvar, -most, most))

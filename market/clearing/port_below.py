@@ -116,14 +116,14 @@ class PortBelow:
     def add_reach(self, low_mw: float, high_mw: float) -> None:
         """The flows that are safe for the DSO, with nothing said of their cost."""
         self._program.row([(self.flow, 1.0)], low_mw, high_mw)
-        self._rank()
+        self.rank()
 
     def add_curve(self, curve: Curve) -> None:
         """A convex cost of the flow. Its pieces fill in order without binaries."""
         pieces = [self._program.variable(0.0, b - a, slope) for a, b, slope in curve.segments()]
         self._program.equation([(self.flow, 1.0), *((v, -1.0) for v in pieces)], curve.reach[0])
         self.base_cost += curve.points[0][1]
-        self._rank()
+        self.rank()
 
     def add_curves(self, curves: Collection[Curve]) -> list[int]:
         """Convex costs, of which one must be picked. Returns a binary for each."""
@@ -137,7 +137,7 @@ class PortBelow:
         program.equation([(pick, 1.0) for pick in picks], 1.0)
         program.equation(terms, 0.0)
         program.bid_rules.update(["minimums", "groups"])
-        self._rank()
+        self.rank()
         return picks
 
     def add_steps(self, points: Sequence[Point]) -> None:
@@ -170,7 +170,7 @@ class PortBelow:
                 terms.append((beyond, -1.0))
         program.equation([(pick, 1.0) for pick in self.choices], 1.0)
         program.equation(terms, origin_mw)
-        self._rank()
+        self.rank()
 
     def add_points(
         self, shares: Sequence[tuple[float, Sequence[Sequence[float]]]]
@@ -264,6 +264,6 @@ class PortBelow:
         program.equation([(self.flow, 1.0), (uncovered, 1.0)], flow_mw)
         return uncovered
 
-    def _rank(self) -> None:
+    def rank(self) -> None:
         """Where the parent sees no bids, ties go to the lower flow."""
         self._program.ranks[self.flow] = (False, -math.inf, self.dso, 0)

@@ -60,6 +60,7 @@ class Mix:
             program.equation([(program.binary(), -1.0), *((weight, 1.0) for weight in part)], 0.0)
         program.equation([(weight, 1.0) for weight in weights], 1.0)
         program.prices.append(usual_price(region))
+        port.rank()
         self._rows, drawn = list[int](), [point.drawn for point in self._points]
         for i, (axis, first) in enumerate(zip(port.joint, drawn[0], strict=False)):
             program.set_bounds(axis, -math.inf, math.inf)

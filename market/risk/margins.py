@@ -7,7 +7,7 @@ the risk allocation of Ono and Williams (2008).
 """
 
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence, Set
 from functools import lru_cache
 from statistics import NormalDist
 from typing import Any
@@ -30,11 +30,12 @@ ByGroup = Mapping[int, Sequence[Effects]]
 """Then by knot."""
 # In spreads: the most that a cheap margin gets beyond a dear one, and all beyond a lone limit's.
 _LIFTS, _MOST_MORE, _CLOSE = (0.6, 1.2, 2.0), 2.5, 0.005
-_MOST_STEPS = 12
+_MOST_STEPS, _HALVINGS = 12, 8
 
 
 class Margins:
-    """`errors` are its own grid's, if the bids at these places clear."""
+    """`errors` are its own grid's, if the bids at these places clear. They depend on that only
+    where a plant `caps` its output. The `unsure` bids have rules that the outlook ignores."""
 
     def __init__(
         self,
@@ -43,6 +44,8 @@ class Margins:
         name: str,
         bids: Sequence[Bid],
         errors: Callable[[Collection[int]], Errors],
+        caps: Set[int],
+        unsure: Collection[int],
         told: Mapping[str, tuple[Response, Sequence[Effects], ByGroup]],
     ) -> None:
         """Each child has `told` its expected port, its moves, and the effects on what it draws."""
@@ -55,7 +58,9 @@ class Margins:
         self.is_short = False
         """Whether its bids cannot keep all the margins that it would need."""
         self.dispatches = outlook.settle(self.margins, self.margins)
-        self._errors = errors(outlook.active(self.dispatches))
+        self._errors_if, self._caps, self._unsure = errors, caps, unsure
+        self._capped = self._capped_by(self.margins)
+        self._errors = errors(self._capped)
         self._follow()
 
     def expect(self, axes: Axes, effects: ByGroup) -> None:
@@ -66,6 +71,24 @@ class Margins:
         self._follow()
 
     def keep_to(self, risk: float) -> None:
+        """A margin that curtails a plant may also cap it, and need then be no wider than that."""
+        self._keep_to(risk)
+        if not (capped := self._capped_by(full := self.margins)) > self._capped:
+            return
+        low, high = 0.0, 1.0
+        for _ in range(_HALVINGS):
+            share = (low + high) / 2
+            low, high = (low, share) if self._capped_by(share * full) >= capped else (share, high)
+        self._errors, self.margins, self.is_short = self._errors_if(capped), 0 * full, False
+        self._follow()
+        self._keep_to(risk)
+        self.margins = np.maximum(self.margins, high * full)
+        self.dispatches = self._outlook.dispatches(self.margins)
+
+    def _capped_by(self, margins: Vector) -> Set[int]:
+        return self._caps and self._caps & self._outlook.sure_to_clear(margins, self._unsure)
+
+    def _keep_to(self, risk: float) -> None:
         if not self._spreads.any():
             return
         z, outlook = NormalDist().inv_cdf(1 - risk), self._outlook

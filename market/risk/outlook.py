@@ -5,7 +5,7 @@ group or energy limit into account, as it only has to tell which limits will bin
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +23,8 @@ _WEIGHTS = (0.5, 0.2, 0.04, 0.01)
 _MOST_PASSES, _NEW_ROWS = 5, 20
 # Times the dearest bid's price. In € for each unit, the pull that keeps a control at rest.
 _MISS, _PULL = 1e3, 1e-3
+# Of a bid's volume. The outlook is only roughly right, so less may well turn out as nothing.
+_SURELY = 0.005
 
 
 class Dispatch(NamedTuple):
@@ -88,13 +90,15 @@ class Outlook:
                 break
         return dispatches
 
-    def dispatches(self, margins: Vector) -> list[Dispatch]:
+    def dispatches(
+        self, margins: Vector, prices: Sequence[tuple[float, Vector]] = ()
+    ) -> list[Dispatch]:
         """The one at the middle price comes first, and those at the two outermost come last."""
         rows, (values, slopes, units), program = self.rows, self._tangents, self._program
         for row, room in zip(self._rows, -(values + margins[rows]) / units, strict=True):
             program.set_row_bounds(row, -math.inf, float(room))
         found = []
-        for weight, costs in self._costs():
+        for weight, costs in prices or self._costs():
             for column, cost in enumerate(costs.tolist()):
                 program.set_cost(column, cost)
             if not (solution := program.solve()):
@@ -110,12 +114,22 @@ class Outlook:
         port = self.tree.port
         return port[:, 0] + port[:, 1:] @ (dispatch.amounts - self._origin)
 
-    def active(self, dispatches: Sequence[Dispatch]) -> set[int]:
-        """The places of the down bids that clear in all of these, and with no equal left over."""
-        clears = np.all([own.amounts[self._own] > 1e-6 for own in dispatches], axis=0)
-        down = [(i, bid.price) for i, bid in enumerate(self._bids) if bid.direction == "down"]
+    def sure_to_clear(self, margins: Vector, unsure: Collection[int]) -> set[int]:
+        """The places of the down bids that clear at every price, and with no equal left over.
+
+        The market may take the `unsure` bids whatever they cost, so they are also tried for free.
+        """
+        bids, prices = self._bids, self._costs()
+        for way in {bids[i].direction for i in unsure}:
+            gain = np.zeros(self._point.size)
+            gain[[self._first + i for i in unsure if bids[i].direction == way]] = 10 * self._dearest
+            prices += [(weight, costs - gain) for weight, costs in self._costs()]
+        least = _SURELY * np.array([bid.volume_mw for bid in bids])
+        amounts = [own.amounts[self._own] for own in self.dispatches(margins, prices)]
+        clears = np.all(amounts > least, axis=0)
+        down = [(i, bid.price) for i, bid in enumerate(bids) if bid.direction == "down"]
         doubtful = {price for i, price in down if not clears[i]}
-        return {i for i, price in down if price not in doubtful}
+        return {i for i, price in down if price not in doubtful and i not in unsure}
 
     def _linearise(self, amounts: Vector, with_moves: bool = False) -> None:
         """Only `with_moves` does the power flow itself have the children's moves."""

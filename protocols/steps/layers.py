@@ -117,7 +117,8 @@ def anonymise(
     groups = (own for kind, own in groups_of(bids) if kind == "multipart")
     parts = {key: i for own in groups for i, key in enumerate(own)}
     for key, bid in bids.items():
-        if volume_mw := dso.operator.note_forwarding(key, bid, trims.get(key)):
+        # An inverter's bid that is used up still keeps its plant from being turned down.
+        if (volume_mw := dso.operator.note_forwarding(key, bid, trims.get(key))) or bid.backing:
             alias = bid.one_way and aliases.setdefault(bid.one_way, str(len(aliases)))
             figures, ties = (volume_mw, bid.price, bid.min_mw), dependencies_of(bid, dso.seat.alias)
             ties |= {"part": parts[key]} if key in parts else {}

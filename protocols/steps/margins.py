@@ -10,6 +10,8 @@ from collections.abc import Collection, Sequence
 from msgspec import field
 from msgspec.structs import replace
 
+from ...market.bids.groups import is_dependent
+from ...market.bids.links import linked_keys
 from ...market.errors import RunError
 from ...market.grids.grid import FlowMargin
 from ...market.joint.response import Effects, Response
@@ -97,7 +99,16 @@ async def find_margins(side: Side, deviations: dict[str, Sequence[Deviation]]) -
 
     told = {dso: await side.receive(dso, FlowErrors) for dso in sorted(operator.below)}
     below = {dso: (sent.response, sent.moves, sent.effects) for dso, sent in told.items()}
-    margins = Margins(operator.grid_alone(), system, side.name, list(bids.values()), errors, below)
+    capping = {(fsp, own.capped_by) for fsp, each in deviations.items() for own in each}
+    caps, linked = (
+        {i for i, name in enumerate(names) if name in capping},
+        linked_keys(side.book.links),
+    )
+    unsure = [
+        i for i, (k, b) in enumerate(bids.items()) if k in linked or b.min_mw or is_dependent(b)
+    ]
+    own = operator.grid_alone(), system, side.name, list(bids.values())
+    margins = Margins(*own, errors, caps, unsure, below)
     if waits := bool(margins.tree.given):
         side.send(parent, FlowErrors(*margins.outlook_above()))
         above = await side.receive(parent, PortErrors)

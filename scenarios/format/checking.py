@@ -10,10 +10,10 @@ from ...market.errors import unknown
 from ...market.grids.controls import has_controls
 from ...market.system import Participant, Role, System
 from ..tables.faults import Faults
-from ..tables.sheets import saved_as
+from ..tables.sheets import is_offered, saved_as
 from ..tables.table import Row
 from .fleets import FLEETS_FILE, Parameters, scan_fleets
-from .forecasts import note_like_groups
+from .forecasts import ACTUAL_FILE, ERRORS_FILE, note_like_groups
 from .grids import BusList, GridSeries, scan_grid
 from .left_out import as_told, scan_left_out
 from .locate import PUBLIC_FILE
@@ -50,6 +50,8 @@ def check_scenario(
     """A `bundle` holds only some agents' folders, so the absence of one is no fault."""
     public = Faults()
     system = _with_unlisted(scan_system(folder, public), folder, public)
+    for file in (own for own in (ACTUAL_FILE, ERRORS_FILE) if is_offered(folder, own)):
+        public.note(file, "it is not read here; move it into the folder that has its profiles.csv")
     # One list for each agent, so that each gets its share of the costly hints.
     found = {name: Faults() for name in system.agents if not bundle or (folder / name).exists()}
     operators = {name: agent for name, agent in system.agents.items() if agent.is_operator}

@@ -4,6 +4,7 @@ import re
 from collections import ChainMap
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from difflib import get_close_matches
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple, cast
@@ -21,6 +22,7 @@ from .profiles import PROFILES_FILE, Profiles, check_profile, in_memory, is_shar
 ACTUAL_FILE, ERRORS_FILE = "actual.csv", "errors.csv"
 # From here on, a sigma is taken for a percentage that was typed as one.
 _MOST_SIGMA = 5.0
+_SUFFIXES = (".csv", ".xlsx")
 _COLUMNS = (
     Column("profile", "text", required=True),
     Column("sigma", "non-negative", required=True, or_else="sigma_abs"),
@@ -48,6 +50,7 @@ class Forecast:
     """By profile."""
     actual: Profiles = field(default_factory=dict)
     """Only the profiles that the file has. No market may read them."""
+    warnings: tuple[str, ...] = ()
 
     def as_it_came(self, profiles: Profiles) -> Profiles:
         return ChainMap(cast(Any, self.actual), cast(Any, profiles))
@@ -90,7 +93,19 @@ def scan_forecast(
             for name in (name for name in names if name not in used):
                 remark = f"nothing uses the profile {quoted(name)}, so its error changes nothing"
                 faults.note(f"{folder.name}/{_saved_name(folder, file)}", remark)
-    return Forecast(errors, {name: found[stated] for name, stated in columns.items()})
+    misnamed = tuple(misnamed_files(folder))
+    faults.notes += misnamed
+    return Forecast(errors, {name: found[stated] for name, stated in columns.items()}, misnamed)
+
+
+def misnamed_files(folder: Path) -> Iterator[str]:
+    """Both tables are optional, so a slip in a name would make a run look safe."""
+    tables = (path for path in sorted(folder.glob("*.*")) if path.suffix.lower() in _SUFFIXES)
+    for path in tables:
+        wanted = [own for own in (ACTUAL_FILE, ERRORS_FILE) if not is_offered(folder, own)]
+        stems = {Path(own).stem: own for own in wanted}
+        for stem in get_close_matches(path.stem.lower(), stems, n=1, cutoff=0.8):
+            yield f"{folder.name}/{path.name} is not read; did you mean {stems[stem]}?"
 
 
 def note_like_groups(forecasts: Mapping[str, Forecast], found: Mapping[str, Faults]) -> None:

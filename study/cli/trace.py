@@ -185,7 +185,7 @@ def _print_entry(entry: JournalEntry, width: int, full: bool) -> None:
     gist, room = _span(entry.periods) if entry.periods else "", console.width - len(line) - 2
     if not entry.periods[1:]:
         ((_, body),) = split(entry.periods, bytes(entry.body))
-        gist = f"{gist}{': ' * bool(gist)}{_gist(msgspec.json.decode(body))}"
+        gist = f"{gist}{': ' * bool(gist)}{_gist(entry.type, msgspec.json.decode(body))}"
     say(f"{line}  {gist if len(gist) <= room else gist[: max(room - 1, 0)] + '…'}".rstrip())
 
 
@@ -193,14 +193,24 @@ def _span(periods: Sequence[int]) -> str:
     return f"{len(periods)} periods from {periods[0]}" if periods[1:] else f"period {periods[0]}"
 
 
-def _gist(body: dict[str, Any]) -> str:
+_NOUNS = {
+    ("Activations", "mw"): "activated",
+    **{("MeterReadings", unit): f"readings_{unit}" for unit in ("mw", "mvar")},
+}
+
+
+def _gist(kind: str, body: dict[str, Any]) -> str:
     """Counts of what a message lists, then its plain values."""
     counts, values = [], []
     for key, value in body.items():
-        if isinstance(value, dict) and any(isinstance(v, list) for v in value.values()):
+        if key == "changes" and isinstance(value, str):
+            counts.append(f"{len(value) * 3 // 16:,} numbers")
+        elif isinstance(value, dict) and kind == "FlowErrors":
+            counts += [_count(len(value), "groups")] * (key == "effects")
+        elif isinstance(value, dict) and any(isinstance(v, list) for v in value.values()):
             counts += [_count(len(v), k) for k, v in value.items() if isinstance(v, list)]
         elif isinstance(value, list | dict):
-            counts.append(_count(len(value), "activated" if key == "mw" else key))
+            counts.append(_count(len(value), _NOUNS.get((kind, key), key)))
         else:
             values.append(f"{key} {value:z.6g}" if isinstance(value, float) else f"{key} {value}")
     return ", ".join(dict.fromkeys(counts + values))

@@ -106,7 +106,8 @@ def _operators(summary: Summary) -> Iterator[Block]:
         rows.append((name, *map(figure, costs), *flow * one_each))
     above = ["above the\nbids €"] * summary.is_cleared
     header = ("activation\ncost €", *above, "interface\npayment €", "net\ncost €")
-    yield Table(("operator", *header, *("interface\nflow MW", "price\n€/MWh") * one_each), rows)
+    flow_title = "planned\nflow MW" if summary.outturn else "interface\nflow MW"
+    yield Table(("operator", *header, *(flow_title, "price\n€/MWh") * one_each), rows)
     yield from _left_out(len(summary.operators) - len(rows))
 
 

@@ -26,6 +26,7 @@ VARIANTS = [
 
 # Their searches stop at any result within the gap, so no rule for ties applies.
 JOINT = {"three-levels", "three-levels-single"}
+JOINT_GAP = 3e-4
 
 
 def shuffled(case, folder, seed):
@@ -68,7 +69,8 @@ def assert_same(case, other, scheme, options):
         first, second = ({k: each.get(k) for k in ("status", "total")} for each in (first, second))
     assert second.pop("status") == first.pop("status")
     first, second = ({k: v for k, v in each.items() if v is not None} for each in (first, second))
-    assert second == pytest.approx(first, rel=1e-6, abs=1e-3)
+    is_joint = scheme == "admm" and built_in()[scheme].view_of(read_system(case)).is_joint
+    assert second == pytest.approx(first, rel=JOINT_GAP if is_joint else 1e-6, abs=1e-3)
 
 
 def shortened(case, folder):
@@ -98,7 +100,7 @@ def test_bundled_cases(name, scheme, options, tmp_path):
 def test_a_joint_optimum_is_the_same_within_the_gap(scheme, tmp_path):
     cases = (case := locate("three-levels")), shuffled(case, tmp_path / "shuffled", 0)
     first, second = (play(folder, scheme).cost for folder in cases)
-    assert second == pytest.approx(first, rel=3e-4)
+    assert second == pytest.approx(first, rel=JOINT_GAP)
 
 
 @pytest.mark.parametrize(

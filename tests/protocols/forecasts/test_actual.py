@@ -2,7 +2,7 @@
 
 import pytest
 from harness import play
-from systems import RESERVES, asset, bid, day, profiles
+from systems import RESERVES, asset, bid, day, line, profiles
 from systems_fleets import fleet
 from systems_uncertain import park
 
@@ -21,7 +21,7 @@ def late_awards(played):
         (8.8, "relative", "unsafe", 5.8, 0),
         (8.8, "cap", "safe", 5, 0),
         (7, "relative", "safe", 4, 0),
-        (7, "cap", "safe", 5, 1),
+        (7, "cap", "safe", 5, 0),
         (1.6, "relative", "safe", 0, 1.4),
     ],
 )
@@ -131,6 +131,37 @@ def test_real_time_keeps_the_first_markets_groups_and_conditions(tmp_path):
     played = play(spec.write(tmp_path / "case"), "common", real_time=True)
     assert late_awards(played) == pytest.approx({(1, "taken"): 1})
     assert played.summary.periods[0].real_time_cost == pytest.approx(10 + 200)
+
+
+@pytest.mark.parametrize("scheme", ["common", "exact"])
+def test_real_time_keeps_a_group_that_a_block_has_taken(scheme, tmp_path):
+    """The block serves the forecast for 20 €, and the reserve the second MW for 200 €."""
+    bids = [
+        bid("block", "dso", "end", "up", 1, 10, "pool", block="block", exclusive="plan"),
+        bid("plain", "dso", "end", "up", 1, 20, "pool", exclusive="plan"),
+    ]
+    spec = day([1, 1], bids=[*bids, *RESERVES])
+    spec.tables["tso/actual.csv"] = profiles(need=[2, 2])
+    played = play(spec.write(tmp_path / "case"), scheme, real_time=True)
+    assert (late_awards(played), played.cost) == ({}, pytest.approx(220))
+
+
+def test_a_misnamed_file_is_not_passed_over_in_silence(tmp_path):
+    spec = park(8.8)
+    spec.tables["pool/actuals.csv"] = spec.tables.pop("pool/actual.csv")
+    spec.tables["pool/error.csv"] = spec.tables.pop("pool/errors.csv")
+    assert play(spec.write(tmp_path / "case"), "exact").summary.warnings == [
+        "pool/actuals.csv is not read; did you mean actual.csv?",
+        "pool/error.csv is not read; did you mean errors.csv?",
+    ]
+
+
+def test_the_reference_bus_is_named_where_it_can_matter(tmp_path):
+    spec = park(8.8)
+    spec.grids["tso"]["buses"].append({"bus": "far"})
+    spec.grids["tso"]["lines"].append(line("t", "far", 1))
+    (warning,) = play(spec.write(tmp_path / "case"), "exact").summary.warnings
+    assert warning.startswith("an imbalance that nobody buys falls to the bus t of tso")
 
 
 def test_demand_sheds_only_what_is_there(tmp_path):

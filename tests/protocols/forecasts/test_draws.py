@@ -5,7 +5,7 @@ import math
 import pytest
 from harness import play
 from reference_draws import unsafe_share, with_uniform_margin
-from systems import profiles
+from systems import asset, bid, profiles
 from systems_uncertain import park, uncertain_feeder
 
 from flexrelay.protocols.catalogue import built_in
@@ -106,6 +106,26 @@ def test_a_capped_plant_needs_no_margin(tmp_path):
         park().write(tmp_path / "case"), "exact", settings=DRAWS, risk=0.05, delivery="cap"
     )
     assert (curtailed_mw(played), played.summary.unsafe_share) == (pytest.approx(3), 0)
+
+
+@pytest.mark.parametrize("scheme", ["common", "exact"])
+def test_a_plant_that_a_whole_bid_spares_is_not_taken_as_capped(scheme, tmp_path):
+    """The park alone is too small, so the mill must clear, and that is enough on the forecast."""
+    spec = park(down_share=0.25)
+    spec.bids.append(bid("mill", "dso", "end", "down", 3, -20, "pool", min_mw=3))
+    played = play(spec.write(tmp_path / "case"), scheme, settings=DRAWS, risk=0.05, delivery="cap")
+    # The least margin that curtails the park at all also caps it.
+    assert 0 < curtailed_mw(played) < 0.05 and played.summary.unsafe_share == 0
+
+
+def test_a_plant_that_a_battery_spares_is_not_taken_as_capped(tmp_path):
+    """The battery must charge for the second hour, which leaves the park's line just full."""
+    spec = park()
+    spec.periods, store = {"count": 2}, asset("battery", 1, 20, energy_mwh=2, initial_mwh=0)
+    spec.tables["pool/assets.csv"].append(store)
+    spec.tables["pool/profiles.csv"] = profiles(wind=[6 / 16, 0])
+    played = play(spec.write(tmp_path / "case"), "exact", settings=DRAWS, risk=0.05, delivery="cap")
+    assert played.summary.periods[0].unsafe_share <= 0.06
 
 
 def test_a_plant_near_its_capacity_cannot_err_far_upward(tmp_path):
