@@ -11,6 +11,7 @@ from systems import Spec, as_toml, bid, feeders, line, profiles, random_system
 from flexrelay.market.errors import UnsupportedError
 from flexrelay.protocols.catalogue import built_in
 from flexrelay.scenarios.format.locate import bundled_cases, locate
+from flexrelay.scenarios.format.public import read_system
 
 LIKE_ANOTHER = {"cascade-1", "cascade-2", "cascade-4", "nordic-wind", "spain-mixed"}
 # Its four days would take minutes under each scheme.
