@@ -1,8 +1,10 @@
 """What travels between an agent and the broker: envelopes, and the frames that run the session."""
 
+from itertools import dropwhile
 from typing import Any, Literal
 
 import msgspec
+from msgspec.structs import asdict
 
 from ..market.factors import Factor
 from ..market.periods import Periods
@@ -143,12 +145,18 @@ class WireEnvelope(Record, frozen=True, tag_field="frame", tag="Envelope"):
 FromAgent = Hello | Envelope | Waiting | Done
 FromBroker = Start | Envelope | Gone | Release
 
+# Most runs need none of these, so they travel only if they are set.
+_RARE = dict(dropwhile(lambda own: own[0] != "stage", asdict(Start("", {})).items()))
+
 _encode = msgspec.json.Encoder().encode
 _from_agent = msgspec.json.Decoder(Hello | WireEnvelope | Waiting | Done).decode
 _from_broker = msgspec.json.Decoder(Start | WireEnvelope | Gone | Release).decode
 
 
 def encode(frame: FromAgent | FromBroker) -> bytes:
+    if isinstance(frame, Start):
+        said = ((k, x) for k, x in asdict(frame).items() if k not in _RARE or x != _RARE[k])
+        return _encode({"frame": Start.__name__, **dict(said)})
     if not isinstance(frame, Envelope):
         return _encode(frame)
     head = frame.sender, frame.receiver, frame.type, frame.round, frame.number

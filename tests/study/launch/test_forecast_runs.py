@@ -23,7 +23,7 @@ def week(folder, days=3, **more):
         asset("wind", 6, 20, profile="wind"),
     )
     spec = day(
-        [(7 * i % 11 - 5) / 2 for i in range(2 * days)], *plants, count=2, days=named, **more
+        [(7 * i % 11 + 3) / 2 for i in range(2 * days)], *plants, count=2, days=named, **more
     )
     spec.grids["dso"]["lines"][0]["limit_mw"] = 2.5
     spec.bids.append(bid("dear", "dso", "end", "up", 1, 90))
