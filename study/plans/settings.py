@@ -45,6 +45,7 @@ class Settings(Faults, frozen=True):
     grant: dict[str, tuple[str, ...]] = msgspec.field(default_factory=dict)
     """By agent."""
     samples: int = 0
+    deadline: float | None = None
 
     def links(self) -> Links:
         return Links(
@@ -70,6 +71,7 @@ _RANGES: dict[str, Range] = {
     "piece": (lambda periods: 1 <= periods <= MAX_PERIODS, "a number of periods, at least 1"),
     "repeat": (lambda count: 1 <= count <= 10_000, "a whole number from 1 to 10000"),
     "samples": (lambda count: 0 <= count <= 100_000, "a whole number up to 100000"),
+    "deadline": (lambda seconds: 0 < seconds <= 1e6, "a number of seconds, above 0"),
     "require_isolation": (lambda _: True, "True or False"),
     "ac_check": (lambda _: True, "True or False"),
     "mip_gap": (lambda gap: 0 <= gap <= 10, "a fraction, such as 0.001"),
