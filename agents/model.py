@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import mesa
 from msgspec.structs import replace
@@ -15,7 +16,9 @@ from ..market.clearing.day_ahead import Transfer
 from ..market.errors import InfeasibleError, InputError, RunError, UnsupportedError, legible
 from ..market.system import System
 from ..protocols.catalogue import configure
+from ..protocols.clock import Clock
 from ..protocols.mailbox import Envelope, Mailbox
+from ..protocols.messages import Silence
 from ..protocols.report import Report
 from ..protocols.roles.party import Seat
 from ..protocols.scheme import DayScheme
@@ -32,7 +35,7 @@ from .fleets.fleets import Fleets
 from .fsp import KINDS, FspAgent
 from .market_operator import MarketOperatorAgent
 from .operators import OperatorAgent
-from .own_files import OwnFiles
+from .own_files import Carried, OwnFiles
 from .plugins import devices_in
 from .scaling import idle_factors, idle_ratios, scaled_grids, scaled_portfolio
 from .strategies import AtCost, Strategy
@@ -51,6 +54,7 @@ class Holdings:
     """The users' kinds."""
 
     def declared_in(self, hello: frames.Hello) -> frames.Hello:
+        hello = replace(hello, keeps_time=True)
         if isinstance(self.private, list):
             return hello
         known = bool(self.private.forecast.errors), bool(self.private.forecast.actual)
@@ -99,6 +103,14 @@ def read_holdings(
     return Holdings(name, system, private, strategy, percent, devices)
 
 
+class _Opening(NamedTuple):
+    """How an agent stood as a piece began."""
+
+    key: tuple[int, int]
+    sizes: dict[str, int]
+    carried: Carried
+
+
 class AgentModel(mesa.Model):
     """Holds one market party, and an FSP's assets. Its tables go to `out` if that is given."""
 
@@ -127,30 +139,53 @@ class AgentModel(mesa.Model):
         self.outgoing: list[frames.FromAgent] = []
         self._files = out and OwnFiles(out)
         self._gone: dict[str, int] = {}
-        if self._files and start.first > 1:
-            self.agent.take_over(self._files.last_carried())
+        self._opening: _Opening | None = None
+        self._carried = self._files.last_carried() if self._files and start.first > 1 else {}
+        self.agent.take_over(self._carried)
         self.handle(start)
 
-    def handle(self, frame: frames.Start | Envelope | frames.Gone) -> None:
+    def handle(self, frame: frames.Start | Envelope | frames.Gone | frames.Overdue) -> None:
         if isinstance(frame, frames.Start):
             if frame.repeat != self._repeat:
                 self._repeat = frame.repeat
                 scheme = configure(self._scheme_kind, frame.options, self._known[1])
                 self.agent.start_over(self._seat(frame, scheme), scheme, frame)
+                self._carried = {}
+            if frame.deadline and frame.stage == "market":
+                self._open_piece(frame)
             self.agent.begin(self._seat(frame, self.agent.scheme), frame)
             self.running, self._gone = True, {}
         elif isinstance(frame, Envelope):
             self.agent.seat.mailbox.deliver(frame)
+        elif isinstance(frame, frames.Overdue):
+            head = frame.name, self._known[0], Silence.__name__, 0, frame.sent
+            self.agent.seat.mailbox.expect_silence(
+                Envelope(*head, b"", frame.periods, frame.time_s)
+            )
         else:
             self._gone[frame.name] = frame.sent
         if self.running:
             self.step()
 
+    def _open_piece(self, start: frames.Start) -> None:
+        """If another agent has died in it, the same piece starts again."""
+        key, agent, before = (start.repeat, start.first), self.agent, self._opening
+        if not before or before.key != key:
+            self._opening = _Opening(key, self._files.sizes() if self._files else {}, self._carried)
+            return
+        if self._files:
+            self._files.cut_back(before.sizes)
+        agent.start_over(self._seat(start, agent.scheme), agent.scheme, start)
+        agent.take_over(before.carried)
+
     def _seat(self, start: frames.Start, scheme: DayScheme) -> Seat:
-        known = (*self._known, scheme.options, start.bidders, Mailbox(*self._known))
+        name, system = self._known
+        is_free = start.compute is not None and not system.agents[name].is_operator
+        clock = Clock(0.0 if is_free else start.compute, start.stop_by)
+        known = (name, system, scheme.options, start.bidders, Mailbox(name, system, clock))
         rehearsal = not start.repeat
         margins = bool(scheme.options.risk and start.has_errors and start.stage == "market")
-        stage = start.metering, margins, start.last_resort
+        stage = start.metering, margins, start.last_resort, bool(start.deadline), start.lost
         return Seat(*known, start.linked, start.ac_check, rehearsal, start.one_by_one, *stage)
 
     @property
@@ -197,8 +232,9 @@ class AgentModel(mesa.Model):
             if (periods := columns["period"]) != sorted(periods):
                 order = sorted(range(len(periods)), key=periods.__getitem__)
                 columns.update({k: [own[i] for i in order] for k, own in columns.items()})
+        self._carried = self.agent.carried()
         if self._files and self._is_last_repeat:
-            self._files.add(tables, self.agent.carried())
+            self._files.add(tables, self._carried)
 
     def _forget_tables(self) -> None:
         for columns in (

@@ -177,8 +177,6 @@ class OperatorAgent(MarketAgent):
                 activation_cost=math.fsum([party.forwarded_cost, *(a.cost for a in awards)]),
                 violations=tuple(party.operator.violations(flow)),
             )
-        bought = [award.cost for award in awards if award.layer != 2 or award.buyer == self.name]
-        bought.append(below.forwarded_cost if below else 0.0)
         repair = None
         if scheduled_pu := self._controls.scheduled_voltages_pu(party):
             self.record_columns("scheduled_voltages", period, self._buses[0], scheduled_pu)
@@ -189,7 +187,7 @@ class OperatorAgent(MarketAgent):
             repair = Repair(math.fsum(repairs), tuple(mended), then.ratios, then.whole_mvar)
         return replace(
             report,
-            activation_cost=math.fsum([*bought, -party.unpassed_payment]),
+            activation_cost=party.activation_cost,
             interface_payment=report.interface_payment + party.interface_payment,
             interface_prices=report.interface_prices | party.interface_prices,
             flows_mw=tuple(party.operator.above.split_mw or [party.flow_mw]),

@@ -1,5 +1,6 @@
 """An agent's own folder in a run, to which each piece adds its rows."""
 
+import os
 from collections import deque
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -27,6 +28,13 @@ class OwnFiles:
     def sizes(self) -> dict[str, int]:
         files = (*self._folder.glob("*.csv"), *self._folder.glob(CARRIED_FILE))
         return {file.name: file.stat().st_size for file in sorted(files)}
+
+    def cut_back(self, sizes: Mapping[str, int]) -> None:
+        for name in self.sizes():
+            if name in sizes:
+                os.truncate(self._folder / name, sizes[name])
+            else:
+                (self._folder / name).unlink()
 
     def last_carried(self) -> Carried:
         if not (path := self._folder / CARRIED_FILE).exists():

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Generator, Mapping
 from typing import TypeVar
 
@@ -17,11 +17,15 @@ from ..protocols.scheme import DayScheme
 from . import frames
 from .journal import JournalEntry
 from .links import Links
+from .losses import Losses
 from .magnitudes import MAX_PRODUCT, beyond_limits
-from .outcome import Communication, LaterStage, Outcome, Piece
+from .outcome import Communication, LaterStage, Outcome, Piece, Times
 from .pieces import Layout, Stretch, lay_out
 from .rules import RefusalError, Rules
 from .stages import Reports, check_players, has_cleared, later_stages
+from .timing.post import Post
+from .timing.stand_ins import answers_of_the_lost
+from .timing.timetable import Timetable
 from .vetting import faults_in_report
 
 T = TypeVar("T")
@@ -40,17 +44,19 @@ class Exchange:
         links: Links | None = None,
         require_isolation: bool = False,
         stretch: Stretch | None = None,
+        forget: Callable[[], object] = lambda: None,
     ) -> None:
+        """It may have to `forget` all that it has recorded since it last kept a piece."""
         self.outgoing: list[tuple[str, frames.FromBroker]] = []
         self.joined: dict[str, frames.Hello] = {}
         self.started = False
         self.over = False
         self.communication = Communication()
-        self.links = self._first_links = links or Links()
+        self._links, self._forget = links or Links(), forget
         self._require_isolation = require_isolation
         self.system = system = scheme.view_of(system)
         self._operators = frozenset(system.operators)
-        self.script = scheme.script_for(system, start.ac_check)
+        self.script = scheme.script_for(system, start.ac_check, "market", bool(start.deadline))
         self._scheme, self._stage, self._playing = scheme, start, list(system.agents)
         self._market: Piece | None = None
         """The piece so far, while its later stages are played."""
@@ -58,8 +64,11 @@ class Exchange:
         self._stretch = stretch or Stretch()
         self._piece = range(self._stretch.first, self._stretch.first)
         self._rules = Rules(system, self.script, self._piece)
+        self._post: Post | None = None
+        self._losses, self._starts_again = Losses(system), False
+        self._stood_in = Counter[tuple[str, str]]()
         self._layout, self._repeat = Layout(), 1
-        self._messages = self._stretch.messages_before
+        self._messages = self._messages_before = self._stretch.messages_before
         self._keep = keep
         self._infeasible = ""
         """The first agent that could not clear a piece."""
@@ -76,6 +85,8 @@ class Exchange:
         """Act on a frame from the agent that `name` proves. Raises `RefusalError`."""
         if isinstance(frame, frames.Hello):
             self._join(name, frame)
+        elif name in self._losses and name not in self._playing:
+            return
         elif not self.started or name in self._reports or name not in self._playing:
             raise RefusalError("out of turn: the market is not open to this agent")
         elif isinstance(frame, Envelope):
@@ -86,14 +97,27 @@ class Exchange:
             report = frame.report
             self._finish(name, self._vetted(name, report) if self._is_foreign(name) else report)
 
+    @property
+    def next_due(self) -> float:
+        """When `deliver` has something to do, on the monotonic clock."""
+        return self._post.next_due if self._post else math.inf
+
+    @property
+    def holds_messages(self) -> bool:
+        return bool(self._post and not self._post.is_direct)
+
     def deliver(self, now: float) -> None:
         """Pass on each message that its link has carried by now."""
-        if self.over or self.links.next_arrival > now:
+        if self.over or not self._post or self._post.is_direct:
             return
-        for envelope, first in self.links.arrivals(now):
-            self._send(envelope.receiver, envelope)
-            if first:
+        for receiver, frame, is_first in self._post.due(now) if self.next_due <= now else ():
+            if receiver in self._playing and receiver not in self._reports:
+                self._send(receiver, frame)
+            if is_first:
                 self._last_message = time.monotonic()
+        # Our own agents are only ever busy, or else dead.
+        for name in filter(self._is_foreign, self._post.silent_bidders(now, self._start.timeout)):
+            self.lose(name, f"sent no bids until {self._start.timeout:g} s after they were due")
         self._check_progress()
 
     def lose(self, name: str, cause: str) -> None:
@@ -102,7 +126,15 @@ class Exchange:
             self.joined.pop(name, None)
             return
         self._waiting.pop(name, None)
-        self.fail(f"{name} {cause}{self._who_waits()}")
+        why_not = self._losses.why_not(name) if self._start.deadline else ""
+        if why_not or not self._start.deadline:
+            self.fail(f"{name} {cause}{'; ' * bool(why_not)}{why_not}{self._who_waits()}")
+        elif name not in self._losses and self._post:
+            self._losses.add(name, cause)
+            self._post.hurry()
+            self._starts_again = True
+            self.deliver(time.monotonic())
+            self._leave(name, self._reports.get(name, Report("abandoned")))
 
     def fail(self, failure: str, detail: str = "") -> None:
         """Every agent is told the failure, but not the `detail`, which may be private."""
@@ -184,6 +216,7 @@ class Exchange:
 
     def _open_piece(self, piece: range) -> None:
         self._piece, self._market, self._later, self._started_at = piece, None, None, time.time()
+        self._messages_before, self._starts_again = self._messages, False
         start = self._layout.applied_to(self._start, self._repeat)
         self._open_stage(replace(start, first=piece[0]))
 
@@ -191,25 +224,52 @@ class Exchange:
         """Nothing of the stage before is left: no message under way, and no count."""
         system, is_market, joined = self.system, start.stage == "market", self.joined
         able = {name for name in system.named("fsp") if joined[name].plays_stages}
-        self._playing = [n for n in system.agents if is_market or n in able or n in self._operators]
-        script = self._scheme.script_for(system, start.ac_check, start.stage)
+        playing = (n for n in system.agents if is_market or n in able or n in self._operators)
+        self._playing = [name for name in playing if name not in self._losses]
+        able = {name for name in able if name not in self._losses}
+        script = self._scheme.script_for(system, start.ac_check, start.stage, bool(start.deadline))
         foreign, periods = set(filter(self._is_foreign, joined)), start.periods(system.periods)
-        self._stage, self._rules = start, Rules(system, script, periods, foreign)
+        self._stage, self._rules = (
+            start,
+            Rules(system, script, periods, foreign, bool(start.deadline)),
+        )
         self._reports, self.communication = {}, Communication()
-        self.links = self._first_links.afresh(periods[0])
         self._opened = self._last_message = time.monotonic()
-        bidders = self._rules.bidders
         for name in system.named("fsp") if is_market else able:
             for partner in joined[name].partners:
-                bidders[partner].add(name)
+                self._rules.bidders[partner].add(name)
+        bidders = {name: sorted(self._rules.bidders[name]) for name in system.operators}
+        timetable = self._timetable(bidders)
+        keep_time = {name for name, hello in joined.items() if hello.keeps_time}
+        self._post = post = Post(system, start, script, self._links, bidders, timetable, keep_time)
         has_stages = start.samples or start.has_actual or start.has_errors
         for name in self._playing:
-            own = sorted(bidders[name])
+            own = sorted(self._rules.bidders[name])
             metering = tuple(fsp for fsp in own if has_stages and fsp in able)
-            self._send(name, replace(start, bidders=tuple(own), metering=metering))
+            told = replace(start, bidders=tuple(own), metering=metering)
+            stop_by = timetable.stop_s if timetable and name == system.tso else None
+            self._send(name, replace(told, stop_by=stop_by, lost=self._losses.children_of(name)))
+        post.open(self._opened)
+        self._stood_in.clear()
+        for batch in post.batches if self._losses.causes and timetable else ():
+            for envelope in self._losses.openings(self._playing, bidders, batch):
+                self._stand_in(envelope)
+
+    def _timetable(self, bidders: Mapping[str, list[str]]) -> Timetable | None:
+        start = self._stage
+        if not start.deadline or start.stage not in ("market", "real-time"):
+            return None
+        iterates = self._scheme.iterates(self.system, start.linked)
+        return Timetable(self.system, start, self._links, bidders, iterates)
 
     def _close_stage(self) -> None:
-        reports = self._in_order(self._reports)
+        assert self._post
+        if self._starts_again:
+            self._forget()
+            self._messages = self._messages_before
+            return self._open_piece(self._piece)
+        self._reports |= self._losses.reports(self._stage)
+        reports, times = self._in_order(self._reports), self._post.times()
         if any(report.ending in ("bad_input", "unsupported") for report in reports.values()):
             self._release()
             return
@@ -222,12 +282,12 @@ class Exchange:
             self.fail(f"an agent called the stage {self._stage.stage} infeasible")
             return
         talk, seconds = self.communication, self._last_message - self._opened
-        talk.retransmissions, talk.duplicates = self.links.retransmissions, self.links.duplicates
+        talk.retransmissions, talk.duplicates = self._post.counts()
         if self._market and self._later:
-            later = (*self._market.later, LaterStage(self._stage, reports, talk, seconds))
+            later = (*self._market.later, LaterStage(self._stage, reports, talk, seconds, times))
             piece = replace(self._market, later=later)
         else:
-            piece = self._as_piece(reports, seconds)
+            piece = self._as_piece(reports, seconds, times)
             self._later = later_stages(self._stage, self.system, self._piece, reports)
         self._market = piece
         try:
@@ -239,7 +299,7 @@ class Exchange:
             pass
         self._close_piece(piece)
 
-    def _as_piece(self, reports: dict[str, Report], seconds: float) -> Piece:
+    def _as_piece(self, reports: dict[str, Report], seconds: float, times: Times) -> Piece:
         joined = self._in_order(self.joined)
         return Piece(
             self._piece[0],
@@ -253,6 +313,8 @@ class Exchange:
             repeat=self._repeat,
             programs={n: h.program for n, h in joined.items() if self._is_foreign(n)},
             grants={name: hello.grants for name, hello in joined.items() if hello.grants},
+            times=times,
+            lost=dict(self._losses.causes),
         )
 
     def _close_piece(self, piece: Piece) -> None:
@@ -266,6 +328,7 @@ class Exchange:
             for name, report in piece.reports.items()
         }
         self._keep(replace(piece, reports=reports, goes_again=goes_again))
+        self._losses.written = {name: report.written for name, report in reports.items()}
         self._reports = {}
         if goes_again:
             self._repeat, self._messages = self._repeat + 1, 0
@@ -276,50 +339,60 @@ class Exchange:
             self._release()
 
     def _relay(self, name: str, envelope: Envelope) -> None:
-        receiver, count = envelope.receiver, self.communication
+        assert self._post
+        if self._start.deadline:
+            self._rules.keep_order = not (self._losses.causes or self._post.is_broken_off)
         body = self._rules.admit(name, envelope)
-        if body != envelope.body:
-            envelope = replace(envelope, body=body)
-        size, round_, periods = len(body), envelope.round, envelope.periods
-        count.rounds = max(count.rounds, round_)
+        self._carry(envelope := envelope if body == envelope.body else replace(envelope, body=body))
+        if self._start.deadline and self._stage.stage == "market":
+            self._losses.schedules.note(envelope)
+        if envelope.receiver in self._losses and not self._starts_again:
+            reprices = self._stage.options.get("bidding") == "reprice"
+            for answer in answers_of_the_lost(envelope, reprices):
+                self._stand_in(answer)
+
+    def _stand_in(self, envelope: Envelope) -> None:
+        link = envelope.sender, envelope.receiver
+        self._stood_in[link] += 1
+        self._carry(replace(envelope, number=self._stood_in[link] - 1), stands_in=True)
+
+    def _carry(self, envelope: Envelope, stands_in: bool = False) -> None:
+        assert self._post
+        now, count, size = time.monotonic(), self.communication, len(envelope.body)
+        passage = None if self._post.is_direct else self._post.send(envelope, now, stands_in)
+        timing = passage[:3] if passage and self._post.is_timed else ()
+        if not (passage and passage.fate == "missed"):
+            count.rounds = max(count.rounds, envelope.round)
         count.messages += 1
         self._messages += 1
         count.bytes += size
-        if name in self._operators and receiver in self._operators:
+        if envelope.sender in self._operators and envelope.receiver in self._operators:
             count.operator_messages += 1
             count.operator_bytes += size
-        raw = msgspec.Raw(body)
-        self._record(
-            JournalEntry(
-                self._messages,
-                round_,
-                name,
-                receiver,
-                envelope.type,
-                size,
-                raw,
-                periods,
-                self._stage.stage,
-            )
-        )
-        now = time.monotonic()
-        if self.links.are_perfect:
-            self._send(receiver, envelope)
-            self._last_message = now
-        else:
-            self.links.send(envelope, now)
+        route = envelope.round, envelope.sender, envelope.receiver, envelope.type
+        content = size, msgspec.Raw(envelope.body), envelope.periods, self._stage.stage
+        self._record(JournalEntry(self._messages, *route, *content, *timing))
+        if passage:
             self.deliver(now)
+        elif envelope.receiver in self._playing:
+            plain = envelope if envelope.time_s is None else replace(envelope, time_s=None)
+            self._send(envelope.receiver, plain)
+            self._last_message = now
 
     def _finish(self, name: str, report: Report) -> None:
-        self._reports[name] = report
-        self._waiting.pop(name, None)
         if report.ending == "crashed":
+            self._reports[name] = report
             # What is wrong in a message may show only to its receiver.
             heard = [n for n in self._in_order(self.joined) if self._rules.sent(n, name)]
             suspects = ", ".join(filter(self._is_foreign, heard))
             after = f" after messages from the outside agent {suspects}" * bool(suspects)
             self.fail(f"{name} crashed{after}", f": {report.error}")
-            return
+        else:
+            self._leave(name, report)
+
+    def _leave(self, name: str, report: Report) -> None:
+        self._reports[name] = report
+        self._waiting.pop(name, None)
         if len(self._reports) == len(self._playing):
             self._close_stage()
             return
@@ -337,7 +410,7 @@ class Exchange:
 
     def _check_progress(self) -> None:
         idle = len(self._waiting) + len(self._reports) == len(self._playing)
-        if idle and self.links.next_arrival == math.inf:
+        if idle and not self.over and self.next_due == math.inf:
             self.fail(f"the scheme is stuck, with every agent waiting{self._who_waits()}")
 
     def _who_waits(self) -> str:

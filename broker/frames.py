@@ -9,6 +9,7 @@ from msgspec.structs import asdict
 from ..market.factors import Factor
 from ..market.periods import Periods
 from ..market.record import Record
+from ..protocols.clock import Compute
 from ..protocols.mailbox import Envelope, Wait
 from ..protocols.report import Ending, Report, Stage
 
@@ -49,6 +50,8 @@ class Hello(Record, frozen=True, tag_field="frame"):
     has_errors: bool = False
     has_actual: bool = False
     """Whether it has stated its forecast's errors, and what really happened."""
+    keeps_time: bool = False
+    """Whether it keeps its own simulated time and, as an operator, can meet a deadline."""
 
 
 class Waiting(Record, frozen=True, tag_field="frame"):
@@ -105,6 +108,14 @@ class Start(Record, frozen=True, tag_field="frame"):
     """In real time, at the second attempt: the TSO may leave an imbalance uncovered."""
     late_layers: int = 0
     """At delivery: how many layers of the period's real-time market count. 0 is none."""
+    compute: Compute | None = None
+    """Under the simulated clock: the seconds that each answer of an operator takes."""
+    deadline: float | None = None
+    """In seconds from the start of each market."""
+    stop_by: float | None = None
+    """For the TSO under a deadline: when a search should have ended."""
+    lost: tuple[str, ...] = ()
+    """The receiver's children that have died. A piece in which one dies starts again."""
 
     def periods(self, time: Periods) -> range:
         return range(self.first, self.last + 1) if self.last else time.piece(self.first, self.span)
@@ -115,6 +126,16 @@ class Gone(Record, frozen=True, tag_field="frame"):
 
     name: str
     sent: int
+
+
+class Overdue(Record, frozen=True, tag_field="frame"):
+    """Under the real clock: whatever follows so many messages from an agent will come too late."""
+
+    name: str
+    sent: int
+    time_s: float
+    periods: tuple[int, ...] = ()
+    """One of the market's, in a scenario of several."""
 
 
 class Release(Record, frozen=True, tag_field="frame"):
@@ -140,17 +161,21 @@ class WireEnvelope(Record, frozen=True, tag_field="frame", tag="Envelope"):
     """A message of this `type`. In a scenario of several periods, a list of them."""
     periods: tuple[int, ...] = ()
     """The period of each message in that list."""
+    time_s: float | msgspec.UnsetType = msgspec.UNSET
+    """Only with an agent that `keeps_time`: when it leaves, or from the broker when it arrives."""
+    late: bool | msgspec.UnsetType = msgspec.UNSET
+    """From the broker: these bids have come too late for the market."""
 
 
 FromAgent = Hello | Envelope | Waiting | Done
-FromBroker = Start | Envelope | Gone | Release
+FromBroker = Start | Envelope | Gone | Overdue | Release
 
 # Most runs need none of these, so they travel only if they are set.
 _RARE = dict(dropwhile(lambda own: own[0] != "stage", asdict(Start("", {})).items()))
 
 _encode = msgspec.json.Encoder().encode
 _from_agent = msgspec.json.Decoder(Hello | WireEnvelope | Waiting | Done).decode
-_from_broker = msgspec.json.Decoder(Start | WireEnvelope | Gone | Release).decode
+_from_broker = msgspec.json.Decoder(Start | WireEnvelope | Gone | Overdue | Release).decode
 
 
 def encode(frame: FromAgent | FromBroker) -> bytes:
@@ -160,7 +185,8 @@ def encode(frame: FromAgent | FromBroker) -> bytes:
     if not isinstance(frame, Envelope):
         return _encode(frame)
     head = frame.sender, frame.receiver, frame.type, frame.round, frame.number
-    return _encode(WireEnvelope(*head, msgspec.Raw(frame.body), frame.periods))
+    timing = msgspec.UNSET if frame.time_s is None else frame.time_s, frame.late or msgspec.UNSET
+    return _encode(WireEnvelope(*head, msgspec.Raw(frame.body), frame.periods, *timing))
 
 
 def decode_from_agent(data: bytes) -> FromAgent:
@@ -175,4 +201,5 @@ def _opened(frame: Any) -> Any:
     if not isinstance(frame, WireEnvelope):
         return frame
     head = frame.sender, frame.receiver, frame.type, frame.round, frame.number
-    return Envelope(*head, bytes(frame.body), frame.periods)
+    time_s = None if frame.time_s is msgspec.UNSET else frame.time_s
+    return Envelope(*head, bytes(frame.body), frame.periods, time_s, bool(frame.late))

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Iterator
 from itertools import groupby
 from pathlib import Path
-from typing import TypeVar
+from typing import Literal, TypeVar
 
 import msgspec
 from msgspec.structs import astuple, replace
@@ -20,6 +20,10 @@ BROKER_LOG = "broker.log"
 _MINUS_ZERO = re.compile(rb"-0\.0(?![0-9eE])")
 _TEXT_OR_MINUS = re.compile(rb'("(?:[^"\\]|\\.)*")|-(?=0\.0(?![0-9eE]))')
 
+Fate = Literal["", "late", "missed", "stand-in"]
+"""Under a deadline: a late message is still of some use, and a missed one never reaches its
+receiver. The broker writes a stand-in for an agent that has died."""
+
 
 class JournalEntry(msgspec.Struct, frozen=True, omit_defaults=True):
     seq: int
@@ -32,6 +36,11 @@ class JournalEntry(msgspec.Struct, frozen=True, omit_defaults=True):
     periods: tuple[int, ...] = ()
     """In a scenario of several periods, `body` is a list with a message for each of these."""
     stage: Stage = "market"
+    sent_s: float | None = None
+    arrived_s: float | None = None
+    """Under the simulated clock or a deadline, from the start of its market. If it has a `fate`,
+    that is when its receiver went on without it."""
+    fate: Fate = ""
 
 
 class _Earlier(JournalEntry, frozen=True):

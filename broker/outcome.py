@@ -25,11 +25,21 @@ class Communication(msgspec.Struct, omit_defaults=True):
     """Those that solve all grids together, which are not among the market's."""
 
 
+class Times(Record, frozen=True):
+    """Of a stage's markets, which follow each other if periods clear one by one."""
+
+    simulated_s: float = 0.0
+    slowest_s: float = 0.0
+    late: tuple[str, ...] = ()
+    """The agents whose messages to an operator above did not come in time."""
+
+
 class LaterStage(Record, frozen=True):
     start: Start
     reports: dict[str, Report]
     communication: Communication
     market_s: float
+    times: Times = Times()
 
 
 class Piece(Record, frozen=True):
@@ -54,6 +64,9 @@ class Piece(Record, frozen=True):
     grants: dict[str, tuple[str, ...]] = msgspec.field(default_factory=dict)
     later: tuple[LaterStage, ...] = ()
     """All else in it is of its first market."""
+    times: Times = Times()
+    lost: dict[str, str] = msgspec.field(default_factory=dict)
+    """By agent that took no part, as a deadline has carried the run past a death: the cause."""
 
 
 class Outcome(Record, frozen=True):

@@ -11,9 +11,11 @@ from ..protocols.messages import (
     ForwardedBids,
     GridAndBids,
     Message,
+    Nomination,
     PortResponse,
     PortState,
     SetPoint,
+    Statement,
 )
 from ..protocols.schemes.pq_region import FlowRegion
 from ..protocols.steps.joint_admm import PortProposal, PortWish
@@ -49,6 +51,8 @@ class PortWatch:
         match message:
             case PortResponse():
                 yield from _faults_in_response(message.response, self._axes)
+            case Nomination() | Statement():
+                yield from _miscounted("drawn", message.drawn, self._drawn, "MW and Mvar")
             case PortState() if message.axes:
                 yield from _miscounted("axes", message.axes, len(self._axes), "axis of the port")
                 yield from ["resets goes only with no axes"] * message.resets

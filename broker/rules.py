@@ -13,7 +13,7 @@ from ..market.errors import RunError
 from ..market.system import Role, System
 from ..protocols.conversation import Conversation, Script, Turn, turns_of
 from ..protocols.mailbox import Envelope
-from ..protocols.messages import AFTER_THE_MARKET, Message
+from ..protocols.messages import AFTER_THE_MARKET, Message, Nomination, Silence, Statement
 from .frames import MAX_MESSAGE_BYTES
 from .magnitudes import MAX_PRODUCT, beyond_limits, may_pass_product
 from .port_vetting import PortWatch
@@ -21,6 +21,10 @@ from .vetting import faults_in_message, is_built_in
 
 _ByPeriod = list[tuple[int, Message]]
 """The period is 0 if the scenario has only one."""
+_AT_THE_GATE: tuple[Turn, ...] = (
+    *(("dso", kind, "tso") for kind in (Nomination, Statement, Silence)),
+    ("tso", Silence, "dso"),
+)
 
 
 class RefusalError(RunError):
@@ -45,14 +49,22 @@ class Rules:
     """The `foreign` agents are played by other programs, whose contents and rounds are vetted."""
 
     def __init__(
-        self, system: System, script: Script, piece: range, foreign: Container[str] = ()
+        self,
+        system: System,
+        script: Script,
+        piece: range,
+        foreign: Container[str] = (),
+        has_deadline: bool = False,
     ) -> None:
+        self.keep_order = True
+        """Once a party has stopped waiting for another, it may skip some turns."""
         self._foreign = foreign
         self._system = system
         self._script = script
         self._periods = piece
         self._turns: defaultdict[tuple[Role, Role], dict[str, Turn]] = defaultdict(dict)
-        for turn in turns_of(script):
+        self._at_any_time = _AT_THE_GATE if has_deadline else ()
+        for turn in (*turns_of(script), *self._at_any_time):
             self._turns[turn[0], turn[2]][turn[1].__name__] = turn
         self._channels: dict[tuple[str, str], _Channel] = {}
         self._highest_round = Counter[str]()
@@ -80,12 +92,15 @@ class Rules:
         body, messages = self._canonical(envelope, turn[1], vet)
         if envelope.number != channel.sent:
             raise _refusal("out of turn", envelope, f" bears the number {envelope.number}")
-        for period in envelope.periods or (1,):
+        if not 0 <= (envelope.time_s or 0.0) <= MAX_PRODUCT or envelope.late:
+            raise _refusal("malformed", envelope, " has a time below 0, or says that it is late")
+        is_ordered = self.keep_order and turn not in self._at_any_time
+        for period in envelope.periods or (1,) if is_ordered else ():
             if not (conversation := channel.conversations[period]).take(turn):
                 due = [f"{kind.__name__} from the {a}" for a, kind, _ in conversation.expected()]
                 when = f", when {' or '.join(due) or 'nothing'} was due"
                 raise _refusal("out of turn", envelope, when)
-        if vet:
+        if vet and self.keep_order:
             self._check_round(envelope)
         if (vet or receiver in self._foreign) and {*channel.roles} == {"tso", "dso"}:
             self._watch(sender if turn[0] == "dso" else receiver, envelope, messages, vet)

@@ -17,7 +17,7 @@ from .versions import PROTOCOL_VERSION
 
 _FRAMES = (
     *(frames.Hello, frames.Start, frames.WireEnvelope, frames.Waiting),
-    *(frames.Gone, frames.Done, frames.Release),
+    *(frames.Gone, frames.Overdue, frames.Done, frames.Release),
 )
 
 

@@ -68,7 +68,7 @@ class Server:
         """Relay until the run is over. It fails unless all agents join within `wait_s`."""
         exchange, deadline = self._exchange, time.monotonic() + wait_s
         while not exchange.over:
-            self._step(exchange.links.next_arrival if exchange.started else deadline)
+            self._step(exchange.next_due if exchange.started else deadline)
             if time.monotonic() > deadline and not exchange.started:
                 absent = [name for name in self._names.values() if name not in exchange.joined]
                 causes = filter(None, map(self._sessions.refused.get, absent))
@@ -148,7 +148,7 @@ class Server:
             name = str(parts[0].get("User-Id"))  # pyright: ignore[reportArgumentType]
             self._sessions.receive(name, route, [part.bytes for part in parts])
             self._sessions.flush()
-            if exchange.over or not exchange.links.are_perfect or time.monotonic() > until:
+            if exchange.over or exchange.holds_messages or time.monotonic() > until:
                 return
 
     def _deliver(self, route: bytes, message: bytes) -> bool:

@@ -49,6 +49,14 @@ def check_players(start: Start, system: System, hellos: Mapping[str, Hello]) -> 
         "--risk": start.options.get("risk") and start.has_errors,
         "actual.csv": start.has_actual,
     }
+    for name in (
+        name for name in system.operators if start.deadline and not hellos[name].keeps_time
+    ):
+        raise UnsupportedError(
+            f"--deadline needs every operator to tell its schedule and to clear by itself if it is "
+            f"late, as protocol 7 describes, and {name} does not; update its program, let this "
+            "flexrelay play it, or use --clock simulated alone"
+        )
     for what in (what for what, is_needed in needs.items() if is_needed):
         for name in (name for name in system.operators if not hellos[name].plays_stages):
             raise UnsupportedError(

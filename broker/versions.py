@@ -17,6 +17,7 @@ from ..market.formulations.limit_rows import LimitRow
 from ..market.grids.grid import Bus, Grid, Line
 from ..market.system import Role, System
 from ..protocols.conversation import Script, turns_of
+from ..protocols.mailbox import Envelope
 from ..protocols.messages import ForwardedBids, Reach
 from ..protocols.options import OF_FORECASTS
 from ..protocols.report import Findings, PeriodReport, Repair, Report
@@ -33,11 +34,13 @@ CONTROLS = "taps and reactive power"
 BRANCHING = "branching among plans"
 SUBSTATIONS = "several substations under this scheme"
 FORECASTS = "forecast errors"
+TIME = "a deadline"
 JOINT = "grids that are solved together"
 _OF_STAGES = (
     *("stage", "last", "samples", "has_errors", "has_actual"),
     *("metering", "void_repairs", "last_resort", "late_layers"),
 )
+_OF_TIME = ("compute", "deadline", "stop_by", "lost")
 # These come only from and to an agent that has said that it plays the stages.
 _IF_IT_PLAYS = ("Deviations", "FlowErrors", "PortErrors", "FlowMargins", "MeterReadings")
 
@@ -104,6 +107,16 @@ ADDITIONS = (
         )
         for field in fields
     ),
+    *(
+        Addition(7, record, field, TIME)
+        for record, fields in (
+            (Hello, ("keeps_time",)),
+            (Start, _OF_TIME),
+            (Envelope, ("time_s", "late")),
+            (Findings, ("out_of_time", "fell_back")),
+        )
+        for field in fields
+    ),
     # A parent makes use of the first two only if it is told them.
     Addition(7, Reach, "separable", BRANCHING, lambda _: False),
     Addition(7, PlanPart, "sides", BRANCHING, lambda _: False),
@@ -114,6 +127,7 @@ NEW_MESSAGES = {
     **dict.fromkeys(("PortResponse", "PortState"), (7, "the power flow of all grids together")),
     **dict.fromkeys(("PossibleSteps", "ChosenStep"), (7, "the search for the joint optimum")),
     **dict.fromkeys((*_IF_IT_PLAYS, "PortInDraws", "GivenInDraws"), (7, FORECASTS)),
+    **dict.fromkeys(("Nomination", "Statement", "Silence"), (7, TIME)),
     "FlowRegion": (7, "regions of flows"),
     **dict.fromkeys(("PortWish", "PortProposal"), (7, f"admm on {JOINT}")),
 }
@@ -141,7 +155,7 @@ def start_of_6(start: Start, receiver: str, system: System) -> tuple[Start, str]
     new = [factor for factor in start.factors if factor.on in GRID_SETTINGS]
     own = [f for f in new if system.agents[receiver].is_operator and f.concerns(receiver, system)]
     options = {k: v for k, v in start.options.items() if k not in ("controls", *OF_FORECASTS)}
-    start = replace(start, **{key: getattr(Start("", {}), key) for key in _OF_STAGES})
+    start = replace(start, **{key: getattr(Start("", {}), key) for key in (*_OF_STAGES, *_OF_TIME)})
     factors = tuple(_NO_FACTOR if factor in new else factor for factor in start.factors)
     return replace(
         start, options=options, factors=factors

@@ -2,7 +2,7 @@
 
 import hashlib
 import struct
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property, partial
 from typing import Any, Literal, NamedTuple, get_args
 
@@ -170,6 +170,17 @@ class System(Record, frozen=True, dict=True):
         )
         fields: dict[str, Any] = asdict(self) | {"interfaces": interfaces}
         return _Joined(**fields, stated=self.listing())
+
+    def without(self, dsos: Iterable[str]) -> "System":
+        """For a market that leaves these out, and all below them. Its parties talk as before."""
+        if not (gone := {name for dso in dsos if dso in self.agents for name in self.subtree(dso)}):
+            return self
+        agents = {name: own for name, own in self.agents.items() if name not in gone}
+        interfaces = tuple(at for at in self.interfaces if at.dso not in gone)
+        part = replace(self, agents=agents, interfaces=interfaces)
+        kept = ("is_joint", "must_be_joint", "is_cascade")
+        vars(part).update({key: getattr(self, key) for key in kept})
+        return part
 
     @cached_property
     def must_be_joint(self) -> bool:

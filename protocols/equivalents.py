@@ -6,8 +6,6 @@ they hang at one bus those angles are zero. Elsewhere a power flow of all grids 
 
 from collections.abc import Sequence
 
-from msgspec.structs import replace
-
 from ..market.system import System
 from .report import Findings
 from .roles.downward import Downward
@@ -25,9 +23,8 @@ class OnEquivalents(DayScheme):
         self, operators: Sequence[Operator]
     ) -> list[tuple[Upward | Downward, Findings]]:
         for operator in operators:
-            for port in (operator.above, *operator.below.values()):
+            for port in operator.below.values():
                 port.on_equivalent = len(port.substations) > 1
-            if operator.above.on_equivalent and not (grid := operator.scheduled_grid).feeds:
-                feeds = tuple((at.dso_bus, 0.0) for at in operator.above.substations[1:])
-                operator.scheduled_grid = replace(grid, feeds=feeds)
+            if operator.above.substations[1:]:
+                operator.hang_at_one_angle()
         return await super().operate(operators)

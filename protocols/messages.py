@@ -350,8 +350,46 @@ class PortState(Message, frozen=True):
         return {"flows": len(self.axes)}, "the voltages and angles at its substations"
 
 
+class Nomination(Message, frozen=True):
+    """A DSO's schedule, which its parent knows before any market: the MW at each substation, and
+    then the Mvar."""
+
+    drawn: Axes
+
+    def discloses(self) -> Disclosure:
+        return {
+            "flows": len(self.drawn)
+        }, "the scheduled active and reactive power at the interface"
+
+
+class Statement(Message, frozen=True):
+    """Once the gate has closed: what a DSO draws, as in its `Nomination`, and the money per hour."""
+
+    drawn: Axes
+    strayed: bool = False
+    """Whether it, or a DSO below it, has done other than the market planned."""
+    payment: float = 0.0
+    """What it owes for its flow."""
+    owed: dict[str, float] = field(default_factory=dict)
+    """By operator above it: the cost of those of their orders that were carried out."""
+    equivalent: Equivalent | None = None
+    """With several substations, unless the grids are solved together."""
+
+    def discloses(self) -> Disclosure:
+        lesson = "the true active and reactive power at the interface, and which orders count"
+        return {"flows": len(self.drawn), "equivalents": bool(self.equivalent) + 0}, lesson
+
+
+class Silence(Message, frozen=True):
+    """Nothing more comes from the sender in this market. It stands for a wait in vain."""
+
+
+AT_THE_GATE = (Nomination, Statement, Silence)
 AFTER_THE_MARKET = tuple(
     kind.__name__
-    for kind in (BoundaryEquivalent, TrueFlows, MeteredFlow, MeteredDraw, PortResponse, PortState)
+    for kind in (
+        *(BoundaryEquivalent, TrueFlows, MeteredFlow, MeteredDraw, PortResponse, PortState),
+        *AT_THE_GATE,
+    )
 )
-"""These stand for what meters at the substations show, so they add no round."""
+"""These stand for what meters at the substations show, or for no message, so they add no round."""

@@ -77,6 +77,10 @@ class Findings(msgspec.Struct, omit_defaults=True):
     """From the TSO: the options whose default it could choose only once it knew the day."""
     wider_step_mw: float | None = None
     """From a DSO: the step of its ladder, if none was given and the usual one was too fine."""
+    out_of_time: bool = False
+    """From the TSO: whether the deadline has ended its search."""
+    fell_back: bool = False
+    """Whether the deadline came with no result, so that the operator cleared by itself."""
 
     def note_iteration(self, converged: bool, **figures: float) -> None:
         self.iterations += 1

@@ -1,8 +1,9 @@
 """The bases of the coordination schemes."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from functools import cache
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache, partial
+from itertools import pairwise
 from typing import Any, ClassVar, cast
 
 from ..market.errors import RunError
@@ -22,8 +23,9 @@ from .abilities import (
     public_needs,
     refusal,
 )
-from .conversation import Repeat, Script
-from .mailbox import side_by_side
+from .clock import is_of_the_market
+from .conversation import Repeat, Script, turns_of
+from .mailbox import Role, side_by_side
 from .messages import Activations, ForwardedBids, ScheduledDraw
 from .options import Options
 from .report import Findings, Stage
@@ -36,6 +38,7 @@ from .roles.upward import Upward, children_of
 from .steps.bidding import bidding_script, collect_bids, send_awards
 from .steps.day_ahead import DAY_AHEAD
 from .steps.draws import DRAWING
+from .steps.gate import Gate, Terms, leave_out_lost
 from .steps.joint_flow import JOINT_FLOW, Purpose, is_checked_together, solve_together
 from .steps.last_resort import leave_imbalance
 from .steps.layer_2 import clear_layer_2
@@ -77,6 +80,9 @@ class DayScheme(ABC):
     """In place of `allowed` where grids are solved together, if the scheme decides their voltages.
     Under any other, the DSOs clear at voltages that are announced first. A subclass that changes
     the roles or the messages must say so anew."""
+
+    subscribes: ClassVar[bool] = False
+    """Whether DSOs pay penalties on their flows."""
 
     sides: ClassVar[tuple[type[Upward], type[Downward]]] = (Upward, Downward)
 
@@ -148,13 +154,28 @@ class DayScheme(ABC):
         market = (*SCHEDULED, *market, *METERED) if cascade else market
         return (*DAY_AHEAD, *bidding_script(self.options, (*market, *REHEARSAL)))
 
-    def script_for(self, system: System, ac_check: bool, stage: Stage = "market") -> Script:
+    def iterates(self, system: System, linked: bool) -> bool:
+        """Whether a DSO may have to answer its parent, which must then leave time for that."""
+        script = (system.is_joint and self.joint_allowed) or self.between_operators()
+        # Turns that repeat also follow themselves.
+        steps = [own for step in script for own in [step] * (1 + isinstance(step, Repeat))]
+        senders = [role for role, kind, _ in turns_of(steps) if is_of_the_market(kind.__name__)]
+        return ("tso", "dso") in pairwise(senders)
+
+    def begins_anew(self) -> bool:
+        """Whether the TSO speaks first, and may start over once it has the DSOs' first answers."""
+        return False
+
+    def script_for(
+        self, system: System, ac_check: bool, stage: Stage = "market", has_deadline: bool = False
+    ) -> Script:
         system = self.view_of(system)
         check = JOINT_FLOW if ac_check and is_checked_together(system) else ()
         if stage in ("samples", "delivery"):
             return DRAWING if stage == "samples" else (*READINGS, *JOINT_FLOW, *check)
         first = READINGS if stage == "real-time" else MARGINS if self.options.risk else ()
-        return (*first, *self._market_script(system, check))
+        announces = has_deadline and system.is_joint and self.joint_allowed is not None
+        return (*first, *JOINT_FLOW * announces, *self._market_script(system, check))
 
     def _market_script(self, system: System, check: Script) -> Script:
         if system.is_joint and (self.joint_allowed or type(self).script is DayScheme.script):
@@ -174,34 +195,49 @@ class DayScheme(ABC):
     ) -> list[tuple[Upward | Downward, Findings]]:
         """One operator's part in the periods that clear together, and how each has ended."""
         first, (upward, downward) = operators[0], self.sides
-        mailbox = first.seat.mailbox
+        seat, mailbox = first.seat, first.seat.mailbox
+        mailbox.open_market(operator.period for operator in operators)
+        if seat.lost:
+            await mailbox.play(Day(operators).each(leave_out_lost))
         sides = list(map(downward if first.name == first.system.tso else upward, operators))
 
-        async def trade() -> list[Findings]:
-            days = await side_by_side(map(self._trade, days_of(sides)))
-            return [findings for day in days for findings in day]
+        async def whole_day(day: Day[Any]) -> list[Findings]:
+            await self._prepare(day)
+            return await self._trade(day)
+
+        async def by_the_deadline() -> list[tuple[Upward | Downward, Findings]]:
+            await side_by_side(map(self._prepare, days_of(sides)))
+            trade, decides = partial(_each_day, self._trade), self.decides_voltages(Day(sides))
+            terms = Terms(trade, decides, self.begins_anew(), self.subscribes)
+            return await Gate(sides, terms).play()
 
         async def together(purpose: Purpose, resets: bool = False) -> None:
             await side_by_side(
                 solve_together(cast(Any, day), purpose, resets) for day in days_of(sides)
             )
 
-        found = await mailbox.play(trade())
+        if seat.has_deadline:
+            sides, found = map(list, zip(*await mailbox.play(by_the_deadline()), strict=True))
+        else:
+            found = await mailbox.play(_each_day(whole_day, sides))
+        is_mended = sides[0].operator.is_mended
         if first.system.is_joint:
-            await mailbox.play(together("verdict", resets=self.joint_allowed is None))
+            await mailbox.play(together("verdict", is_mended or self.joint_allowed is None))
         else:
             await mailbox.play(Day(sides).each(read_meters))
         for side in sides:
+            if is_mended and isinstance(side, Downward):
+                side.uncovered_mw = 0.0  # What no bid could buy leaves the grid unbalanced.
             drop_margins(side.operator)
             leave_imbalance(side)
         if first.seat.rehearsal:
             await mailbox.play(Day(sides).each(find_congestion))
         if first.seat.ac_check and is_checked_together(first.system):
             await mailbox.play(together("check"))
-        await mailbox.play(Day(operators).each(send_awards))
+        await mailbox.play(Day(side.operator for side in sides).each(send_awards))
         return list(zip(sides, found, strict=True))
 
-    async def _trade(self, day: Day[Any]) -> list[Findings]:
+    async def _prepare(self, day: Day[Any]) -> None:
         deviations = await day.each(hear_deviations) if day.first.seat.holds_margins else []
         await day.each(lambda side: collect_bids(side.operator))
         faces_down = isinstance(day.first, Downward)
@@ -212,6 +248,9 @@ class DayScheme(ABC):
             await solve_together(day, "announce")
         if not faces_down and system.is_cascade and not system.is_joint:
             await day.each(pass_up_draw, [ScheduledDraw] * len(day))
+
+    async def _trade(self, day: Day[Any]) -> list[Findings]:
+        faces_down = isinstance(day.first, Downward)
         if not faces_down and (children := children_of(day)):
             await self.hear_children(children)
         found = await (self.tso_day(day) if faces_down else self.dso_day(day))
@@ -230,6 +269,12 @@ class DayScheme(ABC):
             check_settings(
                 exchanges, self.options, {**public_needs(seat.system), **needs}, seat.linked
             )
+
+
+async def _each_day(
+    role: Callable[[Day[Any]], Role[list[Findings]]], sides: Sequence[Upward | Downward]
+) -> list[Findings]:
+    return [findings for day in await side_by_side(map(role, days_of(sides))) for findings in day]
 
 
 class Layered(DayScheme):

@@ -59,7 +59,18 @@ class Played:
         return self.agents[agent].records.get_table_dataframe(name)
 
 
-def play(case, scheme, order=0, strategy=AtCost, settings=None, program="flexrelay", **options):
+def play(
+    case,
+    scheme,
+    order=0,
+    strategy=AtCost,
+    settings=None,
+    program="flexrelay",
+    timeless=(),
+    dies=None,
+    **options,
+):
+    """The broker keeps the time of the `timeless`. `dies` is an agent, and after how many frames."""
     folder = locate(case)
     system = read_system(folder)
     kind = SCHEMES.resolve(scheme)[0] if isinstance(scheme, str | Path) else scheme
@@ -72,7 +83,17 @@ def play(case, scheme, order=0, strategy=AtCost, settings=None, program="flexrel
         parse_settings(settings or {}, system, None),
     )
     journal, pieces, models = [], [], {}
-    exchange = Exchange(system, configured, plan.start, journal.append, pieces.append)
+    links = plan.settings.links() if plan.settings.clock == "simulated" else None
+    kept = [0]
+
+    def keep(piece):
+        pieces.append(piece)
+        kept[0] = len(journal)
+
+    def forget():
+        del journal[kept[0] :]
+
+    exchange = Exchange(system, configured, plan.start, journal.append, keep, links, forget=forget)
     by_fsp = strategy if isinstance(strategy, dict) else dict.fromkeys(system.agents, strategy)
     holdings = {
         name: read_holdings(
@@ -84,12 +105,17 @@ def play(case, scheme, order=0, strategy=AtCost, settings=None, program="flexrel
     # Each connection keeps its order, as a socket does; across connections, any order may occur.
     hello = frames.Hello(system.fingerprint, program, 0, "landlock")
     queues = {(name, "up"): deque([own.declared_in(hello)]) for name, own in holdings.items()}
+    for name in timeless:
+        queues[name, "up"][0] = msgspec.structs.replace(queues[name, "up"][0], keeps_time=False)
     queues |= {(name, "down"): deque() for name in holdings}
     rng = random.Random(order)
+    dying, frames_left = dies or (None, 0)
     while not exchange.over:
         name, way = rng.choice([link for link, queue in queues.items() if queue])
         frame = queues[name, way].popleft()
-        if way == "up":
+        if name == dying and exchange.started and (frames_left := frames_left - 1) < 0:
+            exchange.lose(name, "is out of reach")
+        elif way == "up":
             exchange.handle(name, frames.decode_from_agent(frames.encode(frame)))
         else:
             if name not in models:

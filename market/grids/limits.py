@@ -19,6 +19,7 @@ Kind = Literal[
     "balance",
     "non-served",
     "collapse",
+    "unchecked",
 ]
 
 # A result is safe if no limit is broken by more than this, in the limit's own unit.
@@ -59,6 +60,8 @@ class Violation(Record, frozen=True, omit_defaults=True):
             return f"{self.element} needs {amount} of flexibility that is not served"
         if self.kind == "collapse":
             return f"{self.element} has no solution, as the grid cannot carry its injections"
+        if self.kind == "unchecked":
+            return f"{self.element} could not be checked, as the run has lost its operator"
         if self.kind == "balance":
             return f"{self.element} {verb} off by {amount}"
         one_sided = self.kind in ("voltage", "angle", "interface", "interface-reactive")

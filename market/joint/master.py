@@ -79,6 +79,12 @@ class Master:
         """Which of the bids that it sees were accepted in each trial."""
         self._best: list[tuple[Vector, Vector | None]] = []
 
+    def end_within(self, steps: float) -> bool:
+        """Say whether that is sooner than it would have."""
+        if is_sooner := steps < self._left:
+            self._left = int(steps)
+        return is_sooner
+
     def answer(self, told: Told) -> list[dict[str, Step]]:
         """At the stage `keep`, power flows have confirmed the `clearings` of the step before."""
         progress, self._left = self._progress, self._left - 1

@@ -1,5 +1,6 @@
 """An operator in one period: its own grid and bids, whichever way it faces."""
 
+import copy
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 
@@ -13,11 +14,11 @@ from ...market.forwarding.trimming import Trim, kept_mw
 from ...market.grids.controls import as_bids, at_the_top, moved
 from ...market.grids.grid import Grid, with_draws
 from ...market.grids.limits import JOINT_TOLERANCE, SAFETY_TOLERANCE, Limit, Violation, is_rounding
-from ...market.grids.terminals import with_voltages
+from ...market.grids.terminals import with_draws_at, with_voltages
 from ...market.ports import Axes, Axis, axis_bounds, joint_axes
 from ...market.risk.errors import Source
 from ...market.risk.narrowing import Margin
-from ..messages import Notice
+from ..messages import Bids, Notice
 from ..report import Forwarding
 from .party import Party, Seat
 from .port import Port
@@ -65,6 +66,8 @@ class Operator(Party):
         """The most that its taps' steps may cost beyond what a scheme's bounds allow for."""
         self.book = Book()
         self.bidders = seat.bidders
+        self.received: dict[str, Bids] = {}
+        """By FSP, with those that came too late for the market."""
         self.notices: defaultdict[str, list[Notice]] = defaultdict(list)
         self.forwarding: list[Forwarding] = []
         self.nodal_prices: dict[int, Mapping[str, float]] = {}
@@ -76,10 +79,34 @@ class Operator(Party):
         self.below = {
             d: Port(self.system.interfaces_of(d)) for d in self.system.children(self.name)
         }
+        self.is_mended = False
+        """Whether it has cleared again at its meters, as someone has missed a deadline."""
         self.congested = False
         """In a rehearsal: whether the day-ahead schedule breaks any operator's limit."""
         self.sites: defaultdict[str, set[str]] = defaultdict(set)
         """By FSP: the buses at which it has a schedule."""
+
+    def twin(self) -> "Operator":
+        """Before any market: one that knows the same of its grid and ports, with an empty book."""
+        twin = copy.copy(self)
+        twin.above, twin.book = copy.copy(self.above), Book()
+        twin.below = {dso: copy.copy(port) for dso, port in self.below.items()}
+        twin.notices, twin.forwarding, twin.nodal_prices = defaultdict(list), [], {}
+        return twin
+
+    def hang_at_one_angle(self) -> None:
+        """A DSO with several substations then knows the split of any dispatch."""
+        self.above.on_equivalent = True
+        if not (grid := self.scheduled_grid).feeds:
+            feeds = tuple((at.dso_bus, 0.0) for at in self.above.substations[1:])
+            self.scheduled_grid = replace(grid, feeds=feeds)
+
+    def leave_out(self, drawn: Mapping[str, Axes]) -> None:
+        """These children become loads, of the MW and then the Mvar at each substation."""
+        for dso, axes in drawn.items():
+            substations = self.below.pop(dso).substations
+            self.scheduled_grid = with_draws_at(self.scheduled_grid, substations, axes)
+        self.system = self.system.without(drawn)
 
     @property
     def grid(self) -> Grid:
@@ -228,7 +255,7 @@ class Side(Party):
 
     def __init__(self, operator: Operator) -> None:
         super().__init__(operator.seat, operator.period)
-        self.operator = operator
+        self.operator, self.system = operator, operator.system
         self.interface_payment = 0.0
         self.interface_prices: dict[str, float] = {}
 

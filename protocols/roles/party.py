@@ -34,11 +34,16 @@ class Seat:
     holds_margins: bool = False
     last_resort: bool = False
     """Whether the TSO may leave an imbalance to its reference bus."""
+    has_deadline: bool = False
+    lost: tuple[str, ...] = ()
+    """The children whose processes have died."""
     bus_table: str = ""
     """What an operator calls its list of buses in an error."""
     link_aliases: dict[str, str] = field(default_factory=dict)
     last_bids: dict[str, Bids] = field(default_factory=dict)
     """By the agent at the other end."""
+    repriced: set[int] = field(default_factory=set)
+    """The periods in which a DSO has asked for new prices."""
     warnings: list[str] = field(default_factory=list)
     """For the result, however the piece ends. Equal ones count once."""
 

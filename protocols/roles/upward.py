@@ -68,6 +68,22 @@ class Upward(Side):
         grid = with_draws(self.operator.own_grid(layer=0), self.system, flows_mw)
         return drawn_mw(grid, self.interfaces[0])
 
+    @property
+    def drawn(self) -> Axes:
+        """As it stands: the MW at each substation, and then the Mvar, in equal parts."""
+        flow, count = self.power_flow(), len(self.interfaces)
+        inflows = self._other_inflows(self.grid)
+        others = [flow.supplied.get(at.dso_bus, mw).real for at, mw in inflows]
+        return self.flow_mw - math.fsum(others), *others, *[flow.drawn_mvar / count] * count
+
+    @property
+    def activation_cost(self) -> float:
+        """Of what it has bought itself, here or below."""
+        awards = (award for awards in self.book.awards.values() for award in awards)
+        bought = [award.cost for award in awards if award.layer != 2 or award.buyer == self.name]
+        below = self.children.forwarded_cost if self.children else 0.0
+        return math.fsum([*bought, below, -self.unpassed_payment])
+
     def market(self, layer: int = 1, bids: Mapping[int, Bid] | None = None) -> LocalMarket:
         """The local market on the grid as it stands, built anew only if something has changed."""
         bids = self.book.open_bids(layer) if bids is None else bids

@@ -8,6 +8,7 @@ from ...market.clearing.period import Ports
 from ...market.decomposition.admm import Consensus, penalised_day, penalised_flow, penalty_tariff
 from ...market.decomposition.answers import answer
 from ...market.errors import InputError
+from ..clock import MissedError
 from ..conversation import Repeat
 from ..messages import Disclosure, Glimpse, Message, Reach, SetPoint
 from ..report import Findings
@@ -15,6 +16,7 @@ from ..roles.day import Day
 from ..roles.downward import Downward, layer_2_model
 from ..roles.upward import Upward, from_parent
 from ..scheme import DayScheme, Found
+from ..steps.in_time import InTime
 from ..steps.joint_admm import AGREEING, propose, wish
 from ..steps.plans import parent_day, reaches_in, send_reach
 
@@ -118,20 +120,27 @@ class Admm(DayScheme):
         }
         for period, dso in product(model.periods, dsos):
             dsos[dso].add_square(period.program, period.below[dso])
-        while True:
-            proposals, wishes, convex = await self._exchange(day, model, dsos)
-            settled = [
-                own.update([at.flows_mw[dso] for at in proposals], wishes[dso], options.tolerance)
-                for dso, own in dsos.items()
-            ]
-            found.note_iteration(
-                all(settled) and convex and not model.program.integers,
-                primal_residual_mw=max((own.primal_mw for own in dsos.values()), default=0.0),
-                dual_residual=max((own.dual for own in dsos.values()), default=0.0),
-            )
-            runs_away = central and any(own.runs_away for own in dsos.values())
-            if all(settled) or runs_away or found.iterations >= (options.max_iterations or 1000):
-                break
+        proposals: list[Clearing] = []
+        with InTime(day.first, found, lambda: proposals or not central) as time:
+            while True:
+                time.go_on()
+                proposals, wishes, convex = await self._exchange(day, model, dsos)
+                settled = [
+                    own.update([at.flows_mw[d] for at in proposals], wishes[d], options.tolerance)
+                    for d, own in dsos.items()
+                ]
+                found.note_iteration(
+                    all(settled) and convex and not model.program.integers,
+                    primal_residual_mw=max((own.primal_mw for own in dsos.values()), default=0.0),
+                    dual_residual=max((own.dual for own in dsos.values()), default=0.0),
+                )
+                runs_away = central and any(own.runs_away for own in dsos.values())
+                if (
+                    all(settled)
+                    or runs_away
+                    or found.iterations >= (options.max_iterations or 1000)
+                ):
+                    break
         if not central:
             # The proposal is within every DSO's reach, so it balances exactly and is safe for all.
             day.map(Downward.set_flows, model.clear())
@@ -148,6 +157,8 @@ class Admm(DayScheme):
             for dso, own in dsos.items():
                 own.wishes_mw = wishes[dso]
             found.iterations += 1
+        if found.out_of_time:
+            raise MissedError
         raise InputError(
             "the TSO cannot balance the flows that admm ended with; see with --scheme exact "
             "whether the day can clear, and if so raise --max-iterations"

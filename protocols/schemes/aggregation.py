@@ -1,14 +1,17 @@
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from itertools import pairwise
 from statistics import median
 from typing import Any, ClassVar
 
 from ...market.bids.bid import NEGLIGIBLE_MW
+from ...market.bids.clearing import Clearing
 from ...market.curves.as_bids import AsBids, curve_as_bids, steps_as_bids
 from ...market.curves.curve import Curve, Point, lower_hull, sum_prices
 from ...market.curves.floor import clearance, floor_of
 from ...market.decomposition.ladder import REFINEMENT, ResidualSupply
 from ...market.formulations.boundary import whole
+from ..clock import MissedError
 from ..conversation import Script, Turn
 from ..equivalents import OnEquivalents
 from ..messages import Disclosure, Glimpse, GridView, Message, SetPoint
@@ -20,6 +23,7 @@ from ..roles.operator import Side
 from ..roles.upward import Upward
 from ..scheme import Found
 from ..steps.angles import settle_angles
+from ..steps.in_time import InTime
 
 _GAP = 1e-3
 _FEW_STEPS = 3
@@ -106,14 +110,16 @@ class Aggregation(OnEquivalents):
         if bounded:
             found.least_cost = clearance(on_floors or supply.curve, _floor(dso, dso.name, ladder))
         chosen_mw = (await dso.receive(dso.parent, SetPoint)).flow_mw
-        for _ in range(self.options.refine):  # Remark 3
-            if children := dso.children:
-                for child, mw in children.flows_in(supply.clear_at_flow(chosen_mw)).items():
-                    dso.send(child, SetPoint(mw))
-                _place(dso, await _hear_ladders(dso))
-            supply.refine(chosen_mw, dso.market())
-            dso.send(dso.parent, self._ladder(dso, supply))
-            chosen_mw = (await dso.receive(dso.parent, SetPoint)).flow_mw
+        # If a finer order is late, the last one stands.
+        with suppress(MissedError):
+            for _ in range(self.options.refine):  # Remark 3
+                if children := dso.children:
+                    for child, mw in children.flows_in(supply.clear_at_flow(chosen_mw)).items():
+                        dso.send(child, SetPoint(mw))
+                    _place(dso, await _hear_ladders(dso))
+                supply.refine(chosen_mw, dso.market())
+                dso.send(dso.parent, self._ladder(dso, supply))
+                chosen_mw = (await dso.receive(dso.parent, SetPoint)).flow_mw
         dso.activate(supply.clear_at_flow(chosen_mw))
         low_mw, high_mw = supply.curve.reach
         finest_mw = supply.first_step_mw / REFINEMENT**self.options.refine
@@ -148,22 +154,24 @@ class Aggregation(OnEquivalents):
 
     async def _pick(self, tso: Downward) -> Findings:
         found = Findings(iterations=1 + self.options.refine if self.options.refine else 0)
-        for exchange in range(1 + self.options.refine):
-            ladders = await tso.gather(StepCosts, StepPrices)
-            model = tso.model()
-            for dso, ladder in ladders.items():
-                model.below[dso].add_steps(_costs(ladder))
-                model.forecast(dso, ladder.shares)
-            clearing = model.clear()
-            for dso, ladder in ladders.items():
-                flows = [flow for flow, _ in ladder.points]
-                gaps = [abs(flow - clearing.flows_mw[dso]) for flow in flows]
-                tso.send(dso, SetPoint(flows[gaps.index(min(gaps))]))
-            # A finer ladder leaves out most flows, and so bounds nothing.
-            if _has_bound(tso) and not exchange:
-                found.least_cost = _cost_on_floors(tso, ladders)
-            if exchange == self.options.refine:
-                tso.activate(clearing)
+        clearings: list[Clearing] = []
+        with InTime(tso, found, lambda: clearings):
+            for exchange in range(1 + self.options.refine):
+                ladders = await tso.gather(StepCosts, StepPrices)
+                model = tso.model()
+                for dso, ladder in ladders.items():
+                    model.below[dso].add_steps(_costs(ladder))
+                    model.forecast(dso, ladder.shares)
+                clearings.append(clearing := model.clear())
+                for dso, ladder in ladders.items():
+                    flows = [flow for flow, _ in ladder.points]
+                    gaps = [abs(flow - clearing.flows_mw[dso]) for flow in flows]
+                    tso.send(dso, SetPoint(flows[gaps.index(min(gaps))]))
+                # A finer ladder leaves out most flows, and so bounds nothing.
+                if _has_bound(tso) and not exchange:
+                    found.least_cost = _cost_on_floors(tso, ladders)
+        found.iterations = min(found.iterations, len(clearings))
+        tso.activate(clearings[-1])
         return found
 
 

@@ -11,6 +11,7 @@ from ..roles.upward import Upward, children_of
 from ..scheme import DayScheme, Found
 from ..steps.cuts import Cut, Proposal, propose
 from ..steps.cutters import cut_day, cut_period, relay_cuts
+from ..steps.in_time import InTime
 from ..steps.plans import note_bounds, parent_day, reaches_in
 
 _GAP = 1e-6
@@ -37,6 +38,9 @@ class Benders(DayScheme):
     def between_operators(self) -> Script:
         return self.allowed[1:] if self._single else self.allowed
 
+    def begins_anew(self) -> bool:
+        return self._single
+
     async def dso_day(self, day: Day[Upward]) -> Found:
         if not self._over_a_day(day):
             return await day.each(lambda dso: cut_period(dso, tells_reach=not self._single))
@@ -57,13 +61,15 @@ class Benders(DayScheme):
         # Over a day, each iteration takes longer than the one before.
         most = self.options.max_iterations or (200 if over_a_day else 1000)
         found = Findings(defaults={"max_iterations": most})
-        while not (search.converged or search.stalled or found.iterations == most):
-            await propose(day, search)
-            if over_a_day:
-                note_bounds(found, tso, search.converged, search.lower, search.upper)
-            else:
-                bounds = {"lower_bound": search.lower, "upper_bound": search.upper}
-                found.note_iteration(search.converged, **(bounds if search.best else {}))
+        with InTime(tso, found, lambda: search.best) as time:
+            while not (search.converged or search.stalled or found.iterations == most):
+                time.go_on()
+                await propose(day, search)
+                if over_a_day:
+                    note_bounds(found, tso, search.converged, search.lower, search.upper)
+                else:
+                    bounds = {"lower_bound": search.lower, "upper_bound": search.upper}
+                    found.note_iteration(search.converged, **(bounds if search.best else {}))
         if not search.best:
             raise search.why_not()
         # The best flows may be older than the last cuts, which the prices must reflect.

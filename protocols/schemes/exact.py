@@ -5,6 +5,7 @@ from typing import Any, ClassVar, cast
 
 from ...market.errors import UnsupportedError
 from ...market.formulations.network import Period
+from ...market.system import System
 from ..conversation import OneOf
 from ..messages import CostCurve, Reach, SetPoint
 from ..report import Findings
@@ -47,6 +48,10 @@ class Exact(DayScheme):
     )
 
     joint_allowed = SEARCHING
+
+    def iterates(self, system: System, linked: bool) -> bool:
+        """One curve is enough for most other cases."""
+        return linked or system.is_joint or bool(system.meshed_dsos)
 
     async def dso_day(self, day: Day[Upward]) -> Found:
         if self.decides_voltages(day):
@@ -112,7 +117,7 @@ class Exact(DayScheme):
             day.map(Downward.set_flows, model.clear())
             # Cost <= coarse cost <= coarse cost at the common flows <= common + overstatements.
             return Findings(extra_cost_bound=options.max_points and coarse)
-        found.defaults = {} if found.converged else {"max_iterations": most}
+        found.defaults = {} if found.converged or found.out_of_time else {"max_iterations": most}
         return found
 
 

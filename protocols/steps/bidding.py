@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Container, Mapping
+from contextlib import suppress
 
 from msgspec.structs import replace
 
@@ -12,6 +13,7 @@ from ...market.bids.groups import dependencies_of, is_dependent, whole_groups
 from ...market.errors import InputError, did_you_mean
 from ...market.forwarding.trimming import Trim
 from ...market.system import ancestors
+from ..clock import MissedError
 from ..conversation import Script
 from ..messages import Awards, Bids, Disclosure, Message
 from ..options import Options
@@ -65,6 +67,7 @@ def bidding_script(options: Options, between_operators: Script) -> Script:
 
 async def sell(periods: Day[Fsp]) -> None:
     """An FSP's part in the periods that clear together, under any scheme."""
+    periods.first.seat.mailbox.open_market(fsp.period for fsp in periods)
     for phase in (_bid, _learn_awards):
         await periods.first.seat.mailbox.play(periods.each(phase))
 
@@ -145,12 +148,24 @@ async def _reprice(fsp: Fsp, dso: str) -> None:
 
 
 async def collect_bids(operator: Operator) -> None:
-    received, last = {}, operator.seat.last_bids
+    received, last = operator.received, operator.seat.last_bids
     for fsp in operator.bidders:
         received[fsp] = last[fsp] = (await operator.receive(fsp, Bids)).whole(last.get(fsp))
     _check_places(operator, received)
-    least_mw, entries = operator.options.min_bid, {}
     scheduled: defaultdict[str, list[float]] = defaultdict(list)
+    for fsp, message in received.items():
+        for injection in message.schedule:
+            scheduled[injection.bus].append(injection.mw)
+            operator.sites[fsp].add(injection.bus)
+    operator.schedule_mw = {bus: math.fsum(mw) for bus, mw in scheduled.items()}
+    operator.scheduled_grid = operator.scheduled_grid.after(operator.schedule_mw)
+    open_book(operator, operator.seat.mailbox.missed)
+
+
+def open_book(operator: Operator, left_out: Container[str] = ()) -> None:
+    """With the bids that it has received, but for those of some FSPs."""
+    received = {fsp: own for fsp, own in operator.received.items() if fsp not in left_out}
+    least_mw, entries = operator.options.min_bid, {}
     for fsp, message in received.items():
         own = (1, 2, 3) if message.layer_2_bids is None else (1, 3)
         listed = [(b, own) for b in message.bids] + [(b, (2,)) for b in message.layer_2_bids or ()]
@@ -171,11 +186,6 @@ async def collect_bids(operator: Operator) -> None:
             layers = listed[index][1] if bid.unit == "mw" else (1, 2, 3)
             layers = tuple(set(layers) - {3}) if bid.mark else layers
             entries[fsp, index] = Entry(fsp, bid, layers)
-        for injection in message.schedule:
-            scheduled[injection.bus].append(injection.mw)
-            operator.sites[fsp].add(injection.bus)
-    operator.schedule_mw = {bus: math.fsum(mw) for bus, mw in scheduled.items()}
-    operator.scheduled_grid = operator.scheduled_grid.after(operator.schedule_mw)
     own_bids = [*operator.own_controls, *last_resort(operator, [e.bid for e in entries.values()])]
     operator.book = book = Book([*entries.values(), *(Entry(operator.name, b) for b in own_bids)])
     key_of = {id(entry): key for key, entry in enumerate(book.entries)}
@@ -216,11 +226,20 @@ def _check_places(operator: Operator, received: Mapping[str, Bids]) -> None:
         )
 
 
+def tell_layer_1(dso: Upward) -> None:
+    for fsp in () if dso.period in dso.seat.repriced else dso.operator.bidders:
+        dso.send(fsp, Layer1Awards(tuple(dso.book.awards[fsp])))
+    dso.seat.repriced.add(dso.period)
+
+
 async def invite_new_prices(dso: Upward) -> None:
     """Tell each FSP its Layer 1 award, and take its prices for what is left."""
+    tell_layer_1(dso)
+    prices: dict[str, dict[str, float]] = {}
     for fsp in dso.operator.bidders:
-        dso.send(fsp, Layer1Awards(tuple(dso.book.awards[fsp])))
-    prices = {fsp: (await dso.receive(fsp, NewPrices)).prices for fsp in dso.operator.bidders}
+        # If the new prices are late, the old ones stand.
+        with suppress(MissedError):
+            prices[fsp] = (await dso.receive(fsp, NewPrices)).prices
     for entry in (entry for entry in dso.book.entries if entry.fsp in prices):
         entry.first_price = entry.bid.price
         entry.bid = replace(entry.bid, price=prices[entry.fsp].get(entry.bid.name, entry.bid.price))

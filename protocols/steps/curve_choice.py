@@ -22,6 +22,7 @@ from ..report import Findings
 from ..roles.day import Day
 from ..roles.downward import Downward, layer_2_model
 from .curves import CostCurves, Inquiry
+from .in_time import InTime
 from .plans import note_bounds, overstatement
 
 # What each DSO's search for curves leaves in doubt in each period, in € an hour.
@@ -39,6 +40,8 @@ async def pick_curves(day: Day[Downward], told: Told, gap: float, most: int) -> 
         (t, dso): [sent] for t, own in enumerate(told) for dso, sent in choices_in(own).items()
     }
     coarse = overstatement([_convex(own) for own in told])
+    upper = None
+    time = InTime(day.first, found, lambda: upper)
     while True:
         hoped = with_curves(day, told, hoped=True)
         lower, base = (solutions := hoped.solve())[0].objective, hoped.base_cost
@@ -53,11 +56,16 @@ async def pick_curves(day: Day[Downward], told: Told, gap: float, most: int) -> 
             break
         if found.iterations > 2 * most:
             raise InputError("no curves of the DSOs suited the TSO yet; raise --max-iterations")
-        for (t, dso), inquiry in asked.items():
-            day.periods[t].send(dso, inquiry)
-        for t, dso in asked:
-            heard[t, dso].append(await day.periods[t].receive(dso, CostCurves))
-            told[t][dso] = CostCurves(_merged(heard[t, dso]))
+        with time:
+            time.go_on()
+            for (t, dso), inquiry in asked.items():
+                day.periods[t].send(dso, inquiry)
+            answers = [await day.periods[t].receive(dso, CostCurves) for t, dso in asked]
+            for (t, dso), answer in zip(asked, answers, strict=True):
+                heard[t, dso].append(answer)
+                told[t][dso] = CostCurves(_merged(heard[t, dso]))
+        if found.out_of_time:
+            break
     for tso, own, clearing in zip(day, told, model.clear(), strict=True):
         tso.set_flows(clearing, plans=picks_in(own, clearing))
     found.iterations -= 1

@@ -1,7 +1,7 @@
 """Sending a whole grid with its bids, as `common` and `idealized` do. A DSO passes up its
 children's too."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 from msgspec.structs import replace
 
@@ -17,7 +17,7 @@ from ...market.grids.controls import moved
 from ..messages import Activations, ForwardedBids, GridAndBids
 from ..roles.children import Children, as_bid
 from ..roles.day import Day
-from ..roles.operator import is_linked
+from ..roles.operator import Side, is_linked
 from ..roles.upward import Upward
 from .layers import activate, anonymise, anonymous_links
 
@@ -32,7 +32,21 @@ async def gather_grids(dso: Upward) -> Grids:
     for child, sent in told.items():
         children.ports[child].told_mw = sent.flow_mw or 0.0
         children.note_layer_1(child, sent.payment, sent.scheduled_mw)
+    see_only(children, told)
+    dso.system = children.system
     return told
+
+
+def see_only(side: Side, told: Mapping[str, GridAndBids | ForwardedBids]) -> None:
+    """A DSO that has missed a deadline further down is part of its parent's load."""
+
+    def unheard(dso: str, sent: GridAndBids) -> Iterator[str]:
+        for child in side.system.children(dso):
+            yield from unheard(child, sent.below[child]) if child in sent.below else [child]
+
+    if side.seat.has_deadline:
+        grids = ((dso, sent) for dso, sent in told.items() if isinstance(sent, GridAndBids))
+        side.system = side.system.without([name for own in grids for name in unheard(*own)])
 
 
 async def disclose_grid(dso: Upward, below: Grids, bought: Clearing | None = None) -> None:

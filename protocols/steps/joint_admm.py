@@ -19,6 +19,7 @@ from ...market.errors import InputError
 from ...market.formulations.network import Period
 from ...market.ports import Axes
 from ...market.system import ancestors
+from ..clock import MissedError
 from ..conversation import Repeat, Script
 from ..messages import Disclosure, Glimpse, Message
 from ..report import Findings
@@ -26,6 +27,7 @@ from ..roles.day import Day
 from ..roles.downward import Downward, layer_2_model
 from ..roles.operator import Side
 from ..roles.upward import Upward, children_of, from_parent
+from .in_time import InTime
 
 Stage = Literal["search", "round", "finish", "keep"]
 """From `round` on, all choices are whole. In `finish` the penalties rise until the ports meet."""
@@ -180,7 +182,11 @@ async def propose(day: Day[Downward]) -> Findings:
     await children.hear()
     block = Block(layer_2_model(day, True), children.ports)
     stage: Stage = "search"
+    time = InTime(tso, found, bool)
     while True:
+        if (fitting := found.iterations + max(time.left(), 1)) < most:
+            most, found.out_of_time = int(fitting), not found.converged
+            finishing = min(finishing, most // 4)
         if (left := most - found.iterations) <= finishing:
             stage = "finish"
         elif stage == "search" and left <= max(2 * finishing, depth):
@@ -202,6 +208,9 @@ async def propose(day: Day[Downward]) -> Findings:
             stage, most = "finish", min(most, found.iterations + _FINISHING)
         elif stage == "search" and residual <= max(_NEAR, tolerance):
             stage = "round"
+    found.out_of_time &= not found.converged
+    if found.out_of_time and not (now.is_sound and now.primal <= _NEAR):
+        raise MissedError
     children.tell("keep")
     for parent, clearing in zip(day, clearings, strict=True):
         parent.activate(clearing)

@@ -20,12 +20,14 @@ from ...market.joint.master import Master
 from ...market.joint.offers import Offered, Offers
 from ...market.joint.plans import Planner
 from ...market.joint.response import Leeway, Step
+from ..clock import MissedError
 from ..conversation import Repeat, Script
 from ..messages import Disclosure, Glimpse, GridView, Message
 from ..report import Findings
 from ..roles.day import Day
 from ..roles.downward import Downward, layer_2_model
 from ..roles.upward import Upward, children_of, from_parent
+from .in_time import InTime
 
 
 class PossibleSteps(Message, frozen=True):
@@ -134,8 +136,13 @@ async def lead(
     master = Master(day.map(Downward.period_of), build, tso.options.gap or _GAP, most)
     if not tso.dsos:
         master.priced_as = master.clearings = build(day.map(Downward.period_of)).clear()
+    time, is_hurried = None, False
     while tso.dsos:
-        steps = master.answer(await day.each(_hear))
+        told = await day.each(_hear)
+        time = time or InTime(tso, found, bool)
+        # This answer is still to be given.
+        is_hurried = master.end_within(time.left() + 1) or is_hurried
+        steps = master.answer(told)
         for parent, each in zip(day, steps, strict=True):
             for dso, step in each.items():
                 parent.send(dso, ChosenStep(step))
@@ -149,6 +156,8 @@ async def lead(
         )
         if stage == "fail":
             raise InfeasibleError(master.blamed)
+        if stage == "stop" and is_hurried:
+            raise MissedError
         if stage == "stop":
             raise InputError(
                 f"{tso.when}after {found.iterations} iterations there is no dispatch that the "
@@ -156,7 +165,8 @@ async def lead(
                 "common whether the market can clear"
             )
         if stage == "keep":
-            found.defaults = {} if master.converged else {"max_iterations": most}
+            found.out_of_time = is_hurried and not master.converged
+            found.defaults = {} if master.converged or is_hurried else {"max_iterations": most}
             break
     if master.doubt > _NOTABLE:
         tso.seat.warnings.append(

@@ -16,7 +16,7 @@ from ..messages import Activations, ForwardedBids, GridAndBids
 from ..roles.day import Day
 from ..roles.downward import Downward, layer_2_model
 from ..roles.operator import is_linked
-from .grids import add_grids, links_periods
+from .grids import add_grids, links_periods, see_only
 from .metering import cover_losses
 
 
@@ -30,6 +30,7 @@ async def clear_layer_2(
     `rows` are the limits on those offers and the angles that they cause, by period and DSO.
     """
     told = await day.each(lambda tso: tso.gather(ForwardedBids, GridAndBids))
+    day.map(see_only, told)
     linked = is_linked(day) or any(links_periods(sent) for own in told for sent in own.values())
     model = layer_2_model(day, linked, title, lambda t, own: _fill(day.periods[t], told[t], own))
     for period, own in zip(model.periods, rows, strict=False):

@@ -6,17 +6,19 @@ power factor, which leaves out reactive losses. The split between substations de
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from itertools import accumulate, product
 
 from ...market.bids.bid import DIRECTIONS, Bid, active, amounts_of
 from ...market.bids.clearing import Clearing
 from ...market.clearing.model import OperatorModel
 from ...market.curves.curve import Point
-from ...market.formulations.boundary import Below, equivalent, true_flows
+from ...market.formulations.boundary import Below, Equivalent, equivalent, true_flows
 from ...market.formulations.catalogue import flow_of
 from ...market.grids.controls import moved
 from ...market.solvers.backends import Solution
 from ...market.system import System, ancestors
+from ..clock import MissedError
 from ..conversation import Repeat, Script, Turn, turns_of
 from ..messages import (
     Activations,
@@ -51,7 +53,7 @@ def with_metering(script: Script) -> Script:
 
 def pass_up_losses(dso: Upward) -> None:
     """A DSO covers no change in its children's."""
-    if _has_losses(dso.name, dso.system):
+    if _has_losses(dso.name, dso.seat.system):
         dso.send(dso.parent, MeteredFlow(dso.flow_mw))
 
 
@@ -76,8 +78,12 @@ async def cover_losses(
 
 
 async def hear_losses(side: Side, forwarders: Iterable[str]) -> list[str]:
-    for dso in (lossy := [dso for dso in forwarders if _has_losses(dso, side.system)]):
-        side.operator.below[dso].metered_mw = (await side.receive(dso, MeteredFlow)).flow_mw
+    """Returns those that have any. One whose order was late is metered once the gate has closed."""
+    lossy = []
+    for dso in (dso for dso in forwarders if _has_losses(dso, side.seat.system)):
+        with suppress(MissedError):
+            side.operator.below[dso].metered_mw = (await side.receive(dso, MeteredFlow)).flow_mw
+            lossy.append(dso)
     return lossy
 
 
@@ -144,9 +150,7 @@ async def _find_true_split(side: Upward | Downward) -> None:
     seen = {dso: (await side.receive(dso, BoundaryEquivalent)).equivalent for dso in meshed}
     if not (seen or above.substations[1:]):
         return
-    flows_mw = {dso: math.fsum(port.known_mw) for dso, port in ports.items()}
-    below = Below({dso: port.substations for dso, port in ports.items()}, flows_mw, seen)
-    grid = side.operator.bare_grid()
+    below, grid = seen_below(side, seen), side.operator.bare_grid()
     if isinstance(side, Upward):
         if above.substations[1:]:
             side.send(side.parent, BoundaryEquivalent(equivalent(grid, above.substations, below)))
@@ -156,3 +160,9 @@ async def _find_true_split(side: Upward | Downward) -> None:
     for dso, own in true_flows(grid, below).items() if seen else ():
         ports[dso].split_mw = own
         side.send(dso, TrueFlows(own))
+
+
+def seen_below(side: Side, equivalents: Mapping[str, Equivalent]) -> Below:
+    ports = side.operator.below
+    flows_mw = {dso: math.fsum(port.known_mw) for dso, port in ports.items()}
+    return Below({dso: port.substations for dso, port in ports.items()}, flows_mw, equivalents)

@@ -29,6 +29,7 @@ from ..roles.downward import Downward
 from ..roles.party import M
 from ..roles.upward import Upward, children_of, from_parent
 from .curves import CostCurves
+from .in_time import InTime
 
 # Past `--max-iterations` the TSO asks on for so long, if it has no safe day yet.
 _GRACE = 50
@@ -278,21 +279,25 @@ async def search_plans(
     overstated: float = 0.0,
     patience: float = 0,
     apart: bool = False,
+    spare: int = 0,
 ) -> tuple[PlanSearch, Findings]:
     """It ends with a safe day. Coarse curves may have `overstated` the cost by so much.
 
-    With any `patience`, it branches where prices cannot close the gap.
+    With any `patience`, it branches where prices cannot close the gap. Under a deadline, it leaves
+    time for a `spare` number of exchanges after it.
     """
     tso, found = day.first, Findings()
     asker = search = PlanSearch(central, gap)
-    while not (search.converged or search.stalled):
-        if found.iterations >= most_iterations + (0 if search.best else _GRACE):
-            break
-        most_points = 1 if search.alone and asker is search else tso.options.max_points
-        asker.learn(await ask(day, asker.questions(), most_points, search.proven, apart))
-        note_bounds(found, tso, search.converged, search.lower - overstated, search.upper)
-        if patience and asker is search and search.needs_branches:
-            asker, search.proven, search.stalled = Branching(search, patience), True, False
+    with InTime(tso, found, lambda: search.best) as time:
+        while not (search.converged or search.stalled):
+            if found.iterations >= most_iterations + (0 if search.best else _GRACE):
+                break
+            time.go_on(spare)
+            most_points = 1 if search.alone and asker is search else tso.options.max_points
+            asker.learn(await ask(day, asker.questions(), most_points, search.proven, apart))
+            note_bounds(found, tso, search.converged, search.lower - overstated, search.upper)
+            if patience and asker is search and search.needs_branches:
+                asker, search.proven, search.stalled = Branching(search, patience), True, False
     if not search.best:
         if not search.stalled:
             raise InputError("no plans of the DSOs suited the TSO yet; raise --max-iterations")

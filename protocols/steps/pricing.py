@@ -203,7 +203,7 @@ async def _set_day_prices(day: Day[Downward]) -> None:
     told = await day.each(lambda tso: tso.gather(CostCurve, Reach))
     central = parent_day(day, told, _COMMON, _divisible_bids)
     if central.dsos:
-        search, _ = await search_plans(day, central, _GAP, _MOST_ITERATIONS)
+        search, _ = await search_plans(day, central, _GAP, _MOST_ITERATIONS, spare=1)
         if search.upper - search.lower > _TOLD_GAP * abs(search.upper) + 1e-6:
             day.first.seat.warnings.append(
                 "the exchange that finds a day's optimal prices did not converge, so part of any "

@@ -9,6 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
+from ...broker.links import Faults
 from ...market.errors import InputError
 from ...protocols.catalogue import built_in, schemes_taking
 from ...protocols.options import CHOICES, ONLY_WITH, Options, flag
@@ -222,18 +223,41 @@ SOLVER_FLAGS = _panel(
 )
 LINK_FLAGS = _panel(
     "Link faults, under any scheme",
+    ("network", str, "KIND", "Faults as on fibre, mobile or narrowband links. Default: none."),
     ("latency", float, "MS", "The delay of each message, in milliseconds."),
     ("jitter", float, "MS", "Up to this much more delay, at random."),
     ("loss", float, "FRACTION", "The share of messages lost, and sent again; at most 0.9."),
     ("bandwidth", float, "KBIT", "In kbit/s, on each link in each direction. Default: no limit."),
+    ("outage_share", float, "FRACTION", "The share of the time in which each link is down."),
+    ("outage_length", float, "SECONDS", "How long such an outage lasts, on average."),
+    ("down_from", float, "SECONDS", "The start of a certain outage, after that of the market."),
+    ("down_until", float, "SECONDS", "Its end."),
     (
         "link",
         list[str],
         "A[:B]:FAULT=X",
-        "One agent's or link's faults, in the units above: `dso1:loss=0.1,jitter=5`. Repeatable. "
-        "Default: those above.",
+        "One agent's or link's kind or faults, in the units above: `dso1:mobile,down_until=5`. "
+        "Repeatable. Default: those above.",
     ),
     ("seed", int, "N", "For link faults, bidding strategies, fleets and draws."),
+)
+TIME_FLAGS = _panel(
+    "Time, under any scheme",
+    ("clock", str, "KIND", "Under `simulated`, link faults take no `real` time."),
+    (
+        "compute",
+        str,
+        "SECONDS",
+        "The simulated time of each answer of an operator: a number, or `measured`.",
+    ),
+    ("deadline", float, "SECONDS", "The gate, from the start of each market. Default: none."),
+    (
+        "absent",
+        list[str],
+        "NAME",
+        "Cut this DSO off from its parent, or this FSP from its operators. Needs --deadline. "
+        "Repeatable. Default: none.",
+    ),
 )
 PROCESS_FLAGS = _panel(
     "Processes, under any scheme",
@@ -282,6 +306,7 @@ RUN_FLAGS = (
     *SAMPLE_FLAGS,
     *SOLVER_FLAGS,
     *LINK_FLAGS,
+    *TIME_FLAGS,
     *PROCESS_FLAGS,
     *GRANT_FLAGS,
 )
@@ -373,15 +398,21 @@ def _risks(given: float | list[str]) -> object:
         raise InputError(f"--risk takes a fraction or none, not {' '.join(given)}") from None
 
 
-def _links(texts: list[str]) -> dict[str, dict[str, float]]:
-    links: dict[str, dict[str, float]] = {}
+def _links(texts: list[str]) -> dict[str, dict[str, object]]:
+    links: dict[str, dict[str, object]] = {}
     for text in texts:
         ends, _, faults = text.rpartition(":")
-        try:
-            pairs = [fault.split("=") for fault in faults.split(",")]
-            links.setdefault(ends, {}).update((name, float(value)) for name, value in pairs)
-        except ValueError:
-            raise InputError(f'--link takes such as tso:dso1:latency=50, not "{text}"') from None
+        wrong = f'--link takes such as tso:dso1:latency=50 or dso1:mobile, not "{text}"'
+        if not ends:
+            raise InputError(f"{wrong}; for all links, use --network or the fault's own flag")
+        for name, is_pair, value in (fault.partition("=") for fault in faults.split(",")):
+            if not is_pair and name in Faults.__struct_fields__:
+                raise InputError(wrong)
+            try:
+                own = {name.replace("-", "_"): float(value)} if is_pair else {"network": name}
+            except ValueError:
+                raise InputError(wrong) from None
+            links.setdefault(ends, {}).update(own)
     return links
 
 

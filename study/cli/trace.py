@@ -128,7 +128,7 @@ class _Stages:
     def _in_the_market(self, entry: JournalEntry) -> tuple[float, str]:
         whole = len(periods_of(entry)) == len(self.periods)
         # Where periods clear one by one, awards also come between the rounds.
-        if entry.seq in self._announcing:
+        if entry.seq in self._announcing or entry.type == "Nomination":
             if not entry.round:
                 return 0, "before the market" if self._opened else "before round 1"
             return entry.round + 0.5, f"after round {entry.round}"
@@ -178,6 +178,8 @@ def _known(what: str, asked: list[str] | None, present: Iterable[str]) -> set[st
 def _print_entry(entry: JournalEntry, width: int, full: bool) -> None:
     route = f"{entry.sender} -> {entry.receiver}  {entry.type}"
     line = f"  {route:{width}} {entry.bytes:>7,} B"
+    if entry.sent_s is not None:
+        line += f"  {entry.sent_s:.3f} s -> " + (entry.fate or f"{entry.arrived_s:.3f} s")
     if full:
         say(line)
         say(msgspec.json.format(bytes(entry.body)).decode(), "dim")

@@ -42,6 +42,11 @@ def host(
     key = read_key(Path(task.key_file), BrokerKey)
     # Unbuffered, so that the journal is whole up to the moment of any crash.
     with open(Path(task.out) / JOURNAL_FILE, "ab", buffering=0) as journal:
+        kept = [journal.tell()]
+
+        def forget() -> None:
+            journal.truncate(kept[0])
+            journal.seek(kept[0])
 
         def keep(piece: Piece) -> None:
             processes = {BROKER: os.getpid(), **piece.processes}
@@ -53,6 +58,7 @@ def host(
                         append(earlier, line)
                 journal.truncate(0)
                 journal.seek(0)
+            kept[0] = journal.tell()
             on_piece()
 
         exchange = Exchange(
@@ -64,6 +70,7 @@ def host(
             settings.links(),
             settings.require_isolation,
             task.stretch,
+            forget,
         )
         with closing(Server(exchange, key, settings.timeout, log)) as server:
             try:

@@ -23,8 +23,11 @@ from ...broker.journal import (
 )
 from ...broker.pieces import Layout
 from ...broker.stages import in_real_time
+from ...broker.timing.stand_ins import as_received
+from ...broker.timing.timetable import Timetable
 from ...market.errors import InputError, RunError, one_of
 from ...market.periods import Periods
+from ...market.system import ancestors
 from ...protocols.mailbox import Envelope
 from ...scenarios.format.locate import locate
 from ...scenarios.format.public import read_system
@@ -79,7 +82,7 @@ def replay(
         )
     names, count = agents or at_hand, summary.communication.messages
     bidders, linked, metering = defaultdict(set), summary.linked, set()
-    received, sent = Counter[str](), Counter[str]()
+    received, sent, lost = Counter[str](), Counter[str](), set[str]()
     playings = [row.repeat for row in summary.repeats] or [1]
 
     def journals() -> Iterator[tuple[int, Iterator[JournalEntry]]]:
@@ -105,12 +108,31 @@ def replay(
         [*read_stages(folder)],
     )
 
-    def starts_of(name: str, start: frames.Start) -> frames.Start | None:
+    def starts_of(
+        name: str, start: frames.Start, messages: Iterable[JournalEntry]
+    ) -> frames.Start | None:
         is_market, own = start.stage == "market", sorted(bidders[name])
         if not is_market and name == system.market_operator:
             return None
         meters = tuple(fsp for fsp in own if fsp in metering)
-        return replace(start, bidders=tuple(own) if is_market else meters, metering=meters)
+        start = replace(start, bidders=tuple(own) if is_market else meters, metering=meters)
+        if not start.deadline:
+            return start
+        if start.stage == "market":
+            lost.clear()
+            lost.update(entry.sender for entry in messages if entry.fate == "stand-in")
+        if lost.intersection((name, *ancestors(name, system.parents))):
+            return None
+        able = set(system.agents) if is_market else metering - lost
+        bidding = {op: sorted(bidders[op] & able) for op in system.operators}
+        stop_s = Timetable(system, start, settings.links(), bidding, iterates=False).stop_s
+        return replace(
+            start,
+            bidders=tuple(fsp for fsp in start.bidders if fsp in able),
+            metering=tuple(fsp for fsp in meters if fsp not in lost),
+            stop_by=stop_s if name == system.tso else None,
+            lost=tuple(dso for dso in system.children(name) if dso in lost),
+        )
 
     with tempfile.TemporaryDirectory(prefix="flexrelay-replay-") as scratch:
         for repeat, entries in journals():
@@ -120,10 +142,12 @@ def replay(
                 _stages(entries, start, rows) if rows else _pieces(entries, start, system.periods)
             )
             for own, messages in parts:
-                starts = {name: starts_of(name, own) for name in names}
+                messages = list(messages) if own.deadline else messages
+                starts = {name: starts_of(name, own, messages) for name in names}
                 _sort_out(messages, {k: v for k, v in starts.items() if v}, Path(scratch))
         for name in names:
-            files = Path(scratch, name)
+            if not (files := Path(scratch, name)).exists():
+                continue  # It was lost from the first piece on.
             again = with_whole_bids(_play(plan, name, files, folder, server))
             then = map(_ENTRY.decode, _lines(files / _RECORDED))
             yield Replayed(name, received[name], sent[name], _difference(then, again))
@@ -171,7 +195,7 @@ def _sort_out(
         if e.receiver in starts:
             number, body = numbers[e.sender, e.receiver], bytes(e.body)
             envelope = Envelope(e.sender, e.receiver, e.type, e.round, number, body, e.periods)
-            store_frames(to / e.receiver / _INBOX, [envelope])
+            store_frames(to / e.receiver / _INBOX, [as_received(envelope, e.fate, e.arrived_s)])
             numbers[e.sender, e.receiver] += 1
         if e.sender in starts:
             append_file(to / e.sender / _RECORDED, journal_line(e))

@@ -40,6 +40,8 @@ class Plan:
             **shared,
             span=self.settings.piece or 0,
             repeats=self.settings.repeat,
+            compute=self.settings.compute if self.settings.clock == "simulated" else None,
+            deadline=self.settings.deadline,
         )
 
     @property

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any, Literal, get_args
 
 import msgspec
 from msgspec.structs import replace
@@ -11,17 +12,19 @@ from msgspec.structs import replace
 from ...agents.grants import parse_grant
 from ...agents.plugins import STRATEGIES, resolve_devices
 from ...agents.strategies import split_percent
-from ...broker.links import Faults, Links
+from ...broker.links import NETWORKS, Faults, Links
 from ...broker.sockets import DEFAULT_TIMEOUT_S
 from ...market.bids.bid import Direction
 from ...market.errors import InputError, meant, one_of, unknown, with_keys_meant
 from ...market.factors import GRID_SETTINGS, OF_GRIDS, Factor, Quantity
 from ...market.system import System
+from ...protocols.clock import Compute
 from ...protocols.options import Range, checked
 from ...scenarios.format.assets import Kind
 from ...scenarios.tables.size_caps import MAX_PERIODS
 
 EVERY_FSP = "*"
+ClockKind = Literal["real", "simulated"]
 
 
 class Settings(Faults, frozen=True):
@@ -45,12 +48,16 @@ class Settings(Faults, frozen=True):
     grant: dict[str, tuple[str, ...]] = msgspec.field(default_factory=dict)
     """By agent."""
     samples: int = 0
+    network: str | None = None
+    """The kind of link whose faults stand where none is given."""
+    clock: ClockKind = "real"
+    compute: Compute = 0.0
     deadline: float | None = None
+    absent: tuple[str, ...] = ()
 
     def links(self) -> Links:
-        return Links(
-            Faults(self.latency, self.jitter, self.loss, self.bandwidth), self.link, self.seed
-        )
+        faults = Faults(*(getattr(self, name) for name in Faults.__struct_fields__))
+        return Links(faults, self.link, self.seed, self.absent)
 
     def strategy_of(self, agent: str, system: System) -> str:
         if system.agents[agent].role != "fsp":
@@ -61,6 +68,7 @@ class Settings(Faults, frozen=True):
 SETTINGS = tuple(name for name in Settings.__struct_fields__ if name != "plugins")
 
 _DELAY: Range = (lambda ms: 0 <= ms <= 600_000, "a number of ms from 0 to 600000")
+_SECONDS: Range = (lambda seconds: 0 <= seconds <= 1e6, "a number of seconds, at least 0")
 _RANGES: dict[str, Range] = {
     "latency": _DELAY,
     "jitter": _DELAY,
@@ -71,7 +79,15 @@ _RANGES: dict[str, Range] = {
     "piece": (lambda periods: 1 <= periods <= MAX_PERIODS, "a number of periods, at least 1"),
     "repeat": (lambda count: 1 <= count <= 10_000, "a whole number from 1 to 10000"),
     "samples": (lambda count: 0 <= count <= 100_000, "a whole number up to 100000"),
+    "outage_share": (lambda share: 0 <= share <= 0.9, "a fraction from 0 to 0.9"),
+    "outage_length": (lambda seconds: 0.1 <= seconds <= 1e6, "a number of seconds, at least 0.1"),
+    **dict.fromkeys(("down_from", "down_until"), _SECONDS),
     "deadline": (lambda seconds: 0 < seconds <= 1e6, "a number of seconds, above 0"),
+    "compute": (
+        lambda own: own == "measured" or 0 <= own <= 1e6,
+        "a number of seconds, or measured",
+    ),
+    "absent": (lambda _: True, "the names of DSOs or FSPs"),
     "require_isolation": (lambda _: True, "True or False"),
     "ac_check": (lambda _: True, "True or False"),
     "mip_gap": (lambda gap: 0 <= gap <= 10, "a fraction, such as 0.001"),
@@ -96,7 +112,9 @@ def parse_settings(given: Mapping[str, Any], system: System, plugin: str | None)
     plain.setdefault("timeout", max(DEFAULT_TIMEOUT_S, len(system.agents) / 10))
     if isinstance(factors := plain.get("factors"), list | tuple):
         plain["factors"] = [with_words_meant(factor) for factor in factors]
-    settings = Settings(**checked(Settings, plain, _RANGES))
+    settings = Settings(**checked(Settings, _with_time_spelled(plain), _RANGES))
+    settings = replace(settings, absent=_absent(settings, system))
+    _check_time(settings, given)
     link: dict[str, dict[str, float]] = {}
     for ends, faults in settings.link.items():
         link.setdefault(_link_ends(ends, system), {}).update(_link_faults(faults))
@@ -110,6 +128,69 @@ def parse_settings(given: Mapping[str, Any], system: System, plugin: str | None)
     plugins = tuple(source for source in dict.fromkeys(sources) if source)
     settings = replace(settings, grant=_grants(given.get("grant", {}), system))
     return replace(settings, link=link, factors=factors, strategy=strategy, plugins=plugins)
+
+
+def _with_time_spelled(given: dict[str, Any]) -> dict[str, Any]:
+    """With the named links' faults, and `none` for no deadline or nobody absent, as in a study."""
+    none = [k for k in ("deadline", "absent", "network") if str(given.get(k)).lower() == "none"]
+    given = {name: value for name, value in given.items() if name not in none}
+    if isinstance(absent := given.get("absent"), str):
+        given["absent"] = (absent,)
+    if "clock" in given:
+        given["clock"] = one_of("--clock", str(given["clock"]), get_args(ClockKind))
+    if isinstance(compute := given.get("compute"), str):
+        given["compute"] = meant(compute, ["measured"])
+        with suppress(ValueError):
+            given["compute"] = float(compute)
+    if isinstance(links := given.get("link"), Mapping):
+        given["link"] = {ends: _named_faults(own) for ends, own in links.items()}
+    if "network" in given:
+        given["network"] = _network(given["network"])
+        given = NETWORKS[given["network"]] | given
+    return given
+
+
+def _network(name: object) -> str:
+    return one_of("network", "fibre" if str(name).lower() == "fiber" else str(name), NETWORKS)
+
+
+def _named_faults(given: object) -> object:
+    """A link's name stands for its latency, jitter, bandwidth and loss."""
+    given = {"network": given} if isinstance(given, str) else given
+    if not (isinstance(given, Mapping) and "network" in given):
+        return given
+    own = {name: value for name, value in given.items() if name != "network"}
+    return {"loss": 0.0} | NETWORKS[_network(given["network"])] | own
+
+
+def _absent(settings: Settings, system: System) -> tuple[str, ...]:
+    choices = [*system.named("dso"), *system.named("fsp")]
+    names = tuple(dict.fromkeys(meant(name, choices) for name in settings.absent))
+    for name in (name for name in names if name not in choices):
+        raise InputError("--absent: " + unknown("DSO or FSP", name, choices))
+    return names
+
+
+def _check_time(settings: Settings, given: Mapping[str, Any]) -> None:
+    if settings.absent and not settings.deadline:
+        raise InputError(
+            f"--absent needs a --deadline, as the others would wait for {settings.absent[0]} for ever"
+        )
+    if "compute" in given and settings.clock == "real":
+        raise InputError(
+            "--compute has no effect under the real clock, where computing takes its true time; "
+            "add --clock simulated, or leave it out"
+        )
+    links = settings.links()
+    for ends in ("", *settings.link):
+        own = replace(links.stated("", ""), **settings.link.get(ends, {}))
+        if own.down_from and own.down_until <= own.down_from:
+            where = f"--link {ends}: down_until" if ends else "--down-until"
+            raise InputError(f"{where} must be after the outage's start, at {own.down_from:g} s")
+    if "outage_length" in given and not any(
+        own.get("outage_share") for own in (given, *settings.link.values())
+    ):
+        raise InputError("--outage-length has no effect without --outage-share; add that")
 
 
 def resolve_strategy(reference: str | Path) -> tuple[str, str | None]:

@@ -17,7 +17,7 @@ from ...broker.journal import JournalEntry
 from ...market.system import ancestors
 from ...protocols.catalogue import built_in_messages
 from ...protocols.mailbox import split
-from ...protocols.messages import Bids, Message
+from ...protocols.messages import Bids, Message, Silence
 from ...protocols.steps.bidding import NewPrices
 from .journal_pieces import Pieces, Reader
 from .recovery import Seen, Submitted
@@ -123,6 +123,8 @@ def audit(
         books: defaultdict[tuple[str, int], dict[str, Submitted]] = defaultdict(dict)
         with_parent: defaultdict[tuple[str, int], list[Message]] = defaultdict(list)
         for entry in piece:
+            if entry.fate == "missed" or entry.type == Silence.__name__:
+                continue
             sender, receiver = entry.sender, entry.receiver
             link = links[sender, receiver]
             child = sender if parents.get(sender) == receiver else receiver

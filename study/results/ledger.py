@@ -216,7 +216,9 @@ class Ledger:
             prices = repeat(parent.interface_prices.get(dso) if own is None else own)
             if own is None and dso in parent.substation_prices:
                 prices = iter(parent.substation_prices[dso])
-            flows = self._system.interfaces_of(dso), reports[dso].flows_mw, parent.planned_mw[dso]
+            # A lost DSO is part of its parent's load.
+            true = reports[dso].flows_mw
+            flows = self._system.interfaces_of(dso), true, parent.planned_mw.get(dso, true)
             for interface, true_mw, planned_mw in zip(*flows, strict=True):
                 price = next(prices)
                 where = (period, interface.parent_bus, round(true_mw - planned_mw, 6) + 0.0)
@@ -229,7 +231,7 @@ class Ledger:
             yield from (replace(violation, period=period) for violation in reports[name].violations)
         # A parent checked its grid at the flow that it planned, which must be the one that occurs.
         for dso, parent in self._system.parents.items():
-            planned = reports[parent].planned_mw[dso]
+            planned = reports[parent].planned_mw.get(dso, reports[dso].flows_mw)
             flow_mw, planned_mw = math.fsum(reports[dso].flows_mw), math.fsum(planned)
             planned_mw = reports[parent].metered_mw.get(dso, planned_mw)
             if (gap_mw := abs(flow_mw - planned_mw)) > SAFETY_TOLERANCE:

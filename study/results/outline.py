@@ -200,6 +200,10 @@ def _effort(summary: Summary) -> Iterator[Block]:
     said = [counted(count, unit) for count, unit in counts if count]
     again = [f"{talk.retransmissions:,} sent again"] if talk.retransmissions else []
     yield Line(", ".join([*said, f"{talk.bytes:,} bytes", *again]))
+    if timing.simulated_s is not None:
+        is_sum = timing.slowest_market_s != timing.simulated_s
+        slowest = f"; the slowest market takes {timing.slowest_market_s:,.3f} s" * is_sum
+        yield Line(f"The last award arrives after {timing.simulated_s:,.3f} simulated s{slowest}")
     if talk.power_flow_rounds:
         yield Line(
             f"The power flow of all grids together took {talk.power_flow_rounds:,} more rounds"

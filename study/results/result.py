@@ -112,6 +112,16 @@ class Result:
         return self._summary.converged
 
     @property
+    def simulated_s(self) -> float | None:
+        """Under the simulated clock: when the last award arrives."""
+        return self._summary.timing.simulated_s
+
+    @property
+    def late(self) -> list[str]:
+        """The agents that have missed a deadline."""
+        return list(self._summary.late)
+
+    @property
     def warnings(self) -> list[str]:
         return list(self._summary.warnings)
 

@@ -27,6 +27,9 @@ FORECAST_COLUMNS = (
 )
 """The same holds for these."""
 
+TIME_COLUMNS = ("simulated_s", "late_agents")
+"""And for these."""
+
 Status = Literal["safe", "unsafe", "infeasible"]
 
 
@@ -184,9 +187,13 @@ class MilpStop(msgspec.Struct, frozen=True):
     gap: float
 
 
-class Timing(msgspec.Struct, frozen=True):
+class Timing(msgspec.Struct, frozen=True, omit_defaults=True):
     startup_s: float
     market_s: float
+    simulated_s: float | None = None
+    """Under the simulated clock: when the last award arrives. Markets that need the one before
+    them add up, as their rounds do."""
+    slowest_market_s: float | None = None
 
 
 class Summary(msgspec.Struct, frozen=True, kw_only=True):
@@ -252,6 +259,8 @@ class Summary(msgspec.Struct, frozen=True, kw_only=True):
     programs: dict[str, str] = {}
     """By agent, where that was not flexrelay."""
     timing: Timing
+    late: list[str] = []
+    """The agents that have missed a deadline, in any market."""
 
     @property
     def tree(self) -> dict[str, str]:
@@ -334,6 +343,12 @@ class Summary(msgspec.Struct, frozen=True, kw_only=True):
         return (
             figures | {k: getattr(self.outturn, k, None) for k in keys} | {"real_time_cost": late}
         )
+
+    @property
+    def time_figures(self) -> dict[str, Any]:
+        """By the names in `TIME_COLUMNS`."""
+        late = len(self.late) if self.settings.deadline else None
+        return {"simulated_s": self.timing.simulated_s, "late_agents": late}
 
     def describe(self, violation: Violation) -> str:
         """With its operator, and its period if there are several."""

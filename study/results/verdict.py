@@ -17,7 +17,8 @@ from ...protocols.report import Stage
 from ..plans.plan import Plan
 from .aftermath import Aftermath
 from .ledger import Ledger, period_result
-from .summary import RESULT_FORMAT, MilpStop, Repeat, Summary, Timing
+from .summary import RESULT_FORMAT, MilpStop, Repeat, Summary
+from .timekeeping import Timekeeping
 from .totals import Totals
 from .wording import counted
 
@@ -58,6 +59,7 @@ class Verdict:
         self._stop_count = self._pieces = self._infeasible = 0
         self._reason = ""
         self._market_s = 0.0
+        self._time = Timekeeping(plan)
 
     @property
     def is_over(self) -> bool:
@@ -72,6 +74,7 @@ class Verdict:
         system, layout, reports = self._plan.system, piece.layout, piece.reports
         periods = system.periods.piece(piece.first, layout.span)
         self._note(piece)
+        self._time.add(piece)
         self.periods_done, ledger, talk = periods[-1], None, asdict(piece.communication)
         aftermath = Aftermath(system, piece)
         self.late = aftermath.ledgers
@@ -182,6 +185,8 @@ class Verdict:
                 fields["extra_cost_bound"] = None  # The common market would leave other charges.
             if system.is_joint:
                 fields["extra_cost_bound"] = None  # The common market would pick other voltages.
+            if self._time.late:
+                fields["extra_cost_bound"] = None  # It would have had more to choose from.
         widest = self._wider_steps
         summary = Summary(
             format=RESULT_FORMAT,
@@ -202,7 +207,8 @@ class Verdict:
             isolation="none" if self._unconfined else "landlock",
             grants=first.grants,
             programs=first.programs,
-            timing=Timing(self._startup_s, self._market_s),
+            timing=self._time.timing(self._startup_s, self._market_s),
+            late=self._time.late,
             warnings=list(self._totals.warnings()),
             **fields,
         )
@@ -210,6 +216,9 @@ class Verdict:
             who = f"{', '.join(unconfined)} {'were' if unconfined[1:] else 'was'}"
             who = "the agents were" if len(unconfined) == len(system.agents) else who
             summary.warnings.append(f"isolation is none: {who} not confined by Landlock")
+        summary.warnings.extend(self._time.warnings())
+        if summary.converged is False:
+            summary.warnings.append(_unconverged(plan, summary, self._time.out_of_time))
         summary.warnings.extend(_wider_steps(widest))
         summary.warnings.extend(_idle_factors(plan, first))
         summary.warnings.extend(_of_forecasts(plan, first, summary))
@@ -314,8 +323,6 @@ def _warnings(plan: Plan, summary: Summary, milp_stops: int) -> Iterator[str]:
             more = f"; {len(ac.violations)} violations in all" if len(ac.violations) > 1 else ""
             worst = " and ".join(v.describe() for v in worst_of_each_kind(ac.violations))
             yield f"under AC, in {dso} {worst}{more}"
-    if summary.converged is False:
-        yield _unconverged(plan, summary)
     if summary.milp_stops:
         worst = max(summary.milp_stops, key=lambda stop: stop.gap)
         count = f"{milp_stops} MILPs" if milp_stops > 1 else "a MILP"
@@ -325,9 +332,14 @@ def _warnings(plan: Plan, summary: Summary, milp_stops: int) -> Iterator[str]:
         )
 
 
-def _unconverged(plan: Plan, summary: Summary) -> str:
+def _unconverged(plan: Plan, summary: Summary, out_of_time: bool) -> str:
     count, most = summary.communication.iterations, summary.options.get("max_iterations")
     advice = "raise --max-iterations"
+    if out_of_time:
+        return (
+            f"{plan.scheme} stopped for the deadline after {counted(count, 'iteration')}, on its best "
+            "safe result so far, so a lower cost may exist"
+        )
     if most and any({"cost", "mismatch"} <= row.keys() for row in summary.history):
         # The joint search gives up early, as it needs its last iterations to make the ports agree.
         return (

@@ -1,0 +1,93 @@
+"""What a receiver gets in place of a message that is too late, or from an agent that has died."""
+
+from collections.abc import Iterator, Sequence
+
+import msgspec
+from msgspec.structs import replace
+
+from ...market.system import System
+from ...protocols.mailbox import Envelope, split
+from ...protocols.messages import Awards, Bids, Message, Nomination, Silence
+from ...protocols.steps.bidding import Layer1Awards
+from ..journal import Fate
+
+_encode = msgspec.json.Encoder().encode
+
+
+def as_received(envelope: Envelope, fate: Fate, time_s: float | None) -> Envelope:
+    """Late bids leave their schedules, as the plants run all the same."""
+    is_bids = envelope.type == Bids.__name__
+    envelope = replace(envelope, time_s=time_s, late=is_bids and bool(fate))
+    if fate != "missed":
+        return envelope
+    if not is_bids:
+        return replace(envelope, type=Silence.__name__, body=b"{}")
+    return _holding(envelope, [Bids((), schedule=own.schedule) for own in bids_in(envelope)])
+
+
+def bids_in(envelope: Envelope) -> list[Bids]:
+    parts = split(envelope.periods, envelope.body)
+    return [msgspec.json.decode(body, type=Bids) for _, body in parts]
+
+
+def _holding(envelope: Envelope, messages: Sequence[Message]) -> Envelope:
+    return replace(envelope, body=_encode(messages if envelope.periods else messages[0]))
+
+
+class WholeBids:
+    """A receiver that has missed some bids cannot be told that they are repeated."""
+
+    def __init__(self) -> None:
+        self._last: dict[tuple[str, str], Bids] = {}
+
+    def of(self, envelope: Envelope) -> Envelope:
+        link, whole = (envelope.sender, envelope.receiver), list[Bids]()
+        for message in bids_in(envelope):
+            self._last[link] = message.whole(self._last.get(link))
+            whole.append(self._last[link])
+        return _holding(envelope, whole)
+
+
+class Schedules:
+    """The last that each agent has sent for each time of day. Where it has sent none, that is 0."""
+
+    def __init__(self, system: System) -> None:
+        self._system = system
+        self._known: dict[tuple[str, str, int], Message] = {}
+
+    def note(self, envelope: Envelope) -> None:
+        periods, link = envelope.periods or (1,), (envelope.sender, envelope.receiver)
+        if envelope.type == Bids.__name__:
+            known = [Bids((), schedule=own.schedule) for own in bids_in(envelope)]
+        elif envelope.type == Nomination.__name__:
+            parts = split(envelope.periods, envelope.body)
+            known = [msgspec.json.decode(body, type=Nomination) for _, body in parts]
+        else:
+            return
+        for period, message in zip(periods, known, strict=True):
+            self._known[*link, period % self._system.periods.count] = message
+
+    def of(self, name: str, receiver: str, period: int) -> Message:
+        count = len(self._system.interfaces_of(name))
+        nothing = Nomination((0.0,) * 2 * count) if count else Bids(())
+        return self._known.get((name, receiver, period % self._system.periods.count), nothing)
+
+    def opening(self, name: str, receiver: str, periods: range) -> Envelope:
+        """All that a lost agent says in a market. The numbers are still to be given."""
+        listed = tuple(periods) if self._system.periods.all[1:] else ()
+        messages = [self.of(name, receiver, period) for period in periods]
+        envelope = Envelope(name, receiver, type(messages[0]).__name__, 0, 0, b"", listed)
+        return _holding(envelope, messages)
+
+
+def answers_of_the_lost(envelope: Envelope, reprices: bool) -> Iterator[Envelope]:
+    """An operator buys nothing, and an FSP has no new prices."""
+    answers: dict[str, list[Message]] = {
+        Bids.__name__: [*[Layer1Awards(())] * reprices, Awards(())],
+        Layer1Awards.__name__: [Silence()],
+    }
+    for answer in answers.get(envelope.type, ()):
+        head = envelope.receiver, envelope.sender, type(answer).__name__, 0, 0
+        yield _holding(
+            Envelope(*head, b"", envelope.periods), [answer] * len(envelope.periods or (1,))
+        )
