@@ -13,7 +13,14 @@ from ..market.errors import RunError
 from ..market.system import Role, System
 from ..protocols.conversation import Conversation, Script, Turn, turns_of
 from ..protocols.mailbox import Envelope
-from ..protocols.messages import AFTER_THE_MARKET, Message, Nomination, Silence, Statement
+from ..protocols.messages import (
+    AFTER_THE_MARKET,
+    Message,
+    NextReading,
+    Nomination,
+    Silence,
+    Statement,
+)
 from .frames import MAX_MESSAGE_BYTES
 from .magnitudes import MAX_PRODUCT, beyond_limits, may_pass_product
 from .port_vetting import PortWatch
@@ -23,7 +30,7 @@ _ByPeriod = list[tuple[int, Message]]
 """The period is 0 if the scenario has only one."""
 _AT_THE_GATE: tuple[Turn, ...] = (
     *(("dso", kind, "tso") for kind in (Nomination, Statement, Silence)),
-    ("tso", Silence, "dso"),
+    *(("tso", kind, "dso") for kind in (NextReading, Silence)),
 )
 
 

@@ -127,7 +127,7 @@ NEW_MESSAGES = {
     **dict.fromkeys(("PortResponse", "PortState"), (7, "the power flow of all grids together")),
     **dict.fromkeys(("PossibleSteps", "ChosenStep"), (7, "the search for the joint optimum")),
     **dict.fromkeys((*_IF_IT_PLAYS, "PortInDraws", "GivenInDraws"), (7, FORECASTS)),
-    **dict.fromkeys(("Nomination", "Statement", "Silence"), (7, TIME)),
+    **dict.fromkeys(("Nomination", "Statement", "NextReading", "Silence"), (7, TIME)),
     "FlowRegion": (7, "regions of flows"),
     **dict.fromkeys(("PortWish", "PortProposal"), (7, f"admm on {JOINT}")),
 }

@@ -363,7 +363,7 @@ class Nomination(Message, frozen=True):
 
 
 class Statement(Message, frozen=True):
-    """Once the gate has closed: what a DSO draws, as in its `Nomination`, and the money per hour."""
+    """After the gate: what a DSO draws, as in its `Nomination`, and the money per hour."""
 
     drawn: Axes
     strayed: bool = False
@@ -380,11 +380,20 @@ class Statement(Message, frozen=True):
         return {"flows": len(self.drawn), "equivalents": bool(self.equivalent) + 0}, lesson
 
 
+class NextReading(Message, frozen=True):
+    """Whether the grids now find their true voltages and angles, and send statements anew."""
+
+    again: bool
+
+    def discloses(self) -> Disclosure:
+        return {"other": 1}, "whether some operator has cleared again after the deadline"
+
+
 class Silence(Message, frozen=True):
     """Nothing more comes from the sender in this market. It stands for a wait in vain."""
 
 
-AT_THE_GATE = (Nomination, Statement, Silence)
+AT_THE_GATE = (Nomination, Statement, NextReading, Silence)
 AFTER_THE_MARKET = tuple(
     kind.__name__
     for kind in (

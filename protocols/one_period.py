@@ -77,6 +77,7 @@ class Scheme(DayScheme):
     """What the TSO and a DSO each do in one period. flexrelay runs it for each."""
 
     sides = (Dso, Tso)
+    protects = False
 
     @abstractmethod
     async def dso(self, dso: Dso) -> Findings | None: ...

@@ -81,6 +81,8 @@ class DayScheme(ABC):
     Under any other, the DSOs clear at voltages that are announced first. A subclass that changes
     the roles or the messages must say so anew."""
 
+    protects: ClassVar[bool] = True
+    """Whether its orders are meant to keep each DSO's grid safe."""
     subscribes: ClassVar[bool] = False
     """Whether DSOs pay penalties on their flows."""
 
@@ -208,7 +210,7 @@ class DayScheme(ABC):
         async def by_the_deadline() -> list[tuple[Upward | Downward, Findings]]:
             await side_by_side(map(self._prepare, days_of(sides)))
             trade, decides = partial(_each_day, self._trade), self.decides_voltages(Day(sides))
-            terms = Terms(trade, decides, self.begins_anew(), self.subscribes)
+            terms = Terms(trade, decides, self.begins_anew(), self.protects, self.subscribes)
             return await Gate(sides, terms).play()
 
         async def together(purpose: Purpose, resets: bool = False) -> None:

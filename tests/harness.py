@@ -70,7 +70,7 @@ def play(
     dies=None,
     **options,
 ):
-    """The broker keeps the time of the `timeless`. `dies` is an agent, and after how many frames."""
+    """The broker keeps the time of the `timeless`. `dies` is a name, and a count of frames."""
     folder = locate(case)
     system = read_system(folder)
     kind = SCHEMES.resolve(scheme)[0] if isinstance(scheme, str | Path) else scheme

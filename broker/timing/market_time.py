@@ -39,7 +39,7 @@ class MarketTime:
         self.late: set[str] = set()
         """Those whose messages to an operator above have not come in time."""
         self.cut: dict[Link, float] = {}
-        """The links on which nothing more counts, with the time at which their receivers give up."""
+        """The links on which nothing more counts, and when their receivers give up."""
         self._system, self._spoken, self._past_the_gate = system, set[Link](), set[Link]()
         self._without_bids: set[Link] = set()
         self._unawarded = {(op, f, p) for op, own in bidders.items() for f in own for p in periods}

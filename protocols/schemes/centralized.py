@@ -11,6 +11,7 @@ class Centralized(OnEquivalents, Layered):
 
     name = "centralized"
     source = "Papayiannis, centralised market"
+    protects = False
     accepts = ("entry_threshold", "counter_activation")
 
     async def dso_day(self, day: Day[Upward]) -> Found:

@@ -32,7 +32,7 @@ class Multilevel(DayScheme):
     source = "Lind (3.5) to (3.7)"
     accepts = ("local_market", "counter_activation", "procurement", "min_bid", "non_served_price")
     allowed = (("dso", ForwardedBids, "tso"), ("tso", Activations, "dso"))
-    subscribes = True
+    protects, subscribes = False, True
 
     async def hear_children(self, children: Day[Children]) -> None:
         await children.each(take_forwarded)

@@ -10,6 +10,7 @@ class Sequential(Layered):
 
     name = "sequential"
     source = "Ananduta Def. 1"
+    protects = False
 
     async def dso_day(self, day: Day[Upward]) -> Found:
         await clear_layer_1(day)

@@ -18,6 +18,7 @@ class ThreeLayer(Layered):
 
     name = "three-layer"
     source = "Ananduta (6)"
+    protects = False
 
     async def dso_day(self, day: Day[Upward]) -> Found:
         await clear_layer_1(day)

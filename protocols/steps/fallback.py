@@ -5,9 +5,10 @@ and the TSO balances. If its bids cannot mend its grid, it uses them as well as 
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 from ...market.bids.clearing import Clearing
 from ...market.clearing.diagnosis import unexplained
@@ -38,14 +39,18 @@ def clear_near(day: Day[Upward], told: Told, flows_mw: Sequence[float]) -> list[
         own.period_of(own.book.open_bids(1)).in_order() if own else dso.local_period()
         for dso, own in ((dso, dso.children) for dso in day)
     ]
-    model = OperatorModel(ports, "its own grid", periods, is_linked(day))
-    for period, flow_mw in zip(model.periods, flows_mw, strict=True):
-        period.above.charge([Tariff.around(flow_mw, _miss_price(first, period))])
-    return _clear(first, model, told)
+
+    def build() -> OperatorModel:
+        model = OperatorModel(ports, "its own grid", periods, is_linked(day))
+        for period, flow_mw in zip(model.periods, flows_mw, strict=True):
+            period.above.charge([Tariff.around(flow_mw, _miss_price(first, period))])
+        return model
+
+    return _clear(first, build, told)
 
 
 def balance(day: Day[Downward], told: Told) -> list[Clearing]:
-    return _clear(day.first, layer_2_model(day, is_linked(day)), told)
+    return _clear(day.first, partial(layer_2_model, day, is_linked(day)), told)
 
 
 def _miss_price(side: Side, period: PeriodModel) -> float:
@@ -53,25 +58,23 @@ def _miss_price(side: Side, period: PeriodModel) -> float:
     return times * max(period.program.prices)
 
 
-def _clear(side: Side, model: OperatorModel, told: Told) -> list[Clearing]:
-    for period, own in zip(model.periods, told, strict=True):
-        for dso, statement in own.items():
-            _hold(period, dso, statement)
-    if (price := side.options.non_served_price) is not None:
-        for period in model.periods:
-            period.allow_non_served(price)
-    with suppress(InfeasibleError), unexplained():
-        return model.clear()
-    for period in model.periods:
-        period.allow_non_served(_UNSERVED * _miss_price(side, period))
-        for flow in (flow for port in period.below.values() for flow in port.flows):
-            period.program.set_bounds(flow, -math.inf, math.inf)
-    with suppress(InfeasibleError), unexplained():
-        return [replace(own, non_served_mw={side.name: {}}) for own in model.clear()]
-    return [Clearing(0.0, {}, {}, non_served_mw={side.name: {}}) for _ in told]
+def _clear(side: Side, build: Callable[[], OperatorModel], told: Told) -> list[Clearing]:
+    """At the second attempt any bus may be forced, but that is only left undone."""
+    nothing_forced = {side.name: {}}
+    for is_lenient in (False, True):
+        model, price = build(), side.options.non_served_price
+        for period, own in zip(model.periods, told, strict=True):
+            for dso, statement in own.items():
+                _hold(period, dso, statement, is_lenient)
+            if is_lenient or price:
+                period.allow_non_served(price or _UNSERVED * _miss_price(side, period))
+        with suppress(InfeasibleError), unexplained():
+            found = model.clear()
+            return found if price else [replace(own, non_served_mw=nothing_forced) for own in found]
+    return [Clearing(0.0, {}, {}, non_served_mw=nothing_forced) for _ in told]
 
 
-def _hold(period: PeriodModel, dso: str, told: Statement) -> None:
+def _hold(period: PeriodModel, dso: str, told: Statement, is_lenient: bool) -> None:
     """With an equivalent, the split between its substations follows from the angles."""
     port, seen = period.below[dso], told.equivalent
     count = len(port.flows)
@@ -81,7 +84,7 @@ def _hold(period: PeriodModel, dso: str, told: Statement) -> None:
     if seen:
         rows = zip(seen.open_angles, seen.reactances, strict=True)
         port.add_rows((), [LimitRow({}, -angle, reactances) for angle, reactances in rows])
-    else:
+    if is_lenient or not seen:
         # It is the child that answers for its interface's limits.
         for flow in port.flows:
             period.program.set_bounds(flow, -math.inf, math.inf)

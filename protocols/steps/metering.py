@@ -138,12 +138,12 @@ async def pass_up_draw(dso: Upward, kind: type[ScheduledDraw] | type[MeteredDraw
 
 async def read_meters(side: Upward | Downward) -> None:
     """After the market."""
-    await _find_true_split(side)
+    await find_true_split(side)
     if isinstance(side, Upward) and side.system.is_cascade:
         await pass_up_draw(side, MeteredDraw)
 
 
-async def _find_true_split(side: Upward | Downward) -> None:
+async def find_true_split(side: Upward | Downward) -> None:
     """With no grid shared: equivalents go up, and flows come down."""
     ports, above = side.operator.below, side.operator.above
     meshed = [dso for dso in side.system.meshed_dsos if dso in ports]

@@ -174,7 +174,7 @@ def _absent(settings: Settings, system: System) -> tuple[str, ...]:
 def _check_time(settings: Settings, given: Mapping[str, Any]) -> None:
     if settings.absent and not settings.deadline:
         raise InputError(
-            f"--absent needs a --deadline, as the others would wait for {settings.absent[0]} for ever"
+            f"--absent needs a --deadline, or the run would wait for {settings.absent[0]} for ever"
         )
     if "compute" in given and settings.clock == "real":
         raise InputError(

@@ -54,8 +54,8 @@ class Timekeeping:
         for name, (period, cause) in self._lost.items():
             when = f" from period {period} on" * (len(system.periods.all) > 1)
             yield (
-                f"{name} {cause}; it counts as absent{when}, and as keeping the last schedule that it "
-                "had told for each time of day, or 0 MW if it had told none"
+                f"{name} {cause}; it counts as absent{when}, and as keeping the last schedule "
+                "that it had told for each time of day, or 0 MW if it had told none"
             )
         late = [name for name in self.late if name not in self._lost]
         alone, unheard = (
@@ -67,7 +67,7 @@ class Timekeeping:
         if parts:
             yield f"with a deadline of {deadline:g} s, {'; '.join(parts)}"
         if system.tso in self._fell_back:
-            yield f"{system.tso} had no safe result in time, and only balanced what its meters showed"
+            yield f"{system.tso} had no safe result in time, and only balanced its grid"
 
 
 def _listed(names: list[str]) -> str:

@@ -337,8 +337,8 @@ def _unconverged(plan: Plan, summary: Summary, out_of_time: bool) -> str:
     advice = "raise --max-iterations"
     if out_of_time:
         return (
-            f"{plan.scheme} stopped for the deadline after {counted(count, 'iteration')}, on its best "
-            "safe result so far, so a lower cost may exist"
+            f"{plan.scheme} stopped for the deadline after {counted(count, 'iteration')}, on "
+            "its best safe result so far, so a lower cost may exist"
         )
     if most and any({"cost", "mismatch"} <= row.keys() for row in summary.history):
         # The joint search gives up early, as it needs its last iterations to make the ports agree.
