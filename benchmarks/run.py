@@ -14,6 +14,7 @@ from typing import Any
 
 import against_pandapower
 import cascades
+import cluster
 import controls
 import draws
 import fleets
@@ -141,6 +142,7 @@ USUAL = (
     *(large_grids.large_grids, large_ac.large_ac, indivisible.small_searches),
     *(outages.outages_against_pypsa, year.many_periods, year.sample_days, draws.thousand_draws),
     *(fleets.large_fleets, fleets.fleet_savings, controls.controls_day, storage.many_batteries),
+    cluster.spread_dsos,
 )
 LONG = (
     *(against_pandapower.ac_verdicts, against_pandapower.joint_verdicts, outages.large_outages),

@@ -10,9 +10,9 @@ from .comparisons.running import raise_for_failures, run_comparison
 from .comparisons.variants import SchemeChoice
 from .files.folders import TemporaryFolder
 from .launch.launcher import Launcher, server_of
+from .launch.request import plan_run
 from .launch.running import Invite, Progress, carry_out, print_invitation
-from .launch.workers import workers_of
-from .plans.plan import make_plan
+from .plans.spread import Places
 from .results.result import Result
 
 Case = str | Path
@@ -26,6 +26,8 @@ def run(
     launcher: Launcher | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
+    spread: str | None = None,
+    place: Places | None = None,
     progress: Progress | None = None,
     external: str | Iterable[str] | None = None,
     invite: Invite = print_invitation,
@@ -42,17 +44,31 @@ def run(
     `workers` spreads independent days over so many cores, and `scheduler` over a Dask cluster.
     `progress(done, total, text)` is told of the days, or else the periods, that are done.
 
+    With `spread="agents"`, the cluster's workers start the agents instead, and reach the broker on
+    this machine, at `listen` if that is given. `place={"dso1": "WORKER:FOLDER"}` pins an agent to
+    the worker that has its data, where its tables then stay.
+
     `external` names agents that other programs play. `invite(name, bundle, address)` is called for
     each once the broker listens, and should start the program and return. By default it prints.
 
     An unsafe or infeasible market is a result. Bad input raises `InputError`, and a failed agent
     or link raises `RunError`.
     """
-    plan, spread = make_plan(case, scheme, options), workers_of(workers, scheduler)
-    plan = plan.with_external(external, listen, wait)
+    plan, over = plan_run(
+        case,
+        scheme,
+        options,
+        workers=workers,
+        scheduler=scheduler,
+        spread=spread,
+        place=place,
+        external=external,
+        listen=listen,
+        wait=wait,
+    )
     folder, temporary = _destination(out)
     with server_of(launcher) as server:
-        result = carry_out(plan, folder, server, progress, spread, invite)
+        result = carry_out(plan, folder, server, progress, over, invite)
     result._keep_alive = temporary
     return result
 

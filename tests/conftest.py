@@ -1,11 +1,10 @@
 import shutil
-import subprocess
-import sys
 import time
 
 import psutil
 import pytest
-from commands import flexrelay, heed_ctrl_c, start, wait_for
+from clusters import Cluster
+from commands import flexrelay, heed_ctrl_c, start
 from relay import free_port
 
 from flexrelay.scenarios.format.locate import locate
@@ -52,28 +51,9 @@ def pjm5(tmp_path):
 @pytest.fixture
 def cluster(tmp_path):
     """A real Dask scheduler and two worker processes, on loopback."""
-    port = free_port()
-    address, started = f"tcp://127.0.0.1:{port}", []
-
-    def launch(module, *arguments):
-        (folder := tmp_path / f"host{len(started)}").mkdir()
-        command = [sys.executable, "-m", f"distributed.cli.{module}", "--host", "127.0.0.1"]
-        quiet = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-        with (folder / "log").open("w") as log:
-            started.append(subprocess.Popen([*command, *quiet, *arguments], cwd=folder, stderr=log))
-
-    launch("dask_scheduler", "--port", str(port))
-    for _ in range(2):
-        launch("dask_worker", address, "--nthreads", "1", "--no-nanny")
-    try:
-        wait_for(
-            lambda: all("Registered to" in (tmp_path / f"host{i}/log").read_text() for i in (1, 2))
-        )
-        yield address, started[0], started[1:]
-    finally:
-        for process in started:
-            process.kill()
-            process.wait()
+    with Cluster(tmp_path / "cluster") as own:
+        own.add("a", "b")
+        yield own.address, own.scheduler, list(own.workers.values())
 
 
 @pytest.fixture

@@ -24,11 +24,13 @@ def free_port(host="127.0.0.1"):
 class Relay:
     """Like an ssh tunnel, it accepts a connection even if nothing is behind it, and closes it."""
 
-    def __init__(self, target_port, bytes_per_s=None, lifetimes=(), way=None):
+    def __init__(self, target_port, bytes_per_s=None, lifetimes=(), way=None, records=False):
         """Each of `lifetimes` is the number of bytes after which the next connection is cut.
 
-        With a `way`, only those count that go "up" to the target, or "down" from it.
+        With a `way`, only those count that go "up" to the target, or "down" from it. If it
+        `records`, `streams` has all that each connection has carried, in each direction.
         """
+        self.streams, self._records = [], records
         self.target_port, self.accepted, self.cuts = target_port, 0, 0
         self._bytes_per_s, self._lifetimes, self._way = bytes_per_s, iter(lifetimes), way
         self._closed_until, self._swallowing, self._open = 0.0, set(), []
@@ -64,14 +66,18 @@ class Relay:
                     near.close()
                     continue
                 self._open += (near, far)
+                for end in (near, far) if self._records else ():
+                    end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                 left = [next(self._lifetimes, float("inf"))]
                 for way, ends in (("up", (near, far)), ("down", (far, near))):
                     own = left if self._way in (None, way) else [float("inf")]
                     threading.Thread(target=self._carry, args=(*ends, own), daemon=True).start()
 
     def _carry(self, source, sink, left):
+        self.streams.append(stream := bytearray())
         with suppress(OSError):
             while data := source.recv(512):
+                stream += data * self._records
                 left[0] -= len(data)
                 if left[0] < 0:
                     self.cuts += 1

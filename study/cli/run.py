@@ -7,9 +7,8 @@ import typer
 from ...market.errors import InputError, RunError
 from ..files.folders import destination
 from ..launch.launcher import server_of
+from ..launch.request import plan_run
 from ..launch.running import carry_out, print_invitation
-from ..launch.workers import workers_of
-from ..plans.plan import make_plan
 from ..results.resuming import can_resume
 from .flags import OTHER_PROGRAMS, RUN_FLAGS, SCHEME_OPTION, Case, Json, Out, Scheduler, with_flags
 from .run_summary import conclude
@@ -30,15 +29,33 @@ def run(
         int | None, typer.Option(metavar="N", min=1, help="Clear so many days at once. Default: 1.")
     ] = None,
     scheduler: Scheduler = None,
+    spread: Annotated[
+        str | None,
+        typer.Option(
+            metavar="WHAT", help="What that cluster's workers take: days or agents.\nDefault: days."
+        ),
+    ] = None,
+    place: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="AGENT=WORKER:FOLDER",
+            help="Start this agent on the worker that has its data.\nRepeatable. Default: none.",
+        ),
+    ] = None,
     external: Annotated[
         list[str] | None,
         _other("NAME", "Wait for another program to play this agent. Repeatable. Default: none."),
     ] = None,
     listen: Annotated[
-        str | None, _other("HOST:PORT", "Where it connects. Default: a free port on loopback.")
+        str | None,
+        _other(
+            "HOST:PORT",
+            "Where it connects, as do the agents of --spread agents. Default: a free port on "
+            "loopback, and for those agents on the network that leads to the workers.",
+        ),
     ] = None,
     wait: Annotated[
-        float | None, _other("SECONDS", "How long it has to join. Default: 600.")
+        float | None, _other("SECONDS", "How long it has to join, as have workers. Default: 600.")
     ] = None,
     **options: Any,
 ) -> None:
@@ -49,8 +66,18 @@ def run(
     """
     if schemes[1:]:
         raise InputError("run takes one --scheme; `flexrelay compare` takes several")
-    plan, spread = make_plan(case, schemes[0], options), workers_of(workers, scheduler)
-    plan = plan.with_external(external, listen, wait)
+    plan, over = plan_run(
+        case,
+        schemes[0],
+        options,
+        workers=workers,
+        scheduler=scheduler,
+        spread=spread,
+        place=place,
+        external=external,
+        listen=listen,
+        wait=wait,
+    )
     with destination(out, f"{plan.system.name}-{plan.scheme}") as folder:
         try:
             with server_of(None) as server, progress() as show:
@@ -58,7 +85,7 @@ def run(
                 def tick(done: int, total: int, doing: str) -> None:
                     show(done, total if done else None, doing)
 
-                result = carry_out(plan, folder, server, tick, spread, print_invitation)
+                result = carry_out(plan, folder, server, tick, over, print_invitation)
         except (KeyboardInterrupt, RunError):
             if can_resume(folder):
                 complain(f"What is done is kept. To resume, repeat the command with --out {folder}")

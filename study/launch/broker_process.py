@@ -3,7 +3,7 @@
 import math
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import closing, suppress
 from pathlib import Path
 
@@ -72,12 +72,17 @@ def host(
             task.stretch,
             forget,
         )
-        with closing(Server(exchange, key, settings.timeout, log)) as server:
+
+        def note(line: str) -> None:
+            # The last agent's joining is logged before any agent hears that the market is open.
+            if task.opened_file and exchange.started and not os.path.exists(task.opened_file):
+                write_file(Path(task.opened_file), "")
+            log(line)
+
+        with closing(Server(exchange, key, settings.timeout, note)) as server:
             try:
-                server.listen(task.address, system.agents)
                 try:
-                    if task.external:
-                        _invite(task.external, server, Path(task.out))
+                    _listen(task, server, system.agents)
                 except InputError as error:
                     return Outcome("", str(error), {})
                 server.serve(task.external.wait_s if task.external else wait_s)
@@ -92,8 +97,17 @@ def host(
     return exchange.outcome()
 
 
-def _invite(external: External, server: Server, out: Path) -> None:
-    address = server.listen(external.address, external.names).removeprefix("tcp://")
+def _listen(task: BrokerTask, server: Server, agents: Iterable[str]) -> None:
+    address = own = server.listen(task.address, agents)
+    if external := task.external:
+        if external.address != task.address:
+            address = server.listen(external.address, external.names)
+        _invite(external, address.removeprefix("tcp://"), Path(task.out))
+    if task.address_file:
+        write_file(Path(task.address_file), own)
+
+
+def _invite(external: External, address: str, out: Path) -> None:
     for every, own in (("0.0.0.0:", "127.0.0.1:"), ("[::]:", "[::1]:")):
         address = own + address.removeprefix(every) if address.startswith(every) else address
     for name in external.names:

@@ -1,4 +1,4 @@
-"""The process that starts, watches and ends the processes of local runs.
+"""The process that starts, watches and ends a run's processes on one machine.
 
 It is a fresh interpreter that imports the heavy libraries once, and then forks. It opens no
 scenario, no result and no ZeroMQ context, so a child inherits only code and the public data.
@@ -19,13 +19,22 @@ from functools import partial
 import msgspec
 
 from ..files.json_files import decode, encode
-from .jobs import CANNOT_WRITE, EXIT_CANNOT_WRITE, EXIT_LET_DOWN, Child, Ended, Job, Tick
+from .jobs import (
+    CANNOT_WRITE,
+    EXIT_CANNOT_WRITE,
+    EXIT_LET_DOWN,
+    GRACE_S,
+    Child,
+    Ended,
+    Exit,
+    Job,
+    Lease,
+    Tick,
+)
 from .processes import Forked, Process, Spawned, dismiss
 
 _TICK_S = 0.1
 _POLL_S = 0.002
-# How long the others get to leave by themselves, once one process has ended.
-_GRACE_S = 1.5
 
 
 def _supervise(job: Job, start: Callable[[Child], Process], events: int) -> Ended:
@@ -37,7 +46,8 @@ def _supervise(job: Job, start: Callable[[Child], Process], events: int) -> Ende
             if not count % 20:
                 _tell(events, Tick())
         running, deadline, next_tick, began = processes, float("inf"), 0.0, time.monotonic()
-        while running and (now := time.monotonic()) < deadline:
+        leader, lease = None if job.is_part else processes[0], _LeaseWatch(job.lease)
+        while running and (now := time.monotonic()) < deadline and lease.holds(now):
             if now >= next_tick:
                 _tell(events, Tick())
                 next_tick = now + _TICK_S
@@ -47,9 +57,16 @@ def _supervise(job: Job, start: Callable[[Child], Process], events: int) -> Ende
                 process.poll()
                 stalled = process.stopped_at and now > process.stopped_at + 1.2 * job.timeout_s
                 # An agent that leaves in good order was released by a broker that is still busy.
-                led = process.status is not None and process is processes[0]
-                if led or process.status or stalled:
-                    deadline = min(deadline, now + _GRACE_S)
+                led = process.status is not None and process is leader
+                if not (led or process.status or stalled):
+                    continue
+                if process is leader or not _outlasts_deaths(job):
+                    deadline = min(deadline, now + GRACE_S)
+                elif process.status is None:
+                    process.give_up()
+            for process in running if job.is_part else ():
+                if process.status is not None:
+                    _tell(events, Exit(process.name, process.status, _death(process)))
             running = [process for process in running if process.status is None]
         return Ended({p.name: death for p in processes if (death := _death(p))})
     finally:
@@ -59,8 +76,30 @@ def _supervise(job: Job, start: Callable[[Child], Process], events: int) -> Ende
             shutil.rmtree(bundle, ignore_errors=True)
 
 
+def _outlasts_deaths(job: Job) -> bool:
+    return job.is_part or os.path.exists(job.outlasts_deaths_with)
+
+
+class _LeaseWatch:
+    """It times the touches itself, so that setting the system's clock ends no job."""
+
+    def __init__(self, lease: Lease | None) -> None:
+        self._lease, self._stamp, self._touched_at = lease, -1, 0.0
+
+    def holds(self, now: float) -> bool:
+        if not self._lease:
+            return True
+        try:
+            stamp = os.stat(self._lease.file).st_mtime_ns
+        except FileNotFoundError:
+            return False
+        if stamp != self._stamp:
+            self._stamp, self._touched_at = stamp, now
+        return self._lease.seconds is None or now < self._touched_at + self._lease.seconds
+
+
 def _death(process: Process) -> str:
-    if process.status is None:
+    if process.status is None or process.is_given_up:
         return "was stopped by a signal" if process.stopped_at else ""
     if process.status < 0:
         return f"was killed by signal {-process.status} ({signal.strsignal(-process.status)})"
@@ -69,7 +108,7 @@ def _death(process: Process) -> str:
     return "" if process.status in (0, EXIT_LET_DOWN) else f"ended with status {process.status}"
 
 
-def _tell(events: int, event: Tick | Ended) -> None:
+def _tell(events: int, event: Tick | Exit | Ended) -> None:
     data = encode(event) + b"\n"
     while data:
         data = data[os.write(events, data) :]

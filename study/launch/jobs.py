@@ -22,6 +22,8 @@ EXIT_LET_DOWN = 104
 # On a full disk the status is all that a child can leave behind.
 EXIT_CANNOT_WRITE = 105
 CANNOT_WRITE = "could not write"
+# How long the others get to leave by themselves, once one process has ended.
+GRACE_S = 1.5
 
 
 class BrokerTask(Record, frozen=True, tag=True):
@@ -34,6 +36,10 @@ class BrokerTask(Record, frozen=True, tag=True):
     outcome_file: str = ""
     stretch: Stretch = Stretch()
     external: External | None = None
+    address_file: str = ""
+    """Gets the address once the broker listens there, with the port that it chose."""
+    opened_file: str = ""
+    """Is made as the market opens."""
 
 
 Task = BrokerTask | AgentTask
@@ -56,6 +62,13 @@ class Child(Record, frozen=True):
     """The user's, for a plugin's paths. The fork server may have been started in another."""
 
 
+class Lease(Record, frozen=True):
+    """A job ends once this file is gone, or has not been touched for so many seconds."""
+
+    file: str
+    seconds: float | None = None
+
+
 class Job(Record, frozen=True):
     """The processes of one run. It is over when the first in the list ends, or any fails."""
 
@@ -65,10 +78,22 @@ class Job(Record, frozen=True):
     """The public file, read once for all: a thousand agents would each take long over it."""
     bundles: tuple[str, ...] = ()
     """Those of external agents, which go when it ends, even if the launcher is killed."""
+    outlasts_deaths_with: str = ""
+    """A file. Once it exists, the job goes on past the death of any process but the first."""
+    is_part: bool = False
+    """Whether the broker is elsewhere. The job then tells of each exit, and none ends it."""
+    lease: Lease | None = None
 
 
 class Tick(Record, frozen=True, tag=True):
     """The job goes on. A tick that cannot be written tells the fork server that it is orphaned."""
+
+
+class Exit(Record, frozen=True, tag=True):
+    name: str
+    status: int
+    death: str
+    """How it ended, unless it left in good order or was let down by another."""
 
 
 class Ended(Record, frozen=True, tag=True):

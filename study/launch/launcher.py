@@ -10,7 +10,7 @@ from typing import Self
 
 from ...market.errors import RunError, one_of
 from ..files.json_files import decode, encode
-from .jobs import Ended, Job, StartMethod, Tick
+from .jobs import Ended, Exit, Job, StartMethod, Tick
 from .start_server import START_METHODS, ForkServer, spare, usual_start_method
 
 
@@ -41,7 +41,12 @@ class ServerHandle:
             finally:
                 shutil.rmtree(folder, ignore_errors=True)
 
-    def execute(self, job: Job, on_tick: Callable[[], object]) -> Ended:
+    def execute(
+        self,
+        job: Job,
+        on_tick: Callable[[], object],
+        on_exit: Callable[[Exit], object] = lambda _: None,
+    ) -> Ended:
         assert self._server
         process = self._server.process
         assert process.stdin and process.stdout
@@ -49,10 +54,13 @@ class ServerHandle:
             process.stdin.write(encode(job) + b"\n")
             process.stdin.flush()
         for line in process.stdout:
-            event = decode(line, Tick | Ended)
+            event = decode(line, Tick | Exit | Ended)
             if isinstance(event, Ended):
                 return event
-            on_tick()
+            if isinstance(event, Exit):
+                on_exit(event)
+            else:
+                on_tick()
         raise RunError(f"the process that starts the agents ended with status {process.wait()}")
 
 

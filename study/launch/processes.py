@@ -22,6 +22,7 @@ class Process:
         self.name, self.log_file, self._trusted = child.name, child.log_file, child.trusted
         self.status: int | None = None
         self.stopped_at: float | None = None
+        self.is_given_up = False
 
     def poll(self) -> None:
         pid, code = os.waitpid(self.pid, os.WNOHANG | os.WUNTRACED | os.WCONTINUED)
@@ -37,6 +38,11 @@ class Process:
                 os.kill(self.pid, signal.SIGKILL)
                 os.waitpid(self.pid, 0)
             self._end_its_programs()
+
+    def give_up(self) -> None:
+        """End one that has stayed stopped, while its job goes on."""
+        self.end()
+        self.status, self.is_given_up = -signal.SIGKILL, True
 
     def _end_its_programs(self) -> None:
         if not self._trusted and os.name == "posix":

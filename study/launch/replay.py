@@ -67,7 +67,7 @@ def replay(
         raise InputError(f"{error}; say where the scenario is with --scenario") from None
     system = read_system(scenario)
     settings: Settings = replace(summary.settings, **changed_settings)
-    settings = replace(settings, grant=settings.grant or summary.grants)
+    settings = replace(settings, grant=summary.grants | settings.grant)
     plan = Plan(scenario, system, summary.scheme, summary.options, settings)
     known = [name for name in system.agents if name in summary.roles]
     agents = [one_of("agent", name, known) for name in agents]

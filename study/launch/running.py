@@ -1,4 +1,4 @@
-"""A whole run from this machine: piece after piece, or with its pieces spread over workers."""
+"""A whole run from this machine: piece after piece, or with its pieces or its agents spread."""
 
 import sys
 import time
@@ -11,13 +11,15 @@ from ...broker.journal import JOURNAL_FILE
 from ...broker.pieces import Stretch
 from ...market.errors import InputError
 from ..plans.plan import Plan
+from ..plans.spread import Spread
 from ..results.parts import absorb
-from ..results.result import Result
+from ..results.result import RESULT_FILE, Result
 from ..results.resuming import PARTS
 from ..results.writer import Writer, recording
 from .bundles import ADDRESS_FILE, BUNDLE
 from .launcher import ServerHandle
-from .local_run import launch
+from .local_run import external_names, launch
+from .spread_run import launch_spread
 from .workers import Workers
 
 Progress = Callable[[int, int, str], object]
@@ -30,15 +32,26 @@ def carry_out(
     folder: Path,
     server: ServerHandle,
     progress: Progress | None = None,
-    workers: Workers | None = None,
+    over: Workers | Spread | None = None,
     invite: Invite = lambda *_: None,
 ) -> Result:
     """`progress` is told the days or periods done, of how many, and what goes on."""
+    workers, spread = (None, over) if isinstance(over, Spread) else (over, None)
     if workers and plan.external:
-        raise InputError("--external needs one broker for the whole run, so it takes no workers")
-    with recording(folder, plan, time.time(), resumable=not plan.external) as writer:
+        raise InputError(
+            "--external needs one broker for the whole run, so it takes no workers"
+            + " for days; add --spread agents" * bool(workers.scheduler)
+        )
+    is_placed = bool(spread and spread.places)
+    if is_placed and (folder / JOURNAL_FILE).exists() and not (folder / RESULT_FILE).exists():
+        raise InputError(
+            f"{folder} holds an unfinished run. One with --place cannot resume, as this machine "
+            "can check neither a placed agent's data nor its tables; pick a new --out"
+        )
+    resumable = not (plan.external or is_placed)
+    with recording(folder, plan, time.time(), resumable) as writer:
         verdict, periods, resumed = writer.verdict, plan.system.periods, writer.verdict.periods_done
-        awaited = list(plan.external.names if plan.external else ())
+        awaited = list(external_names(plan))
 
         def tick(news: str = "") -> None:
             writer.catch_up()
@@ -54,7 +67,10 @@ def carry_out(
         if not verdict.is_over:
             # With workers this is one piece, which shows how the others are cut.
             stretch = Stretch(verdict.periods_done + 1, verdict.messages, workers is not None)
-            launch(plan, stretch, folder, server, tick)
+            if spread:
+                launch_spread(plan, spread, stretch, folder, server, tick)
+            else:
+                launch(plan, stretch, folder, server, tick)
             tick()
         if workers and verdict.first and not verdict.is_over:
             firsts, first = [], verdict.periods_done + 1

@@ -27,7 +27,9 @@ def external_of(
     given = [names] if isinstance(names, str) else names or ()
     if not (chosen := tuple(dict.fromkeys(one_of("agent", n, list(system.agents)) for n in given))):
         if listen is not None or wait_s is not None:
-            raise InputError("--listen and --wait have no effect without --external")
+            raise InputError(
+                "--listen and --wait have no effect without --external or --spread agents"
+            )
         return None
     for name in chosen:
         if name in settings.grant or settings.strategy_of(name, system) != "cost":
@@ -35,8 +37,10 @@ def external_of(
                 f"{name} is external, so its own program decides its strategy and what it may "
                 "touch; name the other agents in --strategy and --grant"
             )
-    if not (wait_s is None or (isinstance(wait_s, int | float) and 0 <= wait_s < 1e9)):
-        raise InputError(f"--wait takes a number of seconds, not {wait_s!r}")
-    return External(
-        chosen, endpoint(str(listen or 0)), DEFAULT_WAIT_S if wait_s is None else wait_s
-    )
+    return External(chosen, endpoint(str(listen or 0)), seconds_to_wait(wait_s))
+
+
+def seconds_to_wait(given: float | None) -> float:
+    if not (given is None or (isinstance(given, int | float) and 0 <= given < 1e9)):
+        raise InputError(f"--wait takes a number of seconds, not {given!r}")
+    return DEFAULT_WAIT_S if given is None else given

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import psutil
 import pytest
+from clusters import is_alive
 from commands import finish, flexrelay, heed_ctrl_c, start, wait_for
 from systems import exact_but, feeders
 
@@ -110,13 +111,6 @@ def test_ending_the_launcher_leaves_no_process_and_no_socket(how, tmp_path):
         wait_for(lambda: not any(map(is_alive, started)), seconds=5)
         assert list(Path(scratch).iterdir()) == []
     assert "CostCurve" in flexrelay("trace", out).out
-
-
-def is_alive(process):
-    try:
-        return process.status() != psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return False
 
 
 @pytest.mark.parametrize(("hard", "status"), [(4096, 0), (48, 4)])
