@@ -91,9 +91,12 @@ class Liaison:
             self.exits += news.exits
             self._show_search(news.search)
             if news.failure:
-                raise self._lost(news.failure)
+                raise self._lost(news.failure, "failed")
             if news.is_last:
                 return
+            if self._stopper and not self._stopper.is_alive():
+                # Its call may have gone astray, and asking for news keeps the agents alive.
+                self._call(Stop())
 
     def _show_search(self, search: str) -> None:
         if search != self._search:
@@ -131,8 +134,8 @@ class Liaison:
             return answer, files or {}
         if answer.is_bad_input:
             raise InputError(f"on the worker {worker}: {answer.cause}")
-        raise self._lost(answer.cause)
+        raise self._lost(answer.cause, "failed")
 
-    def _lost(self, cause: str) -> LostError:
+    def _lost(self, cause: str, how: str = "was lost") -> LostError:
         worker, agents = self.posting.worker, ", ".join(self.posting.agents)
-        return LostError(f"the worker {worker} was lost, and with it {agents}: {cause}")
+        return LostError(f"the worker {worker} {how}, and with it {agents}: {cause}")

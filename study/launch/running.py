@@ -19,7 +19,6 @@ from ..results.writer import Writer, recording
 from .bundles import ADDRESS_FILE, BUNDLE
 from .launcher import ServerHandle
 from .local_run import external_names, launch
-from .spread_run import launch_spread
 from .workers import Workers
 
 Progress = Callable[[int, int, str], object]
@@ -68,6 +67,9 @@ def carry_out(
             # With workers this is one piece, which shows how the others are cut.
             stretch = Stretch(verdict.periods_done + 1, verdict.messages, workers is not None)
             if spread:
+                # Imported here so that no local run waits for asyncio.
+                from .spread_run import launch_spread
+
                 launch_spread(plan, spread, stretch, folder, server, tick)
             else:
                 launch(plan, stretch, folder, server, tick)

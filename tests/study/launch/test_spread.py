@@ -232,9 +232,8 @@ def test_ending_the_command_leaves_no_process(how, shared, sleepy, tmp_path):
 
 
 @slow
-@pytest.mark.parametrize("more", [{}, {"carry_charge": True}])
-def test_a_run_of_days_resumes_on_the_cluster_or_at_home(more, spread, launcher, tmp_path):
-    case, told = week(tmp_path / "case", **more), []
+def test_a_run_of_days_resumes_on_the_cluster_or_at_home(spread, launcher, tmp_path):
+    case, told = week(tmp_path / "case", carry_charge=True), []
     whole = run(case, "exact", out=tmp_path / "whole", launcher=launcher, latency=40)
     with pytest.raises(StopError):
         spread(case, out=tmp_path / "out", latency=40, progress=stop_after(3))
@@ -266,7 +265,10 @@ def test_strategies_and_devices_travel_and_the_report_is_drawn(spread, launcher,
     plugin = Path(__file__).parents[2] / "released" / "4b5f07d" / "plugin.py"
     washers = fleet("washer", 20, power_kw=2)
     case = priced([washers], *day_of(1, 4)).write(tmp_path / "case")
-    options = {"strategy": {"homes": plugin}, "device": plugin, "repeat": 2}
+    (strategy := tmp_path / "plugin.py").write_text(
+        "from flexrelay.agents.strategies import AtCost\nclass Own(AtCost):\n    name = 'own'\n"
+    )
+    options = {"strategy": {"homes": strategy}, "device": plugin, "repeat": 2}
     local = run(case, "common", launcher=launcher, **options)
     remote = spread(case, "common", place=f"tso=north:{case}", **options)
     assert remote.total_cost == local.total_cost

@@ -25,7 +25,8 @@ unshare --net --mount sh -ec '
 until [ -e apart ]; do sleep 0.05; done
 ip link set far netns $!
 RUN="$PYTHON -m flexrelay run home/pjm5 -s exact --scheduler 10.99.0.1:8786 --spread agents"
-$RUN --out home/usual --place dso1=10.99.0.2:dso1
+RUN="$RUN --place dso1=10.99.0.2:dso1"
+$RUN --out home/usual
 $RUN --out home/closed --listen 127.0.0.1:5570 --timeout 1 || true
 """
 
