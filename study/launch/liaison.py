@@ -1,5 +1,6 @@
 """At home: a thread that stays in touch with one worker's outpost for the length of a run."""
 
+import re
 import secrets
 import threading
 from collections.abc import Mapping
@@ -115,20 +116,20 @@ class Liaison:
             packed = self._client.run(
                 attend, *said, workers=[worker.address], callback_timeout=seconds
             )[worker.address]
-        except ImportError as error:
-            raise InputError(
-                f"the worker {worker} cannot load flexrelay {own_version()} ({error}); "
-                "install it there"
-            ) from None
         except Exception as error:
             if self._client.status != "running":
                 raise self._lost("the scheduler is out of reach") from None
             if isinstance(error, TimeoutError):
                 raise self._lost(f"no answer came for {seconds:g} s") from None
-            cause = f"{type(error).__name__}: {error}"
-            raise self._lost(
-                "its connection closed" if isinstance(error, OSError) else cause
-            ) from None
+            if isinstance(error, OSError):
+                raise self._lost("its connection closed") from None
+            # Dask hands on a failed import as a plain exception.
+            if is_first and re.search("ImportError|ModuleNotFoundError", repr(error)):
+                raise InputError(
+                    f"the worker {worker} cannot load flexrelay {own_version()}: {error}; "
+                    "install it there, and start the worker again"
+                ) from None
+            raise self._lost(f"{type(error).__name__}: {error}", "failed") from None
         text, files = msgspec.msgpack.decode(packed, type=tuple[bytes, Files])
         if not isinstance(answer := decode(text, Answer), Refusal):
             return answer, files or {}

@@ -182,6 +182,12 @@ def test_what_a_worker_finds_wrong_is_bad_input(spread, pjm5, tmp_path):
             assert not os.listdir(tmp_path / "out")
 
 
+def test_a_worker_with_another_version_is_refused(spread, monkeypatch):
+    monkeypatch.setattr("flexrelay.study.launch.liaison.own_version", lambda: "0.0.1")
+    with pytest.raises(InputError, match=r"on the worker .* the command has 0\.0\.1; install"):
+        spread("pjm5")
+
+
 def test_a_killed_agent_ends_the_run_with_its_name(spread, shared, sleepy, tmp_path):
     with under_way(spread, sleepy, tmp_path / "out") as running:
         logs = {Path(p.open_files()[0].path).parent.name: p for p in shared.agents()}
@@ -291,7 +297,7 @@ def test_under_a_deadline_only_the_broker_judges_a_lost_worker(spread, shared, p
 
 
 @slow
-def test_a_cluster_with_no_worker_or_no_scheduler_left_is_one_error(sleepy, launcher, tmp_path):
+def test_no_worker_no_flexrelay_or_no_scheduler_is_one_error(sleepy, launcher, tmp_path):
     with Cluster(tmp_path / "cluster") as cluster:
 
         def spread(case, scheme, **options):
@@ -301,6 +307,10 @@ def test_a_cluster_with_no_worker_or_no_scheduler_left_is_one_error(sleepy, laun
         with pytest.raises(RunError, match="no worker joined"):
             spread("pjm5", "exact", wait=0.2)
         cluster.add("only")
+        (broken := tmp_path / "cluster" / "only" / "flexrelay.py").write_text("import no_such")
+        with pytest.raises(InputError, match=r"worker only .* cannot load flexrelay"):
+            spread("pjm5", "exact")
+        broken.unlink()
         with under_way(spread, sleepy, tmp_path / "out") as running:
             started = cluster.agents()
             cluster.scheduler.kill()
