@@ -17,6 +17,7 @@ from ...protocols.messages import AFTER_THE_MARKET
 
 
 class _Heard(NamedTuple):
+    sender: str
     type: str
     round: int
     time_s: float
@@ -27,7 +28,7 @@ class Outsiders:
     """In one market."""
 
     def __init__(self, system: System, script: Script, compute: Compute) -> None:
-        self._operators, self._compute = system.operators, compute
+        self._operators, self._parents, self._compute = system.operators, system.parents, compute
         self._follows = set(_orders(script))
         self._unread = defaultdict[str, list[_Heard]](list)
         self._now_s = defaultdict[str, float](float)
@@ -37,7 +38,7 @@ class Outsiders:
 
     def note(self, envelope: Envelope, time_s: float, real_s: float) -> None:
         self._unread[envelope.receiver].append(
-            _Heard(envelope.type, envelope.round, time_s, real_s)
+            _Heard(envelope.sender, envelope.type, envelope.round, time_s, real_s)
         )
 
     def time_of(self, envelope: Envelope, real_s: float, opened_s: float) -> float:
@@ -47,7 +48,7 @@ class Outsiders:
         read_round = envelope.round - (adds_round and kind not in AFTER_THE_MARKET)
         unread, self._unread[name] = self._unread[name], []
         for heard in unread:
-            if heard.round > read_round or (heard.type, kind) not in self._follows:
+            if heard.round > read_round or not self._comes_before(heard, envelope):
                 self._unread[name].append(heard)
                 continue
             self._now_s[name] = max(self._now_s[name], heard.time_s)
@@ -60,6 +61,17 @@ class Outsiders:
             self._now_s[name] += float(self._compute)
             self._answered.add(name)
         return self._now_s[name]
+
+    def _comes_before(self, heard: _Heard, sent: Envelope) -> bool:
+        """An FSP deals with each operator by itself. An operator speaks to its FSPs last, and
+        acts on its parent's word at once."""
+        follows = (heard.type, sent.type) in self._follows
+        if sent.sender not in self._operators:
+            return follows and heard.sender == sent.receiver
+        if heard.sender in self._operators and heard.type not in OFF_THE_CLOCK:
+            is_parent = heard.sender == self._parents.get(sent.sender)
+            return follows or is_parent or sent.receiver not in self._operators
+        return follows
 
 
 def _orders(script: Script) -> Iterator[tuple[str, str]]:
