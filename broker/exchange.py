@@ -259,8 +259,9 @@ class Exchange:
         start = self._stage
         if not start.deadline or start.stage not in ("market", "real-time"):
             return None
-        iterates = self._scheme.iterates(self.system, start.linked)
-        return Timetable(self.system, start, self._links, bidders, iterates)
+        scheme, system = self._scheme, self.system
+        talk = scheme.iterates(system, start.linked), scheme.gives_orders(system)
+        return Timetable(system, start, self._links, bidders, *talk)
 
     def _close_stage(self) -> None:
         assert self._post

@@ -355,6 +355,8 @@ class Nomination(Message, frozen=True):
     then the Mvar."""
 
     drawn: Axes
+    lacks_bids: bool = False
+    """Whether some were late, here or below. A market that cannot clear is then given up."""
 
     def discloses(self) -> Disclosure:
         return {

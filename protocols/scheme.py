@@ -158,11 +158,16 @@ class DayScheme(ABC):
 
     def iterates(self, system: System, linked: bool) -> bool:
         """Whether a DSO may have to answer its parent, which must then leave time for that."""
+        return ("tso", "dso") in pairwise(self._senders(system))
+
+    def gives_orders(self, system: System) -> bool:
+        return "tso" in self._senders(system)
+
+    def _senders(self, system: System) -> list[str]:
         script = (system.is_joint and self.joint_allowed) or self.between_operators()
         # Turns that repeat also follow themselves.
         steps = [own for step in script for own in [step] * (1 + isinstance(step, Repeat))]
-        senders = [role for role, kind, _ in turns_of(steps) if is_of_the_market(kind.__name__)]
-        return ("tso", "dso") in pairwise(senders)
+        return [role for role, kind, _ in turns_of(steps) if is_of_the_market(kind.__name__)]
 
     def begins_anew(self) -> bool:
         """Whether the TSO speaks first, and may start over once it has the DSOs' first answers."""

@@ -25,11 +25,13 @@ class Timetable:
         start: Start,
         links: Links,
         bidders: Mapping[str, Collection[str]],
-        iterates: bool,
+        iterates: bool = False,
+        gives_orders: bool = True,
     ) -> None:
         assert start.deadline
         self.deadline_s, self._system, self._bidders = start.deadline, system, bidders
         self._compute_s = start.compute if isinstance(start.compute, float) else 0.0
+        self._gives_orders = gives_orders
         self._reprices = start.options.get("bidding") == "reprice"
         pairs = [*system.parents.items(), *((f, op) for op, own in bidders.items() for f in own)]
         stated = {pair: links.stated(*pair) for pair in pairs if pair[1] in system.operators}
@@ -77,7 +79,8 @@ class Timetable:
         for dso in system.subtree(system.tso)[1:]:
             latency_s = self._latency_s[dso, parent := system.parents[dso]]
             ups[dso] = ups[parent] + latency_s + self._turn_s(dso)
-            downs[dso] = downs[parent] + latency_s + compute_s * (parent != system.tso)
+            step_s = latency_s + compute_s * (parent != system.tso)
+            downs[dso] = downs[parent] + step_s * self._gives_orders
         ways = [(ups[op] + self._quickest_s(op), downs[op], op) for op in system.parents]
         ways += [
             (ups[op] + latency_s, downs[op], op)

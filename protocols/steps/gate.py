@@ -53,6 +53,7 @@ class Gate:
         first, self._sides, self._terms = sides[0], list(sides), terms
         self._mailbox = first.seat.mailbox
         self._late_bidders = set(self._mailbox.missed)
+        self._lacks_bids = bool(self._late_bidders or first.seat.lost)
         self._before = [side.operator.twin() for side in sides]
         plain = Upward if isinstance(first, Upward) else Downward
         self._idle: list[Any] = [plain(_booked(own)) for own in self._before]
@@ -63,7 +64,7 @@ class Gate:
     async def play(self) -> list[tuple[AnySide, Findings]]:
         if self._terms.decides_voltages:
             await side_by_side(solve_together(own, "announce") for own in days_of(self._idle))
-        self._nominated = await Day(self._idle).each(_nominate)
+        self._nominated = await Day(self._idle).each(self._nominate)
         found = await self._trade()
         first, has_result = self._idle[0], found is not None
         partners = [*first.operator.below, *([first.parent] if isinstance(first, Upward) else [])]
@@ -80,6 +81,21 @@ class Gate:
             if self._terms.subscribes and isinstance(side, Upward):
                 own.subscription_penalty = side.interface_payment
         return list(zip(mending.sides, found, strict=True))
+
+    async def _nominate(self, side: AnySide) -> dict[str, Axes]:
+        operator = side.operator
+        told = {dso: await side.receive(dso, Nomination) for dso in operator.below}
+        self._lacks_bids |= any(sent.lacks_bids for sent in told.values())
+        drawn = {dso: sent.drawn for dso, sent in told.items()}
+        for dso, port in () if side.system.is_joint else operator.below.items():
+            port.planned_mw = drawn[dso][: len(port.substations)]
+        if isinstance(side, Upward):
+            above, at = operator.above, side.interfaces
+            if at[1:] and not (side.system.is_joint or side.system.is_coupled(side.name)):
+                operator.hang_at_one_angle()
+            drawn[side.name] = above.joint[: 2 * len(at)] or side.drawn
+            side.send(side.parent, Nomination(drawn[side.name], self._lacks_bids))
+        return drawn
 
     async def _trade(self) -> list[Findings] | None:
         """None if it has had to give up."""
@@ -100,7 +116,7 @@ class Gate:
                     operator.leave_out({dso: nominated[dso] for dso in sorted(left_out)})
                 self._sides = list(map(kind, operators))
         except InfeasibleError as error:
-            if not mailbox.missed:
+            if not (mailbox.missed or self._lacks_bids):
                 raise
             cause = str(error).partition("\n")[0]
             self._sides[0].seat.warnings.append(f"without what came late, {cause}")
@@ -144,17 +160,3 @@ class Gate:
 def _booked(operator: Operator, left_out: Container[str] = ()) -> Operator:
     open_book(twin := operator.twin(), left_out)
     return twin
-
-
-async def _nominate(side: AnySide) -> dict[str, Axes]:
-    operator = side.operator
-    drawn = {dso: (await side.receive(dso, Nomination)).drawn for dso in operator.below}
-    for dso, port in () if side.system.is_joint else operator.below.items():
-        port.planned_mw = drawn[dso][: len(port.substations)]
-    if isinstance(side, Upward):
-        above, at = operator.above, side.interfaces
-        if at[1:] and not (side.system.is_joint or side.system.is_coupled(side.name)):
-            operator.hang_at_one_angle()
-        drawn[side.name] = above.joint[: 2 * len(at)] or side.drawn
-        side.send(side.parent, Nomination(drawn[side.name]))
-    return drawn

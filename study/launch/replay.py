@@ -125,7 +125,7 @@ def replay(
             return None
         able = set(system.agents) if is_market else metering - lost
         bidding = {op: sorted(bidders[op] & able) for op in system.operators}
-        stop_s = Timetable(system, start, settings.links(), bidding, iterates=False).stop_s
+        stop_s = Timetable(system, start, settings.links(), bidding).stop_s
         return replace(
             start,
             bidders=tuple(fsp for fsp in start.bidders if fsp in able),

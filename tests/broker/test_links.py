@@ -4,18 +4,13 @@ import pytest
 
 from flexrelay.broker.links import Faults, Links
 from flexrelay.protocols.catalogue import built_in
-from flexrelay.protocols.mailbox import Envelope
 from flexrelay.study import InputError, run
 
 
 def carried(links, count, receiver="b", size=10):
     """(time, number, first) for each copy that arrives of messages all sent at time 0."""
-    for number in range(count):
-        links.send(Envelope("a", receiver, "T", 1, number, b"x" * size), 0.0)
-    arrived = []
-    while (now := links.next_arrival) < float("inf"):
-        arrived += [(now, envelope.number, first) for envelope, first in links.arrivals(now)]
-    return arrived
+    copies = (links.arrivals("a", receiver, size, 0.0) for _ in range(count))
+    return sorted((time, n, not i) for n, own in enumerate(copies) for i, time in enumerate(own))
 
 
 @pytest.mark.parametrize("scheme", built_in())
@@ -56,6 +51,15 @@ def test_faults_follow_the_seed():
 def test_bandwidth_queues_a_links_messages():
     arrived = carried(Links(Faults(latency=10, bandwidth=80)), 2, size=1000)
     assert [time for time, _, _ in arrived] == pytest.approx([0.11, 0.21])
+
+
+def test_outages_take_their_share_of_the_time_and_last_their_length():
+    links, waits = Links(Faults(outage_share=0.2, outage_length=4), seed=1), []
+    for second in range(0, 200_000, 50):
+        there, back = (links.arrivals(*ends, 1, second)[0] for ends in ("ab", "ba"))
+        assert there == back
+        waits += [there - second] * (there > second)
+    assert (len(waits) / 4000, sum(waits) / len(waits)) == pytest.approx((0.2, 4), rel=0.1)
 
 
 def test_a_links_own_faults_go_before_an_agents_and_the_runs():

@@ -297,6 +297,19 @@ def test_under_a_deadline_only_the_broker_judges_a_lost_worker(spread, shared, p
 
 
 @slow
+def test_a_worker_that_is_lost_in_the_market_counts_as_absent(spread, shared, pjm5, tmp_path):
+    shared.add("doomed")
+    scheme, out = exact_but(tmp_path / "own.py", dso="time.sleep(600)"), tmp_path / "out"
+    options = {"deadline": 600, "timeout": 3, "place": f"dso1=doomed:{pjm5}"}
+    with under_way(spread, scheme, out, **options) as running:
+        (agent,) = shared.agents("doomed")
+        shared.workers["doomed"].kill()
+        result = running.result(timeout=60)
+    assert result.late == ["dso1"] and "it counts as absent" in " ".join(result.warnings)
+    assert not is_alive(agent)
+
+
+@slow
 def test_no_worker_no_flexrelay_or_no_scheduler_is_one_error(sleepy, launcher, tmp_path):
     with Cluster(tmp_path / "cluster") as cluster:
 
