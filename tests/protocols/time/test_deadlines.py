@@ -119,7 +119,7 @@ def test_a_market_that_cannot_clear_anyway_stays_infeasible(tmp_path):
 
 @pytest.mark.parametrize("scheme", ["exact", "envelope", "common"])
 def test_a_dso_in_the_middle_keeps_its_order_if_its_child_strays(scheme, tmp_path):
-    """`low` makes 1 MW that nobody has planned. `mid` makes that much less, and the TSO buys nothing."""
+    """`low` makes 1 MW that nobody has planned, so `mid` makes that much less."""
     spec = feeders(2, [bid("mid", "dso", "end", "up", 5, 20), *RESERVES], limit_mw=None)
     spec.grids["tso"]["buses"][0]["generation_mw"] += 3
     spec.grids["low"] = {

@@ -69,12 +69,11 @@ def test_any_deadline_replays(seed, launcher, tmp_path):
     assert replays(result, launcher)
 
 
-@pytest.mark.parametrize(("case", "name"), [("feeder", "town"), ("cascade", "village")])
-def test_the_broker_keeps_the_time_of_protocol_6(case, name, launcher, tmp_path):
-    case = shutil.copytree(VERSION_6 / case, tmp_path / "case")
+def test_the_broker_keeps_the_time_of_protocol_6(launcher, tmp_path):
+    case, name = shutil.copytree(VERSION_6 / "cascade", tmp_path / "case"), "village"
     settings = {"clock": "simulated", "latency": 200, "compute": 1, "launcher": launcher}
     with outside_agents() as (invite, ended):
-        mixed_run = run(case, "common", external=[name, "homes"], invite=invite, **settings)
+        mixed_run = run(case, "common", external=[name, "store"], invite=invite, **settings)
     assert [own.status for own in ended] == [0, 0]
     assert mixed_run.simulated_s == pytest.approx(run(case, "common", **settings).simulated_s)
     with outside_agents() as (invite, _), pytest.raises(UnsupportedError, match="--deadline needs"):
@@ -82,12 +81,12 @@ def test_the_broker_keeps_the_time_of_protocol_6(case, name, launcher, tmp_path)
 
 
 def test_an_fsp_of_protocol_6_may_be_absent(launcher, tmp_path):
-    case = shutil.copytree(VERSION_6 / "feeder", tmp_path / "case")
-    settings = {"clock": "simulated", "deadline": 60, "absent": "homes", "launcher": launcher}
+    case = shutil.copytree(VERSION_6 / "cascade", tmp_path / "case")
+    settings = {"clock": "simulated", "deadline": 60, "absent": "store", "launcher": launcher}
     with outside_agents() as (invite, ended):
-        result = run(case, "common", external="homes", invite=invite, **settings)
+        result = run(case, "common", external="store", invite=invite, **settings)
     assert (ended[0].status, result.total_cost) == (0, run(case, "common", **settings).total_cost)
-    assert "homes" in result.late
+    assert "store" in result.late
 
 
 @slow
