@@ -12,7 +12,7 @@ from ...scenarios.format.public import read_system
 from ..files.folders import numbered
 from ..plans.plan import Plan, make_plan
 from ..results.resuming import fingerprint_of
-from .variants import BENCHMARK, SchemeChoice, Variant, benchmark_of, variants_of
+from .variants import BENCHMARK, SchemeChoice, Variant, benchmark_of, has_deadline, variants_of
 
 # In rising order of the time that they take over a real day. All others are quicker.
 _SLOW = {name: rank for rank, name in enumerate(("exact", "aggregation", "benders"), start=1)}
@@ -56,12 +56,12 @@ def agenda_of(
     systems = [read_system(locate(case)) for case in cases]
     named = [schemes] if isinstance(schemes, str | Path) else schemes
     variants = variants_of(named, options, systems)
-    entries: list[Entry] = []
+    untimed, entries = has_deadline(variants), list[Entry]()
     for source, system in zip(cases, systems, strict=True):
         first, taken = len(entries), {entry.case for entry in entries}
         case = next(name for name in numbered(system.name) if name not in taken)
         for place, variant in enumerate(variants, start=first):
-            benchmark = first + variants.index(benchmark_of(variant))
+            benchmark = first + variants.index(benchmark_of(variant, untimed))
             entries.append(Entry(place, benchmark, source, case, variant, plan_of(source, variant)))
     if not named:
         entries.sort(key=lambda entry: _SLOW.get(entry.variant.scheme, 0))

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ...agents.plugins import SCHEMES
+from ...broker.links import Faults
 from ...market.errors import InputError
 from ...market.system import System
 from ...protocols.catalogue import schemes_taking, taken_by
@@ -15,6 +16,11 @@ from ...protocols.options import Options, flag, respelled
 SchemeChoice = str | Path | tuple[str | Path, Mapping[str, Any]]
 
 BENCHMARK = "common"
+OF_TIME = (*Faults.__struct_fields__, "link", "network", "clock", "compute", "deadline", "absent")
+"""The settings that can change a result only under a deadline."""
+# With none of these, the seed decides only what the links do.
+_DRAWING = ("samples", "strategy", "device")
+_MAY_BE_NONE = ("risk", "deadline", "absent", "network")
 _USUAL = (
     "fragmented",
     "sequential",
@@ -60,7 +66,10 @@ class Variant:
 def variants_of(
     schemes: Iterable[SchemeChoice] | None, options: Mapping[str, Any], systems: Sequence[System]
 ) -> list[Variant]:
-    """The benchmark first. An option that none of the schemes takes is refused."""
+    """The benchmarks first, then `common` under any deadline.
+
+    An option that none of the schemes takes is refused.
+    """
     given = {name: value for name, value in options.items() if value not in (None, [], ())}
     chosen = list(schemes or _usual_for(systems))
     named = [(each, {}) if isinstance(each, str | Path) else each for each in chosen]
@@ -87,8 +96,8 @@ def variants_of(
             f"or add a scheme that takes it: {', '.join(schemes_taking(name))}"
         )
     benchmarks: list[Variant] = []
-    for variant in variants:
-        if (benchmark := benchmark_of(variant)) not in benchmarks:
+    for untimed, variant in itertools.product((has_deadline(variants), False), variants):
+        if (benchmark := benchmark_of(variant, untimed)) not in benchmarks:
             benchmarks.append(benchmark)
     return benchmarks + [variant for variant in variants if variant not in benchmarks]
 
@@ -99,8 +108,16 @@ def _usual_for(systems: Sequence[System]) -> Sequence[SchemeChoice]:
     return _TABLE_1 if systems[1:] else _USUAL
 
 
-def benchmark_of(variant: Variant) -> Variant:
-    """The joint common market under the same rules, such as an entry threshold or a risk."""
+def has_deadline(variants: Iterable[Variant]) -> bool:
+    return any(variant.options.get("deadline") for variant in variants)
+
+
+def benchmark_of(variant: Variant, untimed: bool = False) -> Variant:
+    """The joint common market under the same rules, such as an entry threshold or a risk.
+
+    Where some run has a deadline, all are measured against one that is `untimed`. Nobody is late
+    in it, so that the inefficiency includes what lateness costs.
+    """
     accepts = set(taken_by(SCHEMES.resolve(BENCHMARK)[0])) - {"procurement", "one_by_one"}
     defaults = Options()
     options = {
@@ -110,7 +127,14 @@ def benchmark_of(variant: Variant) -> Variant:
         or not _is_scheme_option(name)
         or (name in accepts and value != getattr(defaults, name))
     }
-    return Variant(BENCHMARK, options)
+    left_out = time_settings(options) if untimed else {}
+    return Variant(BENCHMARK, {k: v for k, v in options.items() if k not in left_out})
+
+
+def time_settings(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Those that decide when each message arrives, and nothing else."""
+    names = OF_TIME if any(map(options.get, _DRAWING)) else (*OF_TIME, "seed")
+    return {name: value for name, value in options.items() if name in names}
 
 
 def _is_scheme_option(name: str) -> bool:
@@ -122,16 +146,31 @@ def combinations(options: Mapping[str, Any]) -> list[dict[str, Any]]:
     every = [
         respelled(dict(zip(options, values, strict=True))) for values in itertools.product(*choices)
     ]
-    some_late = any(own.get("real_time") is True for own in every)
-    return [_without_idle(own, some_late) for own in every]
+    every = [{k: v for k, v in own.items() if not _says_none(k, v)} for own in every]
+    # Where no run has what an option needs, it stays, and is refused as in a single run.
+    usable = {name for own in every for name, has_use in _uses(own).items() if has_use}
+    return [
+        {k: v for k, v in own.items() if k not in usable or _uses(own)[k]}
+        for own in every
+    ]
 
 
-def _without_idle(options: dict[str, Any], some_late: bool) -> dict[str, Any]:
-    """A risk of `none` is no margin. A late mark-up is for those runs that have real time."""
-    idle = ["risk"] * (str(options.get("risk")).casefold() == "none")
-    if options.get("real_time") is False:
-        idle += ["real_time", *["late_markup"] * some_late]
-    return {name: value for name, value in options.items() if name not in idle}
+def _says_none(name: str, value: object) -> bool:
+    if name == "real_time":
+        return value is False
+    is_empty = name == "absent" and value in ([], ())
+    return is_empty or (name in _MAY_BE_NONE and str(value).casefold() == "none")
+
+
+def _uses(options: Mapping[str, Any]) -> dict[str, bool]:
+    """Whether a run has a use for each option that needs another."""
+    return {
+        "late_markup": options.get("real_time") is True,
+        "absent": "deadline" in options,
+        "compute": str(options.get("clock")).casefold() == "simulated",
+        "outage_length": bool(options.get("outage_share"))
+        or "outage_share" in str(options.get("link")),
+    }
 
 
 def _values(name: str, value: Any) -> list[Any]:

@@ -62,6 +62,15 @@ _TITLES = {
 }
 _MOST_SINGLE_RUNS = 24
 NO_MARGINS = "no margins"
+WITHOUT = {
+    "risk": NO_MARGINS,
+    "deadline": "no deadline",
+    "absent": "nobody",
+    "network": "no named link",
+}
+"""What stands in a figure for a run that lacks one of these options."""
+UNSAFE_RUNS = "unsafe_runs"
+"""Only figures have this column. It is 100 for an unsafe run and 0 for a safe one."""
 FRACTIONS = (
     *("inefficiency", "inefficiency_bound", "prices_recovered", "tso_change", "dso_change"),
     *("unsafe_share", "unsafe_periods"),
@@ -96,11 +105,14 @@ class Figure(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defau
     log_y: bool = False
     spread: bool = False
     """In a table, the range in place of the mean; around a line, a band."""
+    over: str = ""
+    """The column, such as `seed`, whose runs are draws of one thing. A cost is then the mean of
+    the safe ones, converged or not, and the figure tells where some were unsafe."""
 
     @property
     def columns(self) -> list[str]:
         several = (*self.values, *self.series, *self.where, *self.without)
-        named = (self.x, self.y, self.value, self.facet, *several)
+        named = (self.x, self.y, self.value, self.facet, self.over, *several)
         return [name for name in named if name]
 
 
@@ -113,10 +125,12 @@ def checked_figure(figure: Figure, known: Collection[str]) -> Figure:
     for key in needed:
         if not (getattr(figure, key) or (key == "value" and not is_table and figure.values)):
             raise InputError(f'the figure "{figure.title}" needs {key}')
+    if figure.over and figure.kind not in ("line", "table"):
+        raise InputError(f'the figure "{figure.title}": only a line or a table takes `over`')
     figure = msgspec.structs.replace(
         figure,
         where=with_keys_meant(figure.where, known),
-        **{key: meant(getattr(figure, key), known) for key in ("x", "y", "value", "facet")},
+        **{key: meant(getattr(figure, key), known) for key in ("x", "y", "value", "facet", "over")},
         **{
             key: tuple(meant(column, known) for column in getattr(figure, key))
             for key in ("values", "series", "without")

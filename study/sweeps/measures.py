@@ -5,7 +5,7 @@ from typing import Any
 
 from ...market.record import Record
 from ..results.result import Result
-from ..results.summary import CONTROL_COLUMNS, FORECAST_COLUMNS, tidy
+from ..results.summary import CONTROL_COLUMNS, FORECAST_COLUMNS, TIME_COLUMNS, tidy
 
 _STAGES = ("scheduled", "after Layer 1", "before prequalification", "after prequalification")
 _MTLV = {stage: "mtlv_" + stage.lower().replace(" ", "_") for stage in _STAGES}
@@ -17,8 +17,12 @@ MEASURES = (
     *("day_ahead_price", "whole_true_cost", "extra_cost_bound"),
     *(*_TALK, "prices_recovered", "market_s", *_MTLV.values(), "one_by_one", "note"),
     *("unsafe_under_ac", *CONTROL_COLUMNS, "power_flow_rounds", "limits_read", *FORECAST_COLUMNS),
+    *TIME_COLUMNS,
 )
-IF_ANY = (tuple(CONTROL_COLUMNS), ("power_flow_rounds",), ("limits_read",), FORECAST_COLUMNS)
+IF_ANY = (
+    *(tuple(CONTROL_COLUMNS), FORECAST_COLUMNS),
+    *((name,) for name in ("power_flow_rounds", "limits_read", *TIME_COLUMNS)),
+)
 """A table has each group only if some run has such a figure, or a figure of the study names one."""
 
 
@@ -46,6 +50,7 @@ def measure(point: int, result: Result) -> Measured:
         "unsafe_under_ac": summary.unsafe_under_ac,
         **summary.control_figures,
         **{key: own for key, own in summary.forecast_figures.items() if own is not None},
+        **{key: own for key, own in summary.time_figures.items() if own is not None},
     }
     if summary.communication.power_flow_rounds:
         figures["limits_read"] = result._audit.limits_read

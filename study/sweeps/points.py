@@ -22,23 +22,25 @@ from ...market.errors import (
 from ...market.record import Record
 from ...protocols.options import Options
 from ...scenarios.format.locate import bundled_cases, locate
-from ..comparisons.variants import Variant, benchmark_of, combinations
+from ..comparisons.variants import Variant, benchmark_of, combinations, has_deadline
 from ..files.json_files import encode
 from ..plans.plan import make_plan
 from ..plans.settings import SETTINGS, with_words_meant
 from .derived import CHANGES, option_parts, references
 from .design import Axis, Study, entries_of, read_design, typed
-from .figures import checked_figure
+from .figures import UNSAFE_RUNS, WITHOUT, checked_figure
 from .measures import MEASURES
 from .sharing import SHARING_KEYS, shared_out
 
 MAX_POINTS = 1_000_000
-_OWN_COLUMNS = ("point", "case", "scheme", "label", "inefficiency", "inefficiency_bound", *MEASURES)
+_OWN_COLUMNS = ("point", "case", "scheme", "label", "inefficiency", "inefficiency_bound", *MEASURES, UNSAFE_RUNS)
 _RUN_KEYS = (
     *Options.__struct_fields__,
     *(name for name in SETTINGS if name != "factors"),
     *SHARING_KEYS,
 )
+# In a label, their values alone would not tell which option is meant.
+_NAMED = ("controls", "delivery", "clock", "compute", "absent")
 _GRID_KEYS = ("case", "scheme", "label", "factors", *_RUN_KEYS)
 
 
@@ -62,7 +64,7 @@ def read_study(reference: str | Path | Mapping[str, Any]) -> tuple[Study, list[S
         known = {*_OWN_COLUMNS, *(column for point in points for column in point.columns)}
         known |= {part for point in points for part in option_parts(point.options)}
         # A figure has a value of these for a run that lacks them too.
-        known |= {"risk", "real_time"}
+        known |= {*WITHOUT, "real_time"}
         if study.reference:
             labels = {point.columns["label"] for point in points}
             study = msgspec.structs.replace(study, reference=meant(study.reference, labels))
@@ -89,20 +91,23 @@ def _points(study: Study, home: Path) -> list[SweepPoint]:
             points.append(SweepPoint(case, variant.scheme, variant.options, columns, own))
         return index[key]
 
+    spanned: list[tuple[str, Variant, str, dict[str, float]]] = []
     for number, grid in enumerate(study.grid, start=1):
         try:
-            for case, variant, label, factors in _span(grid, study.factors, home):
-                plain = benchmark_of(variant)
-                benchmark = add(case, plain, _columns(case, plain, "", factors), None)
-                columns = _columns(case, variant, label, factors)
-                # The benchmark runs once, under the label of the first grid that asks for it.
-                own = columns["label"]
-                if variant == plain and labels.setdefault(benchmark, own) == own:
-                    points[benchmark] = msgspec.structs.replace(points[benchmark], columns=columns)
-                else:
-                    add(case, variant, columns, benchmark)
+            spanned += _span(grid, study.factors, home)
         except InputError as error:
             raise InputError(f"[[grid]] number {number}: {error}") from None
+    untimed = has_deadline(variant for _, variant, _, _ in spanned)
+    for case, variant, label, factors in spanned:
+        plain = benchmark_of(variant, untimed)
+        benchmark = add(case, plain, _columns(case, plain, "", factors), None)
+        columns = _columns(case, variant, label, factors)
+        # The benchmark runs once, under the label of the first grid that asks for it.
+        own = columns["label"]
+        if variant == plain and labels.setdefault(benchmark, own) == own:
+            points[benchmark] = msgspec.structs.replace(points[benchmark], columns=columns)
+        else:
+            add(case, variant, columns, benchmark)
     folders: dict[str, str] = {}
     for point in points:
         if (other := folders.setdefault(point.columns["case"], point.case)) != point.case:
@@ -217,12 +222,14 @@ def _columns(
             columns[name] = ", ".join(
                 legible(f"{k}={Path(v).name}").removeprefix("*=") for k, v in value.items()
             )
+        elif name == "absent" and isinstance(value, list):
+            columns[name] = " ".join(value)
         elif name not in ("factors", "grant", "device", "share_out"):
             columns[name] = (
                 msgspec.json.encode(value).decode() if isinstance(value, dict | list) else value
             )
     words = [
-        f"{name} {value}" if name in ("controls", "delivery") else value
+        f"{name} {value}" if name in _NAMED else value
         for name, value in columns.items()
         if isinstance(value, str)
     ]
