@@ -1,9 +1,11 @@
 """`flexrelay compare`."""
 
+from dataclasses import replace
 from typing import Annotated, Any
 
 import typer
 
+from ...market.errors import InputError
 from ..comparisons.agenda import agenda_of
 from ..comparisons.folder import COMPARISON_FILE
 from ..comparisons.outline import side_by_side
@@ -21,9 +23,15 @@ _SCHEME_HELP = (
     "fragmented, envelope and exact. With subscription levels, or a DSO that has several "
     "interfaces, it is Lind's sequences and exact. The quick ones run first."
 )
+_FLAGS = [
+    replace(own, kind=str, help=f"{own.help} Give `none` for such a run beside the others.")
+    if own.name == "deadline"
+    else own
+    for own in RUN_FLAGS
+]
 
 
-@with_flags(RUN_FLAGS, varying=True)
+@with_flags(_FLAGS, varying=True)
 def compare(
     cases: Annotated[
         list[str], typer.Argument(metavar="CASE...", help="Scenario folders or bundled cases.")
@@ -43,6 +51,11 @@ def compare(
     The same command resumes a comparison that was cut short.
     """
     label = "-".join(case.rstrip("/").rpartition("/")[2] for case in cases[:2])
+    if "deadline" in options:
+        options["deadline"] = list(map(_seconds, options["deadline"]))
+    if "absent" in options:
+        # They are all absent in each run, and not one in each.
+        options["absent"] = [options["absent"]]
     agenda = agenda_of(cases, schemes, options)
     with destination(out or left_unfinished(agenda.fingerprint), f"{label}-compare") as folder:
         try:
@@ -61,3 +74,12 @@ def compare(
     if not any(row.total_cost is not None for row in stored.runs):
         complain(f"infeasible: {stored.runs[0].note}")
         raise typer.Exit(EXIT_INFEASIBLE)
+
+
+def _seconds(deadline: str) -> float | None:
+    try:
+        return None if deadline.casefold() == "none" else float(deadline)
+    except ValueError:
+        raise InputError(
+            f'--deadline takes a number of seconds or none, not "{deadline}"'
+        ) from None

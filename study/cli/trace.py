@@ -15,8 +15,9 @@ import typer
 from ...broker.journal import JournalEntry, journal_line, read_earlier, read_journal
 from ...broker.outcome import PIECES_FILE
 from ...market.errors import InputError, one_of
+from ...protocols.clock import OFF_THE_CLOCK
 from ...protocols.mailbox import split
-from ...protocols.messages import AFTER_THE_MARKET
+from ...protocols.messages import AFTER_THE_MARKET, Silence
 from ..results.calendar import Calendar
 from ..results.journal_pieces import Pieces, concerns, narrowed, periods_of
 from ..results.result import RESULT_FILE, Result
@@ -179,7 +180,7 @@ def _print_entry(entry: JournalEntry, width: int, full: bool) -> None:
     route = f"{entry.sender} -> {entry.receiver}  {entry.type}"
     line = f"  {route:{width}} {entry.bytes:>7,} B"
     if entry.sent_s is not None:
-        line += f"  {entry.sent_s:.3f} s -> " + (entry.fate or f"{entry.arrived_s:.3f} s")
+        line += f"  {_times(entry)}"
     if full:
         say(line)
         say(msgspec.json.format(bytes(entry.body)).decode(), "dim")
@@ -189,6 +190,16 @@ def _print_entry(entry: JournalEntry, width: int, full: bool) -> None:
         ((_, body),) = split(entry.periods, bytes(entry.body))
         gist = f"{gist}{': ' * bool(gist)}{_gist(entry.type, msgspec.json.decode(body))}"
     say(f"{line}  {gist if len(gist) <= room else gist[: max(room - 1, 0)] + '…'}".rstrip())
+
+
+def _times(entry: JournalEntry) -> str:
+    if entry.fate == "stand-in":
+        return "the broker's stand-in"
+    if entry.type == Silence.__name__:
+        return f"any wait ends at {entry.arrived_s:.3f} s"
+    if entry.type in OFF_THE_CLOCK:
+        return "off the clock"
+    return f"{entry.sent_s:.3f} s -> " + (entry.fate or f"{entry.arrived_s:.3f} s")
 
 
 def _span(periods: Sequence[int]) -> str:

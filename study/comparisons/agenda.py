@@ -12,7 +12,8 @@ from ...scenarios.format.public import read_system
 from ..files.folders import numbered
 from ..plans.plan import Plan, make_plan
 from ..results.resuming import fingerprint_of
-from .variants import BENCHMARK, SchemeChoice, Variant, benchmark_of, has_deadline, variants_of
+from .lateness import shared_links, untimed_settings
+from .variants import BENCHMARK, SchemeChoice, Variant, benchmark_of, variants_of, with_benchmarks
 
 # In rising order of the time that they take over a real day. All others are quicker.
 _SLOW = {name: rank for rank, name in enumerate(("exact", "aggregation", "benders"), start=1)}
@@ -36,6 +37,18 @@ class Agenda:
     """In the order in which they run."""
 
     @cached_property
+    def has_deadline(self) -> bool:
+        return any(entry.variant.options.get("deadline") for entry in self.entries)
+
+    @cached_property
+    def unlabelled(self) -> set[str]:
+        """The settings that tell no two runs apart, and that would only lengthen their labels."""
+        every = [entry.variant.options for entry in self.entries]
+        names = {"samples"} if len({options.get("samples") for options in every}) == 1 else set()
+        measured = [e.variant.options for e in self.entries if e.place != e.benchmark]
+        return {*names, *(shared_links(measured) if self.has_deadline else ())}
+
+    @cached_property
     def fingerprint(self) -> str:
         plans = [entry.plan for entry in self.entries if isinstance(entry.plan, Plan)]
         layout = [
@@ -56,7 +69,10 @@ def agenda_of(
     systems = [read_system(locate(case)) for case in cases]
     named = [schemes] if isinstance(schemes, str | Path) else schemes
     variants = variants_of(named, options, systems)
-    untimed, entries = has_deadline(variants), list[Entry]()
+    untimed = untimed_settings([variant.options for variant in variants], cases)
+    # `common` under the deadline stays, as a run like any other.
+    variants = with_benchmarks(variants, untimed)
+    entries: list[Entry] = []
     for source, system in zip(cases, systems, strict=True):
         first, taken = len(entries), {entry.case for entry in entries}
         case = next(name for name in numbered(system.name) if name not in taken)

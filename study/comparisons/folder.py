@@ -62,6 +62,8 @@ class Comparison:
         scheme = one_of("scheme", scheme, dict.fromkeys(row.scheme for row in rows))
         case, options = meant(case, [row.case for row in rows]), respelled(options)
         usual = {name: getattr(Options(), name) for name in ("controls", "real_time")}
+        if isinstance(absent := options.get("absent"), str | tuple):
+            options["absent"] = [absent] if isinstance(absent, str) else list(absent)
         rows = [
             row
             for row in rows

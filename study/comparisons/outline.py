@@ -1,11 +1,20 @@
 """A comparison in lines and tables, for the terminal and for a notebook."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from ..results.display import Block, Line, Notes, Standing, Table
 from ..results.wording import figure, label_of, lead_of, titled
-from .row import Row, control_columns, forecast_columns, forecast_notes, money_columns
+from .lateness import shared_links
+from .row import (
+    Row,
+    control_columns,
+    forecast_columns,
+    forecast_notes,
+    money_columns,
+    time_columns,
+    time_notes,
+)
 
 _CASES_PER_TABLE = 4
 _GRAVITY = ("failed", "infeasible", "unsupported", "unsafe", "safe")
@@ -14,7 +23,9 @@ _GRAVITY = ("failed", "infeasible", "unsupported", "unsafe", "safe")
 def side_by_side(rows: Sequence[Row]) -> Iterator[Block]:
     several = len({row.case for row in rows}) > 1
     yield from _cases(rows) if several else _one_case(rows)
-    yield from _forecasts(rows, with_case=several)
+    words = int(any(row.planned_status for row in rows))
+    yield from _further(rows, several, forecast_columns(rows, figure), forecast_notes(rows), words)
+    yield from _further(rows, several, time_columns(rows, figure), time_notes(rows))
     yield _notes(rows, with_case=several)
 
 
@@ -40,7 +51,7 @@ def _one_case(rows: Sequence[Row]) -> Iterator[Block]:
     )
     yield Line()
     yield Line("Inefficiency is the cost above common's. An unsafe result shows no saving.")
-    if sum(row.scheme == "common" and row.inefficiency == 0 for row in rows) > 1:
+    if sum(row.is_plain_common and row.inefficiency == 0 for row in rows) > 1:
         yield Line("Each row is measured against the common market with the same rules.")
     for more in filter(None, (money_columns(rows), control_columns(rows))):
         yield Line()
@@ -54,22 +65,31 @@ def _one_case(rows: Sequence[Row]) -> Iterator[Block]:
         yield Table(("paid by DSOs to the TSO", "subscription penalties €"), lines)
 
 
-def _forecasts(rows: Sequence[Row], with_case: bool) -> Iterator[Block]:
-    if columns := forecast_columns(rows, figure):
+def _further(
+    rows: Sequence[Row],
+    with_case: bool,
+    columns: Mapping[str, Sequence[str]],
+    remarks: Iterable[str],
+    words: int = 0,
+) -> Iterator[Block]:
+    """A table of more figures, if there are any. So many of its first columns hold `words`."""
+    if columns:
         names = {"case": [row.case for row in rows]} if with_case else {}
         names["scheme"] = [row.title for row in rows]
-        words = len(names) + any(row.planned_status for row in rows)
         lines = list(zip(*names.values(), *columns.values(), strict=True))
-        yield from (Line(), Table((*names, *columns), lines, words=words))
-    if notes := " ".join(forecast_notes(rows)):
+        yield from (Line(), Table((*names, *columns), lines, words=len(names) + words))
+    if notes := " ".join(remarks):
         yield from (Line(), Line(notes, "paragraph"))
 
 
 def _cases(rows: Sequence[Row]) -> Iterator[Block]:
     cells: defaultdict[str, defaultdict[str, list[Row]]] = defaultdict(lambda: defaultdict(list))
+    timed = [row.options for row in rows if not row.untimed]
+    left_out = ("step", "samples", *(shared_links(timed) if len(timed) < len(rows) else ()))
     for row in rows:
         # Runs that differ only in their step share a line, which shows their range.
-        label = label_of({k: v for k, v in row.options.items() if k not in ("step", "samples")})
+        label = label_of({k: v for k, v in row.options.items() if k not in left_out})
+        label = row.label if row.untimed else label
         cells[titled(row.scheme, label or row.options.get("pricing", ""))][row.case].append(row)
     cases = list(dict.fromkeys(row.case for row in rows))
     yield Line("Inefficiency in %: the cost above the common market's", "title")
@@ -87,7 +107,7 @@ def _cell(rows: Sequence[Row]) -> str:
     safe = [row for row in rows if row.market_standing == "safe"]
     if not safe:
         return Standing(rows[0].market_standing if rows else "-")
-    if rows[0].scheme == "common":
+    if rows[0].is_plain_common:
         return f"{figure(safe[0].total_cost)} €"
     shares = [row.inefficiency for row in safe if row.inefficiency is not None]
     if len(rows) == 1 or not shares:

@@ -6,8 +6,17 @@ from typing import Any, Literal
 import msgspec
 
 from ..results.forecast_wording import OF_WHAT_HAPPENED
-from ..results.summary import CONTROL_COLUMNS, FORECAST_COLUMNS, ONE_BY_ONE, Status, market_status
-from ..results.wording import standing, titled
+from ..results.summary import (
+    CONTROL_COLUMNS,
+    FORECAST_COLUMNS,
+    ONE_BY_ONE,
+    TIME_COLUMNS,
+    Status,
+    market_status,
+)
+from ..results.wording import label_of, standing, titled
+from .lateness import AGAINST_UNTIMED, shared_links
+from .variants import BENCHMARK
 
 _OF_FORECASTS = {
     "unsafe_periods": ("unsafe\nperiods %", 100, 1),
@@ -16,6 +25,7 @@ _OF_FORECASTS = {
     "undelivered_mwh": ("not\ndelivered\nMWh", 1, 3),
     "imbalance_mwh": ("imbalance\nleft MWh", 1, 3),
 }
+_OF_TIME = {"simulated_s": ("simulated\ntime s", 3), "late_agents": ("late\nagents", 0)}
 
 
 class Row(msgspec.Struct, frozen=True, kw_only=True):
@@ -64,6 +74,15 @@ class Row(msgspec.Struct, frozen=True, kw_only=True):
     real_time_cost: float | None = None
     undelivered_mwh: float | None = None
     imbalance_mwh: float | None = None
+    simulated_s: float | None = None
+    late_agents: int | None = None
+    untimed: bool = False
+    """Whether it is the benchmark of runs with a deadline."""
+
+    @property
+    def is_plain_common(self) -> bool:
+        """Whether it is the common market, with nothing that could come late."""
+        return self.scheme == BENCHMARK and not self.options.get("deadline")
 
     @property
     def standing(self) -> str:
@@ -89,9 +108,10 @@ class Row(msgspec.Struct, frozen=True, kw_only=True):
 
 
 def table_columns(rows: Sequence[Row]) -> list[str]:
-    left_out = ("options", *(() if control_columns(rows) else CONTROL_COLUMNS))
+    left_out = ("options", "untimed", *(() if control_columns(rows) else CONTROL_COLUMNS))
     left_out += () if any(row.power_flow_rounds for row in rows) else ("power_flow_rounds",)
-    left_out += tuple(key for key in FORECAST_COLUMNS if all(getattr(r, key) is None for r in rows))
+    optional = (*FORECAST_COLUMNS, *TIME_COLUMNS)
+    left_out += tuple(key for key in optional if all(getattr(r, key) is None for r in rows))
     return [name for name in Row.__struct_fields__ if name not in left_out]
 
 
@@ -121,6 +141,25 @@ def forecast_notes(rows: Sequence[Row]) -> Iterator[str]:
         yield "Each run is measured against common at the same risk, with real time if it has that."
     if any(row.planned_status and row.real_time_cost is None for row in rows):
         yield OF_WHAT_HAPPENED
+
+
+def time_columns(
+    rows: Sequence[Row], written: Callable[[float | None, int], str]
+) -> dict[str, list[str]]:
+    """By title, those in which some run has a figure."""
+    return {
+        title: [written(getattr(row, key), decimals) for row in rows]
+        for key, (title, decimals) in _OF_TIME.items()
+        if any(getattr(row, key) is not None for row in rows)
+    }
+
+
+def time_notes(rows: Sequence[Row]) -> Iterator[str]:
+    """How to read costs side by side, where some run has a deadline."""
+    if any(row.untimed for row in rows):
+        yield AGAINST_UNTIMED
+        if shared := label_of(shared_links([r.options for r in rows if not r.untimed]), True):
+            yield f"All but the benchmark have {shared}."
 
 
 def money_columns(rows: Sequence[Row]) -> dict[str, list[float | None]]:

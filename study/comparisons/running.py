@@ -41,7 +41,6 @@ def run_comparison(
         resumed = f", resumed after {len(rows):,}" * bool(rows)
         _store(folder, rows, count)
         taken: set[str] = set()
-        one_sample = len({entry.variant.options.get("samples") for entry in agenda.entries}) == 1
         for entry in agenda.entries:
             case, variant, benchmark = entry.case, entry.variant, rows.get(entry.benchmark)
             plan = entry.plan
@@ -62,9 +61,7 @@ def run_comparison(
                 raise InputError(f"in {case}:\n{error}" if several else str(error)) from None
             except RunError as error:
                 raise RunError(f"{variant.scheme} on {case}: {error}") from None
-            if one_sample:
-                label = label_of({k: v for k, v in row.options.items() if k != "samples"})
-                row = msgspec.structs.replace(row, label=label)
+            row = _labelled(row, agenda, entry)
             benchmark = benchmark or row
             common = benchmark.total_cost if benchmark.market_status == "safe" else None
             share = inefficiency(row.market_status, row.total_cost, common)
@@ -77,6 +74,13 @@ def run_comparison(
 def raise_for_failures(rows: Sequence[Row]) -> None:
     if failed := [row for row in rows if row.status == "failed"]:
         raise RunError("\n".join(f"{row.scheme} on {row.case}: {row.note}" for row in failed))
+
+
+def _labelled(row: Row, agenda: Agenda, entry: Entry) -> Row:
+    untimed = agenda.has_deadline and entry.place == entry.benchmark
+    label = label_of({k: v for k, v in row.options.items() if k not in agenda.unlabelled})
+    label = ", ".join(filter(None, ["benchmark" * untimed, label]))
+    return msgspec.structs.replace(row, label=label, untimed=untimed)
 
 
 def _kept_rows(folder: Path, count: int) -> dict[int, Row]:
@@ -182,4 +186,5 @@ def _run(
         unsafe_under_ac=summary.unsafe_under_ac,
         **summary.control_figures,
         **summary.forecast_figures,
+        **summary.time_figures,
     )

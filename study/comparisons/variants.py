@@ -1,13 +1,12 @@
 """Which runs a comparison makes on each case."""
 
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from ...agents.plugins import SCHEMES
-from ...broker.links import Faults
 from ...market.errors import InputError
 from ...market.system import System
 from ...protocols.catalogue import schemes_taking, taken_by
@@ -16,10 +15,6 @@ from ...protocols.options import Options, flag, respelled
 SchemeChoice = str | Path | tuple[str | Path, Mapping[str, Any]]
 
 BENCHMARK = "common"
-OF_TIME = (*Faults.__struct_fields__, "link", "network", "clock", "compute", "deadline", "absent")
-"""The settings that can change a result only under a deadline."""
-# With none of these, the seed decides only what the links do.
-_DRAWING = ("samples", "strategy", "device")
 _MAY_BE_NONE = ("risk", "deadline", "absent", "network")
 _USUAL = (
     "fragmented",
@@ -66,10 +61,7 @@ class Variant:
 def variants_of(
     schemes: Iterable[SchemeChoice] | None, options: Mapping[str, Any], systems: Sequence[System]
 ) -> list[Variant]:
-    """The benchmarks first, then `common` under any deadline.
-
-    An option that none of the schemes takes is refused.
-    """
+    """The benchmark first. An option that none of the schemes takes is refused."""
     given = {name: value for name, value in options.items() if value not in (None, [], ())}
     chosen = list(schemes or _usual_for(systems))
     named = [(each, {}) if isinstance(each, str | Path) else each for each in chosen]
@@ -95,8 +87,12 @@ def variants_of(
             f"{flag(name)} has no meaning for these schemes; leave it out, "
             f"or add a scheme that takes it: {', '.join(schemes_taking(name))}"
         )
+    return with_benchmarks(variants)
+
+
+def with_benchmarks(variants: Sequence[Variant], untimed: Collection[str] = ()) -> list[Variant]:
     benchmarks: list[Variant] = []
-    for untimed, variant in itertools.product((has_deadline(variants), False), variants):
+    for variant in variants:
         if (benchmark := benchmark_of(variant, untimed)) not in benchmarks:
             benchmarks.append(benchmark)
     return benchmarks + [variant for variant in variants if variant not in benchmarks]
@@ -108,15 +104,10 @@ def _usual_for(systems: Sequence[System]) -> Sequence[SchemeChoice]:
     return _TABLE_1 if systems[1:] else _USUAL
 
 
-def has_deadline(variants: Iterable[Variant]) -> bool:
-    return any(variant.options.get("deadline") for variant in variants)
-
-
-def benchmark_of(variant: Variant, untimed: bool = False) -> Variant:
+def benchmark_of(variant: Variant, untimed: Collection[str] = ()) -> Variant:
     """The joint common market under the same rules, such as an entry threshold or a risk.
 
-    Where some run has a deadline, all are measured against one that is `untimed`. Nobody is late
-    in it, so that the inefficiency includes what lateness costs.
+    It lacks the `untimed` settings, so that the inefficiency includes what lateness costs.
     """
     accepts = set(taken_by(SCHEMES.resolve(BENCHMARK)[0])) - {"procurement", "one_by_one"}
     defaults = Options()
@@ -127,14 +118,7 @@ def benchmark_of(variant: Variant, untimed: bool = False) -> Variant:
         or not _is_scheme_option(name)
         or (name in accepts and value != getattr(defaults, name))
     }
-    left_out = time_settings(options) if untimed else {}
-    return Variant(BENCHMARK, {k: v for k, v in options.items() if k not in left_out})
-
-
-def time_settings(options: Mapping[str, Any]) -> dict[str, Any]:
-    """Those that decide when each message arrives, and nothing else."""
-    names = OF_TIME if any(map(options.get, _DRAWING)) else (*OF_TIME, "seed")
-    return {name: value for name, value in options.items() if name in names}
+    return Variant(BENCHMARK, {k: v for k, v in options.items() if k not in untimed})
 
 
 def _is_scheme_option(name: str) -> bool:
@@ -149,10 +133,7 @@ def combinations(options: Mapping[str, Any]) -> list[dict[str, Any]]:
     every = [{k: v for k, v in own.items() if not _says_none(k, v)} for own in every]
     # Where no run has what an option needs, it stays, and is refused as in a single run.
     usable = {name for own in every for name, has_use in _uses(own).items() if has_use}
-    return [
-        {k: v for k, v in own.items() if k not in usable or _uses(own)[k]}
-        for own in every
-    ]
+    return [{k: v for k, v in own.items() if k not in usable or _uses(own)[k]} for own in every]
 
 
 def _says_none(name: str, value: object) -> bool:

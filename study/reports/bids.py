@@ -7,7 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
 from ...protocols.messages import Bids, ForwardedBids, GridAndBids
-from ..results.wording import number, selection, shortened
+from ..results.journal_pieces import concerns
+from ..results.wording import listed, number, selection, shortened
 from .drawing import BLUE, GREEN, ORANGE, SKY, legend, panels
 from .page import Chart, Page
 from .run_data import RunData
@@ -15,6 +16,10 @@ from .run_data import RunData
 _DSOS = 5
 _ROWS = 1000
 _DIRECTIONS = ("up", "down")
+_TOO_LATE = {
+    "late": "came too late for the market, and could be bought only to mend a grid",
+    "missed": "missed the deadline, and are left out here",
+}
 _LOOKS = {
     "offered": ("#c4c4c4", ""),
     "forwarded": (SKY, ""),
@@ -43,6 +48,10 @@ def add_bids(page: Page, run: RunData) -> None:
     if not (fates := fates_of(run)):
         return
     page.section("Bids")
+    sent = [e for e in run.journal if e.type == Bids.__name__ and concerns(e, [run.period])]
+    for fate, outcome in _TOO_LATE.items():
+        if fsps := sorted({entry.sender for entry in sent if entry.fate == fate}):
+            page.note(f"Bids of {listed(fsps)} {outcome}.")
     page.chart(bids_chart(run, fates))
     total, rows = sum(map(len, fates.values())), []
     for operator in [*run.dsos[:_DSOS], *run.named("tso"), *run.dsos[_DSOS:]]:

@@ -148,7 +148,8 @@ def add_levels(page: Page, run: RunData) -> None:
             sizes[key] += entry.bytes
             rounds[key].update([entry.round] * (entry.type not in AFTER_THE_MARKET))
             kinds[key][entry.type] = None
-    if not messages:
+    # Under a deadline, a run can end with no round at all.
+    if not any(rounds.values()):
         return
     names = ["the TSO", *(f"level {level}" for level in range(1, max(levels.values()) + 1))]
     caption = "Each arrow stands for all messages between two levels in one round."

@@ -4,7 +4,15 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 
 from ..comparisons.folder import Comparison
-from ..comparisons.row import Row, control_columns, forecast_columns, forecast_notes, money_columns
+from ..comparisons.row import (
+    Row,
+    control_columns,
+    forecast_columns,
+    forecast_notes,
+    money_columns,
+    time_columns,
+    time_notes,
+)
 from ..comparisons.variants import BENCHMARK
 from ..results.calendar import Calendar
 from ..results.result import RESULT_FILE, Result
@@ -80,7 +88,7 @@ def _opened(comparison: Comparison, row: Row) -> LongRun | None:
 
 
 def _remarks(rows: Sequence[Row]) -> Iterator[str]:
-    safe = [r for r in rows if r.standing == "safe" and r.scheme != BENCHMARK]
+    safe = [r for r in rows if r.standing == "safe" and not r.is_plain_common]
     if safe:
         least = min(row.total_cost or 0.0 for row in safe)
         best = [row for row in safe if (row.total_cost or 0.0) - least < _HALF_A_CENT]
@@ -89,7 +97,8 @@ def _remarks(rows: Sequence[Row]) -> Iterator[str]:
             f", with an inefficiency of {min(shares)} %" if len(shares) == 1 and any(shares) else ""
         )
         names = ", ".join(row.title for row in best)
-        yield f"Cheapest safe besides {BENCHMARK}: {names}, at {number(least)} €{gap}."
+        besides = "the benchmark" if any(row.untimed for row in rows) else BENCHMARK
+        yield f"Cheapest safe besides {besides}: {names}, at {number(least)} €{gap}."
     noted: defaultdict[tuple[str, str], list[str]] = defaultdict(list)
     for row in rows:
         if row.full_note or row.standing != "safe":
@@ -114,7 +123,8 @@ def _add_overview(page: Page, cases: dict[str, list[Row]]) -> None:
         ("scheme", *(f"{case}, %" for case in cases)),
         ((name, *(own.get(case, "") for case in cases)) for (name, _), own in cells.items()),
     )
-    page.note(" ".join(forecast_notes([row for rows in cases.values() for row in rows])))
+    every = [row for rows in cases.values() for row in rows]
+    page.note(" ".join((*forecast_notes(every), *time_notes(every))))
 
 
 def _add_table(page: Page, rows: Sequence[Row], hours: Mapping[str, Sequence[Cell]]) -> None:
@@ -133,6 +143,7 @@ def _add_table(page: Page, rows: Sequence[Row], hours: Mapping[str, Sequence[Cel
         "messages": [number(row.messages, 0) for row in rows],
         "bytes": [number(row.bytes, 0) for row in rows],
         "prices disclosed %": [percent(row.prices_recovered, 0) for row in rows],
+        **{title.replace("\n", " "): own for title, own in time_columns(rows, number).items()},
         "market time s": [number(row.market_s) for row in rows],
     }
     page.columns("runs", columns)
@@ -141,6 +152,7 @@ def _add_table(page: Page, rows: Sequence[Row], hours: Mapping[str, Sequence[Cel
         "result shows no saving. A bid's price is disclosed if the TSO can read it from what the "
         "DSO sent."
     )
+    page.note(" ".join(time_notes(rows)))
     if more := forecast_columns(rows, number):
         more = {title.replace("\n", " "): cells for title, cells in more.items()}
         page.columns("forecast errors", {"scheme": columns["scheme"], **more})

@@ -12,6 +12,8 @@ from .controls import add_control_totals
 from .durations import add_durations
 from .forecasts import add_forecasts
 from .outages import add_outages
+from .pace_chart import add_time_line
+from .pace_words import who_was_late
 from .page import Badge, Page
 from .run_data import RunData
 from .run_page import ac_headline, add_detail, facts_of, remarks_of, title_of, tone_of, where_safe
@@ -35,7 +37,8 @@ def describe_long_run(page: Page, result: Result, calendar: Calendar) -> None:
     run = RunData(result, page)
     summary, whole = run.summary, calendar.whole
     remarks = [*_infeasible_days(calendar), *remarks_of(summary), *calendar_remarks(calendar)]
-    page.verdict(title_of(summary), tone_of(summary), _headline(summary, calendar), remarks)
+    headline = _headline(summary, calendar) + who_was_late(summary)
+    page.verdict(title_of(summary), tone_of(summary), headline, remarks)
     facts = [("days", f"{len(calendar.days):,}"), ("hours unsafe", hours(whole.hours("unsafe")))]
     if whole.status == "infeasible":
         facts.append(("hours infeasible", hours(whole.hours("infeasible"))))
@@ -57,6 +60,7 @@ def describe_long_run(page: Page, result: Result, calendar: Calendar) -> None:
     add_outages(page, run)
     add_control_totals(page, summary)
     add_settlement(page, summary)
+    add_time_line(page, result)
     page.section(f"Worst day: {worst.title}")
     day = day_in_detail(page, result, worst, why)
     with page.nested():
@@ -176,7 +180,7 @@ def _add_limits(page: Page, run: RunData, calendar: Calendar) -> None:
         "element": [v.element for v in largest],
         "kind": [v.kind for v in largest],
         "hours broken": [hours(broken_h[v]) for v in largest],
-        "largest excess": [number(v.excess, decimals) for v in largest],
+        "largest excess": [number(v.excess, decimals) * (v.kind != "unchecked") for v in largest],
         "unit": [v.unit for v in largest],
         "with this line out": [v.outage or "" for v in largest],
         "on": [day_of[v.period] for v in largest],

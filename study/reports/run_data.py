@@ -162,9 +162,9 @@ class RunData:
         return f"DSOs, those with {worst}the most activated"
 
     def said(self, kind: type[M]) -> Iterator[tuple[JournalEntry, M]]:
-        """The messages of this type in `period`."""
+        """The messages of this type in `period`, but for those that never arrived."""
         for entry in self.journal:
-            if entry.type != kind.__name__:
+            if entry.type != kind.__name__ or entry.fate == "missed":
                 continue
             if body := dict(split(entry.periods, bytes(entry.body))).get(self.period):
                 try:

@@ -13,6 +13,7 @@ from ..results.wording import (
     counted,
     label_of,
     lead_of,
+    listed,
     number,
     selection,
     standing,
@@ -26,6 +27,8 @@ from .convergence import convergence_chart
 from .forecasts import add_forecasts
 from .grids import grids_chart
 from .outages import add_outages
+from .pace_chart import add_time_line
+from .pace_words import time_facts, who_was_late
 from .page import Page
 from .regions import regions_chart
 from .run_data import RunData
@@ -41,11 +44,17 @@ _ROWS = 200
 def describe_run(page: Page, result: Result) -> None:
     run = RunData(result, page)
     summary = run.summary
-    page.verdict(title_of(summary), tone_of(summary), _headline(summary), remarks_of(summary))
+    page.verdict(
+        title_of(summary),
+        tone_of(summary),
+        _headline(summary) + who_was_late(summary),
+        remarks_of(summary),
+    )
     page.facts(facts_of(run))
     add_detail(page, run)
     add_control_totals(page, summary)
     add_settlement(page, summary)
+    add_time_line(page, result)
     add_messages(page, run)
 
 
@@ -106,9 +115,10 @@ def _headline(summary: Summary) -> str:
     cost = f"{number(summary.total_cost)} €"
     if summary.status == "unsafe":
         doubt = " and not converged" if summary.converged is False else ""
-        count = counted(
-            len({(v.operator, v.kind, v.element) for v in summary.violations}), "broken limit"
-        )
+        found = {(v.operator, v.kind, v.element) for v in summary.violations}
+        lost = sum(kind == "unchecked" for _, kind, _ in found)
+        counts = {"broken limit": len(found) - lost, "unchecked grid": lost}
+        count = listed([counted(n, what) for what, n in counts.items() if n] or ["0 broken limits"])
         if len(summary.periods) > 1:
             count += f", in {counted(len({v.period for v in summary.violations}), 'period')}"
         return f"Unsafe{doubt}: {count}. Its cost of {cost} does not buy a safe grid."
@@ -182,6 +192,7 @@ def facts_of(run: RunData) -> Iterator[tuple[str, str]]:
     if talk.retransmissions:
         yield "sent again", f"{talk.retransmissions:,}"
     yield "bytes", f"{talk.bytes:,}"
+    yield from time_facts(run.summary)
     yield "market time", f"{number(run.summary.timing.market_s)} s"
     yield "isolation", run.summary.isolation
     if grants := run.summary.grants:
@@ -200,9 +211,13 @@ def _add_violations(page: Page, summary: Summary) -> None:
         "element": [v.element for v in shown],
         "with this line out": [v.outage or "" for v in shown],
         "kind": [v.kind for v in shown],
-        "value": list(map(number, (v.value for v in shown), decimals)),
-        "limit": list(map(number, (v.limit for v in shown), decimals)),
-        "excess": list(map(number, (v.excess for v in shown), decimals)),
+        **{
+            key: [
+                "" if v.kind == "unchecked" else number(getattr(v, key), places)
+                for v, places in zip(shown, decimals, strict=True)
+            ]
+            for key in ("value", "limit", "excess")
+        },
         "unit": [v.unit for v in shown],
     }
     page.columns("limits", columns)

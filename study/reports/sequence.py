@@ -6,7 +6,9 @@ from matplotlib.figure import Figure
 
 from ...broker.journal import JournalEntry
 from ...market.system import ancestors
-from ..results.wording import counted, selection, shortened
+from ...protocols.clock import OFF_THE_CLOCK
+from ...protocols.messages import Silence
+from ..results.wording import counted, number, selection, shortened
 from .cascade import add_levels
 from .drawing import BLUE, GREY, INK, WIDTH_IN
 from .page import Cell, Chart, Folded, Page
@@ -33,21 +35,27 @@ def add_messages(page: Page, run: RunData, bytes_each: int = _BYTES_EACH) -> Non
         "operators. Click a message's name for its content."
         + selection(len(agents), len(run.summary.roles), "agents")
     )
+    if any(map(_is_void, among)):
+        caption += " A dotted arrow did not count in the market, or stands for a wait in vain."
     page.chart(Chart("messages", _diagram(run, agents, drawn), caption))
     linked = {entry.seq for entry in drawn if not isinstance(entry, int)}
     listed = sorted(run.journal, key=lambda entry: entry.seq not in linked)[:_ROWS]
     most = min(bytes_each, _BODIES_IN_FULL * bytes_each // len(listed))
+    is_timed = any(entry.sent_s is not None for entry in listed)
+    times = ("left s", "arrived s", "fate") * is_timed
     page.table(
         "messages",
-        ("no.", "round", "sender", "receiver", "bytes", "type and content"),
+        ("no.", "round", "sender", "receiver", "bytes", *times, "type and content"),
         (
-            _row(entry, bytes_each if entry.seq in linked else most)
+            _row(entry, bytes_each if entry.seq in linked else most, is_timed)
             for entry in sorted(listed, key=lambda entry: entry.seq)
         ),
     )
     which = "messages, the first and those drawn above; messages.jsonl has all"
     page.note(selection(len(listed), len(run.journal), which))
     page.note("A message to or from an FSP has the last round that its sender had seen.")
+    if is_timed:
+        page.note("Times count from the start of each market. What no link delays has none here.")
     if run.has_actual or run.has_draws:
         page.note("These are the first market's messages; messages.jsonl has the later stages too.")
     if run.periods:
@@ -91,8 +99,10 @@ def _diagram(run: RunData, agents: Sequence[str], drawn: Sequence[JournalEntry |
         between = {entry.sender, entry.receiver} <= operators
         colour = BLUE if between else GREY
         arrow = {"arrowstyle": "-|>", "color": colour, "shrinkA": 0, "shrinkB": 0}
+        arrow |= {"linestyle": ":"} if _is_void(entry) else {}
         axes.annotate("", (end, y + 0.2), (start, y + 0.2), arrowprops=arrow)
         label = f"{entry.seq}. {shortened(entry.type)}, {entry.bytes:,} B"
+        label += f", {entry.fate}" * bool(entry.fate)
         axes.text(
             (start + end) / 2,
             y - 0.06,
@@ -106,7 +116,17 @@ def _diagram(run: RunData, agents: Sequence[str], drawn: Sequence[JournalEntry |
     return figure
 
 
-def _row(entry: JournalEntry, most: int) -> list[Cell]:
+def _is_void(entry: JournalEntry) -> bool:
+    return bool(entry.fate) or entry.type == Silence.__name__
+
+
+def _times(entry: JournalEntry) -> list[Cell]:
+    if entry.type in OFF_THE_CLOCK or entry.fate == "stand-in":
+        return ["", "", entry.fate]
+    return [number(entry.sent_s, 3), "" if entry.fate else number(entry.arrived_s, 3), entry.fate]
+
+
+def _row(entry: JournalEntry, most: int, is_timed: bool) -> list[Cell]:
     body = bytes(entry.body)
     content = body[:most].decode(errors="ignore")
     if body[most:]:
@@ -117,5 +137,6 @@ def _row(entry: JournalEntry, most: int) -> list[Cell]:
         entry.sender,
         entry.receiver,
         f"{entry.bytes:,}",
+        *(_times(entry) if is_timed else ()),
         Folded(f"message-{entry.seq}", entry.type, content),
     ]

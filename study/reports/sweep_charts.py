@@ -1,14 +1,16 @@
 """A sweep's lines and convergence plots."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
+from matplotlib.transforms import ScaledTranslation
 
 from ..results.wording import counted, selection, shortened, standing_of
-from ..sweeps.figures import Figure, selected, series_names
+from ..sweeps.figures import Figure, is_cost, note_on_means, selected, series_names
+from ..sweeps.seeds import UNSAFE_RUNS
 from .convergence import BOUNDS, RESIDUALS, draw_history
 from .drawing import INK, ignore_rounding, legend, logarithmic, panels, series_style
 from .page import Chart
@@ -16,6 +18,11 @@ from .sweep_rows import MOST_PANELS, averaging, axis_title, facets_of, measured_
 
 _SERIES = 20
 _DOUBT = "unsafe or not converged"
+_SOME, _NONE = "some runs are not safe", "no run is safe"
+_GAPS: dict[str, dict[str, Any]] = {
+    _SOME: {"marker": "o", "ms": 11, "mfc": "none", "ls": "none"},
+    _NONE: {"marker": "x", "ms": 5, "ls": "none"},
+}
 
 
 def line_chart(table: pd.DataFrame, asked: Figure, factors: Collection[str] = ()) -> Chart | None:
@@ -44,22 +51,31 @@ def line_chart(table: pd.DataFrame, asked: Figure, factors: Collection[str] = ()
                 band(means.index, spots.min(), spots.max(), color=style["color"], alpha=0.18)
             look: Any = style if continuous else style | {"linestyle": "none"}
             axes.plot(means.index, means.to_numpy(), **look)
-            doubtful = line[line["_doubtful"] & line[asked.y].notna()]
-            axes.plot(doubtful[asked.x], doubtful[asked.y], "x", color=style["color"], ms=7)
+            if not asked.over:
+                doubtful = line[line["_doubtful"] & line[asked.y].notna()]
+                axes.plot(doubtful[asked.x], doubtful[asked.y], "x", color=style["color"], ms=7)
+            elif is_cost(asked.y):
+                _mark_gaps(axes, spots, style, names.index(name))
         axes.set(
             title=title, xlabel=axis_title(asked.x, factors), ylabel=axis_title(asked.y, factors)
         )
         if not continuous and placed[asked.x].nunique() > 3:
             axes.tick_params("x", labelrotation=30)
         _scale(axes, asked)
+    if asked.over:
+        _align(all_axes, asked)
     keys = [Line2D([], [], label=shortened(name, 48), **style) for name, style in styles.items()]
     keys = keys if asked.series else []
-    if (placed["_doubtful"] & placed[asked.y].notna()).any():
+    if asked.over:
+        marks = {x.get_label() for axes in all_axes for x in axes.lines}
+        keys += [Line2D([], [], label=k, color=INK, **v) for k, v in _GAPS.items() if k in marks]
+    elif (placed["_doubtful"] & placed[asked.y].notna()).any():
         keys.append(Line2D([], [], label=_DOUBT, marker="x", linestyle="none", color=INK))
     legend(figure, keys)
     caption = averaging(placed[placed[asked.y].notna()], ["_series", asked.x, asked.facet], "point")
+    caption = note_on_means(placed, asked) if asked.over else caption
     caption += " A band spans the least to the greatest." * asked.spread
-    if lost := int(rows[asked.y].isna().sum()):
+    if not (asked.over and is_cost(asked.y)) and (lost := int(rows[asked.y].isna().sum())):
         caption += (
             f" Left out: {counted(lost, 'run')} with no such figure, or unsafe at a lower cost."
         )
@@ -69,6 +85,26 @@ def line_chart(table: pd.DataFrame, asked: Figure, factors: Collection[str] = ()
         MOST_PANELS, len(facets), "panels"
     )
     return Chart(asked.title, figure, caption.strip())
+
+
+def _mark_gaps(axes: Axes, spots: Any, style: dict[str, Any], place: int) -> None:
+    """Where a mean is of only some of its runs, and in a row at the foot where it is of none."""
+    means, counts = spots.mean(), spots.count()
+    if len(some := means[(counts > 0) & (counts < spots.size())]):
+        axes.plot(some.index, some.to_numpy(), label=_SOME, color=style["color"], **_GAPS[_SOME])
+    if len(none := means.index[counts == 0]):
+        shift = ScaledTranslation(0, 0.05 + 0.045 * place, axes.figure.dpi_scale_trans)
+        look = {"transform": axes.get_xaxis_transform() + shift, "color": style["color"]}
+        axes.plot(none, [0] * len(none), label=_NONE, **look, **_GAPS[_NONE])
+
+
+def _align(all_axes: Sequence[Axes], asked: Figure) -> None:
+    """All panels get one scale."""
+    lows, highs = zip(
+        *(axes.get_ylim() for axes in all_axes if axes.dataLim.height >= 0), strict=True
+    )
+    for axes in all_axes:
+        axes.set_ylim((-4, 104) if asked.y == UNSAFE_RUNS else (min(lows), max(highs)))
 
 
 def history_chart(table: pd.DataFrame, history: pd.DataFrame, asked: Figure) -> Chart | None:

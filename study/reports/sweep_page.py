@@ -6,10 +6,11 @@ from typing import Any
 
 import pandas as pd
 
+from ..comparisons.lateness import AGAINST_UNTIMED
 from ..results.forecast_wording import OF_WHAT_HAPPENED
 from ..results.summary import FORECAST_COLUMNS
 from ..results.wording import NOT_RUN, brief, counted, lead_of, number, selection, standing_of
-from ..sweeps.figures import FRACTIONS, Figure, pivot, title_of
+from ..sweeps.figures import FRACTIONS, Figure, note_on_means, pivot, selected, title_of
 from ..sweeps.folder import Sweep
 from ..sweeps.measures import MEASURES
 from .frontier import sweep_frontier
@@ -21,6 +22,7 @@ _NOTES = 5
 _ROWS = 2000
 _LISTED = {"total_cost": 2, "inefficiency": 2, "rounds": 0, "power_flow_rounds": 0}
 _LISTED |= {"bytes": 0, "market_s": 2, "unsafe_periods": 1, "unsafe_share": 1, "real_time_cost": 2}
+_LISTED |= {"simulated_s": 3, "late_agents": 0}
 
 
 def describe_sweep(page: Page, sweep: Sweep) -> None:
@@ -49,6 +51,8 @@ def _remarks(sweep: Sweep, rows: list[dict[Any, Any]]) -> Iterator[str]:
         yield "The sweep is unfinished, so its means are over part of the design."
     if any(isinstance(row.get("planned_status"), str) for row in rows):
         yield OF_WHAT_HAPPENED
+    if "deadline" in sweep.table:
+        yield AGAINST_UNTIMED
     first: dict[tuple[str, str], str] = {}
     counts: Counter[tuple[str, str]] = Counter()
     for row in rows:
@@ -74,6 +78,8 @@ def _add_figure(page: Page, sweep: Sweep, asked: Figure) -> None:
             if asked.x:
                 how = "range" if asked.spread else "mean"
                 page.note(f"The {how} of {title_of(asked.value)}, by {title_of(asked.x)}.")
+            if asked.over:
+                page.note(note_on_means(selected(sweep.table, asked), asked))
             return
         chart = None
     elif asked.kind == "convergence":

@@ -26,7 +26,7 @@ def measured_rows(
         raise InputError(f'figure "{asked.title}": "{column}" holds text, not numbers') from None
     verdicts = pd.Series(list(map(market_status_of, rows.to_dict("records"))), rows.index, object)
     unsafe = (verdicts == "unsafe") & is_cost(column)
-    unsettled = rows["converged"].isin([False]) | rows["unsafe_under_ac"].isin([True])
+    unsettled = rows["_unsettled"] | rows["unsafe_under_ac"].isin([True])
     doubtful = unsafe | (unsettled & is_cost(column))
     saving = unsafe & rows["inefficiency"].isna() & (not with_savings)
     return rows.assign(**{column: values.mask(saving)}, _doubtful=doubtful)
@@ -41,7 +41,7 @@ def facets_of(rows: Any, asked: Figure) -> list[tuple[str, Any]]:
         return [("", rows)]
     return [
         (
-            shortened(value, 48)
+            shortened(in_words(asked.facet, value), 48)
             if isinstance(value, str)
             else in_words(asked.facet, value)
             if asked.facet == "real_time"

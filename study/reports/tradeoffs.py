@@ -8,7 +8,6 @@ from matplotlib.axes import Axes
 from matplotlib.transforms import Bbox
 
 from ..comparisons.folder import Row
-from ..comparisons.variants import BENCHMARK
 from ..results.wording import UNSAFE_UNDER_AC, shortened
 from .drawing import BLUE, GREY, ORANGE, VERMILION, legend, logarithmic, panels, whole_numbers
 from .page import Chart
@@ -31,7 +30,7 @@ def tradeoff_chart(rows: Sequence[Row]) -> Chart | None:
     """For the runs of one case."""
     priced = [row for row in rows if row.total_cost is not None]
     benchmarks = [
-        r.total_cost or 0.0 for r in priced if r.scheme == BENCHMARK and r.market_status == "safe"
+        r.total_cost or 0.0 for r in priced if r.is_plain_common and r.market_status == "safe"
     ]
     hidden = [
         row for row in priced if row.market_status == "unsafe" and _undercuts(row, benchmarks)

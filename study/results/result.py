@@ -253,10 +253,15 @@ class Result:
 
     @cached_property
     def messages(self) -> "DataFrame":
-        """The journal. A `body` is a dictionary, or a list with one for each of `periods`."""
+        """The journal. A `body` is a dictionary, or a list with one for each of `periods`.
+
+        Under the simulated clock or a deadline, it also has `sent_s`, `arrived_s` and `fate`.
+        """
         table = frame_of(JournalEntry, self._journal())
         table["body"] = [msgspec.json.decode(body) for body in table["body"]]
         table = table if self._summary.stages else table.drop(columns="stage")
+        if table["sent_s"].isna().all():
+            table = table.drop(columns=["sent_s", "arrived_s", "fate"])
         return table if any(table["periods"]) else table.drop(columns="periods")
 
     @cached_property

@@ -106,12 +106,23 @@ def selection(shown: int, total: int, which: str) -> str:
     return f" Shown: {shown:,} of {total:,} {which}." if shown < total else ""
 
 
-def label_of(options: Mapping[str, Any]) -> str:
-    """The options that differ from their defaults, briefly."""
+def listed(names: Sequence[str], most: int = 6) -> str:
+    """As in a sentence."""
+    shown = [*names[:most], f"{len(names) - most:,} more"] if names[most + 1 :] else [*names]
+    return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
+
+
+def label_of(options: Mapping[str, Any], with_links: bool = False) -> str:
+    """The options that differ from their defaults, briefly.
+
+    The faults of single links are named only if asked for, or if a deadline makes them matter.
+    """
     defaults = msgspec.to_builtins(Options()) | msgspec.to_builtins(Settings())
     words = []
     for name, value in options.items():
         value = tuple(value) if isinstance(value, list) else value
+        if name == "link" and (with_links or options.get("deadline")):
+            words += [f"link {ends} {_faults(own)}" for ends, own in value.items()]
         if name not in _UNLABELLED and (value != defaults.get(name) or name in ("step", "penalty")):
             values = value.values() if isinstance(value, dict) else value
             text = " ".join(map(brief, values)) if isinstance(value, dict | tuple) else brief(value)
@@ -121,6 +132,12 @@ def label_of(options: Mapping[str, Any]) -> str:
             speaks = name in CHOICES and name not in _NAMED
             words.append(text if speaks else f"{name.replace('_', '-')} {text}")
     return ", ".join(words)
+
+
+def _faults(given: object) -> str:
+    if not isinstance(given, Mapping):
+        return str(given)
+    return " ".join(f"{name.replace('_', '-')} {brief(value)}" for name, value in given.items())
 
 
 def accounts_in_words(summary: Summary) -> str:

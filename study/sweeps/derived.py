@@ -5,13 +5,16 @@ from typing import TYPE_CHECKING, Any
 
 from ...market.errors import InputError, did_you_mean
 from ..comparisons.folder import change
+from ..comparisons.lateness import OF_TIME
 from ..comparisons.variants import BENCHMARK
+from ..files.json_files import encode
 from ..results.wording import market_status_of
 
 if TYPE_CHECKING:
     from .points import SweepPoint
 
 CHANGES = {"tso_change": "tso_net_cost", "dso_change": "dso_net_cost"}
+_UNTIMED = (*OF_TIME, "seed")
 
 
 def option_parts(options: Mapping[str, Any]) -> dict[str, float]:
@@ -23,15 +26,18 @@ def option_parts(options: Mapping[str, Any]) -> dict[str, float]:
 
 
 def references(points: Sequence["SweepPoint"], label: str) -> dict[int, int]:
-    """The point with this label for each benchmark, which stands for a case and its conditions."""
-    found: dict[int, int] = {}
+    """For each point that has one, the point with this label under the same conditions.
+
+    If there is none with the same deadline and absences, one with neither stands in.
+    """
+    found: dict[bytes, int] = {}
     named = [(i, point) for i, point in enumerate(points) if point.columns["label"] == label]
     # Where `common` shares its grid's label with another scheme, that one is meant.
-    with_others = {point.benchmark for _, point in named if point.scheme != BENCHMARK}
+    with_others = {_conditions(point) for _, point in named if point.scheme != BENCHMARK}
     for index, point in named:
-        if point.scheme == BENCHMARK and point.benchmark in with_others:
+        if point.scheme == BENCHMARK and _conditions(point) in with_others:
             continue
-        if found.setdefault(point.benchmark, index) != index:
+        if found.setdefault(_conditions(point), index) != index:
             raise InputError(
                 f"reference: several runs of {point.columns['case']} under the same conditions "
                 f'have the label "{label}"; give one a [[grid]] and a label of its own'
@@ -42,7 +48,18 @@ def references(points: Sequence["SweepPoint"], label: str) -> dict[int, int]:
             f'reference: unknown label "{label}"{did_you_mean(label, labels)}; give its [[grid]] '
             f"that label, or choose from {' | '.join(labels)}"
         )
-    return found
+    against = {}
+    for index, point in enumerate(points):
+        keys = (_conditions(point, own) for own in ((), ("deadline", "absent"), _UNTIMED))
+        if (key := next((key for key in keys if key in found), None)) is not None:
+            against[index] = found[key]
+    return against
+
+
+def _conditions(point: "SweepPoint", without: Sequence[str] = ()) -> bytes:
+    """A benchmark stands for a case and its conditions, but runs with deadlines share one."""
+    timed = {k: v for k, v in point.options.items() if k in _UNTIMED and k not in without}
+    return encode([point.benchmark, timed], order="sorted")
 
 
 def changes(own: Mapping[str, Any], reference: Mapping[str, Any] | None) -> dict[str, float | None]:

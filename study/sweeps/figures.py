@@ -1,6 +1,6 @@
 """What a study wants drawn or tabulated, and the rows and labels for it."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -9,6 +9,7 @@ import msgspec
 from ...market.errors import InputError, meant, unknown, with_keys_meant
 from ..results.summary import CONTROL_COLUMNS
 from ..results.wording import brief, fixed, market_status_of, standing
+from .seeds import UNSAFE_RUNS, among, how_averaged, how_to_read, is_unsafe
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -43,6 +44,10 @@ _TITLES = {
     "operator_bytes": "bytes between operators",
     "power_flow_rounds": "power-flow rounds",
     "market_s": "market time (s)",
+    "simulated_s": "simulated time (s)",
+    "deadline": "deadline (s)",
+    "late_agents": "late agents",
+    UNSAFE_RUNS: "unsafe runs (%)",
     "step": "step (MW)",
     "latency": "latency (ms)",
     "jitter": "jitter (ms)",
@@ -60,7 +65,6 @@ _TITLES = {
     "imbalance_mwh": "imbalance left (MWh)",
     **CONTROL_COLUMNS,
 }
-_MOST_SINGLE_RUNS = 24
 NO_MARGINS = "no margins"
 WITHOUT = {
     "risk": NO_MARGINS,
@@ -69,11 +73,11 @@ WITHOUT = {
     "network": "no named link",
 }
 """What stands in a figure for a run that lacks one of these options."""
-UNSAFE_RUNS = "unsafe_runs"
-"""Only figures have this column. It is 100 for an unsafe run and 0 for a safe one."""
+CONDITIONS = "conditions"
+"""Only figures have this column: the kind of link, and who is absent."""
 FRACTIONS = (
     *("inefficiency", "inefficiency_bound", "prices_recovered", "tso_change", "dso_change"),
-    *("unsafe_share", "unsafe_periods"),
+    *("unsafe_share", "unsafe_periods", UNSAFE_RUNS),
 )
 """The table holds these as fractions. `selected` and `pivot` give them in per cent."""
 
@@ -160,21 +164,30 @@ def is_cost(column: str) -> bool:
 
 
 def selected(table: "DataFrame", figure: Figure) -> "DataFrame":
-    """The figure's rows, with fractions in per cent."""
+    """The figure's rows, with fractions in per cent.
+
+    A run is `_unsettled` if it has not converged, unless a deadline or a draw explains that.
+    """
     rows: Any = table.reindex(columns=list(dict.fromkeys([*table.columns, *figure.columns])))
+    is_cut_short = bool(figure.over) or ("deadline" in rows and rows["deadline"].notna())
+    rows["_unsettled"] = rows["converged"].isin([False]) & (is_cut_short ^ True)
+    for column, derive in ((UNSAFE_RUNS, is_unsafe), (CONDITIONS, _conditions)):
+        if column in figure.columns and column not in table:
+            rows[column] = list(map(derive, rows.to_dict("records")))
     for column in figure.without:
         rows = rows[rows[column].isna()]
     # A run that lacks one of these options is a point among those that have it.
     if "real_time" in rows:
         rows = rows.assign(real_time=rows["real_time"].isin([True]))
-    if "risk" in rows and (figure.kind == "table" or "risk" not in (figure.x, figure.y)):
-        rows = rows.assign(risk=rows["risk"].astype(object).where(rows["risk"].notna(), NO_MARGINS))
+    for name, word in WITHOUT.items():
+        if name in rows and (figure.kind == "table" or name not in (figure.x, figure.y)):
+            rows = rows.assign(**{name: rows[name].astype(object).where(rows[name].notna(), word)})
     every = rows
     for column, wanted in figure.where.items():
         words = {value for value in every[column] if isinstance(value, str)}
         values = wanted if isinstance(wanted, list) else [wanted]
-        if column == "risk":
-            values = [NO_MARGINS if meant(value, ["none"]) == "none" else value for value in values]
+        if column in WITHOUT:
+            values = [WITHOUT[column] if meant(v, ["none"]) == "none" else v for v in values]
         rows = rows[rows[column].isin([meant(value, words) for value in values])]
     for column in filter(None, (figure.x, figure.facet)):
         rows = rows[rows[column].notna()]
@@ -183,8 +196,18 @@ def selected(table: "DataFrame", figure: Figure) -> "DataFrame":
     )
 
 
+def _conditions(row: Mapping[Any, Any]) -> str:
+    network, absent = (
+        own if isinstance(own := row.get(k), str) else "" for k in ("network", "absent")
+    )
+    words = network or WITHOUT["network"], absent and in_words("absent", absent)
+    return ", ".join(filter(None, words))
+
+
 def in_words(column: str, value: object) -> str:
     name = column.replace("_", " ")
+    if column == "absent":
+        return f"{value} absent"
     if column == "real_time":
         return f"with {name}" if value else f"without {name}"
     return value if isinstance(value, str) else f"{name} {value:zg}"
@@ -209,83 +232,42 @@ def pivot(table: "DataFrame", figure: Figure) -> "DataFrame":
     for name, line in rows.groupby(pd.Series(series_names(rows, figure), rows.index), sort=False):
         if figure.x:
             parts = line.groupby(figure.x, sort=False)
-            head = partial(in_words, figure.x) if figure.x == "real_time" else brief
-            cells[name] = {head(x): _cell(part, figure.value, figure.spread) for x, part in parts}
+            head = partial(in_words, figure.x) if figure.x in ("real_time", "absent") else brief
+            cells[name] = {head(x): _cell(part, figure.value, figure) for x, part in parts}
         else:
-            cells[name] = {title_of(v): _cell(line, v, figure.spread) for v in figure.values}
+            cells[name] = {title_of(v): _cell(line, v, figure) for v in figure.values}
     return pd.DataFrame.from_dict(cells, orient="index").reindex(list(cells)).fillna("-")
 
 
-def axes_of(points: Sequence[Mapping[str, Any]]) -> tuple[list[str], list[str]]:
-    """The columns whose numbers vary, and those over which no mean is of use."""
-    values: dict[str, set[float]] = {}
-    alike: dict[tuple[str, str], list[Mapping[str, Any]]] = {}
-    for point in points:
-        alike.setdefault((point["case"], point["label"]), []).append(point)
-        for name, value in point.items():
-            if type(value) in (int, float) and name != "seed":
-                values.setdefault(name, set()).add(value)
-
-    # A run with an option and one without it are two things, as are two schemes under one label.
-    def nature(point: Mapping[str, Any], name: str) -> object:
-        return point[name] if isinstance(point.get(name), str) else name in point
-
-    apart = [
-        name
-        for name in dict.fromkeys(name for point in points for name in point if name != "seed")
-        if any(len({nature(point, name) for point in group}) > 1 for group in alike.values())
-    ]
-    return [name for name, seen in values.items() if len(seen) > 1], apart
+def note_on_means(rows: Any, figure: Figure) -> str:
+    """For a figure with `over`, from its selected rows."""
+    is_table = figure.kind == "table"
+    shown = (figure.y,) if not is_table else (figure.value,) if figure.x else figure.values
+    spot = [name for name in (*figure.series, figure.x, figure.facet * (not is_table)) if name]
+    which = how_averaged(rows, spot, figure.over, "cell" if is_table else "point")
+    return f"{which} {how_to_read(any(map(is_cost, shown)), UNSAFE_RUNS in shown)}".strip()
 
 
-def with_a_cost(
-    figures: Sequence[Figure], table: "DataFrame", points: Sequence[Mapping[str, Any]]
-) -> list[Figure]:
-    """With a table of the total cost, unless one of them gives that for some run."""
-    for figure in (figure for figure in figures if figure.kind == "table"):
-        shown = (figure.value,) if figure.x else figure.values
-        if "total_cost" in shown and selected(table, figure)["total_cost"].notna().to_numpy().any():
-            return list(figures)
-    axes, apart = axes_of(points)
-    over = [name for name in axes if name not in apart]
-    if len(points) <= _MOST_SINGLE_RUNS:
-        apart, over = [*apart, *over], []
-    over += ["seed"] * (len({point.get("seed") for point in points}) > 1)
-    title = f"Mean total cost (€) over {', '.join(over)}" if over else "Total cost (€)"
-    return [*figures, Figure("table", title, "case", value="total_cost", series=("label", *apart))]
+def _cell(rows: Any, column: str, figure: Figure) -> str:
+    def verdict(row: Any) -> str:
+        converged = None if figure.over else row["converged"]
+        return standing(market_status_of(row), converged, row["unsafe_under_ac"])
 
-
-def default_figures(points: Sequence[Mapping[str, Any]]) -> list[Figure]:
-    """For a study that names none, from its points' columns."""
-    axes, apart = axes_of(points)
-    over = ", ".join(name for name in axes if name not in apart)
-    title = "Mean inefficiency (%)" + (f" over {over}" if over else "")
-    figures = [Figure("table", title, "case", value="inefficiency", series=("label", *apart))]
-    for x in axes:
-        series = ("case", "label", *(name for name in apart if name != x))
-        figures.append(Figure("line", f"Cost by {title_of(x)}", x, "total_cost", series=series))
-    if axes[1:] and set(apart) <= set(axes[:2]):
-        figures.append(
-            Figure("heatmap", "Inefficiency", axes[0], axes[1], "inefficiency", facet="label")
-        )
-    return figures
-
-
-def _cell(rows: Any, column: str, spread: bool) -> str:
-    status = rows.apply(
-        lambda row: standing(market_status_of(row), row["converged"], row["unsafe_under_ac"]),
-        axis=1,
-    )
-    doubts = [verdict for verdict in dict.fromkeys(status) if verdict != "safe"]
-    numbers = (rows[status == "safe"] if column == "inefficiency" else rows)[column].dropna()
+    status = rows.apply(verdict, axis=1)
+    doubts = "; ".join(own for own in dict.fromkeys(status) if own != "safe")
+    counts = status.isin(["safe", "not converged"]) & ~rows["_unsettled"]
+    is_picky = column == "inefficiency" or (figure.over and is_cost(column))
+    numbers = (rows[counts] if is_picky else rows)[column].dropna()
     if numbers.empty:
-        return "; ".join(doubts) if doubts and is_cost(column) else "-"
+        return doubts if doubts and is_cost(column) else "-"
     if column in ("status", "planned_status"):
         return "; ".join(dict.fromkeys(numbers))
     whole = column.endswith(("rounds", "iterations", "messages", "bytes"))
-    decimals = 0 if whole else 3 if column.startswith(("mtlv_", "market_s")) else 2
-    shown = (numbers.min(), numbers.max()) if spread else (numbers.mean(),)
+    decimals = 0 if whole else 3 if column.startswith(("mtlv_", "market_s", "simulated_s")) else 2
+    shown = (numbers.min(), numbers.max()) if figure.spread else (numbers.mean(),)
     text = " to ".join(dict.fromkeys(fixed(x, decimals) for x in shown))
     if not (doubts and is_cost(column)):
         return text
-    return f"{text} ({'some ' if 'safe' in set(status) else ''}{'; '.join(doubts)})"
+    if figure.over:
+        return f"{text} ({among(list(status))})"
+    return f"{text} ({'some ' if 'safe' in set(status) else ''}{doubts})"

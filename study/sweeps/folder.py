@@ -12,11 +12,12 @@ from ..comparisons.folder import change, inefficiency
 from ..files.dataframes import frame_of_records
 from ..files.json_files import read_stored
 from ..results.display import Block, Line, as_html, as_text
-from ..results.summary import FORECAST_COLUMNS
+from ..results.summary import FORECAST_COLUMNS, TIME_COLUMNS
 from ..results.wording import counted, market_status_of
+from .default_figures import default_figures, time_figures, with_a_cost
 from .derived import CHANGES, changes, option_parts, references
 from .design import Study
-from .figures import Figure, default_figures, with_a_cost
+from .figures import Figure
 from .forecast_figures import forecast_figures
 from .measures import IF_ANY, MEASURES, Measured
 from .outline import findings, tables
@@ -66,7 +67,7 @@ class Sweep:
             share = inefficiency(market_status_of(own), own.get("total_cost"), common_cost)
             row = {"point": index, **parts[index], **point.columns, **own}
             if label:
-                row |= changes(own, figures.get(against.get(point.benchmark, -1)))
+                row |= changes(own, figures.get(against.get(index, -1)))
             if common_cost and (bound := own.get("extra_cost_bound")) is not None:
                 row["inefficiency_bound"] = change(common_cost + bound, common_cost)
             rows.append(row | {"inefficiency": share})
@@ -79,7 +80,9 @@ class Sweep:
         ]
         named = {name for figure in self._stored.study.figures for name in figure.columns}
         # Here 0 is a finding too.
-        named |= {name for row in rows for name in FORECAST_COLUMNS if name in row}
+        named |= {
+            name for row in rows for name in (*FORECAST_COLUMNS, *TIME_COLUMNS) if name in row
+        }
         for group in IF_ANY:
             if not any(name in named or row.get(name) for row in rows for name in group):
                 columns = [name for name in columns if name not in group]
@@ -103,7 +106,8 @@ class Sweep:
         if (label := study.reference) and not study.figures:
             title = f"Mean change in the net costs against {label}"
             figures.insert(1, Figure("table", title, values=(*CHANGES,), series=("case", "label")))
-        return [*figures, *forecast_figures(figures, self.table, points)]
+        added = (more(figures, self.table, points) for more in (forecast_figures, time_figures))
+        return [*figures, *(figure for own in added for figure in own)]
 
     @property
     def warnings(self) -> list[str]:

@@ -4,7 +4,8 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from ..results.summary import FORECAST_COLUMNS
-from .figures import Figure, axes_of
+from .default_figures import axes_of
+from .figures import Figure
 
 if TYPE_CHECKING:
     from pandas import DataFrame

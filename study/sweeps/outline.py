@@ -3,10 +3,11 @@
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
+from ..comparisons.lateness import AGAINST_UNTIMED
 from ..results.display import Block, Line, Table, warnings_of
 from ..results.forecast_wording import OF_WHAT_HAPPENED
 from ..results.wording import brief, standing_of, tally
-from .figures import Figure, pivot
+from .figures import Figure, note_on_means, pivot, selected
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -20,6 +21,8 @@ def findings(table: "DataFrame", warnings: Sequence[str]) -> Iterator[Block]:
     yield Line(tally(standings))
     if any(isinstance(row.get("planned_status"), str) for row in rows):
         yield Line(OF_WHAT_HAPPENED, "paragraph")
+    if "deadline" in table:
+        yield Line(AGAINST_UNTIMED, "paragraph")
     yield warnings_of(warnings)
     design = list(table.columns[1 : list(table).index("status")])
     varied = [name for name in design if name != "scheme" and table[name].nunique() > 1]
@@ -38,3 +41,5 @@ def tables(table: "DataFrame", figures: Sequence[Figure]) -> Iterator[Block]:
         rows = list(cells.itertuples(name=None))
         yield from (Line(figure.title, "title"), Line())
         yield from (Table(("", *cells.columns), rows, wrap_figures=True), Line())
+        if figure.over and rows:
+            yield from (Line(note_on_means(selected(table, figure), figure), "paragraph"), Line())

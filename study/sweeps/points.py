@@ -22,18 +22,28 @@ from ...market.errors import (
 from ...market.record import Record
 from ...protocols.options import Options
 from ...scenarios.format.locate import bundled_cases, locate
-from ..comparisons.variants import Variant, benchmark_of, combinations, has_deadline
+from ..comparisons.lateness import untimed_settings
+from ..comparisons.variants import Variant, benchmark_of, combinations
 from ..files.json_files import encode
 from ..plans.plan import make_plan
 from ..plans.settings import SETTINGS, with_words_meant
 from .derived import CHANGES, option_parts, references
 from .design import Axis, Study, entries_of, read_design, typed
-from .figures import UNSAFE_RUNS, WITHOUT, checked_figure
+from .figures import CONDITIONS, WITHOUT, checked_figure
 from .measures import MEASURES
+from .seeds import UNSAFE_RUNS
 from .sharing import SHARING_KEYS, shared_out
 
 MAX_POINTS = 1_000_000
-_OWN_COLUMNS = ("point", "case", "scheme", "label", "inefficiency", "inefficiency_bound", *MEASURES, UNSAFE_RUNS)
+_OWN_COLUMNS = (
+    "point",
+    "case",
+    "scheme",
+    "label",
+    "inefficiency",
+    "inefficiency_bound",
+    *MEASURES,
+)
 _RUN_KEYS = (
     *Options.__struct_fields__,
     *(name for name in SETTINGS if name != "factors"),
@@ -64,7 +74,7 @@ def read_study(reference: str | Path | Mapping[str, Any]) -> tuple[Study, list[S
         known = {*_OWN_COLUMNS, *(column for point in points for column in point.columns)}
         known |= {part for point in points for part in option_parts(point.options)}
         # A figure has a value of these for a run that lacks them too.
-        known |= {*WITHOUT, "real_time"}
+        known |= {*WITHOUT, "real_time", UNSAFE_RUNS, CONDITIONS}
         if study.reference:
             labels = {point.columns["label"] for point in points}
             study = msgspec.structs.replace(study, reference=meant(study.reference, labels))
@@ -97,7 +107,8 @@ def _points(study: Study, home: Path) -> list[SweepPoint]:
             spanned += _span(grid, study.factors, home)
         except InputError as error:
             raise InputError(f"[[grid]] number {number}: {error}") from None
-    untimed = has_deadline(variant for _, variant, _, _ in spanned)
+    cases = {case for case, *_ in spanned}
+    untimed = untimed_settings([variant.options for _, variant, *_ in spanned], cases)
     for case, variant, label, factors in spanned:
         plain = benchmark_of(variant, untimed)
         benchmark = add(case, plain, _columns(case, plain, "", factors), None)
