@@ -51,7 +51,8 @@ def _one_case(rows: Sequence[Row]) -> Iterator[Block]:
     )
     yield Line()
     yield Line("Inefficiency is the cost above common's. An unsafe result shows no saving.")
-    if sum(row.is_plain_common and row.inefficiency == 0 for row in rows) > 1:
+    benchmarks = [row for row in rows if row.untimed] or rows
+    if sum(row.scheme == "common" and row.inefficiency == 0 for row in benchmarks) > 1:
         yield Line("Each row is measured against the common market with the same rules.")
     for more in filter(None, (money_columns(rows), control_columns(rows))):
         yield Line()

@@ -19,7 +19,9 @@ from .page import Chart, Page
 from .timed_markets import TimedMarket, telling_market
 
 _LANES, _SHARES = 14, 12
-_LONGEST_CHAIN, _ZOOMED, _MOST_NAMED = 40, 10, 12
+_LONGEST_CHAIN, _ZOOMED = 40, 10
+# As a share of the figure's width.
+_LETTER = 0.0065
 _MOST_LINES = 1200
 # A deadline that is this many times later than all else would squeeze the market out of sight.
 _FAR = 3
@@ -95,8 +97,8 @@ def pace_chart(market: TimedMarket, summary: Summary) -> Chart | None:
         )
     if zooms:
         caption += (
-            f" The chain has {counted(len(steps), 'message')}, so the top panel only marks where"
-            " each leaves, and the others enlarge its shaded ends."
+            f" The chain has {counted(len(steps), 'message')}, so the top panel has only a blue tick"
+            " where each leaves, and the others enlarge its shaded ends."
         )
     if len(names) < len(lanes):
         caption += " Agents on the chain and late ones have lanes of their own first."
@@ -184,15 +186,28 @@ def _draw_messages(axes: Axes, pace: Pace, lanes: Mapping[str, int], span: Span)
         lane = lanes[leg.flight.receiver if leg.kind == "waiting" else leg.flight.sender]
         if leg.until_s >= span[0] and leg.from_s <= span[1]:
             axes.plot([leg.from_s, leg.until_s], [lane, lane], color=BLUE, lw=2, zorder=4)
-    for own in chain if len(chain) <= _MOST_NAMED else ():
+    _name_types(axes, chain, lanes, span)
+    return is_thinned
+
+
+def _name_types(axes: Axes, chain: Sequence[Flight], lanes: Mapping[str, int], span: Span) -> None:
+    """Each once, at the first message that has room for it."""
+    letter_s = (span[1] - span[0]) * _LETTER / axes.get_position().width
+    box = {"facecolor": "white", "edgecolor": "none", "pad": 0.4, "alpha": 0.85}
+    look: Any = {"size": 7, "color": BLUE, "ha": "center", "va": "center", "zorder": 6, "bbox": box}
+    named: dict[str, tuple[float, float]] = {}
+    for own in chain:
         from_s, start, until_s, end = _way(own, lanes)
         # Half a lane from the sender, where no bar lies.
-        part = 0.5 / max(abs(end - start), 1)
-        at = from_s + part * (until_s - from_s), start + part * (end - start)
-        box = {"facecolor": "white", "edgecolor": "none", "pad": 0.4, "alpha": 0.85}
-        look: Any = {"size": 7, "color": BLUE, "ha": "center", "va": "center", "zorder": 6}
-        axes.annotate(shortened(own.type, 16), at, bbox=box, **look)
-    return is_thinned
+        part, name = 0.5 / max(abs(end - start), 1), shortened(own.type, 16)
+        at_s, lane = from_s + part * (until_s - from_s), start + part * (end - start)
+        is_free = all(
+            abs(lane - y) > 0.5 or abs(at_s - x) > letter_s * len(name + other) / 2
+            for other, (x, y) in named.items()
+        )
+        if is_free and name not in named and at_s >= span[0]:
+            named[name] = at_s, lane
+            axes.annotate(name, named[name], **look)
 
 
 def _draw_overview(axes: Axes, pace: Pace, lanes: Mapping[str, int], zooms: Iterable[Span]) -> None:

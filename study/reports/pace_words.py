@@ -10,7 +10,7 @@ from ..results.wording import brief, counted, listed, number
 from .critical_path import Leg
 
 _MESSAGES_NAMED = 6
-_SPENT = {"message": "on links", "computing": "in computing", "waiting": "in waiting in vain"}
+_SPENT = {"waiting": "until that wait ended", "message": "on links", "computing": "in computing"}
 
 
 def seconds(value: float) -> str:
@@ -63,7 +63,7 @@ def shares_of(chain: Sequence[Leg]) -> list[tuple[str, int, float]]:
         part = {
             "message": f"the link from {sender} to {receiver}",
             "computing": f"{sender} computes",
-            "waiting": f"{receiver} waits in vain for {sender}",
+            "waiting": f"until {receiver} stops waiting for {sender}",
         }
         by_part[part[leg.kind]].append(leg.seconds)
     shares = [(part, len(own), sum(own)) for part, own in by_part.items()]
@@ -75,6 +75,6 @@ def _step(leg: Leg) -> str:
     if leg.kind == "waiting":
         what = "word" if own.type == Silence.__name__ else f"the {own.type}"
         until = seconds(own.arrived_s)
-        return f"{own.receiver}'s wait until {until} for {what} from {own.sender}, in vain"
+        return f"{own.receiver} waiting in vain until {until} for {what} from {own.sender}"
     free = ", which no link delays" * (own.type in OFF_THE_CLOCK)
     return f"the {own.type} from {own.sender} to {own.receiver}{free}"

@@ -95,6 +95,8 @@ def add_grids(page: Page, run: RunData, prefix: str = "") -> None:
     else:
         why = "--public leaves unread" if page.public else "are absent or hold no line"
         page.note(f"No grid is drawn: flows are in the operators' private folders, which {why}.")
+    if lost := sorted({v.operator for v in run.summary.violations if v.kind == "unchecked"}):
+        page.note(f"No flows are known of {listed(lost)} once lost to the run.")
 
 
 def _add_ac_extremes(page: Page, summary: Summary) -> None:

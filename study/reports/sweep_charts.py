@@ -16,12 +16,12 @@ from .drawing import INK, ignore_rounding, legend, logarithmic, panels, series_s
 from .page import Chart
 from .sweep_rows import MOST_PANELS, averaging, axis_title, facets_of, measured_rows, tick_word
 
-_SERIES = 20
+_SERIES, _TICKS = 20, 10
 _DOUBT = "unsafe or not converged"
-_SOME, _NONE = "some runs are not safe", "no run is safe"
+_SOME, _NONE = "some runs are not safe", "no run is safe, so no cost"
 _GAPS: dict[str, dict[str, Any]] = {
     _SOME: {"marker": "o", "ms": 11, "mfc": "none", "ls": "none"},
-    _NONE: {"marker": "x", "ms": 5, "ls": "none"},
+    _NONE: {"marker": "x", "ms": 5, "ls": "none", "clip_on": False, "zorder": 3},
 }
 
 
@@ -55,13 +55,15 @@ def line_chart(table: pd.DataFrame, asked: Figure, factors: Collection[str] = ()
                 doubtful = line[line["_doubtful"] & line[asked.y].notna()]
                 axes.plot(doubtful[asked.x], doubtful[asked.y], "x", color=style["color"], ms=7)
             elif is_cost(asked.y):
-                _mark_gaps(axes, spots, style, names.index(name))
+                _mark_gaps(axes, spots, style, names.index(name) - (len(styles) - 1) / 2)
         axes.set(
             title=title, xlabel=axis_title(asked.x, factors), ylabel=axis_title(asked.y, factors)
         )
         if not continuous and placed[asked.x].nunique() > 3:
             axes.tick_params("x", labelrotation=30)
         _scale(axes, asked)
+        if asked.over and continuous:
+            _show_every_spot(axes, sorted(set(part[asked.x])), asked.log_x)
     if asked.over:
         _align(all_axes, asked)
     keys = [Line2D([], [], label=shortened(name, 48), **style) for name, style in styles.items()]
@@ -87,15 +89,26 @@ def line_chart(table: pd.DataFrame, asked: Figure, factors: Collection[str] = ()
     return Chart(asked.title, figure, caption.strip())
 
 
-def _mark_gaps(axes: Axes, spots: Any, style: dict[str, Any], place: int) -> None:
-    """Where a mean is of only some of its runs, and in a row at the foot where it is of none."""
+def _mark_gaps(axes: Axes, spots: Any, style: dict[str, Any], place: float) -> None:
+    """Where a mean is of only some of its runs, and side by side on the axis where it is of none."""
     means, counts = spots.mean(), spots.count()
     if len(some := means[(counts > 0) & (counts < spots.size())]):
         axes.plot(some.index, some.to_numpy(), label=_SOME, color=style["color"], **_GAPS[_SOME])
     if len(none := means.index[counts == 0]):
-        shift = ScaledTranslation(0, 0.05 + 0.045 * place, axes.figure.dpi_scale_trans)
+        shift = ScaledTranslation(0.06 * place, 0, axes.figure.dpi_scale_trans)
         look = {"transform": axes.get_xaxis_transform() + shift, "color": style["color"]}
         axes.plot(none, [0] * len(none), label=_NONE, **look, **_GAPS[_NONE])
+
+
+def _show_every_spot(axes: Axes, spots: Sequence[float], is_log: bool) -> None:
+    """Also one that has no mean."""
+    low, high = spots[0], spots[-1]
+    if low < high:
+        ratio, margin = (high / low) ** 0.06 if is_log else 1.0, 0.06 * (high - low) * (not is_log)
+        axes.set_xlim(low / ratio - margin, high * ratio + margin)
+    if is_log and len(spots) <= _TICKS:
+        axes.set_xticks(spots)
+        axes.set_xticks([], minor=True)
 
 
 def _align(all_axes: Sequence[Axes], asked: Figure) -> None:

@@ -58,12 +58,14 @@ def _remarks(sweep: Sweep, rows: list[dict[Any, Any]]) -> Iterator[str]:
     for row in rows:
         note = row["note"] if isinstance(row["note"], str) else ""
         if standing_of(row) != "safe":
-            counts[key := (standing_of(row), row["scheme"])] += 1
-            first.setdefault(key, note)
-    for (status, scheme), count in counts.most_common(_NOTES):
-        note = first[status, scheme]
+            is_timed = not pd.isna(row.get("late_agents"))
+            which = "with a deadline" if is_timed else f"of {row['scheme']}"
+            counts[key := (standing_of(row), which)] += 1
+            first.setdefault(key, note.partition("; ")[0] if is_timed else note)
+    for (status, which), count in counts.most_common(_NOTES):
+        note = first[status, which]
         example = f" {'The first: ' * (count > 1)}{note}" if note else ""
-        yield f"{lead_of(status)}: {counted(count, 'run')} of {scheme}.{example}"
+        yield f"{lead_of(status)}: {counted(count, 'run')} {which}.{example}"
     if len(counts) > _NOTES:
         yield "The others' notes are in the table of runs."
     yield from (f"Warning: {warning}" for warning in sweep.warnings)

@@ -76,5 +76,5 @@ def _name(summary: Summary, market: _Market) -> str:
     span = f"periods {first:,} to {last:,}" if count > 1 else f"period {first:,}"
     span = span if last - first < count else f"{count:,} of the {span}"
     days = [day for day in Calendar(summary.periods).days if {first, last} <= {*day.numbers}]
-    day = f" ({days[0].title})" if days and len(days[0].numbers) < len(summary.periods) else ""
+    day = f" (day {days[0].name})" if days and len(days[0].numbers) < len(summary.periods) else ""
     return f"the {'real-time ' * (market.stage == 'real-time')}market of {span}{day}"

@@ -166,11 +166,13 @@ def is_cost(column: str) -> bool:
 def selected(table: "DataFrame", figure: Figure) -> "DataFrame":
     """The figure's rows, with fractions in per cent.
 
-    A run is `_unsettled` if it has not converged, unless a deadline or a draw explains that.
+    A run is `_unsettled` if it has not converged, unless it has a deadline or is a draw `over`
+    a column. Its cost is then a finding like any other.
     """
     rows: Any = table.reindex(columns=list(dict.fromkeys([*table.columns, *figure.columns])))
-    is_cut_short = bool(figure.over) or ("deadline" in rows and rows["deadline"].notna())
-    rows["_unsettled"] = rows["converged"].isin([False]) & (is_cut_short ^ True)
+    rows["_unsettled"] = rows["converged"].isin([False]) & (not figure.over)
+    if "deadline" in rows:
+        rows["_unsettled"] &= rows["deadline"].isna()
     for column, derive in ((UNSAFE_RUNS, is_unsafe), (CONDITIONS, _conditions)):
         if column in figure.columns and column not in table:
             rows[column] = list(map(derive, rows.to_dict("records")))

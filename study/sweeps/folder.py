@@ -30,6 +30,10 @@ SWEEP_FORMAT = 1
 SWEEP_FILE, POINTS_FILE = "sweep.json", "points.jsonl"
 # One that stands alone, and is not part of a name such as dso69 or 3-4.
 _FIGURE = re.compile(r"(?<!\S)-?\d[\d.,]*(e[+-]?\d+)?(?![\w-])")
+_OF_LATENESS = re.compile(
+    "^with a deadline of|^without what came late|stopped for the deadline|no safe result in time"
+)
+_LATE = "something came late, or a search ran out of time; each run's note says what"
 
 
 class Stored(msgspec.Struct, frozen=True):
@@ -111,14 +115,17 @@ class Sweep:
 
     @property
     def warnings(self) -> list[str]:
-        """Each warning and the runs that gave it. Those that differ only in figures are one."""
+        """Each warning and the runs that gave it. Those that differ only in figures are one.
+
+        So are all that tell what a deadline did, which a study of deadlines expects.
+        """
         kinds: dict[str, list[tuple[str, dict[str, Any]]]] = {}
         for index, measured in sorted(self._measured.items()):
             own, texts = measured.figures, measured.warnings
             if texts is None:
                 cleared = own["status"] in ("safe", "unsafe")
                 texts = [own["note"]] if cleared and own["note"] else []
-            for text in texts:
+            for text in dict.fromkeys(_LATE if _OF_LATENESS.search(t) else t for t in texts):
                 run = text, self._stored.points[index].columns
                 kinds.setdefault(_FIGURE.sub("", text), []).append(run)
         return [_told(runs) for runs in kinds.values()]

@@ -36,10 +36,13 @@ def findings(table: "DataFrame", warnings: Sequence[str]) -> Iterator[Block]:
 
 
 def tables(table: "DataFrame", figures: Sequence[Figure]) -> Iterator[Block]:
+    notes: set[str] = set()
     for figure in (figure for figure in figures if figure.kind == "table"):
         cells = pivot(table, figure)
         rows = list(cells.itertuples(name=None))
         yield from (Line(figure.title, "title"), Line())
         yield from (Table(("", *cells.columns), rows, wrap_figures=True), Line())
-        if figure.over and rows:
-            yield from (Line(note_on_means(selected(table, figure), figure), "paragraph"), Line())
+        note = figure.over and rows and note_on_means(selected(table, figure), figure)
+        if note and note not in notes:
+            notes.add(note)
+            yield from (Line(note, "paragraph"), Line())
