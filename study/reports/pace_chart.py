@@ -97,8 +97,8 @@ def pace_chart(market: TimedMarket, summary: Summary) -> Chart | None:
         )
     if zooms:
         caption += (
-            f" The chain has {counted(len(steps), 'message')}, so the top panel has only a blue tick"
-            " where each leaves, and the others enlarge its shaded ends."
+            f" The chain has {counted(len(steps), 'message')}, so the top panel has only a blue"
+            " tick where each leaves, and the others enlarge its shaded ends."
         )
     if len(names) < len(lanes):
         caption += " Agents on the chain and late ones have lanes of their own first."

@@ -90,7 +90,7 @@ def line_chart(table: pd.DataFrame, asked: Figure, factors: Collection[str] = ()
 
 
 def _mark_gaps(axes: Axes, spots: Any, style: dict[str, Any], place: float) -> None:
-    """Where a mean is of only some of its runs, and side by side on the axis where it is of none."""
+    """Where a mean is of only some of its runs, and on the axis where it is of none."""
     means, counts = spots.mean(), spots.count()
     if len(some := means[(counts > 0) & (counts < spots.size())]):
         axes.plot(some.index, some.to_numpy(), label=_SOME, color=style["color"], **_GAPS[_SOME])
