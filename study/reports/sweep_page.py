@@ -58,7 +58,7 @@ def _remarks(sweep: Sweep, rows: list[dict[Any, Any]]) -> Iterator[str]:
     for row in rows:
         note = row["note"] if isinstance(row["note"], str) else ""
         if standing_of(row) != "safe":
-            is_timed = not pd.isna(row.get("late_agents"))
+            is_timed = row.get("deadline", 0) > 0
             which = "with a deadline" if is_timed else f"of {row['scheme']}"
             counts[key := (standing_of(row), which)] += 1
             first.setdefault(key, note.partition("; ")[0] if is_timed else note)

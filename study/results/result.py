@@ -205,7 +205,7 @@ class Result:
             frame_of(PeriodResult, self._summary.periods),
             PeriodResult.__struct_fields__[5:],
         )
-        return table.drop(columns=[name for name in optional if table[name].isna().all()])
+        return table.drop(columns=[name for name in optional if table[name].dropna().empty])
 
     @property
     def planned_status(self) -> Status:
@@ -260,7 +260,7 @@ class Result:
         table = frame_of(JournalEntry, self._journal())
         table["body"] = [msgspec.json.decode(body) for body in table["body"]]
         table = table if self._summary.stages else table.drop(columns="stage")
-        if table["sent_s"].isna().all():
+        if table["sent_s"].dropna().empty:
             table = table.drop(columns=["sent_s", "arrived_s", "fate"])
         return table if any(table["periods"]) else table.drop(columns="periods")
 

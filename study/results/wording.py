@@ -121,7 +121,11 @@ def label_of(options: Mapping[str, Any], with_links: bool = False) -> str:
     words = []
     for name, value in options.items():
         value = tuple(value) if isinstance(value, list) else value
-        if name == "link" and (with_links or options.get("deadline")):
+        if (
+            name == "link"
+            and isinstance(value, Mapping)
+            and (with_links or options.get("deadline"))
+        ):
             words += [f"link {ends} {_faults(own)}" for ends, own in value.items()]
         if name not in _UNLABELLED and (value != defaults.get(name) or name in ("step", "penalty")):
             values = value.values() if isinstance(value, dict) else value

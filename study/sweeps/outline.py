@@ -42,7 +42,7 @@ def tables(table: "DataFrame", figures: Sequence[Figure]) -> Iterator[Block]:
         rows = list(cells.itertuples(name=None))
         yield from (Line(figure.title, "title"), Line())
         yield from (Table(("", *cells.columns), rows, wrap_figures=True), Line())
-        note = figure.over and rows and note_on_means(selected(table, figure), figure)
+        note = note_on_means(selected(table, figure), figure) if figure.over and rows else ""
         if note and note not in notes:
             notes.add(note)
             yield from (Line(note, "paragraph"), Line())

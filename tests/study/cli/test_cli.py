@@ -140,4 +140,4 @@ def test_a_natural_mistake_is_told_the_next_step(command, hint, tmp_path):
 
 def test_a_trace_counts_one_thing_in_the_singular():
     body = {"cases": {"0": {}}, "buses": [1], "bids": [1, 2], "mw": {"a": 1.0}}
-    assert _gist(body) == "1 case, 1 bus, 2 bids, 1 activated"
+    assert _gist("Activations", body) == "1 case, 1 bus, 2 bids, 1 activated"
