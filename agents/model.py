@@ -2,7 +2,7 @@
 
 import traceback
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -115,8 +115,14 @@ class AgentModel(mesa.Model):
     """Holds one market party, and an FSP's assets. Its tables go to `out` if that is given."""
 
     def __init__(
-        self, holdings: Holdings, scheme: type[DayScheme], start: frames.Start, out: Path | None
+        self,
+        holdings: Holdings,
+        scheme: type[DayScheme],
+        start: frames.Start,
+        out: Path | None,
+        courier: Callable[[Envelope], None] | None = None,
     ) -> None:
+        self._courier = courier
         name, system, private = holdings.name, scheme.view_of(holdings.system), holdings.private
         super().__init__(rng=start.seed << 32 | zlib.crc32(name.encode()))
         self._known, self._scheme_kind, self._repeat = (name, system), scheme, start.repeat
@@ -182,7 +188,8 @@ class AgentModel(mesa.Model):
         name, system = self._known
         is_free = start.compute is not None and not system.agents[name].is_operator
         clock = Clock(0.0 if is_free else start.compute, start.stop_by)
-        known = (name, system, scheme.options, start.bidders, Mailbox(name, system, clock))
+        (mailbox := Mailbox(name, system, clock)).courier = self._courier
+        known = (name, system, scheme.options, start.bidders, mailbox)
         rehearsal = not start.repeat
         margins = bool(scheme.options.risk and start.has_errors and start.stage == "market")
         stage = start.metering, margins, start.last_resort, bool(start.deadline), start.lost

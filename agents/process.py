@@ -93,8 +93,11 @@ def _read(task: AgentTask, system: System) -> Holdings:
     )
 
 
-def _enter(task: AgentTask, holdings: Holdings, start: frames.Start) -> AgentModel:
-    return AgentModel(holdings, SCHEMES.find(start.scheme, task.plugins), start, Path(task.out))
+def _enter(
+    task: AgentTask, holdings: Holdings, start: frames.Start, client: Client | None = None
+) -> AgentModel:
+    scheme, courier = SCHEMES.find(start.scheme, task.plugins), client.send if client else None
+    return AgentModel(holdings, scheme, start, Path(task.out), courier)
 
 
 def _take_part(
@@ -124,7 +127,7 @@ def _take_part(
             continue
         elif isinstance(frame, frames.Start):
             try:
-                model = _enter(task, holdings, frame)
+                model = _enter(task, holdings, frame, client)
             except Exception as error:
                 client.send(frames.Done(report := report_of(error)))
                 continue

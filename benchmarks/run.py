@@ -14,6 +14,7 @@ from typing import Any
 
 import against_pandapower
 import cascades
+import clocks
 import cluster
 import controls
 import draws
@@ -142,13 +143,13 @@ USUAL = (
     *(large_grids.large_grids, large_ac.large_ac, indivisible.small_searches),
     *(outages.outages_against_pypsa, year.many_periods, year.sample_days, draws.thousand_draws),
     *(fleets.large_fleets, fleets.fleet_savings, controls.controls_day, storage.many_batteries),
-    cluster.spread_dsos,
+    *(cluster.spread_dsos, clocks.long_latency),
 )
 LONG = (
     *(against_pandapower.ac_verdicts, against_pandapower.joint_verdicts, outages.large_outages),
     *(year.whole_year, year.year_with_batteries, joint.published_ac, joint.joint_seeds),
     *(indivisible.indivisible, cascades.cascade_day, cascades.cascade_country),
-    real_compare.real_compare,
+    *(real_compare.real_compare, clocks.both_clocks),
 )
 """These run only if they are named."""
 

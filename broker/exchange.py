@@ -361,7 +361,7 @@ class Exchange:
         assert self._post
         now, count, size = time.monotonic(), self.communication, len(envelope.body)
         passage = None if self._post.is_direct else self._post.send(envelope, now, stands_in)
-        timing = passage[:3] if passage and self._post.is_timed else ()
+        timing = passage[:4] if passage and self._post.is_timed else ()
         if not (passage and passage.fate == "missed"):
             count.rounds = max(count.rounds, envelope.round)
         count.messages += 1

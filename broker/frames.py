@@ -163,8 +163,8 @@ class WireEnvelope(Record, frozen=True, tag_field="frame", tag="Envelope"):
     """The period of each message in that list."""
     time_s: float | msgspec.UnsetType = msgspec.UNSET
     """Only with an agent that `keeps_time`: when it leaves, or from the broker when it arrives."""
-    late: bool | msgspec.UnsetType = msgspec.UNSET
-    """From the broker: these bids have come too late for the market."""
+    late_s: float | msgspec.UnsetType = msgspec.UNSET
+    """From the broker: these bids are too late for the market, and really arrive then."""
 
 
 FromAgent = Hello | Envelope | Waiting | Done
@@ -185,7 +185,7 @@ def encode(frame: FromAgent | FromBroker) -> bytes:
     if not isinstance(frame, Envelope):
         return _encode(frame)
     head = frame.sender, frame.receiver, frame.type, frame.round, frame.number
-    timing = msgspec.UNSET if frame.time_s is None else frame.time_s, frame.late or msgspec.UNSET
+    timing = (msgspec.UNSET if own is None else own for own in (frame.time_s, frame.late_s))
     return _encode(WireEnvelope(*head, msgspec.Raw(frame.body), frame.periods, *timing))
 
 
@@ -201,5 +201,5 @@ def _opened(frame: Any) -> Any:
     if not isinstance(frame, WireEnvelope):
         return frame
     head = frame.sender, frame.receiver, frame.type, frame.round, frame.number
-    time_s = None if frame.time_s is msgspec.UNSET else frame.time_s
-    return Envelope(*head, bytes(frame.body), frame.periods, time_s, bool(frame.late))
+    timing = (None if own is msgspec.UNSET else own for own in (frame.time_s, frame.late_s))
+    return Envelope(*head, bytes(frame.body), frame.periods, *timing)

@@ -41,6 +41,8 @@ class JournalEntry(msgspec.Struct, frozen=True, omit_defaults=True):
     """Under the simulated clock or a deadline, from the start of its market. If it has a `fate`,
     that is when its receiver went on without it."""
     fate: Fate = ""
+    came_s: float | None = None
+    """When late bids really arrived."""
 
 
 class _Earlier(JournalEntry, frozen=True):

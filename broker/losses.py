@@ -65,6 +65,6 @@ class Losses:
             found[period] = PeriodReport(
                 violations=(Violation(name, "unchecked", "its grid", 0.0, 0.0, 1.0, ""),),
                 flows_mw=told.drawn[:count] if isinstance(told, Nomination) else (),
-                unsafe_draws=b"\xff" * ((draws + 7) // 8),
+                unsafe_draws=((1 << draws) - 1 << -draws % 8).to_bytes((draws + 7) // 8),
             )
         return Report("finished", periods=found, written=self.written.get(name, {}))

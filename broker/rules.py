@@ -99,7 +99,7 @@ class Rules:
         body, messages = self._canonical(envelope, turn[1], vet)
         if envelope.number != channel.sent:
             raise _refusal("out of turn", envelope, f" bears the number {envelope.number}")
-        if not 0 <= (envelope.time_s or 0.0) <= MAX_PRODUCT or envelope.late:
+        if not 0 <= (envelope.time_s or 0.0) <= MAX_PRODUCT or envelope.late_s is not None:
             raise _refusal("malformed", envelope, " has a time below 0, or says that it is late")
         is_ordered = self.keep_order and turn not in self._at_any_time
         for period in envelope.periods or (1,) if is_ordered else ():

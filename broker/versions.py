@@ -112,7 +112,7 @@ ADDITIONS = (
         for record, fields in (
             (Hello, ("keeps_time",)),
             (Start, _OF_TIME),
-            (Envelope, ("time_s", "late")),
+            (Envelope, ("time_s", "late_s")),
             (Findings, ("out_of_time", "fell_back")),
         )
         for field in fields

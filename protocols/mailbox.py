@@ -8,7 +8,7 @@ the sender whom a role has named, so the order of arrival cannot affect what is 
 import math
 import types
 from collections import defaultdict, deque
-from collections.abc import Collection, Coroutine, Generator, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Coroutine, Generator, Iterable, Iterator, Mapping
 from operator import itemgetter
 from typing import Any, NamedTuple, TypeVar
 
@@ -40,15 +40,15 @@ class Envelope(Record, frozen=True, tag_field="frame"):
     """In a scenario of several periods, the body is a list with a message for each of these."""
     time_s: float | None = None
     """Where time is kept: when it leaves its sender, or from the broker when it arrives."""
-    late: bool = False
-    """From the broker: bids that have come too late for the market."""
+    late_s: float | None = None
+    """From the broker, on bids that are too late for the market: when they really arrive."""
 
 
 class _Unread(NamedTuple):
     type: str
     body: bytes
     time_s: float | None
-    late: bool
+    late_s: float | None
 
 
 class Wait(Record, frozen=True):
@@ -91,6 +91,8 @@ def _resume(role: Role[Any]) -> None:
 class Mailbox:
     def __init__(self, name: str, system: System, clock: Clock | None = None) -> None:
         self.outbox: list[Envelope] = []
+        self.courier: Callable[[Envelope], None] | None = None
+        """Takes a message away in the middle of a step."""
         self.taken: defaultdict[str, int] = defaultdict(int)
         self.clock = clock or Clock()
         self._name = name
@@ -114,6 +116,8 @@ class Mailbox:
         self.clock.restart()
         self.missed: set[str] = set()
         """The senders for whom it has waited in vain, or whose bids were late."""
+        self.late_bids_s = 0.0
+        """When the last of those bids arrives. None can be bought before."""
         self.said: set[tuple[str, str]] = set()
         """Since the `mark`, each receiver and type."""
         self._periods, self._silent = frozenset(periods), dict[str, float]()
@@ -154,6 +158,12 @@ class Mailbox:
         self._places[receiver, period] = place + 1
         self._posted.setdefault((place, *said), {})[period] = body
 
+    def send_now(self) -> None:
+        """Otherwise what is posted leaves only once the role waits, after all its computing."""
+        self._flush()
+        while self.courier and self.outbox:
+            self.courier(self.outbox.pop(0))
+
     def deliver(self, envelope: Envelope) -> None:
         if envelope.number >= self.taken[envelope.sender]:
             self._arrived[envelope.sender, envelope.number] = envelope
@@ -168,15 +178,16 @@ class Mailbox:
     ) -> Generator[Any, None, M]:
         """Under a deadline it may raise `MissedError`."""
         unread, key = (yield from self.wait_for(sender, period, kinds)), (sender, period)
-        kind, body, time_s, is_late = message = unread.popleft()
+        kind, body, time_s, late_s = message = unread.popleft()
         if not unread:
             del self._unread[key]
         if kind not in kinds:
             raise RunError(f"waited for {' or '.join(kinds)} from {sender}, but got {kind}")
         if time_s is not None:
             self.clock.hear(time_s, kind not in OFF_THE_CLOCK)
-        if is_late:
+        if late_s is not None:
             self.missed.add(sender)
+            self.late_bids_s = max(self.late_bids_s, late_s)
         if self._heard is not None:
             self._heard.append((key, message))
         return msgspec.json.decode(body, type=kinds[kind])
@@ -241,7 +252,7 @@ class Mailbox:
             return True
         self._round = max(self._round, envelope.round)
         for period, body in split(envelope.periods, envelope.body):
-            message = _Unread(envelope.type, body, envelope.time_s, envelope.late)
+            message = _Unread(envelope.type, body, envelope.time_s, envelope.late_s)
             self._unread[sender, period].append(message)
         return True
 

@@ -21,6 +21,8 @@ class Passage(NamedTuple):
     time_s: float
     """When its receiver has it, or gives it up."""
     fate: Fate = ""
+    came_s: float | None = None
+    """When bids that are too late for the market really arrive."""
     copies_s: tuple[float, ...] = ()
     """When it arrives again."""
 
@@ -35,7 +37,7 @@ class MarketTime:
         timetable: Timetable | None,
     ) -> None:
         self.periods, self.links, self.timetable = periods, links, timetable
-        self.last_award_s = 0.0
+        self.last_award_s, self._has_award = 0.0, False
         self.late: set[str] = set()
         """Those whose messages to an operator above have not come in time."""
         self.cut: dict[Link, float] = {}
@@ -47,6 +49,12 @@ class MarketTime:
     @property
     def is_over(self) -> bool:
         return not self._unawarded
+
+    @property
+    def length_s(self) -> float:
+        """A market in which every FSP was late lasts until its deadline."""
+        is_empty = self.timetable and self.late and not self._has_award
+        return self.timetable.deadline_s if self.timetable and is_empty else self.last_award_s
 
     def carry(self, envelope: Envelope, sent_s: float, stands_in: bool) -> Passage:
         """One that `stands_in` for a lost agent's takes no time."""
@@ -73,11 +81,12 @@ class MarketTime:
         if is_in_time or link[1] not in self._system.operators:
             is_award = kind == Awards.__name__
             self.last_award_s = max(self.last_award_s, time_s * is_award)
-            return Passage(sent_s, time_s, "", tuple(copies_s))
+            self._has_award |= is_award
+            return Passage(sent_s, time_s, copies_s=tuple(copies_s))
         assert self.timetable
         self.late.update([link[0]] * (self._system.parents.get(link[1]) != link[0]))
         if kind == Bids.__name__ and time_s <= self.timetable.deadline_s + ROUNDING_S:
-            return Passage(sent_s, cutoff_s, "late")
+            return Passage(sent_s, cutoff_s, "late", came_s=time_s)
         self._without_bids.update([link] * (kind == Bids.__name__))
         self.cut[link] = cutoff_s
         return Passage(sent_s, cutoff_s, "missed")

@@ -92,7 +92,8 @@ class Post:
         if envelope.type == Bids.__name__ and self._timetable and self._start.one_by_one:
             envelope = self._bids.of(envelope)
         is_told = self.is_timed and envelope.receiver in self._keep_time
-        envelope = as_received(envelope, passage.fate, passage.time_s if is_told else None)
+        told_s = passage.time_s if is_told else None
+        envelope = as_received(envelope, passage.fate, told_s, passage.came_s)
         if market.outsiders and not is_told:
             market.outsiders.note(envelope, passage.time_s, real_s)
         for i, time_s in enumerate((passage.time_s, *passage.copies_s * (not self._is_simulated))):
@@ -139,7 +140,7 @@ class Post:
 
     def times(self) -> Times:
         markets = [market.time for market in self._markets.values()]
-        lengths_s = [own.last_award_s for own in markets] if self._start.compute is not None else []
+        lengths_s = [own.length_s for own in markets] if self._start.compute is not None else []
         late = {name for own in markets for name in own.late}
         names = tuple(name for name in self._system.agents if name in late)
         return Times(math.fsum(lengths_s), max(lengths_s, default=0.0), names)

@@ -14,10 +14,13 @@ from ..journal import Fate
 _encode = msgspec.json.Encoder().encode
 
 
-def as_received(envelope: Envelope, fate: Fate, time_s: float | None) -> Envelope:
+def as_received(
+    envelope: Envelope, fate: Fate, time_s: float | None, came_s: float | None
+) -> Envelope:
     """Late bids leave their schedules, as the plants run all the same."""
     is_bids = envelope.type == Bids.__name__
-    envelope = replace(envelope, time_s=time_s, late=is_bids and bool(fate))
+    late_s = (came_s or time_s or 0.0) if is_bids and fate else None
+    envelope = replace(envelope, time_s=time_s, late_s=late_s)
     if fate != "missed":
         return envelope
     if not is_bids:

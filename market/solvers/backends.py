@@ -28,6 +28,8 @@ _ATTEMPTS = (
 _MANY_ROWS, _LARGE = 5000, (_GLOP, "use_dual_simplex:true")
 # How long Ctrl-C may have to wait for a MILP.
 _PATIENCE_S = 1.0
+# A MILP of so few rows that has no solution at all after so long is stuck in its presolved LP.
+_FEW_ROWS, _STALL_S, _AS_IT_IS = 500, 3.0, "presolving/maxrounds = 0"
 _DEAF, _STOPPED = "misc/catchctrlc = FALSE", (pb.MPSOLVER_FEASIBLE, pb.MPSOLVER_NOT_SOLVED)
 
 
@@ -115,6 +117,11 @@ def solve_mixed(model: Any, integers: Collection[int]) -> Solution | None:
 
     def ask(parameters: str) -> Any:
         if effort.nodes <= 0:
+            if effort.gap and len(model.constraint) <= _FEW_ROWS and limits.seconds > _STALL_S:
+                response = _ask(model, _SCIP, f"{parameters}\n{_DEAF}", integers, _STALL_S)
+                if response.status not in _STOPPED:
+                    return response
+                parameters += f"\n{_AS_IT_IS}" * (response.status == pb.MPSOLVER_NOT_SOLVED)
             return _ask_scip(model, parameters, integers, limits.seconds)
         response = _ask(model, _SCIP, f"{parameters}\n{_DEAF}", integers, limits.seconds)
         if response.status in _STOPPED:
@@ -125,7 +132,7 @@ def solve_mixed(model: Any, integers: Collection[int]) -> Solution | None:
         response = ask(parameters)
         if response.status == pb.MPSOLVER_INFEASIBLE and not effort.may_fail:
             # At so fine a tolerance, presolve can rule out every solution that there is.
-            response = ask(f"{parameters}\npresolving/maxrounds = 0")
+            response = ask(f"{parameters}\n{_AS_IT_IS}")
         if response.status == pb.MPSOLVER_INFEASIBLE:
             return None
         if response.status == pb.MPSOLVER_NOT_SOLVED:

@@ -65,6 +65,7 @@ class Gate:
         if self._terms.decides_voltages:
             await side_by_side(solve_together(own, "announce") for own in days_of(self._idle))
         self._nominated = await Day(self._idle).each(self._nominate)
+        self._mailbox.send_now()
         found = await self._trade()
         first, has_result = self._idle[0], found is not None
         partners = [*first.operator.below, *([first.parent] if isinstance(first, Upward) else [])]

@@ -95,8 +95,9 @@ class Mending:
 
     def _clear(self, subscribes: bool) -> None:
         planned = self.sides if self._has_result or self._has_cleared else [None] * len(self.sides)
-        (clock := self.sides[0].seat.mailbox.clock).hear(0.0, is_news=not self._has_cleared)
-        clock.answer()
+        mailbox = self.sides[0].seat.mailbox
+        mailbox.clock.hear(mailbox.late_bids_s, is_news=not self._has_cleared)
+        mailbox.clock.answer()
         self.sides, self._has_cleared, by_period = self._stand_by(), True, {}
         each = zip(self.sides, planned, self._told, self._aims_mw, self._ports, strict=True)
         for side, before, told, aim_mw, port in each:

@@ -195,7 +195,8 @@ def _sort_out(
         if e.receiver in starts:
             number, body = numbers[e.sender, e.receiver], bytes(e.body)
             envelope = Envelope(e.sender, e.receiver, e.type, e.round, number, body, e.periods)
-            store_frames(to / e.receiver / _INBOX, [as_received(envelope, e.fate, e.arrived_s)])
+            received = as_received(envelope, e.fate, e.arrived_s, e.came_s)
+            store_frames(to / e.receiver / _INBOX, [received])
             numbers[e.sender, e.receiver] += 1
         if e.sender in starts:
             append_file(to / e.sender / _RECORDED, journal_line(e))

@@ -114,10 +114,10 @@ def parse_settings(given: Mapping[str, Any], system: System, plugin: str | None)
         plain["factors"] = [with_words_meant(factor) for factor in factors]
     settings = Settings(**checked(Settings, _with_time_spelled(plain), _RANGES))
     settings = replace(settings, absent=_absent(settings, system))
-    _check_time(settings, given)
     link: dict[str, dict[str, float]] = {}
     for ends, faults in settings.link.items():
         link.setdefault(_link_ends(ends, system), {}).update(_link_faults(faults))
+    _check_time(replace(settings, link=link), given)
     factors = tuple(_checked_factor(factor, system) for factor in settings.factors)
     strategy, sources = {}, [plugin]
     for fsp, reference in _by_fsp(given.get("strategy", {}), system).items():

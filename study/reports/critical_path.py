@@ -54,6 +54,9 @@ def flights_of(entries: Iterable[JournalEntry], operators: Container[str]) -> It
         if flight.is_in_vain:
             if e.receiver in operators and (is_of_the_market(e.type) or not e.fate):
                 yield flight
+            if e.came_s is not None:
+                # Its receiver may still wait for it, before it clears again.
+                yield flight._replace(arrived_s=e.came_s, fate="")
         elif e.arrived_s >= e.sent_s:
             yield flight
 

@@ -123,7 +123,7 @@ def audit(
         books: defaultdict[tuple[str, int], dict[str, Submitted]] = defaultdict(dict)
         with_parent: defaultdict[tuple[str, int], list[Message]] = defaultdict(list)
         for entry in piece:
-            if entry.fate == "missed" or entry.type == Silence.__name__:
+            if entry.fate in ("missed", "stand-in") or entry.type == Silence.__name__:
                 continue
             sender, receiver = entry.sender, entry.receiver
             link = links[sender, receiver]

@@ -335,6 +335,8 @@ def _warnings(plan: Plan, summary: Summary, milp_stops: int) -> Iterator[str]:
 def _unconverged(plan: Plan, summary: Summary, out_of_time: bool) -> str:
     count, most = summary.communication.iterations, summary.options.get("max_iterations")
     advice = "raise --max-iterations"
+    if out_of_time and not count:
+        return f"{plan.scheme} had no time for an iteration before the deadline"
     if out_of_time:
         return (
             f"{plan.scheme} stopped for the deadline after {counted(count, 'iteration')}, on "

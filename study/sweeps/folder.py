@@ -31,7 +31,7 @@ SWEEP_FILE, POINTS_FILE = "sweep.json", "points.jsonl"
 # One that stands alone, and is not part of a name such as dso69 or 3-4.
 _FIGURE = re.compile(r"(?<!\S)-?\d[\d.,]*(e[+-]?\d+)?(?![\w-])")
 _OF_LATENESS = re.compile(
-    "^with a deadline of|^without what came late|stopped for the deadline|no safe result in time"
+    "^with a deadline of|^without what came late|(for|before) the deadline|no safe result in time"
 )
 _LATE = "something came late, or a search ran out of time; each run's note says what"
 

@@ -238,3 +238,20 @@ def test_any_scheme_ends_with_a_true_verdict(seed, tmp_path):
     options = rng.choice(OPTIONS.get(scheme, [{}]))
     summary = judged(mixed(features, seed), scheme, seed, tmp_path, **options).summary
     assert {*summary.settings.absent} <= {*summary.late}
+
+
+def test_late_bids_are_not_bought_before_they_arrive(tmp_path):
+    """They take 3 s of a deadline of 3.5 s, and their awards as long again."""
+    links = {"mill": {"latency": 3000}, "tso:east": {"latency": 1000}}
+    settings = {"clock": "simulated", "deadline": 3.5, "link": links}
+    (spec := two_towns()).bids.append(bid("spare", "east", "end", "down", 1, -5))
+    played = play(spec.write(tmp_path / "case"), "exact", settings=settings)
+    assert played.summary.status == "safe" and "mill" in played.summary.late
+    assert sold(played) == {"cheap": 1, "dear": 4, "down": 1}
+    assert played.summary.timing.simulated_s >= 6
+
+
+def test_a_market_with_no_award_lasts_until_its_deadline(tmp_path):
+    settings = {"clock": "simulated", "deadline": 1, "latency": 5000}
+    played = play(two_towns().write(tmp_path / "case"), "exact", settings=settings)
+    assert (played.summary.status, played.summary.timing.simulated_s) == ("unsafe", 1)

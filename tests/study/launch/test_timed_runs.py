@@ -127,8 +127,8 @@ def test_a_deadline_carries_a_run_past_a_death(clock, launcher, tmp_path):
     """The west sells the TSO 4 MW on the second and third day, as the east keeps its schedule."""
     case = two_towns(tmp_path / "case")
     days = ", ".join(f'{{ name = "2030-01-0{i}", weight = 1 }}' for i in (1, 2, 3))
-    with (case / "scenario.toml").open("a") as public:
-        public.write(f"\n[periods]\ncount = 1\ndays = [{days}]\n")
+    public = case / "scenario.toml"
+    public.write_text(public.read_text().replace("[periods]\n", f"[periods]\ndays = [{days}]\n"))
     scheme = dying(tmp_path / "own.py", "east", 2)
     result = run(case, scheme, clock=clock, deadline=120, launcher=launcher)
     assert result.periods.total_cost.tolist() == pytest.approx([60, 120, 120])
@@ -161,3 +161,11 @@ def test_an_outside_fsp_that_never_bids_is_given_up(launcher, tmp_path):
         kept[0].__exit__(None, None, None)
     assert "mill sent no bids until 1 s after they were due" in " ".join(result.warnings)
     assert "mill" in result.late
+
+
+@slow
+def test_no_draw_is_safe_once_a_dso_is_dead(launcher, tmp_path):
+    case, scheme = two_towns(tmp_path / "case"), dying(tmp_path / "own.py", "east", 1)
+    (case / "west" / "errors.csv").write_text("profile,sigma\n")
+    result = run(case, scheme, deadline=120, samples=50, launcher=launcher)
+    assert (result.late, result.to_dict()["unsafe_share"]) == (["east"], 1)
