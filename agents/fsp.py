@@ -231,7 +231,7 @@ class FspAgent(MarketAgent):
             gains = (
                 resource.may_gain_both_ways if isinstance(resource, Asset) else may_gain_both_ways
             )
-            if own[1:] and gains(*own, self.seat.options):
+            if own[1:] and gains(own[0], own[1], self.seat.options):
                 own = [replace(bid, one_way=name) for bid in own]
             if self._foresight:
                 first, budgets = len(bids[operator]), resource.budgets(period)

@@ -4,7 +4,7 @@ import math
 import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Generator, Mapping
-from typing import TypeVar
+from typing import Any, TypeVar, cast
 
 import msgspec
 from msgspec.structs import replace
@@ -372,7 +372,7 @@ class Exchange:
             count.operator_bytes += size
         route = envelope.round, envelope.sender, envelope.receiver, envelope.type
         content = size, msgspec.Raw(envelope.body), envelope.periods, self._stage.stage
-        self._record(JournalEntry(self._messages, *route, *content, *timing))
+        self._record(JournalEntry(self._messages, *route, *content, *cast(Any, timing)))
         if passage:
             self.deliver(now)
         elif envelope.receiver in self._playing:

@@ -177,7 +177,7 @@ class Mailbox:
         self, sender: str, period: int, kinds: Mapping[str, type[M]]
     ) -> Generator[Any, None, M]:
         """Under a deadline it may raise `MissedError`."""
-        unread, key = (yield from self.wait_for(sender, period, kinds)), (sender, period)
+        unread, key = (yield from self._wait_for(sender, period, kinds)), (sender, period)
         kind, body, time_s, late_s = message = unread.popleft()
         if not unread:
             del self._unread[key]
@@ -197,6 +197,11 @@ class Mailbox:
         self, sender: str, period: int, kinds: Collection[str]
     ) -> Generator[Any, None, deque[_Unread]]:
         """Until a message can be taken. With no `kinds`, that is any of the market's."""
+        return (yield from self._wait_for(sender, period, kinds))
+
+    def _wait_for(
+        self, sender: str, period: int, kinds: Collection[str]
+    ) -> Generator[Any, None, deque[_Unread]]:
         key, first = (sender, period), next(iter(kinds), "")
         can_miss = is_of_the_market(first) or first == MeteredFlow.__name__
         try:

@@ -182,7 +182,7 @@ class DayScheme(ABC):
             return DRAWING if stage == "samples" else (*READINGS, *JOINT_FLOW, *check)
         first = READINGS if stage == "real-time" else MARGINS if self.options.risk else ()
         announces = has_deadline and system.is_joint and self.joint_allowed is not None
-        return (*first, *JOINT_FLOW * announces, *self._market_script(system, check))
+        return (*first, *(JOINT_FLOW if announces else ()), *self._market_script(system, check))
 
     def _market_script(self, system: System, check: Script) -> Script:
         if system.is_joint and (self.joint_allowed or type(self).script is DayScheme.script):

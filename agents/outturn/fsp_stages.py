@@ -1,7 +1,7 @@
 """An FSP after a piece's market: it tells its errors, bids in real time, and reads its meters."""
 
 import math
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -96,11 +96,12 @@ class FspStages:
     def _readings(
         self, beyond: Iterable[tuple[Resource, float, float]]
     ) -> dict[str, MeterReadings]:
-        sums = {operator: (Counter[str](), Counter[str]()) for operator in self._operators}
+        sums = {operator: (dict[str, float](), dict[str, float]()) for operator in self._operators}
         for own, *amounts in beyond:
             for by_bus, amount in zip(sums[own.operator], amounts, strict=True):
-                by_bus.update({own.data.bus: amount} if abs(amount) > ROUNDING_MW else {})
-        return {operator: MeterReadings(*map(dict, own)) for operator, own in sums.items()}
+                if abs(amount) > ROUNDING_MW:
+                    by_bus[own.data.bus] = by_bus.get(own.data.bus, 0.0) + amount
+        return {operator: MeterReadings(*own) for operator, own in sums.items()}
 
     async def _bid(self, period: int) -> None:
         agent, sold, actual = self._agent, self.sold[period], list(self._actual(period))
@@ -145,7 +146,7 @@ class FspStages:
         own = list(
             offered(asset_bids_left(asset, now, self._spare_mw(asset, period, float(now.mw))))
         )
-        if own[1:] and asset.may_gain_both_ways(*own, self._agent.seat.options):
+        if own[1:] and asset.may_gain_both_ways(own[0], own[1], self._agent.seat.options):
             own = [replace(bid, one_way=asset.name) for bid in own]
         if not (asset.data.has_mvar and "mvar" in self._agent.seat.options.moving):
             return own

@@ -77,7 +77,7 @@ class MarketTime:
             return Passage(sent_s, 0.0, "late")
         if kind not in KNOWN_AHEAD:
             self._spoken.add(link)
-            self._past_the_gate.update((link, link[::-1]))
+            self._past_the_gate.update((link, (link[1], link[0])))
         if is_in_time or link[1] not in self._system.operators:
             is_award = kind == Awards.__name__
             self.last_award_s = max(self.last_award_s, time_s * is_award)
@@ -111,7 +111,7 @@ class MarketTime:
         if kind == Silence.__name__:
             return Passage(sent_s, self.cut.setdefault(link, self.cutoff_s(link)))
         if kind == Statement.__name__:
-            self._past_the_gate.update((link, link[::-1]))
+            self._past_the_gate.update((link, (link[1], link[0])))
         # A schedule's power flow is known beforehand, so no party that is late holds it up.
         is_ahead = self.timetable and link not in self._past_the_gate
         return Passage(sent_s, 0.0 if is_ahead else sent_s)

@@ -172,7 +172,7 @@ class Post:
         pairs = [*self._system.parents.items()]
         reprices = self._start.options.get("bidding") == "reprice"
         bidding = ((fsp, op) for op, own in self._bidders.items() for fsp in own)
-        return [*pairs, *(pair[::-1] for pair in pairs), *(bidding if reprices else ())]
+        return [*pairs, *((b, a) for a, b in pairs), *(bidding if reprices else ())]
 
     def _time_of(self, envelope: Envelope, market: _Market, place: int, real_s: float) -> float:
         if self._start.compute is None:

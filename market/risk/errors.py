@@ -85,6 +85,6 @@ class Errors:
         amounts = np.reshape(each, (-1, count)).T
         return Changes(
             np.ascontiguousarray(amounts @ self._mva),
-            tuple(amounts @ own for own in self._parts),
+            tuple(np.asarray(amounts @ own, complex) for own in self._parts),
             None if self._ratings is None else 1 + amounts @ self._ratings,
         )

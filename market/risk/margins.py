@@ -50,7 +50,9 @@ class Margins:
     ) -> None:
         """Each child has `told` its expected port, its moves, and the effects on what it draws."""
         self.tree = tree = Tree(grid, system, name, bids)
-        responses, moves, self._below = ({d: own[i] for d, own in told.items()} for i in range(3))
+        responses = {dso: own[0] for dso, own in told.items()}
+        moves = {dso: own[1] for dso, own in told.items()}
+        self._below = {dso: own[2] for dso, own in told.items()}
         self._outlook = outlook = Outlook(tree, bids, responses, moves)
         self._above: ByGroup = {}
         self.margins = np.zeros(tree.excess().size)
@@ -218,7 +220,9 @@ def _knot_weights(groups: int, count: int) -> Any:
     from scipy.special import ndtri
     from scipy.stats.qmc import Sobol
 
-    errors, knots = ndtri(Sobol(groups, seed=0).random(count)), np.insert(KNOTS, KNOTS.size // 2, 0)
+    # Its newer name, `rng`, is unknown to SciPy 1.13.
+    points = Sobol(groups, seed=0).random(count)  # pyright: ignore[reportCallIssue]
+    errors, knots = ndtri(points), np.insert(KNOTS, KNOTS.size // 2, 0)
     hats = np.delete(np.eye(knots.size), KNOTS.size // 2, axis=0)
     each = (np.column_stack([np.interp(own, knots, hat) for hat in hats]) for own in errors.T)
     return hstack(list(map(csr_array, each)), format="csr")

@@ -105,9 +105,9 @@ class Outlook:
                 raise RunError("an operator's outlook has no solution, though nothing bounds it")
             amounts = np.array(solution.values[: costs.size])
             missed = np.array(solution.values)[self._slacks] * units
-            prices = -np.array(solution.duals)[self._rows] / units
+            duals = -np.array(solution.duals)[self._rows] / units
             excess = values + slopes @ amounts
-            found.append(Dispatch(weight, amounts, solution.objective, excess, prices, missed))
+            found.append(Dispatch(weight, amounts, solution.objective, excess, duals, missed))
         return found
 
     def port_at(self, dispatch: Dispatch) -> Vector:

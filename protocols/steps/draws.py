@@ -142,10 +142,10 @@ async def _agree(side: Side, batch: _Batch, parent: str) -> None:
 
 def _floats(data: bytes, rows: int, origin: Sequence[float] | Vector, more: int = 0) -> Vector:
     """With `more` columns, whose origin is 0."""
-    origin = np.r_[origin, np.zeros(more)]
+    start = np.concatenate([origin, np.zeros(more)])
     if (
-        len(data) != 4 * rows * origin.size
+        len(data) != 4 * rows * start.size
         or not np.isfinite(own := np.frombuffer(data, "<f4")).all()
     ):
-        raise RunError(f"a batch needs {origin.size} finite numbers for each of {rows:,} draws")
-    return origin + own.reshape(rows, -1)
+        raise RunError(f"a batch needs {start.size} finite numbers for each of {rows:,} draws")
+    return start + own.reshape(rows, -1)

@@ -157,7 +157,7 @@ async def _answer(
 
 
 async def find_safe_day(
-    children: Day[Children], search: NestedSearch | CutSearch, step: Callable[[], Awaitable[None]]
+    children: Day[Children], search: NestedSearch | CutSearch, step: Callable[[], Awaitable[object]]
 ) -> None:
     for _ in range(_MOST_STEPS):
         await step()

@@ -1,7 +1,7 @@
 """A run's draws, deliveries and stages, summed as its pieces come."""
 
 import math
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
@@ -31,7 +31,8 @@ class ForecastTotals:
     def __init__(self, system: System, draws: int) -> None:
         self._system, self._draws = system, draws
         self._sums = defaultdict[str, float](float)
-        self._by_operator, self._undelivered = defaultdict[str, float](float), Counter[str]()
+        self._by_operator = defaultdict[str, float](float)
+        self._undelivered = defaultdict[str, float](float)
         self._limits: dict[tuple[str, Kind, str, bool], tuple[float, tuple[int, int]]] = {}
         """Its hours × draws, and its most draws in a period, with minus that period."""
         self._most_mw = 0.0
@@ -99,7 +100,7 @@ class ForecastTotals:
         if sums["delivered_h"]:
             fields["outturn"] = Outturn(
                 tidy(sums["unsafe_h"] / sums["delivered_h"]),
-                tidy(self._undelivered.total()),
+                tidy(sum(self._undelivered.values())),
                 {fsp: tidy(mwh) for fsp, mwh in self._undelivered.items()},
                 tidy(sums["imbalance"]),
                 self._most_mw,

@@ -105,7 +105,7 @@ class Verdict:
     def _count(self, piece: Piece, talk: Mapping[str, int]) -> None:
         """A piece's stages follow each other."""
         totals, tso = self._totals.forecasts, self._plan.system.tso
-        by_stage = defaultdict[Stage, Counter[str]](Counter, market=Counter(talk))
+        by_stage = defaultdict[Stage, Counter[str]](Counter, {"market": Counter(talk)})
         totals.seconds["market"] += piece.market_s
         for own in piece.later:
             counts, reports = by_stage[own.start.stage], own.reports[tso].periods.values()

@@ -154,7 +154,8 @@ class AcState(State):
         sources: dict[str, Phasors] = {}
         for (kind, bus, _), column in self._set_points.items():
             v, x = sources.get(bus, circuit.set_point(bus)), at[:, column] / 100
-            sources[bus] = x * v / abs(v) if kind == "voltage" else abs(v) * np.exp(1j * x)
+            held = x * v / abs(v) if kind == "voltage" else abs(v) * np.exp(1j * x)
+            sources[bus] = np.asarray(held, complex)
         unknowns, solved = circuit.solve_many((constant, *parts), sources, point)
         v, current = ends = circuit.at_ends(unknowns)
         bound, sent = limits.bound, v * current.conj()
