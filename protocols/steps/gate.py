@@ -8,6 +8,8 @@ import math
 from collections.abc import Awaitable, Callable, Container, Iterator, Sequence
 from typing import Any, NamedTuple
 
+from msgspec.structs import replace
+
 from ...market.errors import InfeasibleError
 from ...market.ports import Axes
 from ..clock import MissedError
@@ -105,10 +107,16 @@ class Gate:
         try:
             while True:
                 try:
-                    return await self._terms.trade(self._sides)
+                    found = await self._terms.trade(self._sides)
+                    return list(map(_without_claims, found)) if left_out else found
                 except MissedError as error:
+                    asked = {receiver for receiver, said in mailbox.said if said not in _STANDS}
                     if not (late := await self._late_children(error.sender)):
                         return None
+                if unanswered := ", ".join(sorted(late & asked)):
+                    first = self._sides[0]
+                    cause = f"{first.name} had no safe result in time with {unanswered}"
+                    first.seat.warnings.append(f"{cause}, and cleared with the others alone")
                 left_out |= late
                 for dso in sorted(late):
                     mailbox.fall_silent(dso, self._sides[0].period)
@@ -120,7 +128,10 @@ class Gate:
             if not (mailbox.missed or self._lacks_bids):
                 raise
             cause = str(error).partition("\n")[0]
-            self._sides[0].seat.warnings.append(f"without what came late, {cause}")
+            self._sides[0].seat.warnings.append(
+                f"without what came late, {cause}; it then cleared again with all bids that came "
+                "by the deadline, and the verdict is of that"
+            )
             return None
         finally:
             mailbox.unmark()
@@ -156,6 +167,11 @@ class Gate:
             else:
                 is_decided = above.joint and self._terms.decides_voltages
                 yield math.fsum(above.joint[:count]) if is_decided else side.flow_mw
+
+
+def _without_claims(found: Findings) -> Findings:
+    """A search without some DSO bounds only another market's cost."""
+    return replace(found, converged=False if found.converged is False else None, history=[])
 
 
 def _booked(operator: Operator, left_out: Container[str] = ()) -> Operator:

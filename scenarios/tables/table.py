@@ -234,7 +234,8 @@ def _misfit(cells: Sequence[Cell], header: _Header, last: int, width: int, separ
     """Why a line of text cannot be laid under the header, or nothing if it can."""
     if last < len(cells) <= width:
         return ""
-    cause = f"{len(cells)} cells, but the header has {last + 1 if len(cells) <= last else width}"
+    count = f"{len(cells)} cell{'s' * (len(cells) != 1)}"
+    cause = f"{count}, but the header has {last + 1 if len(cells) <= last else width}"
     if len(cells) <= last:
         return f"{cause}; keep the separators of empty cells"
     split = separator == "," and any(

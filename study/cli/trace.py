@@ -199,6 +199,8 @@ def _times(entry: JournalEntry) -> str:
         return f"any wait ends at {entry.arrived_s:.3f} s"
     if entry.type in OFF_THE_CLOCK:
         return "off the clock"
+    if entry.came_s is not None:
+        return f"{entry.sent_s:.3f} s -> late, {entry.came_s:.3f} s"
     return f"{entry.sent_s:.3f} s -> " + (entry.fate or f"{entry.arrived_s:.3f} s")
 
 

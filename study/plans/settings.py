@@ -184,7 +184,8 @@ def _check_time(settings: Settings, given: Mapping[str, Any]) -> None:
     links = settings.links()
     for ends in ("", *settings.link):
         own = replace(links.stated("", ""), **settings.link.get(ends, {}))
-        if own.down_from and own.down_until <= own.down_from:
+        starts = own.down_from or "down_from" in (settings.link[ends] if ends else given)
+        if starts and own.down_until <= own.down_from:
             where = f"--link {ends}: down_until" if ends else "--down-until"
             raise InputError(f"{where} must be after the outage's start, at {own.down_from:g} s")
     if "outage_length" in given and not any(

@@ -11,6 +11,7 @@ from systems_timed import SIMULATED, drawn_settings
 from systems_uncertain import park
 
 from flexrelay.protocols.catalogue import built_in
+from flexrelay.scenarios.format.locate import locate
 
 GATED = SIMULATED | {"deadline": 10}
 SAFE = ("exact", "benders", "filtering", "envelope", "prequalification")
@@ -201,7 +202,7 @@ def judged(spec, scheme, seed, folder, **options):
     if played.status != "infeasible":
         found, costs = disputes(case, played), played.summary.operators.values()
         assert (played.status == "safe") == (not found.broken)
-        assert (found.cost, sum(own.net_cost for own in costs)) == pytest.approx(
+        assert (found.cost, sum(own.net_cost - own.premium for own in costs)) == pytest.approx(
             (played.cost,) * 2, abs=1e-4
         )
     return played
@@ -255,3 +256,11 @@ def test_a_market_with_no_award_lasts_until_its_deadline(tmp_path):
     settings = {"clock": "simulated", "deadline": 1, "latency": 5000}
     played = play(two_towns().write(tmp_path / "case"), "exact", settings=settings)
     assert (played.summary.status, played.summary.timing.simulated_s) == ("unsafe", 1)
+
+
+def test_a_search_that_loses_its_dso_claims_no_bound():
+    """Its one proposal is never answered. What the TSO then finds alone is no optimum of all."""
+    settings = {"clock": "simulated", "latency": 100, "deadline": 3}
+    summary = play(locate("cascade-3"), "benders", settings=settings).summary
+    assert (summary.status, summary.converged, summary.history) == ("safe", None, [])
+    assert any("tso had no safe result in time with dso1" in own for own in summary.warnings)
