@@ -202,9 +202,10 @@ def judged(spec, scheme, seed, folder, **options):
     if played.status != "infeasible":
         found, costs = disputes(case, played), played.summary.operators.values()
         assert (played.status == "safe") == (not found.broken)
-        assert (found.cost, sum(own.net_cost - own.premium for own in costs)) == pytest.approx(
-            (played.cost,) * 2, abs=1e-4
-        )
+        assert (
+            found.cost,
+            sum(own.net_cost - (own.premium or 0) for own in costs),
+        ) == pytest.approx((played.cost,) * 2, abs=1e-4)
     return played
 
 
