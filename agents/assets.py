@@ -82,6 +82,14 @@ class Asset(mesa.Agent):
     def share(self, period: int) -> float:
         return factor(self._profiles, self.data.profile, period)
 
+    def prices(self, period: int) -> tuple[float, float]:
+        """Up and down."""
+        data, profiles = self.data, self._profiles
+        return (
+            data.price * factor(profiles, data.price_profile, period) + 0.0,
+            data.price_down * factor(profiles, data.down_price_profile, period) + 0.0,
+        )
+
     def room_mw(self, period: int) -> tuple[float, float]:
         """Up and down."""
         raise NotImplementedError
@@ -121,9 +129,10 @@ class Asset(mesa.Agent):
     def bids(self, period: int) -> list[Bid]:
         """At cost."""
         data, (up_mw, down_mw) = self.data, self.room_mw(period)
+        up, down = self.prices(period)
         both = (
-            Bid(f"{data.asset}-up", data.bus, "up", up_mw, data.price, self.least_up_mw(period)),
-            Bid(f"{data.asset}-down", data.bus, "down", down_mw, data.price_down),
+            Bid(f"{data.asset}-up", data.bus, "up", up_mw, up, self.least_up_mw(period)),
+            Bid(f"{data.asset}-down", data.bus, "down", down_mw, down),
         )
         return [bid for bid in both if bid.volume_mw > max(bid.min_mw - NEGLIGIBLE_MW, 1e-7)]
 
@@ -247,12 +256,12 @@ class Plant(Asset):
         """Per hour, with a start-up. A plant may be on as a day begins."""
         mw, before_mw = self.schedule_mw(period), self.dispatch_mw.get(period - 1, math.inf)
         starts = before_mw <= _OFF_MW < mw and not self.time.ends_block(period - 1)
-        return self.data.price * mw + starts * self.data.startup_cost / self.time.hours
+        return self.prices(period)[0] * mw + starts * self.data.startup_cost / self.time.hours
 
     def unit(self, period: int) -> Unit:
         data = self.data
         min_up = max(math.ceil(data.min_up_h / self.time.hours - 1e-9), 1)
-        offer = (data.price, data.min_output_mw, data.startup_cost, min_up)
+        offer = (self.prices(period)[0], data.min_output_mw, data.startup_cost, min_up)
         return Unit(data.asset, data.zone, self.available_mw(period), *offer)
 
 

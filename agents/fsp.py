@@ -390,7 +390,7 @@ class FspAgent(MarketAgent):
             zonal = self._earnings.zonal_prices[party.period][data.zone]
             local = party.answers[data.operator].local_prices.get(data.bus, zonal)
             self._forecasts[party.period, data.asset] = Forecast(
-                zonal, local, *plant.whole_range(), data.price_down
+                zonal, local, *plant.whole_range(), plant.prices(party.period)[1]
             )
 
 

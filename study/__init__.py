@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from .launch.launcher import Launcher
     from .reports.building import report
     from .results.result import Result
+    from .scenario import Scenario
     from .sweeps.folder import Sweep
     from .sweeps.running import sweep
 
@@ -28,6 +29,7 @@ __all__ = [
     "Launcher",
     "Result",
     "RunError",
+    "Scenario",
     "Sweep",
     "baseline",
     "compare",
@@ -50,6 +52,7 @@ _HOMES = {
     "Launcher": ".launch.launcher",
     "report": ".reports.building",
     "Result": ".results.result",
+    "Scenario": ".scenario",
     "Sweep": ".sweeps.folder",
     "sweep": ".sweeps.running",
 }

@@ -14,8 +14,9 @@ from .launch.request import plan_run
 from .launch.running import Invite, Progress, carry_out, print_invitation
 from .plans.spread import Places
 from .results.result import Result
+from .scenario import Scenario, folder_of
 
-Case = str | Path
+Case = str | Path | Scenario
 
 
 def run(
@@ -37,7 +38,7 @@ def run(
 ) -> Result:
     """Clear one case under one scheme, with every agent in a process of its own.
 
-    `case` is a scenario folder or a bundled case's name. `options` are those of `flexrelay run`,
+    `case` is a folder, a bundled case's name or a `Scenario`. `options` are `flexrelay run`'s,
     such as `pricing="fixed", price={"dso1": -20}`. `out` must be new or empty; without it, the
     run's files last as long as the result does. If it holds the same run, cut short, that resumes.
 
@@ -54,8 +55,9 @@ def run(
     An unsafe or infeasible market is a result. Bad input raises `InputError`, and a failed agent
     or link raises `RunError`.
     """
+    kept: list[object] = []
     plan, over = plan_run(
-        case,
+        folder_of(case, kept),
         scheme,
         options,
         workers=workers,
@@ -69,7 +71,7 @@ def run(
     folder, temporary = _destination(out)
     with server_of(launcher) as server:
         result = carry_out(plan, folder, server, progress, over, invite)
-    result._keep_alive = temporary
+    result._keep_alive = temporary, kept
     return result
 
 
@@ -91,12 +93,13 @@ def compare(
     A scheme that refuses a case is a row. If a run fails, the others still run and the table is
     stored, and then `RunError` is raised.
     """
-    flat = [c for item in cases for c in ([item] if isinstance(item, str | Path) else item)]
-    agenda = agenda_of(flat, schemes, options)
+    flat = [c for item in cases for c in ([item] if isinstance(item, Case) else item)]
+    kept: list[object] = []
+    agenda = agenda_of([folder_of(case, kept) for case in flat], schemes, options)
     folder, temporary = _destination(out)
     with server_of(launcher) as server:
         comparison = run_comparison(agenda, folder, server, progress)
-    comparison._keep_alive = temporary
+    comparison._keep_alive = temporary, kept
     raise_for_failures(comparison._stored.runs)
     return comparison
 

@@ -10,15 +10,16 @@ from typing import Any, get_args
 from ..market.errors import InputError, one_of, writing
 from ..market.system import GridModel, Security, System
 from ..scenarios.format.locate import PUBLIC_FILE
+from ..scenarios.importing.in_memory import Frames, save_series, save_source
 from ..scenarios.importing.system.assembly import Assembly, assemble
 from ..scenarios.importing.system.error_sizes import error_sizes
 from ..scenarios.importing.system.folder import write_system
 from ..scenarios.importing.system.request import Request
-from .files.folders import all_or_nothing
+from .files.folders import TemporaryFolder, all_or_nothing
 
 
 def import_scenario(
-    source: str | Path | None = None,
+    source: Any = None,
     *,
     out: str | Path,
     days: str | date | int | Iterable[str | date | int] | None = None,
@@ -29,14 +30,14 @@ def import_scenario(
     grid_model: str | None = None,
     security: str | None = None,
     zones: str | Iterable[str] | None = None,
-    series: str | Path | None = None,
+    series: str | Path | Frames | None = None,
     carry_charge: bool = False,
     no_storage: bool = False,
     no_controls: bool = False,
     flexible_load: float = 0.0,
     seed: int = 0,
     forecast_error: bool | float | str | Mapping[str, float] | None = None,
-    actual: str | Path | None = None,
+    actual: str | Path | Frames | None = None,
     actual_minutes: int | None = None,
     fit_errors: bool = False,
     fit_days: str | int | Iterable[str | int] | None = None,
@@ -45,21 +46,25 @@ def import_scenario(
     """Make a whole scenario of a grid, and return its folder, for `run` or `compare`.
 
     `source` is a SimBench code, a name in `pandapower.networks`, or a MATPOWER, pandapower or PyPSA
-    file. `out` must be new or empty. The options are those of `flexrelay import --system`.
+    file, or such a net or network in memory. `out` must be new or empty. The options are those of
+    `flexrelay import --system`.
+
+    `series` and `actual` may be data frames, as in `{"load.p_mw": frame}`, whose time stamps give
+    `minutes`. Without `series`, a net in memory brings those of its `ConstControl`s.
 
     `forecast_error` is True for the usual sizes, one share, or shares such as `{"wind": 0.2}`.
 
     What the scenario cannot hold is a Python warning. The folder's `README.md` says what is real
     and what is made up, such as prices. Bad input raises `InputError`.
     """
+    scratch = TemporaryFolder()
     if not (source is None or isinstance(source, str | Path)):
-        kind = type(source).__name__
-        raise InputError(f"source takes a code or a path, not a {kind}; save the grid to a file")
+        source, own = save_source(source, scratch.path, series is None)
+        series = own or series
+    series, minutes = _saved(series, scratch.path / "series", minutes)
+    actual, actual_minutes = _saved(actual, scratch.path / "actual", actual_minutes)
     if isinstance(zones, Mapping):
         raise InputError('zones takes "each", or texts such as ["tso=1,2", "north=3"]')
-    for name, path in (("series", series), ("actual", actual)):
-        if not (path is None or isinstance(path, str | Path)):
-            raise InputError(f"{name} takes a folder's path, not a {type(path).__name__}")
     for flag, length in (("--minutes", minutes), ("--actual-minutes", actual_minutes)):
         if not (length is None or isinstance(length, Integral)):
             raise InputError(f"{flag} takes a whole number, not {length!r}")
@@ -102,6 +107,23 @@ def write_scenario(request: Request, out: Path) -> tuple[Assembly, System]:
         assembly = assemble(request)
         with writing(out):
             return assembly, write_system(assembly, out)
+
+
+def _saved(
+    given: str | Path | Frames | None, folder: Path, minutes: int | None
+) -> tuple[str | Path | None, int | None]:
+    if given is None or isinstance(given, str | Path):
+        return given, minutes
+    if not isinstance(given, Mapping):
+        raise InputError(
+            f'{folder.name} takes a folder\'s path or frames such as {{"load.p_mw": frame}}, '
+            f"not a {type(given).__name__}"
+        )
+    if (step := save_series(given, folder)) and minutes not in (None, step):
+        raise InputError(
+            f"the rows of {folder.name} are {step} minutes apart, not {minutes}; resample them"
+        )
+    return folder, step or minutes
 
 
 def _sizes(given: object) -> dict[str, float] | None:

@@ -144,7 +144,9 @@ class FspStages:
                     yield late(own)
 
         own = list(
-            offered(asset_bids_left(asset, now, self._spare_mw(asset, period, float(now.mw))))
+            offered(
+                asset_bids_left(asset, period, now, self._spare_mw(asset, period, float(now.mw)))
+            )
         )
         if own[1:] and asset.may_gain_both_ways(own[0], own[1], self._agent.seat.options):
             own = [replace(bid, one_way=asset.name) for bid in own]

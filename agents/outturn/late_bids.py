@@ -27,14 +27,17 @@ def plain_bids_left(
     return [replace(bid, mark="", needs=()) for bid in whole_groups(left, kept).values()]
 
 
-def asset_bids_left(asset: Asset, now: Output, spare_mw: tuple[float, float]) -> Iterator[Bid]:
+def asset_bids_left(
+    asset: Asset, period: int, now: Output, spare_mw: tuple[float, float]
+) -> Iterator[Bid]:
     """At cost. `spare_mw` is what its energy allows, up and down."""
     data, mw, (idle_mw, least_mw, most_mw) = asset.data, float(now.mw), map(float, now.reach)
     start_mw = data.min_output_mw if mw <= NEGLIGIBLE_MW else 0.0
     up_mw = 0.0 if start_mw and asset.start_commits else most_mw - max(mw, idle_mw)
+    up_price, down_price = asset.prices(period)
     ways: tuple[tuple[Direction, float, float, float], ...] = (
-        ("up", min(up_mw, spare_mw[0]), data.price, start_mw),
-        ("down", min(min(mw, idle_mw) - least_mw, spare_mw[1]), data.price_down, 0.0),
+        ("up", min(up_mw, spare_mw[0]), up_price, start_mw),
+        ("down", min(min(mw, idle_mw) - least_mw, spare_mw[1]), down_price, 0.0),
     )
     for way, volume_mw, price, min_mw in ways:
         if volume_mw > max(min_mw, 1e-6):

@@ -26,6 +26,8 @@ class AssetData(Record, frozen=True, kw_only=True):
     down_price: float | None = None
     down_mw: float | None = None
     profile: str = ""
+    price_profile: str = ""
+    down_price_profile: str = ""
     zone: str = ""
     energy_mwh: float | None = None
     initial_mwh: float | None = None
@@ -78,12 +80,14 @@ _YES_OR_NO = {
     **dict.fromkeys(("yes", "true", "1", "1.0"), True),
     **dict.fromkeys(("no", "false", "0", "0.0"), False),
 }
-_COLUMNS = (
+_PRICE_PROFILES = ("price_profile", "down_price_profile")
+ASSET_COLUMNS = (
     *(Column(name, "text", required=True) for name in ("asset", "kind", "operator")),
     Column("bus", "bus", required=True),
     Column("capacity_mw", "non-negative", required=True),
     Column("price", "number", required=True),
     Column("down_price", "number"),
+    *(Column(name, "text") for name in _PRICE_PROFILES),
     *(Column(name, "non-negative") for name in ("capacity_mvar", "mvar_price")),
     *(Column(n, _KINDS.get(n, "non-negative")) for n in _SPECIAL),  # pyright: ignore[reportArgumentType]
 )
@@ -99,14 +103,18 @@ def scan_assets(
     folder: Path, operators: Collection[str], profiles: Profiles, day_ahead: bool, faults: Faults
 ) -> list[Row]:
     """Every row, sound or not."""
-    rows = scan_table(folder, ASSETS_FILE, _COLUMNS, faults).rows
+    rows = scan_table(folder, ASSETS_FILE, ASSET_COLUMNS, faults).rows
     first: dict[str, Row] = {}
     for row in rows:
         cells = row.cells
         if (name := cells.get("asset")) and first.setdefault(name, row) is not row:
             faults.add(row.place, f"asset {quoted(name)} is already in row {first[name].number}")
         check_operator(row, operators, faults)
-        check_profile(row, "profile", profiles, faults)
+        for column in ("profile", *_PRICE_PROFILES):
+            check_profile(row, column, profiles, faults)
+        if "down_price" not in cells:
+            # By default the down price follows from the price, and so does its series.
+            cells.setdefault("down_price_profile", cells.get("price_profile", ""))
         is_battery = cells.get("kind", "").lower() == "battery"
         if not (is_battery or is_share(profiles, cells.get("profile", ""))):
             faults.add(row.place, "an asset's profile is a share of its capacity, from 0 to 1")

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
 from typing import Any
 
 from ...market.bids.bid import Clause
@@ -21,7 +21,10 @@ Term = tuple[str, int, bool]
 """A bid's name, how many periods before, and whether it was activated."""
 
 
-def check_dependencies(rows: Sequence[Row], periods: Periods, faults: Faults) -> None:
+def check_dependencies(
+    rows: Sequence[Row], periods: Periods, faults: Faults, standing: Container[int] = ()
+) -> None:
+    """The rows with the numbers `standing` have no period in the file."""
     for row in rows:
         if (kinds := [kind for kind in KINDS if kind in row.cells])[1:]:
             faults.add(row.place, f"a bid can be in one group only, not {' and '.join(kinds)}")
@@ -32,7 +35,8 @@ def check_dependencies(rows: Sequence[Row], periods: Periods, faults: Faults) ->
         named = {(row.cells.get("bid"), row.cells.get("period")): row for row in rows}
         named |= {(name, "any"): row for (name, _), row in named.items()}
         for row in conditional:
-            for cause in _condition_faults(row, named, periods):
+            period = None if row.number in standing else row.cells.get("period")
+            for cause in _condition_faults(row, period, named, periods):
                 faults.add(row.place, cause)
 
 
@@ -107,8 +111,9 @@ def _terms(text: str) -> list[Term] | None:
     return terms
 
 
-def _condition_faults(row: Row, named: dict[Any, Row], periods: Periods) -> Iterator[str]:
-    period = row.cells.get("period")
+def _condition_faults(
+    row: Row, period: float | None, named: dict[Any, Row], periods: Periods
+) -> Iterator[str]:
     for column in _CONDITIONS:
         if (terms := _terms(text := row.cells.get(column, ""))) is None:
             example = '"NAME@-1", "not NAME@-2", or several joined by "or"'

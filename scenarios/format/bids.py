@@ -13,8 +13,9 @@ from ..tables.cells import bus_name, quoted, tidy
 from ..tables.faults import Faults
 from ..tables.table import Column, Row, scan_table
 from .bid_dependencies import TIE_COLUMNS, check_dependencies
+from .bid_series import SERIES_COLUMNS, written_out
 from .bid_spans import SPAN_COLUMNS, check_spans
-from .profiles import period_of
+from .profiles import Profiles, period_of
 
 PLAIN_COLUMNS = (
     Column("bid", "text", required=True),
@@ -27,16 +28,21 @@ PLAIN_COLUMNS = (
     Column("period", "non-negative"),
 )
 BID_COLUMNS = (
-    *(replace(c, or_else="volume_mvar") if c.name == "volume_mw" else c for c in PLAIN_COLUMNS),
+    *(replace(c, or_else=("volume_mvar",)) if c.name == "volume_mw" else c for c in PLAIN_COLUMNS),
     *(Column(name, "non-negative") for name in ("volume_mvar", "min_mvar")),
     *TIE_COLUMNS,
     *SPAN_COLUMNS,
+    *SERIES_COLUMNS,
 )
 _REACTIVE_NAMES = {"volume_mw": "volume_mvar", "min_mw": "min_mvar"}
 
 
 def scan_bids(
-    folder: Path, operators: Collection[str], periods: Periods, faults: Faults
+    folder: Path,
+    operators: Collection[str],
+    periods: Periods,
+    faults: Faults,
+    profiles: Profiles | None = None,
 ) -> list[Row]:
     """Every row, sound or not. Only the operator can tell whether a bid's bus exists."""
     rows = scan_table(folder, "bids.csv", BID_COLUMNS, faults).rows
@@ -56,8 +62,12 @@ def scan_bids(
             if cells["direction"] not in ("up", "down"):
                 faults.add(row.place, unknown("direction", direction, ("up", "down")))
         _check_volume(row, faults)
-    check_dependencies(rows, periods, faults)
+    standing = {row.number for row in rows if "period" not in row.cells}
+    rows, told = written_out(rows, profiles or {}, periods, faults), len(faults.lines)
+    check_dependencies(rows, periods, faults, standing)
     check_spans(rows, periods, faults)
+    # A row that follows a profile would have each fault once in every period.
+    faults.lines[told:] = dict.fromkeys(faults.lines[told:])
     return rows
 
 

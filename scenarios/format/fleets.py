@@ -35,7 +35,7 @@ _POSITIVE = ("power_kw", "inertia_h", "lift_k", "efficiency")
 _SHARES = ("duty", "charge", "reserve", "efficiency")
 _SPREAD = "_spread"
 _MOST_POOLS = 100
-_COLUMNS = (
+FLEET_COLUMNS = (
     *(Column(name, "text", required=True) for name in ("fleet", "kind", "operator")),
     Column("bus", "bus", required=True),
     Column("count", "non-negative", required=True),
@@ -82,7 +82,7 @@ def scan_fleets(
     names = dict.fromkeys(name for own in kinds.values() for name in own)
     drawn = [Column(name + end, "non-negative") for name in names for end in ("", _SPREAD)]
     earlier = len(faults.lines)
-    rows = scan_table(folder, FLEETS_FILE, (*_COLUMNS, *drawn), faults).rows
+    rows = scan_table(folder, FLEETS_FILE, (*FLEET_COLUMNS, *drawn), faults).rows
     if any(meant(row.cells["kind"], kinds) not in kinds for row in rows if "kind" in row.cells):
         # They may be that kind's parameters, and would hide the cause.
         faults.lines[earlier:] = [x for x in faults.lines[earlier:] if UNKNOWN_COLUMN not in x]

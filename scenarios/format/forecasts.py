@@ -23,9 +23,9 @@ ACTUAL_FILE, ERRORS_FILE = "actual.csv", "errors.csv"
 # From here on, a sigma is taken for a percentage that was typed as one.
 _MOST_SIGMA = 5.0
 _SUFFIXES = (".csv", ".xlsx")
-_COLUMNS = (
+ERROR_COLUMNS = (
     Column("profile", "text", required=True),
-    Column("sigma", "non-negative", required=True, or_else="sigma_abs"),
+    Column("sigma", "non-negative", required=True, or_else=("sigma_abs",)),
     Column("sigma_abs", "non-negative"),
     Column("group", "text"),
 )
@@ -143,7 +143,7 @@ def _errors(
     if not is_offered(folder, ERRORS_FILE):
         return
     seen: dict[str, Row] = {}
-    for row in scan_table(folder, ERRORS_FILE, _COLUMNS, faults).rows:
+    for row in scan_table(folder, ERRORS_FILE, ERROR_COLUMNS, faults).rows:
         check_profile(row, "profile", profiles, faults)
         if (name := row.cells.get("profile", "")) not in profiles:
             continue

@@ -21,6 +21,7 @@ from .controls import check_controls
 from .forecasts import Bounds, scan_forecast
 from .grid_series import GridSeries
 from .left_out import scan_left_out
+from .line_units import REACTANCES, UNIT_COLUMNS, in_per_unit
 from .locate import PUBLIC_FILE
 from .profiles import Profiles, check_profile, in_memory, is_share, scan_profiles
 
@@ -28,6 +29,7 @@ _RATING = Bounds(math.inf, "a factor on a rating must be at least 0")
 _PROFILE_COLUMNS = ("load_profile", "generation_profile", "imbalance_profile", "reactive_profile")
 BUS_COLUMNS = (
     Column("bus", "bus", required=True),
+    Column("vn_kv", "non-negative"),
     Column("load_mw", "number"),
     Column("generation_mw", "number"),
     Column("load_mvar", "number"),
@@ -45,7 +47,7 @@ BUS_COLUMNS = (
 LINE_COLUMNS = (
     Column("from_bus", "bus", required=True),
     Column("to_bus", "bus", required=True),
-    Column("x_pu", "number", required=True),
+    Column("x_pu", "number", required=True, or_else=REACTANCES),
     Column("r_pu", "number"),
     Column("limit_mw", "non-negative"),
     Column("limit_mvar", "non-negative"),
@@ -56,6 +58,7 @@ LINE_COLUMNS = (
     *(Column(name, "number") for name in ("min_angle_deg", "max_angle_deg")),
     Column("limit_profile", "text"),
     Column("equipment", "bus"),
+    *UNIT_COLUMNS,
 )
 _NUMERAL = re.compile(r"[0-9]+(\.[0-9]+)?")
 _ENDS = ("from_bus", "to_bus")
@@ -107,6 +110,9 @@ def scan_grid(
     listed = BusList(buses.file, frozenset(by_name))
 
     lines = scan_table(folder, "lines.csv", LINE_COLUMNS, faults)
+    lines.rows[:] = [in_per_unit(row, by_name, agent, faults) for row in lines.rows]
+    for row in buses.rows:
+        row.cells.pop("vn_kv", None)
     joining = [row for row in lines.rows if _joins(row, listed, faults)]
     for row in lines.rows:
         _check_line(row, faults)

@@ -125,7 +125,7 @@ def scan_portfolio(
         with suppress(IrregularError):
             return LongBids(path, operators, taken, system.periods.all, checked), assets, profiles
     if is_offered(folder, "bids.csv") or not (has_assets or is_offered(folder, FLEETS_FILE)):
-        bids = scan_bids(folder, operators, system.periods, faults)
+        bids = scan_bids(folder, operators, system.periods, faults, profiles)
     for row in bids:
         if place := taken.get(row.cells.get("bid", "")):
             faults.add(row.place, f"{quoted(row.cells['bid'])} is taken by the asset in {place}")

@@ -6,7 +6,7 @@ from ...market.clearing.day_ahead import Transfer
 from ..tables.faults import Faults
 from ..tables.table import Column, scan_table
 
-_COLUMNS = (
+TRANSFER_COLUMNS = (
     Column("from_zone", "bus", required=True),
     Column("to_zone", "bus", required=True),
     Column("limit_mw", "non-negative", required=True),
@@ -24,7 +24,9 @@ def read_transfers(scenario: Path, market_operator: str) -> list[Transfer]:
 def scan_transfers(folder: Path, faults: Faults) -> list[Transfer]:
     transfers, borders = [], {}
     for row in (
-        row for row in scan_table(folder, "transfers.csv", _COLUMNS, faults).rows if row.sound
+        row
+        for row in scan_table(folder, "transfers.csv", TRANSFER_COLUMNS, faults).rows
+        if row.sound
     ):
         transfers.append(Transfer(**{"reverse_limit_mw": row.cells["limit_mw"], **row.cells}))
         border = frozenset((transfers[-1].from_zone, transfers[-1].to_zone))

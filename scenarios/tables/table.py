@@ -6,12 +6,12 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 from ...market.errors import InputError, did_you_mean
 from .cells import Cell, Notation, Unusable, bus_name, is_number, quoted
 from .faults import Faults
-from .sheets import OF_ONE_COLUMN, SEPARATORS, Likeness, Sheet, find_table, read_sheet
+from .sheets import OF_ONE_COLUMN, SEPARATORS, Likeness, Sheet, find_table, read_sheet, sheet_of
 from .size_caps import MAX_ROWS
 from .writing import unguard
 
@@ -30,8 +30,8 @@ class Column:
     """`bus` is text in which `7.0` stands for `7`."""
     required: bool = False
     aliases: tuple[str, ...] = ()
-    or_else: str = ""
-    """A column that can stand in for a required one, in the header or in a row."""
+    or_else: tuple[str, ...] = ()
+    """Each a column that can stand in for a required one, in the header or in a row."""
 
     @property
     def numeric(self) -> bool:
@@ -102,7 +102,7 @@ def scan_table(
 
 def _missing(columns: Sequence[Column], found: Iterable[Column | None]) -> list[Column]:
     names = {column.name for column in found if column}
-    return [c for c in columns if c.required and names.isdisjoint((c.name, c.or_else))]
+    return [c for c in columns if c.required and names.isdisjoint((c.name, *c.or_else))]
 
 
 def likeness_to(columns: Sequence[Column]) -> Likeness:
@@ -113,7 +113,7 @@ def likeness_to(columns: Sequence[Column]) -> Likeness:
 def _is_needed(column: Column, known: Sequence[tuple[int, Column]], cells: Sequence[Any]) -> bool:
     if column.required:
         return not any(
-            c.name == column.or_else and any(x != "" for x in cells[i : i + 1]) for i, c in known
+            c.name in column.or_else and any(x != "" for x in cells[i : i + 1]) for i, c in known
         )
     return False
 
@@ -276,3 +276,46 @@ def _letters(index: int) -> str:
     """A column's name in a spreadsheet: A, B, ... AA."""
     rest, last = divmod(index, 26)
     return (_letters(rest - 1) if rest else "") + chr(ord("A") + last)
+
+
+def loose_columns(
+    data: bytes, label: str, columns: Sequence[Column], others_are_numbers: bool
+) -> dict[str, list[str | float | None]]:
+    """A table to edit. A cell or a column that a check would refuse is kept as it was typed."""
+    by_key, separators = _by_key(columns), SEPARATORS
+    if not (columns[1:] or others_are_numbers):
+        separators = OF_ONE_COLUMN
+    sheet = sheet_of(data, label, Path(label).stem, likeness_to(columns), False, separators)
+    if not sheet.records:
+        return {}
+    (first, titles), body, found = sheet.records[0], sheet.records[1:], dict[int, Column]()
+    for i, title in ((i, title) for i, title in enumerate(titles) if title != ""):
+        is_numeric = others_are_numbers and not _REMARKS.fullmatch(_key(title))
+        other = Column(unguard(str(title)), "number" if is_numeric else "text")
+        if (column := by_key.get(_key(title), other)) in found.values():
+            raise InputError(f'{label} row {first}: column "{column.name}" appears twice')
+        found[i] = column
+    for number, cells in body:
+        if any(cell != "" for i, cell in enumerate(cells) if i not in found):
+            raise InputError(f"{label} row {number}: a cell has no name in the header")
+        if sheet.separator and found and len(cells) <= max(found):
+            raise InputError(f"{label} row {number}: it has fewer cells than the header")
+    numeric = [i for i, column in found.items() if column.numeric]
+    notation = Notation(
+        (x for _, cells in body for i in numeric for x in cells[i : i + 1]), sheet.separator
+    )
+
+    def loose(number: int, cells: Sequence[Cell], i: int) -> str | float | None:
+        if (cell := cells[i] if i < len(cells) else "") == "":
+            return None
+        try:
+            return parse_cell(cell, found[i], notation)
+        except ValueError as error:
+            # Written anew with other separators, a doubtful number could pass for a sound one.
+            if not isinstance(cell, str) or is_number(cell):
+                if found[i].kind == "non-negative" and str(error).endswith("is negative"):
+                    return notation.number(cast(str | float, cell))
+                raise InputError(f"{label} row {number}: {found[i].name} {error}") from None
+            return cell
+
+    return {c.name: [loose(*record, i) for record in body] for i, c in found.items()}

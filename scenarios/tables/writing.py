@@ -94,8 +94,12 @@ def unguard(text: str) -> str:
     return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
 
 
+def guard(text: str) -> str:
+    return "'" + text if _FORMULA.match(text) else text
+
+
 def _cell(value: object) -> object:
-    if isinstance(value, str) and _FORMULA.match(value):
-        return "'" + value
+    if isinstance(value, str):
+        return guard(value)
     # Twelve decimals drop the solvers' rounding noise and nothing else.
     return round(float(value), 12) + 0.0 if isinstance(value, float) else value

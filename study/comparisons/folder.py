@@ -9,7 +9,6 @@ import msgspec
 from ...market.errors import InputError, meant, one_of
 from ...protocols.options import Options, respelled
 from ..files.dataframes import frame_of
-from ..files.folders import TemporaryFolder
 from ..files.json_files import read_stored
 from ..results.display import Block, Line, as_html, as_text
 from ..results.result import Result
@@ -38,7 +37,7 @@ class Stored(msgspec.Struct, frozen=True, omit_defaults=True):
 class Comparison:
     """Finished runs side by side. `Comparison(folder)` opens one that was stored earlier."""
 
-    _keep_alive: TemporaryFolder | None = None
+    _keep_alive: object = None
 
     def __init__(self, folder: str | Path) -> None:
         self.folder = Path(folder).resolve()

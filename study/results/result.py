@@ -14,7 +14,6 @@ from ...market.errors import InputError, one_of
 from ...market.formulations.ac_check import AcCheck
 from ...market.grids.limits import Violation
 from ..files.dataframes import frame_of, frame_of_records, read_frame
-from ..files.folders import TemporaryFolder
 from ..files.json_files import decode, encode
 from .audit import Amount, Audit, GridRecovery, Recovery, audit
 from .display import as_html, as_text
@@ -47,7 +46,7 @@ ACTIVATIONS_FILE = "activations.csv"
 class Result:
     """A finished run. `Result(folder)` opens one that was stored earlier."""
 
-    _keep_alive: TemporaryFolder | None = None
+    _keep_alive: object = None
 
     def __init__(self, folder: str | Path) -> None:
         self.folder = Path(folder).resolve()

@@ -11,6 +11,7 @@ from ...market.errors import InputError
 from ...scenarios.tables.writing import append, write_file, write_table
 from ..files.folders import RUNS, claim, lock, safe_name
 from ..files.json_files import encode, write_stored
+from ..scenario import Scenario, folder_of
 from .folder import POINTS_FILE, SWEEP_FILE, SWEEP_FORMAT, Stored, Sweep, read_points
 from .points import read_study
 from .workers import fingerprint, on_dask, on_local_cores
@@ -32,7 +33,8 @@ def sweep(
     """
     if scheduler and workers:
         raise InputError("--workers has no meaning with --scheduler, whose cluster has its own")
-    design, listed = read_study(study)
+    kept: list[object] = []
+    design, listed = read_study(_with_folders(study, kept))
     points, show = dict(enumerate(listed)), progress or (lambda *_: None)
     stored = Stored(SWEEP_FORMAT, fingerprint(points), design, listed)
     folder = Path(out or RUNS / f"{safe_name(design.name)}-{stored.fingerprint[:8]}").expanduser()
@@ -54,6 +56,14 @@ def sweep(
                 show(done := done + 1, len(listed), doing)
         _write_tables(finished := Sweep(folder))
     return finished
+
+
+def _with_folders(value: Any, kept: list[object]) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _with_folders(own, kept) for key, own in value.items()}
+    if isinstance(value, list | tuple):
+        return [_with_folders(own, kept) for own in value]
+    return folder_of(value, kept) if isinstance(value, Scenario) else value
 
 
 @contextmanager
