@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...market.errors import InputError
+from ...market.errors import InputError, with_keys_meant
 from ..tables.faults import Faults
 from ..tables.table import Column, loose_columns
 from ..tables.toml import read_toml
@@ -62,7 +62,7 @@ def csv_of(frame: pd.DataFrame, label: str, minutes: float) -> bytes:
         frame = frame.reset_index(drop=True)
         frame.insert(0, PERIOD.name, np.arange(1, len(frame) + 1))
     if frame.columns.empty:
-        frame = pd.DataFrame(columns=[c.name for c in TABLES[table] if c.required])
+        frame = pd.DataFrame({c.name: [] for c in TABLES[table] if c.required})
     writer = csv.writer(text := io.StringIO(), lineterminator="\n")
     writer.writerow(map(_cell, frame.columns))
     writer.writerows(map(_cell, row) for row in frame.itertuples(index=False, name=None))
@@ -104,7 +104,8 @@ def read_public(folder: Path) -> dict[str, Any]:
             return getattr(value, "text", value) if key.lower().endswith("_bus") else float(value)
         return value
 
-    return plain("", read_toml(folder / PUBLIC_FILE, Faults(), keep_spelling=True))
+    public = plain("", read_toml(folder / PUBLIC_FILE, Faults(), keep_spelling=True))
+    return with_keys_meant(public, ("format", "name", "agents", "interfaces", "periods"))
 
 
 def toml_of(public: Mapping[str, Any]) -> bytes:

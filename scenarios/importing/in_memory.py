@@ -19,8 +19,9 @@ def save_source(source: Any, scratch: Path, takes_series: bool) -> tuple[Path, F
     makers = {kind.__module__.partition(".")[0] for kind in type(source).__mro__}
     with warnings.catch_warnings(action="ignore"):
         if "pandapower" in makers and "bus" in source:
-            series = _take_const_controls(net := deepcopy(source)) if takes_series else {}
-            text = import_module("pandapower").to_json(net if takes_series else source)
+            net = deepcopy(source)
+            series = _take_const_controls(net) if takes_series else {}
+            text = import_module("pandapower").to_json(net)
             write_file(path := scratch / "net.json", text)
             return path, series
         if "pypsa" in makers and hasattr(source, "export_to_netcdf"):
