@@ -254,13 +254,13 @@ class Result:
     def messages(self) -> "DataFrame":
         """The journal. A `body` is a dictionary, or a list with one for each of `periods`.
 
-        Under the simulated clock or a deadline, it also has `sent_s`, `arrived_s` and `fate`.
+        Under the simulated clock or a deadline, it has `sent_s`, `arrived_s`, `fate` and `came_s`.
         """
         table = frame_of(JournalEntry, self._journal())
         table["body"] = [msgspec.json.decode(body) for body in table["body"]]
         table = table if self._summary.stages else table.drop(columns="stage")
         if table["sent_s"].dropna().empty:
-            table = table.drop(columns=["sent_s", "arrived_s", "fate"])
+            table = table.drop(columns=["sent_s", "arrived_s", "fate", "came_s"])
         return table if any(table["periods"]) else table.drop(columns="periods")
 
     @cached_property

@@ -69,10 +69,10 @@ def has_passed(cluster, text):
 
 
 @contextmanager
-def under_way(spread, scheme, out, **options):
+def under_way(spread, scheme, out, round_=1, **options):
     with ThreadPoolExecutor() as pool:
         running = pool.submit(spread, "pjm5", scheme, out=out, **options)
-        wait_for_round(out, 1)
+        wait_for_round(out, round_)
         yield running
 
 
@@ -301,7 +301,7 @@ def test_a_worker_that_is_lost_in_the_market_counts_as_absent(spread, shared, pj
     shared.add("doomed")
     scheme, out = exact_but(tmp_path / "own.py", dso="time.sleep(600)"), tmp_path / "out"
     options = {"deadline": 600, "timeout": 3, "place": f"dso1=doomed:{pjm5}"}
-    with under_way(spread, scheme, out, **options) as running:
+    with under_way(spread, scheme, out, 0, **options) as running:
         (agent,) = shared.agents("doomed")
         shared.workers["doomed"].kill()
         result = running.result(timeout=60)
