@@ -35,7 +35,7 @@ def test_it_writes_the_same_files_as_the_command(tmp_path):
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({"source": {"bus": []}}, "save the grid to a file"),
+        ({"source": {"bus": []}}, "a PyPSA network, not a dict"),
         ({"seed": -1}, "--seed takes a whole number"),
         ({"minutes": 7.5}, "--minutes takes a whole number"),
         ({"flexible_load": "all"}, "--flexible-load is a share"),
