@@ -53,8 +53,9 @@ class MarketTime:
     @property
     def length_s(self) -> float:
         """A market in which every FSP was late lasts until its deadline."""
-        is_empty = self.timetable and self.late and not self._has_award
-        return self.timetable.deadline_s if self.timetable and is_empty else self.last_award_s
+        if self.timetable and self.late and not self._has_award:
+            return self.timetable.deadline_s
+        return self.last_award_s
 
     def carry(self, envelope: Envelope, sent_s: float, stands_in: bool) -> Passage:
         """One that `stands_in` for a lost agent's takes no time."""

@@ -42,7 +42,7 @@ def scan_bids(
     operators: Collection[str],
     periods: Periods,
     faults: Faults,
-    profiles: Profiles | None = None,
+    profiles: Profiles,
 ) -> list[Row]:
     """Every row, sound or not. Only the operator can tell whether a bid's bus exists."""
     rows = scan_table(folder, "bids.csv", BID_COLUMNS, faults).rows
@@ -63,7 +63,7 @@ def scan_bids(
                 faults.add(row.place, unknown("direction", direction, ("up", "down")))
         _check_volume(row, faults)
     standing = {row.number for row in rows if "period" not in row.cells}
-    rows, told = written_out(rows, profiles or {}, periods, faults), len(faults.lines)
+    rows, told = written_out(rows, profiles, periods, faults), len(faults.lines)
     check_dependencies(rows, periods, faults, standing)
     check_spans(rows, periods, faults)
     # A row that follows a profile would have each fault once in every period.

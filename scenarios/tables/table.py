@@ -77,7 +77,7 @@ def scan_table(
     With `any_sheet`, a workbook's sheet may be known by its header, whatever its name.
     """
     likeness = likeness_to(columns)
-    separators = SEPARATORS if columns[1:] or other_columns else OF_ONE_COLUMN
+    separators = _separators(columns, bool(other_columns))
     try:
         path = find_table(folder, file)
         label = f"{folder.name}/{path.name}"
@@ -98,6 +98,10 @@ def scan_table(
     header, sound = scan_header(sheet, columns, other_columns, label, faults)
     rows = _rows(sheet, header, label, faults, sound)
     return Table(path.name, rows, not _missing(columns, header.values()))
+
+
+def _separators(columns: Sequence[Column], takes_others: bool) -> str:
+    return SEPARATORS if columns[1:] or takes_others else OF_ONE_COLUMN
 
 
 def _missing(columns: Sequence[Column], found: Iterable[Column | None]) -> list[Column]:
@@ -282,9 +286,7 @@ def loose_columns(
     data: bytes, label: str, columns: Sequence[Column], others_are_numbers: bool
 ) -> dict[str, list[str | float | None]]:
     """A table to edit. A cell or a column that a check would refuse is kept as it was typed."""
-    by_key, separators = _by_key(columns), SEPARATORS
-    if not (columns[1:] or others_are_numbers):
-        separators = OF_ONE_COLUMN
+    by_key, separators = _by_key(columns), _separators(columns, others_are_numbers)
     sheet = sheet_of(data, label, Path(label).stem, likeness_to(columns), False, separators)
     if not sheet.records:
         return {}
