@@ -9,7 +9,7 @@ import mesa
 from msgspec.structs import astuple, replace
 
 from ..broker.frames import Start
-from ..market.bids.bid import Bid, Direction, sign
+from ..market.bids.bid import DIRECTIONS, Bid, Direction, sign
 from ..market.bids.book import COMMITTED, Award
 from ..market.bids.links import EnergyLink
 from ..protocols.messages import Bids, Injection, Notice
@@ -40,6 +40,7 @@ from .conduct import Conduct
 from .earnings import Earnings
 from .fleets.fleets import Fleets
 from .fleets.tables import DEVICE_COLUMNS, FLEET_COLUMNS
+from .origins import as_place
 from .outturn.fsp_stages import AWARD_COLUMNS, FspStages, Sold
 from .outturn.fsp_stages import TABLES as STAGE_TABLES
 from .outturn.late_bids import plain_bids_left
@@ -152,7 +153,27 @@ class FspAgent(MarketAgent):
         markup = None if self._conduct.at_cost else self.strategy.reported_markup
         surprise = self.first_surprise(self.portfolio.forecast, self.portfolio.profiles)
         report = replace(super().conclude(), knows_costs=True, first_surprise=surprise)
-        return replace(report, markup=markup and float(markup))
+        return replace(report, markup=markup and float(markup), bid_places=self._makers())
+
+    def _makers(self) -> dict[str, str]:
+        """By activated bid, its asset or fleet. A plain bid has none."""
+        made, found = dict[str, str](), dict[str, str]()
+        for asset in self.assets:
+            units = ("", "-mvar") if asset.data.has_mvar else ("",)
+            made |= {f"{asset.name}{u}-{way}": asset.name for u in units for way in DIRECTIONS}
+        for period, report in self.reports.items():
+            names = [award.bid for awards in report.awards.values() for award in awards]
+            rebounds = [rebound.name for rebound in report.rebounds]
+            pooled = {
+                f"{pool.name}-{end}": fleet.fleet
+                for fleet in self.portfolio.fleets
+                for pool in (self.fleets.of(fleet, period)[1] if fleet.count else ())
+                for end in (*DIRECTIONS, "rebound")
+            }
+            for name in (*names, *rebounds):
+                if maker := made.get(name) or pooled.get(name):
+                    found[name] = as_place(maker)
+        return found
 
     def carried(self) -> dict[str, list[float]]:
         activated = self._conditions.carried(last := self._whole_piece[-1])

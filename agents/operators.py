@@ -15,6 +15,8 @@ from ..market.formulations.formulation import Flow
 from ..market.grids.contingencies import skipped_lines, why_skipped
 from ..market.grids.controls import has_controls
 from ..market.grids.grid import Bus, Grid
+from ..market.grids.limits import WITH_NAMES
+from ..market.grids.names import LineNames
 from ..market.risk.narrowing import Margin
 from ..protocols.report import Findings, Forwarding, PeriodReport, Repair, Report
 from ..protocols.roles.day import Day
@@ -28,6 +30,7 @@ from ..scenarios.format.grids import GridSeries
 from .ac_figures import of_dso, of_tso
 from .base import MarketAgent
 from .controls import Controls
+from .naming import WITH_A_NAME, NamedColumns, named_report
 from .outturn.grid_errors import GridErrors
 from .outturn.operator_stages import TABLES as STAGE_TABLES
 from .outturn.operator_stages import OperatorStages
@@ -44,6 +47,7 @@ class OperatorAgent(MarketAgent):
         "ac_voltages": ("bus", "linear_v_pu", "ac_v_pu"),
         "outage_flows": ("line", "outage", "flow_mw", "limit_mw"),
         "skipped_outages": ("line", "from_bus", "to_bus"),
+        "places": ("bus", "x", "y"),
         "nodal_prices": ("layer", "bus", "price"),
         "forwarding": Forwarding.__struct_fields__,
         "controls": ("kind", "at", "value"),
@@ -56,7 +60,7 @@ class OperatorAgent(MarketAgent):
         self, model: mesa.Model, seat: Seat, scheme: DayScheme, start: Start, grids: GridSeries
     ) -> None:
         super().__init__(model, seat, scheme, start)
-        self._grids = grids
+        self._grids, self._names = grids, LineNames(self.name, grids.base, grids.line_names)
         self.warnings = tuple(self._warnings())
         self._rated = any(line.limit_mva is not None for line in grids.base.lines)
         base = grids.base
@@ -67,6 +71,9 @@ class OperatorAgent(MarketAgent):
         )
         if self._rated:
             self.records.tables["flows"] |= {"flow_mva": [], "limit_mva": []}
+        self._named = NamedColumns(base, grids.line_names, self._names) if self._names else None
+        for name in WITH_A_NAME if self._names else ():
+            self.records.tables[name]["name"] = []
         for name in _PLANNED:
             self.records.tables[f"planned_{name}"] = {key: [] for key in self.records.tables[name]}
         self._errors = GridErrors(grids)
@@ -80,13 +87,26 @@ class OperatorAgent(MarketAgent):
     async def play_later_stage(self) -> None:
         await self._stages.play()
 
+    def step(self) -> None:
+        token = WITH_NAMES.set(self._names.violation)
+        try:
+            super().step()
+        finally:
+            WITH_NAMES.reset(token)
+
     def conclude(self) -> Report:
         surprise = self.first_surprise(self._grids.forecast, self._grids.profiles)
-        return replace(super().conclude(), first_surprise=surprise)
+        report = replace(super().conclude(), first_surprise=surprise)
+        if not self._names:
+            return report
+        periods = {period: named_report(own, self._names) for period, own in self.reports.items()}
+        return replace(report, periods=periods)
 
     def record_columns(self, table: str, period: int, *columns: Collection[object]) -> None:
         """The tables of the grid's state hold what happened, and the others the first market."""
         stage, is_state = self.start.stage, table in _OF_THE_STATE
+        if self._named:
+            columns = tuple(self._named(table, list(self.records.tables[table])[1:], columns))
         if stage == "market" and is_state and self.start.has_actual:
             table = f"planned_{table}" * (table in _PLANNED)
         if table and stage != "real-time" and (is_state or stage != "delivery"):
@@ -99,6 +119,7 @@ class OperatorAgent(MarketAgent):
         if 1 in periods:
             skipped = skipped_lines(self._grids.base).items()
             self.record("skipped_outages", 1, ((n, x.from_bus, x.to_bus) for n, x in skipped))
+            self.record("places", 1, ((bus, *own) for bus, own in self._grids.places.items()))
         operators = [Operator(self.seat, p, self._grids.at(p)) for p in periods]
         for operator in operators:
             operator.own_errors = partial(self._errors.at, operator.period)
@@ -119,7 +140,7 @@ class OperatorAgent(MarketAgent):
                 f"an imbalance that nobody buys falls to the bus {grid.buses[0].name} of "
                 f"{self.name}, the first in its table; another bus may give another verdict"
             )
-        if skipped := list(skipped_lines(grid)):
+        if skipped := list(map(self._names.element, skipped_lines(grid))):
             yield f"in {self.name}, {why_skipped(skipped, shown=3)}"
         if not grid.physics.voltages and has_controls(grid):
             yield f'{self.name} has taps or reactive ranges, which grid_model "dc" does not move'

@@ -1,7 +1,8 @@
 """The limits of a grid, and what it means to break one."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextvars import ContextVar
 from typing import Literal
 
 from ..record import Record, always
@@ -55,6 +56,10 @@ class Violation(Record, frozen=True, omit_defaults=True):
         return f"{self.element} with {self.outage} out" if self.outage else self.element
 
     def describe(self, verb: str = "is") -> str:
+        named = WITH_NAMES.get(None)
+        return (named(self) if named else self)._sentence(verb)
+
+    def _sentence(self, verb: str) -> str:
         amount = f"{self.excess:.{3 if self.excess < 1 else 6}g} {self.unit}"
         if self.kind == "non-served":
             return f"{self.element} needs {amount} of flexibility that is not served"
@@ -68,6 +73,10 @@ class Violation(Record, frozen=True, omit_defaults=True):
         side = "under" if one_sided and self.value < self.limit else "over"
         element = f"{self.element}, with {self.outage} out," if self.outage else self.element
         return f"{element} {verb} {amount} {side} its limit of {self.limit:g} {self.unit}"
+
+
+WITH_NAMES: ContextVar[Callable[[Violation], Violation]] = ContextVar("WITH_NAMES")
+"""While an operator works: what puts its lines' names into the reason for a failure."""
 
 
 class BrokenLimit(Record, frozen=True, omit_defaults=True):
@@ -127,6 +136,10 @@ def line_names(grid: Grid) -> list[str]:
     ]
 
 
+def angle_across(line: str) -> str:
+    return f"the angle across {line}"
+
+
 def grid_limits(grid: Grid) -> list[Limit]:
     """Each line's active flow; with voltages, its reactive flow and each bus's voltage, and any
     limit on the reactive power drawn; then the angles that are limited."""
@@ -146,7 +159,7 @@ def grid_limits(grid: Grid) -> list[Limit]:
         if line.limits_its_angle:
             low = -math.inf if line.min_angle_deg is None else line.min_angle_deg
             high = math.inf if line.max_angle_deg is None else line.max_angle_deg
-            limits.append(Limit("angle", f"the angle across {name}", low, high))
+            limits.append(Limit("angle", angle_across(name), low, high))
     return limits
 
 

@@ -1,7 +1,7 @@
 """An operator's grid in each period, from its tables and their profiles."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -31,6 +31,10 @@ class GridSeries:
     limit_profiles: Sequence[str] = ()
     """For each line, that of its ratings."""
     forecast: Forecast = field(default_factory=Forecast)
+    line_names: Sequence[str] = ()
+    """For each line, if any has one."""
+    places: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    """By bus, its `x` and `y`."""
 
     @cached_property
     def actual(self) -> "GridSeries":

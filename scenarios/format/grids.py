@@ -12,6 +12,7 @@ from msgspec.structs import replace
 
 from ...market.errors import did_you_mean
 from ...market.grids.grid import NEVER_LOST, Bus, Grid, Line
+from ...market.grids.names import LineNames
 from ...market.system import Physics, System
 from ..tables.cells import quoted
 from ..tables.faults import Faults
@@ -23,6 +24,7 @@ from .grid_series import GridSeries
 from .left_out import scan_left_out
 from .line_units import REACTANCES, UNIT_COLUMNS, in_per_unit
 from .locate import PUBLIC_FILE
+from .names_and_places import NAME, PLACE, check_against_ends, take_names, take_places
 from .profiles import Profiles, check_profile, in_memory, is_share, scan_profiles
 
 _RATING = Bounds(math.inf, "a factor on a rating must be at least 0")
@@ -43,6 +45,7 @@ BUS_COLUMNS = (
     *(Column(name, "number") for name in ("q_min_mvar", "q_max_mvar")),
     *(Column(f"{part}_load_{unit}", "number") for part in "zi" for unit in ("mw", "mvar")),
     *(Column(name, "text") for name in _PROFILE_COLUMNS),
+    *PLACE,
 )
 LINE_COLUMNS = (
     Column("from_bus", "bus", required=True),
@@ -59,6 +62,7 @@ LINE_COLUMNS = (
     Column("limit_profile", "text"),
     Column("equipment", "bus"),
     *UNIT_COLUMNS,
+    NAME,
 )
 _NUMERAL = re.compile(r"[0-9]+(\.[0-9]+)?")
 _ENDS = ("from_bus", "to_bus")
@@ -146,6 +150,7 @@ def scan_grid(
     names = [[row.cells.pop(c, "") for c in _PROFILE_COLUMNS] for row in buses.rows if row.sound]
     _check_limit_profiles(lines.rows, profiles, faults, checked)
     ratings = [row.cells.pop("limit_profile", "") for row in lines.rows if row.sound]
+    places, line_names = take_places(buses.rows, faults), take_names(lines.rows, faults)
     grid = Grid(
         tuple(Bus(name=row.cells.pop("bus"), **row.cells) for row in buses.rows if row.sound),
         tuple(Line(**row.cells) for row in lines.rows if row.sound),
@@ -157,12 +162,15 @@ def scan_grid(
     )
     if len(above := system.interfaces_of(operator)) == 1:
         grid = replace(grid, min_mvar=above[0].min_mvar, max_mvar=above[0].max_mvar)
+    check_against_ends(grid, line_names, lines.rows, faults)
     if grid.security == "n-1" and complete and len(grid.lines) == len(lines.rows):
-        _check_outages(grid, f"{operator}/{lines.file}", faults)
+        shown = LineNames(operator, grid, line_names)
+        _check_outages(grid, shown, f"{operator}/{lines.file}", faults)
     left_out = scan_left_out(folder, faults)
     uses = chain(((name, None) for own in names for name in own), zip(ratings, repeat(_RATING)))
     forecast = scan_forecast(folder, profiles, system.periods, uses, faults, checked)
-    return GridSeries(grid, names, profiles, buses.file, left_out, ratings, forecast), listed
+    known = grid, names, profiles, buses.file, left_out, ratings, forecast
+    return GridSeries(*known, line_names, places), listed
 
 
 def _by_name(buses: Table, faults: Faults) -> dict[str, Row]:
@@ -216,7 +224,7 @@ def _check_limit_profiles(
             faults.add(first[name].place, f"limit_profile {quoted(name)} goes below 0")
 
 
-def _check_outages(grid: Grid, place: str, faults: Faults) -> None:
+def _check_outages(grid: Grid, names: LineNames, place: str, faults: Faults) -> None:
     # Imported here so that the launcher, which reads no grid, does not wait for NumPy.
     from ...market.formulations.linear.outages import pair_count
     from ...market.grids.contingencies import skipped_lines, why_skipped
@@ -224,7 +232,7 @@ def _check_outages(grid: Grid, place: str, faults: Faults) -> None:
     if (count := pair_count(grid)) > MAX_OUTAGE_PAIRS:
         cause = f"{count:,} pairs of an outage and a limit, and takes at most {MAX_OUTAGE_PAIRS:,}"
         faults.add(place, f"N-1 would have to check {cause}")
-    if skipped := list(skipped_lines(grid)):
+    if skipped := list(map(names.element, skipped_lines(grid))):
         faults.note(place, why_skipped(skipped, len(skipped)))
 
 

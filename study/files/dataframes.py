@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 # Names stay text even where they look like a number or like "NA".
 _TEXT_COLUMNS = (
     *("bid", "asset", "fsp", "operator", "buyer", "rule", "limit", "product", "fleet"),
-    *("bus", "from_bus", "to_bus", "zone", "from_zone", "to_zone", "at"),
+    *("bus", "from_bus", "to_bus", "zone", "from_zone", "to_zone", "at", "name"),
 )
 
 

@@ -4,14 +4,18 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
+from ...agents.origins import asset_at
 from ...agents.own_files import CARRIED_FILE
+from ...broker.journal import JOURNAL_FILE
 from ...broker.outcome import PIECES_FILE, Piece
 from ...market.errors import InputError, RunError, WriteError
 from ...scenarios.tables.writing import append_columns, write_file
 from ..files.folders import give_back
 from ..files.json_files import decode, write_stored
 from ..plans.plan import Plan
+from .bid_buses import Told, buses_of
 from .ledger import Ledger
 from .result import ACTIVATIONS_FILE, FAILURE_FILE, RESULT_FILE, Result
 from .resuming import PARTS, UNFINISHED_FILE, claimed
@@ -34,7 +38,7 @@ class Writer:
         self.folder = folder
         self.plan = plan
         self.verdict = Verdict(plan, launched_at)
-        self._read_bytes = 0
+        self._read_bytes = self._journal_bytes = 0
 
     def catch_up(self) -> None:
         path = self.folder / PIECES_FILE
@@ -49,7 +53,9 @@ class Writer:
                 if layout.has_errors or layout.has_actual or self.plan.settings.samples:
                     add_stages(self.folder, piece, self.plan.system.periods)
                 if piece.repeat == piece.layout.repeats or not ledger:
-                    self._add_activations(ledger)
+                    self._add_activations(piece, ledger)
+                # Each repeat begins the journal anew.
+                self._journal_bytes = 0 if piece.goes_again else piece.journal_bytes
 
     def finish(self) -> Result:
         """`result.json` comes last, so a folder that has it is complete."""
@@ -63,28 +69,54 @@ class Writer:
             return Result._of(self.folder, summary)
         return Result(self.folder)
 
-    def _add_activations(self, ledger: Ledger | None) -> None:
-        system, rows = self.plan.system, []
-        names = _ACTIVATIONS + _CLEARED * (self.plan.options.get("settlement") == "cleared")
-        ledgers = [ledger, *self.verdict.late] if ledger else []
-        for own, (period, fsp, operator, award) in (
-            (x, row) for x in ledgers for row in x.awards()
-        ):
-            buyer, hours = own.buyer(operator, award), system.periods.weight_h(period)
-            cleared = (award.layer, award.direction, award.mw, award.price, buyer, award.product)
-            paid = (award.cleared_price, hours * award.uplift, hours * (award.cost + award.premium))
-            row = (period, award.bid, fsp, operator, *cleared, hours, *paid)
-            rows.append(
-                (*row[: len(names)], award.mvar, "market" if own is ledger else "real-time")
-            )
-        for period, fsp, own in ledger.rebounds() if ledger else ():
+    def _add_activations(self, piece: Piece, ledger: Ledger | None) -> None:
+        options = self.plan.options
+        names = _ACTIVATIONS + _CLEARED * (options.get("settlement") == "cleared")
+        names += ("mvar", *["stage"] * bool(options.get("real_time")))
+        rows = list(self._rows(ledger)) if ledger else []
+        rows.sort(key=lambda row: (row["period"], row["stage"], row["layer"]))
+        columns = {name: [row[name] for row in rows] for name in names}
+        append_columns(self.folder / ACTIVATIONS_FILE, columns | self._origins(piece, rows))
+
+    def _rows(self, ledger: Ledger) -> Iterator[dict[str, Any]]:
+        weight_h, names = self.plan.system.periods.weight_h, (*_ACTIVATIONS, *_CLEARED)
+        for own in (ledger, *self.verdict.late):
+            stage = "market" if own is ledger else "real-time"
+            for period, fsp, operator, award in own.awards():
+                buyer, hours = own.buyer(operator, award), weight_h(period)
+                sold = (award.layer, award.direction, award.mw, award.price, buyer, award.product)
+                paid = (hours * award.uplift, hours * (award.cost + award.premium))
+                row = (period, award.bid, fsp, operator, *sold, hours, award.cleared_price, *paid)
+                yield dict(zip(names, row, strict=True), mvar=award.mvar, stage=stage)
+        for period, fsp, own in ledger.rebounds():
             unpaid = (0, own.direction, own.mw, 0.0, None, "rebound")
-            row = (period, own.name, fsp, own.operator, *unpaid, system.periods.weight_h(period))
-            rows.append((*(*row, None, 0.0, 0.0)[: len(names)], 0.0, "market"))
-        names += ("mvar", "stage")[: 1 + bool(self.plan.options.get("real_time"))]
-        rows.sort(key=lambda row: (row[0], row[-1], row[4]))
-        columns = zip(*rows, strict=True) if rows else [()] * len(names)
-        append_columns(self.folder / ACTIVATIONS_FILE, dict(zip(names, columns, strict=False)))
+            row = (period, own.name, fsp, own.operator, *unpaid, weight_h(period), None, 0.0, 0.0)
+            yield dict(zip(names, row, strict=True), mvar=0.0, stage="market")
+
+    def _origins(self, piece: Piece, rows: list[dict[str, Any]]) -> dict[str, list[str]]:
+        """The columns `asset` and `bus`."""
+        assets = {
+            (fsp, bid): asset
+            for stage in (piece, *piece.later)
+            for fsp, report in stage.reports.items()
+            for bid, place in report.bid_places.items()
+            if (asset := asset_at(place))
+        }
+        told = [
+            Told(row["stage"], row["period"], row["fsp"], row["operator"], _as_told(row))
+            for row in rows
+        ]
+        span = range(self._journal_bytes, piece.journal_bytes)
+        buses = buses_of(told, self.folder / JOURNAL_FILE, span)
+        return {
+            "asset": [assets.get((row["fsp"], row["bid"]), "") for row in rows],
+            "bus": [buses.get(own, "") for own in told],
+        }
+
+
+def _as_told(row: dict[str, Any]) -> str:
+    """A pool's rebound is no bid, but part of its fleet's schedule."""
+    return row["bid"].rpartition("#")[0] if row["product"] == "rebound" else row["bid"]
 
 
 @contextmanager
