@@ -11,6 +11,10 @@ from ...market.grids.grid import Bus, Grid
 from .forecasts import Forecast
 from .profiles import Profiles, factor
 
+CONSTANT = "\n"
+"""In place of a profile's name: a factor of 1, even where another profile is the default."""
+Parts = dict[str, tuple[float, str]]
+"""By a column such as `z_load_mw`: its value, and the profile that multiplies it."""
 # A bus's place, the bus, whether its load has parts, and the profiles in `profile_names`.
 _Varying = tuple[int, Bus, bool, str, str, str, str]
 
@@ -35,6 +39,8 @@ class GridSeries:
     """For each line, if any has one."""
     places: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     """By bus, its `x` and `y`."""
+    load_parts: Mapping[str, Parts] = field(default_factory=dict)
+    """By bus, those of a measured load. They do not follow its profile, and `base` lacks them."""
 
     @cached_property
     def actual(self) -> "GridSeries":
@@ -43,7 +49,8 @@ class GridSeries:
     def at(self, period: int) -> Grid:
         if not self._used:
             return self.base
-        by = {name: factor(self.profiles, name, period) for name in self._used}
+        by = {name: factor(self.profiles, name, period) for name in self._used - {CONSTANT}}
+        by[CONSTANT] = 1.0
         buses = list(self.base.buses)
         for i, bus, has_parts, load, generation, imbalance, reactive in self._varying:
             imbalance_mw = by[imbalance] * bus.imbalance_mw
@@ -54,6 +61,10 @@ class GridSeries:
                 load_mvar=by[reactive] * bus.load_mvar,
                 imbalance_mw=imbalance_mw,
             )
+            for key, (value, name) in self.load_parts.get(bus.name, {}).items():
+                # A measured load's base is 1, but for a study's factor on demand.
+                scale = bus.load_mw if key.endswith("_mw") else bus.load_mvar
+                buses[i] = replace(buses[i], **{key: scale * value * by[name]})
         lines = self.base.lines
         if any(self.limit_profiles):
             named = zip(lines, self.limit_profiles, strict=True)
@@ -72,4 +83,5 @@ class GridSeries:
     @cached_property
     def _used(self) -> set[str]:
         of_buses = {name for each in self._varying for name in each[3:]}
-        return of_buses | set(filter(None, self.limit_profiles))
+        of_parts = {name for own in self.load_parts.values() for _, name in own.values()}
+        return of_buses | of_parts | set(filter(None, self.limit_profiles))

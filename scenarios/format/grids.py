@@ -16,19 +16,21 @@ from ...market.grids.names import LineNames
 from ...market.system import Physics, System
 from ..tables.cells import quoted
 from ..tables.faults import Faults
+from ..tables.sheets import saved_as
 from ..tables.size_caps import MAX_BUSES, MAX_OUTAGE_PAIRS, odd_set_point
 from ..tables.table import Column, Row, Table, scan_table
 from .controls import check_controls
-from .forecasts import Bounds, scan_forecast
+from .forecasts import ERRORS_FILE, Bounds, scan_forecast
 from .grid_series import GridSeries
 from .left_out import scan_left_out
 from .line_units import REACTANCES, UNIT_COLUMNS, in_per_unit
 from .locate import PUBLIC_FILE
+from .measured import PROFILE_OF, adopt_measured, note_idle_profiles
 from .names_and_places import NAME, PLACE, check_against_ends, take_names, take_places
-from .profiles import Profiles, check_profile, in_memory, is_share, scan_profiles
+from .profiles import PROFILES_FILE, Profiles, check_profile, in_memory, is_share, scan_profiles
 
 _RATING = Bounds(math.inf, "a factor on a rating must be at least 0")
-_PROFILE_COLUMNS = ("load_profile", "generation_profile", "imbalance_profile", "reactive_profile")
+_PROFILE_COLUMNS = tuple(PROFILE_OF.values())
 BUS_COLUMNS = (
     Column("bus", "bus", required=True),
     Column("vn_kv", "non-negative"),
@@ -147,8 +149,13 @@ def scan_grid(
             check_profile(row, column, profiles, faults)
         if system.market_operator and row.sound and "zone" not in row.cells:
             faults.add(row.place, "the scenario has a day-ahead market, so each bus needs its zone")
-    names = [[row.cells.pop(c, "") for c in _PROFILE_COLUMNS] for row in buses.rows if row.sound]
     _check_limit_profiles(lines.rows, profiles, faults, checked)
+    note_idle_profiles(buses.rows, faults)
+    keys, rows = (*_PROFILE_COLUMNS, "limit_profile"), (*buses.rows, *lines.rows)
+    named = {row.cells[key] for row in rows for key in keys if key in row.cells}
+    file = next((path.name for path in saved_as(folder, PROFILES_FILE)), PROFILES_FILE)
+    parts = adopt_measured(by_name, profiles, named, f"{operator}/{file}", faults)
+    names = [[row.cells.pop(c, "") for c in _PROFILE_COLUMNS] for row in buses.rows if row.sound]
     ratings = [row.cells.pop("limit_profile", "") for row in lines.rows if row.sound]
     places, line_names = take_places(buses.rows, faults), take_names(lines.rows, faults)
     grid = Grid(
@@ -167,10 +174,14 @@ def scan_grid(
         shown = LineNames(operator, grid, line_names)
         _check_outages(grid, shown, f"{operator}/{lines.file}", faults)
     left_out = scan_left_out(folder, faults)
-    uses = chain(((name, None) for own in names for name in own), zip(ratings, repeat(_RATING)))
+    of_parts = [name for own in parts.values() for _, name in own.values()]
+    uses = chain(zip(chain(*names, of_parts), repeat(None)), zip(ratings, repeat(_RATING)))
     forecast = scan_forecast(folder, profiles, system.periods, uses, faults, checked)
+    for name in filter(forecast.errors.__contains__, of_parts):
+        cause = "is a part of a load, and cannot err by itself; give the whole load the error"
+        faults.add(f"{operator}/{ERRORS_FILE}", f"{quoted(name)} {cause}")
     known = grid, names, profiles, buses.file, left_out, ratings, forecast
-    return GridSeries(*known, line_names, places), listed
+    return GridSeries(*known, line_names, places, parts), listed
 
 
 def _by_name(buses: Table, faults: Faults) -> dict[str, Row]:
