@@ -113,7 +113,7 @@ class Blocks:
 
     def _rivals(self, block: Block) -> Iterator[Clause]:
         """Where two blocks share a period, that period's exclusive group keeps them apart."""
-        earlier = range(block.day * self._time.count + 1, block.start)
+        earlier = range(self._time.of_block(block.day).start, block.start)
         for other in dict.fromkeys(other for period in earlier for other in self.at(period)):
             if other.exclusive == block.exclusive and other.rows.keys().isdisjoint(block.rows):
                 rows = ((period, own[0]) for period, own in other.rows.items() if period in earlier)
@@ -121,9 +121,9 @@ class Blocks:
                 yield ((mark_of(largest.name, period), False),)
 
     def _read(self, day: int) -> dict[int, dict[str, Block]]:
-        count, blocks = self._time.count, dict[str, Block]()
+        blocks: dict[str, Block] = {}
         by_bid: dict[int, dict[str, Block]] = defaultdict(dict)
-        for period in range(day * count + 1, (day + 1) * count + 1):
+        for period in self._time.of_block(day):
             listed = self._portfolio.listed(period)
             for operator, bid in sorted(listed, key=lambda own: (-own[1].volume_mw, own[1].name)):
                 if name := of_bid(self._portfolio.spans.blocks, bid.name, period):

@@ -51,7 +51,7 @@ class Conditions:
         if not self._portfolio.conditional:
             yield from self._portfolio.listed(period)
             return
-        last = (self._time.block(period) + 1) * self._time.count
+        last = self._time.day_of(period)[-1]
         last = last if self._foresight else min(period + self._reach, last)
         for later in () if last in self._stated and self._foresight else range(period, last + 1):
             self._listed(later)

@@ -170,7 +170,8 @@ class Exchange:
         self.outgoing.append((name, frame))
 
     def _join(self, name: str, hello: frames.Hello) -> None:
-        if hello.scenario != self.system.fingerprint:
+        start = self.system.periods.start
+        if hello.scenario != self.system.fingerprint or hello.start not in (None, start):
             raise RefusalError("its scenario.toml differs from the broker's")
         if name in self.joined:
             raise RefusalError("out of turn: this agent has already joined")

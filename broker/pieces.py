@@ -77,10 +77,10 @@ def lay_out(
         least, tie = count, f"plants' start-ups tie {count:,} periods together"
     if 0 < wanted < least:
         raise UnsupportedError(f"--piece {wanted} is too short, as {tie}")
-    if carries and wanted >= 2 * count and total > count:
+    if carries and wanted >= min(2 * count, total) and time.days[1:]:
         raise UnsupportedError(f"--piece {wanted} is too long: under carry_charge it is one day")
-    span = wanted or max(least, count if count <= LONGEST_DAY else BATCH)
-    span = min(span - span % count if span > count else span, total)
+    span = min(wanted or max(least, count if count <= LONGEST_DAY else BATCH), total)
+    span -= span % count if count < span < total else 0
 
     in_order = ""
     if span < total and remembers:

@@ -96,6 +96,7 @@ ADDITIONS = (
     Addition(7, LimitRow, "splits", SUBSTATIONS),
     Addition(7, LimitRows, "angles", SUBSTATIONS),
     *(Addition(7, kind, "shares", SUBSTATIONS) for kind in (Schedule, StepCosts, StepPrices)),
+    Addition(7, Hello, "start", "clock time"),
     Addition(7, Grid, "flow_margins", FORECASTS),
     *(
         Addition(7, record, field, FORECASTS)
@@ -136,6 +137,7 @@ NEW_LINES = {
     "reactive": (7, "min_mvar or max_mvar"),
     "shared_voltage": (7, "shared_voltage"),
     "ratings": (7, 'ratings = "power"'),
+    "length": (7, "days of unequal length"),
 }
 """Of the fingerprint, by their first field: the version, and what in a scenario brings them."""
 # It stands in for a factor that is left out, as a report names the others by their places.

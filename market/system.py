@@ -121,7 +121,8 @@ class System(Record, frozen=True, dict=True):
             rows += [("shared_voltage",)] * at.shared_voltage
             rows += [("subscription", *step) for step in at.subscription]
         rows.append(("periods", time.count, time.minutes, float(time.carry_charge)))
-        rows += [("day", day.name, day.weight) for day in time.days]
+        for day in time.days:
+            rows += [("day", day.name, day.weight), *[("length", day.count)] * bool(day.count)]
         return "".join("\t".join(map(_listed, row)) + "\n" for row in rows)
 
     @cached_property

@@ -1,13 +1,15 @@
 """`Scenario`: a scenario's folder, held in memory and edited as data frames."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from copy import deepcopy
+from datetime import datetime
 from html import escape
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from ..agents.plugins import device_parameters
 from ..market.errors import InputError, one_of, writing
+from ..scenarios.format.calendar import in_named_zone, keys_of, periods_at
 from ..scenarios.format.checking import check_scenario
 from ..scenarios.format.locate import PUBLIC_FILE, locate
 from ..scenarios.format.public import FORMAT, read_system
@@ -29,9 +31,26 @@ class Scenario:
     write, so each agent still gets only its own.
     """
 
-    def __init__(self, name: str, *, periods: int = 1, minutes: float = 60) -> None:
+    def __init__(
+        self,
+        name: str,
+        *,
+        periods: "int | Sequence[datetime] | pd.Index | None" = None,
+        minutes: float | None = None,
+        start: str | datetime | None = None,
+        timezone: str | None = None,
+    ) -> None:
+        """`periods` is their count, or their times. By default the first series brings its own."""
+        given = {"count": periods, "minutes": minutes, "start": start, "timezone": timezone}
+        keys = {key: own for key, own in given.items() if own is not None}
         self.public: dict[str, Any] = {"format": FORMAT, "name": name, "agents": {}}
-        self.public |= {"periods": {"count": periods, "minutes": minutes}, "interfaces": []}
+        self.public |= {"periods": keys, "interfaces": []}
+        if isinstance(periods, Iterable):
+            import pandas as pd
+
+            del keys["count"]
+            if start or not self._take_times(pd.DataFrame(index=pd.Index(periods))):
+                raise InputError("periods must be a count, or time stamps with no other start")
         self._files: dict[str, bytes] = {}
         """By path, as they were loaded."""
         self._loaded: dict[str, Any] = {}
@@ -106,6 +125,23 @@ class Scenario:
             self._frames[key] = pd.DataFrame(table).copy()
         except (TypeError, ValueError) as error:
             raise InputError(f"{key[0]}'s {key[1]} must be a data frame: {error}") from None
+        if key[1] in ("profiles", "actual"):
+            self._take_times(self._frames[key])
+
+    def _take_times(self, series: "pd.DataFrame") -> bool:
+        """What `[periods]` leaves open comes from the stamps of a series."""
+        from ..scenarios.format.editing import times_of
+
+        keys = self.public.setdefault("periods", {})
+        if not keys.keys().isdisjoint(("start", "days")) or not (times := times_of(series)):
+            return False
+        if "count" in keys:
+            times = times[:1]
+        if zone := keys.get("timezone"):
+            times = in_named_zone(times, zone)
+        found = keys_of(periods_at(times, keys.get("minutes")))
+        keys |= {key: own for key, own in found.items() if key not in keys}
+        return True
 
     def __delitem__(self, key: tuple[str, str]) -> None:
         self._frames.pop(key := self._key(key), None)
@@ -196,7 +232,7 @@ class Scenario:
         # Before anything is written, as an agent's name becomes a folder's.
         public = TemporaryFolder()
         write_file(public.path / PUBLIC_FILE, files[PUBLIC_FILE])
-        minutes = read_system(public.path).periods.minutes
+        read_system(public.path)
         for key, frame in self._frames.items():
             if key[0] in self.agents and not (
                 key in self._as_read and frame.equals(self._as_read[key])
@@ -204,7 +240,7 @@ class Scenario:
                 for path in self._paths(*key):
                     del files[path]
                 path = "/".join(key) + _SUFFIXES[0]
-                files[path] = csv_of(frame, path, minutes)
+                files[path] = csv_of(frame, path)
         return files
 
     def _folder(self) -> Path:

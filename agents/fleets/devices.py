@@ -28,6 +28,18 @@ class DeviceDay:
     """The length of each."""
     profile: np.ndarray
     """The fleet's, in each period. Without one it is all 1."""
+    clock_changes: tuple[tuple[float, float], ...] = ()
+    """After how many of its hours the clocks change, and by how many."""
+
+    def passed_h(self, clock_h: float) -> float:
+        """The hours that have passed when the clocks have moved by so many since it began."""
+        for after_h, shift_h in self.clock_changes:
+            clock_h = max(clock_h - shift_h, after_h) if clock_h > after_h else clock_h
+        return clock_h
+
+    def is_like(self, other: "DeviceDay") -> bool:
+        is_same_clock = self.clock_changes == other.clock_changes
+        return is_same_clock and np.array_equal(self.profile, other.profile)
 
 
 class Job(NamedTuple):
@@ -104,8 +116,11 @@ class Car(Device):
 
     def _stays(self, day: DeviceDay) -> list[tuple[float, float]]:
         stay_h, length_h = (self.departure_h - self.arrival_h) % 24, day.count * day.hours
-        arrivals = (self.arrival_h % 24 + 24 * n for n in range(-1, math.ceil(length_h / 24)))
-        return [(h, h + stay_h) for h in arrivals if h + stay_h > 0 and h < length_h]
+        arrivals = (self.arrival_h % 24 + 24 * n for n in range(-1, math.ceil(length_h / 24) + 1))
+        stays = ((day.passed_h(h), day.passed_h(h + stay_h)) for h in arrivals)
+        # In the night that loses an hour, it still stays until it is charged.
+        least_h = min(stay_h, self.energy_kwh / self.power_kw)
+        return [(a, max(b, a + least_h)) for a, b in stays if b > 0 and a < length_h]
 
     def plan(self, day: DeviceDay) -> list[Job]:
         """Of a stay that the day's start or end cuts, only what would be charged within the day."""

@@ -60,14 +60,14 @@ class Fleets:
 
     def begin(self, piece: range) -> None:
         count = self._time.count
-        if self._data and len(piece) % count:
+        if self._data and (self._time.place(piece.start) or self._time.place(piece.stop)):
             raise UnsupportedError(
                 f"fleets plan {count:,} periods at once, so a piece must hold them; "
                 f"give --piece {count}"
             )
         self._days = {}
-        for first in piece[::count] if self._data else ():
-            periods, today = range(first, first + count), {}
+        for block in dict.fromkeys(map(self._time.block, piece if self._data else ())):
+            periods, today = self._time.of_block(block), {}
             for fleet in self._data:
                 pooled, known = (
                     self._pool(fleet, periods),
@@ -76,28 +76,31 @@ class Fleets:
                 numbered = enumerate(pooled.envelopes, start=1)
                 pools = [Pool(f"{fleet.name}#{k}", fleet, each, *known) for k, each in numbered]
                 today[fleet.name] = pooled, pools
-            self._days[self._time.block(first)] = today
+            self._days[block] = today
 
     def _pool(self, fleet: FleetData, periods: range) -> _Pooled:
         profile = np.array([factor(self._profiles, fleet.profile, period) for period in periods])
-        if (pooled := self._latest.get(fleet.name)) and np.array_equal(pooled.day.profile, profile):
-            return pooled
-        self._latest[fleet.name] = pooled = self._planned(fleet, profile)
+        day, pooled = self.device_day(periods[0], profile), self._latest.get(fleet.name)
+        if not (pooled and pooled.day.is_like(day)):
+            self._latest[fleet.name] = pooled = self._planned(fleet, day)
         return pooled
 
-    def under(self, fleet: FleetData, profile: np.ndarray) -> tuple[np.ndarray, ...]:
-        """For a day with this profile: its baseline, and how many kW less and more it can draw."""
-        pooled = self._planned(fleet, profile)
+    def device_day(self, period: int, profile: np.ndarray) -> DeviceDay:
+        changes = self._time.clock_changes(self._time.day_of(period))
+        return DeviceDay(profile.size, self._time.hours, profile, changes)
+
+    def under(self, fleet: FleetData, day: DeviceDay) -> tuple[np.ndarray, ...]:
+        """For such a day: its baseline, and how many kW less and more it can draw."""
+        pooled = self._planned(fleet, day)
         rooms = ((own.less_kw, own.more_kw) for own in pooled.envelopes)
-        return np.array(pooled.total_kw), *sum(map(np.array, rooms), np.zeros((2, profile.size)))
+        return np.array(pooled.total_kw), *sum(map(np.array, rooms), np.zeros((2, day.count)))
 
     def of(self, fleet: FleetData, period: int) -> tuple[float, list[Pool]]:
         """Its baseline in kW, and its pools."""
         pooled, pools = self._days[self._time.block(period)][fleet.name]
-        return pooled.total_kw[(period - 1) % self._time.count], pools
+        return pooled.total_kw[self._time.place(period)], pools
 
-    def _planned(self, fleet: FleetData, profile: np.ndarray) -> _Pooled:
-        day = DeviceDay(profile.size, self._time.hours, profile)
+    def _planned(self, fleet: FleetData, day: DeviceDay) -> _Pooled:
         plans = self._devices[fleet.name].map("plan", day)
         try:
             if all(isinstance(plan, Storage) for plan in plans):
@@ -131,13 +134,13 @@ class Fleets:
         """The baselines, by zone."""
         by_zone: defaultdict[str, float] = defaultdict(float)
         for fleet, pooled, _ in self._on(period):
-            by_zone[fleet.zone] += pooled.total_kw[(period - 1) % self._time.count] / 1000
+            by_zone[fleet.zone] += pooled.total_kw[self._time.place(period)] / 1000
         return dict(by_zone)
 
     def schedule(self, period: int) -> Iterator[tuple[str, Injection]]:
         """Each with its operator."""
         for fleet, pooled, pools in self._on(period):
-            kw = pooled.total_kw[(period - 1) % self._time.count]
+            kw = pooled.total_kw[self._time.place(period)]
             kw += sum(pool.rebound_kw(period) for pool in pools)
             yield fleet.operator, Injection(fleet.name, fleet.bus, -kw / 1000 + 0.0, fleet.zone)
 

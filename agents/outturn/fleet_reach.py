@@ -1,6 +1,6 @@
 """What a fleet draws, and how far it can shift, under another profile than its forecast."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 
 import numpy as np
 
@@ -24,7 +24,7 @@ class FleetReach:
     ) -> None:
         self.data, self.name, self.operator = data, data.name, data.operator
         self._fleets, self._portfolio, self._time = fleets, portfolio, time
-        self._days: dict[bytes, Vector] = {}
+        self._days: dict[Hashable, Vector] = {}
 
     def schedule_mw(self, period: int) -> float:
         return -self._fleets.of(self.data, period)[0] / 1000
@@ -46,14 +46,14 @@ class FleetReach:
         return Reach(*(np.interp(STEPS, _ERRORS, own) for own in each.T))
 
     def _day(self, profiles: Profiles, period: int) -> Vector:
-        first, name = self._time.block(period) * self._time.count + 1, self.data.profile
-        return np.array([factor(profiles, name, first + i) for i in range(self._time.count)])
+        return np.array([factor(profiles, self.data.profile, p) for p in self._time.day_of(period)])
 
     def _under(self, profile: Vector, period: int) -> Vector:
         profile = profile.clip(0, 1) if self.data.kind == "heat_pump" else profile
-        if (key := profile.tobytes()) not in self._days:
-            baseline_kw, less_kw, more_kw = self._fleets.under(self.data, profile)
+        day = self._fleets.device_day(period, profile)
+        if (key := (profile.tobytes(), day.clock_changes)) not in self._days:
+            baseline_kw, less_kw, more_kw = self._fleets.under(self.data, day)
             self._days[key] = (
                 np.c_[-baseline_kw, -baseline_kw - more_kw, less_kw - baseline_kw] / 1000
             )
-        return self._days[key][(period - 1) % self._time.count]
+        return self._days[key][self._time.place(period)]

@@ -58,6 +58,7 @@ class Post:
         self.is_direct = not (self.is_timed or (is_market and not links.are_perfect))
         """Whether every message just goes on."""
         self.batches = system.periods.stages(start.periods(system.periods), start.one_by_one)
+        self._places = {period: i for i, batch in enumerate(self.batches) for period in batch}
         self._markets: dict[int, _Market] = {}
         self._flying: list[tuple[float, int, Delivery]] = []
         self._order, self._sent, self._bids = itertools.count(), Counter[Link](), WholeBids()
@@ -147,8 +148,7 @@ class Post:
 
     def _place(self, envelope: Envelope) -> int:
         """Of its market, among those that follow each other."""
-        period = (envelope.periods or (1,))[0]
-        return (period - self.batches[0][0]) % self._system.periods.count * self._start.one_by_one
+        return self._places.get((envelope.periods or (1,))[0], 0)
 
     def _market(self, place: int) -> _Market:
         if place not in self._markets:

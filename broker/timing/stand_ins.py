@@ -68,12 +68,16 @@ class Schedules:
         else:
             return
         for period, message in zip(periods, known, strict=True):
-            self._known[*link, period % self._system.periods.count] = message
+            self._known[*link, self._place(period)] = message
 
     def of(self, name: str, receiver: str, period: int) -> Message:
         count = len(self._system.interfaces_of(name))
         nothing = Nomination((0.0,) * 2 * count) if count else Bids(())
-        return self._known.get((name, receiver, period % self._system.periods.count), nothing)
+        return self._known.get((name, receiver, self._place(period)), nothing)
+
+    def _place(self, period: int) -> int:
+        time = self._system.periods
+        return round(time.clock_minutes(period) / time.minutes)
 
     def opening(self, name: str, receiver: str, periods: range) -> Envelope:
         """All that a lost agent says in a market. The numbers are still to be given."""

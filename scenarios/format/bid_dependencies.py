@@ -120,7 +120,7 @@ def _condition_faults(
             yield f"{column} {quoted(text)} is not understood; write {example}"
         for name, back, _ in terms or ():
             other = named.get((name, None)) or named.get((name, period - back if period else "any"))
-            if period and (period - 1) % periods.count < back:
+            if period and periods.place(int(period)) < back:
                 start = "the first of its day" if periods.days else "the first"
                 yield f"{column} looks at a period before {start}"
             elif not other:

@@ -79,12 +79,12 @@ def take_spans(rows: Sequence[Row], periods: Periods) -> Spans:
     return Spans(blocks, limits)
 
 
-def first_with_too_many_ways(counts: Mapping[int, int], longest: int, day: int) -> int | None:
+def first_with_too_many_ways(counts: Mapping[int, int], longest: int, time: Periods) -> int | None:
     """From a unit's number of separate bids in each period, the first period that `longest` others
-    lead up to in more than `MOST_WAYS`. A day has `day` periods."""
+    lead up to in more than `MOST_WAYS`."""
     if not longest or max(counts.values(), default=0) < 2:
         return None
-    for period in sorted(p for p in counts if (p - 1) % day >= longest):
+    for period in sorted(p for p in counts if time.place(p) >= longest):
         if math.prod(counts.get(p, 0) for p in range(period - longest, period)) > MOST_WAYS:
             return period
     return None
@@ -121,8 +121,13 @@ def _block_faults(
         elif groups and own[1:] and (periods.count == 1 or (len(times) == 1 and all(times))):
             cause = "has several rows in one period alone, and so cannot also be exclusive"
             yield place_of(own), f"{title} {cause}"
-        length = max(times) - min(times) + 1 if all(times) else periods.count
-        if length * periods.minutes > MINUTES_A_DAY:
+        first, last = (
+            (int(min(times)), int(max(times))) if all(times) else (1, periods.of_block(0)[-1])
+        )
+        if (
+            periods.clock_minutes(last) + periods.minutes - periods.clock_minutes(first)
+            > MINUTES_A_DAY
+        ):
             remark = "spans more than 24 hours, which [periods] does not split into days"
             faults.note(own[0].place, f"{title} {remark}, so it has one share throughout")
     for name, own in _by_day([r for r in rows if "exclusive" in r.cells], "exclusive", periods):
@@ -158,7 +163,7 @@ def _unit_faults(rows: Sequence[Row], periods: Periods) -> Iterator[tuple[str, s
     for name, own in _by_day([row for row in rows if "block" in row.cells], "block", periods):
         if _longest_spell(own, periods) > longest:
             yield own[0].place, f"{limit}, but the block {quoted(name)} lasts longer"
-    if period := first_with_too_many_ways(_separate_bids(rows, periods), longest, periods.count):
+    if period := first_with_too_many_ways(_separate_bids(rows, periods), longest, periods):
         yield (
             given[0].place,
             f"{limit}, which its bids can fill in more than {MOST_WAYS:,} ways before period "
@@ -169,7 +174,7 @@ def _unit_faults(rows: Sequence[Row], periods: Periods) -> Iterator[tuple[str, s
 def _longest_spell(rows: Sequence[Row], periods: Periods) -> int:
     times = {row.cells.get("period", 0) for row in rows if row.cells["volume_mw"]}
     if 0 in times:
-        return periods.count
+        return max([periods.count, *(day.count for day in periods.days)])
     spells: dict[float, int] = {}
     for period in sorted(times):
         spells[period] = spells.get(period - 1, 0) + 1

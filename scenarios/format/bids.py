@@ -16,6 +16,7 @@ from .bid_dependencies import TIE_COLUMNS, check_dependencies
 from .bid_series import SERIES_COLUMNS, written_out
 from .bid_spans import SPAN_COLUMNS, check_spans
 from .profiles import Profiles, period_of
+from .stamped_rows import TIME_COLUMNS, with_periods
 
 PLAIN_COLUMNS = (
     Column("bid", "text", required=True),
@@ -33,6 +34,7 @@ BID_COLUMNS = (
     *TIE_COLUMNS,
     *SPAN_COLUMNS,
     *SERIES_COLUMNS,
+    *TIME_COLUMNS,
 )
 _REACTIVE_NAMES = {"volume_mw": "volume_mvar", "min_mw": "min_mvar"}
 
@@ -45,7 +47,7 @@ def scan_bids(
     profiles: Profiles,
 ) -> list[Row]:
     """Every row, sound or not. Only the operator can tell whether a bid's bus exists."""
-    rows = scan_table(folder, "bids.csv", BID_COLUMNS, faults).rows
+    rows = with_periods(scan_table(folder, "bids.csv", BID_COLUMNS, faults).rows, periods, faults)
     places: defaultdict[str, dict[int | None, str]] = defaultdict(dict)
     for row in rows:
         cells, period = row.cells, period_of(row, periods, faults)

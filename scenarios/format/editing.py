@@ -5,7 +5,7 @@ import io
 import json
 import math
 from collections.abc import Mapping
-from itertools import pairwise
+from datetime import datetime
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,8 @@ import pandas as pd
 
 from ...market.errors import InputError, with_keys_meant
 from ..tables.faults import Faults
-from ..tables.table import Column, loose_columns
+from ..tables.table import Column, likeness_to, loose_columns
+from ..tables.timestamps import is_date
 from ..tables.toml import read_toml
 from ..tables.writing import guard
 from .assets import ASSET_COLUMNS
@@ -24,7 +25,8 @@ from .fleets import FLEET_COLUMNS
 from .forecasts import ERROR_COLUMNS
 from .grids import BUS_COLUMNS, LINE_COLUMNS
 from .locate import PUBLIC_FILE
-from .profiles import PERIOD
+from .profiles import PERIOD, SERIES_COLUMNS
+from .stamped_rows import TIME
 from .transfers import TRANSFER_COLUMNS
 
 TABLES: dict[str, tuple[Column, ...]] = {
@@ -33,12 +35,13 @@ TABLES: dict[str, tuple[Column, ...]] = {
     "bids": BID_COLUMNS,
     "assets": ASSET_COLUMNS,
     "fleets": FLEET_COLUMNS,
-    "profiles": (PERIOD,),
-    "actual": (PERIOD,),
+    "profiles": SERIES_COLUMNS,
+    "actual": SERIES_COLUMNS,
     "errors": ERROR_COLUMNS,
     "transfers": TRANSFER_COLUMNS,
 }
 _SERIES = ("profiles", "actual")
+_TIMED = (*_SERIES, "bids")
 
 
 def frame_of(data: bytes, label: str) -> pd.DataFrame:
@@ -52,13 +55,14 @@ def frame_of(data: bytes, label: str) -> pd.DataFrame:
     return frame
 
 
-def csv_of(frame: pd.DataFrame, label: str, minutes: float) -> bytes:
-    """Every number keeps all its digits. A series with no `period` has a row for each in turn."""
+def csv_of(frame: pd.DataFrame, label: str) -> bytes:
+    """Every number keeps all its digits. A series with no period or time has a row for each."""
     table = Path(label).stem
     if frame.index.name in {column.name for column in TABLES[table]} - {*frame.columns}:
         frame = frame.reset_index()
-    if table in _SERIES and PERIOD.name not in frame.columns:
-        _check_times(frame.index, label, minutes)
+    elif table in _TIMED and _has_stamps(frame.index) and TIME.name not in frame.columns:
+        frame = frame.rename_axis(TIME.name).reset_index()
+    if table in _SERIES and not likeness_to(SERIES_COLUMNS)(list(map(str, frame.columns))):
         frame = frame.reset_index(drop=True)
         frame.insert(0, PERIOD.name, np.arange(1, len(frame) + 1))
     if frame.columns.empty:
@@ -69,15 +73,16 @@ def csv_of(frame: pd.DataFrame, label: str, minutes: float) -> bytes:
     return text.getvalue().encode(errors="replace")
 
 
-def _check_times(index: pd.Index, label: str, minutes: float) -> None:
-    if not isinstance(index, pd.DatetimeIndex):
-        return
-    for before, after in pairwise(index):
-        if after - before != pd.Timedelta(minutes=minutes):
-            raise InputError(
-                f"{label}: {after} follows {before}, but a period has {minutes:g} minutes; "
-                'resample the series, or number its rows in a column "period"'
-            )
+def _has_stamps(index: pd.Index) -> bool:
+    return isinstance(index, pd.PeriodIndex) or any(is_date(str(own)) for own in index[:1])
+
+
+def times_of(frame: pd.DataFrame) -> list[datetime]:
+    """Those of its index or of its column `time`, if pandas knows them as such."""
+    times = pd.Index(frame[TIME.name]) if TIME.name in frame.columns else frame.index
+    times = times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times
+    is_known = isinstance(times, pd.DatetimeIndex)
+    return [own.to_pydatetime() for own in times.dropna()] if is_known else []
 
 
 def _cell(value: Any) -> str:
@@ -85,11 +90,16 @@ def _cell(value: Any) -> str:
         return guard(value)
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
-    if value is None or value is pd.NA or (isinstance(value, Real) and math.isnan(value)):
+    if (
+        value is None
+        or value is pd.NA
+        or value is pd.NaT
+        or (isinstance(value, Real) and math.isnan(value))
+    ):
         return ""
     if isinstance(value, float | np.floating):
         return repr(float(value) + 0.0).removesuffix(".0")
-    return str(value)
+    return str(value.start_time if isinstance(value, pd.Period) else value)
 
 
 def read_public(folder: Path) -> dict[str, Any]:

@@ -14,6 +14,7 @@ from ...market.record import Record
 from ...market.system import Participant, System
 from ..tables.writing import write_file, write_table
 from .bids import as_written
+from .calendar import keys_of
 from .locate import PUBLIC_FILE
 from .public import FORMAT
 
@@ -26,13 +27,12 @@ def save_system(folder: Path, system: System) -> None:
         changed = {key: value for key, value in given.items() if value != defaults[key]}
         key = name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else f'"{name}"'
         lines += ["", f"[agents.{key}]", *_keys({"role": agent.role} | changed)]
-    if (periods := system.periods) != Periods():
-        lines += ["", "[periods]", f"count = {periods.count}", f"minutes = {periods.minutes:.17g}"]
-    if periods.carry_charge:
-        lines.append("carry_charge = true")
-    if periods.days:
-        days = (", ".join(_keys(msgspec.structs.asdict(day))) for day in periods.days)
-        lines += ["days = [", *(f"    {{ {day} }}," for day in days), "]"]
+    if system.periods != Periods():
+        days = (keys := keys_of(system.periods)).pop("days", ())
+        keys["minutes"] = int(keys["minutes"]) if keys["minutes"] % 1 == 0 else keys["minutes"]
+        lines += ["", "[periods]", *_keys(keys)]
+        if days:
+            lines += ["days = [", *(f"    {{ {', '.join(_keys(day))} }}," for day in days), "]"]
     for interface in system.interfaces:
         keys = msgspec.to_builtins(interface)
         if interface.parent:

@@ -51,6 +51,7 @@ class Forecast:
     actual: Profiles = field(default_factory=dict)
     """Only the profiles that the file has. No market may read them."""
     warnings: tuple[str, ...] = ()
+    """On these files, and on the agent's other series."""
 
     def as_it_came(self, profiles: Profiles) -> Profiles:
         return ChainMap(cast(Any, self.actual), cast(Any, profiles))
@@ -95,7 +96,8 @@ def scan_forecast(
                 faults.note(f"{folder.name}/{_saved_name(folder, file)}", remark)
     misnamed = tuple(misnamed_files(folder))
     faults.notes += misnamed
-    return Forecast(errors, {name: found[stated] for name, stated in columns.items()}, misnamed)
+    actual = {name: found[stated] for name, stated in columns.items()}
+    return Forecast(errors, actual, (*faults.warnings, *misnamed))
 
 
 def misnamed_files(folder: Path) -> Iterator[str]:

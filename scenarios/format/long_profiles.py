@@ -7,14 +7,16 @@ from typing import Any
 
 from ..tables.faults import IrregularError
 from ..tables.long_table import LongTable
-from ..tables.table import Column
+from ..tables.table import Column, likeness_to
+from .stamped_rows import TIME_COLUMNS
 
 
 class LongProfiles(Mapping[str, Sequence[float]]):
     def __init__(self, path: Path, period: Column, periods: range, checked: bool) -> None:
         self.table = LongTable(path, [period], periods, checked, "number")
         counts = self.table.rows_by_period()
-        if counts[0] or (counts[1:] != 1).any():
+        has_times = likeness_to(TIME_COLUMNS)(["period", *self.table.names])
+        if has_times or counts[0] or (counts[1:] != 1).any():
             raise IrregularError
         self.beyond_a_share: set[str] = set()
         """The profiles that leave 0 to 1. Not known of a file that was checked before."""

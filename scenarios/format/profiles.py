@@ -2,19 +2,22 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Protocol, runtime_checkable
 
-from ...market.errors import did_you_mean, meant
+from ...market.errors import InputError, did_you_mean, meant
 from ...market.periods import Periods
-from ..tables.cells import quoted
+from ..tables.cells import is_number, quoted
 from ..tables.faults import Faults, IrregularError
 from ..tables.sheets import is_offered, long_file
-from ..tables.size_caps import MAX_PERIODS
+from ..tables.size_caps import MAX_PERIODS, MAX_ROWS
 from ..tables.table import Column, Row, Table, scan_table
+from .stamped_rows import TIME_COLUMNS, series_by_time, take_stamps
 
 PROFILES_FILE = "profiles.csv"
 PERIOD = Column("period", "non-negative", required=True)
+SERIES_COLUMNS = (replace(PERIOD, or_else=("time", "date")), *TIME_COLUMNS)
 
 Profiles = Mapping[str, Sequence[float]]
 
@@ -37,14 +40,34 @@ def scan_profiles(
 
         with suppress(IrregularError):
             return LongProfiles(path, PERIOD, periods.all, checked)
-    table = scan_table(folder, file, [PERIOD], faults, other_columns="number")
-    return _in_order(table, folder, periods, faults)
+    table = _scan_series(folder, file, faults, MAX_ROWS)
+    try:
+        by_time = series_by_time(table.rows, f"{folder.name}/{table.file}", periods, faults)
+    except InputError as error:
+        faults.include(error)
+        by_time, table = None, replace(table, readable=False)
+    return _in_order(table, folder, periods, faults) if by_time is None else by_time
+
+
+def _scan_series(folder: Path, file: str, faults: Faults, max_rows: int) -> Table:
+    """Beside a `period`, a column of numbers is a profile, even if its name is `time`."""
+    own = Faults()
+    table = scan_table(folder, file, SERIES_COLUMNS, own, max_rows, "number")
+    first = table.rows[0].cells if table.rows else {}
+    if "period" in first and any(is_number(first.get(c.name, "")) for c in TIME_COLUMNS):
+        return scan_table(folder, file, [PERIOD], faults, max_rows, "number")
+    faults.lines += own.lines
+    faults.notes += own.notes
+    return table
 
 
 def read_profile_table(path: Path) -> Profiles:
     """A table outside any scenario, whose highest period tells how many there are."""
     faults, folder = Faults(in_scenario=False), path.absolute().parent
-    table = scan_table(folder, path.name, [PERIOD], faults, MAX_PERIODS, "number")
+    table = _scan_series(folder, path.name, faults, MAX_PERIODS)
+    for row, _ in take_stamps(table.rows):
+        if "period" not in row.cells and not faults.lines:
+            faults.add(row.place, "outside a scenario, a table needs a period in each row")
     faults.raise_any()
     last = max((int(row.cells["period"]) for row in table.rows), default=0)
     profiles = _in_order(table, folder, Periods(min(last, MAX_PERIODS)), faults)

@@ -11,7 +11,6 @@ from typing import Any, get_args
 from msgspec.structs import replace
 
 from ...market.errors import InputError, meant, unknown
-from ...market.periods import Periods, RepresentativeDay
 from ...market.system import (
     PHYSICS,
     GridModel,
@@ -24,8 +23,9 @@ from ...market.system import (
 )
 from ..tables.cells import tidy
 from ..tables.faults import Faults
-from ..tables.size_caps import MAX_AGENTS, MAX_PERIODS, odd_set_point
+from ..tables.size_caps import MAX_AGENTS, odd_set_point
 from ..tables.toml import read_toml, typed_keys
+from .calendar import scan_periods
 from .cascades import check_parents, check_shared_voltages
 from .locate import PUBLIC_FILE
 
@@ -66,7 +66,7 @@ def scan_system(folder: Path, faults: Faults) -> System:
         {name: agent for name, agent in agents.items() if agent},
         tuple(interface for interface in interfaces if interface),
         tidy(top.get("description", "")),
-        _periods(top.get("periods", {}), faults),
+        scan_periods(top.get("periods", {}), faults),
     )
     # An entry that could not be read must not be reported again as one that is absent.
     if "agents" in top and all(agents.values()):
@@ -192,31 +192,6 @@ def _subscription(steps: list[Any], place: str, faults: Faults) -> tuple[tuple[f
     if any(a[0] >= b[0] or a[1] > b[1] for a, b in pairwise([(-math.inf, 0.0), *pairs])):
         faults.add(place, "in a subscription, above_mw must rise, and penalty must rise from 0")
     return pairs
-
-
-def _periods(table: object, faults: Faults) -> Periods:
-    place = f"{PUBLIC_FILE} [periods]"
-    kinds = {"count": float, "minutes": float, "days": list, "carry_charge": bool}
-    values = typed_keys(table, kinds, (), place, faults)
-    count, minutes, days = values.get("count", 1.0), values.get("minutes", 60.0), {}
-    for entry in values.get("days", [])[:MAX_PERIODS]:
-        day = typed_keys(
-            entry, {"name": str, "weight": float}, ("name", "weight"), f"{place} days", faults
-        )
-        if len(day) == 2 and (day["weight"] <= 0 or day["name"] in days):
-            faults.add(place, f'day "{day["name"]}" needs a name of its own and a weight above 0')
-        elif len(day) == 2:
-            days[day["name"]] = RepresentativeDay(**day)
-    if not (count.is_integer() and 1 <= count * max(len(days), 1) <= MAX_PERIODS):
-        faults.add(place, f"count must be a whole number, for 1 to {MAX_PERIODS:,} periods in all")
-        count = 1
-    if not 1 <= minutes <= 1440:
-        faults.add(place, f"minutes must be from 1 to 1440, not {minutes:g}")
-        minutes = 60.0
-    carry = values.get("carry_charge", False)
-    if carry and not (days and all(day.weight == 1 for day in days.values())):
-        faults.add(place, "carry_charge needs days that follow each other, each with a weight of 1")
-    return Periods(int(count), minutes, tuple(days.values()), carry)
 
 
 def _check_substations(dso: str, system: System, faults: Faults) -> None:

@@ -15,6 +15,8 @@ class Faults:
         self.lines: list[str] = []
         self.notes: list[str] = []
         """What the user may want to know, though it does not stop a run."""
+        self.warnings: list[str] = []
+        """Those of the notes that every run repeats."""
 
     @property
     def full(self) -> bool:
@@ -29,6 +31,10 @@ class Faults:
 
     def note(self, place: str, remark: str) -> None:
         self.notes.append(f"{place}: {remark}")
+
+    def warn(self, place: str, remark: str) -> None:
+        self.note(place, remark)
+        self.warnings.append(self.notes[-1])
 
     def raise_any(self) -> None:
         if self.lines:

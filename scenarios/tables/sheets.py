@@ -120,7 +120,7 @@ def sheet_of(
     return Sheet(titles, records, separator, assumed, 1 if declared else 0)
 
 
-def _header_among(records: Sequence[Record], likeness: Likeness) -> tuple[int, int]:
+def _header_among(records: Sequence[Record], likeness: Likeness) -> tuple[float, int]:
     """The greatest likeness near the top, and the index of the first row that has it."""
     scores = [likeness(cells) for _, cells in records[:TITLE_ROWS]] or [0]
     return max(scores), scores.index(max(scores))
@@ -128,7 +128,7 @@ def _header_among(records: Sequence[Record], likeness: Likeness) -> tuple[int, i
 
 def _layout(text: str, separators: str, likeness: Likeness) -> tuple[str, list[Record], int]:
     """The separator that brings out the best header, the rows above that, and its number."""
-    best, layout = -1, (separators[0], [], 1)
+    best, layout = -1.0, (separators[0], [], 1)
     for separator in separators:
         top: list[Record] = []
         try:

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, Literal, cast
@@ -13,6 +13,7 @@ from .cells import Cell, Notation, Unusable, bus_name, is_number, quoted
 from .faults import Faults
 from .sheets import OF_ONE_COLUMN, SEPARATORS, Likeness, Sheet, find_table, read_sheet, sheet_of
 from .size_caps import MAX_ROWS
+from .timestamps import is_date
 from .writing import unguard
 
 UNKNOWN_COLUMN = "unknown column"
@@ -76,12 +77,12 @@ def scan_table(
     With `other_columns`, the user may add columns of that kind, which must then be full.
     With `any_sheet`, a workbook's sheet may be known by its header, whatever its name.
     """
-    likeness = likeness_to(columns)
+    likeness = likeness_to(columns, bool(other_columns))
     separators = _separators(columns, bool(other_columns))
     try:
         path = find_table(folder, file)
         label = f"{folder.name}/{path.name}"
-        sheet = read_sheet(path, label, likeness, any_sheet, separators)
+        sheet = _with_time_named(read_sheet(path, label, likeness, any_sheet, separators), columns)
     except InputError as error:
         faults.include(error)
         return Table(file)
@@ -109,9 +110,32 @@ def _missing(columns: Sequence[Column], found: Iterable[Column | None]) -> list[
     return [c for c in columns if c.required and names.isdisjoint((c.name, *c.or_else))]
 
 
-def likeness_to(columns: Sequence[Column]) -> Likeness:
-    keys = _by_key(columns).keys()
-    return lambda cells: len(keys & map(_key, cells))
+def likeness_to(columns: Sequence[Column], takes_others: bool = False) -> Likeness:
+    keys, may_lack = _by_key(columns).keys(), takes_others and _time_among(columns)
+
+    def likeness(cells: Sequence[Cell]) -> float:
+        return len(keys & map(_key, cells)) or 0.5 * bool(may_lack and _has_bare_corner(cells))
+
+    return likeness
+
+
+def _time_among(columns: Sequence[Column]) -> Column | None:
+    return next((column for column in columns if column.kind == "time"), None)
+
+
+def _has_bare_corner(cells: Sequence[Cell]) -> bool:
+    """pandas leaves the head of an index empty."""
+    return len(cells) > 1 and cells[0] == "" and all(cells[1:])
+
+
+def _with_time_named(sheet: Sheet, columns: Sequence[Column]) -> Sheet:
+    if len(sheet.records) < 2 or not (time := _time_among(columns)):
+        return sheet
+    (number, titles), (_, (first, *_)) = sheet.records[:2]
+    is_stamp = first.moment if isinstance(first, Unusable) else is_date(str(first))
+    if not (_has_bare_corner(titles) and is_stamp) or likeness_to([time])(titles):
+        return sheet
+    return replace(sheet, records=[(number, (time.name, *titles[1:])), *sheet.records[1:]])
 
 
 def _is_needed(column: Column, known: Sequence[tuple[int, Column]], cells: Sequence[Any]) -> bool:
@@ -287,7 +311,10 @@ def loose_columns(
 ) -> dict[str, list[str | float | None]]:
     """A table to edit. A cell or a column that a check would refuse is kept as it was typed."""
     by_key, separators = _by_key(columns), _separators(columns, others_are_numbers)
-    sheet = sheet_of(data, label, Path(label).stem, likeness_to(columns), False, separators)
+    likeness = likeness_to(columns, others_are_numbers)
+    sheet = _with_time_named(
+        sheet_of(data, label, Path(label).stem, likeness, False, separators), columns
+    )
     if not sheet.records:
         return {}
     (first, titles), body, found = sheet.records[0], sheet.records[1:], dict[int, Column]()

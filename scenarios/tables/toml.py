@@ -3,6 +3,7 @@
 import re
 import tomllib
 from collections.abc import Mapping
+from datetime import date
 from pathlib import Path
 from typing import Any
 
@@ -69,6 +70,8 @@ def typed_keys(
             value = bus_name(tidy(value.text if isinstance(value, _Written) else str(value)))
         elif type(value) in (int, _Written) and kind is float:
             value = float(value)
+        elif isinstance(value, date) and kind is str:
+            value = value.isoformat()
         if kind is None:
             hint = did_you_mean(key, kinds) or f"; the keys are {', '.join(kinds)}"
             faults.add(place, f'unknown key "{key}"{hint}')

@@ -19,7 +19,7 @@ from .cells import Cell, Unusable, tidy
 from .faults import IrregularError
 from .size_caps import MAX_CELLS, MAX_ROWS, MAX_UNPACKED_BYTES
 
-Likeness = Callable[[Sequence[Cell]], int]
+Likeness = Callable[[Sequence[Cell]], float]
 """How many of the table's columns a row names."""
 
 TITLE_ROWS = 50

@@ -117,7 +117,9 @@ class Liaison:
                 attend, *said, workers=[worker.address], callback_timeout=seconds
             )[worker.address]
         except Exception as error:
-            if self._client.status != "running":
+            if self._client.status != "running" or (
+                isinstance(error, OSError) and not self._has_scheduler(seconds)
+            ):
                 raise self._lost("the scheduler is out of reach") from None
             if isinstance(error, TimeoutError):
                 raise self._lost(f"no answer came for {seconds:g} s") from None
@@ -136,6 +138,14 @@ class Liaison:
         if answer.is_bad_input:
             raise InputError(f"on the worker {worker}: {answer.cause}")
         raise self._lost(answer.cause, "failed")
+
+    def _has_scheduler(self, seconds: float) -> bool:
+        """A call can break before the client learns that it was the scheduler that went."""
+        try:
+            self._client.nthreads(callback_timeout=seconds)
+        except Exception:
+            return False
+        return True
 
     def _lost(self, cause: str, how: str = "was lost") -> LostError:
         worker, agents = self.posting.worker, ", ".join(self.posting.agents)

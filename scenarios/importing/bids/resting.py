@@ -6,6 +6,7 @@ A unit is the bids that share a technical link.
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 
+from ....market.periods import Periods
 from ...format.bid_spans import MOST_WAYS, first_with_too_many_ways
 from .linking import Entry, stand_ins
 from .offers import Offer, Warnings
@@ -59,7 +60,7 @@ def _limits(unit: Sequence[Entry], minutes: int, warn: Callable[[str], None]) ->
     for entry in unit if longest else ():
         by_period[entry.period].append(entry)
     counts = {period: len(stand_ins(own)) for period, own in by_period.items()}
-    if first_with_too_many_ways(counts, longest // minutes, unit[-1].period):
+    if first_with_too_many_ways(counts, longest // minutes, Periods(unit[-1].period)):
         warn(f"{_LONGEST} is not modelled, as its bids can fill it in over {MOST_WAYS:,} ways")
         longest = 0
     return longest, max(rests, default=0)
