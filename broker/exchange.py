@@ -170,8 +170,8 @@ class Exchange:
         self.outgoing.append((name, frame))
 
     def _join(self, name: str, hello: frames.Hello) -> None:
-        start = self.system.periods.start
-        if hello.scenario != self.system.fingerprint or hello.start not in (None, start):
+        clock = self.system.periods.clock_digest
+        if hello.scenario != self.system.fingerprint or hello.clock not in (None, clock):
             raise RefusalError("its scenario.toml differs from the broker's")
         if name in self.joined:
             raise RefusalError("out of turn: this agent has already joined")

@@ -45,8 +45,8 @@ class Hello(Record, frozen=True, tag_field="frame"):
     """Whether an FSP wants the run rehearsed first, to learn its local prices."""
     grants: tuple[str, ...] = ()
     """What it may touch beyond its confinement, each as KIND=WHAT."""
-    start: str | None = None
-    """The time of its first period, if it says. It is empty in a scenario with no clock."""
+    clock: str | None = None
+    """flexrelay's own agents give a digest of their scenario's clock. Others leave it out."""
     plays_stages: bool = False
     """Whether it knows the stages after the market, and the messages of `risk`."""
     has_errors: bool = False

@@ -3,6 +3,7 @@
 from bisect import bisect_right
 from datetime import UTC, date, datetime, timedelta, tzinfo
 from functools import cached_property
+from hashlib import sha256
 from itertools import accumulate, groupby, pairwise
 from zoneinfo import ZoneInfo
 
@@ -111,6 +112,22 @@ class Periods(Record, frozen=True, omit_defaults=True, dict=True):
         """Its time in ISO form, or nothing without a clock."""
         return self.time(period).isoformat(" ") if self.start else ""
 
+    def shown(self, period: int) -> str:
+        """Its time for a reader, with the zone's name in the hour that comes twice."""
+        time = self.time(period)
+        is_twice = time.replace(fold=1 - time.fold).utcoffset() != time.utcoffset()
+        return f"{time:%Y-%m-%d %H:%M}" + f" {time.tzname()}" * is_twice
+
+    def label(self, period: int) -> str:
+        has_time = self.start and period in self.all
+        return f"period {period} ({self.shown(period)})" if has_time else f"period {period}"
+
+    @cached_property
+    def clock_digest(self) -> str:
+        """Of all that decides which period a time stamp means."""
+        keys = (self.start, self.timezone, self.date_order, *(day.start for day in self.days))
+        return sha256("\n".join(keys).encode()).hexdigest()[:16] if any(keys) else ""
+
     @property
     def are_consecutive(self) -> bool:
         """Whether the days are said to follow each other, or their names are dates that do."""
@@ -148,7 +165,7 @@ class Periods(Record, frozen=True, omit_defaults=True, dict=True):
     def named(self, piece: range) -> str:
         if self.days and piece == self.day_of(piece[0]):
             return f'day "{self.days[self.block(piece[0])].name}"'
-        return f"periods {piece[0]} to {piece[-1]}" if piece[1:] else f"period {piece[0]}"
+        return f"periods {piece[0]} to {piece[-1]}" if piece[1:] else self.label(piece[0])
 
     def progress(self, periods_done: int) -> tuple[int, int, str]:
         """How many are done, of how many, and of what."""

@@ -63,7 +63,7 @@ class Party:
     @property
     def when(self) -> str:
         """How an error names this period."""
-        return f"in period {self.period}, " if self.system.periods.all[1:] else ""
+        return f"in {time.label(self.period)}, " if (time := self.system.periods).all[1:] else ""
 
     def send(self, receiver: str, message: Message) -> None:
         self.seat.mailbox.post(receiver, self.period, message)

@@ -15,6 +15,7 @@ import typer
 from ...broker.journal import JournalEntry, journal_line, read_earlier, read_journal
 from ...broker.outcome import PIECES_FILE
 from ...market.errors import InputError, one_of
+from ...market.periods import Periods
 from ...protocols.clock import OFF_THE_CLOCK
 from ...protocols.mailbox import split
 from ...protocols.messages import AFTER_THE_MARKET, Silence
@@ -80,18 +81,20 @@ def trace(
     if json:
         sys.stdout.buffer.writelines(map(journal_line, filter(wanted, journal())))
         return
+    clock = (folder / RESULT_FILE).exists() and Result(folder)._summary.clock
+    time = clock or Periods()
     width = max((len("".join(route)) for route in routes), default=0) + 6
     count = size = 0
     for piece in pieces:
         if not (chosen := list(filter(wanted, piece))):
             continue
-        stages = _Stages(piece)
-        if len(pieces) > 1:
-            say(_span(stages.periods), "bold underline")
+        stages = _Stages(piece, time)
+        if len(pieces) > 1 or clock:
+            say(_span(stages.periods, time), "bold underline")
         for (_, title), group in itertools.groupby(sorted(chosen, key=stages.of), key=stages.of):
             say(title, "bold")
             for entry in group:
-                _print_entry(narrowed(entry, periods), width, full)
+                _print_entry(narrowed(entry, periods), width, full, time)
         count, size = count + len(chosen), size + sum(entry.bytes for entry in chosen)
     say(f"{count:,} of {pieces.messages:,} messages, {size:,} bytes")
     if (folder / PIECES_FILE).exists():
@@ -104,7 +107,8 @@ _LATER = {"samples": "the draws", "real-time": "real time", "delivery": "deliver
 class _Stages:
     """Where each message of a piece stands, and under which title."""
 
-    def __init__(self, piece: Sequence[JournalEntry]) -> None:
+    def __init__(self, piece: Sequence[JournalEntry], time: Periods) -> None:
+        self._time = time
         self.periods = sorted({period for entry in piece for period in periods_of(entry)})
         piece = [entry for entry in piece if entry.stage == "market"] or piece
         self._opened = min(entry.round for entry in piece)
@@ -123,7 +127,8 @@ class _Stages:
             place, title = self._in_the_market(entry)
             return (0, place), title
         first = 0 if entry.stage == "samples" else periods_of(entry)[0]
-        title = _LATER[entry.stage] + f", period {first}" * (len(entry.periods) == 1 and first > 0)
+        title = _LATER[entry.stage]
+        title += f", {self._time.label(first)}" * (len(entry.periods) == 1 and first > 0)
         return (1, first, entry.stage == "delivery"), title
 
     def _in_the_market(self, entry: JournalEntry) -> tuple[float, str]:
@@ -176,7 +181,7 @@ def _known(what: str, asked: list[str] | None, present: Iterable[str]) -> set[st
     return {one_of(what, name, names) for name in asked} if asked else set(names)
 
 
-def _print_entry(entry: JournalEntry, width: int, full: bool) -> None:
+def _print_entry(entry: JournalEntry, width: int, full: bool, time: Periods) -> None:
     route = f"{entry.sender} -> {entry.receiver}  {entry.type}"
     line = f"  {route:{width}} {entry.bytes:>7,} B"
     if entry.sent_s is not None:
@@ -185,7 +190,7 @@ def _print_entry(entry: JournalEntry, width: int, full: bool) -> None:
         say(line)
         say(msgspec.json.format(bytes(entry.body)).decode(), "dim")
         return
-    gist, room = _span(entry.periods) if entry.periods else "", console.width - len(line) - 2
+    gist, room = _span(entry.periods, time) if entry.periods else "", console.width - len(line) - 2
     if not entry.periods[1:]:
         ((_, body),) = split(entry.periods, bytes(entry.body))
         gist = f"{gist}{': ' * bool(gist)}{_gist(entry.type, msgspec.json.decode(body))}"
@@ -204,8 +209,9 @@ def _times(entry: JournalEntry) -> str:
     return f"{entry.sent_s:.3f} s -> " + (entry.fate or f"{entry.arrived_s:.3f} s")
 
 
-def _span(periods: Sequence[int]) -> str:
-    return f"{len(periods)} periods from {periods[0]}" if periods[1:] else f"period {periods[0]}"
+def _span(periods: Sequence[int], time: Periods) -> str:
+    first = time.label(periods[0])
+    return f"{len(periods)} periods from {first.removeprefix('period ')}" if periods[1:] else first
 
 
 _NOUNS = {

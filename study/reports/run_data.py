@@ -124,13 +124,13 @@ class RunData:
     @property
     def when(self) -> str:
         """A caption's sentences about the market of `period`."""
-        which = f" Period {self.period}, {self._focus[1]}." if self.several_periods else ""
-        return which + self.as_planned
+        which = f" P{self.summary.label(self.period)[1:]}, {self._focus[1]}."
+        return which * self.several_periods + self.as_planned
 
     @property
     def period_title(self) -> str:
         """For a figure's own title, as a saved figure has no caption."""
-        return f", period {self.period}" if self.several_periods else ""
+        return f", {self.summary.label(self.period)}" if self.several_periods else ""
 
     @cached_property
     def _focus(self) -> tuple[int, str]:

@@ -210,6 +210,7 @@ def _add_violations(page: Page, summary: Summary) -> None:
     columns = {
         "operator": [v.operator for v in shown],
         "period": [str(v.period) for v in shown],
+        "time": [summary.clock.shown(v.period) if summary.clock else "" for v in shown],
         "element": [v.element for v in shown],
         "with this line out": [v.outage or "" for v in shown],
         "kind": [v.kind for v in shown],

@@ -1,5 +1,6 @@
 """A run of several periods, one period after another."""
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Mapping
 from itertools import groupby
@@ -8,6 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ...market.periods import Periods
 from ..results.wording import selection, shortened
 from .drawing import (
     BLUE,
@@ -25,6 +27,7 @@ from .run_data import RunData
 
 _DSOS = 5
 _MOST_NAMED_DAYS = 12
+_MOST_TICKS, _TICK_MINUTES = 10, (5, 15, 30, 60, 120, 180, 360, 720, 1440)
 
 
 def timeline_chart(run: RunData) -> Chart | None:
@@ -97,6 +100,28 @@ def finish_timeline(figure: Figure, run: RunData, edges: np.ndarray) -> None:
     for axes in figure.axes:
         _mark_periods(axes, run, named=axes is figure.axes[0])
     finish_axes(figure, edges, "period")
+    if clock := run.summary.clock:
+        _show_clock(figure, clock, range(round(edges[0] + 0.5), round(edges[-1] + 0.5)))
+
+
+def _show_clock(figure: Figure, clock: Periods, periods: range) -> None:
+    """Each tick is where a period begins."""
+    times = {period: clock.time(period) for period in periods}
+    is_one_day = len({time.date() for time in times.values()}) == 1
+    for minutes in _TICK_MINUTES:
+        ticks = [p for p, own in times.items() if (60 * own.hour + own.minute) % minutes == 0]
+        if len(ticks) <= _MOST_TICKS:
+            break
+    else:
+        ticks = []
+    if len(ticks) < 2:
+        ticks = list(periods[:: math.ceil(len(periods) / _MOST_TICKS)])
+    labels = [times[p].strftime("%H:%M" if is_one_day else "%H:%M\n%d %b") for p in ticks]
+    for axes in figure.axes:
+        axes.set_xticks([period - 0.5 for period in ticks], labels)
+    first = times[periods[0]]
+    title = f"time on {first:%Y-%m-%d}" if is_one_day else f"time from {first:%Y-%m-%d} on"
+    figure.axes[-1].set_xlabel(title + (f" ({clock.zone})" if clock.zone else ""))
 
 
 def finish_axes(figure: Figure, edges: np.ndarray, unit: str, legends: bool = True) -> None:

@@ -9,7 +9,7 @@ from itertools import groupby
 from .summary import PeriodResult, Status
 
 _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
-_DAY_H, _ROUNDING_H = 24.0, 1e-6
+_DAY_H, _LONGEST_DAY_H, _ROUNDING_H = 24.0, 25.0, 1e-6
 
 
 @dataclass(frozen=True)
@@ -55,8 +55,8 @@ class Calendar:
     def __init__(self, periods: Sequence[PeriodResult]) -> None:
         periods = list(periods)
         self.whole = Span("all", periods)
-        self.counted = bool(periods) and periods[0].day is None
-        """Whether the scenario has no days, so that they are counted from 1 January."""
+        self.counted = bool(periods) and periods[0].day is None and periods[0].time is None
+        """Whether the scenario has no days and no clock, so that they are counted from 1 January."""
         self.days = _counted_days(self.whole) if self.counted else _named_days(periods)
         self.months = _months(self.days)
         """None at all, unless each day is a date that stands for itself alone."""
@@ -79,12 +79,19 @@ def _counted_days(whole: Span) -> list[Day]:
 
 
 def _named_days(periods: Sequence[PeriodResult]) -> list[Day]:
-    spans = [Span(str(name), list(own)) for name, own in groupby(periods, lambda p: p.day)]
+    spans = [Span(str(name), list(own)) for name, own in groupby(periods, _day_name)]
     hours = {span.hours() for span in spans}
     # A date with a weight stands for days of other months too.
     unweighted = len(hours) == 1 and max(hours) < _DAY_H + _ROUNDING_H
+    if spans and periods[0].time:
+        is_even = len({period.weight_h for period in periods}) == 1
+        unweighted = is_even and max(hours) < _LONGEST_DAY_H + _ROUNDING_H
     dated = unweighted and all(_is_date(span.name) for span in spans)
     return [Day(s.name, s.periods, s.name, s.name[:7] if dated else None) for s in spans]
+
+
+def _day_name(period: PeriodResult) -> str:
+    return period.day or (period.time or "")[:10]
 
 
 def _is_date(name: str) -> bool:

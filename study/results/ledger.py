@@ -242,4 +242,5 @@ class Ledger:
 def period_result(system: System, period: int, status: Status, cost: float | None) -> PeriodResult:
     time = system.periods
     day = time.days[time.block(period)].name if time.days else None
-    return PeriodResult(period, day, time.weight_h(period), status, cost)
+    stamp = time.stamp(period) or None
+    return PeriodResult(period, day, time.weight_h(period), status, cost, time=stamp)

@@ -67,6 +67,7 @@ def _remarks(summary: Summary) -> Iterator[str]:
         in_pieces = 0 < summary.piece_periods < len(summary.periods)
         how = f"{summary.piece_periods:,} at a time" if in_pieces else "together"
         how = "one by one" if summary.one_by_one else how
+        count += f" from {summary.clock.shown(1)}" if summary.clock else ""
         yield f"{count}, cleared {how}; totals are for {summary.hours:,g} h"
     if summary.repeats:
         yield which_repeat(summary)

@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 import msgspec
 
+from ...market.periods import Periods
 from ...broker.outcome import Communication
 from ...market.formulations.ac_check import AcCheck
 from ...market.grids.limits import Violation
@@ -155,6 +156,9 @@ class InterfaceResult(msgspec.Struct, frozen=True):
     """It tells a DSO's substations apart. An earlier version did not store it."""
 
 
+_NO_CLOCK = Periods()
+
+
 class PeriodResult(msgspec.Struct, frozen=True, omit_defaults=True):
     period: int
     day: str | None
@@ -174,6 +178,8 @@ class PeriodResult(msgspec.Struct, frozen=True, omit_defaults=True):
     unsafe_low: float | None = None
     unsafe_high: float | None = None
     """Its interval, at 95 %."""
+    time: str | None = None
+    """Its start, if the scenario has a clock."""
 
 
 class NonServed(msgspec.Struct, frozen=True):
@@ -232,6 +238,8 @@ class Summary(msgspec.Struct, frozen=True, kw_only=True):
     """Whether each day cleared as one, under the assets' energy limits."""
     piece_periods: int = 0
     """How many periods travelled together at most. 0 is all."""
+    clock: Periods | None = None
+    """The scenario's `[periods]`, if they have a start."""
     periods: Sequence[PeriodResult] = []
     interfaces: Sequence[InterfaceResult] = []
     violations: Sequence[Violation] = []
@@ -350,9 +358,12 @@ class Summary(msgspec.Struct, frozen=True, kw_only=True):
         late = len(self.late) if self.settings.deadline else None
         return {"simulated_s": self.timing.simulated_s, "late_agents": late}
 
+    def label(self, period: int) -> str:
+        return (self.clock or _NO_CLOCK).label(period)
+
     def describe(self, violation: Violation) -> str:
         """With its operator, and its period if there are several."""
-        when = f", period {violation.period}" if len(self.periods) > 1 else ""
+        when = f", {self.label(violation.period)}" if len(self.periods) > 1 else ""
         return f"{violation.operator}{when}: {violation.describe()}"
 
     @property

@@ -199,6 +199,7 @@ class Verdict:
             one_by_one=first.layout.one_by_one,
             linked=first.layout.linked,
             piece_periods=first.layout.span,
+            clock=system.periods if system.periods.start else None,
             milp_stops=self._stops,
             communication=self.talk,
             roles={name: agent.role for name, agent in system.agents.items()},
