@@ -55,7 +55,9 @@ def run_agent(
         hello = frames.Hello(
             system.fingerprint, frames.OWN_PROGRAM, os.getpid(), isolation, refusal
         )
-        hello = replace(hello, grants=tuple(map(legible, task.grants)), clock=system.periods.clock_digest)
+        hello = replace(
+            hello, grants=tuple(map(legible, task.grants)), clock=system.periods.clock_digest
+        )
         wait_s = math.inf if task.wait_s is None else task.wait_s
         with closing(Client(task.address, key, task.timeout_s, wait_s, tell)) as client:
             client.send(holdings.declared_in(hello) if holdings else hello)

@@ -7,6 +7,8 @@ from html import escape
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
+from msgspec.structs import replace
+
 from ..agents.plugins import device_parameters
 from ..market.errors import InputError, one_of, writing
 from ..scenarios.format.calendar import in_named_zone, keys_of, periods_at
@@ -135,11 +137,13 @@ class Scenario:
         keys = self.public.setdefault("periods", {})
         if not keys.keys().isdisjoint(("start", "days")) or not (times := times_of(series)):
             return False
-        if "count" in keys:
-            times = times[:1]
         if zone := keys.get("timezone"):
             times = in_named_zone(times, zone)
-        found = keys_of(periods_at(times, keys.get("minutes")))
+        if "count" not in keys and not self._loaded:
+            found = keys_of(periods_at(times, keys.get("minutes")))
+        else:
+            first = periods_at(sorted(times)[: 1 if self._loaded or "minutes" in keys else 2])
+            found = keys_of(replace(first, days=(), count=1))
         keys |= {key: own for key, own in found.items() if key not in keys}
         return True
 

@@ -4,12 +4,14 @@ import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import groupby
 from pathlib import Path
 
 import numpy as np
 
 from ...market.errors import InputError, one_of
-from ...market.periods import MINUTES_A_DAY
+from ...market.periods import MINUTES_A_DAY, Periods
+from ..format.bids import stated_bids
 from ..format.checking import check_scenario
 from ..format.fleets import Parameters
 from ..format.forecasts import ACTUAL_FILE
@@ -42,11 +44,31 @@ class Year:
     """Empty if the periods are one run, with no named days."""
     actual: Mapping[str, Profiles] = field(default_factory=dict)
     """What happened, by agent. It has no part in the choice, which is made beforehand."""
+    clock: Periods | None = None
+    """The scenario's periods, if they have times."""
+    days: Sequence[range] = ()
+    """The periods of each day, where the clocks change."""
+
+    def periods_of(self, day: int) -> range:
+        """Days count from 1."""
+        usual = range((day - 1) * self.per_day + 1, day * self.per_day + 1)
+        return self.days[day - 1] if self.days else usual
+
+    def _evenly(self, values: Sequence[float]) -> Sequence[float]:
+        """To compare the days, each has the value that its clock shows at the usual times."""
+        if not (self.clock and self.days):
+            return values
+        clock, even = self.clock, []
+        for day in self.days:
+            times = [clock.clock_minutes(p) - clock.clock_minutes(day[0]) for p in day]
+            usual = np.arange(self.per_day) * clock.minutes
+            even += [values[day[i] - 1] for i in abs(usual[:, None] - times).argmin(1)]
+        return even
 
     @property
     def all_profiles(self) -> Profiles:
         return {
-            f"{agent}/{name}" if agent else name: values
+            f"{agent}/{name}" if agent else name: self._evenly(values)
             for agent, own in self.profiles.items()
             for name, values in own.items()
         }
@@ -60,7 +82,7 @@ class Year:
             raise InputError("--keep-peak must know which column is the load; give --load PROFILE")
         if min(self.load) == max(self.load):
             raise InputError("the load is the same in every period, so there is no peak to keep")
-        return int(np.argmax(self.load)) // self.per_day + 1
+        return int(np.argmax(self._evenly(self.load))) // self.per_day + 1
 
 
 def read_year(scenario: Path, kinds: Mapping[str, Parameters] | None = None) -> Year:
@@ -79,7 +101,8 @@ def read_year(scenario: Path, kinds: Mapping[str, Parameters] | None = None) -> 
             f"{place}: clustering needs each of the days to be whole, with {per_day:,} periods, "
             f"and the count is {periods.count:,}"
         )
-    _check_whole_days(size := len(periods.all), per_day, place)
+    size, days = len(periods.all), _uneven_days(periods, per_day)
+    _check_whole_days(len(days) * per_day or size, per_day, place)
 
     profiles, bids, load_mw, carries_state = {}, {}, np.zeros(size), False
     for operator in system.operators:
@@ -94,6 +117,8 @@ def read_year(scenario: Path, kinds: Mapping[str, Parameters] | None = None) -> 
             scenario / fsp, system, system.operators, faults, checked=True
         )
         profiles[fsp] = in_memory(own)
+        if isinstance(rows, list) and rows:
+            rows = stated_bids(scenario / fsp, periods, faults)
         if any(("period" in row.cells for row in rows) if isinstance(rows, list) else rows):
             bids[fsp] = rows
         carries_state |= any(
@@ -110,7 +135,19 @@ def read_year(scenario: Path, kinds: Mapping[str, Parameters] | None = None) -> 
         agent: in_memory(scan_profiles(scenario / agent, periods, faults, True, ACTUAL_FILE))
         for agent in profiles
     }
-    return Year(per_day, profiles, load_mw.tolist(), scenario, bids, carries_state, names, actual)
+    known = per_day, profiles, load_mw.tolist(), scenario, bids, carries_state, names, actual
+    return Year(*known, periods if periods.start else None, days)
+
+
+def _uneven_days(periods: Periods, per_day: int) -> list[range]:
+    """Empty unless the clocks change, and all days are whole."""
+    if not periods.timezone:
+        return []
+    days = [list(own) for _, own in groupby(periods.all, periods.calendar_day)]
+    minutes = periods.clock_minutes(periods.all[-1]) + periods.minutes
+    if minutes % MINUTES_A_DAY or all(len(day) == per_day for day in days):
+        return []
+    return [range(day[0], day[-1] + 1) for day in days]
 
 
 def read_table_year(path: Path, per_day: int, load: str | None) -> Year:

@@ -7,12 +7,17 @@ import tomllib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+from msgspec.structs import replace
+
 from ...market.errors import InputError, meant
-from ...market.periods import MINUTES_A_DAY
+from ...market.periods import MINUTES_A_DAY, Periods, RepresentativeDay
 from ..format.bids import BID_COLUMNS, as_written
+from ..format.calendar import on_clock
+from ..format.export import save_system
 from ..format.forecasts import ACTUAL_FILE
 from ..format.locate import PUBLIC_FILE
 from ..format.profiles import PROFILES_FILE
+from ..format.public import read_system
 from ..tables.sheets import saved_as
 from ..tables.table import Row
 from ..tables.text import read_text
@@ -37,8 +42,13 @@ def periods_text(year: Year, chosen: Sequence[Representative]) -> str:
 
 
 def write_days(year: Year, chosen: Sequence[Representative], out: Path) -> None:
-    old = [(each.day - 1) * year.per_day + i + 1 for each in chosen for i in range(year.per_day)]
-    if year.scenario:
+    old = [period for each in chosen for period in year.periods_of(each.day)]
+    if year.scenario and year.clock:
+        _copy_the_rest(year.scenario, year, out)
+        periods = _on_their_dates(year, year.clock, chosen)
+        name = out.resolve().name
+        save_system(out, replace(read_system(year.scenario), name=name, periods=periods))
+    elif year.scenario:
         public = read_text(year.scenario / PUBLIC_FILE, PUBLIC_FILE)
         if year.day_names:
             public = _with_other_days(_without_carrying(public), chosen)
@@ -60,6 +70,14 @@ def write_days(year: Year, chosen: Sequence[Representative], out: Path) -> None:
         _write_bids(out / fsp / "bids.csv", rows, renumbered)
     stands_for = sorted((day, each.name, each.day) for each in chosen for day in each.members)
     write_table(out / DAYS_FILE, ("day", "representative", "representative_day"), stands_for)
+
+
+def _on_their_dates(year: Year, clock: Periods, chosen: Sequence[Representative]) -> Periods:
+    days = tuple(
+        RepresentativeDay(each.name, each.weight, clock.stamp(year.periods_of(each.day)[0]))
+        for each in chosen
+    )
+    return on_clock(replace(clock, count=year.per_day, days=days, carry_charge=False, start=""))
 
 
 def _write_bids(path: Path, bids: Sequence[Row], renumbered: Mapping[int, int]) -> None:

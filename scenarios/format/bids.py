@@ -47,7 +47,7 @@ def scan_bids(
     profiles: Profiles,
 ) -> list[Row]:
     """Every row, sound or not. Only the operator can tell whether a bid's bus exists."""
-    rows = with_periods(scan_table(folder, "bids.csv", BID_COLUMNS, faults).rows, periods, faults)
+    rows = stated_bids(folder, periods, faults)
     places: defaultdict[str, dict[int | None, str]] = defaultdict(dict)
     for row in rows:
         cells, period = row.cells, period_of(row, periods, faults)
@@ -71,6 +71,11 @@ def scan_bids(
     # A row that follows a profile would have each fault once in every period.
     faults.lines[told:] = dict.fromkeys(faults.lines[told:])
     return rows
+
+
+def stated_bids(folder: Path, periods: Periods, faults: Faults) -> list[Row]:
+    """As the file has them, but with a period for each time."""
+    return with_periods(scan_table(folder, "bids.csv", BID_COLUMNS, faults).rows, periods, faults)
 
 
 def _check_volume(row: Row, faults: Faults) -> None:

@@ -13,10 +13,11 @@ from ...market.errors import InputError, did_you_mean, meant, unknown
 from ...market.periods import MINUTES_A_DAY, Periods, RepresentativeDay
 from ..tables.faults import Faults
 from ..tables.size_caps import MAX_PERIODS
-from ..tables.time_column import in_zone
-from ..tables.timestamps import DATE_ORDERS, instants_of, parse_stamp
+from ..tables.time_column import in_zone, parse_column
+from ..tables.timestamps import DATE_ORDERS, instants_of
 from ..tables.toml import typed_keys
 from .locate import PUBLIC_FILE
+from .resampling import instant
 
 PLACE = f"{PUBLIC_FILE} [periods]"
 _DAY = timedelta(days=1)
@@ -103,7 +104,10 @@ def on_clock(periods: Periods) -> Periods:
         if not placed and begins.isoformat(" ") != periods.start:
             raise ValueError(f'start is {first}, but the day "{day.name}" starts at {begins}')
         if length <= _DAY:
-            following = _at(begins.replace(tzinfo=None) + _DAY, zone)
+            # Where the clocks skip midnight, a day begins late, and still ends at midnight.
+            wall = datetime.combine(begins.date(), first.time())
+            wall = wall if _at(wall, zone) == begins else begins.replace(tzinfo=None)
+            following = _at(wall + _DAY, zone)
         else:
             following = (
                 (begins.astimezone(UTC) + length).astimezone(zone) if zone else begins + length
@@ -138,17 +142,17 @@ def zone_named(name: str) -> str:
     return key
 
 
-def _moment(text: str, zone: tzinfo | None, order: str, is_first: bool = False) -> datetime:
-    stamp = parse_stamp(text, order or None, "write it as 2030-03-14")
+def _moment(
+    text: str, zone: tzinfo | None, order: str, what: str = "the start", is_first: bool = False
+) -> datetime:
+    (stamp,) = parse_column([text], order or None, "write it as 2030-03-14")
     if not zone:
         if stamp.tzinfo and not is_first:
-            raise ValueError(f'the start "{text}" has a zone, and the scenario has no timezone')
+            raise ValueError(f'{what} "{text}" has a zone, and the scenario has no timezone')
         return stamp
     if len(found := instants_of(stamp, zone)) != 1:
         cause = "comes twice" if found else "does not exist"
-        raise ValueError(
-            f'the start "{text}" {cause} in {zone}, as the clocks change; add its offset'
-        )
+        raise ValueError(f'{what} "{text}" {cause} in {zone}, as the clocks change; add its offset')
     return found[0].astimezone(zone)
 
 
@@ -196,6 +200,17 @@ def periods_at(times: Sequence[datetime], minutes: float | None = None) -> Perio
             return periods
         return daily if daily.all == periods.all else periods
     return periods
+
+
+def period_at(periods: Periods, text: str) -> int:
+    try:
+        time = _moment(text, periods.zone, periods.date_order, "the time")
+    except ValueError as error:
+        raise InputError(str(error)) from None
+    for period in periods.all:
+        if timedelta() <= time - instant(periods, period) < timedelta(minutes=periods.minutes):
+            return period
+    raise InputError(f"no period holds {text}; the first starts at {periods.start}")
 
 
 def in_named_zone(times: Sequence[datetime], name: str) -> list[datetime]:

@@ -28,7 +28,8 @@ def take_stamps(rows: Sequence[Row]) -> _Stamped:
     """Those that have one, which leaves their cells. A date and a time of day may be apart."""
     found = []
     for row in rows:
-        day, time = (row.cells.pop(column.name, "") for column in TIME_COLUMNS[::-1])
+        own = [c.name for c in TIME_COLUMNS if isinstance(row.cells.get(c.name), str)]
+        day, time = (row.cells.pop(name) if name in own else "" for name in ("date", "time"))
         if day and time and not has_time(time):
             time = f"{day.removesuffix('T00:00:00')} {time}"
         if time or day:

@@ -128,7 +128,9 @@ def _voltages(run: RunData) -> Chart | None:
     figure, all_axes = panels(len(feeders))
     for axes, feeder in zip(all_axes, feeders, strict=True):
         _draw(axes, feeder)
-        axes.set_title(shortened(feeder.dso) + f", {run.summary.label(feeder.period)}" * run.several_periods)
+        axes.set_title(
+            shortened(feeder.dso) + f", {run.summary.label(feeder.period)}" * run.several_periods
+        )
     legend(figure)
     caption = "Before is the schedule, with no bid and with the controls as the tables have them."
     if any(feeder.dso in run.summary.parents.values() for feeder in feeders):

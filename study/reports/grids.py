@@ -81,7 +81,7 @@ def grids_chart(run: RunData) -> Chart | None:
     figure, all_axes = panels(len(states), 1 if wide else 2, 2.6 if wide else 3.0)
     for axes, state in zip(all_axes, states, strict=True):
         _draw(axes, state)
-        axes.set_title(_title(state, run.several_periods))
+        axes.set_title(_title(state, run))
     keys = [
         Line2D([], [], label=band, **look, **(_OVERLOAD if band == "overloaded" else {}))
         for band, look in _LOOKS.items()
@@ -167,8 +167,8 @@ def _bad_voltages(run: RunData, operator: str, period: int, is_ac: bool) -> list
     return list(table["bus"][(table["period"] == period) & (voltage_excess(table, is_ac) > 1)])
 
 
-def _title(state: State, several_periods: bool) -> str:
-    title = shortened(state.operator) + (f", period {state.period}" if several_periods else "")
+def _title(state: State, run: RunData) -> str:
+    title = shortened(state.operator) + f", {run.summary.label(state.period)}" * run.several_periods
     if state.peak < 0:
         return f"{title}: no line has a limit"
     title += f": highest loading {number(100 * state.peak, 1)} %"

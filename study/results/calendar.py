@@ -56,7 +56,7 @@ class Calendar:
         periods = list(periods)
         self.whole = Span("all", periods)
         self.counted = bool(periods) and periods[0].day is None and periods[0].time is None
-        """Whether the scenario has no days and no clock, so that they are counted from 1 January."""
+        """Whether there are no days and no clock, so that days are counted from 1 January."""
         self.days = _counted_days(self.whole) if self.counted else _named_days(periods)
         self.months = _months(self.days)
         """None at all, unless each day is a date that stands for itself alone."""

@@ -1,6 +1,7 @@
 """A run's folder, read as pandas tables."""
 
 from collections.abc import Iterator
+from datetime import datetime
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,6 +14,7 @@ from ...broker.outcome import PIECES_FILE
 from ...market.errors import InputError, one_of
 from ...market.formulations.ac_check import AcCheck
 from ...market.grids.limits import Violation
+from ...scenarios.format.calendar import period_at
 from ..files.dataframes import frame_of, frame_of_records, read_frame
 from ..files.json_files import decode, encode
 from .audit import Amount, Audit, GridRecovery, Recovery, audit
@@ -195,7 +197,7 @@ class Result:
     @cached_property
     def history(self) -> "DataFrame":
         """The bounds or residuals of each iteration."""
-        return frame_of_records(list(self._summary.history), ("period", "iteration"))
+        return self._timed(frame_of_records(list(self._summary.history), ("period", "iteration")))
 
     @cached_property
     def periods(self) -> "DataFrame":
@@ -204,7 +206,14 @@ class Result:
             frame_of(PeriodResult, self._summary.periods),
             PeriodResult.__struct_fields__[5:],
         )
-        return table.drop(columns=[name for name in optional if table[name].dropna().empty])
+        empty = [name for name in optional if table[name].dropna().empty]
+        return self._timed(table.drop(columns=empty))
+
+    def period_at(self, time: str | datetime) -> int:
+        """The period that holds this time. One with no zone is read on the scenario's clock."""
+        if not (clock := self._summary.clock):
+            raise InputError("the scenario has no clock, as [periods] has no start; give a period")
+        return period_at(clock, str(time))
 
     @property
     def planned_status(self) -> Status:
@@ -240,15 +249,15 @@ class Result:
     def interfaces(self) -> "DataFrame":
         table = frame_of(InterfaceResult, self._summary.interfaces)
         parents = self._summary.parents
-        return table.assign(parent=table["dso"].map(parents.get)) if parents else table
+        return self._timed(table.assign(parent=table["dso"].map(parents.get)) if parents else table)
 
     @cached_property
     def violations(self) -> "DataFrame":
-        return frame_of(Violation, self._summary.violations)
+        return self._timed(frame_of(Violation, self._summary.violations))
 
     @cached_property
     def activations(self) -> "DataFrame":
-        return read_frame(self.folder / ACTIVATIONS_FILE)
+        return self._timed(read_frame(self.folder / ACTIVATIONS_FILE))
 
     @cached_property
     def messages(self) -> "DataFrame":
@@ -287,7 +296,17 @@ class Result:
     @cached_property
     def rejected(self) -> "DataFrame":
         """Under `settlement="cleared"`, the bids that did not clear although in the money."""
-        return frame_of(RejectedBid, self._summary.rejected)
+        return self._timed(frame_of(RejectedBid, self._summary.rejected))
+
+    def _timed(self, table: "DataFrame") -> "DataFrame":
+        """With the `time` of each row's period, if the scenario has a clock."""
+        import pandas as pd
+
+        if not (clock := self._summary.clock) or "period" not in table:
+            return table
+        periods = table["period"].unique()
+        times = pd.DatetimeIndex([clock.time(int(own)) for own in periods], tz=clock.zone)
+        return table.assign(time=times[pd.Index(periods).get_indexer(table["period"])])
 
     def _if_cleared(self, table: "DataFrame") -> "DataFrame":
         return table if self._summary.is_cleared else table.drop(columns=["premium", "uplift"])
@@ -306,7 +325,7 @@ class Result:
         files = {file.stem: file for file in sorted((self.folder / agent).glob("*.csv"))}
         if not files:
             raise InputError(f"{self.folder} holds no table of {agent}")
-        return read_frame(files[one_of(f"table of {agent}", table, files)])
+        return self._timed(read_frame(files[one_of(f"table of {agent}", table, files)]))
 
     def to_dict(self) -> dict[str, Any]:
         """The content of `result.json`."""

@@ -5,11 +5,11 @@ from typing import Any, Literal
 
 import msgspec
 
-from ...market.periods import Periods
 from ...broker.outcome import Communication
 from ...market.formulations.ac_check import AcCheck
 from ...market.grids.limits import Violation
 from ...market.grids.violations import worst_of_each_kind
+from ...market.periods import Periods
 from ..plans.settings import Settings
 from .forecast_summary import Outturn, Samples, StageTotal
 

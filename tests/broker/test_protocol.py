@@ -156,7 +156,10 @@ def test_the_fingerprint_covers_all_public_data_and_no_layout(pjm5):
     others += (replace(base, periods=own) for _, own in changed(base.periods))
     others += (replace(base, periods=Periods(days=(own,))) for _, own in changed(day))
     others.append(replace(base, interfaces=(replace(at, subscription=((1, 3),)),)))
-    assert len({(own.fingerprint, own.periods.clock_digest) for own in (base, *others)}) == len(others) + 1
+    assert (
+        len({(own.fingerprint, own.periods.clock_digest) for own in (base, *others)})
+        == len(others) + 1
+    )
     edit(pjm5 / "scenario.toml", "min_mw = -400", "# A remark.\r\nmin_mw=-4e2")
     assert read_system(pjm5).fingerprint == read_system(locate("pjm5")).fingerprint
 

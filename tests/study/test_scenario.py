@@ -105,7 +105,7 @@ def test_faults_are_those_of_the_files_and_can_be_mended(tmp_path):
         (lambda own: own.add_fsp("pool"), "already has an agent"),
         (lambda own: own.add_fsp("../out", bids=[]), "scenario.toml"),
         (lambda own: own.add_dso("x", grid_modell="ac"), 'did you mean "grid_model"'),
-        (lambda own: own.public["periods"].update(minutes=15), "a period has 15 minutes"),
+        (lambda own: own.public["periods"].update(count=3), "02:00, in period 3, has no value"),
     ],
 )
 def test_a_slip_is_named(slip, message):
