@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable, Mapping
+from functools import cache
 from typing import ClassVar
 
 import mesa
@@ -35,6 +36,7 @@ class MarketAgent(mesa.Agent, ABC):
         self.wait: Wait | None = None
         """What the agent needs before it can go on. None once its part is played."""
         self.seat, self.start = seat, start
+        self._stamped: list[str] = []
 
     def start_over(self, seat: Seat, scheme: DayScheme, start: Start) -> None:
         """Before the first piece that it plays of a repeat."""
@@ -43,6 +45,8 @@ class MarketAgent(mesa.Agent, ABC):
     def begin(self, seat: Seat, start: Start) -> None:
         """A stage of a piece."""
         self.seat, self.start = seat, start
+        while self._stamped:
+            del self.records.tables[self._stamped.pop()]["time"]
         self.piece = start.periods(self.time)
         self.reports: dict[int, PeriodReport] = {}
         self._limits = MilpLimits(start.mip_gap, start.time_limit)
@@ -75,7 +79,16 @@ class MarketAgent(mesa.Agent, ABC):
         """Clear these periods together, and fill their tables and reports."""
 
     def conclude(self) -> Report:
+        if self.time.start:
+            self._stamp_tables()
         return Report("finished", periods=self.reports, milp_stops=tuple(self._limits.stops))
+
+    def _stamp_tables(self) -> None:
+        """Each has a last column `time` until the next stage begins."""
+        tables, stamp = self.records.tables, cache(self.time.stamp)
+        self._stamped = [name for name, columns in tables.items() if "time" not in columns]
+        for name in self._stamped:
+            tables[name]["time"] = list(map(stamp, tables[name]["period"]))
 
     def abandon(self, cause: str) -> Report:
         """The agent waits for one that has ended."""

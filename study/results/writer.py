@@ -3,6 +3,7 @@
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -76,7 +77,10 @@ class Writer:
         rows = list(self._rows(ledger)) if ledger else []
         rows.sort(key=lambda row: (row["period"], row["stage"], row["layer"]))
         columns = {name: [row[name] for row in rows] for name in names}
-        append_columns(self.folder / ACTIVATIONS_FILE, columns | self._origins(piece, rows))
+        columns |= self._origins(piece, rows)
+        if (time := self.plan.system.periods).start:
+            columns["time"] = list(map(cache(time.stamp), columns["period"]))
+        append_columns(self.folder / ACTIVATIONS_FILE, columns)
 
     def _rows(self, ledger: Ledger) -> Iterator[dict[str, Any]]:
         weight_h, names = self.plan.system.periods.weight_h, (*_ACTIVATIONS, *_CLEARED)

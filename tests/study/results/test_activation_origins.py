@@ -78,3 +78,18 @@ def test_the_later_rows_of_a_block(launcher, tmp_path):
         ["", "", "end"],
         ["block", "", "end"],
     ]
+
+
+def test_with_a_clock_every_table_ends_with_the_time(launcher, tmp_path):
+    clock = {"start": "2030-10-27 02:00+02:00", "timezone": "Europe/Berlin"}
+    spec = day([1, 1], asset("generator", 1, 3), **clock)
+    spec.tables["tso/actual.csv"] = profiles(need=[1, 2])
+    spec.tables["homes/fleets.csv"] = [fleet("home_battery", 2)]
+    result = run(spec.write(tmp_path / "a"), "exact", real_time=True, launcher=launcher)
+    stamps = {"1": "2030-10-27 02:00:00+02:00", "2": "2030-10-27 02:00:00+01:00"}
+    files = [result.folder / "activations.csv", *result.folder.glob("*/*.csv")]
+    assert {"flows", "planned_flows", "devices", "real_time_awards"} <= {x.stem for x in files}
+    for file in files:
+        header, *rows = (text.split(",") for text in file.read_text().splitlines())
+        assert header[-1] == "time" and [row[-1] for row in rows] == [stamps[x[0]] for x in rows]
+    assert result.activations.time.iloc[-1].isoformat(" ") == stamps["2"]
