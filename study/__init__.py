@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from .api import compare, run
     from .baselines.delivery import baseline
     from .comparisons.folder import Comparison
+    from .files.prices import read_prices
     from .importing import import_scenario
     from .launch.launcher import Launcher
     from .reports.building import report
@@ -34,6 +35,7 @@ __all__ = [
     "baseline",
     "compare",
     "import_scenario",
+    "read_prices",
     "report",
     "run",
     "sweep",
@@ -48,6 +50,7 @@ _HOMES = {
     "RunError": "..market.errors",
     "baseline": ".baselines.delivery",
     "Comparison": ".comparisons.folder",
+    "read_prices": ".files.prices",
     "import_scenario": ".importing",
     "Launcher": ".launch.launcher",
     "report": ".reports.building",

@@ -9,6 +9,7 @@ EXAMPLES = {
         "1-MV-rural--2-sw --system --days 2016-07-25 --out july",
         "case9.m --system --feeder case33bw.m --bus 5 --out region",
     ),
+    "prices": ("smard.csv --zone DE-LU --into mine/pool",),
     "generate": ("--transmission case9 --feeder case33bw --dsos 4 --out grid",),
     "cluster": ("my-year --days 8 --keep-peak --out my-days",),
     "check": ("mine",),

@@ -17,6 +17,7 @@ from .audit import audit
 from .baseline import baseline
 from .cluster import cluster
 from .help_pages import HELP_ALL, command_help, main_help
+from .prices import prices
 from .protocol import protocol
 from .replay import replay
 from .report import report
@@ -68,7 +69,14 @@ app = typer.Typer(
 _COMMANDS = {
     "Clear markets": (run.run, compare.compare, sweep.sweep),
     "Scenarios and schemes": (listings.cases, listings.schemes),
-    "Your own scenario": (creating.new, importing.import_, creating.generate, cluster, check.check),
+    "Your own scenario": (
+        creating.new,
+        importing.import_,
+        prices,
+        creating.generate,
+        cluster,
+        check.check,
+    ),
     "Study a run": (report, trace.trace, audit, replay, baseline),
     "Across machines and programs": (machines.keys, machines.broker, machines.agent, protocol),
 }
