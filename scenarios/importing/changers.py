@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from .network import Branch, Changer, Loss
+from .origin import Counterpart, Positions
 
 MOST_POSITIONS = 1000
 # A table's rounded ratios count as evenly spaced within a verdict's tolerance on a voltage.
@@ -27,7 +28,7 @@ def by_hand(name: str, hint: str = "") -> Changer:
 
 
 def changer_of(
-    name: str, by_position: Mapping[float, Branch], saved: float, steps: bool
+    name: str, of: Counterpart, by_position: Mapping[float, Branch], saved: float, steps: bool
 ) -> Changer:
     """With `steps`, it keeps the positions around the `saved` one that are evenly spaced."""
     rows = [by_position[position] for position in sorted(by_position)]
@@ -38,7 +39,16 @@ def changer_of(
         _fitted(name, [turned(row) if turn else row for row in rows], at, steps, turn)
         for turn in (False, True)
     ]
-    return max(ways, key=lambda way: way[0])[1]
+    changer = max(ways, key=lambda way: way[0])[1]
+    ratios = [row.ratio ** (-1 if changer.is_turned else 1) for row in rows]
+    changes = (round(ratio - ratios[at], 12) for ratio in ratios)
+    kept = sorted(
+        (change, position)
+        for change, position in zip(changes, sorted(by_position), strict=True)
+        if -changer.below - _EVEN <= change <= changer.above + _EVEN
+    )
+    own = Positions(of, tuple(at for _, at in kept), tuple(change for change, _ in kept))
+    return replace(changer, transformers=(own,))
 
 
 def turned(branch: Branch) -> Branch:
@@ -130,4 +140,6 @@ def shared(circuits: Sequence[Branch]) -> Changer | None:
     if any(own.below + own.above > below + above + _EXACT for own in changers):
         losses += (Loss("parallel transformers move together, as far as all of them can", name),)
     share = min(own.rating_share for own in changers)
-    return replace(first, name=name, below=below, above=above, rating_share=share, losses=losses)
+    moved = tuple(dict.fromkeys(each for own in changers for each in own.transformers))
+    first = replace(first, name=name, below=below, above=above, transformers=moved)
+    return replace(first, rating_share=share, losses=losses)

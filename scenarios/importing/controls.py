@@ -51,7 +51,7 @@ def make_up_ranges(network: Network, devices: Sequence[Device]) -> list[str]:
     for device in (device for device in devices if lacks_a_range(device, network)):
         peak_mw = float(np.max(device.mw * network.profiles.get(device.profile, np.ones(1))))
         if peak_mw > 0:
-            _widen(network, device.bus, -REACTIVE_SHARE * peak_mw, REACTIVE_SHARE * peak_mw)
+            _widen(network, device, -REACTIVE_SHARE * peak_mw, REACTIVE_SHARE * peak_mw)
             names.append(device.name)
     return names
 
@@ -107,7 +107,7 @@ def _adopt_ranges(network: Network) -> None:
             high = high if math.isfinite(high) else max(device.mvar, low)
             outside += [device.name] * (not (device.holds_voltage or low <= device.mvar <= high))
             if device.holds_voltage or not low == high == device.mvar:
-                _widen(network, device.bus, low - device.mvar, high - device.mvar)
+                _widen(network, device, low - device.mvar, high - device.mvar)
     network.leave_out(
         "reactive limits are left out where a plant with an open range holds the bus", unused
     )
@@ -128,7 +128,8 @@ def _ends(device: Device, network: Network) -> tuple[float, float]:
     )
 
 
-def _widen(network: Network, bus: str, low: float, high: float) -> None:
-    node = network.nodes[bus]
+def _widen(network: Network, device: Device, low: float, high: float) -> None:
+    device.mvar_room = device.mvar_room[0] + low, device.mvar_room[1] + high
+    node = network.nodes[device.bus]
     so_far = node.mvar_range or (0.0, 0.0)
     node.mvar_range = so_far[0] + low, so_far[1] + high

@@ -9,6 +9,7 @@ from typing import Any
 
 from ...market.errors import InputError
 from ..tables.writing import write_file, write_table
+from .origin import tool_of
 
 Frames = Mapping[str, Any]
 """By a name such as `load.p_mw`, a data frame with a column for each element's index."""
@@ -16,15 +17,14 @@ Frames = Mapping[str, Any]
 
 def save_source(source: Any, scratch: Path, takes_series: bool) -> tuple[Path, Frames]:
     """The file, and if it `takes_series`, those of the net's own `ConstControl`s."""
-    makers = {kind.__module__.partition(".")[0] for kind in type(source).__mro__}
     with warnings.catch_warnings(action="ignore"):
-        if "pandapower" in makers and "bus" in source:
+        if tool_of(source) == "pandapower":
             net = deepcopy(source)
             series = _take_const_controls(net) if takes_series else {}
             text = import_module("pandapower").to_json(net)
             write_file(path := scratch / "net.json", text)
             return path, series
-        if "pypsa" in makers and hasattr(source, "export_to_netcdf"):
+        if tool_of(source) == "PyPSA":
             source.export_to_netcdf(path := scratch / "network.nc")
             return path, {}
     raise InputError(

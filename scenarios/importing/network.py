@@ -13,6 +13,7 @@ from ...market.periods import Periods
 from ...market.system import Ratings
 from .costs import Cost
 from .doubts import Doubt
+from .origin import Counterpart, Positions, Source
 
 BASE_MVA = 100.0
 _NAMES_SHOWN = 5
@@ -87,6 +88,9 @@ class Device:
     holds_voltage: bool = False
     rating_mw: float = 0.0
     """The most that a plant can give, if the source says."""
+    counterpart: Counterpart | None = None
+    mvar_room: tuple[float, float] = (0.0, 0.0)
+    """What it has added to its bus's `mvar_range`."""
 
     @property
     def counts_as_load(self) -> bool:
@@ -115,6 +119,7 @@ class Changer:
     rating_share: float = 1.0
     """Of the branch's limit, what holds at every position."""
     losses: tuple[Loss, ...] = ()
+    transformers: tuple[Positions, ...] = ()
 
     @property
     def moves(self) -> bool:
@@ -154,6 +159,8 @@ class Branch:
     limit_profile: str = ""
     """The profile that multiplies its ratings."""
     changer: Changer | None = None
+    link: Counterpart | None = None
+    """The link that it stands for, whose flow a power flow must be told."""
 
     @property
     def ends(self) -> str:
@@ -231,6 +238,10 @@ class Network:
     warnings: list[str] = field(default_factory=list)
     left_out: list[str] = field(default_factory=list)
     """Those of the warnings that say where the tables differ from the file, with every name."""
+    source: Source | None = None
+    """Of a whole net that a result can be written to."""
+    idle: list[Counterpart] = field(default_factory=list)
+    """Its storage that is left out."""
 
     @property
     def reference_buses(self) -> list[str]:

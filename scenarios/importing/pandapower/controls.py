@@ -8,6 +8,7 @@ from dataclasses import replace
 from ....market.errors import InputError
 from ..changers import MOST_POSITIONS, by_hand, changer_of, fixed, seems_on_load
 from ..network import Changer, Loss
+from ..origin import Counterpart
 from .branches import Circuit
 from .steps import plain
 from .tables import Element, Remarks, Tables, parse
@@ -66,7 +67,8 @@ class Controls:
                 return fixed(name, "taps stay where they are if some position has no valid data")
         is_continuous = controller == "ContinuousTapControl" or not saved.is_integer()
         steps = trafo.flag("tap_dependency_table") or not is_continuous
-        changer = changer_of(name, {at: c.branch for at, c in circuits.items()}, saved, steps)
+        branches = {at: circuit.branch for at, circuit in circuits.items()}
+        changer = changer_of(name, Counterpart(trafo.table, trafo.index), branches, saved, steps)
         rests = [circuit.rest_pu for circuit in circuits.values()]
         if changer.moves and max(abs(rest - rests[0]) for rest in rests) > 1e-12:
             text = "the share of the magnetising current that moves with a tap is left out"

@@ -4,12 +4,15 @@ import math
 from collections.abc import Callable
 
 from ..network import BASE_MVA, Device, Kind, Network, Node, Reference
+from ..origin import Counterpart
 from .branches import Terminal
 from .controls import Controls
 from .offers import Offers
 from .series import TimeSeries
 from .steps import Steps
 from .tables import Element, Remarks
+
+_SET = ("load", "sgen", "gen", "storage", "ext_grid")
 
 
 class Injections:
@@ -57,9 +60,12 @@ class Injections:
     def _device(self, element: Element, kind: Kind, power: complex, column: str = "bus") -> Device:
         bus = self._terminal(element, column)[0]
         device = Device(element.table + element.index, bus, kind, power.real, power.imag)
+        fixed = None if element.table in _SET else (device.mw + 0.0, device.mvar + 0.0)
+        end = column.rpartition("_")[0]
+        device.counterpart = Counterpart(element.table, element.index, bus, end, fixed)
         device.holds_voltage = element.table in ("gen", "dcline")
         if self._controls and bus in self.network.nodes:
-            device.mvar_limits = self._controls.mvar_limits(element, column.rpartition("_")[0])
+            device.mvar_limits = self._controls.mvar_limits(element, end)
         if self._series and bus in self.network.nodes:
             self._series.apply(device, element)
         if self.offers and bus in self.network.nodes:

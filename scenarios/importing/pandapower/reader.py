@@ -2,12 +2,13 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 
 from ....market.errors import InputError
 from ...tables.cells import bus_name, tidy
 from ..network import Branch, Network, Node, Switch
+from ..origin import Source
 from .branches import (
     Circuit,
     Terminal,
@@ -20,6 +21,7 @@ from .branches import (
 from .controls import Controls
 from .injections import Injections
 from .offers import Offers
+from .outline import outline
 from .series import SeriesFolder, TimeSeries
 from .steps import Steps, has_idle_curves
 from .tables import Element, Remarks, Tables
@@ -100,7 +102,11 @@ class _Reader:
         if not self.network.references:
             raise InputError(f"{self.tables.label}: no ext_grid or slack gen is in service")
         self.network.simbench = "voltLvl" in self.tables.all("bus")[0].cells
+        self.network.source = Source("pandapower", outline(self._rows))
         return self.network
+
+    def _rows(self, table: str) -> Iterator[tuple[str, Mapping[str, object]]]:
+        return ((element.index, element.cells) for element in self.tables.all(table))
 
     def _each(self, elements: list[Element], reader: Callable[[Element], object]) -> None:
         for element in elements:

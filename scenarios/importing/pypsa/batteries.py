@@ -7,6 +7,7 @@ import numpy as np
 
 from ...tables.size_caps import MAX_MAGNITUDE
 from ..network import Store
+from ..origin import Counterpart
 from .attributes import LEVELS
 from .model import Model
 from .tables import Component
@@ -23,6 +24,14 @@ class Unit:
     bus: str
     links: tuple[Component, ...] = ()
     """The one that charges, and the one that discharges."""
+
+    @property
+    def link_names(self) -> tuple[str, ...]:
+        return tuple(link.name for link in self.links)
+
+    @property
+    def counterpart(self) -> Counterpart:
+        return Counterpart(self.row.table.component, self.row.name, self.bus, links=self.link_names)
 
     @property
     def is_store(self) -> bool:

@@ -12,6 +12,7 @@ from ...tables.cells import quoted
 from ...tables.size_caps import MAX_MAGNITUDE
 from ..changers import MOST_POSITIONS, by_hand, changer_of, fixed, seems_on_load
 from ..network import BASE_MVA, Branch, Changer
+from ..origin import Counterpart
 from .csv_folder import read_table
 from .model import Model
 from .tables import Component
@@ -205,7 +206,9 @@ def _changer(model: Model, row: Component, standard: Component, branch: Branch) 
         else replace(branch, ratio=branch.ratio * t)
         for at, t in taps.items()
     }
-    return changer_of(name, moved, saved, steps=True).assumed()
+    return changer_of(
+        name, Counterpart("transformers", row.name), moved, saved, steps=True
+    ).assumed()
 
 
 def _circuit_of_type(standard: Component, count: float) -> tuple[complex, complex]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...tables.size_caps import MAX_MAGNITUDE
 from ..network import BASE_MVA, Branch, Series
+from ..origin import Counterpart
 from .model import Model, fixed_offer, is_outside
 from .operation import cost_at, running_costs, tie_over_time
 from .tables import Component
@@ -119,6 +120,7 @@ def _as_line(model: Model, row: Component, start: str, end: str) -> Branch:
         min_angle_deg=math.degrees(low / scale) if low > -rating else -math.inf,
         max_angle_deg=math.degrees(high / scale) if high < rating else math.inf,
         dc_only=True,
+        link=Counterpart("links", row.name),
     )
 
 
@@ -140,6 +142,6 @@ def _fix(model: Model, row: Component, obstacle: str) -> None:
     for bus, number in ports_of(model, row):
         if bus in model.network.nodes:
             mw = -row.series(f"p{number}") if delay else _gain(row, number) * p
-            model.network.devices.append(device := model.device(row, bus, "link", mw))
+            model.network.devices.append(device := model.device(row, bus, "link", mw, end=number))
             if cost.any():
                 device.offer, cost = fixed_offer(mw, cost), np.zeros(1)

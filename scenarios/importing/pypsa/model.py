@@ -10,6 +10,7 @@ from ....market.errors import did_you_mean
 from ...tables.cells import quoted
 from ..costs import Cost
 from ..network import Device, Kind, Network, Offer, Series
+from ..origin import Counterpart
 from .attributes import DEFAULTS
 from .tables import Component, Saved
 
@@ -189,14 +190,24 @@ class Model:
         return f"nothing supplies the load of snapshot {unserved[0]}" if len(unserved) else ""
 
     def device(
-        self, row: Component, bus: str, kind: Kind, mw: Series, mvar: Series | None = None
+        self,
+        row: Component,
+        bus: str,
+        kind: Kind,
+        mw: Series,
+        mvar: Series | None = None,
+        end: str = "",
+        links: tuple[str, ...] = (),
     ) -> Device:
-        """Named as in the file, unless another has that name."""
+        """Named as in the file, unless another has that name. `end` and `links` are its
+        counterpart's."""
         name = row.name
         while name in self._names:
             name += f" ({row.table.component})"
         self._names.add(name)
-        device = Device(name, bus, kind, 0.0)
+        fixed = (float(mw[0]), 0.0) if kind == "shunt" else None
+        own = Counterpart(row.table.component, row.name, bus, end, fixed, links)
+        device = Device(name, bus, kind, 0.0, counterpart=own)
         self.set_output(device, mw)
         if mvar is not None:
             device.mvar, device.reactive_profile = self.profile(mvar, "q")

@@ -5,12 +5,16 @@ the saved optimum, and is refused if none is saved. All else follows PyPSA's pow
 """
 
 import math
+from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from ....market.errors import InputError
+from ...tables.cells import Cell
 from ...tables.size_caps import MAX_ROWS
 from ..network import BASE_MVA, Network, Node
+from ..origin import Source
 from .attributes import COMPONENTS, DING0_ONLY, is_known
 from .batteries import Unit
 from .branches import read_branches
@@ -20,6 +24,7 @@ from .ding0 import from_ding0, is_ding0
 from .generators import read_generator
 from .links import read_links
 from .model import Model
+from .outline import outline
 from .snapshots import check_snapshots, read_snapshots, stamps_of
 from .storage import read_storage, stores_behind_links
 from .supplies import add_supplies, islands_of
@@ -28,7 +33,7 @@ from .tables import Saved
 
 def read_pypsa(saved: Saved, whole: bool, storage: bool = True, controls: bool = False) -> Network:
     """Unless it is read `whole`, it is the power flow of the first snapshot."""
-    if is_ding0(saved):
+    if is_foreign := is_ding0(saved):
         from_ding0(saved)
     check_snapshots(saved)
     model = Model(saved, whole)
@@ -50,6 +55,7 @@ def read_pypsa(saved: Saved, whole: bool, storage: bool = True, controls: bool =
             read_storage(model, unit, caps[unit.row])
         else:
             model.note("--no-storage leaves out the storage", unit.row)
+            network.idle.append(unit.counterpart)
     taken = {link for unit in behind for link in unit.links}
     links = [
         row for row in (*model.active("links"), *model.active("processes")) if row not in taken
@@ -64,8 +70,15 @@ def read_pypsa(saved: Saved, whole: bool, storage: bool = True, controls: bool =
             stamps[:1],
         )
     network.is_market = model.is_market
+    if whole and not is_foreign:
+        network.source = Source("PyPSA", outline(model.size, partial(_columns, saved)))
     _name_the_unread(model)
     return model.finish()
+
+
+def _columns(saved: Saved, component: str, attributes: Sequence[str]) -> list[Sequence[Cell]]:
+    table = saved.tables[component]
+    return [table.names, *(table.columns.get(attribute, ()) for attribute in attributes)]
 
 
 def _check(model: Model) -> None:

@@ -48,7 +48,9 @@ def read_storage(model: Model, unit: Unit, caps: Sequence[Cap]) -> None:
         if mvar.any():
             devices.append(model.device(row, unit.bus, "link", np.zeros(1), mvar))
         return
-    devices.append(device := model.device(row, unit.bus, "storage", mw, mvar))
+    devices.append(
+        device := model.device(row, unit.bus, "storage", mw, mvar, links=unit.link_names)
+    )
     if model.is_market:
         device.offer = fixed_offer(mw, _cost(model, unit, mw))
     elif model.whole:
@@ -87,9 +89,11 @@ def _add_battery(model: Model, unit: Unit) -> None:
     row, store = unit.row, battery_of(model, unit)
     if _is_empty(store):
         model.note("storage with no energy or no power is idle", row)
+        model.network.idle.append(unit.counterpart)
         return
     mw = np.zeros(1) if model.is_market else _injection(model, unit)
-    model.network.devices.append(device := model.device(row, unit.bus, "storage", mw))
+    device = model.device(row, unit.bus, "storage", mw, links=unit.link_names)
+    model.network.devices.append(device)
     device.store = store
     if model.is_market and _has_plan(model, unit):
         text = "batteries that optimize() may move start idle, whatever their p_set or saved p"

@@ -1,8 +1,10 @@
 """From the sources that a user names to a TSO and its DSOs."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+
+from msgspec import structs
 
 from ....market.errors import InputError, did_you_mean
 from ....market.system import GridModel, Role, Security
@@ -62,8 +64,9 @@ def assemble(request: Request) -> Assembly:
     assembly = Assembly(request, calendar, Prices(request.seed))
     upper = _read(request.source, assembly, series) if request.source else None
     feeders = [_read(feeder, assembly) for feeder in request.feeders]
-    calendar = assembly.calendar
-    for network in assembly.networks:
+    calendar, first = assembly.calendar, upper
+    for number, network in enumerate(assembly.networks):
+        network.source = network.source and structs.replace(network.source, number=number)
         if request.error_sizes is not None:
             make_up_errors(network, request.error_sizes, calendar.size)
         adopt_ratings(network)
@@ -95,11 +98,11 @@ def assemble(request: Request) -> Assembly:
         connect(upper, feeder=False, remedy="--role dso", as_plants=as_plants)
         buses = [_joining_bus(bus, upper) for bus in request.buses]
     terms = Terms(calendar.weights_h, assembly.prices, request.flexible_load, request.controls)
-    sources = [(own, ""), *zip(lower, buses, strict=True)]
+    sources = [(first, own, ""), *zip(feeders or [first] * len(lower), lower, buses, strict=True)]
     by_source = _distributions(sources, upper, model, terms, assembly)
     dsos = [dso for each in by_source for dso in each]
     if upper:
-        tso = transmission(upper, model, dsos, terms, fed=by_source[0])
+        tso = transmission(upper, model, dsos, replace(terms, whole=first), fed=by_source[0])
     else:
         tso = upstream.one_bus(dsos, calendar, assembly.prices, request.seed)
     assembly.operators = [tso, *dsos]
@@ -142,18 +145,18 @@ def _areas(network: Network, split: bool = True) -> list[Area]:
 
 
 def _distributions(
-    sources: Sequence[tuple[list[Area], str]],
+    sources: Sequence[tuple[Network | None, list[Area], str]],
     upper: Network | None,
     tso_model: GridModel,
     terms: Terms,
     assembly: Assembly,
 ) -> list[list[Operator]]:
-    """Each source comes with the TSO's bus that it joins, unless it is the TSO's own."""
-    unnamed = [area for areas, _ in sources for area in areas if not area.name]
+    """Each has its areas, and the TSO's bus that it joins, unless it is the TSO's own."""
+    unnamed = [area for _, areas, _ in sources for area in areas if not area.name]
     for number, area in enumerate(unnamed, 1):
         area.name = f"dso{number if unnamed[1:] else ''}"
-    found, several = [], sum(bool(areas) for areas, _ in sources) > 1
-    for number, (areas, bus) in enumerate(sources):
+    found, several = [], sum(bool(areas) for _, areas, _ in sources) > 1
+    for number, (whole, areas, bus) in enumerate(sources):
         prefix = f"feeder{number}-" * bool(several and number and any(a.parent for a in areas))
         models: dict[str, GridModel] = {area.name: _model(area, areas, assembly) for area in areas}
         made: dict[str, Operator] = {}
@@ -171,7 +174,7 @@ def _distributions(
                 assembly.busbars_pu.add(network.references[0].voltage_pu)
             children = [made[other.name] for other in areas if other.parent == area.name]
             made[area.name] = distribution(
-                prefix + area.name, network, model, place, terms, children
+                prefix + area.name, network, model, place, replace(terms, whole=whole), children
             )
             assembly.networks.append(network)
         found.append([made[area.name] for area in areas])
@@ -239,6 +242,7 @@ def _read(source: str, assembly: Assembly, series: SeriesFolder | None = None) -
             "every load and plant is at its base value; for profiles, give a SimBench code "
             "and --days"
         )
+    storage = {d.counterpart: None for d in network.devices if d.kind == "storage"}
     if not assembly.request.storage:
         stores = [device.name for device in network.devices if device.kind == "storage"]
         network.devices = [d for d in network.devices if d.kind != "storage" or d.store]
@@ -257,6 +261,8 @@ def _read(source: str, assembly: Assembly, series: SeriesFolder | None = None) -
         empty = [d for d in network.devices if d.kind == "storage" and not d.store]
         network.devices = [d for d in network.devices if d.kind != "storage" or d.store]
         network.note("storage with no energy is idle", [device.name for device in empty])
+    kept = {d.counterpart for d in network.devices if request.storage}
+    network.idle += [own for own in storage if own and own not in kept]
     if network.snapshots:
         _adopt(network.snapshots, network.label, assembly)
         assembly.networks.append(network)

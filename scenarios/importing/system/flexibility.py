@@ -40,6 +40,9 @@ class Holdings:
     made_up_charge: bool = False
     made_up_mvar: list[str] = field(default_factory=list)
     """The plants that are no assets, and whose made-up reactive range is their operator's."""
+    asset_owners: dict[str, Device] = field(default_factory=dict)
+    bid_owners: dict[str, Device] = field(default_factory=dict)
+    """Both by name, the device that each came from."""
 
     def add_ladder(
         self,
@@ -49,12 +52,15 @@ class Holdings:
         steps: Sequence[tuple[float, float]],
         period: int | None = None,
         least_mw: float = 0.0,
+        owner: Device | None = None,
     ) -> None:
         """`least_mw` is for a ladder of one step."""
         steps = [(mw, price) for mw, price in steps if mw > _LEAST_MW]
         for i, (mw, price) in enumerate(steps, 1):
             label = f"{name}-{direction}{i if steps[1:] else ''}"
             self.bids.append((Bid(label, bus, direction, mw, price, least_mw), period))
+            if owner:
+                self.bid_owners[label] = owner
 
 
 class Flexibility:
@@ -98,8 +104,21 @@ class Flexibility:
         )
 
     def _asset(self, device: Device, kind: str, **columns: str | float) -> None:
+        self.holdings.asset_owners[device.name] = device
         self.holdings.assets.append(
             {"asset": device.name, "kind": kind, "bus": device.bus, **columns}
+        )
+
+    def _ladder(
+        self,
+        device: Device,
+        direction: Direction,
+        steps: Sequence[tuple[float, float]],
+        period: int | None,
+        least_mw: float = 0.0,
+    ) -> None:
+        self.holdings.add_ladder(
+            device.name, device.bus, direction, steps, period, least_mw, device
         )
 
     def _availability(self, device: Device) -> tuple[float, str]:
@@ -122,10 +141,8 @@ class Flexibility:
             self._overrun.append(device.name)
             self.fixed.append(device)
             for period, own in enumerate(mw.tolist(), 1) if device.profile else [(None, device.mw)]:
-                self.holdings.add_ladder(device.name, device.bus, "up", [(-own, prices[0])], period)
-                self.holdings.add_ladder(
-                    device.name, device.bus, "down", [(own, prices[1])], period
-                )
+                self._ladder(device, "up", [(-own, prices[0])], period)
+                self._ladder(device, "down", [(own, prices[1])], period)
             return
         self.holdings.made_up_charge |= store.initial_mwh is None and not store.cyclic
         if peak_mw := float(mw[np.abs(mw).argmax()]):
@@ -188,6 +205,8 @@ class Flexibility:
                 kept = {key: plant[key] for key in same}
                 more = {"asset": f"{plant['asset']}{HEADROOM}", "schedule_mw": 0.0, "profile": name}
                 self.holdings.assets += [kept | more] * bool(profiles[name].any())
+                owners = self.holdings.asset_owners
+                owners[str(more["asset"])] = owners[str(plant["asset"])]
 
     def _demand(self, load: Device, share: float) -> None:
         peak_mw, profile = self._availability(load)
@@ -235,8 +254,8 @@ class Flexibility:
                 holdings.schedule_cost += steps.schedule_cost * shares[i]
                 holdings.cost_error += steps.error * shares[i]
             when = i + 1 if varies else None
-            holdings.add_ladder(device.name, device.bus, "up", up, when, own.least_mw)
-            holdings.add_ladder(device.name, device.bus, "down", down, when)
+            self._ladder(device, "up", up, when, own.least_mw)
+            self._ladder(device, "down", down, when)
         self._hulls += [] if convex else [device.name]
 
     def _reach_of(self, device: Device, offer: Offer) -> float:

@@ -17,9 +17,11 @@ from ...tables.size_caps import MAX_CELLS, MAX_FILE_BYTES, MAX_MAGNITUDE, MAX_RO
 from ...tables.writing import write_table
 from ..grid_tables import write_grid
 from ..network import Series
+from ..origin import save_origin
 from .assembly import Assembly
 from .forecasts import ForecastTables
 from .operators import Operator
+from .origins import holdings_origin
 from .provenance import provenance_of, readme
 
 _FIRST_COLUMNS = ("asset", "kind", "operator", "bus", "capacity_mw", "price")
@@ -38,11 +40,17 @@ def write_system(assembly: Assembly, folder: Path) -> System:
         left_out = [*operator.left_out, *forecasts[operator.name].left_out]
         write_grid(schedule.grid, folder / operator.name, left_out, *profiles)
         _write_profiles(folder / operator.name, schedule.profiles)
+        if operator.origin:
+            save_origin(folder / operator.name, operator.origin)
     for operator in assembly.operators:
         if operator.fsp:
             agents[operator.fsp] = Participant("fsp")
             _write_holdings(folder / operator.fsp, operator)
             save_left_out(folder / operator.fsp, forecasts[operator.fsp].left_out)
+            if operator.origin:
+                save_origin(
+                    folder / operator.fsp, holdings_origin(operator.name, operator.holdings)
+                )
     for name in agents:
         _write_forecast(folder / name, forecasts[name])
     system = System(

@@ -12,8 +12,10 @@ from ...tables.size_caps import MAX_MAGNITUDE
 from ..controls import adopt_controls, close_open_ranges, make_up_ranges, supply_limits
 from ..conversion import warn_of_voltage_control
 from ..network import BASE_MVA, Device, Network, Offer, Reference, Series
+from ..origin import GridOrigin
 from ..topology import use_dc_reactances
 from .flexibility import PLAUSIBLE_MW, Flexibility, Holdings
+from .origins import grid_origin
 from .prices import Prices
 from .schedule import Schedule, injection_mw, schedule_of
 
@@ -41,6 +43,7 @@ class Operator:
     """The net load of all the DSOs below a DSO."""
     roots_pu: list[float] = field(default_factory=list)
     """The voltages that the source gives a DSO's roots."""
+    origin: GridOrigin | None = None
 
     @property
     def flow_mw(self) -> Series:
@@ -60,6 +63,8 @@ class Terms:
     prices: Prices
     flexible_share: float
     controls: bool
+    whole: Network | None = None
+    """The source that the operator's grid is of."""
 
     @property
     def size(self) -> int:
@@ -235,6 +240,8 @@ def _operator(
     net_load_mw = -injection_mw(network.devices, network.profiles, terms.size)
     holdings = flexibility.holdings
     made = Operator(name, network.label, model, schedule, holdings, net_load_mw, network.left_out)
+    if terms.whole:
+        made.origin = grid_origin(terms.whole, network, flexibility.fixed, schedule)
     if model == "ac" and any(line.is_rated for line in schedule.grid.lines):
         made.ratings = network.ratings
     return made
