@@ -327,6 +327,24 @@ class Result:
             raise InputError(f"{self.folder} holds no table of {agent}")
         return self._timed(read_frame(files[one_of(f"table of {agent}", table, files)]))
 
+    def write_to(
+        self,
+        net: Any,
+        period: Any = None,
+        *,
+        operator: str | None = None,
+        scenario: str | Path | None = None,
+    ) -> None:
+        """Put a period's final powers and taps into the pandapower net or PyPSA network that the
+        scenario was imported from, so that you can check them with its own power flow.
+
+        `period` is a number from 1 or a time stamp. `operator` tells apart nets that were imported
+        more than once. `scenario` is the scenario's folder, if it has moved since the run.
+        """
+        from .way_back import write_to
+
+        write_to(net, period, self.folder, self._summary, operator, scenario)
+
     def to_dict(self) -> dict[str, Any]:
         """The content of `result.json`."""
         return decode(encode(self._summary, enc_hook=list), dict[str, Any])
