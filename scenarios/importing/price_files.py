@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
+from unicodedata import normalize
 
 from ...market.errors import InputError
 from ..tables.cells import Cell, Notation, Unusable, quoted
@@ -11,6 +12,7 @@ from ..tables.sheets import Sheet, read_sheet, sheet_of
 
 _MTU = re.compile(r"(?:mtu|time) ?\((.+)\)")
 _DAY_AHEAD = re.compile(r"day ?ahead price ?[\[(](.+)/mwh[\])]")
+_SEQUENCE = re.compile(r"(?:without )?(?:sequence ?)*(?:([0-9]{1,3})(?:\.0)?)?")
 _OF_A_ZONE = re.compile(r"(.+?) ?\[(?:€|euro?)/MWh\].*", re.IGNORECASE)
 _DATES = ("datum von", "start date", "datum", "date")
 _HOURS = ("anfang", "start", "uhrzeit", "time of day")
@@ -62,7 +64,8 @@ def read_price_file(path: Path) -> PriceFile:
 
 
 def _key(cell: Cell) -> str:
-    return " ".join(re.split(r"[\s_-]+", cell.casefold())) if isinstance(cell, str) else ""
+    text = normalize("NFKC", cell).casefold() if isinstance(cell, str) else ""
+    return " ".join(re.split(r"[\s_-]+", text))
 
 
 def _zone_of(cell: Cell) -> str:
@@ -95,9 +98,10 @@ def _of_entsoe(sheet: Sheet, keys: list[str], mtu: int, label: str) -> Iterator[
         area, sequence, currency = map(_text, cells[2:])
         if cell != "" and (currency := currency or unit).upper() != "EUR":
             raise InputError(f"{label} row {row}: the price is in {currency.upper()}, not in EUR")
-        number = re.search("[0-9]+", sequence)
+        if not (number := _SEQUENCE.fullmatch(_key(sequence))):
+            raise InputError(f'{label} row {row}: {quoted(sequence)} is not like "Sequence 1"')
         zone = (area or named).rpartition("|")[2]
-        yield Quote(row, start, end, zone, int(number[0]) if number else 1, cell)
+        yield Quote(row, start, end, zone, int(number[1] or 1), cell)
 
 
 def _of_smard(sheet: Sheet, keys: list[str], label: str) -> Iterator[Quote]:

@@ -120,6 +120,11 @@ def test_each_layout(layout, date, hours, minutes, tmp_path):
     assert len(found) * minutes == hours * 60 and found.index[0].hour == 0
 
 
+def test_a_zone_with_one_auction(tmp_path):
+    row = '"01/02/2030 00:00:00 - 01/02/2030 00:15:00","BZN|NO1","Without sequence","9.5","",""'
+    assert [*read_prices(saved(NEW + row, tmp_path), "no1")] == [9.5]
+
+
 def test_utc(tmp_path):
     series = made_up(AUTUMN, zone="UTC")
     found = read_prices(saved(old_entsoe(series).replace("CET/CEST", "UTC"), tmp_path))
@@ -178,8 +183,9 @@ def test_another_sequence_or_zone(tmp_path):
         (LAYOUTS["smard"](made_up(SPRING))[:-9], "BE", "row 24: the header has 5 cells"),
         ("Datum;Polen [€/MWh]\n01.01.2030;1\n02.01.2030;2", None, "over an hour apart"),
         (new_entsoe(made_up(SPRING)).replace("ence 1", "ence 3"), None, "1, only of 2 and 3"),
+        (new_entsoe(made_up(SPRING)).replace("ence 2", "ence B"), None, 'row 2: "Sequence Seq'),
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_a_fault_is_named(text, zone, message, tmp_path):
     with pytest.raises(InputError, match=f"^prices.csv.*{message}"):
