@@ -48,10 +48,10 @@ class Scenario:
         self.public: dict[str, Any] = {"format": FORMAT, "name": name, "agents": {}}
         self.public |= {"periods": keys, "interfaces": []}
         if isinstance(periods, Iterable):
-            import pandas as pd
+            from pandas import DataFrame, Index
 
             del keys["count"]
-            if start or not self._take_times(pd.DataFrame(index=pd.Index(periods))):
+            if start or not self._take_times(DataFrame(index=Index(periods))):
                 raise InputError("periods must be a count, or time stamps with no other start")
         self._files: dict[str, bytes] = {}
         """By path, as they were loaded."""
