@@ -65,11 +65,9 @@ def scan_bids(
                 faults.add(row.place, unknown("direction", direction, ("up", "down")))
         _check_volume(row, faults)
     standing = {row.number for row in rows if "period" not in row.cells}
-    rows, told = written_out(rows, profiles, periods, faults), len(faults.lines)
+    rows = written_out(rows, profiles, periods, faults)
     check_dependencies(rows, periods, faults, standing)
     check_spans(rows, periods, faults)
-    # A row that follows a profile would have each fault once in every period.
-    faults.lines[told:] = dict.fromkeys(faults.lines[told:])
     return rows
 
 

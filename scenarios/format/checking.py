@@ -105,7 +105,7 @@ def check_scenario(
     note_like_groups(forecasts, found)
     errors = [error for own in forecasts.values() for error in own.errors.values()]
 
-    faults = [line for part in (public, *found.values()) for line in dict.fromkeys(part.lines)]
+    faults = [line for part in (public, *found.values()) for line in part.lines]
     whole = (
         not faults
         and not (assets or devices)

@@ -15,7 +15,8 @@ import pandas as pd
 
 from ...market.errors import InputError, with_keys_meant
 from ..tables.faults import Faults
-from ..tables.table import Column, likeness_to, loose_columns
+from ..tables.loose import loose_columns
+from ..tables.table import Column, likeness_to
 from ..tables.timestamps import is_date
 from ..tables.toml import read_toml
 from ..tables.writing import guard

@@ -13,6 +13,7 @@ class Faults:
     def __init__(self, in_scenario: bool = True) -> None:
         self._advice = "; `flexrelay check` lists all" if in_scenario else ""
         self.lines: list[str] = []
+        self._told: set[str] = set()
         self.notes: list[str] = []
         """What the user may want to know, though it does not stop a run."""
         self.warnings: list[str] = []
@@ -24,7 +25,10 @@ class Faults:
         return len(self.lines) >= _SHOWN
 
     def add(self, place: str, cause: str) -> None:
-        self.lines.append(f"{place}: {cause}")
+        """A row that stands for many periods would have each fault once in every period."""
+        if (line := f"{place}: {cause}") not in self._told:
+            self._told.add(line)
+            self.lines.append(line)
 
     def include(self, error: InputError) -> None:
         self.lines.append(str(error))

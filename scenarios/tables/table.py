@@ -6,19 +6,19 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, Literal, cast
+from typing import Any, Literal
 
 from ...market.errors import InputError, did_you_mean
 from .cells import Cell, Notation, Unusable, bus_name, is_number, quoted
 from .faults import Faults
-from .sheets import OF_ONE_COLUMN, SEPARATORS, Likeness, Sheet, find_table, read_sheet, sheet_of
+from .sheets import OF_ONE_COLUMN, SEPARATORS, Likeness, Sheet, find_table, read_sheet
 from .size_caps import MAX_ROWS
 from .timestamps import is_date
 from .writing import unguard
 
 UNKNOWN_COLUMN = "unknown column"
 _PUNCTUATION = re.compile(r"[\s_\-./()\[\]]")
-_REMARKS = re.compile(r"(note|comment|remark)s?")
+REMARKS = re.compile(r"(note|comment|remark)s?")
 _DIGITS = re.compile(r"[+-]?[0-9]+")
 # From here on a spreadsheet rounds a whole number, and so changes a name.
 _MOST_DIGITS = 1e15
@@ -78,11 +78,11 @@ def scan_table(
     With `any_sheet`, a workbook's sheet may be known by its header, whatever its name.
     """
     likeness = likeness_to(columns, bool(other_columns))
-    separators = _separators(columns, bool(other_columns))
+    separators = separators_for(columns, bool(other_columns))
     try:
         path = find_table(folder, file)
         label = f"{folder.name}/{path.name}"
-        sheet = _with_time_named(read_sheet(path, label, likeness, any_sheet, separators), columns)
+        sheet = with_time_named(read_sheet(path, label, likeness, any_sheet, separators), columns)
     except InputError as error:
         faults.include(error)
         return Table(file)
@@ -101,7 +101,7 @@ def scan_table(
     return Table(path.name, rows, not _missing(columns, header.values()))
 
 
-def _separators(columns: Sequence[Column], takes_others: bool) -> str:
+def separators_for(columns: Sequence[Column], takes_others: bool) -> str:
     return SEPARATORS if columns[1:] or takes_others else OF_ONE_COLUMN
 
 
@@ -111,10 +111,10 @@ def _missing(columns: Sequence[Column], found: Iterable[Column | None]) -> list[
 
 
 def likeness_to(columns: Sequence[Column], takes_others: bool = False) -> Likeness:
-    keys, may_lack = _by_key(columns).keys(), takes_others and _time_among(columns)
+    keys, may_lack = columns_by_key(columns).keys(), takes_others and _time_among(columns)
 
     def likeness(cells: Sequence[Cell]) -> float:
-        return len(keys & map(_key, cells)) or 0.5 * bool(may_lack and _has_bare_corner(cells))
+        return len(keys & map(key_of, cells)) or 0.5 * bool(may_lack and _has_bare_corner(cells))
 
     return likeness
 
@@ -128,7 +128,7 @@ def _has_bare_corner(cells: Sequence[Cell]) -> bool:
     return len(cells) > 1 and cells[0] == "" and all(cells[1:])
 
 
-def _with_time_named(sheet: Sheet, columns: Sequence[Column]) -> Sheet:
+def with_time_named(sheet: Sheet, columns: Sequence[Column]) -> Sheet:
     if len(sheet.records) < 2 or not (time := _time_among(columns)):
         return sheet
     (number, titles), (_, (first, *_)) = sheet.records[:2]
@@ -154,10 +154,12 @@ def scan_header(
     faults: Faults,
 ) -> tuple[_Header, bool]:
     """The columns, and whether the header is sound."""
-    by_key = _by_key(columns)
+    by_key = columns_by_key(columns)
     for cell in sheet.records[0][1] if other_columns else ():
-        if other_columns and _key(cell) and not _REMARKS.fullmatch(_key(cell)):
-            by_key.setdefault(_key(cell), Column(unguard(str(cell)), other_columns, required=True))
+        if other_columns and key_of(cell) and not REMARKS.fullmatch(key_of(cell)):
+            by_key.setdefault(
+                key_of(cell), Column(unguard(str(cell)), other_columns, required=True)
+            )
     earlier = len(faults.lines)
     header = _header(sheet, by_key, label, faults)
     known = {i: column for i, column in header.items() if column}
@@ -169,11 +171,11 @@ def scan_header(
     return header, sound_header
 
 
-def _by_key(columns: Sequence[Column]) -> dict[str, Column]:
-    return {_key(name): column for column in columns for name in (column.name, *column.aliases)}
+def columns_by_key(columns: Sequence[Column]) -> dict[str, Column]:
+    return {key_of(name): column for column in columns for name in (column.name, *column.aliases)}
 
 
-def _key(name: Cell) -> str:
+def key_of(name: Cell) -> str:
     if not isinstance(name, str):
         return ""
     return _PUNCTUATION.sub("", unicodedata.normalize("NFKC", name).casefold())
@@ -190,8 +192,8 @@ def _header(sheet: Sheet, by_key: Mapping[str, Column], label: str, faults: Faul
         header[i] = None
         if isinstance(cell, Unusable):
             faults.add(place, f"the name of column {_letters(i)} {cell.cause}")
-        elif (column := by_key.get(_key(cell))) is None:
-            if _REMARKS.fullmatch(_key(cell)):
+        elif (column := by_key.get(key_of(cell))) is None:
+            if REMARKS.fullmatch(key_of(cell)):
                 continue
             hint = "" if faults.full else did_you_mean(str(cell), names)
             hint = hint or f"; the columns are {', '.join(names)}"
@@ -304,47 +306,3 @@ def _letters(index: int) -> str:
     """A column's name in a spreadsheet: A, B, ... AA."""
     rest, last = divmod(index, 26)
     return (_letters(rest - 1) if rest else "") + chr(ord("A") + last)
-
-
-def loose_columns(
-    data: bytes, label: str, columns: Sequence[Column], others_are_numbers: bool
-) -> dict[str, list[str | float | None]]:
-    """A table to edit. A cell or a column that a check would refuse is kept as it was typed."""
-    by_key, separators = _by_key(columns), _separators(columns, others_are_numbers)
-    likeness = likeness_to(columns, others_are_numbers)
-    sheet = _with_time_named(
-        sheet_of(data, label, Path(label).stem, likeness, False, separators), columns
-    )
-    if not sheet.records:
-        return {}
-    (first, titles), body, found = sheet.records[0], sheet.records[1:], dict[int, Column]()
-    for i, title in ((i, title) for i, title in enumerate(titles) if title != ""):
-        is_numeric = others_are_numbers and not _REMARKS.fullmatch(_key(title))
-        other = Column(unguard(str(title)), "number" if is_numeric else "text")
-        if (column := by_key.get(_key(title), other)) in found.values():
-            raise InputError(f'{label} row {first}: column "{column.name}" appears twice')
-        found[i] = column
-    for number, cells in body:
-        if any(cell != "" for i, cell in enumerate(cells) if i not in found):
-            raise InputError(f"{label} row {number}: a cell has no name in the header")
-        if sheet.separator and found and len(cells) <= max(found):
-            raise InputError(f"{label} row {number}: it has fewer cells than the header")
-    numeric = [i for i, column in found.items() if column.numeric]
-    notation = Notation(
-        (x for _, cells in body for i in numeric for x in cells[i : i + 1]), sheet.separator
-    )
-
-    def loose(number: int, cells: Sequence[Cell], i: int) -> str | float | None:
-        if (cell := cells[i] if i < len(cells) else "") == "":
-            return None
-        try:
-            return parse_cell(cell, found[i], notation)
-        except ValueError as error:
-            # Written anew with other separators, a doubtful number could pass for a sound one.
-            if not isinstance(cell, str) or is_number(cell):
-                if found[i].kind == "non-negative" and str(error).endswith("is negative"):
-                    return notation.number(cast(str | float, cell))
-                raise InputError(f"{label} row {number}: {found[i].name} {error}") from None
-            return cell
-
-    return {c.name: [loose(*record, i) for record in body] for i, c in found.items()}

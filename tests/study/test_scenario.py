@@ -12,6 +12,8 @@ from flexrelay.scenarios.format.grids import read_grid_series
 from flexrelay.scenarios.format.locate import bundled_cases
 from flexrelay.scenarios.format.portfolio import read_portfolio
 from flexrelay.scenarios.format.public import read_system
+from flexrelay.scenarios.format.transfers import scan_transfers
+from flexrelay.scenarios.tables.faults import Faults
 from flexrelay.study import InputError, Scenario, compare, import_scenario, report, run, sweep
 
 HOURS = pd.date_range("2030-01-01", periods=2, freq="h")
@@ -65,6 +67,7 @@ def as_read(folder):
         system,
         [(grid.base, grid.profile_names, grid.limit_profiles, series(grid)) for grid in grids],
         [(dict(own.bids), own.assets, own.fleets, series(own)) for own in owners],
+        [scan_transfers(folder / name, Faults()) for name in system.named("mo")],
     )
 
 
