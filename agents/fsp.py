@@ -40,7 +40,6 @@ from .conduct import Conduct
 from .earnings import Earnings
 from .fleets.fleets import Fleets
 from .fleets.tables import DEVICE_COLUMNS, FLEET_COLUMNS
-from .origins import as_place
 from .outturn.fsp_stages import AWARD_COLUMNS, FspStages, Sold
 from .outturn.fsp_stages import TABLES as STAGE_TABLES
 from .outturn.late_bids import plain_bids_left
@@ -153,7 +152,7 @@ class FspAgent(MarketAgent):
         markup = None if self._conduct.at_cost else self.strategy.reported_markup
         surprise = self.first_surprise(self.portfolio.forecast, self.portfolio.profiles)
         report = replace(super().conclude(), knows_costs=True, first_surprise=surprise)
-        return replace(report, markup=markup and float(markup), bid_places=self._makers())
+        return replace(report, markup=markup and float(markup), assets=self._makers())
 
     def _makers(self) -> dict[str, str]:
         """By activated bid, its asset or fleet. A plain bid has none."""
@@ -172,7 +171,7 @@ class FspAgent(MarketAgent):
             }
             for name in (*names, *rebounds):
                 if maker := made.get(name) or pooled.get(name):
-                    found[name] = as_place(maker)
+                    found[name] = maker
         return found
 
     def carried(self) -> dict[str, list[float]]:

@@ -4,6 +4,7 @@ import dataclasses
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from functools import reduce
+from itertools import compress
 
 from msgspec.structs import replace
 
@@ -26,11 +27,14 @@ def scaled_grids(
     grids: GridSeries, operator: str, system: System, factors: Sequence[Factor]
 ) -> GridSeries:
     own, base = [f for f in factors if f.concerns(operator, system)], grids.base
+    names = list(grids.line_names or [""] * len(base.lines))
     if (by := math.prod(f.value for f in own if f.on == "demand")) != 1:
         base = replace(base, buses=tuple(bus.with_load_times(by, by) for bus in base.buses))
     for factor in (f for f in own if f.on == "limit"):
-        base = replace(base, lines=_scaled_lines(base.lines, factor, operator))
+        base = replace(base, lines=_scaled_lines(base.lines, names, factor, operator))
     for factor in (f for f in own if f.on == "ratio"):
+        if factor.line in names:
+            factor = replace(factor, line=_name(base.lines[names.index(factor.line)]))
         base = replace(base, lines=_with_ratio(base.lines, factor, operator))
     if voltages := {f.on: f.value for f in own if f.on in GRID_SETTINGS and f.on != "ratio"}:
         root = system.interfaces_of(operator)[0].dso_bus
@@ -39,14 +43,21 @@ def scaled_grids(
     return grids if base is grids.base else dataclasses.replace(grids, base=base)
 
 
-def _scaled_lines(lines: Sequence[Line], factor: Factor, operator: str) -> tuple[Line, ...]:
-    def concerns(line: Line) -> bool:
-        return factor.line in (None, _name(line), f"{line.to_bus}-{line.from_bus}")
-
-    if factor.line is not None and not any(line.is_rated and concerns(line) for line in lines):
-        rated = dict.fromkeys(_name(line) for line in lines if line != line.unlimited())
+def _scaled_lines(
+    lines: Sequence[Line], names: Sequence[str], factor: Factor, operator: str
+) -> tuple[Line, ...]:
+    named = list(zip(lines, names, strict=True))
+    chosen = [
+        factor.line == name
+        if factor.line in names
+        else factor.line in (None, _name(line), f"{line.to_bus}-{line.from_bus}")
+        for line, name in named
+    ]
+    if factor.line is not None and not any(x.is_rated for x in compress(lines, chosen)):
+        rated = dict.fromkeys(name or _name(x) for x, name in named if x != x.unlimited())
         raise InputError(f"a factor on {operator}: {unknown('limited line', factor.line, rated)}")
-    return tuple(x.with_ratings_times(factor.value) if concerns(x) else x for x in lines)
+    scaled = zip(lines, chosen, strict=True)
+    return tuple(x.with_ratings_times(factor.value) if is_chosen else x for x, is_chosen in scaled)
 
 
 def _with_ratio(lines: tuple[Line, ...], factor: Factor, operator: str) -> tuple[Line, ...]:

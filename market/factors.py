@@ -35,7 +35,7 @@ class Factor(Record, frozen=True, omit_defaults=True):
     kind: str | None = None
     """Only assets of this kind, and no plain bids."""
     line: str | None = None
-    """Only the lines between two buses, as FROM-TO."""
+    """Only the line of this name, or those between two buses, as FROM-TO."""
 
     @property
     def takes_mvar(self) -> bool:

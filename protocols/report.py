@@ -148,6 +148,8 @@ class Report(Record, frozen=True, omit_defaults=True):
     refused_bids: tuple[RefusedBid, ...] = ()
     bid_places: dict[str, str] = msgspec.field(default_factory=dict)
     """From an FSP that did not finish: where each bid was written."""
+    assets: dict[str, str] = msgspec.field(default_factory=dict)
+    """From an FSP: by activated bid, the asset or fleet that made it. A plain bid has none."""
     knows_costs: bool = False
     """From an FSP: whether its periods have `true_prices` and its day-ahead figures."""
     markup: float | None = None

@@ -17,7 +17,8 @@ from .timestamps import is_date
 from .writing import unguard
 
 UNKNOWN_COLUMN = "unknown column"
-_PUNCTUATION = re.compile(r"[\s_\-./()\[\]]")
+# Between two digits it counts, as bus 1.1 is not bus 11.
+_PUNCTUATION = re.compile(r"(?<![0-9])[\s_\-./()\[\]]|[\s_\-./()\[\]](?![0-9])")
 REMARKS = re.compile(r"(note|comment|remark)s?")
 _DIGITS = re.compile(r"[+-]?[0-9]+")
 # From here on a spreadsheet rounds a whole number, and so changes a name.

@@ -80,6 +80,8 @@ def _timeline(run: RunData) -> Chart | None:
     for dso in (*run.named("tso"), *run.dsos):
         if (table := run.private(dso, "controls")) is None:
             continue
+        if "name" in table:
+            table = table.assign(at=table["name"].where(table["name"] != "", table["at"]))
         for period, kind, at, value in run.cleared(table)[["period", "kind", "at", "value"]].values:
             if kind == "ratio":
                 taps[f"{shortened(dso, 14)}, {shortened(at, 20)}"][period - first] = value

@@ -39,7 +39,7 @@ _COLUMNS = {
     "forwarding": ("fsp", "bid", "forwarded_mw", "rule", "limit"),
 }
 _COLUMNS |= {f"planned_{name}": _COLUMNS[name] for name in ("flows", "voltages")}
-_OPTIONAL = ("flow_mva", "limit_mva", "kind", "mvar", "stage", "asset")
+_OPTIONAL = ("flow_mva", "limit_mva", "kind", "mvar", "stage", "asset", "name")
 
 
 class RunData:

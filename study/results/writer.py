@@ -7,7 +7,6 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from ...agents.origins import asset_at
 from ...agents.own_files import CARRIED_FILE
 from ...broker.journal import JOURNAL_FILE
 from ...broker.outcome import PIECES_FILE, Piece
@@ -103,8 +102,7 @@ class Writer:
             (fsp, bid): asset
             for stage in (piece, *piece.later)
             for fsp, report in stage.reports.items()
-            for bid, place in report.bid_places.items()
-            if (asset := asset_at(place))
+            for bid, asset in report.assets.items()
         }
         told = [
             Told(row["stage"], row["period"], row["fsp"], row["operator"], _as_told(row))

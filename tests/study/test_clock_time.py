@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 from commands import flexrelay
 
-from flexrelay.study import InputError, Result, Scenario, report, run
+from flexrelay.study import InputError, Result, Scenario, report, run, sweep
 
 ZONE = "Europe/Berlin"
 
@@ -117,3 +117,11 @@ def test_clustering_keeps_each_days_own_clock(split, launcher, tmp_path):
     result = run(tmp_path / "days", "common", launcher=launcher)
     assert result.periods.time.dt.day.value_counts()[25] == 25
     assert result.total_cost == pytest.approx(4 * 30 + 70)
+
+
+def test_a_factor_finds_a_line_by_its_name(tmp_path):
+    own = town("2026-10-25", "2026-10-25")[0]
+    own["town", "lines"]["name"] = "Mill Road"
+    factor = {"name": "x", "on": "limit", "operator": "town", "line": "Mill Road", "values": [1.25]}
+    study = {"grid": [{"case": [own], "scheme": "common"}], "factors": [factor]}
+    assert sweep(study, out=tmp_path / "out", workers=1).table.total_cost[0] == pytest.approx(15)

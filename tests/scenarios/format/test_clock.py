@@ -210,3 +210,8 @@ def test_bids_by_time(tmp_path):
 def test_a_faulty_clock_is_named(keys, fault):
     scan_periods(keys, faults := Faults())
     assert len(faults.lines) == 1 and fault in faults.lines[0]
+
+
+def test_the_columns_of_buses_that_differ_in_a_point_stay_apart(tmp_path):
+    (tmp_path / "profiles.csv").write_text("period,1.1.load_mw,11.load_mw\n1,2,3")
+    assert scan_profiles(tmp_path, Periods(), Faults()) == {"1.1.load_mw": [2], "11.load_mw": [3]}
