@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 from ..agents.plugins import device_parameters
 from ..market.errors import InputError, one_of, writing
-from ..scenarios.format.calendar import in_named_zone, keys_of, periods_at
+from ..scenarios.format.calendar import from_start, in_named_zone, keys_of, periods_at
 from ..scenarios.format.checking import check_scenario
 from ..scenarios.format.locate import PUBLIC_FILE, locate
 from ..scenarios.format.public import FORMAT, read_system
@@ -135,10 +135,14 @@ class Scenario:
         from ..scenarios.format.editing import times_of
 
         keys = self.public.setdefault("periods", {})
-        if not keys.keys().isdisjoint(("start", "days")) or not (times := times_of(series)):
+        is_settled = "days" in keys or ("start" in keys and ("count" in keys or self._loaded))
+        order = str(keys.get("date_order", ""))
+        if is_settled or not (times := times_of(series, order)):
             return False
         if zone := keys.get("timezone"):
             times = in_named_zone(times, zone)
+        if "start" in keys and not (times := from_start(times, keys["start"], order)):
+            return False
         if "count" not in keys and not self._loaded:
             found = keys_of(periods_at(times, keys.get("minutes")))
         else:

@@ -179,7 +179,8 @@ def periods_at(times: Sequence[datetime], minutes: float | None = None) -> Perio
     step = Counter(steps).most_common(1)[0][0]
     for (a, b), own in zip(pairwise(times), steps, strict=False):
         if own != step or own <= timedelta():
-            raise InputError(f"{b} follows {a}, but time stamps must rise in even steps")
+            hint = "; if the clocks change there, give their timezone" * (not zone)
+            raise InputError(f"{b} follows {a}, but time stamps must rise in even steps{hint}")
     minutes = minutes or step.total_seconds() / 60
     if not (count := round(len(times) * step.total_seconds() / 60 / minutes, 6)).is_integer():
         raise InputError(f"the times from {first} on fill no whole periods of {minutes:g} minutes")
@@ -220,6 +221,17 @@ def in_named_zone(times: Sequence[datetime], name: str) -> list[datetime]:
         return [own.astimezone(zone) for own in in_zone(times, zone)]
     except ValueError as error:
         raise InputError(str(error)) from None
+
+
+def from_start(times: Sequence[datetime], start: object, order: str) -> Sequence[datetime]:
+    """None of them, unless one is at the start."""
+    try:
+        first = _moment(str(start), times[0].tzinfo, order, is_first=True)
+    except ValueError:
+        return ()
+    return next(
+        (times[i:] for i, own in enumerate(times) if own.isoformat() == first.isoformat()), ()
+    )
 
 
 def keys_of(periods: Periods) -> dict[str, Any]:

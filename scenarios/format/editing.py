@@ -17,6 +17,7 @@ from ...market.errors import InputError, with_keys_meant
 from ..tables.faults import Faults
 from ..tables.loose import loose_columns
 from ..tables.table import Column, likeness_to
+from ..tables.time_column import parse_column
 from ..tables.timestamps import is_date
 from ..tables.toml import read_toml
 from ..tables.writing import guard
@@ -78,12 +79,17 @@ def _has_stamps(index: pd.Index) -> bool:
     return isinstance(index, pd.PeriodIndex) or any(is_date(str(own)) for own in index[:1])
 
 
-def times_of(frame: pd.DataFrame) -> list[datetime]:
-    """Those of its index or of its column `time`, if pandas knows them as such."""
+def times_of(frame: pd.DataFrame, order: str) -> list[datetime]:
+    """Those of its index or of its column `time`. A check tells why some cannot be read."""
     times = pd.Index(frame[TIME.name]) if TIME.name in frame.columns else frame.index
     times = times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times
-    is_known = isinstance(times, pd.DatetimeIndex)
-    return [own.to_pydatetime() for own in times.dropna()] if is_known else []
+    if isinstance(times, pd.DatetimeIndex):
+        return [own.to_pydatetime() for own in times.dropna()]
+    try:
+        stamps = parse_column(list(map(str, times)), order or None, "")
+    except ValueError:
+        return []
+    return stamps if len({own.tzinfo is None for own in stamps}) == 1 else []
 
 
 def _cell(value: Any) -> str:

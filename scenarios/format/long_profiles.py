@@ -8,14 +8,14 @@ from typing import Any
 from ..tables.faults import IrregularError
 from ..tables.long_table import LongTable
 from ..tables.table import Column, likeness_to
-from .stamped_rows import TIME_COLUMNS
+from .stamped_rows import SERIES_TIMES
 
 
 class LongProfiles(Mapping[str, Sequence[float]]):
     def __init__(self, path: Path, period: Column, periods: range, checked: bool) -> None:
         self.table = LongTable(path, [period], periods, checked, "number")
         counts = self.table.rows_by_period()
-        has_times = likeness_to(TIME_COLUMNS)(["period", *self.table.names])
+        has_times = likeness_to(SERIES_TIMES)(["period", *self.table.names])
         if has_times or counts[0] or (counts[1:] != 1).any():
             raise IrregularError
         self.beyond_a_share: set[str] = set()

@@ -68,10 +68,12 @@ def _columns(
             if quantity and bus in buses and quantity not in buses[bus].cells:
                 faults.note(place, f"a row names it as a profile, so it is not {bus}'s {quantity}")
         elif not quantity:
-            if bus in buses or _plain(column).endswith(tuple(_QUANTITIES)):
+            if {bus, bus_name(column)} & buses.keys() or any(
+                q in _plain(column) for q in _QUANTITIES
+            ):
                 *others, last = (f"BUS.{name}" for name in PROFILE_OF)
                 headers = f"{', '.join(others)} or {last}"
-                faults.note(place, f"nothing uses it; a bus's own values are headed {headers}")
+                faults.warn(place, f"nothing uses it; a bus's own values are headed {headers}")
         elif (bus := bus if bus in buses else meant(bus, buses)) not in buses:
             hint = "" if faults.full else did_you_mean(bus, buses)
             faults.add(place, f"there is no bus {quoted(bus)}{hint}")
@@ -93,7 +95,9 @@ def note_idle_profiles(buses: Sequence[Row], faults: Faults) -> None:
             scaled |= {"load_mvar", *_WHOLE_OF}
         if idle := [r for r in buses if r.sound and key in r.cells and scaled.isdisjoint(r.cells)]:
             more = f", as in {len(idle) - 1:,} more of the rows" if idle[1:] else ""
-            faults.note(
+            used = {r.cells.get(key) for r in buses if not scaled.isdisjoint(r.cells)}
+            tell = faults.note if {r.cells[key] for r in idle} <= used else faults.warn
+            tell(
                 idle[0].place,
                 f"{key} multiplies {quantity}, which is empty and so 0{more}; give it a value, or "
                 f"head a column of {PROFILES_FILE} {idle[0].cells['bus']}.{quantity} instead",

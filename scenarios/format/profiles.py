@@ -13,11 +13,11 @@ from ..tables.faults import Faults, IrregularError
 from ..tables.sheets import is_offered, long_file
 from ..tables.size_caps import MAX_PERIODS, MAX_ROWS
 from ..tables.table import Column, Row, Table, scan_table
-from .stamped_rows import TIME_COLUMNS, series_by_time, take_stamps
+from .stamped_rows import SERIES_TIMES, series_by_time, take_stamps
 
 PROFILES_FILE = "profiles.csv"
 PERIOD = Column("period", "non-negative", required=True)
-SERIES_COLUMNS = (replace(PERIOD, or_else=("time", "date")), *TIME_COLUMNS)
+SERIES_COLUMNS = (replace(PERIOD, or_else=("time", "date")), *SERIES_TIMES)
 
 Profiles = Mapping[str, Sequence[float]]
 
@@ -54,7 +54,7 @@ def _scan_series(folder: Path, file: str, faults: Faults, max_rows: int) -> Tabl
     own = Faults()
     table = scan_table(folder, file, SERIES_COLUMNS, own, max_rows, "number")
     first = table.rows[0].cells if table.rows else {}
-    if "period" in first and any(is_number(first.get(c.name, "")) for c in TIME_COLUMNS):
+    if "period" in first and any(is_number(first.get(c.name, "")) for c in SERIES_TIMES):
         return scan_table(folder, file, [PERIOD], faults, max_rows, "number")
     faults.lines += own.lines
     faults.notes += own.notes

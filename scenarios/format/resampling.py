@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from itertools import pairwise
 
-from ...market.periods import Periods
+from ...market.periods import MINUTES_A_DAY, Periods
 from ..tables.time_column import StampError
 
 # A meter's stamps may be a little early or late. Half a step more is a missing row.
@@ -76,7 +76,8 @@ def resample(times: Sequence[datetime], periods: Periods) -> Resampling:
     ] * is_averaged
     warnings += [f"{steps_are}, so each row is held until the next"] * is_held
     if unused := len(times) - len({i for own in parts for i, _ in own}):
-        warnings.append(f"{unused:,} of its {len(times):,} rows lie outside the scenario's time")
+        outside = f"{unused:,} of its {len(times):,} rows lie outside the scenario's time"
+        warnings.append(outside + _on_days(periods))
     return Resampling(parts, warnings)
 
 
@@ -95,10 +96,16 @@ def _gap(
             order[0], f"{lacks}: the series begins at {_shown(stamps[0], periods)}{hint}"
         )
     if k == len(stamps):
-        return StampError(order[-1], f"{lacks}: the series ends with this row")
+        return StampError(order[-1], f"{lacks}: the series ends with this row{_on_days(periods)}")
     gap = f"a gap follows this row until {_shown(stamps[k], periods)}"
     usual = f"others are {step / _SECOND / 60:g} minutes apart"
     return StampError(order[k - 1], f"{lacks}: {gap}, and {usual}; fill it")
+
+
+def _on_days(periods: Periods) -> str:
+    is_whole = not periods.days and periods.count * periods.minutes % MINUTES_A_DAY == 0
+    advice = "; the clocks change within it, and only `days` in [periods] makes whole days of that"
+    return advice * bool(is_whole and periods.clock_changes(periods.all))
 
 
 def _shown(time: datetime, periods: Periods) -> str:

@@ -11,15 +11,16 @@ from ...market.periods import Periods
 from ..tables.cells import quoted
 from ..tables.faults import Faults
 from ..tables.table import Column, Row
-from ..tables.time_column import StampError, in_zone, parse_column
+from ..tables.time_column import StampError, in_zone, is_interval, parse_column
 from ..tables.timestamps import has_time, instants_of
 from .calendar import PLACE
 from .resampling import instant, resample
 
-TIME = Column(
-    "time", "time", aliases=("timestamp", "datetime", "snapshot", "Zeit", "Uhrzeit", "Zeitstempel")
-)
+_SPELLINGS = ("timestamp", "datetime", "snapshot", "Zeit", "Uhrzeit", "Zeitstempel")
+TIME = Column("time", "time", aliases=(*_SPELLINGS, "start", "from", "von", "Datum von"))
 TIME_COLUMNS = (TIME, Column("date", "time", aliases=("Datum",)))
+SERIES_TIMES = (*TIME_COLUMNS, Column("end", "time", aliases=("to", "bis", "Datum bis")))
+"""A series needs no end, as each row holds until the next."""
 _ORDER = f'write 2030-03-14, or give {PLACE} the date_order "dmy" or "mdy"'
 _Stamped = Sequence[tuple[Row, str]]
 
@@ -28,8 +29,10 @@ def take_stamps(rows: Sequence[Row]) -> _Stamped:
     """Those that have one, which leaves their cells. A date and a time of day may be apart."""
     found = []
     for row in rows:
-        own = [c.name for c in TIME_COLUMNS if isinstance(row.cells.get(c.name), str)]
-        day, time = (row.cells.pop(name) if name in own else "" for name in ("date", "time"))
+        time, day, _ = (
+            row.cells.pop(c.name) if isinstance(row.cells.get(c.name), str) else ""
+            for c in SERIES_TIMES
+        )
         if day and time and not has_time(time):
             time = f"{day.removesuffix('T00:00:00')} {time}"
         if time or day:
@@ -75,6 +78,10 @@ def _give_periods(stamped: _Stamped, periods: Periods, faults: Faults) -> None:
         starts.setdefault(instant(periods, period), []).append(period)
     in_order = sorted(starts)
     for i, ((row, text), time) in enumerate(zip(stamped, times, strict=True)):
+        if is_interval(text):
+            raise StampError(
+                i, f"{quoted(text)}: a bid stands for one period, so give its start alone"
+            )
         if len(found := starts.get(time, ())) == 1:
             row.cells["period"] = float(found[0])
         elif found:

@@ -11,6 +11,8 @@ from .timestamps import date_order, has_time, instants_of, parse_stamp
 
 _DOTTED = re.compile(r"\b[0-9]{1,2}\. ?[0-9]{1,2}\. ?[0-9]{2}")
 _UNTIL = re.compile(" +(?:-|\u2013|to|bis) +")
+# German meters call the hour that comes twice 2A and 2B.
+_DOUBLED = re.compile(r"(?<=2)[ABab](?=:[0-9]{2})")
 _OFFSET = "write each stamp with its offset, as in 2030-10-27 02:00+02:00, or in UTC with a Z"
 
 
@@ -23,7 +25,7 @@ class StampError(ValueError):
 
 def parse_column(texts: Sequence[str], order: str | None, advice: str) -> list[datetime]:
     """As they are written. An interval stands for its start, and dots put the day first."""
-    starts = {text: _start_of(text) for text in dict.fromkeys(texts)}
+    starts = {text: _DOUBLED.sub("", _start_of(text)) for text in dict.fromkeys(texts)}
     if (order := order or date_order(starts.values(), None)) is None:
         order = "dmy" if all(map(_DOTTED.search, starts.values())) else None
     stamps = {}
@@ -33,6 +35,10 @@ def parse_column(texts: Sequence[str], order: str | None, advice: str) -> list[d
         except ValueError as error:
             raise StampError(texts.index(text), str(error)) from None
     return [stamps[text] for text in texts]
+
+
+def is_interval(text: str) -> bool:
+    return _start_of(text) != text
 
 
 def _start_of(text: str) -> str:

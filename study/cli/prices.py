@@ -46,3 +46,4 @@ def prices(
     say(f"Read {count}{of}, from {found.shown(found.first)} until {found.shown(found.end)}.")
     say(f'{into / PROFILES_FILE} now has the profile "{column}", in €/MWh.')
     say(f'A bid or an asset follows it with the price 1 and the price_profile "{column}".')
+    say("To pay it for charging, a battery needs that down_price_profile and down_price too.")

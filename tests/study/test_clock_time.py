@@ -125,3 +125,15 @@ def test_a_factor_finds_a_line_by_its_name(tmp_path):
     factor = {"name": "x", "on": "limit", "operator": "town", "line": "Mill Road", "values": [1.25]}
     study = {"grid": [{"case": [own], "scheme": "common"}], "factors": [factor]}
     assert sweep(study, out=tmp_path / "out", workers=1).table.total_cost[0] == pytest.approx(15)
+
+
+def test_a_series_gives_what_the_periods_leave_open():
+    times = pd.date_range("2026-10-24", "2026-10-26 23:00", freq="h", tz=ZONE)
+    frame = pd.DataFrame({"farm.p_mw": 1.0}, times.strftime("%d.%m.%Y %H:%M"))
+    for start, days in ((None, 3), ("25.10.2026 00:00", 2)):
+        own = Scenario("x", start=start, timezone=ZONE)
+        own.add_tso(buses=[{"bus": "farm"}], profiles=frame)
+        assert len(own.public["periods"]["days"]) == days
+    assert 'column "farm.p_mw": nothing uses it' in run(own, "common").warnings[-1]
+    with pytest.raises(InputError, match="give their timezone"):
+        Scenario("x").add_tso(profiles=frame)

@@ -81,6 +81,9 @@ def test_utc_a_date_apart_from_its_time_and_a_workbook(tmp_path):
     assert read(tmp_path, rows(["2026-07-01T00:00Z", "2026-07-01T01:00Z"]), time)[0] == [0, 1]
     apart = "Datum;Uhrzeit;x\n01.07.2026;02:00;0,5\n01.07.2026;03:00;1,5"
     assert read(tmp_path, apart, time) == ([0.5, 1.5], [], [])
+    metered = "Datum;von;bis;x\n25.10.2026;2A:00;2B:00;1\n25.10.2026;2B:00;03:00;2"
+    autumn = periods(count=2, start="2026-10-25 02:00+02:00", **BERLIN)
+    assert read(tmp_path, metered, autumn) == ([1, 2], [], [])
     (tmp_path / "profiles.csv").unlink()
     sheet = (book := Workbook()).active
     for row in (
@@ -188,6 +191,7 @@ def test_bids_by_time(tmp_path):
     assert bids(*named) == ([3, 3, 4, 4, None, 4], "")
     assert "comes twice" in bids(("a", twice), ("b", twice))[1]
     assert "is not the start of a period" in bids(("a", "2026-10-25 05:30"))[1]
+    assert "its start alone" in bids(("a", "2026-10-25 05:00 - 09:00"))[1]
     assert "no bid's time is in the scenario" in bids(("a", "2025-10-25 05:00"))[1]
     found, warning = bids(("a", "2026-10-25 23:00"), ("a", "2026-10-26 00:00"))
     assert found == [25] and "1 of its rows lie outside" in warning
