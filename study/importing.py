@@ -31,6 +31,7 @@ def import_scenario(
     security: str | None = None,
     zones: str | Iterable[str] | None = None,
     series: str | Path | Frames | None = None,
+    timezone: str | None = None,
     carry_charge: bool = False,
     no_storage: bool = False,
     no_controls: bool = False,
@@ -50,7 +51,8 @@ def import_scenario(
     `flexrelay import --system`.
 
     `series` and `actual` may be data frames, as in `{"load.p_mw": frame}`, whose time stamps give
-    `minutes`. Without `series`, a net in memory brings those of its `ConstControl`s.
+    the scenario its clock, and by default `minutes` and `timezone`. Without `series`, a net in
+    memory brings those of its `ConstControl`s.
 
     `forecast_error` is True for the usual sizes, one share, or shares such as `{"wind": 0.2}`.
 
@@ -61,8 +63,8 @@ def import_scenario(
     if not (source is None or isinstance(source, str | Path)):
         source, own = save_source(source, scratch.path, series is None)
         series = own or series
-    series, minutes = _saved(series, scratch.path / "series", minutes)
-    actual, actual_minutes = _saved(actual, scratch.path / "actual", actual_minutes)
+    series, zone = _saved(series, scratch.path / "series")
+    actual, _ = _saved(actual, scratch.path / "actual")
     if isinstance(zones, Mapping):
         raise InputError('zones takes "each", or texts such as ["tso=1,2", "north=3"]')
     for flag, length in (("--minutes", minutes), ("--actual-minutes", actual_minutes)):
@@ -83,6 +85,7 @@ def import_scenario(
         security=choice_of("--security", security, get_args(Security)) or "none",
         zones=_texts(zones),
         series=None if series is None else str(Path(series).expanduser()),
+        timezone=zone if timezone is None else str(timezone),
         days=_texts(days),
         minutes=None if minutes is None else int(minutes),
         carry_charge=carry_charge,
@@ -109,21 +112,16 @@ def write_scenario(request: Request, out: Path) -> tuple[Assembly, System]:
             return assembly, write_system(assembly, out)
 
 
-def _saved(
-    given: str | Path | Frames | None, folder: Path, minutes: int | None
-) -> tuple[str | Path | None, int | None]:
+def _saved(given: str | Path | Frames | None, folder: Path) -> tuple[str | Path | None, str | None]:
+    """Its folder, and the zone that it names."""
     if given is None or isinstance(given, str | Path):
-        return given, minutes
+        return given, None
     if not isinstance(given, Mapping):
         raise InputError(
             f'{folder.name} takes a folder\'s path or frames such as {{"load.p_mw": frame}}, '
             f"not a {type(given).__name__}"
         )
-    if (step := save_series(given, folder)) and minutes not in (None, step):
-        raise InputError(
-            f"the rows of {folder.name} are {step} minutes apart, not {minutes}; resample them"
-        )
-    return folder, step or minutes
+    return folder, save_series(given, folder)
 
 
 def _sizes(given: object) -> dict[str, float] | None:

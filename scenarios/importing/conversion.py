@@ -9,6 +9,7 @@ from ...market.errors import InputError
 from ...market.grids.grid import Bus, Grid, Line
 from ..tables.size_caps import MAX_MAGNITUDE, odd_set_point
 from .controls import POWER_FACTOR, adopt_controls, make_up_ranges
+from .labels import Labels, labels_of
 from .network import BASE_MVA, Branch, Device, Network, Node
 from .sources import read_network
 from .topology import combine_parallel, connect, use_dc_reactances
@@ -26,6 +27,7 @@ class Imported:
     warnings: tuple[str, ...]
     left_out: tuple[str, ...]
     """Those of the warnings that say where the grid differs from the file's."""
+    labels: Labels
 
 
 def import_grid(source: str, feeder: bool = False, controls: bool = True) -> Imported:
@@ -52,7 +54,8 @@ def import_grid(source: str, feeder: bool = False, controls: bool = True) -> Imp
         use_dc_reactances(network)
     _rate_at_first_period(network)
     grid = grid_of(network, network.devices)
-    return Imported(grid, network.merged, tuple(network.warnings), tuple(network.left_out))
+    remarks = tuple(network.warnings), tuple(network.left_out)
+    return Imported(grid, network.merged, *remarks, labels_of(network, grid))
 
 
 def grid_of(network: Network, devices: Iterable[Device]) -> Grid:

@@ -8,6 +8,7 @@ from ...market.errors import InputError
 from ...market.grids.grid import Bus, Grid, Line
 from ..format.left_out import LEFT_OUT_FILE, save_left_out
 from ..tables.writing import write_table
+from .labels import Labels
 
 _FILES = ("buses.csv", "lines.csv", LEFT_OUT_FILE)
 # Any other column is written only if a row needs it.
@@ -30,19 +31,26 @@ def write_grid(
     left_out: Sequence[str] = (),
     profile_names: Mapping[str, Mapping[str, str]] | None = None,
     limit_profiles: Sequence[str] = (),
+    labels: Labels | None = None,
 ) -> None:
     """`profile_names` has, for a column such as `load_profile`, its entries by bus."""
     line_header, lines = _table(grid.lines, Line("", "", 0), _LINE_COLUMNS)
-    if any(limit_profiles):
-        line_header.append("limit_profile")
-        for row, name in zip(lines, limit_profiles, strict=True):
-            row.append(name or None)
+    labels = labels or Labels()
+    for column, cells in (("limit_profile", limit_profiles), ("name", labels.names)):
+        if any(cells):
+            line_header.append(column)
+            for row, name in zip(lines, cells, strict=True):
+                row.append(name or None)
     header, buses = _table(grid.buses, Bus(""), _BUS_COLUMNS)
     for column, names in (profile_names or {}).items():
         if any(names.values()):
             header.append(column)
             for bus, row in zip(grid.buses, buses, strict=True):
                 row.append(names.get(bus.name))
+    if labels.places:
+        header += ["x", "y"]
+        for bus, row in zip(grid.buses, buses, strict=True):
+            row += labels.places.get(bus.name, (None, None))
     check_vacant(folder)
     created = []
     try:

@@ -4,11 +4,14 @@ import warnings
 from collections.abc import Mapping
 from copy import deepcopy
 from importlib import import_module
+from numbers import Number
 from pathlib import Path
 from typing import Any
 
 from ...market.errors import InputError
+from ..tables.timestamps import is_date
 from ..tables.writing import write_file, write_table
+from .dates import zone_name
 from .origin import tool_of
 
 Frames = Mapping[str, Any]
@@ -57,32 +60,25 @@ def _take_const_controls(net: Any) -> Frames:
     return {name: pd.DataFrame(columns) for name, columns in found.items()}
 
 
-def save_series(frames: Frames, folder: Path) -> int | None:
-    """The minutes from row to row, if the frames have time stamps."""
+def save_series(frames: Frames, folder: Path) -> str | None:
+    """The name of the first zone that the frames' time stamps have."""
     import pandas as pd
 
     folder.mkdir()
-    times: tuple[str, Any] | None = None
+    zones = []
     for name, frame in frames.items():
         label = f"{folder.name}[{name!r}]"
         if not (isinstance(frame, pd.DataFrame) and isinstance(name, str)):
             raise InputError(f"{label} must be a data frame, not a {type(frame).__name__}")
         if name.count(".") != 1 or not name.replace(".", "_").isidentifier():
             raise InputError(f'{label}: name a table and its column, as in "load.p_mw"')
-        if isinstance(frame.index, pd.DatetimeIndex):
-            times = times or (label, frame.index)
-            if not frame.index.equals(times[1]):
-                raise InputError(f"{label} has other time stamps than {times[0]}")
         for column in (own for own in frame.columns if not str(own).isdecimal()):
             raise InputError(f"{label}: column {column!r} must be the index of an element")
-        write_table(
-            folder / f"{name}.csv", list(map(str, frame.columns)), frame.to_numpy().tolist()
-        )
-    if not times or len(times[1]) < 2:
-        return None
-    label, index = times
-    steps = (index[1:] - index[:-1]) / pd.Timedelta(minutes=1)
-    for i in (i for i, step in enumerate(steps) if step != steps.min() or step <= 0 or step % 1):
-        cause = "the rows must follow each other by the same whole minutes"
-        raise InputError(f"{label}: {index[i + 1]} follows {index[i]}, but {cause}")
-    return int(steps[0])
+        header, rows, index = list(map(str, frame.columns)), frame.to_numpy().tolist(), frame.index
+        index = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
+        if len(index) and is_date(str(index[0])) and not isinstance(index[0], Number):
+            header = ["time", *header]
+            rows = [[str(time), *row] for time, row in zip(index, rows, strict=True)]
+            zones.append(zone_name(getattr(index, "tz", None)))
+        write_table(folder / f"{name}.csv", header, rows)
+    return next(filter(None, zones), None)

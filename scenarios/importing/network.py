@@ -34,6 +34,8 @@ class Node:
     mvar_range: tuple[float, float] | None = None
     """What its operator may inject beyond the devices' schedules."""
     zone: str = ""
+    place: tuple[float, float] | None = None
+    """East and north."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -161,6 +163,8 @@ class Branch:
     changer: Changer | None = None
     link: Counterpart | None = None
     """The link that it stands for, whose flow a power flow must be told."""
+    name: str = ""
+    """The source's, which others may have too."""
 
     @property
     def ends(self) -> str:
@@ -181,6 +185,7 @@ class Switch:
     from_bus: str
     to_bus: str
     limit_mva: float
+    name: str = ""
 
 
 @dataclass(frozen=True)

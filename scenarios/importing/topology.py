@@ -106,6 +106,7 @@ def _combined(circuits: list[Branch]) -> Branch | None:
         dc_x_pu=None,
         equipment="",
         changer=changer,
+        name=" + ".join(dict.fromkeys(c.name for c in circuits if c.name)),
         min_angle_deg=max(c.min_angle_deg for c in circuits),
         max_angle_deg=min(c.max_angle_deg for c in circuits),
     )
@@ -166,7 +167,12 @@ def _place_switches(network: Network) -> None:
         ends = switch.from_bus, switch.to_bus
         if frozenset(fused[bus] for bus in ends) in bridges:
             coupler = Branch(
-                switch.place, *ends, 0j, limit_mva=switch.limit_mva, equipment=NEVER_LOST
+                switch.place,
+                *ends,
+                0j,
+                limit_mva=switch.limit_mva,
+                equipment=NEVER_LOST,
+                name=switch.name,
             )
             _check_branch(coupler)
             network.branches.append(coupler)
@@ -257,6 +263,7 @@ def _merge(network: Network, pairs: Iterable[tuple[str, str]]) -> dict[str, str]
             merged[bus] = keeper
             node, kept = network.nodes.pop(bus), network.nodes[keeper]
             kept.shunt_pu += node.shunt_pu
+            kept.place = kept.place or node.place
             kept.v_set_pu = kept.v_set_pu or node.v_set_pu
             kept.v_min_pu = max(kept.v_min_pu, node.v_min_pu)
             kept.v_max_pu = min(kept.v_max_pu, node.v_max_pu)

@@ -81,8 +81,9 @@ Days = Annotated[
     _with_system(
         "--days",
         "DATES",
-        "SimBench's days: 2016-07-25, a list, FIRST..LAST, or all.\nThose of --series count "
-        "from 1. Repeatable. Default: one period at the base values, or all of --series.",
+        "SimBench's days: 2016-07-25, a list, FIRST..LAST, or all.\nThose of --series are "
+        "dates, or count from 1. Repeatable. Default: one period at the base values, or all of "
+        "--series.",
     ),
 ]
 Zones = Annotated[
@@ -99,8 +100,14 @@ SeriesFolder = Annotated[
     _with_system(
         "--series",
         "DIR",
-        "A pandapower net's periods, in files such as load.p_mw.csv. Needs --minutes.\n"
-        "Default: one period.",
+        "A pandapower net's periods, in files such as load.p_mw.csv.\n"
+        "Without time stamps they need --minutes. Default: one period.",
+    ),
+]
+Timezone = Annotated[
+    str | None,
+    _with_system(
+        "--timezone", "ZONE", "The clock of --series, such as Europe/Berlin. Default: its own."
     ),
 ]
 Minutes = Annotated[
@@ -108,7 +115,7 @@ Minutes = Annotated[
     typer.Option(
         "--minutes",
         metavar="N",
-        help="A period's minutes. Default: 15 with --system, and the files' own with --bids.",
+        help="A period's minutes. Default: 15 for SimBench, and else the files' own.",
     ),
 ]
 Carry = Annotated[
@@ -161,9 +168,7 @@ Actual = Annotated[
 ]
 ActualMinutes = Annotated[
     int | None,
-    _on_forecasts(
-        "--actual-minutes", "N", "Of its rows, which are averaged. Default: as --minutes."
-    ),
+    _on_forecasts("--actual-minutes", "N", "Of rows with no time stamps. Default: as --minutes."),
 ]
 FitErrors = Annotated[
     bool, _on_forecasts("--fit-errors", None, "Fit errors.csv to --series and --actual.")
@@ -237,6 +242,7 @@ def import_(
     buses: Buses = None,
     days: Days = None,
     series: SeriesFolder = None,
+    timezone: Timezone = None,
     minutes: Minutes = None,
     carry_charge: Carry = False,
     no_storage: NoStorage = False,
@@ -269,6 +275,7 @@ def import_(
     given |= {"--zones": zones, "--series": series, "--forecast-error": forecast_error or sizes}
     given |= {"--actual": actual, "--actual-minutes": actual_minutes, "--fit-days": fit_days}
     given |= {"--fit-errors": fit_errors or None, "--no-actual": no_actual or None}
+    given |= {"--timezone": timezone}
     if bids:
         from .importing_bids import import_bid_files
 
@@ -299,6 +306,7 @@ def import_(
             security=choice_of("--security", security, get_args(Security)) or "none",
             zones=zones or (),
             series=None if series is None else str(series),
+            timezone=timezone,
             days=days or (),
             minutes=minutes,
             carry_charge=carry_charge,
@@ -383,7 +391,7 @@ def _import_tables(source: str, out: Path, feeder: bool, controls: bool, json: b
     check_vacant(out)
     imported = import_grid(source, feeder, controls)
     grid = imported.grid
-    write_grid(grid, out, imported.left_out)
+    write_grid(grid, out, imported.left_out, labels=imported.labels)
     summary = {
         "source": source,
         "folder": str(out),

@@ -22,6 +22,7 @@ from .controls import Controls
 from .injections import Injections
 from .offers import Offers
 from .outline import outline
+from .places import bus_places
 from .series import SeriesFolder, TimeSeries
 from .steps import Steps, has_idle_curves
 from .tables import Element, Remarks, Tables
@@ -60,6 +61,7 @@ class _Reader:
         """By the same, the closed ones that have a rating."""
         self.derated: dict[str, None] = {}
         self.untyped: list[str] = []
+        self.places = bus_places(tables)
 
     def read(self) -> Network:
         for table in _REFUSED:
@@ -123,8 +125,10 @@ class _Reader:
     def _ends(self, element: Element) -> tuple[Terminal, Terminal]:
         return self._terminal(element, "from_bus"), self._terminal(element, "to_bus")
 
-    def _add(self, circuit: Circuit, switch_type: str, element: Element) -> None:
-        branch, nodes = circuit.branch, self.network.nodes
+    def _add(self, circuit: Circuit, switch_type: str, element: Element, side: str = "") -> None:
+        name = element.text("name").strip()
+        branch = replace(circuit.branch, name=name + f" ({side})" * bool(name and side))
+        nodes = self.network.nodes
         ends = (branch.from_bus, branch.to_bus)
         opened = [bus for bus in ends if (switch_type, element.index, bus) in self.opened]
         closed = [bus for bus in ends if bus in nodes and bus not in opened]
@@ -155,7 +159,9 @@ class _Reader:
         # It needs its own row, as its current is not that of each circuit, or of the far winding.
         inner = f"switch{switch.index}"
         self._add_inner_node(inner, kv if switch.text("et") == "l" else 0.0)
-        self.network.switches.append(Switch(switch.place, bus, inner, rating_mva))
+        self.network.switches.append(
+            Switch(switch.place, bus, inner, rating_mva, switch.text("name"))
+        )
         if bus == branch.from_bus:
             return replace(branch, from_bus=inner)
         return replace(branch, to_bus=inner)
@@ -172,6 +178,7 @@ class _Reader:
             node = self.network.nodes[bus.index] = Node(kv, zone=bus_name(tidy(bus.text("zone"))))
             if isinstance(subnet := bus.cells.get("subnet"), str):
                 node.subnet = subnet.partition("_")[0]
+            node.place = self.places.get(bus.index)
             node.v_min_pu = bus.number("min_vm_pu", node.v_min_pu)
             node.v_max_pu = bus.number("max_vm_pu", node.v_max_pu)
 
@@ -191,7 +198,8 @@ class _Reader:
             self._add(Circuit(switch_branch(switch, start, end)), "", switch)
         elif start[0] in self.network.nodes and end[0] in self.network.nodes:
             if start != end and (rating_mva := switch_rating_mva(switch, start[1])):
-                self.network.switches.append(Switch(switch.place, start[0], end[0], rating_mva))
+                rated = Switch(switch.place, start[0], end[0], rating_mva, switch.text("name"))
+                self.network.switches.append(rated)
             else:
                 self.network.couplers.append((start[0], end[0]))
 
@@ -244,8 +252,8 @@ class _Reader:
             return three_winding(own, self._meant_taps(at)[0], star, terminals)[tapped]
 
         circuits[tapped] = self._with_changer(circuits[tapped], trafo, moved)
-        for circuit in circuits:
-            self._add(circuit, "t3", trafo)
+        for circuit, winding in zip(circuits, WINDINGS, strict=True):
+            self._add(circuit, "t3", trafo, winding)
 
     def _with_changer(
         self, circuit: Circuit, trafo: Element, moved: Callable[[Element], Circuit]

@@ -1,89 +1,54 @@
 """A pandapower net's time series, as profiles: the forecast, and perhaps what happened."""
 
-import re
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
-from ....market.errors import InputError
-from ....market.periods import MINUTES_A_DAY, Periods, RepresentativeDay
 from ..doubts import Doubt
 from ..network import Device, Network, Offer, Series, Snapshots
-from .series_files import read_series
+from .series_files import SeriesFile, read_series
+from .series_time import SeriesTime
 from .tables import Element, Remarks, Tables
 
 _SIGNS = {"load": -1, "storage": -1, "sgen": 1, "gen": 1}
 _HELD = {(table, column) for table in _SIGNS for column in ("p_mw", "q_mvar")} - {("gen", "q_mvar")}
 # A battery does what its schedule and the markets say.
 _MAY_ERR = {key for key in _HELD if key[0] != "storage"}
-_SPAN = re.compile(r"([0-9]{1,9})(?:(?:\.{2,3}|-|:)([0-9]{1,9}))?")
 
 
 @dataclass(frozen=True)
 class SeriesFolder:
     path: Path
-    minutes: int
+    minutes: int | None
     days: Sequence[str] = ()
-    """Those to import, by their numbers. With none, all rows."""
+    """Those to import, by their numbers or dates. With none, all rows."""
     actual: Path | None = None
     actual_minutes: int | None = None
     fit_days: Sequence[str] | None = None
     """Likewise, those to fit errors to. None if there is no fit."""
+    timezone: str = ""
 
 
 class TimeSeries:
     def __init__(self, folder: SeriesFolder, tables: Tables, remarks: Remarks) -> None:
-        self._minutes, self._remarks = folder.minutes, remarks
+        self._remarks = remarks
         self._profiles: dict[str, Series] = {}
         self._doubts: dict[str, Doubt] = {}
-        files = read_series(folder.path, "--series", _HELD, tables)
-        self._forecast, self._size, self._unheld = files.columns, files.size, files.unheld
-        self._actual = self._read_actual(folder.actual, folder, tables) if folder.actual else {}
-        self._rows = self._rows_of("--days", folder.days)
-        self._past = None
+        files, self._unheld = read_series(folder.path, "--series", _HELD, tables)
+        time = self._time = SeriesTime(files.values(), folder.minutes, folder.timezone)
+        self._size, self._actual = time.size, {}
+        self._forecast = _by_element(files, time.forecast)
+        if path := folder.actual:
+            files, unheld = read_series(path, "--actual", _MAY_ERR, tables)
+            self._unheld += [f"{path.name}/{name}" for name in unheld]
+            self._actual = _by_element(files, lambda own: time.actual(own, folder.actual_minutes))
+        self._days = time.picked("--days", folder.days)
+        self._rows, self._past = list(chain(*self._days.values())), None
         if folder.fit_days is not None:
-            self._past = self._rows_of("--fit-days", folder.fit_days)
-
-    def _read_actual(
-        self, path: Path, folder: SeriesFolder, tables: Tables
-    ) -> dict[tuple[str, str, str], Series]:
-        files = read_series(path, "--actual", _MAY_ERR, tables)
-        self._unheld += [f"{path.name}/{name}" for name in files.unheld]
-        steps = folder.minutes // (minutes := folder.actual_minutes or folder.minutes)
-        if files.size != steps * self._size:
-            advice = "" if folder.actual_minutes else ", or give --actual-minutes for shorter rows"
-            raise InputError(
-                f"--actual {path} has {files.size:,} rows of {minutes} minutes, and --series "
-                f"{self._size:,} of {folder.minutes}; both must span the same time{advice}"
-            )
-        return {key: own.reshape(-1, steps).mean(axis=1) for key, own in files.columns.items()}
-
-    def _rows_of(self, flag: str, entries: Sequence[str]) -> list[int]:
-        text = re.sub(r"\s*(\.{2,3}|-|:)\s*", r"\1", ",".join(entries).strip())
-        if not entries or text.lower() == "all":
-            return list(range(self._size))
-        per_day, rest = divmod(MINUTES_A_DAY, self._minutes)
-        if rest:
-            raise InputError(
-                f"{flag} needs rows that fill a day, as {self._minutes} minutes do not"
-            )
-        days, count = set(), self._size // per_day
-        for entry in re.split(r"[\s,;]+", text.rstrip(",;")):
-            if not (span := _SPAN.fullmatch(entry)):
-                raise InputError(
-                    f'{flag} "{entry}" is not understood; the days of --series count from 1, '
-                    "so give numbers such as 3,10 or 183..189"
-                )
-            first, last = int(span[1]), int(span[2] or span[1])
-            if first > last:
-                raise InputError(f"{flag}: the range from {first} to {last} runs backwards")
-            if first < 1 or last > count:
-                cause = f"the whole days of --series count from 1, and there are {count:,}"
-                raise InputError(f"{flag} {entry}: {cause}")
-            days.update(range(first - 1, last))
-        return [day * per_day + i for day in sorted(days) for i in range(per_day)]
+            self._past = list(chain(*time.picked("--fit-days", folder.fit_days).values()))
 
     def apply(self, device: Device, element: Element) -> None:
         """Its powers become their peaks, which the profiles scale."""
@@ -141,15 +106,15 @@ class TimeSeries:
             self._unheld,
         )
         has_storage = any(device.store for device in network.devices)
-        stamps = tuple(f"row {i + 1}" for i in self._rows)
+        network.warnings += self._time.warnings
+        stamps = tuple(self._time.periods.stamp(i + 1) or f"row {i + 1}" for i in self._rows)
         shared = len(set(self._rows).intersection(self._past or ()))
-        network.snapshots = Snapshots(self._periods(has_storage), stamps, shared)
+        periods = self._time.periods_of(self._days, has_storage)
+        network.snapshots = Snapshots(periods, stamps, shared)
 
-    def _periods(self, has_storage: bool) -> Periods:
-        rows = self._rows
-        count, rest = divmod(len(rows) * self._minutes, MINUTES_A_DAY)
-        if count < 2 or rest or MINUTES_A_DAY % self._minutes:
-            return Periods(len(rows), self._minutes)
-        per_day, has_no_gap = len(rows) // count, rows[-1] - rows[0] < len(rows)
-        days = tuple(RepresentativeDay(f"day{row // per_day + 1}", 1) for row in rows[::per_day])
-        return Periods(per_day, self._minutes, days, has_storage and has_no_gap)
+
+def _by_element(
+    files: Mapping[tuple[str, str], SeriesFile], values: Callable[[SeriesFile], dict[str, Series]]
+) -> dict[tuple[str, str, str], Series]:
+    """By table, column and element."""
+    return {(*key, i): own for key, file in files.items() for i, own in values(file).items()}

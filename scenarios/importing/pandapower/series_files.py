@@ -1,66 +1,76 @@
 """A folder of a pandapower net's series, with a file for each column, such as `load.p_mw.csv`.
 
-A file has a row for each period, and a column for each element, headed by its index.
+A file has a row for each period, and a column for each element, headed by its index. A first
+column may have time stamps.
 """
 
 import io
 import math
 import re
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from datetime import datetime
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ....market.errors import InputError
-from ...tables.cells import Cell, Notation, bus_name, is_number, quoted
+from ...tables.cells import Cell, Notation, Unusable, bus_name, is_number, quoted
 from ...tables.sheets import OF_ONE_COLUMN, read_sheet
 from ...tables.size_caps import MAX_FILE_BYTES, MAX_MAGNITUDE, MAX_PERIODS
 from ...tables.table import Column, parse_cell
 from ...tables.text import read_bytes
+from ...tables.time_column import StampError, parse_column
+from ...tables.timestamps import is_date
 from ..network import Series
 from .tables import Tables
 
 _FILE = re.compile(r"([a-z]\w*)\.(\w+)\.(csv|xlsx|parquet)", re.IGNORECASE)
 _VALUE = Column("value", "number")
+_AS_ISO = "write it as 2030-03-14"
+_Read = tuple[list[tuple[str, Series]], Mapping[int, Any]]
+"""The columns, and each row's label by its number."""
 
 
 @dataclass(frozen=True)
-class SeriesFiles:
-    columns: dict[tuple[str, str, str], Series]
-    """By table, column and element."""
-    size: int
-    unheld: list[str]
-    """The files that were not read."""
+class SeriesFile:
+    label: str
+    columns: dict[str, Series]
+    """By element."""
+    times: Sequence[datetime] = ()
+    """As they are written, if its rows have time stamps."""
+    rows: Sequence[int] = ()
+    """What an error calls each of those."""
+
+    @property
+    def size(self) -> int:
+        return len(next(iter(self.columns.values())))
+
+    def fault(self, error: StampError) -> InputError:
+        return InputError(f"{self.label} row {self.rows[error.at]}: {error}")
 
 
 def read_series(
     folder: Path, flag: str, held: Collection[tuple[str, str]], tables: Tables
-) -> SeriesFiles:
-    """Those of the tables' columns that are `held`."""
-    columns, unheld, seen = {}, [], set()
-    sizes: dict[int, str] = {}
+) -> tuple[dict[tuple[str, str], SeriesFile], list[str]]:
+    """Those of the tables' columns that are `held`, and the names of the other files."""
+    files, unheld = {}, []
     for path in _files(folder, flag):
         label, parts = f"{folder.name}/{path.name}", _FILE.fullmatch(path.name)
         key = (parts[1].lower(), parts[2].lower()) if parts else None
         if not key or key not in held:
             unheld.append(path.name)
             continue
-        if key in seen:
+        if key in files:
             raise InputError(f"{label}: another file holds {'.'.join(key)} too; remove one")
-        seen.add(key)
-        own, known = _read(path, label), {element.index for element in tables.all(key[0])}
-        for index in (index for index in own if index not in known):
+        files[key], known = _read(path, label), {element.index for element in tables.all(key[0])}
+        for index in (index for index in files[key].columns if index not in known):
             cause = f"column {quoted(index)} is not the index of a {key[0]} in {tables.label}"
             raise InputError(f"{label}: {cause}")
-        columns |= {(*key, index): values for index, values in own.items()}
-        sizes.setdefault(len(next(iter(own.values()))), label)
-    if not sizes:
+    if not files:
         raise InputError(f"{flag} {folder} has no file such as load.p_mw.csv or .parquet")
-    if len(sizes) > 1:
-        counts = ", and ".join(f"{label} has {size:,} rows" for size, label in sizes.items())
-        raise InputError(f"{counts}; all series need the same periods")
-    return SeriesFiles(columns, min(sizes), unheld)
+    return files, unheld
 
 
 def _files(folder: Path, flag: str) -> list[Path]:
@@ -72,9 +82,8 @@ def _files(folder: Path, flag: str) -> list[Path]:
     return [p for p in paths if p.suffix.lower() in kinds and not p.name.startswith((".", "~$"))]
 
 
-def _read(path: Path, label: str) -> dict[str, Series]:
-    """By element."""
-    columns = (_parquet if path.suffix.lower() == ".parquet" else _sheet)(path, label)
+def _read(path: Path, label: str) -> SeriesFile:
+    columns, labels = (_parquet if path.suffix.lower() == ".parquet" else _sheet)(path, label)
     if not columns or not 0 < len(columns[0][1]) <= MAX_PERIODS:
         cause = f"it needs a header of elements' indices, and 1 to {MAX_PERIODS:,} rows below it"
         raise InputError(f"{label}: {cause}")
@@ -82,10 +91,18 @@ def _read(path: Path, label: str) -> dict[str, Series]:
     for index, values in columns:
         if found.setdefault(index, values) is not values:
             raise InputError(f"{label}: column {quoted(index)} appears twice")
-    return found
+    file, stamps = SeriesFile(label, found, rows=list(labels)), list(labels.values())
+    if not stamps or (isinstance(stamps[0], str) and not is_date(stamps[0])):
+        return file
+    try:
+        if all(isinstance(own, datetime) for own in stamps):
+            return replace(file, times=stamps)
+        return replace(file, times=parse_column(list(map(str, stamps)), None, _AS_ISO))
+    except StampError as error:
+        raise file.fault(error) from None
 
 
-def _parquet(path: Path, label: str) -> list[tuple[str, Series]]:
+def _parquet(path: Path, label: str) -> _Read:
     import pandas as pd
 
     data = io.BytesIO(read_bytes(path, label, MAX_FILE_BYTES))
@@ -98,7 +115,9 @@ def _parquet(path: Path, label: str) -> list[tuple[str, Series]]:
     for row, column in np.argwhere(~(abs(values) <= MAX_MAGNITUDE))[:1].tolist():
         cause = f"column {names[column]} is {values[row, column]:g}"
         raise InputError(f"{label} row {row + 1}: {cause}, not a number within ±{MAX_MAGNITUDE:g}")
-    return list(zip(names, values.T, strict=True))
+    index = frame.index.to_timestamp() if isinstance(frame.index, pd.PeriodIndex) else frame.index
+    labels = (own.to_pydatetime() if isinstance(own, pd.Timestamp) else str(own) for own in index)
+    return list(zip(names, values.T, strict=True)), dict(enumerate(labels, 1))
 
 
 def _index(cell: Cell) -> str:
@@ -119,11 +138,11 @@ def _counts(label: Cell) -> bool:
     return not isinstance(label, str) or any(map(str.isdigit, label))
 
 
-def _sheet(path: Path, label: str) -> list[tuple[str, Series]]:
+def _sheet(path: Path, label: str) -> _Read:
     """A first column that no index heads is the rows' labels."""
     sheet = read_sheet(path, label, _likeness, separators=OF_ONE_COLUMN)
     if not sheet.records:
-        return []
+        return [], {}
     (_, header), *body = sheet.records
     # A row of names, as wide as the data, would leave a first row of whole numbers as the header.
     for number, _ in (
@@ -146,4 +165,6 @@ def _sheet(path: Path, label: str) -> list[tuple[str, Series]]:
                 values[column, period] = parse_cell(row[i] if row[i:] else "", _VALUE, notation)
             except ValueError as error:
                 raise InputError(f"{label} row {number}: column {index} {error}") from None
-    return list(zip(named.values(), values, strict=True))
+    firsts = ((number, row[0]) for number, row in body if 0 not in named)
+    labels = {n: cell.moment if isinstance(cell, Unusable) else str(cell) for n, cell in firsts}
+    return list(zip(named.values(), values, strict=True)), labels

@@ -28,6 +28,7 @@ def read_branches(model: Model, controls: bool) -> None:
             branch = read(model, row, standard := types.get(row.text("type")))
             if controls and standard and component == "transformers":
                 branch = replace(branch, changer=_changer(model, row, standard, branch))
+            branch = replace(branch, name=row.name)
             model.network.branches += _circuits(model, row, _derated(model, row, branch))
         if model.is_market:
             _compare_with_optimum(model, component)

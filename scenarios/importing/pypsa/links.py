@@ -121,6 +121,7 @@ def _as_line(model: Model, row: Component, start: str, end: str) -> Branch:
         max_angle_deg=math.degrees(high / scale) if high < rating else math.inf,
         dc_only=True,
         link=Counterpart("links", row.name),
+        name=row.name,
     )
 
 

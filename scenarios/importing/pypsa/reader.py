@@ -13,6 +13,7 @@ import numpy as np
 from ....market.errors import InputError
 from ...tables.cells import Cell
 from ...tables.size_caps import MAX_ROWS
+from ..labels import place_at
 from ..network import BASE_MVA, Network, Node
 from ..origin import Source
 from .attributes import COMPONENTS, DING0_ONLY, is_known
@@ -104,6 +105,12 @@ def _buses(model: Model) -> None:
         low, high = row.number("v_mag_pu_min"), row.number("v_mag_pu_max")
         if low or math.isfinite(high):
             node.v_min_pu, node.v_max_pu = low, high
+        node.place = place_at(row.coordinate("x"), row.coordinate("y"))
+    # PyPSA's default place, which one bus of a drawing may really have.
+    nodes = model.network.nodes.values()
+    unplaced = [node for node in nodes if node.place == (0, 0)]
+    for node in unplaced if unplaced[1:] or len(nodes) == 1 else ():
+        node.place = None
     if not model.network.nodes:
         raise InputError(
             f"{model.saved.tables['buses'].file}: no bus has a line, or the carrier AC or DC"

@@ -1,13 +1,20 @@
 """PyPSA's snapshots and their weightings, as a scenario's periods."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from datetime import timedelta
+from itertools import pairwise
 
 import numpy as np
+from msgspec import structs
 
 from ....market.errors import InputError
 from ....market.periods import MINUTES_A_DAY, Periods, RepresentativeDay
+from ...format.calendar import on_clock
 from ...tables.size_caps import MAX_PERIODS
-from ..network import Snapshots
+from ...tables.time_column import parse_column
+from ...tables.timestamps import is_date
+from ..network import Network, Snapshots
 from .model import Model
 from .tables import Saved, name_of
 
@@ -62,4 +69,24 @@ def read_snapshots(model: Model) -> None:
         once = abs(repeats[0] - 1) < 1e-12
         days = () if once else (RepresentativeDay("snapshots", repeats[0]),)
         periods = Periods(model.size, minutes, days)
-    network.snapshots = Snapshots(periods, tuple(stamps_of(model.saved)))
+    stamps = stamps_of(model.saved)
+    network.snapshots = Snapshots(_on_their_clock(periods, stamps, network), tuple(stamps))
+
+
+def _on_their_clock(periods: Periods, stamps: Sequence[str], network: Network) -> Periods:
+    """They stay one block, however many days they fill, as in `optimize()`."""
+    if not all(map(is_date, stamps)):
+        return periods
+    try:
+        times = parse_column(stamps, None, "write it as 2030-03-14")
+        if len(periods.days) > 1:
+            starts = zip(periods.days, times, strict=True)
+            days = tuple(structs.replace(day, start=time.isoformat(" ")) for day, time in starts)
+            return on_clock(structs.replace(periods, days=days))
+        if {b - a for a, b in pairwise(times)} <= {timedelta(minutes=periods.minutes)}:
+            return on_clock(structs.replace(periods, start=times[0].isoformat(" ")))
+        cause = f"they are not the {periods.minutes:g} minutes apart that a period lasts"
+    except (TypeError, ValueError) as error:
+        cause = str(error)
+    network.warnings.append(f"the snapshots' times are not kept, as {cause}")
+    return periods

@@ -128,6 +128,13 @@ class Component:
         """Whether its cell has a number."""
         return not math.isnan(self._number(attribute))
 
+    def coordinate(self, attribute: str) -> float:
+        """NaN, for whatever is no number."""
+        try:
+            return self._number(attribute)
+        except InputError:
+            return math.nan
+
     def has_series(self, attribute: str) -> bool:
         varying = self.table.varying(attribute)
         return varying is not None and self.name in varying.columns

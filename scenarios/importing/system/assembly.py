@@ -119,8 +119,9 @@ def _series_of(request: Request) -> SeriesFolder | None:
     if not request.series:
         return None
     actual = Path(request.actual) if request.actual else None
-    forecast = Path(request.series), request.minutes or 0, request.days
-    return SeriesFolder(*forecast, actual, request.actual_minutes, request.fit_days)
+    forecast = Path(request.series), request.minutes, request.days
+    outcome = actual, request.actual_minutes, request.fit_days
+    return SeriesFolder(*forecast, *outcome, request.timezone or "")
 
 
 def _split(network: Network, assembly: Assembly) -> list[Area]:

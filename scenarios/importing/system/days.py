@@ -1,6 +1,5 @@
 """A scenario's periods: quarter-hours of SimBench's year, or a source's own snapshots."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date, timedelta
@@ -10,12 +9,13 @@ import numpy as np
 
 from ....market.errors import InputError
 from ....market.periods import MINUTES_A_DAY, Periods, RepresentativeDay
+from ...format.calendar import on_clock
+from ..dates import date_ranges
 from ..network import Series
 
 _FIRST, _DAYS, _STEP_MINUTES = date(2016, 1, 1), 366, 15
-_DATE = r"\d{4}-\d\d?-\d\d?|\d{4}/\d\d?/\d\d?|\d\d?\.\d\d?\.\d{4}|\d{8}"
-_TO = r"\.{2,3}|--?|:|/|to|\N{EN DASH}|\N{HORIZONTAL ELLIPSIS}"
-_ENTRY = re.compile(rf"({_DATE})(?:\s*(?:{_TO})\s*({_DATE}))?(?:[\s,;]+|$)", re.IGNORECASE)
+# SimBench's stamps are those of Berlin, so its rows count from midnight in standard time.
+_MIDNIGHT = "00:00+01:00"
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,9 @@ def calendar_of(
                 f"but after {_name(day)} comes {_name(following)}"
             )
     named = tuple(RepresentativeDay(_name(day), 1) for day in days)
-    return Calendar(Periods(MINUTES_A_DAY // minutes, minutes, named, carry_charge), days)
+    start = f"{named[0].name} {_MIDNIGHT}"
+    periods = Periods(MINUTES_A_DAY // minutes, minutes, named, carry_charge, start)
+    return Calendar(on_clock(periods), days)
 
 
 def _name(day: int) -> str:
@@ -90,27 +92,9 @@ def _name(day: int) -> str:
 
 
 def _days(text: str) -> list[int]:
-    days, position = [], 0
-    while position < len(text) or not days:
-        if not (entry := _ENTRY.match(text, position)):
-            raise InputError(
-                f'--days "{text}" is not understood; give dates such as 2016-07-25, '
-                "a range such as 2016-07-25..2016-07-31, or all by itself"
-            )
-        first, last = _day(entry[1]), _day(entry[2] or entry[1])
-        if first > last:
-            raise InputError(f"--days: the range from {entry[1]} to {entry[2]} runs backwards")
-        days += range(first, last + 1)
-        position = entry.end()
+    days = []
+    for first, last in date_ranges("--days", text):
+        for day in (own for own in (first, last) if own.year != _FIRST.year):
+            raise InputError(f"--days: SimBench's profiles are of {_FIRST.year}, and {day} is not")
+        days += range((first - _FIRST).days, (last - _FIRST).days + 1)
     return days
-
-
-def _day(text: str) -> int:
-    parts = [text[:4], text[4:6], text[6:]] if text.isdecimal() else re.split(r"\D", text)
-    try:
-        day = date(*map(int, parts[::-1] if "." in text else parts))
-    except ValueError:
-        raise InputError(f"--days: {text} is not a date") from None
-    if day.year != _FIRST.year:
-        raise InputError(f"--days: SimBench's profiles are of {_FIRST.year}, and {text} is not")
-    return (day - _FIRST).days

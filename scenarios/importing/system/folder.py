@@ -38,7 +38,7 @@ def write_system(assembly: Assembly, folder: Path) -> System:
         schedule = operator.schedule
         profiles = schedule.profile_names, schedule.limit_profiles
         left_out = [*operator.left_out, *forecasts[operator.name].left_out]
-        write_grid(schedule.grid, folder / operator.name, left_out, *profiles)
+        write_grid(schedule.grid, folder / operator.name, left_out, *profiles, operator.labels)
         _write_profiles(folder / operator.name, schedule.profiles)
         if operator.origin:
             save_origin(folder / operator.name, operator.origin)

@@ -11,6 +11,7 @@ from ....market.system import GridModel, Interface, Ratings, Security
 from ...tables.size_caps import MAX_MAGNITUDE
 from ..controls import adopt_controls, close_open_ranges, make_up_ranges, supply_limits
 from ..conversion import warn_of_voltage_control
+from ..labels import Labels, labels_of
 from ..network import BASE_MVA, Device, Network, Offer, Reference, Series
 from ..origin import GridOrigin
 from ..topology import use_dc_reactances
@@ -44,6 +45,7 @@ class Operator:
     roots_pu: list[float] = field(default_factory=list)
     """The voltages that the source gives a DSO's roots."""
     origin: GridOrigin | None = None
+    labels: Labels | None = None
 
     @property
     def flow_mw(self) -> Series:
@@ -240,6 +242,7 @@ def _operator(
     net_load_mw = -injection_mw(network.devices, network.profiles, terms.size)
     holdings = flexibility.holdings
     made = Operator(name, network.label, model, schedule, holdings, net_load_mw, network.left_out)
+    made.labels = labels_of(network, schedule.grid)
     if terms.whole:
         made.origin = grid_origin(terms.whole, network, flexibility.fixed, schedule)
     if model == "ac" and any(line.is_rated for line in schedule.grid.lines):

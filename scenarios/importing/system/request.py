@@ -20,6 +20,7 @@ class Request:
     security: Security = "none"
     zones: Sequence[str] = ()
     series: str | None = None
+    timezone: str | None = None
     days: Sequence[str] = ()
     minutes: int | None = None
     carry_charge: bool = False
@@ -63,7 +64,9 @@ def check_request(request: Request) -> None:
             raise InputError(f"{flag} is for SOURCE, and there is only a --feeder")
     if request.series and request.carry_charge:
         raise InputError("--series needs no --carry-charge: days in a row keep their charge")
-    if request.series and not 1 <= (request.minutes or 0) <= MINUTES_A_DAY:
+    if request.timezone and not request.series:
+        raise InputError("--timezone is the clock of --series; other sources have their own")
+    if request.series and request.minutes is not None and not 1 <= request.minutes <= MINUTES_A_DAY:
         raise InputError("--series needs the length of its rows, from --minutes 1 to 1440")
     _check_forecasts(request)
     has_days = request.series or any(map(is_simbench_code, (source or "", *feeders)))
@@ -91,5 +94,5 @@ def _check_forecasts(request: Request) -> None:
     if (steps := request.actual_minutes) is not None:
         if not request.actual:
             raise InputError("--actual-minutes is the length of the rows of --actual, and needs it")
-        if steps < 1 or (request.minutes or 0) % steps:
-            raise InputError(f"--actual-minutes {steps} must divide --minutes {request.minutes}")
+        if steps < 1:
+            raise InputError(f"--actual-minutes {steps} must divide --minutes")
