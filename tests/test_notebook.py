@@ -14,6 +14,7 @@ from nbclient import NotebookClient
 from pages import ROOT
 
 NOTEBOOK = ROOT / "examples" / "simbench.ipynb"
+OWN_GRID = ROOT / "examples" / "own-grid.ipynb"
 KERNEL = "flexrelay-test"
 
 
@@ -48,8 +49,9 @@ def alive(processes):
     return left
 
 
-def test_the_notebook_is_stored_without_outputs():
-    notebook = nbformat.read(NOTEBOOK, as_version=4)
+@pytest.mark.parametrize("path", [NOTEBOOK, OWN_GRID], ids=lambda path: path.stem)
+def test_the_notebook_is_stored_without_outputs(path):
+    notebook = nbformat.read(path, as_version=4)
     nbformat.validate(notebook)
     assert not any(cell.get("outputs") or cell.get("execution_count") for cell in notebook.cells)
 
@@ -81,13 +83,41 @@ print(json.dumps([
     assert [row["status"] for row in runs] == ["safe", "unsafe", "safe", "safe"]
     assert sequential["total_cost"] < common["total_cost"]
     assert exact["total_cost"] == pytest.approx(common["total_cost"], abs=0.005)
-    assert (exact["rounds"], envelope["rounds"], set(overloaded)) == (4, 2, {"line 0-4"})
+    assert (exact["rounds"], envelope["rounds"]) == (4, 2)
+    assert set(overloaded) == {"line MV1.101-LV1.101-Trafo 1"}
     assert [peaks["envelope"], peaks["exact"]] == pytest.approx([100, 100], abs=0.1)
     answer = " ".join(cells["answer"].source.split())
     assert f"to {peaks['sequential']:.0f} % of its rating" in answer
     assert f"in {len(overloaded)} quarter-hours" in answer
     assert f"for {100 * envelope['inefficiency']:.1f} % more" in answer
     assert f"{common['total_cost']:.2f} €" in answer
+
+
+@pytest.mark.slow
+def test_pandapower_agrees_with_the_notebook_on_ones_own_grid(own_jupyter, tmp_path):
+    notebook = nbformat.read(OWN_GRID, as_version=4)
+    probe = """
+import json
+ours = result.private_table("dso", "voltages").query("period == 14")
+print(json.dumps([
+    list(comparison.table.status),
+    len(result.periods),
+    list(ours.v_pu),
+    list(net.res_bus.vm_pu[ours.bus.astype(int)]),
+    [result.interfaces.flow_mw[13], net.res_ext_grid.p_mw.sum()],
+    net.res_line.loading_percent.max(),
+    plants.iloc[13].sum() - net.sgen.p_mw.sum(),
+]))"""
+    notebook.cells.append(nbformat.v4.new_code_cell(probe))
+    NotebookClient(notebook, kernel_name=KERNEL, startup_timeout=120).execute()
+    found = json.loads(notebook.cells[-1].outputs[0].text)
+    verdicts, periods, ours, theirs, drawn_mw, loading, curtailed_mw = found
+
+    assert (verdicts, periods, len(ours)) == (["safe"] * 4, 25, 15)
+    assert theirs == pytest.approx(ours, abs=1e-6)
+    assert drawn_mw[1] == pytest.approx(drawn_mw[0], abs=1e-4)
+    assert loading == pytest.approx(100, abs=0.1) and curtailed_mw > 1
+    assert not list((tmp_path / "work").iterdir())
 
 
 def under_way(kernel, call):

@@ -27,7 +27,7 @@ class Imported:
     warnings: tuple[str, ...]
     left_out: tuple[str, ...]
     """Those of the warnings that say where the grid differs from the file's."""
-    labels: Labels
+    labels: Labels | None = None
 
 
 def import_grid(source: str, feeder: bool = False, controls: bool = True) -> Imported:

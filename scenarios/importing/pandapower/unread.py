@@ -16,13 +16,14 @@ _HARMLESS_TABLES = re.compile(
 )
 _HARMLESS_SETTINGS = re.compile(
     r"_.*|res_.*|name|version|format_version|converged|OPF_converged|f_hz|sn_mva|std_types|"
-    r"user_pf_options|profiles"
+    r"user_pf_options|profiles|CGMES|report_container"
 )
 _HARMLESS_COLUMNS = re.compile(
     # Labels and geodata, SimBench's included.
     r"name|type|std_type|zone|geo|coords|description|origin_\w+|uuid|subnet|substation|voltLvl|"
     r"phys_type|profile|p_disp_mw|autoTap\w*|oltc|tap_set_vm_pu|\w+_(name|id|idx)|substat|sernum|"
     r"equipment|pf_converged|dist_gas_m|cost_gas_conn_eur|"
+    r"terminal\w*|cim_topnode|diagram|"
     # Short circuits, and the zero sequence.
     r"s_sc_\w+|rx(_m..)?|k|kappa|lrc_pu|max_ik_ka|current_source|generator_type|xdss_\w+|rdss_\w+|"
     r"pg_percent|power_station_\w+|endtemp_degree|vector_group|xn_ohm|rn_ohm|pt_percent|"

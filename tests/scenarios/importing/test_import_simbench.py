@@ -47,17 +47,21 @@ def scheduled_grids(folder):
 
 
 def test_the_bundled_case_is_what_the_importer_makes(tmp_path):
+    """But for what changes no figure: the names, the places, the clock and the origin."""
     made, bundled = tmp_path / "simbench-rural", locate("simbench-rural")
     flags = "--system", "--days", "2016-07-25", "--no-controls"
     assert flexrelay("import", CODE, *flags, "--out", made).status == 0
-    files = sorted(path.relative_to(made) for path in made.rglob("*.*"))
+    files = sorted(path.relative_to(made) for path in made.rglob("*.*") if path.stem != "origin")
     assert files == sorted(path.relative_to(bundled) for path in bundled.rglob("*.*"))
     for file in files:
         if file.suffix == ".csv":
-            tables = (pd.read_csv(folder / file) for folder in (made, bundled))
-            pd.testing.assert_frame_equal(*tables, rtol=1e-10, atol=1e-11)
+            own = pd.read_csv(made / file).drop(columns=["name", "x", "y"], errors="ignore")
+            pd.testing.assert_frame_equal(own, pd.read_csv(bundled / file), rtol=1e-10, atol=1e-11)
         else:
-            assert (made / file).read_text("utf-8") == (bundled / file).read_text("utf-8")
+            text = (made / file).read_text("utf-8")
+            assert text.replace('start = "2016-07-25 00:00:00+01:00"\n', "") == (
+                bundled / file
+            ).read_text("utf-8")
     assert "Open Database License" in (bundled / "README.md").read_text("utf-8")
 
 
