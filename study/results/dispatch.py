@@ -132,6 +132,9 @@ class DispatchReader:
         for part, rest in zip(parts, rests, strict=True):
             self.dispatch.add(part.of, bus, 1j * rest)
             rooms.append((part.of, abs(part.mvar_room[more > 0] - rest)))
+        if not any(room for _, room in rooms):
+            # A plant that holds a voltage can end up beyond its range.
+            rooms = [(part.of, part.mvar_room[1] - part.mvar_room[0]) for part in parts]
         self._share(bus, 1j * more, rooms)
 
     def _state(self, operator: str, origin: GridOrigin) -> None:
