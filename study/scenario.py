@@ -144,7 +144,11 @@ class Scenario:
         if "start" in keys and not (times := from_start(times, keys["start"], order)):
             return False
         if "count" not in keys and not self._loaded:
-            found = keys_of(periods_at(times, keys.get("minutes")))
+            try:
+                found = keys_of(periods_at(times, keys.get("minutes")))
+            except InputError as error:
+                hint = "; if the clocks change there, give their timezone" * (not times[0].tzinfo)
+                raise InputError(f"{error}{hint}") from None
         else:
             first = periods_at(sorted(times)[: 1 if self._loaded or "minutes" in keys else 2])
             found = keys_of(replace(first, days=(), count=1))

@@ -179,8 +179,7 @@ def periods_at(times: Sequence[datetime], minutes: float | None = None) -> Perio
     step = Counter(steps).most_common(1)[0][0]
     for (a, b), own in zip(pairwise(times), steps, strict=False):
         if own != step or own <= timedelta():
-            hint = "; if the clocks change there, give their timezone" * (not zone)
-            raise InputError(f"{b} follows {a}, but time stamps must rise in even steps{hint}")
+            raise InputError(f"{b} follows {a}, but time stamps must rise in even steps")
     minutes = minutes or step.total_seconds() / 60
     if not (count := round(len(times) * step.total_seconds() / 60 / minutes, 6)).is_integer():
         raise InputError(f"the times from {first} on fill no whole periods of {minutes:g} minutes")

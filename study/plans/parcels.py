@@ -26,6 +26,15 @@ def files_of(scenario: Path, plugins: Iterable[str]) -> dict[str, Path]:
     return {legible(n): p for n, p in paths.items() if os.path.isfile(p) and os.access(p, os.R_OK)}
 
 
+def digest_of(scenario: Path) -> str:
+    """Of all that a run reads there."""
+    digest = hashlib.sha256()
+    for name, path in files_of(scenario, ()).items():
+        with path.open("rb") as file:
+            digest.update(os.fsencode(name) + hashlib.file_digest(file, "sha256").digest())
+    return digest.hexdigest()
+
+
 def plugin_name(reference: str) -> str:
     folder = hashlib.sha256(os.fsencode(Path(reference).parent)).hexdigest()[:8]
     return legible(f"{folder}/{Path(reference).name}")

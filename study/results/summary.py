@@ -207,6 +207,8 @@ class Summary(msgspec.Struct, frozen=True, kw_only=True):
     scenario: str
     source: str
     """The bundled case's name, or the scenario folder's path."""
+    source_digest: str = ""
+    """Of the scenario's files as the run began, so that a later edit can be noticed."""
     scheme: str
     options: dict[str, Any]
     settings: Settings

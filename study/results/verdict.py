@@ -14,6 +14,7 @@ from ...market.errors import InputError, RunError, UnsupportedError
 from ...market.grids.violations import worst_of_each_kind
 from ...protocols.options import USUAL_STEP_MW
 from ...protocols.report import Stage
+from ..plans.parcels import digest_of
 from ..plans.plan import Plan
 from .aftermath import Aftermath
 from .ledger import Ledger, period_result
@@ -35,6 +36,7 @@ class Verdict:
     def __init__(self, plan: Plan, launched_at: float) -> None:
         self._plan = plan
         self._launched_at = launched_at
+        self._source_digest = digest_of(plan.scenario)
         self._startup_s = 0.0
         self.earlier: list[Repeat] = []
         self._start_over(1)
@@ -192,6 +194,7 @@ class Verdict:
             format=RESULT_FORMAT,
             scenario=system.name,
             source=plan.source,
+            source_digest=self._source_digest,
             scheme=plan.scheme,
             options=self._options | ({"step": max(widest.values())} if widest else {}),
             settings=plan.settings,

@@ -10,7 +10,6 @@ from typing import Any
 from ...market.errors import InputError, one_of
 from ...market.system import System
 from ...scenarios.format.calendar import period_at
-from ...scenarios.format.locate import PUBLIC_FILE, locate
 from ...scenarios.format.public import read_system
 from ...scenarios.importing.network import some
 from ...scenarios.importing.origin import (
@@ -24,6 +23,7 @@ from ...scenarios.importing.origin import (
 from ...scenarios.importing.pandapower import writer as pandapower
 from ...scenarios.importing.pypsa import writer as pypsa
 from .dispatch import DispatchReader
+from .source import scenario_of
 from .summary import PeriodResult, Summary
 
 
@@ -39,7 +39,7 @@ def write_to(
         raise InputError(
             f"write_to takes a pandapower net or a PyPSA network, not a {type(net).__name__}"
         )
-    writer, home = pandapower if tool == "pandapower" else pypsa, _scenario(summary, scenario)
+    writer, home = pandapower if tool == "pandapower" else pypsa, scenario_of(summary, scenario)
     system = read_system(home)
     if system.agents.keys() != summary.roles.keys():
         raise InputError(f"{home} has other agents than this run, so it is not its scenario")
@@ -59,16 +59,6 @@ def write_to(
             'differ from it; import with grid_model="ac" to compare them',
             stacklevel=3,
         )
-
-
-def _scenario(summary: Summary, given: str | Path | None) -> Path:
-    if given is not None:
-        return locate(given)
-    if Path(summary.source).is_absolute() and not (Path(summary.source) / PUBLIC_FILE).exists():
-        raise InputError(
-            f"the run's scenario is no longer at {summary.source}; give its folder as scenario="
-        )
-    return locate(summary.source)
 
 
 def _period(given: Any, summary: Summary, system: System) -> PeriodResult:

@@ -47,7 +47,7 @@ def scheduled_grids(folder):
 
 
 def test_the_bundled_case_is_what_the_importer_makes(tmp_path):
-    """But for what changes no figure: the names, the places, the clock and the origin."""
+    """But for lines' names, the clock and the origin: programs know its lines by their ends."""
     made, bundled = tmp_path / "simbench-rural", locate("simbench-rural")
     flags = "--system", "--days", "2016-07-25", "--no-controls"
     assert flexrelay("import", CODE, *flags, "--out", made).status == 0
@@ -55,7 +55,7 @@ def test_the_bundled_case_is_what_the_importer_makes(tmp_path):
     assert files == sorted(path.relative_to(bundled) for path in bundled.rglob("*.*"))
     for file in files:
         if file.suffix == ".csv":
-            own = pd.read_csv(made / file).drop(columns=["name", "x", "y"], errors="ignore")
+            own = pd.read_csv(made / file).drop(columns=["name"], errors="ignore")
             pd.testing.assert_frame_equal(own, pd.read_csv(bundled / file), rtol=1e-10, atol=1e-11)
         else:
             text = (made / file).read_text("utf-8")

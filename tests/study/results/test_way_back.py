@@ -246,5 +246,9 @@ def test_a_scenario_that_has_moved_is_asked_for(stored, tmp_path, launcher):
         result.write_to(net, 1)
     result.write_to(net, 2, scenario=tmp_path / "new")
     assert gaps(result, net, 2)[0] < 1e-6
+    with (tmp_path / "new" / "dso" / "buses.csv").open("a") as buses:
+        buses.write("\n")
+    with pytest.raises(InputError, match="is not the scenario as this run read it"):
+        result.write_to(net, 2, scenario=tmp_path / "new")
     with pytest.raises(InputError, match="does not come from a pandapower net"):
         run("pjm5", "common", launcher=launcher).write_to(net)
