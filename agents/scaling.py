@@ -18,6 +18,7 @@ from ..scenarios.format.assets import AssetData
 from ..scenarios.format.fleets import FleetData, too_many
 from ..scenarios.format.grids import GridSeries
 from ..scenarios.format.portfolio import BidsByPeriod, Portfolio
+from .reinforcing import with_circuits
 
 # Of a step, so that a position may be typed with fewer digits than it has.
 _NEAR_A_POSITION = 0.01
@@ -26,7 +27,10 @@ _NEAR_A_POSITION = 0.01
 def scaled_grids(
     grids: GridSeries, operator: str, system: System, factors: Sequence[Factor]
 ) -> GridSeries:
-    own, base = [f for f in factors if f.concerns(operator, system)], grids.base
+    own = [f for f in factors if f.concerns(operator, system)]
+    for factor in (f for f in own if f.on == "circuits"):
+        grids = with_circuits(grids, factor, operator)
+    base = grids.base
     names = list(grids.line_names or [""] * len(base.lines))
     if (by := math.prod(f.value for f in own if f.on == "demand")) != 1:
         base = replace(base, buses=tuple(bus.with_load_times(by, by) for bus in base.buses))

@@ -155,7 +155,7 @@ def start_of_6(start: Start, receiver: str, system: System) -> tuple[Start, str]
 
     The option `controls` only forbids what an agent of version 6 cannot do.
     """
-    new = [factor for factor in start.factors if factor.on in GRID_SETTINGS]
+    new = [factor for factor in start.factors if factor.on in (*GRID_SETTINGS, "circuits")]
     own = [f for f in new if system.agents[receiver].is_operator and f.concerns(receiver, system)]
     options = {k: v for k, v in start.options.items() if k not in ("controls", *OF_FORECASTS)}
     start = replace(start, **{key: getattr(Start("", {}), key) for key in (*_OF_STAGES, *_OF_TIME)})

@@ -10,10 +10,10 @@ from .record import Record
 from .system import System
 
 Setting = Literal["ratio", "v_set_pu", "v_min_pu", "v_max_pu"]
-Quantity = Literal["volume", "price", "demand", "minimum", "capacity", "limit", Setting]
+Quantity = Literal["volume", "price", "demand", "minimum", "capacity", "limit", "circuits", Setting]
 GRID_SETTINGS: tuple[Setting, ...] = get_args(Setting)
 """These are no scales: the value replaces that of the column with the same name."""
-OF_GRIDS = ("demand", "limit", *GRID_SETTINGS)
+OF_GRIDS = ("demand", "limit", "circuits", *GRID_SETTINGS)
 """An operator applies these, and an FSP the others."""
 
 
@@ -23,6 +23,7 @@ class Factor(Record, frozen=True, omit_defaults=True):
     `capacity` is `volume`, except that a plant itself grows, and with it its schedule.
     `limit` scales the ratings of lines. `ratio` sets each tap changer, or the `line`.
     `v_set_pu` sets the substation's voltage, and `v_min_pu` and `v_max_pu` all other buses' limits.
+    `circuits` adds that many circuits beside the `line`.
     """
 
     on: Quantity

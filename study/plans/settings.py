@@ -100,7 +100,7 @@ _RANGES: dict[str, Range] = {
     "link": (lambda _: True, 'faults by link, such as {"tso:dso1": {"latency": 50}}'),
 }
 _FACTOR_RANGES = {"minimum": (0, 1), "ratio": (0.5, 2), "v_set_pu": (0.5, 1.5)}
-_FACTOR_RANGES |= dict.fromkeys(("v_min_pu", "v_max_pu"), (0, 2))
+_FACTOR_RANGES |= dict.fromkeys(("v_min_pu", "v_max_pu"), (0, 2)) | {"circuits": (0, 10)}
 
 
 def parse_settings(given: Mapping[str, Any], system: System, plugin: str | None) -> Settings:
@@ -274,9 +274,12 @@ def _checked_factor(factor: Factor, system: System) -> Factor:
         raise InputError(f"a factor on {factor.on} takes no direction, no above_mw and no kind")
     if factor.on == "capacity" and (factor.direction or factor.above_mw):
         raise InputError("a factor on capacity takes no direction and no above_mw")
-    if factor.line is not None and factor.on not in ("limit", "ratio"):
+    if factor.on == "circuits" and (factor.line is None or factor.value % 1):
+        raise InputError("a factor on circuits needs a line, and a whole number to add beside it")
+    if factor.line is not None and factor.on not in ("limit", "ratio", "circuits"):
         raise InputError(
-            f"only a factor on limit or ratio takes a line, and this one is on {factor.on}"
+            "only a factor on circuits, limit or ratio takes a line, and this one is on "
+            f"{factor.on}"
         )
     if factor.line is not None and sum(factor.concerns(o, system) for o in system.operators) != 1:
         raise InputError(f'a factor on the line "{factor.line}" needs the name of its operator')

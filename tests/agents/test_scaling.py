@@ -86,7 +86,7 @@ def test_a_sweep_selects_a_line_and_fails_on_an_unknown_one(chain, tmp_path):
     [
         ({"on": "limit", "line": "root-mid"}, "needs the name of its operator"),
         ({"on": "limit", "kind": "wind"}, "takes no direction, no above_mw and no kind"),
-        ({"on": "price", "line": "root-mid"}, "only a factor on limit or ratio takes a line"),
+        ({"on": "price", "line": "root-mid"}, "only a factor on circuits, limit or ratio takes"),
         ({"on": "capacity", "direction": "up"}, "takes no direction"),
     ],
 )

@@ -159,6 +159,13 @@ def test_version_6_is_started_without_what_does_not_concern_it():
         EDGE.outward(start, "town", 6)
 
 
+def test_version_6_is_not_sent_more_circuits():
+    start = frames.Start("exact", {}, factors=(Factor("circuits", 1, "town", line="a-b"),))
+    assert b"circuits" not in EDGE.outward(start, "tso", 6)
+    with pytest.raises(UnsupportedError, match=r"town speaks protocol 6, .* a factor on circuits"):
+        EDGE.outward(start, "town", 6)
+
+
 def test_version_6_is_told_why_it_cannot_have_the_fingerprint(tmp_path):
     case = shutil.copytree(VERSION_6 / "feeder", tmp_path / "feeder")
     edit(case / "scenario.toml", "max_mw", "max_mvar = 2\nmax_mw")
