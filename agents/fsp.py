@@ -152,7 +152,11 @@ class FspAgent(MarketAgent):
         markup = None if self._conduct.at_cost else self.strategy.reported_markup
         surprise = self.first_surprise(self.portfolio.forecast, self.portfolio.profiles)
         report = replace(super().conclude(), knows_costs=True, first_surprise=surprise)
-        return replace(report, markup=markup and float(markup), assets=self._makers())
+        kinds = {asset.name: asset.data.kind for asset in self.assets}
+        kinds |= {fleet.fleet: fleet.kind for fleet in self.portfolio.fleets}
+        makers = self._makers()
+        kinds = {name: kinds[name] for name in makers.values()}
+        return replace(report, markup=markup and float(markup), assets=makers, kinds=kinds)
 
     def _makers(self) -> dict[str, str]:
         """By activated bid, its asset or fleet. A plain bid has none."""

@@ -14,6 +14,7 @@ from msgspec.structs import replace
 from ..broker import frames
 from ..market.clearing.day_ahead import Transfer
 from ..market.errors import InfeasibleError, InputError, RunError, UnsupportedError, legible
+from ..market.grids.violations import UnmendableError
 from ..market.system import System
 from ..protocols.catalogue import configure
 from ..protocols.clock import Clock
@@ -39,6 +40,8 @@ from .own_files import Carried, OwnFiles
 from .plugins import devices_in
 from .scaling import idle_factors, idle_ratios, scaled_grids, scaled_portfolio
 from .strategies import AtCost, Strategy
+
+_MOST_UNMENDABLE = 10_000
 
 
 @dataclass(frozen=True)
@@ -270,7 +273,9 @@ def report_of(error: Exception) -> Report:
     if isinstance(error, InputError):
         return Report("bad_input", cause)
     if isinstance(error, InfeasibleError):
-        return Report("infeasible", cause)
+        broken = error.broken if isinstance(error, UnmendableError) else ()
+        largest = sorted((found for _, found in broken), key=lambda own: -own.excess)
+        return Report("infeasible", cause, unmendable=tuple(largest[:_MOST_UNMENDABLE]))
     # A log that is full must not keep the cause from the broker.
     with suppress(OSError):
         traceback.print_exception(error)

@@ -17,6 +17,7 @@ from ..market.grids.controls import has_controls
 from ..market.grids.grid import Bus, Grid
 from ..market.grids.limits import WITH_NAMES
 from ..market.grids.names import LineNames
+from ..market.grids.violations import UnmendableError
 from ..market.risk.narrowing import Margin
 from ..protocols.report import Findings, Forwarding, PeriodReport, Repair, Report
 from ..protocols.roles.day import Day
@@ -123,7 +124,16 @@ class OperatorAgent(MarketAgent):
         operators = [Operator(self.seat, p, self._grids.at(p)) for p in periods]
         for operator in operators:
             operator.own_errors = partial(self._errors.at, operator.period)
-        for side, findings in await self.scheme.operate(operators):
+        try:
+            ended = await self.scheme.operate(operators)
+        except UnmendableError as error:
+            known = {operator.when: operator.period for operator in operators}
+            error.broken = [
+                (when, replace(self._names.violation(found), period=known.get(when, periods[0])))
+                for when, found in error.broken
+            ]
+            raise
+        for side, findings in ended:
             self.reports[side.period] = report = self._check(side, findings)
             self.record("margins", side.period, side.operator.margins)
             if self.has_later_stages:

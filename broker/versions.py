@@ -96,7 +96,8 @@ ADDITIONS = (
     Addition(7, LimitRow, "splits", SUBSTATIONS),
     Addition(7, LimitRows, "angles", SUBSTATIONS),
     *(Addition(7, kind, "shares", SUBSTATIONS) for kind in (Schedule, StepCosts, StepPrices)),
-    Addition(7, Report, "assets", "the assets behind bids"),
+    *(Addition(7, Report, field, "the assets behind bids") for field in ("assets", "kinds")),
+    Addition(7, Report, "unmendable", "the limits that stay broken"),
     Addition(7, Hello, "clock", "clock time"),
     Addition(7, Grid, "flow_margins", FORECASTS),
     *(

@@ -150,6 +150,10 @@ class Report(Record, frozen=True, omit_defaults=True):
     """From an FSP that did not finish: where each bid was written."""
     assets: dict[str, str] = msgspec.field(default_factory=dict)
     """From an FSP: by activated bid, the asset or fleet that made it. A plain bid has none."""
+    kinds: dict[str, str] = msgspec.field(default_factory=dict)
+    """Of those assets and fleets."""
+    unmendable: tuple[Violation, ...] = ()
+    """Where a market is infeasible: the limits that stay broken at best, if that is known."""
     knows_costs: bool = False
     """From an FSP: whether its periods have `true_prices` and its day-ahead figures."""
     markup: float | None = None

@@ -83,6 +83,8 @@ class DayScheme(ABC):
 
     protects: ClassVar[bool] = True
     """Whether its orders are meant to keep each DSO's grid safe."""
+    acts: ClassVar[bool] = True
+    """Whether anyone clears a market, or mends what the power flow of all grids then shows."""
     subscribes: ClassVar[bool] = False
     """Whether DSOs pay penalties on their flows."""
 
@@ -229,7 +231,8 @@ class DayScheme(ABC):
             found = await mailbox.play(_each_day(whole_day, sides))
         is_mended = sides[0].operator.is_mended
         if first.system.is_joint:
-            await mailbox.play(together("verdict", is_mended or self.joint_allowed is None))
+            resets = self.acts and (is_mended or self.joint_allowed is None)
+            await mailbox.play(together("verdict" if self.acts else "delivery", resets))
         else:
             await mailbox.play(Day(sides).each(read_meters))
         for side in sides:
@@ -251,7 +254,7 @@ class DayScheme(ABC):
         self._check_bids(day, faces_down)
         if deviations:
             await day.each(find_margins, deviations)
-        if (system := day.first.system).is_joint and self.joint_allowed is None:
+        if (system := day.first.system).is_joint and self.joint_allowed is None and self.acts:
             await solve_together(day, "announce")
         if not faces_down and system.is_cascade and not system.is_joint:
             await day.each(pass_up_draw, [ScheduledDraw] * len(day))
@@ -261,7 +264,7 @@ class DayScheme(ABC):
         if not faces_down and (children := children_of(day)):
             await self.hear_children(children)
         found = await (self.tso_day(day) if faces_down else self.dso_day(day))
-        if faces_down and any(2 not in tso.operator.nodal_prices for tso in day):
+        if faces_down and self.acts and any(2 not in tso.operator.nodal_prices for tso in day):
             raise RunError(f"the TSO of {self.name} ended without `activate` or `set_flows`")
         return [findings or Findings() for findings in found or [None] * len(day)]
 

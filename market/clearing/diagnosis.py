@@ -8,7 +8,8 @@ from typing import NoReturn
 
 from ..errors import InfeasibleError, RunError
 from ..formulations.network import Network
-from ..grids.violations import of_every_kind
+from ..grids.limits import Violation
+from ..grids.violations import UnmendableError, of_every_kind
 from ..solvers.program import Program
 
 _SHOWN = 3
@@ -24,6 +25,15 @@ class Suspects:
     networks: Sequence[Network]
     shortage: int
     """A variable, fixed at zero, that stands for power which no bid provides."""
+    when: str = ""
+
+
+@dataclass(frozen=True)
+class _Cause:
+    text: str
+    place: int = 0
+    """Of its period in the day."""
+    broken: Sequence[tuple[str, Violation]] = ()
 
 
 @contextmanager
@@ -39,7 +49,8 @@ def unexplained() -> Iterator[None]:
 def fail(program: Program, suspects: Suspects) -> NoReturn:
     if not _IS_HEARD.get():
         raise InfeasibleError(suspects.failure)
-    raise InfeasibleError(f"{suspects.failure}: {_explain(program, [suspects])[1]}")
+    cause = _explain(program, [suspects])
+    raise UnmendableError(f"{suspects.failure}: {cause.text}", cause.broken)
 
 
 def fail_day(program: Program, day: Sequence[Suspects]) -> NoReturn:
@@ -49,16 +60,17 @@ def fail_day(program: Program, day: Sequence[Suspects]) -> NoReturn:
     relaxed = not program.solve(relaxed=True)
     with program.without_totals():
         alone = None if program.solve(relaxed=relaxed) else _explain(program, day, relaxed)
-    period, cause = alone or _explain(program, day, relaxed)
+    cause = alone or _explain(program, day, relaxed)
+    text = f"{day[cause.place].failure}: {cause.text}"
     if not alone:
-        cause += (
+        text += (
             "; each period could clear alone, but the assets' energy limits do not last for all, "
             "or no share of a block suits them all"
         )
-    raise InfeasibleError(f"{day[period].failure}: {cause}")
+    raise UnmendableError(text, cause.broken)
 
 
-def _explain(program: Program, day: Sequence[Suspects], relaxed: bool = False) -> tuple[int, str]:
+def _explain(program: Program, day: Sequence[Suspects], relaxed: bool = False) -> _Cause:
     """Name the limits that stay broken when the bids are used to break them least."""
 
     def limits() -> dict[int, float]:
@@ -73,21 +85,26 @@ def _explain(program: Program, day: Sequence[Suspects], relaxed: bool = False) -
             filter(None, (program.least_violation(own, relaxed) for own in attempts)), None
         )
     except RunError:
-        return 0, "the solver cannot tell which limit is in the way; look for extreme values"
+        return _Cause("the solver cannot tell which limit is in the way; look for extreme values")
     if values is None:
-        return 0, "its limits contradict each other"
+        return _Cause("its limits contradict each other")
     if program.stepped and not any(_cause(own, values) for own in day):
-        return 0, "its limits could be kept only with a tap between two positions"
+        return _Cause("its limits could be kept only with a tap between two positions")
     rules = " and ".join(sorted(program.bid_rules, reverse=True))
     rules = f", as far as the bids' {rules} allow" * bool(rules)
-    causes = ((i, cause + rules) for i, own in enumerate(day) if (cause := _cause(own, values)))
-    return next(causes, (0, "a limit is missed by less than the solver can resolve"))
+    broken = [(own.when, found) for own in day for found in _broken(own, values)]
+    texts = ((i, _cause(own, values)) for i, own in enumerate(day))
+    causes = (_Cause(text + rules, i, broken) for i, text in texts if text)
+    return next(causes, _Cause("a limit is missed by less than the solver can resolve"))
+
+
+def _broken(period: Suspects, values: Sequence[float]) -> list[Violation]:
+    broken = (found for network in period.networks for found in network.broken_limits(values))
+    return sorted(broken, key=lambda violation: -round(violation.excess, 9))
 
 
 def _cause(period: Suspects, values: Sequence[float]) -> str:
-    networks = period.networks
-    broken = [violation for network in networks for violation in network.broken_limits(values)]
-    broken.sort(key=lambda violation: -round(violation.excess, 9))
+    networks, broken = period.networks, _broken(period, values)
     shown, hidden = of_every_kind(broken, _SHOWN)
     causes = [
         (f"in {violation.operator}, " if networks[1:] else "") + violation.describe("stays")

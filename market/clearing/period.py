@@ -167,7 +167,7 @@ class PeriodModel:
 
     def suspects(self, condition: str = "") -> Suspects:
         failure = f"{self.period.when}{self._ports.operator} cannot clear {self._title}{condition}"
-        return Suspects(failure, list(self._networks().values()), self.shortage)
+        return Suspects(failure, list(self._networks().values()), self.shortage, self.period.when)
 
     def fail(self, condition: str = "") -> NoReturn:
         """Raise `InfeasibleError` with the cause."""

@@ -9,10 +9,10 @@ import numpy as np
 
 from ..arrays import Indices, Vector
 from ..bids.bid import Bid, sign
-from ..errors import InfeasibleError
 from ..grids.controls import moved
 from ..grids.grid import Grid
 from ..grids.limits import SAFETY_TOLERANCE
+from ..grids.violations import UnmendableError
 from ..record import Record
 from ..system import Interface
 from .linear.controls import SIDES, side_of
@@ -121,7 +121,9 @@ def check_rows(
         value = (limit.high if factor > 0 else limit.low) + excess / factor
         if excess > 0 and (broken := limit.violation(name, value, SAFETY_TOLERANCE)):
             cause = broken.describe("stays")
-            raise InfeasibleError(f"in {name}, {cause} with every useful bid active")
+            raise UnmendableError(
+                f"in {name}, {cause} with every useful bid active", [("", broken)]
+            )
 
 
 def _rows_with_controls(flow: PowerFlow, bids: Mapping[int, Bid], interface: bool) -> list[OwnRow]:

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable
 
+from ..errors import InfeasibleError
 from .limits import Violation
 
 
@@ -34,3 +35,11 @@ def by_kind(counts: Counter[str]) -> str:
 
 def _kind_of(violation: Violation) -> str:
     return violation.kind + " after an outage" * bool(violation.outage)
+
+
+class UnmendableError(InfeasibleError):
+    """It knows the limits that stay broken at best, each with the words that name its period."""
+
+    def __init__(self, cause: str, broken: Iterable[tuple[str, Violation]] = ()) -> None:
+        super().__init__(cause)
+        self.broken = list(broken)

@@ -19,6 +19,7 @@ from ..clearing.port_below import PortBelow
 from ..errors import InfeasibleError
 from ..formulations.joint_network import MISSED, JointNetwork
 from ..formulations.network import Period
+from ..grids.limits import Violation
 from ..ports import Axes
 from ..solvers.backends import Solution
 from ..solvers.choices import Trials, has_few_taps, is_small, rule_out, stops_as_binaries
@@ -71,6 +72,7 @@ class Master:
         self.cost = self.mismatch = math.inf
         self.blamed, self.doubt = "", 0.0
         """The share of the cost that other whole choices might have saved."""
+        self.broken: list[tuple[str, Violation]] = []
         self._stage: Stage = "search"
         self._trials: Trials | None = None
         self._is_settled, self._enough = False, -math.inf
@@ -194,6 +196,11 @@ class Master:
         misses = _misses(model, solution, attached)
         self._is_safe, self._missed = self._is_safe and not misses, (self._missed + 1) * misses
         self.blamed = self._blame(model, solution, _worst(solution, attached)) if misses else ""
+        self.broken = [
+            (own.period.when, found)
+            for own in (model.periods if misses else ())
+            for found in own.network.broken_limits(solution.values)
+        ]
 
     def _model(self, told: Told, rounds: bool) -> tuple[OperatorModel, list[dict[str, Attached]]]:
         model, attached = self._build(self._periods), [dict[str, Attached]() for _ in told]

@@ -6,6 +6,7 @@ from itertools import groupby
 from typing import Any, Generic, TypeVar
 
 from ...market.errors import InfeasibleError
+from ...market.grids.violations import UnmendableError
 from ..mailbox import Role, side_by_side
 from ..report import Findings
 from .party import Party
@@ -70,4 +71,6 @@ def _naming(party: Party) -> Iterator[None]:
     except InfeasibleError as error:
         if str(error).startswith(party.when):
             raise
-        raise InfeasibleError(f"{party.when}{error}") from None
+        broken = error.broken if isinstance(error, UnmendableError) else ()
+        named = ((when or party.when, found) for when, found in broken)
+        raise UnmendableError(f"{party.when}{error}", named) from None

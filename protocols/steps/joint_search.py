@@ -13,8 +13,9 @@ from ...market.bids.bid import NEGLIGIBLE_MW
 from ...market.bids.clearing import Clearing
 from ...market.clearing.model import OperatorModel
 from ...market.clearing.period import PeriodModel
-from ...market.errors import InfeasibleError, InputError
+from ...market.errors import InputError
 from ...market.formulations.network import Period
+from ...market.grids.violations import UnmendableError
 from ...market.joint.child import Child
 from ...market.joint.master import Master
 from ...market.joint.offers import Offered, Offers
@@ -155,7 +156,7 @@ async def lead(
             master.converged, **{k: x for k, x in figures.items() if math.isfinite(x)}
         )
         if stage == "fail":
-            raise InfeasibleError(master.blamed)
+            raise UnmendableError(master.blamed, master.broken)
         if stage == "stop" and is_hurried:
             raise MissedError
         if stage == "stop":
@@ -187,4 +188,5 @@ def _name_broken_limit(dso: Upward, child: Child) -> None:
     """Only its operator can."""
     if broken := child.subtree.state.violations(dso.name, 1.0):
         cause = max(broken, key=lambda violation: violation.excess).describe("stays")
-        raise InfeasibleError(f"in {dso.name}, {cause} with every useful bid active")
+        text = f"in {dso.name}, {cause} with every useful bid active"
+        raise UnmendableError(text, ((dso.when, own) for own in broken))

@@ -11,7 +11,7 @@ from .ledger import ByAgent, Ledger
 
 # What a real-time market adds to the first one's totals.
 _ADDED = {"cost", "activation", "payment", "penalty", "redispatched", "true_cost", "up", "down"}
-_ADDED |= {"revenue", "premium", "uplift", "mvarh"}
+_ADDED |= {"revenue", "premium", "uplift", "mvarh", "paid"}
 
 
 class Aftermath:

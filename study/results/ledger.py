@@ -8,6 +8,7 @@ from typing import Any
 
 from msgspec.structs import astuple, replace
 
+from ...market.bids.bid import sign
 from ...market.bids.book import COMMITTED, Award
 from ...market.errors import RunError
 from ...market.grids.limits import SAFETY_TOLERANCE, Violation
@@ -21,6 +22,7 @@ from .summary import (
     tidy,
 )
 
+PLAIN_BID = "plain bid"
 ByAgent = Mapping[str, PeriodReport]
 
 
@@ -32,6 +34,7 @@ class Ledger:
         self._weight_h = system.periods.weight_h
         self.warnings: list[str] = []
         self._periods: dict[int, ByAgent] = {}
+        self._reports = reports
         for _, periods in groupby(piece, key=system.periods.block if linked else None):
             own = {p: self._reports_of(p, reports) for p in periods}
             self._periods |= self._counted(own)
@@ -61,6 +64,14 @@ class Ledger:
 
     def buyer(self, operator: str, award: Award) -> str:
         return (award.buyer or self._system.tso) if award.layer == 2 else operator
+
+    def moves(self) -> Iterator[tuple[tuple[int, str, str], str, float]]:
+        """Each award's period, FSP and asset or bid, that one's kind, and the MWh upward."""
+        for period, fsp, operator, award in self.awards():
+            own = self._reports[fsp]
+            kind = own.kinds.get(asset := own.assets.get(award.bid, ""), PLAIN_BID)
+            mwh = self._weight_h(period) * sign(award.direction) * award.mw
+            yield (period, fsp, asset or f"{operator}/{award.bid}"), kind, mwh
 
     def rejected(self) -> Iterator[RejectedBid]:
         for period, reports in self._periods.items():
@@ -133,6 +144,8 @@ class Ledger:
             yield ("true_cost", fsp), self._weight_h(period) * true_cost
             yield (award.direction, fsp), self._weight_h(period) * award.mw
             yield ("revenue", fsp), self._weight_h(period) * (award.cost + award.premium)
+            paid = self._weight_h(period) * (award.cost + award.premium)
+            yield ("paid", self.buyer(operator, award), fsp), paid
             if award.mvar:
                 yield ("mvarh", fsp), self._weight_h(period) * award.mvar
             for name in () if award.cleared_price is None else (fsp, self.buyer(operator, award)):

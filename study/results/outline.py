@@ -13,6 +13,7 @@ from .wording import (
     counted,
     figure,
     label_of,
+    listed,
     standing,
     titled,
     which_repeat,
@@ -69,6 +70,8 @@ def _remarks(summary: Summary) -> Iterator[str]:
         how = "one by one" if summary.one_by_one else how
         count += f" from {summary.clock.shown(1)}" if summary.clock else ""
         yield f"{count}, cleared {how}; totals are for {summary.hours:,g} h"
+    if curtailed := summary.curtailed_mwh:
+        yield f"Curtailed: {listed([f'{figure(x, 3)} MWh of {k}' for k, x in curtailed.items()])}"
     if summary.repeats:
         yield which_repeat(summary)
     if summary.day_ahead_cost is not None:

@@ -24,9 +24,11 @@ from .outline import details, findings
 from .stored import read_summary
 from .summary import (
     Accounts,
+    Energy,
     FspSettlement,
     InterfaceResult,
     OperatorCost,
+    Payment,
     PeriodResult,
     Profit,
     RejectedBid,
@@ -254,6 +256,26 @@ class Result:
     @cached_property
     def violations(self) -> "DataFrame":
         return self._timed(frame_of(Violation, self._summary.violations))
+
+    @cached_property
+    def unmendable(self) -> "DataFrame":
+        """If it is infeasible: the limits that stay broken when the bids break them least."""
+        return self._timed(frame_of(Violation, self._summary.unmendable))
+
+    @property
+    def unsafe_hours(self) -> float:
+        return self._summary.unsafe_hours
+
+    @cached_property
+    def energy(self) -> "DataFrame":
+        """The MWh up and down of each kind of asset. A plant that goes down is curtailed."""
+        kinds = self._summary.energy
+        return frame_of(Energy, kinds.values(), ("kind", list(kinds)))
+
+    @cached_property
+    def payments(self) -> "DataFrame":
+        """Who pays whom, in €."""
+        return frame_of(Payment, self._summary.payments)
 
     @cached_property
     def activations(self) -> "DataFrame":

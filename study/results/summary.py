@@ -157,6 +157,7 @@ class InterfaceResult(msgspec.Struct, frozen=True):
 
 
 _NO_CLOCK = Periods()
+_PLANTS = ("wind", "solar", "generator")
 
 
 class PeriodResult(msgspec.Struct, frozen=True, omit_defaults=True):
@@ -180,6 +181,21 @@ class PeriodResult(msgspec.Struct, frozen=True, omit_defaults=True):
     """Its interval, at 95 %."""
     time: str | None = None
     """Its start, if the scenario has a clock."""
+
+
+class Energy(msgspec.Struct, frozen=True):
+    """Of one kind of asset. In each period, an asset counts one way, with what is left in all."""
+
+    up_mwh: float
+    down_mwh: float
+
+
+class Payment(msgspec.Struct, frozen=True):
+    """What is left of all that two parties owe each other, in €."""
+
+    payer: str
+    payee: str
+    amount: float
 
 
 class NonServed(msgspec.Struct, frozen=True):
@@ -228,6 +244,9 @@ class Summary(msgspec.Struct, frozen=True, kw_only=True):
     day_ahead_cost: float | None = None
     operators: dict[str, OperatorCost] = {}
     fsps: dict[str, FspSettlement] = {}
+    payments: list[Payment] = []
+    energy: dict[str, Energy] = {}
+    """By kind of asset."""
     controls: ControlUse | None = None
     """None if there is no tap changer, and no reactive power was used."""
     accounts: Accounts | None = None
@@ -245,6 +264,8 @@ class Summary(msgspec.Struct, frozen=True, kw_only=True):
     periods: Sequence[PeriodResult] = []
     interfaces: Sequence[InterfaceResult] = []
     violations: Sequence[Violation] = []
+    unmendable: list[Violation] = []
+    """Where the market is infeasible: the limits that stay broken when bids break them least."""
     rejected: Sequence[RejectedBid] = []
     thermal_violation: list[StageViolation] = []
     ac_check: dict[str, AcCheck] = {}
@@ -324,6 +345,15 @@ class Summary(msgspec.Struct, frozen=True, kw_only=True):
     def hours(self) -> float:
         """What the totals are for."""
         return sum(period.weight_h for period in self.periods)
+
+    @property
+    def unsafe_hours(self) -> float:
+        return tidy(sum(own.weight_h for own in self.periods if own.status == "unsafe"))
+
+    @property
+    def curtailed_mwh(self) -> dict[str, float]:
+        """By kind of plant."""
+        return {k: own.down_mwh for k, own in self.energy.items() if k in _PLANTS and own.down_mwh}
 
     @property
     def subscription_penalty(self) -> float:

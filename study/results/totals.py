@@ -14,6 +14,7 @@ from ...market.system import System
 from ..files.rows import Rows
 from .accounts import accounts_of
 from .aftermath import Aftermath
+from .changes import EnergyByKind, payments
 from .forecast_totals import ForecastTotals
 from .ledger import Ledger
 from .summary import (
@@ -30,6 +31,7 @@ from .summary import (
 from .taps import TapCounter
 
 _VOID_REPAIRS_TOLD = 24
+NO_BALANCE = "with no market, the system is out of balance"
 
 
 class Totals:
@@ -50,6 +52,7 @@ class Totals:
         """The most MW, and minus its period."""
         self._void_repairs: list[str] = []
         self._void_count = 0
+        self._energy = EnergyByKind()
         self._taps = TapCounter(system.periods)
         self.forecasts, self._planned = ForecastTotals(system, draws), set[str]()
 
@@ -65,6 +68,7 @@ class Totals:
         for own in (ledger, *aftermath.ledgers):
             self._rejected.extend(own.rejected())
         self._history.extend(ledger.history())
+        self._energy.add((ledger, *aftermath.ledgers))
         for period, ratios in ledger.taps():
             self._taps.add(period, ratios)
         parts: defaultdict[tuple[str, ...], list[float]] = defaultdict(list)
@@ -126,7 +130,11 @@ class Totals:
         system, total, forced_mwh = self._system, self._total, self._sums["non_served",]
         bounded = ("bound", system.tso) in self._sums and ("unbounded",) not in self._sums
         accounts, profits = accounts_of(system, total, markups)
+        operators = {name: self._operator_cost(name) for name in system.operators}
+        paid = {(key[1], key[2]): own for key, own in self._sums.items() if key[0] == "paid"}
         return {
+            "payments": payments(system, paid, operators),
+            "energy": self._energy.totals(),
             "accounts": accounts,
             "profits": profits,
             "status": "unsafe" if self._violations else "safe",
@@ -136,7 +144,7 @@ class Totals:
             "non_served": non_served_price
             and NonServed(tidy(forced_mwh), tidy(forced_mwh * non_served_price)),
             "day_ahead_cost": total("day_ahead") if system.market_operator else None,
-            "operators": {name: self._operator_cost(name) for name in system.operators},
+            "operators": operators,
             "fsps": {
                 fsp: FspSettlement(
                     *(total(key, fsp) for key in ("up", "down", "revenue")), *self._beyond_bids(fsp)
@@ -149,7 +157,7 @@ class Totals:
             "converged": None if self._converged == {None} else False not in self._converged,
         }
 
-    def warnings(self) -> Iterator[str]:
+    def warnings(self, has_market: bool) -> Iterator[str]:
         yield from self._void_repairs
         yield from self.forecasts.warnings()
         if more := self._void_count - len(self._void_repairs):
@@ -164,6 +172,8 @@ class Totals:
             yield (
                 f"{cause}, and {tso} has no bid to cover up to {most_mw:.3g} MW of that{when}; "
                 f"its {bus} bus takes it up, at no cost"
+                if has_market
+                else f"{NO_BALANCE} by up to {most_mw:.3g} MW, which the {bus} bus of {tso} takes up"
             )
 
     def _total(self, *name: str) -> float:

@@ -11,7 +11,9 @@ from msgspec.structs import asdict, astuple, replace
 from ...broker.outcome import Communication, Outcome, Piece
 from ...broker.pieces import options_of
 from ...market.errors import InputError, RunError, UnsupportedError
+from ...market.grids.limits import Violation
 from ...market.grids.violations import worst_of_each_kind
+from ...protocols.no_market import NoMarket
 from ...protocols.options import USUAL_STEP_MW
 from ...protocols.report import Stage
 from ..plans.parcels import digest_of
@@ -26,7 +28,7 @@ from .wording import counted
 ENDS_THE_RUN = ", and ends the run, as "
 _ERRORS_SHOWN = 20
 _IMPORTED = re.compile("as (.+?) was imported, (.*)")
-_MILP_STOPS_KEPT = 10_000
+_MILP_STOPS_KEPT = _UNMENDABLE_KEPT = 10_000
 _CHAINS = ("rounds", "iterations", "power_flow_rounds")
 
 
@@ -60,6 +62,7 @@ class Verdict:
         self._stops: list[MilpStop] = []
         self._stop_count = self._pieces = self._infeasible = 0
         self._reason = ""
+        self._unmendable: list[Violation] = []
         self._market_s = 0.0
         self._time = Timekeeping(plan)
 
@@ -87,6 +90,9 @@ class Verdict:
                 rows = (period_result(system, period, "infeasible", None) for period in periods)
                 self._totals.periods.extend(rows)
             self._reason = self._reason or "\n".join(reasons)
+            self._unmendable += (found for own in reports.values() for found in own.unmendable)
+            self._unmendable.sort(key=lambda found: -round(found.excess, 9))
+            del self._unmendable[_UNMENDABLE_KEPT:]
         else:
             self._totals.add(ledger := Ledger(system, periods, reports, layout.linked), aftermath)
             own, stages = (
@@ -179,6 +185,7 @@ class Verdict:
         fields: dict[str, Any] = self._totals.by_period()
         if self._infeasible:
             fields |= {"status": "infeasible", "reason": self._reason + self._other_pieces()}
+            fields["unmendable"] = self._unmendable
         else:
             fields |= self._totals.whole(plan.options.get("non_served_price"), self._markups)
             if first.layout.one_by_one and fields["converged"]:
@@ -213,7 +220,7 @@ class Verdict:
             programs=first.programs,
             timing=self._time.timing(self._startup_s, self._market_s),
             late=self._time.late,
-            warnings=list(self._totals.warnings()),
+            warnings=list(self._totals.warnings(has_market=plan.scheme != NoMarket.name)),
             **fields,
         )
         if unconfined := list(self._unconfined):
