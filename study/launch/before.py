@@ -1,5 +1,6 @@
 """A run's grids before any market, which a run of their own shows."""
 
+import os
 from pathlib import Path
 from typing import Any
 
@@ -8,9 +9,36 @@ from msgspec.structs import replace
 from ...market.errors import InputError
 from ...protocols import no_market
 from ...scenarios.format.public import read_system
+from ..files.folders import TemporaryFolder, numbered
 from ..plans.plan import Plan
 from ..plans.settings import Settings
+from ..results.result import RESULT_FILE, Result
+from ..results.source import scenario_of
 from ..results.summary import Summary
+from .launcher import Launcher, server_of
+from .running import carry_out
+
+
+def stored_before(result: Result) -> Result | None:
+    folder = _folder(result)
+    return Result(folder) if (folder / RESULT_FILE).exists() else None
+
+
+def before_of(result: Result, launcher: Launcher | None = None) -> Result:
+    """It is run once, and kept in the run's folder. Raises `InputError` if it cannot be had."""
+    if stored := stored_before(result):
+        return stored
+    plan = plan_before(result._summary, scenario_of(result._summary))
+    temporary = None if os.access(result.folder, os.W_OK) else TemporaryFolder()
+    with server_of(launcher) as server:
+        before = carry_out(plan, temporary.path if temporary else _folder(result), server)
+    before._keep_alive = temporary, result._keep_alive
+    return before
+
+
+def _folder(result: Result) -> Path:
+    agents = {name.casefold() for name in result._summary.roles}
+    return result.folder / next(name for name in numbered("before") if name not in agents)
 
 
 def plan_before(summary: Summary, scenario: Path) -> Plan:

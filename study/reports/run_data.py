@@ -11,9 +11,11 @@ from msgspec.structs import replace
 from pandas import DataFrame
 
 from ...broker.journal import JournalEntry
+from ...market.errors import FlexrelayError
 from ...market.grids.limits import Violation
 from ...protocols.mailbox import split
 from ...protocols.messages import Message
+from ..launch.before import before_of, stored_before
 from ..results.calendar import Span
 from ..results.journal_pieces import concerns, narrowed
 from ..results.result import ACTIVATIONS_FILE, Result
@@ -50,8 +52,33 @@ class RunData:
         self.periods = periods
         self.public = page.public
         self._page = page
+        self.result = result
         self._entries = result._journal
         self._tables: dict[Path, DataFrame] = {}
+
+    @cached_property
+    def before(self) -> "RunData | None":
+        """The same periods with no market. Its tables and `summary` are those of any run.
+
+        An infeasible run has its grids and their `places` only there.
+        """
+        found = self._before
+        return RunData(found, self._page, self.periods) if isinstance(found, Result) else None
+
+    @property
+    def why_no_before(self) -> str:
+        return self._before if isinstance(self._before, str) else ""
+
+    @cached_property
+    def _before(self) -> Result | str:
+        if stored := stored_before(self.result):
+            return stored
+        if self.public:
+            return "--public runs nothing anew"
+        try:
+            return before_of(self.result)
+        except FlexrelayError as error:
+            return str(error).partition("\n")[0]
 
     def named(self, *roles: str) -> list[str]:
         return [name for role in roles for name, own in self.summary.roles.items() if own == role]

@@ -173,7 +173,7 @@ class Totals:
                 f"{cause}, and {tso} has no bid to cover up to {most_mw:.3g} MW of that{when}; "
                 f"its {bus} bus takes it up, at no cost"
                 if has_market
-                else f"{NO_BALANCE} by up to {most_mw:.3g} MW, which the {bus} bus of {tso} takes up"
+                else f"{NO_BALANCE} by up to {most_mw:.3g} MW, which {tso}'s {bus} bus takes up"
             )
 
     def _total(self, *name: str) -> float:
