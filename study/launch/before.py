@@ -1,6 +1,7 @@
 """A run's grids before any market, which a run of their own shows."""
 
 import os
+from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +35,13 @@ def before_of(result: Result, launcher: Launcher | None = None) -> Result:
         before = carry_out(plan, temporary.path if temporary else _folder(result), server)
     before._keep_alive = temporary, result._keep_alive
     return before
+
+
+def schedule_key(summary: Summary) -> Hashable:
+    """Equal for runs whose grids are the same before their markets."""
+    own = summary.settings
+    known = summary.source, summary.source_digest, own.seed, own.factors, own.device
+    return *known, bool(own.strategy)
 
 
 def _folder(result: Result) -> Path:

@@ -7,13 +7,11 @@ import numpy as np
 
 from ..comparisons.folder import Row
 from ..results.calendar import Calendar, Span
-from ..results.result import Result
-from ..results.wording import number, selection
+from ..results.wording import hours, number, selection
 from .durations import extremes_of, runs_durations_chart, why_none
-from .long_page import calendar_remarks, day_in_detail, hours, worst_day
+from .long_page import add_day, calendar_remarks, in_detail, worst_day
 from .page import Badge, Cell, Page
 from .run_data import RunData
-from .run_page import add_detail
 from .seasons import runs_chart
 
 _ROWS, _RUNS, _OPERATORS = 400, 12, 3
@@ -23,13 +21,13 @@ _NOT_RUN = Badge("not run")
 @dataclass(frozen=True)
 class LongRun:
     row: Row
-    result: Result
+    data: RunData
     calendar: Calendar
 
 
 def hours_columns(runs: Sequence[LongRun | None]) -> dict[str, list[str]]:
     """For the table of runs, where None is one that has no periods."""
-    wholes = [run and run.calendar.whole for run in runs]
+    wholes = [run.calendar.whole if run and run.calendar.whole.periods else None for run in runs]
     columns = {"hours unsafe": [hours(own.hours("unsafe")) if own else "" for own in wholes]}
     if any(own and own.status == "infeasible" for own in wholes):
         columns["hours infeasible"] = [
@@ -43,12 +41,12 @@ def hours_columns(runs: Sequence[LongRun | None]) -> dict[str, list[str]]:
 def add_long_runs(page: Page, runs: Sequence[LongRun], alone: bool) -> None:
     heading = page.section if alone else page.subsection
     longest = max((run.calendar for run in runs), key=lambda own: len(own.whole.periods))
-    heading("By month" if longest.months else "By day")
+    heading("By month" if longest.months[1:] else "By day")
     _add_months(page, runs, longest)
     if not (cleared := [run for run in runs if run.calendar.whole.cost is not None]):
         return
     worst = max(cleared, key=_badness)
-    data = RunData(worst.result, page)
+    data = worst.data
     heading("Duration curves")
     _add_durations(page, cleared, worst, data, longest)
     day, why = worst_day(data, worst.calendar)
@@ -63,8 +61,18 @@ def add_long_runs(page: Page, runs: Sequence[LongRun], alone: bool) -> None:
     page.columns("runs on the worst day", columns)
     most = "is unsafe the longest" if worst.calendar.whole.hours("unsafe") else "costs the most"
     why = f"Of the runs, {worst.row.title} {most}, so its worst day is shown. {why}"
-    with page.nested():
-        add_detail(page, day_in_detail(page, worst.result, day, why))
+    add_day(page, in_detail(data, day), why)
+
+
+def on_the_worst_day(runs: Sequence[LongRun]) -> list[tuple[str, RunData]]:
+    """Of the run that fares worst, which comes first."""
+    cleared = [run for run in runs if run.calendar.whole.cost is not None]
+    if not (ordered := sorted(cleared, key=_badness, reverse=True)):
+        return []
+    day = in_detail(ordered[0].data, worst_day(ordered[0].data, ordered[0].calendar)[0]).periods
+    assert day
+    whole = (run for run in ordered if len(run.calendar.whole.periods) >= day[-1])
+    return [(run.row.title, run.data.during(day)) for run in whole]
 
 
 def _badness(run: LongRun) -> tuple[float, bool, float]:
@@ -74,7 +82,7 @@ def _badness(run: LongRun) -> tuple[float, bool, float]:
 
 def _add_months(page: Page, runs: Sequence[LongRun], longest: Calendar) -> None:
     """Or days, where there are no months."""
-    unit, own = ("month", longest.months) if longest.months else ("day", longest.days)
+    unit, own = ("month", longest.months) if longest.months[1:] else ("day", longest.days)
     spans = [(run.row.title, [span.within(run.calendar) for span in own]) for run in runs]
     page.note(" ".join(calendar_remarks(longest)))
     page.chart(runs_chart(spans, unit), runs[0].row.case)
@@ -106,7 +114,7 @@ def _add_durations(
     count, grids = len(grids), grids[:_OPERATORS]
     names = [grid.operator for grid in grids]
     curves = [
-        (run.row.title, grids if run is worst else extremes_of(RunData(run.result, page), names))
+        (run.row.title, grids if run is worst else extremes_of(run.data, names))
         for run in runs[:_RUNS]
     ]
     weights_h = np.array([period.weight_h for period in longest.whole.periods])

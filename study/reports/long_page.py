@@ -7,7 +7,8 @@ from ..results.calendar import Calendar, Day, Span
 from ..results.result import Result
 from ..results.summary import Summary
 from ..results.verdict import ENDS_THE_RUN
-from ..results.wording import counted, number, selection
+from ..results.wording import counted, hours, number, selection
+from .answers import add_answers, add_searches, begin_talk
 from .controls import add_control_totals
 from .durations import add_durations
 from .forecasts import add_forecasts
@@ -39,12 +40,15 @@ def describe_long_run(page: Page, result: Result, calendar: Calendar) -> None:
     remarks = [*_infeasible_days(calendar), *remarks_of(summary), *calendar_remarks(calendar)]
     headline = _headline(summary, calendar) + who_was_late(summary)
     page.verdict(title_of(summary), tone_of(summary), headline, remarks)
-    facts = [("days", f"{len(calendar.days):,}"), ("hours unsafe", hours(whole.hours("unsafe")))]
+    facts = [("days", f"{len(calendar.days):,}")]
     if whole.status == "infeasible":
         facts.append(("hours infeasible", hours(whole.hours("infeasible"))))
     page.facts([*facts, *facts_of(run)])
     worst, why = worst_day(run, calendar)
-    if calendar.months:
+    day = in_detail(run, worst)
+    add_answers(page, [(title_of(summary), run)], [(worst.title, day)])
+    page.note(f"The map is of the worst day, {worst.title}.")
+    if calendar.months[1:]:
         page.section("Months")
         page.chart(months_chart(calendar))
         _add_spans(page, "month", [*calendar.months, whole])
@@ -60,16 +64,14 @@ def describe_long_run(page: Page, result: Result, calendar: Calendar) -> None:
     add_outages(page, run)
     add_control_totals(page, summary)
     add_settlement(page, summary)
-    add_time_line(page, result)
     page.section(f"Worst day: {worst.title}")
-    day = day_in_detail(page, result, worst, why)
+    add_day(page, day, why)
+    begin_talk(page, run)
     with page.nested():
-        add_detail(page, day)
+        add_time_line(page, result)
+        page.note(f"What follows is of {worst.title} only.")
+        add_searches(page, day)
         add_messages(page, day, _MESSAGE_BYTES)
-
-
-def hours(value: float) -> str:
-    return number(value).rstrip("0").rstrip(".")
 
 
 def calendar_remarks(calendar: Calendar) -> Iterator[str]:
@@ -195,13 +197,19 @@ def _add_limits(page: Page, run: RunData, calendar: Calendar) -> None:
     )
 
 
-def day_in_detail(page: Page, result: Result, day: Day, why: str) -> RunData:
-    periods, summary = day.numbers, result._summary
+def in_detail(run: RunData, day: Day) -> RunData:
+    periods, summary = day.numbers, run.summary
     if len(periods) > _MOST_PERIODS_IN_DETAIL:
         middle = next((v.period for v in summary.violations if v.period in periods), periods[0])
         first = max(middle - periods[0] - _MOST_PERIODS_IN_DETAIL // 2, 0)
         periods = periods[first : first + _MOST_PERIODS_IN_DETAIL]
-    page.note(f"{why} What follows is of periods {periods[0]:,} to {periods[-1]:,} only.")
+    return run.during(periods)
+
+
+def add_day(page: Page, day: RunData, why: str) -> None:
+    first, last = (day.summary.periods[i].period for i in (0, -1))
+    page.note(f"{why} What follows is of periods {first:,} to {last:,} only.")
     if page.public:
         page.note("Under --public, no battery's charge is shown, nor the limit that cut a bid.")
-    return RunData(result, page, periods)
+    with page.nested():
+        add_detail(page, day)

@@ -86,6 +86,10 @@ class Page:
     def subsection(self, heading: str) -> None:
         self._blocks.append(f"<h3>{_text(heading)}</h3>")
 
+    def lead(self, text: str) -> None:
+        """A section's answer in one sentence."""
+        self._blocks.append(f"<p><b>{_text(text)}</b></p>")
+
     def note(self, text: str) -> None:
         if text:
             self._blocks.append(f'<p class="note">{_text(text.strip())}</p>')

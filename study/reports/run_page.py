@@ -1,8 +1,9 @@
 """The page of one run."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import PurePath
 
+from ...market.grids.limits import Violation
 from ...market.grids.violations import by_kind, of_every_kind, worst_of_each_kind
 from ..results.forecast_wording import forecast_remarks
 from ..results.outline import ac_table
@@ -11,6 +12,7 @@ from ..results.summary import Summary
 from ..results.wording import (
     bound_in_words,
     counted,
+    hours,
     label_of,
     lead_of,
     listed,
@@ -20,21 +22,18 @@ from ..results.wording import (
     titled,
     which_repeat,
 )
+from .answers import add_answers, add_searches, begin_talk
 from .bids import add_bids
 from .cascade import add_tree
 from .controls import add_control_totals, add_controls
-from .convergence import convergence_chart
 from .forecasts import add_forecasts
-from .grids import grids_chart
 from .outages import add_outages
 from .pace_chart import add_time_line
-from .pace_words import time_facts, who_was_late
+from .pace_words import who_was_late
 from .page import Page
-from .regions import regions_chart
 from .run_data import RunData
 from .sequence import add_messages
 from .settlement import add_settlement
-from .supply import supply_chart
 from .timeline import timeline_chart
 
 _REASONS, _WARNINGS = 6, 12
@@ -51,11 +50,16 @@ def describe_run(page: Page, result: Result) -> None:
         remarks_of(summary),
     )
     page.facts(facts_of(run))
+    runs = [(title_of(summary), run)]
+    add_answers(page, runs, runs)
     add_detail(page, run)
     add_control_totals(page, summary)
     add_settlement(page, summary)
-    add_time_line(page, result)
-    add_messages(page, run)
+    begin_talk(page, run)
+    with page.nested():
+        add_searches(page, run)
+        add_time_line(page, result)
+        add_messages(page, run)
 
 
 def title_of(summary: Summary) -> str:
@@ -68,35 +72,18 @@ def tone_of(summary: Summary) -> str:
 
 def add_detail(page: Page, run: RunData) -> None:
     summary = run.summary
-    _add_violations(page, summary)
+    _add_violations(page, summary, summary.violations, "Broken limits")
+    _add_violations(page, summary, summary.unmendable, "What cannot be mended")
     add_forecasts(page, run)
     add_tree(page, run)
     if summary.status != "infeasible":
-        page.section("Grids")
-        add_grids(page, run)
         _add_ac_extremes(page, summary)
         add_outages(page, run)
         add_controls(page, run)
-    for heading, chart in (
-        ("Periods", timeline_chart(run)),
-        ("Supply curves", supply_chart(run)),
-        ("Regions of flows", regions_chart(run)),
-        ("Convergence", convergence_chart(run)),
-    ):
-        if chart:
-            page.section(heading)
-            page.chart(chart)
+    if chart := timeline_chart(run):
+        page.section("Periods")
+        page.chart(chart)
     add_bids(page, run)
-
-
-def add_grids(page: Page, run: RunData, prefix: str = "") -> None:
-    if chart := grids_chart(run):
-        page.chart(chart, prefix)
-    else:
-        why = "--public leaves unread" if page.public else "are absent or hold no line"
-        page.note(f"No grid is drawn: flows are in the operators' private folders, which {why}.")
-    if lost := sorted({v.operator for v in run.summary.violations if v.kind == "unchecked"}):
-        page.note(f"No flows are known of {listed(lost)} once lost to the run.")
 
 
 def _add_ac_extremes(page: Page, summary: Summary) -> None:
@@ -104,6 +91,7 @@ def _add_ac_extremes(page: Page, summary: Summary) -> None:
         return
     table = ac_table(summary, _ROWS, number)
     titles = [title.replace("\n", " ") for title in table.header]
+    page.section("Losses and extremes by AC power flow")
     page.columns("AC extremes", dict(zip(titles, zip(*table.rows, strict=True), strict=True)))
     page.note(
         "The extremes of the whole run by AC power flow, and in any linear model of the grid."
@@ -152,7 +140,7 @@ def remarks_of(summary: Summary) -> Iterator[str]:
         lead = "The largest of another kind" if i else "The largest violation"
         yield f"{lead} is in {summary.describe(worst).removesuffix('.')}."
     yield from (f"{remark}." for remark in forecast_remarks(summary))
-    yield from _first([f"Warning: {warning}" for warning in summary.warnings], _WARNINGS)
+    yield from _first([f"Warning: {own}" for own in dict.fromkeys(summary.warnings)], _WARNINGS)
     if summary.non_served and summary.non_served.mwh:
         lacking = summary.non_served
         yield f"{number(lacking.mwh, 3)} MWh are not served, for {number(lacking.cost)} € more."
@@ -182,30 +170,26 @@ def _first(lines: list[str], most: int) -> list[str]:
 
 
 def facts_of(run: RunData) -> Iterator[tuple[str, str]]:
-    talk = run.summary.communication
+    summary = run.summary
+    if summary.total_cost is not None:
+        yield "total cost", f"{number(summary.total_cost)} €"
+    if run.before:
+        yield "hours unsafe with no market", hours(run.before.summary.unsafe_hours)
+    if summary.periods:
+        yield "hours unsafe", hours(summary.unsafe_hours)
+    if curtailed := summary.curtailed_mwh:
+        yield "curtailed", f"{number(sum(curtailed.values()), 3)} MWh"
     yield "DSOs", f"{len(run.named('dso')):,}"
     yield "FSPs", f"{len(run.named('fsp')):,}"
-    yield "rounds", f"{talk.rounds:,}"
-    if talk.iterations:
-        yield "iterations", f"{talk.iterations:,}"
-    if talk.power_flow_rounds:
-        yield "power-flow rounds", f"{talk.power_flow_rounds:,}"
-    yield "messages", f"{talk.messages:,}"
-    if talk.retransmissions:
-        yield "sent again", f"{talk.retransmissions:,}"
-    yield "bytes", f"{talk.bytes:,}"
-    yield from time_facts(run.summary)
-    yield "market time", f"{number(run.summary.timing.market_s)} s"
-    yield "isolation", run.summary.isolation
-    if grants := run.summary.grants:
-        yield "grants", ", ".join(f"{name}: {len(own)}" for name, own in grants.items())
 
 
-def _add_violations(page: Page, summary: Summary) -> None:
-    shown, hidden = of_every_kind(summary.violations, _ROWS)
+def _add_violations(
+    page: Page, summary: Summary, violations: Sequence[Violation], heading: str
+) -> None:
+    shown, hidden = of_every_kind(violations, _ROWS)
     if not shown:
         return
-    page.section("Broken limits")
+    page.section(heading)
     decimals = [6 if v.excess < 1e-3 else 4 for v in shown]
     columns = {
         "operator": [v.operator for v in shown],
@@ -223,6 +207,6 @@ def _add_violations(page: Page, summary: Summary) -> None:
         },
         "unit": [v.unit for v in shown],
     }
-    page.columns("limits", columns)
+    page.columns("limits" if violations is summary.violations else "unmendable", columns)
     which = f"violations, the largest of each kind. Left out: {by_kind(hidden)}"
-    page.note(selection(len(shown), len(summary.violations), which))
+    page.note(selection(len(shown), len(violations), which))

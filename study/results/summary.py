@@ -157,7 +157,7 @@ class InterfaceResult(msgspec.Struct, frozen=True):
 
 
 _NO_CLOCK = Periods()
-_PLANTS = ("wind", "solar", "generator")
+PLANTS = ("wind", "solar", "generator")
 
 
 class PeriodResult(msgspec.Struct, frozen=True, omit_defaults=True):
@@ -353,7 +353,7 @@ class Summary(msgspec.Struct, frozen=True, kw_only=True):
     @property
     def curtailed_mwh(self) -> dict[str, float]:
         """By kind of plant."""
-        return {k: own.down_mwh for k, own in self.energy.items() if k in _PLANTS and own.down_mwh}
+        return {k: own.down_mwh for k, own in self.energy.items() if k in PLANTS and own.down_mwh}
 
     @property
     def subscription_penalty(self) -> float:

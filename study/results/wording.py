@@ -49,6 +49,10 @@ def number(value: float | None, decimals: int = 2) -> str:
     return "" if value is None or math.isnan(value) else fixed(value, decimals).replace("-", "−")
 
 
+def hours(value: float) -> str:
+    return number(value).rstrip("0").rstrip(".")
+
+
 def brief(value: object) -> str:
     return f"{value:zg}" if isinstance(value, float) else str(value)
 
