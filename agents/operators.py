@@ -27,6 +27,7 @@ from ..protocols.roles.party import Party, Seat
 from ..protocols.roles.upward import Upward
 from ..protocols.scheme import DayScheme
 from ..protocols.steps.day_ahead import declare_demand
+from ..protocols.steps.limits import LimitPrice, limit_prices
 from ..scenarios.format.grids import GridSeries
 from .ac_figures import of_dso, of_tso
 from .base import MarketAgent
@@ -54,6 +55,7 @@ class OperatorAgent(MarketAgent):
         "controls": ("kind", "at", "value"),
         "scheduled_voltages": ("bus", "v_pu"),
         "margins": Margin._fields,
+        "limits": LimitPrice._fields,
         **STAGE_TABLES,
     }
 
@@ -134,7 +136,9 @@ class OperatorAgent(MarketAgent):
             ]
             raise
         for side, findings in ended:
-            self.reports[side.period] = report = self._check(side, findings)
+            flow = side.power_flow()
+            self.reports[side.period] = report = self._check(side, findings, flow)
+            self.record("limits", side.period, limit_prices(side, flow, report.violations))
             self.record("margins", side.period, side.operator.margins)
             if self.has_later_stages:
                 self._stages.cleared[side.period] = side, report
@@ -175,8 +179,10 @@ class OperatorAgent(MarketAgent):
         rated = any(line.limit_mva is not None for line in grid.lines)
         return rated and any(bus.load_mvar for bus in grid.buses)
 
-    def _check(self, party: Upward | Downward, findings: Findings) -> PeriodReport:
-        flow, period = party.power_flow(), party.period
+    def _check(
+        self, party: Upward | Downward, findings: Findings, flow: Flow | None = None
+    ) -> PeriodReport:
+        flow, period = flow or party.power_flow(), party.period
         self._record_state(period, flow)
         self.record("forwarding", period, map(astuple, party.operator.forwarding))
         for layer, prices in party.operator.nodal_prices.items():

@@ -43,6 +43,7 @@ from .steps.joint_flow import JOINT_FLOW, Purpose, is_checked_together, solve_to
 from .steps.last_resort import leave_imbalance
 from .steps.layer_2 import clear_layer_2
 from .steps.layers import take_forwarded
+from .steps.limits import close_market
 from .steps.margins import MARGINS, drop_margins, find_margins, hear_deviations
 from .steps.metering import METERED, SCHEDULED, TRUE_SPLIT, pass_up_draw, read_meters, with_metering
 from .steps.pricing import pricing_script, set_interface_prices
@@ -266,6 +267,11 @@ class DayScheme(ABC):
         found = await (self.tso_day(day) if faces_down else self.dso_day(day))
         if faces_down and self.acts and any(2 not in tso.operator.nodal_prices for tso in day):
             raise RunError(f"the TSO of {self.name} ended without `activate` or `set_flows`")
+        system = day.first.system
+        is_forecast = system.is_joint or (faces_down and bool(system.meshed_dsos))
+        is_metered = faces_down and any(not system.agents[d].physics.linear for d in day.first.dsos)
+        if (is_forecast or is_metered) and not self.decides_voltages(day):
+            day.map(close_market)
         return [findings or Findings() for findings in found or [None] * len(day)]
 
     def _check_bids(self, day: Day[Any], faces_down: bool) -> None:

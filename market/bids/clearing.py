@@ -22,6 +22,9 @@ class Clearing:
     """By operator, and then by bus."""
     held_pu: dict[str, float] = field(default_factory=dict)
     """The voltages of the buses that a TSO steers."""
+    flow_price: float | None = None
+    """What the flow above is worth to the parent, if the market was told."""
+    is_flow_held: bool = False
     # The rest are by DSO below.
     ports: dict[str, Axes] = field(default_factory=dict)
     """The `joint_axes`, where the grids are solved together."""

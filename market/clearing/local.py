@@ -84,6 +84,9 @@ class LocalMarket:
 
     def clear_at_price(self, price: float, prefer_mw: float) -> Clearing:
         """Minimise cost + price × flow; of equally cheap results, the nearest to `prefer_mw`."""
+        return replace(self._at_price(price, prefer_mw), flow_price=price)
+
+    def _at_price(self, price: float, prefer_mw: float) -> Clearing:
         if found := self._shortcuts.at_price(price, prefer_mw):
             return found
         solution = self._solve(Tariff.around(prefer_mw, TIE_BREAK, price), untied=True)
@@ -96,6 +99,9 @@ class LocalMarket:
         At a breakpoint of a linear grid's curve, many nodal prices fit. Given a `price` at which
         this flow is the best, they are the ones that agree with it.
         """
+        return replace(self._at_flow(flow_mw, price), flow_price=price, is_flow_held=True)
+
+    def _at_flow(self, flow_mw: float, price: float | None) -> Clearing:
         if "positions" in vars(self) and self.divisible:
             market, curve = self.positions.best_at(flow_mw)
             if curve.miss_mw(flow_mw) <= ROUNDING_MW:

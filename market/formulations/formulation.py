@@ -81,6 +81,15 @@ class Flow(ABC):
         """By bus, of the plants that hold a voltage."""
         return {}
 
+    @abstractmethod
+    def nears_a_limit(self, share: float) -> bool:
+        """Whether any of the grid's own is within its `reach`, or broken."""
+
+    def outages_reached(self, share: float) -> list[tuple[Limit, float, Vector]]:
+        """Each limit after an outage that is within its `reach`: also its side, and by how much a
+        MW at each bus exceeds it."""
+        return []
+
     def worst_outages(self) -> list[tuple[Limit, float]]:
         """For each line that an outage could overload, its limit and flow in the worst one."""
         return []

@@ -5,6 +5,10 @@ from collections.abc import Callable, Iterable, Sequence
 from contextvars import ContextVar
 from typing import Literal
 
+import numpy as np
+from numpy.typing import NDArray
+
+from ..arrays import Vector
 from ..record import Record, always
 from ..system import Interface
 from .grid import Grid, circuits
@@ -127,6 +131,12 @@ def is_rounding(violation: Violation) -> bool:
         return violation.excess <= 1e-4
     share = 1.0 if violation.kind == "balance" else min(max(abs(violation.limit), 0.1), 1.0)
     return violation.excess <= share * JOINT_TOLERANCE
+
+
+def reach(bounds: Vector, is_voltage: NDArray[np.bool_] | bool, share: float) -> Vector:
+    """How near a bound counts as reached: this share of it, or of a voltage a tenth of that."""
+    near = np.where(is_voltage, share / 5, share * abs(bounds) + SAFETY_TOLERANCE)
+    return np.where(np.isfinite(bounds), near, 0.0)
 
 
 def line_names(grid: Grid) -> list[str]:

@@ -86,7 +86,7 @@ class Downward(Side):
             port.joint = clearing.ports[dso]
             if dso in clearing.disclosed_nodal_prices or not port.announced:
                 port.announced = port.joint
-        self.operator.nodal_prices[2] = clearing.nodal_prices
+        self.operator.nodal_prices[2], self.operator.clearing = clearing.nodal_prices, clearing
         self.plan(clearing.substation_flows_mw)
         self.operator.non_served_mw = clearing.non_served_mw[self.name]
         self.forwarded_cost += clearing.offers_cost

@@ -3,11 +3,13 @@
 import copy
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
+from typing import NamedTuple
 
 from msgspec.structs import replace
 
 from ...market.bids.bid import NEGLIGIBLE_MW, Bid, active, sign
 from ...market.bids.book import Book
+from ...market.bids.clearing import Clearing
 from ...market.bids.groups import whole_groups
 from ...market.formulations.formulation import Flow
 from ...market.forwarding.trimming import Trim, kept_mw
@@ -36,6 +38,14 @@ _REASONS = {
     "group": "another bid of its group was cut, without which it cannot clear in full",
     "direction": "it would undo what the DSO bought from the same provider at the same place",
 }
+
+
+class Closed(NamedTuple):
+    """How a market has left the grid and the book."""
+
+    flow: Flow | None
+    """None if its prices show that no limit has cost anything."""
+    activated: dict[int, float]
 
 
 class Operator(Party):
@@ -72,6 +82,18 @@ class Operator(Party):
         self.forwarding: list[Forwarding] = []
         self.nodal_prices: dict[int, Mapping[str, float]] = {}
         """By layer, then by bus."""
+        self.flow_prices: dict[int, float] = {}
+        """By layer: what the flow above was worth to the parent, if it was told."""
+        self.held_flows: set[int] = set()
+        """The layers in which that flow was given."""
+        self.prices_at_tariffs: Callable[[], Mapping[str, float]] | None = None
+        """The nodal prices at the parent's prices, where those of a plan tell nothing."""
+        self.closed: dict[int, Closed] = {}
+        """By layer, where the verdict's power flow may differ from the market's."""
+        self.clearing: Clearing | None = None
+        """A TSO's, in Layer 2."""
+        self.narrowed_grid: Grid | None = None
+        """The one with the `margins`, once those are dropped."""
         self.cleared_prices: Mapping[str, Mapping[str, float]] = {}
         """For a DSO, those of the markets above it, as `Activations` has them."""
         self.non_served_mw: Mapping[str, float] = {}
@@ -92,6 +114,8 @@ class Operator(Party):
         twin.above, twin.book = copy.copy(self.above), Book()
         twin.below = {dso: copy.copy(port) for dso, port in self.below.items()}
         twin.notices, twin.forwarding, twin.nodal_prices = defaultdict(list), [], {}
+        twin.flow_prices, twin.held_flows, twin.closed = {}, set(), {}
+        twin.prices_at_tariffs = twin.clearing = None
         return twin
 
     def hang_at_one_angle(self) -> None:

@@ -163,6 +163,10 @@ class Upward(Side):
             clearing = self.children.without_curves(clearing)
         self.book.activate(layer, clearing.activations)
         self.operator.nodal_prices[layer] = clearing.nodal_prices
+        if clearing.flow_price is not None:
+            self.operator.flow_prices[layer] = clearing.flow_price
+        if clearing.is_flow_held:
+            self.operator.held_flows.add(layer)
         self.operator.rounding += clearing.rounding
         if clearing.rounding == math.inf:
             self.seat.warnings.append(

@@ -6,6 +6,7 @@ from ..roles.downward import Downward, layer_2_model
 from ..roles.operator import is_linked
 from ..roles.upward import Upward
 from ..scheme import Found, Layered
+from ..steps.limits import close_market
 from ..steps.metering import mvar_by_flow
 from ..steps.pricing import clear_layer_1, set_interface_prices
 
@@ -47,6 +48,8 @@ class Fragmented(Layered):
     async def dso_day(self, day: Day[Upward]) -> Found:
         await clear_layer_1(day)
         for dso in day:
+            if dso.system.meshed_dsos:
+                close_market(dso)
             shares = dso.shares if dso.interfaces[1:] else ()
             scheduled_mw = dso.scheduled_mw if dso.under_dso else None
             figures = dso.interface_payment, shares, scheduled_mw, mvar_by_flow(dso, {})

@@ -20,6 +20,7 @@ from ..roles.day import Day
 from ..roles.operator import Side, is_linked
 from ..roles.upward import Upward
 from .layers import activate, anonymise, anonymous_links
+from .limits import close_market
 
 Grids = Mapping[str, GridAndBids]
 """By child."""
@@ -54,6 +55,7 @@ async def disclose_grid(dso: Upward, below: Grids, bought: Clearing | None = Non
 
     The DSO has itself `bought` some of the bids `below`, which are as that has left them.
     """
+    close_market(dso)
     # The market above sets anew whatever costs nothing.
     dso.book.release([k for k in dso.book.resettable() if not dso.book.entries[k].bid.price], 2)
     bids = dso.operator.layer_2_bids(with_controls=True)

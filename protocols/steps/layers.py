@@ -20,6 +20,7 @@ from ..roles.children import Children
 from ..roles.day import Day
 from ..roles.upward import Upward
 from .controls import Rule, reset_controls, trimmed
+from .limits import close_market
 from .metering import hear_losses, mvar_by_flow, pass_up_losses
 
 
@@ -37,6 +38,7 @@ async def forward(
     dso: Upward, bids: Mapping[int, Bid], trims: Mapping[int, Trim] | None = None
 ) -> None:
     """Offer bids to the parent, each cut to its trim if it has one, and activate what it buys."""
+    close_market(dso)
     trims, delivery = kept_intact(dso.book.unused(), bids, trims or {}), None
     if dso.delivers_exactly:
         kept = {

@@ -136,4 +136,5 @@ async def find_margins(side: Side, deviations: dict[str, Sequence[Deviation]]) -
 def drop_margins(operator: Operator) -> None:
     """The verdict is of the true limits."""
     if operator.margins or operator.scheduled_grid.flow_margins:
+        operator.narrowed_grid = operator.scheduled_grid
         operator.scheduled_grid = with_limits_of(operator.scheduled_grid, operator.stated_grid)

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cache
 from itertools import pairwise, zip_longest
 from typing import Any
 
@@ -230,6 +231,19 @@ def carry_out(day: Day[Upward], planner: Planner, orders: Sequence[SetPoint]) ->
         priced = answer(planner.model, at_prices([order.axis_prices for order in orders]))
         for dso, clearing in zip(day, priced.clearings, strict=True):
             dso.operator.nodal_prices[1] = clearing.nodal_prices
+    elif not day.first.interfaces[1:]:
+        _note_prices(day, planner, [order.price for order in orders])
+
+
+def _note_prices(day: Day[Upward], planner: Planner, prices: Sequence[float | None]) -> None:
+    """The day is solved at these prices only if a limit's price turns out to need that."""
+    told = [(price,) for price in prices if price is not None]
+    priced = cache(lambda: answer(planner.model, at_prices(told)).clearings)
+    for t, dso in enumerate(day):
+        dso.operator.held_flows.add(1)
+        if len(told) == len(day):
+            dso.operator.flow_prices[1] = told[t][0]
+            dso.operator.prices_at_tariffs = lambda t=t: priced()[t].nodal_prices
 
 
 def _reply(planner: Planner, query: Query, asked: Tariffs, linear: bool, base: float) -> Reply:

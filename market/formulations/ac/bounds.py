@@ -13,7 +13,7 @@ from msgspec.structs import replace
 
 from ...arrays import Indices, Vector
 from ...grids.grid import Grid
-from ...grids.limits import SAFETY_TOLERANCE, Limit, Violation, either_way, grid_limits
+from ...grids.limits import SAFETY_TOLERANCE, Limit, Violation, either_way, grid_limits, reach
 from ...record import Record
 from ..cases import KINDS, LimitRows
 from .circuit import Circuit, OperatingPoint
@@ -170,6 +170,11 @@ class AcLimits:
         changes = point.changes(buses, mva)
         first, *rest = ((f * changes[:, at]).real for at, f in self._gradients(point, _ALL))
         return sum(rest, first)
+
+    def nears(self, point: OperatingPoint, share: float) -> bool:
+        """Whether any but the interface's is within its `reach`, or broken."""
+        near = reach(self._stated, self._is_voltage, share) * self.firmness(point)
+        return bool((self.values(point.unknowns) - self.bound >= -near)[:-2].any())
 
     def leading(self, excess: Vector) -> Vector:
         """`excess`, but −inf for a row that a like one nearby outdoes, and so will stand for."""

@@ -124,6 +124,9 @@ class AcFlow(Flow):
         off = self.grid.slack and BALANCE.violation(operator, self.drawn_mw, SAFETY_TOLERANCE)
         return [*found, off] if off else found
 
+    def nears_a_limit(self, share: float) -> bool:
+        return self.point is not None and self.limits.nears(self.point, share)
+
     @cached_property
     def _ends(self) -> tuple[Phasors, Phasors]:
         """The current and the power that enter at each of the circuit's ends."""

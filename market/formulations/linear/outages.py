@@ -10,7 +10,7 @@ from ...arrays import Indices, Vector
 from ...errors import InputError
 from ...grids.contingencies import contingencies
 from ...grids.grid import Grid
-from ...grids.limits import Limit, either_way, grid_limits, line_names
+from ...grids.limits import Limit, either_way, grid_limits, line_names, reach
 
 # A response smaller than this is the factorisation's rounding of an exact zero.
 NOISE = 1e-11
@@ -152,6 +152,24 @@ class Outages:
             outages[part] = (np.abs(change - extreme) <= NOISE).argmax(axis=1)
             values[part] = now[part] + np.take_along_axis(change, outages[part, None], 1)[:, 0]
         return np.arange(now.size) * self.count + outages, values
+
+    def nearest(self, state: Vector, share: float) -> Indices:
+        """The quantities that their worst outage brings within `reach` of a limit, or beyond."""
+        values = self.worst(state)[1]
+        low, high = (reach(own, False, share) for own in (self.low, self.high))
+        return np.flatnonzero((values <= self.low + low) | (values >= self.high - high))
+
+    def reached(self, state: Vector, share: float) -> Iterator[tuple[int, float]]:
+        """The pairs within `reach`, each with its side. Of the outages that do not touch a
+        quantity, one stands for all."""
+        for j in self.nearest(state, share).tolist():
+            values = state[self.places[j]] + self._changes(slice(j, j + 1), state)[0]
+            is_idle = np.add.reduceat(abs(self.factors[j]), self.starts[:-1]) == 0
+            is_idle[is_idle.argmax()] = False
+            for side, bound in ((1.0, self.high[j]), (-1.0, self.low[j])):
+                is_near = abs(values - bound) <= reach(bound, False, share)
+                for k in np.flatnonzero(is_near & ~is_idle).tolist():
+                    yield j * self.count + k, side
 
 
 class WithOutages(Sequence[Limit]):

@@ -18,6 +18,7 @@ from ...grids.limits import (
     Violation,
     broken_ratings,
     interface_limit,
+    reach,
 )
 from ...system import Interface
 from ..formulation import Flow
@@ -156,6 +157,29 @@ class PowerFlow(Flow):
         pairs, values = (x.tolist() for x in outages.worst(self._state))
         found = zip(map(outages.limit, pairs), values, strict=True)
         return [(limit, mw) for limit, mw in found if limit.kind == "active"]
+
+    def nears_a_limit(self, share: float) -> bool:
+        wiring, state, count = self._wiring, self._state, len(self.grid.lines)
+        if (key := ("reached", share)) not in wiring.derived:
+            is_voltage = np.array([wiring.limits[i].kind == "voltage" for i in range(state.size)])
+            low, high = (reach(own, is_voltage, share) for own in (wiring.low, wiring.high))
+            wiring.derived[key] = (wiring.low + low)[:-1], (wiring.high - high)[:-1]
+        low, high = wiring.derived[key]
+        if ((state[:-1] <= low) | (state[:-1] >= high)).any():
+            return True
+        if self.grid.physics.voltages and (rated := wiring.rated).size:
+            mva, rating = np.hypot(state[rated], state[rated + count]), wiring.rating_mva
+            return bool((mva >= rating - reach(rating, False, share)).any())
+        return bool(wiring.outages and wiring.outages.nearest(state, share).size)
+
+    def outages_reached(self, share: float) -> list[tuple[Limit, float, Vector]]:
+        if not (outages := self._wiring.outages):
+            return []
+        first = self._state.size - 1
+        return [
+            (outages.limit(pair), side, side * self.sensitivity(first + pair)[0])
+            for pair, side in outages.reached(self._state, share)
+        ]
 
     def intact_places(self) -> Indices:
         """For each of `limits` but the last, the place of the same quantity with no line out."""
