@@ -1,27 +1,21 @@
-"""The operators' grids, coloured by loading. The flows come from their private folders."""
+"""The operators' grids in each period, before and after the market, from their private folders."""
 
-import math
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.lines import Line2D
-from pandas import DataFrame
+from pandas import DataFrame, Index, MultiIndex
 
 from ...market.formulations.ac.bounds import RATING_TOLERANCE, VOLTAGE_TOLERANCE_PU
-from ...market.grids.limits import SAFETY_TOLERANCE, Violation
-from ..results.wording import counted, number, selection, shortened
-from .drawing import BLUE, GREY, INK, PINK, SKY, VERMILION, legend, panels
-from .layout import place_buses
-from .outages import with_loading
-from .page import Chart
+from ...market.grids.limits import SAFETY_TOLERANCE, Violation, angle_across
+from .drawing import BLUE, GREY, INK, SKY, VERMILION
+from .layout import Layout, lay_out
 from .run_data import RunData
 
-_DSOS = 5
-_DRAWN = ("active", "reactive", "apparent", "voltage")
-_MOST_NAMED_BUSES, _MOST_MARKS = 40, 1000
-_LOOKS: dict[str, dict[str, Any]] = {
+BANDS: dict[str, dict[str, Any]] = {
     "no limit": {"color": GREY, "linewidth": 1.0, "linestyle": ":"},
     "under 50 %": {"color": "#b9d9ee", "linewidth": 1.6},
     "50 to 80 %": {"color": SKY, "linewidth": 2.2},
@@ -29,106 +23,253 @@ _LOOKS: dict[str, dict[str, Any]] = {
     "at its limit": {"color": INK, "linewidth": 3.4},
     "overloaded": {"color": VERMILION, "linewidth": 4.0},
 }
-_OVERLOAD: dict[str, Any] = {"marker": "X", "markersize": 7, "mfc": VERMILION, "mec": INK}
-_VOLTAGE: dict[str, Any] = {"marker": "D", "markersize": 6, "mfc": PINK, "mec": INK, "ls": "none"}
+AT_ITS_LIMIT, OVERLOADED = 4, 5
+_DRAWN = ("active", "reactive", "apparent", "voltage")
+_OF_LINES = ("flow_mw", "flow_mvar", "limit_mw", "limit_mvar", "limit_mva")
+_OF_BUSES = ("v_pu", "v_min_pu", "v_max_pu")
+
+State = dict[str, np.ndarray]
+"""Each has a row for each period, a column for each line or bus, and NaN for what is not known.
+Beside the tables' own columns there are `loading`, `band` (a place in `BANDS`) and `bad_voltage`."""
 
 
 @dataclass(frozen=True)
-class Line:
-    ends: tuple[str, str]
-    loading: float
-    """The flow over its limit in MW, Mvar or MVA, whichever is highest. NaN with no limit."""
-    excess: float
-    """In tolerances of the verdict."""
+class Substation:
+    """As one of its two operators sees it."""
+
+    bus: int
+    other: str
+    element: str
+    """What a violation calls it."""
+    after_mw: np.ndarray
+    before_mw: np.ndarray
+    """Both flow into this grid."""
+
+
+@dataclass(frozen=True)
+class Mark:
+    """A broken limit that no colour of a line or a bus shows."""
+
+    violation: Violation
+    is_unmendable: bool
+    place: tuple[str, int] | None
+    """`line`, `bus` or `substation`, and its number."""
 
     @property
-    def band(self) -> str:
-        if math.isnan(self.excess):
-            return "no limit"
-        if self.excess >= -1:
-            return "overloaded" if self.excess > 1 else "at its limit"
-        if self.loading < 0.8:
-            return "under 50 %" if self.loading < 0.5 else "50 to 80 %"
-        return "80 to 100 %"
+    def is_repaired(self) -> bool:
+        """A Layer 3 repair that the verdict leaves out has mended it in the operator's tables."""
+        found = self.violation
+        return bool(self.place and is_drawn(found) and not found.outage and not self.is_unmendable)
 
 
-@dataclass(frozen=True)
-class State:
-    operator: str
-    period: int
-    lines: list[Line]
-    bad_voltages: list[str]
-    root: str | None
-    """Its first bus, if that is known."""
-    counts: bool
-    """False if the result leaves out a Layer 3 repair that these flows include."""
-    outage: Any
-    """Under N-1, the period's most loaded row of `outage_flows`."""
+class GridStates:
+    """One operator's."""
+
+    def __init__(self, grids: "RunGrids", operator: str, flows: DataFrame) -> None:
+        """`flows` has each line at least once."""
+        self.operator, self.periods = operator, grids.periods
+        self._grids, self._run = grids, grids.run
+        self.is_ac = operator in self._run.summary.ac_grids
+        first = flows.loc[flows["period"] == flows["period"].iloc[0]]
+        self._lines = _line_keys(first)
+        self._labels = [f"{a}-{b}" + f" (circuit {n + 1})" * (n > 0) for a, b, n in self._lines]
+        names = first["name"] if "name" in first else self._labels
+        self.lines: list[str] = [x or label for x, label in zip(names, self._labels, strict=True)]
+        self.ends: list[tuple[str, str]] = [(a, b) for a, b, _ in self._lines]
+        tables = (self._run.private(operator, name) for name in ("voltages", "voltages_before"))
+        listed = [bus for table in tables if table is not None for bus in table["bus"].unique()]
+        self._root = listed[0] if listed else None
+        self.buses: list[str] = list(dict.fromkeys([*listed, *(b for x in self.ends for b in x)]))
+        self.bus_numbers = {bus: i for i, bus in enumerate(self.buses)}
+        self.links = [(self.bus_numbers[a], self.bus_numbers[b]) for a, b in self.ends]
+
+    @cached_property
+    def after(self) -> State:
+        return self._state("flows", "voltages", only_cleared=True)
+
+    @cached_property
+    def before(self) -> State:
+        """The schedule. Its tables leave out the periods in which the market changed nothing."""
+        own = self._state("flows_before", "voltages_before", only_cleared=False)
+        if not self._grids.has_before:
+            return own
+        if self._run.has_actual:
+            return _filled(own, self._state("planned_flows", "planned_voltages", only_cleared=True))
+        return _filled(own, self.after)
+
+    @cached_property
+    def last(self) -> State:
+        """After the market, or before it where it could not clear."""
+        return _filled(self.after, self.before) if self._grids.uncleared.any() else self.after
+
+    @cached_property
+    def prices(self) -> dict[int, np.ndarray]:
+        """By layer."""
+        if (table := self._run.private(self.operator, "nodal_prices")) is None:
+            return {}
+        layers = (rows for _, rows in self._run.cleared(table).groupby("layer"))
+        return {int(x["layer"].iloc[0]): self._by_bus(x, ("price",))["price"] for x in layers}
+
+    @cached_property
+    def places(self) -> dict[str, tuple[float, float]]:
+        """The coordinates that the operator has."""
+        if (table := self._run.private(self.operator, "places")) is None:
+            return {}
+        rows = zip(table["bus"], table["x"], table["y"], strict=True)
+        return {bus: (x, y) for bus, x, y in rows if bus in self.bus_numbers and np.isfinite(x + y)}
+
+    @cached_property
+    def layout(self) -> Layout:
+        return lay_out(self.buses, self.ends, self.places, self._root)
+
+    @cached_property
+    def substations(self) -> list[Substation]:
+        found = []
+        for (dso, parent_bus, dso_bus), flows in self._grids.interfaces[self.operator].items():
+            is_above = dso == self.operator
+            bus = (dso_bus or self._root) if is_above else parent_bus
+            if bus in self.bus_numbers:
+                other = self._grids.parents[dso] if is_above else dso
+                element = f"the interface flow to {dso} at bus {parent_bus}"
+                after, before = flows if is_above else -flows
+                found.append(Substation(self.bus_numbers[bus], other, element, after, before))
+        return found
+
+    @cached_property
+    def directions(self) -> list[float]:
+        """Where each substation is drawn, as an angle from its bus."""
+        return self.layout.free_directions(self.links, [own.bus for own in self.substations])
+
+    @cached_property
+    def marks(self) -> list[Mark]:
+        """The largest first."""
+        found = [Mark(v, True, self._place(v)) for v in self._grids.unmendable[self.operator]]
+        for violation in self._run.violations[self.operator]:
+            place = self._place(violation)
+            if not (place and self._shows(violation, *place)):
+                found.append(Mark(violation, False, place))
+        return found
+
+    @cached_property
+    def broken(self) -> list[Violation]:
+        return self._grids.unmendable[self.operator] or self._run.violations[self.operator]
+
+    @cached_property
+    def worst_row(self) -> int:
+        """Of its worst violation, or else of its highest loading."""
+        rows = (self._grids.rows.get(violation.period) for violation in self.broken)
+        known = np.isfinite(self.last["band"]).any(axis=1)
+        peaks = np.nan_to_num(self.last["loading"], nan=-1).max(axis=1)
+        highest = int(np.where(known, peaks, -2).argmax())
+        return next((row for row in rows if row is not None and known[row]), highest)
 
     @property
     def peak(self) -> float:
-        return max((x.loading for x in self.lines if not math.isnan(x.loading)), default=-1.0)
+        """The highest loading in that period, which is negative if no line has a limit."""
+        return float(np.nan_to_num(self.last["loading"][self.worst_row], nan=-1).max())
+
+    def _shows(self, violation: Violation, kind: str, number: int) -> bool:
+        row = self._grids.rows.get(violation.period)
+        if row is None or violation.outage or not is_drawn(violation):
+            return False
+        if kind == "bus":
+            return self.after["bad_voltage"][row, number] == 1
+        return self.after["band"][row, number] == OVERLOADED
+
+    def _place(self, violation: Violation) -> tuple[str, int] | None:
+        return self._elements.get(violation.element.removesuffix(" after an outage"))
+
+    @cached_property
+    def _elements(self) -> dict[str, tuple[str, int]]:
+        """Another operator's model knows a named line by its ends."""
+        found = {own.element: ("substation", i) for i, own in enumerate(self.substations)}
+        for names in (self._labels, self.lines):
+            for i, name in enumerate(names):
+                found[f"line {name}"] = found[angle_across(f"line {name}")] = "line", i
+        for i, bus in enumerate(self.buses):
+            for what in ("voltage", "reactive flow"):
+                found[f"the {what} at bus {bus}"] = "bus", i
+        return found
+
+    def _state(self, of_lines: str, of_buses: str, only_cleared: bool) -> State:
+        flows, voltages = (self._run.private(self.operator, x) for x in (of_lines, of_buses))
+        state = {
+            **self._empty((*_OF_LINES, "loading", "band"), len(self.lines)),
+            **self._empty((*_OF_BUSES, "bad_voltage"), len(self.buses)),
+        }
+        if flows is not None and len(flows):
+            loading, excess = loadings(flows, self.is_ac)
+            flows = flows.assign(loading=loading, band=_bands(loading, excess))
+            columns = self._lines.get_indexer(_line_keys(flows))
+            state |= self._spread(flows, (*_OF_LINES, "loading", "band"), columns, len(self.lines))
+        if voltages is not None and len(voltages):
+            voltages = voltages.assign(bad_voltage=voltage_excess(voltages, self.is_ac) > 1)
+            state |= self._by_bus(voltages, (*_OF_BUSES, "bad_voltage"))
+        for values in state.values() if only_cleared else ():
+            values[self._grids.uncleared] = np.nan
+        return state
+
+    def _by_bus(self, table: DataFrame, keys: Sequence[str]) -> State:
+        columns = Index(self.buses).get_indexer(Index(table["bus"]))
+        return self._spread(table, keys, columns, len(self.buses))
+
+    def _spread(self, table: DataFrame, keys: Sequence[str], columns: Any, width: int) -> State:
+        rows = Index(self.periods).get_indexer(Index(table["period"]))
+        known = (rows >= 0) & (columns >= 0)
+        state = self._empty(keys, width)
+        for key in state.keys() & set(table):
+            state[key][rows[known], columns[known]] = table[key].to_numpy(dtype=float)[known]
+        return state
+
+    def _empty(self, keys: Sequence[str], width: int) -> State:
+        return {key: np.full((len(self.periods), width), np.nan) for key in keys}
 
 
-def grids_chart(run: RunData) -> Chart | None:
-    broken = {violation.operator for violation in run.summary.violations}
-    tso = [state for name in run.named("tso") if (state := _state(run, name))]
-    dsos = [state for name in run.dsos if (state := _state(run, name))]
-    dsos.sort(key=lambda state: (state.operator not in broken, -round(state.peak, 4)))
-    if not (states := [*tso, *dsos[:_DSOS]]):
-        return None
-    wide = len(states) <= 3 and any(len(state.lines) > _MOST_NAMED_BUSES for state in states)
-    figure, all_axes = panels(len(states), 1 if wide else 2, 2.6 if wide else 3.0)
-    for axes, state in zip(all_axes, states, strict=True):
-        _draw(axes, state)
-        axes.set_title(_title(state, run))
-    keys = [
-        Line2D([], [], label=band, **look, **(_OVERLOAD if band == "overloaded" else {}))
-        for band, look in _LOOKS.items()
-    ]
-    if any(state.bad_voltages for state in states):
-        keys.append(Line2D([], [], label="voltage broken", **_VOLTAGE))
-    legend(figure, keys)
-    caption = (
-        "Each line's flow after the market, as a share of its limit in the grid's model (MW, Mvar "
-        "or MVA, whichever is highest). From the operators' private folders; not a map."
-    )
-    caption += run.as_it_came
-    if any(state.outage for state in states):
-        caption += " The colours are those of the intact grid."
-    if run.several_periods:
-        caption += (
-            " Each grid is in the period of its worst violation, or else its highest loading."
-        )
-    which = "DSOs, those with violations and then the most loaded"
-    return Chart("grids", figure, caption + selection(len(dsos[:_DSOS]), len(dsos), which))
+class RunGrids:
+    """Those of a run's grids that have a line, and whose flows can be read."""
 
+    def __init__(self, run: RunData) -> None:
+        self.run, summary = run, run.summary
+        self.parents = summary.tree
+        tables: dict[str, list[DataFrame]] = {}
+        self.has_before = False
+        """The folders of earlier versions lack it, as do those of a market that changed nothing."""
+        for operator in (*run.named("tso"), *run.dsos):
+            after, before = (run.private(operator, name) for name in ("flows", "flows_before"))
+            is_cleared = after is not None and (summary.periods or summary.status != "infeasible")
+            both = run.cleared(after) if after is not None and is_cleared else None, before
+            tables[operator] = [table for table in both if table is not None and len(table)]
+            self.has_before |= before is not None and len(before) > 0
+        found = {int(p) for own in tables.values() for x in own for p in x["period"].unique()}
+        self.periods = sorted(found | {own.period for own in summary.periods})
+        self.rows = {period: row for row, period in enumerate(self.periods)}
+        cleared = {own.period for own in summary.periods if own.total_cost is not None}
+        self.uncleared = np.array([period not in cleared for period in self.periods], dtype=bool)
+        self.unmendable: dict[str, list[Violation]] = {name: [] for name in summary.roles}
+        for violation in summary.unmendable:
+            if violation.period in self.rows:
+                self.unmendable[violation.operator].append(violation)
+        grids = [GridStates(self, name, own[0]) for name, own in tables.items() if own]
+        self.grids = sorted(grids, key=lambda grid: (not grid.broken, -round(grid.peak, 4)))
+        """Those with broken limits first, and then the most loaded."""
 
-def _state(run: RunData, operator: str) -> State | None:
-    flows = run.private(operator, "flows")
-    if flows is None or (flows := run.cleared(flows)).empty:
-        return None
-    is_ac = operator in run.summary.ac_grids
-    loading, excess = loadings(flows, is_ac)
-    periods = flows["period"].to_numpy()
-    own = run.violations[operator]
-    period = own[0].period if own else int(periods[np.nan_to_num(loading, nan=-1).argmax()])
-    now = np.flatnonzero(periods == period)
-    ends = flows[["from_bus", "to_bus"]].to_numpy()
-    lines = [Line((ends[i, 0], ends[i, 1]), float(loading[i]), float(excess[i])) for i in now]
-    if not lines:
-        return None
-    voltages = _bad_voltages(run, operator, period, is_ac) if own else []
-    # A repair mends every limit, so flows that break none are not those of a broken grid.
-    stated = any(v.period == period and is_drawn(v) for v in own)
-    drawn = bool(voltages) or any(line.band == "overloaded" for line in lines)
-    outage = None
-    if (table := run.private(operator, "outage_flows")) is not None:
-        table = with_loading(table.loc[table["period"] == period])
-        outage = next(iter(table.itertuples()), None)
-        drawn = drawn or bool((loadings(table, is_ac)[1] > 1).any())
-    root = _first_bus(run, operator)
-    return State(operator, period, lines, voltages, root, drawn or not stated, outage)
+    @cached_property
+    def interfaces(self) -> dict[str, dict[tuple[str, str, str | None], np.ndarray]]:
+        """By either operator, then by DSO and both buses: the MW down to it, after and before."""
+        found: dict[str, Any] = {name: {} for name in self.run.summary.roles}
+        seen: Counter[tuple[Any, ...]] = Counter()
+        for at in self.run.summary.interfaces:
+            key = at.dso, at.tso_bus, at.dso_bus
+            if key not in found[at.dso]:
+                flows = np.full((2, len(self.periods)), np.nan)
+                found[at.dso][key] = found[self.parents[at.dso]][key] = flows
+            if (row := self.rows.get(at.period)) is not None:
+                own = np.array([at.flow_mw, at.before_mw], dtype=float)
+                # With no `dso_bus`, two substations at one bus of the parent count as one.
+                flows = found[at.dso][key]
+                flows[:, row] = flows[:, row] + own if seen[*key, row] else own
+                seen[*key, row] += 1
+        return found
 
 
 def is_drawn(violation: Violation) -> bool:
@@ -137,7 +278,8 @@ def is_drawn(violation: Violation) -> bool:
 
 
 def loadings(flows: DataFrame, is_ac: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's `loading` and `excess`, as a `Line` has them."""
+    """Each row's flow over its limit in MW, Mvar or MVA, whichever is highest, and its excess in
+    tolerances of the verdict. Both are NaN with no limit."""
     units = [unit for unit in ("mw", "mvar", "mva") if f"limit_{unit}" in flows]
     size = np.abs(_numbers(flows, *(f"flow_{unit}" for unit in units)))
     limit = _numbers(flows, *(f"limit_{unit}" for unit in units))
@@ -152,65 +294,22 @@ def voltage_excess(voltages: DataFrame, is_ac: bool) -> np.ndarray:
     return np.fmax(low - v_pu, v_pu - high) / (VOLTAGE_TOLERANCE_PU if is_ac else SAFETY_TOLERANCE)
 
 
-def _first_bus(run: RunData, operator: str) -> str | None:
-    table = run.private(operator, "voltages")
-    return None if table is None or table.empty else table["bus"].iloc[0]
+def _bands(loading: np.ndarray, excess: np.ndarray) -> np.ndarray:
+    tests = [np.isnan(excess), excess > 1, excess >= -1, loading < 0.5, loading < 0.8]
+    return np.select(tests, [0, OVERLOADED, AT_ITS_LIMIT, 1, 2], 3)
 
 
 def _numbers(table: DataFrame, *columns: str) -> np.ndarray:
     return np.array([table[column].to_numpy(dtype=float) for column in columns])
 
 
-def _bad_voltages(run: RunData, operator: str, period: int, is_ac: bool) -> list[str]:
-    if (table := run.private(operator, "voltages")) is None:
-        return []
-    return list(table["bus"][(table["period"] == period) & (voltage_excess(table, is_ac) > 1)])
+def _line_keys(flows: DataFrame) -> MultiIndex:
+    """Each row's ends, and how many rows of its period have had the same."""
+    earlier = flows.groupby(["period", "from_bus", "to_bus"], sort=False).cumcount()
+    return MultiIndex.from_arrays([flows["from_bus"], flows["to_bus"], earlier])
 
 
-def _title(state: State, run: RunData) -> str:
-    title = shortened(state.operator) + f", {run.summary.label(state.period)}" * run.several_periods
-    if state.peak < 0:
-        return f"{title}: no line has a limit"
-    title += f": highest loading {number(100 * state.peak, 1)} %"
-    if overloads := sum(line.band == "overloaded" for line in state.lines):
-        title += f"\n{counted(overloads, 'line')} overloaded"
-    if worst := state.outage:
-        title += f"\nwith {shortened(worst.outage)} out,\n{shortened(worst.line)} is at "
-        title += f"{number(100 * worst.loading, 1)} %"
-    if not state.counts:
-        title += "\nafter a Layer 3 repair that the verdict leaves out"
-    return title
-
-
-def _draw(axes: Axes, state: State) -> None:
-    places = place_buses([line.ends for line in state.lines], state.root)
-    for band, look in _LOOKS.items():
-        # As one path with gaps, a line takes a fifth of the bytes that a path of its own does.
-        ends = (x.ends for x in state.lines if x.band == band)
-        if path := [at for a, b in ends for at in (places[a], places[b], (np.nan, np.nan))]:
-            axes.plot(*np.transpose(path), solid_capstyle="butt", **look)
-    few = len(places) <= _MOST_NAMED_BUSES
-    if len(places) <= _MOST_MARKS:
-        axes.plot(*np.transpose([*places.values()]), "o", color=INK, markersize=3 if few else 1.8)
-    overloads = sorted((x for x in state.lines if x.band == "overloaded"), key=lambda x: -x.loading)
-    middles = [np.mean([places[bus] for bus in line.ends], axis=0) for line in overloads]
-    if overloads:
-        axes.plot(*np.transpose(_thinned(middles)), linestyle="none", **_OVERLOAD)
-        worst = overloads[0]
-        label = f"{shortened('-'.join(worst.ends))}: {number(100 * worst.loading, 1)} %"
-        box = {"facecolor": "white", "edgecolor": VERMILION, "pad": 2}
-        tie = {"arrowstyle": "-", "color": VERMILION}
-        at: Any = {"textcoords": "offset points", "ha": "center", "size": 8}
-        axes.annotate(label, tuple(middles[0]), (0, -24), bbox=box, arrowprops=tie, **at)
-    if bad := [places[bus] for bus in state.bad_voltages if bus in places]:
-        axes.plot(*np.transpose(_thinned(bad)), **_VOLTAGE)
-    if few:
-        for bus, place in places.items():
-            axes.annotate(shortened(bus, 10), place, (2, 4), textcoords="offset points", size=6.5)
-    axes.margins(0.05, 0.14)
-    axes.set_axis_off()
-
-
-def _thinned(marks: list[Any]) -> list[Any]:
-    """Thousands would cover each other, and only swell the page."""
-    return marks[:: math.ceil(len(marks) / _MOST_MARKS)]
+def _filled(state: State, other: State) -> State:
+    """With the other's periods where it has none."""
+    lacking = np.isnan(state["band"]).all(axis=1, keepdims=True)
+    return {key: np.where(lacking, other[key], values) for key, values in state.items()}

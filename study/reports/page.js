@@ -26,12 +26,23 @@ for (const arrow of document.querySelectorAll('[id^="arrow-"]')) {
   });
 }
 
-for (const figure of document.querySelectorAll("figure")) {
+function saveSvg(figure, svg) {
+  const link = document.createElement("a");
+  link.href = URL.createObjectURL(new Blob([svg], { type: "image/svg+xml" }));
+  link.download = `${figure.dataset.name}.svg`;
+  link.click();
+}
+
+for (const figure of document.querySelectorAll("figure:not(.map)")) {
   figure.querySelector("button").addEventListener("click", () => {
-    const svg = new XMLSerializer().serializeToString(figure.querySelector("svg"));
-    const link = document.createElement("a");
-    link.href = URL.createObjectURL(new Blob([svg], { type: "image/svg+xml" }));
-    link.download = `${figure.dataset.name}.svg`;
-    link.click();
+    saveSvg(figure, new XMLSerializer().serializeToString(figure.querySelector("svg")));
   });
 }
+
+// Only what is wider than the window says that it scrolls.
+const widths = new ResizeObserver((changes) => {
+  for (const { target } of changes) {
+    target.parentNode.classList.toggle("wide", target.scrollWidth > target.clientWidth + 1);
+  }
+});
+for (const box of document.querySelectorAll(".picture, .scroll")) widths.observe(box);

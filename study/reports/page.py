@@ -1,7 +1,6 @@
 """A page of HTML, built from the top down. All text that enters it is escaped here."""
 
-import base64
-import hashlib
+import json
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -17,8 +16,10 @@ from ..files.folders import numbered, safe_name
 from ..results.display import Table
 from ..results.wording import printable
 from .drawing import as_file, inline
+from .packing import allowance, packed_json, packed_plotly
 
 _FILTER_FROM_ROWS = 16
+_MAP_SCRIPTS = ("map_scene.js", "map_traces.js", "map_readout.js", "map.js")
 _FIGURE = re.compile(r"(?!\d{4}-\d\d)[\d.,−+e %*-]*")
 
 
@@ -60,6 +61,7 @@ class Page:
         self._sections: list[str] = []
         self._nested = False
         self._names: set[str] = set()
+        self._has_map = False
 
     def verdict(self, title: str, tone: str, headline: str, remarks: Iterable[str] = ()) -> None:
         self._title = title
@@ -127,40 +129,63 @@ class Page:
         """One that the terminal shows too."""
         self.table(name, [title.replace("\n", " ") for title in table.header], table.rows)
 
-    def chart(self, chart: Chart, prefix: str = "") -> None:
-        stem = safe_name(f"{prefix} {chart.name}").lower()
-        name = next(name for name in numbered(stem) if name not in self._names)
-        self._names.add(name)
+    def chart(self, chart: Chart, prefix: str = "", stands_in: bool = False) -> None:
+        """One that `stands_in` for the map before it shows only in print and without scripts."""
+        name = self._unique(f"{prefix} {chart.name}")
         svg = as_file(chart.figure, name, "svg")
         if self._format:
             content = svg if self._format == "svg" else as_file(chart.figure, name, self._format)
             self.files[f"{name}.{self._format}"] = content
         self._blocks.append(
-            f'<figure data-name="{_text(name)}"><div class="picture">{inline(svg)}</div>'
+            f'<figure data-name="{_text(name)}"{" data-stands-in" * stands_in}>'
+            f'<div class="picture">{inline(svg)}</div>'
             f'<figcaption><span>{_text(chart.caption)}</span><button type="button">Save as SVG'
             "</button></figcaption></figure>"
         )
 
-    def html(self) -> str:
-        template, style, script = (
-            (files(__package__ or "") / f"page.{kind}").read_text(encoding="utf-8")
-            for kind in ("html", "css", "js")
+    def map(
+        self, runs: Sequence[tuple[str, object]], first: int, looks: object, caption: str
+    ) -> None:
+        """Each run has its title, and what map.js draws of it."""
+        self._has_map = True
+        options = (
+            f"<option{' selected' * (i == first)}>{_text(title)}</option>"
+            for i, (title, _) in enumerate(runs)
         )
+        block = Template(_source("map.html")).substitute(
+            name=_text(self._unique("map")),
+            looks=_text(json.dumps(looks)),
+            runs="".join(options),
+            caption=_text(caption),
+            contents="".join(_stored("run", packed_json(content)) for _, content in runs),
+        )
+        self._blocks.append(block)
+
+    def html(self) -> str:
+        script = "\n".join(map(_source, ("page.js", *_MAP_SCRIPTS * self._has_map)))
+        library, allowed = packed_plotly() if self._has_map else ("", "")
         links = (
             f'<a href="#section-{i}">{_text(heading)}</a>'
             for i, heading in enumerate(self._sections, start=1)
         )
-        return Template(template).substitute(
+        return Template(_source("page.html")).substitute(
             title=_text(self._title),
-            style=style,
+            style=_source("page.css"),
             script=script,
-            script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+            allowed=f"{allowance(script)} {allowed}".strip(),
+            library=library and _stored("plotly", library),
+            tools="matplotlib" + " and Plotly" * self._has_map,
             verdict=self._verdict,
             sources=_text(self._sources()),
             links=" ".join(links),
             blocks="\n".join(self._blocks),
             version=version("flexrelay"),
         )
+
+    def _unique(self, title: str) -> str:
+        name = next(name for name in numbered(safe_name(title).lower()) if name not in self._names)
+        self._names.add(name)
+        return name
 
     def _sources(self) -> str:
         if not self.private_read:
@@ -171,6 +196,14 @@ class Page:
             f"This page uses the private folders of {', '.join(names[:4])}{more}. "
             "With --public it leaves them unread."
         )
+
+
+def _source(name: str) -> str:
+    return (files(__package__ or "") / name).read_text(encoding="utf-8")
+
+
+def _stored(kind: str, packed: str) -> str:
+    return f'<script type="application/gzip" class="{kind}">{packed}</script>'
 
 
 def _text(text: str) -> str:

@@ -1,23 +1,56 @@
-"""The section "Where?": the operators' grids, from their private folders."""
+"""The section "Where?": a map of the operators' grids, from their private folders."""
 
 from collections.abc import Sequence
 
-from ..results.wording import listed
-from .grids import grids_chart
-from .page import Page
+from ..results.wording import listed, selection
+from .drawing import GREEN, GREY, INK, PINK, VERMILION
+from .grid_chart import grids_chart
+from .grids import AT_ITS_LIMIT, BANDS, OVERLOADED, RunGrids
+from .map_data import MOST_CELLS, MapData
+from .page import Chart, Page
 from .run_data import RunData
+
+_LOOKS = {
+    "bands": [{"name": name, **look} for name, look in BANDS.items()],
+    "atItsLimit": AT_ITS_LIMIT,
+    "overloaded": OVERLOADED,
+    "colours": {"ink": INK, "grey": GREY, "broken": VERMILION, "voltage": PINK, "station": GREEN},
+}
+_CAPTION = (
+    "Loading is a line's flow as a share of its limit in the grid's model (MW, Mvar or MVA, "
+    "whichever is highest), with all lines in service."
+)
 
 
 def add_map(page: Page, runs: Sequence[tuple[str, RunData]]) -> None:
-    """Each run comes with its title. The first is the one that is also drawn for print."""
+    """Each run comes with its title. The map opens on the first unsafe one, or else the first."""
     if not runs:
         return
     page.section("Where?")
-    title, run = runs[0]
-    if chart := grids_chart(run):
-        page.chart(chart, title if runs[1:] else "")
-    else:
+    rank = {"unsafe": 0, "safe": 1, "infeasible": 2}
+    maps, cells, tried, still = {}, 0, 0, None
+    for i in sorted(range(len(runs)), key=lambda i: rank[runs[i][1].summary.status]):
+        title, run = runs[i]
+        if (found := RunGrids(run)).grids:
+            cells += (data := MapData(found)).cells
+            if maps and cells > MOST_CELLS:
+                break
+            maps[i] = title, data.content()
+            still = still or (title, found)
+        tried += 1
+    if still is None:
         why = "--public leaves unread" if page.public else "are absent or hold no line"
         page.note(f"No grid is drawn: flows are in the operators' private folders, which {why}.")
-    if lost := sorted({v.operator for v in run.summary.violations if v.kind == "unchecked"}):
+    else:
+        title, found = still
+        caption = _CAPTION + selection(len(maps), len(maps) + len(runs) - tried, "runs")
+        order = sorted(maps)
+        page.map([maps[i] for i in order], order.index(next(iter(maps))), _LOOKS, caption)
+        if chart := grids_chart(found):
+            under = f"Under {title}. " if runs[1:] else ""
+            chart = Chart(chart.name, chart.figure, under + chart.caption)
+            # Of one grid it tells no more than the map does.
+            page.chart(chart, title if runs[1:] else "", stands_in=len(found.grids) == 1)
+    violations = (violation for _, run in runs for violation in run.summary.violations)
+    if lost := sorted({v.operator for v in violations if v.kind == "unchecked"}):
         page.note(f"No flows are known of {listed(lost)} once lost to the run.")
