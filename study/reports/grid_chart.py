@@ -35,7 +35,7 @@ def grids_chart(found: RunGrids) -> Chart | None:
         figure, all_axes = panels(len(grids), 1 if wide else 2, 2.6 if wide else 3.0)
     outages = [_worst_outage(found, grid) for grid in grids]
     for axes, grid, outage in zip(all_axes, grids, outages, strict=True):
-        _draw(axes, grid)
+        _draw(axes, grid, found.uncleared[grid.worst_row])
         axes.set_title(_title(found, grid, outage))
     keys = [
         Line2D([], [], label=band, **look, **(_OVERLOAD if i == OVERLOADED else {}))
@@ -43,7 +43,7 @@ def grids_chart(found: RunGrids) -> Chart | None:
     ]
     if any((grid.last["bad_voltage"][grid.worst_row] == 1).any() for grid in grids):
         keys.append(Line2D([], [], label="voltage broken", **_VOLTAGE))
-    if any(mark.is_unmendable and mark.place for grid in grids for mark in _marks(grid)):
+    if any(_unmendable(grid) for grid in grids):
         keys.append(Line2D([], [], label="cannot be mended", ls="none", **_RING))
     legend(figure, keys)
     caption = (
@@ -63,6 +63,10 @@ def grids_chart(found: RunGrids) -> Chart | None:
 
 def _marks(grid: GridStates) -> list[Mark]:
     return [mark for mark in grid.marks if mark.violation.period == grid.periods[grid.worst_row]]
+
+
+def _unmendable(grid: GridStates) -> list[tuple[str, int]]:
+    return [mark.place for mark in _marks(grid) if mark.side == "unmendable" and mark.place]
 
 
 def _worst_outage(found: RunGrids, grid: GridStates) -> Any:
@@ -94,7 +98,7 @@ def _title(found: RunGrids, grid: GridStates, outage: Any) -> str:
     return title
 
 
-def _draw(axes: Axes, grid: GridStates) -> None:
+def _draw(axes: Axes, grid: GridStates, is_before: bool) -> None:
     points, now = grid.layout.points, {key: x[grid.worst_row] for key, x in grid.last.items()}
     ends = points[np.array(grid.links)]
     for band, look in enumerate(BANDS.values()):
@@ -117,22 +121,22 @@ def _draw(axes: Axes, grid: GridStates) -> None:
     if len(bad := points[now["bad_voltage"] == 1]):
         axes.plot(*_thinned(bad).T, **_VOLTAGE)
     spots = {"line": middles, "bus": points, "substation": points[[x.bus for x in grid.substations]]}
-    if rings := [spots[x.place[0]][x.place[1]] for x in _marks(grid) if x.is_unmendable and x.place]:
+    if rings := [spots[kind][i] for kind, i in _unmendable(grid)]:
         axes.plot(*_thinned(np.array(rings)).T, linestyle="none", **_RING)
     if few:
         for bus, place in zip(grid.buses, points, strict=True):
             axes.annotate(shortened(bus, 10), place, (2, 4), textcoords="offset points", size=6.5)
     if len(grid.substations) <= _MOST_SUBSTATIONS:
-        _draw_substations(axes, grid)
+        _draw_substations(axes, grid, is_before)
     axes.margins(0.05, 0.14)
     if grid.layout.is_map:
         axes.set_aspect(1 / east_scale(points), adjustable="datalim")
     axes.set_axis_off()
 
 
-def _draw_substations(axes: Axes, grid: GridStates) -> None:
+def _draw_substations(axes: Axes, grid: GridStates, is_before: bool) -> None:
     for own, angle in zip(grid.substations, grid.directions, strict=True):
-        if math.isnan(mw := own.after_mw[grid.worst_row]):
+        if math.isnan(mw := (own.before_mw if is_before else own.after_mw)[grid.worst_row]):
             continue
         axes.annotate(
             f"{'from' if mw >= 0 else 'to'} {shortened(own.other, 14)}\n{number(abs(mw), 3)} MW",

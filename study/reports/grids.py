@@ -1,10 +1,10 @@
 """The operators' grids in each period, before and after the market, from their private folders."""
 
-from collections import Counter
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from pandas import DataFrame, Index, MultiIndex
@@ -51,7 +51,7 @@ class Mark:
     """A broken limit that no colour of a line or a bus shows."""
 
     violation: Violation
-    is_unmendable: bool
+    side: Literal["before", "after", "unmendable"]
     place: tuple[str, int] | None
     """`line`, `bus` or `substation`, and its number."""
 
@@ -59,7 +59,7 @@ class Mark:
     def is_repaired(self) -> bool:
         """A Layer 3 repair that the verdict leaves out has mended it in the operator's tables."""
         found = self.violation
-        return bool(self.place and is_drawn(found) and not found.outage and not self.is_unmendable)
+        return bool(self.side == "after" and self.place and is_drawn(found) and not found.outage)
 
 
 class GridStates:
@@ -76,8 +76,8 @@ class GridStates:
         names = first["name"] if "name" in first else self._labels
         self.lines: list[str] = [x or label for x, label in zip(names, self._labels, strict=True)]
         self.ends: list[tuple[str, str]] = [(a, b) for a, b, _ in self._lines]
-        tables = (self._run.private(operator, name) for name in ("voltages", "voltages_before"))
-        listed = [bus for table in tables if table is not None for bus in table["bus"].unique()]
+        voltages = self._first("voltages")
+        listed = [] if voltages is None else list(voltages["bus"].unique())
         self._root = listed[0] if listed else None
         self.buses: list[str] = list(dict.fromkeys([*listed, *(b for x in self.ends for b in x)]))
         self.bus_numbers = {bus: i for i, bus in enumerate(self.buses)}
@@ -85,22 +85,18 @@ class GridStates:
 
     @cached_property
     def after(self) -> State:
-        return self._state("flows", "voltages", only_cleared=True)
+        return self._state(self._run)
 
     @cached_property
     def before(self) -> State:
-        """The schedule. Its tables leave out the periods in which the market changed nothing."""
-        own = self._state("flows_before", "voltages_before", only_cleared=False)
-        if not self._grids.has_before:
-            return own
-        if self._run.has_actual:
-            return _filled(own, self._state("planned_flows", "planned_voltages", only_cleared=True))
-        return _filled(own, self.after)
+        return self._state(self._grids.before)
 
     @cached_property
     def last(self) -> State:
         """After the market, or before it where it could not clear."""
-        return _filled(self.after, self.before) if self._grids.uncleared.any() else self.after
+        if not (uncleared := self._grids.uncleared[:, None]).any():
+            return self.after
+        return {key: np.where(uncleared, self.before[key], x) for key, x in self.after.items()}
 
     @cached_property
     def prices(self) -> dict[int, np.ndarray]:
@@ -113,7 +109,7 @@ class GridStates:
     @cached_property
     def places(self) -> dict[str, tuple[float, float]]:
         """The coordinates that the operator has."""
-        if (table := self._run.private(self.operator, "places")) is None:
+        if (table := self._first("places")) is None:
             return {}
         rows = zip(table["bus"], table["x"], table["y"], strict=True)
         return {bus: (x, y) for bus, x, y in rows if bus in self.bus_numbers and np.isfinite(x + y)}
@@ -143,11 +139,11 @@ class GridStates:
     @cached_property
     def marks(self) -> list[Mark]:
         """The largest first."""
-        found = [Mark(v, True, self._place(v)) for v in self._grids.unmendable[self.operator]]
-        for violation in self._run.violations[self.operator]:
-            place = self._place(violation)
-            if not (place and self._shows(violation, *place)):
-                found.append(Mark(violation, False, place))
+        found = []
+        for side, violation in self._grids.stated(self.operator):
+            place = self._elements.get(violation.element.removesuffix(" after an outage"))
+            if side == "unmendable" or not (place and self._shows(side, violation, *place)):
+                found.append(Mark(violation, side, place))
         return found
 
     @cached_property
@@ -168,16 +164,14 @@ class GridStates:
         """The highest loading in that period, which is negative if no line has a limit."""
         return float(np.nan_to_num(self.last["loading"][self.worst_row], nan=-1).max())
 
-    def _shows(self, violation: Violation, kind: str, number: int) -> bool:
+    def _shows(self, side: str, violation: Violation, kind: str, number: int) -> bool:
         row = self._grids.rows.get(violation.period)
         if row is None or violation.outage or not is_drawn(violation):
             return False
+        state = self.after if side == "after" else self.before
         if kind == "bus":
-            return self.after["bad_voltage"][row, number] == 1
-        return self.after["band"][row, number] == OVERLOADED
-
-    def _place(self, violation: Violation) -> tuple[str, int] | None:
-        return self._elements.get(violation.element.removesuffix(" after an outage"))
+            return state["bad_voltage"][row, number] == 1
+        return state["band"][row, number] == OVERLOADED
 
     @cached_property
     def _elements(self) -> dict[str, tuple[str, int]]:
@@ -191,22 +185,25 @@ class GridStates:
                 found[f"the {what} at bus {bus}"] = "bus", i
         return found
 
-    def _state(self, of_lines: str, of_buses: str, only_cleared: bool) -> State:
-        flows, voltages = (self._run.private(self.operator, x) for x in (of_lines, of_buses))
+    def _first(self, name: str) -> DataFrame | None:
+        """An infeasible run may have a table only in the run with no market."""
+        tables = (_table(run, self.operator, name) for run in (self._run, self._grids.before))
+        return next((table for table in tables if table is not None), None)
+
+    def _state(self, run: RunData | None) -> State:
+        flows, voltages = (_table(run, self.operator, name) for name in ("flows", "voltages"))
         state = {
             **self._empty((*_OF_LINES, "loading", "band"), len(self.lines)),
             **self._empty((*_OF_BUSES, "bad_voltage"), len(self.buses)),
         }
-        if flows is not None and len(flows):
+        if flows is not None:
             loading, excess = loadings(flows, self.is_ac)
             flows = flows.assign(loading=loading, band=_bands(loading, excess))
             columns = self._lines.get_indexer(_line_keys(flows))
             state |= self._spread(flows, (*_OF_LINES, "loading", "band"), columns, len(self.lines))
-        if voltages is not None and len(voltages):
+        if voltages is not None:
             voltages = voltages.assign(bad_voltage=voltage_excess(voltages, self.is_ac) > 1)
             state |= self._by_bus(voltages, (*_OF_BUSES, "bad_voltage"))
-        for values in state.values() if only_cleared else ():
-            values[self._grids.uncleared] = np.nan
         return state
 
     def _by_bus(self, table: DataFrame, keys: Sequence[str]) -> State:
@@ -231,17 +228,9 @@ class RunGrids:
     def __init__(self, run: RunData) -> None:
         self.run, summary = run, run.summary
         self.parents = summary.tree
-        tables: dict[str, list[DataFrame]] = {}
-        self.has_before = False
-        """The folders of earlier versions lack it, as do those of a market that changed nothing."""
-        for operator in (*run.named("tso"), *run.dsos):
-            after, before = (run.private(operator, name) for name in ("flows", "flows_before"))
-            is_cleared = after is not None and (summary.periods or summary.status != "infeasible")
-            both = run.cleared(after) if after is not None and is_cleared else None, before
-            tables[operator] = [table for table in both if table is not None and len(table)]
-            self.has_before |= before is not None and len(before) > 0
-        found = {int(p) for own in tables.values() for x in own for p in x["period"].unique()}
-        self.periods = sorted(found | {own.period for own in summary.periods})
+        self.before = None if run.public else run.before
+        listed = summary.periods or (self.before.summary.periods if self.before else ())
+        self.periods = [own.period for own in listed]
         self.rows = {period: row for row, period in enumerate(self.periods)}
         cleared = {own.period for own in summary.periods if own.total_cost is not None}
         self.uncleared = np.array([period not in cleared for period in self.periods], dtype=bool)
@@ -249,26 +238,36 @@ class RunGrids:
         for violation in summary.unmendable:
             if violation.period in self.rows:
                 self.unmendable[violation.operator].append(violation)
-        grids = [GridStates(self, name, own[0]) for name, own in tables.items() if own]
+        grids = []
+        for operator in (*run.named("tso"), *run.dsos) if self.periods else ():
+            tables = (_table(own, operator, "flows") for own in (run, self.before))
+            if (flows := next((table for table in tables if table is not None), None)) is not None:
+                grids.append(GridStates(self, operator, flows))
         self.grids = sorted(grids, key=lambda grid: (not grid.broken, -round(grid.peak, 4)))
         """Those with broken limits first, and then the most loaded."""
+
+    def stated(self, operator: str) -> Iterator[tuple[Any, Violation]]:
+        """Its broken limits, each with the `side` of a `Mark`."""
+        yield from (("unmendable", found) for found in self.unmendable[operator])
+        yield from (("after", found) for found in self.run.violations[operator])
+        if self.before:
+            yield from (("before", found) for found in self.before.violations[operator])
 
     @cached_property
     def interfaces(self) -> dict[str, dict[tuple[str, str, str | None], np.ndarray]]:
         """By either operator, then by DSO and both buses: the MW down to it, after and before."""
         found: dict[str, Any] = {name: {} for name in self.run.summary.roles}
-        seen: Counter[tuple[Any, ...]] = Counter()
-        for at in self.run.summary.interfaces:
-            key = at.dso, at.tso_bus, at.dso_bus
-            if key not in found[at.dso]:
-                flows = np.full((2, len(self.periods)), np.nan)
-                found[at.dso][key] = found[self.parents[at.dso]][key] = flows
-            if (row := self.rows.get(at.period)) is not None:
-                own = np.array([at.flow_mw, at.before_mw], dtype=float)
-                # With no `dso_bus`, two substations at one bus of the parent count as one.
-                flows = found[at.dso][key]
-                flows[:, row] = flows[:, row] + own if seen[*key, row] else own
-                seen[*key, row] += 1
+        rows = self.run.summary.interfaces
+        # Earlier versions stored no `dso_bus`. Two substations at one bus then count as one.
+        has_buses = all(at.dso_bus is not None for at in rows)
+        for side, own in enumerate((rows, self.before.summary.interfaces if self.before else ())):
+            for at in (at for at in own if at.period in self.rows):
+                key = at.dso, at.tso_bus, at.dso_bus if has_buses else None
+                if key not in found[at.dso]:
+                    flows = np.full((2, len(self.periods)), np.nan)
+                    found[at.dso][key] = found[self.parents[at.dso]][key] = flows
+                flows, row = found[at.dso][key][side], self.rows[at.period]
+                flows[row] = at.flow_mw + (0.0 if math.isnan(flows[row]) else flows[row])
         return found
 
 
@@ -309,7 +308,10 @@ def _line_keys(flows: DataFrame) -> MultiIndex:
     return MultiIndex.from_arrays([flows["from_bus"], flows["to_bus"], earlier])
 
 
-def _filled(state: State, other: State) -> State:
-    """With the other's periods where it has none."""
-    lacking = np.isnan(state["band"]).all(axis=1, keepdims=True)
-    return {key: np.where(lacking, other[key], values) for key, values in state.items()}
+def _table(run: RunData | None, operator: str, name: str) -> DataFrame | None:
+    """None unless it has rows. In an infeasible period, one operator may still have recorded some."""
+    if run is None or (table := run.private(operator, name)) is None:
+        return None
+    if name != "places":
+        table = run.cleared(table) if run.summary.periods else table.iloc[:0]
+    return table if len(table) else None

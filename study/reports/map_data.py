@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from functools import cached_property
 from typing import Any
 
 import networkx as nx
@@ -41,12 +42,13 @@ class MapData:
         marks = [(grid, mark) for grid in self._grids for mark in grid.marks]
         drawn = {grid.operator for grid in found.grids}
         marks += [
-            (None, Mark(violation, is_unmendable, None))
-            for is_unmendable, own in ((True, found.unmendable), (False, found.run.violations))
-            for operator in sorted(own.keys() - drawn)
-            for violation in own[operator]
+            (None, Mark(violation, side, None))
+            for operator in found.run.named("tso", "dso")
+            if operator not in drawn
+            for side, violation in found.stated(operator)
         ]
         marks = [(grid, mark) for grid, mark in marks if mark.violation.period in self._periods]
+        marks.sort(key=lambda pair: pair[1].side == "before")
         left_out = (
             selection(len(self._grids), len(found.grids), "grids, the worst")
             + selection(len(self._periods), len(found.periods), "periods, around the worst")
@@ -63,8 +65,14 @@ class MapData:
                 "period": self._opening - self._rows.start,
                 "measure": "voltage" if _is_of_voltage(worst) else "loading",
             },
-            "remark": found.run.as_it_came.replace("This is", '"After" is') + left_out,
+            "remark": found.run.as_it_came + left_out,
         }
+
+    @cached_property
+    def _has_before(self) -> bool:
+        """Whether it is known, and is not the same as after."""
+        pairs = ((x.before[key], x.after[key]) for x in self._grids for key in ("flow_mw", "v_pu"))
+        return any((np.isfinite(old) & ~np.isclose(old, new, 0, 1e-6)).any() for old, new in pairs)
 
     def _in_order(self) -> list[GridStates]:
         """That of the scenario, so that a chooser stays the same from run to run."""
@@ -72,9 +80,8 @@ class MapData:
         return sorted(self._grids, key=lambda grid: order[grid.operator])
 
     def _grid(self, grid: GridStates, activations: list[Any]) -> dict[str, Any]:
-        has_before = self._found.has_before
         substations = grid.substations
-        sides = {"after": grid.after, "before": grid.before} if has_before else {"after": grid.after}
+        sides = {"after": grid.after} | ({"before": grid.before} if self._has_before else {})
         for side, state in sides.items():
             flows = np.array([getattr(own, f"{side}_mw") for own in substations]).T
             sides[side] = state | ({"substation_mw": flows} if substations else {})
@@ -125,14 +132,14 @@ class MapData:
 
     def _mark(self, grid: GridStates | None, mark: Mark) -> dict[str, Any]:
         found = mark.violation
-        text = f"{found.operator}: {found.describe('stays' if mark.is_unmendable else 'is')}"
+        text = f"{found.operator}: {found.describe('stays' if mark.side == 'unmendable' else 'is')}"
         if mark.is_repaired:
             text += " without a Layer 3 repair, which is drawn but which the verdict leaves out"
         return {
             "grid": grid and self._grids.index(grid),
             "period": self._periods[found.period],
             "place": mark.place,
-            "unmendable": mark.is_unmendable,
+            "side": mark.side,
             "text": f"{text}.",
         }
 

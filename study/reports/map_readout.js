@@ -29,9 +29,9 @@ function sentences(texts, className) {
 }
 
 function readout(scene, shown, looks) {
-  const { period, chosen } = shown;
-  const marks = scene.marks(period, "after").filter((mark) => !chosen || mark.element === chosen);
-  const texts = marks.map((mark) => (mark.unmendable ? "Cannot be mended in " : "In ") + mark.text);
+  const { period, side, chosen } = shown;
+  const marks = scene.marks(period, side).filter((mark) => !chosen || mark.element === chosen);
+  const texts = marks.map((mark) => (mark.side === "unmendable" ? "Cannot be mended in " : "In ") + mark.text);
   const describe = { line: lineReadout, bus: busReadout, substation: substationReadout }[chosen?.kind];
   const [title, ...parts] = (describe ?? overview)(scene, shown, looks);
   return [node("h4", title), ...sentences(texts, "broken"), ...parts];

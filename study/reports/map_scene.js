@@ -84,7 +84,7 @@ class Scene {
   /** The broken limits of a period that no colour shows. */
   marks(period, side) {
     return this.run.marks
-      .filter((mark) => mark.period === period && (mark.unmendable || side === "after"))
+      .filter((mark) => mark.period === period && [side, "unmendable"].includes(mark.side))
       .filter((mark) => mark.grid === null || this.view.grids.includes(mark.grid))
       .map((mark) => {
         const key = mark.place && `${this.run.grids[mark.grid].operator} ${mark.place.join(" ")}`;

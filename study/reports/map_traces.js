@@ -70,7 +70,7 @@ function mapTraces(scene, shown, looks) {
   const marks = scene.marks(period, side).filter((mark) => mark.element);
   const ring = { symbol: "circle-open", size: 26, color: colours.broken, line: { width: 3 } };
   for (const [unmendable, name] of [[true, "cannot be mended"], [false, "another limit broken"]]) {
-    const own = marks.filter((mark) => mark.unmendable === unmendable);
+    const own = marks.filter((mark) => (mark.side === "unmendable") === unmendable);
     traces.push(dots(own.map((mark) => mark.element), ring, { name }));
   }
   if (buses.length <= MOST_NAMED_BUSES) {
