@@ -88,7 +88,7 @@ class GridMap {
     const { scene, shown, plot } = this, { clientWidth: width, clientHeight: height } = plot;
     if (!width) return;
     const barPx = /^(voltage|price)/.test(shown.measure) ? 38 : 0;
-    const bottom = barPx + (width < 560 ? 72 : 44), inner = height - TITLE_PX - bottom;
+    const bottom = barPx + (width < 560 ? 66 : 36), inner = height - TITLE_PX - bottom;
     scene.project(this.camera, width, inner);
     this.showControls(shown);
     this.figure.querySelector(".readout").replaceChildren(...readout(scene, shown, this.looks));
@@ -125,28 +125,29 @@ class GridMap {
       inputs[name].ariaPressed = name === side;
       inputs[name].disabled = !open.includes(name);
     }
-    const broken = this.brokenPeriods(side);
-    const edge = (row) => `${(100 * (row - 0.5)) / (count - 1)}%`;
-    const stops = broken.map((is, row) => `${is ? this.looks.colours.broken : "#fff"} ${edge(row)} ${edge(row + 1)}`);
+    const strip = this.strip(), edge = (row) => `${(100 * (row - 0.5)) / (count - 1)}%`;
+    const stops = strip.map((colour, row) => `${colour ?? "#fff"} ${edge(row)} ${edge(row + 1)}`);
     figure.querySelector(".strip").style.background = `linear-gradient(to right, ${stops})`;
     figure.querySelector(".remark").textContent = [
       !scene.view.east && "This is a drawing and not a map, as the buses lack coordinates.",
       scene.view.guessed && `Buses without coordinates (${figures(scene.view.guessed)}) stand by their neighbours.`,
-      count > 1 && broken.includes(true) && "The band under the slider marks the periods with a broken limit.",
+      count > 1 && strip.some(Boolean) && "The band under the slider is dark where a period is unsafe or could not clear, and light where the market made it safe.",
+      measure === "voltage" && scene.voltageReach === MOST_REACH_PU && "A voltage beyond the scale has the colour of its end.",
       count > 1 && measure.startsWith("price") && "Each period has its own scale of prices.",
       measure === "activations" && "The larger a triangle, the more MW.",
       run.remark,
     ].filter(Boolean).join(" ");
   }
 
-  brokenPeriods(side) {
-    const { scene, run } = this;
-    scene.broken ??= {};
-    return (scene.broken[side] ??= run.periods.map((_, row) => {
-      const own = run.uncleared[row] ? "before" : side;
+  /** Each period's colour under the slider. */
+  strip() {
+    const { scene, run, looks } = this;
+    return (scene.strip ??= run.periods.map((_, row) => {
       const holds = (table, value) => table && (table[row] ?? table[0]).includes(value);
-      const isBroken = (state) => holds(state?.band, this.looks.overloaded) || holds(state?.bad_voltage, 1);
-      return scene.grids.some((grid) => isBroken(grid[own])) || scene.marks(row, own).length > 0;
+      const breaks = (state) => holds(state?.band, looks.overloaded) || holds(state?.bad_voltage, 1);
+      const isBroken = (side) => scene.grids.some((x) => breaks(x[side])) || scene.marks(row, side).length;
+      if (run.uncleared[row] || isBroken("after")) return looks.colours.broken;
+      return isBroken("before") ? "#f3c9a8" : null;
     }));
   }
 

@@ -122,6 +122,6 @@ function overview(scene, { period, sides, side }, looks) {
       loading(worst) >= 0 && `The most loaded line is ${worst.name}.`,
       activated.length && `Activated: ${activated.join(" and ")}.`,
     ].filter(Boolean)),
-    node("p", "Point at a line or a bus for its figures. A click or a tap holds it.", "note"),
+    node("p", "Point at a line or a bus for its figures. A click or a tap holds it. Zoom with + or Ctrl and the wheel, and then drag.", "note"),
   ];
 }

@@ -1,6 +1,6 @@
 // One view of a run: its grids' lines, buses and substations, and where they are on the screen.
 
-const STUB_PX = 38, CIRCUIT_GAP_PX = 7;
+const STUB_PX = 38, CIRCUIT_GAP_PX = 7, MOST_REACH_PU = 0.1;
 
 /** A table has a row for each period, or one for all. What is not known is null. */
 const cell = (table, period, i) => (table ? (table[period] ?? table[0])[i] : null);
@@ -76,7 +76,7 @@ class Scene {
     if (!this.reach) {
       const rows = this.grids.flatMap((x) => [...(x.after.v_pu ?? []), ...(x.before?.v_pu ?? [])]);
       const [low, high] = extent(rows.flatMap(extent).filter(isFinite));
-      this.reach = Math.max(0.01, 1 - low, high - 1);
+      this.reach = Math.min(Math.max(0.01, 1 - low, high - 1), MOST_REACH_PU);
     }
     return this.reach;
   }
@@ -94,9 +94,9 @@ class Scene {
 
   /** Gives every element its place in pixels from the lower left. A map keeps its proportions. */
   project(camera, width, height) {
-    const room = this.substations.length ? [140, 130] : [60, 50];
-    const sizes = this.box.map(([low, high]) => high - low);
-    let scale = [width, height].map((px, axis) => (px - room[axis]) / (sizes[axis] || 1e-9));
+    const margins = this.margins(), sizes = this.box.map(([low, high]) => high - low);
+    const room = [width, height].map((px, axis) => px - margins[axis][0] - margins[axis][1]);
+    let scale = room.map((px, axis) => px / (sizes[axis] || 1e-9));
     if (this.view.east) {
       const north = Math.min(scale[0] / this.view.east, scale[1]);
       scale = [north * this.view.east, north];
@@ -104,7 +104,8 @@ class Scene {
       scale = scale.map((own, axis) => (sizes[axis] ? own : 1));
     }
     this.scale = scale.map((own) => own * camera.zoom);
-    this.centre = camera.centre ?? this.box.map(([low, high]) => (low + high) / 2);
+    const middle = ([low, high], i) => (low + high + (margins[i][1] - margins[i][0]) / scale[i]) / 2;
+    this.centre = camera.centre ?? this.box.map(middle);
     this.size = [width, height];
     for (const bus of this.buses) {
       bus.at = bus.point.map((x, i) => (x - this.centre[i]) * this.scale[i] + this.size[i] / 2);
@@ -125,6 +126,20 @@ class Scene {
       own.at = [x + STUB_PX * Math.cos(own.angle), y + STUB_PX * Math.sin(own.angle)];
       own.path = [own.bus.at, own.at];
     }
+  }
+
+  /** By axis, the pixels that stay free at either end, for names and for outlying substations. */
+  margins() {
+    return this.box.map(([low, high], axis) => {
+      const free = [[18, 44], [16, 24]][axis];
+      for (const { bus, angle } of this.substations) {
+        const share = (bus.point[axis] - low) / (high - low);
+        const stub = STUB_PX * (axis ? Math.sin(angle) : Math.cos(angle)), label = axis ? 36 : 44;
+        if (share < 0.2) free[0] = Math.max(free[0], label - stub);
+        if (share > 0.8) free[1] = Math.max(free[1], label + stub);
+      }
+      return free;
+    });
   }
 
   pointAt(pixel) {

@@ -96,8 +96,8 @@ function uncrowded(elements, width, height) {
 function coloured(buses, value, size, unit, scale) {
   const known = buses.filter((bus) => value(bus) !== null), color = known.map(value);
   const colorbar = {
-    orientation: "h", thickness: 10, len: 0.9, y: 0, yanchor: "top", ypad: 2, outlinewidth: 0,
-    title: { text: unit, side: "right" },
+    orientation: "h", thickness: 10, len: 0.94, y: 0, yanchor: "top", ypad: 2, outlinewidth: 0,
+    title: { text: `${unit}\u00a0\u00a0`, side: "right" },
   };
   const line = { color: "#555", width: size > 5 ? 1 : 0.4 };
   return dots(known, { color, size, line, colorbar, ...scale(extent(color)) });
