@@ -1,4 +1,4 @@
-"""A run's folder with the tables of a day of many buses, which a real run would take long to fill."""
+"""A run's folder with the tables of a day of many buses, which a run would be slow to fill."""
 
 import numpy as np
 import pandas as pd

@@ -120,7 +120,11 @@ def _draw(axes: Axes, grid: GridStates, is_before: bool) -> None:
         axes.annotate(label, tuple(middles[worst]), (0, -24), bbox=box, arrowprops=tie, **at)
     if len(bad := points[now["bad_voltage"] == 1]):
         axes.plot(*_thinned(bad).T, **_VOLTAGE)
-    spots = {"line": middles, "bus": points, "substation": points[[x.bus for x in grid.substations]]}
+    spots = {
+        "line": middles,
+        "bus": points,
+        "substation": points[[x.bus for x in grid.substations]],
+    }
     if rings := [spots[kind][i] for kind, i in _unmendable(grid)]:
         axes.plot(*_thinned(np.array(rings)).T, linestyle="none", **_RING)
     if few:

@@ -14,6 +14,7 @@ from ...market.grids.limits import SAFETY_TOLERANCE, Violation, angle_across
 from .drawing import BLUE, GREY, INK, SKY, VERMILION
 from .layout import Layout, lay_out
 from .run_data import RunData
+from .tables import read_rows
 
 BANDS: dict[str, dict[str, Any]] = {
     "no limit": {"color": GREY, "linewidth": 1.0, "linestyle": ":"},
@@ -30,7 +31,7 @@ _OF_BUSES = ("v_pu", "v_min_pu", "v_max_pu")
 
 State = dict[str, np.ndarray]
 """Each has a row for each period, a column for each line or bus, and NaN for what is not known.
-Beside the tables' own columns there are `loading`, `band` (a place in `BANDS`) and `bad_voltage`."""
+Beside the tables' own columns there are `loading`, `band` (among `BANDS`) and `bad_voltage`."""
 
 
 @dataclass(frozen=True)
@@ -73,10 +74,10 @@ class GridStates:
         first = flows.loc[flows["period"] == flows["period"].iloc[0]]
         self._lines = _line_keys(first)
         self._labels = [f"{a}-{b}" + f" (circuit {n + 1})" * (n > 0) for a, b, n in self._lines]
-        names = first["name"] if "name" in first else self._labels
+        names = list(first["name"]) if "name" in first else self._labels
         self.lines: list[str] = [x or label for x, label in zip(names, self._labels, strict=True)]
         self.ends: list[tuple[str, str]] = [(a, b) for a, b, _ in self._lines]
-        voltages = self._first("voltages")
+        voltages = grids.first_table(operator, "voltages")
         listed = [] if voltages is None else list(voltages["bus"].unique())
         self._root = listed[0] if listed else None
         self.buses: list[str] = list(dict.fromkeys([*listed, *(b for x in self.ends for b in x)]))
@@ -101,15 +102,19 @@ class GridStates:
     @cached_property
     def prices(self) -> dict[int, np.ndarray]:
         """By layer."""
-        if (table := self._run.private(self.operator, "nodal_prices")) is None:
+        if not (path := self._run.folder / self.operator / "nodal_prices.csv").is_file():
             return {}
+        table = read_rows(path, ("layer", "bus", "price"), (), self._run.periods)
         layers = (rows for _, rows in self._run.cleared(table).groupby("layer"))
         return {int(x["layer"].iloc[0]): self._by_bus(x, ("price",))["price"] for x in layers}
 
     @cached_property
     def places(self) -> dict[str, tuple[float, float]]:
-        """The coordinates that the operator has."""
-        if (table := self._first("places")) is None:
+        """The operator's coordinates. They are recorded in period 1, and hold in all."""
+        runs = (run for run in (self._run, self._grids.before) if run)
+        paths = (run.folder / self.operator / "places.csv" for run in runs)
+        tables = (read_rows(path, ("bus", "x", "y"), (), None) for path in paths if path.is_file())
+        if (table := next((table for table in tables if len(table)), None)) is None:
             return {}
         rows = zip(table["bus"], table["x"], table["y"], strict=True)
         return {bus: (x, y) for bus, x, y in rows if bus in self.bus_numbers and np.isfinite(x + y)}
@@ -185,11 +190,6 @@ class GridStates:
                 found[f"the {what} at bus {bus}"] = "bus", i
         return found
 
-    def _first(self, name: str) -> DataFrame | None:
-        """An infeasible run may have a table only in the run with no market."""
-        tables = (_table(run, self.operator, name) for run in (self._run, self._grids.before))
-        return next((table for table in tables if table is not None), None)
-
     def _state(self, run: RunData | None) -> State:
         flows, voltages = (_table(run, self.operator, name) for name in ("flows", "voltages"))
         state = {
@@ -240,11 +240,15 @@ class RunGrids:
                 self.unmendable[violation.operator].append(violation)
         grids = []
         for operator in (*run.named("tso"), *run.dsos) if self.periods else ():
-            tables = (_table(own, operator, "flows") for own in (run, self.before))
-            if (flows := next((table for table in tables if table is not None), None)) is not None:
+            if (flows := self.first_table(operator, "flows")) is not None:
                 grids.append(GridStates(self, operator, flows))
         self.grids = sorted(grids, key=lambda grid: (not grid.broken, -round(grid.peak, 4)))
         """Those with broken limits first, and then the most loaded."""
+
+    def first_table(self, operator: str, name: str) -> DataFrame | None:
+        """An infeasible run may have it only from before the market."""
+        tables = (_table(run, operator, name) for run in (self.run, self.before))
+        return next((table for table in tables if table is not None), None)
 
     def stated(self, operator: str) -> Iterator[tuple[Any, Violation]]:
         """Its broken limits, each with the `side` of a `Mark`."""
@@ -309,9 +313,8 @@ def _line_keys(flows: DataFrame) -> MultiIndex:
 
 
 def _table(run: RunData | None, operator: str, name: str) -> DataFrame | None:
-    """None unless it has rows. In an infeasible period, one operator may still have recorded some."""
+    """None unless it has rows. One operator may have ended its part of an infeasible period."""
     if run is None or (table := run.private(operator, name)) is None:
         return None
-    if name != "places":
-        table = run.cleared(table) if run.summary.periods else table.iloc[:0]
+    table = run.cleared(table) if run.summary.periods else table.iloc[:0]
     return table if len(table) else None

@@ -1,20 +1,24 @@
 """What the interactive map knows of one run, in the form that map.js reads."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import networkx as nx
 import numpy as np
 
+from ..results.result import ACTIVATIONS_FILE
 from ..results.wording import selection
 from .grids import GridStates, Mark, RunGrids, State
 from .layout import east_scale, in_degrees
+from .tables import read_rows
 
 MOST_CELLS = 400_000
 """Of buses times periods on one map. 200,000 add about 5 MB to the page."""
 _MOST_GRIDS, _MOST_MARKS = 100, 5000
+_OPTIONAL = {"bus": "", "asset": "", "mvar": 0.0, "stage": "market"}
 _DECIMALS = {"loading": 3, "v_pu": 4, "v_min_pu": 4, "v_max_pu": 4, "band": 0, "bad_voltage": 0}
 
 
@@ -115,14 +119,18 @@ class MapData:
         """By operator and period: the bus, the asset or bid, its MW upward, and its Mvar."""
         buses = {grid.operator: grid.bus_numbers for grid in self._grids}
         sums: dict[tuple[Any, ...], np.ndarray] = defaultdict(lambda: np.zeros(2))
-        for row in self._found.run.activations:
-            bus = buses.get(row.operator, {}).get(getattr(row, "bus", ""))
+        path = self._found.run.folder / ACTIVATIONS_FILE
+        columns = ("bid", "operator", "layer", "direction", "mw")
+        table = read_rows(path, columns, tuple(_OPTIONAL), self._found.run.periods)
+        table = table.assign(**{key: x for key, x in _OPTIONAL.items() if key not in table})
+        for row in cast(Iterable[Any], table.itertuples()):
+            bus = buses.get(row.operator, {}).get(row.bus)
             if bus is not None and row.period in self._periods:
-                name = getattr(row, "asset", "") or row.bid
+                name = row.asset or row.bid
                 name += ", in real time" * (row.stage != "market") + ", rebound" * (row.layer == 0)
                 mw = row.mw if row.direction == "up" else -row.mw
                 key = row.operator, self._periods[row.period], bus, name
-                sums[key] += mw, np.nan_to_num(getattr(row, "mvar", 0.0))
+                sums[key] += mw, 0.0 if math.isnan(row.mvar) else row.mvar
         found: dict[str, list[list[Any]]] = {name: [[] for _ in self._periods] for name in buses}
         rounded = _rounded(np.array([*sums.values()])).tolist()
         for (operator, row, *what), figures in zip(sums, rounded, strict=True):

@@ -17,7 +17,8 @@ from systems import bid, feeders, line
 
 from flexrelay.study import InputError, compare, report, run, sweep
 from flexrelay.study.reports.bids import bids_chart, fates_of
-from flexrelay.study.reports.grids import grids_chart
+from flexrelay.study.reports.grid_chart import grids_chart
+from flexrelay.study.reports.grids import RunGrids
 from flexrelay.study.reports.layout import place_buses
 from flexrelay.study.reports.page import Page
 from flexrelay.study.reports.run_data import RunData
@@ -86,7 +87,7 @@ def test_a_broken_voltage_is_marked_at_its_bus(tmp_path, launcher):
     spec.grids["dso"]["lines"] = [line("root", "end", 9, r_pu=0.1)]
     spec.grids["dso"]["buses"][1]["v_max_pu"] = 1.02  # Exporting 4 MW gives 1.039.
     result = run(spec.write(tmp_path / "case"), "sequential", launcher=launcher)
-    (axes,) = grids_chart(data_of(result)).figure.axes
+    (axes,) = grids_chart(RunGrids(data_of(result))).figure.axes
     (marks,) = [x for x in axes.lines if x.get_marker() == "D"]
     assert marks.get_xydata().tolist() == [list(place_buses([("root", "end")])["end"])]
     assert "leaves out" not in axes.get_title("left")

@@ -1,28 +1,21 @@
 """A report in headless Chromium."""
 
-import os
-import shutil
 from xml.etree import ElementTree
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from browsers import chromium
+from playwright.sync_api import expect
 from systems import bid, feeders
 
 from flexrelay.study import report, run
 
-BROWSERS = ("chromium", "chromium-browser", "google-chrome")
-QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
 NAMES = ["<script>", "</pre></script><img src=x onerror=alert(1)>"]
 
 
 @pytest.fixture
 def page():
-    if not (path := next(filter(None, map(shutil.which, BROWSERS)), None)):
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("no chromium is on PATH")
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=path, args=QUIET)
+    with chromium() as browser:
         yield browser.new_page()
-        browser.close()
 
 
 def test_the_page_works_offline_and_keeps_names_as_text(page, tmp_path, launcher):
@@ -37,7 +30,9 @@ def test_the_page_works_offline_and_keeps_names_as_text(page, tmp_path, launcher
     page.goto(address)
 
     expect(page.locator("#verdict")).to_contain_text("Safe, at a total cost of 323.00 €")
-    expect(page.locator("script")).to_have_count(1)
+    page.wait_for_selector(".map.drawn")
+    # The page's own, and the plotting library that it has unpacked.
+    expect(page.locator("script:not([type='application/gzip'])")).to_have_count(2)
     expect(page.locator("img")).to_have_count(0)
 
     names = page.locator('[data-name="bids"] tbody tr:visible td:first-child')
