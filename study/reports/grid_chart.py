@@ -35,7 +35,7 @@ def grids_chart(found: RunGrids) -> Chart | None:
         figure, all_axes = panels(len(grids), 1 if wide else 2, 2.6 if wide else 3.0)
     outages = [_worst_outage(found, grid) for grid in grids]
     for axes, grid, outage in zip(all_axes, grids, outages, strict=True):
-        _draw(axes, grid, found.uncleared[grid.worst_row])
+        _draw(axes, grid, bool(found.uncleared[grid.worst_row]))
         axes.set_title(_title(found, grid, outage))
     keys = [
         Line2D([], [], label=band, **look, **(_OVERLOAD if i == OVERLOADED else {}))

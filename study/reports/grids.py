@@ -159,7 +159,7 @@ class GridStates:
     def worst_row(self) -> int:
         """Of its worst violation, or else of its highest loading."""
         rows = (self._grids.rows.get(violation.period) for violation in self.broken)
-        known = np.isfinite(self.last["band"]).any(axis=1)
+        known = np.asarray(np.isfinite(self.last["band"]).any(axis=1))
         peaks = np.nan_to_num(self.last["loading"], nan=-1).max(axis=1)
         highest = int(np.where(known, peaks, -2).argmax())
         return next((row for row in rows if row is not None and known[row]), highest)
@@ -247,7 +247,8 @@ class RunGrids:
 
     def first_table(self, operator: str, name: str) -> DataFrame | None:
         """An infeasible run may have it only from before the market."""
-        tables = (_table(run, operator, name) for run in (self.run, self.before))
+        runs = (self.run, self.before) if self.uncleared.any() else (self.run,)
+        tables = (_table(run, operator, name) for run in runs)
         return next((table for table in tables if table is not None), None)
 
     def stated(self, operator: str) -> Iterator[tuple[Any, Violation]]:
