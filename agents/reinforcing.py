@@ -4,6 +4,7 @@ import dataclasses
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
 from msgspec.structs import replace
 
@@ -57,7 +58,7 @@ def with_circuits(grids: GridSeries, factor: Factor, operator: str) -> GridSerie
             lines.append(replace(line, equipment=next(of_equipment) if is_winding else lost_as))
             names += [names[i] and next(of_line)] if names else []
             profiles += profiles[i : i + 1]
-    own = {f.name: getattr(grids, f.name) for f in dataclasses.fields(grids)}
+    own: dict[str, Any] = {f.name: getattr(grids, f.name) for f in dataclasses.fields(grids)}
     own |= {"base": replace(grid, lines=tuple(lines)), "line_names": names}
     return _Reinforced(**own | {"limit_profiles": profiles}, before=grids, added=added)
 

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from .files.prices import read_prices
     from .importing import import_scenario
     from .launch.launcher import Launcher
+    from .reinforcing.folder import Reinforcement
+    from .reinforcing.running import reinforce
     from .reports.building import report
     from .results.result import Result
     from .scenario import Scenario
@@ -28,6 +30,7 @@ __all__ = [
     "FlexrelayError",
     "InputError",
     "Launcher",
+    "Reinforcement",
     "Result",
     "RunError",
     "Scenario",
@@ -36,6 +39,7 @@ __all__ = [
     "compare",
     "import_scenario",
     "read_prices",
+    "reinforce",
     "report",
     "run",
     "sweep",
@@ -53,6 +57,8 @@ _HOMES = {
     "read_prices": ".files.prices",
     "import_scenario": ".importing",
     "Launcher": ".launch.launcher",
+    "Reinforcement": ".reinforcing.folder",
+    "reinforce": ".reinforcing.running",
     "report": ".reports.building",
     "Result": ".results.result",
     "Scenario": ".scenario",

@@ -4,6 +4,7 @@ EXAMPLES = {
     "run": ("forwarding-b --scheme filtering --pricing midpoint",),
     "compare": ("forwarding-b", "forwarding-b -s aggregation --step 0.5 --step 0.1"),
     "sweep": ("lind-benders",),
+    "reinforce": ("simbench-village", "mine --candidates offers.xlsx --interest 0.06"),
     "new": ("mine",),
     "import": (
         "1-MV-rural--2-sw --system --days 2016-07-25 --out july",
@@ -30,6 +31,7 @@ EXAMPLES = {
 USUAL_OPTIONS = {
     "run": "--scheme --out --json --workers --pricing --settlement --step --strategy --ac-check",
     "compare": "--scheme --out --json --pricing --settlement --step --strategy --ac-check",
+    "reinforce": "--candidates --top --interest --lifetime --per-year --scheme --out",
     "import": "--out --system --bids --feeder --bus --days --flexible-load",
     "generate": "--out --transmission --feeder --dsos --levels --grid-model --seed",
     "baseline": "--method --start --end --out --x --y --adjust --window --meter",

@@ -19,6 +19,7 @@ from .cluster import cluster
 from .help_pages import HELP_ALL, command_help, main_help
 from .prices import prices
 from .protocol import protocol
+from .reinforce import reinforce
 from .replay import replay
 from .report import report
 from .terminal import EXIT_BAD_INPUT, EXIT_FAILED, EXIT_INTERRUPTED, complain
@@ -67,7 +68,7 @@ app = typer.Typer(
 )
 
 _COMMANDS = {
-    "Clear markets": (run.run, compare.compare, sweep.sweep),
+    "Clear markets": (run.run, compare.compare, sweep.sweep, reinforce),
     "Scenarios and schemes": (listings.cases, listings.schemes),
     "Your own scenario": (
         creating.new,

@@ -9,10 +9,16 @@ from ...market.errors import InputError, RunError
 from ..files.folders import RUNS
 from ..sweeps import running
 from ..sweeps.design import bundled_studies
+from ..sweeps.folder import Sweep
 from ..sweeps.outline import findings
 from ..sweeps.points import read_study
 from .flags import Scheduler
 from .terminal import complain, print_blocks, print_table, progress, say
+
+Workers = Annotated[
+    int | None, typer.Option(metavar="N", min=1, help="Local runs at once. Default: one per core.")
+]
+RetryFailed = Annotated[bool, typer.Option("--retry-failed", help="Run failed points again.")]
 
 
 def sweep(
@@ -27,13 +33,8 @@ def sweep(
         ),
     ] = None,
     scheduler: Scheduler = None,
-    workers: Annotated[
-        int | None,
-        typer.Option(metavar="N", min=1, help="Local runs at once. Default: one per core."),
-    ] = None,
-    retry_failed: Annotated[
-        bool, typer.Option("--retry-failed", help="Run failed points again.")
-    ] = False,
+    workers: Workers = None,
+    retry_failed: RetryFailed = False,
     listing: Annotated[bool, typer.Option("--list", help="List the bundled studies.")] = False,
 ) -> None:
     """Run a grid of cases, schemes, options and factors into one table.
@@ -67,6 +68,11 @@ def sweep(
     folder = out or RUNS / done.folder.name
     say(f"The table is {folder / 'sweep.csv'}, and .parquet")
     say(f"For the figures: flexrelay report {folder}")
+    raise_for_failures(done)
+
+
+def raise_for_failures(done: Sweep) -> None:
+    table = done.table
     if failed := list(table["note"][table["status"] == "failed"]):
         raise RunError(
             f"{len(failed):,} of {len(table):,} runs failed; the same command keeps them as they "

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from ..comparisons.lateness import AGAINST_UNTIMED
+from ..reinforcing.folder import REINFORCE_FILE, Reinforcement
 from ..results.forecast_wording import OF_WHAT_HAPPENED
 from ..results.summary import FORECAST_COLUMNS
 from ..results.wording import NOT_RUN, brief, counted, lead_of, number, selection, standing_of
@@ -15,6 +16,7 @@ from ..sweeps.folder import Sweep
 from ..sweeps.measures import MEASURES
 from .frontier import sweep_frontier
 from .page import Badge, Cell, Page
+from .reinforce_page import describe_reinforcement
 from .sweep_charts import history_chart, line_chart
 from .sweep_heat_maps import heat_map
 
@@ -26,6 +28,9 @@ _LISTED |= {"simulated_s": 3, "late_agents": 0}
 
 
 def describe_sweep(page: Page, sweep: Sweep) -> None:
+    if (sweep.folder / REINFORCE_FILE).exists():
+        describe_reinforcement(page, Reinforcement(sweep.folder))
+        return
     rows = sweep.table.to_dict("records")
     counts = Counter(map(standing_of, rows))
     if sweep.missing:

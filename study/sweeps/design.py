@@ -51,14 +51,19 @@ def read_design(reference: str | Path | Mapping[str, Any]) -> tuple[dict[str, An
     if not isinstance(reference, Mapping):
         path = _find(reference)
         return read_toml(path, Faults()), path.name, path.parent
-    try:
-        keys = msgspec.to_builtins(dict(reference), enc_hook=_plain)
-    except TypeError as error:
-        raise InputError(f"the study: {error}") from None
-    for place in non_finite(keys):
-        raise InputError(f"the study: {place.removeprefix('.')}, but every number must be finite")
-    document = {"format": STUDY_FORMAT, "name": "study", **decode(encode(keys), dict)}
+    document = {"format": STUDY_FORMAT, "name": "study", **as_plain(reference, "the study")}
     return document, "the study", Path()
+
+
+def as_plain(given: Mapping[str, Any], label: str) -> dict[str, Any]:
+    """As it would be read back from JSON."""
+    try:
+        keys = msgspec.to_builtins(dict(given), enc_hook=_plain)
+    except TypeError as error:
+        raise InputError(f"{label}: {error}") from None
+    for place in non_finite(keys):
+        raise InputError(f"{label}: {place.removeprefix('.')}, but every number must be finite")
+    return decode(encode(keys), dict)
 
 
 def _plain(value: object) -> object:

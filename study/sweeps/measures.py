@@ -73,4 +73,16 @@ def measure(point: int, result: Result) -> Measured:
     for stage, column in _MTLV.items():
         if means := [row.mean_pct for row in summary.thermal_violation if row.stage == stage]:
             figures[column] = fmean(means)
+    if any(factor.on == "circuits" for factor in summary.settings.factors):
+        figures["top_limit"] = _top_limit(result)
     return Measured(point, figures, tuple(summary.history), tuple(summary.caveats))
+
+
+def _top_limit(result: Result) -> str:
+    from ..results.binding import binding_limits, limit_in_words
+
+    limits = binding_limits(result.folder, result._summary)
+    for row in limits.loc[limits["shared_value"] > 0].head(1).to_dict("records"):
+        words = limit_in_words(row["kind"], row["element"], row["outage"], row["side"])
+        return f"{row['operator']}: {words}"
+    return ""

@@ -28,13 +28,14 @@ from ..files.json_files import encode
 from ..plans.plan import make_plan
 from ..plans.settings import SETTINGS, with_words_meant
 from .derived import CHANGES, option_parts, references
-from .design import Axis, Study, entries_of, read_design, typed
+from .design import Axis, Study, as_plain, entries_of, read_design, typed
 from .figures import CONDITIONS, WITHOUT, checked_figure
 from .measures import MEASURES
 from .seeds import UNSAFE_RUNS
 from .sharing import SHARING_KEYS, shared_out
 
 MAX_POINTS = 1_000_000
+NO_BENCHMARK = -1
 _OWN_COLUMNS = (
     "point",
     "case",
@@ -164,14 +165,7 @@ def _span(
     cases = [_case(home, case) for case in cases]
     schemes = [SCHEMES.spelled(_beside(home, scheme)) for scheme in schemes]
     for case, scheme, chosen in itertools.product(cases, schemes, combinations(options)):
-        if strategy := chosen.get("strategy"):
-            by_fsp = strategy if isinstance(strategy, dict) else {"*": strategy}
-            chosen["strategy"] = {fsp: _beside(home, name) for fsp, name in by_fsp.items()}
-        if devices := chosen.get("device"):
-            listed = devices if isinstance(devices, list) else [devices]
-            chosen["device"] = [_beside(home, name) for name in listed]
-        if isinstance(grants := chosen.get("grant"), dict):
-            chosen["grant"] = {name: _granted_beside(home, own) for name, own in grants.items()}
+        chosen = _anchored(home, chosen)
         every_value = [_factor(axis, value) for axis in axes for value in axis.values]
         # A scheme that cannot take a case is a row. Any other mistake must stop the sweep now.
         with suppress(UnsupportedError), shared_out(case, chosen) as (own_case, own):
@@ -184,6 +178,30 @@ def _span(
                 label,
                 dict(zip(names, values, strict=True)),
             )
+
+
+def single_point(case: str | Path, scheme: str | Path, options: Mapping[str, Any]) -> SweepPoint:
+    """One run as `run` takes it, in which no list is an axis. It has no benchmark."""
+    make_plan(case, scheme, options)
+    given = as_plain({key: own for key, own in options.items() if own is not None}, "the options")
+    variant = Variant(SCHEMES.spelled(_beside(Path(), scheme)), _anchored(Path(), given))
+    folder = str(locate(case))
+    columns = _columns(folder, variant, "", {})
+    return SweepPoint(folder, variant.scheme, variant.options, columns, NO_BENCHMARK)
+
+
+def _anchored(home: Path, options: Mapping[str, Any]) -> dict[str, Any]:
+    """With each path taken from `home`."""
+    chosen = dict(options)
+    if strategy := chosen.get("strategy"):
+        by_fsp = strategy if isinstance(strategy, dict) else {"*": strategy}
+        chosen["strategy"] = {fsp: _beside(home, name) for fsp, name in by_fsp.items()}
+    if devices := chosen.get("device"):
+        listed = devices if isinstance(devices, list) else [devices]
+        chosen["device"] = [_beside(home, name) for name in listed]
+    if isinstance(grants := chosen.get("grant"), dict):
+        chosen["grant"] = {name: _granted_beside(home, own) for name, own in grants.items()}
+    return chosen
 
 
 def _names(value: object, key: str) -> list[str]:

@@ -1,0 +1,1 @@
+"""Reinforce or buy: a sweep of further circuits, each judged against its annuity."""
