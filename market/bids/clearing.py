@@ -22,6 +22,8 @@ class Clearing:
     """By operator, and then by bus."""
     held_pu: dict[str, float] = field(default_factory=dict)
     """The voltages of the buses that a TSO steers."""
+    angle_prices: dict[tuple[str, str], float] = field(default_factory=dict)
+    """By two of its buses at a port: what the angle between them costs beyond that port."""
     flow_price: float | None = None
     """What the flow above is worth to the parent, if the market was told."""
     is_flow_held: bool = False

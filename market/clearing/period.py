@@ -144,6 +144,7 @@ class PeriodModel:
             prices,
             values(self._above.axes if self._above else ()),
             solution.objective,
+            angle_prices=self.network.angle_prices(solution),
             held_pu=self.network.held_pu(solution),
             ports={dso: values(port.joint) for dso, port in below if port.joint},
             offers_cost=math.fsum(own.cost(solution) for own in offers.values()),

@@ -82,7 +82,8 @@ class PortAbove:
         terms = self._network.angle_between(other.dso_bus, first.dso_bus)
         widest = 0.0 if other.parent_bus == first.parent_bus else math.inf
         angle = self._program.variable(-widest, widest)
-        self._program.equation([*terms, (angle, -1.0)], 0.0)
+        row = self._program.equation([*terms, (angle, -1.0)], 0.0)
+        self._network.note_angle(other.dso_bus, first.dso_bus, row)
         return angle
 
     def charge(self, tariffs: Sequence[Tariff]) -> None:

@@ -74,8 +74,9 @@ class PortBelow:
         if axis.kind == "split":
             return self.flows[axis.place]
         angle, first = self._program.variable(), self.substations[0]
-        terms = self.parent.angle_between(self.substations[axis.place].parent_bus, first.parent_bus)
-        self._program.equation([*terms, (angle, -1.0)], 0.0)
+        pair = self.substations[axis.place].parent_bus, first.parent_bus
+        terms = [*self.parent.angle_between(*pair), (angle, -1.0)]
+        self.parent.note_angle(*pair, self._program.equation(terms, 0.0))
         return angle
 
     def join(self, known: Axes | None, announced: Axes | None) -> None:
@@ -233,6 +234,7 @@ class PortBelow:
         for row, other in zip(angles, self.substations[1:], strict=True):
             outside = self.parent.angle_between(first.parent_bus, other.parent_bus)
             self.rows.append(program.equation([*terms(row), *outside], row.room))
+            self.parent.note_angle(other.parent_bus, first.parent_bus, self.rows[-1], -1.0)
 
     def add_network(self, network: Network) -> None:
         self.network, self.offers, first = network, network.bids, self.substations[0]
@@ -248,7 +250,8 @@ class PortBelow:
         for other in self.substations[1:]:
             outside = self.parent.angle_between(other.parent_bus, first.parent_bus)
             inside = network.angle_between(first.dso_bus, other.dso_bus)
-            self._program.equation([*outside, *inside], 0.0)
+            row = self._program.equation([*outside, *inside], 0.0)
+            self.parent.note_angle(other.parent_bus, first.parent_bus, row)
 
     def hold_at_meter(self, flow_mw: float, cleared: Solution, last_resort: float) -> int:
         """For a second clearing, at the flow that the offers have really caused.

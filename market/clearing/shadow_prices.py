@@ -8,26 +8,26 @@ in part. Other bids bound them. That gives the limits' prices, whoever has solve
 import math
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from ..arrays import Vector
 from ..bids.bid import Bid, sign
-from ..bids.groups import is_dependent
+from ..bids.groups import is_dependent, least_activation_mw
+from ..errors import FlexrelayError
 from ..formulations.formulation import Flow
 from ..formulations.reached import Bound, Reached, Slopes
 from ..grids.terminals import GridValue
 from ..solvers.multipliers import Multipliers, alike
 
 # Of the largest price. Searches end near an optimum, and a rating's circle may be a polygon.
-_FITS = 0.02
+_FITS, _FITS_NEARLY = 2e-4, 0.01
 # Of a bid's volume: nearer than this to an end, it is there.
 _AT_AN_END = 1e-5
-# A bid that a condition names clears at this much or more.
-_COUNTED_MW = 1e-3
 
 
 class Price(NamedTuple):
@@ -54,10 +54,9 @@ class Optimum:
     nodal_prices: Callable[[], Mapping[str, float]]
     traded_at: Collection[str]
     """The buses at which others than those bids have answered the nodal price."""
-    ports: Sequence[GridValue] = ()
-    """What had a price that the operator does not know, beside the MW from above."""
-    flow_price: float | None = None
-    """That of the MW from above, if the operator was told it."""
+    ports: Mapping[GridValue, float | None]
+    """The price of each figure that the grid shares with another, or None if the operator does not
+    know it. Any other has none, but for the MW at the root."""
     interface: Sequence[tuple[Bound, float]] = ()
     """The limits on those MW that are reached, each with its side."""
 
@@ -67,11 +66,28 @@ def shadow_prices(optimum: Optimum) -> dict[Bound, Price | None]:
     conditions = _Conditions(optimum)
     if not conditions.groups:
         return {}
-    is_told = optimum.flow_price is not None
-    for everywhere in (True,) if optimum.ports else (False,) if is_told else (False, True):
-        if found := conditions.prices(everywhere):
-            return found
+    with suppress(FlexrelayError, np.linalg.LinAlgError):  # That must not end a run.
+        fits = list[_Fit]()
+        for source in conditions.sources:
+            fits.append(conditions.fit(source))
+            if fits[-1].multipliers.miss <= _FITS:
+                break
+        if (
+            best := min(fits, key=lambda fit: fit.multipliers.miss)
+        ).multipliers.miss <= _FITS_NEARLY:
+            return conditions.prices(best)
     return {conditions.bounds[i]: None for group in conditions.groups for i in group}
+
+
+Source = Literal["bids", "prices", "active prices"]
+"""What a fit rests on. The bids also show where several nodal prices would fit. Beside the nodal
+prices, it takes the controls and the reactive bids, or nothing."""
+
+
+class _Fit(NamedTuple):
+    multipliers: Multipliers
+    hidden: Sequence[int]
+    """The groups whose price depends on one that the operator does not know."""
 
 
 Coupling = tuple[tuple[int, float], ...]
@@ -106,25 +122,38 @@ class _Conditions:
         self.groups = alike(every, list(map(_as_stated, self.bounds)))
         order = [*(first + group[0] for group in self.groups), *range(first)]
         self._slopes = Slopes(per_mva[order], per_input[order])
-        self._sizes, self._flow_size = sizes[first:, 0], sizes[0, 0]
+        self._output_sizes, self._sizes = sizes[:first, 0], sizes[first:, 0]
 
-    def prices(self, everywhere: bool) -> dict[Bound, Price | None] | None:
-        """From the nodal prices `everywhere`, or as far as can be from the bids, which also show
-        where several prices would fit. None if none does."""
-        rows = list(self._rows(everywhere))
+    @property
+    def sources(self) -> Sequence[Source]:
+        """The best first. Only the nodal prices show those of the ports."""
+        others = self._optimum.ports.keys() - {GridValue("active", self._state.root)}
+        return ("bids", "prices", "active prices")[bool(others) :]
+
+    def fit(self, source: Source) -> _Fit:
+        rows = list(self._rows(source))
         count, width = len(self.groups), len(self._slopes.per_mva) + len(self._ranges) + 1
         matrix = np.array([row for row, _, _ in rows]).reshape(-1, width)
         low, high = np.array([ends for _, *ends in rows]).reshape(-1, 2).T
         sizes = np.maximum(abs(matrix).max(axis=1), 1.0)
         used = np.flatnonzero((np.arange(width) < count) | matrix.any(axis=0))
         matrix, signed = matrix[:, used] / sizes[:, None], count + len(self._ranges)
-        fit = Multipliers(matrix, low / sizes, high / sizes, int((used < signed).sum()))
-        if fit.miss > _FITS:
-            return None
+        found = Multipliers(matrix, low / sizes, high / sizes, int((used < signed).sum()))
+        equations = matrix[low >= high]
+        if source == "active prices":
+            return _Fit(found, np.flatnonzero(np.diag(_freedom(equations, count)) > 1e-4).tolist())
+        if None not in self._optimum.ports.values():
+            return _Fit(found, ())
+        more = _freedom(equations, count) - _freedom(equations[:, :count], count)
+        is_hidden = (np.diag(more) > 1e-4) | ~matrix[:, :count].any(axis=0)
+        return _Fit(found, np.flatnonzero(is_hidden).tolist())
+
+    def prices(self, found: _Fit) -> dict[Bound, Price | None]:
+        fit, count = found.multipliers, len(self.groups)
 
         def costs(places: Collection[int], per: Callable[[int], float]) -> Vector:
             own = (sum(per(i) / self._sizes[i] for i in g if i in places) for g in self.groups)
-            return np.pad(np.fromiter(own, float), (0, used.size - count))
+            return np.pad(np.fromiter(own, float), (0, fit.best.size - count))
 
         bounds, lone = self.bounds, defaultdict[object, dict[int, int]](dict)
         by_size = costs(range(len(bounds)), lambda i: abs(bounds[i].limit) + 1e-6)
@@ -140,18 +169,18 @@ class _Conditions:
             least = fit.least(costs(own, lambda _: 1.0)).clip(min=0.0)
             for i, k in own.items():
                 alone[bounds[i]] += least[k] / self._sizes[i]
-        hidden = _hidden(matrix[low >= high], count) if self._optimum.ports else ()
-        unknown = {bounds[i] for k in hidden for i in self.groups[k]}
+        unknown = {bounds[i] for k in found.hidden for i in self.groups[k]}
         return {b: None if b in unknown else Price(alone[b], x) for b, x in shared.items()}
 
-    def _rows(self, everywhere: bool) -> Iterator[tuple[Vector, float, float]]:
+    def _rows(self, source: Source) -> Iterator[tuple[Vector, float, float]]:
         optimum, state = self._optimum, self._state
         ends: defaultdict[tuple[GridValue, Coupling], list[float]]
         ends, known = defaultdict(lambda: [-math.inf, math.inf]), set(optimum.traded_at)
+        units = {"bids": ("mw", "mvar", "tap"), "prices": ("mvar", "tap")}.get(source, ())
         for key, bid in optimum.bids.items():
-            if bid.stops or bid.unit == "other" or (everywhere and bid.unit == "mw"):
+            if bid.stops or bid.unit not in units:
                 continue
-            rises, falls = self._freedom(key, bid)
+            rises, falls = self._leeway(key, bid)
             if key in optimum.linked or bid.inclusive:
                 known.update([bid.bus] if rises and falls and bid.unit == "mw" else ())
                 continue
@@ -164,23 +193,27 @@ class _Conditions:
         for (quantity, coupling), (low, high) in ends.items():
             if math.isfinite(low) or math.isfinite(high):
                 yield self._worth(quantity, coupling), low, high
-        for quantity in self._steered:
+        for quantity in self._steered if units else ():
             yield self._worth(quantity), 0.0, 0.0
-        for bus in state.index if everywhere else sorted(known):
+        for bus in sorted(known) if source == "bids" else state.index:
             price = optimum.nodal_prices()[bus]
             yield self._worth(GridValue("active", bus)), price, price
-        if optimum.flow_price is not None and not everywhere:
-            row = 0 * self._worth(GridValue("active", state.root))
-            row[len(self.groups) + len(self._ranges)] = 1 / self._flow_size
-            yield row, optimum.flow_price, optimum.flow_price
+        for quantity, price in optimum.ports.items():
+            if price is not None:
+                row, place = (
+                    0 * self._worth(GridValue("active", state.root)),
+                    state.outputs[quantity],
+                )
+                row[len(self.groups) + len(self._ranges) + place] = 1.0
+                yield row, *[price * self._output_sizes[place]] * 2
 
-    def _freedom(self, key: int, bid: Bid) -> tuple[bool, bool]:
+    def _leeway(self, key: int, bid: Bid) -> tuple[bool, bool]:
         """Whether a little more of it could clear, and a little less, with all choices held."""
         amount, near = self._optimum.activated.get(key, 0.0), _AT_AN_END * bid.volume_mw + 1e-8
         rises, falls = amount < bid.volume_mw - near, self._optimum.bought.get(key, 0.0) > near
-        if not (bid.min_mw or bid.mark or is_dependent(bid)):
+        if not (bid.min_mw or is_dependent(bid)):
             return rises, falls
-        falls = falls and amount > max(bid.min_mw, _COUNTED_MW * bool(bid.mark)) + near
+        falls = falls and amount > least_activation_mw(bid) + near
         return rises and amount > near, falls and (rises or not bid.multipart)
 
     @cached_property
@@ -228,13 +261,10 @@ def _as_stated(bound: Bound) -> Bound:
     return bound._replace(outage="")
 
 
-def _hidden(equations: Vector, count: int) -> list[int]:
-    """Those of the first `count` unknowns for which the others could stand in."""
-
-    def freedom(matrix: Vector) -> Vector:
-        _, sizes, directions = np.linalg.svd(np.linalg.qr(matrix, mode="r"))
-        free = directions[np.count_nonzero(sizes > 1e-5) :, :count]
-        return np.linalg.pinv(free, rcond=1e-3) @ free if abs(free).sum() > 1e-3 else np.zeros(1)
-
-    more = freedom(equations) - freedom(equations[:, :count])
-    return np.flatnonzero(np.diag(more) > 1e-4).tolist() if more.ndim == 2 else []
+def _freedom(equations: Vector, count: int) -> Vector:
+    """The projection onto the ways in which the first `count` unknowns can change unseen."""
+    padded = np.pad(equations, ((0, 1), (0, 0)))
+    _, sizes, directions = np.linalg.svd(np.linalg.qr(padded, mode="r"))
+    free = np.pad(directions[np.count_nonzero(sizes > 1e-5) :, :count], ((0, 1), (0, 0)))
+    _, sizes, directions = np.linalg.svd(free, full_matrices=False)
+    return directions[sizes > 1e-3].T @ directions[sizes > 1e-3]

@@ -65,8 +65,10 @@ class JointNetwork(TangentNetwork):
         for (is_input, quantity, factor), axis in zip(terminals, axes, strict=True):
             if is_input:
                 self._feed(quantity, axis, factor)
-            else:
-                self._program.equation([(self._meter(quantity), factor), (axis, -1.0)], 0.0)
+                continue
+            row = self._program.equation([(self._meter(quantity), factor), (axis, -1.0)], 0.0)
+            if quantity.kind == "angle":
+                self.note_angle(quantity.place, quantity.other, row, factor)
 
     def expect(self, axes: Sequence[int], values: Callable[[], Axes], steady: bool) -> None:
         self._expected |= {axis: lambda i=i: values()[i] for i, axis in enumerate(axes)}

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from abc import ABC, abstractmethod
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -79,6 +80,7 @@ class Network(ABC):
         self._owner = owner
         self._non_served: dict[str, tuple[int, int]] = {}
         self._interfaces: dict[int, Limit] = {}
+        self._angle_rows: list[tuple[tuple[str, str], int, float]] = []
         self.bids = BidVariables(program, bids, period.links, owner)
         for key, bid in bids.items():
             add = self._activate if bid.unit == "mw" else partial(self._control, bid.unit)
@@ -109,6 +111,17 @@ class Network(ABC):
         """The terms of the difference, in hundredths of a radian."""
         raise NotImplementedError("its substations hold their angles")
 
+    def note_angle(self, bus: str, other: str, row: int, factor: float = 1.0) -> None:
+        """A port's row has this factor on the `angle_between` them."""
+        self._angle_rows.append(((bus, other), row, factor))
+
+    def angle_prices(self, solution: Solution) -> dict[tuple[str, str], float]:
+        """What a unit more of each of those angles costs beyond this grid."""
+        prices: defaultdict[tuple[str, str], float] = defaultdict(float)
+        for pair, row, factor in self._angle_rows:
+            prices[pair] -= factor * solution.duals[row] if row < len(solution.duals) else 0.0
+        return dict(prices)
+
     def is_source(self, bus: str) -> bool:
         """Whether the flow through a substation there follows from its voltage and angle."""
         return False
@@ -119,7 +132,8 @@ class Network(ABC):
             if kind == "active":
                 self.inject(bus, axis, factor)
             elif kind == "angle":
-                self._program.equation([*self.angle_between(bus, other), (axis, -1.0)], 0.0)
+                terms = [*self.angle_between(bus, other), (axis, -1.0)]
+                self.note_angle(bus, other, self._program.equation(terms, 0.0))
 
     def expect(self, axes: Sequence[int], values: Callable[[], Axes], steady: bool) -> None:  # noqa: B027
         """Where these begin. They are `steady` if the other side moves them in short steps."""

@@ -87,6 +87,7 @@ class Downward(Side):
             if dso in clearing.disclosed_nodal_prices or not port.announced:
                 port.announced = port.joint
         self.operator.nodal_prices[2], self.operator.clearing = clearing.nodal_prices, clearing
+        self.operator.angle_prices = clearing.angle_prices
         self.plan(clearing.substation_flows_mw)
         self.operator.non_served_mw = clearing.non_served_mw[self.name]
         self.forwarded_cost += clearing.offers_cost
@@ -111,6 +112,7 @@ class Downward(Side):
             self.book.activate(1, clearing.activations)
             self.plan(clearing.substation_flows_mw)
         self.operator.nodal_prices[2 if is_tso else 1] = (priced_as or clearing).nodal_prices
+        self.operator.angle_prices = (priced_as or clearing).angle_prices
         self.interface_prices = (priced_as or clearing).interface_prices
         for dso in self.dsos:
             price, split = self.interface_prices[dso], clearing.splits.get(dso, ())

@@ -84,6 +84,8 @@ class Operator(Party):
         """By layer, then by bus."""
         self.flow_prices: dict[int, float] = {}
         """By layer: what the flow above was worth to the parent, if it was told."""
+        self.angle_prices: Mapping[tuple[str, str], float] = {}
+        """As a `Clearing` has them, where they go with its last nodal prices."""
         self.held_flows: set[int] = set()
         """The layers in which that flow was given."""
         self.prices_at_tariffs: Callable[[], Mapping[str, float]] | None = None
@@ -115,7 +117,7 @@ class Operator(Party):
         twin.below = {dso: copy.copy(port) for dso, port in self.below.items()}
         twin.notices, twin.forwarding, twin.nodal_prices = defaultdict(list), [], {}
         twin.flow_prices, twin.held_flows, twin.closed = {}, set(), {}
-        twin.prices_at_tariffs = twin.clearing = None
+        twin.angle_prices, twin.prices_at_tariffs, twin.clearing = {}, None, None
         return twin
 
     def hang_at_one_angle(self) -> None:

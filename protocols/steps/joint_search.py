@@ -176,6 +176,7 @@ async def lead(
         )
     for parent, clearing, priced in zip(day, master.clearings, master.priced_as, strict=True):
         parent.activate(dataclasses.replace(clearing, nodal_prices=priced.nodal_prices))
+        parent.operator.angle_prices = priced.angle_prices
         parent.interface_prices = priced.interface_prices
     return found, master.clearings
 

@@ -23,7 +23,7 @@ from ...market.grids.limits import (
     line_names,
     substation_limits,
 )
-from ...market.grids.terminals import GridValue, terminals_below
+from ...market.grids.terminals import GridValue, terminals_below, with_draws_at
 from ...market.risk.narrowing import with_limits_of
 from ..roles.downward import Downward
 from ..roles.operator import Closed, Operator
@@ -56,6 +56,8 @@ def close_market(side: AnySide) -> None:
     operator = side.operator
     if not operator.nodal_prices or (layer := max(operator.nodal_prices)) in operator.closed:
         return
+    if layer == 2 and isinstance(side, Upward):
+        return  # That market saw the ports as the verdict will.
     prices = operator.nodal_prices[layer].values()
     is_free = (
         operator.scheduled_grid.physics.linear
@@ -63,7 +65,17 @@ def close_market(side: AnySide) -> None:
         and abs(operator.flow_prices.get(layer, max(prices)) - max(prices)) < 1e-9
         and all(entry.bid.unit == "mw" for entry in operator.book.entries)
     )
-    operator.closed[layer] = Closed(None if is_free else side.power_flow(), side.book.activated())
+    operator.closed[layer] = Closed(None if is_free else _planned(side), side.book.activated())
+
+
+def _planned(side: AnySide) -> Flow:
+    operator = side.operator
+    if not (operator.clearing and operator.clearing.ports):
+        return side.power_flow()
+    grid = operator.own_grid()
+    for dso, port in operator.below.items():
+        grid = with_draws_at(grid, port.substations, operator.clearing.ports[dso])
+    return flow_of(grid)
 
 
 def limit_prices(side: AnySide, flow: Flow, violations: Iterable[Violation]) -> list[LimitPrice]:
@@ -115,7 +127,19 @@ def _optimum(side: AnySide, layer: int, flow: Flow, activated: dict[int, float])
     }
     traded_at = {at.parent_bus for port in operator.below.values() for at in port.substations}
     price, is_held = operator.flow_prices.get(layer), layer in operator.held_flows
-    if above and price is None and not is_held:
+    ports = {
+        own: operator.angle_prices.get((own.place, own.other), None if above else 0.0)
+        if own.kind == "angle"
+        else None
+        for own in _ports(operator, flow, price is not None or is_held)
+    }
+    if price is not None:
+        # The parent's price is for MW alone, but here its Mvar follow the flow.
+        is_unsure = is_held and isinstance(side, Upward) and side.under_dso
+        is_unsure = is_unsure and flow.grid.mvar_per_mw and not side.system.is_joint
+        price = None if is_unsure or above[1:] else price
+        ports[GridValue("active", flow.root)] = price
+    elif above and not is_held:
         traded_at.add(flow.root)
     return Optimum(
         flow,
@@ -126,9 +150,8 @@ def _optimum(side: AnySide, layer: int, flow: Flow, activated: dict[int, float])
         linked_keys(book.links),
         operator.prices_at_tariffs or (lambda: operator.nodal_prices[layer]),
         traded_at | operator.non_served_mw.keys(),
-        list(dict.fromkeys(_ports(operator, flow, price is not None or is_held))),
-        price,
-        _at_the_interface(side, flow) if price is not None and not above[1:] else (),
+        ports,
+        _at_the_interface(side, flow) if price is not None else (),
     )
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextvars import copy_context
 from functools import cache
 from itertools import pairwise, zip_longest
 from typing import Any
@@ -11,6 +12,7 @@ import msgspec
 from msgspec.structs import replace
 
 from ...market.bids.bid import Bid
+from ...market.bids.clearing import Clearing
 from ...market.clearing.period import Ports
 from ...market.curves.tariff import Tariff, at_prices
 from ...market.decomposition.answers import answer
@@ -21,6 +23,7 @@ from ...market.decomposition.plans import Planner, Query, Reply
 from ...market.errors import InfeasibleError, InputError
 from ...market.formulations.network import Period
 from ...market.record import Record
+from ...market.solvers.backends import MILP_LIMITS, MilpLimits
 from ..conversation import OneOf, Repeat, Script
 from ..mailbox import Role
 from ..messages import CostCurve, Disclosure, Glimpse, Message, Reach, SetPoint
@@ -231,6 +234,7 @@ def carry_out(day: Day[Upward], planner: Planner, orders: Sequence[SetPoint]) ->
         priced = answer(planner.model, at_prices([order.axis_prices for order in orders]))
         for dso, clearing in zip(day, priced.clearings, strict=True):
             dso.operator.nodal_prices[1] = clearing.nodal_prices
+            dso.operator.angle_prices = clearing.angle_prices
     elif not day.first.interfaces[1:]:
         _note_prices(day, planner, [order.price for order in orders])
 
@@ -238,7 +242,12 @@ def carry_out(day: Day[Upward], planner: Planner, orders: Sequence[SetPoint]) ->
 def _note_prices(day: Day[Upward], planner: Planner, prices: Sequence[float | None]) -> None:
     """The day is solved at these prices only if a limit's price turns out to need that."""
     told = [(price,) for price in prices if price is not None]
-    priced = cache(lambda: answer(planner.model, at_prices(told)).clearings)
+
+    def solve() -> list[Clearing]:
+        MILP_LIMITS.set(dataclasses.replace(MILP_LIMITS.get(MilpLimits()), stops=[]))
+        return answer(planner.model, at_prices(told)).clearings
+
+    priced = cache(lambda: copy_context().run(solve))
     for t, dso in enumerate(day):
         dso.operator.held_flows.add(1)
         if len(told) == len(day):
