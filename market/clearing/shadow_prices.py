@@ -72,9 +72,8 @@ def shadow_prices(optimum: Optimum) -> dict[Bound, Price | None]:
             fits.append(conditions.fit(source))
             if fits[-1].multipliers.miss <= _FITS:
                 break
-        if (
-            best := min(fits, key=lambda fit: fit.multipliers.miss)
-        ).multipliers.miss <= _FITS_NEARLY:
+        best = min(fits, key=lambda fit: fit.multipliers.miss)
+        if best.multipliers.miss <= _FITS_NEARLY:
             return conditions.prices(best)
     return {conditions.bounds[i]: None for group in conditions.groups for i in group}
 
@@ -200,10 +199,8 @@ class _Conditions:
             yield self._worth(GridValue("active", bus)), price, price
         for quantity, price in optimum.ports.items():
             if price is not None:
-                row, place = (
-                    0 * self._worth(GridValue("active", state.root)),
-                    state.outputs[quantity],
-                )
+                row = 0 * self._worth(GridValue("active", state.root))
+                place = state.outputs[quantity]
                 row[len(self.groups) + len(self._ranges) + place] = 1.0
                 yield row, *[price * self._output_sizes[place]] * 2
 

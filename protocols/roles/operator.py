@@ -88,6 +88,8 @@ class Operator(Party):
         """As a `Clearing` has them, where they go with its last nodal prices."""
         self.held_flows: set[int] = set()
         """The layers in which that flow was given."""
+        self.is_held_unpriced = False
+        """Whether several flows and angles were given with no prices. Almost any would fit."""
         self.prices_at_tariffs: Callable[[], Mapping[str, float]] | None = None
         """The nodal prices at the parent's prices, where those of a plan tell nothing."""
         self.closed: dict[int, Closed] = {}
@@ -118,6 +120,7 @@ class Operator(Party):
         twin.notices, twin.forwarding, twin.nodal_prices = defaultdict(list), [], {}
         twin.flow_prices, twin.held_flows, twin.closed = {}, set(), {}
         twin.angle_prices, twin.prices_at_tariffs, twin.clearing = {}, None, None
+        twin.is_held_unpriced = False
         return twin
 
     def hang_at_one_angle(self) -> None:

@@ -54,6 +54,7 @@ async def cut_period(dso: Upward, tells_reach: bool) -> None:
         cost = own.cost + base_cost * own.feasible
         dso.send(dso.parent, Cut(cost, own.slope, own.split_slopes, own.feasible))
     dso.activate(_clear_at(dso, source, order))
+    dso.operator.is_held_unpriced = bool(order.split)
     if children:
         children.send_flows()
 

@@ -112,10 +112,11 @@ def _share(side: AnySide) -> float:
 
 
 def _has_prices(operator: Operator) -> bool:
-    """Under these rules, no one market has made the cost as small as it could."""
+    """Under those two rules, no one market has made the cost as small as it could."""
     options = operator.options
     has_rules = options.counter_activation == "no" or options.procurement == "separate"
-    return not operator.is_mended and not (has_rules and 2 in operator.nodal_prices)
+    is_ruled = has_rules and 2 in operator.nodal_prices
+    return not (operator.is_mended or operator.is_held_unpriced or is_ruled)
 
 
 def _optimum(side: AnySide, layer: int, flow: Flow, activated: dict[int, float]) -> Optimum:
@@ -137,7 +138,7 @@ def _optimum(side: AnySide, layer: int, flow: Flow, activated: dict[int, float])
         # The parent's price is for MW alone, but here its Mvar follow the flow.
         is_unsure = is_held and isinstance(side, Upward) and side.under_dso
         is_unsure = is_unsure and flow.grid.mvar_per_mw and not side.system.is_joint
-        price = None if is_unsure or above[1:] else price
+        price = None if is_unsure or (above[1:] and _at_the_interface(side, flow)) else price
         ports[GridValue("active", flow.root)] = price
     elif above and not is_held:
         traded_at.add(flow.root)
@@ -151,7 +152,7 @@ def _optimum(side: AnySide, layer: int, flow: Flow, activated: dict[int, float])
         operator.prices_at_tariffs or (lambda: operator.nodal_prices[layer]),
         traded_at | operator.non_served_mw.keys(),
         ports,
-        _at_the_interface(side, flow) if price is not None else (),
+        _at_the_interface(side, flow) if price is not None and not above[1:] else (),
     )
 
 

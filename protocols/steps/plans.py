@@ -235,13 +235,13 @@ def carry_out(day: Day[Upward], planner: Planner, orders: Sequence[SetPoint]) ->
         for dso, clearing in zip(day, priced.clearings, strict=True):
             dso.operator.nodal_prices[1] = clearing.nodal_prices
             dso.operator.angle_prices = clearing.angle_prices
-    elif not day.first.interfaces[1:]:
-        _note_prices(day, planner, [order.price for order in orders])
+    else:
+        _note_prices(day, planner, orders)
 
 
-def _note_prices(day: Day[Upward], planner: Planner, prices: Sequence[float | None]) -> None:
+def _note_prices(day: Day[Upward], planner: Planner, orders: Sequence[SetPoint]) -> None:
     """The day is solved at these prices only if a limit's price turns out to need that."""
-    told = [(price,) for price in prices if price is not None]
+    told = [(order.price,) for order in orders if order.price is not None]
 
     def solve() -> list[Clearing]:
         MILP_LIMITS.set(dataclasses.replace(MILP_LIMITS.get(MilpLimits()), stops=[]))
@@ -250,6 +250,7 @@ def _note_prices(day: Day[Upward], planner: Planner, prices: Sequence[float | No
     priced = cache(lambda: copy_context().run(solve))
     for t, dso in enumerate(day):
         dso.operator.held_flows.add(1)
+        dso.operator.is_held_unpriced = bool(orders[t].split)
         if len(told) == len(day):
             dso.operator.flow_prices[1] = told[t][0]
             dso.operator.prices_at_tariffs = lambda t=t: priced()[t].nodal_prices
