@@ -1,10 +1,10 @@
 """The Mesa model in an agent's process, with no socket attached: frames in, frames out."""
 
+import dataclasses
 import traceback
 import zlib
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ from ..broker import frames
 from ..market.clearing.day_ahead import Transfer
 from ..market.errors import InfeasibleError, InputError, RunError, UnsupportedError, legible
 from ..market.grids.violations import UnmendableError
+from ..market.lifting import lifted_grid, lifted_system
 from ..market.system import System
 from ..protocols.catalogue import configure
 from ..protocols.clock import Clock
@@ -44,7 +45,7 @@ from .strategies import AtCost, Strategy
 _MOST_UNMENDABLE = 10_000
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class Holdings:
     """All that an agent knows before the market opens."""
 
@@ -126,7 +127,9 @@ class AgentModel(mesa.Model):
         courier: Callable[[Envelope], None] | None = None,
     ) -> None:
         self._courier = courier
-        name, system, private = holdings.name, scheme.view_of(holdings.system), holdings.private
+        name, private = holdings.name, holdings.private
+        system = lifted_system(holdings.system, start.reference, start.options.get("step"))
+        system = scheme.view_of(system)
         super().__init__(rng=start.seed << 32 | zlib.crc32(name.encode()))
         self._known, self._scheme_kind, self._repeat = (name, system), scheme, start.repeat
         seat = self._seat(start, configured := configure(scheme, start.options, system))
@@ -139,7 +142,10 @@ class AgentModel(mesa.Model):
             fleets = Fleets(self, portfolio, holdings.devices, system.periods, start.linked)
             self.agent = FspAgent(self, seat, configured, start, portfolio, strategy, fleets)
         elif isinstance(private, GridSeries):
-            grids = scaled_grids(private, name, system, start.factors)
+            grids = scaled_grids(private, name, holdings.system, start.factors)
+            if start.reference:
+                base = lifted_grid(grids.base, start.reference, name == system.tso)
+                grids = dataclasses.replace(grids, base=base)
             self._idle = idle_ratios(private, start.factors)
             self.agent = OperatorAgent(self, seat, configured, start, grids)
         else:

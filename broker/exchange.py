@@ -10,6 +10,7 @@ import msgspec
 from msgspec.structs import replace
 
 from ..market.errors import UnsupportedError
+from ..market.lifting import lifted_system
 from ..market.system import System
 from ..protocols.mailbox import Envelope
 from ..protocols.report import Report
@@ -54,6 +55,7 @@ class Exchange:
         self.communication = Communication()
         self._links, self._forget = links or Links(), forget
         self._require_isolation = require_isolation
+        system = lifted_system(system, start.reference, start.options.get("step"))
         self.system = system = scheme.view_of(system)
         self._operators = frozenset(system.operators)
         self.script = scheme.script_for(system, start.ac_check, "market", bool(start.deadline))

@@ -7,6 +7,7 @@ import msgspec
 from msgspec.structs import asdict
 
 from ..market.factors import Factor
+from ..market.lifting import Reference
 from ..market.periods import Periods
 from ..market.record import Record
 from ..protocols.clock import Compute
@@ -118,6 +119,8 @@ class Start(Record, frozen=True, tag_field="frame"):
     """For the TSO under a deadline: when a search should have ended."""
     lost: tuple[str, ...] = ()
     """The receiver's children that have died. A piece in which one dies starts again."""
+    reference: Reference | None = None
+    """Whether every party lifts its limits, or also drops its losses, for the split of a cost."""
 
     def periods(self, time: Periods) -> range:
         return range(self.first, self.last + 1) if self.last else time.piece(self.first, self.span)

@@ -98,6 +98,7 @@ ADDITIONS = (
     *(Addition(7, kind, "shares", SUBSTATIONS) for kind in (Schedule, StepCosts, StepPrices)),
     *(Addition(7, Report, field, "the assets behind bids") for field in ("assets", "kinds")),
     Addition(7, Report, "unmendable", "the limits that stay broken"),
+    Addition(7, Start, "reference", "a run with no limits"),
     Addition(7, Hello, "clock", "clock time"),
     Addition(7, Grid, "flow_margins", FORECASTS),
     *(

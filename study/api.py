@@ -10,6 +10,7 @@ from .comparisons.running import raise_for_failures, run_comparison
 from .comparisons.variants import SchemeChoice
 from .files.folders import TemporaryFolder
 from .launch.launcher import Launcher, server_of
+from .launch.references import split_of
 from .launch.request import plan_run
 from .launch.running import Invite, Progress, carry_out, print_invitation
 from .plans.spread import Places
@@ -34,6 +35,7 @@ def run(
     invite: Invite = print_invitation,
     listen: str | None = None,
     wait: float | None = None,
+    cost_split: bool = False,
     **options: Any,
 ) -> Result:
     """Clear one case under one scheme, with every agent in a process of its own.
@@ -51,6 +53,8 @@ def run(
 
     `external` names agents that other programs play. `invite(name, bundle, address)` is called for
     each once the broker listens, and should start the program and return. By default it prints.
+
+    With `cost_split`, the market is also cleared with no limits, for `Result.cost_split`.
 
     An unsafe or infeasible market is a result. Bad input raises `InputError`, and a failed agent
     or link raises `RunError`.
@@ -71,6 +75,8 @@ def run(
     folder, temporary = _destination(out)
     with server_of(launcher) as server:
         result = carry_out(plan, folder, server, progress, over, invite)
+        if cost_split:
+            split_of(result, server, progress, over)
     result._keep_alive = temporary, kept
     return result
 
@@ -81,6 +87,7 @@ def compare(
     out: str | Path | None = None,
     launcher: Launcher | None = None,
     progress: Progress | None = None,
+    cost_split: bool = False,
     **options: Any,
 ) -> Comparison:
     """Run several schemes on each case, and measure each against the common market.
@@ -88,7 +95,8 @@ def compare(
     `schemes` holds names, or (name, options) pairs; the default is a usual set. Each of
     `options` goes to every scheme that takes it, and a list of values gives a run for each.
     `progress(done, total, label)` is called before each run. If `out` holds the same comparison,
-    cut short, that resumes.
+    cut short, that resumes. With `cost_split`, each run is also cleared with no limits, for
+    `Comparison.cost_split`.
 
     A scheme that refuses a case is a row. If a run fails, the others still run and the table is
     stored, and then `RunError` is raised.
@@ -99,6 +107,8 @@ def compare(
     folder, temporary = _destination(out)
     with server_of(launcher) as server:
         comparison = run_comparison(agenda, folder, server, progress)
+        if cost_split:
+            comparison._split_costs(server, progress)
     comparison._keep_alive = temporary, kept
     raise_for_failures(comparison._stored.runs)
     return comparison

@@ -1,5 +1,6 @@
 import shutil
 import time
+from unittest import mock
 
 import psutil
 import pytest
@@ -17,6 +18,13 @@ def launcher():
     with Launcher() as shared:
         run("pjm5", "exact", launcher=shared)
         yield shared
+
+
+@pytest.fixture(scope="session", autouse=True)
+def reports_split_no_cost_unasked():
+    """Whether they would depends on the speed of the machine."""
+    with mock.patch("flexrelay.study.reports.building.QUICK_S", 0.0):
+        yield
 
 
 @pytest.fixture(autouse=True)

@@ -12,8 +12,8 @@ from ..comparisons.outline import side_by_side
 from ..comparisons.running import raise_for_failures, run_comparison
 from ..files.folders import destination
 from ..launch.launcher import server_of
-from ..results.resuming import left_unfinished
-from .flags import RUN_FLAGS, Json, Out, with_flags
+from ..results.resuming import UNFINISHED_FILE, left_unfinished
+from .flags import RUN_FLAGS, Json, Out, SplitCost, with_flags
 from .terminal import EXIT_INFEASIBLE, complain, print_blocks, print_json, progress, say
 
 _SCHEME_HELP = (
@@ -42,6 +42,7 @@ def compare(
     ] = None,
     out: Out = None,
     json: Json = False,
+    cost_split: SplitCost = False,
     **options: Any,
 ) -> None:
     """Set schemes side by side: safety, cost, rounds, messages and bytes.
@@ -60,15 +61,20 @@ def compare(
     with destination(out or left_unfinished(agenda.fingerprint), f"{label}-compare") as folder:
         try:
             with server_of(None) as server, progress() as show:
-                stored = run_comparison(agenda, folder, server, show)._stored
+                comparison = run_comparison(agenda, folder, server, show)
+                if cost_split:
+                    comparison._split_costs(server, show)
         except KeyboardInterrupt:
             if (folder / COMPARISON_FILE).exists():
-                complain(f"Stopped. What is done is kept in {folder}; the same command resumes it.")
+                is_whole = cost_split and not (folder / UNFINISHED_FILE).exists()
+                way = "`report --cost-split`" if is_whole else "the same command"
+                complain(f"Stopped. What is done is kept in {folder}; {way} resumes it.")
             raise
+    stored, splits = comparison._stored, comparison._splits
     if json:
-        print_json(stored)
+        print_json(comparison.to_dict() | {"cost_splits": splits} if cost_split else stored)
     else:
-        print_blocks(side_by_side(stored.runs))
+        print_blocks(side_by_side(stored.runs, splits))
         say(f"\nResults are in {folder}")
     raise_for_failures(stored.runs)
     if not any(row.total_cost is not None for row in stored.runs):

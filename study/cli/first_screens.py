@@ -29,9 +29,11 @@ EXAMPLES = {
 
 # A command that is not here shows all its options.
 USUAL_OPTIONS = {
-    "run": "--scheme --out --json --workers --pricing --settlement --step --strategy --ac-check",
-    "compare": "--scheme --out --json --pricing --settlement --step --strategy --ac-check",
     "reinforce": "--candidates --top --interest --lifetime --per-year --scheme --out",
+    "run": "--scheme --out --json --workers --pricing --settlement --step --strategy --ac-check "
+    "--cost-split",
+    "compare": "--scheme --out --json --pricing --settlement --step --strategy --ac-check "
+    "--cost-split",
     "import": "--out --system --bids --feeder --bus --days --flexible-load",
     "generate": "--out --transmission --feeder --dsos --levels --grid-model --seed",
     "baseline": "--method --start --end --out --x --y --adjust --window --meter",

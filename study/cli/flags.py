@@ -25,6 +25,14 @@ Out = Annotated[
     Path | None,
     typer.Option("--out", metavar="DIR", help="A new or empty folder. Default: one under runs/."),
 ]
+SplitCost = Annotated[
+    bool,
+    typer.Option(
+        "--cost-split",
+        help="Also clear with no limits, to tell what congestion cost.\n"
+        "With an ac grid, a third run with no losses tells those from balancing.",
+    ),
+]
 SCHEME_OPTION = typer.Option(
     "--scheme", "-s", metavar="NAME", help="One of `flexrelay schemes`, or a .py file."
 )

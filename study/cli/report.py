@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from ..reports import building
-from .terminal import say
+from .terminal import progress, say
 
 
 def report(
@@ -22,10 +22,26 @@ def report(
     public: Annotated[
         bool, typer.Option("--public", help="Leave the agents' private folders unread.")
     ] = False,
+    cost_split: Annotated[
+        bool | None,
+        typer.Option(
+            "--cost-split/--no-cost-split",
+            help="Clear again with no limits, to tell what congestion cost.\n"
+            "Default: if the markets took under a minute, and ran no plugin. "
+            "--no-cost-split forbids it.",
+        ),
+    ] = None,
 ) -> None:
     """Draw the results as one page that opens offline, DIR/report.html."""
     unchecked: Any = figures
-    page = building.report(folder, figures=unchecked, public=public)
+    with progress() as show:
+
+        def tick(done: int, total: int, doing: str) -> None:
+            show(done, total if done else None, doing)
+
+        page = building.report(
+            folder, figures=unchecked, public=public, cost_split=cost_split, progress=tick
+        )
     if figures:
         say(f"The figures are in {folder / building.FIGURES_FOLDER}")
     say(f"The report is {page}")

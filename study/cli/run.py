@@ -7,10 +7,22 @@ import typer
 from ...market.errors import InputError, RunError
 from ..files.folders import destination
 from ..launch.launcher import server_of
+from ..launch.references import split_of
 from ..launch.request import plan_run
 from ..launch.running import carry_out, print_invitation
+from ..results.result import RESULT_FILE
 from ..results.resuming import can_resume
-from .flags import OTHER_PROGRAMS, RUN_FLAGS, SCHEME_OPTION, Case, Json, Out, Scheduler, with_flags
+from .flags import (
+    OTHER_PROGRAMS,
+    RUN_FLAGS,
+    SCHEME_OPTION,
+    Case,
+    Json,
+    Out,
+    Scheduler,
+    SplitCost,
+    with_flags,
+)
 from .run_summary import conclude
 from .terminal import complain, progress
 
@@ -25,6 +37,7 @@ def run(
     schemes: Annotated[list[str], SCHEME_OPTION],
     out: Out = None,
     json: Json = False,
+    cost_split: SplitCost = False,
     workers: Annotated[
         int | None, typer.Option(metavar="N", min=1, help="Clear so many days at once. Default: 1.")
     ] = None,
@@ -86,8 +99,11 @@ def run(
                     show(done, total if done else None, doing)
 
                 result = carry_out(plan, folder, server, tick, over, print_invitation)
+                split = split_of(result, server, tick, over) if cost_split else None
         except (KeyboardInterrupt, RunError):
             if can_resume(folder):
                 complain(f"What is done is kept. To resume, repeat the command with --out {folder}")
+            elif cost_split and (folder / RESULT_FILE).exists():
+                complain(f"The run is kept. For its split: flexrelay report {folder} --cost-split")
             raise
-    conclude(result._summary, folder, json)
+    conclude(result._summary, folder, json, split, hint=not (split or result._split))

@@ -1,26 +1,52 @@
 """How `run` and `broker` end."""
 
+import csv
 import shutil
 import sys
+from itertools import chain, islice
 from pathlib import Path
 
 import typer
+from msgspec.structs import asdict
 
+from ..results.cost_split import CostSplit, obstacle, split_blocks
 from ..results.outline import details, findings
 from ..results.result import RESULT_FILE
 from ..results.summary import Summary
-from .terminal import EXIT_INFEASIBLE, complain, print_blocks, say
+from .terminal import EXIT_INFEASIBLE, complain, print_blocks, print_json, say
+
+_HINT = "To see what congestion cost, add --cost-split."
+# A year's table is not read to its end.
+_FLOWS_READ = 20_000
 
 
-def conclude(summary: Summary, folder: Path, json: bool) -> None:
+def conclude(
+    summary: Summary, folder: Path, json: bool, split: CostSplit | None = None, hint: bool = False
+) -> None:
     """Print a run's result, and leave with the exit status that it calls for."""
-    if json:
+    if json and split:
+        print_json(asdict(summary) | {"cost_split": split})
+    elif json:
         with (folder / RESULT_FILE).open("rb") as stored:
             shutil.copyfileobj(stored, sys.stdout.buffer)
         sys.stdout.flush()
     else:
-        print_blocks([*findings(summary, with_reason=False), *details(summary)])
+        blocks = findings(summary, with_reason=False), split_blocks(split), details(summary)
+        print_blocks(chain(*blocks))
+        if hint and not obstacle(summary) and _has_limits(summary, folder):
+            say(_HINT)
         say(f"Results are in {folder}")
     if summary.status == "infeasible":
         complain(f"infeasible: {summary.reason}")
         raise typer.Exit(EXIT_INFEASIBLE)
+
+
+def _has_limits(summary: Summary, folder: Path) -> bool:
+    """Every interface has some, and so has every voltage."""
+    if summary.tree or summary.ac_grids:
+        return True
+    flows = folder / next(iter(summary.operators)) / "flows.csv"
+    if not flows.exists():
+        return False
+    with flows.open(encoding="utf-8", newline="") as file:
+        return any(row["limit_mw"] for row in islice(csv.DictReader(file), _FLOWS_READ))

@@ -10,8 +10,12 @@ from ...market.errors import InputError, meant, one_of
 from ...protocols.options import Options, respelled
 from ..files.dataframes import frame_of
 from ..files.json_files import read_stored
+from ..launch.launcher import ServerHandle, server_of
+from ..launch.references import split_of
+from ..launch.running import Progress
+from ..results.cost_split import CostSplit, split_frame, split_rows, stored_split
 from ..results.display import Block, Line, as_html, as_text
-from ..results.result import Result
+from ..results.result import RESULT_FILE, Result
 from ..results.summary import tidy
 from ..results.wording import NOT_RUN, tally
 from .outline import side_by_side
@@ -44,11 +48,47 @@ class Comparison:
         self._stored = read_stored(Path(folder) / COMPARISON_FILE, Stored, COMPARISON_FORMAT)
         self.missing = len(self._stored.missing)
         """How many runs have yet to end."""
+        self._new_splits: dict[int, CostSplit] = {}
 
     @cached_property
     def table(self) -> "DataFrame":
-        """A row per run: status, cost, inefficiency (a fraction), rounds, messages and bytes."""
+        """A row per run: status, cost, inefficiency (a fraction), extra cost, rounds and bytes."""
         return frame_of(Row, self._stored.runs).filter(table_columns(self._stored.runs))
+
+    @cached_property
+    def cost_split(self) -> "DataFrame":
+        """Each run's `Result.cost_split`, with a row for `all` and one for each operator."""
+        with server_of(None) as server:
+            self._split_costs(server)
+        rows = (
+            {"case": run.case, "scheme": run.scheme, "label": run.label, **own}
+            for run, split in zip(self._stored.runs, self._splits, strict=True)
+            for own in split_rows(split or CostSplit())
+        )
+        return split_frame(rows, "case", "scheme", "label")
+
+    @property
+    def _splits(self) -> list[CostSplit | None]:
+        """For each row, as far as it is known without a run."""
+        return [
+            self._new_splits.get(i)
+            or (stored_split(self.folder / row.folder) if row.folder else None)
+            for i, row in enumerate(self._stored.runs)
+        ]
+
+    def _split_costs(self, server: ServerHandle, progress: Progress | None = None) -> None:
+        rows = self._stored.runs
+        for i, (row, known) in enumerate(zip(rows, self._splits, strict=True)):
+            if known:
+                continue
+            if progress:
+                progress(i, len(rows), f"{row.case}: {row.title} with no limits")
+            if not row.folder:
+                self._new_splits[i] = CostSplit(reason="the scheme gave no result")
+            elif not (self.folder / row.folder / RESULT_FILE).exists():
+                self._new_splits[i] = CostSplit(reason="the run's folder is gone")
+            else:
+                self._new_splits[i] = split_of(self._open(row), server)
 
     @cached_property
     def results(self) -> list[Result]:
@@ -94,7 +134,8 @@ class Comparison:
     def _outline(self) -> list[Block]:
         rows = self._stored.runs
         standings = [*(row.standing for row in rows), *[NOT_RUN] * self.missing]
-        return [Line(tally(standings), "title"), *(side_by_side(rows) if rows else ())]
+        tables = side_by_side(rows, self._splits) if rows else ()
+        return [Line(tally(standings), "title"), *tables]
 
 
 def change(cost: float | None, base: float | None) -> float | None:
@@ -106,3 +147,10 @@ def change(cost: float | None, base: float | None) -> float | None:
 def inefficiency(status: str, cost: float | None, common: float | None) -> float | None:
     share = change(cost, common)
     return None if share and share < 0 and status != "safe" else share
+
+
+def extra_cost(status: str, cost: float | None, common: float | None) -> float | None:
+    if cost is None or common is None:
+        return None
+    extra = tidy(cost - common)
+    return None if extra < -_LEAST_BENCHMARK and status != "safe" else extra

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
+from ..results.cost_split import WHAT_CONGESTION_IS, CostSplit, part_columns, shared_notes
 from ..results.display import Block, Line, Notes, Standing, Table
 from ..results.wording import figure, label_of, lead_of, titled
 from .lateness import shared_links
@@ -20,9 +21,10 @@ _CASES_PER_TABLE = 4
 _GRAVITY = ("failed", "infeasible", "unsupported", "unsafe", "safe")
 
 
-def side_by_side(rows: Sequence[Row]) -> Iterator[Block]:
+def side_by_side(rows: Sequence[Row], splits: Sequence[CostSplit | None] = ()) -> Iterator[Block]:
     several = len({row.case for row in rows}) > 1
     yield from _cases(rows) if several else _one_case(rows)
+    yield from _cost_splits(rows, splits, several)
     words = int(any(row.planned_status for row in rows))
     yield from _further(rows, several, forecast_columns(rows, figure), forecast_notes(rows), words)
     yield from _further(rows, several, time_columns(rows, figure), time_notes(rows))
@@ -34,13 +36,16 @@ def _one_case(rows: Sequence[Row]) -> Iterator[Block]:
     yield from (Line(f"{rows[0].case}{span}", "title"), Line())
     is_joint = any(row.power_flow_rounds for row in rows)
     rounds = ("rounds", *["power-\nflow\nrounds"] * is_joint)
+    has_extra = any(row.extra_cost is not None for row in rows)
+    costs = ("cost €", *["extra €"] * has_extra, "ineff. %")
     yield Table(
-        ("scheme", "verdict", "cost €", "ineff. %", *rounds, "messages", "bytes"),
+        ("scheme", "verdict", *costs, *rounds, "messages", "bytes"),
         [
             (
                 row.title,
                 Standing(row.standing),
                 figure(row.total_cost),
+                *[figure(row.extra_cost)] * has_extra,
                 _percent(row.inefficiency),
                 *(figure(n, 0) for n in (row.rounds, *[row.power_flow_rounds] * is_joint)),
                 *(figure(count, 0) for count in (row.messages, row.bytes)),
@@ -64,6 +69,18 @@ def _one_case(rows: Sequence[Row]) -> Iterator[Block]:
         yield Line()
         lines = [(r.title, figure(r.subscription_penalty)) for r in penalised]
         yield Table(("paid by DSOs to the TSO", "subscription penalties €"), lines)
+
+
+def _cost_splits(
+    rows: Sequence[Row], splits: Sequence[CostSplit | None], with_case: bool
+) -> Iterator[Block]:
+    known = [(row, split) for row, split in zip(rows, splits, strict=False) if split]
+    parted = [(row, split.whole) for row, split in known if split.whole]
+    columns = part_columns(parts for _, parts in parted) if parted else {}
+    figures = {title: list(map(figure, own)) for title, own in columns.items()}
+    titled_splits = [(f"{row.case}: " * with_case + row.title, split) for row, split in known]
+    remarks = [*[WHAT_CONGESTION_IS] * bool(parted), *shared_notes(titled_splits)]
+    yield from _further([row for row, _ in parted], with_case, figures, remarks)
 
 
 def _further(
@@ -99,6 +116,12 @@ def _cases(rows: Sequence[Row]) -> Iterator[Block]:
         lines = [(title, *(_cell(by_case[c]) for c in shown)) for title, by_case in cells.items()]
         yield Line()
         yield Table(("scheme", *shown), lines)
+    if any(row.extra_cost for row in rows):
+        yield from (Line(), Line("The same in €", "title"))
+        for first in range(0, len(cases), _CASES_PER_TABLE):
+            shown = cases[first : first + _CASES_PER_TABLE]
+            lines = [(title, *(_euros(own[c]) for c in shown)) for title, own in cells.items()]
+            yield from (Line(), Table(("scheme", *shown), lines))
     if steps := sorted({row.options["step"] for row in rows if "step" in row.options}):
         yield Line()
         yield Line(f"aggregation is over steps of {', '.join(f'{step:g}' for step in steps)} MW.")
@@ -114,6 +137,13 @@ def _cell(rows: Sequence[Row]) -> str:
     if len(rows) == 1 or not shares:
         return _percent(safe[0].inefficiency)
     return f"{_percent(min(shares))} to {_percent(max(shares))}"
+
+
+def _euros(rows: Sequence[Row]) -> str:
+    safe = (row.extra_cost for row in rows if row.market_standing == "safe")
+    extra = [own for own in safe if own is not None]
+    ends = dict.fromkeys(map(figure, (min(extra, default=None), max(extra, default=None))))
+    return " to ".join(ends)
 
 
 def _notes(rows: Sequence[Row], with_case: bool) -> Notes:

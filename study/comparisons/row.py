@@ -37,6 +37,8 @@ class Row(msgspec.Struct, frozen=True, kw_only=True):
     total_cost: float | None = None
     inefficiency: float | None = None
     """(cost − common) / |common|. None where it would show an unsafe result as a saving."""
+    extra_cost: float | None = None
+    """The same in €: cost − common."""
     rounds: int | None = None
     messages: int | None = None
     bytes: int | None = None

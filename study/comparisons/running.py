@@ -25,6 +25,7 @@ from .folder import (
     Comparison,
     Row,
     Stored,
+    extra_cost,
     inefficiency,
 )
 from .row import table_columns
@@ -65,7 +66,8 @@ def run_comparison(
             benchmark = benchmark or row
             common = benchmark.total_cost if benchmark.market_status == "safe" else None
             share = inefficiency(row.market_status, row.total_cost, common)
-            rows[entry.place] = msgspec.structs.replace(row, inefficiency=share)
+            extra = extra_cost(row.market_status, row.total_cost, common)
+            rows[entry.place] = msgspec.structs.replace(row, inefficiency=share, extra_cost=extra)
             _store(folder, rows, count)
     (folder / UNFINISHED_FILE).unlink(missing_ok=True)
     return Comparison(folder)

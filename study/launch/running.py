@@ -12,6 +12,7 @@ from ...broker.pieces import Stretch
 from ...market.errors import InputError
 from ..plans.plan import Plan
 from ..plans.spread import Spread
+from ..results.cost_split import PLAYED_ELSEWHERE, CostSplit, store_split
 from ..results.parts import absorb
 from ..results.result import RESULT_FILE, Result
 from ..results.resuming import PARTS
@@ -83,6 +84,8 @@ def carry_out(
                 for part in parts:
                     absorb(part, folder, verdict.messages)
                     tick()
+        if not resumable:
+            store_split(folder, CostSplit(reason=PLAYED_ELSEWHERE))
         return writer.finish()
 
 

@@ -22,6 +22,7 @@ from msgspec.structs import replace
 
 from ...broker.pieces import Stretch
 from ...market.errors import InputError, RunError, WriteError, writing
+from ...market.lifting import Reference
 from ...scenarios.format.public import read_system
 from ..files.folders import TEMPORARY_PREFIX
 from ..files.json_files import decode, encode
@@ -135,7 +136,12 @@ def _on_dask(
 ) -> Generator[Path, None, None]:
     packed = pack(files_of(plan.scenario, plan.plugin_files))
     moved = (plugin_name(p) if p in plan.plugin_files else p for p in plan.settings.plugins)
-    asked = (plan.scheme, plan.options, replace(plan.settings, plugins=tuple(moved)))
+    asked = (
+        plan.scheme,
+        plan.options,
+        replace(plan.settings, plugins=tuple(moved)),
+        plan.reference,
+    )
     job, name = encode(asked), hashlib.sha256(packed).hexdigest()
     with client_of(address, tell) as client:
         # A task, unlike scattered data, is made again if the worker that held it is lost.
@@ -168,11 +174,12 @@ def play_shipped(job: bytes, first: int, name: str, parcel: bytes) -> bytes:
             unpack(parcel, own := Path(scratch, "parcel"))
             with suppress(OSError):  # Another thread was quicker.
                 os.rename(own, home)
-        scheme, options, settings = decode(job, tuple[str, dict[str, Any], Settings])
+        asked = tuple[str, dict[str, Any], Settings, Reference | None]
+        scheme, options, settings, reference = decode(job, asked)
         plugins = tuple(str(home / p) if p.endswith(".py") else p for p in settings.plugins)
         known = (read_system(home / CASE), scheme, options, replace(settings, plugins=plugins))
         with server_of(workers_launcher()) as server:
-            plan = Plan(home / CASE, *known)
+            plan = Plan(home / CASE, *known, reference=reference)
             part = _play_piece(plan, first, Path(scratch, "parts"), server, lambda: None)
         files = (path for path in sorted(part.rglob("*")) if path.is_file())
         return pack({path.relative_to(part).as_posix(): path for path in files})

@@ -10,6 +10,7 @@ from ...agents.strategies import split_percent
 from ...agents.task import AgentTask
 from ...broker.frames import Start
 from ...market.errors import InputError, unknown
+from ...market.lifting import Reference
 from ...market.system import System
 from ...protocols.catalogue import configure, options_in_force
 from ...protocols.options import USUAL_STEP_MW, Options
@@ -27,6 +28,7 @@ class Plan:
     options: dict[str, Any]
     settings: Settings
     external: External | None = None
+    reference: Reference | None = None
 
     @property
     def start(self) -> Start:
@@ -42,6 +44,7 @@ class Plan:
             repeats=self.settings.repeat,
             compute=self.settings.compute if self.settings.clock == "simulated" else None,
             deadline=self.settings.deadline,
+            reference=self.reference,
         )
 
     @property

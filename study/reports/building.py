@@ -1,5 +1,6 @@
 """From a folder of results to its `report.html`."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
@@ -7,8 +8,13 @@ from ...broker.journal import JOURNAL_FILE
 from ...market.errors import InputError, WriteError, one_of, writing
 from ...scenarios.tables.writing import write_file
 from ..comparisons.folder import COMPARISON_FILE, Comparison
+from ..launch.launcher import Launcher, server_of
+from ..launch.references import split_of
+from ..launch.running import Progress
 from ..results.calendar import Calendar
+from ..results.cost_split import CostSplit, stored_split
 from ..results.result import FAILURE_FILE, RESULT_FILE, Result
+from ..results.summary import Summary
 from ..sweeps.folder import SWEEP_FILE, Sweep
 
 if TYPE_CHECKING:
@@ -17,16 +23,31 @@ if TYPE_CHECKING:
 REPORT_FILE = "report.html"
 FIGURES_FOLDER = "figures"
 FIGURE_FORMATS = ("svg", "pdf")
+QUICK_S = 60.0
 
 
 def report(
-    folder: str | Path, *, figures: Literal["svg", "pdf"] | None = None, public: bool = False
+    folder: str | Path,
+    *,
+    figures: Literal["svg", "pdf"] | None = None,
+    public: bool = False,
+    cost_split: bool | None = None,
+    launcher: Launcher | None = None,
+    progress: Progress | None = None,
 ) -> Path:
     """Write `report.html` into the folder of a run, a comparison or a sweep, and return its path.
 
     With `figures`, each figure also goes to a file of that format under `figures/`. With `public`,
     the agents' private folders stay unread.
+
+    `cost_split` says whether to clear each run again with no limits, unless that has been done. By
+    default that happens if the markets took under a minute in all, and ran no user's code.
     """
+    if public and cost_split:
+        raise InputError(
+            "--cost-split has the agents read their private data, which --public forbids; "
+            "report once without --public, and the folder keeps the split"
+        )
     if figures is not None:
         figures = one_of("figure format", figures, FIGURE_FORMATS)
     folder = Path(folder)
@@ -34,15 +55,42 @@ def report(
         raise InputError(f"{folder} is not a folder; give that of a run, a comparison or a sweep")
 
     # matplotlib takes longer to import than most commands take to start.
+    from .cost_split import knowing
     from .drawing import house_style
 
-    with house_style():
+    splits = {} if public else _splits(folder, cost_split, launcher, progress)
+    with house_style(), knowing(splits):
         page = _compose(folder, figures, public)
     files = {folder / FIGURES_FOLDER / name: content for name, content in page.files.items()}
     files[folder / REPORT_FILE] = page.html().encode()
     for path, content in files.items():
         _write(path, content)
     return folder / REPORT_FILE
+
+
+def _splits(
+    folder: Path, is_asked: bool | None, launcher: Launcher | None, progress: Progress | None
+) -> dict[Path, CostSplit]:
+    """By run's folder, of those runs that have none stored."""
+    if is_asked and (folder / SWEEP_FILE).exists():
+        raise InputError("a sweep keeps no run to split; use `run` or `compare` with --cost-split")
+    runs = [folder]
+    if (folder / COMPARISON_FILE).exists():
+        runs = [folder / row.folder for row in Comparison(folder)._stored.runs if row.folder]
+    runs = [run for run in runs if (run / RESULT_FILE).exists() and not stored_split(run)]
+    if is_asked is False or not runs:
+        return {}
+    results = list(map(Result, runs))
+    if not (is_asked or _is_harmless([result._summary for result in results])):
+        return {}
+    with server_of(launcher) as server:
+        return {result.folder: split_of(result, server, progress) for result in results}
+
+
+def _is_harmless(runs: Sequence[Summary]) -> bool:
+    """A folder may be somebody else's, and a report must not run the code that it names."""
+    seconds = sum(run.timing.market_s * max(len(run.repeats), 1) for run in runs)
+    return seconds < QUICK_S and not any(run.settings.plugins or run.settings.grant for run in runs)
 
 
 def _compose(folder: Path, figures: str | None, public: bool) -> "Page":

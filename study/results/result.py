@@ -18,6 +18,7 @@ from ...scenarios.format.calendar import period_at
 from ..files.dataframes import frame_of, frame_of_records, read_frame
 from ..files.json_files import decode, encode
 from .audit import Amount, Audit, GridRecovery, Recovery, audit
+from .cost_split import CostSplit, split_blocks, split_frame, split_rows, stored_split
 from .display import as_html, as_text
 from .forecast_summary import LimitRisk, StageTotal
 from .outline import details, findings
@@ -51,6 +52,7 @@ class Result:
     """A finished run. `Result(folder)` opens one that was stored earlier."""
 
     _keep_alive: object = None
+    _new_split: CostSplit | None = None
 
     def __init__(self, folder: str | Path) -> None:
         self.folder = Path(folder).resolve()
@@ -137,6 +139,22 @@ class Result:
     def operators(self) -> "DataFrame":
         costs = self._summary.operators
         return self._if_cleared(frame_of(OperatorCost, costs.values(), ("operator", list(costs))))
+
+    @cached_property
+    def cost_split(self) -> "DataFrame":
+        """The cost of `balancing`, `losses` and `congestion` in €, for `all` and by who pays it.
+
+        The first use clears the market again with no limits, and the run's folder keeps the
+        outcome. The `note` of `all` qualifies the figures, or says why they are missing.
+        """
+        from ..launch.references import split_of
+
+        return split_frame(split_rows(split_of(self))).set_index("operator")
+
+    @property
+    def _split(self) -> CostSplit | None:
+        """As far as it is known without a run."""
+        return self._new_split or stored_split(self.folder)
 
     @cached_property
     def fsps(self) -> "DataFrame":
@@ -379,4 +397,6 @@ class Result:
         return f"<Result of {as_text(findings(self._summary))}>"
 
     def _repr_html_(self) -> str:
-        return as_html([*findings(self._summary), *details(self._summary)])
+        return as_html(
+            [*findings(self._summary), *split_blocks(self._split), *details(self._summary)]
+        )

@@ -18,6 +18,7 @@ Kind = Literal["line", "heatmap", "table", "convergence", "frontier"]
 
 _TITLES = {
     "inefficiency": "inefficiency (%)",
+    "extra_cost": "cost above common (€)",
     "prices_recovered": "bid prices that the TSO can read (%)",
     "limits_read": "DSOs' limits that the TSO can read",
     "total_cost": "total cost (€)",
@@ -258,7 +259,7 @@ def _cell(rows: Any, column: str, figure: Figure) -> str:
     status = rows.apply(verdict, axis=1)
     doubts = "; ".join(own for own in dict.fromkeys(status) if own != "safe")
     counts = status.isin(["safe", "not converged"]) & ~rows["_unsettled"]
-    is_picky = column == "inefficiency" or (figure.over and is_cost(column))
+    is_picky = column in ("inefficiency", "extra_cost") or (figure.over and is_cost(column))
     numbers = (rows[counts] if is_picky else rows)[column].dropna()
     if numbers.empty:
         return doubts if doubts and is_cost(column) else "-"

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import msgspec
 
 from ...market.errors import InputError
-from ..comparisons.folder import change, inefficiency
+from ..comparisons.folder import change, extra_cost, inefficiency
 from ..files.dataframes import frame_of_records
 from ..files.json_files import read_stored
 from ..results.display import Block, Line, as_html, as_text
@@ -74,9 +74,10 @@ class Sweep:
                 row |= changes(own, figures.get(against.get(index, -1)))
             if common_cost and (bound := own.get("extra_cost_bound")) is not None:
                 row["inefficiency_bound"] = change(common_cost + bound, common_cost)
-            rows.append(row | {"inefficiency": share})
+            extra = extra_cost(market_status_of(own), own.get("total_cost"), common_cost)
+            rows.append(row | {"inefficiency": share, "extra_cost": extra})
         design = dict.fromkeys(c for point in points for c in point.columns if c not in MEASURES)
-        shares = ["inefficiency", *(CHANGES if label else ())]
+        shares = ["inefficiency", "extra_cost", *(CHANGES if label else ())]
         columns = ["point", *design, *MEASURES[:3], *shares, *MEASURES[3:]]
         columns += [
             "inefficiency_bound",

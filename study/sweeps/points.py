@@ -42,6 +42,7 @@ _OWN_COLUMNS = (
     "scheme",
     "label",
     "inefficiency",
+    "extra_cost",
     "inefficiency_bound",
     *MEASURES,
 )
