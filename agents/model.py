@@ -144,7 +144,8 @@ class AgentModel(mesa.Model):
         elif isinstance(private, GridSeries):
             grids = scaled_grids(private, name, holdings.system, start.factors)
             if start.reference:
-                base = lifted_grid(grids.base, start.reference, name == system.tso)
+                above, moving = system.interfaces_of(name), configured.options.moving
+                base = lifted_grid(grids.base, start.reference, above, moving)
                 grids = dataclasses.replace(grids, base=base)
             self._idle = idle_ratios(private, start.factors)
             self.agent = OperatorAgent(self, seat, configured, start, grids)

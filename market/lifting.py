@@ -1,12 +1,14 @@
 """The same system with no limits, or with no losses either, against which a cost is split."""
 
 import math
+from collections.abc import Collection, Sequence
 from typing import Any, Literal
 
 from msgspec.structs import asdict, replace
 
+from .bids.bid import Measure
 from .grids.grid import Bus, Grid, Line
-from .system import System
+from .system import Interface, System
 
 Reference = Literal["unlimited", "lossless"]
 """A lossless system has no limits either, so that no market can tell it from a copper plate."""
@@ -59,16 +61,14 @@ def lifted_system(system: System, reference: Reference | None, step_mw: float | 
     return _Lifted(**fields, stated=system.listing())
 
 
-def lifted_grid(grid: Grid, reference: Reference, is_top: bool) -> Grid:
-    """Taps and reactive ranges stay as they are, as they are means and not limits.
-
-    In a grid that no other holds up, only the bands of the plants' own buses keep a market from
-    raising all voltages without end to save losses, so those stay.
-    """
-    low, high = _WIDEST_PU[grid.physics.linear]
+def lifted_grid(
+    grid: Grid, reference: Reference, substations: Sequence[Interface], moving: Collection[Measure]
+) -> Grid:
+    """Taps and reactive ranges stay as they are, as they are means and not limits."""
+    (low, high), held = _WIDEST_PU[grid.physics.linear], _regulated(grid, substations, moving)
 
     def widened(bus: Bus) -> Bus:
-        if is_top and bus.mvar_range:
+        if bus.name in held:
             return bus
         return replace(bus, v_min_pu=min(bus.v_min_pu, low), v_max_pu=max(bus.v_max_pu, high))
 
@@ -79,3 +79,19 @@ def lifted_grid(grid: Grid, reference: Reference, is_top: bool) -> Grid:
     # A line with only a resistance would short a loop.
     lines = tuple(replace(line, x_pu=line.x_pu or abs(line.r_pu)) for line in lines)
     return replace(grid.with_active_power_alone(), lines=lines)
+
+
+def _regulated(
+    grid: Grid, substations: Sequence[Interface], moving: Collection[Measure]
+) -> set[str]:
+    """The buses whose band is a regulator's target: behind a tap, or at a TSO's plant.
+
+    Without those bands, a market would run a whole grid at 1.4 p.u. to save losses.
+    """
+    if grid.physics.linear:
+        return set()
+    roots = {at.dso_bus for at in substations}
+    taps = (line for line in grid.lines if line.has_changer and "tap" in moving)
+    plants = (bus for bus in grid.buses if bus.mvar_range and "mvar" in moving and not roots)
+    behind = {line.from_bus if line.to_bus in roots else line.to_bus for line in taps}
+    return behind | {bus.name for bus in plants}

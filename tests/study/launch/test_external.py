@@ -42,6 +42,7 @@ def test_the_command_waits_for_the_agents_and_gives_the_local_cost(pjm5, tmp_pat
     assert [done.status for done in ended] == [0] * 3 and "dso1 can now connect" in ended[0].err
     assert Result(tmp_path / "out").total_cost == play("pjm5", "exact").summary.total_cost
     assert not list(tmp_path.glob("out/*/bundle"))
+    assert "played elsewhere" in Result(tmp_path / "out").cost_split.note["all"]
 
 
 @pytest.mark.parametrize(
