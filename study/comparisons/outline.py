@@ -28,33 +28,21 @@ def side_by_side(rows: Sequence[Row], splits: Sequence[CostSplit | None] = ()) -
     words = int(any(row.planned_status for row in rows))
     yield from _further(rows, several, forecast_columns(rows, figure), forecast_notes(rows), words)
     yield from _further(rows, several, time_columns(rows, figure), time_notes(rows))
+    if not several:
+        yield from _further(rows, several, _effort(rows), ())
     yield _notes(rows, with_case=several)
 
 
 def _one_case(rows: Sequence[Row]) -> Iterator[Block]:
     span = f", totals for {rows[0].hours:,g} h" if rows[0].hours not in (None, 1) else ""
     yield from (Line(f"{rows[0].case}{span}", "title"), Line())
-    is_joint = any(row.power_flow_rounds for row in rows)
-    rounds = ("rounds", *["power-\nflow\nrounds"] * is_joint)
-    has_extra = any(row.extra_cost is not None for row in rows)
-    costs = ("cost €", *["extra €"] * has_extra, "ineff. %")
-    yield Table(
-        ("scheme", "verdict", *costs, *rounds, "messages", "bytes"),
-        [
-            (
-                row.title,
-                Standing(row.standing),
-                figure(row.total_cost),
-                *[figure(row.extra_cost)] * has_extra,
-                _percent(row.inefficiency),
-                *(figure(n, 0) for n in (row.rounds, *[row.power_flow_rounds] * is_joint)),
-                *(figure(count, 0) for count in (row.messages, row.bytes)),
-            )
-            for row in rows
-        ],
-        words=2,
-    )
-    yield Line()
+    costs = {"cost €": [figure(row.total_cost) for row in rows]}
+    costs["ineff. %"] = [_percent(row.inefficiency) for row in rows]
+    if any(row.extra_cost is not None for row in rows):
+        costs["extra €"] = [figure(row.extra_cost) for row in rows]
+    names = [row.title for row in rows], [Standing(row.standing) for row in rows]
+    lines = list(zip(*names, *costs.values(), strict=True))
+    yield from (Table(("scheme", "verdict", *costs), lines, words=2), Line())
     yield Line("Inefficiency is the cost above common's. An unsafe result shows no saving.")
     benchmarks = [row for row in rows if row.untimed] or rows
     if sum(row.scheme == "common" and row.inefficiency == 0 for row in benchmarks) > 1:
@@ -69,6 +57,13 @@ def _one_case(rows: Sequence[Row]) -> Iterator[Block]:
         yield Line()
         lines = [(r.title, figure(r.subscription_penalty)) for r in penalised]
         yield Table(("paid by DSOs to the TSO", "subscription penalties €"), lines)
+
+
+def _effort(rows: Sequence[Row]) -> dict[str, list[str]]:
+    is_joint = any(row.power_flow_rounds for row in rows)
+    keys = {"rounds": "rounds"} | ({"power_flow_rounds": "power-flow\nrounds"} if is_joint else {})
+    keys |= {"messages": "messages", "bytes": "bytes"}
+    return {title: [figure(getattr(row, key), 0) for row in rows] for key, title in keys.items()}
 
 
 def _cost_splits(

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
+from typing import Any
 
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
@@ -24,7 +25,7 @@ from .page import Chart, Page
 from .run_data import RunData
 
 _ROWS, _BARS = 200, 24
-_STYLES = {
+_STYLES: dict[str, dict[str, Any]] = {
     "balancing €": {"color": BLUE},
     "balancing and losses €": {"color": GREY},
     "losses €": {"color": ORANGE, "hatch": ".."},
@@ -53,7 +54,7 @@ def add_cost_split(page: Page, runs: Sequence[tuple[str, RunData]]) -> None:
     known = [(title, split) for title, split in found if split]
     wholes = [(title, split.whole) for title, split in known if split.whole]
     if wholes:
-        page.note(_lead(wholes[0][1]) if len(found) == 1 else _lead_of_several(wholes))
+        page.lead(_lead(wholes[0][1]) if len(found) == 1 else _lead_of_several(wholes))
         _add_figures(page, known, wholes, alone=len(found) == 1)
     if missing := [title for title, split in found if not split]:
         which = f" under {listed(missing)}" * bool(known)
@@ -143,8 +144,8 @@ def _chart(rows: Titled, which: str) -> Chart | None:
     for title, own in columns.items():
         widths = [x or 0.0 for x in own]
         starts = [ends[width >= 0][i] for i, width in enumerate(widths)]
-        style = {"label": title.removesuffix(" €"), "edgecolor": "white", **_STYLES[title]}
-        axes.barh(places, widths, 0.65, starts, **style)
+        label = title.removesuffix(" €")
+        axes.barh(places, widths, 0.65, starts, label=label, edgecolor="white", **_STYLES[title])
         for i, width in enumerate(widths):
             ends[width >= 0][i] += width
     if any(ends[False]):

@@ -261,7 +261,7 @@ def test_a_comparison_has_each_extra_cost_and_each_split(case, launcher, tmp_pat
     schemes = ("-s", "fragmented", "-s", "sequential", "--cost-split")
     done = flexrelay("compare", case, *schemes, "--out", tmp_path / "out", launcher=launcher)
     text, compared = " ".join(done.out.split()), Comparison(tmp_path / "out")
-    assert "fragmented safe 500.00 270.00 117.39" in text and "common 50.00 180.00 230.00" in text
+    assert "fragmented safe 500.00 117.39 270.00" in text and "common 50.00 180.00 230.00" in text
     assert "Under sequential, the run left limits broken" in text
     assert compared.table.extra_cost.tolist() == pytest.approx([0, 270, math.nan], nan_ok=True)
     assert "extra_cost" in (tmp_path / "out" / "comparison.csv").read_text("utf-8")
@@ -278,7 +278,7 @@ def test_an_extra_cost_needs_no_benchmark_that_costs_something(tmp_path, launche
     swept = sweep({"grid": {"case": str(case), "scheme": "fragmented"}}, workers=1).table
     for table in (compared, swept):
         row = table.set_index("scheme").loc["fragmented"]
-        assert row.extra_cost == 300 and not row.inefficiency > 0
+        assert row.extra_cost == 300 and row.isna().inefficiency
 
 
 def test_a_report_splits_a_quick_run_by_itself(case, launcher, monkeypatch):

@@ -1,4 +1,5 @@
 import json
+from collections import defaultdict
 
 import pytest
 from commands import edit, finish, flexrelay, start
@@ -68,10 +69,12 @@ def test_fixed_prices_reach_the_dsos(launcher):
 
 def test_compare_picks_a_telling_set(launcher):
     done = flexrelay("compare", "forwarding-b", launcher=launcher)
-    rows = {line.split()[0]: line.split()[1:] for line in done.out.splitlines()[4:] if line}
+    rows = defaultdict(list)
+    for name, *cells in map(str.split, filter(str.strip, done.out.splitlines()[4:])):
+        rows[name] += cells
     assert done.status == 0 and fits_a_terminal(done.out)
-    assert rows["exact"][:4] == ["safe", "626.71", "0.00", "2"]
-    assert rows["filtering"][:3] == ["safe", "1,342.99", "114.29"]
+    assert rows["exact"][:5] == ["safe", "626.71", "0.00", "0.00", "2"]
+    assert rows["filtering"][:4] == ["safe", "1,342.99", "114.29", "716.28"]
     assert rows["sequential"][0] == "unsafe" and "line 61-62" in done.out
 
 
