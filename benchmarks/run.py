@@ -23,6 +23,7 @@ import indivisible
 import joint
 import large_ac
 import large_grids
+import large_report
 import outages
 import per_step
 import psutil
@@ -143,7 +144,7 @@ USUAL = (
     *(large_grids.large_grids, large_ac.large_ac, indivisible.small_searches),
     *(outages.outages_against_pypsa, year.many_periods, year.sample_days, draws.thousand_draws),
     *(fleets.large_fleets, fleets.fleet_savings, controls.controls_day, storage.many_batteries),
-    *(cluster.spread_dsos, clocks.long_latency),
+    *(cluster.spread_dsos, clocks.long_latency, large_report.large_report),
 )
 LONG = (
     *(against_pandapower.ac_verdicts, against_pandapower.joint_verdicts, outages.large_outages),

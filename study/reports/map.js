@@ -110,7 +110,8 @@ class GridMap {
   title({ period, side, measure }, width) {
     const { run, measure: select } = this.inputs, { periods, uncleared } = this.run;
     const when = uncleared[period] ? " before a market that could not clear" : ` ${side} the market`;
-    const what = select.selectedOptions[0].text + (/^(loading|voltage)/.test(measure) ? when : "");
+    const unit = measure === "voltage" ? " (p.u.)" : measure.startsWith("price") ? " (€/MWh)" : "";
+    const what = select.selectedOptions[0].text + unit + (/^(loading|voltage)/.test(measure) ? when : "");
     const parts = [run.length > 1 && run.value, this.scene.view.name, periods.length > 1 && periods[period]];
     const whole = `${parts.filter(Boolean).join(", ")}: ${what}`;
     return 6.5 * whole.length < width ? whole : what;

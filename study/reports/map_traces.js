@@ -46,7 +46,7 @@ function mapTraces(scene, shown, looks) {
 
   if (measure === "voltage") {
     const reach = scene.voltageReach, scale = { colorscale: VOLTAGE_COLOURS, cmin: 1 - reach, cmax: 1 + reach };
-    traces.push(coloured(scene.buses, (bus) => value(bus, "v_pu"), size, "p.u.", () => scale));
+    traces.push(coloured(scene.buses, (bus) => value(bus, "v_pu"), size, () => scale));
   } else if (measure.startsWith("price")) {
     const layer = measure.split(" ")[1];
     const price = ({ grid, i }) => cell(layer ? grid.prices[layer] : Object.values(grid.prices)[0], period, i);
@@ -55,7 +55,7 @@ function mapTraces(scene, shown, looks) {
       const spare = Math.max(0, 1 - (high - low)) / 2;
       return { colorscale: "Viridis", cmin: low - spare, cmax: high + spare };
     };
-    traces.push(coloured(scene.buses, price, size, "€/MWh", scale));
+    traces.push(coloured(scene.buses, price, size, scale));
   } else if (buses.length <= MOST_DOTS) {
     traces.push(dots(buses, { color: colours.ink, size: size > 8 ? 6 : 3 }));
   }
@@ -93,11 +93,10 @@ function uncrowded(elements, width, height) {
   return kept;
 }
 
-function coloured(buses, value, size, unit, scale) {
+function coloured(buses, value, size, scale) {
   const known = buses.filter((bus) => value(bus) !== null), color = known.map(value);
   const colorbar = {
-    orientation: "h", thickness: 10, len: 0.94, y: 0, yanchor: "top", ypad: 2, outlinewidth: 0,
-    title: { text: `${unit}\u00a0\u00a0`, side: "right" },
+    orientation: "h", thickness: 10, len: 0.9, y: 0, yanchor: "top", ypad: 2, outlinewidth: 0,
   };
   const line = { color: "#555", width: size > 5 ? 1 : 0.4 };
   return dots(known, { color, size, line, colorbar, ...scale(extent(color)) });
