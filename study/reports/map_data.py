@@ -33,8 +33,10 @@ class MapData:
         first = min(max(self._opening - width // 2, 0), count - width)
         self._rows = slice(first, first + width)
         self._periods = {period: i for i, period in enumerate(found.periods[self._rows])}
-        sizes = np.cumsum([width * len(grid.buses) for grid in found.grids[:_MOST_GRIDS]])
-        self._grids = found.grids[: max(1, int((sizes <= MOST_CELLS).sum()))]
+        tso = [grid for grid in found.grids[_MOST_GRIDS:] if grid.operator not in found.parents]
+        grids = [*found.grids[:_MOST_GRIDS], *tso]
+        sizes = np.cumsum([width * len(grid.buses) for grid in grids])
+        self._grids = grids[: max(1, int((sizes <= MOST_CELLS).sum()))]
         self.cells = int(sizes[len(self._grids) - 1])
 
     def content(self) -> dict[str, Any]:
@@ -116,7 +118,7 @@ class MapData:
         return found
 
     def _activations(self) -> dict[str, list[list[Any]]]:
-        """By operator and period: the bus, the asset or bid, its MW upward, and its Mvar."""
+        """By operator and period: the bus, the asset or bid, and its MW and Mvar upward."""
         buses = {grid.operator: grid.bus_numbers for grid in self._grids}
         sums: dict[tuple[Any, ...], np.ndarray] = defaultdict(lambda: np.zeros(2))
         path = self._found.run.folder / ACTIVATIONS_FILE
@@ -128,9 +130,9 @@ class MapData:
             if bus is not None and row.period in self._periods:
                 name = row.asset or row.bid
                 name += ", in real time" * (row.stage != "market") + ", rebound" * (row.layer == 0)
-                mw = row.mw if row.direction == "up" else -row.mw
+                sign = 1 if row.direction == "up" else -1
                 key = row.operator, self._periods[row.period], bus, name
-                sums[key] += mw, 0.0 if math.isnan(row.mvar) else row.mvar
+                sums[key] += sign * row.mw, 0.0 if math.isnan(row.mvar) else sign * row.mvar
         found: dict[str, list[list[Any]]] = {name: [[] for _ in self._periods] for name in buses}
         rounded = _rounded(np.array([*sums.values()])).tolist()
         for (operator, row, *what), figures in zip(sums, rounded, strict=True):

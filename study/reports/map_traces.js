@@ -73,7 +73,8 @@ function mapTraces(scene, shown, looks) {
     const own = marks.filter((mark) => (mark.side === "unmendable") === unmendable);
     traces.push(dots(own.map((mark) => mark.element), ring, { name }));
   }
-  if (buses.length <= MOST_NAMED_BUSES) {
+  // Grids that are drawn together crowd into small parts of the map.
+  if (buses.length <= MOST_NAMED_BUSES / Math.min(scene.grids.length, 3)) {
     const named = uncrowded(buses, (bus) => 7 * Math.min(bus.name.length, 14), 13);
     traces.push(labels(named, named.map((bus) => literal(shortened(bus.name, 14))), "top right", "#555"));
   }

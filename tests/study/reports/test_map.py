@@ -199,6 +199,33 @@ def test_a_day_of_2000_buses_makes_a_page_under_10_mb(tmp_path, launcher, opened
     expect(row(page, "voltage p.u.").last).to_have_text(f"{float(last[2]):.4f}")
 
 
+def test_the_figures_of_a_cascade_are_those_of_its_tables(launcher):
+    result = run("three-levels", "exact", launcher=launcher)
+    grids = {grid["operator"]: grid for grid in content_of(result)["grids"]}
+    for name, grid in grids.items():
+        voltages = result.private_table(name, "voltages").set_index("bus").v_pu[grid["buses"]]
+        assert grid["after"]["v_pu"] == [pytest.approx(list(voltages), abs=5e-5)]
+        own = result.activations.query("operator == @name")
+        signs = own.direction.map({"up": 1, "down": -1})
+        sums = own[["mw", "mvar"]].mul(signs, axis=0).groupby(own.bus).sum()
+        for bus, expected in sums.iterrows():
+            shown = [x[2:] for x in grid["activations"][0] if grid["buses"][x[0]] == bus]
+            assert sum(map(np.array, shown)) == pytest.approx(list(expected), rel=2e-3, abs=2e-3)
+    assert any(mvar < 0 for *_, mvar in grids["farmland"]["activations"][0])
+    for at in result.interfaces.itertuples():
+        parent = "tso" if at.dso == "region" else "region"
+        for name, bus, inward in ((at.dso, at.dso_bus, 1), (parent, at.tso_bus, -1)):
+            buses = [grids[name]["buses"][own["bus"]] for own in grids[name]["substations"]]
+            shown = grids[name]["after"]["substation_mw"][0][buses.index(bus)]
+            assert shown == pytest.approx(inward * at.flow_mw, rel=5e-4)
+
+
+def test_a_later_day_has_the_coordinates_that_period_1_recorded(cleared):
+    (grid,) = RunGrids(RunData(cleared, Page(None, public=False), range(2, 4))).grids
+    assert grid.layout.points.tolist() == [[11, 53], [11.01, 53]]
+    assert grid.before["flow_mw"].tolist() == [[3], [1.5]]
+
+
 def test_parallel_circuits_keep_their_own_flows(tmp_path, launcher):
     spec = feeders(0, [], load_mw=3)
     spec.grids["dso"]["lines"] = [line("root", "end", 4), line("root", "end", 0.5, x_pu=0.2)]
