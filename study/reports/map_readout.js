@@ -13,8 +13,13 @@ function sidesTable(sides, rows) {
   const lines = rows
     .map(([title, text]) => [title, sides.map(text)])
     .filter(([, cells]) => cells.some((own) => own !== null))
-    .map(([title, cells]) => node("tr", [node("td", title), ...cells.map((x) => node("td", x ?? "", "n"))]));
-  const head = node("tr", ["", ...sides].map((side) => node("th", side, "n")));
+    .map(([title, cells]) =>
+      node("tr", [node("td", title), ...cells.map((x) => node("td", x ?? "", "n"))]),
+    );
+  const head = node(
+    "tr",
+    ["", ...sides].map((side) => node("th", side, "n")),
+  );
   return node("table", sides.length > 1 && lines.length ? [head, ...lines] : lines);
 }
 
@@ -24,24 +29,33 @@ const perUnit = (voltage) => known(voltage, (own) => fixed(own, 4));
 
 function sentences(texts, className) {
   const more = texts.length - MOST_SENTENCES;
-  const shown = more > 1 ? [...texts.slice(0, MOST_SENTENCES), `… and ${figures(more)} more.`] : texts;
+  const shown =
+    more > 1 ? [...texts.slice(0, MOST_SENTENCES), `… and ${figures(more)} more.`] : texts;
   return shown.map((text) => node("p", text, className));
 }
 
 function readout(scene, shown, looks) {
   const { period, side, chosen } = shown;
   const marks = scene.marks(period, side).filter((mark) => !chosen || mark.element === chosen);
-  const texts = marks.map((mark) => (mark.side === "unmendable" ? "Cannot be mended in " : "In ") + mark.text);
-  const describe = { line: lineReadout, bus: busReadout, substation: substationReadout }[chosen?.kind];
+  const texts = marks.map(
+    (mark) => (mark.side === "unmendable" ? "Cannot be mended in " : "In ") + mark.text,
+  );
+  const describe = { line: lineReadout, bus: busReadout, substation: substationReadout }[
+    chosen?.kind
+  ];
   const [title, ...parts] = (describe ?? overview)(scene, shown, looks);
   return [node("h4", title), ...sentences(texts, "broken"), ...parts];
 }
 
 const valueOf = ({ period, chosen }, key, side) => cell(chosen.grid[side]?.[key], period, chosen.i);
-const figureRow = (shown, title, key) => [title, (side) => known(valueOf(shown, key, side), figures)];
+const figureRow = (shown, title, key) => [
+  title,
+  (side) => known(valueOf(shown, key, side), figures),
+];
 
 function lineReadout(scene, shown, looks) {
-  const { chosen, sides } = shown, [from, to] = chosen.ends.map((bus) => bus.name);
+  const { chosen, sides } = shown,
+    [from, to] = chosen.ends.map((bus) => bus.name);
   const state = (side) => {
     const band = valueOf(shown, "band", side);
     return band === 0 || band >= looks.atItsLimit ? looks.bands[band].name : null;
@@ -53,23 +67,33 @@ function lineReadout(scene, shown, looks) {
       ["", state],
       figureRow(shown, "flow MW", "flow_mw"),
       figureRow(shown, "flow Mvar", "flow_mvar"),
-      ...["MW", "Mvar", "MVA"].map((x) => figureRow(shown, `limit ${x}`, `limit_${x.toLowerCase()}`)),
+      ...["MW", "Mvar", "MVA"].map((x) =>
+        figureRow(shown, `limit ${x}`, `limit_${x.toLowerCase()}`),
+      ),
     ]),
-    node("p", `In ${chosen.grid.operator}. A positive flow runs from bus ${from} to bus ${to}.`, "note"),
+    node(
+      "p",
+      `In ${chosen.grid.operator}. A positive flow runs from bus ${from} to bus ${to}.`,
+      "note",
+    ),
   ];
 }
 
 function busReadout(scene, shown) {
-  const { chosen, period, sides } = shown, { grid } = chosen;
+  const { chosen, period, sides } = shown,
+    { grid } = chosen;
   const prices = Object.entries(grid.prices).map(([layer, table], _, all) =>
-    known(cell(table, period, chosen.i), (price) =>
-      `Price${all.length > 1 ? ` in Layer ${layer}` : ""}: ${fixed(price, 2)} €/MWh`),
+    known(
+      cell(table, period, chosen.i),
+      (price) => `Price${all.length > 1 ? ` in Layer ${layer}` : ""}: ${fixed(price, 2)} €/MWh`,
+    ),
   );
   const activations = grid.activations[period]
     .filter(([bus]) => bus === chosen.i)
     .map(([, name, mw, mvar]) => {
       const active = mw && `${figures(Math.abs(mw))} MW ${mw > 0 ? "up" : "down"}`;
-      const reactive = mvar && `${figures(Math.abs(mvar))} Mvar ${mvar > 0 ? "injected" : "absorbed"}`;
+      const reactive =
+        mvar && `${figures(Math.abs(mvar))} Mvar ${mvar > 0 ? "injected" : "absorbed"}`;
       return `${name}: ${[active, reactive].filter(Boolean).join(", ")}`;
     });
   const voltageRow = (title, key) => [title, (side) => perUnit(valueOf(shown, key, side))];
@@ -97,13 +121,19 @@ function substationReadout(scene, shown) {
 }
 
 function overview(scene, { period, sides, side }, looks) {
-  const row = (key, own) => scene.grids.flatMap((x) => x[own]?.[key]?.[period] ?? x[own]?.[key]?.[0] ?? []);
+  const row = (key, own) =>
+    scene.grids.flatMap((x) => x[own]?.[key]?.[period] ?? x[own]?.[key]?.[0] ?? []);
   const count = (key, value) => (own) =>
-    row(key, own).some((x) => x !== null) ? figures(row(key, own).filter((x) => x === value).length) : null;
+    row(key, own).some((x) => x !== null)
+      ? figures(row(key, own).filter((x) => x === value).length)
+      : null;
   const loading = (line) => cell(line.grid[side]?.loading, period, line.i) ?? -1;
   const worst = scene.lines.reduce((a, b) => (loading(b) > loading(a) ? b : a));
   const volumes = scene.grids.flatMap((grid) => grid.activations[period].map((own) => own[2]));
-  const activated = [["up", 1], ["down", -1]]
+  const activated = [
+    ["up", 1],
+    ["down", -1],
+  ]
     .map(([way, sign]) => [way, volumes.reduce((sum, mw) => sum + Math.max(sign * mw, 0), 0)])
     .filter(([, mw]) => mw)
     .map(([way, mw]) => `${figures(mw, { maximumSignificantDigits: 3 })} MW ${way}`);
@@ -117,11 +147,17 @@ function overview(scene, { period, sides, side }, looks) {
       ["lowest p.u.", (own) => perUnit(extent(row("v_pu", own))[0])],
       ["voltages broken", count("bad_voltage", 1)],
     ]),
-    ...sentences([
-      isLost && "No flows are known in this period.",
-      loading(worst) >= 0 && `The most loaded line is ${worst.name}.`,
-      activated.length && `Activated: ${activated.join(" and ")}.`,
-    ].filter(Boolean)),
-    node("p", "Point at a line or a bus for its figures. A click or a tap holds it. Zoom with + or Ctrl and the wheel, and then drag.", "note"),
+    ...sentences(
+      [
+        isLost && "No flows are known in this period.",
+        loading(worst) >= 0 && `The most loaded line is ${worst.name}.`,
+        activated.length && `Activated: ${activated.join(" and ")}.`,
+      ].filter(Boolean),
+    ),
+    node(
+      "p",
+      "Point at a line or a bus for its figures. A click or a tap holds it. Zoom with + or Ctrl and the wheel, and then drag.",
+      "note",
+    ),
   ];
 }

@@ -1,6 +1,8 @@
 // One view of a run: its grids' lines, buses and substations, and where they are on the screen.
 
-const STUB_PX = 38, CIRCUIT_GAP_PX = 7, MOST_REACH_PU = 0.1;
+const STUB_PX = 38,
+  CIRCUIT_GAP_PX = 7,
+  MOST_REACH_PU = 0.1;
 
 /** A table has a row for each period, or one for all. What is not known is null. */
 const cell = (table, period, i) => (table ? (table[period] ?? table[0])[i] : null);
@@ -10,7 +12,8 @@ const figures = (value, digits) =>
 const fixed = (value, n) => figures(value, { minimumFractionDigits: n, maximumFractionDigits: n });
 
 function extent(values) {
-  let low = Infinity, high = -Infinity;
+  let low = Infinity,
+    high = -Infinity;
   for (const value of values) {
     if (value !== null) [low, high] = [Math.min(low, value), Math.max(high, value)];
   }
@@ -32,8 +35,17 @@ class Scene {
   }
 
   add(grid) {
-    const element = (kind, i, name) => ({ kind, i, name, grid, key: `${grid.operator} ${kind} ${i}` });
-    const buses = grid.buses.map((name, i) => ({ ...element("bus", i, name), point: grid.points[i] }));
+    const element = (kind, i, name) => ({
+      kind,
+      i,
+      name,
+      grid,
+      key: `${grid.operator} ${kind} ${i}`,
+    });
+    const buses = grid.buses.map((name, i) => ({
+      ...element("bus", i, name),
+      point: grid.points[i],
+    }));
     const corridors = new Map();
     grid.links.forEach((link, i) => {
       const corridor = String([...link].sort());
@@ -94,7 +106,8 @@ class Scene {
 
   /** Gives every element its place in pixels from the lower left. A map keeps its proportions. */
   project(camera, width, height) {
-    const margins = this.margins(), sizes = this.box.map(([low, high]) => high - low);
+    const margins = this.margins(),
+      sizes = this.box.map(([low, high]) => high - low);
     const room = [width, height].map((px, axis) => px - margins[axis][0] - margins[axis][1]);
     let scale = room.map((px, axis) => px / (sizes[axis] || 1e-9));
     if (this.view.east) {
@@ -104,7 +117,8 @@ class Scene {
       scale = scale.map((own, axis) => (sizes[axis] ? own : 1));
     }
     this.scale = scale.map((own) => own * camera.zoom);
-    const middle = ([low, high], i) => (low + high + (margins[i][1] - margins[i][0]) / scale[i]) / 2;
+    const middle = ([low, high], i) =>
+      (low + high + (margins[i][1] - margins[i][0]) / scale[i]) / 2;
     this.centre = camera.centre ?? this.box.map(middle);
     this.size = [width, height];
     for (const bus of this.buses) {
@@ -131,10 +145,14 @@ class Scene {
   /** By axis, the pixels that stay free at either end, for names and for outlying substations. */
   margins() {
     return this.box.map(([low, high], axis) => {
-      const free = [[18, 44], [16, 24]][axis];
+      const free = [
+        [18, 44],
+        [16, 24],
+      ][axis];
       for (const { bus, angle } of this.substations) {
         const share = (bus.point[axis] - low) / (high - low);
-        const stub = STUB_PX * (axis ? Math.sin(angle) : Math.cos(angle)), label = axis ? 36 : 44;
+        const stub = STUB_PX * (axis ? Math.sin(angle) : Math.cos(angle)),
+          label = axis ? 36 : 44;
         if (share < 0.2) free[0] = Math.max(free[0], label - stub);
         if (share > 0.8) free[1] = Math.max(free[1], label + stub);
       }
@@ -154,7 +172,10 @@ class Scene {
   nearest([x, y], reach) {
     const distance = ([ax, ay], [bx, by]) => {
       const [dx, dy] = [bx - ax, by - ay];
-      const t = Math.max(0, Math.min(1, ((x - ax) * dx + (y - ay) * dy) / (dx * dx + dy * dy || 1)));
+      const t = Math.max(
+        0,
+        Math.min(1, ((x - ax) * dx + (y - ay) * dy) / (dx * dx + dy * dy || 1)),
+      );
       return Math.hypot(ax + t * dx - x, ay + t * dy - y);
     };
     const closest = (elements) => {
@@ -166,7 +187,8 @@ class Scene {
       }
       return best;
     };
-    const bus = closest(this.buses), other = closest([...this.lines, ...this.substations]);
+    const bus = closest(this.buses),
+      other = closest([...this.lines, ...this.substations]);
     const toMiddle = other.element ? distance(other.element.at, other.element.at) : Infinity;
     if (bus.away <= Math.min(reach, toMiddle)) return bus.element;
     return other.away <= reach ? other.element : null;

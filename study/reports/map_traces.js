@@ -1,7 +1,13 @@
 // What Plotly draws of a scene: one period, one side of the market and one measure.
 
-const MOST_NAMED_BUSES = 40, MOST_NAMED_SUBSTATIONS = 12, MOST_DOTS = 1000;
-const VOLTAGE_COLOURS = [[0, "#0072b2"], [0.5, "#f4f4f4"], [1, "#d55e00"]];
+const MOST_NAMED_BUSES = 40,
+  MOST_NAMED_SUBSTATIONS = 12,
+  MOST_DOTS = 1000;
+const VOLTAGE_COLOURS = [
+  [0, "#0072b2"],
+  [0.5, "#f4f4f4"],
+  [1, "#d55e00"],
+];
 
 /** Plotly reads tags and entities in a text. */
 const literal = (text) => text.replace(/[&<>]/g, (sign) => `&#${sign.charCodeAt(0)};`);
@@ -14,8 +20,17 @@ function dots(elements, marker, more = {}) {
 }
 
 function paths(elements, line, more = {}) {
-  const [x, y] = [0, 1].map((i) => elements.flatMap(({ path }) => [...path.map((p) => p[i]), null]));
-  return { x, y, mode: "lines", line: { simplify: false, ...line }, showlegend: "name" in more, ...more };
+  const [x, y] = [0, 1].map((i) =>
+    elements.flatMap(({ path }) => [...path.map((p) => p[i]), null]),
+  );
+  return {
+    x,
+    y,
+    mode: "lines",
+    line: { simplify: false, ...line },
+    showlegend: "name" in more,
+    ...more,
+  };
 }
 
 function labels(elements, text, textposition, color) {
@@ -24,32 +39,58 @@ function labels(elements, text, textposition, color) {
 }
 
 function mapTraces(scene, shown, looks) {
-  const { period, side, measure, chosen } = shown, { colours } = looks;
+  const { period, side, measure, chosen } = shown,
+    { colours } = looks;
   const value = (element, key) => cell(element.grid[side]?.[key], period, element.i);
-  const buses = scene.inSight(scene.buses), edge = { color: colours.ink, width: 1 };
+  const buses = scene.inSight(scene.buses),
+    edge = { color: colours.ink, width: 1 };
   const size = buses.length <= 60 ? 13 : buses.length <= 400 ? 8 : 5;
   const thick = buses.length <= 400 ? 1.4 : 0.9;
   const glow = { color: "#ffe27a", width: 14 };
-  const traces = [chosen?.kind === "bus" ? dots([chosen], { color: glow.color, size: 26 }) : paths(chosen ? [chosen] : [], glow)];
+  const traces = [
+    chosen?.kind === "bus"
+      ? dots([chosen], { color: glow.color, size: 26 })
+      : paths(chosen ? [chosen] : [], glow),
+  ];
 
   // Beside another measure, only the lines that bind keep their colour.
   const band = (line) => {
     const own = value(line, "band");
     return measure === "loading" || own >= looks.atItsLimit ? own : null;
   };
-  traces.push(paths(scene.lines.filter((x) => band(x) === null), { color: "#c4c4c4", width: 1.5 }));
+  traces.push(
+    paths(
+      scene.lines.filter((x) => band(x) === null),
+      { color: "#c4c4c4", width: 1.5 },
+    ),
+  );
   looks.bands.forEach(({ name, color, linewidth, linestyle }, i) => {
     const line = { color, width: thick * linewidth, dash: linestyle ? "dot" : "solid" };
-    traces.push(paths(scene.lines.filter((x) => band(x) === i), line, { name }));
+    traces.push(
+      paths(
+        scene.lines.filter((x) => band(x) === i),
+        line,
+        { name },
+      ),
+    );
   });
   traces.push(...substationTraces(scene, value, colours));
 
   if (measure === "voltage") {
-    const reach = scene.voltageReach, scale = { colorscale: VOLTAGE_COLOURS, cmin: 1 - reach, cmax: 1 + reach };
-    traces.push(coloured(scene.buses, (bus) => value(bus, "v_pu"), size, () => scale));
+    const reach = scene.voltageReach,
+      scale = { colorscale: VOLTAGE_COLOURS, cmin: 1 - reach, cmax: 1 + reach };
+    traces.push(
+      coloured(
+        scene.buses,
+        (bus) => value(bus, "v_pu"),
+        size,
+        () => scale,
+      ),
+    );
   } else if (measure.startsWith("price")) {
     const layer = measure.split(" ")[1];
-    const price = ({ grid, i }) => cell(layer ? grid.prices[layer] : Object.values(grid.prices)[0], period, i);
+    const price = ({ grid, i }) =>
+      cell(layer ? grid.prices[layer] : Object.values(grid.prices)[0], period, i);
     // A range of at least 1 €/MWh keeps rounding from looking like a difference.
     const scale = ([low, high]) => {
       const spare = Math.max(0, 1 - (high - low)) / 2;
@@ -62,21 +103,51 @@ function mapTraces(scene, shown, looks) {
   if (measure === "activations") traces.push(...activationTraces(scene, period, edge));
 
   const overloads = scene.lines.filter((line) => band(line) === looks.overloaded);
-  traces.push(dots(overloads, { symbol: "x", size: Math.max(size - 2, 7), color: colours.broken, line: edge }));
-  const diamond = measure === "loading"
-    ? { symbol: "diamond", size: Math.max(size - 2, 6), color: colours.voltage, line: edge }
-    : { symbol: "diamond-open", size: size + 6, color: colours.voltage, line: { width: 2 } };
-  traces.push(dots(scene.buses.filter((bus) => value(bus, "bad_voltage")), diamond, { name: "voltage broken" }));
+  traces.push(
+    dots(overloads, {
+      symbol: "x",
+      size: Math.max(size - 2, 7),
+      color: colours.broken,
+      line: edge,
+    }),
+  );
+  const diamond =
+    measure === "loading"
+      ? { symbol: "diamond", size: Math.max(size - 2, 6), color: colours.voltage, line: edge }
+      : { symbol: "diamond-open", size: size + 6, color: colours.voltage, line: { width: 2 } };
+  traces.push(
+    dots(
+      scene.buses.filter((bus) => value(bus, "bad_voltage")),
+      diamond,
+      { name: "voltage broken" },
+    ),
+  );
   const marks = scene.marks(period, side).filter((mark) => mark.element);
   const ring = { symbol: "circle-open", size: 26, color: colours.broken, line: { width: 3 } };
-  for (const [unmendable, name] of [[true, "cannot be mended"], [false, "another limit broken"]]) {
+  for (const [unmendable, name] of [
+    [true, "cannot be mended"],
+    [false, "another limit broken"],
+  ]) {
     const own = marks.filter((mark) => (mark.side === "unmendable") === unmendable);
-    traces.push(dots(own.map((mark) => mark.element), ring, { name }));
+    traces.push(
+      dots(
+        own.map((mark) => mark.element),
+        ring,
+        { name },
+      ),
+    );
   }
   // Grids that are drawn together crowd into small parts of the map.
   if (buses.length <= MOST_NAMED_BUSES / Math.min(scene.grids.length, 3)) {
     const named = uncrowded(buses, (bus) => 7 * Math.min(bus.name.length, 14), 13);
-    traces.push(labels(named, named.map((bus) => literal(shortened(bus.name, 14))), "top right", "#555"));
+    traces.push(
+      labels(
+        named,
+        named.map((bus) => literal(shortened(bus.name, 14))),
+        "top right",
+        "#555",
+      ),
+    );
   }
   return traces.filter((trace) => trace.x.length);
 }
@@ -95,9 +166,16 @@ function uncrowded(elements, width, height) {
 }
 
 function coloured(buses, value, size, scale) {
-  const known = buses.filter((bus) => value(bus) !== null), color = known.map(value);
+  const known = buses.filter((bus) => value(bus) !== null),
+    color = known.map(value);
   const colorbar = {
-    orientation: "h", thickness: 10, len: 0.9, y: 0, yanchor: "top", ypad: 2, outlinewidth: 0,
+    orientation: "h",
+    thickness: 10,
+    len: 0.9,
+    y: 0,
+    yanchor: "top",
+    ypad: 2,
+    outlinewidth: 0,
   };
   const line = { color: "#555", width: size > 5 ? 1 : 0.4 };
   return dots(known, { color, size, line, colorbar, ...scale(extent(color)) });
@@ -106,7 +184,9 @@ function coloured(buses, value, size, scale) {
 function substationTraces(scene, value, colours) {
   const known = scene.substations.filter((own) => value(own, "substation_mw") !== null);
   const isInward = (own) => value(own, "substation_mw") >= 0;
-  const heads = known.map(({ path: [a, b] }) => ({ at: a.map((px, i) => 0.42 * px + 0.58 * b[i]) }));
+  const heads = known.map(({ path: [a, b] }) => ({
+    at: a.map((px, i) => 0.42 * px + 0.58 * b[i]),
+  }));
   const angle = known.map((own) => 90 - (own.angle * 180) / Math.PI + 180 * isInward(own));
   const inSight = scene.inSight(known);
   const named = inSight.length <= MOST_NAMED_SUBSTATIONS ? uncrowded(inSight, () => 70, 26) : [];
@@ -130,7 +210,8 @@ function activationTraces(scene, period, line) {
     const found = new Map();
     for (const grid of scene.grids) {
       for (const [bus, , mw, mvar] of grid.activations[row]) {
-        const key = `${grid.operator} bus ${bus}`, own = share(mw, mvar);
+        const key = `${grid.operator} bus ${bus}`,
+          own = share(mw, mvar);
         if (own > 0) found.set(key, (found.get(key) ?? 0) + own);
       }
     }
@@ -141,7 +222,9 @@ function activationTraces(scene, period, line) {
     ["down", "triangle-down", "#e69f00", (mw) => -mw],
   ];
   scene.mostMw ??= extent(
-    scene.run.periods.flatMap((_, row) => kinds.map((kind) => extent(sums(row, kind[3]).values())[1])),
+    scene.run.periods.flatMap((_, row) =>
+      kinds.map((kind) => extent(sums(row, kind[3]).values())[1]),
+    ),
   )[1];
   const buses = (found) => [...found.keys()].map((key) => scene.byKey.get(key));
   const reactive = buses(sums(period, (_, mvar) => Math.abs(mvar)));
@@ -150,7 +233,9 @@ function activationTraces(scene, period, line) {
     dots(reactive, { symbol: "square-open", size: 12, color: "#555" }, { name: "Mvar" }),
     ...kinds.map(([name, symbol, color, share]) => {
       const found = sums(period, share);
-      const size = [...found.values()].map((mw) => Math.max(7, largest * Math.sqrt(mw / scene.mostMw)));
+      const size = [...found.values()].map((mw) =>
+        Math.max(7, largest * Math.sqrt(mw / scene.mostMw)),
+      );
       return dots(buses(found), { symbol, size, color, line, opacity: 0.85 }, { name });
     }),
   ];
