@@ -7,7 +7,7 @@ from typing import Any
 import msgspec
 
 from ..results.summary import tidy
-from ..results.wording import NOT_RUN, market_status_of
+from ..results.wording import NOT_RUN, market_status_of, standing
 from .candidates import Candidate, in_words
 from .terms import Terms
 
@@ -34,6 +34,7 @@ class Appraisal(msgspec.Struct, frozen=True):
     """In a year."""
     makes_safe: bool
     """Whether it is safe where the case as it stands is not."""
+    line_count: int
     binds_next: str
     """The most valuable limit once it is built."""
     why: str
@@ -60,6 +61,13 @@ class Ranking:
 
 def is_safe(run: Run) -> bool:
     return market_status_of(run) == "safe" and not run.get("unsafe_under_ac")
+
+
+def with_standing(figures: Run) -> Run:
+    """The verdict that its cost stands for, which without real time is that on the forecast."""
+    status = market_status_of(figures)
+    verdict = standing(status, figures.get("converged"), figures.get("unsafe_under_ac"))
+    return {**figures, "standing": verdict + ", as forecast" * (status != figures["status"])}
 
 
 def appraised(
@@ -94,6 +102,7 @@ def _appraisal(candidate: Candidate, run: Run, base: Run, times: float, factor: 
         run.get("total_cost"),
         *(saving, yearly, break_even, candidate.cost, annuity, net),
         makes_safe=is_safe(run) and not is_safe(base) and base["status"] != NOT_RUN,
+        line_count=len(candidate.circuits),
         binds_next=run.get("top_limit") or "",
         why=candidate.why,
         note="" if is_safe(run) else run.get("note") or "",

@@ -1,9 +1,8 @@
 """A sweep's folder that also holds the candidates, the terms, and the run with nothing built."""
 
-from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import msgspec
 
@@ -11,9 +10,8 @@ from ..files.dataframes import frame_of
 from ..files.json_files import read_stored
 from ..results.display import as_html, as_text
 from ..results.result import Result
-from ..results.wording import standing_of
 from ..sweeps.folder import Sweep
-from .appraisal import WAITING, Appraisal, Ranking, appraised
+from .appraisal import WAITING, Appraisal, Ranking, appraised, with_standing
 from .candidates import Candidate
 from .outline import blocks, remarks
 from .terms import Terms
@@ -71,10 +69,8 @@ class Reinforcement:
 
     @cached_property
     def _ranking(self) -> Ranking:
-        own, runs = self._stored, dict[int, Mapping[str, Any]]()
-        for index, measured in self.sweep._measured.items():
-            figures = {"converged": None, "unsafe_under_ac": None} | measured.figures
-            runs[index] = figures | {"standing": standing_of(figures)}
+        own, measured = self._stored, self.sweep._measured
+        runs = {index: with_standing(run.figures) for index, run in measured.items()}
         columns = self.sweep._stored.points[0].columns
         return Ranking(
             title=f"{columns['case']} under {columns['scheme']}",

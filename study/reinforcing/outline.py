@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator, Sequence
 
 from ..results.display import Block, Line, Standing, Table, warnings_of
-from ..results.forecast_wording import OF_WHAT_HAPPENED
 from ..results.wording import NOT_RUN, counted, figure, fixed, listed
 from .appraisal import CENT, Appraisal, Ranking, is_safe
 from .terms import is_a_year
@@ -41,7 +40,7 @@ def table(ranking: Ranking, written: Callable[[float | None, int], str] = figure
         ]
         for row in rows
     ]
-    return Table(["second circuit at", "verdict", *(_TITLES[key] for key in keys)], cells, words=2)
+    return Table(["reinforcing", "verdict", *(_TITLES[key] for key in keys)], cells, words=2)
 
 
 def answer(ranking: Ranking) -> str:
@@ -76,7 +75,7 @@ def _of_the_best(rows: Sequence[Appraisal]) -> str:
         return _against_the_annuity(best, any(row.cost is None for row in rows))
     if (best.saving or 0.0) < CENT:
         return "Buy: no candidate lowers the cost."
-    single = next((row for row in rows if " + " not in row.lines and row.break_even_cost), best)
+    single = next((row for row in rows if row.line_count == 1 and row.break_even_cost), best)
     if single is best:
         return f"Reinforcing {best.candidate} saves most: {_worth(best)}."
     return (
@@ -87,7 +86,8 @@ def _of_the_best(rows: Sequence[Appraisal]) -> str:
 
 def _worth(row: Appraisal) -> str:
     limit = f"an investment below {_euros(row.break_even_cost)}"
-    return f"{_euros(row.yearly_saving)} a year, which pays for {limit}"
+    savings = f"{_euros(row.saving)} in the case and {_euros(row.yearly_saving)} a year"
+    return f"{savings}, which pays for {limit}"
 
 
 def _against_the_annuity(best: Appraisal, some_lack_a_cost: bool) -> str:
@@ -103,10 +103,14 @@ def _euros(value: float | None) -> str:
 
 
 def remarks(ranking: Ranking) -> list[str]:
-    return [*_of_the_base(ranking), *assumptions(ranking), *_of_the_runs(ranking), *ranking.notes]
+    return [*of_the_base(ranking), *caveats(ranking)]
 
 
-def _of_the_base(ranking: Ranking) -> Iterator[str]:
+def caveats(ranking: Ranking) -> list[str]:
+    return [*_assumptions(ranking), *_of_the_runs(ranking), *ranking.notes]
+
+
+def of_the_base(ranking: Ranking) -> Iterator[str]:
     base = ranking.base
     if is_safe(base):
         yield f"With nothing built, the case costs {fixed(base['total_cost'], 2)} €."
@@ -118,7 +122,7 @@ def _of_the_base(ranking: Ranking) -> Iterator[str]:
         )
 
 
-def assumptions(ranking: Ranking) -> Iterator[str]:
+def _assumptions(ranking: Ranking) -> Iterator[str]:
     terms, rows = ranking.terms, ranking.rows
     if not any(row.saving is not None or row.annuity is not None for row in rows):
         return
@@ -171,8 +175,12 @@ def _of_the_runs(ranking: Ranking) -> Iterator[str]:
     if any(run.get("converged") is False for run in runs):
         yield "Some runs have not converged, so part of a saving may be the search's own error."
     if ranking.has_ac and any(row.saving for row in rows):
-        yield "Under `ac` each cost is a local optimum, so a small saving may be the search's own."
+        yield "Under AC each cost is a local optimum, so a small saving may be the search's own."
     if (gap := max((run.get("extra_cost_bound") or 0.0 for run in runs), default=0.0)) >= CENT:
         yield f"A run may cost up to {fixed(gap, 2)} € above the optimum, which blurs each saving."
-    if any(run.get("planned_status") for run in runs):
-        yield OF_WHAT_HAPPENED
+    if any(run.get("planned_status") and run.get("real_time_cost") is None for run in runs):
+        unsafe = sum(run["status"] == "unsafe" for run in runs)
+        yield (
+            f"Costs and verdicts are of the forecast. What happened was unsafe in {unsafe:,} of "
+            f"{counted(len(runs), 'run')}. With --real-time they include its market."
+        )

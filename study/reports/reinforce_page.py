@@ -1,13 +1,13 @@
 """The page of `flexrelay reinforce`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from matplotlib.ticker import FuncFormatter
 
 from ..reinforcing.appraisal import Appraisal, is_safe
 from ..reinforcing.folder import BASE_FOLDER, Reinforcement
-from ..reinforcing.outline import answer, remarks, table
-from ..results.wording import number, selection, shortened
+from ..reinforcing.outline import answer, caveats, of_the_base, table
+from ..results.wording import lead_of, number, selection, shortened
 from .drawing import BLUE, INK, legend, panels
 from .page import Badge, Chart, Page
 
@@ -21,7 +21,7 @@ def describe_reinforcement(page: Page, done: Reinforcement) -> None:
         f"Reinforce or buy: {ranking.title}",
         "mixed" if any(row.makes_safe for row in rows) else tone,
         answer(ranking),
-        [*remarks(ranking), *(f"Warning: {warning}" for warning in done.warnings)],
+        of_the_base(ranking),
     )
     if rows:
         page.section("Ranking")
@@ -32,25 +32,28 @@ def describe_reinforcement(page: Page, done: Reinforcement) -> None:
         header = [title.replace("\n", " ") for title in shown.header]
         cells = ([name, Badge(status), *figures] for name, status, *figures in shown.rows)
         page.table("ranking", header, cells)
-        _add_candidates(page, done, rows)
-    page.note(f"To draw the case with nothing built, report on its folder `{BASE_FOLDER}`.")
-
-
-def _add_candidates(page: Page, done: Reinforcement, rows: Sequence[Appraisal]) -> None:
-    columns = {
-        "candidate": [row.candidate for row in rows],
-        "lines": [row.lines for row in rows],
-        "investment (€)": [number(row.cost, 0) for row in rows],
-    }
-    private = {
-        "why it was tried": [row.why for row in rows],
-        "most valuable limit once it is built": [row.binds_next for row in rows],
-    }
-    if not page.public and any(map(any, private.values())):
-        columns |= private
+    page.section("How to read it")
+    for text in (*caveats(ranking), *(f"Warning: {warning}" for warning in done.warnings)):
+        page.note(text)
+    page.note(f'The folder "{BASE_FOLDER}" holds the run with nothing built.')
+    if rows:
+        page.section("Candidates")
+    for row in rows:
+        page.subsection(row.candidate)
+        page.note(" ".join(_of_a_candidate(row, page.public)))
+    if not page.public and any(row.why or row.binds_next for row in rows):
         page.private_read |= {x.operator for own in done._stored.candidates for x in own.circuits}
-    page.section("Candidates")
-    page.columns("candidates", columns | {"note": [row.note for row in rows]})
+
+
+def _of_a_candidate(row: Appraisal, is_public: bool) -> Iterator[str]:
+    cost = "" if row.cost is None else f", for {number(row.cost, 0)} €"
+    yield f"It reinforces {row.lines}{cost}."
+    if row.why and not is_public:
+        yield f"It was tried because {row.why}."
+    if row.binds_next and not is_public:
+        yield f"Once it is built, the most valuable limit is that of {row.binds_next}."
+    if row.note:
+        yield f"{lead_of(row.status)}: {row.note}."
 
 
 def _savings_chart(rows: Sequence[Appraisal]) -> Chart:

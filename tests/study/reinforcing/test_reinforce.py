@@ -140,6 +140,16 @@ def test_an_unsafe_run_shows_no_saving(tmp_path):
     assert list(by_name(done, "status").items()) == list(verdicts.items())
 
 
+def test_without_real_time_the_saving_and_its_verdict_are_of_the_forecast(tmp_path):
+    spec = chain(4)
+    spec.grids["dso"]["buses"][-1]["load_profile"] = "use"
+    spec.tables = {"dso/profiles.csv": profiles(use=[1]), "dso/actual.csv": profiles(use=[1.1])}
+    done = tried(spec, tmp_path)
+    assert by_name(done, "status") == {"root-end": "safe, as forecast"}
+    assert by_name(done, "saving") == pytest.approx({"root-end": 400})
+    assert "What happened was unsafe in 2 of 2 runs" in repr(done)
+
+
 def test_without_congestion_there_is_nothing_to_try(tmp_path):
     done = flexrelay("reinforce", chain(30).write(tmp_path / "case"), "--out", "out")
     assert done.status == 0 and "nothing to try" in " ".join(done.out.split())
