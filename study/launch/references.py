@@ -22,13 +22,14 @@ from ..results.cost_split import (
     PLAYED_ELSEWHERE,
     Costs,
     CostSplit,
+    is_safe,
     obstacle,
     split_between,
     store_split,
 )
 from ..results.result import RESULT_FILE, Result
 from ..results.source import scenario_of
-from ..results.summary import Summary, market_status
+from ..results.summary import Summary
 from ..results.wording import figure
 from .launcher import ServerHandle, server_of
 from .running import Progress, carry_out
@@ -139,17 +140,12 @@ def _clear(
             raise RunError(f"{name} could not be cleared: {error}") from None
 
 
-def _is_safe(summary: Summary) -> bool:
-    late = summary.forecast_figures["real_time_cost"]
-    return market_status(summary.status, summary.planned_status, late) == "safe"
-
-
 def _fault(reference: Summary, plan: Plan) -> str:
     """Why its cost is no measure."""
     name = _NAMES[plan.reference or "unlimited"]
     if reference.total_cost is None:
         return f"{name} is infeasible ({(reference.reason or '').splitlines()[0]})"
-    if not _is_safe(reference):
+    if not is_safe(reference):
         worst = next(iter(reference.violations), None)
         return f"{name} is unsafe" + (f" ({reference.describe(worst)})" if worst else "")
     system = lifted_system(plan.system, "unlimited", plan.options.get("step"))
@@ -171,7 +167,7 @@ def _split(summary: Summary, unlimited: Summary, lossless: Summary, fault: str) 
 
 def _notes(summary: Summary, unlimited: Summary, lossless: Summary) -> Iterator[str]:
     cost = summary.total_cost or 0.0
-    if not _is_safe(summary):
+    if not is_safe(summary):
         yield _UNSAFE
     elif cost < (unlimited.total_cost or 0.0) - HALF_A_CENT:
         yield "congestion is below zero, as this scheme finds a dearer dispatch with no limits"

@@ -14,6 +14,7 @@ from ..results.cost_split import (
     HALF_A_CENT,
     CostSplit,
     Parts,
+    is_safe,
     obstacle,
     part_columns,
     paying,
@@ -25,6 +26,9 @@ from .page import Chart, Page
 from .run_data import RunData
 
 _ROWS, _BARS = 200, 24
+_UNSAFE = ", unsafe"
+# Of the longest bar.
+_VISIBLE = 0.03
 _STYLES: dict[str, dict[str, Any]] = {
     "balancing €": {"color": BLUE},
     "balancing and losses €": {"color": GREY},
@@ -47,7 +51,8 @@ def knowing(splits: Mapping[Path, CostSplit]) -> Iterator[None]:
 
 def add_cost_split(page: Page, runs: Sequence[tuple[str, RunData]]) -> None:
     """Each run comes with its title. One that has no cost is left out."""
-    found = [(title, _split(run)) for title, run in runs if run.summary.total_cost is not None]
+    cleared = [(title, run) for title, run in runs if run.summary.total_cost is not None]
+    found = [(_marked(title, run), _split(run)) for title, run in cleared]
     if not found:
         return
     page.section("What did congestion cost?")
@@ -60,10 +65,14 @@ def add_cost_split(page: Page, runs: Sequence[tuple[str, RunData]]) -> None:
         which = f" under {listed(missing)}" * bool(known)
         first = ", once without --public" * page.public
         page.note(
-            f"To tell{which}, the market must clear again with no limits, which takes about as "
-            f"long as the run did. Use flexrelay report --cost-split{first}."
+            f"For this figure{which}, the market must clear again with no limits, which takes "
+            f"about as long as the run did. Use flexrelay report --cost-split{first}."
         )
     page.note(" ".join(shared_notes([(title, split or CostSplit()) for title, split in found])))
+
+
+def _marked(title: str, run: RunData) -> str:
+    return title + _UNSAFE * (not is_safe(run.result._summary))
 
 
 def _split(run: RunData) -> CostSplit | None:
@@ -78,8 +87,9 @@ def _lead(whole: Parts) -> str:
     if abs(whole.congestion) < HALF_A_CENT:
         lead = f"Congestion cost nothing: with no limits the market would cost the same {total} €"
     else:
+        verb = "Congestion cost" if whole.congestion > 0 else "The limits saved this scheme"
         lead = (
-            f"Congestion cost {number(whole.congestion)} €. The market cost {total} €, and with no "
+            f"{verb} {number(abs(whole.congestion))} €. The market cost {total} €, and with no "
             f"limits it would cost {free} €"
         )
     if not whole.losses:
@@ -89,6 +99,8 @@ def _lead(whole: Parts) -> str:
 
 
 def _lead_of_several(wholes: Titled) -> str:
+    """An unsafe run is cheap only because it bought too little."""
+    wholes = [own for own in wholes if not own[0].endswith(_UNSAFE)] or wholes
     (cheapest, low), *_, (dearest, high) = sorted([*wholes] * 2, key=lambda own: own[1].congestion)
     if high.congestion - low.congestion < HALF_A_CENT:
         lead = f"Congestion cost {number(low.congestion)} € under {listed([t for t, _ in wholes])}."
@@ -97,7 +109,7 @@ def _lead_of_several(wholes: Titled) -> str:
             f"Congestion cost from {number(low.congestion)} € under {cheapest} to "
             f"{number(high.congestion)} € under {dearest}."
         )
-    return f"{lead} Each scheme is measured against itself with no limits."
+    return lead
 
 
 def _add_figures(
@@ -114,6 +126,10 @@ def _add_figures(
         if chart := _chart(wholes, "runs"):
             page.chart(chart)
         _add_table(page, "cost split", {"scheme": [title for title, _ in wholes]}, wholes)
+        page.note(
+            "Each scheme is measured against itself with no limits. So what it would waste even "
+            "then counts as balancing, and only the totals rank the schemes."
+        )
         if shown := payers[:_ROWS]:
             names = {"scheme": [row[0] for row in shown], "paid by": [row[1] for row in shown]}
             _add_table(page, "cost split by operator", names, [row[1:] for row in shown])
@@ -131,11 +147,14 @@ def _add_table(page: Page, name: str, names: Mapping[str, Sequence[str]], rows: 
 
 
 def _chart(rows: Titled, which: str) -> Chart | None:
-    """None for one bar, for equal bars, and for bars of one part."""
+    """None for one visible bar, for equal bars, and for bars of one part."""
     shown = rows[:_BARS]
     columns = part_columns(parts for _, parts in shown)
     totals = columns.pop("total €")
     columns = {k: own for k, own in columns.items() if any(abs(x or 0) > HALF_A_CENT for x in own)}
+    sizes = [sum(abs(x or 0.0) for x in own) for own in zip(*columns.values(), strict=True)]
+    if sum(size > _VISIBLE * max(sizes) for size in sizes) < 2:
+        return None
     if len(columns) < 2 or len({number(parts.congestion, 0) for _, parts in shown}) < 2:
         return None
     figure, (axes,) = panels(1, height_in=0.9 + 0.3 * len(shown))

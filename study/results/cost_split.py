@@ -11,7 +11,7 @@ import msgspec
 from ...market.errors import InputError, WriteError
 from ..files.json_files import read_stored, write_stored
 from .display import Block, Line, Table
-from .summary import Summary, tidy
+from .summary import Summary, market_status, tidy
 from .wording import figure, listed
 
 if TYPE_CHECKING:
@@ -81,6 +81,12 @@ def split_between(run: Costs, unlimited: Costs, lossless: Costs | None) -> CostS
     }
     whole = parts(run.total, unlimited.total, lossless and lossless.total)
     return CostSplit(SPLIT_FORMAT, whole, operators)
+
+
+def is_safe(summary: Summary) -> bool:
+    """By the verdict that its cost stands for."""
+    late = summary.forecast_figures["real_time_cost"]
+    return market_status(summary.status, summary.planned_status, late) == "safe"
 
 
 def obstacle(summary: Summary) -> str:

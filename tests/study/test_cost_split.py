@@ -269,6 +269,8 @@ def test_a_comparison_has_each_extra_cost_and_each_split(case, launcher, tmp_pat
     assert totals.congestion.to_dict() == {"common": 180, "fragmented": 0, "sequential": 0}
     page = section(*compared.results)
     assert "from 0.00 € under fragmented to 180.00 € under common" in page
+    page = section(compared.result("common"), compared.result("sequential"))
+    assert "Congestion cost 180.00 € under common." in page and "sequential, unsafe" in page
 
 
 def test_an_extra_cost_needs_no_benchmark_that_costs_something(tmp_path, launcher):
@@ -321,4 +323,4 @@ def test_the_chart_stacks_costs_and_earnings_apart_and_needs_something_to_say():
     (axes,) = _chart(rows, "operators").figure.axes
     congestion = axes.containers[-1]
     assert [(bar.get_x(), bar.get_width()) for bar in congestion] == [(7, 200), (0, -20)]
-    assert _chart(rows[:1], "operators") is None
+    assert _chart([rows[0], ("dso", Parts(0, 0, 1, 1))], "operators") is None
