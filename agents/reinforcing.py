@@ -4,7 +4,6 @@ import dataclasses
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
 
 from msgspec.structs import replace
 
@@ -58,9 +57,13 @@ def with_circuits(grids: GridSeries, factor: Factor, operator: str) -> GridSerie
             lines.append(replace(line, equipment=next(of_equipment) if is_winding else lost_as))
             names += [names[i] and next(of_line)] if names else []
             profiles += profiles[i : i + 1]
-    own: dict[str, Any] = {f.name: getattr(grids, f.name) for f in dataclasses.fields(grids)}
-    own |= {"base": replace(grid, lines=tuple(lines)), "line_names": names}
-    return _Reinforced(**own | {"limit_profiles": profiles}, before=grids, added=added)
+    own = {f.name: getattr(grids, f.name) for f in dataclasses.fields(grids)}
+    return dataclasses.replace(
+        _Reinforced(**own, before=grids, added=added),
+        base=replace(grid, lines=tuple(lines)),
+        line_names=names,
+        limit_profiles=profiles,
+    )
 
 
 def _is_coupler(line: Line, grid: Grid) -> bool:
