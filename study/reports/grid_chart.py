@@ -132,7 +132,7 @@ def _draw(axes: Axes, grid: GridStates, is_before: bool) -> None:
             axes.annotate(shortened(bus, 10), place, (2, 4), textcoords="offset points", size=6.5)
     if len(grid.substations) <= _MOST_SUBSTATIONS:
         _draw_substations(axes, grid, is_before)
-    axes.margins(0.05, 0.14)
+    axes.margins(*((0.1, 0.22) if grid.substations else (0.05, 0.14)))
     if grid.layout.is_map:
         axes.set_aspect(1 / east_scale(points), adjustable="datalim")
     axes.set_axis_off()
