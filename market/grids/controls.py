@@ -97,13 +97,16 @@ def at_the_top(grid: Grid, units: Collection[Measure]) -> tuple[Grid, list[Bid]]
     With reactive power alone its power flow would be close to singular, so each range keeps a
     voltage to hold.
     """
-    free, bids = as_bids(grid, "", units)
-    ranged = {bid.bus for bid in bids if bid.unit == "mvar"}
-    starts = {
+    usual = {
         bus.name: min(max(bus.v_set_pu or 1.0, bus.v_min_pu), bus.v_max_pu)
         for bus in grid.buses
-        if bus.name in ranged
+        if bus.mvar_range
     }
+    if "mvar" not in units and not any(bus.v_set_pu for bus in grid.buses):
+        grid = grid.with_set_points(usual)
+    free, bids = as_bids(grid, "", units)
+    ranged = {bid.bus for bid in bids if bid.unit == "mvar"}
+    starts = {bus: v_pu for bus, v_pu in usual.items() if bus in ranged}
     free = free.with_set_points(starts)
     lines = Counter(bus for line in grid.lines for bus in (line.from_bus, line.to_bus))
     slack = max(free.buses, key=lambda bus: (bool(bus.v_set_pu), lines[bus.name], bus.name))

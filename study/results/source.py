@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from ...market.errors import InputError
-from ...scenarios.format.locate import PUBLIC_FILE, locate
+from ...scenarios.format.locate import PUBLIC_FILE, bundled_cases, locate
 from ..plans.parcels import digest_of
 from .summary import Summary
 
@@ -11,7 +11,8 @@ from .summary import Summary
 def scenario_of(summary: Summary, given: str | Path | None = None) -> Path:
     """Raises `InputError` unless its files are those that the run read."""
     source = Path(summary.source)
-    if given is None and source.is_absolute() and not (source / PUBLIC_FILE).exists():
+    is_there = (source / PUBLIC_FILE).exists() or summary.source in bundled_cases()
+    if given is None and not is_there:
         raise InputError(
             f"the run's scenario is no longer at {source}; give its folder as scenario="
         )

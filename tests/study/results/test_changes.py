@@ -102,3 +102,8 @@ def test_a_changed_scenario_has_no_before(tmp_path, launcher):
     (case / "dso" / "left_out.csv").write_text("")
     with pytest.raises(InputError, match="not the scenario as this run read it"):
         before_of(result, launcher)
+
+
+def test_with_no_market_a_tsos_plants_hold_their_voltage(launcher):
+    before = before_of(run("three-levels", "fragmented", launcher=launcher), launcher)
+    assert before.private_table("tso", "voltages").v_pu.max() == pytest.approx(1)
