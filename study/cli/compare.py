@@ -12,6 +12,8 @@ from ..comparisons.outline import side_by_side
 from ..comparisons.running import raise_for_failures, run_comparison
 from ..files.folders import destination
 from ..launch.launcher import server_of
+from ..results.change_wording import changes_table
+from ..results.display import Line
 from ..results.resuming import UNFINISHED_FILE, left_unfinished
 from .flags import RUN_FLAGS, Json, Out, SplitCost, with_flags
 from .terminal import EXIT_INFEASIBLE, complain, print_blocks, print_json, progress, say
@@ -64,6 +66,7 @@ def compare(
                 comparison = run_comparison(agenda, folder, server, show)
                 if cost_split:
                     comparison._split_costs(server, show)
+                changes = comparison._changes(server) if cost_split and not json else []
         except KeyboardInterrupt:
             if (folder / COMPARISON_FILE).exists():
                 is_whole = cost_split and not (folder / UNFINISHED_FILE).exists()
@@ -75,6 +78,10 @@ def compare(
         print_json(comparison.to_dict() | {"cost_splits": splits} if cost_split else stored)
     else:
         print_blocks(side_by_side(stored.runs, splits))
+        if changes:
+            several = len({row.case for row in stored.runs}) > 1
+            titled = [(f"{row.case}: " * several + row.title, own) for row, own in changes]
+            print_blocks([Line(), changes_table(titled)])
         say(f"\nResults are in {folder}")
     raise_for_failures(stored.runs)
     if not any(row.total_cost is not None for row in stored.runs):

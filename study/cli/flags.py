@@ -30,6 +30,7 @@ SplitCost = Annotated[
     typer.Option(
         "--cost-split",
         help="Also clear with no limits, to tell what congestion cost.\n"
+        "It also shows what the market changed, and which limits matter. "
         "With an ac grid, a third run with no losses tells those from balancing.",
     ),
 ]

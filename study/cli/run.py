@@ -6,11 +6,14 @@ import typer
 
 from ...market.errors import InputError, RunError
 from ..files.folders import destination
-from ..launch.launcher import server_of
+from ..launch.before import befores_of
+from ..launch.launcher import ServerHandle, server_of
 from ..launch.references import split_of
 from ..launch.request import plan_run
 from ..launch.running import carry_out, print_invitation
-from ..results.result import RESULT_FILE
+from ..results.change_wording import change_blocks
+from ..results.display import Block, Line
+from ..results.result import RESULT_FILE, Result
 from ..results.resuming import can_resume
 from .flags import (
     OTHER_PROGRAMS,
@@ -100,10 +103,22 @@ def run(
 
                 result = carry_out(plan, folder, server, tick, over, print_invitation)
                 split = split_of(result, server, tick, over) if cost_split else None
+                answers = _answers(result, server) if cost_split and not json else []
         except (KeyboardInterrupt, RunError):
             if can_resume(folder):
                 complain(f"What is done is kept. To resume, repeat the command with --out {folder}")
             elif cost_split and (folder / RESULT_FILE).exists():
                 complain(f"The run is kept. For its split: flexrelay report {folder} --cost-split")
             raise
-    conclude(result._summary, folder, json, split, hint=not (split or result._split))
+    conclude(result._summary, folder, json, split, not (split or result._split), answers)
+
+
+def _answers(result: Result, server: ServerHandle) -> list[Block]:
+    """What the market changed, and which limits matter."""
+    # Imported here so that a plain run does not wait for pandas.
+    from ..results.binding import binding_blocks
+
+    before = befores_of([result], server)[result.folder]
+    changes = change_blocks(result._summary, before if isinstance(before, str) else before._summary)
+    limits = list(binding_blocks(result.folder, result._summary))
+    return [*changes, *[Line()] * bool(limits), *limits]

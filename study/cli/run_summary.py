@@ -3,6 +3,7 @@
 import csv
 import shutil
 import sys
+from collections.abc import Sequence
 from itertools import chain, islice
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import typer
 from msgspec.structs import asdict
 
 from ..results.cost_split import CostSplit, obstacle, split_blocks
+from ..results.display import Block
 from ..results.outline import details, findings
 from ..results.result import RESULT_FILE
 from ..results.summary import Summary
@@ -21,7 +23,12 @@ _FLOWS_READ = 20_000
 
 
 def conclude(
-    summary: Summary, folder: Path, json: bool, split: CostSplit | None = None, hint: bool = False
+    summary: Summary,
+    folder: Path,
+    json: bool,
+    split: CostSplit | None = None,
+    hint: bool = False,
+    answers: Sequence[Block] = (),
 ) -> None:
     """Print a run's result, and leave with the exit status that it calls for."""
     if json and split:
@@ -31,7 +38,12 @@ def conclude(
             shutil.copyfileobj(stored, sys.stdout.buffer)
         sys.stdout.flush()
     else:
-        blocks = findings(summary, with_reason=False), split_blocks(split), details(summary)
+        blocks = (
+            findings(summary, with_reason=False),
+            split_blocks(split),
+            answers,
+            details(summary),
+        )
         print_blocks(chain(*blocks))
         if hint and not obstacle(summary) and _has_limits(summary, folder):
             say(_HINT)

@@ -5,14 +5,17 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import msgspec
+from msgspec.structs import asdict
 
 from ...market.errors import InputError, meant, one_of
 from ...protocols.options import Options, respelled
-from ..files.dataframes import frame_of
+from ..files.dataframes import frame_of, frame_of_records
 from ..files.json_files import read_stored
+from ..launch.before import befores_of
 from ..launch.launcher import ServerHandle, server_of
 from ..launch.references import split_of
 from ..launch.running import Progress
+from ..results.change_wording import CHANGE_COLUMNS, Figures, change_figures
 from ..results.cost_split import CostSplit, split_frame, split_rows, stored_split
 from ..results.display import Block, Line, as_html, as_text
 from ..results.result import RESULT_FILE, Result
@@ -61,11 +64,50 @@ class Comparison:
         with server_of(None) as server:
             self._split_costs(server)
         rows = (
-            {"case": run.case, "scheme": run.scheme, "label": run.label, **own}
+            {**_named(run), **own}
             for run, split in zip(self._stored.runs, self._splits, strict=True)
             for own in split_rows(split or CostSplit())
         )
         return split_frame(rows, "case", "scheme", "label")
+
+    @cached_property
+    def changes(self) -> "DataFrame":
+        """Each run's unsafe hours and violations before and after its market, and what it curtails.
+
+        The first use runs each case once with no market.
+        """
+        with server_of(None) as server:
+            rows = [_named(row) | dict(own) for row, own in self._changes(server)]
+        return frame_of_records(rows, ("case", "scheme", "label", *CHANGE_COLUMNS))
+
+    @cached_property
+    def energy(self) -> "DataFrame":
+        """Each run's `Result.energy`."""
+        rows = [
+            _named(row) | {"kind": kind} | asdict(own)
+            for row, result in self._results()
+            for kind, own in result._summary.energy.items()
+        ]
+        return frame_of_records(rows, ("case", "scheme", "label", "kind", "up_mwh", "down_mwh"))
+
+    @cached_property
+    def payments(self) -> "DataFrame":
+        """Each run's `Result.payments`."""
+        runs = self._results()
+        rows = [_named(row) | asdict(own) for row, x in runs for own in x._summary.payments]
+        return frame_of_records(rows, ("case", "scheme", "label", "payer", "payee", "amount"))
+
+    def _results(self) -> list[tuple[Row, Result]]:
+        rows = (row for row in self._stored.runs if row.folder)
+        return [
+            (r, self._open(r)) for r in rows if (self.folder / str(r.folder) / RESULT_FILE).exists()
+        ]
+
+    def _changes(self, server: ServerHandle) -> list[tuple[Row, Figures]]:
+        runs = self._results()
+        found = befores_of([result for _, result in runs], server)
+        befores = {k: own._summary for k, own in found.items() if isinstance(own, Result)}
+        return [(row, change_figures(own._summary, befores.get(own.folder))) for row, own in runs]
 
     @property
     def _splits(self) -> list[CostSplit | None]:
@@ -136,6 +178,10 @@ class Comparison:
         standings = [*(row.standing for row in rows), *[NOT_RUN] * self.missing]
         tables = side_by_side(rows, self._splits) if rows else ()
         return [Line(tally(standings), "title"), *tables]
+
+
+def _named(row: Row) -> dict[str, Any]:
+    return {"case": row.case, "scheme": row.scheme, "label": row.label}
 
 
 def change(cost: float | None, base: float | None) -> float | None:

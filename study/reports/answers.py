@@ -5,8 +5,10 @@ from collections.abc import Iterator
 from msgspec.structs import astuple
 
 from ..results.wording import number, selection
+from .binding import add_binding_limits
 from .changes import Runs, add_changes
 from .convergence import convergence_chart
+from .cost_split import add_cost_split
 from .pace_words import time_facts
 from .page import Page
 from .regions import regions_chart
@@ -22,7 +24,9 @@ _MOST_AUDITED_BYTES = 20_000_000
 
 def add_answers(page: Page, runs: Runs, mapped: Runs) -> None:
     """A grid operator's first questions. `mapped` are the runs, or the days of them, to draw."""
+    add_cost_split(page, runs)
     add_changes(page, runs)
+    add_binding_limits(page, runs)
     add_map(page, mapped)
 
 

@@ -8,13 +8,12 @@ from ...broker.journal import JOURNAL_FILE
 from ...market.errors import InputError, WriteError, one_of, writing
 from ...scenarios.tables.writing import write_file
 from ..comparisons.folder import COMPARISON_FILE, Comparison
-from ..launch.launcher import Launcher, server_of
+from ..launch.before import befores_of
+from ..launch.launcher import Launcher, ServerHandle, server_of
 from ..launch.references import split_of
 from ..launch.running import Progress
 from ..results.calendar import Calendar
-from ..results.cost_split import CostSplit, stored_split
 from ..results.result import FAILURE_FILE, RESULT_FILE, Result
-from ..results.summary import Summary
 from ..sweeps.folder import SWEEP_FILE, Sweep
 
 if TYPE_CHECKING:
@@ -23,7 +22,8 @@ if TYPE_CHECKING:
 REPORT_FILE = "report.html"
 FIGURES_FOLDER = "figures"
 FIGURE_FORMATS = ("svg", "pdf")
-QUICK_S = 60.0
+# Of the markets of all runs, for their references, and of the longest, for a run with no market.
+QUICK_S, _BRIEF_S = 60.0, 300.0
 
 
 def report(
@@ -41,7 +41,8 @@ def report(
     the agents' private folders stay unread.
 
     `cost_split` says whether to clear each run again with no limits, unless that has been done. By
-    default that happens if the markets took under a minute in all, and ran no user's code.
+    default that happens if the markets took under a minute in all, and ran no user's code. The
+    grids before the market take one quick run more.
     """
     if public and cost_split:
         raise InputError(
@@ -55,12 +56,14 @@ def report(
         raise InputError(f"{folder} is not a folder; give that of a run, a comparison or a sweep")
 
     # matplotlib takes longer to import than most commands take to start.
-    from .cost_split import knowing
     from .drawing import house_style
+    from .page import Page
 
-    splits = {} if public else _splits(folder, cost_split, launcher, progress)
-    with house_style(), knowing(splits):
-        page = _compose(folder, figures, public)
+    page = Page(figures, public)
+    with server_of(launcher) as server:
+        _clear_again(page, _results(folder, cost_split), cost_split, server, progress)
+    with house_style():
+        _compose(page, folder)
     files = {folder / FIGURES_FOLDER / name: content for name, content in page.files.items()}
     files[folder / REPORT_FILE] = page.html().encode()
     for path, content in files.items():
@@ -68,39 +71,48 @@ def report(
     return folder / REPORT_FILE
 
 
-def _splits(
-    folder: Path, is_asked: bool | None, launcher: Launcher | None, progress: Progress | None
-) -> dict[Path, CostSplit]:
-    """By run's folder, of those runs that have none stored."""
+def _results(folder: Path, is_asked: bool | None) -> list[Result]:
     if is_asked and (folder / SWEEP_FILE).exists():
         raise InputError("a sweep keeps no run to split; use `run` or `compare` with --cost-split")
     runs = [folder]
     if (folder / COMPARISON_FILE).exists():
         runs = [folder / row.folder for row in Comparison(folder)._stored.runs if row.folder]
-    runs = [run for run in runs if (run / RESULT_FILE).exists() and not stored_split(run)]
-    if is_asked is False or not runs:
-        return {}
-    results = list(map(Result, runs))
-    if not (is_asked or _is_harmless([result._summary for result in results])):
-        return {}
-    with server_of(launcher) as server:
-        return {result.folder: split_of(result, server, progress) for result in results}
+    return [Result(run) for run in runs if (run / RESULT_FILE).exists()]
 
 
-def _is_harmless(runs: Sequence[Summary]) -> bool:
-    """A folder may be somebody else's, and a report must not run the code that it names."""
+def _clear_again(
+    page: "Page",
+    results: Sequence[Result],
+    is_asked: bool | None,
+    server: ServerHandle,
+    progress: Progress | None,
+) -> None:
+    """A folder may be somebody else's, so the code that it names runs only if that is asked for."""
+    settings = [result._summary.settings for result in results]
+    is_long = any(result._summary.timing.market_s > _BRIEF_S for result in results)
+    why_not = ""
+    if page.public:
+        why_not = "--public runs nothing anew"
+    elif not is_asked and (is_long or any(own.device or own.grant for own in settings)):
+        why_not = "they take a run of their own, which --cost-split starts"
+    page.befores = befores_of(results, None if why_not else server, why_not)
+    unsplit = [result for result in results if not result._split]
+    if is_asked or (is_asked is None and not page.public and _is_harmless(unsplit)):
+        page.splits = {result.folder: split_of(result, server, progress) for result in unsplit}
+
+
+def _is_harmless(results: Sequence[Result]) -> bool:
+    runs = [result._summary for result in results]
     seconds = sum(run.timing.market_s * max(len(run.repeats), 1) for run in runs)
     return seconds < QUICK_S and not any(run.settings.plugins or run.settings.grant for run in runs)
 
 
-def _compose(folder: Path, figures: str | None, public: bool) -> "Page":
+def _compose(page: "Page", folder: Path) -> None:
     from .comparison_page import describe_comparison
     from .long_page import describe_long_run, is_long
-    from .page import Page
     from .run_page import describe_run
     from .sweep_page import describe_sweep
 
-    page = Page(figures, public)
     if (folder / SWEEP_FILE).exists():
         describe_sweep(page, Sweep(folder))
     elif (folder / COMPARISON_FILE).exists():
@@ -116,7 +128,6 @@ def _compose(folder: Path, figures: str | None, public: bool) -> "Page":
             f"{folder} holds no finished run, comparison or sweep: "
             f"it has no {RESULT_FILE}, {COMPARISON_FILE} or {SWEEP_FILE}"
         )
-    return page
 
 
 def _write(path: Path, content: bytes) -> None:

@@ -3,9 +3,10 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
+from ..results.change_wording import state_in_words
 from ..results.summary import PLANTS, Summary
 from ..results.totals import NO_BALANCE
-from ..results.wording import counted, hours, listed, number, selection
+from ..results.wording import hours, listed, number, selection
 from .breaches import Breaches
 from .page import Badge, Cell, Page
 from .run_data import RunData
@@ -27,8 +28,8 @@ def _add_limits(page: Page, runs: Runs) -> None:
     befores = {run.before.folder: run.before for _, run in runs if run.before}
     before = next(iter(befores.values())) if len(befores) == 1 else None
     if before:
-        after = f" After it, {_state(runs[0][1])}." if not runs[1:] else ""
-        page.lead(f"Before the market, {_state(before)}.{after}")
+        after = f" After it, {state_in_words(runs[0][1].summary)}." if not runs[1:] else ""
+        page.lead(f"Before the market, {state_in_words(before.summary)}.{after}")
     elif not befores:
         page.note(f"The grids before the market are not shown: {runs[0][1].why_no_before}.")
     states = [("no market", before)] if before else []
@@ -42,18 +43,6 @@ def _add_limits(page: Page, runs: Runs) -> None:
     for warning in before.summary.warnings if before else ():
         if warning.startswith(NO_BALANCE) and before.violations[before.named("tso")[0]]:
             page.note(f"W{warning[1:]}. Its own broken limits depend on that choice.")
-
-
-def _state(run: RunData) -> str:
-    summary = run.summary
-    if summary.status == "infeasible":
-        count = len({(own.operator, own.name) for own in summary.unmendable})
-        return f"{counted(count, 'limit')} cannot be mended" if count else "there is no result"
-    if not (count := sum(map(len, run.breaches.limits.values()))):
-        return "no limit is broken"
-    broken = f"{counted(count, 'limit')} {'is' if count == 1 else 'are'} broken"
-    span = f", in {hours(summary.unsafe_hours)} of {hours(summary.hours)} hours"
-    return broken + span * run.several_periods
 
 
 def _limit_columns(states: Runs) -> dict[str, Sequence[Cell]]:

@@ -1,7 +1,7 @@
 """The page of a comparison."""
 
 from collections import Counter, defaultdict
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
 
 from ..comparisons.folder import Comparison
@@ -47,10 +47,7 @@ def describe_comparison(page: Page, comparison: Comparison) -> None:
     counts += Counter({NOT_RUN: comparison.missing})
     tally = ", ".join(f"{count:,} {status}" for status, count in counts.items())
     names = ", ".join(cases) if len(cases) < 5 else f"{len(cases)} cases"
-    befores: dict[Hashable, Result | str] = {}
-    opened = {
-        c: [_opened(page, comparison, row, befores) for row in own] for c, own in cases.items()
-    }
+    opened = {c: [_opened(page, comparison, row) for row in own] for c, own in cases.items()}
     unfinished = ["The comparison is unfinished, and its command resumes it."]
     page.verdict(
         f"Schemes compared on {names}" if names else "Schemes compared",
@@ -101,12 +98,10 @@ def _add_case(
         add_long_runs(page, [run for run in runs if run.calendar.whole.periods], alone)
 
 
-def _opened(
-    page: Page, comparison: Comparison, row: Row, befores: dict[Hashable, Result | str]
-) -> LongRun | None:
+def _opened(page: Page, comparison: Comparison, row: Row) -> LongRun | None:
     if not row.folder or not (comparison.folder / row.folder / RESULT_FILE).exists():
         return None
-    data = RunData(Result(comparison.folder / row.folder), page, befores=befores)
+    data = RunData(Result(comparison.folder / row.folder), page)
     return LongRun(row, data, Calendar(data.summary.periods))
 
 
@@ -165,6 +160,7 @@ def _add_table(page: Page, rows: Sequence[Row], hours: Mapping[str, Sequence[Cel
         **hours,
         "cost €": [number(row.total_cost) for row in rows],
         "inefficiency %": [percent(row.inefficiency) for row in rows],
+        "extra cost €": [number(row.extra_cost) for row in rows],
         **{title: list(map(number, own)) for title, own in money_columns(rows).items()},
         **{title: list(map(number, own)) for title, own in control_columns(rows).items()},
         "not served MWh": [number(row.non_served_mwh or None, 3) for row in rows],

@@ -1,9 +1,6 @@
 """What congestion cost: the section that splits the cost of one run, or of several."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
-from pathlib import Path
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from matplotlib.ticker import FuncFormatter, MaxNLocator
@@ -35,18 +32,7 @@ _STYLES: dict[str, dict[str, Any]] = {
     "losses €": {"color": ORANGE, "hatch": ".."},
     "congestion €": {"color": VERMILION, "hatch": "//"},
 }
-_KNOWN: ContextVar[Mapping[Path, CostSplit]] = ContextVar("splits")
 Titled = Sequence[tuple[str, Parts]]
-
-
-@contextmanager
-def knowing(splits: Mapping[Path, CostSplit]) -> Iterator[None]:
-    """By run's folder. One that is read-only does not hold its own, nor does any a failure."""
-    token = _KNOWN.set(splits)
-    try:
-        yield
-    finally:
-        _KNOWN.reset(token)
 
 
 def add_cost_split(page: Page, runs: Sequence[tuple[str, RunData]]) -> None:
@@ -76,7 +62,7 @@ def _marked(title: str, run: RunData) -> str:
 
 
 def _split(run: RunData) -> CostSplit | None:
-    if split := _KNOWN.get({}).get(run.folder) or run.result._split:
+    if split := run.split:
         return split
     reason = obstacle(run.result._summary) if run.public else why_no_split(run.result)
     return CostSplit(reason=reason) if reason else None

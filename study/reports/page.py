@@ -8,12 +8,15 @@ from dataclasses import dataclass
 from html import escape
 from importlib.metadata import version
 from importlib.resources import files
+from pathlib import Path
 from string import Template
 
 from matplotlib.figure import Figure
 
 from ..files.folders import numbered, safe_name
+from ..results.cost_split import CostSplit
 from ..results.display import Table
+from ..results.result import Result
 from ..results.wording import printable
 from .drawing import as_file, inline
 from .packing import allowance, packed_json, packed_plotly
@@ -53,6 +56,9 @@ class Page:
         self.public = public
         self.private_read: set[str] = set()
         """The agents whose private folders the page draws on."""
+        self.splits: Mapping[Path, CostSplit] = {}
+        self.befores: Mapping[Path, Result | str] = {}
+        """Both by run's folder. One that is read-only does not hold its own, nor any a failure."""
         self.files: dict[str, bytes] = {}
         self._format = figure_format
         self._title = ""

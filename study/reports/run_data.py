@@ -1,7 +1,7 @@
 """What a run's folder holds, as the figures need it."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
@@ -11,12 +11,11 @@ from msgspec.structs import replace
 from pandas import DataFrame
 
 from ...broker.journal import JournalEntry
-from ...market.errors import FlexrelayError
 from ...market.grids.limits import Violation
 from ...protocols.mailbox import split
 from ...protocols.messages import Message
-from ..launch.before import before_of, schedule_key, stored_before
 from ..results.calendar import Span
+from ..results.cost_split import CostSplit
 from ..results.journal_pieces import concerns, narrowed
 from ..results.result import ACTIVATIONS_FILE, Result
 from ..results.summary import Summary
@@ -41,23 +40,12 @@ _COLUMNS = {
     "forwarding": ("fsp", "bid", "forwarded_mw", "rule", "limit"),
 }
 _COLUMNS |= {f"planned_{name}": _COLUMNS[name] for name in ("flows", "voltages")}
-_QUICK_S = 120.0
 _OPTIONAL = ("flow_mva", "limit_mva", "kind", "mvar", "stage", "asset", "name")
 
 
 class RunData:
-    def __init__(
-        self,
-        result: Result,
-        page: Page,
-        periods: range | None = None,
-        befores: dict[Hashable, Result | str] | None = None,
-    ) -> None:
-        """With `periods`, the rows and messages of all others are left out.
-
-        Runs that share `befores` run each schedule only once.
-        """
-        self._befores = {} if befores is None else befores
+    def __init__(self, result: Result, page: Page, periods: range | None = None) -> None:
+        """With `periods`, the rows and messages of all others are left out."""
         self.summary = result._summary if periods is None else _part(result._summary, periods)
         self.folder = result.folder
         self.periods = periods
@@ -81,25 +69,15 @@ class RunData:
         return self._before if isinstance(self._before, str) else ""
 
     def during(self, periods: range) -> "RunData":
-        return RunData(self.result, self._page, periods, self._befores)
+        return RunData(self.result, self._page, periods)
 
     @property
     def _before(self) -> Result | str:
-        if (key := schedule_key(self.result._summary)) not in self._befores:
-            self._befores[key] = self._find_before()
-        return self._befores[key]
+        return self._page.befores.get(self.folder, "")
 
-    def _find_before(self) -> Result | str:
-        if stored := stored_before(self.result):
-            return stored
-        if self.public:
-            return "--public runs nothing anew"
-        if self.summary.timing.market_s > _QUICK_S:
-            return "the run is long; `Result(folder).before` in Python runs and keeps them"
-        try:
-            return before_of(self.result)
-        except FlexrelayError as error:
-            return str(error).partition("\n")[0]
+    @property
+    def split(self) -> CostSplit | None:
+        return self._page.splits.get(self.folder) or self.result._split
 
     def named(self, *roles: str) -> list[str]:
         return [name for role in roles for name, own in self.summary.roles.items() if own == role]

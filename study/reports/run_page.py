@@ -173,6 +173,8 @@ def facts_of(run: RunData) -> Iterator[tuple[str, str]]:
     summary = run.summary
     if summary.total_cost is not None:
         yield "total cost", f"{number(summary.total_cost)} €"
+    if run.split and run.split.whole:
+        yield "of which congestion", f"{number(run.split.whole.congestion)} €"
     if run.before:
         yield "hours unsafe with no market", hours(run.before.summary.unsafe_hours)
     if summary.periods:

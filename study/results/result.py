@@ -151,6 +151,20 @@ class Result:
 
         return split_frame(split_rows(split_of(self))).set_index("operator")
 
+    @cached_property
+    def before(self) -> "Result":
+        """The same scenario with no market. The first use runs it, and the folder keeps it."""
+        from ..launch.before import before_of
+
+        return before_of(self)
+
+    @cached_property
+    def binding_limits(self) -> "DataFrame":
+        """From the operators' private folders: each limit's hours and value, the best first."""
+        from .binding import binding_limits
+
+        return binding_limits(self.folder, self._summary)
+
     @property
     def _split(self) -> CostSplit | None:
         """As far as it is known without a run."""

@@ -1,6 +1,7 @@
 """A comparison that is cut short: what it keeps, its report, and how it goes on."""
 
 import os
+import shutil
 import signal
 
 import pandas as pd
@@ -42,6 +43,8 @@ def test_what_is_done_is_reported_and_not_run_again(count, launcher, tmp_path):
     page = report(same["out"])
     assert f"{4 - count} not run yet" in page.read_text("utf-8")
     page.unlink()
+    for before in same["out"].glob("*/*/before"):
+        shutil.rmtree(before)
     (begun := same["out"] / "pjm5" / "aggregation").mkdir(parents=True)
     (begun / "messages.jsonl").write_text('{"seq": 1, "sen')
     resumed, whole = compare("pjm5", **same), compare("pjm5", schemes=SCHEMES, launcher=launcher)

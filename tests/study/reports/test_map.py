@@ -27,6 +27,12 @@ PHONE = {"viewport": {"width": 375, "height": 700}, "has_touch": True, "is_mobil
 expect.set_options(timeout=60_000)
 
 
+def data_of(result):
+    page = Page(None, public=False)
+    page.befores = {result.folder: result.before}
+    return RunData(result, page)
+
+
 def street(relief_mw=5):
     """A load of 1, 3 and 1.5 MW behind a line of 2 MW, which runs east from `root`."""
     bids = [bid("relief", "dso", BUS, "up", relief_mw, 10), bid("back", "tso", "t", "down", 9, -1)]
@@ -83,7 +89,7 @@ def row(page, title):
 
 
 def content_of(result):
-    return MapData(RunGrids(RunData(result, Page(None, public=False)))).content()
+    return MapData(RunGrids(data_of(result))).content()
 
 
 def test_the_slider_and_the_switch_give_a_lines_figures(cleared, opened):
@@ -221,7 +227,7 @@ def test_the_figures_of_a_cascade_are_those_of_its_tables(launcher):
 
 
 def test_a_later_day_has_the_coordinates_that_period_1_recorded(cleared):
-    (grid,) = RunGrids(RunData(cleared, Page(None, public=False), range(2, 4))).grids
+    (grid,) = RunGrids(data_of(cleared).during(range(2, 4))).grids
     assert grid.layout.points.tolist() == [[11, 53], [11.01, 53]]
     assert grid.before["flow_mw"].tolist() == [[3], [1.5]]
 

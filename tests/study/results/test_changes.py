@@ -1,13 +1,24 @@
 """What a market changed: the grids before it, energy by kind, and who pays whom."""
 
+import re
 from collections import Counter
 
 import pandapower as pp
 import pandapower.networks as pn
 import pytest
+from commands import flexrelay
 from systems import bid, feeders
 
-from flexrelay.study import InputError, Result, Scenario, import_scenario, run
+from flexrelay.study import (
+    Comparison,
+    InputError,
+    Result,
+    Scenario,
+    compare,
+    import_scenario,
+    report,
+    run,
+)
 from flexrelay.study.launch.before import before_of
 
 
@@ -44,10 +55,10 @@ def test_energy_payments_and_the_grid_before_by_hand(launcher):
     assert "Curtailed: 1.000 MWh of solar and 3.000 MWh of wind" in repr(result)
     paid = {(row.payer, row.payee): row.amount for row in result.payments.itertuples()}
     assert paid == pytest.approx({("tso", "gas"): 200, ("town", "green"): 70, ("town", "tso"): 28})
-    before = before_of(result, launcher)
+    before = before_of(result, launcher._handle)
     assert (before.unsafe_hours, result.unsafe_hours, before.total_cost) == (1, 0, 0)
     assert before.violations[["element", "value"]].values.tolist() == [["line spur", 6]] * 2
-    assert before_of(Result(result.folder)).folder == before.folder
+    assert Result(result.folder).before.folder == before.folder
 
 
 @pytest.mark.parametrize(
@@ -75,7 +86,7 @@ def test_an_infeasible_run_lists_what_stays_broken(scheme, launcher):
     assert result.status == "infeasible"
     (row,) = result.unmendable.itertuples()
     assert (row.operator, row.period, row.value) == ("town", 2, pytest.approx(3))
-    assert before_of(result, launcher).violations.value.tolist() == pytest.approx([6, 3])
+    assert before_of(result, launcher._handle).violations.value.tolist() == pytest.approx([6, 3])
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
@@ -88,7 +99,7 @@ def test_the_grid_before_is_pandapowers(make, options, tmp_path, launcher):
     if options:
         # With no imbalance, it does not matter that the two tools have different slack buses.
         case["tso", "buses"].loc[0, "generation_mw"] = net.res_ext_grid.p_mw[0]
-    before = before_of(run(case, "fragmented", launcher=launcher), launcher)
+    before = before_of(run(case, "fragmented", launcher=launcher), launcher._handle)
     name = "tso" if options else "dso"
     found = before.private_table(name, "voltages").set_index("bus").v_pu
     assert found.tolist() == pytest.approx(
@@ -101,9 +112,38 @@ def test_a_changed_scenario_has_no_before(tmp_path, launcher):
     result = run(case, "common", launcher=launcher)
     (case / "dso" / "left_out.csv").write_text("")
     with pytest.raises(InputError, match="not the scenario as this run read it"):
-        before_of(result, launcher)
+        before_of(result, launcher._handle)
 
 
 def test_with_no_market_a_tsos_plants_hold_their_voltage(launcher):
-    before = before_of(run("three-levels", "fragmented", launcher=launcher), launcher)
+    before = before_of(run("three-levels", "fragmented", launcher=launcher), launcher._handle)
     assert before.private_table("tso", "voltages").v_pu.max() == pytest.approx(1)
+
+
+def test_the_terminal_python_and_the_report_give_the_same_answers(tmp_path, launcher):
+    case, flags = windy().save(tmp_path / "case"), ("-s", "exact", "--cost-split", "--out")
+    said = flexrelay("run", case, *flags, tmp_path / "one", launcher=launcher).out
+    lead = "Before the market, 1 limit is broken, in 1 of 1 hours. After it, no limit is broken."
+    assert lead in " ".join(said.split()) and re.search(r"town +line spur +2 MW +1 +1.40", said)
+    assert Result(tmp_path / "one").binding_limits.shadow_value.tolist() == pytest.approx([70])
+    said = flexrelay("compare", case, *flags, tmp_path / "all", launcher=launcher).out
+    assert re.search(r"exact +1.00 +0.00 +2 +0 +4.000", said)
+    comparison = Comparison(tmp_path / "all")
+    assert comparison.changes.violations_before.tolist() == [2, 2]
+    assert comparison.payments.groupby("scheme").amount.sum().tolist() == pytest.approx([270] * 2)
+    assert comparison.energy.query("kind == 'wind'").down_mwh.tolist() == pytest.approx([3] * 2)
+    for folder in ("one", "all"):
+        page = report(tmp_path / folder, launcher=launcher).read_text()
+        headings = re.findall("<h2.*?>(.*?)</h2>", page)
+        assert [own for own in headings if own.endswith("?")] == [
+            *("What did congestion cost?", "What did the market change?"),
+            *("Which limits matter?", "Where?"),
+        ]
+        assert headings[-1] == "Rounds, bytes and disclosure" and lead[:54] in page
+
+
+def test_a_comparisons_page_gives_a_warning_once(tmp_path, launcher):
+    case = windy().save(tmp_path / "case")
+    (case / "town" / "acutal.csv").write_text("")
+    runs = compare(case, schemes=["sequential", "exact"], launcher=launcher)
+    assert report(runs.folder, launcher=launcher).read_text().count("acutal.csv is not read") == 1
