@@ -40,8 +40,8 @@ def _add_limits(page: Page, runs: Runs) -> None:
         page.columns("before and after", _limit_columns(states))
     if before and not runs[1:]:
         _add_each_limit(page, before, runs[0][1])
-    for warning in before.summary.warnings if before else ():
-        if warning.startswith(NO_BALANCE) and before.violations[before.named("tso")[0]]:
+    if before and before.violations[before.named("tso")[0]]:
+        for warning in (own for own in before.summary.warnings if own.startswith(NO_BALANCE)):
             page.note(f"W{warning[1:]}. Its own broken limits depend on that choice.")
 
 
@@ -72,6 +72,7 @@ def _add_each_limit(page: Page, before: RunData, after: RunData) -> None:
         return
     rows = []
     for key in keys[:_ROWS]:
+        cells: list[tuple[float | None, float | None]]
         cells = [own.get(key, (0.0, None)) for own in (old, new)]
         if after.summary.status == "infeasible":
             cells[1] = (None, None)
