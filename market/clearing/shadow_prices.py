@@ -74,19 +74,22 @@ def shadow_prices(optimum: Optimum) -> dict[Bound, Price | None]:
                 break
         best = min(fits, key=lambda fit: fit.multipliers.miss)
         if best.multipliers.miss <= _FITS_NEARLY:
-            return conditions.prices(best)
+            return conditions.sure_prices(best)
     return {conditions.bounds[i]: None for group in conditions.groups for i in group}
 
 
-Source = Literal["bids", "prices", "active prices"]
+Source = Literal["bids", "bids and stores", "prices", "active prices"]
 """What a fit rests on. The bids also show where several nodal prices would fit. Beside the nodal
-prices, it takes the controls and the reactive bids, or nothing."""
+prices, it takes the controls and the reactive bids, or nothing. A bid with an energy link is worth
+its bus's price if it cleared in part, and with `stores` it is taken to be so in any case."""
 
 
 class _Fit(NamedTuple):
     multipliers: Multipliers
     hidden: Sequence[int]
     """The groups whose price depends on one that the operator does not know."""
+    rests_on_stores: bool = False
+    """Whether the energy links of bids that are at an end could raise some price."""
 
 
 Coupling = tuple[tuple[int, float], ...]
@@ -141,11 +144,29 @@ class _Conditions:
         equations = matrix[low >= high]
         if source == "active prices":
             return _Fit(found, np.flatnonzero(np.diag(_freedom(equations, count)) > 1e-4).tolist())
+        is_open = source == "bids" and bool(self._optimum.linked)
+        is_open = is_open and bool((np.diag(_freedom(equations, count)) > 1e-4).any())
         if None not in self._optimum.ports.values():
-            return _Fit(found, ())
+            return _Fit(found, (), is_open)
         more = _freedom(equations, count) - _freedom(equations[:, :count], count)
         is_hidden = (np.diag(more) > 1e-4) | ~matrix[:, :count].any(axis=0)
-        return _Fit(found, np.flatnonzero(is_hidden).tolist())
+        return _Fit(found, np.flatnonzero(is_hidden).tolist(), is_open)
+
+    def sure_prices(self, found: _Fit) -> dict[Bound, Price | None]:
+        """Where a full battery just keeps a limit, the price depends on other periods.
+
+        It then lies between the one that leaves the battery out, and that of the market's duals.
+        """
+        least = self.prices(found)
+        if not found.rests_on_stores:
+            return least
+        most = self.prices(self.fit("bids and stores"))
+        return {
+            bound: own
+            if own and (other := most[bound]) and np.allclose(own, other, _FITS_NEARLY, 0.01)
+            else None
+            for bound, own in least.items()
+        }
 
     def prices(self, found: _Fit) -> dict[Bound, Price | None]:
         fit, count = found.multipliers, len(self.groups)
@@ -175,13 +196,14 @@ class _Conditions:
         optimum, state = self._optimum, self._state
         ends: defaultdict[tuple[GridValue, Coupling], list[float]]
         ends, known = defaultdict(lambda: [-math.inf, math.inf]), set(optimum.traded_at)
-        units = {"bids": ("mw", "mvar", "tap"), "prices": ("mvar", "tap")}.get(source, ())
+        units = ("mvar", "tap") * (source != "active prices") + ("mw",) * source.startswith("bids")
         for key, bid in optimum.bids.items():
             if bid.stops or bid.unit not in units:
                 continue
             rises, falls = self._leeway(key, bid)
             if key in optimum.linked or bid.inclusive:
-                known.update([bid.bus] if rises and falls and bid.unit == "mw" else ())
+                is_priced = (rises and falls) or (source != "bids" and key in optimum.linked)
+                known.update([bid.bus] if is_priced and bid.unit == "mw" else ())
                 continue
             way = sign(bid.direction)
             own = ends[GridValue(bid.unit, bid.bus), self._coupling(key, way)]
@@ -194,7 +216,7 @@ class _Conditions:
                 yield self._worth(quantity, coupling), low, high
         for quantity in self._steered if units else ():
             yield self._worth(quantity), 0.0, 0.0
-        for bus in sorted(known) if source == "bids" else state.index:
+        for bus in sorted(known) if "mw" in units else state.index:
             price = optimum.nodal_prices()[bus]
             yield self._worth(GridValue("active", bus)), price, price
         for quantity, price in optimum.ports.items():

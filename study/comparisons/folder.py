@@ -97,6 +97,13 @@ class Comparison:
         rows = [_named(row) | asdict(own) for row, x in runs for own in x._summary.payments]
         return frame_of_records(rows, ("case", "scheme", "label", "payer", "payee", "amount"))
 
+    @cached_property
+    def binding_limits(self) -> "DataFrame":
+        """Each run's `Result.binding_limits`."""
+        runs = ((row, own.binding_limits.to_dict("records")) for row, own in self._results())
+        rows = [_named(row) | limit for row, limits in runs for limit in limits]
+        return frame_of_records(rows, ("case", "scheme", "label"))
+
     def _results(self) -> list[tuple[Row, Result]]:
         rows = (row for row in self._stored.runs if row.folder)
         return [

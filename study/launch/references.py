@@ -169,6 +169,8 @@ def _notes(summary: Summary, unlimited: Summary, lossless: Summary) -> Iterator[
     cost = summary.total_cost or 0.0
     if not is_safe(summary):
         yield _UNSAFE
+    elif summary.status == "unsafe":
+        yield "these are the costs of a market that was safe on the forecast, but not as it came"
     elif cost < (unlimited.total_cost or 0.0) - HALF_A_CENT:
         yield "congestion is below zero, as this scheme finds a dearer dispatch with no limits"
     stopped = (own for own in (summary, unlimited, lossless) if own.converged is False)

@@ -22,7 +22,9 @@ def add_binding_limits(page: Page, runs: Sequence[tuple[str, RunData]]) -> None:
         return
     if page.public:
         page.section(_HEADING)
-        page.note("Only each operator knows, so a public page leaves this out.")
+        page.note(
+            "Only each operator knows what its limits cost, so a public page leaves that out."
+        )
         return
     tables = {title: rows for title, run in runs if (rows := _rows(page, run))}
     if not tables:
@@ -32,6 +34,8 @@ def add_binding_limits(page: Page, runs: Sequence[tuple[str, RunData]]) -> None:
         _add_comparison(page, tables)
     else:
         _add_run(page, *tables.values())
+    if any(run.has_actual for _, run in runs):
+        page.note("These are the first market's hours and values, on the forecast.")
 
 
 def _rows(page: Page, run: RunData) -> list[Row]:
@@ -41,7 +45,7 @@ def _rows(page: Page, run: RunData) -> list[Row]:
 
 
 def _add_run(page: Page, rows: list[Row]) -> None:
-    page.note(_lead(rows))
+    page.lead(_lead(rows))
     shown = rows[:_ROWS]
     is_shared = any(_is_shared(row) for row in shown)
     columns = {
@@ -77,7 +81,7 @@ def _add_comparison(page: Page, tables: dict[str, list[Row]]) -> None:
             by_limit.setdefault((operator, _name(row)), {}).setdefault(title, row)
     ranked = sorted(by_limit.items(), key=lambda item: -max(map(_value, item[1].values())))
     title, rows = next(iter(tables.items()))
-    page.note(f"Under {title}, {_lead(rows, 'the')}")
+    page.lead(f"Under {title}, {_lead(rows, 'the')}")
     shown = ranked[:_ROWS]
     columns = {
         "operator": [operator for (operator, _), _ in shown],

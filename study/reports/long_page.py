@@ -46,8 +46,9 @@ def describe_long_run(page: Page, result: Result, calendar: Calendar) -> None:
     page.facts([*facts, *facts_of(run)])
     worst, why = worst_day(run, calendar)
     day = in_detail(run, worst)
-    add_answers(page, [(title_of(summary), run)], [(worst.title, day)])
-    page.note(f"The map is of the worst day, {worst.title}.")
+    mapped = next((own for own in calendar.days if own.status == "infeasible"), worst)
+    add_answers(page, [(title_of(summary), run)], [(mapped.title, in_detail(run, mapped))])
+    page.note(f"The map is of {mapped.title}.")
     if calendar.months[1:]:
         page.section("Months")
         page.chart(months_chart(calendar))

@@ -177,7 +177,7 @@ def facts_of(run: RunData) -> Iterator[tuple[str, str]]:
         yield "of which congestion", f"{number(run.split.whole.congestion)} €"
     if run.before:
         yield "hours unsafe with no market", hours(run.before.summary.unsafe_hours)
-    if summary.periods:
+    if summary.status != "infeasible" or summary.unsafe_hours:
         yield "hours unsafe", hours(summary.unsafe_hours)
     if curtailed := summary.curtailed_mwh:
         yield "curtailed", f"{number(sum(curtailed.values()), 3)} MWh"

@@ -38,7 +38,7 @@ def state_in_words(summary: Summary) -> str:
     if not limits:
         return "no limit is broken"
     broken = f"{counted(len(limits), 'limit')} {'is' if len(limits) == 1 else 'are'} broken"
-    span = f", in {hours(summary.unsafe_hours)} of {hours(summary.hours)} hours"
+    span = f", for {hours(summary.unsafe_hours)} h of {hours(summary.hours)} h"
     return broken + span * (len(summary.periods) > 1)
 
 

@@ -39,7 +39,10 @@ def write_to(
         raise InputError(
             f"write_to takes a pandapower net or a PyPSA network, not a {type(net).__name__}"
         )
-    writer, home = pandapower if tool == "pandapower" else pypsa, scenario_of(summary, scenario)
+    writer, home = (
+        pandapower if tool == "pandapower" else pypsa,
+        scenario_of(summary, scenario, "give its folder as scenario="),
+    )
     system = read_system(home)
     if system.agents.keys() != summary.roles.keys():
         raise InputError(f"{home} has other agents than this run, so it is not its scenario")

@@ -123,7 +123,7 @@ def test_with_no_market_a_tsos_plants_hold_their_voltage(launcher):
 def test_the_terminal_python_and_the_report_give_the_same_answers(tmp_path, launcher):
     case, flags = windy().save(tmp_path / "case"), ("-s", "exact", "--cost-split", "--out")
     said = flexrelay("run", case, *flags, tmp_path / "one", launcher=launcher).out
-    lead = "Before the market, 1 limit is broken, in 1 of 1 hours. After it, no limit is broken."
+    lead = "Before the market, 1 limit is broken, for 1 h of 1 h. After it, no limit is broken."
     assert lead in " ".join(said.split()) and re.search(r"town +line spur +2 MW +1 +1.40", said)
     assert Result(tmp_path / "one").binding_limits.shadow_value.tolist() == pytest.approx([70])
     said = flexrelay("compare", case, *flags, tmp_path / "all", launcher=launcher).out
@@ -139,7 +139,9 @@ def test_the_terminal_python_and_the_report_give_the_same_answers(tmp_path, laun
             *("What did congestion cost?", "What did the market change?"),
             *("Which limits matter?", "Where?"),
         ]
-        assert headings[-1] == "Rounds, bytes and disclosure" and lead[:54] in page
+        assert (
+            headings[-1] == "Rounds, bytes and disclosure" and lead.partition(" After")[0] in page
+        )
 
 
 def test_a_comparisons_page_gives_a_warning_once(tmp_path, launcher):
@@ -147,3 +149,21 @@ def test_a_comparisons_page_gives_a_warning_once(tmp_path, launcher):
     (case / "town" / "acutal.csv").write_text("")
     runs = compare(case, schemes=["sequential", "exact"], launcher=launcher)
     assert report(runs.folder, launcher=launcher).read_text().count("acutal.csv is not read") == 1
+
+
+@pytest.mark.parametrize("scheme", ["common", "exact"])
+@pytest.mark.parametrize("limit_mw", [2, 2.01])
+def test_a_limit_that_a_battery_keeps_has_its_value_or_none(scheme, limit_mw, launcher):
+    """Each MW over it is bought back later: 5 - 10 € now, and 5 + 50 € then."""
+    own, use = Scenario("tie", periods=2), {"use": [1, 0]}
+    own.add_tso(buses=[{"bus": "t", "generation_mw": 3, "generation_profile": "use"}], profiles=use)
+    buses = {"bus": ["a", "b"], "load_mw": [0, 3], "load_profile": "use"}
+    lines = [{"from_bus": "a", "to_bus": "b", "x_pu": 0.1, "limit_mw": limit_mw}]
+    own.add_dso("town", buses=buses, lines=lines, profiles=use)
+    own.connect("town", tso_bus="t", dso_bus="a", min_mw=-9, max_mw=9)
+    bids = {"bid": ["more", "less"], "direction": ["up", "down"], "price": [50, 10]}
+    own.add_fsp("gas", bids=bids | {"operator": "tso", "bus": "t", "volume_mw": 9})
+    store = {"asset": "store", "kind": "battery", "operator": "town", "bus": "b", "price": 5}
+    own.add_fsp("pool", assets=[store | {"capacity_mw": 1, "energy_mwh": 4, "final_mwh": 2}])
+    (row,) = run(own, scheme, launcher=launcher).binding_limits.itertuples()
+    assert row.shadow_value == pytest.approx(50) or (limit_mw, row.unpriced_hours) == (2, 1)
