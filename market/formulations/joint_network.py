@@ -95,7 +95,9 @@ class JointNetwork(TangentNetwork):
             if output and miss < len(values) and (off := values[miss]) > MISSED:
                 unit = "Mvar" if output.kind == "mvar" else "MW"
                 what = f"the balance of {unit} at bus {output.place}"
-                found.append(Violation(self._owner, "balance", what, off, 0.0, off, unit))
+                found.append(
+                    Violation(self._owner, "balance", what, float(off), 0.0, float(off), unit)
+                )
         return found
 
     def begin(self, share: float) -> None:

@@ -116,7 +116,7 @@ class Limit(Record, frozen=True):
             return None
         if self.kind in ("active", "reactive", "apparent"):
             value, limit = abs(value), abs(limit)
-        figures = (value, limit, excess, UNITS[self.kind])
+        figures = (float(value), float(limit), float(excess), UNITS[self.kind])
         return Violation(operator, self.kind, self.element, *figures, outage=self.outage)
 
 

@@ -300,7 +300,7 @@ def test_a_report_splits_a_quick_run_by_itself(case, launcher, monkeypatch):
 def test_a_report_runs_a_plugin_only_if_it_is_asked_to(case, launcher, tmp_path, monkeypatch):
     monkeypatch.setattr(building, "QUICK_S", math.inf)
     result = run(case, plugin := exact_but(tmp_path / "mine.py"), launcher=launcher)
-    assert not building._splits(result.folder, None, launcher, None)
+    assert "report --cost-split" in section(result)
     os.utime(plugin, (later := os.path.getmtime(result.folder / "result.json") + 5, later))
     assert "has changed or gone since the run" in section(result)
     os.utime(plugin, (0, 0))
