@@ -30,7 +30,10 @@ def noisy_day(work, buses=2000, periods=96, launcher=None):
     def noise(mean, deviation, width):
         return rng.normal(mean, deviation, (periods, width))
 
-    for folder in (result.folder / "dso", before_of(result, launcher).folder / "dso"):
+    for folder in (
+        result.folder / "dso",
+        before_of(result, launcher and launcher._handle).folder / "dso",
+    ):
         mw, mvar = (limits * noise(0, deviation, buses - 1) for deviation in (0.3, 0.1))
         flows = {"flow_mw": mw, "flow_mvar": mvar, "flow_mva": np.hypot(mw, mvar)}
         flows |= {"limit_mw": np.nan, "limit_mvar": np.nan, "limit_mva": limits}
