@@ -1,11 +1,11 @@
 """A comparison's folder: one run per case and scheme, and the table that sets them side by side."""
 
+from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import msgspec
-from msgspec.structs import asdict
 
 from ...market.errors import InputError, meant, one_of
 from ...protocols.options import Options, respelled
@@ -83,26 +83,22 @@ class Comparison:
     @cached_property
     def energy(self) -> "DataFrame":
         """Each run's `Result.energy`."""
-        rows = [
-            _named(row) | {"kind": kind} | asdict(own)
-            for row, result in self._results()
-            for kind, own in result._summary.energy.items()
-        ]
-        return frame_of_records(rows, ("case", "scheme", "label", "kind", "up_mwh", "down_mwh"))
+        return self._stacked(lambda own: own.energy.reset_index(), "kind", "up_mwh", "down_mwh")
 
     @cached_property
     def payments(self) -> "DataFrame":
         """Each run's `Result.payments`."""
-        runs = self._results()
-        rows = [_named(row) | asdict(own) for row, x in runs for own in x._summary.payments]
-        return frame_of_records(rows, ("case", "scheme", "label", "payer", "payee", "amount"))
+        return self._stacked(lambda own: own.payments, "payer", "payee", "amount")
 
     @cached_property
     def binding_limits(self) -> "DataFrame":
         """Each run's `Result.binding_limits`."""
-        runs = ((row, own.binding_limits.to_dict("records")) for row, own in self._results())
-        rows = [_named(row) | limit for row, limits in runs for limit in limits]
-        return frame_of_records(rows, ("case", "scheme", "label"))
+        return self._stacked(lambda own: own.binding_limits)
+
+    def _stacked(self, table_of: Callable[[Result], "DataFrame"], *if_empty: str) -> "DataFrame":
+        runs = ((row, table_of(result).to_dict("records")) for row, result in self._results())
+        rows = [_named(row) | own for row, records in runs for own in records]
+        return frame_of_records(rows, ("case", "scheme", "label", *if_empty))
 
     def _results(self) -> list[tuple[Row, Result]]:
         rows = (row for row in self._stored.runs if row.folder)

@@ -74,10 +74,9 @@ def report(
 def _results(folder: Path, is_asked: bool | None) -> list[Result]:
     if is_asked and (folder / SWEEP_FILE).exists():
         raise InputError("a sweep keeps no run to split; use `run` or `compare` with --cost-split")
-    runs = [folder]
     if (folder / COMPARISON_FILE).exists():
-        runs = [folder / row.folder for row in Comparison(folder)._stored.runs if row.folder]
-    return [Result(run) for run in runs if (run / RESULT_FILE).exists()]
+        return [result for _, result in Comparison(folder)._results()]
+    return [Result(folder)] if (folder / RESULT_FILE).exists() else []
 
 
 def _clear_again(

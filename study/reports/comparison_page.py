@@ -16,6 +16,7 @@ from ..comparisons.row import (
 )
 from ..comparisons.variants import BENCHMARK
 from ..results.calendar import Calendar
+from ..results.cost_split import HALF_A_CENT
 from ..results.result import RESULT_FILE, Result
 from ..results.wording import NOT_RUN, counted, lead_of, number, percent, selection
 from .answers import TALK, add_answers
@@ -34,7 +35,6 @@ from .tradeoffs import tradeoff_chart
 _CASES_IN_DETAIL = 4
 _CURVE_SCHEMES = ("exact", "aggregation", "benders")
 _TRIMMING_SCHEMES = ("filtering", "envelope", "prequalification", "centralized")
-_HALF_A_CENT = 0.005
 _LONGEST_NOTE = 1500
 
 
@@ -109,7 +109,7 @@ def _remarks(rows: Sequence[Row], runs: Sequence[LongRun | None]) -> Iterator[st
     safe = [r for r in rows if r.standing == "safe" and not r.is_plain_common]
     if safe:
         least = min(row.total_cost or 0.0 for row in safe)
-        best = [row for row in safe if (row.total_cost or 0.0) - least < _HALF_A_CENT]
+        best = [row for row in safe if (row.total_cost or 0.0) - least < HALF_A_CENT]
         shares = {percent(row.inefficiency) for row in best}
         gap = (
             f", with an inefficiency of {min(shares)} %" if len(shares) == 1 and any(shares) else ""
