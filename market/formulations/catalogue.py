@@ -1,24 +1,35 @@
 """The formulation of each `grid_model`."""
 
+from functools import partial
+
 from ..grids.grid import Grid
+from ..solvers.program import Program
 from ..system import GridModel, Interface
 from .ac.flow import AcFlow
-from .ac.network import AcNetwork
-from .ac.shortcuts import AcShortcuts
 from .ac.state import AcState
-from .ac.worst_cases import AcWorstCases
 from .formulation import Flow, Formulation
 from .linear.lazy_network import linear_network
 from .linear.powerflow import PowerFlow
 from .linear.shortcuts import LinearShortcuts
 from .linear.state import LinearState
 from .linear.worst_cases import LinearWorstCases
+from .network import Network, Period
+from .nonlinear.network import LossyNetwork
+from .nonlinear.shortcuts import TracedShortcuts
+from .nonlinear.worst_cases import SearchedWorstCases
+
+
+def _ac_network(program: Program, period: Period, root: str, owner: str) -> Network:
+    return LossyNetwork(program, period, AcState(period.grid, root), owner)
+
 
 _LINEAR = Formulation(PowerFlow, linear_network, LinearState, LinearWorstCases, LinearShortcuts)
 _FORMULATIONS: dict[GridModel, Formulation] = {
     "dc": _LINEAR,
     "lindistflow": _LINEAR,
-    "ac": Formulation(AcFlow, AcNetwork, AcState, AcWorstCases, AcShortcuts),
+    "ac": Formulation(
+        AcFlow, _ac_network, AcState, SearchedWorstCases, partial(TracedShortcuts, AcFlow)
+    ),
 }
 
 

@@ -13,23 +13,14 @@ from msgspec.structs import replace
 
 from ...arrays import Indices, Vector
 from ...grids.grid import Grid
-from ...grids.limits import SAFETY_TOLERANCE, Limit, Violation, either_way, grid_limits, reach
+from ...grids.limits import Limit, Violation, either_way, grid_limits, reach
 from ...record import Record
 from ..cases import KINDS, LimitRows
+from ..nonlinear.flow import RATING_TOLERANCE as RATING_TOLERANCE
+from ..nonlinear.flow import VOLTAGE_TOLERANCE_PU, room_in, tolerances
 from .circuit import Circuit, OperatingPoint
 from .loads import Phasors
 
-# A result is safe if no limit is broken by more than this.
-VOLTAGE_TOLERANCE_PU = 1e-4
-RATING_TOLERANCE = 1e-3
-
-# The markets aim this much nearer than that, and in MW as near as a solver can.
-_AIM = 1e-3
-FINEST_MW = 1e-8
-# A limit gets its row once it is within so many of the verdict's tolerances.
-NEAR = 30.0
-# Below this share of the rating, the root goes on as a straight line, and so has a finite slope.
-_ROOT_FLOOR = 0.01
 _ALL = slice(None)
 
 
@@ -107,11 +98,7 @@ class AcLimits:
     def _set_bounds(self, stated: Vector) -> None:
         self._stated = stated
         self.bound = np.where(self._is_rated, 0.0, self._side * stated)
-        squared = 2 * VOLTAGE_TOLERANCE_PU * np.sqrt(abs(stated))
-        self.tolerance = np.where(self._is_voltage, squared, RATING_TOLERANCE * abs(stated))
-        self.tolerance = np.clip(self.tolerance, SAFETY_TOLERANCE, 1e6)
-        """The verdict's, in each row's unit."""
-        self.precision = np.maximum(_AIM * self.tolerance, FINEST_MW)
+        self.tolerance, self.precision = tolerances(stated, self._is_voltage)
 
     def name(self, row: int) -> str:
         return self._rows[row].limit.name
@@ -128,7 +115,7 @@ class AcLimits:
         """A rating in MVA leaves less room for MW, the more Mvar the line carries."""
         v, current = self._at_ends(point, _ALL)
         squared = abs(v) ** (2 * self._of_current)
-        slope = _room(self._rating, squared, (v * current.conj()).imag)[1]
+        slope = room_in(self._rating, squared, (v * current.conj()).imag)[1]
         return np.where(self._is_rated, 2 * slope * self._rating * squared + 1e-12, 1.0)
 
     def values(
@@ -146,7 +133,7 @@ class AcLimits:
         if self._rated.size:
             at_ends = squared.take(self._end_bus, -1) if self._of_current else np.ones(1)
             by = 1.0 if ratings is None else np.pad(ratings.repeat(2, -1), ((0, 0), (0, 1)))
-            room = _room(by * self._end_rating, at_ends, mva.imag)[0]
+            room = room_in(by * self._end_rating, at_ends, mva.imag)[0]
             quantities += [mva.real - room, mva.real + room]
         values = self._side * np.concatenate(quantities, -1).take(self._quantity, -1)
         if self._angled.size:
@@ -213,7 +200,7 @@ class AcLimits:
             self._rating[rows],
         )
         mvar = (v * current.conj()).imag
-        slope = _room(rating, abs(v) ** (2 * self._of_current), mvar)[1] * self._is_rated[rows]
+        slope = room_in(rating, abs(v) ** (2 * self._of_current), mvar)[1] * self._is_rated[rows]
         by_power = by_power - 2j * slope * mvar
         by_square = by_square - slope * rating**2 * self._of_current
         turned = (by_power * v).conj()
@@ -225,13 +212,6 @@ class AcLimits:
             own -= 1j * per_radian[rows] / v
             gradients.append((far_bus[rows], 1j * per_radian[rows] / point.voltages[far_bus[rows]]))
         return gradients
-
-
-def _room(rating: Vector, squared: Vector, mvar: Vector) -> tuple[Vector, Vector]:
-    """The MW that each rating leaves, and its slope in what stands under the root."""
-    inside = rating**2 * squared - mvar**2
-    root = np.sqrt(np.maximum(inside, (_ROOT_FLOOR * rating) ** 2 + 1e-18))
-    return (root + inside / root) / 2, 0.5 / root
 
 
 def _rows(grid: Grid, interface: Limit) -> list[_Row]:

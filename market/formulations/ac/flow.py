@@ -1,6 +1,5 @@
 """The AC power flow of one grid, which its substations hold at their set points."""
 
-import math
 from collections.abc import Mapping
 from functools import cached_property, lru_cache
 from operator import attrgetter
@@ -8,18 +7,17 @@ from typing import Any
 
 import numpy as np
 from msgspec.structs import replace
+from numpy.typing import NDArray
 
 from ...arrays import Vector
 from ...grids.grid import Bus, Grid
-from ...grids.limits import BALANCE, SAFETY_TOLERANCE, Limit, Violation, interface_limit
+from ...grids.limits import interface_limit
 from ...system import Interface
-from ..formulation import Flow
+from ..nonlinear.flow import ANY_FLOW, PhasorFlow, Rows, larger_end
 from .bounds import AcLimits
 from .circuit import Circuit, OperatingPoint
 from .loads import Loads, Phasors, loads_of
-
-_ANY_FLOW = Limit("interface", "the interface flow", -math.inf, math.inf)
-
+from .substations import WithSubstations
 
 _WIRED = ("name", "v_min_pu", "v_max_pu", "v_set_pu", "q_min_mvar", "q_max_mvar")
 
@@ -28,11 +26,13 @@ _WIRED = ("name", "v_min_pu", "v_max_pu", "v_set_pu", "q_min_mvar", "q_max_mvar"
 def _wiring(buses: tuple[tuple[Any, ...], ...], rest: Grid, root: str) -> tuple[Circuit, AcLimits]:
     bare = tuple(Bus(**dict(zip(_WIRED, bus, strict=True))) for bus in buses)
     circuit = Circuit(grid := replace(rest, buses=bare), root)
-    return circuit, AcLimits(grid, circuit, _ANY_FLOW)
+    return circuit, AcLimits(grid, circuit, ANY_FLOW)
 
 
-class AcFlow(Flow):
+class AcFlow(PhasorFlow):
     """With no solution, `point` is None and the lists are empty."""
+
+    limits: AcLimits
 
     def __init__(self, grid: Grid, interface: Interface | None = None, *, root: str = "") -> None:
         self.grid = grid
@@ -54,31 +54,58 @@ class AcFlow(Flow):
             self.limits = self.limits.on(self.circuit)
         if interface:
             self.limits = self.limits.within(interface_limit(grid.narrowed(interface)))
-        self.mva_per_mw = complex(1, grid.mvar_per_mw)
-        """Of an activation."""
-        self._loads = loads_of(grid)
+        self.index, self._loads = self.circuit.index, loads_of(grid)
 
     @cached_property
     def point(self) -> OperatingPoint | None:
         return self.circuit.solve(self._loads)
 
-    @property
-    def solved(self) -> bool:
-        return self.point is not None
+    def solution(self) -> OperatingPoint | None:
+        return self.point
 
     @property
     def root(self) -> str:
         return self._root
 
     def after(self, mva: Phasors, near: OperatingPoint | None) -> OperatingPoint | None:
-        """The solution with more injections, by bus."""
         return self.circuit.solve(self.loads_after(mva), near)
 
     def loads_after(self, mva: Phasors) -> Loads:
         return self._loads[0] - mva, *self._loads[1:]
 
-    def per_activation(self, slopes: Phasors) -> Vector:
-        return (slopes * self.mva_per_mw.conjugate()).real
+    def cold_start(self) -> Phasors | None:
+        return self.circuit.no_load
+
+    def after_each(
+        self, mva: Phasors, guesses: Phasors
+    ) -> tuple[Phasors, Phasors, NDArray[np.bool_]]:
+        circuit, unknowns = self.circuit, guesses.copy()
+        slopes, solved = np.zeros_like(mva), np.zeros(len(mva), bool)
+        if batch := circuit.batch:
+            loads = self.loads_after(mva)
+            unknowns, solved = batch.solve(loads, unknowns[:, : circuit.buses])
+            if not solved.all():
+                loads = self.loads_after(mva[solved])
+            if solved.any():
+                slopes[solved] = batch.drawn_slopes(loads, unknowns[solved, : circuit.buses])
+        for i in (~solved).nonzero()[0].tolist():
+            near = OperatingPoint(circuit, guesses[i], (), None)
+            point = circuit.solve_by_newton(self.loads_after(mva[i]), near)
+            unknowns[i], solved[i] = point.unknowns if point else guesses[i], bool(point)
+            if point:
+                slopes[i] = self.limits.slopes(point, np.array([self.limits.bound.size - 2]))[0]
+        return unknowns, slopes, solved
+
+    def point_at(self, unknowns: Phasors, mva: Phasors) -> OperatingPoint:
+        return OperatingPoint(self.circuit, unknowns, self.loads_after(mva), None)
+
+    def voltages_in(self, unknowns: Phasors) -> Phasors:
+        return unknowns[: self.circuit.buses]
+
+    def every_limit(self) -> Rows:
+        if not self.substations:
+            return self.limits
+        return WithSubstations(self.limits, self.circuit, self.substations)
 
     @property
     def drawn_mw(self) -> float:
@@ -117,16 +144,6 @@ class AcFlow(Flow):
     def plants_mvar(self) -> Mapping[str, float]:
         return self.circuit.mvar_by_plant(self.point.unknowns) if self.point else {}
 
-    def violations(self, operator: str) -> list[Violation]:
-        if self.point is None:
-            return [Violation(operator, "collapse", "the AC power flow", 0.0, 0.0, 1.0, "")]
-        found = self.limits.violations(operator, self.point, 1.0)
-        off = self.grid.slack and BALANCE.violation(operator, self.drawn_mw, SAFETY_TOLERANCE)
-        return [*found, off] if off else found
-
-    def nears_a_limit(self, share: float) -> bool:
-        return self.point is not None and self.limits.nears(self.point, share)
-
     @cached_property
     def _ends(self) -> tuple[Phasors, Phasors]:
         """The current and the power that enter at each of the circuit's ends."""
@@ -138,4 +155,4 @@ class AcFlow(Flow):
 
 def _larger_end(entering: Vector, signed: bool = True) -> list[float]:
     sent, received = entering[:-1:2], (-1 if signed else 1) * entering[1::2]
-    return np.where(abs(sent) >= abs(received), sent, received).tolist()
+    return larger_end(sent, received)

@@ -1,11 +1,10 @@
 """What the buses draw, as currents that follow their voltages."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ...grids.grid import Grid
+from ..nonlinear.flow import Phasors
 
-Phasors = NDArray[np.complex128]
 Loads = tuple[Phasors, ...]
 """MVA by bus at 1 p.u.: of constant power, and if there is any, of current and of impedance."""
 

@@ -8,7 +8,8 @@ import numpy as np
 from ...arrays import Indices, Vector
 from ...grids.limits import SAFETY_TOLERANCE, substation_limits
 from ...system import Interface
-from .bounds import FINEST_MW, AcLimits
+from ..nonlinear.flow import FINEST_MW
+from .bounds import AcLimits
 from .circuit import Circuit, OperatingPoint
 from .loads import Phasors
 

@@ -1,4 +1,4 @@
-"""The best dispatch at a price if an `ac` grid were as linear as it is at one trial."""
+"""The best dispatch at a price if a lossy grid were as linear as it is at one trial."""
 
 from dataclasses import dataclass
 

@@ -1,7 +1,7 @@
-"""An `ac` grid's cost curve. Each of its corners is a dispatch that a power flow has confirmed."""
+"""A lossy grid's cost curve. Each of its corners is a dispatch that a power flow has confirmed."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from itertools import product
@@ -16,9 +16,8 @@ from ...grids.grid import Grid
 from ...grids.limits import interface_limit
 from ...system import Interface
 from ..formulation import Shortcuts, WholeProgram, beyond_all_prices
-from .bounds import FINEST_MW
-from .flow import AcFlow
-from .network import AcNetwork, mix_at
+from .flow import FINEST_MW, PhasorFlow
+from .network import LossyNetwork, mix_at
 from .tracing import trace
 from .trials import Trials
 
@@ -28,10 +27,16 @@ _RADII = (1e-1, 1e-3, 1e-5, 1e-7)
 _COST_SHARE, _MOST_POINTS = 2e-5, 80
 
 
-class AcShortcuts(Shortcuts):
+class TracedShortcuts(Shortcuts):
     def __init__(
-        self, grid: Grid, interface: Interface, bids: Mapping[int, Bid], whole: WholeProgram
+        self,
+        flow_of: Callable[..., PhasorFlow],
+        grid: Grid,
+        interface: Interface,
+        bids: Mapping[int, Bid],
+        whole: WholeProgram,
     ) -> None:
+        self._flow_of = flow_of
         self._grid, self._interface, self._bids, self._whole = grid, interface, bids, whole
         self._corners: dict[float, Vector] = {}
         """The MW of each bid, by rising interface flow. Empty until the curve is traced."""
@@ -61,7 +66,7 @@ class AcShortcuts(Shortcuts):
     def _trials(self) -> Trials:
         """In a cascade, every level above waits for the curve."""
         at = self._interface
-        flow = AcFlow(self._grid, root=at.dso_bus)
+        flow = self._flow_of(self._grid, root=at.dso_bus)
         return Trials(flow, interface_limit(at), self._bids.values(), bool(at.parent))
 
     @cached_property
@@ -96,5 +101,5 @@ class AcShortcuts(Shortcuts):
         return np.array([values[v] for v in self._whole.network.bids.variables.values()])
 
     def _start_at(self, mw: Vector) -> None:
-        network = cast(AcNetwork, self._whole.network)
+        network = cast(LossyNetwork, self._whole.network)
         network.start_at(network.dispatch_of(mw.tolist()))

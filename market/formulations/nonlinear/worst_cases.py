@@ -1,4 +1,4 @@
-"""The worst that someone who cannot see an `ac` grid can do to each limit with a set of bids.
+"""The worst that someone who cannot see a lossy grid can do to each limit with a set of bids.
 
 On a tree, a voltage is worst with all bids of one direction. A current need not be: it is highest
 when the bids behind it export and all others pull the voltage down. So the search starts from those
@@ -13,9 +13,7 @@ import numpy as np
 from ...arrays import Vector
 from ...bids.bid import Bid, sign
 from ...grids.headroom import Headroom
-from .circuit import OperatingPoint
-from .flow import AcFlow
-from .substations import WithSubstations
+from .flow import PhasorFlow, Point
 
 _BUSES_AT_ONCE = 128
 _MOST_CLIMBS = 4
@@ -30,7 +28,7 @@ _SMALL_GAIN = 100.0
 class _Visit:
     mw: Vector
     """The activation at each bus that has a bid."""
-    point: OperatingPoint
+    point: Point
     values: Vector
 
 
@@ -44,22 +42,19 @@ class _Tangent:
         return self.offset + float(self.slopes @ mw)
 
 
-class AcWorstCases:
+class SearchedWorstCases:
     """`flow` must have a solution. A limit that it already breaks may get no worse."""
 
-    def __init__(self, flow: AcFlow, bids: Collection[Bid], _: bool = True) -> None:
+    def __init__(self, flow: PhasorFlow, bids: Collection[Bid], _: bool = True) -> None:
         """The interface's limits always count, as nobody above can know the losses."""
-        assert flow.point
-        self._flow, self._limits = flow, flow.limits
-        if flow.substations:
-            self._limits = WithSubstations(flow.limits, flow.circuit, flow.substations)
+        point = flow.solution()
+        assert point
+        self._flow, self._limits = flow, flow.every_limit()
         self._place = {bus: i for i, bus in enumerate(dict.fromkeys(bid.bus for bid in bids))}
-        self._buses = np.array([flow.circuit.index[bus] for bus in self._place], dtype=np.intp)
+        self._buses = np.array([flow.index[bus] for bus in self._place], dtype=np.intp)
         self._bid_places = np.array([self._place[bid.bus] for bid in bids], dtype=np.intp)
         self._signs = np.array([sign(bid.direction) for bid in bids])
-        self._base = _Visit(
-            np.zeros(len(self._place)), flow.point, self._limits.values(flow.point.unknowns)
-        )
+        self._base = _Visit(np.zeros(len(self._place)), point, self._limits.values(point.unknowns))
         self._bound = np.maximum(self._limits.bound, self._base.values)
         self._open(np.array([bid.volume_mw for bid in bids]))
         self._range_mw = self._high - self._low
@@ -132,7 +127,7 @@ class AcWorstCases:
     def _visit(self, mw: Vector, near: _Visit) -> _Visit:
         """Where the grid has no solution, a point on the way there."""
         if (key := (mw + 0.0).tobytes()) not in self._visits:
-            mva = np.zeros(self._flow.circuit.buses, complex)
+            mva = np.zeros(len(self._flow.index), complex)
             mva[self._buses] = self._flow.mva_per_mw * mw
             if point := self._flow.after(mva, near.point):
                 self._visits[key] = _Visit(mw, point, self._limits.values(point.unknowns))

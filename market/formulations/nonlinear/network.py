@@ -1,4 +1,4 @@
-"""An `ac` grid by itself in a program, with the voltages at its substations given."""
+"""A lossy grid by itself in a program, with the voltages at its substations given."""
 
 import math
 from bisect import bisect_right
@@ -15,9 +15,9 @@ from ...grids.terminals import GridValue
 from ...solvers.program import Program
 from ...solvers.successive import Fit
 from ..network import Period
+from ..state import State
 from ..tangents import TangentNetwork
-from .bounds import FINEST_MW, NEAR
-from .state import AcState
+from .flow import FINEST_MW, NEAR
 
 # A close fit may be off by so many precisions on a limit, and by this share of the largest
 # activation on the interface flow.
@@ -36,8 +36,8 @@ def mix_at(by_flow: Mapping[float, Vector], flow_mw: float) -> tuple[Vector, flo
     return (1 - share) * by_flow[low] + share * by_flow[high], low, high
 
 
-class AcNetwork(TangentNetwork):
-    def __init__(self, program: Program, period: Period, root: str, owner: str) -> None:
+class LossyNetwork(TangentNetwork):
+    def __init__(self, program: Program, period: Period, state: State, owner: str) -> None:
         loads_mw = (abs(bus.load_mw - bus.generation_mw) for bus in period.grid.buses)
         self._ranges: defaultdict[GridValue, float] = defaultdict(float)
         for bid in period.bids.values():
@@ -48,7 +48,7 @@ class AcNetwork(TangentNetwork):
         """Of the interface flow."""
         self.overshoot_mw = 2 * self.precision_mw
         self._radius = math.inf
-        super().__init__(program, period, AcState(period.grid, root), owner)
+        super().__init__(program, period, state, owner)
         program.linearisations.append(self)
         program.expect_stalls()
 

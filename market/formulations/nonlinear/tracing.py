@@ -1,4 +1,4 @@
-"""The convex hull of an `ac` grid's safe dispatches, by splitting all its chords side by side."""
+"""The convex hull of a lossy grid's safe dispatches, by splitting all its chords side by side."""
 
 from collections.abc import Callable, Iterable
 from itertools import pairwise, starmap

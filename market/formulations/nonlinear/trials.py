@@ -1,4 +1,4 @@
-"""Dispatches of an `ac` grid's bids, each with what a power flow finds."""
+"""Dispatches of a lossy grid's bids, each with what a power flow finds."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
@@ -8,10 +8,7 @@ import numpy as np
 from ...arrays import Vector
 from ...bids.bid import Bid, sign
 from ...grids.limits import Limit
-from .bounds import FINEST_MW, NEAR
-from .circuit import OperatingPoint
-from .flow import AcFlow
-from .loads import Phasors
+from .flow import FINEST_MW, NEAR, PhasorFlow, Phasors, Point
 
 # From here each power flow takes so long that a `coarse` curve gets fewer points.
 _MANY_BUSES, _COARSEST = 2000, 4.0
@@ -47,9 +44,11 @@ Request = tuple[Vector, Trial]
 
 
 class Trials:
-    def __init__(self, flow: AcFlow, interface: Limit, bids: Collection[Bid], coarse: bool) -> None:
-        self._flow, self._limits, self._batch = flow, flow.limits, flow.circuit.batch
-        self._buses = np.array([flow.circuit.index[bid.bus] for bid in bids], dtype=np.intp)
+    def __init__(
+        self, flow: PhasorFlow, interface: Limit, bids: Collection[Bid], coarse: bool
+    ) -> None:
+        self._flow, self._limits = flow, flow.limits
+        self._buses = np.array([flow.index[bid.bus] for bid in bids], dtype=np.intp)
         self.signs = np.array([sign(bid.direction) for bid in bids])
         self.volumes_mw = np.array([bid.volume_mw for bid in bids], float)
         self.costs = self.signs * np.array([bid.price for bid in bids])
@@ -59,12 +58,12 @@ class Trials:
         self._bound[-2:], self.precision[-2:] = (interface.high, -interface.low), FINEST_MW
         self._margin = NEAR * self._limits.tolerance
         self._margin[-2:] = self.size_mw / 100
-        self.coarseness = min(max(coarse * flow.circuit.buses / _MANY_BUSES, 1.0), _COARSEST)
+        self.coarseness = min(max(coarse * len(flow.index) / _MANY_BUSES, 1.0), _COARSEST)
         """A factor on the searches' tolerances."""
-        self._tangents: list[tuple[OperatingPoint, dict[int, Vector]]] = []
+        self._tangents: list[tuple[Phasors, Point, dict[int, Vector]]] = []
 
     def first(self, dispatches: Sequence[Vector]) -> list[Trial | None]:
-        idle = self._flow.circuit.no_load
+        idle = self._flow.cold_start()
         return (
             [None] * len(dispatches)
             if idle is None
@@ -84,13 +83,12 @@ class Trials:
 
     def slopes(self, trial: Trial, rows: Sequence[int], within_pu: float) -> Vector:
         """Of these limits for a MW of each bid, at some voltages that are this near the trial's."""
-        voltages = trial.unknowns[: self._flow.circuit.buses]
-        alike = (own for own in self._tangents if abs(own[0].voltages - voltages).max() < within_pu)
+        voltages = self._flow.voltages_in(trial.unknowns)
+        alike = (own for own in self._tangents if abs(own[0] - voltages).max() < within_pu)
         if not (found := next(alike, None)):
-            loads = self._flow.loads_after(self.injections_mva(trial.mw))
-            found = OperatingPoint(self._flow.circuit, trial.unknowns, loads, None), {}
-            self._tangents.append(found)
-        point, known = found
+            point = self._flow.point_at(trial.unknowns, self.injections_mva(trial.mw))
+            self._tangents.append(found := (voltages, point, {}))
+        _, point, known = found
         last = self._bound.size - 1
         known[last - 1], known[last] = trial.flow_slopes, -trial.flow_slopes
         if missing := [row for row in rows if row not in known]:
@@ -100,7 +98,7 @@ class Trials:
 
     def injections_mva(self, mw: Vector) -> Phasors:
         """By bus, for one dispatch or a row of them."""
-        count, cases = self._flow.circuit.buses, len(np.atleast_2d(mw))
+        count, cases = len(self._flow.index), len(np.atleast_2d(mw))
         places = self._buses + count * np.arange(cases)[:, None]
         by_bus = np.bincount(places.ravel(), (self.signs * mw).ravel(), cases * count)
         return by_bus.reshape(*mw.shape[:-1], count).astype(complex) * self._flow.mva_per_mw
@@ -109,22 +107,8 @@ class Trials:
         return self.signs * self._flow.per_activation(slopes.take(self._buses, -1))
 
     def _run(self, dispatches: Sequence[Vector], guesses: Sequence[Phasors]) -> list[Trial | None]:
-        circuit, mw, unknowns = self._flow.circuit, np.array(dispatches), np.array(guesses)
-        mva, solved = self.injections_mva(mw), np.zeros(len(mw), bool)
-        slopes = np.zeros_like(mva)
-        if self._batch:
-            loads = self._flow.loads_after(mva)
-            unknowns, solved = self._batch.solve(loads, unknowns[:, : circuit.buses])
-            if not solved.all():
-                loads = self._flow.loads_after(mva[solved])
-            if solved.any():
-                slopes[solved] = self._batch.drawn_slopes(loads, unknowns[solved, : circuit.buses])
-        for i in (~solved).nonzero()[0].tolist():
-            near = OperatingPoint(circuit, guesses[i], (), None)
-            point = circuit.solve_by_newton(self._flow.loads_after(mva[i]), near)
-            unknowns[i], solved[i] = point.unknowns if point else guesses[i], bool(point)
-            if point:
-                slopes[i] = self._limits.slopes(point, np.array([self._bound.size - 2]))[0]
+        mw = np.array(dispatches)
+        unknowns, slopes, solved = self._flow.after_each(self.injections_mva(mw), np.array(guesses))
         values = self._limits.values(unknowns)
         excess = values - self._bound
         worst = (excess / self.precision).max(axis=1).tolist()

@@ -1,0 +1,1 @@
+"""The searches that all grid models with losses share."""
