@@ -145,8 +145,7 @@ class AgentModel(mesa.Model):
             grids = scaled_grids(private, name, holdings.system, start.factors)
             if start.reference:
                 above, moving = system.interfaces_of(name), configured.options.moving
-                base = lifted_grid(grids.base, start.reference, above, moving)
-                grids = dataclasses.replace(grids, base=base)
+                grids = grids.lifted(lifted_grid(grids.base, start.reference, above, moving))
             self._idle = idle_ratios(private, start.factors)
             self.agent = OperatorAgent(self, seat, configured, start, grids)
         else:

@@ -36,8 +36,9 @@ from .naming import WITH_A_NAME, NamedColumns, named_report
 from .outturn.grid_errors import GridErrors
 from .outturn.operator_stages import TABLES as STAGE_TABLES
 from .outturn.operator_stages import OperatorStages
+from .phases import Voltage, by_bus, by_phase
 
-_PLANNED = ("flows", "voltages", "controls")
+_PLANNED = ("flows", "voltages", "phase_voltages", "controls")
 _OF_THE_STATE = (*_PLANNED, "ac_flows", "ac_voltages", "outage_flows")
 
 
@@ -45,6 +46,7 @@ class OperatorAgent(MarketAgent):
     tables: ClassVar = {
         "flows": ("from_bus", "to_bus", "flow_mw", "limit_mw", "flow_mvar", "limit_mvar"),
         "voltages": ("bus", "v_pu", "v_min_pu", "v_max_pu"),
+        "phase_voltages": Voltage._fields,
         "ac_flows": ("from_bus", "to_bus", "linear_mw", "ac_mw", "ac_mvar", "limit_mw"),
         "ac_voltages": ("bus", "linear_v_pu", "ac_v_pu"),
         "outage_flows": ("line", "outage", "flow_mw", "limit_mw"),
@@ -147,7 +149,7 @@ class OperatorAgent(MarketAgent):
         """Of what the operator's source or tables have, and its model does not."""
         grid, usual = self._grids.base, Bus("")
         yield from (f"as {self.name} was imported, {text}" for text in self._grids.left_out)
-        yield from self._grids.forecast.warnings
+        yield from (*self._grids.warnings, *self._grids.forecast.warnings)
         is_unsure = self.start.has_actual or (self.start.has_errors and self.has_later_stages)
         if self.name == self.seat.system.tso and is_unsure and _has_choice_of_slack(grid):
             yield (
@@ -216,7 +218,11 @@ class OperatorAgent(MarketAgent):
             )
         repair = None
         if scheduled_pu := self._controls.scheduled_voltages_pu(party):
-            self.record_columns("scheduled_voltages", period, self._buses[0], scheduled_pu)
+            names = self._buses[0]
+            if flow.grid.physics.phases:
+                rows = by_bus(by_phase(party.operator.scheduled_grid, scheduled_pu))
+                names, scheduled_pu = [own.bus for own in rows], [own.v_pu for own in rows]
+            self.record_columns("scheduled_voltages", period, names, scheduled_pu)
         bidden = (a for fsp, own in party.book.awards.items() if fsp != self.name for a in own)
         if repairs := [award.cost for award in bidden if award.layer == 3]:
             mended = (before := party.power_flow(up_to_layer=2)).violations(self.name)
@@ -242,7 +248,11 @@ class OperatorAgent(MarketAgent):
             flow_mvar = flow.flow_mvar or [None] * len(flow_mw)
             columns = (flow_mw, limits_mw, flow_mvar, limits_mvar, *rating)
             self.record_columns("flows", period, starts, ends, *columns)
-        if voltages_pu := flow.voltages_pu:
+        if (voltages_pu := flow.voltages_pu) and flow.grid.physics.phases:
+            phases = by_phase(flow.grid, voltages_pu)
+            self.record_columns("phase_voltages", period, *zip(*phases, strict=True))
+            self.record_columns("voltages", period, *zip(*by_bus(phases), strict=True))
+        elif voltages_pu:
             names, lowest, highest = self._buses
             self.record_columns("voltages", period, names, voltages_pu, lowest, highest)
         if worst := flow.worst_outages():

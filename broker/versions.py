@@ -101,6 +101,7 @@ ADDITIONS = (
     Addition(7, Start, "reference", "a run with no limits"),
     Addition(7, Hello, "clock", "clock time"),
     Addition(7, Grid, "flow_margins", FORECASTS),
+    Addition(7, Grid, "feeder", "a grid in three phases"),
     *(
         Addition(7, record, field, FORECASTS)
         for record, fields in (

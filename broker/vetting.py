@@ -149,6 +149,8 @@ def _faults_in_grid(grid: Grid) -> Iterator[str]:
         return
     if not (grid.base_mva > 0 and 0 < grid.power_factor <= 1):
         yield "a grid needs a base_mva above 0, and a power_factor above 0 and at most 1"
+    if grid.physics.phases != bool(grid.feeder):
+        yield 'a grid has a feeder if its model is "opendss", and only then'
     for bus in grid.buses:
         if bus.v_min_pu > bus.v_max_pu:
             yield f'the bus "{bus.name}" has v_min_pu above v_max_pu'

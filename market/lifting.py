@@ -78,7 +78,7 @@ def lifted_grid(
         return grid
     # A line with only a resistance would short a loop.
     lines = tuple(replace(line, x_pu=line.x_pu or abs(line.r_pu)) for line in lines)
-    return replace(grid.with_active_power_alone(), lines=lines)
+    return replace(grid, lines=lines).with_active_power_alone()
 
 
 def _regulated(

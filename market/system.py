@@ -13,7 +13,9 @@ from .periods import Periods
 from .record import Record, always
 
 Role = Literal["tso", "dso", "fsp", "mo"]
-GridModel = Literal["dc", "lindistflow", "ac"]
+TableModel = Literal["dc", "lindistflow", "ac"]
+"""Those whose grid is given as tables."""
+GridModel = Literal[TableModel, "opendss"]
 Security = Literal["none", "n-1"]
 Ratings = Literal["current", "power"]
 
@@ -26,12 +28,15 @@ class Physics(NamedTuple):
     linear: bool
     """If not, it has losses, and a program's prices hold only near one operating point."""
     meshes: bool
+    phases: bool = False
+    """Whether it tells them apart. Its grid then comes from a script."""
 
 
 PHYSICS: dict[GridModel, Physics] = {
     "dc": Physics(voltages=False, linear=True, meshes=True),
     "lindistflow": Physics(voltages=True, linear=True, meshes=False),
     "ac": Physics(voltages=True, linear=False, meshes=True),
+    "opendss": Physics(voltages=True, linear=False, meshes=True, phases=True),
 }
 
 

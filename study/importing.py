@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, get_args
 
 from ..market.errors import InputError, one_of, writing
-from ..market.system import GridModel, Security, System
+from ..market.system import Security, System, TableModel
 from ..scenarios.format.locate import PUBLIC_FILE
 from ..scenarios.importing.in_memory import Frames, save_series, save_source
 from ..scenarios.importing.system.assembly import Assembly, assemble
@@ -81,7 +81,7 @@ def import_scenario(
         feeders=_texts(feeder),
         buses=[name.strip() for name in _texts(bus)],
         role=choice_of("--role", role, ("tso", "dso")),
-        grid_model=choice_of("--grid-model", grid_model, get_args(GridModel)),
+        grid_model=choice_of("--grid-model", grid_model, get_args(TableModel)),
         security=choice_of("--security", security, get_args(Security)) or "none",
         zones=_texts(zones),
         series=None if series is None else str(Path(series).expanduser()),

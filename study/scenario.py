@@ -13,7 +13,7 @@ from ..agents.plugins import device_parameters
 from ..market.errors import InputError, one_of, writing
 from ..scenarios.format.calendar import from_start, in_named_zone, keys_of, periods_at
 from ..scenarios.format.checking import check_scenario
-from ..scenarios.format.locate import PUBLIC_FILE, locate
+from ..scenarios.format.locate import PUBLIC_FILE, locate, paths_in
 from ..scenarios.format.public import FORMAT, read_system
 from ..scenarios.tables.writing import write_file
 from .files.folders import TemporaryFolder, all_or_nothing, safe_name
@@ -226,7 +226,7 @@ class Scenario:
             path
             for agent in folder.iterdir()
             if agent.name in self.agents and agent.is_dir()
-            for path in agent.iterdir()
+            for path in paths_in(agent)
         ]
         paths = filter(Path.is_file, (folder / PUBLIC_FILE, folder / _README, *own))
         try:

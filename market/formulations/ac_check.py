@@ -38,7 +38,7 @@ def check_of(operator: str, ac: Flow, linear: Flow | None) -> AcCheck:
     voltages = linear.voltages_pu if linear else []
     return AcCheck(
         converged=True,
-        losses_mw=ac.drawn_mw - ac.grid.net_load_mw,
+        losses_mw=ac.losses_mw,
         ac_flow_mw=ac.drawn_mw,
         linear_loading_pct=linear and _highest_loading(linear),
         ac_loading_pct=_highest_loading(ac),

@@ -49,6 +49,8 @@ class LimitRows(NamedTuple):
     stated: Vector
     """The limit itself. A voltage's is squared."""
     after_outage: NDArray[np.bool_]
+    phase: Indices | None = None
+    """For a line's rating, if that holds on each phase by itself."""
 
     def factors(self, ratings: Vector) -> Vector:
         """On each limit, from those on the lines' ratings."""

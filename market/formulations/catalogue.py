@@ -17,6 +17,9 @@ from .network import Network, Period
 from .nonlinear.network import LossyNetwork
 from .nonlinear.shortcuts import TracedShortcuts
 from .nonlinear.worst_cases import SearchedWorstCases
+from .opendss.flow import PhaseFlow
+from .opendss.network import PhaseNetwork
+from .opendss.state import PhaseState
 
 
 def _ac_network(program: Program, period: Period, root: str, owner: str) -> Network:
@@ -29,6 +32,9 @@ _FORMULATIONS: dict[GridModel, Formulation] = {
     "lindistflow": _LINEAR,
     "ac": Formulation(
         AcFlow, _ac_network, AcState, SearchedWorstCases, partial(TracedShortcuts, AcFlow)
+    ),
+    "opendss": Formulation(
+        PhaseFlow, PhaseNetwork, PhaseState, SearchedWorstCases, partial(TracedShortcuts, PhaseFlow)
     ),
 }
 

@@ -45,6 +45,10 @@ class Flow(ABC):
     def drawn_mvar(self) -> float:
         return math.fsum(self.grid.reactive_loads_mvar().values())
 
+    @property
+    def losses_mw(self) -> float:
+        return self.drawn_mw - self.grid.net_load_mw
+
     @cached_property
     def supplied(self) -> Mapping[str, complex]:
         """MVA by bus, at the substations whose flows follow from their voltages."""

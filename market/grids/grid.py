@@ -9,6 +9,7 @@ from msgspec.structs import replace
 
 from ..record import Record, always
 from ..system import PHYSICS, GridModel, Interface, Physics, Ratings, Security, System
+from .feeder import Feeder
 
 NEVER_LOST = "never"
 """The `equipment` of a line that N-1 does not take out, such as a closed switch."""
@@ -160,6 +161,8 @@ class Grid(Record, frozen=True, omit_defaults=True):
     just the reactive power that holds it."""
     flow_margins: tuple[FlowMargin, ...] = ()
     """At its own substations and its children's."""
+    feeder: Feeder | None = None
+    """Under `opendss`."""
 
     def narrowed(self, at: Interface) -> Interface:
         """As its markets must keep it."""
@@ -212,7 +215,22 @@ class Grid(Record, frozen=True, omit_defaults=True):
         return replace(self, security="none")
 
     def with_active_power_alone(self) -> "Grid":
-        return replace(self, model="dc", feeds=())
+        if not self.feeder:
+            return replace(self, model="dc", feeds=())
+        phases = (bus.name for bus in self.buses if "." in bus.name)
+        couplers = (Line(phase.partition(".")[0], phase, 0.0) for phase in phases)
+        return replace(self, model="dc", feeder=None, lines=(*self.lines, *couplers))
+
+    def with_sites(self, places: Iterable[str]) -> "Grid":
+        """With customers at these buses or phases, so that the voltage limits hold there."""
+        if not self.feeder:
+            return self
+        wanted = {*places, *self.feeder.sites}
+        phases = ((bus.name, bus.name.partition(".")) for bus in self.buses)
+        sites = sorted(
+            name for name, (bus, dot, _) in phases if dot and (name in wanted or bus in wanted)
+        )
+        return replace(self, feeder=replace(self.feeder, sites=tuple(sites)))
 
     def without_imbalances(self) -> "Grid":
         offsets = {bus.name: bus.imbalance_mw for bus in self.buses if bus.imbalance_mw}

@@ -162,9 +162,7 @@ def grid_limits(grid: Grid) -> list[Limit]:
             for bus in grid.buses
         ]
     if grid.limits_mvar:
-        low = -math.inf if grid.min_mvar is None else grid.min_mvar
-        high = math.inf if grid.max_mvar is None else grid.max_mvar
-        limits.append(Limit("interface-reactive", "the reactive flow at the interface", low, high))
+        limits.append(reactive_limit(grid))
     for name, line in named:
         if line.limits_its_angle:
             low = -math.inf if line.min_angle_deg is None else line.min_angle_deg
@@ -173,13 +171,20 @@ def grid_limits(grid: Grid) -> list[Limit]:
     return limits
 
 
+def reactive_limit(grid: Grid) -> Limit:
+    low = -math.inf if grid.min_mvar is None else grid.min_mvar
+    high = math.inf if grid.max_mvar is None else grid.max_mvar
+    return Limit("interface-reactive", "the reactive flow at the interface", low, high)
+
+
 def count_limits(grid: Grid) -> int:
     """Those that its model keeps: on a line's flow, on its angle, and on a bus's voltage."""
     has_voltages = grid.physics.voltages
     rated = (
         x.most_mw is not None or (has_voltages and x.limit_mvar is not None) for x in grid.lines
     )
-    return sum(rated) + sum(x.limits_its_angle for x in grid.lines) + has_voltages * len(grid.buses)
+    voltages = len(grid.feeder.sites) if grid.feeder else has_voltages * len(grid.buses)
+    return sum(rated) + sum(x.limits_its_angle for x in grid.lines) + voltages
 
 
 def broken_ratings(

@@ -9,6 +9,7 @@ from msgspec.structs import replace
 
 from ..arrays import Vector
 from ..formulations.cases import KINDS, RATINGS
+from ..grids.feeder import PhaseMargin
 from ..grids.grid import FlowMargin, Grid
 from ..system import Interface
 from .tree import Tree
@@ -49,6 +50,7 @@ def narrowed(
             if grid.security == "n-1"
             else lines
         )
+    phases: list[PhaseMargin] = []
     for row in _leading(tree, margins):
         kind, i, side = KINDS[rows.kind[row]], rows.subject.item(row), rows.side.item(row)
         stated, field = rows.stated.item(row), _FIELDS[kind][side > 0]
@@ -58,6 +60,9 @@ def narrowed(
             buses[i] = _in_order(replace(buses[i], **{field: value}), *_OF_BUSES)
         elif kind == "interface-reactive":
             own[field] = value
+        elif rows.phase is not None:
+            stated, value = abs(stated), max(side * value, 0.0)
+            phases.append(PhaseMargin(lines[i].equipment, rows.phase.item(row), value))
         else:
             if kind != "angle":
                 stated, value = abs(stated), max(side * value, 0.0)
@@ -80,6 +85,7 @@ def narrowed(
         if now != at
     )
     grid = replace(grid, buses=tuple(buses), lines=tuple(lines), flow_margins=flows, **own)
+    grid = replace(grid, feeder=grid.feeder and replace(grid.feeder, margins=tuple(phases)))
     return _in_order(grid, "min_mvar", "max_mvar"), listed
 
 
@@ -99,6 +105,7 @@ def with_limits_of(grid: Grid, other: Grid) -> Grid:
         min_mvar=other.min_mvar,
         max_mvar=other.max_mvar,
         flow_margins=(),
+        feeder=grid.feeder and other.feeder and replace(grid.feeder, margins=other.feeder.margins),
     )
 
 
@@ -107,6 +114,8 @@ def _leading(tree: Tree, margins: Vector) -> Iterator[int]:
     rows = tree.state.limit_rows()
     margins, is_upper = margins[: rows.side.size], (rows.side > 0) | (rows.kind < RATINGS)
     keys = ((rows.subject * len(KINDS) + rows.kind) * 2 + is_upper) * 2 + rows.after_outage
+    if rows.phase is not None:
+        keys = keys * (rows.phase.max() + 1) + rows.phase
     order = np.argsort(-(tree.state.excess + margins), kind="stable")
     first = order[np.unique(keys[order], return_index=True)[1]]
     yield from first[margins[first] > 0].tolist()

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Container, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
 from contextlib import suppress
 
 from msgspec.structs import replace
@@ -188,6 +188,7 @@ def open_book(operator: Operator, left_out: Container[str] = ()) -> None:
             entries[fsp, index] = Entry(fsp, bid, layers)
     own_bids = [*operator.own_controls, *last_resort(operator, [e.bid for e in entries.values()])]
     operator.book = book = Book([*entries.values(), *(Entry(operator.name, b) for b in own_bids)])
+    operator.scheduled_grid = operator.scheduled_grid.with_sites(_places(received.values()))
     key_of = {id(entry): key for key, entry in enumerate(book.entries)}
     for (fsp, _), entry in (item for item in entries.items() if item[1].bid.backing):
         keys = {i: key_of[id(entries[fsp, i])] for i, _ in entry.bid.backing if (fsp, i) in entries}
@@ -200,6 +201,12 @@ def open_book(operator: Operator, left_out: Container[str] = ()) -> None:
         for link in message.links:
             keys = {i: key_of[id(entries[fsp, i])] for i in link.weights if (fsp, i) in entries}
             book.links.append(link.rekeyed(f"{fsp}/{link.name}", keys))
+
+
+def _places(received: Iterable[Bids]) -> Iterator[str]:
+    for message in received:
+        every = (*message.bids, *(message.layer_2_bids or ()), *message.schedule)
+        yield from (own.bus for own in every)
 
 
 def _is_admitted(operator: Operator, bid: Bid) -> bool:

@@ -65,7 +65,8 @@ def _subtree(side: Side, purpose: Purpose, grid: Grid | None = None) -> Subtree:
     operator = side.operator
     grid = grid or operator.grid_alone()
     if purpose == "check" and operator.above.substations:
-        grid = replace(grid, model="ac").fed_at(operator.above.substations)
+        grid = replace(grid, model="ac") if grid.physics.linear else grid
+        grid = grid.fed_at(operator.above.substations)
     subtree = Subtree(grid, side.system, side.name)
     if purpose != "check":
         subtree.ports = {dso: port.joint for dso, port in operator.below.items()}

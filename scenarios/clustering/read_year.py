@@ -93,6 +93,10 @@ def read_year(scenario: Path, kinds: Mapping[str, Parameters] | None = None) -> 
     periods = system.periods
     if any(day.weight != 1 for day in periods.days):
         raise InputError(f"{place}: the scenario already has representative days")
+    for name in (name for name in system.operators if system.agents[name].physics.phases):
+        raise InputError(
+            f"clustering cannot pick days from the load shapes in the script of {name}"
+        )
     per_day = round(MINUTES_A_DAY / periods.minutes)
     if not math.isclose(per_day * periods.minutes, MINUTES_A_DAY):
         raise InputError(f"{place}: periods of {periods.minutes:g} minutes do not fill a day")

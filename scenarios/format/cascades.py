@@ -5,6 +5,7 @@ from collections.abc import Callable
 from ...market.errors import unknown
 from ...market.system import PHYSICS, Interface, System, ancestors
 from ..tables.faults import Faults
+from .locate import PUBLIC_FILE
 
 
 def check_parents(system: System, place_of: Callable[[int], str], faults: Faults) -> None:
@@ -35,6 +36,29 @@ def check_shared_voltages(system: System, place_of: Callable[[int], str], faults
             if agent and agent.is_operator and agent.grid_model in PHYSICS and agent.physics.linear:
                 cause = f'shared_voltage needs grid_model = "ac" on both sides, and {name} has'
                 faults.add(place_of(i), f'{cause} "{agent.grid_model}"')
+
+
+def check_phases(system: System, faults: Faults) -> None:
+    """What a grid from an OpenDSS script cannot be part of."""
+    for name, agent in system.agents.items():
+        if not (agent.grid_model in PHYSICS and agent.physics.phases):
+            continue
+        above, below = system.interfaces_of(name), system.interfaces_below(name)
+        causes = {
+            'is for a DSO, as a source feeds its circuit; use "dc" or "ac"': agent.role == "tso",
+            "takes one interface, at the circuit's source bus": bool(above[1:]),
+            "takes one interface to each DSO below it": len({x.dso for x in below}) < len(below),
+            "takes no shared_voltage, as each phase has its own; leave it out": any(
+                at.shared_voltage for at in (*above, *below)
+            ),
+            'limits currents, as its script does, so it takes no ratings = "power"': agent.ratings
+            == "power",
+            'does not go with a day-ahead market yet; take out the agent with the role "mo"': bool(
+                system.market_operator
+            ),
+        }
+        for cause in (cause for cause, holds in causes.items() if holds):
+            faults.add(f"{PUBLIC_FILE} [agents.{name}]", f'grid_model = "opendss" {cause}')
 
 
 def _no_operator(name: str, system: System, faults: Faults) -> str:

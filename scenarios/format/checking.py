@@ -16,7 +16,7 @@ from .fleets import FLEETS_FILE, Parameters, scan_fleets
 from .forecasts import ACTUAL_FILE, ERRORS_FILE, note_like_groups
 from .grids import BusList, GridSeries, scan_grid
 from .left_out import as_told, scan_left_out
-from .locate import PUBLIC_FILE
+from .locate import MASTER_FILE, PUBLIC_FILE
 from .portfolio import scan_own_forecast, scan_portfolio
 from .public import scan_system
 from .transfers import scan_transfers
@@ -151,7 +151,9 @@ def _with_unlisted(system: System, folder: Path, public: Faults) -> System:
     """Where a faulty public file may have lost an agent, its folder's tables tell its role."""
     agents, faulty = dict(system.agents), bool(public.lines)
     for name in sorted(set(os.listdir(folder)) - agents.keys()):
-        is_operator = bool(saved_as(folder / name, "buses.csv"))
+        is_operator = bool(saved_as(folder / name, "buses.csv")) or os.path.isfile(
+            folder / name / MASTER_FILE
+        )
         if not is_operator and not any(
             saved_as(folder / name, f) for f in ("bids.csv", "assets.csv", FLEETS_FILE)
         ):

@@ -1,13 +1,16 @@
 """An operator's grid in each period, from its tables and their profiles."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
 from msgspec.structs import replace
 
+from ...market.errors import did_you_mean
 from ...market.grids.grid import Bus, Grid
+from ..tables.cells import quoted
+from ..tables.faults import Faults
 from .forecasts import Forecast
 from .profiles import Profiles, factor
 
@@ -17,6 +20,24 @@ Parts = dict[str, tuple[float, str]]
 """By a column such as `z_load_mw`: its value, and the profile that multiplies it."""
 # A bus's place, the bus, whether its load has parts, and the profiles in `profile_names`.
 _Varying = tuple[int, Bus, bool, str, str, str, str]
+
+
+@dataclass(frozen=True)
+class BusList:
+    """The names that lines, interfaces and bids may refer to."""
+
+    file: str
+    names: Collection[str]
+    """Empty if the file cannot be read, and then no reference is judged."""
+
+    def lacks(self, bus: str) -> bool:
+        return bool(self.names) and bus not in self.names
+
+    def check(self, key: str, bus: str, place: str, faults: Faults, folder: str = "") -> None:
+        if self.lacks(bus):
+            hint = "" if faults.full else did_you_mean(bus, self.names)
+            file = f"{folder}/{self.file}" if folder else self.file
+            faults.add(place, f"{key} {quoted(bus)} is not in {file}{hint}")
 
 
 @dataclass(frozen=True)
@@ -41,10 +62,16 @@ class GridSeries:
     """By bus, its `x` and `y`."""
     load_parts: Mapping[str, Parts] = field(default_factory=dict)
     """By bus, those of a measured load. They do not follow its profile, and `base` lacks them."""
+    warnings: Sequence[str] = ()
+    """For every run to repeat."""
 
     @cached_property
     def actual(self) -> "GridSeries":
         return dataclasses.replace(self, profiles=self.forecast.as_it_came(self.profiles))
+
+    def lifted(self, base: Grid) -> "GridSeries":
+        """With this base, which lacks the limits, and perhaps the losses too."""
+        return dataclasses.replace(self, base=base)
 
     def at(self, period: int) -> Grid:
         if not self._used:

@@ -2,15 +2,12 @@
 
 import math
 import re
-from collections.abc import Collection
-from dataclasses import dataclass
 from decimal import Decimal
 from itertools import chain, repeat
 from pathlib import Path
 
 from msgspec.structs import replace
 
-from ...market.errors import did_you_mean
 from ...market.grids.grid import NEVER_LOST, Bus, Grid, Line
 from ...market.grids.names import LineNames
 from ...market.system import Physics, System
@@ -21,7 +18,7 @@ from ..tables.size_caps import MAX_BUSES, MAX_OUTAGE_PAIRS, odd_set_point
 from ..tables.table import Column, Row, Table, scan_table
 from .controls import check_controls
 from .forecasts import ERRORS_FILE, Bounds, scan_forecast
-from .grid_series import GridSeries
+from .grid_series import BusList, GridSeries
 from .left_out import scan_left_out
 from .line_units import REACTANCES, UNIT_COLUMNS, in_per_unit
 from .locate import PUBLIC_FILE
@@ -70,24 +67,6 @@ _NUMERAL = re.compile(r"[0-9]+(\.[0-9]+)?")
 _ENDS = ("from_bus", "to_bus")
 
 
-@dataclass(frozen=True)
-class BusList:
-    """The names that lines, interfaces and bids may refer to."""
-
-    file: str
-    names: Collection[str]
-    """Empty if the file cannot be read, and then no reference is judged."""
-
-    def lacks(self, bus: str) -> bool:
-        return bool(self.names) and bus not in self.names
-
-    def check(self, key: str, bus: str, place: str, faults: Faults, folder: str = "") -> None:
-        if self.lacks(bus):
-            hint = "" if faults.full else did_you_mean(bus, self.names)
-            file = f"{folder}/{self.file}" if folder else self.file
-            faults.add(place, f"{key} {quoted(bus)} is not in {file}{hint}")
-
-
 def read_grid(scenario: Path, system: System, operator: str) -> Grid:
     """In the first period."""
     return read_grid_series(scenario, system, operator).at(1)
@@ -108,6 +87,11 @@ def scan_grid(
 ) -> tuple[GridSeries, BusList]:
     """The grid of the sound rows, which is the whole grid only if no fault was added."""
     folder, agent = scenario / operator, system.agents[operator]
+    if agent.physics.phases:
+        # Imported here so that the launcher, which reads no grid, does not wait for NumPy.
+        from .feeders import scan_feeder
+
+        return scan_feeder(scenario, system, operator, faults, checked)
     buses = scan_table(folder, "buses.csv", BUS_COLUMNS, faults, MAX_BUSES)
     if buses.readable and not buses.rows:
         faults.add(f"{operator}/{buses.file}", "there is no bus below the header")

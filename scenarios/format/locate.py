@@ -7,6 +7,7 @@ from ...market.errors import InputError, did_you_mean, meant
 
 BUNDLED = Path(__file__).resolve().parents[1] / "cases"
 PUBLIC_FILE = "scenario.toml"
+MASTER_FILE = "master.dss"
 GRID_SUFFIXES = (".m", ".mat", ".json", ".nc")
 
 
@@ -41,3 +42,10 @@ def locate(case: str | Path) -> Path:
         f'"{case}" is neither a scenario folder nor a bundled case{did_you_mean(str(case), cases)}'
         f"; the bundled cases are {', '.join(cases)}"
     )
+
+
+def paths_in(folder: Path) -> list[Path]:
+    """In an agent's folder. Only a script can name files further down."""
+    own = sorted(folder.glob("*"))
+    has_script = any(path.name.lower() == MASTER_FILE for path in own)
+    return sorted(folder.rglob("*")) if has_script else own

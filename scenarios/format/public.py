@@ -26,7 +26,7 @@ from ..tables.faults import Faults
 from ..tables.size_caps import MAX_AGENTS, odd_set_point
 from ..tables.toml import read_toml, typed_keys
 from .calendar import scan_periods
-from .cascades import check_parents, check_shared_voltages
+from .cascades import check_parents, check_phases, check_shared_voltages
 from .locate import PUBLIC_FILE
 
 FORMAT = 1
@@ -77,6 +77,7 @@ def scan_system(folder: Path, faults: Faults) -> System:
         if all(interfaces):
             check_parents(system, _interface_place, faults)
             check_shared_voltages(system, _interface_place, faults)
+            check_phases(system, faults)
     return system
 
 

@@ -9,7 +9,7 @@ from typing import Annotated, Any, get_args
 import typer
 
 from ...market.errors import InputError, one_of
-from ...market.system import GridModel
+from ...market.system import TableModel
 from ...scenarios.format.locate import PUBLIC_FILE
 from ...scenarios.generating import recipes
 from ...scenarios.tables.writing import copy_file, write_file
@@ -113,7 +113,7 @@ def generate(
         dsos=dsos,
         fsps=fsps or min(count + 1, 50),
         recipe=_one_of("--recipe", recipe, recipes.Recipe),
-        grid_model=_one_of("--grid-model", grid_model, GridModel),
+        grid_model=_one_of("--grid-model", grid_model, TableModel),
         buses=buses or (),
         imbalance_mw=imbalance,
         seed=seed,

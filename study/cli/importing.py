@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any, get_args
 import typer
 
 from ...market.errors import InputError
-from ...market.system import GridModel, Security
+from ...market.system import Security, TableModel
 from ..results.wording import counted
 from .flags import Json
 from .terminal import complain, figure, paragraph, print_json, say
@@ -302,7 +302,7 @@ def import_(
             feeders=feeders or (),
             buses=[bus.strip() for bus in buses or ()],
             role=choice_of("--role", role, ("tso", "dso")),
-            grid_model=choice_of("--grid-model", grid_model, get_args(GridModel)),
+            grid_model=choice_of("--grid-model", grid_model, get_args(TableModel)),
             security=choice_of("--security", security, get_args(Security)) or "none",
             zones=zones or (),
             series=None if series is None else str(series),

@@ -8,7 +8,7 @@ from pathlib import Path
 import msgspec
 
 from ...market.errors import legible
-from ...scenarios.format.locate import PUBLIC_FILE
+from ...scenarios.format.locate import PUBLIC_FILE, paths_in
 from ...scenarios.format.public import read_system
 from ...scenarios.tables.writing import write_file
 
@@ -18,7 +18,7 @@ CASE = "case"
 def files_of(scenario: Path, plugins: Iterable[str]) -> dict[str, Path]:
     """By their names in a parcel. Of one that cannot be read, its agent will say what is wrong."""
     agents = read_system(scenario).agents
-    tables = [path for name in agents for path in sorted((scenario / name).glob("*"))]
+    tables = [path for name in agents for path in paths_in(scenario / name)]
     paths = {
         f"{CASE}/{p.relative_to(scenario).as_posix()}": p for p in (scenario / PUBLIC_FILE, *tables)
     }

@@ -69,6 +69,8 @@ class PhasorFlow(Flow):
     """The place of each bus."""
     limits: Any
     """`Rows` that end with the interface's, high and then low. They also judge a point."""
+    is_slow = False
+    """Whether it solves one case at a time, so that a large grid's curve gets fewer points."""
 
     @property
     def mva_per_mw(self) -> complex:

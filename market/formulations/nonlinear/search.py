@@ -14,7 +14,7 @@ Search = Generator[Request, Trial | None, Trial | None]
 _MOST_STEPS = 40
 _MOST_CORRECTIONS = 4
 # A limit's slopes serve for voltages this near to theirs, and nearer at a price beyond all bids'.
-_WITHIN_PU, _LEAST_SHARE = 0.01, 0.02
+_WITHIN_PU, _WIDEST_PU, _LEAST_SHARE = 0.01, 0.04, 0.02
 # Of the negligible cost: what a step may leave unused.
 _WASTE = 0.2
 
@@ -73,7 +73,8 @@ class _Descent:
         self._at, self._chord = start, chord
         self._rows = dict.fromkeys([*trials.near(start), *start.prices])
         share = trials.dearest / max(abs(price), 1)
-        self._within_pu = _WITHIN_PU * trials.coarseness * min(max(share, _LEAST_SHARE), 1)
+        within_pu = min(_WITHIN_PU * trials.coarseness, _WIDEST_PU)
+        self._within_pu = within_pu * min(max(share, _LEAST_SHARE), 1)
         self.prices: dict[int, float] = {}
         """Of the limits that bind in the last step."""
 

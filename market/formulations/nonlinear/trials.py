@@ -12,6 +12,8 @@ from .flow import FINEST_MW, NEAR, PhasorFlow, Phasors, Point
 
 # From here each power flow takes so long that a `coarse` curve gets fewer points.
 _MANY_BUSES, _COARSEST = 2000, 4.0
+# The same for any curve of a power flow that `is_slow`.
+_SLOW_BUSES, _SLOW_COARSEST = 800, 16.0
 
 
 @dataclass(eq=False, slots=True)
@@ -58,7 +60,8 @@ class Trials:
         self._bound[-2:], self.precision[-2:] = (interface.high, -interface.low), FINEST_MW
         self._margin = NEAR * self._limits.tolerance
         self._margin[-2:] = self.size_mw / 100
-        self.coarseness = min(max(coarse * len(flow.index) / _MANY_BUSES, 1.0), _COARSEST)
+        many, most = (_SLOW_BUSES, _SLOW_COARSEST) if flow.is_slow else (_MANY_BUSES, _COARSEST)
+        self.coarseness = min(max((coarse or flow.is_slow) * len(flow.index) / many, 1.0), most)
         """A factor on the searches' tolerances."""
         self._tangents: list[tuple[Phasors, Point, dict[int, Vector]]] = []
 

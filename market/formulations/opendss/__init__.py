@@ -1,0 +1,1 @@
+"""A feeder in three phases, which the engine of OpenDSS solves."""

@@ -1,0 +1,136 @@
+"""A feeder's limits, each as an upper bound on a quantity that is almost linear.
+
+A conductor's current has a part P along its usual voltage, and a part Q across. As under `ac`, its
+rating is written ±P − √(rating² − Q²) ≤ 0. Each current counts as MVA on all phases at 1 p.u.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Indices, Vector
+from ...grids.grid import Grid
+from ...grids.limits import Limit, Violation, either_way, line_names, reach, reactive_limit
+from ..cases import KINDS, LimitRows
+from ..nonlinear.flow import VOLTAGE_TOLERANCE_PU, Phasors, room_in, tolerances
+from .engine import Solution
+from .layout import Branch, Layout
+
+# So many rows of each kind and side stand for the rest of it, which have more room.
+_LEADING = 24
+
+
+class PhaseLimits:
+    """Arrays with an entry for each row. The last two are the interface's, high and then low."""
+
+    def __init__(
+        self, grid: Grid, layout: Layout, branches: Sequence[Branch], spread: Any, interface: Limit
+    ) -> None:
+        """`branches` are those of the grid's lines, and `spread` takes buses to nodes."""
+        assert grid.feeder
+        self._spread, nodes, sites = spread, len(layout.nodes), set(grid.feeder.sites)
+        self._size = nodes + layout.turns.size + 1
+        kept = {(own.equipment, own.phase): own.limit_mva for own in grid.feeder.margins}
+        phases = np.zeros(self._size, np.intp)
+        # A limit, the place of its unknown, a factor on that, and the place of its line or bus.
+        placed: list[tuple[Limit, int, complex, int]] = []
+        for i, (name, line, own) in enumerate(
+            zip(line_names(grid), grid.lines, branches, strict=True)
+        ):
+            for place, conductor in enumerate(own.watched if line.limit_mva is not None else ()):
+                phases[nodes + conductor] = phase = place % own.phases
+                limit = either_way("apparent", name, kept.get((own.element, phase), line.limit_mva))
+                placed.append((limit, nodes + conductor, own.mva_per_amp, i))
+        for i, bus in (pair for pair in enumerate(grid.buses) if pair[1].name in sites):
+            element = f"the voltage at bus {bus.name}"
+            limit = Limit("voltage", element, bus.v_min_pu**2, bus.v_max_pu**2)
+            placed.append((limit, layout.places[bus.name][0], 1.0, i))
+        placed.append((reactive_limit(grid), self._size - 1, -1j, -1))
+        rows = [
+            (*own, side, bound)
+            for own in (*placed, (interface, self._size - 1, 1.0, -1))
+            for side, bound in ((1.0, own[0].high), (-1.0, own[0].low))
+            if math.isfinite(bound) or own[0] is interface
+        ]
+        self._limits, *columns = zip(*rows, strict=True)
+        self._unknown, self._factor, self.subject, self._side, self._stated = map(np.array, columns)
+        self._phases = phases[self._unknown]
+        self._kinds = np.array([KINDS.index(limit.kind) for limit in self._limits])
+        self.is_thermal = self._kinds == KINDS.index("apparent")
+        self._is_voltage = self._kinds == KINDS.index("voltage")
+        self._rating = np.where(self.is_thermal, abs(self._stated), 0.0)
+        self.bound = np.where(self.is_thermal, 0.0, self._side * self._stated)
+        self.tolerance, self.precision = tolerances(self._stated, self._is_voltage)
+        groups = 2 * self._kinds + (self._side > 0)
+        self._groups = [np.flatnonzero(groups == own) for own in np.unique(groups)]
+
+    def name(self, row: int) -> str:
+        return self._limits[row].name
+
+    def limit(self, row: int) -> Limit:
+        return self._limits[row]
+
+    def rows(self) -> LimitRows:
+        intact = np.zeros(self._side.size, bool)
+        return LimitRows(self._kinds, self.subject, self._side, self._stated, intact, self._phases)
+
+    def values(self, unknowns: Phasors) -> Vector:
+        """Along the last axis."""
+        x = self._factor * unknowns.take(self._unknown, -1)
+        room = room_in(self._rating, 1.0, x.imag)[0] * self.is_thermal
+        return self._side * np.where(self._is_voltage, abs(x) ** 2, x.real) - room
+
+    def firmness(self, point: Solution) -> Vector:
+        slope = room_in(self._rating, 1.0, self._quantities(point).imag)[1]
+        return np.where(self.is_thermal, 2 * slope * self._rating + 1e-12, 1.0)
+
+    def leading(self, excess: Vector) -> Vector:
+        kept, over = excess.copy(), excess / self.tolerance
+        for rows in (rows for rows in self._groups if rows.size > _LEADING):
+            kept[rows[np.argsort(-over[rows], kind="stable")[_LEADING:]]] = -math.inf
+        return kept
+
+    def slopes(self, point: Solution, rows: Indices) -> Phasors:
+        return self.per_mva(point, self._unknown[rows], self._gradients(point)[rows])
+
+    def per_mva(self, point: Solution, unknowns: Indices, factors: Phasors) -> Phasors:
+        """By bus, the slopes of the real part of each factor × its unknown."""
+        from scipy.sparse import csr_array
+
+        if not (count := unknowns.size):
+            return np.zeros((0, self._spread.shape[0]), complex)
+        gradients = csr_array((factors, (np.arange(count), unknowns)), (count, self._size))
+        return (self._spread @ point.tangent().per_mva(gradients).T).T
+
+    def responses(self, point: Solution, buses: Indices, mva: complex) -> Vector:
+        changes = point.tangent().changes(mva * self._spread[buses].toarray())
+        return (self._gradients(point) * changes[:, self._unknown]).real
+
+    def nears(self, point: Solution, share: float) -> bool:
+        """Whether any but the interface's is within its `reach`, or broken."""
+        near = reach(self._stated, self._is_voltage, share) * self.firmness(point)
+        return bool((self.values(point.unknowns) - self.bound >= -near)[:-2].any())
+
+    def violations(self, operator: str, point: Solution, share: float) -> list[Violation]:
+        """The limits that are broken by more than a share of the tolerance, each at its worst."""
+        values, sizes, worst = self.values(point.unknowns), abs(self._quantities(point)), {}
+        for i in np.flatnonzero(values > self.bound).tolist():
+            limit = self._limits[i]
+            value = sizes[i] if self.is_thermal[i] else self._side[i] * values[i]
+            most = VOLTAGE_TOLERANCE_PU if self._is_voltage[i] else self.tolerance[i]
+            found = limit.violation(operator, float(value), share * most)
+            if found and found.excess >= worst.get(limit, found).excess:
+                worst[limit] = found
+        return list(worst.values())
+
+    def _quantities(self, point: Solution) -> Phasors:
+        return self._factor * point.unknowns[self._unknown]
+
+    def _gradients(self, point: Solution) -> Phasors:
+        """Each row changes by the real part of this × its unknown."""
+        x = self._quantities(point)
+        across = 2 * room_in(self._rating, 1.0, x.imag)[1] * x.imag * self.is_thermal
+        plain = self._side * np.where(self._is_voltage, 2 * x.conj(), 1.0)
+        return self._factor * (plain - 1j * across)

@@ -1,0 +1,69 @@
+"""A feeder in a program, whose power flow jumps wherever one of its controls takes a step.
+
+Tangents from either side of a jump may each lead to the other side for ever. Once a search comes
+back to settings that it has left, the injections that took it there stay where they are safe, and
+the others go on. If those cannot do it, the last safe result stands, whatever its flow.
+"""
+
+import dataclasses
+import math
+from collections.abc import Hashable, Sequence
+
+from ...solvers.program import Program
+from ...solvers.successive import Fit
+from ..network import Period
+from ..nonlinear.network import LossyNetwork
+from .state import PhaseState
+
+_RETURNS, _MOST_RETURNS = 2, 24
+# The engine's solution is this exact, in MW.
+_PRECISION_MW = 2e-7
+
+
+class PhaseNetwork(LossyNetwork):
+    def __init__(self, program: Program, period: Period, root: str, owner: str) -> None:
+        self._phases = PhaseState(period.grid, root)
+        self._pinned: dict[int, float] = {}
+        """By variable."""
+        super().__init__(program, period, self._phases, owner)
+        self.precision_mw, self.overshoot_mw = _PRECISION_MW, 2 * _PRECISION_MW
+
+    def begin(self) -> None:
+        super().begin()
+        self._release()
+        self._seen: set[Hashable] = {self._phases.settings}
+        self._returns = 0
+
+    def confine(self, radius: float) -> None:
+        super().confine(radius)
+        for variable, mw in self._pinned.items():
+            self._program.set_bounds(variable, mw, mw)
+
+    def follow(self, values: Sequence[float], restoring: bool) -> Fit:
+        state, before, left = self._phases, self._at, self._phases.settings
+        fit = super().follow(values, restoring)
+        if restoring and self._pinned:
+            self._release()
+            self._returns = _MOST_RETURNS
+            return Fit(False, False, fit.step, True)
+        if fit.agrees or state.settings == left:
+            return fit
+        self._returns += state.settings in self._seen
+        self._seen.add(state.settings)
+        # What lay beyond a jump says nothing of how good the tangents were.
+        fit = dataclasses.replace(fit, errors={}, grew=fit.grew or not self._returns)
+        if restoring or self._returns < _RETURNS or (state.excess > state.precision).any():
+            return fit
+        if self._returns >= _MOST_RETURNS:
+            return dataclasses.replace(fit, agrees=True)
+        moved = abs(self._at - before)
+        each = zip(
+            self._variables.items(), self._at.tolist(), moved >= moved.max() / 2, strict=True
+        )
+        self._pinned |= {v: mw for (own, v), mw, far in each if far and own.kind != "active"}
+        return dataclasses.replace(fit, grew=True)
+
+    def _release(self) -> None:
+        for variable in self._pinned:
+            self._program.set_bounds(variable, -math.inf, math.inf)
+        self._pinned = {}

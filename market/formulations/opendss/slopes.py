@@ -1,0 +1,170 @@
+"""How a solution follows the injections, from the engine's own matrices and load models.
+
+The engine solves Y × V = I(V). Its I is nudged to find the slopes, so every kind of load and plant
+counts as the engine has it.
+"""
+
+from collections import Counter
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Indices
+from ..nonlinear.flow import Phasors
+from .layout import Element, Layout
+
+_NUDGE_PU = 1e-7
+_ROUGH, _MOST_PASSES = 1e-4, 6
+
+
+class Tangent:
+    """Its quantities are a `Solution`'s unknowns: all but the last are `linear` × the voltages."""
+
+    def __init__(
+        self, volts: Phasors, jacobian: Any, linear: Any, sources: Any, latest: list[Any]
+    ) -> None:
+        """`latest` holds the last factors that any tangent of this circuit has made."""
+        self._volts, self._jacobian, self._linear, self._latest = volts, jacobian, linear, latest
+        self._admittance, self._supplied = sources
+
+    @cached_property
+    def _factors(self) -> Any:
+        from scipy.sparse.linalg import splu
+
+        self._latest[:] = [splu(self._jacobian, relax=1, panel_size=1)]
+        return self._latest[0]
+
+    def drawn_per_mva(self) -> Phasors:
+        """As `per_mva` for the MW drawn, but roughly. Another tangent's factors often do."""
+        by_volts = (self._supplied.conj() - self._volts.conj() @ self._admittance) / 1e6
+        right = by_volts.conj().view(float)
+        adjoint = np.zeros_like(right)
+        for factors in self._latest * _MOST_PASSES:
+            adjoint += (step := factors.solve(right - adjoint @ self._jacobian, trans="T"))
+            if abs(step).max() <= _ROUGH * abs(adjoint).max():
+                break
+        else:
+            adjoint = self._factors.solve(right, trans="T")
+        return 1e6 * (adjoint.view(complex) / self._volts).conj()
+
+    def per_mva(self, gradients: Any) -> Phasors:
+        """By node: per MW injected, and imaginary per Mvar. A sparse row of `gradients` says that
+        a quantity changes by the real part of row × unknowns."""
+        by_drawn = gradients[:, [-1]].toarray() / 1e6
+        by_volts = (gradients[:, :-1] @ self._linear).toarray() + by_drawn * self._supplied.conj()
+        by_volts -= by_drawn.conj() * (self._volts.conj() @ self._admittance)
+        right = np.ascontiguousarray(by_volts.conj()).view(float).T
+        adjoints = np.ascontiguousarray(self._factors.solve(right, trans="T").T).view(complex)
+        return 1e6 * (adjoints / self._volts).conj()
+
+    def changes(self, mva: Phasors) -> Phasors:
+        """Of the unknowns, for each row of injections by node."""
+        amps = np.ascontiguousarray((1e6 * mva / self._volts).conj())
+        volts = np.ascontiguousarray(self._factors.solve(amps.view(float).T).T).view(complex)
+        drawn = volts @ self._supplied.conj() - self._volts @ (self._admittance @ volts.T).conj()
+        return np.c_[(self._linear @ volts.T).T, drawn / 1e6]
+
+
+class Admittances:
+    def __init__(self, context: Any, layout: Layout, regulated: Iterable[tuple[str, int]]) -> None:
+        from scipy import sparse
+
+        self._context, self._layout, self._sparse = context, layout, sparse
+        names = {name.lower() for name, _ in regulated}
+        watched = {branch.element for branch in layout.branches if branch.rating_mva}
+        elements = [own for own in layout.elements if own.name in watched]
+        self._tapped = [own for own in elements if own.name.partition(".")[2] in names]
+        tapped = {own.name for own in self._tapped}
+        self._fixed = self._currents(own for own in elements if own.name not in tapped)
+        self._fixed += sparse.diags_array(1 / layout.base_v, shape=self._fixed.shape)
+        self._latest: list[Any] = []
+        # A load joins the nodes of one bus, so one node of every bus can be nudged at once.
+        seen, self._by_bus = Counter[str](), dict[str, list[int]]()
+        places = []
+        for i, bus in enumerate(layout.bus_of):
+            places.append(seen[bus])
+            seen[bus] += 1
+            self._by_bus.setdefault(bus, []).append(i)
+        self._places = np.array(places)
+        pairs = [(a, b) for own in self._by_bus.values() for a in own for b in own]
+        self._pairs: Indices = np.array(pairs, np.intp).T
+
+    def tangent(self, volts: Phasors) -> Tangent:
+        """At the engine's present solution, which has these voltages."""
+        sparse, size = self._sparse, volts.size
+        y = sparse.csc_array(self._context.YMatrix.GetCompressedYMatrix(), (size, size)).tocoo()
+        (rows, columns), (by_real, by_imaginary) = self._pairs, self._injection_slopes(volts)
+        at = self._places[columns], rows
+        first, second = np.r_[y.data, -by_real[at]], np.r_[1j * y.data, -by_imaginary[at]]
+        rows, columns = 2 * np.r_[y.row, rows], 2 * np.r_[y.col, columns]
+        jacobian = sparse.csc_array(
+            (
+                np.r_[first.real, first.imag, second.real, second.imag],
+                (
+                    np.r_[rows, rows + 1, rows, rows + 1],
+                    np.r_[columns, columns, columns + 1, columns + 1],
+                ),
+            )
+        )
+        linear = self._fixed + self._currents(self._tapped) if self._tapped else self._fixed
+        # A node that is cut off has no voltage to divide by, and nothing is injected there.
+        volts = np.where(volts == 0, 1.0, volts)
+        return Tangent(volts, jacobian, linear, self._sources(), self._latest)
+
+    def _injection_slopes(self, volts: Phasors) -> Phasors:
+        """Per real and per imaginary volt, by a node's place in its bus, and by node."""
+        matrix, ffi = self._context.YMatrix, _ffi()
+        v, amps = (
+            np.frombuffer(ffi.buffer(own, 16 * (volts.size + 1)), complex)[1:]
+            for own in (matrix.GetVPointer(), matrix.GetIPointer())
+        )
+
+        def injected(at: Phasors) -> Phasors:
+            v[:] = at
+            matrix.ZeroInjCurr()
+            matrix.GetPCInjCurr()
+            return amps.copy()
+
+        present, steps = v.copy(), _NUDGE_PU * self._layout.base_v
+        places = range(self._places.max() + 1)
+        nudged = [
+            [injected(present + way * steps * (self._places == k)) for k in places]
+            for way in (1, 1j)
+        ]
+        return (np.array(nudged) - injected(present)) / steps
+
+    def _primitive(self, element: Element) -> Phasors:
+        self._context.ActiveCircuit.SetActiveElement(element.name)
+        flat = np.asarray(self._context.ActiveCircuit.ActiveCktElement.Yprim).view(complex)
+        return flat.reshape(element.nodes.size, -1).T
+
+    def _currents(self, elements: Iterable[Element]) -> Any:
+        """The unknowns by the nodes' voltages, with these elements' currents alone."""
+        layout, rows, columns, values = self._layout, [], [], []
+        for own in elements:
+            conductors = own.first + np.arange(size := own.nodes.size)
+            rows += (len(layout.nodes) + conductors).repeat(size).tolist()
+            columns += own.nodes.tolist() * size
+            values += (layout.turns[conductors, None] * self._primitive(own)).ravel().tolist()
+        shape = len(layout.nodes) + layout.turns.size, len(layout.nodes) + 1
+        return self._sparse.csr_array((values, (rows, columns)), shape, complex)[:, 1:]
+
+    def _sources(self) -> tuple[Any, Phasors]:
+        """Their admittance between the nodes, and the current that they supply to each."""
+        size, rows, columns, values = len(self._layout.nodes) + 1, [], [], []
+        supplied = np.zeros(size, complex)
+        for own in self._layout.sources:
+            values += self._primitive(own).ravel().tolist()
+            rows += own.nodes.repeat(own.nodes.size).tolist()
+            columns += own.nodes.tolist() * own.nodes.size
+            amps = self._context.ActiveCircuit.ActiveCktElement.Currents
+            np.add.at(supplied, own.nodes, -np.asarray(amps).view(complex))
+        return self._sparse.csr_array((values, (rows, columns)), (size, size))[1:, 1:], supplied[1:]
+
+
+def _ffi() -> Any:
+    from dss_python_backend import ffi
+
+    return ffi

@@ -1,0 +1,192 @@
+"""The private files of a DSO with `grid_model = "opendss"`: `master.dss`, and any `buses.csv`."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from ...market.errors import InputError
+from ...market.formulations.opendss.commands import ScriptError
+from ...market.formulations.opendss.engine import Engine, engine_of
+from ...market.formulations.opendss.flow import PhaseFlow
+from ...market.grids.feeder import Feeder
+from ...market.grids.grid import Bus, Grid, Line
+from ...market.periods import Periods
+from ...market.system import System
+from ..tables.cells import quoted
+from ..tables.faults import Faults
+from ..tables.sheets import is_offered
+from ..tables.size_caps import MAX_BUSES
+from ..tables.table import Column, scan_table
+from .dss_script import Script
+from .dss_shapes import Series, daily_series
+from .grid_series import BusList, GridSeries
+from .locate import MASTER_FILE, PUBLIC_FILE
+
+_BANDS = (
+    Column("bus", "bus", required=True),
+    Column("v_min_pu", "non-negative"),
+    Column("v_max_pu", "non-negative"),
+)
+_UNREAD = {
+    "lines.csv": "the script gives the lines",
+    "profiles.csv": "the script's load shapes give the periods",
+    **dict.fromkeys(
+        ("errors.csv", "actual.csv"), "the script's load shapes cannot err yet, though an FSP's can"
+    ),
+}
+_IN_STEPS = (
+    "its controls act in steps, so a market may miss a cheaper or a safe dispatch, and forwarded "
+    "bids may be unsafe; the verdict is that of OpenDSS"
+)
+# It joins the buses for those who leave the physics out.
+_ANY_REACTANCE = 1.0
+
+
+@dataclass(frozen=True)
+class FeederSeries(GridSeries):
+    periods: Periods = field(default_factory=Periods)
+    shapes: Sequence[Series] = ()
+    place: str = MASTER_FILE
+    has_fixed_loads: bool = False
+    """Whether the engine's factor on all loads leaves some out."""
+    whole: Grid | None = None
+    """The base with its script, where `base` has active power alone."""
+
+    def lifted(self, base: Grid) -> GridSeries:
+        if base.feeder:
+            return super().lifted(base)
+        return dataclasses.replace(self, base=base, whole=self.base, line_names=())
+
+    def at(self, period: int) -> Grid:
+        """The source bus has the script's net load, as it is before any market."""
+        whole, shapes = (
+            self.whole or self.base,
+            (own.at(self.periods, period) for own in self.shapes),
+        )
+        assert whole.feeder
+        feeder = replace(whole.feeder, shapes=tuple(shapes))
+        flow = PhaseFlow(replace(whole, feeder=feeder))
+        if not flow.solved:
+            when = f" in period {period}" * bool(self.shapes)
+            cause = "the power flow or its controls do not settle"
+            raise InputError(f"{self.place}: OpenDSS finds no solution{when}, as {cause}")
+        load = {"load_mw": flow.drawn_mw - flow.losses_mw, "load_mvar": flow.drawn_mvar}
+        buses = tuple(replace(b, **load) if b.name == flow.root else b for b in self.base.buses)
+        return replace(self.base, buses=buses, feeder=self.base.feeder and replace(feeder, **load))
+
+
+def scan_feeder(
+    scenario: Path, system: System, dso: str, faults: Faults, checked: bool
+) -> tuple[GridSeries, BusList]:
+    folder = scenario / dso
+    for file, why in _UNREAD.items():
+        if is_offered(folder, file):
+            faults.add(f"{dso}/{file}", f'grid_model = "opendss" takes no such table, as {why}')
+    try:
+        script = Script(folder)
+        try:
+            series = _series(script, system, dso, faults)
+            for period in system.periods.all if series.shapes and not checked else (1,):
+                series.at(period)
+        except ScriptError as error:
+            raise InputError(f"{script.place}: {error}") from None
+    except InputError as error:
+        faults.include(error)
+        return GridSeries(Grid((), ()), (), {}, MASTER_FILE), BusList(MASTER_FILE, ())
+    listed = BusList(MASTER_FILE, frozenset(bus.name for bus in series.base.buses))
+    for at in system.interfaces_below(dso):
+        listed.check(
+            "parent_bus", at.parent_bus, f"{PUBLIC_FILE} interface of {at.dso}", faults, dso
+        )
+    grid = series.base.with_sites(at.parent_bus for at in system.interfaces_below(dso))
+    if is_offered(folder, "buses.csv"):
+        grid = _with_bands(grid, folder, listed, faults)
+    return dataclasses.replace(series, base=grid, warnings=tuple(faults.warnings)), listed
+
+
+def _series(script: Script, system: System, dso: str, faults: Faults) -> FeederSeries:
+    circuit, agent = script.context.ActiveCircuit, system.agents[dso]
+    for place, remark in script.notes:
+        faults.note(place, remark)
+    if circuit.Solution.LoadModel != 1:
+        raise ScriptError("Set LoadModel=Admittance would scale every bid; take it out")
+    has_periods = len(system.periods.all) > 1
+    shapes = daily_series(script) if has_periods else []
+    if has_periods and not shapes:
+        faults.note(
+            script.place, "nothing has a load shape, so the grid is the same in every period"
+        )
+    engine = engine_of(text := "\n".join(script.commands), bool(shapes))
+    layout, band = engine.layout, (circuit.Settings.NormVminpu, circuit.Settings.NormVmaxpu)
+    if len(layout.places) > MAX_BUSES:
+        raise ScriptError(f"a grid takes at most {MAX_BUSES:,} buses and phases")
+    if band[0] > band[1]:
+        raise ScriptError(f"NormVminpu {band[0]:g} is above NormVmaxpu {band[1]:g}")
+    _note_dead(engine, script.place, faults)
+    if engine.has_controls:
+        faults.warn(script.place, _IN_STEPS)
+    grid = Grid(
+        tuple(Bus(name, v_min_pu=band[0], v_max_pu=band[1]) for name in layout.places),
+        tuple(
+            Line(x.from_bus, x.to_bus, _ANY_REACTANCE, limit_mva=x.rating_mva, equipment=x.element)
+            for x in layout.branches
+        ),
+        agent.grid_model,
+        agent.base_mva,
+        agent.power_factor,
+        feeder=Feeder(text),
+    ).with_sites(layout.customers)
+    for at in system.interfaces_of(dso)[:1]:
+        if at.dso_bus != layout.root:
+            cause = f"must be the source bus of {script.place}, which is {quoted(layout.root)}"
+            faults.add(f"{PUBLIC_FILE} interface of {dso}", f"dso_bus {quoted(at.dso_bus)} {cause}")
+        grid = grid.with_set_points({layout.root: at.v_pu} if at.v_pu else {})
+        grid = replace(grid, min_mvar=at.min_mvar, max_mvar=at.max_mvar)
+    places = {bus.Name: (bus.x, bus.y) for bus in circuit.Buses if bus.Coorddefined}
+    return FeederSeries(
+        grid,
+        [("",) * 4] * len(grid.buses),
+        {},
+        MASTER_FILE,
+        line_names=[line.equipment.removeprefix("line.") for line in grid.lines],
+        places={
+            name: own
+            for name in layout.places
+            if (own := places.get(name.partition(".")[0])) and all(map(math.isfinite, own))
+        },
+        periods=system.periods,
+        shapes=shapes,
+        place=script.place,
+        has_fixed_loads=any(load.Status for load in circuit.Loads),
+    )
+
+
+def _note_dead(engine: Engine, place: str, faults: Faults) -> None:
+    layout = engine.layout
+    phases = (name for name in layout.customers if name.endswith((".1", ".2", ".3")))
+    if dead := [name for name in phases if name not in layout.places]:
+        more = f" and {len(dead) - 1:,} more" * bool(dead[1:])
+        faults.warn(place, f"no source feeds {quoted(dead[0])}{more}, so no limit holds there")
+
+
+def _with_bands(grid: Grid, folder: Path, listed: BusList, faults: Faults) -> Grid:
+    """A row for a phase counts before one for its bus."""
+    rows = {}
+    for row in scan_table(folder, "buses.csv", _BANDS, faults, MAX_BUSES).rows:
+        if name := row.cells.pop("bus", ""):
+            listed.check("bus", name, row.place, faults)
+            if (first := rows.setdefault(name, row)) is not row:
+                faults.add(row.place, f"bus {quoted(name)} is already in row {first.number}")
+    buses = []
+    for bus in grid.buses:
+        own = [rows[name] for name in (bus.name.partition(".")[0], bus.name) if name in rows]
+        buses.append(bus := replace(bus, **{k: x for row in own for k, x in row.cells.items()}))
+        if bus.v_min_pu > bus.v_max_pu:
+            faults.add(
+                own[-1].place, f"v_min_pu {bus.v_min_pu:g} is above v_max_pu {bus.v_max_pu:g}"
+            )
+    return replace(grid, buses=tuple(buses)).with_sites(rows)
