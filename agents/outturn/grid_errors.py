@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from ...market.risk.errors import STEPS, Source, group_number
+from ...scenarios.format.feeders import FeederSeries
 from ...scenarios.format.grids import GridSeries
 from ...scenarios.format.profiles import factor
 
@@ -30,6 +31,11 @@ class GridErrors:
             amounts = np.maximum(spread * errors, -forecast if forecast >= 0 else -np.inf)
             if generation.any():
                 sources.append(Source(group, errors, amounts, generation + 0j))
+            if isinstance(self._grids, FeederSeries):
+                shapes = self._grids.shapes
+                amounts = amounts if name in shapes.of_plants else spread * errors
+                place = list(shapes.names).index(name)
+                sources.append(Source(group, errors, amounts, 0 * load, shape=place))
             if ratings.any() and forecast:
                 sources.append(Source(group, errors, amounts / forecast, 0 * load, (), ratings))
         return sources

@@ -24,6 +24,8 @@ class Changes(NamedTuple):
     """Of that, if any: the parts of constant current, and of constant impedance."""
     ratings: Vector | None = None
     """By line, a factor on its ratings."""
+    shapes: Vector | None = None
+    """By shape of a feeder's script, more on its value."""
 
 
 class Cases(NamedTuple):

@@ -11,6 +11,11 @@ class Shape(Record, frozen=True, omit_defaults=True):
     value: float
     reactive: float | None = None
 
+    def plus(self, more: float) -> "Shape":
+        """At the same power factor."""
+        by = 1 + more / self.value if self.value else 1.0
+        return Shape(self.name, self.value + more, self.reactive and by * self.reactive)
+
 
 class PhaseMargin(Record, frozen=True):
     """The lower rating that the markets keep on one phase of a line, against forecast errors."""

@@ -36,6 +36,8 @@ class Source(NamedTuple):
     mva: Powers
     parts: tuple[Powers, ...] = ()
     ratings: Vector | None = None
+    shape: int | None = None
+    """Its place among those of a feeder's script."""
 
 
 def group_number(name: str) -> int:
@@ -78,6 +80,10 @@ class Errors:
         ]
         ratings = [lines if own.ratings is None else own.ratings for own in sources]
         self._ratings = np.array(ratings) if any(map(np.any, ratings)) else None
+        self._shapes = None
+        if grid.feeder and any(own.shape is not None for own in sources):
+            places = np.arange(len(grid.feeder.shapes))
+            self._shapes = csr_array(np.array([places == own.shape for own in sources], float))
 
     def at(self, errors: Mapping[int, Vector], count: int) -> Changes:
         """In so many cases, with each group's ε in each."""
@@ -87,4 +93,5 @@ class Errors:
             np.ascontiguousarray(amounts @ self._mva),
             tuple(np.asarray(amounts @ own, complex) for own in self._parts),
             None if self._ratings is None else 1 + amounts @ self._ratings,
+            None if self._shapes is None else amounts @ self._shapes,
         )

@@ -52,7 +52,8 @@ def take_actual(operator: Operator, actual: Grid, readings: Amounts) -> None:
         else bus
         for bus, was, now in zip(grid.buses, stated.buses, actual.buses, strict=True)
     )
-    grid = moved(with_limits_of(replace(grid, buses=tuple(buses)), actual), readings)
+    grid = replace(grid, buses=tuple(buses), feeder=_with_sites_of(actual, grid).feeder)
+    grid = moved(with_limits_of(grid, actual), readings)
     operator.scheduled_grid, operator.stated_grid = operator.with_plants_in_range(grid), actual
 
 
@@ -62,8 +63,14 @@ def late_grid(operator: Operator, actual: Grid, readings: Amounts) -> Grid:
     book = operator.book
     bids = {(entry.fsp, entry.bid.name): entry.bid for entry in book.entries}
     awards = ((bids[fsp, a.bid], a.amount) for fsp in operator.bidders for a in book.awards[fsp])
+    actual = _with_sites_of(actual, operator.scheduled_grid)
     grid = moved(actual.after(operator.schedule_mw), added_up(awards))
     grid = moved(grid, {**readings, "tap": book.amounts().get("tap", {})})
     # The first market has balanced it.
     buses = (replace(bus, imbalance_mw=0.0) if bus.imbalance_mw else bus for bus in grid.buses)
     return replace(grid, buses=tuple(buses))
+
+
+def _with_sites_of(grid: Grid, other: Grid) -> Grid:
+    """A customer's voltage limits hold on, though none of its bids may be left."""
+    return grid.with_sites(other.feeder.sites) if other.feeder else grid

@@ -1,14 +1,14 @@
 """The load shapes of an OpenDSS script, as a value for each period."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
+from functools import lru_cache
 
 import numpy as np
 
 from ...market.arrays import Vector
 from ...market.formulations.opendss.commands import ScriptError, quoted
-from ...market.grids.feeder import Shape
 from ...market.periods import Periods
 from .dss_script import Script
 
@@ -16,6 +16,7 @@ from .dss_script import Script
 _OF_POWER = ("loadshape", "daily", "yearly")
 _USERS = {
     **dict.fromkeys(("load", "generator", "vsource", "isource", "indmach012"), (_OF_POWER,)),
+    "storage": (_OF_POWER,),
     "pvsystem": (_OF_POWER, ("tshape", "tdaily", "tyearly")),
 }
 _YEAR_H = 365 * 24
@@ -33,42 +34,42 @@ class Series:
     """If not, the engine draws straight lines between the points."""
     values: Vector
     reactive: Vector | None
+    users: Sequence[str]
+    """The elements that follow it."""
 
-    def at(self, periods: Periods, period: int) -> Shape:
-        start = _hours_before(periods, period, self.hours[-1] >= _YEAR_H)
-        reactive = (
-            None if self.reactive is None else self._mean(self.reactive, start, periods.hours)
-        )
-        return Shape(self.name, self._mean(self.values, start, periods.hours), reactive)
-
-    def _mean(self, values: Vector, start: float, hours: float) -> float:
-        length = self.hours[-1]
+    def means(self, values: Vector, periods: Periods) -> list[float]:
+        """Of its `values` or its `reactive` ones, in each period."""
+        length, hours = self.hours[-1].item(), periods.hours
+        starts = _starts(periods, length >= _YEAR_H)[:, None]
         if not self.is_stepped:
-            times = (start + hours * (np.arange(_SAMPLES) + 0.5) / _SAMPLES) % length
-            return float(np.interp(times, np.r_[0, self.hours], np.r_[values[-1], values]).mean())
+            times = (starts + hours * (np.arange(_SAMPLES) + 0.5) / _SAMPLES) % length
+            found = np.interp(times, np.r_[0, self.hours], np.r_[values[-1], values])
+            return found.mean(axis=1).tolist()
         sums = np.r_[0, np.cumsum(values * self.hours[0])]
-        rounds, rest = np.divmod(start % length + np.array([0, hours]), length)
-        before, after = rounds * sums[-1] + np.interp(rest, np.r_[0, self.hours], sums)
-        return round(float(after - before) / hours, 12)
+        rounds, rest = np.divmod(starts % length + np.array([0, hours]), length)
+        before, after = (rounds * sums[-1] + np.interp(rest, np.r_[0, self.hours], sums)).T
+        return (((after - before) / hours).round(12) + 0.0).tolist()
 
 
 def daily_series(script: Script) -> list[Series]:
     """Those in use. An element that has only a yearly shape follows that."""
-    return [_series(script, name) for name in dict.fromkeys(_used(script))]
+    users: dict[str, list[str]] = {}
+    for shape, user in _used(script):
+        users.setdefault(shape, []).append(user)
+    return [_series(script, shape, own) for shape, own in users.items()]
 
 
-def _used(script: Script) -> Iterator[str]:
+def enabled(script: Script) -> Iterator[tuple[str, str]]:
+    """Each element's class, and its whole name."""
     circuit = script.context.ActiveCircuit
     for owner in circuit.AllElementNames:
-        kind = owner.partition(".")[0].lower()
         circuit.SetActiveElement(owner)
-        if not circuit.ActiveCktElement.Enabled:
-            continue
-        if kind == "storage":
-            raise ScriptError(
-                f"nothing would carry the charge of {owner} from one period to the next; "
-                "disable it, and give it to an FSP as a battery"
-            )
+        if circuit.ActiveCktElement.Enabled:
+            yield owner.partition(".")[0].lower(), owner.lower()
+
+
+def _used(script: Script) -> Iterator[tuple[str, str]]:
+    for kind, owner in enabled(script):
         if kind == "generator" and float(script.value(owner, "dispvalue")):
             raise ScriptError(
                 f"{owner} has a dispvalue, which no period sets; give it a daily shape"
@@ -77,10 +78,10 @@ def _used(script: Script) -> Iterator[str]:
             if not (name := script.value(owner, daily)) and (name := script.value(owner, yearly)):
                 script.keep(f"edit {quoted(owner)} {daily}={quoted(name)}")
             if name:
-                yield f"{shapes}.{name.lower()}"
+                yield f"{shapes}.{name.lower()}", owner
 
 
-def _series(script: Script, owner: str) -> Series:
+def _series(script: Script, owner: str, users: Sequence[str]) -> Series:
     def listed(name: str) -> Vector:
         return np.array(script.value(owner, name).replace(",", " ").split(), float)
 
@@ -94,7 +95,12 @@ def _series(script: Script, owner: str) -> Series:
     hours = interval * np.arange(1, values.size + 1) if interval else listed("hour")
     if not (listed("npts").item() == values.size == hours.size and hours[-1] > 0):
         raise ScriptError(f"{owner} needs a value and a time for each of its points")
-    return Series(owner, hours, bool(interval), values, reactive)
+    return Series(owner, hours, bool(interval), values, reactive, users)
+
+
+@lru_cache(maxsize=2)
+def _starts(periods: Periods, is_yearly: bool) -> Vector:
+    return np.array([_hours_before(periods, period, is_yearly) for period in periods.all])
 
 
 def _hours_before(periods: Periods, period: int, is_yearly: bool) -> float:

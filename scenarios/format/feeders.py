@@ -2,8 +2,8 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
 from msgspec.structs import replace
@@ -14,15 +14,14 @@ from ...market.formulations.opendss.engine import Engine, engine_of
 from ...market.formulations.opendss.flow import PhaseFlow
 from ...market.grids.feeder import Feeder
 from ...market.grids.grid import Bus, Grid, Line
-from ...market.periods import Periods
 from ...market.system import System
 from ..tables.cells import quoted
 from ..tables.faults import Faults
 from ..tables.sheets import is_offered
 from ..tables.size_caps import MAX_BUSES
 from ..tables.table import Column, scan_table
+from .dss_profiles import Shapes, scan_shapes
 from .dss_script import Script
-from .dss_shapes import Series, daily_series
 from .grid_series import BusList, GridSeries
 from .locate import MASTER_FILE, PUBLIC_FILE
 
@@ -31,13 +30,6 @@ _BANDS = (
     Column("v_min_pu", "non-negative"),
     Column("v_max_pu", "non-negative"),
 )
-_UNREAD = {
-    "lines.csv": "the script gives the lines",
-    "profiles.csv": "the script's load shapes give the periods",
-    **dict.fromkeys(
-        ("errors.csv", "actual.csv"), "the script's load shapes cannot err yet, though an FSP's can"
-    ),
-}
 _IN_STEPS = (
     "its controls act in steps, so a market may miss a cheaper or a safe dispatch, and forwarded "
     "bids may be unsafe; the verdict is that of OpenDSS"
@@ -48,13 +40,19 @@ _ANY_REACTANCE = 1.0
 
 @dataclass(frozen=True)
 class FeederSeries(GridSeries):
-    periods: Periods = field(default_factory=Periods)
-    shapes: Sequence[Series] = ()
+    shapes: Shapes = field(default_factory=Shapes)
     place: str = MASTER_FILE
     has_fixed_loads: bool = False
     """Whether the engine's factor on all loads leaves some out."""
     whole: Grid | None = None
     """The base with its script, where `base` has active power alone."""
+    expected: "FeederSeries | None" = None
+    """The forecast, if this is what happened."""
+
+    @cached_property
+    def actual(self) -> GridSeries:
+        profiles = self.forecast.as_it_came(self.profiles)
+        return dataclasses.replace(self, profiles=profiles, expected=self)
 
     def lifted(self, base: Grid) -> GridSeries:
         if base.feeder:
@@ -63,15 +61,16 @@ class FeederSeries(GridSeries):
 
     def at(self, period: int) -> Grid:
         """The source bus has the script's net load, as it is before any market."""
-        whole, shapes = (
-            self.whole or self.base,
-            (own.at(self.periods, period) for own in self.shapes),
-        )
+        whole = self.whole or self.base
         assert whole.feeder
-        feeder = replace(whole.feeder, shapes=tuple(shapes))
+        feeder = replace(whole.feeder, shapes=self.shapes.at(self.profiles, period))
         flow = PhaseFlow(replace(whole, feeder=feeder))
+        if not flow.solved and self.expected:
+            # The awards may yet give it a solution, and otherwise the verdict says so.
+            grid = self.expected.at(period)
+            return replace(grid, feeder=grid.feeder and replace(grid.feeder, shapes=feeder.shapes))
         if not flow.solved:
-            when = f" in period {period}" * bool(self.shapes)
+            when = f" in period {period}" * bool(feeder.shapes)
             cause = "the power flow or its controls do not settle"
             raise InputError(f"{self.place}: OpenDSS finds no solution{when}, as {cause}")
         load = {"load_mw": flow.drawn_mw - flow.losses_mw, "load_mvar": flow.drawn_mvar}
@@ -83,14 +82,14 @@ def scan_feeder(
     scenario: Path, system: System, dso: str, faults: Faults, checked: bool
 ) -> tuple[GridSeries, BusList]:
     folder = scenario / dso
-    for file, why in _UNREAD.items():
-        if is_offered(folder, file):
-            faults.add(f"{dso}/{file}", f'grid_model = "opendss" takes no such table, as {why}')
+    if is_offered(folder, "lines.csv"):
+        cause = 'grid_model = "opendss" takes no such table, as the script gives the lines'
+        faults.add(f"{dso}/lines.csv", cause)
     try:
         script = Script(folder)
         try:
-            series = _series(script, system, dso, faults)
-            for period in system.periods.all if series.shapes and not checked else (1,):
+            series = _series(script, system, folder, faults, checked)
+            for period in system.periods.all if series.profiles and not checked else (1,):
                 series.at(period)
         except ScriptError as error:
             raise InputError(f"{script.place}: {error}") from None
@@ -108,19 +107,16 @@ def scan_feeder(
     return dataclasses.replace(series, base=grid, warnings=tuple(faults.warnings)), listed
 
 
-def _series(script: Script, system: System, dso: str, faults: Faults) -> FeederSeries:
-    circuit, agent = script.context.ActiveCircuit, system.agents[dso]
+def _series(
+    script: Script, system: System, folder: Path, faults: Faults, checked: bool
+) -> FeederSeries:
+    circuit, agent = script.context.ActiveCircuit, system.agents[dso := folder.name]
     for place, remark in script.notes:
         faults.note(place, remark)
     if circuit.Solution.LoadModel != 1:
         raise ScriptError("Set LoadModel=Admittance would scale every bid; take it out")
-    has_periods = len(system.periods.all) > 1
-    shapes = daily_series(script) if has_periods else []
-    if has_periods and not shapes:
-        faults.note(
-            script.place, "nothing has a load shape, so the grid is the same in every period"
-        )
-    engine = engine_of(text := "\n".join(script.commands), bool(shapes))
+    shapes, profiles, forecast = scan_shapes(script, folder, system.periods, faults, checked)
+    engine = engine_of(text := "\n".join(script.commands), bool(profiles))
     layout, band = engine.layout, (circuit.Settings.NormVminpu, circuit.Settings.NormVmaxpu)
     if len(layout.places) > MAX_BUSES:
         raise ScriptError(f"a grid takes at most {MAX_BUSES:,} buses and phases")
@@ -150,15 +146,15 @@ def _series(script: Script, system: System, dso: str, faults: Faults) -> FeederS
     return FeederSeries(
         grid,
         [("",) * 4] * len(grid.buses),
-        {},
+        profiles,
         MASTER_FILE,
+        forecast=forecast,
         line_names=[line.equipment.removeprefix("line.") for line in grid.lines],
         places={
             name: own
             for name in layout.places
             if (own := places.get(name.partition(".")[0])) and all(map(math.isfinite, own))
         },
-        periods=system.periods,
         shapes=shapes,
         place=script.place,
         has_fixed_loads=any(load.Status for load in circuit.Loads),

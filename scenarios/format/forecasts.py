@@ -2,7 +2,7 @@
 
 import re
 from collections import ChainMap
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from difflib import get_close_matches
 from itertools import islice
@@ -74,17 +74,20 @@ def scan_forecast(
     uses: Iterable[tuple[str, Bounds | None]],
     faults: Faults,
     checked: bool = False,
+    lacks: Callable[[str], str] | None = None,
 ) -> Forecast:
-    """`uses` has each profile that a row of the agent's tables names."""
+    """`uses` has each profile that a row of the agent's tables names. `lacks` says why a name is
+    no profile, if those are not the columns of a table."""
     found, columns = scan_profiles(folder, periods, faults, checked, ACTUAL_FILE), {}
-    label = f"{folder.name}/{_saved_name(folder, ACTUAL_FILE)}"
+    label = f"{folder.name}/{saved_name(folder, ACTUAL_FILE)}"
     for stated in found:
         place = f"{label} column {quoted(stated)}"
         if (name := meant(stated, profiles)) not in profiles:
-            faults.add(place, f"{PROFILES_FILE} has no such column{did_you_mean(name, profiles)}")
+            cause = f"{PROFILES_FILE} has no such column{did_you_mean(name, profiles)}"
+            faults.add(place, lacks(name) if lacks else cause)
         elif columns.setdefault(name, stated) != stated:
             faults.add(place, f"the profile {quoted(name)} has two columns")
-    errors = dict(_errors(folder, profiles, faults))
+    errors = dict(_errors(folder, profiles, faults, lacks))
     if not checked and (columns or errors):
         uses = dict.fromkeys(uses)
         bounded = [(columns[name], bounds) for name, bounds in uses if bounds and name in columns]
@@ -93,7 +96,7 @@ def scan_forecast(
         for file, names in ((ERRORS_FILE, errors), (ACTUAL_FILE, columns)):
             for name in (name for name in names if name not in used):
                 remark = f"nothing uses the profile {quoted(name)}, so its error changes nothing"
-                faults.note(f"{folder.name}/{_saved_name(folder, file)}", remark)
+                faults.note(f"{folder.name}/{saved_name(folder, file)}", remark)
     misnamed = tuple(misnamed_files(folder))
     faults.notes += misnamed
     actual = {name: found[stated] for name, stated in columns.items()}
@@ -123,7 +126,7 @@ def note_like_groups(forecasts: Mapping[str, Forecast], found: Mapping[str, Faul
                 )
 
 
-def _saved_name(folder: Path, file: str) -> str:
+def saved_name(folder: Path, file: str) -> str:
     return next((path.name for path in saved_as(folder, file)), file)
 
 
@@ -140,12 +143,15 @@ def _check_bounds(
 
 
 def _errors(
-    folder: Path, profiles: Profiles, faults: Faults
+    folder: Path, profiles: Profiles, faults: Faults, lacks: Callable[[str], str] | None
 ) -> Iterator[tuple[str, ForecastError]]:
     if not is_offered(folder, ERRORS_FILE):
         return
     seen: dict[str, Row] = {}
     for row in scan_table(folder, ERRORS_FILE, ERROR_COLUMNS, faults).rows:
+        if lacks and (name := meant(row.cells.get("profile"), profiles)) and name not in profiles:
+            faults.add(row.place, lacks(name))
+            continue
         check_profile(row, "profile", profiles, faults)
         if (name := row.cells.get("profile", "")) not in profiles:
             continue

@@ -1,5 +1,6 @@
 """The power flow of a feeder in three phases, as OpenDSS solves it with its controls acting."""
 
+from collections.abc import Sequence
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -8,6 +9,7 @@ from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from ...arrays import Indices, Vector
+from ...grids.feeder import Shape
 from ...grids.grid import Bus, Grid
 from ...grids.limits import Limit, interface_limit
 from ...system import Interface
@@ -90,10 +92,17 @@ class PhaseFlow(PhasorFlow):
     def root(self) -> str:
         return self.engine.layout.root
 
-    def after(self, mva: Phasors, near: Solution | None) -> Solution | None:
+    def after(
+        self, mva: Phasors, near: Solution | None, shapes: Sequence[float] = ()
+    ) -> Solution | None:
+        """`shapes` has more on the value of each of the script's."""
+        conditions = self._conditions
+        if any(shapes):
+            moved = tuple(map(Shape.plus, conditions.shapes, shapes))
+            conditions = conditions._replace(shapes=moved)
         # Rounding makes a dispatch the same, in whatever order it was added up.
         by_node = ((self._mva + mva) @ self.wiring.spread).round(13) + 0.0
-        return self.engine.solve(self._conditions, by_node)
+        return self.engine.solve(conditions, by_node)
 
     def cold_start(self) -> Phasors:
         layout = self.engine.layout

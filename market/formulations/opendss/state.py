@@ -50,8 +50,9 @@ class PhaseState(State):
 
     def vary(self, at: Vector, changes: Changes) -> Cases:
         """The script's controls act in each case."""
-        flow, cases = self._flow, zip(at, changes.mva, strict=True)
-        found = [flow.after(self._injected(own) + more, None) for own, more in cases]
+        shapes = np.zeros((len(at), 0)) if changes.shapes is None else changes.shapes
+        flow, cases = self._flow, zip(at, changes.mva, shapes.tolist(), strict=True)
+        found = [flow.after(self._injected(own) + mva, None, more) for own, mva, more in cases]
         points = [point or self._point for point in found]
         values, excess = map(np.array, zip(*map(self._found, points), strict=True))
         return Cases(

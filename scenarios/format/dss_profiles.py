@@ -1,0 +1,146 @@
+"""An OpenDSS script's shapes as its operator's profiles, which its tables may replace or doubt.
+
+The load shape `homes` is the profile `homes`, and its `qmult` is `homes.qmult`. A temperature's
+shape keeps its class, as in `tshape.air`.
+"""
+
+import dataclasses
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from ...market.errors import did_you_mean, meant
+from ...market.formulations.opendss.commands import quoted as for_the_engine
+from ...market.grids.feeder import Shape
+from ...market.periods import Periods
+from ..tables.cells import quoted
+from ..tables.faults import Faults
+from ..tables.sheets import is_offered
+from .dss_script import Script
+from .dss_shapes import Series, daily_series, enabled
+from .dss_storage import check_storage
+from .forecasts import ACTUAL_FILE, ERRORS_FILE, Forecast, saved_name, scan_forecast
+from .profiles import PROFILES_FILE, Profiles, in_memory, scan_profiles
+
+_QMULT = ".qmult"
+_PLANTS = ("generator.", "pvsystem.")
+_NO_SHAPES = (
+    "; nothing follows one, so add lines such as New Loadshape.homes npts=1 mult=[1] and "
+    "BatchEdit Load..* daily=homes"
+)
+
+
+@dataclass(frozen=True)
+class Shapes:
+    """Those that a script's elements follow."""
+
+    names: Mapping[str, str] = field(default_factory=dict)
+    """By profile, with their class."""
+    of_plants: frozenset[str] = frozenset()
+    loads_mw: Mapping[str, float] = field(default_factory=dict)
+    """For a unit of each profile. The loads that follow none are under the empty name."""
+
+    def at(self, profiles: Profiles, period: int) -> tuple[Shape, ...]:
+        return tuple(
+            Shape(
+                whole,
+                profiles[name][period - 1],
+                profiles[name + _QMULT][period - 1] if name + _QMULT in profiles else None,
+            )
+            for name, whole in self.names.items()
+        )
+
+
+def scan_shapes(
+    script: Script, folder: Path, periods: Periods, faults: Faults, checked: bool
+) -> tuple[Shapes, Profiles, Forecast]:
+    """It may add commands to the script. One period is its snapshot, unless a table says more."""
+    has_periods = len(periods.all) > 1
+    has_tables = any(is_offered(folder, x) for x in (PROFILES_FILE, ACTUAL_FILE, ERRORS_FILE))
+    if not has_periods and has_tables:
+        _as_in_a_snapshot(script)
+    every = daily_series(script) if has_periods or has_tables else []
+    series = {own.name.removeprefix("loadshape."): own for own in every}
+    stated = dict(_means(series, periods) if has_periods else _peaks(series, script))
+
+    def lacks(name: str) -> str:
+        hint = did_you_mean(name, stated) if stated else _NO_SHAPES
+        return f"{quoted(name)} is no load shape that an element of {script.place} follows{hint}"
+
+    given: dict[str, Sequence[float]] = {}
+    for column, values in in_memory(scan_profiles(folder, periods, faults, checked)).items():
+        place = f"{folder.name}/{saved_name(folder, PROFILES_FILE)}"
+        if (name := meant(column, stated)) not in stated:
+            faults.add(place, lacks(name))
+        elif given.setdefault(name, values) is not values:
+            faults.add(place, f"the profile {quoted(name)} has two columns")
+    profiles = stated | _with_reactive(given, stated)
+    uses = ((name, None) for name in profiles)
+    forecast = scan_forecast(folder, profiles, periods, uses, faults, checked, lacks)
+    forecast = dataclasses.replace(forecast, actual=_with_reactive(forecast.actual, profiles))
+    for name in (name for name in forecast.errors if name not in series):
+        cause = "cannot err by itself; give the error to its shape, and both move alike"
+        faults.add(f"{folder.name}/{saved_name(folder, ERRORS_FILE)}", f"{quoted(name)} {cause}")
+    if has_periods:
+        check_storage(script, periods, profiles, {*forecast.errors, *forecast.actual})
+    if has_periods and not series:
+        remark = "nothing has a load shape, so the grid is the same in every period"
+        faults.note(script.place, remark)
+    plants = (k for k, own in series.items() if any(x.startswith(_PLANTS) for x in own.users))
+    shapes = Shapes(
+        {name: own.name for name, own in series.items()},
+        frozenset(name for name in plants if not series[name].name.startswith("tshape.")),
+        _loads_mw(script),
+    )
+    return shapes, profiles, forecast
+
+
+def _means(series: Mapping[str, Series], periods: Periods) -> Iterator[tuple[str, Sequence[float]]]:
+    for name, own in series.items():
+        yield name, own.means(own.values, periods)
+        if own.reactive is not None:
+            yield name + _QMULT, own.means(own.reactive, periods)
+
+
+def _peaks(series: Mapping[str, Series], script: Script) -> Iterator[tuple[str, Sequence[float]]]:
+    """As a snapshot has them: 1, or the peak of a shape that is in kW."""
+    for name, own in series.items():
+        is_in_kw = _is_in_kw(script, own.name)
+        yield name, [float(script.value(own.name, "pmax")) if is_in_kw else 1.0]
+        if own.reactive is not None:
+            yield name + _QMULT, [float(script.value(own.name, "qmax")) if is_in_kw else 1.0]
+
+
+def _as_in_a_snapshot(script: Script) -> None:
+    """There no temperature and no storage follows a shape."""
+    for kind, owner in enabled(script):
+        keys = {"pvsystem": ("tdaily", "tyearly"), "storage": ("daily", "yearly")}.get(kind, ())
+        for key in (key for key in keys if script.value(owner, key)):
+            script.keep(f'edit {for_the_engine(owner)} {key}=""')
+        if kind == "storage":
+            script.keep(f"edit {for_the_engine(owner)} dispmode=external")
+
+
+def _with_reactive(new: Profiles, old: Profiles) -> dict[str, Sequence[float]]:
+    """A shape keeps its power factor, unless its `qmult` is given too."""
+    scaled = {
+        name + _QMULT: [
+            q * p / was if was else q
+            for p, was, q in zip(values, old[name], old[name + _QMULT], strict=True)
+        ]
+        for name, values in new.items()
+        if name + _QMULT in old
+    }
+    return {**scaled, **new}
+
+
+def _is_in_kw(script: Script, shape: str) -> bool:
+    return script.value(shape, "useactual").lower() in ("yes", "true")
+
+
+def _loads_mw(script: Script) -> dict[str, float]:
+    circuit, found = script.context.ActiveCircuit, dict[str, float]()
+    for name, kw in [(load.daily.lower(), load.kW) for load in circuit.Loads]:
+        size = 1.0 if name and _is_in_kw(script, f"loadshape.{name}") else kw
+        found[name] = found.get(name, 0.0) + size / 1e3
+    return found
