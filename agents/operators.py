@@ -36,9 +36,9 @@ from .naming import WITH_A_NAME, NamedColumns, named_report
 from .outturn.grid_errors import GridErrors
 from .outturn.operator_stages import TABLES as STAGE_TABLES
 from .outturn.operator_stages import OperatorStages
-from .phases import Voltage, by_bus, by_phase
+from .phases import Voltage, by_bus, by_phase, unbalances
 
-_PLANNED = ("flows", "voltages", "phase_voltages", "controls")
+_PLANNED = ("flows", "voltages", "phase_voltages", "unbalance", "controls")
 _OF_THE_STATE = (*_PLANNED, "ac_flows", "ac_voltages", "outage_flows")
 
 
@@ -47,6 +47,7 @@ class OperatorAgent(MarketAgent):
         "flows": ("from_bus", "to_bus", "flow_mw", "limit_mw", "flow_mvar", "limit_mvar"),
         "voltages": ("bus", "v_pu", "v_min_pu", "v_max_pu"),
         "phase_voltages": Voltage._fields,
+        "unbalance": ("bus", "unbalance_pct", "limit_pct"),
         "ac_flows": ("from_bus", "to_bus", "linear_mw", "ac_mw", "ac_mvar", "limit_mw"),
         "ac_voltages": ("bus", "linear_v_pu", "ac_v_pu"),
         "outage_flows": ("line", "outage", "flow_mw", "limit_mw"),
@@ -252,6 +253,7 @@ class OperatorAgent(MarketAgent):
             phases = by_phase(flow.grid, voltages_pu)
             self.record_columns("phase_voltages", period, *zip(*phases, strict=True))
             self.record_columns("voltages", period, *zip(*by_bus(phases), strict=True))
+            self.record("unbalance", period, unbalances(flow))
         elif voltages_pu:
             names, lowest, highest = self._buses
             self.record_columns("voltages", period, names, voltages_pu, lowest, highest)

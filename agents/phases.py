@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from ..market.formulations.formulation import Flow
 from ..market.grids.grid import Grid
 
 
@@ -33,6 +34,12 @@ def by_bus(phases: Sequence[Voltage]) -> list[Voltage]:
         bus = phase.bus.partition(".")[0]
         worst[bus] = max(worst.get(bus, phase), phase, key=_strain)
     return [phase._replace(bus=bus) for bus, phase in worst.items()]
+
+
+def unbalances(flow: Flow) -> list[tuple[str, float, float | None]]:
+    """Of each bus with three phases, and its limit, in per cent."""
+    share = flow.grid.feeder and flow.grid.feeder.max_unbalance
+    return [(bus, pct, share and 100 * share) for bus, pct in flow.unbalances_pct.items()]
 
 
 def _strain(own: Voltage) -> tuple[bool, float]:

@@ -141,6 +141,7 @@ NEW_LINES = {
     "reactive": (7, "min_mvar or max_mvar"),
     "shared_voltage": (7, "shared_voltage"),
     "ratings": (7, 'ratings = "power"'),
+    "max_unbalance": (7, "max_unbalance"),
     "length": (7, "days of unequal length"),
 }
 """Of the fingerprint, by their first field: the version, and what in a scenario brings them."""

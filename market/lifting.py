@@ -43,7 +43,12 @@ def lifted_system(system: System, reference: Reference | None, step_mw: float | 
         return system
     room, is_lossless = room_mw(step_mw), reference == "lossless"
     agents = {
-        name: replace(own, security="none", grid_model="dc" if is_lossless else own.grid_model)
+        name: replace(
+            own,
+            security="none",
+            grid_model="dc" if is_lossless else own.grid_model,
+            max_unbalance=None,
+        )
         for name, own in system.agents.items()
     }
     interfaces = tuple(
@@ -74,6 +79,7 @@ def lifted_grid(
 
     buses, lines = tuple(map(widened, grid.buses)), tuple(map(Line.unlimited, grid.lines))
     grid = replace(grid, buses=buses, lines=lines, security="none", min_mvar=None, max_mvar=None)
+    grid = replace(grid, feeder=grid.feeder and replace(grid.feeder, max_unbalance=None))
     if reference == "unlimited":
         return grid
     # A line with only a resistance would short a loop.

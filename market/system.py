@@ -48,6 +48,8 @@ class Participant(Record, frozen=True, omit_defaults=True):
     security: Security = "none"
     ratings: Ratings = "current"
     """What `limit_mva` limits under `ac`."""
+    max_unbalance: float | None = None
+    """Of the voltage under `opendss`: the negative over the positive sequence."""
 
     @property
     def physics(self) -> Physics:
@@ -116,8 +118,9 @@ class System(Record, frozen=True, dict=True):
         time = self.periods
         rows: list[tuple[str | float | None, ...]] = [("name", self.name)]
         for name, agent in sorted(self.agents.items()):
-            *usual, ratings = astuple(agent)
+            *usual, ratings, unbalance = astuple(agent)
             rows += [("agent", name, *usual), *[("ratings", ratings)] * (ratings != "current")]
+            rows += [("max_unbalance", unbalance)] * (unbalance is not None)
         for at in self.interfaces:
             ends = (at.dso, at.parent, at.parent_bus, at.dso_bus)
             rows.append(("interface", *ends, at.min_mw, at.max_mw, at.impact, at.v_pu))

@@ -83,6 +83,12 @@ def write_case(folder, script=STREET, bids=STREET_BIDS, *, periods=1, tso="dc", 
     return folder
 
 
+def with_max_unbalance(case, share):
+    public, model = case / "scenario.toml", 'grid_model = "opendss"\n'
+    public.write_text(public.read_text().replace(model, f"{model}max_unbalance = {share}\n", 1))
+    return case
+
+
 def dispatch(played, bids, period=1):
     """MW by bus, from the awards and the rows of `bids`."""
     buses, mw = {row.split(",")[0]: row.split(",")[2] for row in bids.splitlines()}, Counter()
@@ -100,10 +106,17 @@ class Judged:
     voltages: dict
     """At each phase with a load or an injection."""
     loadings: dict
+    sequences: dict
+    """The positive and the negative in p.u., at each bus with three phases."""
 
-    def is_safe(self, low=0.95, high=1.05):
+    @property
+    def unbalance(self):
+        return max(abs(negative / positive) for positive, negative in self.sequences.values())
+
+    def is_safe(self, low=0.95, high=1.05, max_unbalance=1.0):
         in_band = all(low - 1e-4 <= v <= high + 1e-4 for v in self.voltages.values())
-        return in_band and max(self.loadings.values()) <= 1.001
+        shares = *self.loadings.values(), self.unbalance / max_unbalance
+        return in_band and max(shares) <= 1.001
 
 
 _ENGINE = DSS.NewContext()
@@ -146,4 +159,9 @@ def judge(master, injected_mva, *commands):
             amps = np.reshape(own.CurrentsMagAng[::2], (own.NumTerminals, -1))[:, : own.NumPhases]
             loadings[name.lower()] = amps[: 2 if kind == "Line" else 1].max() / own.NormalAmps
     mw, mvar = -circuit.TotalPower / 1e3
-    return Judged(mw, mvar, circuit.Losses[0] / 1e6, voltages, loadings)
+    sequences = {
+        bus.Name: np.asarray(bus.CplxSeqVoltages).view(complex)[1:] / (1e3 * bus.kVBase)
+        for bus in circuit.Buses
+        if {1, 2, 3} <= set(bus.Nodes)
+    }
+    return Judged(mw, mvar, circuit.Losses[0] / 1e6, voltages, loadings, sequences)

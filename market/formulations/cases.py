@@ -11,7 +11,7 @@ from ..grids.limits import Kind
 Powers = NDArray[np.complex128]
 KINDS: tuple[Kind, ...] = (
     *("active", "reactive", "apparent"),
-    *("voltage", "angle", "interface-reactive", "interface"),
+    *("voltage", "angle", "interface-reactive", "interface", "unbalance"),
 )
 RATINGS = 3
 """So many of the first kinds are a line's ratings."""

@@ -77,6 +77,11 @@ class Flow(ABC):
     def voltages_pu(self) -> list[float]:
         """By bus."""
 
+    @property
+    def unbalances_pct(self) -> dict[str, float]:
+        """The negative over the positive sequence, at each bus that has three phases."""
+        return {}
+
     @abstractmethod
     def violations(self, operator: str) -> list[Violation]: ...
 

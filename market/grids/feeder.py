@@ -42,3 +42,7 @@ class Feeder(Record, frozen=True, omit_defaults=True):
     load_mvar: float = 0.0
     """The part of the source bus's load that stands for the script's own loads and plants."""
     margins: tuple[PhaseMargin, ...] = ()
+    max_unbalance: float | None = None
+    """On the negative over the positive sequence, at each bus that has three phases."""
+    unbalance_margins: tuple[tuple[str, float], ...] = ()
+    """The buses at which the markets keep a lower one, against forecast errors."""

@@ -1,6 +1,7 @@
 """The limits of a grid, and what it means to break one."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from contextvars import ContextVar
 from typing import Literal
@@ -18,6 +19,7 @@ Kind = Literal[
     "reactive",
     "apparent",
     "voltage",
+    "unbalance",
     "angle",
     "interface",
     "interface-reactive",
@@ -36,6 +38,7 @@ UNITS: dict[Kind, str] = {
     "reactive": "Mvar",
     "apparent": "MVA",
     "voltage": "p.u.",
+    "unbalance": "%",
     "angle": "degrees",
     "interface": "MW",
     "interface-reactive": "Mvar",
@@ -177,6 +180,11 @@ def reactive_limit(grid: Grid) -> Limit:
     return Limit("interface-reactive", "the reactive flow at the interface", low, high)
 
 
+def unbalance_limit(bus: str, share: float | None) -> Limit:
+    most = math.inf if share is None else 100 * share
+    return Limit("unbalance", f"the voltage unbalance at bus {bus}", -math.inf, most)
+
+
 def count_limits(grid: Grid) -> int:
     """Those that its model keeps: on a line's flow, on its angle, and on a bus's voltage."""
     has_voltages = grid.physics.voltages
@@ -184,6 +192,8 @@ def count_limits(grid: Grid) -> int:
         x.most_mw is not None or (has_voltages and x.limit_mvar is not None) for x in grid.lines
     )
     voltages = len(grid.feeder.sites) if grid.feeder else has_voltages * len(grid.buses)
+    if grid.feeder and grid.feeder.max_unbalance:
+        voltages += sum(n > 3 for n in Counter(b.name.split(".")[0] for b in grid.buses).values())
     return sum(rated) + sum(x.limits_its_angle for x in grid.lines) + voltages
 
 

@@ -17,6 +17,7 @@ from .tree import Tree
 _OF_LINES = ("limit_mw", "limit_mvar", "limit_mva", "emergency_limit_mw")
 _OF_LINES += ("min_angle_deg", "max_angle_deg")
 _OF_BUSES = ("v_min_pu", "v_max_pu")
+_OF_FEEDERS = ("margins", "unbalance_margins")
 # By kind: the field that holds its lower side, and its upper.
 _FIELDS = {
     **{kind: (field, field) for kind, field in zip(KINDS, _OF_LINES[:RATINGS], strict=False)},
@@ -51,15 +52,19 @@ def narrowed(
             else lines
         )
     phases: list[PhaseMargin] = []
+    unbalances: list[tuple[str, float]] = []
     for row in _leading(tree, margins):
         kind, i, side = KINDS[rows.kind[row]], rows.subject.item(row), rows.side.item(row)
-        stated, field = rows.stated.item(row), _FIELDS[kind][side > 0]
+        stated, field = rows.stated.item(row), _FIELDS.get(kind, ("", ""))[side > 0]
         value = stated - side * margins.item(row) / firmness.item(row)
         if kind == "voltage":
             stated, value = math.sqrt(stated), math.sqrt(max(value, 0.0))
             buses[i] = _in_order(replace(buses[i], **{field: value}), *_OF_BUSES)
         elif kind == "interface-reactive":
             own[field] = value
+        elif kind == "unbalance":
+            value = max(value, 0.0)
+            unbalances.append((buses[i].name, value / 100))
         elif rows.phase is not None:
             stated, value = abs(stated), max(side * value, 0.0)
             phases.append(PhaseMargin(lines[i].equipment, rows.phase.item(row), value))
@@ -85,7 +90,9 @@ def narrowed(
         if now != at
     )
     grid = replace(grid, buses=tuple(buses), lines=tuple(lines), flow_margins=flows, **own)
-    grid = replace(grid, feeder=grid.feeder and replace(grid.feeder, margins=tuple(phases)))
+    if grid.feeder:
+        feeder = replace(grid.feeder, margins=tuple(phases), unbalance_margins=tuple(unbalances))
+        grid = replace(grid, feeder=feeder)
     return _in_order(grid, "min_mvar", "max_mvar"), listed
 
 
@@ -105,7 +112,9 @@ def with_limits_of(grid: Grid, other: Grid) -> Grid:
         min_mvar=other.min_mvar,
         max_mvar=other.max_mvar,
         flow_margins=(),
-        feeder=grid.feeder and other.feeder and replace(grid.feeder, margins=other.feeder.margins),
+        feeder=grid.feeder
+        and other.feeder
+        and taken((grid.feeder,), (other.feeder,), _OF_FEEDERS)[0],
     )
 
 

@@ -22,6 +22,7 @@ from ...market.grids.limits import (
     interface_limit,
     line_names,
     substation_limits,
+    unbalance_limit,
 )
 from ...market.grids.terminals import GridValue, terminals_below, with_draws_at
 from ...market.risk.narrowing import with_limits_of
@@ -238,6 +239,8 @@ def _broken(violation: Violation) -> Bound:
 def _places(grid: Grid, operator: Operator) -> dict[str, tuple[str, str, str]]:
     """By element: its `from_bus`, `to_bus` and `bus`."""
     places = {f"the voltage at bus {bus.name}": ("", "", bus.name) for bus in grid.buses}
+    for bus in grid.buses if grid.physics.phases else ():
+        places[unbalance_limit(bus.name, None).element] = "", "", bus.name
     for name, line in zip(line_names(grid), grid.lines, strict=True):
         places[name] = places[angle_across(name)] = line.from_bus, line.to_bus, ""
     for at in operator.above.substations:

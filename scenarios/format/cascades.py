@@ -34,8 +34,8 @@ def check_shared_voltages(system: System, place_of: Callable[[int], str], faults
         for name in ends if at.shared_voltage else ():
             agent = system.agents.get(name)
             if agent and agent.is_operator and agent.grid_model in PHYSICS and agent.physics.linear:
-                cause = f'shared_voltage needs grid_model = "ac" on both sides, and {name} has'
-                faults.add(place_of(i), f'{cause} "{agent.grid_model}"')
+                cause = 'shared_voltage needs grid_model = "ac" or "opendss" on both sides'
+                faults.add(place_of(i), f'{cause}, and {name} has "{agent.grid_model}"')
 
 
 def check_phases(system: System, faults: Faults) -> None:
@@ -46,10 +46,11 @@ def check_phases(system: System, faults: Faults) -> None:
         above, below = system.interfaces_of(name), system.interfaces_below(name)
         causes = {
             'is for a DSO, as a source feeds its circuit; use "dc" or "ac"': agent.role == "tso",
-            "takes one interface, at the circuit's source bus": bool(above[1:]),
-            "takes one interface to each DSO below it": len({x.dso for x in below}) < len(below),
-            "takes no shared_voltage, as each phase has its own; leave it out": any(
-                at.shared_voltage for at in (*above, *below)
+            "takes one interface to its parent, as the script's sources count as one, at one bus; "
+            "split the script at its open points, into a DSO for each substation": bool(above[1:]),
+            "feeds a DSO with several interfaces at whole buses, as a balanced grid cannot join "
+            "single phases; name each parent_bus without its phase": any(
+                "." in at.parent_bus for at in below if system.interfaces_of(at.dso)[1:]
             ),
             'limits currents, as its script does, so it takes no ratings = "power"': agent.ratings
             == "power",

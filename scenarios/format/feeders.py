@@ -134,7 +134,7 @@ def _series(
         agent.grid_model,
         agent.base_mva,
         agent.power_factor,
-        feeder=Feeder(text),
+        feeder=Feeder(text, max_unbalance=agent.max_unbalance),
     ).with_sites(layout.customers)
     for at in system.interfaces_of(dso)[:1]:
         if at.dso_bus != layout.root:

@@ -34,6 +34,8 @@ FORMAT = 1
 # An agent's name is also a folder's, in the scenario and beside the files of a run.
 _AGENT_NAME = re.compile(r"\w([\w .-]{0,62}[\w-])?")
 _RESERVED = re.compile(r"broker|.*\.(json|jsonl|csv|toml|txt|log|html)", re.IGNORECASE)
+# A limit as high as this was meant in per cent.
+_MOST_UNBALANCE = 0.25
 _CHOICES = {"role": Role, "grid_model": GridModel, "security": Security, "ratings": Ratings}
 
 
@@ -113,7 +115,8 @@ def _agent(name: str, table: object, faults: Faults) -> Participant | None:
     elif name.encode(sys.getfilesystemencoding(), "replace").count(b"?"):
         faults.add(place, "this locale cannot spell the name in a path; set PYTHONUTF8=1")
     kinds = {"role": str, "grid_model": str, "base_mva": float, "power_factor": float}
-    values = typed_keys(table, kinds | {"security": str, "ratings": str}, ("role",), place, faults)
+    kinds |= {"security": str, "ratings": str, "max_unbalance": float}
+    values = typed_keys(table, kinds, ("role",), place, faults)
     if "role" not in values:
         return None
     for key, choices in ((key, get_args(kind)) for key, kind in _CHOICES.items() if key in values):
@@ -130,6 +133,13 @@ def _agent(name: str, table: object, faults: Faults) -> Participant | None:
     elif agent.ratings == "power" and agent.grid_model in PHYSICS and agent.physics.linear:
         cause = "the linear models tell no current from power"
         faults.add(place, f'ratings = "power" needs grid_model = "ac", as {cause}')
+    if (share := agent.max_unbalance) is not None and agent.is_operator:
+        if agent.grid_model in PHYSICS and not agent.physics.phases:
+            cause = "the other models take the phases to be balanced"
+            faults.add(place, f'max_unbalance needs grid_model = "opendss", as {cause}')
+        elif not 0 < share < _MOST_UNBALANCE:
+            cause = f"above 0 and below {_MOST_UNBALANCE:g}, such as 0.02 for 2 %, not {share:g}"
+            faults.add(place, f"max_unbalance is a share {cause}")
     if agent.role == "tso" and agent.grid_model == "lindistflow":
         cause = "lindistflow takes its voltage from an interface"
         faults.add(place, f'{cause}; use "dc" or "ac" for the TSO')

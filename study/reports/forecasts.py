@@ -21,7 +21,7 @@ from .timeline import finish_axes, finish_timeline, period_edges
 _ROWS = 200
 # Less would be printed as 0.
 _LEAST = 5e-4
-_UNITS = {"voltage": "p.u.", "angle": "°", "apparent": "MVA"}
+_UNITS = {"voltage": "p.u.", "angle": "°", "apparent": "MVA", "unbalance": "%"}
 _UNITS |= dict.fromkeys(("reactive", "interface-reactive"), "Mvar")
 
 

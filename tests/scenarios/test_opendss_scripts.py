@@ -153,7 +153,7 @@ def test_check_names_the_line_of_a_redirected_file(tmp_path):
         ({"dso__lines_csv": "from_bus,to_bus,x_pu\n"}, "the script gives the lines"),
         ({"dso__buses_csv": "bus,v_min_pu\nc.1,1.2\n"}, "row 2: v_min_pu 1.2 is above"),
         ({"dso__buses_csv": "bus,load_mw\nc,1\n"}, "load_mw"),
-        ({"tso": "ac", "keys": "shared_voltage = true"}, "takes no shared_voltage"),
+        ({"keys": "shared_voltage = true"}, '"opendss" on both sides, and tso has "dc"'),
     ],
 )
 def test_what_cannot_work_is_refused(tmp_path, given, cause):

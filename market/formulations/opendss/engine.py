@@ -16,6 +16,7 @@ from ...grids.feeder import Shape
 from ..nonlinear.flow import Phasors
 from .commands import ScriptError, new_context, run, screened
 from .layout import Layout
+from .sequences import Sequences
 from .slopes import Admittances, Tangent
 
 _OWN = "flexrelay"
@@ -81,11 +82,13 @@ class Engine:
         )
         self._start = self._taps(), self._steps()
         self._sources = {own.Name: own.pu for own in circuit.Vsources}
+        self.source_pu = float(np.mean([*self._sources.values()] or [1.0]))
         self._load_mult = circuit.Solution.LoadMult
         # Its shapes are at their peaks, which need not have a solution.
         circuit.Solution.LoadMult = 0.0
         run(self.context, "_solvedirect")
         self.layout = Layout(self.context)
+        self.sequences = Sequences(self.layout)
         self._admittances = Admittances(self.context, self.layout, self._regulated)
         self._is_spoilt = True
         self._present: Solution | None = None
@@ -185,9 +188,8 @@ class Engine:
             return
         circuit, self._conditions = self.context.ActiveCircuit, conditions
         circuit.Solution.LoadMult = conditions.demand * self._load_mult
-        for name, value, reactive in (
-            (own.name, own.value, own.reactive) for own in conditions.shapes
-        ):
+        changed = () if before and before.shapes == conditions.shapes else conditions.shapes
+        for name, value, reactive in ((own.name, own.value, own.reactive) for own in changed):
             kind, _, own = name.partition(".")
             if kind == "tshape" and own.isprintable() and not {*own} & {*" ,=\"'([{"}:
                 run(self.context, f"edit {name} npts=1 interval=1 temp=[{value!r}]")

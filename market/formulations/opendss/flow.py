@@ -47,7 +47,7 @@ def _limits(
 ) -> PhaseLimits:
     buses = tuple(Bus(name, v_min_pu=low, v_max_pu=high) for name, low, high in bands)
     grid = replace(bare, buses=buses)
-    return PhaseLimits(grid, engine.layout, wiring.branches, wiring.spread, interface)
+    return PhaseLimits(grid, engine, wiring.branches, wiring.spread, interface)
 
 
 class PhaseFlow(PhasorFlow):
@@ -93,16 +93,25 @@ class PhaseFlow(PhasorFlow):
         return self.engine.layout.root
 
     def after(
-        self, mva: Phasors, near: Solution | None, shapes: Sequence[float] = ()
+        self,
+        mva: Phasors,
+        near: Solution | None,
+        shapes: Sequence[float] = (),
+        source_pu: float | None = None,
     ) -> Solution | None:
         """`shapes` has more on the value of each of the script's."""
-        conditions = self._conditions
+        conditions = self._conditions._replace(source_pu=source_pu or self._conditions.source_pu)
         if any(shapes):
             moved = tuple(map(Shape.plus, conditions.shapes, shapes))
             conditions = conditions._replace(shapes=moved)
         # Rounding makes a dispatch the same, in whatever order it was added up.
         by_node = ((self._mva + mva) @ self.wiring.spread).round(13) + 0.0
         return self.engine.solve(conditions, by_node)
+
+    @property
+    def source_pu(self) -> float:
+        """Behind the source's impedance."""
+        return self._conditions.source_pu or self.engine.source_pu
 
     def cold_start(self) -> Phasors:
         layout = self.engine.layout
@@ -155,6 +164,14 @@ class PhaseFlow(PhasorFlow):
     @property
     def voltages_pu(self) -> list[float]:
         return self.farthest_pu(self.point).tolist() if self.point else []
+
+    @property
+    def unbalances_pct(self) -> dict[str, float]:
+        sequences = self.engine.sequences
+        if not self.point:
+            return {}
+        sizes = 100 * abs(sequences.unbalances(self.point.unknowns))
+        return dict(zip(sequences.buses, sizes.tolist(), strict=True))
 
     def ends_mva(self, point: Solution) -> Phasors:
         """What each line takes in at its start, and what it gives out at its end."""

@@ -50,7 +50,9 @@ class Layout:
         self.base_v = np.array([volts[bus] or 1.0 for bus in self.bus_of])
         self._volts, self._number = volts, {name: i + 1 for i, name in enumerate(self.nodes)}
         v = np.asarray(circuit.YNodeVarray).view(complex)
-        is_live = abs(v) > _DEAD_PU * self.base_v
+        self.idle: Phasors = (v / self.base_v).astype(complex)
+        """The voltages with no load, in p.u."""
+        is_live = abs(self.idle) > _DEAD_PU
         self.places: dict[str, list[int]] = {}
         """The nodes of each `BUS` and each `BUS.PHASE` that the source feeds."""
         for i, (name, bus) in enumerate(zip(self.nodes, self.bus_of, strict=True)):

@@ -2,6 +2,9 @@
 
 A conductor's current has a part P along its usual voltage, and a part Q across. As under `ac`, its
 rating is written ±P − √(rating² − Q²) ≤ 0. Each current counts as MVA on all phases at 1 p.u.
+
+A bus's unbalance is a phasor too, which a bid may push any way. Its circle is cut into sectors. The
+row of each is the phasor's size within that sector, and outside it the part along its nearer edge.
 """
 
 import math
@@ -12,29 +15,41 @@ import numpy as np
 
 from ...arrays import Indices, Vector
 from ...grids.grid import Grid
-from ...grids.limits import Limit, Violation, either_way, line_names, reach, reactive_limit
+from ...grids.limits import (
+    Limit,
+    Violation,
+    either_way,
+    line_names,
+    reach,
+    reactive_limit,
+    unbalance_limit,
+)
 from ..cases import KINDS, LimitRows
 from ..nonlinear.flow import VOLTAGE_TOLERANCE_PU, Phasors, room_in, tolerances
-from .engine import Solution
-from .layout import Branch, Layout
+from .engine import Engine, Solution
+from .layout import Branch
 
 # So many rows of each kind and side stand for the rest of it, which have more room.
 _LEADING = 24
+_SECTORS = 12
+_TURNS = np.exp(2j * np.pi / _SECTORS * np.arange(_SECTORS)).tolist()
 
 
 class PhaseLimits:
     """Arrays with an entry for each row. The last two are the interface's, high and then low."""
 
     def __init__(
-        self, grid: Grid, layout: Layout, branches: Sequence[Branch], spread: Any, interface: Limit
+        self, grid: Grid, engine: Engine, branches: Sequence[Branch], spread: Any, interface: Limit
     ) -> None:
         """`branches` are those of the grid's lines, and `spread` takes buses to nodes."""
         assert grid.feeder
+        layout, self._sequences = engine.layout, engine.sequences
         self._spread, nodes, sites = spread, len(layout.nodes), set(grid.feeder.sites)
         self._size = nodes + layout.turns.size + 1
         kept = {(own.equipment, own.phase): own.limit_mva for own in grid.feeder.margins}
-        phases = np.zeros(self._size, np.intp)
+        phases = np.zeros(self._size + len(self._sequences.buses), np.intp)
         # A limit, the place of its unknown, a factor on that, and the place of its line or bus.
+        # The buses' unbalances count as further unknowns.
         placed: list[tuple[Limit, int, complex, int]] = []
         for i, (name, line, own) in enumerate(
             zip(line_names(grid), grid.lines, branches, strict=True)
@@ -47,6 +62,11 @@ class PhaseLimits:
             element = f"the voltage at bus {bus.name}"
             limit = Limit("voltage", element, bus.v_min_pu**2, bus.v_max_pu**2)
             placed.append((limit, layout.places[bus.name][0], 1.0, i))
+        narrower = dict(grid.feeder.unbalance_margins)
+        for i, bus in enumerate(grid.buses if grid.feeder.max_unbalance else ()):
+            if (place := self._sequences.buses.get(bus.name)) is not None:
+                limit = unbalance_limit(bus.name, narrower.get(bus.name, grid.feeder.max_unbalance))
+                placed += [(limit, self._size + place, 100 * turn, i) for turn in _TURNS]
         placed.append((reactive_limit(grid), self._size - 1, -1j, -1))
         rows = [
             (*own, side, bound)
@@ -60,10 +80,12 @@ class PhaseLimits:
         self._kinds = np.array([KINDS.index(limit.kind) for limit in self._limits])
         self.is_thermal = self._kinds == KINDS.index("apparent")
         self._is_voltage = self._kinds == KINDS.index("voltage")
+        self._unbalances = np.flatnonzero(self._kinds == KINDS.index("unbalance"))
         self._rating = np.where(self.is_thermal, abs(self._stated), 0.0)
         self.bound = np.where(self.is_thermal, 0.0, self._side * self._stated)
         self.tolerance, self.precision = tolerances(self._stated, self._is_voltage)
         groups = 2 * self._kinds + (self._side > 0)
+        groups[self._unbalances] = -1 - np.arange(self._unbalances.size) % _SECTORS
         self._groups = [np.flatnonzero(groups == own) for own in np.unique(groups)]
 
     def name(self, row: int) -> str:
@@ -78,12 +100,15 @@ class PhaseLimits:
 
     def values(self, unknowns: Phasors) -> Vector:
         """Along the last axis."""
-        x = self._factor * unknowns.take(self._unknown, -1)
+        x = self._quantities(unknowns)
         room = room_in(self._rating, 1.0, x.imag)[0] * self.is_thermal
-        return self._side * np.where(self._is_voltage, abs(x) ** 2, x.real) - room
+        values = self._side * np.where(self._is_voltage, abs(x) ** 2, x.real) - room
+        own = x[..., self._unbalances]
+        values[..., self._unbalances] = (own * _into_sector(own)).real
+        return values
 
     def firmness(self, point: Solution) -> Vector:
-        slope = room_in(self._rating, 1.0, self._quantities(point).imag)[1]
+        slope = room_in(self._rating, 1.0, self._quantities(point.unknowns).imag)[1]
         return np.where(self.is_thermal, 2 * slope * self._rating + 1e-12, 1.0)
 
     def leading(self, excess: Vector) -> Vector:
@@ -93,19 +118,29 @@ class PhaseLimits:
         return kept
 
     def slopes(self, point: Solution, rows: Indices) -> Phasors:
-        return self.per_mva(point, self._unknown[rows], self._gradients(point)[rows])
+        return self.per_mva(point, self.gradients(point, rows))
 
-    def per_mva(self, point: Solution, unknowns: Indices, factors: Phasors) -> Phasors:
-        """By bus, the slopes of the real part of each factor × its unknown."""
+    def gradients(self, point: Solution, rows: Indices) -> Any:
+        """Each of these changes by the real part of its sparse row × the unknowns."""
         from scipy.sparse import csr_array
 
-        if not (count := unknowns.size):
+        entries = self._gradients(point)[rows], (np.arange(rows.size), self._unknown[rows])
+        if not self._unbalances.size:
+            return csr_array(entries, (rows.size, self._size))
+        both = csr_array(entries, (rows.size, self._size + len(self._sequences.buses)))
+        through = both[:, self._size :] @ self._sequences.slopes(point.unknowns)
+        return both[:, : self._size] + through
+
+    def per_mva(self, point: Solution, gradients: Any) -> Phasors:
+        """By bus, the slopes of quantities with these `gradients`."""
+        if not gradients.shape[0]:
             return np.zeros((0, self._spread.shape[0]), complex)
-        gradients = csr_array((factors, (np.arange(count), unknowns)), (count, self._size))
         return (self._spread @ point.tangent().per_mva(gradients).T).T
 
     def responses(self, point: Solution, buses: Indices, mva: complex) -> Vector:
         changes = point.tangent().changes(mva * self._spread[buses].toarray())
+        if self._unbalances.size:
+            changes = np.c_[changes, changes @ self._sequences.slopes(point.unknowns).T]
         return (self._gradients(point) * changes[:, self._unknown]).real
 
     def nears(self, point: Solution, share: float) -> bool:
@@ -115,7 +150,11 @@ class PhaseLimits:
 
     def violations(self, operator: str, point: Solution, share: float) -> list[Violation]:
         """The limits that are broken by more than a share of the tolerance, each at its worst."""
-        values, sizes, worst = self.values(point.unknowns), abs(self._quantities(point)), {}
+        values, sizes, worst = (
+            self.values(point.unknowns),
+            abs(self._quantities(point.unknowns)),
+            {},
+        )
         for i in np.flatnonzero(values > self.bound).tolist():
             limit = self._limits[i]
             value = sizes[i] if self.is_thermal[i] else self._side[i] * values[i]
@@ -125,12 +164,20 @@ class PhaseLimits:
                 worst[limit] = found
         return list(worst.values())
 
-    def _quantities(self, point: Solution) -> Phasors:
-        return self._factor * point.unknowns[self._unknown]
+    def _quantities(self, unknowns: Phasors) -> Phasors:
+        if self._unbalances.size:
+            unknowns = np.concatenate([unknowns, self._sequences.unbalances(unknowns)], axis=-1)
+        return self._factor * unknowns.take(self._unknown, -1)
 
     def _gradients(self, point: Solution) -> Phasors:
         """Each row changes by the real part of this × its unknown."""
-        x = self._quantities(point)
+        x = self._quantities(point.unknowns)
         across = 2 * room_in(self._rating, 1.0, x.imag)[1] * x.imag * self.is_thermal
         plain = self._side * np.where(self._is_voltage, 2 * x.conj(), 1.0)
+        plain[self._unbalances] = _into_sector(x[self._unbalances])
         return self._factor * (plain - 1j * across)
+
+
+def _into_sector(x: Phasors) -> Phasors:
+    """The turn that brings each nearest to the real axis, by at most half a sector."""
+    return np.exp(-1j * np.angle(x).clip(-np.pi / _SECTORS, np.pi / _SECTORS))

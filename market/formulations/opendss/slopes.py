@@ -61,7 +61,16 @@ class Tangent:
 
     def changes(self, mva: Phasors) -> Phasors:
         """Of the unknowns, for each row of injections by node."""
-        amps = np.ascontiguousarray((1e6 * mva / self._volts).conj())
+        return self._changes(np.ascontiguousarray((1e6 * mva / self._volts).conj()))
+
+    def with_source(self) -> Phasors:
+        """The change of the unknowns for each share by which the source's voltage rises."""
+        driving = self._supplied + self._admittance @ self._volts
+        (change,) = self._changes(driving[None])
+        change[-1] += self._volts @ driving.conj() / 1e6
+        return change
+
+    def _changes(self, amps: Phasors) -> Phasors:
         volts = np.ascontiguousarray(self._factors.solve(amps.view(float).T).T).view(complex)
         drawn = volts @ self._supplied.conj() - self._volts @ (self._admittance @ volts.T).conj()
         return np.c_[(self._linear @ volts.T).T, drawn / 1e6]

@@ -61,7 +61,7 @@ def test_several_substations_may_join_ac_and_dc(tmp_path, changes):
 @pytest.mark.parametrize(
     ("changes", "fault"),
     [
-        ({"town": {"grid_model": "dc"}}, 'number 3: shared_voltage needs grid_model = "ac" on'),
+        ({"town": {"grid_model": "dc"}}, 'number 3: shared_voltage needs grid_model = "ac" or'),
         ({"interfaces": [*RING, replace(TOWN, v_pu=1.0)]}, "number 3: shared_voltage gives"),
         ({"tso": {"ratings": "powr"}}, 'unknown ratings "powr" (did you mean "power"?)'),
         ({"held": "load_mw\na,1\nb,"}, "tso/buses.csv: nothing supplies the reactive power"),
