@@ -34,7 +34,7 @@ class Sequences:
             return self._nodes[self.buses[place]], self._weights[self.buses[place]]
         nodes = np.array(self._layout.places[place], np.intp)
         sixths = np.angle(self._layout.idle[nodes] / self._layout.idle[nodes[0]]) / (np.pi / 3)
-        return nodes, np.exp(-1j * np.pi / 3 * sixths.round(), dtype=complex) / nodes.size
+        return nodes, (np.exp(-1j * np.pi / 3 * sixths.round()) / nodes.size).astype(complex)
 
     def unbalances(self, unknowns: Phasors) -> Phasors:
         """The negative over the positive sequence at each of `buses`, along the last axis."""
