@@ -77,6 +77,8 @@ class OperatorAgent(MarketAgent):
         )
         if self._rated:
             self.records.tables["flows"] |= {"flow_mva": [], "limit_mva": []}
+        if base.physics.phases:
+            self.records.tables["flows"]["fullest_phase"] = []
         self._named = NamedColumns(base, grids.line_names, self._names) if self._names else None
         for name in WITH_A_NAME if self._names else ():
             self.records.tables[name]["name"] = []
@@ -248,6 +250,7 @@ class OperatorAgent(MarketAgent):
             rating = (flow.flow_mva, limits_mva) if self._rated else ()
             flow_mvar = flow.flow_mvar or [None] * len(flow_mw)
             columns = (flow_mw, limits_mw, flow_mvar, limits_mvar, *rating)
+            columns += (flow.fullest_phases,) * flow.grid.physics.phases
             self.record_columns("flows", period, starts, ends, *columns)
         if (voltages_pu := flow.voltages_pu) and flow.grid.physics.phases:
             phases = by_phase(flow.grid, voltages_pu)

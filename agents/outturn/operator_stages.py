@@ -61,7 +61,8 @@ class OperatorStages:
         agent, period, grid = self._agent, side.period, self._grids.base
         tally = await judge_draws(side, agent.start.samples, agent.start.seed, len(agent.piece))
         voltages = zip(grid.buses, tally.voltages_pu.T.round(5).tolist(), strict=False)
-        agent.record("voltage_bands", period, ((bus.name, *own) for bus, own in voltages))
+        rows = ((x.name, *own) for x, own in voltages if "." in x.name or not grid.physics.phases)
+        agent.record("voltage_bands", period, rows)
         loadings = zip(grid.lines, tally.loadings_pct.T.round(3).tolist(), strict=True)
         rows = ((x.from_bus, x.to_bus, *own) for x, own in loadings if x.most_mw)
         agent.record("loading_bands", period, rows)

@@ -73,6 +73,11 @@ class Flow(ABC):
         """What each line's `limit_mva` applies to."""
 
     @property
+    def fullest_phases(self) -> list[int]:
+        """By line, the phase whose current its `flow_mva` stands for."""
+        return []
+
+    @property
     @abstractmethod
     def voltages_pu(self) -> list[float]:
         """By bus."""

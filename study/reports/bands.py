@@ -126,7 +126,10 @@ def _lines(run: RunData, operator: str) -> Any:
         name = rows["from_bus"] + "-" + rows["to_bus"]
         place = rows.groupby(["period", "from_bus", "to_bus"]).cumcount()
         circuit = " (circuit " + (place + 1).astype(str) + ")"
-        return rows.assign(name=name.where(place == 0, name + circuit))
+        name = name.where(place == 0, name + circuit)
+        return rows.assign(
+            name=name.mask(rows["name"] != "", rows["name"]) if "name" in rows else name
+        )
 
     parts = []
     for state, flows in _states(run, operator, "flows").items():
@@ -146,7 +149,7 @@ def _buses(run: RunData, operator: str) -> Any:
     names |= {"low_pu": "low", "high_pu": "high"}
     parts = [
         own.rename(columns=names | {"v_pu": state})
-        for state, own in _states(run, operator, "voltages").items()
+        for state, own in _states(run, operator, run.every_voltage(operator)).items()
     ]
     parts[1:] = (own.drop(columns=["floor", "ceiling"]) for own in parts[1:])
     if parts and (bands := run.private(operator, "voltage_bands")) is not None:

@@ -107,7 +107,7 @@ def _extremes(run: RunData, operator: str) -> Extremes:
         loading, over = loadings(rows, is_ac)
         np.fmax.at(series[_AFTER_OUTAGE], places, 100 * loading)
         np.fmax.at(excess, places, over)
-    for places, rows in read("voltages", "v_pu", "v_min_pu", "v_max_pu"):
+    for places, rows in read(run.every_voltage(operator), "v_pu", "v_min_pu", "v_max_pu"):
         np.fmax.at(series[_HIGHEST], places, rows["v_pu"].to_numpy())
         np.fmin.at(series[_LOWEST], places, rows["v_pu"].to_numpy())
         np.fmax.at(excess, places, voltage_excess(rows, is_ac))

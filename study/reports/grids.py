@@ -26,12 +26,14 @@ BANDS: dict[str, dict[str, Any]] = {
 }
 AT_ITS_LIMIT, OVERLOADED = 4, 5
 _DRAWN = ("active", "reactive", "apparent", "voltage")
-_OF_LINES = ("flow_mw", "flow_mvar", "limit_mw", "limit_mvar", "limit_mva")
+_OF_LINES = ("flow_mw", "flow_mvar", "limit_mw", "limit_mvar", "limit_mva", "fullest_phase")
 _OF_BUSES = ("v_pu", "v_min_pu", "v_max_pu")
+PHASES = {phase: f"v{phase}_pu" for phase in "123"}
 
 State = dict[str, np.ndarray]
 """Each has a row for each period, a column for each line or bus, and NaN for what is not known.
-Beside the tables' own columns there are `loading`, `band` (among `BANDS`) and `bad_voltage`."""
+Beside the tables' own columns there are `loading`, `band` (among `BANDS`), `bad_voltage`, and the
+voltage of each of the `PHASES`."""
 
 
 @dataclass(frozen=True)
@@ -84,6 +86,11 @@ class GridStates:
         self.bus_numbers = {bus: i for i, bus in enumerate(self.buses)}
         self.links = [(self.bus_numbers[a], self.bus_numbers[b]) for a, b in self.ends]
 
+    def bus_at(self, place: str) -> int | None:
+        """A phase, such as `671.1`, is drawn at its bus."""
+        bus, _, phase = place.rpartition(".")
+        return self.bus_numbers.get(place, self.bus_numbers.get(bus) if phase in PHASES else None)
+
     @cached_property
     def after(self) -> State:
         return self._state(self._run)
@@ -129,11 +136,11 @@ class GridStates:
         for (dso, parent_bus, dso_bus), flows in self._grids.interfaces[self.operator].items():
             is_above = dso == self.operator
             bus = (dso_bus or self._root) if is_above else parent_bus
-            if bus in self.bus_numbers:
+            if (number := self.bus_at(bus or "")) is not None:
                 other = self._grids.parents[dso] if is_above else dso
                 element = f"the interface flow to {dso} at bus {parent_bus}"
                 after, before = flows if is_above else -flows
-                found.append(Substation(self.bus_numbers[bus], other, element, after, before))
+                found.append(Substation(number, other, element, after, before))
         return found
 
     @cached_property
@@ -188,13 +195,15 @@ class GridStates:
         for i, bus in enumerate(self.buses):
             for what in ("voltage", "reactive flow"):
                 found[f"the {what} at bus {bus}"] = "bus", i
+            for phase in PHASES:
+                found.setdefault(f"the voltage at bus {bus}.{phase}", ("bus", i))
         return found
 
     def _state(self, run: RunData | None) -> State:
         flows, voltages = (_table(run, self.operator, name) for name in ("flows", "voltages"))
         state = {
             **self._empty((*_OF_LINES, "loading", "band"), len(self.lines)),
-            **self._empty((*_OF_BUSES, "bad_voltage"), len(self.buses)),
+            **self._empty((*_OF_BUSES, "bad_voltage", *PHASES.values()), len(self.buses)),
         }
         if flows is not None:
             loading, excess = loadings(flows, self.is_ac)
@@ -204,6 +213,11 @@ class GridStates:
         if voltages is not None:
             voltages = voltages.assign(bad_voltage=voltage_excess(voltages, self.is_ac) > 1)
             state |= self._by_bus(voltages, (*_OF_BUSES, "bad_voltage"))
+        if (phases := _table(run, self.operator, "phase_voltages")) is not None:
+            for phase, key in PHASES.items():
+                own: Any = phases.loc[phases["bus"].str.endswith(f".{phase}")]
+                own = own.assign(bus=own["bus"].str.removesuffix(f".{phase}"), **{key: own["v_pu"]})
+                state |= self._by_bus(own, (key,))
         return state
 
     def _by_bus(self, table: DataFrame, keys: Sequence[str]) -> State:

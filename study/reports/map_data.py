@@ -11,7 +11,7 @@ import numpy as np
 
 from ..results.result import ACTIVATIONS_FILE
 from ..results.wording import selection
-from .grids import GridStates, Mark, RunGrids, State
+from .grids import PHASES, GridStates, Mark, RunGrids, State
 from .layout import east_scale, in_degrees
 from .tables import read_rows
 
@@ -20,6 +20,7 @@ MOST_CELLS = 400_000
 _MOST_GRIDS, _MOST_MARKS = 100, 5000
 _OPTIONAL = {"bus": "", "asset": "", "mvar": 0.0, "stage": "market"}
 _DECIMALS = {"loading": 3, "v_pu": 4, "v_min_pu": 4, "v_max_pu": 4, "band": 0, "bad_voltage": 0}
+_DECIMALS |= dict.fromkeys(PHASES.values(), 4)
 
 
 class MapData:
@@ -119,21 +120,22 @@ class MapData:
 
     def _activations(self) -> dict[str, list[list[Any]]]:
         """By operator and period: the bus, the asset or bid, and its MW and Mvar upward."""
-        buses = {grid.operator: grid.bus_numbers for grid in self._grids}
+        grids = {grid.operator: grid for grid in self._grids}
         sums: dict[tuple[Any, ...], np.ndarray] = defaultdict(lambda: np.zeros(2))
         path = self._found.run.folder / ACTIVATIONS_FILE
         columns = ("bid", "operator", "layer", "direction", "mw")
         table = read_rows(path, columns, tuple(_OPTIONAL), self._found.run.periods)
         table = table.assign(**{key: x for key, x in _OPTIONAL.items() if key not in table})
         for row in cast(Iterable[Any], table.itertuples()):
-            bus = buses.get(row.operator, {}).get(row.bus)
+            bus = grid.bus_at(row.bus) if (grid := grids.get(row.operator)) else None
             if bus is not None and row.period in self._periods:
                 name = row.asset or row.bid
+                name += f", at {row.bus}" * (row.bus != grids[row.operator].buses[bus])
                 name += ", in real time" * (row.stage != "market") + ", rebound" * (row.layer == 0)
                 sign = 1 if row.direction == "up" else -1
                 key = row.operator, self._periods[row.period], bus, name
                 sums[key] += sign * row.mw, 0.0 if math.isnan(row.mvar) else sign * row.mvar
-        found: dict[str, list[list[Any]]] = {name: [[] for _ in self._periods] for name in buses}
+        found: dict[str, list[list[Any]]] = {name: [[] for _ in self._periods] for name in grids}
         rounded = _rounded(np.array([*sums.values()])).tolist()
         for (operator, row, *what), figures in zip(sums, rounded, strict=True):
             if any(figures):

@@ -65,6 +65,7 @@ function lineReadout(scene, shown, looks) {
     sidesTable(sides, [
       ["loading", (side) => percent(valueOf(shown, "loading", side))],
       ["", state],
+      figureRow(shown, "fullest phase", "fullest_phase"),
       figureRow(shown, "flow MW", "flow_mw"),
       figureRow(shown, "flow Mvar", "flow_mvar"),
       ...["MW", "Mvar", "MVA"].map((x) =>
@@ -102,6 +103,7 @@ function busReadout(scene, shown) {
     sidesTable(sides, [
       voltageRow("voltage p.u.", "v_pu"),
       ["", (side) => (valueOf(shown, "bad_voltage", side) ? "broken" : null)],
+      ...[1, 2, 3].map((phase) => voltageRow(`phase ${phase}`, `v${phase}_pu`)),
       voltageRow("upper limit", "v_max_pu"),
       voltageRow("lower limit", "v_min_pu"),
     ]),
@@ -123,6 +125,7 @@ function substationReadout(scene, shown) {
 function overview(scene, { period, sides, side }, looks) {
   const row = (key, own) =>
     scene.grids.flatMap((x) => x[own]?.[key]?.[period] ?? x[own]?.[key]?.[0] ?? []);
+  const voltages = (own) => ["v_pu", "v1_pu", "v2_pu", "v3_pu"].flatMap((key) => row(key, own));
   const count = (key, value) => (own) =>
     row(key, own).some((x) => x !== null)
       ? figures(row(key, own).filter((x) => x === value).length)
@@ -143,8 +146,8 @@ function overview(scene, { period, sides, side }, looks) {
     sidesTable(sides, [
       ["highest loading", (own) => percent(extent(row("loading", own))[1])],
       ["lines overloaded", scene.has("loading") ? count("band", looks.overloaded) : () => null],
-      ["highest p.u.", (own) => perUnit(extent(row("v_pu", own))[1])],
-      ["lowest p.u.", (own) => perUnit(extent(row("v_pu", own))[0])],
+      ["highest p.u.", (own) => perUnit(extent(voltages(own))[1])],
+      ["lowest p.u.", (own) => perUnit(extent(voltages(own))[0])],
       ["voltages broken", count("bad_voltage", 1)],
     ]),
     ...sentences(

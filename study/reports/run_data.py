@@ -39,8 +39,9 @@ _COLUMNS = {
     "voltage_bands": ("bus", "low_pu", "high_pu"),
     "forwarding": ("fsp", "bid", "forwarded_mw", "rule", "limit"),
 }
-_COLUMNS |= {f"planned_{name}": _COLUMNS[name] for name in ("flows", "voltages")}
-_OPTIONAL = ("flow_mva", "limit_mva", "kind", "mvar", "stage", "asset", "name")
+_COLUMNS["phase_voltages"] = _COLUMNS["voltages"]
+_COLUMNS |= {f"planned_{x}": _COLUMNS[x] for x in ("flows", "voltages", "phase_voltages")}
+_OPTIONAL = ("flow_mva", "limit_mva", "fullest_phase", "kind", "mvar", "stage", "asset", "name")
 
 
 class RunData:
@@ -201,6 +202,10 @@ class RunData:
     def private(self, agent: str, table: str) -> DataFrame | None:
         path = self._private_path(agent, table)
         return self._read(path) if path else None
+
+    def every_voltage(self, operator: str) -> str:
+        """The name of the table that has them. In three phases, `voltages` has one for each bus."""
+        return "phase_voltages" if self._private_path(operator, "phase_voltages") else "voltages"
 
     def private_chunks(self, agent: str, table: str, columns: Sequence[str]) -> Iterator[DataFrame]:
         """Without the infeasible periods, in which one operator may still have ended its part."""

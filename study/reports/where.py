@@ -8,6 +8,7 @@ from .grid_chart import grids_chart
 from .grids import AT_ITS_LIMIT, BANDS, OVERLOADED, RunGrids
 from .map_data import MOST_CELLS, MapData
 from .page import Chart, Page
+from .phases import phases_chart
 from .run_data import RunData
 
 _LOOKS = {
@@ -46,11 +47,13 @@ def add_map(page: Page, runs: Sequence[tuple[str, RunData]]) -> None:
         caption = _CAPTION + selection(len(maps), len(maps) + len(runs) - tried, "runs")
         order = sorted(maps)
         page.map([maps[i] for i in order], order.index(next(iter(maps))), _LOOKS, caption)
-        if chart := grids_chart(found):
-            under = f"Under {title}. " if runs[1:] else ""
-            chart = Chart(chart.name, chart.figure, under + chart.caption)
-            # Of one grid it tells no more than the map does.
-            page.chart(chart, title if runs[1:] else "", stands_in=len(found.grids) == 1)
+        under, prefix = (f"Under {title}. ", title) if runs[1:] else ("", "")
+        # A figure of one grid tells no more than the map does.
+        charts = ((grids_chart(found), len(found.grids) == 1), (phases_chart(found), False))
+        for chart, stands_in in charts:
+            if chart:
+                chart = Chart(chart.name, chart.figure, under + chart.caption)
+                page.chart(chart, prefix, stands_in)
     violations = (violation for _, run in runs for violation in run.summary.violations)
     if lost := sorted({v.operator for v in violations if v.kind == "unchecked"}):
         page.note(f"No flows are known of {listed(lost)} once lost to the run.")

@@ -162,6 +162,15 @@ class PhaseFlow(PhasorFlow):
         return self.fullest_mva(self.point).tolist() if self.point else []
 
     @property
+    def fullest_phases(self) -> list[int]:
+        if not self.point:
+            return []
+        layout, watched = self.engine.layout, self.wiring.watched
+        fullest = watched[np.arange(len(watched)), abs(self.point.amps)[watched].argmax(axis=1)]
+        nodes = layout.conductor_nodes[fullest].tolist()
+        return [int(layout.nodes[i - 1].rpartition(".")[2]) if i else 0 for i in nodes]
+
+    @property
     def voltages_pu(self) -> list[float]:
         return self.farthest_pu(self.point).tolist() if self.point else []
 
