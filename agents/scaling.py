@@ -19,6 +19,7 @@ from ..scenarios.format.feeders import FeederSeries
 from ..scenarios.format.fleets import FleetData, too_many
 from ..scenarios.format.grids import GridSeries
 from ..scenarios.format.portfolio import BidsByPeriod, Portfolio
+from .feeder_factors import is_for_the_script, scaled_feeder
 from .reinforcing import with_circuits
 
 # Of a step, so that a position may be typed with fewer digits than it has.
@@ -30,7 +31,8 @@ def scaled_grids(
 ) -> GridSeries:
     own = [f for f in factors if f.concerns(operator, system)]
     if isinstance(grids, FeederSeries):
-        grids, own = _scaled_feeder(grids, own, operator), [f for f in own if f.on != "demand"]
+        grids = scaled_feeder(grids, list(filter(is_for_the_script, own)), operator)
+        own = [f for f in own if not is_for_the_script(f)]
     for factor in (f for f in own if f.on == "circuits"):
         grids = with_circuits(grids, factor, operator)
     base = grids.base
@@ -48,18 +50,6 @@ def scaled_grids(
         buses = (_with_voltages(bus, bus.name == root, voltages, operator) for bus in base.buses)
         base = replace(base, buses=tuple(buses))
     return grids if base is grids.base else dataclasses.replace(grids, base=base)
-
-
-def _scaled_feeder(grids: FeederSeries, factors: Sequence[Factor], operator: str) -> GridSeries:
-    """With any factor on demand. It refuses those that would have to edit the script."""
-    place, feeder = f"a factor on {operator}", grids.base.feeder
-    for factor in (f for f in factors if f.on == "circuits" or (f.on == "ratio" and f.line)):
-        raise InputError(f"{place}: its script gives its {factor.on}, so change that there")
-    if not feeder or (by := math.prod(f.value for f in factors if f.on == "demand")) == 1:
-        return grids
-    if grids.has_fixed_loads:
-        raise InputError(f"{place}: OpenDSS scales no load whose status is fixed or exempt")
-    return dataclasses.replace(grids, base=replace(grids.base, feeder=replace(feeder, demand=by)))
 
 
 def _scaled_lines(

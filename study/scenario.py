@@ -13,7 +13,7 @@ from ..agents.plugins import device_parameters
 from ..market.errors import InputError, one_of, writing
 from ..scenarios.format.calendar import from_start, in_named_zone, keys_of, periods_at
 from ..scenarios.format.checking import check_scenario
-from ..scenarios.format.locate import PUBLIC_FILE, locate, paths_in
+from ..scenarios.format.locate import MASTER_FILE, PUBLIC_FILE, locate, paths_in
 from ..scenarios.format.public import FORMAT, read_system
 from ..scenarios.tables.writing import write_file
 from .files.folders import TemporaryFolder, all_or_nothing, safe_name
@@ -86,9 +86,15 @@ class Scenario:
         """Give tables such as `buses=frame`, and keys such as `grid_model="ac"`."""
         self._add(name, "tso", keys_and_tables)
 
-    def add_dso(self, name: str, **keys_and_tables: Any) -> None:
-        """As `add_tso`. Then `connect` it."""
-        self._add(name, "dso", keys_and_tables)
+    def add_dso(self, name: str, script: str | None = None, **keys_and_tables: Any) -> None:
+        """As `add_tso`. Then `connect` it. `script` is the text of an OpenDSS `master.dss`."""
+        if script is None:
+            self._add(name, "dso", keys_and_tables)
+            return
+        if not isinstance(script, str):
+            raise InputError("script takes the commands as text; for files, use import_scenario")
+        self._add(name, "dso", {"grid_model": "opendss"} | keys_and_tables)
+        self._files[f"{name}/{MASTER_FILE}"] = script.encode(errors="replace")
 
     def add_fsp(self, name: str, **tables: Any) -> None:
         """Give tables such as `bids=frame` or `assets=frame`."""
@@ -207,7 +213,7 @@ class Scenario:
             raise InputError(f'the scenario already has an agent "{name}"')
         self.agents[name] = {"role": role} | {k: x for k, x in given.items() if k not in TABLES}
         # A grid of one bus has no line.
-        tables = {"lines": []} if role != "fsp" else {}
+        tables = {"lines": []} if role != "fsp" and given.get("grid_model") != "opendss" else {}
         for table, frame in (tables | {k: x for k, x in given.items() if k in TABLES}).items():
             self[name, table] = frame
 

@@ -10,8 +10,9 @@ from msgspec.structs import replace
 from ...market.bids.bid import NEGLIGIBLE_MW, Bid, active, marked_up, terms_of
 from ...market.bids.book import Award, Book, Entry
 from ...market.bids.groups import dependencies_of, is_dependent, whole_groups
-from ...market.errors import InputError, did_you_mean
+from ...market.errors import InputError
 from ...market.forwarding.trimming import Trim
+from ...market.grids.bus_hints import hint_at_a_bus
 from ...market.system import ancestors
 from ..clock import MissedError
 from ..conversation import Script
@@ -224,7 +225,8 @@ def _check_places(operator: Operator, received: Mapping[str, Bids]) -> None:
         places = [(b.name, b.bus, "") for b in (*message.bids, *(message.layer_2_bids or ()))]
         for name, bus, zone in places + [(i.asset, i.bus, i.zone) for i in message.schedule]:
             if bus not in zones and len(refused) < _REFUSALS_SHOWN:
-                refused[fsp, name] = f'bus "{bus}" is not in {file}{did_you_mean(bus, zones)}'
+                hint = hint_at_a_bus(bus, zones, operator.scheduled_grid.physics.phases)
+                refused[fsp, name] = f'bus "{bus}" is not in {file}{hint}'
             elif zone and zone != zones.get(bus, zone):
                 refused[fsp, name] = f'{file} has bus "{bus}" in zone "{zones[bus]}", not "{zone}"'
     if refused:

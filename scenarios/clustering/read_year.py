@@ -1,7 +1,6 @@
 """A scenario or a table that spans many days."""
 
 import math
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import groupby
@@ -93,10 +92,6 @@ def read_year(scenario: Path, kinds: Mapping[str, Parameters] | None = None) -> 
     periods = system.periods
     if any(day.weight != 1 for day in periods.days):
         raise InputError(f"{place}: the scenario already has representative days")
-    for name in (name for name in system.operators if system.agents[name].physics.phases):
-        raise InputError(
-            f"clustering cannot pick days from the load shapes in the script of {name}"
-        )
     per_day = round(MINUTES_A_DAY / periods.minutes)
     if not math.isclose(per_day * periods.minutes, MINUTES_A_DAY):
         raise InputError(f"{place}: periods of {periods.minutes:g} minutes do not fill a day")
@@ -111,10 +106,8 @@ def read_year(scenario: Path, kinds: Mapping[str, Parameters] | None = None) -> 
     profiles, bids, load_mw, carries_state = {}, {}, np.zeros(size), False
     for operator in system.operators:
         series = read_grid_series(scenario, system, operator, checked=True)
-        profiles[operator], by_profile = in_memory(series.profiles), defaultdict(float)
-        for bus, (name, *_) in zip(series.base.buses, series.profile_names, strict=True):
-            by_profile[name] += bus.load_mw
-        for name, mw in by_profile.items():
+        profiles[operator] = in_memory(series.profiles)
+        for name, mw in series.loads_mw().items():
             load_mw += mw * np.array(profiles[operator][name] if name else 1.0)
     for fsp in system.named("fsp"):
         rows, assets, own = scan_portfolio(

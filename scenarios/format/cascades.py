@@ -54,9 +54,6 @@ def check_phases(system: System, faults: Faults) -> None:
             ),
             'limits currents, as its script does, so it takes no ratings = "power"': agent.ratings
             == "power",
-            'does not go with a day-ahead market yet; take out the agent with the role "mo"': bool(
-                system.market_operator
-            ),
         }
         for cause in (cause for cause, holds in causes.items() if holds):
             faults.add(f"{PUBLIC_FILE} [agents.{name}]", f'grid_model = "opendss" {cause}')

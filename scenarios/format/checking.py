@@ -121,7 +121,11 @@ def check_scenario(
         notes=[note for part in (public, *found.values()) for note in part.notes],
         agents={role: len(system.named(role)) for role in roles},
         unchecked=[name for name in system.agents if name not in found],
-        buses=sum(len(grid.base.buses) for grid in grids),
+        buses=sum(
+            not (grid.base.physics.phases and "." in bus.name)
+            for grid in grids
+            for bus in grid.base.buses
+        ),
         lines=sum(len(grid.base.lines) for grid in grids),
         bids=bids,
         assets=assets,

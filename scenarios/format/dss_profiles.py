@@ -5,11 +5,13 @@ shape keeps its class, as in `tshape.air`.
 """
 
 import dataclasses
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from ...market.errors import did_you_mean, meant
+from ...market.formulations.opendss.commands import ScriptError
 from ...market.formulations.opendss.commands import quoted as for_the_engine
 from ...market.grids.feeder import Shape
 from ...market.periods import Periods
@@ -23,7 +25,8 @@ from .forecasts import ACTUAL_FILE, ERRORS_FILE, Forecast, saved_name, scan_fore
 from .profiles import PROFILES_FILE, Profiles, in_memory, scan_profiles
 
 _QMULT = ".qmult"
-_PLANTS = ("generator.", "pvsystem.")
+# The status of a load that follows no shape.
+_FIXED = 1
 _NO_SHAPES = (
     "; nothing follows one, so add lines such as New Loadshape.homes npts=1 mult=[1] and "
     "BatchEdit Load..* daily=homes"
@@ -37,6 +40,8 @@ class Shapes:
     names: Mapping[str, str] = field(default_factory=dict)
     """By profile, with their class."""
     of_plants: frozenset[str] = frozenset()
+    of_loads_in_kw: frozenset[str] = frozenset()
+    """The profiles that give a load's kW or kvar, and are no factor on them."""
     loads_mw: Mapping[str, float] = field(default_factory=dict)
     """For a unit of each profile. The loads that follow none are under the empty name."""
 
@@ -61,7 +66,7 @@ def scan_shapes(
         _as_in_a_snapshot(script)
     every = daily_series(script) if has_periods or has_tables else []
     series = {own.name.removeprefix("loadshape."): own for own in every}
-    stated = dict(_means(series, periods) if has_periods else _peaks(series, script))
+    stated = dict(_means(series, periods) if has_periods else _at_rest(series, script))
 
     def lacks(name: str) -> str:
         hint = did_you_mean(name, stated) if stated else _NO_SHAPES
@@ -86,13 +91,25 @@ def scan_shapes(
     if has_periods and not series:
         remark = "nothing has a load shape, so the grid is the same in every period"
         faults.note(script.place, remark)
-    plants = (k for k, own in series.items() if any(x.startswith(_PLANTS) for x in own.users))
-    shapes = Shapes(
+    return _described(series, script), profiles, forecast
+
+
+def _described(series: Mapping[str, Series], script: Script) -> Shapes:
+    def followed_by(*kinds: str) -> list[str]:
+        shapes = ((k, own) for k, own in series.items() if own.name.startswith("loadshape."))
+        return [k for k, own in shapes if any(user.startswith(kinds) for user in own.users)]
+
+    in_kw = [name for name in followed_by("load.") if _is_in_kw(script, series[name].name)]
+    loads_mw: defaultdict[str, float] = defaultdict(float)
+    for load in script.context.ActiveCircuit.Loads:
+        name = load.daily.lower() if series and load.Status != _FIXED else ""
+        loads_mw[name] += (1.0 if name in in_kw else load.kW) / 1e3
+    return Shapes(
         {name: own.name for name, own in series.items()},
-        frozenset(name for name in plants if not series[name].name.startswith("tshape.")),
-        _loads_mw(script),
+        frozenset(followed_by("generator.", "pvsystem.")),
+        frozenset(name + end for name in in_kw for end in ("", _QMULT)),
+        dict(loads_mw),
     )
-    return shapes, profiles, forecast
 
 
 def _means(series: Mapping[str, Series], periods: Periods) -> Iterator[tuple[str, Sequence[float]]]:
@@ -102,13 +119,19 @@ def _means(series: Mapping[str, Series], periods: Periods) -> Iterator[tuple[str
             yield name + _QMULT, own.means(own.reactive, periods)
 
 
-def _peaks(series: Mapping[str, Series], script: Script) -> Iterator[tuple[str, Sequence[float]]]:
-    """As a snapshot has them: 1, or the peak of a shape that is in kW."""
+def _at_rest(series: Mapping[str, Series], script: Script) -> Iterator[tuple[str, Sequence[float]]]:
+    """As a snapshot has them: 1, or for a shape in kW the size of what follows it."""
     for name, own in series.items():
-        is_in_kw = _is_in_kw(script, own.name)
-        yield name, [float(script.value(own.name, "pmax")) if is_in_kw else 1.0]
-        if own.reactive is not None:
-            yield name + _QMULT, [float(script.value(own.name, "qmax")) if is_in_kw else 1.0]
+        is_in_kw = own.name.startswith("loadshape.") and _is_in_kw(script, own.name)
+        sized = [x for x in own.users if is_in_kw and x.startswith(("load.", "generator."))]
+        for end, key in (("", "kw"), (_QMULT, "kvar"))[: 1 + (own.reactive is not None)]:
+            first, *others = {float(script.value(user, key)) for user in sized} or {1.0}
+            if others:
+                raise ScriptError(
+                    f"{own.name} is in kW, and in a snapshot the elements that follow it differ in "
+                    f"{key}; give each a shape of its own, or the scenario several periods"
+                )
+            yield name + end, [first]
 
 
 def _as_in_a_snapshot(script: Script) -> None:
@@ -136,11 +159,3 @@ def _with_reactive(new: Profiles, old: Profiles) -> dict[str, Sequence[float]]:
 
 def _is_in_kw(script: Script, shape: str) -> bool:
     return script.value(shape, "useactual").lower() in ("yes", "true")
-
-
-def _loads_mw(script: Script) -> dict[str, float]:
-    circuit, found = script.context.ActiveCircuit, dict[str, float]()
-    for name, kw in [(load.daily.lower(), load.kW) for load in circuit.Loads]:
-        size = 1.0 if name and _is_in_kw(script, f"loadshape.{name}") else kw
-        found[name] = found.get(name, 0.0) + size / 1e3
-    return found

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -29,6 +30,7 @@ _BANDS = (
     Column("bus", "bus", required=True),
     Column("v_min_pu", "non-negative"),
     Column("v_max_pu", "non-negative"),
+    Column("zone", "bus"),
 )
 _IN_STEPS = (
     "its controls act in steps, so a market may miss a cheaper or a safe dispatch, and forwarded "
@@ -42,8 +44,6 @@ _ANY_REACTANCE = 1.0
 class FeederSeries(GridSeries):
     shapes: Shapes = field(default_factory=Shapes)
     place: str = MASTER_FILE
-    has_fixed_loads: bool = False
-    """Whether the engine's factor on all loads leaves some out."""
     whole: Grid | None = None
     """The base with its script, where `base` has active power alone."""
     expected: "FeederSeries | None" = None
@@ -53,6 +53,9 @@ class FeederSeries(GridSeries):
     def actual(self) -> GridSeries:
         profiles = self.forecast.as_it_came(self.profiles)
         return dataclasses.replace(self, profiles=profiles, expected=self)
+
+    def loads_mw(self) -> Mapping[str, float]:
+        return self.shapes.loads_mw
 
     def lifted(self, base: Grid) -> GridSeries:
         if base.feeder:
@@ -96,7 +99,7 @@ def scan_feeder(
     except InputError as error:
         faults.include(error)
         return GridSeries(Grid((), ()), (), {}, MASTER_FILE), BusList(MASTER_FILE, ())
-    listed = BusList(MASTER_FILE, frozenset(bus.name for bus in series.base.buses))
+    listed = BusList(MASTER_FILE, frozenset(bus.name for bus in series.base.buses), True)
     for at in system.interfaces_below(dso):
         listed.check(
             "parent_bus", at.parent_bus, f"{PUBLIC_FILE} interface of {at.dso}", faults, dso
@@ -104,6 +107,9 @@ def scan_feeder(
     grid = series.base.with_sites(at.parent_bus for at in system.interfaces_below(dso))
     if is_offered(folder, "buses.csv"):
         grid = _with_bands(grid, folder, listed, faults)
+    if system.market_operator and not grid.buses[0].zone:
+        cause = "the scenario has a day-ahead market, so the grid needs its zone"
+        faults.add(f"{dso}/buses.csv", f"{cause}; give the columns bus and zone, and one row")
     return dataclasses.replace(series, base=grid, warnings=tuple(faults.warnings)), listed
 
 
@@ -139,6 +145,7 @@ def _series(
     for at in system.interfaces_of(dso)[:1]:
         if at.dso_bus != layout.root:
             cause = f"must be the source bus of {script.place}, which is {quoted(layout.root)}"
+            cause += ", in lower case" * (at.dso_bus.lower() == layout.root)
             faults.add(f"{PUBLIC_FILE} interface of {dso}", f"dso_bus {quoted(at.dso_bus)} {cause}")
         grid = grid.with_set_points({layout.root: at.v_pu} if at.v_pu else {})
         grid = replace(grid, min_mvar=at.min_mvar, max_mvar=at.max_mvar)
@@ -157,7 +164,6 @@ def _series(
         },
         shapes=shapes,
         place=script.place,
-        has_fixed_loads=any(load.Status for load in circuit.Loads),
     )
 
 
@@ -170,19 +176,25 @@ def _note_dead(engine: Engine, place: str, faults: Faults) -> None:
 
 
 def _with_bands(grid: Grid, folder: Path, listed: BusList, faults: Faults) -> Grid:
-    """A row for a phase counts before one for its bus."""
-    rows = {}
+    """A row for a phase counts before one for its bus. A zone is that of all buses, as the script's
+    loads count as one."""
+    rows, zone = {}, ""
     for row in scan_table(folder, "buses.csv", _BANDS, faults, MAX_BUSES).rows:
-        if name := row.cells.pop("bus", ""):
+        if (own := row.cells.pop("zone", zone)) != (zone := zone or own):
+            faults.add(row.place, f"a script's grid lies in one zone, and that is {quoted(zone)}")
+        if name := row.cells.pop("bus", "").lower():
             listed.check("bus", name, row.place, faults)
             if (first := rows.setdefault(name, row)) is not row:
                 faults.add(row.place, f"bus {quoted(name)} is already in row {first.number}")
     buses = []
     for bus in grid.buses:
         own = [rows[name] for name in (bus.name.partition(".")[0], bus.name) if name in rows]
-        buses.append(bus := replace(bus, **{k: x for row in own for k, x in row.cells.items()}))
+        cells = {key: value for row in own for key, value in row.cells.items()}
+        buses.append(bus := replace(bus, zone=zone, **cells))
         if bus.v_min_pu > bus.v_max_pu:
             faults.add(
                 own[-1].place, f"v_min_pu {bus.v_min_pu:g} is above v_max_pu {bus.v_max_pu:g}"
             )
-    return replace(grid, buses=tuple(buses)).with_sites(rows)
+    return replace(grid, buses=tuple(buses)).with_sites(
+        name for name, row in rows.items() if row.cells or not zone
+    )

@@ -1,13 +1,14 @@
 """An operator's grid in each period, from its tables and their profiles."""
 
 import dataclasses
+from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
 from msgspec.structs import replace
 
-from ...market.errors import did_you_mean
+from ...market.grids.bus_hints import hint_at_a_bus
 from ...market.grids.grid import Bus, Grid
 from ..tables.cells import quoted
 from ..tables.faults import Faults
@@ -29,13 +30,14 @@ class BusList:
     file: str
     names: Collection[str]
     """Empty if the file cannot be read, and then no reference is judged."""
+    has_phases: bool = False
 
     def lacks(self, bus: str) -> bool:
         return bool(self.names) and bus not in self.names
 
     def check(self, key: str, bus: str, place: str, faults: Faults, folder: str = "") -> None:
         if self.lacks(bus):
-            hint = "" if faults.full else did_you_mean(bus, self.names)
+            hint = "" if faults.full else hint_at_a_bus(bus, self.names, self.has_phases)
             file = f"{folder}/{self.file}" if folder else self.file
             faults.add(place, f"{key} {quoted(bus)} is not in {file}{hint}")
 
@@ -68,6 +70,13 @@ class GridSeries:
     @cached_property
     def actual(self) -> "GridSeries":
         return dataclasses.replace(self, profiles=self.forecast.as_it_came(self.profiles))
+
+    def loads_mw(self) -> Mapping[str, float]:
+        """For a unit of each profile. The loads that follow none are under the empty name."""
+        found: defaultdict[str, float] = defaultdict(float)
+        for bus, (name, *_) in zip(self.base.buses, self.profile_names, strict=True):
+            found[name] += bus.load_mw
+        return found
 
     def lifted(self, base: Grid) -> "GridSeries":
         """With this base, which lacks the limits, and perhaps the losses too."""

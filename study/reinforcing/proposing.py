@@ -5,7 +5,10 @@ from functools import cached_property
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
+
 from ...agents.reinforcing import built_with, titles_of
+from ...market.formulations.catalogue import flow_of
 from ...market.grids.limits import angle_across, line_names
 from ...market.system import System
 from ...scenarios.format.grids import GridSeries
@@ -20,7 +23,8 @@ if TYPE_CHECKING:
 
 _NEARLY_FULL = 0.9
 _OF_THE_DROP = 0.5
-_AT_A_BUS = "the voltage at bus "
+_AT_A_BUS = " at bus "
+_OF_VOLTAGES = ("the voltage at bus ", "the voltage unbalance at bus ")
 
 
 class _Limit(NamedTuple):
@@ -28,6 +32,7 @@ class _Limit(NamedTuple):
     element: str
     outage: str
     is_broken: bool
+    period: int = 1
 
     @property
     def name(self) -> str:
@@ -96,7 +101,9 @@ def _limits(base: Result) -> list[_Limit]:
         (*summary.unmendable, *summary.violations),
         key=lambda own: -own.excess / (abs(own.limit) or 1.0),
     )
-    limits = [_Limit(own.operator, own.element, own.outage or "", True) for own in broken]
+    limits = [
+        _Limit(own.operator, own.element, own.outage or "", True, own.period) for own in broken
+    ]
     for row in binding_limits(base.folder, summary).to_dict("records"):
         outage = row["outage"] if isinstance(row["outage"], str) else ""
         limits.append(_Limit(row["operator"], row["element"], outage, False))
@@ -111,6 +118,7 @@ class _Owner:
         self, name: str, grids: GridSeries, system: System, base: Result, limits: Sequence[_Limit]
     ) -> None:
         self._name, self._grid, self._folder = name, grids.base, base.folder / name
+        self._grids = grids
         self._titles, self._tables = titles_of(grids), dict[str, Any]()
         # An operator that clears another's grid knows its lines only by their ends.
         labels = [*enumerate(line_names(grids.base))]
@@ -130,7 +138,7 @@ class _Owner:
         return self._name, frozenset(x for i in built_with(self._grid, line) for x in self._ends(i))
 
     def choices(self, limit: _Limit) -> Iterator[_Choice]:
-        if limit.element.startswith(_AT_A_BUS):
+        if limit.element.startswith(_OF_VOLTAGES):
             yield from self._for_a_voltage(limit)
         elif (line := self._lines.get(limit.element)) is not None:
             yield [line], str(limit)
@@ -166,11 +174,15 @@ class _Owner:
         """The line with most of the change on the way from a substation, and those with half."""
         import networkx as nx
 
-        bus = limit.element.removeprefix(_AT_A_BUS)
+        place = limit.element.partition(_AT_A_BUS)[2]
+        bus = place.partition(".")[0] if self._grid.physics.phases else place
         if not (sources := {own for own in self._sources if own != bus}) or bus not in self._graph:
             return
         path: Any = nx.multi_source_dijkstra(self._graph, sources, bus)[1]
-        drops = self._drops(bus, path)
+        if self._grid.physics.phases:
+            drops = self._phase_drops(place, path, limit.period)
+        else:
+            drops = self._drops(bus, path)
         lines = sorted((i for i in drops if drops[i] > 0), key=lambda i: -drops[i])
         if not lines:
             return
@@ -200,6 +212,34 @@ class _Owner:
             along = line.r_pu * row["flow_mw"] + line.x_pu * row["flow_mvar"]
             drops[i] = along if (start == line.from_bus) == is_low else -along
         return drops
+
+    def _phase_drops(self, place: str, path: Sequence[str], period: int) -> dict[int, float]:
+        """The same for a phase, or for how far the phases of a bus lie apart.
+
+        Where no market has cleared, the grid's own power flow in that period decides.
+        """
+        table = self._table("phase_voltages")
+        if len(table):
+            own = table[table["bus"].str.startswith(f"{place}.") | (table["bus"] == place)]
+            spread = own.groupby("period")["v_pu"].transform(lambda v_pu: v_pu.max() - v_pu.min())
+            strain = np.fmax(own["v_min_pu"] - own["v_pu"], own["v_pu"] - own["v_max_pu"])
+            worst = (strain.fillna(-1) if "." in place else spread).idxmax()
+            now = table[table["period"] == own["period"][worst]]
+            v_pu = dict(zip(now["bus"], now["v_pu"], strict=True))
+        else:
+            flow = flow_of(self._grids.at(period))
+            v_pu = {x.name: v for x, v in zip(flow.grid.buses, flow.voltages_pu, strict=True)}
+        band, phase = next(x for x in self._grid.buses if x.name == place), place.partition(".")[2]
+
+        def level(bus: str) -> float:
+            every = [v_pu[own] for number in "123" if (own := f"{bus}.{number}") in v_pu]
+            if not phase:
+                return max(every) - min(every)
+            is_low = v_pu[place] < (band.v_min_pu + band.v_max_pu) / 2
+            # A transformer may feed a phase from another.
+            return v_pu.get(f"{bus}.{phase}", sum(every) / len(every)) * (-1 if is_low else 1)
+
+        return {self._graph.edges[a, b]["line"]: level(b) - level(a) for a, b in pairwise(path)}
 
     @cached_property
     def _graph(self) -> "Graph":

@@ -72,11 +72,6 @@ def reinforce(
     if (hours := sum(map(time.weight_h, time.all))) <= 0:
         raise InputError("every day of the case has the weight 0, so nothing stands for a year")
     terms = checked_terms(interest, lifetime, upkeep, per_year, hours)
-    for name in (name for name in system.operators if system.agents[name].physics.phases):
-        raise InputError(
-            f"reinforce cannot add a circuit to the OpenDSS script of {name}; add it there, and "
-            "compare two runs"
-        )
     grids = {name: read_grid_series(scenario, system, name) for name in system.operators}
     given = None if candidates is None else read_candidates(candidates, grids)
     asked = [(own.name, own.circuits) for own in given] if given else top or TOP

@@ -152,7 +152,7 @@ class MapData:
             "period": self._periods[found.period],
             "place": mark.place,
             "side": mark.side,
-            "text": f"{text}.",
+            "text": f"{text.removesuffix('.')}.",
         }
 
 

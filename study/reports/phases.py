@@ -7,12 +7,13 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..results.wording import selection, shortened
-from .drawing import GREY, LIMIT, SKY, legend, panels, series_style, whole_numbers
+from .drawing import GREY, INK, SKY, legend, panels, series_style, whole_numbers
 from .grids import PHASES, GridStates, RunGrids
 from .page import Chart
 
 _DSOS, _LINES, _MOST_MARKED = 3, 8, 150
 _NEAR_PU = 0.05
+_LIMIT: dict[str, Any] = {"color": INK, "linestyle": ":", "linewidth": 1.2}
 
 
 def phases_chart(found: RunGrids) -> Chart | None:
@@ -54,7 +55,7 @@ def _draw_voltages(axes: Axes, grid: GridStates, now: dict[str, np.ndarray]) -> 
     low, high = axes.dataLim.intervaly + np.array([-_NEAR_PU, _NEAR_PU])
     for v_pu in (np.fmax.reduce(now["v_min_pu"]), np.fmin.reduce(now["v_max_pu"])):
         if low < v_pu < high:
-            axes.axhline(v_pu, label="tightest limit", **LIMIT)
+            axes.axhline(v_pu, label="tightest limit", **_LIMIT)
     whole_numbers(axes.xaxis)
     axes.set(xlabel="lines from the substation", ylabel="voltage (p.u.)")
 
@@ -67,6 +68,6 @@ def _draw_loadings(axes: Axes, grid: GridStates, now: dict[str, np.ndarray]) -> 
     places = np.arange(lines.size)
     axes.barh(places, 100 * now["loading"][lines], 0.7, color=SKY, label="fullest phase")
     axes.barh(places, 100 * together, 0.25, color=GREY, label="all phases together")
-    axes.axvline(100, **LIMIT)
+    axes.axvline(100, **_LIMIT)
     axes.set_yticks(places, names)
     axes.set(xlabel="loading (%)")

@@ -19,7 +19,6 @@ from opendss_cases import (
 from scipy.optimize import minimize
 
 from flexrelay.broker.versions import as_of
-from flexrelay.market.errors import InputError
 from flexrelay.market.formulations.catalogue import flow_of
 from flexrelay.protocols.abilities import ABILITIES
 from flexrelay.protocols.messages import GridAndBids
@@ -207,7 +206,7 @@ def test_a_dso_may_hang_on_one_phase(tmp_path, scheme, model):
     assert played.reports["dso"].periods[1].flows_mw[0] == pytest.approx(found.drawn_mw, abs=1e-6)
 
 
-def test_factors_reach_the_script_or_are_refused(tmp_path):
+def test_factors_reach_the_script(tmp_path):
     case = write_case(tmp_path)
     factors = [{"on": "demand", "value": 1.1, "operator": "dso"}]
     played = play(case, "exact", settings={"factors": factors})
@@ -215,9 +214,6 @@ def test_factors_reach_the_script_or_are_refused(tmp_path):
     factors = [{"on": "limit", "value": 0.9, "operator": "dso", "line": "ab"}]
     found = confirmed(case, play(case, "exact", settings={"factors": factors}), STREET_BIDS)
     assert found.loadings["line.ab"] == pytest.approx(0.9, abs=1e-4)
-    factors = [{"on": "circuits", "value": 1, "operator": "dso", "line": "ab"}]
-    with pytest.raises(InputError, match="its script gives its circuits"):
-        play(case, "exact", settings={"factors": factors})
 
 
 def test_margins_keep_the_draws_safe(launcher, tmp_path):

@@ -18,7 +18,7 @@ EVENING = STREET + DAY
 MIXED = f"""{EVENING}
 New Loadshape.Ovens npts=2 interval=1 mult=[0.5 1] qmult=[0.25 0.8]
 Edit Load.bakery daily=ovens
-New Loadshape.metered npts=2 interval=1 mult=[3 4] useactual=yes
+New Loadshape.metered npts=2 interval=1 mult=[3 4] qmult=[1 2] useactual=yes
 Edit Load.homes yearly=metered
 New XYCurve.heat npts=2 xarray=[0 100] yarray=[1.1 0.7]
 New Loadshape.sun npts=2 interval=1 mult=[0.1 0.6]
@@ -60,7 +60,7 @@ def test_a_table_replaces_a_shape_which_keeps_its_power_factor(tmp_path):
     ovens = "edit loadshape.ovens mult=[1 {}] qmult=[1 {}]"
     master = case / "dso/master.dss"
     assert_alike(flow(case, 2), judge(master, {}, *edits, ovens.format(0.5, 0.4)))
-    edits += [ovens.format(0.75, 0.6), "edit loadshape.metered mult=[3 6]"]
+    edits += [ovens.format(0.75, 0.6), "edit loadshape.metered mult=[3 6] qmult=[1 3]"]
     assert_alike(flow(case, 2, is_actual=True), judge(master, {}, *edits))
 
 
