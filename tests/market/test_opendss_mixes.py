@@ -69,12 +69,12 @@ def test_a_place_that_is_spelt_otherwise_is_told_what_to_write(tmp_path, bus, ad
 
 def test_a_fleet_charges_on_its_phase(tmp_path):
     fleets = "fleet,kind,operator,bus,count,price,power_kw,energy_kwh,arrival_h,departure_h\n"
-    fleets += "cars,car,dso,c.1,2,2,4,6,2,4\n"
-    script = STREET + DAY.replace("1.1 0.9 0.6 0.8", "0.5 0.5 0.3 0.3")
+    fleets += "cars,car,dso,c.1,2,2,4,4,2,4\n"
+    script = STREET + DAY.replace("1.1 0.9 0.6 0.8", "0.6 0.6 0.3 0.3")
     case = write_case(tmp_path, script, "", periods=4, fsp__fleets_csv=fleets)
     played = play(case, "exact")
     cars = played.table("fsp", "fleets").set_index("period")
-    for period, share in ((3, 0.5), (4, 0.3)):
+    for period, share in ((3, 0.6), (4, 0.3)):
         load = f"load.chargers.kw={19 * share}"
         found = judge(case / "dso/master.dss", {"c.1": -cars.drawn_mw[period]}, load)
         assert played.status == "safe" and found.is_safe()
@@ -113,12 +113,12 @@ def test_one_script_may_feed_another(tmp_path, scheme):
     keys = '[agents.town]\nrole = "dso"\ngrid_model = "opendss"\n[[interfaces]]\ndso = "town"\n'
     keys += 'parent = "dso"\nparent_bus = "b"\ndso_bus = "grid"\nmin_mw = -1\nmax_mw = 1'
     bids = STREET_BIDS.replace(",dso,", ",town,")
-    script = REGULATED.replace("normamps=170", "normamps=400")
+    script = REGULATED.replace("kw=750", "kw=250")
     case = write_case(tmp_path, script, bids, keys=keys, town__master_dss=STREET)
     played = play(case, scheme)
     buses = {row.split(",")[0]: row.split(",")[2] for row in bids.splitlines()}
     town = judge(case / "town/master.dss", {x: net_mw(played, 1, k) for k, x in buses.items()})
     found = judge(case / "dso/master.dss", {"b": -complex(town.drawn_mw, town.drawn_mvar)})
-    assert town.is_safe() and found.is_safe() == (played.status == "safe")
+    assert town.is_safe() and found.is_safe() and played.status == "safe"
     assert drawn_mw(played, "town") == pytest.approx(town.drawn_mw, abs=1e-6)
     assert drawn_mw(played) == pytest.approx(found.drawn_mw, abs=1e-5)

@@ -111,7 +111,9 @@ def test_a_factor_on_demand_reaches_every_kind_of_load(tmp_path, periods, homes)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("bids", [STREET_BIDS.replace("0.02,75", "0.02,5"), ""], ids=["", "none"])
+@pytest.mark.parametrize(
+    "bids", [STREET_BIDS.replace("0.02,75", "0.02,5"), ""], ids=["bids", "none"]
+)
 def test_reinforce_finds_the_line_that_a_phase_needs(tmp_path, bids):
     script = STREET.replace("normamps=110", "normamps=200").replace("kw=19", "kw=23")
     case = write_case(tmp_path / "case", script, bids)
