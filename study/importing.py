@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, get_args
 
 from ..market.errors import InputError, one_of, writing
-from ..market.system import Security, System, TableModel
+from ..market.system import GridModel, Security, System
 from ..scenarios.format.locate import PUBLIC_FILE
 from ..scenarios.importing.in_memory import Frames, save_series, save_source
 from ..scenarios.importing.system.assembly import Assembly, assemble
@@ -26,6 +26,8 @@ def import_scenario(
     minutes: int | None = None,
     feeder: str | Path | Iterable[str | Path] | None = None,
     bus: str | int | Iterable[str | int] | None = None,
+    replace_load: bool = False,
+    dss_command: str | Iterable[str] | None = None,
     role: str | None = None,
     grid_model: str | None = None,
     security: str | None = None,
@@ -46,9 +48,9 @@ def import_scenario(
 ) -> Path:
     """Make a whole scenario of a grid, and return its folder, for `run` or `compare`.
 
-    `source` is a SimBench code, a name in `pandapower.networks`, or a MATPOWER, pandapower or PyPSA
-    file, or such a net or network in memory. `out` must be new or empty. The options are those of
-    `flexrelay import --system`.
+    `source` is a SimBench code, a name in `pandapower.networks`, a MATPOWER, pandapower or PyPSA
+    file, such a net or network in memory, or the master of an OpenDSS script. `out` must be new or
+    empty. The options are those of `flexrelay import --system`.
 
     `series` and `actual` may be data frames, as in `{"load.p_mw": frame}`, whose time stamps give
     the scenario its clock, and by default `minutes` and `timezone`. Without `series`, a net in
@@ -80,8 +82,10 @@ def import_scenario(
         source=None if source is None else str(source),
         feeders=_texts(feeder),
         buses=[name.strip() for name in _texts(bus)],
+        replaces_load=replace_load,
+        dss_commands=_texts(dss_command),
         role=choice_of("--role", role, ("tso", "dso")),
-        grid_model=choice_of("--grid-model", grid_model, get_args(TableModel)),
+        grid_model=choice_of("--grid-model", grid_model, get_args(GridModel)),
         security=choice_of("--security", security, get_args(Security)) or "none",
         zones=_texts(zones),
         series=None if series is None else str(Path(series).expanduser()),

@@ -3,9 +3,8 @@
 The engine runs each command as it is read, so a fault has its file and line.
 """
 
-import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +23,8 @@ from ...market.formulations.opendss.commands import (
     words,
     written,
 )
+from .dss_bases import voltage_bases
+from .dss_files import Files, lines_of
 from .locate import MASTER_FILE
 
 # What a file gives to an object of each class.
@@ -41,11 +42,25 @@ _VARIABLE = re.compile(r"@\w+")
 class Script:
     """Raises `InputError` at the first fault, as the commands after it count on it."""
 
-    def __init__(self, folder: Path) -> None:
-        self._top = self._here = Path(os.path.abspath(folder))
+    def __init__(
+        self,
+        folder: Path,
+        master: str = MASTER_FILE,
+        confined: bool = True,
+        ending: Iterable[tuple[str, str]] = (),
+    ) -> None:
+        """If it is `confined`, it may read only what is in the folder. The commands of `ending`
+        follow the master's, each after the place that a fault of it has."""
+        self.files = Files(folder, confined)
         self.commands: list[str] = []
         """Each load shape has only its peak there."""
+        self.completion: list[str] = []
+        """The last of the commands, which the script itself lacks."""
         self.notes: list[tuple[str, str]] = []
+        self.mode = "snapshot"
+        """The last that it sets, in lower case and perhaps cut short."""
+        self.unsettled = ""
+        """The place of its last Solve, if that has not converged."""
         self._lasting: list[str] = []
         """The commands that outlast a Clear."""
         self._variables: dict[str, str] = {}
@@ -53,12 +68,17 @@ class Script:
         self._listed: set[str] = set()
         self._changed: dict[str, None] = {}
         """The load shapes that are in `commands`, and those that have changed since."""
-        self._has_data = False
-        self._is_snapshot, self.place = True, f"{folder.name}/{MASTER_FILE}"
+        self._has_data = self._has_bases = self._has_own_base = False
+        self.place = self.files.label(self.files.here / master)
         try:
             self.context: Any = new_context()
-            self._read(master := self._find(MASTER_FILE))
-            self.place = self._label(master)
+            self._read(path := self.files.find(master))
+            for self.place, line in ending:
+                command = screened(line, self.context)
+                if command.is_for_the_reader or command.names_a_file or not line.isprintable():
+                    raise ScriptError("it must be one command that names no file and no variable")
+                self._take(command)
+            self.place = self.files.label(path)
             self._finish()
         except ScriptError as error:
             raise InputError(f"{self.place}: {error}") from None
@@ -69,17 +89,44 @@ class Script:
         run(self.context, text)
         self.commands.append(text)
 
+    def add(self, lines: Iterable[str]) -> None:
+        """As if the master ended with them."""
+        for line in lines:
+            self._take(screened(line, self.context))
+        self._list_shapes()
+
     def value(self, owner: str, name: str) -> str:
-        return run(self.context, f"? {quoted(f'{owner}.{name}')}").strip("[]() ")
+        if owner.count(".") == 1:
+            return run(self.context, f"? {quoted(f'{owner}.{name}')}").strip("[]() ")
+        # The engine's query takes a second dot for the end of the name.
+        run(self.context, f"select {quoted(owner)}")
+        return self.context.ActiveCircuit.ActiveDSSElement.Properties(name).Val.strip("[]() ")
 
     def _finish(self) -> None:
         if not self.context.NumCircuits:
             raise ScriptError("the script makes no circuit")
         self._list_shapes()
-        if not any(bus.kVBase for bus in self.context.ActiveCircuit.Buses):
-            self.keep("calcvoltagebases")
+        for name, path in self.files.moved.items():
+            self.notes.append((self.place, f'{self.files.label(path)} is read for "{name}"'))
+        self._complete_bases()
         if self._has_data:
             self._check_copy()
+
+    def _complete_bases(self) -> None:
+        """The engine's own list has American voltages only, and fits a bus to the nearest."""
+        if self._has_own_base and not self._has_bases:
+            return
+        if not self._has_bases:
+            listed = " ".join(f"{kv:g}" for kv in voltage_bases(self.context))
+            remark = f"it sets no VoltageBases, so they are taken from its ratings: {listed} kV"
+            self.notes.append((self.place, remark))
+            self.completion.append(f"set voltagebases=[{listed}]")
+        run(self.context, "makebuslist")
+        is_whole = all(bus.kVBase for bus in self.context.ActiveCircuit.Buses)
+        if self.completion or not (is_whole or self._has_own_base):
+            self.completion.append("calcvoltagebases")
+        for text in self.completion:
+            self.keep(text)
 
     def _check_copy(self) -> None:
         """Some values are in `commands` as the engine has told them."""
@@ -97,11 +144,11 @@ class Script:
 
     def _read(self, path: Path) -> None:
         if path in self._open:
-            raise ScriptError(f"{self._label(path)} redirects to itself")
+            raise ScriptError(f"{self.files.label(path)} redirects to itself")
         self._open.append(path)
-        self._here = path.parent
-        for number, line in _lines(path):
-            self.place = f"{self._label(path)} line {number}"
+        self.files.here, label = path.parent, self.files.label(path)
+        for number, line in lines_of(path):
+            self.place = f"{label} line {number}"
             line = _VARIABLE.sub(lambda own: self._variables.get(own[0].lower(), own[0]), line)
             self._take(screened(line, self.context))
         self._open.pop()
@@ -114,23 +161,29 @@ class Script:
             self._lasting = [f"set defaultbasefrequency={quoted(hertz)}"]
         for name, value in command.idle:
             if name == "mode":
-                self._is_snapshot = value.lower().startswith("s")
+                self.mode = value.lower()
             elif name == "datapath":
-                self._enter(value)
-        if command.verb == "solve" and not self._is_snapshot:
+                self.files.enter(value)
+        if command.verb in ("set", "solve"):
+            self._has_bases |= "voltagebases" in dict(command.pairs)
+        self._has_own_base |= command.verb == "setkvbase"
+        if command.verb == "solve" and not self.mode.startswith("s"):
             self.notes.append((self.place, "this Solve is no snapshot, so it is left out"))
             if command.pairs:
                 self.keep(f"set {written(command.pairs)}")
         elif command.verb in ("clear", "clearall"):
             run(self.context, command.text)
             self.commands = list(self._lasting)
-            self._listed, self._changed, self._is_snapshot = set(), {}, True
+            self._listed, self._changed, self.mode, self.unsettled = set(), {}, "snapshot", ""
+            self._has_bases = self._has_own_base = False
         elif command.kind == "loadshape" or (command.kind and command.names_a_file):
             self._load(command)
         elif command.names_a_file:
             raise ScriptError(f"{command.verb} cannot take a file here; write the values out")
         elif command.text:
             self.keep(command.text)
+            if command.verb == "solve":
+                self.unsettled = self.place * (not self.context.ActiveCircuit.Solution.Converged)
 
     def _follow(self, command: Command) -> None:
         if command.verb == "var":
@@ -138,21 +191,17 @@ class Script:
         elif not command.pairs:
             raise ScriptError(f"{command.verb} needs a name")
         elif command.verb == "cd":
-            self._enter(command.pairs[0][1])
+            self.files.enter(command.pairs[0][1])
         elif command.verb in COORDINATES:
             try:
-                run(self.context, f"{command.verb} {quoted(str(self._find(command.pairs[0][1])))}")
+                path = self.files.find(command.pairs[0][1])
+                run(self.context, f"{command.verb} {quoted(str(path))}")
             except ScriptError as error:
                 self.notes.append((self.place, f"{error}; the buses then have no places"))
         else:
-            here = self._here
-            self._read(self._find(command.pairs[0][1], ".dss"))
-            self._here = here if command.verb == "redirect" else self._here
-
-    def _enter(self, name: str) -> None:
-        """A folder that is not here was on its author's machine, and held the master."""
-        found = self._in_any_case(name)
-        self._here = found if found and found.is_dir() else self._here
+            here = self.files.here
+            self._read(self.files.find(command.pairs[0][1], ".dss"))
+            self.files.here = here if command.verb == "redirect" else self.files.here
 
     def _load(self, command: Command) -> None:
         """The engine reads the files, and then tells what it has found."""
@@ -197,7 +246,8 @@ class Script:
             )
             shapes.Name = owner.partition(".")[2]
             text = f"{verb} {quoted(owner)} npts=1 interval=1 mult=[{peak}] useactual={actual}"
-            text += f" qmult=[{reactive}]" * bool(self.value(owner, "qmult"))
+            has_reactive = shapes.Qmult.size > 1 if shapes.Npts > 1 else self.value(owner, "qmult")
+            text += f" qmult=[{reactive}]" * bool(has_reactive)
             self.commands.append(text)
         self._listed |= self._changed.keys()
         self._changed = {}
@@ -205,60 +255,8 @@ class Script:
 
     def _located(self, name: str, value: str) -> str:
         if name in FILE_PROPERTIES:
-            return str(self._find(value))
+            return str(self.files.find(value))
         if not is_file(value):
             return value
         (key, file), *rest = words(value)
-        return f'{key}="{self._find(file)}" {written(rest)}'
-
-    def _find(self, name: str, *endings: str) -> Path:
-        for path in filter(None, (self._in_any_case(name + end) for end in ("", *endings))):
-            if os.path.isfile(path):
-                return path
-        if not self._normal(name).is_relative_to(self._top):
-            top = self._top.name
-            raise ScriptError(
-                f'"{name}" lies outside {top}/, which is all that {top} may read; copy it in'
-            )
-        raise ScriptError(f'there is no file "{name}"')
-
-    def _normal(self, name: str) -> Path:
-        return Path(os.path.normpath(self._here / name.replace("\\", "/")))
-
-    def _in_any_case(self, name: str) -> Path | None:
-        """Within the operator's folder."""
-        if not (wanted := self._normal(name)).is_relative_to(self._top):
-            return None
-        path = self._top
-        for part in wanted.relative_to(self._top).parts:
-            if not os.path.exists(path / part):
-                listed = sorted(os.listdir(path)) if os.path.isdir(path) else ()
-                alike = [own for own in listed if own.casefold() == part.casefold()]
-                if alike[1:]:
-                    raise ScriptError(f'"{name}" may be {" or ".join(alike)}')
-                if not alike:
-                    return None
-                (part,) = alike
-            path /= part
-        return path
-
-    def _label(self, path: Path) -> str:
-        return path.relative_to(self._top.parent).as_posix()
-
-
-def _lines(path: Path) -> Iterator[tuple[int, str]]:
-    """Without block comments, which the engine takes to be whole lines."""
-    try:
-        data = path.read_bytes()
-    except OSError as error:
-        raise ScriptError(f"cannot read {path.name}: {error.strerror}") from None
-    try:
-        text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-    except UnicodeDecodeError:
-        text = data.decode("latin-1")
-    is_comment = False
-    for number, line in enumerate(re.split(r"\r\n?|\n", text), start=1):
-        if is_comment := is_comment or line.startswith("/*"):
-            is_comment = "*/" not in line
-        elif line.strip():
-            yield number, line.strip()
+        return f'{key}="{self.files.find(file)}" {written(rest)}'

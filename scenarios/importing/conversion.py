@@ -1,16 +1,23 @@
 """From a grid file to an operator's grid."""
 
 import math
+import shutil
 from collections import defaultdict
 from collections.abc import Collection, Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from pathlib import Path
 
-from ...market.errors import InputError
+from ...market.errors import InputError, writing
 from ...market.grids.grid import Bus, Grid, Line
+from ..format.locate import MASTER_FILE
 from ..tables.size_caps import MAX_MAGNITUDE, odd_set_point
 from .controls import POWER_FACTOR, adopt_controls, make_up_ranges
+from .grid_tables import check_vacant
 from .labels import Labels, labels_of
 from .network import BASE_MVA, Branch, Device, Network, Node
+from .opendss.circuit import SCRIPT_FOLDER, Circuit
+from .opendss.reader import network_of, solve_alone
 from .sources import read_network
 from .topology import combine_parallel, connect, use_dc_reactances
 
@@ -34,6 +41,8 @@ def import_grid(source: str, feeder: bool = False, controls: bool = True) -> Imp
     """`source` is a file, a folder or a name. A feeder leaves out its reference bus's supply,
     and only a feeder has `controls`, as any other grid is written for dc."""
     network = read_network(source, controls=feeder and controls)
+    if network.circuit:
+        raise InputError(f"{source} is an OpenDSS script, which makes no tables; use --system")
     connect(network, feeder)
     if feeder:
         combine_parallel(network)
@@ -56,6 +65,22 @@ def import_grid(source: str, feeder: bool = False, controls: bool = True) -> Imp
     grid = grid_of(network, network.devices)
     remarks = tuple(network.warnings), tuple(network.left_out)
     return Imported(grid, network.merged, *remarks, labels_of(network, grid))
+
+
+def import_script(master: Path, folder: Path) -> tuple[Network, Circuit]:
+    """Write a lone DSO's folder. With no FSP to take them, its plants and storage stay in it."""
+    check_vacant(folder, MASTER_FILE, SCRIPT_FOLDER)
+    network = network_of(circuit := Circuit(master))
+    solve_alone(network, circuit)
+    try:
+        with writing(folder):
+            circuit.save(folder)
+    except BaseException:
+        shutil.rmtree(folder / SCRIPT_FOLDER, ignore_errors=True)
+        with suppress(OSError):
+            (folder / MASTER_FILE).unlink()
+        raise
+    return network, circuit
 
 
 def grid_of(network: Network, devices: Iterable[Device]) -> Grid:

@@ -8,6 +8,7 @@ from ...market.errors import InputError
 
 _DATE = r"\d{4}-\d\d?-\d\d?|\d{4}/\d\d?/\d\d?|\d\d?\.\d\d?\.\d{4}|\d{8}"
 _TO = r"\.{2,3}|--?|:|/|to|\N{EN DASH}|\N{HORIZONTAL ELLIPSIS}"
+_SPAN = re.compile(r"([0-9]{1,9})(?:(?:\.{2,3}|-|:)([0-9]{1,9}))?")
 _ENTRY = re.compile(rf"({_DATE})(?:\s*(?:{_TO})\s*({_DATE}))?(?:[\s,;]+|$)", re.IGNORECASE)
 
 
@@ -42,3 +43,22 @@ def _date(flag: str, text: str) -> date:
         return date(*map(int, parts[::-1] if "." in text else parts))
     except ValueError:
         raise InputError(f"{flag}: {text} is not a date") from None
+
+
+def day_numbers(flag: str, text: str, count: int, whose: str, others: str) -> list[int]:
+    """Counted from 0, of `count` days. `others` ends the advice with what else the flag takes."""
+    numbers, text = set[int](), re.sub(r"\s*(\.{2,3}|-|:)\s*", r"\1", text)
+    for entry in re.split(r"[\s,;]+", text.rstrip(",;")):
+        if not (span := _SPAN.fullmatch(entry)):
+            raise InputError(
+                f'{flag} "{entry}" is not understood; the days of {whose} count from 1, '
+                f"so give numbers such as 3,10 or 183..189{others}"
+            )
+        first, last = int(span[1]), int(span[2] or span[1])
+        if first > last:
+            raise InputError(f"{flag}: the range from {first} to {last} runs backwards")
+        if first < 1 or last > count:
+            cause = f"the whole days of {whose} count from 1, and there are {count:,}"
+            raise InputError(f"{flag} {entry}: {cause}")
+        numbers.update(range(first - 1, last))
+    return sorted(numbers)

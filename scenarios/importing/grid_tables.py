@@ -16,8 +16,8 @@ _BUS_COLUMNS = ("name", "load_mw", "generation_mw", "load_mvar", "v_min_pu", "v_
 _LINE_COLUMNS = ("from_bus", "to_bus", "x_pu", "r_pu", "limit_mva")
 
 
-def check_vacant(folder: Path) -> None:
-    for name in (*_FILES, *(name.replace(".csv", ".xlsx") for name in _FILES)):
+def check_vacant(folder: Path, *others: str) -> None:
+    for name in (*others, *_FILES, *(name.replace(".csv", ".xlsx") for name in _FILES)):
         try:
             (folder / name).lstat()
         except OSError:

@@ -13,6 +13,7 @@ from ...market.periods import Periods
 from ...market.system import Ratings
 from .costs import Cost
 from .doubts import Doubt
+from .opendss.circuit import Circuit
 from .origin import Counterpart, Positions, Source
 
 BASE_MVA = 100.0
@@ -64,6 +65,8 @@ class Store:
     """Up and down, if the source has them."""
     cyclic: bool = False
     """Whether it starts with any charge, and ends with the same."""
+    is_fitted: bool = False
+    """Whether its reader has cut its schedule to what its power and its charge can carry."""
 
 
 @dataclass(slots=True)
@@ -93,6 +96,8 @@ class Device:
     counterpart: Counterpart | None = None
     mvar_room: tuple[float, float] = (0.0, 0.0)
     """What it has added to its bus's `mvar_range`."""
+    reactive: dict[str, float] = field(default_factory=dict)
+    """The columns of its reactive range as an asset, if the source gives that."""
 
     @property
     def counts_as_load(self) -> bool:
@@ -246,7 +251,9 @@ class Network:
     source: Source | None = None
     """Of a whole net that a result can be written to."""
     idle: list[Counterpart] = field(default_factory=list)
-    """Its storage that is left out."""
+    """Its storage and loads that are left out."""
+    circuit: Circuit | None = None
+    """The script that stands for its nodes and branches, and holds its fixed devices."""
 
     @property
     def reference_buses(self) -> list[str]:

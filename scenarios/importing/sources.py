@@ -6,7 +6,7 @@ import os
 import random
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from importlib import import_module
 from pathlib import Path
@@ -16,6 +16,8 @@ from ..format.locate import GRID_SUFFIXES
 from ..tables.size_caps import MAX_BUSES, MAX_FILE_BYTES
 from .matpower.reader import read_m, read_mat
 from .network import Network, Series
+from .opendss.circuit import Circuit, is_script
+from .opendss.reader import network_of
 from .pandapower.reader import read_json
 from .pandapower.series import SeriesFolder
 from .pypsa.csv_folder import is_pypsa_folder, read_folder
@@ -38,12 +40,15 @@ def read_network(
     storage: bool = True,
     controls: bool = False,
     series: SeriesFolder | None = None,
+    dss_commands: Sequence[str] = (),
 ) -> Network:
     """Ranges, costs and stores are read only `with_offers`, so a fault in them stops no grid.
     Without `storage`, a reader may skip it. Taps' ranges and reactive limits need `controls`."""
     is_folder = _is_folder(source)
     if series and (is_folder or not (source.isidentifier() or source.lower().endswith(".json"))):
         raise InputError(f"--series is for a pandapower net, by its file or name, not for {source}")
+    if not is_folder and is_script(source):
+        return network_of(Circuit(Path(source), dss_commands))
     if is_folder:
         try:
             saved = read_folder(Path(source))
@@ -100,7 +105,7 @@ def _read_file(
 def _wrong_kind(source: str) -> InputError:
     return InputError(
         f"{source}: import takes a MATPOWER .m or .mat file, a pandapower .json file, "
-        "a PyPSA .nc file or the whole of its CSV folder, "
+        "a PyPSA .nc file or the whole of its CSV folder, an OpenDSS script, "
         "a SimBench code or a name in pandapower.networks"
     )
 

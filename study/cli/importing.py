@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any, get_args
 import typer
 
 from ...market.errors import InputError
-from ...market.system import Security, TableModel
+from ...market.system import GridModel, Security
 from ..results.wording import counted
 from .flags import Json
 from .terminal import complain, figure, paragraph, print_json, say
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from ...scenarios.importing.system.request import Request
 
 _FEEDER_FILE, _ERROR_SIZES = "--feeder-file", "--forecast-error-sizes"
+_SCRIPTS_CONTROLS = "leaves out ranges, and a script has none; for no controls, Set ControlMode=off"
 _SIZES = re.compile(r"-?[\d.,]+(e-?\d+)?\s*%?(,.*)?|\w+\s*=.*")
 
 
@@ -38,8 +39,8 @@ Sources = Annotated[
     list[str] | None,
     typer.Argument(
         metavar="SOURCE",
-        help="MATPOWER .m or .mat, pandapower .json, PyPSA .nc or CSV folder, a SimBench code, "
-        "or a name in pandapower.networks. With --bids, one or more files.",
+        help="MATPOWER .m or .mat, pandapower .json, PyPSA .nc or CSV folder, an OpenDSS master, "
+        "a SimBench code, or a name in pandapower.networks. With --bids, one or more files.",
     ),
 ]
 Folder = Annotated[
@@ -76,14 +77,26 @@ Buses = Annotated[
         "their bus. Default: none.",
     ),
 ]
+ReplaceLoad = Annotated[
+    bool, _with_system("--replace-load", None, "Each --feeder takes the place of its bus's load.")
+]
+DssCommands = Annotated[
+    list[str] | None,
+    _with_system(
+        "--dss-command",
+        "TEXT",
+        'Ends each OpenDSS script, as in "Set NormVmaxpu=1.1".\nRepeatable. Default: none.',
+    ),
+]
 Days = Annotated[
     list[str] | None,
     _with_system(
         "--days",
         "DATES",
-        "SimBench's days: 2016-07-25, a list, FIRST..LAST, or all.\nThose of --series are "
-        "dates, or count from 1. Repeatable. Default: one period at the base values, or all of "
-        "--series.",
+        "SimBench's days: 2016-07-25, a list, FIRST..LAST, or all.\nThose of --series and of "
+        "OpenDSS's load shapes are dates, or count from 1; none is a script's snapshot. "
+        "Repeatable. Default: one period at the base values, all of --series, or a day of a "
+        "script's daily shapes.",
     ),
 ]
 Zones = Annotated[
@@ -132,7 +145,7 @@ Model = Annotated[
         "--grid-model",
         "MODEL",
         "ac or dc for every operator, or lindistflow for every DSO. Default: ac for DSOs, "
-        "and dc for the TSO.",
+        "and dc for the TSO.\nAn OpenDSS script is always opendss.",
     ),
 ]
 Secure = Annotated[
@@ -240,6 +253,8 @@ def import_(
     no_controls: NoControls = False,
     feeders: Feeders = None,
     buses: Buses = None,
+    replace_load: ReplaceLoad = False,
+    dss_commands: DssCommands = None,
     days: Days = None,
     series: SeriesFolder = None,
     timezone: Timezone = None,
@@ -265,7 +280,7 @@ def import_(
     date_order: DateOrder = None,
     json: Json = False,
 ) -> None:
-    """Make a scenario of a SimBench, pandapower, PyPSA or MATPOWER grid.
+    """Make a scenario of a SimBench, pandapower, PyPSA, MATPOWER or OpenDSS grid.
 
     Without `--system` it writes only one operator's tables, and with `--bids` only an FSP's bids.
     """
@@ -275,7 +290,8 @@ def import_(
     given |= {"--zones": zones, "--series": series, "--forecast-error": forecast_error or sizes}
     given |= {"--actual": actual, "--actual-minutes": actual_minutes, "--fit-days": fit_days}
     given |= {"--fit-errors": fit_errors or None, "--no-actual": no_actual or None}
-    given |= {"--timezone": timezone}
+    given |= {"--timezone": timezone, "--replace-load": replace_load or None}
+    given |= {"--dss-command": dss_commands}
     if bids:
         from .importing_bids import import_bid_files
 
@@ -301,8 +317,10 @@ def import_(
             source=source,
             feeders=feeders or (),
             buses=[bus.strip() for bus in buses or ()],
+            replaces_load=replace_load,
+            dss_commands=dss_commands or (),
             role=choice_of("--role", role, ("tso", "dso")),
-            grid_model=choice_of("--grid-model", grid_model, get_args(TableModel)),
+            grid_model=choice_of("--grid-model", grid_model, get_args(GridModel)),
             security=choice_of("--security", security, get_args(Security)) or "none",
             zones=zones or (),
             series=None if series is None else str(series),
@@ -326,7 +344,13 @@ def import_(
     _refuse(given, "needs --system; without it, import writes one grid's tables")
     if not source:
         raise InputError("import needs a SOURCE: a grid file or folder, or a SimBench code")
-    _import_tables(source, out, feeder, not no_controls, json)
+    from ...scenarios.importing.opendss.circuit import is_script
+
+    if is_script(source) and not Path(source).is_dir():
+        _refuse({"--no-controls": no_controls or None}, _SCRIPTS_CONTROLS)
+        _import_script(source, out, json)
+    else:
+        _import_tables(source, out, feeder, not no_controls, json)
 
 
 def _refuse(given: Mapping[str, object], reason: str) -> None:
@@ -346,8 +370,8 @@ def _import_system(request: "Request", out: Path, json: bool) -> None:
             "source": operator.source or None,
             "grid_model": operator.model,
             "parent": system.parents.get(operator.name),
-            "buses": len(operator.schedule.grid.buses),
-            "lines": len(operator.schedule.grid.lines),
+            "buses": operator.size[0],
+            "lines": operator.size[1],
             "interfaces": len(operator.interfaces),
             "assets": len(operator.holdings.assets),
             "bids": len(operator.holdings.bids),
@@ -367,7 +391,8 @@ def _import_system(request: "Request", out: Path, json: bool) -> None:
     for warning in assembly.warnings:
         complain(f"warning: {warning}")
     if assembly.choice:
-        say(assembly.choice + ("" if request.role else " (--role overrides this)"))
+        is_guess = not (request.role or request.scripts)
+        say(assembly.choice + " (--role overrides this)" * is_guess)
     say(f"Wrote {out}: {assembly.calendar}")
     width = max(4, *map(len, operators)) + 2
     for name, facts in operators.items():
@@ -381,6 +406,25 @@ def _import_system(request: "Request", out: Path, json: bool) -> None:
     for text in provenance.made_up:
         paragraph(f"Made up: {text}")
     say(f"{out / 'README.md'} says what is real. Next: flexrelay compare {out}")
+
+
+def _import_script(source: str, out: Path, json: bool) -> None:
+    from ...scenarios.importing.conversion import import_script
+
+    network, circuit = import_script(Path(source), out)
+    root = network.references[0].bus
+    if json:
+        summary = {"source": source, "folder": str(out), "grid_model": "opendss"}
+        summary |= {"buses": circuit.buses, "lines": circuit.branches, "reference_bus": root}
+        print_json(summary | {"warnings": network.warnings, "left_out": network.left_out})
+        return
+    for warning in network.warnings:
+        complain(f"warning: {warning}")
+    copies = counted(len(circuit.script.files.found), "file")
+    say(f"Wrote {out / 'master.dss'}, and copied the script's {copies} beside it")
+    say(f"buses       {circuit.buses:,}")
+    say(f"lines       {circuit.branches:,}")
+    say(f'scenario.toml needs grid_model = "opendss" for the DSO, and dso_bus = "{root}"')
 
 
 def _import_tables(source: str, out: Path, feeder: bool, controls: bool, json: bool) -> None:

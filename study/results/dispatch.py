@@ -11,6 +11,7 @@ from msgspec.structs import replace
 
 from ...market.errors import InputError
 from ...market.grids.controls import at_the_top, changers
+from ...market.grids.feeder import Feeder
 from ...market.grids.grid import Grid
 from ...market.system import System
 from ...protocols.options import Options
@@ -54,16 +55,34 @@ class DispatchReader:
             self._schedule(operator, origin)
             self._controls(operator, origin)
             self._state(operator, origin)
-        activations = self._rows("activations.csv")
-        if activations and "asset" not in activations[0]:
-            raise InputError(f"{self._folder} is an earlier version's run; run it again")
-        for fsp in self._system.named("fsp"):
-            self._holdings(fsp, [row for row in activations if row["fsp"] == fsp])
+        self._activations()
         if self._system.tso in origins:
             self._slacks(origins[self._system.tso])
         for operator in origins:
             self._draws(operator)
         return self.dispatch
+
+    def read_script(self, dso: str) -> tuple[Feeder, dict[str, complex], float | None]:
+        """Its script as the period came, what is injected at each place, and its source's voltage
+        if that is not the script's."""
+        series = read_grid_series(self._scenario, self._system, dso, checked=True)
+        grid = self._grids[dso] = series.actual.at(self._period)
+        self._activations()
+        (at,) = self._system.interfaces_of(dso)
+        v_pu, parent = at.v_pu, self._system.parents[dso]
+        if at.shared_voltage:
+            is_stored = not self._system.agents[parent].physics.phases
+            if not (is_stored and (v_pu := self._voltages_pu(parent).get(at.parent_bus))):
+                raise InputError(f"{self._folder} has not the voltage that {parent} gives {dso}")
+        assert grid.feeder
+        return grid.feeder, self.dispatch.elsewhere, v_pu
+
+    def _activations(self) -> None:
+        activations = self._rows("activations.csv")
+        if activations and "asset" not in activations[0]:
+            raise InputError(f"{self._folder} is an earlier version's run; run it again")
+        for fsp in self._system.named("fsp"):
+            self._holdings(fsp, [row for row in activations if row["fsp"] == fsp])
 
     def _rows(self, file: str) -> list[Row]:
         """Those of the period. A year's table is too long to parse for them."""

@@ -390,7 +390,8 @@ class Result:
         scenario: str | Path | None = None,
     ) -> None:
         """Put a period's final powers and taps into the pandapower net or PyPSA network that the
-        scenario was imported from, so that you can check them with its own power flow.
+        scenario was imported from, so that you can check them with its own power flow. For a DSO
+        with an OpenDSS script, `net` is the path of a `.dss` file to write.
 
         `period` is a number from 1 or a time stamp. `operator` tells apart nets that were imported
         more than once. `scenario` is the scenario's folder, if it has moved since the run.

@@ -2,6 +2,7 @@
 
 import warnings
 from collections import defaultdict
+from collections.abc import Iterable
 from datetime import datetime
 from numbers import Integral
 from pathlib import Path
@@ -12,6 +13,7 @@ from ...market.system import System
 from ...scenarios.format.calendar import period_at
 from ...scenarios.format.public import read_system
 from ...scenarios.importing.network import some
+from ...scenarios.importing.opendss import writer as opendss
 from ...scenarios.importing.origin import (
     ORIGIN_FILE,
     GridOrigin,
@@ -35,22 +37,28 @@ def write_to(
     operator: str | None,
     scenario: str | Path | None,
 ) -> None:
-    if not (tool := tool_of(net)):
+    is_script = isinstance(net, str | Path) and Path(net).suffix.lower() == ".dss"
+    if not ((tool := tool_of(net)) or is_script):
         raise InputError(
-            f"write_to takes a pandapower net or a PyPSA network, not a {type(net).__name__}"
+            f"write_to takes a pandapower net or a PyPSA network, not a {type(net).__name__}; "
+            "for an OpenDSS script, give the path of a .dss file to write"
         )
-    writer, home = (
-        pandapower if tool == "pandapower" else pypsa,
-        scenario_of(summary, scenario, "give its folder as scenario="),
-    )
+    home = scenario_of(summary, scenario, "give its folder as scenario=")
     system = read_system(home)
     if system.agents.keys() != summary.roles.keys():
         raise InputError(f"{home} has other agents than this run, so it is not its scenario")
     own = _period(period, summary, system)
+    reader = DispatchReader(folder, summary, home, system, own)
+    if not tool:
+        dso = _scripted(system, operator)
+        _need_tables(folder, [dso])
+        title = f"{dso} under {summary.scheme}, in {system.periods.label(own.period)}"
+        opendss.write_dispatch(Path(net).expanduser(), title, home / dso, *reader.read_script(dso))
+        return
+    writer = pandapower if tool == "pandapower" else pypsa
     origins = _origins(home, system, tool, writer.outline_of_net(net), operator)
-    for name in (name for name in origins if not (folder / name).is_dir()):
-        raise InputError(f"{folder} holds no table of {name}, which kept them on its own machine")
-    dispatch = DispatchReader(folder, summary, home, system, own).read(origins)
+    _need_tables(folder, origins)
+    dispatch = reader.read(origins)
     writer.write_dispatch(net, dispatch)
     if dispatch.unwritten:
         warnings.warn(f"the net has nothing for {some(dispatch.unwritten)}", stacklevel=3)
@@ -62,6 +70,26 @@ def write_to(
             'differ from it; import with grid_model="ac" to compare them',
             stacklevel=3,
         )
+
+
+def _need_tables(folder: Path, operators: Iterable[str]) -> None:
+    for name in (name for name in operators if not (folder / name).is_dir()):
+        raise InputError(f"{folder} holds no table of {name}, which kept them on its own machine")
+
+
+def _scripted(system: System, operator: str | None) -> str:
+    names = [name for name in system.operators if system.agents[name].physics.phases]
+    if not names:
+        raise InputError('a .dss file is for a DSO with grid_model = "opendss", and there is none')
+    if operator is None and names[1:]:
+        raise InputError(f"{some(names)} each have a script; name one as operator=")
+    dso = one_of("operator", operator or names[0], names)
+    if below := system.children(dso):
+        raise InputError(
+            f"{dso} feeds {some(below)}, and a run does not store the Mvar that those draw, so no "
+            "script can have their load"
+        )
+    return dso
 
 
 def _period(given: Any, summary: Summary, system: System) -> PeriodResult:

@@ -146,7 +146,7 @@ def test_check_names_the_line_of_a_redirected_file(tmp_path):
         ({"script": STREET + "Edit Load.chargers kw=900 vminpu=0 vlowpu=0"}, "finds no solution"),
         ({"script": STREET + DAY + OVERLOAD, "periods": 4}, "no solution in period 3"),
         ({"script": STREET + "New Vsource.two bus1=c basekv=0.4"}, "Vsources at one bus"),
-        ({"script": STREET + "New Line.x c e\nNew Load.x bus1=e kv=0.4"}, '"e" has no base volt'),
+        ({"script": STREET + "SetkVBase a 0.4\nNew Line.x c e\nNew Load.x 3 e"}, "no base volt"),
         ({"script": STREET + "Set LoadModel=admittance"}, "would scale every bid"),
         ({"script": STREET.replace("grid", "hv")}, 'source bus of dso/master.dss, which is "hv"'),
         ({"bids": "x,dso,d.1,up,1,1\n"}, 'bus "d.1" is not in dso/master.dss'),

@@ -1,6 +1,5 @@
 """The periods that a net's series cover, each file's values in those, and the days among them."""
 
-import re
 from collections.abc import Collection, Sequence
 from datetime import date, timedelta
 from itertools import groupby, pairwise
@@ -14,11 +13,10 @@ from ...format.calendar import in_named_zone, on_clock, periods_at, zone_named
 from ...format.resampling import instant, resample
 from ...tables.size_caps import MAX_PERIODS
 from ...tables.time_column import StampError, in_zone
-from ..dates import date_ranges, starts_with_a_date, zone_name
+from ..dates import date_ranges, day_numbers, starts_with_a_date, zone_name
 from ..network import Series
 from .series_files import SeriesFile
 
-_SPAN = re.compile(r"([0-9]{1,9})(?:(?:\.{2,3}|-|:)([0-9]{1,9}))?")
 _MINUTES = "--series needs the length of its rows, from --minutes 1 to 1440"
 _ZONE = "give --timezone, such as Europe/Berlin"
 Days = dict[str, range]
@@ -123,23 +121,9 @@ class SeriesTime:
             raise InputError(f"{flag} needs rows that fill a day, as {minutes:g} minutes do not")
         if self.periods.start and starts_with_a_date(text):
             return self._by_date(flag, text)
-        days, numbers = list(self._days(from_midnight=False).items()), set[int]()
-        text = re.sub(r"\s*(\.{2,3}|-|:)\s*", r"\1", text)
-        for entry in re.split(r"[\s,;]+", text.rstrip(",;")):
-            if not (span := _SPAN.fullmatch(entry)):
-                dates = ", or else dates" if self.periods.start else "; dates need time stamps"
-                raise InputError(
-                    f'{flag} "{entry}" is not understood; the days of --series count from 1, '
-                    f"so give numbers such as 3,10 or 183..189{dates}"
-                )
-            first, last = int(span[1]), int(span[2] or span[1])
-            if first > last:
-                raise InputError(f"{flag}: the range from {first} to {last} runs backwards")
-            if first < 1 or last > len(days):
-                cause = f"the whole days of --series count from 1, and there are {len(days):,}"
-                raise InputError(f"{flag} {entry}: {cause}")
-            numbers.update(range(first - 1, last))
-        return dict(days[number] for number in sorted(numbers))
+        days = list(self._days(from_midnight=False).items())
+        dates = ", or else dates" if self.periods.start else "; dates need time stamps"
+        return dict(days[i] for i in day_numbers(flag, text, len(days), "--series", dates))
 
     def _by_date(self, flag: str, text: str) -> Days:
         days, ranges = self._days(from_midnight=True), list(date_ranges(flag, text))

@@ -9,6 +9,8 @@ from msgspec import structs
 from ....market.errors import InputError, did_you_mean
 from ....market.system import GridModel, Role, Security
 from ..network import Network, Snapshots, merged_lists, some
+from ..opendss.days import periods_of
+from ..opendss.reader import operate
 from ..pandapower.series import SeriesFolder
 from ..sources import read_network
 from ..topology import connect, separate
@@ -57,13 +59,14 @@ class Assembly:
 
 def assemble(request: Request) -> Assembly:
     check_request(request)
-    if series := _series_of(request):
+    if (series := _series_of(request)) or (request.scripts and not request.has_simbench):
         calendar = calendar_of((), None)
     else:
         calendar = calendar_of(request.days, request.minutes, request.carry_charge)
     assembly = Assembly(request, calendar, Prices(request.seed))
     upper = _read(request.source, assembly, series) if request.source else None
     feeders = [_read(feeder, assembly) for feeder in request.feeders]
+    _operate_scripts(assembly)
     calendar, first = assembly.calendar, upper
     for number, network in enumerate(assembly.networks):
         network.source = network.source and structs.replace(network.source, number=number)
@@ -97,6 +100,8 @@ def assemble(request: Request) -> Assembly:
         as_plants = model == "ac" or (upper.simbench and role == "tso")
         connect(upper, feeder=False, remedy="--role dso", as_plants=as_plants)
         buses = [_joining_bus(bus, upper) for bus in request.buses]
+        if request.replaces_load:
+            _drop_loads(upper, buses)
     terms = Terms(calendar.weights_h, assembly.prices, request.flexible_load, request.controls)
     sources = [(first, own, ""), *zip(feeders or [first] * len(lower), lower, buses, strict=True)]
     by_source = _distributions(sources, upper, model, terms, assembly)
@@ -124,9 +129,48 @@ def _series_of(request: Request) -> SeriesFolder | None:
     return SeriesFolder(*forecast, *outcome, request.timezone or "")
 
 
+def _operate_scripts(assembly: Assembly) -> None:
+    """In the periods of the other sources, if those have any."""
+    request, calendar = assembly.request, assembly.calendar
+    if not (circuits := [(own, own.circuit) for own in assembly.networks if own.circuit]):
+        return
+    scripts = [circuit.script for _, circuit in circuits]
+    is_timed = request.days or request.minutes is not None or request.carry_charge
+    if not (calendar.days or calendar.stamps or request.has_simbench):
+        periods = periods_of(scripts, request.days, request.minutes, request.carry_charge)
+        assembly.calendar = Calendar(periods, is_of_shapes=len(periods.all) > 1)
+    elif calendar.stamps and not request.series and is_timed:
+        raise InputError(
+            "a script takes the periods of a PyPSA network beside it, which are all its "
+            "snapshots; leave out --days, --minutes and --carry-charge"
+        )
+    for network, circuit in circuits:
+        operate(
+            network,
+            circuit,
+            assembly.calendar.periods,
+            with_loads=bool(request.flexible_load),
+            storage=request.storage,
+            controls=request.controls,
+            error_sizes=request.error_sizes,
+        )
+
+
+def _drop_loads(network: Network, buses: Sequence[str]) -> None:
+    loads = [own for own in network.devices if own.kind == "load" and own.bus in buses]
+    for bus in (bus for bus in buses if not any(load.bus == bus for load in loads)):
+        raise InputError(f"--replace-load finds no load at bus {bus} of {network.label}")
+    network.devices = [own for own in network.devices if own.kind != "load" or own.bus not in buses]
+    network.idle += [load.counterpart for load in loads if load.counterpart]
+    named = [f"{load.name} ({-load.mw:g} MW)" for load in loads]
+    network.note("--replace-load leaves out the loads where the feeders join", named)
+
+
 def _split(network: Network, assembly: Assembly) -> list[Area]:
     """Nothing, if the source is one operator's."""
     request = assembly.request
+    if network.circuit:
+        return []
     if request.zones:
         areas = split_zones(network, request.zones, "tso" if request.feeders else request.role)
         top = "the TSO" if areas[0].is_transmission else "a DSO"
@@ -139,6 +183,8 @@ def _split(network: Network, assembly: Assembly) -> list[Area]:
 
 def _areas(network: Network, split: bool = True) -> list[Area]:
     """A source's DSOs. Those that have no name of their own are numbered later."""
+    if network.circuit:
+        return [Area("", network, "", False)]
     areas = split_levels(network) if split else []
     if areas and not areas[0].is_transmission:
         return areas
@@ -165,7 +211,7 @@ def _distributions(
         for area in sorted(areas, key=lambda area: _height(area, areas)):
             network, model = area.network, models[area.name]
             roots = network.reference_buses
-            is_shared = model == models.get(area.parent, tso_model) == "ac"
+            is_shared = model in ("ac", "opendss") and models.get(area.parent, tso_model) == "ac"
             if area.parent in models:
                 place = Place({root: root for root in roots}, prefix + area.parent, is_shared)
             else:
@@ -184,7 +230,7 @@ def _distributions(
 
 def _model(area: Area, areas: Sequence[Area], assembly: Assembly) -> GridModel:
     is_parent, request = any(other.parent == area.name for other in areas), assembly.request
-    if area.parent or is_parent or request.zones:
+    if (area.parent or is_parent or request.zones) and not area.network.circuit:
         (area.network,) = separate(area.network)
         assembly.is_split |= bool(area.parent or is_parent)
     return choose_model(
@@ -199,7 +245,13 @@ def _height(area: Area, areas: Sequence[Area]) -> int:
 
 def _secure(assembly: Assembly, security: Security) -> None:
     real = [operator for operator in assembly.operators if operator.source]
+    has_scripts = any(operator.circuit for operator in real)
     if not any(operator.model == "dc" for operator in real):
+        if has_scripts:
+            raise InputError(
+                f"--security {security} is for dc grids, and an OpenDSS script is none; "
+                "leave it out, or give a transmission grid as SOURCE"
+            )
         raise InputError(f"--security {security} is for dc grids; add --grid-model dc")
     if assembly.request.grid_model == "ac":
         assembly.remarks.append(f"--security {security} keeps the TSO's grid dc")
@@ -210,7 +262,9 @@ def _secure(assembly: Assembly, security: Security) -> None:
         else:
             operator.left_out = [*operator.left_out, f"{remark} this one"]
     if insecure := [operator.name for operator in real if operator.model != "dc"]:
-        assembly.remarks.append(f"{remark} {some(insecure)}; add --grid-model dc")
+        assembly.remarks.append(
+            f"{remark} {some(insecure)}" + "; add --grid-model dc" * (not has_scripts)
+        )
 
 
 def _idle_flags(assembly: Assembly) -> Iterator[str]:
@@ -220,6 +274,8 @@ def _idle_flags(assembly: Assembly) -> Iterator[str]:
         yield "--flexible-load changes nothing, as there is no load that does not already bid"
     if request.carry_charge and "battery" not in kinds:
         yield "--carry-charge changes nothing, as there is no battery"
+    if not request.controls and request.scripts:
+        yield "--no-controls leaves a script's own regulators, capacitors and inverters acting"
     has_waves = not operators[0].source and (assembly.calendar.days or assembly.calendar.size > 1)
     if request.seed and not (assembly.prices.used or has_waves or request.draws_actual):
         yield "--seed changes nothing, as no price is made up"
@@ -236,7 +292,12 @@ def _drop_batteries(assembly: Assembly) -> None:
 
 def _read(source: str, assembly: Assembly, series: SeriesFolder | None = None) -> Network:
     request = assembly.request
-    network = read_network(source, True, request.storage, request.controls, series)
+    network = read_network(
+        source, True, request.storage, request.controls, series, request.dss_commands
+    )
+    if network.circuit:
+        assembly.networks.append(network)
+        return network
     calendar = assembly.calendar
     if network.simbench and not (calendar.days or series):
         network.warnings.append(

@@ -25,6 +25,8 @@ class Calendar:
     """Counted from 1 January. With none and no stamps, the one period has the base values."""
     stamps: Sequence[str] = ()
     """Of a source's own snapshots."""
+    is_of_shapes: bool = False
+    """Whether the periods are those of a script's load shapes."""
 
     @property
     def size(self) -> int:
@@ -49,11 +51,13 @@ class Calendar:
             first, last, hours = self.stamps[0], self.stamps[-1], self.weights_h.sum()
             which = f"{self.size:,} snapshots from {first} to {last}"
             return f"{which if self.size > 1 else f'the snapshot {first}'}, weighing {hours:g} h"
-        if not self.days:
+        if not (self.days or self.is_of_shapes):
             return "one period of the source's base values"
         names = [day.name for day in self.periods.days]
         which = ", ".join(names) if len(names) < 4 else f"{len(names)} days from {names[0]}"
         periods = f"{self.size:,} periods of {self.periods.minutes:g} minutes"
+        if self.is_of_shapes:
+            return f"{periods} of the load shapes, {f'on {which}' if names else 'from midnight'}"
         return f"{'all of 2016' if len(names) == _DAYS else which} in standard time, {periods}"
 
 

@@ -106,7 +106,7 @@ class Flexibility:
     def _asset(self, device: Device, kind: str, **columns: str | float) -> None:
         self.holdings.asset_owners[device.name] = device
         self.holdings.assets.append(
-            {"asset": device.name, "kind": kind, "bus": device.bus, **columns}
+            {"asset": device.name, "kind": kind, "bus": device.bus, **columns, **device.reactive}
         )
 
     def _ladder(
@@ -273,6 +273,8 @@ def _charge_for(store: Store, mw: Series, hours: Series) -> dict[str, str | floa
     """The columns that say how full a battery is, or None if it cannot keep this schedule."""
     if store.cyclic:
         return None if mw.any() else {"cyclic": "yes"}
+    if store.is_fitted:
+        return {"initial_mwh": store.initial_mwh or 0.0, "final_mwh": store.final_mwh}
     losses = np.where(mw > 0, 1 / store.one_way_efficiency, store.one_way_efficiency)
     gained_mwh = np.cumsum(np.r_[0.0, -mw * losses * hours])
     least_mwh, most_mwh = -float(gained_mwh.min()), store.energy_mwh - float(gained_mwh.max())

@@ -38,8 +38,13 @@ def write_system(assembly: Assembly, folder: Path) -> System:
         schedule = operator.schedule
         profiles = schedule.profile_names, schedule.limit_profiles
         left_out = [*operator.left_out, *forecasts[operator.name].left_out]
-        write_grid(schedule.grid, folder / operator.name, left_out, *profiles, operator.labels)
-        _write_profiles(folder / operator.name, schedule.profiles)
+        if circuit := operator.circuit:
+            circuit.save(folder / operator.name)
+            save_left_out(folder / operator.name, left_out)
+        else:
+            write_grid(schedule.grid, folder / operator.name, left_out, *profiles, operator.labels)
+        own = circuit.changes.profiles if circuit else schedule.profiles
+        _write_profiles(folder / operator.name, own)
         if operator.origin:
             save_origin(folder / operator.name, operator.origin)
     for operator in assembly.operators:

@@ -98,6 +98,7 @@ def _differ(one: Series, other: Series) -> bool:
 def _columns(operator: Operator) -> Iterator[_Column]:
     schedule, holdings = operator.schedule, operator.holdings
     generating = set(schedule.profile_names.get("generation_profile", {}).values())
+    generating |= set(schedule.doubts) if operator.circuit else set()
     for name, doubt in schedule.doubts.items():
         forecast = schedule.profiles[name]
         known = (own for own in (forecast, doubt.actual, doubt.past) if own is not None)

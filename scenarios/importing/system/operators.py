@@ -7,12 +7,14 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ....market.errors import InputError
+from ....market.grids.grid import Grid
 from ....market.system import GridModel, Interface, Ratings, Security
 from ...tables.size_caps import MAX_MAGNITUDE
 from ..controls import adopt_controls, close_open_ranges, make_up_ranges, supply_limits
 from ..conversion import warn_of_voltage_control
 from ..labels import Labels, labels_of
 from ..network import BASE_MVA, Device, Network, Offer, Reference, Series
+from ..opendss.circuit import Circuit
 from ..origin import GridOrigin
 from ..topology import use_dc_reactances
 from .flexibility import PLAUSIBLE_MW, Flexibility, Holdings
@@ -46,6 +48,14 @@ class Operator:
     """The voltages that the source gives a DSO's roots."""
     origin: GridOrigin | None = None
     labels: Labels | None = None
+    circuit: Circuit | None = None
+
+    @property
+    def size(self) -> tuple[int, int]:
+        """How many buses and lines it has."""
+        if self.circuit:
+            return self.circuit.buses, self.circuit.branches
+        return len(self.schedule.grid.buses), len(self.schedule.grid.lines)
 
     @property
     def flow_mw(self) -> Series:
@@ -92,7 +102,7 @@ def distribution(
     children: Sequence[Operator] = (),
 ) -> Operator:
     roots_pu = {reference.bus: reference.voltage_pu for reference in reversed(island.references)}
-    if model != "dc":
+    if model != "dc" and not island.circuit:
         if terms.controls:
             adopt_controls(island)
         warn_of_voltage_control(island, roots_pu)
@@ -238,10 +248,14 @@ def _operator(
         flexibility.add_headroom()
     if make_up_mvar:
         flexibility.holdings.made_up_mvar = make_up_ranges(network, flexibility.fixed)
-    schedule = schedule_of(network, flexibility.fixed, terms.size)
+    if circuit := network.circuit:
+        schedule = Schedule(Grid((), ()), profiles=circuit.forecasts, doubts=circuit.doubts)
+    else:
+        schedule = schedule_of(network, flexibility.fixed, terms.size)
     net_load_mw = -injection_mw(network.devices, network.profiles, terms.size)
     holdings = flexibility.holdings
     made = Operator(name, network.label, model, schedule, holdings, net_load_mw, network.left_out)
+    made.circuit = circuit
     made.labels = labels_of(network, schedule.grid)
     if terms.whole:
         made.origin = grid_origin(terms.whole, network, flexibility.fixed, schedule)
@@ -278,6 +292,7 @@ def _swing_mw(network: Network, size: int) -> float:
     )
     idle_pu = sum(abs(node.shunt_pu.real) for node in network.nodes.values())
     idle_pu += sum(abs(branch.y_pu.real) for branch in network.branches)
+    peak_mw += network.circuit.most_mw if network.circuit else 0.0
     swing_mw = 1.5 * (peak_mw + idle_pu * BASE_MVA)
     return swing_mw if swing_mw < MAX_MAGNITUDE else MAX_MAGNITUDE
 

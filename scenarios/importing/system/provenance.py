@@ -8,6 +8,7 @@ from textwrap import fill
 
 from ...format.forecasts import ACTUAL_FILE, ERRORS_FILE
 from ..controls import POWER_FACTOR, REACTIVE_SHARE
+from ..dates import starts_with_a_date
 from ..network import some
 from .assembly import Assembly
 from .flexibility import HEADROOM
@@ -63,7 +64,8 @@ def provenance_of(assembly: Assembly) -> Provenance:
         )
     elif assembly.request.feeders:
         brief.append("where the feeders join")
-        made_up.append("Where the feeders join. Each adds to its bus's load.")
+        how = "takes the place of" if assembly.request.replaces_load else "adds to"
+        made_up.append(f"Where the feeders join. Each {how} its bus's load.")
     if assembly.is_split:
         zoned = assembly.request.zones
         brief += [] if zoned else ["who runs which level"]
@@ -85,6 +87,12 @@ def provenance_of(assembly: Assembly) -> Provenance:
             f"Demand response: every load can shed {100 * share:g} % of its MW. Its Mvar stay, "
             "unless you give its operator a `power_factor` in scenario.toml."
         )
+    days = assembly.calendar.periods.days if assembly.calendar.is_of_shapes else ()
+    if days and not starts_with_a_date(assembly.request.days[0].strip()):
+        made_up.append(f"The year of the dates, {days[0].name[:4]}, as a load shape has none.")
+    if commands := assembly.request.dss_commands:
+        brief.append("some commands in the scripts")
+        made_up.append(f"What --dss-command adds to each script: {'; '.join(commands)}")
     if ranges := _made_up_mvar(assembly.operators):
         brief.append("the plants' reactive power")
         made_up.append(ranges)
@@ -153,7 +161,8 @@ def fit_in_words(assembly: Assembly) -> str:
 
 
 def _made_up_mvar(operators: Sequence[Operator]) -> str:
-    assets = sum("reactive_share" in asset for o in operators for asset in o.holdings.assets)
+    tabled = (operator for operator in operators if not operator.circuit)
+    assets = sum("reactive_share" in asset for o in tabled for asset in o.holdings.assets)
     others = [name for operator in operators for name in operator.holdings.made_up_mvar]
     if not (assets or others):
         return ""
@@ -175,6 +184,8 @@ def _real_parts(operator: Operator, has_periods: bool) -> str:
         else "with no limits"
     )
     parts = [f"{len(grid.buses):,} buses and {len(grid.lines):,} lines {limits}", "loads"]
+    if operator.circuit:
+        parts = ["the script, with its {:,} buses and {:,} branches".format(*operator.size)]
     if count := len({(x.from_bus, x.to_bus) for x in grid.lines if x.has_changer}):
         parts.append(f"the ranges of its tap changers ({count:,})")
     kinds = Counter(asset["kind"] for asset in operator.holdings.assets)
@@ -182,7 +193,9 @@ def _real_parts(operator: Operator, has_periods: bool) -> str:
         parts.append(f"the sizes of its assets ({', '.join(sizes)})")
     if operator.holdings.bids:
         parts.append("the schedules and ranges of what bids")
-    if has_periods and (operator.schedule.profiles or operator.holdings.profiles):
+    if has_periods and (
+        operator.circuit or operator.schedule.profiles or operator.holdings.profiles
+    ):
         parts.append("profiles")
     return f"{operator.name}, from {operator.source}: {'; '.join(parts)}."
 

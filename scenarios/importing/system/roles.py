@@ -15,6 +15,8 @@ DISTRIBUTION_KV, TRANSMISSION_KV = 60, 200
 
 def role_of(source: str, network: Network) -> tuple[Role, str]:
     """With the reason."""
+    if network.circuit:
+        return "dso", "it is an OpenDSS script"
     if is_simbench_code(source):
         if re.match(r"\d-(HV|MV|LV)", source):
             return "dso", "SimBench's HV, MV and LV grids are distribution grids"
@@ -78,7 +80,9 @@ def choose_model(
     island: Network, wanted: GridModel | None, is_parent: bool, for_outages: bool
 ) -> GridModel:
     """Also combines parallel lines, where the model has voltages."""
-    roots = island.reference_buses
+    if island.circuit:
+        return "opendss"
+    roots, wanted = island.reference_buses, None if wanted == "opendss" else wanted
     if wanted == "dc" or (for_outages and not wanted):
         unchecked = "no voltage or reactive power is checked"
         if is_parent:

@@ -1,0 +1,1 @@
+"""OpenDSS scripts, which stay as they are."""
