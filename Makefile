@@ -29,7 +29,7 @@ lint: $(VENV)/installed-dev
 # The peers get an environment of their own, as highspy cannot always share a process with OR-Tools.
 # pandapower is slower without numba.
 benchmark: $(VENV)/installed-dev
-	$(INSTALL) numba
+	$(INSTALL) numba opendssdirect.py
 	test -e $(VENV)/peers/installed || { $(PYTHON) -m venv $(VENV)/peers && \
 		$(VENV)/peers/bin/pip install --quiet pypsa highspy helics && touch $(VENV)/peers/installed; }
 	$(BIN)/python benchmarks/run.py $(VENV)/peers/bin/python $(addprefix --only ,$(ONLY))

@@ -30,6 +30,7 @@ import psutil
 import real_compare
 import spawning
 import storage
+import three_phases
 import year
 from measuring import FLEXRELAY, HERE, flexrelay, script, timed, versus
 
@@ -145,12 +146,13 @@ USUAL = (
     *(outages.outages_against_pypsa, year.many_periods, year.sample_days, draws.thousand_draws),
     *(fleets.large_fleets, fleets.fleet_savings, controls.controls_day, storage.many_batteries),
     *(cluster.spread_dsos, clocks.long_latency, large_report.large_report),
+    three_phases.three_phases,
 )
 LONG = (
     *(against_pandapower.ac_verdicts, against_pandapower.joint_verdicts, outages.large_outages),
     *(year.whole_year, year.year_with_batteries, joint.published_ac, joint.joint_seeds),
     *(indivisible.indivisible, cascades.cascade_day, cascades.cascade_country),
-    *(real_compare.real_compare, clocks.both_clocks),
+    *(real_compare.real_compare, clocks.both_clocks, three_phases.three_phase_verdicts),
 )
 """These run only if they are named."""
 

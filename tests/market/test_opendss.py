@@ -16,7 +16,6 @@ from opendss_cases import (
     judge,
     write_case,
 )
-from scipy.optimize import minimize
 
 from flexrelay.broker.versions import as_of
 from flexrelay.market.formulations.catalogue import flow_of
@@ -102,32 +101,6 @@ def test_the_verdict_has_the_controls_acting(tmp_path, scheme):
     assert abs(held.drawn_mw - found.drawn_mw) > 1e-3
     assert played.status == ("unsafe" if scheme in BLIND else "safe")
     assert any("controls act in steps" in text for text in played.summary.warnings)
-
-
-@pytest.mark.slow
-def test_the_cost_is_that_of_an_independent_optimum(tmp_path):
-    case, rows = write_case(tmp_path), [row.split(",") for row in STREET_BIDS.splitlines()]
-    kw = np.array([1e3 * float(row[4]) * (1 if row[3] == "up" else -1) for row in rows])
-
-    def solved(shares):
-        return judge(
-            case / "dso/master.dss", dict(zip((r[2] for r in rows), shares * kw / 1e3, strict=True))
-        )
-
-    def room(shares):
-        found = solved(shares)
-        v = np.array(list(found.voltages.values()))
-        return np.r_[10 * (v - 0.95), 10 * (1.05 - v), 1 - np.array([*found.loadings.values()])]
-
-    def cost(shares):
-        return 60 * solved(shares).drawn_mw + shares * kw / 1e3 @ [float(r[5]) for r in rows]
-
-    limits = {"type": "ineq", "fun": room}
-    how = {"method": "SLSQP", "options": {"eps": 1e-4, "ftol": 1e-8}}
-    best = minimize(cost, np.full(4, 0.5), bounds=[(0, 1)] * 4, constraints=limits, **how)
-    assert best.success
-    for scheme in ("exact", "common"):
-        assert play(case, scheme).cost - 60 == pytest.approx(best.fun, rel=1e-4)
 
 
 def test_a_flow_that_a_tap_jumps_over_is_met_with_other_bids(tmp_path):

@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, Protocol
 
 import numpy as np
@@ -62,6 +62,27 @@ class Rows(Protocol):
         ...
 
 
+class Sampler(Protocol):
+    """The part of a `PhasorFlow` that tries many dispatches. Its buses, unknowns and limits may be
+    fewer."""
+
+    @property
+    def index(self) -> Mapping[str, int]: ...
+
+    @property
+    def limits(self) -> Any: ...
+
+    def cold_start(self) -> Phasors | None: ...
+
+    def after_each(
+        self, mva: Phasors, guesses: Phasors
+    ) -> tuple[Phasors, Phasors, NDArray[np.bool_]]: ...
+
+    def point_at(self, unknowns: Phasors, mva: Phasors) -> Point: ...
+
+    def voltages_in(self, unknowns: Phasors) -> Phasors: ...
+
+
 class PhasorFlow(Flow):
     """With no solution, its lists are empty."""
 
@@ -71,6 +92,8 @@ class PhasorFlow(Flow):
     """`Rows` that end with the interface's, high and then low. They also judge a point."""
     is_slow = False
     """Whether it solves one case at a time, so that a large grid's curve gets fewer points."""
+    has_jumps = False
+    """Whether controls of its own act in steps. Its limits then also give their `change`."""
 
     @property
     def mva_per_mw(self) -> complex:
@@ -107,6 +130,10 @@ class PhasorFlow(Flow):
     @abstractmethod
     def voltages_in(self, unknowns: Phasors) -> Phasors:
         """In p.u."""
+
+    def sampler(self, buses: Iterable[str]) -> Sampler:
+        """For injections at these."""
+        return self
 
     def every_limit(self) -> Rows:
         """With those of its `substations`."""

@@ -6,6 +6,9 @@ A search yields each dispatch that it wants tried, so that many can share a batc
 import math
 from collections.abc import Generator
 
+import numpy as np
+
+from ...arrays import Vector
 from .step import Step, free_step, limited_step
 from .trials import Request, Trial, Trials, halfway
 
@@ -17,6 +20,10 @@ _MOST_CORRECTIONS = 4
 _WITHIN_PU, _WIDEST_PU, _LEAST_SHARE = 0.01, 0.04, 0.02
 # Of the negligible cost: what a step may leave unused.
 _WASTE = 0.2
+# A limit bends with the losses, by up to about so many times as much.
+_LIKE_LOSSES = 3.0
+# In precisions: the verdict's tolerance. Within it, the slopes foresee a correction well enough.
+_NEARLY_SAFE = 1e3
 
 
 def best_at(trials: Trials, price: float, start: Trial, negligible: float) -> Search:
@@ -47,7 +54,10 @@ def below_chord(trials: Trials, a: Trial, b: Trial, negligible: float) -> Search
     if found := (yield from descent.run(level)):
         return found
     # A limit may bend the curve too.
-    if (bend <= negligible and not descent.prices) or not (true := (yield middle.mw, middle)):
+    if trials.is_frugal:
+        bend += _LIKE_LOSSES * descent.pull * abs(float(turn @ (b.mw - a.mw))) / 8
+    is_straight = bend <= negligible and (trials.is_frugal or not descent.prices)
+    if is_straight or not (true := (yield middle.mw, middle)):
         return None
     true.prices = descent.prices
     slack = sum(-true.excess[row] * worth for row, worth in true.prices.items())
@@ -77,6 +87,8 @@ class _Descent:
         self._within_pu = within_pu * min(max(share, _LEAST_SHARE), 1)
         self.prices: dict[int, float] = {}
         """Of the limits that bind in the last step."""
+        self.pull = 0.0
+        """The most that those add to the price of a bid."""
 
     def run(self, level: float, radius_mw: float = math.inf, to_the_end: bool = False) -> Search:
         """A step that does not keep its promise halves the radius of the next."""
@@ -91,9 +103,10 @@ class _Descent:
                 radius_mw = 4 * radius_mw if radius_mw < self._trials.size_mw else math.inf
                 continue
             self.prices = dict(zip(step.rows.tolist(), step.prices.tolist(), strict=True))
+            self.pull = float(abs(step.prices @ step.slopes).max()) if step.rows.size else 0.0
             if at.worth(price) - step.gain >= level - self._negligible:
                 break
-            trial = yield from self._tried(step)
+            trial = yield from self._tried(step, self._trials.is_frugal and not to_the_end)
             if trial:
                 trial.prices = self.prices
             if trial and trial.safe and trial.worth(price) < level - self._negligible:
@@ -126,7 +139,7 @@ class _Descent:
         waste = _WASTE * self._negligible
         return limited_step(trials, at, self._price, radius_mw, rows, slopes, waste)
 
-    def _tried(self, step: Step) -> Search:
+    def _tried(self, step: Step, may_foresee: bool) -> Search:
         """The step's power flow, once the limits that bind in it are just met."""
         trial = yield step.mw, self._at
         for left in range(_MOST_CORRECTIONS, -1, -1):
@@ -145,5 +158,17 @@ class _Descent:
                     break
             if not left or (mw := step.corrected(self._trials, trial)) is None:
                 break
+            if may_foresee and (foreseen := self._foreseen(step, trial, mw)):
+                return foreseen
             trial = yield mw, trial
         return trial
+
+    def _foreseen(self, step: Step, trial: Trial, mw: Vector) -> Trial | None:
+        trials = self._trials
+        off = abs(trial.excess[step.rows] / trials.precision[step.rows]).max(initial=trial.worst)
+        if off > _NEARLY_SAFE:
+            return None
+        others = sorted({*self._rows, *trials.near(trial)}.difference(step.rows.tolist()))
+        slopes = [step.slopes, *([trials.slopes(trial, others, self._within_pu)] if others else ())]
+        found = trials.foreseen(trial, mw, [*step.rows.tolist(), *others], np.vstack(slopes))
+        return found if found.safe else None

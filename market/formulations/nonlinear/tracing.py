@@ -7,6 +7,7 @@ from ...arrays import Vector
 from ...bids.bid import NEGLIGIBLE_MW
 from ...curves.curve import lower_hull
 from .search import Search, below_chord, best_at
+from .sketching import sketch
 from .trials import Request, Trial, Trials
 
 # The curve's ends are the best flows at this multiple of the dearest bid's price.
@@ -25,6 +26,8 @@ def trace(trials: Trials, careful: Callable[[float], Vector]) -> list[Trial]:
     `careful(price)` gives a safe dispatch where the quick search finds none, or raises the cause.
     """
     highest = _BEYOND_ALL_PRICES * trials.dearest
+    if trials.is_frugal and trials.has_jumps and (found := sketch(trials, _STEEP * trials.dearest)):
+        return _hull(found, highest)
     hull = _hull(_ends(trials, highest, careful), highest)
     width_mw, tried = hull[-1].flow_mw - hull[0].flow_mw, set()
 
@@ -40,7 +43,10 @@ def trace(trials: Trials, careful: Callable[[float], Vector]) -> list[Trial]:
     while (chords := [ends for ends in pairwise(hull) if ends not in tried]) or waiting:
         tried.update(chords)
         if found := _advance(trials, waiting, starmap(search, chords)):
-            hull = _hull([*hull, *found.values()], highest)
+            # Only a power flow can show that a flow is within reach.
+            low_mw, high_mw = hull[0].flow_mw, hull[-1].flow_mw
+            new = (x for x in found.values() if not x.is_foreseen or low_mw < x.flow_mw < high_mw)
+            hull = _hull([*hull, *new], highest)
     return hull
 
 
@@ -48,6 +54,7 @@ def _ends(trials: Trials, highest: float, careful: Callable[[float], Vector]) ->
     prices, volumes_mw = (-highest, highest), trials.volumes_mw
     *corners, idle = trials.first([volumes_mw * (trials.signs == way) for way in (-1, 1, 0)])
     negligible = highest * _REACH_SHARE * float(volumes_mw.sum())
+    negligible *= trials.coarseness**2 if trials.is_frugal else 1.0
     searches = {
         price: best_at(trials, price, start, negligible)
         for price, corner in zip(prices, corners, strict=True)

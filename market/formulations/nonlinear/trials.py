@@ -1,7 +1,7 @@
 """Dispatches of a lossy grid's bids, each with what a power flow finds."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -32,6 +32,8 @@ class Trial:
     near: list[int] | None = None
     prices: dict[int, float] = field(default_factory=dict)
     """Of the limits that bind, as the search that found it had them."""
+    is_foreseen: bool = False
+    """Whether it follows from the slopes at another, with no power flow of its own."""
 
     @property
     def safe(self) -> bool:
@@ -49,8 +51,9 @@ class Trials:
     def __init__(
         self, flow: PhasorFlow, interface: Limit, bids: Collection[Bid], coarse: bool
     ) -> None:
-        self._flow, self._limits = flow, flow.limits
-        self._buses = np.array([flow.index[bid.bus] for bid in bids], dtype=np.intp)
+        self._whole, self._flow = flow, flow.sampler(bid.bus for bid in bids)
+        self._limits = self._flow.limits
+        self._buses = np.array([self._flow.index[bid.bus] for bid in bids], dtype=np.intp)
         self.signs = np.array([sign(bid.direction) for bid in bids])
         self.volumes_mw = np.array([bid.volume_mw for bid in bids], float)
         self.costs = self.signs * np.array([bid.price for bid in bids])
@@ -63,6 +66,9 @@ class Trials:
         many, most = (_SLOW_BUSES, _SLOW_COARSEST) if flow.is_slow else (_MANY_BUSES, _COARSEST)
         self.coarseness = min(max((coarse or flow.is_slow) * len(flow.index) / many, 1.0), most)
         """A factor on the searches' tolerances."""
+        self.is_frugal = flow.is_slow and self.coarseness > 1
+        """Whether a search leaves out the power flows whose results it can nearly foresee."""
+        self.has_jumps = flow.has_jumps
         self._tangents: list[tuple[Phasors, Point, dict[int, Vector]]] = []
 
     def first(self, dispatches: Sequence[Vector]) -> list[Trial | None]:
@@ -99,15 +105,36 @@ class Trials:
             known.update(zip(missing, slopes, strict=True))
         return np.array([known[row] for row in rows])
 
+    def foreseen(self, trial: Trial, mw: Vector, rows: list[int], slopes: Vector) -> Trial:
+        """A dispatch so like the trial's that these slopes do. Only their limits count."""
+        excess, way = trial.excess.copy(), mw - trial.mw
+        excess[rows] += slopes @ way
+        return replace(
+            trial,
+            mw=mw,
+            cost=float(mw @ self.costs),
+            flow_mw=trial.flow_mw + float(trial.flow_slopes @ way),
+            excess=excess,
+            worst=float((excess[rows] / self.precision[rows]).max(initial=0.0)),
+            is_foreseen=True,
+        )
+
+    def broken_by(self, trial: Trial, mw: Vector) -> list[int]:
+        """The leading limits that this step from a trial breaks, by the first slopes."""
+        change = self._limits.change(self._tangents[0][1], self.injections_mva(mw - trial.mw))
+        return (
+            (self._limits.leading(trial.excess + change) > self._margin / 10).nonzero()[0].tolist()
+        )
+
     def injections_mva(self, mw: Vector) -> Phasors:
         """By bus, for one dispatch or a row of them."""
         count, cases = len(self._flow.index), len(np.atleast_2d(mw))
         places = self._buses + count * np.arange(cases)[:, None]
         by_bus = np.bincount(places.ravel(), (self.signs * mw).ravel(), cases * count)
-        return by_bus.reshape(*mw.shape[:-1], count).astype(complex) * self._flow.mva_per_mw
+        return by_bus.reshape(*mw.shape[:-1], count).astype(complex) * self._whole.mva_per_mw
 
     def _by_bid(self, slopes: Phasors) -> Vector:
-        return self.signs * self._flow.per_activation(slopes.take(self._buses, -1))
+        return self.signs * self._whole.per_activation(slopes.take(self._buses, -1))
 
     def _run(self, dispatches: Sequence[Vector], guesses: Sequence[Phasors]) -> list[Trial | None]:
         mw = np.array(dispatches)

@@ -24,6 +24,8 @@ _TOLERANCE, _FINE_TOLERANCE = 1e-6, 1e-10
 _MOST_ITERATIONS = 300
 _REMEMBERED_NODES = 200_000
 _CONTROLS_OFF = -1
+# A tap's step then changes only its own entries of the engine's matrix.
+_KEEP_ORDERING = 2
 # These outlast a Clear.
 _DEFAULTS = "set defaultbasefrequency=60 earthmodel=deri"
 # These remember more than the engine lets one put back, so the script must run again.
@@ -42,12 +44,12 @@ class Conditions(NamedTuple):
 class Solution:
     def __init__(self, engine: "Engine", conditions: Conditions, mva: Phasors) -> None:
         """Of the engine as it stands. `mva` is injected at each node."""
-        self._engine, self.conditions, self.mva = engine, conditions, mva
+        self.engine, self.conditions, self.mva = engine, conditions, mva
         circuit, layout = engine.context.ActiveCircuit, engine.layout
         self.volts = np.asarray(circuit.YNodeVarray).view(complex)
         amps = circuit.PDElements.AllCurrents if layout.elements else np.zeros(0)
         self.amps = np.asarray(amps).view(complex)
-        self.drawn_mva = -complex(*circuit.TotalPower) / 1e3
+        self.drawn_mva = engine.drawn_mva
         self.losses_mw = float(circuit.Losses[0]) / 1e6
         self.settings = engine.settings()
         """Between two solutions that differ in these, the power flow has a jump."""
@@ -57,7 +59,7 @@ class Solution:
         """The nodes' voltages in p.u., the conductors' currents in amperes, and the MVA drawn."""
 
     def tangent(self) -> Tangent:
-        return self._engine.tangent_at(self)
+        return self.engine.tangent_at(self)
 
 
 class Engine:
@@ -70,6 +72,8 @@ class Engine:
                 raise ScriptError(f"a grid's script may only describe its circuit, unlike: {line}")
             run(self.context, line)
             self._commands.append(line)
+        self.builds = 0
+        """It rises whenever the engine may have built its matrix anew."""
         self._prepare()
         circuit = self.context.ActiveCircuit
         self._regulated = [(own.Transformer, own.TapWinding) for own in circuit.RegControls]
@@ -89,7 +93,7 @@ class Engine:
         run(self.context, "_solvedirect")
         self.layout = Layout(self.context)
         self.sequences = Sequences(self.layout)
-        self._admittances = Admittances(self.context, self.layout, self._regulated)
+        self.admittances = Admittances(self.context, self.layout, self._regulated)
         self._is_spoilt = True
         self._present: Solution | None = None
         self._known: OrderedDict[Hashable, Solution | None] = OrderedDict()
@@ -107,12 +111,24 @@ class Engine:
     def tangent_at(self, solution: Solution) -> Tangent:
         """With every control held where it is."""
         if solution not in self._tangents:
-            if self._present is not solution:
-                self._solve(solution.conditions, solution.mva)
-            self._tangents[solution] = self._admittances.tangent(solution.volts)
-            if len(self._tangents) > max(_REMEMBERED_NODES // 4 // solution.mva.size, 4):
+            self.stand_at(solution)
+            self._tangents[solution] = self.admittances.tangent(solution.volts)
+            if len(self._tangents) > max(_REMEMBERED_NODES // 2 // solution.mva.size, 4):
                 self._tangents.popitem(last=False)
         return self._tangents[solution]
+
+    def stand_at(self, solution: Solution) -> None:
+        if self._present is not solution and self.settle(solution.conditions, solution.mva):
+            self._present = solution
+
+    @property
+    def drawn_mva(self) -> complex:
+        return -complex(*self.context.ActiveCircuit.TotalPower) / 1e3
+
+    @property
+    def injected(self) -> list[int]:
+        """The nodes that have had an injection."""
+        return list(self._injected)
 
     def settings(self) -> Hashable:
         rounds = self.context.ActiveCircuit.Solution.ControlIterations if self._has_memory else 0
@@ -126,11 +142,17 @@ class Engine:
         run(self.context, f"new growthshape.{_OWN} npts=1 year=[1] mult=[1]")
         solution.MaxIterations = _MOST_ITERATIONS
         solution.MaxControlIterations = max(solution.MaxControlIterations, _MOST_ITERATIONS)
+        self.context.YMatrix.SolverOptions = _KEEP_ORDERING
         self._injected: dict[int, complex] = {}
         self._conditions: Conditions | None = None
         self._has_acted = False
 
     def _solve(self, conditions: Conditions, mva: Phasors) -> Solution | None:
+        self._present = Solution(self, conditions, mva) if self.settle(conditions, mva) else None
+        return self._present
+
+    def settle(self, conditions: Conditions, mva: Phasors) -> bool:
+        """Solve it, but read nothing."""
         from dss import DSSException
 
         self._begin_again()
@@ -138,17 +160,23 @@ class Engine:
         self._inject(mva)
         solution, self._present, self._is_spoilt = self.context.ActiveCircuit.Solution, None, True
         with suppress(DSSException):
-            solution.Tolerance = _TOLERANCE
+            if self._converges(solution):
+                self._is_spoilt = not np.isfinite(self.context.ActiveCircuit.YNodeVarray).all()
+        return not self._is_spoilt
+
+    def _converges(self, solution: Any) -> bool:
+        """Rounding may keep a stiff circuit from the fine tolerance, which does no harm."""
+        for tolerance in (_TOLERANCE,) if self.has_controls else (_FINE_TOLERANCE, _TOLERANCE):
+            solution.Tolerance = tolerance
             solution.SolveSnap()
-            if solution.Converged:
-                self._has_acted = solution.ControlIterations > 1
-                # Rounding may keep a stiff circuit from this tolerance, which does no harm.
+            if not solution.Converged:
+                continue
+            self._has_acted = solution.ControlIterations > 1
+            if self.has_controls:
                 solution.Tolerance = _FINE_TOLERANCE
                 solution.SolveNoControl()
-                found = Solution(self, conditions, mva)
-                if np.isfinite(found.unknowns).all():
-                    self._present, self._is_spoilt = found, False
-        return self._present
+            return True
+        return False
 
     def _begin_again(self) -> None:
         circuit = self.context.ActiveCircuit
@@ -187,6 +215,7 @@ class Engine:
         if conditions == (before := self._conditions):
             return
         circuit, self._conditions = self.context.ActiveCircuit, conditions
+        self.builds += 1
         circuit.Solution.LoadMult = conditions.demand * self._load_mult
         changed = () if before and before.shapes == conditions.shapes else conditions.shapes
         for name, value, reactive in ((own.name, own.value, own.reactive) for own in changed):
@@ -207,6 +236,7 @@ class Engine:
         loads, layout = self.context.ActiveCircuit.Loads, self.layout
         for node in sorted({*mva.nonzero()[0].tolist(), *self._injected}):
             if node not in self._injected:
+                self.builds += 1
                 run(
                     self.context,
                     f'new load.{_OWN}_{node} bus1="{layout.nodes[node]}" phases=1 '

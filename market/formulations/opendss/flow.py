@@ -1,6 +1,6 @@
 """The power flow of a feeder in three phases, as OpenDSS solves it with its controls acting."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -13,10 +13,11 @@ from ...grids.feeder import Shape
 from ...grids.grid import Bus, Grid
 from ...grids.limits import Limit, interface_limit
 from ...system import Interface
-from ..nonlinear.flow import ANY_FLOW, PhasorFlow, Phasors, larger_end
+from ..nonlinear.flow import ANY_FLOW, PhasorFlow, Phasors, Sampler, larger_end
 from .commands import ScriptError
 from .engine import Conditions, Engine, Solution, engine_of
 from .limits import PhaseLimits
+from .reduced import MOST_NODES, ReducedFlow, Sample
 
 
 class Wiring:
@@ -65,7 +66,7 @@ class PhaseFlow(PhasorFlow):
             raise ScriptError(f'the source of the script is at "{self.root}", not at "{root}"')
         lines = tuple((line.equipment, line.from_bus, line.to_bus) for line in grid.lines)
         self.wiring = _wiring(self.engine, tuple(bus.name for bus in grid.buses), lines)
-        self.index = self.wiring.index
+        self.index, self.has_jumps = self.wiring.index, self.engine.has_controls
         held = grid.buses[self.index[root]].v_set_pu
         self._conditions = Conditions(feeder.shapes, feeder.demand, held)
         self._mva = np.array(
@@ -113,6 +114,17 @@ class PhaseFlow(PhasorFlow):
         """Behind the source's impedance."""
         return self._conditions.source_pu or self.engine.source_pu
 
+    def sampler(self, buses: Iterable[str]) -> Sampler:
+        engine, names = self.engine, list(dict.fromkeys(buses))
+        if engine.has_controls or not (names and self.point and self.grid.feeder):
+            return self
+        layout, spread = engine.layout, self.wiring.spread[[self.index[bus] for bus in names]]
+        engine.stand_at(self.point)
+        nodes = np.unique([*layout.active_nodes, *engine.injected, *spread.indices])
+        if self.grid.feeder.max_unbalance or nodes.size > min(MOST_NODES, len(layout.nodes) / 2):
+            return self
+        return ReducedFlow(self.point, self.limits, names, spread, nodes)
+
     def cold_start(self) -> Phasors:
         layout = self.engine.layout
         return np.ones(len(layout.nodes) + layout.turns.size + 1, complex)
@@ -127,8 +139,10 @@ class PhaseFlow(PhasorFlow):
                 slopes[i] = self.wiring.spread @ point.tangent().drawn_per_mva()
         return unknowns, slopes, solved
 
-    def point_at(self, unknowns: Phasors, mva: Phasors) -> Solution:
-        return self.after(mva, None) or self._last
+    def point_at(self, unknowns: Phasors, mva: Phasors) -> Sample:
+        point = self.after(mva, None) or self._last
+        tangent = point.tangent()
+        return Sample(point.unknowns, lambda: tangent)
 
     def voltages_in(self, unknowns: Phasors) -> Phasors:
         return unknowns[: len(self.engine.layout.nodes)]

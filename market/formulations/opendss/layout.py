@@ -66,7 +66,10 @@ class Layout:
         self.conductor_nodes = np.array([i for x in self.elements for i in x.nodes], np.intp)
         self.turns: Phasors = np.exp(-1j * np.angle(np.r_[1, v]))[self.conductor_nodes]
         """A conductor's current times this is real if it carries active power alone."""
-        self.customers = sorted({self.nodes[i - 1] for i in self._customers() if i})
+        customers = {i - 1 for i in self._customers() if i}
+        self.customers = sorted(self.nodes[i] for i in customers)
+        self.active_nodes = customers | {i - 1 for x in self.sources for i in x.nodes.tolist() if i}
+        """Those with a load, a plant or a source."""
         for bus in {name.partition(".")[0] for name in self.customers if name in self.places}:
             self._base_of(bus)
 

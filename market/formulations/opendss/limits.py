@@ -7,6 +7,7 @@ A bus's unbalance is a phasor too, which a bid may push any way. Its circle is c
 row of each is the phasor's size within that sector, and outside it the part along its nearer edge.
 """
 
+import copy
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -31,6 +32,11 @@ from .layout import Branch
 
 # So many rows of each kind and side stand for the rest of it, which have more room.
 _LEADING = 24
+_ALIKE_DIGITS = 8
+_BY_ROW = (
+    *("bound", "tolerance", "precision", "subject", "is_thermal", "_is_voltage", "_kinds"),
+    *("_unknown", "_factor", "_side", "_stated", "_phases", "_rating"),
+)
 _SECTORS = 12
 _TURNS = np.exp(2j * np.pi / _SECTORS * np.arange(_SECTORS)).tolist()
 
@@ -84,9 +90,34 @@ class PhaseLimits:
         self._rating = np.where(self.is_thermal, abs(self._stated), 0.0)
         self.bound = np.where(self.is_thermal, 0.0, self._side * self._stated)
         self.tolerance, self.precision = tolerances(self._stated, self._is_voltage)
+        self._group()
+
+    def _group(self) -> None:
         groups = 2 * self._kinds + (self._side > 0)
         groups[self._unbalances] = -1 - np.arange(self._unbalances.size) % _SECTORS
         self._groups = [np.flatnonzero(groups == own) for own in np.unique(groups)]
+
+    def distinct(
+        self, point: Solution, marks: Phasors, nodes: Indices, spread: Any
+    ) -> tuple["PhaseLimits", Indices]:
+        """One of each set of rows that agree at this point, and in the `marks` of their unknowns.
+
+        With them come the unknowns that they keep, but for the last. Those begin with these nodes,
+        to which `spread` takes their buses."""
+        now, later = (self._side * self._quantities(x) for x in (point.unknowns, marks))
+        keys = np.c_[now.real, abs(now.imag), later.real, abs(later.imag)].round(_ALIKE_DIGITS)
+        keys = np.c_[keys + 0.0, self._kinds, self.bound, self._rating][:-2]
+        kept = np.unique(keys.view(f"V{keys[0].nbytes}"), return_index=True)[1] if len(keys) else []
+        rows, part = np.r_[np.sort(kept), -2, -1].astype(np.intp), copy.copy(self)
+        for name in _BY_ROW:
+            setattr(part, name, getattr(self, name)[rows])
+        watched = np.r_[nodes, np.setdiff1d(part._unknown, [*nodes, self._size - 1])]
+        places = np.full(self._size, watched.size)
+        places[watched] = np.arange(watched.size)
+        part._limits = tuple(self._limits[row] for row in rows.tolist())
+        part._unknown, part._size, part._spread = places[part._unknown], watched.size + 1, spread
+        part._group()
+        return part, watched
 
     def name(self, row: int) -> str:
         return self._limits[row].name
@@ -138,7 +169,14 @@ class PhaseLimits:
         return (self._spread @ point.tangent().per_mva(gradients).T).T
 
     def responses(self, point: Solution, buses: Indices, mva: complex) -> Vector:
-        changes = point.tangent().changes(mva * self._spread[buses].toarray())
+        return self._changes(point, mva * self._spread[buses].toarray())
+
+    def change(self, point: Solution, mva: Phasors) -> Vector:
+        """Of every row, with these injections by bus."""
+        return self._changes(point, (mva @ self._spread)[None])[0]
+
+    def _changes(self, point: Solution, by_node: Phasors) -> Vector:
+        changes = point.tangent().changes(by_node)
         if self._unbalances.size:
             changes = np.c_[changes, changes @ self._sequences.slopes(point.unknowns).T]
         return (self._gradients(point) * changes[:, self._unknown]).real

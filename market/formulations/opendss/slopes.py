@@ -4,14 +4,14 @@ The engine solves Y × V = I(V). Its I is nudged to find the slopes, so every ki
 counts as the engine has it.
 """
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ...arrays import Indices
+from ...arrays import Indices, Vector
 from ..nonlinear.flow import Phasors
 from .layout import Element, Layout
 
@@ -26,14 +26,17 @@ class Tangent:
         self, volts: Phasors, jacobian: Any, linear: Any, sources: Any, latest: list[Any]
     ) -> None:
         """`latest` holds the last factors that any tangent of this circuit has made."""
-        self._volts, self._jacobian, self._linear, self._latest = volts, jacobian, linear, latest
+        # A node that is cut off has no voltage to divide by, and nothing is injected there.
+        self._volts: Phasors = np.where(volts == 0, 1.0, volts)
+        self._jacobian, self._linear, self._latest = jacobian, linear, latest
         self._admittance, self._supplied = sources
 
     @cached_property
     def _factors(self) -> Any:
+        from scipy.sparse import csc_array
         from scipy.sparse.linalg import splu
 
-        self._latest[:] = [splu(self._jacobian, relax=1, panel_size=1)]
+        self._latest[:] = [splu(csc_array(self._jacobian), relax=1, panel_size=1)]
         return self._latest[0]
 
     def drawn_per_mva(self) -> Phasors:
@@ -76,6 +79,51 @@ class Tangent:
         return np.c_[(self._linear @ volts.T).T, drawn / 1e6]
 
 
+class Nudges:
+    """The slopes of the currents that loads and plants inject at some nodes, which must include
+    all of theirs."""
+
+    def __init__(self, context: Any, layout: Layout, nodes: Indices) -> None:
+        self._matrix, self._nodes, self._size = context.YMatrix, nodes + 1, len(layout.nodes) + 1
+        self._steps = _NUDGE_PU * layout.base_v[nodes]
+        # A load joins the nodes of one bus, so one node of every bus can be nudged at once.
+        by_bus, places = defaultdict[str, list[int]](list), []
+        for i, node in enumerate(nodes.tolist()):
+            places.append(len(own := by_bus[layout.bus_of[node]]))
+            own.append(i)
+        turns = np.array(places) == np.arange(max(places) + 1)[:, None]
+        self._nudges = np.r_[turns * self._steps, 1j * turns * self._steps]
+        rows, columns = np.array([(a, b) for own in by_bus.values() for a in own for b in own]).T
+        self._at = np.r_[(at := np.array(places)[columns]), at + len(turns)], np.r_[rows, rows]
+        self._rows, self._columns = _real_places(rows, columns)
+
+    def volts(self) -> Phasors:
+        return self._array(self._matrix.GetVPointer())[self._nodes]
+
+    def entries(self) -> tuple[Indices, Indices, Vector]:
+        """At the engine's present solution: rows, columns and values, with each real part before
+        its imaginary one."""
+        matrix, nodes = self._matrix, self._nodes
+        v, amps = self._array(matrix.GetVPointer()), self._array(matrix.GetIPointer())
+
+        def injected(at: Phasors) -> Phasors:
+            v[nodes] = at
+            matrix.ZeroInjCurr()
+            matrix.GetPCInjCurr()
+            return amps[nodes]
+
+        present = v[nodes]
+        nudged = np.array([injected(own) for own in present + self._nudges])
+        slopes = ((nudged - injected(present)) / self._steps)[self._at]
+        return self._rows, self._columns, np.concatenate([slopes.real, slopes.imag])
+
+    def _array(self, pointer: Any) -> Phasors:
+        """The engine's own, which begins with the ground."""
+        from dss_python_backend import ffi
+
+        return np.frombuffer(ffi.buffer(pointer, 16 * self._size), complex)
+
+
 class Admittances:
     def __init__(self, context: Any, layout: Layout, regulated: Iterable[tuple[str, int]]) -> None:
         from scipy import sparse
@@ -89,60 +137,25 @@ class Admittances:
         self._fixed = self._currents(own for own in elements if own.name not in tapped)
         self._fixed += sparse.diags_array(1 / layout.base_v, shape=self._fixed.shape)
         self._latest: list[Any] = []
-        # A load joins the nodes of one bus, so one node of every bus can be nudged at once.
-        seen, self._by_bus = Counter[str](), dict[str, list[int]]()
-        places = []
-        for i, bus in enumerate(layout.bus_of):
-            places.append(seen[bus])
-            seen[bus] += 1
-            self._by_bus.setdefault(bus, []).append(i)
-        self._places = np.array(places)
-        pairs = [(a, b) for own in self._by_bus.values() for a in own for b in own]
-        self._pairs: Indices = np.array(pairs, np.intp).T
+        self._nudges = Nudges(context, layout, np.arange(len(layout.nodes)))
+
+    def matrix(self) -> Any:
+        """The engine's Y, as it stands."""
+        size = len(self._layout.nodes)
+        return self._sparse.csc_array(self._context.YMatrix.GetCompressedYMatrix(), (size, size))
+
+    def linear(self) -> Any:
+        """All but the last of a `Solution`'s unknowns, by the nodes' voltages."""
+        return self._fixed + self._currents(self._tapped) if self._tapped else self._fixed
 
     def tangent(self, volts: Phasors) -> Tangent:
         """At the engine's present solution, which has these voltages."""
-        sparse, size = self._sparse, volts.size
-        y = sparse.csc_array(self._context.YMatrix.GetCompressedYMatrix(), (size, size)).tocoo()
-        (rows, columns), (by_real, by_imaginary) = self._pairs, self._injection_slopes(volts)
-        at = self._places[columns], rows
-        first, second = np.r_[y.data, -by_real[at]], np.r_[1j * y.data, -by_imaginary[at]]
-        rows, columns = 2 * np.r_[y.row, rows], 2 * np.r_[y.col, columns]
-        jacobian = sparse.csc_array(
-            (
-                np.r_[first.real, first.imag, second.real, second.imag],
-                (
-                    np.r_[rows, rows + 1, rows, rows + 1],
-                    np.r_[columns, columns, columns + 1, columns + 1],
-                ),
-            )
-        )
-        linear = self._fixed + self._currents(self._tapped) if self._tapped else self._fixed
-        # A node that is cut off has no voltage to divide by, and nothing is injected there.
-        volts = np.where(volts == 0, 1.0, volts)
-        return Tangent(volts, jacobian, linear, self._sources(), self._latest)
-
-    def _injection_slopes(self, volts: Phasors) -> Phasors:
-        """Per real and per imaginary volt, by a node's place in its bus, and by node."""
-        matrix, ffi = self._context.YMatrix, _ffi()
-        v, amps = (
-            np.frombuffer(ffi.buffer(own, 16 * (volts.size + 1)), complex)[1:]
-            for own in (matrix.GetVPointer(), matrix.GetIPointer())
-        )
-
-        def injected(at: Phasors) -> Phasors:
-            v[:] = at
-            matrix.ZeroInjCurr()
-            matrix.GetPCInjCurr()
-            return amps.copy()
-
-        present, steps = v.copy(), _NUDGE_PU * self._layout.base_v
-        places = range(self._places.max() + 1)
-        nudged = [
-            [injected(present + way * steps * (self._places == k)) for k in places]
-            for way in (1, 1j)
-        ]
-        return (np.array(nudged) - injected(present)) / steps
+        y, (rows, columns, values) = self.matrix().tocoo(), self._nudges.entries()
+        own, some = np.r_[y.data, 1j * y.data], values.nonzero()[0]
+        places = map(np.append, _real_places(y.row, y.col), (rows[some], columns[some]))
+        entries = np.concatenate([own.real, own.imag, -values[some]]), tuple(places)
+        jacobian = self._sparse.coo_array(entries)
+        return Tangent(volts, jacobian, self.linear(), self.sources(), self._latest)
 
     def _primitive(self, element: Element) -> Phasors:
         self._context.ActiveCircuit.SetActiveElement(element.name)
@@ -160,7 +173,7 @@ class Admittances:
         shape = len(layout.nodes) + layout.turns.size, len(layout.nodes) + 1
         return self._sparse.csr_array((values, (rows, columns)), shape, complex)[:, 1:]
 
-    def _sources(self) -> tuple[Any, Phasors]:
+    def sources(self) -> tuple[Any, Phasors]:
         """Their admittance between the nodes, and the current that they supply to each."""
         size, rows, columns, values = len(self._layout.nodes) + 1, [], [], []
         supplied = np.zeros(size, complex)
@@ -173,7 +186,10 @@ class Admittances:
         return self._sparse.csr_array((values, (rows, columns)), (size, size))[1:, 1:], supplied[1:]
 
 
-def _ffi() -> Any:
-    from dss_python_backend import ffi
-
-    return ffi
+def _real_places(rows: Indices, columns: Indices) -> tuple[Indices, Indices]:
+    """Of a complex entry's real part per real and per imaginary volt, and then its imaginary's."""
+    rows, columns = 2 * rows, 2 * columns
+    return (
+        np.concatenate([rows, rows, rows + 1, rows + 1]),
+        np.concatenate([columns, columns + 1, columns, columns + 1]),
+    )
