@@ -47,7 +47,7 @@ class Seeded:
         }
 
     def optimum(self):
-        """The least cost of the bids and of the feeder's draw. A second start stands in if one fails."""
+        """Of the bids and the feeder's draw. A second start stands in if the first fails."""
         solved, costs = cache(self.judged), np.array([cost for _, _, cost in self.bids])
         limits = {
             "type": "ineq",
@@ -98,10 +98,11 @@ def seeded(folder, seed):
     made = Seeded(write_case(folder, script), bids)
     tried = (made.judged([rng.random() for _ in bids]) for _ in range(6 if seed % 3 == 2 else 1))
     found = min(tried, key=lambda own: own.unbalance)
-    made.band = min(found.voltages.values()) - 0.002, max(found.voltages.values()) + 0.002
+    room = 0.015 if seed % 3 == 2 else 0.002
+    made.band = min(found.voltages.values()) - room, max(found.voltages.values()) + room
     script += "Set NormVminpu={} NormVmaxpu={}\n".format(*made.band)
     for name, loading in (own for own in found.loadings.items() if own[0].startswith("line")):
-        script += f"Edit {name} normamps={400 * loading * rng.uniform(1.05, 2.5) + 1:.2f}\n"
+        script += f"Edit {name} normamps={400 * loading * rng.uniform(1.05, 2.5) + 500 * room:.2f}\n"
     header = "bid,operator,bus,direction,volume_mw,volume_mvar,price"
     write_case(folder, script, fsp__bids_csv="\n".join([header, *rows]))
     if seed % 3 == 2:
