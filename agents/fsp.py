@@ -17,7 +17,7 @@ from ..protocols.report import PeriodReport, Report
 from ..protocols.roles.day import Day
 from ..protocols.roles.party import Fsp, Party, Seat
 from ..protocols.scheme import DayScheme
-from ..protocols.steps.bidding import price_in, sell
+from ..protocols.steps.bidding import price_in
 from ..protocols.steps.day_ahead import Units, offer_units
 from ..protocols.steps.margins import Deviations
 from ..scenarios.format.left_out import as_told
@@ -216,7 +216,7 @@ class FspAgent(MarketAgent):
         for party in parties if self.seat.holds_margins else ():
             told = self._stages.outputs.deviations(party.period, None)
             party.notice = {name: Deviations(tuple(told[name])) for name in party.bids}
-        await sell(parties)
+        await self.scheme.provide(parties)
         sold = {party.period: awarded(party) for party in parties}
         for party in parties:
             check_offered(party)

@@ -19,7 +19,7 @@ from ..market.grids.limits import WITH_NAMES
 from ..market.grids.names import LineNames
 from ..market.grids.violations import UnmendableError
 from ..market.risk.narrowing import Margin
-from ..protocols.report import Findings, Forwarding, PeriodReport, Repair, Report
+from ..protocols.report import Findings, Forwarding, GivenEnvelope, PeriodReport, Repair, Report
 from ..protocols.roles.day import Day
 from ..protocols.roles.downward import Downward
 from ..protocols.roles.operator import Operator
@@ -55,6 +55,7 @@ class OperatorAgent(MarketAgent):
         "places": ("bus", "x", "y"),
         "nodal_prices": ("layer", "bus", "price"),
         "forwarding": Forwarding.__struct_fields__,
+        "envelopes": GivenEnvelope._fields,
         "controls": ("kind", "at", "value"),
         "scheduled_voltages": ("bus", "v_pu"),
         "margins": Margin._fields,
@@ -144,6 +145,7 @@ class OperatorAgent(MarketAgent):
             flow = side.power_flow()
             self.reports[side.period] = report = self._check(side, findings, flow)
             self.record("limits", side.period, limit_prices(side, flow, report.violations))
+            self.record("envelopes", side.period, side.operator.envelopes)
             self.record("margins", side.period, side.operator.margins)
             if self.has_later_stages:
                 self._stages.cleared[side.period] = side, report

@@ -241,14 +241,19 @@ class Exchange:
         for name in system.named("fsp") if is_market else able:
             for partner in joined[name].partners:
                 self._rules.bidders[partner].add(name)
+        partners = {name: sorted(own) for name, own in self._rules.bidders.items()}
+        if self._scheme.bids_go_direct:
+            self._rules.bidders[system.tso].update(system.named("fsp") if is_market else able)
         bidders = {name: sorted(self._rules.bidders[name]) for name in system.operators}
-        timetable = self._timetable(bidders)
+        on_the_clock = self._scheme.in_the_market(system, bidders)
+        timetable = self._timetable(on_the_clock)
         keep_time = {name for name, hello in joined.items() if hello.keeps_time}
-        self._post = post = Post(system, start, script, self._links, bidders, timetable, keep_time)
+        post = Post(system, start, script, self._links, on_the_clock, timetable, keep_time)
+        self._post = post
         has_stages = start.samples or start.has_actual or start.has_errors
         for name in self._playing:
             own = sorted(self._rules.bidders[name])
-            metering = tuple(fsp for fsp in own if has_stages and fsp in able)
+            metering = tuple(fsp for fsp in partners.get(name, ()) if has_stages and fsp in able)
             told = replace(start, bidders=tuple(own), metering=metering)
             stop_by = timetable.stop_s if timetable and name == system.tso else None
             self._send(name, replace(told, stop_by=stop_by, lost=self._losses.children_of(name)))

@@ -14,7 +14,7 @@ from ..market.system import Role, System
 from ..protocols.conversation import Conversation, Script, Turn, turns_of
 from ..protocols.mailbox import Envelope
 from ..protocols.messages import (
-    AFTER_THE_MARKET,
+    NO_ROUND,
     Message,
     NextReading,
     Nomination,
@@ -129,7 +129,7 @@ class Rules:
         """It has read what it answers, and nothing that it was not sent."""
         sender, receiver, agents = envelope.sender, envelope.receiver, self._system.agents
         counts = agents[sender].is_operator and agents[receiver].is_operator
-        step = counts and envelope.type not in AFTER_THE_MARKET
+        step = counts and envelope.type not in NO_ROUND
         heard = self._channels[receiver, sender].rounds
         least = max(heard.get(period, 0) for period in envelope.periods or (1,)) + step
         most = self._highest_round[sender] + step

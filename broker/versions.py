@@ -18,7 +18,7 @@ from ..market.grids.grid import Bus, Grid, Line
 from ..market.system import Role, System
 from ..protocols.conversation import Script, turns_of
 from ..protocols.mailbox import Envelope
-from ..protocols.messages import ForwardedBids, Reach
+from ..protocols.messages import BEFORE_THE_MARKET, Awards, ForwardedBids, Reach
 from ..protocols.options import OF_FORECASTS
 from ..protocols.report import Findings, PeriodReport, Repair, Report
 from ..protocols.schemes.aggregation import StepCosts, StepPrices
@@ -35,6 +35,7 @@ BRANCHING = "branching among plans"
 SUBSTATIONS = "several substations under this scheme"
 FORECASTS = "forecast errors"
 TIME = "a deadline"
+ENVELOPES = "operating envelopes"
 JOINT = "grids that are solved together"
 _OF_STAGES = (
     *("stage", "last", "samples", "has_errors", "has_actual"),
@@ -99,6 +100,7 @@ ADDITIONS = (
     *(Addition(7, Report, field, "the assets behind bids") for field in ("assets", "kinds")),
     Addition(7, Report, "unmendable", "the limits that stay broken"),
     Addition(7, Start, "reference", "a run with no limits"),
+    Addition(7, Awards, "below", ENVELOPES),
     Addition(7, Hello, "clock", "clock time"),
     Addition(7, Grid, "flow_margins", FORECASTS),
     Addition(7, Grid, "feeder", "a grid in three phases"),
@@ -133,6 +135,8 @@ NEW_MESSAGES = {
     **dict.fromkeys(("PossibleSteps", "ChosenStep"), (7, "the search for the joint optimum")),
     **dict.fromkeys((*_IF_IT_PLAYS, "PortInDraws", "GivenInDraws"), (7, FORECASTS)),
     **dict.fromkeys(("Nomination", "Statement", "NextReading", "Silence"), (7, TIME)),
+    **dict.fromkeys(BEFORE_THE_MARKET, (7, ENVELOPES)),
+    **dict.fromkeys(("DirectBids", "Orders", "Use", "ReactiveOrders"), (7, ENVELOPES)),
     "FlowRegion": (7, "regions of flows"),
     **dict.fromkeys(("PortWish", "PortProposal"), (7, f"admm on {JOINT}")),
 }

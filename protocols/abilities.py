@@ -65,6 +65,7 @@ ABILITIES: dict[str, Exchanges] = {
     "three-layer": {"offers": _LAYERED},
     "sequential": {"offers": _LAYERED},
     "multilevel": {"offers": _LAYERED},
+    "operating-envelopes": {"envelopes": _LAYERED},
 }
 
 

@@ -48,6 +48,7 @@ _WHY_NOT = {
         "which is not one of Lind's market sequences",
     ),
     "cuts": "which is not Benders decomposition",
+    "allocation": "which gives no connection an envelope",
     "gap": "which has no bounds that must meet",
     "max_points": "which sends no exact curve to clear on",
     "max_iterations": "which does not iterate to convergence",

@@ -5,11 +5,18 @@ import time
 from typing import Literal
 
 from ..market.errors import RunError
-from .messages import AFTER_THE_MARKET
+from .messages import NO_ROUND
 
 Compute = float | Literal["measured"]
 
-OFF_THE_CLOCK = frozenset((*AFTER_THE_MARKET, "MeterReadings", "Units", "ZonalDemand", "Dispatch"))
+OFF_THE_CLOCK = NO_ROUND | {
+    "MeterReadings",
+    "Use",
+    "ReactiveOrders",
+    "Units",
+    "ZonalDemand",
+    "Dispatch",
+}
 """What meters show, and what was settled the day before. No link delays or loses it."""
 KNOWN_AHEAD = frozenset(
     ("Deviations", "FlowErrors", "PortErrors", "FlowMargins", "ScheduledDraw", "Congestion")

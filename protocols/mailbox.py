@@ -18,7 +18,7 @@ from ..market.errors import RunError
 from ..market.record import Record, plain
 from ..market.system import System
 from .clock import OFF_THE_CLOCK, Clock, MissedError, is_of_the_market
-from .messages import AFTER_THE_MARKET, Message, MeteredFlow, Silence
+from .messages import NO_ROUND, Message, MeteredFlow, Silence
 
 M = TypeVar("M", bound=Message)
 A = TypeVar("A")
@@ -271,7 +271,7 @@ class Mailbox:
             (_, receiver, kind), bodies = bundle, self._posted[bundle]
             if is_of_the_market(kind):
                 self.clock.answer()
-            round_ = self._round + (receiver in self._counted and kind not in AFTER_THE_MARKET)
+            round_ = self._round + (receiver in self._counted and kind not in NO_ROUND)
             periods = tuple(sorted(bodies)) if self._bundled else ()
             body = b"[%b]" % b",".join(map(bodies.__getitem__, periods)) if periods else bodies[1]
             head = self._name, receiver, kind, round_, self._sent[receiver]

@@ -117,12 +117,15 @@ class Awards(Message, frozen=True):
     rejected: tuple[Rejection, ...] = ()
     local_prices: dict[str, float] = field(default_factory=dict)
     """In a rehearsal whose schedule is congested: at each bus where the FSP has a schedule."""
+    below: "dict[str, Awards]" = field(default_factory=dict)
+    """From the TSO under operating envelopes: for its bids in each DSO's grid."""
 
     def discloses(self) -> Disclosure:
         held = ", and which of its bids were held back" * bool(self.notices)
         held += ", and the prices at its own buses" * bool(self.local_prices)
+        count = sum(len(own.awards) for own in (self, *self.below.values()))
         prices = {"prices": len(self.local_prices)} if self.local_prices else {}
-        return {"awards": len(self.awards)} | prices, "its own awards" + held
+        return {"awards": count} | prices, "its own awards" + held
 
 
 class CostCurve(Message, frozen=True):
@@ -404,3 +407,6 @@ AFTER_THE_MARKET = tuple(
     )
 )
 """These stand for what meters at the substations show, or for no message, so they add no round."""
+BEFORE_THE_MARKET = ("Capacities", "Envelopes", "PlannedFlow", "FlowEnvelope")
+"""Envelopes are published ahead, as a schedule is."""
+NO_ROUND = frozenset((*AFTER_THE_MARKET, *BEFORE_THE_MARKET))

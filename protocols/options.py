@@ -19,6 +19,7 @@ Procurement = Literal["joint", "separate"]
 LocalForm = Literal["opf", "ptdf"]
 Rsf = Literal["primal", "dual"]
 Cuts = Literal["per-dso", "single"]
+Allocation = Literal["equal", "pro-rata", "most"]
 Delivery = Literal["relative", "cap"]
 Controls = Literal["all", "taps", "reactive", "fixed"]
 
@@ -60,6 +61,7 @@ class Options(Record, frozen=True):
     risk: float | None = None
     real_time: bool = False
     late_markup: float = 0.0
+    allocation: Allocation = "equal"
 
     @property
     def moving(self) -> tuple[Measure, ...]:
@@ -75,6 +77,7 @@ CHOICES: dict[str, tuple[str, ...]] = {
     "procurement": get_args(Procurement),
     "rsf": get_args(Rsf),
     "cuts": get_args(Cuts),
+    "allocation": get_args(Allocation),
     "controls": get_args(Controls),
     "delivery": get_args(Delivery),
     "counter_activation": get_args(CounterActivation),

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping
 from contextvars import ContextVar
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import msgspec
 
@@ -32,6 +32,24 @@ class Forwarding(Record, frozen=True):
     forwarded_mw: float
     rule: str
     limit: str
+
+
+class GivenEnvelope(NamedTuple):
+    """For a DSO's own table. The schedule and the use are injections."""
+
+    owner: str
+    """An FSP, or a DSO below."""
+    bus: str
+    schedule_mw: float
+    export_mw: float
+    import_mw: float
+    """Below 0 if the connection must export, and likewise the other way round."""
+    wanted_export_mw: float
+    wanted_import_mw: float
+    used_mw: float
+    export_limit: str
+    import_limit: str
+    """The limit of the grid that has kept it from more."""
 
 
 class RefusedBid(Record, frozen=True):

@@ -26,16 +26,16 @@ from .abilities import (
 from .clock import is_of_the_market
 from .conversation import Repeat, Script, turns_of
 from .mailbox import Role, side_by_side
-from .messages import Activations, ForwardedBids, ScheduledDraw
+from .messages import Activations, Bids, ForwardedBids, ScheduledDraw
 from .options import Options
 from .report import Findings, Stage
 from .roles.children import Children
 from .roles.day import Day, days_of
 from .roles.downward import Downward
 from .roles.operator import Operator
-from .roles.party import Seat
+from .roles.party import Fsp, Seat
 from .roles.upward import Upward, children_of
-from .steps.bidding import bidding_script, collect_bids, send_awards
+from .steps.bidding import bidding_script, collect_bids, sell, send_awards
 from .steps.day_ahead import DAY_AHEAD
 from .steps.draws import DRAWING
 from .steps.gate import Gate, Terms, leave_out_lost
@@ -88,6 +88,8 @@ class DayScheme(ABC):
     """Whether anyone clears a market, or mends what the power flow of all grids then shows."""
     subscribes: ClassVar[bool] = False
     """Whether DSOs pay penalties on their flows."""
+    bids_go_direct: ClassVar[bool] = False
+    """Whether every FSP bids to the TSO alone, wherever its resources are."""
 
     sides: ClassVar[tuple[type[Upward], type[Downward]]] = (Upward, Downward)
 
@@ -107,6 +109,24 @@ class DayScheme(ABC):
 
     async def hear_children(self, children: Day[Children]) -> None:  # noqa: B027
         """What a DSO with children does before `dso_day`."""
+
+    def with_bidding(self, between_operators: Script) -> Script:
+        """The FSPs' turns around the operators'. This and the next three go together."""
+        return bidding_script(self.options, between_operators)
+
+    async def fsp_day(self, day: Day[Fsp]) -> None:
+        await sell(day)
+
+    async def hear_bids(self, operator: Operator, fsp: str) -> Bids:
+        return await operator.receive(fsp, Bids)
+
+    async def send_awards(self, operator: Operator) -> None:
+        await send_awards(operator)
+
+    async def provide(self, day: Day[Fsp]) -> None:
+        """An FSP's part in the periods that clear together."""
+        day.first.seat.mailbox.open_market(fsp.period for fsp in day)
+        await self.fsp_day(day)
 
     @classmethod
     @cache
@@ -157,7 +177,7 @@ class DayScheme(ABC):
         own = with_metering(self.between_operators())
         market = (*own, Repeat(*TRUE_SPLIT))
         market = (*SCHEDULED, *market, *METERED) if cascade else market
-        return (*DAY_AHEAD, *bidding_script(self.options, (*market, *REHEARSAL)))
+        return (*DAY_AHEAD, *self.with_bidding((*market, *REHEARSAL)))
 
     def iterates(self, system: System, linked: bool) -> bool:
         """Whether a DSO may have to answer its parent, which must then leave time for that."""
@@ -172,6 +192,10 @@ class DayScheme(ABC):
         steps = [own for step in script for own in [step] * (1 + isinstance(step, Repeat))]
         return [role for role, kind, _ in turns_of(steps) if is_of_the_market(kind.__name__)]
 
+    def in_the_market(self, system: System, bidders: dict[str, list[str]]) -> dict[str, list[str]]:
+        """Of each operator's FSPs, those whose bids it must wait for."""
+        return {system.tso: bidders[system.tso]} if self.bids_go_direct else bidders
+
     def begins_anew(self) -> bool:
         """Whether the TSO speaks first, and may start over once it has the DSOs' first answers."""
         return False
@@ -183,7 +207,9 @@ class DayScheme(ABC):
         check = JOINT_FLOW if ac_check and is_checked_together(system) else ()
         if stage in ("samples", "delivery"):
             return DRAWING if stage == "samples" else (*READINGS, *JOINT_FLOW, *check)
-        first = READINGS if stage == "real-time" else MARGINS if self.options.risk else ()
+        # An FSP may then bid to an operator in whose grid it has no meter.
+        readings = tuple(map(Repeat, turns_of(READINGS))) if self.bids_go_direct else READINGS
+        first = readings if stage == "real-time" else MARGINS if self.options.risk else ()
         announces = has_deadline and system.is_joint and self.joint_allowed is not None
         return (*first, *(JOINT_FLOW if announces else ()), *self._market_script(system, check))
 
@@ -191,7 +217,7 @@ class DayScheme(ABC):
         if system.is_joint and (self.joint_allowed or type(self).script is DayScheme.script):
             own = self.joint_allowed or (*JOINT_FLOW, *self.between_operators())
             market = (*own, *JOINT_FLOW, *REHEARSAL, *check)
-            return (*DAY_AHEAD, *bidding_script(self.options, market))
+            return (*DAY_AHEAD, *self.with_bidding(market))
         script = self.script(cascade=True) if system.is_cascade else self.script()
         if system.is_joint:
             script = (*JOINT_FLOW, *script, *JOINT_FLOW, *REHEARSAL)
@@ -245,12 +271,12 @@ class DayScheme(ABC):
             await mailbox.play(Day(sides).each(find_congestion))
         if first.seat.ac_check and is_checked_together(first.system):
             await mailbox.play(together("check"))
-        await mailbox.play(Day(side.operator for side in sides).each(send_awards))
+        await mailbox.play(Day(side.operator for side in sides).each(self.send_awards))
         return list(zip(sides, found, strict=True))
 
     async def _prepare(self, day: Day[Any]) -> None:
         deviations = await day.each(hear_deviations) if day.first.seat.holds_margins else []
-        await day.each(lambda side: collect_bids(side.operator))
+        await day.each(lambda side: collect_bids(side.operator, self.hear_bids))
         faces_down = isinstance(day.first, Downward)
         self._check_bids(day, faces_down)
         if deviations:

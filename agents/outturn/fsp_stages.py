@@ -14,7 +14,6 @@ from ...protocols.messages import Bids
 from ...protocols.report import PeriodReport
 from ...protocols.roles.day import Day
 from ...protocols.roles.party import Fsp, Party
-from ...protocols.steps.bidding import sell
 from ...protocols.steps.margins import Deviations
 from ...protocols.steps.readings import MeterReadings
 from ..assets import Asset, DemandResponse
@@ -123,7 +122,7 @@ class FspStages:
 
         party = Fsp(agent.seat, period, {k: Bids(tuple(own)) for k, own in bids.items()}, reprice)
         party.notice = self._readings((own, *_beyond(plan, now)) for own, plan, now in actual)
-        await sell(Day([party]))
+        await agent.scheme.provide(Day([party]))
         check_offered(party)
         check_groups(party)
         awards, before = {k: own.awards for k, own in party.answers.items()}, self._earnings.profit

@@ -13,7 +13,7 @@ from ...market.system import System
 from ...protocols.clock import OFF_THE_CLOCK, Compute, is_of_the_market
 from ...protocols.conversation import Script, turns_of
 from ...protocols.mailbox import Envelope
-from ...protocols.messages import AFTER_THE_MARKET
+from ...protocols.messages import NO_ROUND
 
 
 class _Heard(NamedTuple):
@@ -45,7 +45,7 @@ class Outsiders:
         """When it leaves."""
         name, kind, is_operator = envelope.sender, envelope.type, envelope.sender in self._operators
         adds_round = is_operator and envelope.receiver in self._operators
-        read_round = envelope.round - (adds_round and kind not in AFTER_THE_MARKET)
+        read_round = envelope.round - (adds_round and kind not in NO_ROUND)
         unread, self._unread[name] = self._unread[name], []
         for heard in unread:
             if heard.round > read_round or not self._comes_before(heard, envelope):

@@ -9,9 +9,11 @@ from ...market.system import System
 from ...protocols.mailbox import Envelope, split
 from ...protocols.messages import Awards, Bids, Message, Nomination, Silence
 from ...protocols.steps.bidding import Layer1Awards
+from ...protocols.steps.envelope_messages import Capacities, Envelopes, ReactiveOrders, Use
 from ..journal import Fate
 
 _encode = msgspec.json.Encoder().encode
+_WITH_SCHEDULES = {kind.__name__: kind for kind in (Bids, Capacities)}
 
 
 def as_received(
@@ -60,8 +62,10 @@ class Schedules:
 
     def note(self, envelope: Envelope) -> None:
         periods, link = envelope.periods or (1,), (envelope.sender, envelope.receiver)
-        if envelope.type == Bids.__name__:
-            known = [Bids((), schedule=own.schedule) for own in bids_in(envelope)]
+        if kind := _WITH_SCHEDULES.get(envelope.type):
+            parts = split(envelope.periods, envelope.body)
+            told = (msgspec.json.decode(body, type=kind) for _, body in parts)
+            known = [Bids((), schedule=own.schedule) for own in told]
         elif envelope.type == Nomination.__name__:
             parts = split(envelope.periods, envelope.body)
             known = [msgspec.json.decode(body, type=Nomination) for _, body in parts]
@@ -92,6 +96,8 @@ def answers_of_the_lost(envelope: Envelope, reprices: bool) -> Iterator[Envelope
     answers: dict[str, list[Message]] = {
         Bids.__name__: [*[Layer1Awards(())] * reprices, Awards(())],
         Layer1Awards.__name__: [Silence()],
+        Capacities.__name__: [Envelopes(), ReactiveOrders()],
+        Envelopes.__name__: [Use()],
     }
     for answer in answers.get(envelope.type, ()):
         head = envelope.receiver, envelope.sender, type(answer).__name__, 0, 0

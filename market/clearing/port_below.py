@@ -231,7 +231,7 @@ class PortBelow:
             return [*((variables[key], use) for key, use in row.uses.items()), *splits]
 
         self.rows = [program.row(terms(row), -math.inf, row.room) for row in rows]
-        for row, other in zip(angles, self.substations[1:], strict=True):
+        for row, other in zip(angles, self.substations[1:], strict=bool(angles)):
             outside = self.parent.angle_between(first.parent_bus, other.parent_bus)
             self.rows.append(program.equation([*terms(row), *outside], row.room))
             self.parent.note_angle(other.parent_bus, first.parent_bus, self.rows[-1], -1.0)

@@ -37,12 +37,12 @@ Rule = Callable[[Headroom, Mapping[int, Bid]], dict[int, Trim]]
 
 def filter_bids(flow: Flow, bids: Mapping[int, Bid]) -> dict[int, Trim]:
     """Ananduta's Algorithm 1 on bids in merit order: drop from the end until the rest is safe."""
-    return _apply(_filter, flow, bids, interface=True)
+    return apply_rule(_filter, flow, bids, interface=True)
 
 
 def envelope(flow: Flow, bids: Mapping[int, Bid]) -> dict[int, Trim]:
     """In merit order, each bid keeps the most that is safe whatever else is activated."""
-    return _apply(_envelope, flow, bids, interface=True)
+    return apply_rule(_envelope, flow, bids, interface=True)
 
 
 def pro_rata(flow: Flow, bids: Mapping[int, Bid]) -> dict[int, Trim]:
@@ -50,7 +50,7 @@ def pro_rata(flow: Flow, bids: Mapping[int, Bid]) -> dict[int, Trim]:
 
     The TSO knows the interface's limits and keeps them itself.
     """
-    return _apply(_pro_rata, flow, bids, interface=False)
+    return apply_rule(_pro_rata, flow, bids, interface=False)
 
 
 def _filter(limits: Headroom, bids: Mapping[int, Bid]) -> dict[int, Trim]:
@@ -155,7 +155,7 @@ def kept_intact(
     return {**trims, **{key: Trim(after.get(key, 0.0), "group", "") for key in cut}}
 
 
-def _apply(rule: Rule, flow: Flow, bids: Mapping[int, Bid], interface: bool) -> dict[int, Trim]:
+def apply_rule(rule: Rule, flow: Flow, bids: Mapping[int, Bid], interface: bool) -> dict[int, Trim]:
     """Trim, find the worst that the kept volumes can do, and trim anew by the tangents there."""
     safe = {key: Trim(0.0, "no room", "the AC power flow") for key in bids}
     if not flow.solved:

@@ -2,7 +2,7 @@
 
 import copy
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -21,7 +21,7 @@ from ...market.ports import Axes, Axis, axis_bounds, joint_axes
 from ...market.risk.errors import Source
 from ...market.risk.narrowing import Margin
 from ..messages import Bids, Notice
-from ..report import Forwarding
+from ..report import Forwarding, GivenEnvelope
 from .party import Party, Seat
 from .port import Port
 
@@ -80,6 +80,7 @@ class Operator(Party):
         """By FSP, with those that came too late for the market."""
         self.notices: defaultdict[str, list[Notice]] = defaultdict(list)
         self.forwarding: list[Forwarding] = []
+        self.envelopes: Sequence[GivenEnvelope] = ()
         self.nodal_prices: dict[int, Mapping[str, float]] = {}
         """By layer, then by bus."""
         self.flow_prices: dict[int, float] = {}

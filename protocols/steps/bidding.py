@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Container, Iterable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from contextlib import suppress
 
 from msgspec.structs import replace
@@ -16,6 +16,7 @@ from ...market.grids.bus_hints import hint_at_a_bus
 from ...market.system import ancestors
 from ..clock import MissedError
 from ..conversation import Script
+from ..mailbox import Role
 from ..messages import Awards, Bids, Disclosure, Message
 from ..options import Options
 from ..report import RefusedBid
@@ -67,8 +68,7 @@ def bidding_script(options: Options, between_operators: Script) -> Script:
 
 
 async def sell(periods: Day[Fsp]) -> None:
-    """An FSP's part in the periods that clear together, under any scheme."""
-    periods.first.seat.mailbox.open_market(fsp.period for fsp in periods)
+    """An FSP bids to the operators in whose grids its resources are."""
     for phase in (_bid, _learn_awards):
         await periods.first.seat.mailbox.play(periods.each(phase))
 
@@ -148,10 +148,10 @@ async def _reprice(fsp: Fsp, dso: str) -> None:
     fsp.send(dso, NewPrices({bid.name: fsp.reprice(bid, awarded_mw[bid.name]) for bid in left}))
 
 
-async def collect_bids(operator: Operator) -> None:
+async def collect_bids(operator: Operator, hear: Callable[[Operator, str], Role[Bids]]) -> None:
     received, last = operator.received, operator.seat.last_bids
     for fsp in operator.bidders:
-        received[fsp] = last[fsp] = (await operator.receive(fsp, Bids)).whole(last.get(fsp))
+        received[fsp] = last[fsp] = (await hear(operator, fsp)).whole(last.get(fsp))
     _check_places(operator, received)
     scheduled: defaultdict[str, list[float]] = defaultdict(list)
     for fsp, message in received.items():
@@ -163,8 +163,8 @@ async def collect_bids(operator: Operator) -> None:
     open_book(operator, operator.seat.mailbox.missed)
 
 
-def open_book(operator: Operator, left_out: Container[str] = ()) -> None:
-    """With the bids that it has received, but for those of some FSPs."""
+def open_book(operator: Operator, left_out: Container[str] = (), has_own: bool = True) -> None:
+    """With the bids that it has received, but for those of some FSPs, and with its own."""
     received = {fsp: own for fsp, own in operator.received.items() if fsp not in left_out}
     least_mw, entries = operator.options.min_bid, {}
     for fsp, message in received.items():
@@ -188,7 +188,8 @@ def open_book(operator: Operator, left_out: Container[str] = ()) -> None:
             layers = tuple(set(layers) - {3}) if bid.mark else layers
             entries[fsp, index] = Entry(fsp, bid, layers)
     own_bids = [*operator.own_controls, *last_resort(operator, [e.bid for e in entries.values()])]
-    operator.book = book = Book([*entries.values(), *(Entry(operator.name, b) for b in own_bids)])
+    own_entries = [Entry(operator.name, bid) for bid in own_bids if has_own]
+    operator.book = book = Book([*entries.values(), *own_entries])
     operator.scheduled_grid = operator.scheduled_grid.with_sites(_places(received.values()))
     key_of = {id(entry): key for key, entry in enumerate(book.entries)}
     for (fsp, _), entry in (item for item in entries.items() if item[1].bid.backing):
@@ -260,9 +261,16 @@ async def send_awards(operator: Operator) -> None:
         for key, bid in active(operator.book.open_bids(2)).items():
             if key not in admitted:
                 operator.note_forwarding(key, bid, Trim(0.0, "entry threshold", ""))
+    for fsp, answer in answers_of(operator, operator.bidders).items():
+        operator.send(fsp, answer)
+
+
+def answers_of(operator: Operator, fsps: Iterable[str]) -> dict[str, Awards]:
     cleared = Settlement(operator) if operator.options.settlement == "cleared" else None
-    for fsp in operator.bidders:
+    answers = {}
+    for fsp in fsps:
         awards = cleared.awards(fsp) if cleared else operator.book.awards[fsp]
         rejected = tuple(cleared.rejected(fsp)) if cleared else ()
         prices = cleared.local_prices(fsp) if cleared and operator.congested else {}
-        operator.send(fsp, Awards(tuple(awards), tuple(operator.notices[fsp]), rejected, prices))
+        answers[fsp] = Awards(tuple(awards), tuple(operator.notices[fsp]), rejected, prices)
+    return answers

@@ -1,7 +1,7 @@
 """Layer 2, or the common market: the TSO clears with what each DSO has forwarded."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from msgspec.structs import replace
 
@@ -19,18 +19,29 @@ from ..roles.operator import is_linked
 from .grids import add_grids, links_periods, see_only
 from .metering import cover_losses
 
+Told = Mapping[str, ForwardedBids | GridAndBids]
+Rows = Mapping[str, tuple[Sequence[LimitRow], Sequence[LimitRow]]]
+"""By DSO: the limits on its offers, and the angles that they cause."""
+
 
 async def clear_layer_2(
-    day: Day[Downward],
-    title: str = "Layer 2",
-    rows: Sequence[Mapping[str, tuple[Sequence[LimitRow], Sequence[LimitRow]]]] = (),
+    day: Day[Downward], title: str = "Layer 2", rows: Sequence[Rows] = ()
 ) -> list[Clearing]:
-    """Clear the TSO's market with what each DSO forwards, and tell each what was bought.
-
-    `rows` are the limits on those offers and the angles that they cause, by period and DSO.
-    """
+    """Clear the TSO's market with what each DSO forwards, and tell each what was bought."""
     told = await day.each(lambda tso: tso.gather(ForwardedBids, GridAndBids))
     day.map(see_only, told)
+    return await clear_offers(day, told, _send_activations, title, rows)
+
+
+async def clear_offers(
+    day: Day[Downward],
+    told: Sequence[Told],
+    order: Callable[[Downward, Clearing, Clearing | None], None],
+    title: str,
+    rows: Sequence[Rows],
+) -> list[Clearing]:
+    """It gives each period's `order`, with that of any market for congestion alone, and then
+    covers the change in the DSOs' losses."""
     linked = is_linked(day) or any(links_periods(sent) for own in told for sent in own.values())
     model = layer_2_model(day, linked, title, lambda t, own: _fill(day.periods[t], told[t], own))
     for period, own in zip(model.periods, rows, strict=False):
@@ -42,7 +53,7 @@ async def clear_layer_2(
         for period, solution in zip(model.periods, solutions, strict=True):
             balance_on_top_of(period, solution)
     clearings = model.read(solutions := model.solve(untied=True))
-    day.map(_send_activations, clearings, congestions)
+    day.map(order, clearings, congestions)
     forwarders = [dso for dso, sent in told[0].items() if isinstance(sent, ForwardedBids)]
     if covered := await cover_losses(day, model, solutions, forwarders):
         clearings = [
@@ -53,9 +64,7 @@ async def clear_layer_2(
     return clearings
 
 
-def _fill(
-    tso: Downward, messages: Mapping[str, ForwardedBids | GridAndBids], model: PeriodModel
-) -> None:
+def _fill(tso: Downward, messages: Told, model: PeriodModel) -> None:
     for dso, sent in messages.items():
         tso.interface_payment -= sent.payment
         if isinstance(sent, GridAndBids):

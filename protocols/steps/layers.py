@@ -18,6 +18,7 @@ from ..messages import Activations, ForwardedBids
 from ..report import Findings
 from ..roles.children import Children
 from ..roles.day import Day
+from ..roles.operator import Side
 from ..roles.upward import Upward
 from .controls import Rule, reset_controls, trimmed
 from .limits import close_market
@@ -101,7 +102,7 @@ async def prequalify(dso: Upward, *earlier: ThermalViolation) -> Findings:
     return Findings(exposure=[*earlier, before, after, exposure(dso, "after Layer 2")])
 
 
-def anonymous_links(dso: Upward, keys: list[int]) -> tuple[EnergyLink, ...]:
+def anonymous_links(dso: Side, keys: list[int]) -> tuple[EnergyLink, ...]:
     ids, aliases = {key: offer for offer, key in enumerate(keys)}, dso.seat.link_aliases
     return tuple(
         link.rekeyed(aliases.setdefault(link.name, str(len(aliases))), ids)
@@ -110,7 +111,7 @@ def anonymous_links(dso: Upward, keys: list[int]) -> tuple[EnergyLink, ...]:
 
 
 def anonymise(
-    dso: Upward, bids: Mapping[int, Bid], trims: Mapping[int, Trim]
+    dso: Side, bids: Mapping[int, Bid], trims: Mapping[int, Trim]
 ) -> tuple[list[int], tuple[Offer, ...]]:
     """An offer's id is its place in the list, so gaps do not betray the bids left out."""
     keys: list[int] = []

@@ -174,6 +174,15 @@ SCHEME_FLAGS = (
         ),
     ),
     *_panel(
+        "Operating envelopes",
+        (
+            "allocation",
+            str,
+            "RULE",
+            "Connections' limits are `equal`, `pro-rata` to their sizes, or the `most` in all.",
+        ),
+    ),
+    *_panel(
         "Ladders and curves",
         (
             "step",

@@ -138,7 +138,7 @@ class _Stages:
             if not entry.round:
                 return 0, "before the market" if self._opened else "before round 1"
             return entry.round + 0.5, f"after round {entry.round}"
-        if entry.type in ("Awards", *AFTER_THE_MARKET):
+        if entry.type in ("Awards", "Orders", "Use", "ReactiveOrders", *AFTER_THE_MARKET):
             if whole or entry.round == self._closed:
                 return math.inf, "after the market"
             return entry.round + 0.5, f"after round {entry.round}"

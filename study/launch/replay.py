@@ -83,6 +83,7 @@ def replay(
     names, count = agents or at_hand, summary.communication.messages
     bidders, linked, metering = defaultdict(set), summary.linked, set()
     received, sent, lost = Counter[str](), Counter[str](), set[str]()
+    meters_to = defaultdict[str, set[str]](set)
     playings = [row.repeat for row in summary.repeats] or [1]
 
     def journals() -> Iterator[tuple[int, Iterator[JournalEntry]]]:
@@ -97,12 +98,13 @@ def replay(
     for entry in (entry for _, entries in journals() for entry in entries):
         received[entry.receiver] += 1
         sent[entry.sender] += 1
-        if entry.type in ("Bids", "Units"):
+        if entry.type in ("Bids", "Units", "Capacities"):
             bidders[entry.receiver].add(entry.sender)
             # A result of the first release does not say.
             linked = linked or b'"links":[' in bytes(entry.body)
         if entry.type in ("Deviations", "MeterReadings"):
             metering.add(entry.sender)
+            meters_to[entry.receiver].add(entry.sender)
     layout, stages = (
         Layout(summary.piece_periods, summary.one_by_one, linked),
         [*read_stages(folder)],
@@ -114,8 +116,8 @@ def replay(
         is_market, own = start.stage == "market", sorted(bidders[name])
         if not is_market and name == system.market_operator:
             return None
-        meters = tuple(fsp for fsp in own if fsp in metering)
-        start = replace(start, bidders=tuple(own) if is_market else meters, metering=meters)
+        playing = tuple(fsp for fsp in own if is_market or fsp in metering)
+        start = replace(start, bidders=playing, metering=tuple(sorted(meters_to[name])))
         if not start.deadline:
             return start
         if start.stage == "market":
@@ -129,7 +131,7 @@ def replay(
         return replace(
             start,
             bidders=tuple(fsp for fsp in start.bidders if fsp in able),
-            metering=tuple(fsp for fsp in meters if fsp not in lost),
+            metering=tuple(fsp for fsp in start.metering if fsp not in lost),
             stop_by=stop_s if name == system.tso else None,
             lost=tuple(dso for dso in system.children(name) if dso in lost),
         )

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
 from ...protocols.messages import Bids, ForwardedBids, GridAndBids
+from ...protocols.steps.envelope_messages import Capacities, DirectBids
 from ..results.journal_pieces import concerns
 from ..results.wording import listed, number, selection, shortened
 from .drawing import BLUE, GREEN, ORANGE, SKY, legend, panels
@@ -68,10 +69,14 @@ def add_bids(page: Page, run: RunData) -> None:
 def fates_of(run: RunData) -> Fates:
     """Of the active bids."""
     fates: Fates = {}
-    for entry, sent in run.said(Bids):
+    told = [(entry.sender, entry.receiver, sent.bids) for entry, sent in run.said(Capacities)]
+    buses = {(fsp, dso, own.name): own.bus for fsp, dso, each in told for own in each}
+    lists = [(entry.sender, entry.receiver, sent) for entry, sent in run.said(Bids)]
+    lists += [(e.sender, *own) for e, sent in run.said(DirectBids) for own in sent.bids.items()]
+    for fsp, operator, sent in lists:
         for bid in (b for b in (*sent.bids, *(sent.layer_2_bids or ())) if b.unit == "mw"):
-            book = fates.setdefault(entry.receiver, {})
-            fate = book.setdefault((entry.sender, bid.name), Fate(bid.bus, bid.direction))
+            new = Fate(buses.get((fsp, operator, bid.name), bid.bus), bid.direction)
+            fate = fates.setdefault(operator, {}).setdefault((fsp, bid.name), new)
             fate.offered_mw += bid.volume_mw
             fate.prices.append(bid.price)
     for row in (row for row in run.activations if row.stage == "market"):

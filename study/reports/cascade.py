@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from ...market.system import ancestors
-from ...protocols.messages import AFTER_THE_MARKET
+from ...protocols.messages import NO_ROUND
 from ..results.summary import InterfaceResult
 from ..results.wording import counted, number, selection, shortened
 from .drawing import BLUE, GREY, INK, ORANGE, VERMILION, WIDTH_IN, legend, panels, whole_numbers
@@ -146,7 +146,7 @@ def add_levels(page: Page, run: RunData) -> None:
             key = levels[entry.sender if upward else entry.receiver], upward
             messages[key] += 1
             sizes[key] += entry.bytes
-            rounds[key].update([entry.round] * (entry.type not in AFTER_THE_MARKET))
+            rounds[key].update([entry.round] * (entry.type not in NO_ROUND))
             kinds[key][entry.type] = None
     # Under a deadline, a run can end with no round at all.
     if not any(rounds.values()):

@@ -19,13 +19,14 @@ from ...protocols.catalogue import built_in_messages
 from ...protocols.mailbox import split
 from ...protocols.messages import Bids, Message, Silence
 from ...protocols.steps.bidding import NewPrices
+from ...protocols.steps.envelope_messages import DirectBids
 from .journal_pieces import Pieces, Reader
 from .recovery import Seen, Submitted
 
 AUDIT_FORMAT = 1
 KINDS = (
     *("grids", "limits", "equivalents", "bids", "curve points", "plans", "cuts"),
-    *("prices", "flows", "awards", "errors", "readings", "other"),
+    *("volumes", "envelopes", "prices", "flows", "awards", "errors", "readings", "other"),
 )
 
 
@@ -133,6 +134,11 @@ def audit(
                 link.add(message, len(periods), 0 if place else entry.bytes)
                 if entry.stage != "market":
                     continue
+                for dso, own in message.bids.items() if isinstance(message, DirectBids) else ():
+                    # They pass by any DSO in between.
+                    for reader, counts in totals.get(dso, {}).items():
+                        count, is_read = len(own.bids) * len(periods), reader == receiver
+                        counts[:] = map(add, counts, (count, count * is_read, count * is_read))
                 if isinstance(message, Bids | NewPrices) and receiver in totals:
                     told = Submitted.of(message)
                     for book in (books[receiver, period] for period in periods):

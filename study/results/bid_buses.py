@@ -1,5 +1,6 @@
 """The bus of each activation, from what the FSPs have told their operators in the journal."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -9,6 +10,7 @@ import msgspec
 
 from ...broker.journal import JournalEntry
 from ...protocols.messages import Bids, Injection
+from ...protocols.steps.envelope_messages import Capacities
 
 
 class Told(NamedTuple):
@@ -27,14 +29,15 @@ class _AtBus(msgspec.Struct, gc=False):
 
 
 class _Buses(msgspec.Struct):
-    """All that is needed of `Bids`."""
+    """All that is needed of `Bids`, or of `Capacities`."""
 
     bids: list[_AtBus]
     layer_2_bids: list[_AtBus] | None = None
     schedule: list[Injection] = []
 
 
-_OF_BIDS = f'"type":"{Bids.__name__}"'.encode()
+_KINDS = (Bids.__name__, Capacities.__name__)
+_OF_BIDS = re.compile(f'"type":"(?:{"|".join(_KINDS)})"'.encode())
 _entry = msgspec.json.Decoder(JournalEntry).decode
 _messages = msgspec.json.Decoder(list[_Buses] | _Buses).decode
 
@@ -62,5 +65,5 @@ def _bids_in(journal: Path, span: range) -> Iterator[JournalEntry]:
     with journal.open("rb") as lines:
         lines.seek(span.start)
         while lines.tell() < span.stop and (line := lines.readline()):
-            if _OF_BIDS in line and (entry := _entry(line)).type == Bids.__name__:
+            if _OF_BIDS.search(line) and (entry := _entry(line)).type in _KINDS:
                 yield entry

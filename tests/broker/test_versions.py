@@ -36,7 +36,7 @@ def test_the_table_has_all_that_version_6_lacks():
         now[addition.record.__name__].remove(addition.field)
     # The others are held only by a new field or message.
     held = ("Rebound", "Response", "Leeway", "Move", "Step", "Delivery")
-    held += ("Feeder", "Shape", "PhaseMargin")
+    held += ("Feeder", "Shape", "PhaseMargin", "Capacity")
     for name in (*NEW_MESSAGES, *held, "BrokenLimit", "Deviation", "FlowMargin", "Overdue"):
         del now[name]
     then = json.loads((VERSION_6 / "fields.json").read_text())

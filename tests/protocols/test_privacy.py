@@ -19,7 +19,7 @@ SECRETS = [
     *(bid[key] for bid in SPEC.bids if bid["operator"] != "tso" for key in ("bid", "fsp")),
 ]
 VARIANTS = [
-    *((name, {}) for name in built_in() if name not in SHARING),
+    *((name, {}) for name in built_in() if name not in {*SHARING, "operating-envelopes"}),
     ("filtering", {"pricing": "optimal"}),
     ("fragmented", {"pricing": "cap-floor"}),
     ("envelope", {"bidding": "reprice"}),

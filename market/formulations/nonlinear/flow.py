@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, Protocol
 
 import numpy as np
@@ -103,6 +103,10 @@ class PhasorFlow(Flow):
     @property
     def solved(self) -> bool:
         return self.solution() is not None
+
+    def steps_at(self, point: Any) -> Hashable:
+        """Where the controls stand that act by themselves in steps. None if there are none."""
+        return None
 
     @abstractmethod
     def solution(self) -> Point | None:

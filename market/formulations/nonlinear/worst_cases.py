@@ -3,10 +3,14 @@
 On a tree, a voltage is worst with all bids of one direction. A current need not be: it is highest
 when the bids behind it export and all others pull the voltage down. So the search starts from those
 two corners, and follows each limit's own slopes from there.
+
+No slope shows what a regulator or a switched capacitor does as it steps. A grid that has any is
+also tried with many uses, and the bids that take part in one that comes near a limit get less room.
 """
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
@@ -22,6 +26,10 @@ _CAUTION = 2.0
 # In precisions: what kept volumes may overstep, and the gain that is not worth a power flow.
 _SLACK = 4.0
 _SMALL_GAIN = 100.0
+# So many uses are tried, or on a large grid fewer. Of those that fail, so many each cut the room.
+_TRIES, _FEWEST_TRIES, _TRIED_UNKNOWNS, _CUTS, _CUT_TO = 200, 24, 500_000, 3, 0.85
+# Of the way to the worst corner, with the controls held.
+_FURTHER = 0.3
 
 
 @dataclass(frozen=True)
@@ -65,9 +73,11 @@ class SearchedWorstCases:
         self._tangents = [self._tangent(row, self._base) for row in sorted(rows)]
         full = self._base.values + self._limits.precision >= self._bound
         self._lasting = [tangent for tangent in self._tangents if full[tangent.row]]
+        self._cuts: list[_Tangent] = []
+        """For the steps of its controls. Each is as if a tangent of the limit that was broken."""
 
     def headroom(self, share: float) -> Headroom:
-        tangents = [*self._lasting, *self._tangents]
+        tangents = [*self._lasting, *self._tangents, *self._cuts]
         room = np.array([max(self._bound[t.row] - t.offset, 0.0) for t in tangents])
         slopes = np.array([tangent.slopes for tangent in tangents])
         return Headroom(
@@ -97,7 +107,34 @@ class SearchedWorstCases:
                     renewed += [t for t in older if t.at(visit.mw) < visit.values[row] - slack]
                     renewed.append(tangent)
         self._tangents = renewed
-        return safe and not self._collapsed
+        return safe and self._steps_hold() and not self._collapsed
+
+    def _steps_hold(self) -> bool:
+        flow, base, limits = self._flow, self._base, self._limits
+        if (steps := flow.steps_at(base.point)) is None or not (self._high > self._low).any():
+            return True
+        count = min(max(_TRIED_UNKNOWNS // base.point.unknowns.size, _FEWEST_TRIES), _TRIES)
+        shares = np.random.default_rng(0).random((count, self._low.size))
+        if 2**self._low.size <= 3 * count:
+            corners = np.array(list(product((0.0, 1.0), repeat=self._low.size)))
+            shares = np.r_[shares[: count // 2], corners]
+        else:
+            shares[::2] = shares[::2].round()
+        visits = [self._visit(mw, base) for mw in self._low + shares * (self._high - self._low)]
+        if all(flow.steps_at(visit.point) == steps for visit in self._visits.values()):
+            return True
+        # The uses in between are not tried, so each of these must also hold a little further on.
+        slopes, failed = limits.responses(base.point, self._buses, flow.mva_per_mw), []
+        rises, falls = np.maximum(slopes, 0.0), np.minimum(slopes, 0.0)
+        for visit in visits:
+            gains = (self._high - visit.mw) @ rises + (self._low - visit.mw) @ falls
+            over = (visit.values + _FURTHER * gains - self._bound) / limits.tolerance
+            if over[row := int(over.argmax())] > 0.5:
+                failed.append((over[row], row, visit.mw))
+        for _, row, mw in sorted(failed, key=lambda own: -own[0])[:_CUTS]:
+            use = self._most(_Tangent(row, 0.0, mw))
+            self._cuts.append(_Tangent(row, float(self._bound[row]) - _CUT_TO, mw / use))
+        return not failed
 
     def overloads_mw(self) -> Vector:
         limits, (starts, suspicion) = self._limits, self._starts()

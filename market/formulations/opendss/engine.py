@@ -130,7 +130,7 @@ class Engine:
         """The nodes that have had an injection."""
         return list(self._injected)
 
-    def settings(self) -> Hashable:
+    def settings(self) -> tuple[Hashable, ...]:
         rounds = self.context.ActiveCircuit.Solution.ControlIterations if self._has_memory else 0
         return self._taps(), self._steps(), rounds
 

@@ -1,6 +1,6 @@
 """The power flow of a feeder in three phases, as OpenDSS solves it with its controls acting."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -124,6 +124,9 @@ class PhaseFlow(PhasorFlow):
         if self.grid.feeder.max_unbalance or nodes.size > min(MOST_NODES, len(layout.nodes) / 2):
             return self
         return ReducedFlow(self.point, self.limits, names, spread, nodes)
+
+    def steps_at(self, point: Solution) -> Hashable:
+        return point.settings[:2] if self.engine.has_controls and any(point.settings[:2]) else None
 
     def cold_start(self) -> Phasors:
         layout = self.engine.layout

@@ -71,7 +71,7 @@ def test_real_time_under_every_scheme(scheme, tmp_path):
         "safe",
         *[pytest.approx(x, abs=0.02) for x in (330, 9.6)],
     )
-    assert played.cost == pytest.approx(market.cost + late.cost) and late.rounds > 0
+    assert played.cost == pytest.approx(market.cost + late.cost) and late.messages > 0
     assert played.summary.communication.rounds == market.rounds + late.rounds
     assert played.summary.communication.bytes == market.bytes + late.bytes
     assert played.summary.outturn.imbalance_mwh == pytest.approx(0, abs=1e-4)

@@ -55,7 +55,7 @@ def test_the_margin_by_hand_under_every_scheme(scheme, tmp_path):
     assert curtailed_mw(played) == pytest.approx(3 + 1.645 * 0.8, abs=2e-3) and holds(played, 0.05)
     assert played.table("dso", "margins").kept_to[0] == pytest.approx(3.684, abs=1e-3)
     assert played.table("dso", "flows").limit_mw.tolist() == [5]
-    if scheme not in ("admm", "benders"):
+    if scheme not in ("admm", "benders", "operating-envelopes"):
         assert played.summary.communication.rounds == plain.summary.communication.rounds
 
 

@@ -37,7 +37,8 @@ def test_each_round_takes_a_latency_and_so_do_bids_and_awards(features, scheme, 
     summary = play(case, scheme, settings=SIMULATED, **options).summary
     if summary.status == "infeasible":
         return
-    if not summary.one_by_one:
+    # Its FSPs pass the TSO's orders on, which takes time but is no round.
+    if not (summary.one_by_one or built_in()[scheme].bids_go_direct):
         assert_a_latency_a_round(summary)
     # A deadline that leaves just that time changes nothing.
     if summary.communication.iterations <= 1:

@@ -72,7 +72,7 @@ def test_a_slow_link_makes_only_its_own_dso_late(tmp_path):
     assert (sold(played), played.summary.late) == ({"cheap": 1, "dear": 4, "down": 1}, ["east"])
 
 
-@pytest.mark.parametrize("scheme", built_in())
+@pytest.mark.parametrize("scheme", [name for name in built_in() if name != "operating-envelopes"])
 def test_with_no_time_each_operator_clears_alone(scheme, tmp_path):
     played = play(two_towns().write(tmp_path / "case"), scheme, settings=GATED | {"deadline": 0.15})
     assert (played.status, played.summary.late) == ("safe", ["east", "west"])
@@ -239,7 +239,9 @@ def test_any_scheme_ends_with_a_true_verdict(seed, tmp_path):
     features = ["ac", "cascade"][: 1 + seed % 2] if seed >= 96 else rng.sample(FEATURES, 2)
     options = rng.choice(OPTIONS.get(scheme, [{}]))
     summary = judged(mixed(features, seed), scheme, seed, tmp_path, **options).summary
-    assert {*summary.settings.absent} <= {*summary.late}
+    # Where bids go straight to the TSO, nobody waits for a DSO.
+    unheard = {*summary.operators} if built_in()[scheme].bids_go_direct else set()
+    assert {*summary.settings.absent} - unheard <= {*summary.late}
 
 
 def test_late_bids_are_not_bought_before_they_arrive(tmp_path):
