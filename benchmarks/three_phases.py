@@ -33,7 +33,7 @@ def _folder() -> Path | None:
 def _judged(folder: Path, case: Case, result: Result) -> list[Verdict]:
     """Each period's, once it agrees with the run's verdict and flow."""
     activations, flows = result.activations, result.interfaces.set_index("period").flow_mw
-    unsafe, verdicts = {own.period for own in result.summary.violations}, []
+    unsafe, verdicts = set(result.violations.period), []
     for period in range(1, case.periods + 1):
         verdicts.append(found := judge(folder, case, dispatch(folder, activations, period), period))
         assert found.is_safe == (period not in unsafe), (period, found)

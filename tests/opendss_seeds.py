@@ -102,9 +102,8 @@ def seeded(folder, seed):
     made.band = min(found.voltages.values()) - room, max(found.voltages.values()) + room
     script += "Set NormVminpu={} NormVmaxpu={}\n".format(*made.band)
     for name, loading in (own for own in found.loadings.items() if own[0].startswith("line")):
-        script += (
-            f"Edit {name} normamps={400 * loading * rng.uniform(1.05, 2.5) + 500 * room:.2f}\n"
-        )
+        amps = 400 * loading * rng.uniform(1.05, 2.5) + 500 * room
+        script += f"Edit {name} normamps={amps:.2f}\n"
     header = "bid,operator,bus,direction,volume_mw,volume_mvar,price"
     write_case(folder, script, fsp__bids_csv="\n".join([header, *rows]))
     if seed % 3 == 2:

@@ -15,7 +15,7 @@ from flexrelay.scenarios.format.public import read_system
 @pytest.mark.slow
 def test_exact_finds_the_optimum_over_the_engines_own_flows(tmp_path, monkeypatch):
     binding = set()
-    for seed in range(3):
+    for seed in (0, 1, 8):
         made = seeded(tmp_path / str(seed), seed)
         best = made.optimum()
         # The last takes the feeder for a large one.
