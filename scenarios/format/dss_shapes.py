@@ -100,10 +100,10 @@ def _series(script: Script, owner: str, users: Sequence[str]) -> Series:
 
 @lru_cache(maxsize=2)
 def _starts(periods: Periods, is_yearly: bool) -> Vector:
-    return np.array([_hours_before(periods, period, is_yearly) for period in periods.all])
+    return np.array([hours_before(periods, period, is_yearly) for period in periods.all])
 
 
-def _hours_before(periods: Periods, period: int, is_yearly: bool) -> float:
+def hours_before(periods: Periods, period: int, is_yearly: bool) -> float:
     """Since midnight of the first day, or for a year's shape since New Year."""
     if not (periods.start or (periods.days and periods.days[0].start)):
         days = periods.block(period) * max(24, periods.count * periods.hours)

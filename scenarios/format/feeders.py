@@ -181,7 +181,8 @@ def _with_bands(grid: Grid, folder: Path, listed: BusList, faults: Faults) -> Gr
     rows, zone = {}, ""
     for row in scan_table(folder, "buses.csv", _BANDS, faults, MAX_BUSES).rows:
         if (own := row.cells.pop("zone", zone)) != (zone := zone or own):
-            faults.add(row.place, f"a script's grid lies in one zone, and that is {quoted(zone)}")
+            cause = f"a script's grid lies in one zone, and an earlier row has {quoted(zone)}"
+            faults.add(row.place, f"{cause}, not {quoted(own)}")
         if name := row.cells.pop("bus", "").lower():
             listed.check("bus", name, row.place, faults)
             if (first := rows.setdefault(name, row)) is not row:

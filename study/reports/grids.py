@@ -193,7 +193,7 @@ class GridStates:
             for i, name in enumerate(names):
                 found[f"line {name}"] = found[angle_across(f"line {name}")] = "line", i
         for i, bus in enumerate(self.buses):
-            for what in ("voltage", "reactive flow"):
+            for what in ("voltage", "voltage unbalance", "reactive flow"):
                 found[f"the {what} at bus {bus}"] = "bus", i
             for phase in PHASES:
                 found.setdefault(f"the voltage at bus {bus}.{phase}", ("bus", i))

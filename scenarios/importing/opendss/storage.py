@@ -9,7 +9,7 @@ import numpy as np
 from ....market.formulations.opendss.commands import ScriptError, quoted, run
 from ....market.periods import Periods
 from ...format.dss_script import Script
-from ...format.dss_shapes import _hours_before, daily_series
+from ...format.dss_shapes import daily_series, hours_before
 from ..network import Series, Store
 from .days import YEAR_H, uses_of
 from .readings import ANY_BAND, Powers, injected_mva
@@ -30,7 +30,7 @@ def simulate(script: Script, names: Sequence[str], periods: Periods) -> dict[str
     circuit = context.ActiveCircuit
     step = max(min((use.step_h for use in uses), default=periods.hours), 1 / 60)
     is_yearly = any(use.length_h >= YEAR_H for use in uses)
-    starts = np.array([_hours_before(periods, own, is_yearly) for own in periods.all])
+    starts = np.array([hours_before(periods, own, is_yearly) for own in periods.all])
     daily_series(script)  # It lets an element with only a yearly shape follow that.
     for use in (use for use in uses if use.element.startswith("storagecontroller.")):
         shape = quoted(script.value(use.element, "daily" if use.is_daily else "yearly"))
