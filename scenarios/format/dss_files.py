@@ -1,13 +1,15 @@
 """Finding and decoding the files that an OpenDSS script names, as it would on Windows."""
 
+import math
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from ...market.formulations.opendss.commands import ScriptError
 
 _ABSOLUTE = re.compile(r"/|[A-Za-z]:")
+_PLAIN_ROWS = re.compile(r"(?:[-+.\deE]++(?:[, \t] *+[-+.\deE]++)*+ *+\r?(?:\n|\Z))++", re.ASCII)
 _END_OF_FILE = "\x1a"
 
 
@@ -90,8 +92,7 @@ def _listed(folder: Path) -> list[str]:
         return []
 
 
-def text_of(path: Path) -> str:
-    """With a line feed at the end of each line."""
+def _text_of(path: Path) -> str:
     try:
         data = path.read_bytes()
     except OSError as error:
@@ -100,14 +101,48 @@ def text_of(path: Path) -> str:
         text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
     except UnicodeDecodeError:
         text = data.decode("latin-1")
-    return re.sub(r"\r+\n|\r", "\n", text).rstrip(_END_OF_FILE).replace("\xa0", " ")
+    return text.rstrip(_END_OF_FILE)
 
 
 def lines_of(path: Path) -> Iterator[tuple[int, str]]:
     """Without block comments, which the engine takes to be whole lines."""
     is_comment = False
-    for number, line in enumerate(map(str.strip, text_of(path).split("\n")), start=1):
+    lines = re.split(r"\r+\n|[\r\n]", _text_of(path).replace("\xa0", " "))
+    for number, line in enumerate(map(str.strip, lines), start=1):
         if is_comment := is_comment or line.startswith("/*"):
             is_comment = "*/" not in line
         elif line:
             yield number, line
+
+
+def fault_in(path: Path, columns: Sequence[int], skipped: int, count: int | None) -> str:
+    """Of a file of numbers, in the `count` rows after those skipped. The engine would name no row,
+    and would take an empty cell, and some words, for 0."""
+    text = _text_of(path)
+    if re.search(r"\r[^\r\n]", text):
+        return "ends its rows with carriage returns alone; save it with Windows or Unix line ends"
+    rows = text.rstrip().split("\n")[skipped:]
+    if not any(rows):
+        return "has no values"
+    if count and count > len(rows):
+        return f"has {len(rows):,} rows of values and then empty ones; take those out"
+    for number, row in enumerate(rows[: 1 if _PLAIN_ROWS.fullmatch(text) else count], 1 + skipped):
+        cells = re.split(r"\s*,\s*|\s+", re.sub(r'"[^"]*"', _joined, row.strip()))
+        for column in columns:
+            cell = "".join(cells[column : column + 1])
+            if not _is_number(cell):
+                found = f'"{cell}" is no number' if cell else "it is empty"
+                advice = "; OpenDSS needs commas between columns, and decimal points" * (";" in row)
+                return f"row {number}, column {column + 1}: {found}{advice}"
+    return ""
+
+
+def _joined(quoted: re.Match[str]) -> str:
+    return re.sub(r"[\s,]", "_", quoted[0].strip('" '))
+
+
+def _is_number(cell: str) -> bool:
+    try:
+        return cell.isascii() and math.isfinite(float(cell))
+    except ValueError:
+        return False

@@ -24,7 +24,7 @@ from ...market.formulations.opendss.commands import (
     written,
 )
 from .dss_bases import voltage_bases
-from .dss_files import Files, lines_of
+from .dss_files import Files, fault_in, lines_of
 from .locate import MASTER_FILE
 
 # What a file gives to an object of each class.
@@ -207,8 +207,13 @@ class Script:
         """The engine reads the files, and then tells what it has found."""
         self._has_data = True
         pairs = [(name, self._located(name, value)) for name, value in command.pairs]
-        run(self.context, command.with_pairs(pairs).text if command.names_a_file else command.text)
+        try:
+            run(self.context, (command.with_pairs(pairs) if command.names_a_file else command).text)
+        except ScriptError:
+            self._check_rows(command, "")
+            raise
         owner = self.context.ActiveCircuit.ActiveDSSElement.Name
+        self._check_rows(command, owner)
         if command.kind == "loadshape":
             every = (f"loadshape.{name}" for name in self.context.ActiveCircuit.LoadShapes.AllNames)
             self._changed |= dict.fromkeys(
@@ -230,6 +235,31 @@ class Script:
                 kept += [(own, x) for own in names if (x := self.value(owner, own))]
         self._list_shapes()
         self.commands.append(command.with_pairs(kept).text)
+
+    def _check_rows(self, command: Command, owner: str) -> None:
+        """Of its text files. `owner` is the object that has read them, if the engine could."""
+        for name, value in command.pairs:
+            if name in ("csvfile", "pqcsvfile"):
+                is_even = "interval" in _DATA.get(command.kind, ("interval",))
+                if is_even and owner:
+                    is_even = bool(float(self.value(owner, "interval")))
+                elif is_even:
+                    is_even = bool(dict(command.pairs).get("interval", "1").strip("0."))
+                count = 3 if command.kind == "spectrum" else 2 - is_even + (name == "pqcsvfile")
+                file, columns, skipped = value, range(count), 0
+            elif is_file(value) and (given := list(words(value)))[0][0].lower() == "file":
+                options = {key[:1].lower(): own for key, own in given[1:]}
+                column = int(options["c"]) if options.get("c", "").isdecimal() else 1
+                file, columns = given[0][1], [column - 1]
+                skipped = options.get("h", "n")[0] in "yYtT"
+            else:
+                continue
+            is_counted = owner and command.kind in SERIES
+            key = _DATA.get(command.kind, ("npts",))[0]
+            rows = int(self.value(owner, key)) if is_counted else None
+            path = self.files.find(file)
+            if cause := fault_in(path, columns, skipped, rows):
+                raise ScriptError(f"{self.files.label(path)} {cause}")
 
     def _list_shapes(self) -> None:
         """A load takes its size from the peak of a shape that is in kW."""

@@ -51,6 +51,8 @@ def read_network(
         return network_of(Circuit(Path(source), dss_commands))
     if is_folder:
         try:
+            if not is_pypsa_folder(Path(source)) and any(Path(source).glob("*.[dD][sS][sS]")):
+                raise InputError(f"{source} holds an OpenDSS script; give the path of its master")
             saved = read_folder(Path(source))
         except OSError as error:
             raise InputError(f"{source}: {error.strerror}") from None

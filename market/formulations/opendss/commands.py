@@ -33,6 +33,7 @@ _REPORTING = {
     *("nodediff", "pstcalc", "variable", "clearbusmarkers", "relcalc", "nodelist", "zsc012"),
     *("calcincmatrix", "calcincmatrix_o", "refine_buslevels", "calclaplacian", "exportoverloads"),
     *("exportvviolations", "allpceatbus", "allpdeatbus", "totalpowers", "giscoords", "comhelp"),
+    *("wait", "next", "finishtimestep", "cleanup"),
 }
 _IDLE_OPTIONS = {
     *("mode", "number", "hour", "sec", "time", "stepsize", "h", "editor", "datapath", "log"),

@@ -81,6 +81,9 @@ def _add_source(network: Network, circuit: Circuit, before: Readings) -> None:
         before.over_the_default,
     )
     network.leave_out("the script ends with these faults applied", enabled(circuit.script, "fault"))
+    phases = (name for name in layout.customers if name.endswith((".1", ".2", ".3")))
+    dead = [name for name in phases if name not in layout.places]
+    network.note("no source feeds the loads or plants at", dead)
     network.nodes[layout.root] = Node()
     supply, pu = Device("source", layout.root, "link", 0.0), np.mean([own.pu for own in sources])
     network.references.append(Reference(supply, float(pu), 0.0, scheduled=False, holds=False))

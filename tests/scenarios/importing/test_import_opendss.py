@@ -180,6 +180,16 @@ def test_days_are_picked_from_a_yearly_shape_whose_name_has_dots(tmp_path):
         assert found == same(engines_kw(tmp_path, 24, f"mode=yearly hour={24 * day}"))
 
 
+@pytest.mark.parametrize("carry_charge", [False, True])
+def test_a_store_begins_each_day_anew_unless_it_carries_its_charge(tmp_path, carry_charge):
+    script = STREET + "New Loadshape.out npts=1 interval=6 mult=[0.05]\n" + STORE
+    options = {"days": "2030-01-01..2030-01-02", "carry_charge": carry_charge}
+    case, _ = imported(tmp_path, script + "dispmode=follow daily=out", **options)
+    own = engines_kw(tmp_path, 8, "mode=daily stepsize=6h")
+    assert own[7, 0] > own[3, 0] + 0.1
+    assert scheduled_kw(case) == same(own if carry_charge else np.vstack([own[:4], own[:4]]))
+
+
 def test_a_script_with_only_yearly_shapes_is_a_snapshot_until_a_flag_asks(tmp_path):
     script = STREET + DAY.replace("daily", "yearly")
     case, notes = imported(tmp_path, script)
@@ -270,6 +280,26 @@ def test_what_cannot_work_is_refused_and_leaves_nothing(tmp_path, ending, flags,
     done = flexrelay("import", master, "--system", *flags.split(), "--out", tmp_path / "case")
     assert done.status == 2 and re.search(cause, " ".join(done.err.split()))
     assert [own for own in tmp_path.rglob("*") if own.is_file()] == [master]
+
+
+@pytest.mark.parametrize(
+    ("shape", "text", "cause"),
+    [
+        ("interval=1 mult=(file=x.csv)", "", "has no values"),
+        ("interval=1 mult=(file=x.csv)", "1\r2\r3\r", "ends its rows with carriage returns"),
+        ("interval=1 csvfile=x.csv", "1\n\n3\n", "row 2, column 1: it is empty"),
+        ("interval=1 csvfile=x.csv", "1\n2\n\n\n", "has 2 rows of values and then empty ones"),
+        ("interval=0 csvfile=x.csv", "1,1\n2,\n3,1\n", "row 2, column 2: it is empty"),
+        ("interval=0 csvfile=x.csv", "1,1\n2,N/A\n3,1\n", 'row 2, column 2: "N/A" is no'),
+        ("interval=0 csvfile=x.csv", "1;1\n2;1\n3;1\n", "row 1, .* commas between columns"),
+        ("mult=(file=x.csv col=2 header=yes)", "t,p\na,1\nb,nan\nc,1", 'row 3, .*"nan" is no'),
+    ],
+)
+def test_a_shapes_file_that_the_engine_would_misread_is_refused(tmp_path, shape, text, cause):
+    (tmp_path / "x.csv").write_bytes(text.encode())
+    (master := tmp_path / "Master.dss").write_text(f"{STREET}New Loadshape.x npts=3 {shape}")
+    with pytest.raises(InputError, match=f"Master.dss line 16: x.csv {cause}"):
+        import_scenario(master, out=tmp_path / "case")
 
 
 def test_without_system_only_the_dsos_folder_is_written(tmp_path):
