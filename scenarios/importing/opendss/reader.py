@@ -191,6 +191,11 @@ class _Split:
     def _misfits(self, script: Script, hindrances: Mapping[str, str]) -> dict[str, str]:
         """The assets that are likeliest to have changed the power flow, each with the reason."""
         before, profiles = self._before, self._circuit.changes.profiles
+        assets = [name for name, hindrance in hindrances.items() if not hindrance]
+        try:
+            read(script, self._periods, {}, profiles=profiles)
+        except ScriptError:  # A DSO solves its own grid before it hears of any schedule.
+            return dict.fromkeys(assets, "the script needs for a solution")
         moved: Collection[str] = ()
         # It has no solution if no current can return through the ground.
         with suppress(ScriptError):
@@ -198,7 +203,6 @@ class _Split:
             size_mw = np.abs(list(self.scheduled.values())).sum(axis=0)
             if not (moved := after.moved_from(before)) and after.agree_with(before, size_mw):
                 return {}
-        assets = [name for name, hindrance in hindrances.items() if not hindrance]
         loose = [name for name in assets if not plants.is_grounded(script, name, before)]
         likeliest = [name for name in loose if plants.bus_of(script, name) in moved] or loose
         why = plants.BETWEEN_PHASES if loose else "would give another power flow as assets"

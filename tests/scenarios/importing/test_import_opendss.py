@@ -164,6 +164,13 @@ def test_what_no_asset_can_stand_for_stays_in_the_script(tmp_path, plant, why):
     assert scheduled_kw(case) == same(engines_kw(tmp_path))
 
 
+def test_a_plant_stays_if_the_grid_has_no_solution_without_it(tmp_path):
+    heavy = "Edit Load.chargers kw=130 vminpu=0 vlowpu=0\n"
+    plant = "New Generator.x bus1=c.1 phases=1 kv=0.23 kw=125 kvar=18 vminpu=0.1"
+    case, notes = imported(tmp_path, STREET + heavy + plant)
+    assert not assets(case) and "the script needs for a solution" in notes
+
+
 def test_a_plant_across_a_split_phase_is_an_asset_on_both_halves(tmp_path):
     case, _ = imported(tmp_path, STREET + SPLIT_PHASE + "CalcVoltageBases")
     assert assets(case)["pvsystem.shed"]["bus"] == "s"
