@@ -256,10 +256,13 @@ class LocalMarket:
     def _solve_at(self, flow_mw: float, **how: bool) -> Solution | None:
         for start in self._shortcuts.starts(flow_mw):
             with start:
+                solution = None
                 for slack_mw in (0.0, self.network.overshoot_mw):
                     self.model.above.charge([Tariff.fixed(flow_mw, slack_mw)])
                     if solution := self.model.program.solve(**how):
-                        return solution
+                        break
+                if solution and not self._shortcuts.falls_short(flow_mw, solution):
+                    return solution
         return None
 
     def _read(self, solution: Solution, duals_of: Solution) -> Clearing:

@@ -1,5 +1,7 @@
 """The costs on seeded feeders, and the quicker ways to the curve of a large one."""
 
+import random
+
 import numpy as np
 import pytest
 from harness import play
@@ -59,3 +61,17 @@ def test_a_large_feeder_with_regulators_takes_few_power_flows(tmp_path, monkeypa
     assert played.status == "safe" and len(count) < 45
     assert judge(case / "dso/master.dss", dispatch(played, REGULATED_BIDS)).is_safe()
     assert played.cost == pytest.approx(common.cost, rel=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [6, 12])
+def test_a_jump_makes_exact_neither_fail_nor_leave_its_curve(tmp_path, seed):
+    rng, bids = random.Random(seed), "mill,dso,c.1,up,0.6,90\n"
+    for i in range(6):
+        place = rng.choice(["b", "b.1", "c.2", "c.3", "c", "c.1", "b.2"])
+        way, mw = rng.choice(["up", "up", "down"]), 0.7 * rng.uniform(0.2, 1)
+        bids += f"b{i},dso,{place},{way},{mw:.4f},{rng.uniform(15, 100):.1f}\n"
+    played = play(case := write_case(tmp_path, REGULATED, bids), "exact")
+    assert played.status == "safe"
+    assert judge(case / "dso/master.dss", dispatch(played, bids)).is_safe()
+    assert played.cost <= 1.0005 * play(case, "common").cost

@@ -37,6 +37,9 @@ def mix_at(by_flow: Mapping[float, Vector], flow_mw: float) -> tuple[Vector, flo
 
 
 class LossyNetwork(TangentNetwork):
+    is_off = False
+    """Whether the last result is safe, but has another flow than the program says."""
+
     def __init__(self, program: Program, period: Period, state: State, owner: str) -> None:
         loads_mw = (abs(bus.load_mw - bus.generation_mw) for bus in period.grid.buses)
         self._ranges: defaultdict[GridValue, float] = defaultdict(float)

@@ -14,6 +14,8 @@ from ...bids.bid import NEGLIGIBLE_MW, Bid
 from ...curves.curve import Curve, Point, coarse_curve, lower_hull
 from ...grids.grid import Grid
 from ...grids.limits import interface_limit
+from ...ports import ROUNDING_MW
+from ...solvers.backends import Solution
 from ...system import Interface
 from ..formulation import Shortcuts, WholeProgram, beyond_all_prices
 from .flow import FINEST_MW, PhasorFlow
@@ -25,6 +27,7 @@ from .trials import Trials
 _RADII = (1e-1, 1e-3, 1e-5, 1e-7)
 # A searched curve comes within this share of all its bids' cost.
 _COST_SHARE, _MOST_POINTS = 2e-5, 80
+_DEARER = 1e-4
 
 
 class TracedShortcuts(Shortcuts):
@@ -40,6 +43,9 @@ class TracedShortcuts(Shortcuts):
         self._grid, self._interface, self._bids, self._whole = grid, interface, bids, whole
         self._corners: dict[float, Vector] = {}
         """The MW of each bid, by rising interface flow. Empty until the curve is traced."""
+        self._attained: dict[float, float] = {}
+        """Where the power flow has jumps, the costs of the corners that it has confirmed."""
+        self._is_choosy = self._has_passed_over = False
 
     def reach(self) -> tuple[float, float]:
         return self._curve.reach
@@ -52,7 +58,8 @@ class TracedShortcuts(Shortcuts):
             yield nullcontext()
             return
         mw, low, high = mix_at(self._corners, flow_mw)
-        yield nullcontext(self._start_at(mw))
+        self._is_choosy, self._has_passed_over = bool(self._attained), False
+        yield nullcontext(self._start_at(mixed := mw))
         # Near an end of the reach, a free step can leave the few dispatches that have this flow,
         # and no tangent leads back to them.
         if low - NEGLIGIBLE_MW <= flow_mw <= high + NEGLIGIBLE_MW:
@@ -61,6 +68,20 @@ class TracedShortcuts(Shortcuts):
             for radius, corner in product(_RADII, corners):
                 self._start_at(mw := self._corners[corner])
                 yield self._whole.network.bids.held_near(mw.tolist(), radius * size_mw)
+        if self._has_passed_over:
+            self._is_choosy = False
+            yield nullcontext(self._start_at(mixed))
+
+    def falls_short(self, flow_mw: float, solution: Solution) -> bool:
+        """Beyond a jump, a search may miss the flow, or end dearer than the corner it began at."""
+        if not self._is_choosy:
+            return False
+        network = cast(LossyNetwork, self._whole.network)
+        known = (cost for mw, cost in self._attained.items() if abs(mw - flow_mw) <= ROUNDING_MW)
+        most = min(known, default=math.inf)
+        is_short = network.is_off or network.bids.cost(solution) > most + _DEARER * (1 + abs(most))
+        self._has_passed_over |= is_short
+        return is_short
 
     @cached_property
     def _trials(self) -> Trials:
@@ -76,6 +97,8 @@ class TracedShortcuts(Shortcuts):
         at, corners = self._interface, trace(self._trials, self._volumes_at)
         flows_mw = [min(max(trial.flow_mw, at.min_mw), at.max_mw) for trial in corners]
         self._corners.update(zip(flows_mw, (trial.mw for trial in corners), strict=True))
+        if self._trials.has_jumps:
+            self._attained = {own.flow_mw: own.cost for own in corners if not own.is_foreseen}
         return Curve(tuple(zip(flows_mw, (trial.cost for trial in corners), strict=True)))
 
     def _searched_curve(self) -> Curve:

@@ -1,11 +1,15 @@
 """The convex hull of a lossy grid's safe dispatches, by splitting all its chords side by side."""
 
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from itertools import pairwise, starmap
+
+import numpy as np
 
 from ...arrays import Vector
 from ...bids.bid import NEGLIGIBLE_MW
 from ...curves.curve import lower_hull
+from ...errors import InfeasibleError, RunError
 from .search import Search, below_chord, best_at
 from .sketching import sketch
 from .trials import Request, Trial, Trials
@@ -18,6 +22,7 @@ _COST_SHARE = 1e-4
 _REACH_SHARE = 2e-6
 # Near its ends a curve gains a little flow by making losses, at many times any bid's price.
 _STEEP, _STEEP_COST_SHARE = 10.0, 2e-3
+_CAREFUL_PRICES = 12
 
 
 def trace(trials: Trials, careful: Callable[[float], Vector]) -> list[Trial]:
@@ -28,7 +33,8 @@ def trace(trials: Trials, careful: Callable[[float], Vector]) -> list[Trial]:
     highest = _BEYOND_ALL_PRICES * trials.dearest
     if trials.is_frugal and trials.has_jumps and (found := sketch(trials, _STEEP * trials.dearest)):
         return _hull(found, highest)
-    hull = _hull(_ends(trials, highest, careful), highest)
+    found = _beside_jumps(trials, careful) if trials.has_jumps else []
+    hull = _hull([*found, *_ends(trials, highest, careful, bool(found))], highest)
     width_mw, tried = hull[-1].flow_mw - hull[0].flow_mw, set()
 
     def search(a: Trial, b: Trial) -> Search:
@@ -50,7 +56,20 @@ def trace(trials: Trials, careful: Callable[[float], Vector]) -> list[Trial]:
     return hull
 
 
-def _ends(trials: Trials, highest: float, careful: Callable[[float], Vector]) -> list[Trial]:
+def _beside_jumps(trials: Trials, careful: Callable[[float], Vector]) -> list[Trial]:
+    """Safe dispatches from searches that a jump does not stop, as it does one below a chord."""
+    found = [x for x in sketch(trials, _STEEP * trials.dearest) if not x.is_foreseen]
+    prices = np.unique(trials.signs * trials.costs)
+    prices = np.r_[prices[:1] - 1, (prices[1:] + prices[:-1]) / 2, prices[-1:] + 1]
+    for price in prices[:: 1 + prices.size // _CAREFUL_PRICES].tolist():
+        with suppress(InfeasibleError, RunError):
+            found += (x for x in trials.first([careful(price)]) if x and x.safe)
+    return found
+
+
+def _ends(
+    trials: Trials, highest: float, careful: Callable[[float], Vector], has_some: bool
+) -> list[Trial]:
     prices, volumes_mw = (-highest, highest), trials.volumes_mw
     *corners, idle = trials.first([volumes_mw * (trials.signs == way) for way in (-1, 1, 0)])
     negligible = highest * _REACH_SHARE * float(volumes_mw.sum())
@@ -64,7 +83,10 @@ def _ends(trials: Trials, highest: float, careful: Callable[[float], Vector]) ->
     while waiting:
         found |= _advance(trials, waiting, ())
     best = {price: found.get(search) for price, search in searches.items()}
-    ends = [best.get(price) or trials.first([careful(price)])[0] for price in prices]
+    ends = [
+        best.get(price) or (None if has_some else trials.first([careful(price)])[0])
+        for price in prices
+    ]
     return [trial for trial in (*ends, idle if idle and idle.safe else None) if trial]
 
 
