@@ -261,7 +261,7 @@ class LocalMarket:
                     self.model.above.charge([Tariff.fixed(flow_mw, slack_mw)])
                     if solution := self.model.program.solve(**how):
                         break
-                if solution and not self._shortcuts.falls_short(flow_mw, solution):
+                if solution and not self._shortcuts.falls_short(solution):
                     return solution
         return None
 

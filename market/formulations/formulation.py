@@ -159,7 +159,7 @@ class Shortcuts:
         """Each sets up the whole program for one try at this flow."""
         yield nullcontext()
 
-    def falls_short(self, flow_mw: float, solution: Solution) -> bool:
+    def falls_short(self, solution: Solution) -> bool:
         """Whether another of the `starts` should be tried, though this one has a result."""
         return False
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
 from typing import cast
@@ -30,6 +31,17 @@ _COST_SHARE, _MOST_POINTS = 2e-5, 80
 _DEARER = 1e-4
 
 
+@dataclass
+class _Picking:
+    """Where the power flow jumps, searches for one flow end at different dispatches."""
+
+    cost: float = math.inf
+    mw: Vector | None = None
+    """The best that is known."""
+    looks_around: bool = False
+    has_any: bool = False
+
+
 class TracedShortcuts(Shortcuts):
     def __init__(
         self,
@@ -45,7 +57,7 @@ class TracedShortcuts(Shortcuts):
         """The MW of each bid, by rising interface flow. Empty until the curve is traced."""
         self._attained: dict[float, float] = {}
         """Where the power flow has jumps, the costs of the corners that it has confirmed."""
-        self._is_choosy = self._has_passed_over = False
+        self._picking: _Picking | None = None
 
     def reach(self) -> tuple[float, float]:
         return self._curve.reach
@@ -58,30 +70,38 @@ class TracedShortcuts(Shortcuts):
             yield nullcontext()
             return
         mw, low, high = mix_at(self._corners, flow_mw)
-        self._is_choosy, self._has_passed_over = bool(self._attained), False
-        yield nullcontext(self._start_at(mixed := mw))
+        self._picking = picking = _Picking() if self._attained else None
+        for corner in (own for own in self._attained if abs(own - flow_mw) <= ROUNDING_MW):
+            self._picking = picking = _Picking(self._attained[corner], self._corners[corner])
+        if picking and picking.mw is None and not self._trials.is_frugal:
+            picking.looks_around = True
+            for start in (self._corners[low], self._corners[high], 0 * mw, mw):
+                yield nullcontext(self._start_at(start))
+            picking.looks_around = False
+        best = picking and picking.mw
+        yield nullcontext(self._start_at(mw if best is None else best))
         # Near an end of the reach, a free step can leave the few dispatches that have this flow,
         # and no tangent leads back to them.
         if low - NEGLIGIBLE_MW <= flow_mw <= high + NEGLIGIBLE_MW:
             size_mw = max((bid.volume_mw for bid in self._bids.values()), default=FINEST_MW)
             corners = sorted({low, high}, key=lambda corner: abs(corner - flow_mw))
-            for radius, corner in product(_RADII, corners):
-                self._start_at(mw := self._corners[corner])
-                yield self._whole.network.bids.held_near(mw.tolist(), radius * size_mw)
-        if self._has_passed_over:
-            self._is_choosy = False
-            yield nullcontext(self._start_at(mixed))
+            near = [self._corners[corner] for corner in corners] if best is None else [best]
+            for radius, start in product(_RADII, near):
+                self._start_at(start)
+                yield self._whole.network.bids.held_near(start.tolist(), radius * size_mw)
+        if picking and picking.has_any:
+            self._picking = None
+            yield nullcontext(self._start_at(mw))
 
-    def falls_short(self, flow_mw: float, solution: Solution) -> bool:
-        """Beyond a jump, a search may miss the flow, or end dearer than the corner it began at."""
-        if not self._is_choosy:
+    def falls_short(self, solution: Solution) -> bool:
+        if not (picking := self._picking):
             return False
-        network = cast(LossyNetwork, self._whole.network)
-        known = (cost for mw, cost in self._attained.items() if abs(mw - flow_mw) <= ROUNDING_MW)
-        most = min(known, default=math.inf)
-        is_short = network.is_off or network.bids.cost(solution) > most + _DEARER * (1 + abs(most))
-        self._has_passed_over |= is_short
-        return is_short
+        network, picking.has_any = cast(LossyNetwork, self._whole.network), True
+        cost = math.inf if network.is_off else network.bids.cost(solution)
+        if cost < picking.cost:
+            picking.cost, picking.mw = cost, self._volumes_in(solution)
+        is_dearer = cost > picking.cost + _DEARER * (1 + abs(picking.cost))
+        return picking.looks_around or network.is_off or is_dearer
 
     @cached_property
     def _trials(self) -> Trials:
@@ -98,7 +118,8 @@ class TracedShortcuts(Shortcuts):
         flows_mw = [min(max(trial.flow_mw, at.min_mw), at.max_mw) for trial in corners]
         self._corners.update(zip(flows_mw, (trial.mw for trial in corners), strict=True))
         if self._trials.has_jumps:
-            self._attained = {own.flow_mw: own.cost for own in corners if not own.is_foreseen}
+            each = zip(flows_mw, corners, strict=True)
+            self._attained = {mw: own.cost for mw, own in each if not own.is_foreseen}
         return Curve(tuple(zip(flows_mw, (trial.cost for trial in corners), strict=True)))
 
     def _searched_curve(self) -> Curve:
@@ -108,7 +129,7 @@ class TracedShortcuts(Shortcuts):
         def cheapest_at(price: float) -> Point:
             solution, bids = self._whole.relaxed_at_price(price), self._whole.network.bids
             flow_mw = self._whole.flow_in(solution)
-            found[flow_mw] = np.array([solution.values[v] for v in bids.variables.values()])
+            found[flow_mw] = self._volumes_in(solution)
             return flow_mw, bids.cost(solution)
 
         highest = beyond_all_prices(self._bids.values())
@@ -120,8 +141,10 @@ class TracedShortcuts(Shortcuts):
         return curve
 
     def _volumes_at(self, price: float) -> Vector:
-        values = self._whole.relaxed_at_price(price).values
-        return np.array([values[v] for v in self._whole.network.bids.variables.values()])
+        return self._volumes_in(self._whole.relaxed_at_price(price))
+
+    def _volumes_in(self, solution: Solution) -> Vector:
+        return np.array([solution.values[v] for v in self._whole.network.bids.variables.values()])
 
     def _start_at(self, mw: Vector) -> None:
         network = cast(LossyNetwork, self._whole.network)
