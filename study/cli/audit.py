@@ -21,8 +21,10 @@ def audit(folder: RunFolder, agents: Agents = None, json: Json = False) -> None:
     told = {pair.sender for pair in pairs if roles[pair.receiver] == "fsp"}
     recovery = [row for row in found.recovery if chosen & {row.dso, row.reader} or row.dso in told]
     grids = [row for row in found.grids if chosen & {row.dso, row.reader}]
+    seen = {row.dso: found.prices_seen[row.dso] for row in recovery}
     if json:
-        print_json({"format": found.format, "pairs": pairs, "recovery": recovery, "grids": grids})
+        tables = {"pairs": pairs, "recovery": recovery, "grids": grids, "prices_seen": seen}
+        print_json({"format": found.format, **tables})
         return
     for pair in pairs[:_PAIRS_SHOWN]:
         _print_pair(pair)
@@ -30,6 +32,9 @@ def audit(folder: RunFolder, agents: Agents = None, json: Json = False) -> None:
         say(f"{hidden:,} more pairs; use --agent or --json\n")
     if grids:
         _print_grids(grids)
+    if bids := sum({row.dso: row.bids for row in recovery}.values()):
+        share = _share(sum(seen.values()), bids)
+        say(f"Of the {bids:,} bids in their grids, the DSOs see the price of {share}.\n")
     tso = next(name for name, role in roles.items() if role == "tso")
     for reader in dict.fromkeys([tso, *(row.reader for row in recovery)]):
         own = [row for row in recovery if row.reader == reader]
@@ -74,7 +79,8 @@ def _print_pair(pair: Pair) -> None:
         for kind, amount in pair.disclosed.items()
     )
     paragraph(f"disclosed: {', '.join(amounts)}", indent=2)
-    paragraph(f"{pair.receiver} learns: {'; '.join(pair.can_work_out)}", indent=2)
+    lessons = dict.fromkeys(part for own in pair.can_work_out for part in own.split("; "))
+    paragraph(f"{pair.receiver} learns: {'; '.join(lessons) or 'that it has no bid'}", indent=2)
     console.print()
 
 

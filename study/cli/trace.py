@@ -113,6 +113,9 @@ class _Stages:
         piece = [entry for entry in piece if entry.stage == "market"] or piece
         self._opened = min(entry.round for entry in piece)
         self._closed = max(entry.round for entry in piece)
+        self._before = (
+            "before round 1" if self._closed and not self._opened else "before the market"
+        )
         traded, self._announcing = set[tuple[frozenset[str], int]](), set[int]()
         for entry in piece:
             # A DSO's first power flow, if it comes before its market, announces the voltages.
@@ -136,14 +139,14 @@ class _Stages:
         # Where periods clear one by one, awards also come between the rounds.
         if entry.seq in self._announcing or entry.type == "Nomination":
             if not entry.round:
-                return 0, "before the market" if self._opened else "before round 1"
+                return 0, self._before
             return entry.round + 0.5, f"after round {entry.round}"
         if entry.type in ("Awards", "Orders", "Use", "ReactiveOrders", *AFTER_THE_MARKET):
             if whole or entry.round == self._closed:
                 return math.inf, "after the market"
             return entry.round + 0.5, f"after round {entry.round}"
         if not entry.round or (whole and entry.type == "Bids"):
-            return 0, "before the market" if self._opened else "before round 1"
+            return 0, self._before
         return entry.round, f"round {entry.round}"
 
 

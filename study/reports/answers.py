@@ -75,4 +75,7 @@ def _add_disclosure(page: Page, run: RunData) -> None:
         ("DSO", "reader", "bids", "whose price it can read", "and whose volume too"),
         ((own.dso, own.reader, *(f"{n:,}" for n in astuple(own)[1:4])) for own in rows[:_ROWS]),
     )
-    page.note(selection(_ROWS, len(rows), "DSOs"))
+    audit = run.result._audit
+    seen, bids = sum(audit.prices_seen.values()), sum(own.bids for own in audit.at_the_top)
+    told = f"Of the {bids:,} bids in their grids, the DSOs see the price of {seen:,}."
+    page.note(told + selection(_ROWS, len(rows), "DSOs"))

@@ -100,7 +100,9 @@ def bids_chart(run: RunData, fates: Fates) -> Chart:
     cleared, drawn = run.summary.status != "infeasible", set()
     for axes, operator in zip(all_axes, operators, strict=True):
         drawn |= _draw(axes, list(fates[operator].values()), forwarded.get(operator), cleared)
-        axes.set(title=f"bids to {shortened(operator)}{run.period_title}", xlabel="volume (MW)")
+        axes.set(
+            title=f"bids in {shortened(operator)}'s grid{run.period_title}", xlabel="volume (MW)"
+        )
         axes.locator_params(axis="x", nbins=4)
     patches = [
         Patch(facecolor=colour, hatch=hatch, edgecolor="white", label=name)
@@ -111,7 +113,9 @@ def bids_chart(run: RunData, fates: Fates) -> Chart:
     caption = "Volumes by the grid that the bids are in; each panel has its own scale."
     if any(bid.unit != "mw" for _, sent in run.said(Bids) for bid in sent.bids):
         caption += " Reactive bids are left out here and in the table."
-    if cleared:
+    if any(run.said(DirectBids)):
+        caption += " All bids went straight to the TSO, whose market is Layer 2."
+    elif cleared:
         caption += " Layer 1 is a DSO's market, and Layer 2 the TSO's."
         if run.summary.parents:
             caption += (

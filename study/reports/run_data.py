@@ -14,6 +14,7 @@ from ...broker.journal import JournalEntry
 from ...market.grids.limits import Violation
 from ...protocols.mailbox import split
 from ...protocols.messages import Message
+from ...protocols.report import GivenEnvelope
 from ..results.calendar import Span
 from ..results.cost_split import CostSplit
 from ..results.journal_pieces import concerns, narrowed
@@ -37,6 +38,7 @@ _COLUMNS = {
     "deliveries": ("asset", "energy_left_mwh"),
     "loading_bands": ("from_bus", "to_bus", "low_pct", "high_pct"),
     "voltage_bands": ("bus", "low_pu", "high_pu"),
+    "envelopes": GivenEnvelope._fields,
     "forwarding": ("fsp", "bid", "forwarded_mw", "rule", "limit"),
 }
 _COLUMNS["phase_voltages"] = _COLUMNS["voltages"]

@@ -26,6 +26,7 @@ from .answers import add_answers, add_searches, begin_talk
 from .bids import add_bids
 from .cascade import add_tree
 from .controls import add_control_totals, add_controls
+from .envelopes import add_envelopes
 from .forecasts import add_forecasts
 from .outages import add_outages
 from .pace_chart import add_time_line
@@ -83,6 +84,7 @@ def add_detail(page: Page, run: RunData) -> None:
     if chart := timeline_chart(run):
         page.section("Periods")
         page.chart(chart)
+    add_envelopes(page, run)
     add_bids(page, run)
 
 

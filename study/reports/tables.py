@@ -12,6 +12,7 @@ from ...scenarios.tables.writing import unguard
 
 _TEXT = ("bid", "fsp", "operator", "direction", "rule", "limit", "kind")
 _TEXT += ("bus", "from_bus", "to_bus", "line", "outage", "at", "stage", "element", "asset", "name")
+_TEXT += ("owner", "export_limit", "import_limit")
 _WHOLE_NUMBERS = ("period", "layer")
 _CHUNK_BYTES = 1 << 19  # The reader runs some dozens of them ahead.
 

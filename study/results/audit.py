@@ -69,6 +69,13 @@ class Audit(msgspec.Struct, frozen=True):
     pairs: list[Pair]
     recovery: list[Recovery]
     grids: list[GridRecovery]
+    prices_seen: dict[str, int]
+    """By DSO: of the bids in its grid, those whose price it was told."""
+
+    @property
+    def dso_price_share(self) -> float | None:
+        bids = sum(row.bids for row in self.at_the_top)
+        return sum(self.prices_seen.values()) / bids if bids else None
 
     @property
     def price_share(self) -> float | None:
@@ -100,7 +107,8 @@ class _Link:
 
     def add(self, message: Message | None, times: int, size: int) -> None:
         counts, lesson = (message or Message()).discloses()
-        self.lessons[lesson] = None
+        if counts.get("bids") != 0 or not isinstance(message, Bids | DirectBids):
+            self.lessons[lesson] = None
         self.amounts[next(iter(counts))].bytes += size
         for kind, count in counts.items():
             self.amounts[kind].count += count * times
@@ -120,6 +128,7 @@ def audit(
     links: defaultdict[tuple[str, str], _Link] = defaultdict(_Link)
     totals = {dso: {reader: [0, 0, 0] for reader in ancestors(dso, parents)} for dso in parents}
     grids = {dso: [0, 0, 0] for dso in parents}
+    prices_seen = dict.fromkeys(parents, 0)
     for piece in Pieces(journal):
         books: defaultdict[tuple[str, int], dict[str, Submitted]] = defaultdict(dict)
         with_parent: defaultdict[tuple[str, int], list[Message]] = defaultdict(list)
@@ -151,6 +160,7 @@ def audit(
             grids[dso][:] = map(add, grids[dso], map(max, zip(*views, strict=True)))
         seen = {key: Seen(said, options) for key, said in with_parent.items()}
         for (dso, period), book in books.items():
+            prices_seen[dso] += sum(submitted.count for submitted in book.values())
             # Each reader hears of the DSO only from its own child on the way there.
             for child, counts in zip([dso, *totals[dso]], totals[dso].values(), strict=False):
                 heard = seen.get((child, period)) or Seen((), options)
@@ -169,6 +179,7 @@ def audit(
             for reader, (bids, prices, volumes) in readers.items()
         ],
         [GridRecovery(dso, parents[dso], *counts) for dso, counts in grids.items()],
+        prices_seen,
     )
 
 

@@ -20,6 +20,7 @@ from ..files.json_files import decode, encode
 from .audit import Amount, Audit, GridRecovery, Recovery, audit
 from .cost_split import CostSplit, split_blocks, split_frame, split_rows, stored_split
 from .display import as_html, as_text
+from .fairness import Curtailment, curtailment, fairness
 from .forecast_summary import LimitRisk, StageTotal
 from .outline import details, findings
 from .stored import read_summary
@@ -303,6 +304,21 @@ class Result:
         """The MWh up and down of each kind of asset. A plant that goes down is curtailed."""
         kinds = self._summary.energy
         return frame_of(Energy, kinds.values(), ("kind", list(kinds)))
+
+    @cached_property
+    def curtailment(self) -> "DataFrame":
+        """From the FSPs' private folders: the `share` of its energy that each plant keeps."""
+        return frame_of(Curtailment, self._curtailment)
+
+    @property
+    def fairness(self) -> dict[str, float]:
+        """The `curtailed_share` of all solar and wind energy, the `least_share` that a plant keeps,
+        and `jain_index` of the plants' shares. Empty if `curtailment` is."""
+        return fairness(self._curtailment)
+
+    @cached_property
+    def _curtailment(self) -> list[Curtailment]:
+        return curtailment(self.folder, self._summary)
 
     @cached_property
     def payments(self) -> "DataFrame":

@@ -20,6 +20,10 @@ _TITLES = {
     "inefficiency": "inefficiency (%)",
     "extra_cost": "cost above common (€)",
     "prices_recovered": "bid prices that the TSO can read (%)",
+    "prices_seen_by_dsos": "bid prices that the DSOs see (%)",
+    "curtailed_share": "solar and wind energy curtailed (%)",
+    "least_share": "least share that a plant keeps (%)",
+    "jain_index": "Jain's index",
     "limits_read": "DSOs' limits that the TSO can read",
     "total_cost": "total cost (€)",
     "local_cost": "cost of the DSOs' markets (€)",
@@ -79,6 +83,7 @@ CONDITIONS = "conditions"
 FRACTIONS = (
     *("inefficiency", "inefficiency_bound", "prices_recovered", "tso_change", "dso_change"),
     *("unsafe_share", "unsafe_periods", UNSAFE_RUNS),
+    *("prices_seen_by_dsos", "curtailed_share", "least_share"),
 )
 """The table holds these as fractions. `selected` and `pivot` give them in per cent."""
 
@@ -265,8 +270,9 @@ def _cell(rows: Any, column: str, figure: Figure) -> str:
         return doubts if doubts and is_cost(column) else "-"
     if column in ("status", "planned_status"):
         return "; ".join(dict.fromkeys(numbers))
-    whole = column.endswith(("rounds", "iterations", "messages", "bytes"))
-    decimals = 0 if whole else 3 if column.startswith(("mtlv_", "market_s", "simulated_s")) else 2
+    whole = column.endswith(("rounds", "iterations", "messages", "bytes", "limits_read"))
+    is_fine = column.startswith(("mtlv_", "market_s", "simulated_s", "jain_index"))
+    decimals = 0 if whole else 3 if is_fine else 2
     shown = (numbers.min(), numbers.max()) if figure.spread else (numbers.mean(),)
     text = " to ".join(dict.fromkeys(fixed(x, decimals) for x in shown))
     if not (doubts and is_cost(column)):

@@ -4,6 +4,7 @@ from statistics import fmean
 from typing import Any
 
 from ...market.record import Record
+from ..results.fairness import FAIRNESS_COLUMNS
 from ..results.result import Result
 from ..results.summary import CONTROL_COLUMNS, FORECAST_COLUMNS, TIME_COLUMNS, tidy
 
@@ -17,10 +18,10 @@ MEASURES = (
     *("day_ahead_price", "whole_true_cost", "extra_cost_bound"),
     *(*_TALK, "prices_recovered", "market_s", *_MTLV.values(), "one_by_one", "note"),
     *("unsafe_under_ac", *CONTROL_COLUMNS, "power_flow_rounds", "limits_read", *FORECAST_COLUMNS),
-    *TIME_COLUMNS,
+    *(*TIME_COLUMNS, "prices_seen_by_dsos", *FAIRNESS_COLUMNS),
 )
 IF_ANY = (
-    *(tuple(CONTROL_COLUMNS), FORECAST_COLUMNS),
+    *(tuple(CONTROL_COLUMNS), FORECAST_COLUMNS, FAIRNESS_COLUMNS),
     *((name,) for name in ("power_flow_rounds", "limits_read", *TIME_COLUMNS)),
 )
 """A table has each group only if some run has such a figure, or a figure of the study names one."""
@@ -44,6 +45,9 @@ def measure(point: int, result: Result) -> Measured:
         "extra_cost_bound": summary.extra_cost_bound,
         "non_served_mwh": summary.non_served and summary.non_served.mwh,
         "prices_recovered": result._audit.price_share,
+        "prices_seen_by_dsos": result._audit.dso_price_share,
+        "limits_read": result._audit.limits_read,
+        **result.fairness,
         "market_s": summary.timing.market_s,
         "one_by_one": summary.one_by_one,
         "note": summary.note,
@@ -52,8 +56,6 @@ def measure(point: int, result: Result) -> Measured:
         **{key: own for key, own in summary.forecast_figures.items() if own is not None},
         **{key: own for key, own in summary.time_figures.items() if own is not None},
     }
-    if summary.communication.power_flow_rounds:
-        figures["limits_read"] = result._audit.limits_read
     if summary.operators:
         tso, *dsos = summary.operators.values()
         figures |= {

@@ -26,7 +26,7 @@ VARIANTS = [
 
 
 # Their searches stop at any result within the gap, so no rule for ties applies.
-JOINT = {"three-levels", "three-levels-single"}
+JOINT = {"three-levels", "three-levels-single", "street", "street-balanced"}
 JOINT_GAP = 3e-4
 
 
