@@ -34,7 +34,7 @@ def audit(folder: RunFolder, agents: Agents = None, json: Json = False) -> None:
         _print_grids(grids)
     if bids := sum({row.dso: row.bids for row in recovery}.values()):
         share = _share(sum(seen.values()), bids)
-        say(f"Of the {bids:,} bids in their grids, the DSOs see the price of {share}.\n")
+        say(f"The DSOs see the prices of {share} of the {bids:,} bids in their grids.\n")
     tso = next(name for name, role in roles.items() if role == "tso")
     for reader in dict.fromkeys([tso, *(row.reader for row in recovery)]):
         own = [row for row in recovery if row.reader == reader]

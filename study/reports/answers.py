@@ -77,5 +77,5 @@ def _add_disclosure(page: Page, run: RunData) -> None:
     )
     audit = run.result._audit
     seen, bids = sum(audit.prices_seen.values()), sum(own.bids for own in audit.at_the_top)
-    told = f"Of the {bids:,} bids in their grids, the DSOs see the price of {seen:,}."
+    told = f"The DSOs see the prices of {seen:,} of the {bids:,} bids in their grids."
     page.note(told + selection(_ROWS, len(rows), "DSOs"))

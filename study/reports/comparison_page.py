@@ -22,6 +22,7 @@ from ..results.wording import NOT_RUN, counted, lead_of, number, percent, select
 from .answers import TALK, add_answers
 from .bids import bids_chart, fates_of
 from .convergence import convergence_chart
+from .envelopes import envelopes_chart
 from .frontier import comparison_frontiers
 from .long_comparison import LongRun, add_long_runs, hours_columns, on_the_worst_day
 from .long_page import is_long
@@ -190,13 +191,13 @@ def _add_talk(page: Page, rows: Sequence[Row]) -> None:
         "market time s": [number(row.market_s) for row in rows],
     }
     page.columns("talk", columns)
-    page.note("A bid's price is disclosed if the TSO can read it from what the DSO sent.")
+    page.note("A bid's price is disclosed if the TSO can read it from what it was sent.")
     if sum(row.total_cost is not None for row in rows) > 1 and (chart := tradeoff_chart(rows)):
         page.chart(chart, rows[0].case)
 
 
 def _add_details(page: Page, runs: Sequence[LongRun]) -> None:
-    """The run that best shows each of: trimmed bids, curves, regions and convergence."""
+    """The run that best shows each of: trimmed bids, curves, envelopes, regions and convergence."""
     cleared = [run for run in runs if run.row.total_cost is not None]
     cleared.sort(key=lambda run: run.row.total_cost or 0)
 
@@ -215,6 +216,8 @@ def _add_details(page: Page, runs: Sequence[LongRun]) -> None:
             add(run, "The day", timeline_chart(run.data))
         else:
             add(run, "Supply curves", supply_chart(run.data))
+    for run in first(["operating-envelopes"]):
+        add(run, "Envelopes", envelopes_chart(run.data))
     for run in first(["pq-region"]):
         add(run, "Regions of flows", regions_chart(run.data))
     for scheme in dict.fromkeys(run.row.scheme for run in cleared if run.row.converged is not None):

@@ -16,21 +16,25 @@ _FIGURES = {
     "schedule_mw": "schedule",
     "used_mw": "used",
     "export_mw": "export limit",
-    "wanted_export_mw": "wanted",
+    "wanted_export_mw": "export wanted",
     "import_mw": "import limit",
-    "wanted_import_mw": "wanted",
+    "wanted_import_mw": "import wanted",
 }
 
 
 def add_envelopes(page: Page, run: RunData) -> None:
-    found = {dso: run.private(dso, "envelopes") for dso in run.dsos}
-    cleared = {dso: run.cleared(own) for dso, own in found.items() if own is not None}
-    if not (tables := {dso: own for dso, own in cleared.items() if len(own)}):
+    if not (tables := _tables(run)):
         return
     page.section("Operating envelopes")
-    if len(run.summary.periods) > 1:
-        page.chart(_chart(run, tables))
+    if chart := envelopes_chart(run):
+        page.chart(chart)
     _add_table(page, run, tables)
+
+
+def _tables(run: RunData) -> dict[str, DataFrame]:
+    found = {dso: run.private(dso, "envelopes") for dso in run.dsos}
+    cleared = {dso: run.cleared(own) for dso, own in found.items() if own is not None}
+    return {dso: own for dso, own in cleared.items() if len(own)}
 
 
 def _unit(table: DataFrame) -> tuple[str, float]:
@@ -38,7 +42,9 @@ def _unit(table: DataFrame) -> tuple[str, float]:
     return ("kW", 1e3) if np.abs(table[list(_FIGURES)].to_numpy()).max() < 1 else ("MW", 1.0)
 
 
-def _chart(run: RunData, tables: dict[str, DataFrame]) -> Chart:
+def envelopes_chart(run: RunData) -> Chart | None:
+    if len(run.summary.periods) < 2 or not (tables := _tables(run)):
+        return None
     shown = list(tables)[:_DSOS]
     figure, all_axes = panels(len(shown), columns=1, height_in=2.4)
     for axes, dso in zip(all_axes, shown, strict=True):
@@ -46,9 +52,8 @@ def _chart(run: RunData, tables: dict[str, DataFrame]) -> Chart:
         axes.set_title(shortened(dso))
     finish_timeline(figure, run, period_edges(run)[0])
     caption = (
-        "The sums over each DSO's connections, with export above 0 and import below. The TSO may "
-        "use any point within a connection's envelope. So a sum can have room while one "
-        "connection has none."
+        "The sums over each DSO's connections, with export above 0 and import below. Each "
+        "connection keeps to its own envelope, so a sum can have room while one of them has none."
     )
     which = selection(len(shown), len(tables), run.dso_order)
     return Chart("envelopes", figure, caption + run.as_planned + which)

@@ -8,6 +8,7 @@ import msgspec
 
 from ...market.errors import InputError
 from ...scenarios.tables.writing import unguard
+from .cost_split import PLAYED_ELSEWHERE, stored_split
 from .summary import Summary, tidy
 
 ASSETS_FILE = "assets.csv"
@@ -34,8 +35,7 @@ def curtailment(folder: Path, summary: Summary) -> list[Curtailment]:
     other plants would give a wrong figure for all.
     """
     fsps = [name for name, role in summary.roles.items() if role == "fsp"]
-    is_whole = not {*fsps} & {*summary.programs} and all((folder / x).is_dir() for x in fsps)
-    if summary.total_cost is None or not is_whole:
+    if summary.total_cost is None or any(_is_missing(folder, summary, fsp) for fsp in fsps):
         return []
     sums = defaultdict[tuple[str, str, str], list[float]](lambda: [0.0, 0.0])
     for fsp in fsps:
@@ -58,6 +58,15 @@ def fairness(plants: Sequence[Curtailment]) -> dict[str, float]:
     squares = len(shares) * sum(share**2 for share in shares)
     index = sum(shares) ** 2 / squares if squares else 1.0
     return dict(zip(FAIRNESS_COLUMNS, map(tidy, (lost, min(shares), index)), strict=True))
+
+
+def _is_missing(folder: Path, summary: Summary, fsp: str) -> bool:
+    """An FSP with no asset and no award has no table either."""
+    if any((folder / fsp).glob("*.csv")):
+        return False
+    split, sold = stored_split(folder), summary.fsps.get(fsp)
+    is_elsewhere = fsp in summary.programs or (split and split.reason == PLAYED_ELSEWHERE)
+    return bool(is_elsewhere or (sold and (sold.up_mwh or sold.down_mwh)))
 
 
 def _energies(path: Path, summary: Summary) -> Iterator[tuple[str, str, float, float]]:
