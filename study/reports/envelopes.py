@@ -82,7 +82,8 @@ def _add_table(page: Page, run: RunData, tables: dict[str, DataFrame]) -> None:
         every[f"wanted_{way}_mw"] - every[f"{way}_mw"] for way in ("export", "import")
     )
     every = every.assign(withheld_mw=withheld_mw)
-    period = int(every.groupby("period")["withheld_mw"].sum().idxmax())
+    periods, places = np.unique(every["period"], return_inverse=True)
+    period = int(periods[np.bincount(places, every["withheld_mw"]).argmax()])
     rows = every.loc[every["period"] == period].sort_values(
         "withheld_mw", ascending=False, kind="stable"
     )

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import msgspec
 
@@ -14,7 +15,8 @@ from .summary import Summary, tidy
 ASSETS_FILE = "assets.csv"
 FAIRNESS_COLUMNS = ("curtailed_share", "least_share", "jain_index")
 _KINDS = ["solar", "wind"]
-_COLUMNS = {"period": int, "asset": str, "kind": str, "schedule_mw": float, "activated_mw": float}
+_COLUMNS: Any = {"period": int, "asset": str, "kind": str}
+_COLUMNS |= {"schedule_mw": float, "activated_mw": float}
 _CHUNK_ROWS = 200_000
 
 
@@ -83,7 +85,7 @@ def _energies(path: Path, summary: Summary) -> Iterator[tuple[str, str, float, f
         for rows in pd.read_csv(
             path,
             usecols=pd.Index(list(_COLUMNS)),
-            dtype=dict(_COLUMNS),
+            dtype=_COLUMNS,
             keep_default_na=False,
             chunksize=_CHUNK_ROWS,
         ):

@@ -78,7 +78,10 @@ def test_a_bundled_case_is_the_same_once_every_file_is_written_anew(case, tmp_pa
     for agent in own.agents:
         for table in own.tables(agent):
             fresh[agent, table] = own[agent, table]
-    assert as_read(fresh.save(tmp_path / "anew")) == as_read(folder := bundled_cases()[case])
+    folder = bundled_cases()[case]
+    # An OpenDSS script is no table.
+    fresh._files |= {path: data for path, data in own._files.items() if path.endswith(".dss")}
+    assert as_read(fresh.save(tmp_path / "anew")) == as_read(folder)
     # Reading a table is no change.
     assert own._folder() == folder
 
