@@ -92,6 +92,8 @@ class PhasorFlow(Flow):
     """`Rows` that end with the interface's, high and then low. They also judge a point."""
     is_slow = False
     """Whether it solves one case at a time, so that a large grid's curve gets fewer points."""
+    straight_pu = math.inf
+    """Its limits' slopes may turn much where the voltages change by more."""
     has_jumps = False
     """Whether controls of its own act in steps. Its limits then also give their `change`."""
 

@@ -14,6 +14,7 @@ from .flow import FINEST_MW, NEAR, PhasorFlow, Phasors, Point
 _MANY_BUSES, _COARSEST = 2000, 4.0
 # The same for any curve of a power flow that `is_slow`.
 _SLOW_BUSES, _SLOW_COARSEST = 800, 16.0
+_RECENT = 100
 
 
 @dataclass(eq=False, slots=True)
@@ -69,6 +70,9 @@ class Trials:
         self.is_frugal = flow.is_slow and self.coarseness > 1
         """Whether a search leaves out the power flows whose results it can nearly foresee."""
         self.has_jumps = flow.has_jumps
+        if flow.straight_pu < np.inf:
+            # Along a bent limit the curve has no straight piece, and each point takes many steps.
+            self.coarseness = max(self.coarseness, _COARSEST)
         self._tangents: list[tuple[Phasors, Point, dict[int, Vector]]] = []
 
     def first(self, dispatches: Sequence[Vector]) -> list[Trial | None]:
@@ -93,7 +97,9 @@ class Trials:
     def slopes(self, trial: Trial, rows: Sequence[int], within_pu: float) -> Vector:
         """Of these limits for a MW of each bid, at some voltages that are this near the trial's."""
         voltages = self._flow.voltages_in(trial.unknowns)
-        alike = (own for own in self._tangents if abs(own[0] - voltages).max() < within_pu)
+        within_pu = min(within_pu, self._whole.straight_pu)
+        recent = -_RECENT if self._whole.straight_pu < np.inf else 0
+        alike = (own for own in self._tangents[recent:] if abs(own[0] - voltages).max() < within_pu)
         if not (found := next(alike, None)):
             point = self._flow.point_at(trial.unknowns, self.injections_mva(trial.mw))
             self._tangents.append(found := (voltages, point, {}))

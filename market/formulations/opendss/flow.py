@@ -1,5 +1,6 @@
 """The power flow of a feeder in three phases, as OpenDSS solves it with its controls acting."""
 
+import math
 from collections.abc import Hashable, Iterable, Sequence
 from functools import cached_property, lru_cache
 from typing import Any
@@ -18,6 +19,9 @@ from .commands import ScriptError
 from .engine import Conditions, Engine, Solution, engine_of
 from .limits import PhaseLimits
 from .reduced import MOST_NODES, ReducedFlow, Sample
+
+# In radians: how far an unbalance at its limit may turn before its slopes are found anew.
+_TURN = 0.02
 
 
 class Wiring:
@@ -67,6 +71,7 @@ class PhaseFlow(PhasorFlow):
         lines = tuple((line.equipment, line.from_bus, line.to_bus) for line in grid.lines)
         self.wiring = _wiring(self.engine, tuple(bus.name for bus in grid.buses), lines)
         self.index, self.has_jumps = self.wiring.index, self.engine.has_controls
+        self.straight_pu = _TURN * (feeder.max_unbalance or math.inf)
         held = grid.buses[self.index[root]].v_set_pu
         self._conditions = Conditions(feeder.shapes, feeder.demand, held)
         self._mva = np.array(
