@@ -18,6 +18,7 @@ import clocks
 import cluster
 import controls
 import draws
+import envelopes
 import fleets
 import indivisible
 import joint
@@ -153,6 +154,7 @@ LONG = (
     *(year.whole_year, year.year_with_batteries, joint.published_ac, joint.joint_seeds),
     *(indivisible.indivisible, cascades.cascade_day, cascades.cascade_country),
     *(real_compare.real_compare, clocks.both_clocks, three_phases.three_phase_verdicts),
+    envelopes.published_envelopes,
 )
 """These run only if they are named."""
 

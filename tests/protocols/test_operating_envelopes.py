@@ -125,6 +125,33 @@ def test_any_use_is_safe_in_three_phases(tmp_path, seed):
     assert all(judge(case / "dso/master.dss", use).is_safe() for use in uses(table, rng, 40))
 
 
+ROOFS = """\
+New XYCurve.vv npts=4 xarray=[0.5 1.01 1.06 1.5] yarray=[0 0 -0.6 -0.6]
+New XYCurve.vw npts=4 xarray=[0.5 1.04 1.07 2] yarray=[1 1 0.2 0.2]
+New PVSystem.one bus1=c.1 phases=1 kv=0.23 kva=6 pmpp=5
+New PVSystem.two bus1=c.2 phases=1 kv=0.23 kva=6 pmpp=5
+New PVSystem.three bus1=b.3 phases=1 kv=0.23 kva=6 pmpp=5
+New InvControl.all combimode=vv_vw vvc_curve1=vv voltwatt_curve=vw deltap_factor=0.1
+"""
+
+
+@pytest.mark.parametrize("allocation", ["equal", "most"])
+def test_the_room_that_the_neighbours_inverters_make_is_given_out(tmp_path, allocation):
+    script = STREET.replace("kw=19", "kw=4").replace("normamps=110", "normamps=400") + ROOFS
+    bids = "".join(f"{bus},dso,{bus},up,0.03,20\n" for bus in ("c.1", "c.2", "b.2", "b.3"))
+    case = write_case(tmp_path, script, bids)
+    table = play(case, SCHEME, allocation=allocation).table("dso", "envelopes")
+
+    def highest_pu(*commands):
+        every = uses(table, random.Random(0), 80)
+        return max(
+            max(judge(case / "dso/master.dss", x, *commands).voltages.values()) for x in every
+        )
+
+    assert highest_pu() == pytest.approx(1.05, abs=1e-4)
+    assert highest_pu("set controlmode=off") > 1.052
+
+
 def test_everyone_at_the_limit_is_not_the_worst_case(tmp_path):
     """One phase's export lowers the next one's voltage, so all together would allow more."""
     script = STREET.replace("kw=19", "kw=2").replace("normamps=110", "normamps=400")
