@@ -42,7 +42,7 @@ class LocalMarket:
         grid: Grid,
         substations: Sequence[Interface],
         bids: Mapping[int, Bid],
-        layer: int = 1,
+        layer: int | str = 1,
         shares: Sequence[float] = (1.0,),
     ) -> None:
         self.bids, self.is_linear, self._grid, self._layer = bids, grid.physics.linear, grid, layer
@@ -59,7 +59,8 @@ class LocalMarket:
 
     @cached_property
     def model(self) -> PeriodModel:
-        return one_period(self._ports, f"Layer {self._layer}", Period(self._grid, self.bids))
+        title = self._layer if isinstance(self._layer, str) else f"Layer {self._layer}"
+        return one_period(self._ports, title, Period(self._grid, self.bids))
 
     @property
     def network(self) -> Network:

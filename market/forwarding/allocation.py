@@ -28,6 +28,8 @@ _NOISE = 1e-10
 _PASSES, _PIECES = 3, 4
 # Times the dearest price of a volume that is free to move.
 _IF_TIED = 100.0
+# Of the highest safe cap. The rest is shared out, as others would else get no room at all.
+_HALVINGS, _CAP_SHARE = 8, 0.8
 
 
 class Connection(NamedTuple):
@@ -57,6 +59,29 @@ class Connection(NamedTuple):
             return self.customers
         ends = self.end_mw(direction), self.resting_mw
         return max(abs(mw - self.zero_mw) for mw in ends) or self.highest_mw - self.lowest_mw or 1.0
+
+
+def capped_points(
+    connections: Sequence[Connection], allocation: str, is_safe: Callable[[list[float]], bool]
+) -> list[float] | None:
+    """For a grid that cannot take the schedules of those with tied bids: each is cut to one level.
+    None if not even zero is safe."""
+    away = [own.resting_mw - own.zero_mw for own in connections]
+    each = zip(connections, away, strict=True)
+    weights = [own.weight("up" if mw > 0 else "down", allocation) for own, mw in each]
+
+    def at(level: float) -> list[float]:
+        cut = np.clip(away, *(way * level * np.array(weights) for way in (-1, 1))).tolist()
+        each = zip(connections, cut, strict=True)
+        return [min(max(own.zero_mw + mw, own.lowest_mw), own.highest_mw) for own, mw in each]
+
+    low, high = 0.0, max((abs(mw) / x for mw, x in zip(away, weights, strict=True)), default=0.0)
+    if at(low) == at(high) or not is_safe(at(low)):
+        return None
+    for _ in range(_HALVINGS):
+        middle = (low + high) / 2
+        low, high = (middle, high) if is_safe(at(middle)) else (low, middle)
+    return at(_CAP_SHARE * low)
 
 
 def safe_points(

@@ -8,9 +8,10 @@ from contextlib import contextmanager
 from msgspec.structs import replace
 
 from ...market.bids.bid import DIRECTIONS, Bid, sign
+from ...market.clearing.local import LocalMarket
 from ...market.errors import RunError
 from ...market.formulations.catalogue import drawn_mw
-from ...market.forwarding.allocation import Connection, growth, safe_points
+from ...market.forwarding.allocation import Connection, capped_points, growth, safe_points
 from ...market.forwarding.trimming import kept_mw
 from ...market.grids.grid import FlowMargin
 from ...market.grids.limits import SAFETY_TOLERANCE
@@ -20,6 +21,8 @@ from ..roles.upward import Upward
 from .controls import reset_controls, trimmed
 from .envelope_messages import Capacity, Envelopes, FlowEnvelope, PlannedFlow, Use
 from .metering import pass_up_losses
+
+_AIM = "its limits with any envelopes"
 
 
 async def give_envelopes(dso: Upward, asked: Mapping[str, Sequence[Capacity]]) -> None:
@@ -43,6 +46,8 @@ async def give_envelopes(dso: Upward, asked: Mapping[str, Sequence[Capacity]]) -
             _keep_to(dso, allowed, connections, points)
             given = _allocate(dso, connections)[1]
     dso.operator.envelopes = given
+    dso.book.release(dso.book.resettable(), layer=1)
+    dso.book.activate_more(1, dso.safe_settings or {})
     by_fsp: dict[str, dict[str, tuple[float, float]]] = {fsp: {} for fsp in dso.operator.bidders}
     for own in given:
         if own.owner in by_fsp:
@@ -55,7 +60,7 @@ async def give_envelopes(dso: Upward, asked: Mapping[str, Sequence[Capacity]]) -
 
 
 async def follow_use(dso: Upward) -> None:
-    """Its controls move only as far as that use needs."""
+    """Its controls stay as the envelopes have counted on them, unless that use is still unsafe."""
     book, operator, used = dso.book, dso.operator, dict[int, float]()
     keys = {(e.fsp, e.bid.name): key for key, e in enumerate(book.entries) if e.bid.unit == "mw"}
     moved_mw = defaultdict[tuple[str, str], float](float)
@@ -71,7 +76,6 @@ async def follow_use(dso: Upward) -> None:
         flow_mw = (await dso.receive(child, MeteredFlow)).flow_mw
         moved_mw[child, port.bus] = port.scheduled_mw - flow_mw
         port.told_mw, port.planned_mw = flow_mw, port.forecast(flow_mw)
-    book.release(book.resettable(), layer=1)
     book.activate(2, used)
     reset_controls(dso)
     operator.envelopes = [
@@ -141,13 +145,21 @@ def _allocate(
     points, settings = [own.resting_mw for own in connections], dict[int, float]()
 
     def clear(bids: Mapping[int, Bid]) -> Mapping[int, float]:
-        found = dso.market(1, controls | dict(bids)).clear_at_price(0.0, dso.flow_mw).activations
+        market = LocalMarket(dso.grid, dso.interfaces, controls | dict(bids), _AIM, dso.shares)
+        found = market.clear_at_price(0.0, dso.flow_mw).activations
         settings.update({key: found.get(key, 0.0) for key in controls})
         return found
 
-    with _with_all_at(dso, connections, points):
-        if not dso.is_safe(dso.power_flow()):
-            points = safe_points(connections, allocation, clear, first)
+    def is_safe(points: Sequence[float]) -> bool:
+        with _with_all_at(dso, connections, points):
+            return dso.is_safe(dso.power_flow())
+
+    if not is_safe(points):
+        if found := capped_points(connections, allocation, is_safe):
+            points = found
+        else:
+            with _with_all_at(dso, connections, points):
+                points = safe_points(connections, allocation, clear, first)
     book.activate_more(1, settings)
     bids, rule = growth(connections, points, allocation, first)
     with _with_all_at(dso, connections, points):

@@ -72,7 +72,7 @@ def _used(script: Script) -> Iterator[tuple[str, str]]:
     for kind, owner in enabled(script):
         if kind == "generator" and float(script.value(owner, "dispvalue")):
             raise ScriptError(
-                f"{owner} has a dispvalue, which no period sets; give it a daily shape"
+                f"{owner} has a dispvalue, which no period sets; make it 0, with a daily shape"
             )
         for shapes, daily, yearly in _USERS.get(kind, ()):
             if not (name := script.value(owner, daily)) and (name := script.value(owner, yearly)):

@@ -100,9 +100,7 @@ def bids_chart(run: RunData, fates: Fates) -> Chart:
     cleared, drawn = run.summary.status != "infeasible", set()
     for axes, operator in zip(all_axes, operators, strict=True):
         drawn |= _draw(axes, list(fates[operator].values()), forwarded.get(operator), cleared)
-        axes.set(
-            title=f"bids in {shortened(operator)}{run.period_title}", xlabel="volume (MW)"
-        )
+        axes.set(title=f"bids in {shortened(operator)}{run.period_title}", xlabel="volume (MW)")
         axes.locator_params(axis="x", nbins=4)
     patches = [
         Patch(facecolor=colour, hatch=hatch, edgecolor="white", label=name)

@@ -248,3 +248,17 @@ def test_a_run_goes_on_past_an_agent_that_dies(tmp_path, name, status, cost):
 def test_no_other_scheme_takes_an_allocation(tmp_path):
     with pytest.raises(InputError, match=f"--allocation has no meaning for exact.*{SCHEME}"):
         play(two_exporters().write(tmp_path / "case"), "exact", allocation="most")
+
+
+def test_the_inverters_keep_the_setting_that_the_envelopes_count_on(tmp_path):
+    """The TSO needs none of the export, so no use would call for the reactive power."""
+    script = STREET.replace("kw=19", "kw=2").replace("x1=0.08", "x1=0.3")
+    bids = "bid,operator,bus,direction,volume_mw,volume_mvar,price\nup,tso,t,up,30,,60\n"
+    bids += "roof,dso,c.1,up,0.06,,900\nabsorb,dso,c.1,down,,0.004,0\n"
+    case = write_case(tmp_path, script, fsp__bids_csv=bids)
+    played, fixed = play(case, SCHEME), play(case, SCHEME, controls="fixed")
+    ((mw,), (plain_mw,)) = (own.table("dso", "envelopes").export_mw for own in (played, fixed))
+    mvar = sum(award.mvar for _, award in played.awards())
+    assert mw > plain_mw + 1e-4 and mvar > 0
+    assert judge(case / "dso/master.dss", {"c.1": complex(mw, -mvar)}).is_safe()
+    assert not judge(case / "dso/master.dss", {"c.1": mw}).is_safe()

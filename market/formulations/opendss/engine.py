@@ -21,6 +21,8 @@ from .slopes import Admittances, Tangent
 
 _OWN = "flexrelay"
 _TOLERANCE, _FINE_TOLERANCE = 1e-6, 1e-10
+# The engine's default. IEEE's feeder of 9500 nodes reaches no finer one.
+_USUAL_TOLERANCE = 1e-4
 _MOST_ITERATIONS = 300
 _REMEMBERED_NODES = 200_000
 _CONTROLS_OFF = -1
@@ -166,7 +168,7 @@ class Engine:
 
     def _converges(self, solution: Any) -> bool:
         """Rounding may keep a stiff circuit from the fine tolerance, which does no harm."""
-        for tolerance in (_TOLERANCE,) if self.has_controls else (_FINE_TOLERANCE, _TOLERANCE):
+        for tolerance in (_FINE_TOLERANCE, _TOLERANCE, _USUAL_TOLERANCE)[self.has_controls :]:
             solution.Tolerance = tolerance
             solution.SolveSnap()
             if not solution.Converged:
