@@ -14,7 +14,8 @@ if TYPE_CHECKING:
 # Names stay text even where they look like a number or like "NA".
 _TEXT_COLUMNS = (
     *("bid", "asset", "fsp", "operator", "buyer", "rule", "limit", "product", "fleet"),
-    *("bus", "from_bus", "to_bus", "zone", "from_zone", "to_zone", "at", "name"),
+    *("bus", "from_bus", "to_bus", "zone", "from_zone", "to_zone", "at", "name", "owner"),
+    *("export_limit", "import_limit"),
 )
 
 
@@ -44,6 +45,9 @@ def frame_of_records(
 def read_frame(path: Path) -> "DataFrame":
     import pandas as pd
 
-    converters: Any = dict.fromkeys(_TEXT_COLUMNS, unguard)
-    missing: Any = {name: [""] for name in pd.read_csv(path, nrows=0) if name not in _TEXT_COLUMNS}
+    names = list(pd.read_csv(path, nrows=0))
+    # Beside its kind, a limit is a number. Elsewhere it is a name.
+    texts = [name for name in _TEXT_COLUMNS if name != "limit" or "kind" not in names]
+    converters: Any = dict.fromkeys(texts, unguard)
+    missing: Any = {name: [""] for name in names if name not in texts}
     return pd.read_csv(path, converters=converters, keep_default_na=False, na_values=missing)

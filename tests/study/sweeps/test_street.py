@@ -136,8 +136,8 @@ def test_the_page_the_trace_and_the_audit_tell_of_envelopes(runs):
     result = runs["`operating-envelopes`, `equal`"]
     page = report(result.folder, cost_split=False).read_text("utf-8")
     assert "Operating envelopes" in page and "injection (kW)" in page and "Layer 1" not in page
-    limits = result.private_table("street", "envelopes").query("period == 7")
-    assert "Period 7 (2026-06-15 18:00), in which the envelopes withhold the most" in page
+    limits = result.private_table("street", "envelopes").query("period == 4")
+    assert "Period 4 (2026-06-15 12:00), in which the envelopes withhold the most" in page
     assert all(f">{1e3 * mw:.3f}<" in page for mw in limits.import_mw if mw > 0)
     public = report(result.folder, public=True).read_text("utf-8")
     assert "Operating envelopes" not in public
