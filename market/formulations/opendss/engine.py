@@ -15,7 +15,7 @@ import numpy as np
 from ...grids.feeder import Shape
 from ..nonlinear.flow import Phasors
 from .commands import ScriptError, new_context, run, screened
-from .layout import Layout
+from .layout import Layout, loose_nodes
 from .sequences import Sequences
 from .slopes import Admittances, Tangent
 
@@ -26,6 +26,7 @@ _USUAL_TOLERANCE = 1e-4
 _MOST_ITERATIONS = 300
 _REMEMBERED_NODES = 200_000
 _CONTROLS_OFF = -1
+_ANCHOR_OHMS = 1e12
 # A tap's step then changes only its own entries of the engine's matrix.
 _KEEP_ORDERING = 2
 # These outlast a Clear.
@@ -74,6 +75,7 @@ class Engine:
                 raise ScriptError(f"a grid's script may only describe its circuit, unlike: {line}")
             run(self.context, line)
             self._commands.append(line)
+        self._anchor(loose := loose_nodes(self.context))
         self.builds = 0
         """It rises whenever the engine may have built its matrix anew."""
         self._prepare()
@@ -93,7 +95,7 @@ class Engine:
         # Its shapes are at their peaks, which need not have a solution.
         circuit.Solution.LoadMult = 0.0
         run(self.context, "_solvedirect")
-        self.layout = Layout(self.context)
+        self.layout = Layout(self.context, loose)
         self.sequences = Sequences(self.layout)
         self.admittances = Admittances(self.context, self.layout, self._regulated)
         self._is_spoilt = True
@@ -135,6 +137,13 @@ class Engine:
     def settings(self) -> tuple[Hashable, ...]:
         rounds = self.context.ActiveCircuit.Solution.ControlIterations if self._has_memory else 0
         return self._taps(), self._steps(), rounds
+
+    def _anchor(self, nodes: list[str]) -> None:
+        """A node with only loads and plants would make the matrix singular whenever they rest."""
+        for i, node in enumerate(nodes):
+            line = f'new reactor.{_OWN}_{i} bus1="{node}" phases=1 r={_ANCHOR_OHMS} x=0'
+            run(self.context, line)
+            self._commands.append(line)
 
     def _prepare(self) -> None:
         solution = self.context.ActiveCircuit.Solution

@@ -1,15 +1,15 @@
 """The nodes and branches of a circuit that the engine has solved."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from functools import partial
-from itertools import accumulate
+from itertools import accumulate, chain
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...arrays import Indices
 from ..nonlinear.flow import Phasors
-from .commands import ScriptError
+from .commands import ScriptError, run
 
 _PHASES = ("1", "2", "3")
 # A node with less is cut off from the source.
@@ -42,7 +42,8 @@ class Element(NamedTuple):
 
 
 class Layout:
-    def __init__(self, context: Any) -> None:
+    def __init__(self, context: Any, loose: Collection[str]) -> None:
+        """The `loose` nodes are not fed, though a load may pass a voltage on to them."""
         self._circuit = circuit = context.ActiveCircuit
         self.nodes = [name.lower() for name in circuit.YNodeOrder]
         self.bus_of = [name.partition(".")[0] for name in self.nodes]
@@ -52,7 +53,7 @@ class Layout:
         v = np.asarray(circuit.YNodeVarray).view(complex)
         self.idle: Phasors = (v / self.base_v).astype(complex)
         """The voltages with no load, in p.u."""
-        is_live = abs(self.idle) > _DEAD_PU
+        is_live = (abs(self.idle) > _DEAD_PU) & ~np.isin(self.nodes, list(loose))
         self.places: dict[str, list[int]] = {}
         """The nodes of each `BUS` and each `BUS.PHASE` that the source feeds."""
         for i, (name, bus) in enumerate(zip(self.nodes, self.bus_of, strict=True)):
@@ -140,6 +141,19 @@ class Layout:
                     per_amp,
                     phases,
                 )
+
+
+def loose_nodes(context: Any) -> list[str]:
+    """Those that no line, transformer or source touches."""
+    run(context, "makebuslist")
+    circuit = context.ActiveCircuit
+    loose = dict.fromkeys(name.lower() for name in circuit.AllNodeNames)
+    for _ in chain(circuit.Vsources, circuit.PDElements):
+        element = circuit.ActiveCktElement
+        buses, width = list(map(_bus, element.BusNames)), element.NumConductors
+        for i, node in enumerate(element.NodeOrder.tolist()):
+            loose.pop(f"{buses[i // width]}.{node}", None)
+    return list(loose)
 
 
 def _bus(name: str) -> str:

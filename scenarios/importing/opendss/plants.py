@@ -45,6 +45,13 @@ def bus_of(script: Script, name: str) -> str:
     return script.value(name, "bus1").partition(".")[0].lower()
 
 
+def is_cut_off(script: Script, name: str, readings: Readings) -> bool:
+    """On any of its phases."""
+    bus = bus_of(script, name)
+    own = {bus, *(f"{bus}.{node}" for node in readings.nodes[name] if node in (1, 2, 3))}
+    return not own <= readings.layout.places.keys()
+
+
 def is_grounded(script: Script, name: str, readings: Readings) -> bool:
     """Whether each of its phases is against ground."""
     nodes = readings.nodes[name]
@@ -75,7 +82,7 @@ def hindrance(script: Script, name: str, readings: Readings, control: str | None
     if kind != "generator" and script.value(name, "controlmode").lower() == "gfm":
         return "hold a voltage"
     if not place_of(script, name, readings):
-        if bus_of(script, name) not in readings.layout.places:
+        if is_cut_off(script, name, readings):
             return "are cut off from the source"
         return "lie on a neutral wire, or on two phases of three"
     phases = mva[:, np.flatnonzero(readings.nodes[name])]

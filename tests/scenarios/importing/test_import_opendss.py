@@ -360,3 +360,24 @@ def test_a_feeder_takes_a_loads_place_and_shares_its_voltage(tmp_path):
     judged = solved_after(master, tmp_path / "back.dss")
     assert confirms(judged, result, 1) and min(judged.voltages.values()) < 0.95
     assert result.total_cost == pytest.approx(30 * (judged.drawn_mw - 5), abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "element",
+    [
+        "PVSystem.x bus1=d.3 phases=1 kv=0.23 kva=5 pmpp=5",
+        "Generator.x bus1=d.1 phases=1 kv=0.23 kw=5",
+        "Load.x bus1=d.3 phases=1 kv=0.23 kw=5",
+    ],
+)
+def test_an_element_on_a_phase_that_nothing_feeds_changes_nothing(tmp_path, element):
+    script = STREET + DAY + SHAPES + ROOF
+    case, notes = imported(tmp_path, f"{script}New {element} daily=sun")
+    assert list(assets(case)) == ["pvsystem.roof"] and "no source feeds" in notes
+    assert ("cut off from the source" in notes) != element.startswith("Load")
+    (tmp_path / "model" / "Master.dss").write_text(script)
+    assert scheduled_kw(case) == same(engines_kw(tmp_path, 8))
+    dark = flow_of(read_grid_series(case, read_system(case), "dso").at(1))
+    slopes = dark.point.tangent().drawn_per_mva()[dark.engine.layout.places["c.1"]]
+    more_mw = flow_of(dark.grid.after({"c.1": 1e-6})).drawn_mw - dark.drawn_mw
+    assert slopes.real == pytest.approx([more_mw / 1e-6], rel=1e-3)
