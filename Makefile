@@ -7,7 +7,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4
 DEMO := simbench-village -s fragmented -s sequential -s envelope -s exact
 
-.PHONY: demo test test-slow lint benchmark clean
+.PHONY: demo test test-slow lint docs benchmark clean
 
 demo: $(VENV)/installed
 	@mkdir -p runs
@@ -25,6 +25,11 @@ lint: $(VENV)/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
 	$(BIN)/lint-imports
+
+# A broken link is a warning, and a warning fails the build.
+docs: $(VENV)/installed-dev
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs build/manual
+	@echo "The manual is at build/manual/index.html"
 
 # The peers get an environment of their own, as highspy cannot always share a process with OR-Tools.
 # pandapower is slower without numba.

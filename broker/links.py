@@ -47,7 +47,7 @@ NETWORKS: dict[str, dict[str, float]] = {
     "mobile": {"latency": 75.0, "jitter": 75.0, "bandwidth": 750.0, "loss": 0.01},
     "narrowband": {"latency": 250.0, "jitter": 250.0, "bandwidth": 20.0, "loss": 0.05},
 }
-"""docs/time.md has their sources."""
+"""docs/models/time.md has their sources."""
 
 
 class _Outages:

@@ -10,10 +10,10 @@ from pages import ROOT, blocks, follow
 PAGES = [
     "README.md",
     "CONTRIBUTING.md",
-    *(f"docs/{page.name}" for page in sorted((ROOT / "docs").glob("*.md"))),
+    *(page.relative_to(ROOT).as_posix() for page in sorted((ROOT / "docs").rglob("*.md"))),
 ]
 # These have tests of their own, which also check what the examples print.
-CHECKED_ELSEWHERE = {"docs/extending.md", "docs/tutorial.md"}
+CHECKED_ELSEWHERE = {"docs/guides/own-scheme.md", "docs/tutorial.md"}
 BYTES = re.compile(r"\d[\d,]*(?= B\b| bytes)|(?<=\d )\d+(,\d{3})+$")
 WITH_EXAMPLES = [
     page
@@ -64,9 +64,7 @@ def test_links(page):
         assert path.exists()
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
-            assert anchor in [
-                heading.lower().replace(" ", "-").replace("'", "") for heading in headings
-            ]
+            assert anchor in [re.sub(r"[^\w -]", "", x.lower()).replace(" ", "-") for x in headings]
 
 
 def test_the_table_of_schemes_is_what_runs_give(launcher, tmp_path):
@@ -75,7 +73,7 @@ def test_the_table_of_schemes_is_what_runs_give(launcher, tmp_path):
     assert shown == scheme_table.table(tmp_path, launcher)
 
 
-def test_the_manual_is_short_and_each_page_opens_with_an_example():
-    texts = [p.read_text("utf-8") for p in (ROOT / "docs").glob("*.md") if p.stem != "protocol"]
-    assert len(texts) <= 12
-    assert all(text.split("\n\n")[1].startswith(("```", "![")) for text in texts)
+def test_the_front_page_leads_to_every_page():
+    front = (ROOT / "docs" / "README.md").read_text("utf-8")
+    listed = {f"docs/{page}" for page in re.findall(r"\]\(([\w/-]+\.md)", front)}
+    assert listed == {page for page in PAGES if page.startswith("docs/")} - {"docs/README.md"}

@@ -240,7 +240,7 @@ def test_a_factor_scales_the_count():
 
 @pytest.fixture
 def boilers(tmp_path):
-    (code,) = (text for _, file, text in blocks("docs/extending.md") if file == "boiler.py")
+    (code,) = (text for _, file, text in blocks("docs/guides/own-scheme.md") if file == "boiler.py")
     (tmp_path / "boiler.py").write_text(code)
     rows = [fleet("boiler", 30, power_kw=(2, 0.5), litres=(150, 50))]
     return priced(rows, *day_of(0, 24)).write(tmp_path / "case"), tmp_path / "boiler.py"

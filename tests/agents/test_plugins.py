@@ -12,7 +12,7 @@ from pages import blocks, follow
 from flexrelay.scenarios.format.locate import locate
 from flexrelay.study import InputError, Result, RunError, run
 
-EXAMPLES = {file: text for _, file, text in blocks("docs/extending.md") if file}
+EXAMPLES = {file: text for _, file, text in blocks("docs/guides/own-scheme.md") if file}
 
 
 @pytest.fixture(autouse=True)
@@ -21,7 +21,7 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 
 
 def test_the_worked_examples(launcher):
-    compared, _, replayed, greedy, judged = follow("docs/extending.md", launcher)
+    compared, _, replayed, greedy, judged = follow("docs/guides/own-scheme.md", launcher)
     assert "top-three (midpoint)" in compared
     assert Result("corridors").status == "safe"
     assert replayed.count(": same") == 10

@@ -97,7 +97,9 @@ def test_every_frame_fits_the_schema_and_passes_as_another_programs(case, scheme
 
 
 def test_a_plugins_messages_and_a_schemes_order_are_printed(tmp_path):
-    code = re.search(r"file=corridor.py\n(.*?)```", (ROOT / "docs/extending.md").read_text(), re.S)
+    code = re.search(
+        r"file=corridor.py\n(.*?)```", (ROOT / "docs/guides/own-scheme.md").read_text(), re.S
+    )
     (scheme := tmp_path / "corridor.py").write_text(code[1])
     schema = json.loads(flexrelay("protocol", "-s", scheme).out)
     assert schema["$defs"]["Corridor"]["required"] == ["low_mw", "high_mw"]

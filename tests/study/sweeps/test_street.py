@@ -16,7 +16,7 @@ from flexrelay.study.sweeps.measures import measure
 from flexrelay.study.sweeps.points import read_study
 
 CASE, TWIN = locate("street"), "`exact` on the twin"
-MANUAL = (Path(__file__).parents[3] / "docs" / "choosing.md").read_text("utf-8")
+MANUAL = (Path(__file__).parents[3] / "docs" / "guides" / "three-phases.md").read_text("utf-8")
 SECTION = MANUAL.partition("## What one phase hides")[2].partition("\n## ")[0]
 ASSETS = pd.read_csv(CASE / "roofs" / "assets.csv", index_col="asset")
 CARS = pd.read_csv(CASE / "cars" / "fleets.csv", index_col="fleet")
