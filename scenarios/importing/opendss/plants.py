@@ -29,6 +29,8 @@ _OF_CONSTANT_POWER = {"pvsystem": ("1",), "storage": ("1",), "generator": ("1", 
 _EQUAL, _LEAST_MVA = 1e-5, 1e-10
 _NEARLY_EQUAL = 0.02
 BETWEEN_PHASES = "lie between phases, and would give another power flow against ground"
+UNEQUAL = "give unequal power on their phases"
+_ANY_VOLTAGE = "vminpu=0.01 vmaxpu=100"
 
 
 def place_of(script: Script, name: str, readings: Readings) -> str:
@@ -91,11 +93,21 @@ def hindrance(script: Script, name: str, readings: Readings, control: str | None
         if gap > _NEARLY_EQUAL:
             return BETWEEN_PHASES
     elif gap > _EQUAL:
-        return "have unequal phases, as with a voltage beyond their Vminpu or Vmaxpu"
+        return UNEQUAL
     mw = mva.sum(axis=1).real
     if kind != "storage" and not (mw.min() > -_LEAST_MVA and mw.max() > 10 * _LEAST_MVA):
         return "give no power, or also draw some"
     return ""
+
+
+def at_constant_power(name: str) -> str:
+    """Beyond its Vminpu and Vmaxpu, the engine would make it an impedance."""
+    return f"Edit {quoted(name)} {_ANY_VOLTAGE}"
+
+
+def differs(name: str, one: Readings, other: Readings) -> bool:
+    mva, others = one.injected_mva[name], other.injected_mva[name]
+    return abs(mva - others).max() > _EQUAL * abs(mva).max() + 10 * _LEAST_MVA
 
 
 def rating_mw(script: Script, name: str) -> float:
@@ -141,7 +153,7 @@ def replacement(script: Script, name: str, mva: Powers, why: str) -> Changes:
             f"New Loadshape.{own} npts=1 mult=[1] qmult=[1]  ! {PROFILES_FILE} has its kW and kvar."
         )
     changes.lines.append(
-        f"New Generator.{own} {wiring} {power} vminpu=0.01 vmaxpu=100  ! What no asset holds of it."
+        f"New Generator.{own} {wiring} {power} {_ANY_VOLTAGE}  ! What no asset holds of it."
     )
     return changes
 

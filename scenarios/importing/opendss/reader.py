@@ -53,8 +53,7 @@ def operate(
         names = enabled(script, *plants.PLANTS)
         loads = enabled(script, "load") if with_loads else []
         split = _Split(network, circuit, periods, storage, controls)
-        before = split.read(names, loads)
-        changed = split.take_out(names)
+        changed, before = split.take_out(names, loads)
         if error_sizes is not None:
             doubt_shapes(network, circuit, changed, periods, error_sizes)
         net_mw = before.drawn_mva.real - before.losses_mw + sum(split.scheduled.values())
@@ -133,46 +132,78 @@ class _Split:
         self.scheduled = defaultdict[str, Series](lambda: np.zeros(len(periods.all)))
         """The assets' MW, by place."""
 
-    def read(self, names: list[str], loads: list[str]) -> Readings:
-        """The power flow that the assets must keep."""
-        script, periods = self._script, self._periods
-        stores = [name for name in names if name.startswith("storage.") and self._is_storage_out]
-        if stores and self._has_storage:
-            self._stored = simulate(self._circuit.opened(), stores, periods)
-        else:
-            self._stored = {name: np.zeros(len(periods.all), complex) for name in stores}
-        controllers = enabled(script, "storagecontroller") if stores else []
+    def take_out(self, names: list[str], loads: list[str]) -> tuple[Script, Readings]:
+        """The script with its changes, and the power flow that these keep. They are checked, and
+        dropped if it differs."""
+        self._rest_controllers(names)
+        controls = plants.steered(self._script, names)
+        self._buses = sorted({plants.bus_of(self._script, name) for name in names})
+        self._own = self._read(self._script, names, loads, ())
+        self._is_edited = bool(self._own[1])
+
+        def hindered(readings: Readings) -> dict[str, str]:
+            return {x: plants.hindrance(self._script, x, readings, controls.get(x)) for x in names}
+
+        hindrances = {x: why * (why != plants.UNEQUAL) for x, why in hindered(self._own[0]).items()}
+        while True:
+            found = self._refer(names, loads, [x for x in names if not hindrances[x]])
+            found |= {x: why for x, why in hindered(self._before).items() if why}
+            if not (found := {x: why for x, why in found.items() if not hindrances[x]}):
+                script = self._changed(hindrances)
+                if not (self.scheduled and (found := self._misfits(script, hindrances))):
+                    break
+            hindrances |= found
+        self._note(hindrances)
+        return script, self._before
+
+    def _rest_controllers(self, names: list[str]) -> None:
+        is_out = self._is_storage_out and any(name.startswith("storage.") for name in names)
+        controllers = enabled(self._script, "storagecontroller") if is_out else []
         self._steering.lines = [
             f"Edit {quoted(name)} enabled=no  ! Its storage is out." for name in controllers
         ]
         if self._has_storage:
             text = "batteries are scheduled as their controllers move them, and these then rest"
             self._network.leave_out(text, controllers)
-        script.add(self._steering.lines)
-        self._controls = plants.steered(script, names)
-        changes, measured = Changes(), {name: name for name in (*names, *loads)}
-        for name, mva in self._stored.items():
+        self._script.add(self._steering.lines)
+
+    def _read(
+        self, script: Script, names: list[str], loads: list[str], assets: Collection[str]
+    ) -> tuple[Readings, dict[str, Powers]]:
+        """With the `assets` at constant power. Also what each store that is out has injected."""
+        periods, steady = self._periods, list(map(plants.at_constant_power, assets))
+        stores = [name for name in names if name.startswith("storage.") and self._is_storage_out]
+        stored = {name: np.zeros(len(periods.all), complex) for name in stores}
+        if stores and self._has_storage:
+            (through_time := self._circuit.opened()).add(steady)
+            stored = simulate(through_time, stores, periods)
+        changes, measured = Changes(steady), {name: name for name in (*names, *loads)}
+        for name, mva in stored.items():
             # With no power at all it would leave nothing to measure.
             changes.add(plants.replacement(script, name, mva if mva.any() else mva + 2e-9j, ""))
             measured[name] = plants.stand_in_for(name)
         script.add(changes.lines)
-        self._is_edited = bool(self._stored)
-        self._buses = sorted({plants.bus_of(script, name) for name in names})
-        self._before = read(script, periods, measured, self._buses, profiles=changes.profiles)
-        return self._before
+        return read(script, periods, measured, self._buses, profiles=changes.profiles), stored
 
-    def take_out(self, names: list[str]) -> Script:
-        """The script with its changes. They are checked, and dropped if the power flow differs."""
-        hindrances = {
-            name: plants.hindrance(self._script, name, self._before, self._controls.get(name))
-            for name in names
-        }
-        script = self._changed(hindrances)
-        while self.scheduled and (found := self._misfits(script, hindrances)):
-            script = self._changed(hindrances := hindrances | found)
+    def _refer(self, names: list[str], loads: list[str], assets: list[str]) -> dict[str, str]:
+        """Find the power flow that these assets must keep. If there is none, it returns why."""
+        (self._before, self._stored), self._strays = self._own, list[str]()
+        if not assets:
+            return {}
+        (script := self._circuit.opened()).add(self._steering.lines)
+        try:
+            steady = self._read(script, names, loads, assets)
+        except ScriptError:
+            return dict.fromkeys(assets, "leave no solution at constant power")
+        self._strays = [x for x in assets if plants.differs(x, steady[0], self._before)]
+        if self._strays:
+            self._before, self._stored = steady
+        return {}
+
+    def _note(self, hindrances: Mapping[str, str]) -> None:
         network, out = self._network, self._stored
         for why in filter(None, dict.fromkeys(hindrances.values())):
-            own = [name for name in names if hindrances[name] == why]
+            own = [name for name in hindrances if hindrances[name] == why]
             network.note(
                 f"plants and storage that {why} stay in the script, and are no assets",
                 [name for name in own if name not in out],
@@ -186,7 +217,11 @@ class _Split:
             "what a battery's charge cannot carry of its schedule stays fixed in the script",
             self._overrun,
         )
-        return script
+        network.leave_out(
+            "the power flow before the market differs from the script's, as assets keep their "
+            "power beyond their Vminpu and Vmaxpu, where OpenDSS makes an impedance of these",
+            self._strays,
+        )
 
     def _misfits(self, script: Script, hindrances: Mapping[str, str]) -> dict[str, str]:
         """The assets that are likeliest to have changed the power flow, each with the reason."""

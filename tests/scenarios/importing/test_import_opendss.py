@@ -151,7 +151,6 @@ def test_a_day_is_the_engines_own_day(tmp_path, storage, note):
         ("New Generator.x bus1=c.1.2 phases=2 kv=0.4 kw=9", "two phases of three"),
         ("New Generator.x bus1=c kv=0.4 kw=9 model=2", "follows the voltage"),
         ("New Generator.x bus1=a kv=0.4 kw=9 model=3 maxkvar=2 minkvar=-2", "hold a voltage"),
-        ("New Generator.x bus1=c kv=0.4 kw=9 vminpu=1", "unequal phases"),
         ("New Generator.x bus1=c kv=0.4 kw=-9", "also draw"),
         (CURVE + "New PVSystem.x bus1=c kv=0.4 kva=9 pmpp=7\nNew InvControl.i vvc_curve1=vv "
          "mode=voltvar derlist=[pvsystem.x] varchangetolerance=1e-6", "invcontrol"),
@@ -381,3 +380,27 @@ def test_an_element_on_a_phase_that_nothing_feeds_changes_nothing(tmp_path, elem
     slopes = dark.point.tangent().drawn_per_mva()[dark.engine.layout.places["c.1"]]
     more_mw = flow_of(dark.grid.after({"c.1": 1e-6})).drawn_mw - dark.drawn_mw
     assert slopes.real == pytest.approx([more_mw / 1e-6], rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("plant", "column", "kw"),
+    [
+        ("PVSystem.x bus1=c.2 phases=1 kv=0.21 kva=22 pmpp=20 daily=sun", "capacity_mw", 20),
+        ("Generator.x bus1=c kv=0.4 kw=9 vminpu=1", "schedule_mw", 9),
+        (
+            "Storage.x bus1=c.2 phases=1 kv=0.23 kwrated=9 kva=9 kwhrated=99 %idlingkw=0 "
+            "dispmode=follow daily=sun vmaxpu=1",
+            "schedule_mw",
+            9,
+        ),
+    ],
+)
+def test_an_asset_has_the_power_of_its_voltage_range(tmp_path, plant, column, kw):
+    stays = "New Generator.y bus1=c.1.2 phases=2 kv=0.4 kw=4 vmaxpu=0.95\n"
+    script = f"{STREET}{DAY}{SHAPES}{stays}New {plant}"
+    case, notes = imported(tmp_path, script)
+    ((name, asset),) = assets(case).items()
+    assert 1e3 * float(asset[column]) == same(kw)
+    assert re.search(f"differs from the script's.*: {name}", notes)
+    (tmp_path / "model" / "Master.dss").write_text(f"{script} vminpu=0.5 vmaxpu=2")
+    assert scheduled_kw(case) == same(engines_kw(tmp_path, 8))
