@@ -147,7 +147,7 @@ USUAL = (
     *(outages.outages_against_pypsa, year.many_periods, year.sample_days, draws.thousand_draws),
     *(fleets.large_fleets, fleets.fleet_savings, controls.controls_day, storage.many_batteries),
     *(cluster.spread_dsos, clocks.long_latency, large_report.large_report),
-    three_phases.three_phases,
+    *(three_phases.three_phases, year.second_import),
 )
 LONG = (
     *(against_pandapower.ac_verdicts, against_pandapower.joint_verdicts, outages.large_outages),

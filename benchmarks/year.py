@@ -1,6 +1,7 @@
 """Long runs: a real grid's year against pandapower's power flows, and memory against length."""
 
 import json
+import os
 import random
 import subprocess
 import sys
@@ -9,6 +10,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import psutil
 from measuring import FLEXRELAY, flexrelay, script, timed, versus
@@ -84,6 +86,13 @@ def sample_days(_: str, work: Path) -> None:
     for model in ("lindistflow", "ac"):
         ours = _watched(_imported(work / model, dates, model, "--no-storage"))
         versus(f"nine days under {model} against runpp", ours.seconds, theirs_s)
+
+
+def second_import(_: str, work: Path) -> None:
+    with mock.patch.dict(os.environ, FLEXRELAY_CACHE=str(work / "cache")):
+        flags = _GRID, "--system", "--days", "2016-07-25", "--out"
+        first, second = (timed(*FLEXRELAY, "import", *flags, work / name)[0] for name in "ab")
+    versus("a SimBench day's second import against its first", second, first)
 
 
 def whole_year(_: str, work: Path) -> None:

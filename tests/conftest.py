@@ -1,3 +1,4 @@
+import os
 import shutil
 import time
 from unittest import mock
@@ -24,6 +25,12 @@ def launcher():
 def reports_split_no_cost_unasked():
     """Whether they would depends on the speed of the machine."""
     with mock.patch("flexrelay.study.reports.building.QUICK_S", 0.0):
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def a_cache_of_its_own(tmp_path_factory):
+    with mock.patch.dict(os.environ, FLEXRELAY_CACHE=str(tmp_path_factory.mktemp("cache"))):
         yield
 
 

@@ -7,7 +7,6 @@ import random
 import re
 import warnings
 from collections.abc import Callable, Sequence
-from functools import lru_cache
 from importlib import import_module
 from pathlib import Path
 
@@ -15,7 +14,7 @@ from ...market.errors import InputError, did_you_mean
 from ..format.locate import GRID_SUFFIXES
 from ..tables.size_caps import MAX_BUSES, MAX_FILE_BYTES
 from .matpower.reader import read_m, read_mat
-from .network import Network, Series
+from .network import Network
 from .opendss.circuit import Circuit, is_script
 from .opendss.reader import network_of
 from .pandapower.reader import read_json
@@ -23,6 +22,7 @@ from .pandapower.series import SeriesFolder
 from .pypsa.csv_folder import is_pypsa_folder, read_folder
 from .pypsa.netcdf import open_netcdf
 from .pypsa.reader import read_pypsa
+from .simbench import read_simbench
 
 _SIMBENCH_CODE = re.compile(r"[0-9]-(E?HV|MV|LV|complete)[\w.-]*", re.IGNORECASE)
 _NETCDF_SUFFIXES = (".nc", ".nc4", ".netcdf")
@@ -58,7 +58,7 @@ def read_network(
             raise InputError(f"{source}: {error.strerror}") from None
         network = read_pypsa(saved, with_offers, storage, controls)
     elif is_simbench_code(source):
-        text, profiles = _simbench(source)
+        text, profiles = read_simbench(source)
         network = read_json(text, source, with_offers, controls)
         network.profiles = dict(profiles)
     elif source.isidentifier():
@@ -116,29 +116,6 @@ def _decode(data: bytes) -> str:
     """Only ASCII carries meaning in these files, so a code page need not be known."""
     text = data.decode(json.detect_encoding(data), errors="replace")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
-
-
-@lru_cache(maxsize=2)
-def _simbench(code: str) -> tuple[str, dict[str, Series]]:
-    """The net as JSON, and the year's profiles of its loads and plants."""
-    try:
-        simbench, pandapower = import_module("simbench"), import_module("pandapower")
-    except ImportError:
-        raise InputError(
-            f"{code} needs the SimBench extra; in a clone, run: pip install '.[simbench]'"
-        ) from None
-    if code not in (codes := simbench.collect_all_simbench_codes()):
-        raise InputError(f'unknown SimBench code "{code}"{did_you_mean(code, codes)}')
-    with warnings.catch_warnings(action="ignore"):
-        net = simbench.get_simbench_net(code)
-        tables = net.pop("profiles")
-        profiles = {
-            name: column.to_numpy(float)
-            for table in ("load", "powerplants", "renewables")
-            for name, column in tables[table].items()
-            if name != "time"
-        }
-        return pandapower.to_json(net), profiles
 
 
 def _example(name: str) -> str:

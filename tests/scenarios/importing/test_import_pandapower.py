@@ -265,5 +265,6 @@ def test_damaged_files_are_read_or_refused(net, tmp_path):
 
 def test_a_simbench_code_names_the_extra_that_it_needs(monkeypatch, tmp_path):
     monkeypatch.setitem(sys.modules, "simbench", None)
+    monkeypatch.setenv("FLEXRELAY_CACHE", str(tmp_path / "empty"))
     done = flexrelay("import", "1-MV-comm--0-sw", "--out", tmp_path)
     assert (done.status, "'.[simbench]'" in done.err) == (2, True)
