@@ -54,7 +54,7 @@ def import_scenario(
 
     `series` and `actual` may be data frames, as in `{"load.p_mw": frame}`, whose time stamps give
     the scenario its clock, and by default `minutes` and `timezone`. Without `series`, a net in
-    memory brings those of its `ConstControl`s.
+    memory brings those of each `ConstControl`.
 
     `forecast_error` is True for the usual sizes, one share, or shares such as `{"wind": 0.2}`.
 
