@@ -5,6 +5,7 @@ The engine runs each command as it is read, so a fault has its file and line.
 
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +26,7 @@ from ...market.formulations.opendss.commands import (
 )
 from .dss_bases import voltage_bases
 from .dss_files import Files, fault_in, lines_of
+from .dss_mistakes import missed
 from .locate import MASTER_FILE
 
 # What a file gives to an object of each class.
@@ -57,6 +59,8 @@ class Script:
         self.completion: list[str] = []
         """The last of the commands, which the script itself lacks."""
         self.notes: list[tuple[str, str]] = []
+        self.mistakes: list[tuple[str, str]] = []
+        """Like the `notes`, each has its place. A run warns of these too."""
         self.mode = "snapshot"
         """The last that it sets, in lower case and perhaps cut short."""
         self.unsettled = ""
@@ -182,8 +186,14 @@ class Script:
             raise ScriptError(f"{command.verb} cannot take a file here; write the values out")
         elif command.text:
             self.keep(command.text)
+            self._has_missed(command)
             if command.verb == "solve":
                 self.unsettled = self.place * (not self.context.ActiveCircuit.Solution.Converged)
+
+    def _has_missed(self, command: Command) -> bool:
+        if cause := missed(command, self.context):
+            self.mistakes.append((self.place, cause))
+        return bool(cause)
 
     def _follow(self, command: Command) -> None:
         if command.verb == "var":
@@ -207,13 +217,17 @@ class Script:
         """The engine reads the files, and then tells what it has found."""
         self._has_data = True
         pairs = [(name, self._located(name, value)) for name, value in command.pairs]
+        points = self._stated_points(command)
         try:
             run(self.context, (command.with_pairs(pairs) if command.names_a_file else command).text)
         except ScriptError:
             self._check_rows(command, "")
             raise
+        if self._has_missed(command):
+            return
         owner = self.context.ActiveCircuit.ActiveDSSElement.Name
         self._check_rows(command, owner)
+        self._check_points(command, owner, points)
         if command.kind == "loadshape":
             every = (f"loadshape.{name}" for name in self.context.ActiveCircuit.LoadShapes.AllNames)
             self._changed |= dict.fromkeys(
@@ -235,6 +249,33 @@ class Script:
                 kept += [(own, x) for own in names if (x := self.value(owner, own))]
         self._list_shapes()
         self.commands.append(command.with_pairs(kept).text)
+
+    def _stated_points(self, command: Command) -> float:
+        """A shape's `npts`, in this command or before it. It is 0 if there is none."""
+        if "npts" not in _DATA.get(command.kind, ("npts",)) or command.kind not in SERIES:
+            return 0
+        stated = dict(command.pairs).get("npts", "")
+        with suppress(ScriptError, ValueError):
+            if not stated and command.verb not in ("new", "batchedit"):
+                owner = command.target or self.context.ActiveCircuit.ActiveDSSElement.Name
+                stated = self.value(owner, "npts")
+            return float(stated)
+        return 0
+
+    def _check_points(self, command: Command, owner: str, stated: float) -> None:
+        """The engine shortens a shape to its file, and fills a short list up with zeros."""
+        if not stated:
+            return
+        lists = (x for name, x in command.pairs if name.endswith("mult") and not is_file(x))
+        counts = [len(own.replace(",", " ").split()) for own in lists]
+        if (kept := int(self.value(owner, "npts"))) < stated:
+            effect = "so it begins again early"
+        elif (kept := min(counts, default=kept)) < stated:
+            effect = "so the rest are 0"
+        else:
+            return
+        cause = f"{owner.lower()} has npts={stated:g}, but only {kept:,} values"
+        self.mistakes.append((self.place, f"{cause}, {effect}"))
 
     def _check_rows(self, command: Command, owner: str) -> None:
         """Of its text files. `owner` is the object that has read them, if the engine could."""

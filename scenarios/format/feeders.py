@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 from ...market.errors import InputError
 from ...market.formulations.opendss.commands import ScriptError
-from ...market.formulations.opendss.engine import Engine, engine_of
+from ...market.formulations.opendss.engine import engine_of
 from ...market.formulations.opendss.flow import PhaseFlow
 from ...market.grids.feeder import Feeder
 from ...market.grids.grid import Bus, Grid, Line
@@ -21,6 +21,7 @@ from ..tables.faults import Faults
 from ..tables.sheets import is_offered
 from ..tables.size_caps import MAX_BUSES
 from ..tables.table import Column, scan_table
+from .dss_mistakes import oddities, what_to_try
 from .dss_profiles import Shapes, scan_shapes
 from .dss_script import Script
 from .grid_series import BusList, GridSeries
@@ -74,7 +75,7 @@ class FeederSeries(GridSeries):
             return replace(grid, feeder=grid.feeder and replace(grid.feeder, shapes=feeder.shapes))
         if not flow.solved:
             when = f" in period {period}" * bool(feeder.shapes)
-            cause = "the power flow or its controls do not settle"
+            cause = f"the power flow or its controls do not settle; {what_to_try()}"
             raise InputError(f"{self.place}: OpenDSS finds no solution{when}, as {cause}")
         load = {"load_mw": flow.drawn_mw - flow.losses_mw, "load_mvar": flow.drawn_mvar}
         buses = tuple(replace(b, **load) if b.name == flow.root else b for b in self.base.buses)
@@ -119,6 +120,8 @@ def _series(
     circuit, agent = script.context.ActiveCircuit, system.agents[dso := folder.name]
     for place, remark in script.notes:
         faults.note(place, remark)
+    for place, remark in script.mistakes:
+        faults.warn(place, remark)
     if circuit.Solution.LoadModel != 1:
         raise ScriptError("Set LoadModel=Admittance would scale every bid; take it out")
     shapes, profiles, forecast = scan_shapes(script, folder, system.periods, faults, checked)
@@ -128,7 +131,8 @@ def _series(
         raise ScriptError(f"a grid takes at most {MAX_BUSES:,} buses and phases")
     if band[0] > band[1]:
         raise ScriptError(f"NormVminpu {band[0]:g} is above NormVmaxpu {band[1]:g}")
-    _note_dead(engine, script.place, faults)
+    for remark in oddities(script.context, layout):
+        faults.warn(script.place, remark)
     if engine.has_controls:
         faults.warn(script.place, _IN_STEPS)
     grid = Grid(
@@ -165,14 +169,6 @@ def _series(
         shapes=shapes,
         place=script.place,
     )
-
-
-def _note_dead(engine: Engine, place: str, faults: Faults) -> None:
-    layout = engine.layout
-    phases = (name for name in layout.customers if name.endswith((".1", ".2", ".3")))
-    if dead := [name for name in phases if name not in layout.places]:
-        more = f" and {len(dead) - 1:,} more" * bool(dead[1:])
-        faults.warn(place, f"no source feeds {quoted(dead[0])}{more}, so no limit holds there")
 
 
 def _with_bands(grid: Grid, folder: Path, listed: BusList, faults: Faults) -> Grid:

@@ -16,7 +16,7 @@ from . import plants
 from .circuit import SCRIPT_FOLDER, Changes, Circuit
 from .days import enabled, uses_of
 from .errors import doubt_shapes
-from .readings import DEFAULT_AMPS, Powers, Readings, read
+from .readings import DEFAULT_AMPS, Powers, Readings, oddities_of, read
 from .storage import battery_of, carried, simulate
 
 _KINDS: dict[str, Kind] = {"pvsystem": "solar", "generator": "plant", "load": "load"}
@@ -30,7 +30,9 @@ def network_of(circuit: Circuit) -> Network:
         cause = "Set LoadModel=Admittance would scale every bid; take it out"
         raise InputError(f"{script.place}: {cause}")
     network = Network(circuit.master.name, circuit=circuit)
-    network.warnings += [f"{place}: {text}" for place, text in script.notes]
+    network.warnings += [f"{place}: {text}" for place, text in (*script.notes, *script.mistakes)]
+    with _placed(script):
+        network.warnings += oddities_of(script)
     if outside := circuit.outside:
         text = f"files outside the master's folder are copied into {SCRIPT_FOLDER}/ too"
         network.warnings.append(f"{text}: {', '.join(outside)}")
@@ -80,9 +82,6 @@ def _add_source(network: Network, circuit: Circuit, before: Readings) -> None:
         before.over_the_default,
     )
     network.leave_out("the script ends with these faults applied", enabled(circuit.script, "fault"))
-    phases = (name for name in layout.customers if name.endswith((".1", ".2", ".3")))
-    dead = [name for name in phases if name not in layout.places]
-    network.note("no source feeds the loads or plants at", dead)
     network.nodes[layout.root] = Node()
     supply, pu = Device("source", layout.root, "link", 0.0), np.mean([own.pu for own in sources])
     network.references.append(Reference(supply, float(pu), 0.0, scheduled=False, holds=False))

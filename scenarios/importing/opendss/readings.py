@@ -14,6 +14,7 @@ from ....market.formulations.opendss.commands import ScriptError, run
 from ....market.formulations.opendss.engine import Conditions, Engine
 from ....market.formulations.opendss.layout import Layout
 from ....market.periods import Periods
+from ...format.dss_mistakes import oddities, what_to_try
 from ...format.dss_profiles import Shapes, scan_shapes
 from ...format.dss_script import Script
 from ...tables.faults import Faults
@@ -105,6 +106,10 @@ def read(
     )
 
 
+def oddities_of(script: Script) -> list[str]:
+    return oddities(script.context, Engine("\n".join(script.commands), False).layout)
+
+
 def stated_shapes(script: Script, periods: Periods) -> tuple[Shapes, dict[str, Sequence[float]]]:
     """As a run reads them where no table says more."""
     with TemporaryDirectory() as empty:
@@ -125,12 +130,14 @@ def _activated(circuit: Any, name: str) -> Any:
 def _no_solution(script: Script, engine: Engine, when: str) -> ScriptError:
     """In the engine's words. It complains of controls, but only reports on a power flow."""
     script.place = script.unsettled if script.unsettled and not when else script.place
+    advice = what_to_try(oddities(script.context, engine.layout))
     try:
         run(engine.context, f"solve number=1 {ANY_BAND}")
     except ScriptError as error:
-        return ScriptError(f"there is no solution{when}; {error}")
+        return ScriptError(f"there is no solution{when}; {error}; {advice}")
     status = run(engine.context, "summary").splitlines()[0].strip()
     count = engine.context.ActiveCircuit.Solution.MaxIterations
     return ScriptError(
-        f"the power flow does not converge{when} in {count} iterations; OpenDSS says: {status}"
+        f"the power flow does not converge{when} in {count} iterations; OpenDSS says: {status}; "
+        f"{advice}"
     )

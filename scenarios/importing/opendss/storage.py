@@ -8,11 +8,12 @@ import numpy as np
 
 from ....market.formulations.opendss.commands import ScriptError, quoted, run
 from ....market.periods import Periods
+from ...format.dss_mistakes import what_to_try
 from ...format.dss_script import Script
 from ...format.dss_shapes import daily_series, hours_before
 from ..network import Series, Store
 from .days import YEAR_H, uses_of
-from .readings import ANY_BAND, Powers, injected_mva
+from .readings import ANY_BAND, Powers, injected_mva, oddities_of
 
 _MOST_ITERATIONS = 300
 
@@ -50,7 +51,8 @@ def simulate(script: Script, names: Sequence[str], periods: Periods) -> dict[str
         for i in steps:
             run(context, "solve")
             if not circuit.Solution.Converged:
-                raise ScriptError(f"the power flow does not converge at hour {(i + 1) * step:g}")
+                cause = f"the power flow does not converge at hour {(i + 1) * step:g}"
+                raise ScriptError(f"{cause}; {what_to_try(oddities_of(script))}")
             rows.append([injected_mva(circuit, name).sum() for name in names])
         hours = step * np.arange(steps.start, steps.stop + 1)
         sums = step * np.cumsum(rows, axis=0).T / periods.hours

@@ -267,6 +267,7 @@ def test_errors_and_demand_response_follow_the_shapes(tmp_path):
         ("DOScmd touch made", "", "Master.dss line 16: DOScmd starts a program"),
         ("Redirect lost.dss", "", 'line 16: there is no file "lost.dss"'),
         ("Edit Load.chargers kw=130 vminpu=0 vlowpu=0\nSolve", "", "line 17: .*NOT Solved"),
+        (DAY + STORE + "\nEdit Load.chargers kw=900 vminpu=0 vlowpu=0", "", "hour .*; look for"),
         ("", "--minutes 15", "nothing in Master.dss has a daily or a yearly"),
         (DAY, "--minutes 7", "must divide a day"),
         (DAY, "--minutes 240", "would give one period"),
@@ -404,3 +405,40 @@ def test_an_asset_has_the_power_of_its_voltage_range(tmp_path, plant, column, kw
     assert re.search(f"differs from the script's.*: {name}", notes)
     (tmp_path / "model" / "Master.dss").write_text(f"{script} vminpu=0.5 vmaxpu=2")
     assert scheduled_kw(case) == same(engines_kw(tmp_path, 8))
+
+
+@pytest.mark.parametrize(
+    ("ending", "warning"),
+    [
+        ("Edit Line.l9 NormAmps=600", "line 16: there is no Line.l9, so this edit does nothing"),
+        ("Edit Loadshape.lost npts=1 mult=[1]", "there is no Loadshape.lost"),
+        ("Disable Load.lost", "there is no Load.lost"),
+        ("BatchEdit Line.^x NormAmps=600", "nothing matches Line.^x"),
+        ("Edit Circuit.street pu=1", "name Vsource.source"),
+        ("Edit Load.homes kv=230", "load.homes has kV=230, but lies at about 0.24 kV"),
+        ("Edit Load.bakery kv=0.23", "load.bakery has kV=0.23, but lies at about 0.41 kV"),
+        ("New Generator.x bus1=c.1.2 phases=1 kv=0.23 kw=1", "generator.x has kV=0.23"),
+        ("New Loadshape.x npts=4 mult=(file=../x.csv)", "npts=4, but only 3 values, so it begins"),
+        ("New Loadshape.x npts=4\n~ csvfile=../x.csv", "line 17: loadshape.x has npts=4, but"),
+        ("New Loadshape.x npts=4 mult=[1 2]", "npts=4, but only 2 values"),
+        ("Set VoltageBases=[11 0.23]\nCalcV", 'bus "a" is at 1.77 p.u., like 3 more'),
+    ],
+)
+def test_a_mistake_that_the_engine_passes_gets_a_warning(tmp_path, ending, warning):
+    (tmp_path / "x.csv").write_text("1\n2\n3\n")
+    case, notes = imported(tmp_path, STREET + ending)
+    assert warning in notes
+    assert warning in "".join(read_grid_series(case, read_system(case), "dso").warnings)
+
+
+def test_a_sound_script_gets_no_warning_and_a_command_that_misses_does(tmp_path):
+    ending = (
+        "CalcV\nEdit LINE.AB normamps=200\nEdit Linecode.cable r1=0.3\nDisable Load.homes\n"
+        "Enable Load.*\nEnable Line.spare\nBatchEdit Load.^B kw=3\nBatchEdit Line..* normamps=300\n"
+        "New Load.x bus1=c.1.2 phases=1 conn=delta kv=0.4 kw=1\n"
+        "New Loadshape.x npts=2\n~ mult=[1, 2]\nEdit Loadshape.x npts=1 mult=[1]"
+    )
+    _, notes = imported(tmp_path, STREET + SPLIT_PHASE + ending, dss_command=["Edit Line.x r1=1"])
+    assert (
+        notes == '--dss-command "Edit Line.x r1=1": there is no Line.x, so this edit does nothing'
+    )
