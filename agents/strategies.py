@@ -27,6 +27,7 @@ class Forecast(Record, frozen=True):
     can_rise: bool
     """Whether redispatch could raise it from nothing to all that it has."""
     can_fall: bool
+    """Whether redispatch could lower it from all that it has to nothing."""
     down_price: float
     """What it truly saves for each MWh that redispatch takes back."""
 
@@ -35,6 +36,7 @@ class Strategy:
     """Lives in one FSP's process, and sees only that FSP's bids and awards."""
 
     name: ClassVar[str]
+    """What `--strategy` calls it."""
     percent: float | None = None
     """The default of its one parameter, if it has one. `NAME:PERCENT` sets it."""
     remembers: ClassVar[bool] = True
@@ -54,6 +56,7 @@ class Strategy:
 
     @classmethod
     def learns(cls) -> bool:
+        """Whether the class overrides `learn`."""
         return cls.learn is not Strategy.learn
 
     def learn(self, bid: Bid, awarded_mw: float) -> None:

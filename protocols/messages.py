@@ -48,6 +48,7 @@ class Message(Record, frozen=True, omit_defaults=True):
         return ()
 
     def shows_of_grid(self) -> GridView:
+        """For `audit`: what the message tells of its sender's grid. By default, nothing."""
         return GridView()
 
 
@@ -254,6 +255,7 @@ class SetPoint(Message, frozen=True):
 
     @property
     def axes(self) -> Axes:
+        """The flow, followed by the `split`."""
         return self.flow_mw, *self.split
 
     def discloses(self) -> Disclosure:

@@ -45,6 +45,8 @@ class _Whole(Side):
 
 
 class Dso(Upward, _Whole):
+    """A DSO in one period, as `Scheme.dso` gets it: its grid, bids, market and messages."""
+
     @property
     def tso(self) -> str:
         """In a cascade, the parent."""
@@ -56,6 +58,8 @@ class Dso(Upward, _Whole):
 
 
 class Tso(Downward, _Whole):
+    """The TSO in one period, as `Scheme.tso` gets it: its grid, bids, market and messages."""
+
     @property
     def grid(self) -> Grid:
         """With everything that has been activated so far, and without the DSOs' flows."""
@@ -64,12 +68,15 @@ class Tso(Downward, _Whole):
     def market(
         self, title: str = "Layer 2", bids: Mapping[int, Bid] | None = None
     ) -> CentralMarket:
+        """A new market of the TSO's grid and bids, to which a scheme adds what the DSOs told."""
         return CentralMarket(self.model(title, bids))
 
     async def solve(self, market: CentralMarket) -> Solution:
+        """The market's optimum, picked by the rule for ties."""
         return market.solve(untied=True)
 
     def note_iteration(self, converged: bool, **figures: float) -> None:
+        """Count an iteration, and add `figures` as a row of the result's `history`."""
         self.noted.note_iteration(converged, **figures)
 
 
@@ -77,18 +84,23 @@ class Scheme(DayScheme):
     """What the TSO and a DSO each do in one period. flexrelay runs it for each."""
 
     sides = (Dso, Tso)
+    """The classes of what `dso` and `tso` are given."""
     protects = False
 
     @abstractmethod
-    async def dso(self, dso: Dso) -> Findings | None: ...
+    async def dso(self, dso: Dso) -> Findings | None:
+        """What each DSO sends, receives and activates in one period."""
 
     @abstractmethod
-    async def tso(self, tso: Tso) -> Findings | None: ...
+    async def tso(self, tso: Tso) -> Findings | None:
+        """What the TSO sends, receives and activates in one period."""
 
     async def dso_day(self, day: Day[Upward]) -> Found:
+        """Run `dso` for each period. A plugin need not override it."""
         return day.map(_findings, await day.each(self.dso))
 
     async def tso_day(self, day: Day[Downward]) -> Found:
+        """Run `tso` for each period. A plugin need not override it."""
         return day.map(_findings, await day.each(self.tso))
 
 
@@ -109,6 +121,7 @@ class LayeredScheme(Scheme):
         await children.each(layers.take_forwarded)
 
     async def tso(self, tso: Tso) -> Findings | None:
+        """Set the interface prices, and then clear Layer 2 with what the DSOs forward."""
         await pricing.set_interface_prices(day := Day([tso]))
         await layer_2.clear_layer_2(day)
 

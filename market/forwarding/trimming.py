@@ -29,6 +29,7 @@ class Trim:
 
     volume_mw: float
     rule: str
+    """The name of the rule that cut the bid, for the DSO's `forwarding.csv`."""
     limit: str
 
 

@@ -86,6 +86,7 @@ class Launcher:
         self.close()
 
     def close(self) -> None:
+        """End the process that holds the libraries. Leaving a `with` block does the same."""
         self._handle.close()
 
 

@@ -65,6 +65,7 @@ class Reinforcement:
 
     @property
     def warnings(self) -> list[str]:
+        """Each warning and the runs that gave it, as in `Sweep.warnings`."""
         return self.sweep.warnings
 
     @cached_property

@@ -77,6 +77,7 @@ class Result:
 
     @property
     def scenario(self) -> str:
+        """The scenario's name."""
         return self._summary.scenario
 
     @property
@@ -85,6 +86,7 @@ class Result:
 
     @property
     def options(self) -> dict[str, Any]:
+        """The scheme's options. Those at their defaults may be left out."""
         return dict(self._summary.options)
 
     @property
@@ -129,6 +131,7 @@ class Result:
 
     @property
     def warnings(self) -> list[str]:
+        """What qualifies the result, such as parts of a grid that an import left out."""
         return list(self._summary.warnings)
 
     @property
@@ -138,6 +141,7 @@ class Result:
 
     @cached_property
     def operators(self) -> "DataFrame":
+        """What each operator pays in €, for activations and at its interfaces, and net."""
         costs = self._summary.operators
         return self._if_cleared(frame_of(OperatorCost, costs.values(), ("operator", list(costs))))
 
@@ -173,6 +177,7 @@ class Result:
 
     @cached_property
     def fsps(self) -> "DataFrame":
+        """Each FSP's MWh up and down, and its revenue in €."""
         paid = self._summary.fsps
         return self._if_cleared(frame_of(FspSettlement, paid.values(), ("fsp", list(paid))))
 
@@ -193,6 +198,7 @@ class Result:
 
     @cached_property
     def profits(self) -> "DataFrame":
+        """Each FSP's revenue, true cost and profit in €, with those of any day-ahead market."""
         profits = self._summary.profits
         return frame_of(Profit, profits.values(), ("fsp", list(profits))).astype(float)
 
@@ -210,7 +216,7 @@ class Result:
 
     @cached_property
     def repeat_profits(self) -> "DataFrame":
-        """`profits`, for each of those."""
+        """`profits`, for each row of `repeats`."""
         rows = [
             {"repeat": row.repeat, "fsp": fsp, **asdict(own)}
             for row in self._summary.repeats
@@ -236,7 +242,7 @@ class Result:
 
     @cached_property
     def periods(self) -> "DataFrame":
-        """It has the columns on forecast errors only if the run has such figures."""
+        """Each period's verdict and cost, and its figures on forecast errors if it has any."""
         table, optional = (
             frame_of(PeriodResult, self._summary.periods),
             PeriodResult.__struct_fields__[5:],
@@ -262,12 +268,12 @@ class Result:
 
     @property
     def unsafe_interval(self) -> tuple[float, float] | None:
-        """That share's, at a confidence of 95 %."""
+        """The interval of `unsafe_share`, at a confidence of 95 %."""
         return self._summary.samples.interval if self._summary.samples else None
 
     @cached_property
     def unsafe_limits(self) -> "DataFrame":
-        """The same for each limit that some draw breaks."""
+        """Under `samples`, each limit that some draw breaks, and how often that happens."""
         return frame_of(LimitRisk, self._summary.samples.limits if self._summary.samples else ())
 
     @property
@@ -282,12 +288,14 @@ class Result:
 
     @cached_property
     def interfaces(self) -> "DataFrame":
+        """The final flow and the price at each substation of a DSO, in each period."""
         table = frame_of(InterfaceResult, self._summary.interfaces)
         parents = self._summary.parents
         return self._timed(table.assign(parent=table["dso"].map(parents.get)) if parents else table)
 
     @cached_property
     def violations(self) -> "DataFrame":
+        """A row for each broken limit and period, with its `value`, `limit` and `excess`."""
         return self._timed(frame_of(Violation, self._summary.violations))
 
     @cached_property
@@ -297,6 +305,7 @@ class Result:
 
     @property
     def unsafe_hours(self) -> float:
+        """The length of the periods in which some limit is broken, each at its day's weight."""
         return self._summary.unsafe_hours
 
     @cached_property
@@ -327,6 +336,7 @@ class Result:
 
     @cached_property
     def activations(self) -> "DataFrame":
+        """A row for each activated bid, period and layer, with its MW, price and buyer."""
         return self._timed(read_frame(self.folder / ACTIVATIONS_FILE))
 
     @cached_property

@@ -106,6 +106,7 @@ class Sweep:
 
     @property
     def figures(self) -> list[Figure]:
+        """Descriptions of what a report draws: the study's own figures, or a default set."""
         study, points = self._stored.study, [point.columns for point in self._stored.points]
         figures = study.figures or default_figures(points)
         if (label := study.reference) and not study.figures:
