@@ -11,6 +11,7 @@ from ..protocols.report import PeriodReport
 
 WITH_A_NAME = ("flows", "ac_flows", "loading_bands", "controls")
 """The tables that have a line's ends, and its `name` too if the operator has any."""
+_OF_LIMITS = {"forwarding": ("limit",), "envelopes": ("export_limit", "import_limit")}
 Columns = Sequence[Collection[object]]
 
 
@@ -39,9 +40,9 @@ class NamedColumns:
         names, own = self._names, dict(zip(headers, columns, strict=False))
         for key in own.keys() & {"line", "outage", "element"}:
             own[key] = [names.element(str(label)) for label in own[key]]
-        if table == "forwarding":
-            own["limit"] = [names.limit(str(label)) for label in own["limit"]]
-        elif table == "controls":
+        for key in _OF_LIMITS.get(table, ()):
+            own[key] = [names.limit(str(label)) for label in own[key]]
+        if table == "controls":
             rows = zip(own["kind"], map(str, own["at"]), strict=True)
             own["name"] = [names.changers[at] if kind == "ratio" else "" for kind, at in rows]
         elif table in WITH_A_NAME:

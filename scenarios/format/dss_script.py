@@ -172,7 +172,10 @@ class Script:
             self._has_bases |= "voltagebases" in dict(command.pairs)
         self._has_own_base |= command.verb == "setkvbase"
         if command.verb == "solve" and not self.mode.startswith("s"):
-            self.notes.append((self.place, "this Solve is no snapshot, so it is left out"))
+            remark = "this Solve is no snapshot, so it is left out"
+            if self.mode.startswith(("da", "y")):
+                remark = "the scenario's own periods take the place of this Solve through time"
+            self.notes.append((self.place, remark))
             if command.pairs:
                 self.keep(f"set {written(command.pairs)}")
         elif command.verb in ("clear", "clearall"):

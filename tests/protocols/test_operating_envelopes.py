@@ -125,6 +125,13 @@ def test_any_use_is_safe_in_three_phases(tmp_path, seed):
     assert all(judge(case / "dso/master.dss", use).is_safe() for use in uses(table, rng, 40))
 
 
+def test_an_envelopes_limit_calls_a_line_by_its_name(tmp_path):
+    script = STREET + "Set NormVminpu=0.8 NormVmaxpu=1.2\nEdit Load.chargers kw=5\n"
+    case = write_case(tmp_path, script, "out,dso,d.2,up,0.03,30\nin,dso,d.2,down,0.03,5\n")
+    table = play(case, SCHEME).table("dso", "envelopes")
+    assert [*table.export_limit, *table.import_limit] == ["line spur"] * 2
+
+
 ROOFS = """\
 New XYCurve.vv npts=4 xarray=[0.5 1.01 1.06 1.5] yarray=[0 0 -0.6 -0.6]
 New XYCurve.vw npts=4 xarray=[0.5 1.04 1.07 2] yarray=[1 1 0.2 0.2]

@@ -68,7 +68,7 @@ def test_a_script_from_windows_is_read_as_it_is_and_writes_nothing(tmp_path, mon
         found = judge(plain / "dso/master.dss", {}, hour)
         assert drawn_mw(day, period) == pytest.approx(found.drawn_mw, abs=1e-8)
     assert sorted(tmp_path.rglob("*")) == before
-    assert ["no snapshot" in note or "lost.csv" in note for note in check_scenario(case).notes] == [
+    assert ["own periods" in note or "lost.csv" in note for note in check_scenario(case).notes] == [
         True,
         True,
     ]

@@ -286,7 +286,8 @@ class _Split:
     def _battery(self, name: str, mva: Powers) -> Device:
         store, idle_mw = battery_of(self._script, name)
         wanted = mva.real + idle_mw * self._has_storage
-        device = self._device(name, "storage", mw := carried(store, wanted, self._periods))
+        store, mw = carried(store, wanted, self._periods)
+        device = self._device(name, "storage", mw)
         device.store = store
         self._overrun += [name] * bool(abs(mw - wanted).max() > 1e-3 * store.discharge_mw)
         return self._with_range(device, store.discharge_mw, mva)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -93,13 +94,16 @@ def battery_of(script: Script, name: str) -> tuple[Store, float]:
     return store, idle_mw
 
 
-def carried(store: Store, mw: Series, periods: Periods) -> Series:
-    """As much of a schedule as the battery's power and charge allow."""
+def carried(store: Store, mw: Series, periods: Periods) -> tuple[Store, Series]:
+    """As much of a schedule as the battery's power and charge allow. The battery must then end
+    with the least charge that it has on the way, as a higher one would stop the schedule."""
     kept, mwh, share = [], 0.0, store.one_way_efficiency
+    least_mwh = store.initial_mwh or 0.0
     hours, starts = periods.hours, {0, *_restarts(periods)}
     for i, own in enumerate(mw.clip(-store.charge_mw, store.discharge_mw).tolist()):
         mwh = (store.initial_mwh or 0.0) if i in starts else mwh
         own = min(max(own, (mwh - store.energy_mwh) / share / hours), mwh * share / hours)
         kept.append(own := 0.0 if abs(own) < 1e-6 * store.discharge_mw else own)
         mwh -= hours * own * (1 / share if own > 0 else share)
-    return np.array(kept)
+        least_mwh = min(least_mwh, max(mwh, 0.0))
+    return replace(store, final_mwh=least_mwh), np.array(kept)

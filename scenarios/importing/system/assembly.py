@@ -50,7 +50,7 @@ class Assembly:
     def warnings(self) -> list[str]:
         several = len({network.label for network in self.networks}) > 1
         texts = (
-            f"{network.label}: {text}" if several else text
+            f"{network.label}: " * (several and not _begins_with(text, network.label)) + text
             for network in self.networks
             for text in network.warnings
         )
@@ -373,3 +373,7 @@ def _joining_bus(bus: str, network: Network) -> str:
         hint = did_you_mean(bus, network.nodes)
         raise InputError(f'--bus "{bus}" is not a bus in service in {network.label}{hint}')
     return kept
+
+
+def _begins_with(warning: str, file: str) -> bool:
+    return warning.startswith((f"{file} line ", f"{file}: "))

@@ -442,3 +442,19 @@ def test_a_sound_script_gets_no_warning_and_a_command_that_misses_does(tmp_path)
     assert (
         notes == '--dss-command "Edit Line.x r1=1": there is no Line.x, so this edit does nothing'
     )
+
+
+@pytest.mark.parametrize(("shape", "used_kwh"), [("-1 0.5", 0), ("1 -1", 2 / 0.88)])
+def test_a_battery_must_end_with_what_its_schedule_does_not_use(tmp_path, shape, used_kwh):
+    cycle = f"New Loadshape.cycle npts=2 interval=0.5 mult=[{shape}]\n"
+    case, _ = imported(tmp_path, f"{STREET}{cycle}{STORE}%idlingkw=0 dispmode=follow daily=cycle")
+    final_kwh = 1e3 * float(assets(case)["storage.cellar"]["final_mwh"])
+    assert final_kwh == same((8 - used_kwh) * (0.88 / 0.96) ** 0.5)
+
+
+def test_a_feeders_warning_names_its_file_once(tmp_path):
+    (tmp_path / "two.m").write_text(TSO)
+    (master := tmp_path / "street.dss").write_text(STREET + "Disable Load.lost")
+    with pytest.warns(UserWarning) as found:
+        import_scenario(tmp_path / "two.m", feeder=master, bus=2, out=tmp_path / "case")
+    assert any(str(own.message).startswith("street.dss line 16: there is no") for own in found)
