@@ -9,8 +9,8 @@ from msgspec.structs import replace
 
 from ..market.errors import InputError
 from ..market.factors import Factor
-from ..scenarios.format.dss_edits import Edits
-from ..scenarios.format.feeders import FeederSeries
+from ..scenarios.format.opendss.edits import Edits
+from ..scenarios.format.opendss.feeders import FeederSeries
 from .reinforcing import find_line
 
 

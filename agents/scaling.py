@@ -15,9 +15,9 @@ from ..market.grids.controls import changers
 from ..market.grids.grid import Bus, Line
 from ..market.system import System
 from ..scenarios.format.assets import AssetData
-from ..scenarios.format.feeders import FeederSeries
 from ..scenarios.format.fleets import FleetData, too_many
 from ..scenarios.format.grids import GridSeries
+from ..scenarios.format.opendss.feeders import FeederSeries
 from ..scenarios.format.portfolio import BidsByPeriod, Portfolio
 from .feeder_factors import is_for_the_script, scaled_feeder
 from .reinforcing import with_circuits

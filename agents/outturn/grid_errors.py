@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from ...market.risk.errors import STEPS, Source, group_number
-from ...scenarios.format.feeders import FeederSeries
 from ...scenarios.format.grids import GridSeries
+from ...scenarios.format.opendss.feeders import FeederSeries
 from ...scenarios.format.profiles import factor
 
 

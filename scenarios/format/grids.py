@@ -89,7 +89,7 @@ def scan_grid(
     folder, agent = scenario / operator, system.agents[operator]
     if agent.physics.phases:
         # Imported here so that the launcher, which reads no grid, does not wait for NumPy.
-        from .feeders import scan_feeder
+        from .opendss.feeders import scan_feeder
 
         return scan_feeder(scenario, system, operator, faults, checked)
     buses = scan_table(folder, "buses.csv", BUS_COLUMNS, faults, MAX_BUSES)

@@ -9,9 +9,9 @@ from pathlib import Path
 
 from ....market.errors import InputError
 from ....market.formulations.opendss.commands import ScriptError, quoted
-from ...format.dss_files import lines_of
-from ...format.dss_script import Script
 from ...format.locate import MASTER_FILE
+from ...format.opendss.files import lines_of
+from ...format.opendss.script import Script
 from ...tables.size_caps import MAX_FILE_BYTES
 from ..doubts import Doubt, Values
 

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 from ....market.errors import InputError
 from ....market.periods import MINUTES_A_DAY, Periods, RepresentativeDay
-from ...format import dss_shapes
 from ...format.calendar import on_clock
-from ...format.dss_script import Script
+from ...format.opendss import shapes
+from ...format.opendss.script import Script
 from ...tables.size_caps import MAX_PERIODS
 from ..dates import date_ranges, day_numbers, starts_with_a_date
 
@@ -35,15 +35,15 @@ class Use(NamedTuple):
 
 
 def uses_of(script: Script) -> list[Use]:
-    uses, shapes = [], script.context.ActiveCircuit.LoadShapes
+    uses, listed = [], script.context.ActiveCircuit.LoadShapes
     for name in enabled(script, *_SHAPED):
         daily, yearly = (script.value(name, own).lower() for own in ("daily", "yearly"))
         if daily or yearly:
-            shapes.Name = daily or yearly
-            if step := shapes.HrInterval:
-                length = step * shapes.Npts
+            listed.Name = daily or yearly
+            if step := listed.HrInterval:
+                length = step * listed.Npts
             else:
-                hours = [0.0, *shapes.TimeArray.tolist()]
+                hours = [0.0, *listed.TimeArray.tolist()]
                 step = min((b - a for a, b in pairwise(hours) if b > a), default=1.0)
                 length = hours[-1]
             uses.append(Use(name, bool(daily), yearly not in ("", daily or yearly), step, length))
@@ -52,7 +52,7 @@ def uses_of(script: Script) -> list[Use]:
 
 def enabled(script: Script, *kinds: str) -> list[str]:
     """The elements of these classes, by their full names in lower case."""
-    return [name for kind, name in dss_shapes.enabled(script) if kind in kinds]
+    return [name for kind, name in shapes.enabled(script) if kind in kinds]
 
 
 def periods_of(

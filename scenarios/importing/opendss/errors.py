@@ -6,8 +6,8 @@ import numpy as np
 
 from ....market.formulations.opendss.commands import quoted
 from ....market.periods import Periods
-from ...format.dss_script import Script
-from ...format.dss_shapes import daily_series
+from ...format.opendss.script import Script
+from ...format.opendss.shapes import daily_series
 from ..doubts import Doubt
 from ..network import Network
 from .circuit import Circuit

@@ -10,7 +10,7 @@ from zlib import crc32
 import numpy as np
 
 from ....market.formulations.opendss.commands import quoted
-from ...format.dss_script import Script
+from ...format.opendss.script import Script
 from ...format.profiles import PROFILES_FILE
 from .circuit import Changes
 from .days import enabled

@@ -9,8 +9,8 @@ import numpy as np
 from ....market.errors import InputError
 from ....market.formulations.opendss.commands import ScriptError, quoted
 from ....market.periods import Periods
-from ...format.dss_script import Script
 from ...format.locate import MASTER_FILE
+from ...format.opendss.script import Script
 from ..network import Device, Kind, Network, Node, Reference, Series
 from . import plants
 from .circuit import SCRIPT_FOLDER, Changes, Circuit

@@ -14,9 +14,9 @@ from ....market.formulations.opendss.commands import ScriptError, run
 from ....market.formulations.opendss.engine import Conditions, Engine
 from ....market.formulations.opendss.layout import Layout
 from ....market.periods import Periods
-from ...format.dss_mistakes import oddities, what_to_try
-from ...format.dss_profiles import Shapes, scan_shapes
-from ...format.dss_script import Script
+from ...format.opendss.mistakes import oddities, what_to_try
+from ...format.opendss.profiles import Shapes, scan_shapes
+from ...format.opendss.script import Script
 from ...tables.faults import Faults
 from ..network import Series
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from ....market.formulations.opendss.commands import ScriptError, quoted, run
 from ....market.periods import Periods
-from ...format.dss_mistakes import what_to_try
-from ...format.dss_script import Script
-from ...format.dss_shapes import daily_series, hours_before
+from ...format.opendss.mistakes import what_to_try
+from ...format.opendss.script import Script
+from ...format.opendss.shapes import daily_series, hours_before
 from ..network import Series, Store
 from .days import YEAR_H, uses_of
 from .readings import ANY_BAND, Powers, injected_mva, oddities_of

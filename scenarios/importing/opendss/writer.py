@@ -8,8 +8,8 @@ from ....market.errors import InputError
 from ....market.formulations.opendss.commands import quoted
 from ....market.formulations.opendss.engine import engine_of
 from ....market.grids.feeder import Feeder
-from ...format.dss_files import lines_of
-from ...format.dss_script import Script
+from ...format.opendss.files import lines_of
+from ...format.opendss.script import Script
 from ...tables.writing import write_file
 from ..origin import ADDED
 from .circuit import changes_in

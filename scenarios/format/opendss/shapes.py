@@ -7,10 +7,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from ...market.arrays import Vector
-from ...market.formulations.opendss.commands import ScriptError, quoted
-from ...market.periods import Periods
-from .dss_script import Script
+from ....market.arrays import Vector
+from ....market.formulations.opendss.commands import ScriptError, quoted
+from ....market.periods import Periods
+from .script import Script
 
 # By class: the properties that name a daily shape, and a yearly one.
 _OF_POWER = ("loadshape", "daily", "yearly")

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ...market.formulations.nonlinear.flow import Phasors
-from ...market.formulations.opendss.commands import ScriptError, new_context, quoted, run
+from ....market.formulations.nonlinear.flow import Phasors
+from ....market.formulations.opendss.commands import ScriptError, new_context, quoted, run
 
 _WOUND = ("transformer", "autotrans")
 _SAME = 1e-6

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from ...market.formulations.opendss.commands import ScriptError
+from ....market.formulations.opendss.commands import ScriptError
 
 _ABSOLUTE = re.compile(r"/|[A-Za-z]:")
 _PLAIN_ROWS = re.compile(r"(?:[-+.\deE]++(?:[, \t] *+[-+.\deE]++)*+ *+\r?(?:\n|\Z))++", re.ASCII)

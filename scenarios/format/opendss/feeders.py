@@ -9,23 +9,23 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from ...market.errors import InputError
-from ...market.formulations.opendss.commands import ScriptError
-from ...market.formulations.opendss.engine import engine_of
-from ...market.formulations.opendss.flow import PhaseFlow
-from ...market.grids.feeder import Feeder
-from ...market.grids.grid import Bus, Grid, Line
-from ...market.system import System
-from ..tables.cells import quoted
-from ..tables.faults import Faults
-from ..tables.sheets import is_offered
-from ..tables.size_caps import MAX_BUSES
-from ..tables.table import Column, scan_table
-from .dss_mistakes import oddities, what_to_try
-from .dss_profiles import Shapes, scan_shapes
-from .dss_script import Script
-from .grid_series import BusList, GridSeries
-from .locate import MASTER_FILE, PUBLIC_FILE
+from ....market.errors import InputError
+from ....market.formulations.opendss.commands import ScriptError
+from ....market.formulations.opendss.engine import engine_of
+from ....market.formulations.opendss.flow import PhaseFlow
+from ....market.grids.feeder import Feeder
+from ....market.grids.grid import Bus, Grid, Line
+from ....market.system import System
+from ...tables.cells import quoted
+from ...tables.faults import Faults
+from ...tables.sheets import is_offered
+from ...tables.size_caps import MAX_BUSES
+from ...tables.table import Column, scan_table
+from ..grid_series import BusList, GridSeries
+from ..locate import MASTER_FILE, PUBLIC_FILE
+from .mistakes import oddities, what_to_try
+from .profiles import Shapes, scan_shapes
+from .script import Script
 
 _BANDS = (
     Column("bus", "bus", required=True),

@@ -6,9 +6,9 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import Any
 
-from ...market.formulations.opendss.commands import Command
-from ...market.formulations.opendss.layout import Layout
-from ..tables.cells import quoted
+from ....market.formulations.opendss.commands import Command
+from ....market.formulations.opendss.layout import Layout
+from ...tables.cells import quoted
 
 _RATED = ("Loads", "Generators", "PVSystems", "Storages")
 # The usual slips are by √3 or 1000, while capacitors and plants raise a voltage by far less.

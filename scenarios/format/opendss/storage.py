@@ -5,11 +5,11 @@ Each period is a power flow by itself, so the element's power must not depend on
 
 from collections.abc import Collection, Sequence
 
-from ...market.formulations.opendss.commands import ScriptError, quoted
-from ...market.periods import Periods
-from .dss_script import Script
-from .dss_shapes import enabled
-from .profiles import Profiles
+from ....market.formulations.opendss.commands import ScriptError, quoted
+from ....market.periods import Periods
+from ..profiles import Profiles
+from .script import Script
+from .shapes import enabled
 
 _ADVICE = "disable it, and give it to an FSP as a battery"
 _NO_TRIGGERS = ("dischargetrigger", "chargetrigger")

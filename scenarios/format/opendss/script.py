@@ -9,8 +9,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from ...market.errors import InputError
-from ...market.formulations.opendss.commands import (
+from ....market.errors import InputError
+from ....market.formulations.opendss.commands import (
     COORDINATES,
     FILE_PROPERTIES,
     SERIES,
@@ -24,10 +24,10 @@ from ...market.formulations.opendss.commands import (
     words,
     written,
 )
-from .dss_bases import voltage_bases
-from .dss_files import Files, fault_in, lines_of
-from .dss_mistakes import missed
-from .locate import MASTER_FILE
+from ..locate import MASTER_FILE
+from .bases import voltage_bases
+from .files import Files, fault_in, lines_of
+from .mistakes import missed
 
 # What a file gives to an object of each class.
 _DATA = {

@@ -10,19 +10,19 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from ...market.errors import did_you_mean, meant
-from ...market.formulations.opendss.commands import ScriptError
-from ...market.formulations.opendss.commands import quoted as for_the_engine
-from ...market.grids.feeder import Shape
-from ...market.periods import Periods
-from ..tables.cells import quoted
-from ..tables.faults import Faults
-from ..tables.sheets import is_offered
-from .dss_script import Script
-from .dss_shapes import Series, daily_series, enabled
-from .dss_storage import check_storage
-from .forecasts import ACTUAL_FILE, ERRORS_FILE, Forecast, saved_name, scan_forecast
-from .profiles import PROFILES_FILE, Profiles, in_memory, scan_profiles
+from ....market.errors import did_you_mean, meant
+from ....market.formulations.opendss.commands import ScriptError
+from ....market.formulations.opendss.commands import quoted as for_the_engine
+from ....market.grids.feeder import Shape
+from ....market.periods import Periods
+from ...tables.cells import quoted
+from ...tables.faults import Faults
+from ...tables.sheets import is_offered
+from ..forecasts import ACTUAL_FILE, ERRORS_FILE, Forecast, saved_name, scan_forecast
+from ..profiles import PROFILES_FILE, Profiles, in_memory, scan_profiles
+from .script import Script
+from .shapes import Series, daily_series, enabled
+from .storage import check_storage
 
 _QMULT = ".qmult"
 # The status of a load that follows no shape.

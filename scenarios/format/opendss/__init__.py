@@ -1,0 +1,1 @@
+"""The folder of a DSO whose grid is an OpenDSS script."""
