@@ -219,8 +219,8 @@ SCHEME_FLAGS = (
             "gap",
             float,
             "FRACTION",
-            "Between the bounds, or of a step's cost in `aggregation`. Default: 0.001, and 1e-6 "
-            "for `benders`.",
+            "Between the bounds, or of a step's cost in `aggregation`. Default: 0.001; 0.0003 "
+            "where grids are solved together; 1e-6 for `benders`.",
         ),
         ("penalty", float, "RHO", "In €/MWh per MW of disagreement. Default: it adapts."),
         ("tolerance", float, "SIZE", "For both residuals, as a rule in MW and €/MWh."),
