@@ -12,13 +12,20 @@ from .controls import changers
 from .grid import Grid
 from .limits import BrokenLimit, Violation, angle_across, line_names
 
+_CLASSES = ("transformer.", "autotrans.", "reactor.", "capacitor.")
+
+
+def line_called(name: str) -> str:
+    """A script's other elements have their class in their names."""
+    return name if name.startswith(_CLASSES) else f"line {name}"
+
 
 class LineNames:
     def __init__(self, operator: str, grid: Grid, names: Sequence[str]) -> None:
         """`names` has one for each line, which may be empty, or else none at all."""
         self._operator = operator
         own = zip(line_names(grid), names, strict=True) if names else ()
-        lines = {label: f"line {name}" for label, name in own if name}
+        lines = {label: line_called(name) for label, name in own if name}
         self._elements = lines | {angle_across(k): angle_across(x) for k, x in lines.items()}
         for label, shown in list(self._elements.items()):
             self._elements[f"{label} after an outage"] = f"{shown} after an outage"

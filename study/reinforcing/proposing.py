@@ -10,6 +10,7 @@ import numpy as np
 from ...agents.reinforcing import built_with, titles_of
 from ...market.formulations.catalogue import flow_of
 from ...market.grids.limits import angle_across, line_names
+from ...market.grids.names import line_called
 from ...market.system import System
 from ...scenarios.format.grids import GridSeries
 from ..files.dataframes import read_frame
@@ -122,7 +123,7 @@ class _Owner:
         self._titles, self._tables = titles_of(grids), dict[str, Any]()
         # An operator that clears another's grid knows its lines only by their ends.
         labels = [*enumerate(line_names(grids.base))]
-        labels += [(i, f"line {title}") for i, title in enumerate(self._titles)]
+        labels += [(i, line_called(title)) for i, title in enumerate(self._titles)]
         self._lines = {
             form: i for i, x in labels for form in (x, angle_across(x), f"{x} (reactive)")
         }

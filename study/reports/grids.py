@@ -11,6 +11,7 @@ from pandas import DataFrame, Index, MultiIndex
 
 from ...market.formulations.ac.bounds import RATING_TOLERANCE, VOLTAGE_TOLERANCE_PU
 from ...market.grids.limits import SAFETY_TOLERANCE, Violation, angle_across
+from ...market.grids.names import line_called
 from .drawing import BLUE, GREY, INK, SKY, VERMILION
 from .layout import Layout, lay_out
 from .run_data import RunData
@@ -191,7 +192,7 @@ class GridStates:
         found = {own.element: ("substation", i) for i, own in enumerate(self.substations)}
         for names in (self._labels, self.lines):
             for i, name in enumerate(names):
-                found[f"line {name}"] = found[angle_across(f"line {name}")] = "line", i
+                found[line_called(name)] = found[angle_across(line_called(name))] = "line", i
         for i, bus in enumerate(self.buses):
             for what in ("voltage", "voltage unbalance", "reactive flow"):
                 found[f"the {what} at bus {bus}"] = "bus", i

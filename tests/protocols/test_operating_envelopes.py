@@ -132,6 +132,12 @@ def test_an_envelopes_limit_calls_a_line_by_its_name(tmp_path):
     assert [*table.export_limit, *table.import_limit] == ["line spur"] * 2
 
 
+def test_a_transformer_is_not_called_a_line(tmp_path):
+    case = write_case(tmp_path, STREET + "Edit Transformer.kiosk normhkva=5\n")
+    broken = {own.element for own in play(case, SCHEME).summary.unmendable}
+    assert "transformer.kiosk" in broken
+
+
 ROOFS = """\
 New XYCurve.vv npts=4 xarray=[0.5 1.01 1.06 1.5] yarray=[0 0 -0.6 -0.6]
 New XYCurve.vw npts=4 xarray=[0.5 1.04 1.07 2] yarray=[1 1 0.2 0.2]
