@@ -255,7 +255,7 @@ class SetPoint(Message, frozen=True):
 
     @property
     def axes(self) -> Axes:
-        """The flow, followed by the `split`."""
+        """The flow, and then `split`: with several substations, their flows and angles."""
         return self.flow_mw, *self.split
 
     def discloses(self) -> Disclosure:
