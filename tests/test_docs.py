@@ -14,6 +14,9 @@ PAGES = [
 ]
 # These have tests of their own, which also check what the examples print.
 CHECKED_ELSEWHERE = {"docs/guides/own-scheme.md", "docs/tutorial.md"}
+SHOWING_OUTPUT = {
+    f"docs/guides/{name}.md" for name in ("congestion", "margin", "link", "sweeps", "baselines")
+}
 BYTES = re.compile(r"\d[\d,]*(?= B\b| bytes)|(?<=\d )\d+(,\d{3})+$")
 WITH_EXAMPLES = [
     page
@@ -25,7 +28,10 @@ WITH_EXAMPLES = [
 @pytest.mark.parametrize("page", WITH_EXAMPLES)
 def test_examples(page, launcher, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    assert all(follow(page, launcher) or [capsys.readouterr().out])
+    printed = follow(page, launcher)
+    assert all(printed or [capsys.readouterr().out])
+    if page in SHOWING_OUTPUT:
+        assert_printed(page, "".join(printed))
 
 
 def sizes_by_line(text):

@@ -1,7 +1,6 @@
 """`flexrelay protocol`: what another program needs in order to join a run."""
 
 import json
-import sys
 from typing import Annotated, Any
 
 import typer
@@ -18,7 +17,7 @@ from ...scenarios.format.locate import locate
 from ...scenarios.format.public import read_system
 from ..plans.plan import make_plan
 from .flags import SCHEME_FLAGS, with_flags
-from .terminal import say
+from .terminal import print_bytes, say
 
 _SCHEME_HELP = (
     "With a case, print the order of this scheme's messages. Default: the case's fingerprint, "
@@ -66,7 +65,7 @@ def protocol(
         own = SCHEMES.resolve(scheme)[0] if scheme else None
         turns = turns_of((*own.allowed, *(own.joint_allowed or ()))) if own else []
         text = json.dumps(wire_schema(kind for _, kind, _ in turns), indent=1, ensure_ascii=False)
-    sys.stdout.buffer.write(f"{text}\n".encode())
+    print_bytes([f"{text}\n".encode()])
 
 
 def _in_words(step: Turn | Repeat | OneOf) -> str:

@@ -1,8 +1,6 @@
 """How `run` and `broker` end."""
 
 import csv
-import shutil
-import sys
 from collections.abc import Sequence
 from itertools import chain, islice
 from pathlib import Path
@@ -15,7 +13,7 @@ from ..results.display import Block
 from ..results.outline import details, findings
 from ..results.result import RESULT_FILE
 from ..results.summary import Summary
-from .terminal import EXIT_INFEASIBLE, complain, print_blocks, print_json, say
+from .terminal import EXIT_INFEASIBLE, complain, print_blocks, print_bytes, print_json, say
 
 _HINT = "To see what congestion cost, add --cost-split."
 # A year's table is not read to its end.
@@ -35,8 +33,7 @@ def conclude(
         print_json(asdict(summary) | {"cost_split": split})
     elif json:
         with (folder / RESULT_FILE).open("rb") as stored:
-            shutil.copyfileobj(stored, sys.stdout.buffer)
-        sys.stdout.flush()
+            print_bytes(iter(lambda: stored.read(2**16), b""))
     else:
         blocks = (
             findings(summary, with_reason=False),

@@ -12,6 +12,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from ...market.errors import WriteError
 from ..files.json_files import as_json
 from ..results import display
 from ..results.display import Block, Headline, Line, Notes, Standing
@@ -53,7 +54,18 @@ def complain(text: str) -> None:
 
 
 def print_json(document: object) -> None:
-    sys.stdout.buffer.writelines(as_json(document))
+    print_bytes(as_json(document))
+
+
+def print_bytes(chunks: Iterable[bytes]) -> None:
+    """A chunk that is longer than the buffer fails at once, and not in the last flush."""
+    for chunk in chunks:
+        try:
+            sys.stdout.buffer.write(chunk)
+        except BrokenPipeError:
+            raise
+        except OSError as error:
+            raise WriteError(f"cannot write standard output: {error.strerror or error}") from None
     sys.stdout.flush()
 
 

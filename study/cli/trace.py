@@ -3,7 +3,6 @@
 import itertools
 import math
 import re
-import sys
 from collections.abc import Container, Iterable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
@@ -23,7 +22,7 @@ from ..results.calendar import Calendar
 from ..results.journal_pieces import Pieces, concerns, narrowed, periods_of
 from ..results.result import RESULT_FILE, Result
 from .flags import RunFolder
-from .terminal import console, say
+from .terminal import console, print_bytes, say
 
 
 def trace(
@@ -79,7 +78,7 @@ def trace(
         )
 
     if json:
-        sys.stdout.buffer.writelines(map(journal_line, filter(wanted, journal())))
+        print_bytes(map(journal_line, filter(wanted, journal())))
         return
     clock = (folder / RESULT_FILE).exists() and Result(folder)._summary.clock
     time = clock or Periods()

@@ -63,9 +63,10 @@ def test_other_writes_name_their_file(size, command, file):
     assert not list(Path("cut").rglob("*.partial"))
 
 
-def test_a_full_standard_output_is_an_error():
+@pytest.mark.parametrize("command", ["schemes --json", "cases --json", "protocol"])
+def test_a_full_standard_output_is_an_error(command):
     with open("/dev/full", "w") as full:
-        done = subprocess.run([*FLEXRELAY, "cases", "--json"], stdout=full, stderr=subprocess.PIPE)
+        done = subprocess.run([*FLEXRELAY, *command.split()], stdout=full, stderr=subprocess.PIPE)
     assert done.returncode == 4 and done.stderr.startswith(b"error: cannot write standard output")
 
 
