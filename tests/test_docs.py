@@ -14,9 +14,8 @@ PAGES = [
 ]
 # These have tests of their own, which also check what the examples print.
 CHECKED_ELSEWHERE = {"docs/guides/own-scheme.md", "docs/tutorial.md"}
-SHOWING_OUTPUT = {
-    f"docs/guides/{name}.md" for name in ("congestion", "margin", "link", "sweeps", "baselines")
-}
+# The other guides show draws and simulated times, which the solver's last digits can move.
+SHOWING_OUTPUT = {f"docs/guides/{name}.md" for name in ("congestion", "sweeps", "baselines")}
 BYTES = re.compile(r"\d[\d,]*(?= B\b| bytes)|(?<=\d )\d+(,\d{3})+$")
 WITH_EXAMPLES = [
     page
