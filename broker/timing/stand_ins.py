@@ -6,7 +6,7 @@ import msgspec
 from msgspec.structs import replace
 
 from ...market.system import System
-from ...protocols.mailbox import Envelope, split
+from ...protocols.mailbox import Envelope, M, split
 from ...protocols.messages import Awards, Bids, Message, Nomination, Silence
 from ...protocols.steps.bidding import Layer1Awards
 from ...protocols.steps.envelope_messages import Capacities, Envelopes, ReactiveOrders, Use
@@ -27,12 +27,13 @@ def as_received(
         return envelope
     if not is_bids:
         return replace(envelope, type=Silence.__name__, body=b"{}")
-    return _holding(envelope, [Bids((), schedule=own.schedule) for own in bids_in(envelope)])
+    told = _messages_in(envelope, Bids)
+    return _holding(envelope, [Bids((), schedule=own.schedule) for own in told])
 
 
-def bids_in(envelope: Envelope) -> list[Bids]:
+def _messages_in(envelope: Envelope, kind: type[M]) -> list[M]:
     parts = split(envelope.periods, envelope.body)
-    return [msgspec.json.decode(body, type=Bids) for _, body in parts]
+    return [msgspec.json.decode(body, type=kind) for _, body in parts]
 
 
 def _holding(envelope: Envelope, messages: Sequence[Message]) -> Envelope:
@@ -47,7 +48,7 @@ class WholeBids:
 
     def of(self, envelope: Envelope) -> Envelope:
         link, whole = (envelope.sender, envelope.receiver), list[Bids]()
-        for message in bids_in(envelope):
+        for message in _messages_in(envelope, Bids):
             self._last[link] = message.whole(self._last.get(link))
             whole.append(self._last[link])
         return _holding(envelope, whole)
@@ -63,12 +64,9 @@ class Schedules:
     def note(self, envelope: Envelope) -> None:
         periods, link = envelope.periods or (1,), (envelope.sender, envelope.receiver)
         if kind := _WITH_SCHEDULES.get(envelope.type):
-            parts = split(envelope.periods, envelope.body)
-            told = (msgspec.json.decode(body, type=kind) for _, body in parts)
-            known = [Bids((), schedule=own.schedule) for own in told]
+            known = [Bids((), schedule=own.schedule) for own in _messages_in(envelope, kind)]
         elif envelope.type == Nomination.__name__:
-            parts = split(envelope.periods, envelope.body)
-            known = [msgspec.json.decode(body, type=Nomination) for _, body in parts]
+            known = _messages_in(envelope, Nomination)
         else:
             return
         for period, message in zip(periods, known, strict=True):

@@ -55,14 +55,15 @@ class OperatingEnvelopes(OnEquivalents):
 
     def with_bidding(self, between_operators: Script) -> Script:
         return (
-            *(("fsp", Bids, "tso"), ("fsp", Capacities, "dso"), ("dso", Envelopes, "fsp")),
-            *(
-                ("fsp", DirectBids, "tso"),
-                ("tso", Orders, "fsp"),
-                ("fsp", Use, "dso"),
-                *between_operators,
-            ),
-            *(("tso", Awards, "fsp"), ("dso", ReactiveOrders, "fsp")),
+            ("fsp", Bids, "tso"),
+            ("fsp", Capacities, "dso"),
+            ("dso", Envelopes, "fsp"),
+            ("fsp", DirectBids, "tso"),
+            ("tso", Orders, "fsp"),
+            ("fsp", Use, "dso"),
+            *between_operators,
+            ("tso", Awards, "fsp"),
+            ("dso", ReactiveOrders, "fsp"),
         )
 
     async def fsp_day(self, day: Day[Fsp]) -> None:
@@ -74,19 +75,17 @@ class OperatingEnvelopes(OnEquivalents):
 
     async def tso_day(self, day: Day[Downward]) -> Found:
         planned = await day.each(lambda tso: tso.gather(PlannedFlow))
-        books = dict(
-            zip((tso.period for tso in day), await day.each(hear_direct_bids), strict=True)
-        )
+        books = await day.each(hear_direct_bids)
 
         def order(tso: Downward, clearing: Clearing, _: object) -> None:
             orders = defaultdict[str, dict[str, dict[str, float]]](dict)
-            self._books[tso.period] = own = list(books[tso.period].values())
+            self._books[tso.period] = own = list(books[day.periods.index(tso)].values())
             for fsp, dso, mw in (row for book in own for row in book.activate(clearing)):
                 orders[fsp] |= {dso: mw} if mw else {}
             for fsp in tso.operator.bidders:
                 tso.send(fsp, Orders(orders[fsp]))
 
-        each = list(zip(books.values(), planned, strict=True))
+        each = list(zip(books, planned, strict=True))
         told = [{dso: own[dso].as_forwarded(flows[dso]) for dso in own} for own, flows in each]
         rows = [{dso: (own[dso].rows(), ()) for dso in own} for own, _ in each]
         try:
